@@ -1,0 +1,190 @@
+"""The one loop: budget, certificate, status, history and progress.
+
+Steps run in an inner loop. What is rare and costly runs in the outer one, once a round,
+because vmap would run both branches of a `lax.cond` at every step.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import _progress
+from ._linalg.dense import amplification, choose, diagonal, epsilon, invert_lower, with_bits
+from ._problem import Problem, is_shrunk, lacks_rows
+from ._result import History
+from ._solvers.protocol import Iteration
+from ._status import RUNNING, Status, first_that_holds
+
+_IDLE_ROUNDS = 3
+_MAX_32_BIT_STEPS = 12
+
+
+class Estimate(NamedTuple):
+    """A certified iterate: Q = LLᴴ and W = L⁻¹, at any scale."""
+
+    W: Array
+    L: Array
+    f: Array
+    residual: Array
+
+
+class Outcome(NamedTuple):
+    estimate: Estimate
+    status: Array
+    num_steps: Array
+    history: History | None
+
+
+class Limits(NamedTuple):
+    tol: Array
+    max_steps: Array
+
+
+class _Loop(NamedTuple):
+    state: Any
+    outcome: Outcome
+    best: Estimate
+    idle_rounds: Array
+    rounding: Array
+    """What rounding may add to the residual."""
+
+
+def blank_outcome(X: Array, history_length: int) -> Outcome:
+    identity = jnp.eye(X.shape[1], dtype=X.dtype)
+    unknown = jnp.asarray(jnp.inf, X.real.dtype)
+    empty = jnp.full(history_length, jnp.nan, unknown.dtype)
+    history = History(empty, empty) if history_length else None
+    estimate = Estimate(identity, identity, unknown, unknown)
+    return Outcome(estimate, jnp.int32(RUNNING), jnp.int32(0), history)
+
+
+@dataclasses.dataclass(frozen=True)
+class Driver:
+    iteration: Iteration
+    limits: Limits
+    key: Array | None
+    progress: bool
+
+    def run(self, problem: Problem, valid: Array, W: Array | None, past: Outcome) -> Outcome:
+        """Iterate from the whitener W, going on with the step count and history of `past`."""
+        status = first_that_holds(
+            (~valid, Status.INVALID_INPUT), (lacks_rows(problem), Status.NO_SOLUTION)
+        )
+        outcome = past._replace(status=status)
+        observed = self.progress or past.history is not None
+        wide = problem.c.dtype == jnp.float64
+        if W is None and wide and not observed and self.iteration.starts_in_32_bits(problem):
+            state, outcome = self._start_in_32_bits(problem, outcome)
+        else:
+            state = self.iteration.begin(problem, W, self.key)
+        unknown = blank_outcome(problem.X, 0).estimate
+        loop = _Loop(state, outcome, unknown, jnp.int32(0), jnp.zeros_like(unknown.f))
+        loop = lax.while_loop(
+            lambda loop: loop.outcome.status == RUNNING,
+            lambda loop: self._round(problem, loop),
+            loop,
+        )
+        outcome = loop.outcome
+        stalled = outcome.status == Status.STALLED.value
+        return outcome._replace(estimate=choose(stalled, loop.best, outcome.estimate))
+
+    def _round(self, problem: Problem, loop: _Loop) -> _Loop:
+        state, outcome = self._advance(problem, loop)
+        state = self.iteration.certify(problem, state)
+        L = invert_lower(state.W)
+        kappa = amplification(state.W, L)
+        # The pass that measured the residual rounds, and so does scaling W afterwards.
+        rounding = epsilon(kappa) * (kappa / 2 + 4)
+        estimate = Estimate(state.W, L, state.f, state.residual + rounding)
+
+        improved = estimate.residual < loop.best.residual
+        f_moves = abs(state.f - outcome.estimate.f) > 16 * (rounding + epsilon(L) * abs(state.f))
+        idle = ~improved & ~f_moves & (state.residual < 1000 * rounding)
+        idle_rounds = jnp.where(idle, loop.idle_rounds + 1, 0)
+        finite = jnp.isfinite(estimate.residual) & jnp.isfinite(estimate.f)
+        collapsed = ~finite | _has_collapsed(problem, state.W, kappa)
+        best = choose(improved, estimate, loop.best)
+        status = first_that_holds(
+            (collapsed & ~(is_shrunk(problem) & jnp.isfinite(best.residual)), Status.NO_SOLUTION),
+            (estimate.residual <= self.limits.tol, Status.CONVERGED),
+            (~finite | (idle_rounds >= _IDLE_ROUNDS), Status.STALLED),
+            (outcome.num_steps >= self.limits.max_steps, Status.MAX_STEPS),
+        )
+        outcome = outcome._replace(estimate=estimate, status=status)
+        return _Loop(state, outcome, best, idle_rounds, rounding)
+
+    def _advance(self, problem: Problem, loop: _Loop) -> tuple[Any, Outcome]:
+        """Take the steps of one round."""
+        tol, max_steps = self.limits
+        first = loop.outcome.num_steps
+        last = jnp.minimum(first + self.iteration.round_length(problem.X.shape[1]), max_steps)
+        target = tol - loop.rounding
+        # Only the first round may be empty, as it is after a start at the solution.
+        must_move = loop.rounding > 0
+
+        def unfinished(carry: tuple[Any, Outcome]) -> Array:
+            state, outcome = carry
+            wanted = ~self.iteration.ends_round(state, target) | (
+                must_move & (outcome.num_steps == first)
+            )
+            # Under vmap this loop also runs for members that have ended.
+            return (outcome.status == RUNNING) & (outcome.num_steps < last) & wanted
+
+        def step(carry: tuple[Any, Outcome]) -> tuple[Any, Outcome]:
+            state, outcome = carry
+            state = self.iteration.step(problem, state)
+            history, k = outcome.history, outcome.num_steps
+            if history is not None:
+                residual = self.iteration.certify(problem, state).residual
+                history = History(
+                    history.f.at[k].set(state.f), history.residual.at[k].set(residual)
+                )
+            if self.progress:
+                _progress.show(k + 1, state.residual, tol)
+            return state, outcome._replace(num_steps=k + 1, history=history)
+
+        return lax.while_loop(unfinished, step, (loop.state, loop.outcome))
+
+    def _start_in_32_bits(self, problem: Problem, outcome: Outcome) -> tuple[Any, Outcome]:
+        """Take the first steps in 32 bits, and leave at least one for the certificate."""
+        narrow = with_bits(problem, 32)
+        last = jnp.minimum(outcome.num_steps + _MAX_32_BIT_STEPS, self.limits.max_steps - 1)
+        # From here the next step would end at the level of 32-bit rounding.
+        target = jnp.maximum(3e-5, self.limits.tol).astype(jnp.float32)
+
+        def unfinished(carry: tuple[Any, Array, Array]) -> Array:
+            state, k, before = carry
+            gains = state.residual < jnp.where(before < 1e-2, before, jnp.inf)
+            return (outcome.status == RUNNING) & (k < last) & (state.residual > target) & gains
+
+        def step(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+            state, k, _ = carry
+            return self.iteration.step(narrow, state), k + 1, state.residual
+
+        start = (
+            self.iteration.begin(narrow, None, self.key),
+            outcome.num_steps,
+            jnp.float32(jnp.inf),
+        )
+        state, k, _ = lax.while_loop(unfinished, step, start)
+        return self.iteration.widen(problem, state), outcome._replace(num_steps=k)
+
+
+def _has_collapsed(problem: Problem, W: Array, kappa: Array) -> Array:
+    """Tell whether Q is singular to working precision, whatever the columns' units.
+
+    Without an estimator the iterates flatten onto the crowded subspace. For one spanned by
+    coordinate axes that looks like a change of units, until it exceeds the data's own range.
+    """
+    limit = epsilon(W) ** -0.75
+    logs = jnp.log(diagonal(W))
+    excess = logs.max() - logs.min() - jnp.log(limit)
+
+    def exceeds_range() -> Array:
+        size = abs(problem.X)
+        return excess > -jnp.log(jnp.where((size > 0) & (problem.c[:, None] > 0), size, 1).min())
+
+    along_axes: Array = lax.cond(excess > 0, exceeds_range, lambda: jnp.bool_(False))
+    return (kappa > limit) | along_axes

@@ -1,0 +1,88 @@
+"""The passes over the data. All layout and blocking lives here.
+
+Rows arrive as an n x p array. Inside a pass the samples are the last axis: there XLA's
+products and row-wise sums are fastest. Every pass ends in a sum over the rows, so with
+sharded rows only its result is exchanged.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .dense import abs2, adjoint, mm, scale
+from .rows import reciprocal, safe_log
+
+Sum = TypeVar("Sum")
+
+_BLOCK_ROWS = 1024
+
+
+def on_one_cpu() -> bool:
+    """Tell whether cache-sized pieces pay: they starve an accelerator and cut across shards."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def _sum_over_blocks(term: Callable[[Array, Array], Sum], X: Array, c: Array) -> Sum:
+    """Add up `term(rows, weights)`, which must be linear in the weights."""
+    n, p = X.shape
+    count = n // max(_BLOCK_ROWS, 8 * p)
+    if count < 3 or not on_one_cpu():
+        return term(X, c)
+    size = -(-n // count)
+
+    def add_block(total: Sum, first: Array) -> tuple[Sum, None]:
+        # The last block overlaps its neighbour, so that the data needs no padded copy.
+        start = jnp.minimum(first, n - size)
+        fresh = start + jnp.arange(size, dtype=start.dtype) >= first
+        rows = lax.dynamic_slice_in_dim(X, start, size)
+        weights = jnp.where(fresh, lax.dynamic_slice_in_dim(c, start, size), 0)
+        return jax.tree.map(jnp.add, total, term(rows, weights)), None
+
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, X[:size], c[:size]))
+    return lax.scan(add_block, zero, jnp.arange(0, n, size))[0]
+
+
+def transform(A: Array, X: Array) -> Array:
+    """Return the matrix whose columns are Axᵢ."""
+    return lax.dot_general(A, X, (((1,), (1,)), ((), ())), precision=lax.Precision.HIGHEST)
+
+
+def column_gram(Z: Array, weights: Array) -> Array:
+    """Return Σ wᵢ zᵢzᵢᴴ over the columns of Z, for weights that are not negative."""
+    Z = scale(Z, jnp.sqrt(weights))
+    return mm(Z, adjoint(Z))
+
+
+def gram(X: Array, c: Array) -> Array:
+    """Return Σ cᵢ xᵢxᵢᴴ."""
+    return _sum_over_blocks(lambda x, c: mm(scale(x, c[:, None]).T, x.conj()), X, c)
+
+
+def tyler_map(X: Array, c: Array, W: Array) -> tuple[Array, Array]:
+    """Return Σ cᵢ zᵢzᵢᴴ/dᵢ and Σ cᵢ log dᵢ, where zᵢ = Wxᵢ and dᵢ = ‖zᵢ‖²."""
+
+    def term(x: Array, c: Array) -> tuple[Array, Array]:
+        Z = transform(W, x)
+        d = abs2(Z).sum(0)
+        return column_gram(Z, c * reciprocal(d)), (c * safe_log(d)).sum()
+
+    return _sum_over_blocks(term, X, c)
+
+
+def gram_times(X: Array, c: Array, V: Array) -> Array:
+    """Return (Σ cᵢ xᵢxᵢᴴ) V in O(np) a column, without the Gram matrix."""
+    Vh = adjoint(V)
+    return _sum_over_blocks(lambda x, c: mm(scale(transform(Vh, x).conj(), c), x), X, c).T
+
+
+def fourth_moment(X: Array, c: Array, V: Array) -> Array:
+    """Return Σ cᵢ (xᵢᴴVxᵢ) xᵢxᵢᴴ for Hermitian V."""
+
+    def term(x: Array, c: Array) -> Array:
+        form = (mm(x, V.T) * x.conj()).real.sum(1)
+        return mm(scale(x, (c * form)[:, None]).T, x.conj())
+
+    return _sum_over_blocks(term, X, c)

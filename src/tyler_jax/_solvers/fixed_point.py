@@ -1,0 +1,46 @@
+"""Tyler's own iteration."""
+
+import dataclasses
+
+import jax
+from jax import Array
+
+from .._linalg.dense import rewhiten
+from .._precondition import sample_whitener
+from .._problem import Problem, measure
+from .protocol import WhitenerState, WhiteningSolver
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FixedPointState(WhitenerState):
+    W: Array
+    T: Array
+    f: Array
+    residual: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class FPI(WhiteningSolver):
+    """Tyler's fixed-point iteration Q ← T(Q), at O(np² + p³) a step.
+
+    Example:
+        >>> import tyler_jax as tj
+        >>> problem = tj.Problem.from_samples(tj.datasets.student_t(0, n=100, p=3))
+        >>> start = tj.FPI().init(problem)
+        >>> bool(tj.FPI().step(problem, start).f < start.f)
+        True
+
+    Reference:
+        Tyler, "A distribution-free M-estimator of multivariate scatter", 1987.
+    """
+
+    def begin(self, problem: Problem, W: Array | None, key: Array | None) -> FixedPointState:
+        W = sample_whitener(problem) if W is None else W
+        return FixedPointState(W, *measure(problem, W))
+
+    def step(self, problem: Problem, state: FixedPointState) -> FixedPointState:
+        return self.begin(problem, rewhiten(state.T, state.W), None)
+
+    def default_steps(self, p: int) -> int:
+        return 10_000

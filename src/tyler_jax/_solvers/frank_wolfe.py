@@ -1,0 +1,187 @@
+"""Algorithm 1 of Danon and Garber, along one direction or several."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._inputs import check_count
+from .._linalg import passes
+from .._linalg.dense import abs2, adjoint, hermitian, invert_lower, mm, scale, trace
+from .._linalg.lanczos import Operator, RitzPairs, lanczos, orthonormalize
+from .._linalg.rows import reciprocal, safe_log
+from .._problem import Problem, log_det
+from . import step_size
+from .protocol import Iteration, Solver
+from .refresh import Refreshed
+
+
+class FrankWolfeState(NamedTuple):
+    Q: Array
+    Q_inv: Array
+    Y: Array
+    """(n, p): row i is Q⁻¹xᵢ, for the unit row xᵢ of `problem.X`."""
+    f: Array
+    d: Array
+    """dᵢ = xᵢᴴQ⁻¹xᵢ."""
+    v: Array
+    """The leading direction of the last step, with ‖v‖² = p."""
+    L: Array
+    """The paper's vᴴ∇f v / vᴴQ⁻¹v for that step."""
+    key: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class _FrankWolfe(Solver):
+    lanczos_steps: int = 8
+    directions: int | None = 1
+    line_search: bool = False
+
+    takes_shrinkage: ClassVar[bool] = False
+    away_steps: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_count(self.lanczos_steps, "lanczos_steps")
+        if self.directions is not None:
+            check_count(self.directions, "directions")
+
+    def step(self, problem: Problem, state: FrankWolfeState) -> FrankWolfeState:
+        """Take one step, in O(np + p²).
+
+        The columns of v have vᴴQ⁻¹v = 1 where the paper has ‖v‖² = p. The product γvvᴴ is the
+        same, and Q + μ(vvᴴ − Q) is (1 − μ)(Q + γvvᴴ) with 1 − μ set by the trace.
+        """
+        Q, Q_inv, Y, f, d, _, _, key = state
+        p = len(Q)
+        key, subkey = jax.random.split(key)
+        v = self._oracle(problem, state, subkey)
+        v, u = orthonormalize(v, mm(Q_inv, v))  # u = Q⁻¹v
+        a = passes.transform(adjoint(u), problem.X)  # vᴴQ⁻¹xᵢ
+        s = scale(abs2(a), reciprocal(d))
+        L = 1 - mm(s, problem.c)
+        gamma, change = step_size.choose(s, problem.c, L, self.line_search, self.away_steps)
+
+        Q = hermitian(Q + mm(scale(v, gamma), adjoint(v)))
+        one_minus_mu = p / trace(Q)
+        beta = gamma / (1 + gamma)  # Sherman-Morrison
+        u_beta = scale(u, beta)
+        return FrankWolfeState(
+            Q=scale(Q, one_minus_mu),
+            Q_inv=scale(hermitian(Q_inv - mm(u_beta, adjoint(u))), 1 / one_minus_mu),
+            Y=scale(Y - mm(a.T, u_beta.T), 1 / one_minus_mu),
+            f=f + change,
+            d=d * (1 - mm(beta, s)) / one_minus_mu,
+            v=scale(v[:, 0], jnp.sqrt(p / abs2(v[:, 0]).sum())),
+            L=L[0],
+            key=key,
+        )
+
+    def begin(self, problem: Problem, W: Array | None, key: Array | None) -> FrankWolfeState:
+        """Return the state at the whitener W. None is the identity, which needs no product."""
+        X, p = problem.X, problem.X.shape[1]
+        if W is None:
+            Q = Q_inv = W = jnp.eye(p, dtype=X.dtype)
+            Y, d = X, abs2(X).sum(1)
+        else:
+            factor = invert_lower(W)
+            size = jnp.sqrt(abs2(factor).sum() / p)
+            W, factor = scale(W, size), scale(factor, 1 / size)
+            Q, Q_inv = hermitian(mm(factor, adjoint(factor))), hermitian(mm(adjoint(W), W))
+            Z = mm(X, W.T)
+            Y, d = mm(Z, W.conj()), abs2(Z).sum(1)
+        f = (problem.c * safe_log(d)).sum() + log_det(W)
+        key = jax.random.key(0) if key is None else key
+        return FrankWolfeState(Q, Q_inv, Y, f, d, jnp.zeros(p, X.dtype), jnp.zeros_like(f), key)
+
+    def iteration(self, precondition: bool) -> Iteration:
+        return Refreshed(self, precondition)
+
+    def default_steps(self, p: int) -> int:
+        return max(10_000, 200 * p) // min(self._sizes(p)[0], 8)
+
+    def products_per_step(self, p: int) -> int:
+        """Count the gradient-vector products of a step."""
+        block = self._sizes(p)[1]
+        return block * min(self.lanczos_steps, p // block)
+
+    def _sizes(self, p: int) -> tuple[int, int]:
+        """Return the number of directions and the Lanczos block that yields them."""
+        wanted = min(self.directions or _tuned_directions(p), p)
+        block = -(-wanted // self.lanczos_steps)
+        return min(wanted, p // block * block), block
+
+    def _oracle(self, problem: Problem, state: FrankWolfeState, key: Array) -> Array:
+        """Return the directions as columns, the paper's own first."""
+        count, block = self._sizes(len(state.Q))
+        weights = problem.c * reciprocal(state.d)
+
+        def Q_gradient(v: Array) -> Array:
+            return v - passes.gram_times(problem.X, weights, mm(state.Q_inv, v))
+
+        start = jax.random.uniform(key, (len(state.Q), block), weights.dtype, -1, 1)
+        values, vectors = self._ritz_pairs(Q_gradient, state, start.astype(state.Q.dtype))
+        return vectors[:, jnp.argsort(-abs(values) if self.away_steps else values)[:count]]
+
+    def _ritz_pairs(self, Q_gradient: Operator, state: FrankWolfeState, start: Array) -> RitzPairs:
+        return lanczos(lambda v: mm(state.Q_inv, Q_gradient(v)), start, self.lanczos_steps)
+
+
+def _tuned_directions(p: int) -> int:
+    """Use more directions in more dimensions, up to a constant that keeps a step O(np + p²)."""
+    return min(max(p // 2, 8), 64)
+
+
+@dataclasses.dataclass(frozen=True)
+class FW(_FrankWolfe):
+    """Frank-Wolfe: step towards vvᴴ, for the eigenvector v of ∇f's smallest eigenvalue.
+
+    The defaults are the paper to the letter. Convergence is sublinear, so at the default
+    tolerance expect `Status.MAX_STEPS`. The arguments are those of `GAFW`.
+    """
+
+    away_steps: ClassVar[bool] = False
+
+
+@dataclasses.dataclass(frozen=True)
+class AFW(_FrankWolfe):
+    """Frank-Wolfe with away steps: v belongs to the eigenvalue of ∇f largest in magnitude.
+
+    The defaults are the paper to the letter. The arguments are those of `GAFW`.
+    """
+
+
+@dataclasses.dataclass(frozen=True)
+class GAFW(_FrankWolfe):
+    """Geodesic Frank-Wolfe with away steps: v maximises |vᴴ∇f v| / vᴴQ⁻¹v.
+
+    The defaults are the tuned form, which is `variant="gafw"`.
+    `GAFW(directions=1, line_search=False)` is the paper to the letter.
+
+    Args:
+        lanczos_steps: passes over the data to find the directions. With more directions than
+            steps, each pass takes a block of vectors.
+        directions: how many Ritz vectors to step along. None is p/2, kept between 8 and 64.
+        line_search: whether to improve on the paper's step size.
+
+    Example:
+        >>> import tyler_jax as tj
+        >>> problem = tj.Problem.from_samples(tj.datasets.student_t(0, n=100, p=3))
+        >>> solver = tj.GAFW(directions=1, line_search=False)
+        >>> start = solver.init(problem)
+        >>> bool(solver.step(problem, start).f < start.f)
+        True
+
+    Reference:
+        Danon and Garber, "Frank-Wolfe-based Algorithms for Approximating Tyler's M-estimator",
+        NeurIPS 2022.
+    """
+
+    lanczos_steps: int = 4
+    directions: int | None = None
+    line_search: bool = True
+
+    def _ritz_pairs(self, Q_gradient: Operator, state: FrankWolfeState, start: Array) -> RitzPairs:
+        # Q∇f is self-adjoint in ⟨a, b⟩ = aᴴQ⁻¹b, so the paper's matrix root is not needed.
+        return lanczos(Q_gradient, start, self.lanczos_steps, lambda v: mm(state.Q_inv, v))

@@ -1,0 +1,71 @@
+"""Run a Frank-Wolfe solver in rounds, between which its state is rebuilt from Q.
+
+A rank-one-updated inverse drifts and a Lanczos estimate is a lower bound, so neither can
+certify. A rebuild costs O(np² + p³), and rounds are long enough to make that O(np + p²) a step.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import passes
+from .._linalg.dense import epsilon, identity_like, mm, norm_bound, rewhiten, trace, whiten
+from .._linalg.rows import reciprocal
+from .._precondition import robust_whitener
+from .._problem import Problem, log_det, measure
+from .protocol import Iteration
+
+
+class RoundState(NamedTuple):
+    W: Array
+    """The whitener at which the round began."""
+    X: Array | None
+    """The rows as W whitens them, if preconditioned."""
+    inner: Any
+    f: Array
+    residual: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Refreshed(Iteration):
+    """With `precondition`, each round starts at Q = I on data whitened by the last iterate."""
+
+    solver: Any
+    precondition: bool
+
+    def begin(self, problem: Problem, W: Array | None, key: Array | None) -> RoundState:
+        W = robust_whitener(problem) if W is None else W
+        if not self.precondition:
+            _, f, residual = measure(problem, W)
+            return RoundState(W, None, self.solver.begin(problem, W, key), f, residual)
+        X = mm(problem.X, W.T)
+        inner = self.solver.begin(problem._replace(X=X), None, key)
+        inner = inner._replace(f=inner.f + log_det(W))
+        T = passes.gram(X, problem.c * reciprocal(inner.d))
+        return RoundState(W, X, inner, inner.f, norm_bound(T - identity_like(T)))
+
+    def step(self, problem: Problem, state: RoundState) -> RoundState:
+        data = problem if state.X is None else problem._replace(X=state.X)
+        inner = self.solver.step(data, state.inner)
+        return state._replace(inner=inner, f=inner.f, residual=abs(inner.L))
+
+    def certify(self, problem: Problem, state: RoundState) -> RoundState:
+        Q = state.inner.Q
+        frame = state.W if self.precondition else identity_like(Q)
+        W = whiten(Q, frame)
+        for fallback in (rewhiten(Q, frame), state.W):
+            W = jnp.where(jnp.isfinite(W).all(), W, fallback)
+        return self.begin(problem, W, state.inner.key)
+
+    def round_length(self, p: int) -> int:
+        return max(16, 8 * p // int(self.solver.products_per_step(p)))
+
+    def ends_round(self, state: RoundState, target: Array) -> Array:
+        # The estimate is low and the certificate high: a margin saves certificates that fail.
+        done = super().ends_round(state, target / 2)
+        if not self.precondition:
+            return done
+        Q_inv = state.inner.Q_inv
+        return done | (trace(Q_inv) > len(Q_inv) * epsilon(Q_inv) ** -0.25)

@@ -1,0 +1,162 @@
+"""The two sets of coordinates in which Anderson mixing runs.
+
+A point has the whitener `W`, the objective `f`, a bound `residual`, the plain move `r` in its
+coordinates, and `linked`: whether r belongs to a sequence that may be extrapolated.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import passes
+from .._linalg.dense import (
+    abs2,
+    adjoint,
+    epsilon,
+    far_from_identity,
+    identity_like,
+    mm,
+    norm_bound,
+    rewhiten,
+    scale,
+    trace,
+)
+from .._linalg.rows import reciprocal, safe_log
+from .._precondition import sample_whitener
+from .._problem import Problem, log_det, measure
+
+
+class Space(Protocol):
+    def start(self, problem: Problem, W: Array | None) -> Any:
+        """Return the point at the whitener W, or one from the data."""
+
+    def move(self, problem: Problem, point: Any, extra: Array, plain: Array) -> tuple[Any, Array]:
+        """Move by r + extra, or take Tyler's step if `plain`. Return the point and the move."""
+
+    def resume(self, problem: Problem, point: Any, sound: Array) -> Any:
+        """Prepare a point measured in 32 bits for a step. Unless `sound`, keep only its W."""
+
+    def size(self, extra: Array) -> Array:
+        """Return about the logarithm of the largest factor by which a move changes Q."""
+
+    def relaxation(self, problem: Problem) -> float:
+        """Return the multiple of r to move by where the past tells nothing."""
+
+
+class MatrixPoint(NamedTuple):
+    W: Array
+    f: Array
+    residual: Array
+    linked: Array
+    r: Array
+    T: Array
+
+
+class Matrix:
+    """Moves are Hermitian matrices in the coordinates that the iterate whitens.
+
+    These change little from one step to the next, so old moves are reused as they are.
+    """
+
+    def start(self, problem: Problem, W: Array | None) -> MatrixPoint:
+        W = sample_whitener(problem) if W is None else W
+        T, f, residual = measure(problem, W)
+        T = scale(T, len(T) / trace(T))
+        return MatrixPoint(W, f, residual, jnp.bool_(True), T - identity_like(T), T)
+
+    def move(
+        self, problem: Problem, point: MatrixPoint, extra: Array, plain: Array
+    ) -> tuple[MatrixPoint, Array]:
+        extra = jnp.where(plain, 0, extra)
+        # E ≈ exp(extra/2), so a move of any length keeps the matrix positive definite.
+        E = identity_like(extra) + extra / 8
+        E = mm(E, E)
+        E = mm(E, E)
+        M = mm(mm(E, point.T), adjoint(E))
+        W = rewhiten(scale(M, len(M) / trace(M)), point.W)
+        return self.start(problem, W), point.r + extra
+
+    def resume(self, problem: Problem, point: MatrixPoint, sound: Array) -> MatrixPoint:
+        T = jnp.where(sound, point.T, identity_like(point.T))
+        unknown = jnp.full_like(point.f, jnp.inf)
+        return MatrixPoint(point.W, unknown, unknown, sound, T - identity_like(T), T)
+
+    def size(self, extra: Array) -> Array:
+        return norm_bound(extra)
+
+    def relaxation(self, problem: Problem) -> float:
+        """Cancel the mean eigenvalue of T's derivative, as it is for elliptical data."""
+        n, p = problem.X.shape
+        from_sphere = 1 / (p + 1) if jnp.iscomplexobj(problem.X) else 2 / (p + 2)
+        return (
+            1.0 if problem.shrinkage is not None else 1 / (1 - min(max(p / n, from_sphere), 1 / 3))
+        )
+
+
+class WeightsPoint(NamedTuple):
+    W: Array
+    f: Array
+    residual: Array
+    linked: Array
+    r: Array
+    t: Array
+    """The log-weights: Q = Σ cᵢ exp(tᵢ) xᵢxᵢᴴ, if `linked`."""
+    Z: Array
+    """The whitened rows Wxᵢ, as columns."""
+    log_d: Array
+
+
+class LogWeights:
+    """Moves change the log-weights t, until each leverage τᵢ = cᵢ exp(tᵢ) dᵢ equals cᵢ."""
+
+    def start(self, problem: Problem, W: Array | None) -> WeightsPoint:
+        t = jnp.zeros_like(problem.c)
+        point = self._point(problem, sample_whitener(problem) if W is None else W, t)
+        if W is None:
+            return point._replace(residual=point.residual + 1)
+        T = passes.column_gram(point.Z, problem.c * jnp.exp(-point.log_d))
+        return point._replace(residual=norm_bound(T - identity_like(T)), linked=jnp.bool_(False))
+
+    def move(
+        self, problem: Problem, point: WeightsPoint, extra: Array, plain: Array
+    ) -> tuple[WeightsPoint, Array]:
+        t = jnp.where(plain, -point.log_d, point.t + point.r + extra)
+        t = jnp.where(problem.c > 0, t, 0)
+        M = passes.column_gram(point.Z, problem.c * jnp.exp(t))
+        size = trace(M) / len(M)
+        M = scale(M, 1 / size)
+        new = self._point(problem, rewhiten(M, point.W), t - jnp.log(size))
+        # The bound assumes that W whitens M exactly. A raised diagonal is off by at most 1.
+        residual = jnp.where(far_from_identity(M), new.residual + 1, new.residual)
+        return new._replace(residual=residual), _centred(problem, t - point.t)
+
+    def resume(self, problem: Problem, point: WeightsPoint, sound: Array) -> WeightsPoint:
+        point = self._point(problem, point.W, jnp.where(sound, point.t, 0))
+        unknown = jnp.full_like(point.f, jnp.inf)
+        return point._replace(f=unknown, residual=unknown, linked=sound)
+
+    def size(self, extra: Array) -> Array:
+        return abs(extra).max()
+
+    def relaxation(self, problem: Problem) -> float:
+        return 1.0
+
+    def _point(self, problem: Problem, W: Array, t: Array) -> WeightsPoint:
+        c = problem.c
+        Z = passes.transform(W, problem.X)
+        log_d = safe_log(abs2(Z).sum(0))
+        excess = jnp.where(c > 0, t + log_d, 0)  # log(τ/c)
+        # logit(c) − logit(τ) is the exact minimiser in one coordinate.
+        odds = 1 - c * jnp.expm1(excess) * reciprocal(1 - c)
+        r = jnp.log(jnp.maximum(odds, epsilon(c) ** 0.5)) - excess
+        # I − T = Σ (1 − cᵢ/τᵢ) cᵢ exp(tᵢ) zᵢzᵢᴴ, and without the bracket that sum is I.
+        residual = abs(jnp.expm1(-excess)).max()
+        f = (c * log_d).sum() + log_det(W)
+        return WeightsPoint(W, f, residual, jnp.bool_(True), _centred(problem, r), t, Z, log_d)
+
+
+def _centred(problem: Problem, move: Array) -> Array:
+    """Remove a common shift of the log-weights, which only scales Q."""
+    mean = (problem.c * move).sum() / problem.X.shape[1]
+    return jnp.where(problem.c > 0, move - mean, 0)
