@@ -11,14 +11,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import _progress
-from ._linalg.dense import amplification, choose, diagonal, epsilon, invert_lower, with_bits
+from ._linalg.dense import amplification, choose, diagonal, epsilon
+from ._linalg.factor import invert_lower
+from ._linalg.members import when
 from ._problem import Problem, is_shrunk, lacks_rows
 from ._result import History
 from ._solvers.protocol import Iteration
 from ._status import RUNNING, Status, first_that_holds
 
 _IDLE_ROUNDS = 3
-_MAX_32_BIT_STEPS = 12
+# From here the next step would end at the level of 32-bit rounding.
+_ROUGH_RESIDUAL = 3e-5
 
 
 class Estimate(NamedTuple):
@@ -75,10 +78,9 @@ class Driver:
         outcome = past._replace(status=status)
         observed = self.progress or past.history is not None
         wide = problem.c.dtype == jnp.float64
-        if W is None and wide and not observed and self.iteration.starts_in_32_bits(problem):
-            state, outcome = self._start_in_32_bits(problem, outcome)
-        else:
-            state = self.iteration.begin(problem, W, self.key)
+        if W is None and wide and not observed and self.iteration.starts_rough(problem):
+            problem = problem._replace(rough=jnp.bool_(True))
+        state = self.iteration.begin(problem, W, self.key)
         unknown = blank_outcome(problem.X, 0).estimate
         loop = _Loop(state, outcome, unknown, jnp.int32(0), jnp.zeros_like(unknown.f))
         loop = lax.while_loop(
@@ -124,18 +126,20 @@ class Driver:
         # Only the first round may be empty, as it is after a start at the solution.
         must_move = loop.rounding > 0
 
-        def unfinished(carry: tuple[Any, Outcome]) -> Array:
-            state, outcome = carry
-            wanted = ~self.iteration.ends_round(state, target) | (
-                must_move & (outcome.num_steps == first)
-            )
+        def unfinished(carry: tuple[Any, Outcome, Array]) -> Array:
+            state, outcome, rough = carry
+            unmoved = must_move & (outcome.num_steps == first)
+            wanted = ~self.iteration.ends_round(state, target) | unmoved | rough
             # Under vmap this loop also runs for members that have ended.
             return (outcome.status == RUNNING) & (outcome.num_steps < last) & wanted
 
-        def step(carry: tuple[Any, Outcome]) -> tuple[Any, Outcome]:
-            state, outcome = carry
-            state = self.iteration.step(problem, state)
+        def step(carry: tuple[Any, Outcome, Array]) -> tuple[Any, Outcome, Array]:
+            state, outcome, rough = carry
             history, k = outcome.history, outcome.num_steps
+            # The step that ends a round is never rough: its residual is the certificate.
+            rough &= (state.residual > jnp.maximum(_ROUGH_RESIDUAL, tol)) & (k + 1 < last)
+            data = problem if problem.rough is None else problem._replace(rough=rough)
+            state = self.iteration.step(data, state)
             if history is not None:
                 residual = self.iteration.certify(problem, state).residual
                 history = History(
@@ -143,33 +147,10 @@ class Driver:
                 )
             if self.progress:
                 _progress.show(k + 1, state.residual, tol)
-            return state, outcome._replace(num_steps=k + 1, history=history)
+            return state, outcome._replace(num_steps=k + 1, history=history), rough
 
-        return lax.while_loop(unfinished, step, (loop.state, loop.outcome))
-
-    def _start_in_32_bits(self, problem: Problem, outcome: Outcome) -> tuple[Any, Outcome]:
-        """Take the first steps in 32 bits, and leave at least one for the certificate."""
-        narrow = with_bits(problem, 32)
-        last = jnp.minimum(outcome.num_steps + _MAX_32_BIT_STEPS, self.limits.max_steps - 1)
-        # From here the next step would end at the level of 32-bit rounding.
-        target = jnp.maximum(3e-5, self.limits.tol).astype(jnp.float32)
-
-        def unfinished(carry: tuple[Any, Array, Array]) -> Array:
-            state, k, before = carry
-            gains = state.residual < jnp.where(before < 1e-2, before, jnp.inf)
-            return (outcome.status == RUNNING) & (k < last) & (state.residual > target) & gains
-
-        def step(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-            state, k, _ = carry
-            return self.iteration.step(narrow, state), k + 1, state.residual
-
-        start = (
-            self.iteration.begin(narrow, None, self.key),
-            outcome.num_steps,
-            jnp.float32(jnp.inf),
-        )
-        state, k, _ = lax.while_loop(unfinished, step, start)
-        return self.iteration.widen(problem, state), outcome._replace(num_steps=k)
+        rough = ~must_move & (problem.rough is not None)
+        return lax.while_loop(unfinished, step, (loop.state, loop.outcome, rough))[:2]
 
 
 def _has_collapsed(problem: Problem, W: Array, kappa: Array) -> Array:
@@ -186,5 +167,4 @@ def _has_collapsed(problem: Problem, W: Array, kappa: Array) -> Array:
         size = abs(problem.X)
         return excess > -jnp.log(jnp.where((size > 0) & (problem.c[:, None] > 0), size, 1).min())
 
-    along_axes: Array = lax.cond(excess > 0, exceeds_range, lambda: jnp.bool_(False))
-    return (kappa > limit) | along_axes
+    return (kappa > limit) | when(excess > 0, exceeds_range, jnp.bool_(False))

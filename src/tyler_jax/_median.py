@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._linalg import passes
-from ._linalg.dense import epsilon, identity_like, inverse_factor, mm, scale, solve_lower
+from ._linalg.dense import epsilon, identity_like, mm, scale
+from ._linalg.factor import inverse_factor, solve_lower
 from ._linalg.rows import polar, reciprocal, whitened_polar
 from ._problem import shares
 from ._status import RUNNING, Status, first_that_holds

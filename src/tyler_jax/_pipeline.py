@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ._batching import over_batch
+from ._chunks import chunked
 from ._driver import Driver, Limits, Outcome, blank_outcome
 from ._implicit import Solution, differentiable_median, differentiable_solution
 from ._inputs import Inputs, uniform
@@ -51,7 +53,10 @@ def _solve_one(options: Options, inputs: Inputs, limits: Limits, key: Array | No
         mu, location_status = located_median(inputs, limits.tol)
         inputs = inputs._replace(location=mu)
 
-    joint_location, outcome = _iterate(options, lax.stop_gradient(inputs), limits, key)
+    iterate: Callable[..., tuple[Array | None, Outcome]] = functools.partial(_iterate, options)
+    if not options.progress:
+        iterate = chunked(iterate, inputs.X.size * inputs.X.dtype.itemsize)
+    joint_location, outcome = iterate(lax.stop_gradient(inputs), limits, key)
     status = jnp.maximum(outcome.status, location_status)
     failed = status >= Status.NO_SOLUTION.value
     W, L, f, residual = outcome.estimate

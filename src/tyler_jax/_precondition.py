@@ -8,16 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._linalg import passes
-from ._linalg.dense import (
-    adjoint,
-    epsilon,
-    hermitian,
-    identity_like,
-    inverse_factor,
-    rewhiten,
-    scale,
-    trace,
-)
+from ._linalg.dense import adjoint, epsilon, hermitian, identity_like, scale, trace
+from ._linalg.factor import inverse_factor, rewhiten
 from ._linalg.rows import reciprocal
 from ._problem import Problem, measure
 
@@ -33,7 +25,7 @@ def whitener_of(Q: Array) -> Array:
 
 def sample_whitener(problem: Problem) -> Array:
     """Return the whitener of the unit rows' covariance, shrunk if the problem is."""
-    S = passes.gram(problem.X, problem.c)
+    S = passes.gram(problem.X, problem.c, problem.rough)
     if problem.shrinkage is not None:
         S = scale(S, 1 - problem.shrinkage) + scale(identity_like(S), problem.shrinkage)
     return rewhiten(S, identity_like(S))

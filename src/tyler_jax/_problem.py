@@ -8,17 +8,8 @@ from jax import Array, lax
 
 from . import _inputs
 from ._linalg import passes
-from ._linalg.dense import (
-    abs2,
-    adjoint,
-    diagonal,
-    identity_like,
-    invert_lower,
-    mm,
-    norm_bound,
-    scale,
-    trace,
-)
+from ._linalg.dense import abs2, adjoint, diagonal, identity_like, mm, norm_bound, scale, trace
+from ._linalg.factor import invert_lower
 from ._linalg.rows import polar, reciprocal, safe_log
 
 
@@ -29,11 +20,13 @@ class Problem(NamedTuple):
         X: the samples as unit-length rows, (n, p). Zero rows stay zero.
         c: p·wᵢ/Σw for each row, so p/n without weights. It is 0 for a row left out.
         shrinkage: the factor ρ, or None.
+        rough: set by `solve` for its first steps, whose products may run in 32 bits.
     """
 
     X: Array
     c: Array
     shrinkage: Array | None = None
+    rough: Array | None = None
 
     @classmethod
     def from_samples(cls, X: Any, weights: Any = None, shrinkage: Any = 0.0) -> "Problem":
@@ -138,7 +131,7 @@ class Measurement(NamedTuple):
 
 
 def measure(problem: Problem, W: Array) -> Measurement:
-    T, log_distances = passes.tyler_map(problem.X, problem.c, W)
+    T, log_distances = passes.tyler_map(problem.X, problem.c, W, problem.rough)
     rho = problem.shrinkage
     if rho is not None:
         L = invert_lower(W)

@@ -152,6 +152,7 @@ def _why_unfinished(status: int, steps: Any, residual: Any, tol: float, dtype: n
         )
         return f"Rounding stopped progress at {where}. Raise tol, or {remedy}."
     return (
-        f'The budget ran out after {steps} steps, with {where}. Raise max_steps or use variant="auto". '
-        f"If that does not help, the data may be on the boundary of existence: use {_SHRINK}."
+        f"The budget ran out after {steps} steps, with {where}. Raise max_steps or use "
+        'variant="auto". If that does not help, the data may be on the boundary of existence: '
+        f"use {_SHRINK}."
     )

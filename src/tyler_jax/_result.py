@@ -79,15 +79,14 @@ class Result:
         parts = (self.status, self.num_steps, self.residual)
         if any(isinstance(part, jax.core.Tracer) for part in parts):
             return f"{head}, traced)"
-        if (
-            not all(getattr(part, "is_fully_addressable", True) for part in parts)
-            and self.status.ndim
-        ):
+        local = all(getattr(part, "is_fully_addressable", True) for part in parts)
+        if self.status.ndim and not local:
             return f"{head}, on several hosts)"
         status, steps, residual = map(np.asarray, parts)
         if status.ndim:
             return f"{head}, converged={np.sum(status == 0)} of {status.size})"
-        return f"{head}, status={Status(int(status)).name}, num_steps={steps}, residual={residual:.1e})"
+        name = Status(int(status)).name
+        return f"{head}, status={name}, num_steps={steps}, residual={residual:.1e})"
 
     def __getstate__(self) -> dict[str, Any]:
         # NumPy arrays keep their 64 bits in a process where JAX is in 32.

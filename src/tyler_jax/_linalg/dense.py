@@ -1,4 +1,4 @@
-"""Products and factors of p x p matrices."""
+"""Arithmetic on p x p matrices."""
 
 from typing import TypeVar
 
@@ -7,9 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
-
-# Up to this size a LAPACK call for each member of a batch costs more than the arithmetic.
-_ELEMENTWISE_SIZE = 5
 
 
 def mm(a: Array, b: Array) -> Array:
@@ -29,6 +26,10 @@ def abs2(a: Array) -> Array:
     return a.real**2 + a.imag**2 if jnp.iscomplexobj(a) else a * a
 
 
+def squared_norm(a: Array) -> Array:
+    return abs2(a).sum()
+
+
 def scale(a: Array, factor: Array) -> Array:
     """Multiply by a real factor that broadcasts from the right, with no implicit promotion."""
     return a * jnp.broadcast_to(factor, a.shape).astype(a.dtype)
@@ -39,8 +40,8 @@ def identity_like(a: Array) -> Array:
 
 
 def diagonal(a: Array) -> Array:
-    """Return the real part of the diagonal, by a masked sum: a gather is slow under vmap."""
-    return jnp.where(jnp.eye(len(a), dtype=bool), a.real, 0).sum(-1)
+    """Return the real part of the diagonal, by a slice: a gather is slow under vmap."""
+    return lax.slice(a.real.reshape(-1), (0,), (a.size,), (len(a) + 1,))
 
 
 def trace(a: Array) -> Array:
@@ -64,53 +65,9 @@ def with_bits(tree: Tree, bits: int) -> Tree:
     return cast
 
 
-def solve_lower(L: Array, B: Array) -> Array:
-    return lax.linalg.triangular_solve(L, B, left_side=True, lower=True)
-
-
-def invert_lower(L: Array) -> Array:
-    return jnp.tril(solve_lower(L, jnp.broadcast_to(identity_like(L), L.shape)))
-
-
-def whiten(M: Array, B: Array) -> Array:
-    """Return chol(M)⁻¹ B. It is not finite unless M is positive definite."""
-    p = len(M)
-    if p > _ELEMENTWISE_SIZE:
-        return solve_lower(lax.linalg.cholesky(M, symmetrize_input=False), B)
-    A = jnp.concatenate([M, B], axis=1)
-    row = jnp.arange(p)[:, None]
-    for j in range(p):
-        inverse_root = lax.rsqrt(A[j, j].real)
-        pivot = scale(A[j : j + 1], inverse_root)
-        below = jnp.where(row > j, scale(A[:, j : j + 1], inverse_root), 0)
-        A = jnp.where(row == j, pivot, A - below * pivot)
-    return A[:, p:]
-
-
-def inverse_factor(M: Array) -> Array:
-    """Return the lower-triangular W with W M Wᴴ = I."""
-    return whiten(M, identity_like(M))
-
-
-def far_from_identity(M: Array) -> Array:
-    """Tell whether M may be nearly singular: if not, its eigenvalues exceed 0.1."""
-    return abs2(M - identity_like(M)).sum() > 0.81
-
-
-def rewhiten(M: Array, W: Array) -> Array:
-    """Return chol(M)⁻¹ W for a Gram matrix M that rounding may have left indefinite.
-
-    Far from the identity the diagonal is raised a little. The result is then a partial
-    whitener, which the next pass over the data improves: this is repeated shifted Cholesky QR.
-    """
-    shift = max(16 * len(M) * epsilon(M), epsilon(M) ** 0.75)
-    raised = jnp.eye(len(M), dtype=bool) & far_from_identity(M)
-    return whiten(jnp.where(raised, M * (1 + shift), M), W)
-
-
 def norm_bound(R: Array) -> Array:
     """Bound ‖R‖₂ from above, for Hermitian R, by (Σ λ⁴)^¼: at most p^¼ times too large."""
-    return jnp.sqrt(jnp.sqrt(abs2(mm(R, R)).sum()))
+    return jnp.sqrt(jnp.sqrt(squared_norm(mm(R, R))))
 
 
 def amplification(W: Array, L: Array) -> Array:
@@ -118,4 +75,4 @@ def amplification(W: Array, L: Array) -> Array:
 
     It is (Σⱼ Qⱼⱼ Q⁻¹ⱼⱼ)^½ for Q = LLᴴ, which does not depend on the columns' units.
     """
-    return jnp.sqrt(abs2(scale(W, jnp.sqrt(abs2(L).sum(1)))).sum())
+    return jnp.sqrt(mm(abs2(W).sum(0), abs2(L).sum(1)))

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .dense import adjoint, epsilon, hermitian, inverse_factor, mm
+from .dense import adjoint, epsilon, hermitian, mm
+from .factor import inverse_factor
 from .rows import polar
 
 Operator = Callable[[Array], Array]

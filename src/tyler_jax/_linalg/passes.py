@@ -12,20 +12,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .dense import abs2, adjoint, mm, scale
+from .dense import abs2, adjoint, diagonal, mm, scale, with_bits
+from .factor import raise_diagonal
+from .hardware import on_one_cpu
+from .members import when
 from .rows import reciprocal, safe_log
 
-Sum = TypeVar("Sum")
+Total = TypeVar("Total")
+Sum = tuple[Array, ...]
+Cast = Callable[[Sum], Sum]
 
 _BLOCK_ROWS = 1024
 
 
-def on_one_cpu() -> bool:
-    """Tell whether cache-sized pieces pay: they starve an accelerator and cut across shards."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
-
-
-def _sum_over_blocks(term: Callable[[Array, Array], Sum], X: Array, c: Array) -> Sum:
+def _sum_over_blocks(term: Callable[[Array, Array], Total], X: Array, c: Array) -> Total:
     """Add up `term(rows, weights)`, which must be linear in the weights."""
     n, p = X.shape
     count = n // max(_BLOCK_ROWS, 8 * p)
@@ -33,7 +33,7 @@ def _sum_over_blocks(term: Callable[[Array, Array], Sum], X: Array, c: Array) ->
         return term(X, c)
     size = -(-n // count)
 
-    def add_block(total: Sum, first: Array) -> tuple[Sum, None]:
+    def add_block(total: Total, first: Array) -> tuple[Total, None]:
         # The last block overlaps its neighbour, so that the data needs no padded copy.
         start = jnp.minimum(first, n - size)
         fresh = start + jnp.arange(size, dtype=start.dtype) >= first
@@ -56,20 +56,48 @@ def column_gram(Z: Array, weights: Array) -> Array:
     return mm(Z, adjoint(Z))
 
 
-def gram(X: Array, c: Array) -> Array:
-    """Return Σ cᵢ xᵢxᵢᴴ."""
-    return _sum_over_blocks(lambda x, c: mm(scale(x, c[:, None]).T, x.conj()), X, c)
+def _in_32_bits_if(rough: Array | None, total: Callable[[Cast], Sum]) -> Sum:
+    """Return a Gram matrix and what goes with it, from 32-bit products if they can hold it."""
+    if rough is None:
+        return total(lambda arrays: arrays)
+
+    def narrow() -> Sum:
+        first, *rest = total(lambda arrays: with_bits(arrays, 32))
+        return with_bits((raise_diagonal(first), *rest), 64)
+
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(narrow))
+    sums = when(rough, narrow, zero)
+    return when(~(diagonal(sums[0]) > 1e-12).all(), lambda: total(lambda arrays: arrays), sums)
 
 
-def tyler_map(X: Array, c: Array, W: Array) -> tuple[Array, Array]:
+def gram(X: Array, c: Array, rough: Array | None = None) -> Array:
+    """Return Σ cᵢ xᵢxᵢᴴ. If `rough`, 32 bits will do."""
+
+    def total(cast: Cast) -> Sum:
+        def term(*block: Array) -> Sum:
+            x, c = cast(block)
+            return (mm(scale(x, c[:, None]).T, x.conj()),)
+
+        return _sum_over_blocks(term, X, c)
+
+    return _in_32_bits_if(rough, total)[0]
+
+
+def tyler_map(X: Array, c: Array, W: Array, rough: Array | None = None) -> Sum:
     """Return Σ cᵢ zᵢzᵢᴴ/dᵢ and Σ cᵢ log dᵢ, where zᵢ = Wxᵢ and dᵢ = ‖zᵢ‖²."""
 
-    def term(x: Array, c: Array) -> tuple[Array, Array]:
-        Z = transform(W, x)
-        d = abs2(Z).sum(0)
-        return column_gram(Z, c * reciprocal(d)), (c * safe_log(d)).sum()
+    def total(cast: Cast) -> Sum:
+        def term(*block: Array) -> Sum:
+            x, c, whitener = cast((*block, W))
+            Z = transform(whitener, x)
+            d = abs2(Z).sum(0)
+            return column_gram(Z, c * reciprocal(d)), mm(c, safe_log(d))
 
-    return _sum_over_blocks(term, X, c)
+        return _sum_over_blocks(term, X, c)
+
+    if rough is not None:  # An ill-conditioned W would magnify the rounding of the rows.
+        rough &= abs(W).max() < 1e3 * diagonal(W).min()
+    return _in_32_bits_if(rough, total)
 
 
 def gram_times(X: Array, c: Array, V: Array) -> Array:

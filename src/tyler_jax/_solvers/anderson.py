@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._inputs import check_choice, check_count
-from .._linalg.dense import choose, epsilon, identity_like, with_bits
+from .._linalg.dense import choose, epsilon
 from .._problem import Problem
 from .mixing import Memory, correction, empty_memory, remember, within_radius
 from .protocol import WhitenerState, WhiteningSolver
@@ -23,6 +23,8 @@ class AndersonState(WhitenerState):
     memory: Memory
     plain: Array
     """Whether the next step is Tyler's own, which cannot raise the objective."""
+    rough: Array
+    """Whether the point was measured in 32 bits."""
 
     W = property(lambda self: self.point.W)  # type: ignore[assignment]
     f = property(lambda self: self.point.f)
@@ -57,7 +59,9 @@ class Anderson(WhiteningSolver):
 
     def begin(self, problem: Problem, W: Array | None, key: Array | None) -> AndersonState:
         point = self._space(problem).start(problem, W)
-        return AndersonState(point, empty_memory(self.depth, point.r), ~point.linked)
+        return AndersonState(
+            point, empty_memory(self.depth, point.r), ~point.linked, _rough(problem)
+        )
 
     def step(self, problem: Problem, state: AndersonState) -> AndersonState:
         space, old = self._space(problem), state.point
@@ -66,28 +70,18 @@ class Anderson(WhiteningSolver):
         new, move = space.move(problem, old, extra, state.plain)
 
         change = jnp.where(old.linked, new.r - old.r, 0)
-        accepted = AndersonState(
-            new, remember(state.memory, move, change, radius), jnp.bool_(False)
-        )
-        undone = AndersonState(old, empty_memory(self.depth, old.r), jnp.bool_(True))
-        return choose(state.plain | _is_no_worse(problem, old, new), accepted, undone)
+        memory, rough = remember(state.memory, move, change, radius), _rough(problem)
+        accepted = AndersonState(new, memory, jnp.bool_(False), rough)
+        undone = AndersonState(old, empty_memory(self.depth, old.r), jnp.bool_(True), rough)
+        keep = state.plain | (state.rough & ~rough) | _is_no_worse(problem, old, new)
+        return choose(keep, accepted, undone)
 
     def default_steps(self, p: int) -> int:
         return 1000
 
-    def starts_in_32_bits(self, problem: Problem) -> bool:
-        # On less work than this a step is bound by overhead, which 32 bits do not shrink.
-        n, p = problem.X.shape
-        return problem.shrinkage is None and n * p * p >= 2_000_000
-
-    def widen(self, problem: Problem, state: AndersonState) -> AndersonState:
-        state = with_bits(state, 64)
-        # A residual below 1 shows that the 32-bit Gram matrix is definite.
-        sound = state.residual < 1
-        W = jnp.where(jnp.isfinite(state.W).all(), state.W, identity_like(state.W))
-        point = self._space(problem).resume(problem, state.point._replace(W=W), sound)
-        memory = choose(sound, state.memory, empty_memory(self.depth, point.r))
-        return AndersonState(point, memory, state.plain | ~sound)
+    def starts_rough(self, problem: Problem) -> bool:
+        # For a smaller p the products are bound by memory and overhead, not arithmetic.
+        return isinstance(self._space(problem), Matrix) and problem.X.shape[1] >= 64
 
     def _space(self, problem: Problem) -> Space:
         n, p = problem.X.shape
@@ -98,8 +92,13 @@ class Anderson(WhiteningSolver):
         return LogWeights() if on_weights else Matrix()
 
 
+def _rough(problem: Problem) -> Array:
+    return jnp.bool_(False) if problem.rough is None else problem.rough
+
+
 def _is_no_worse(problem: Problem, old: Any, new: Any) -> Array:
-    rounding = 16 * epsilon(old.f) * (abs(old.f) + len(old.W))
+    eps = jnp.where(_rough(problem), 1e-8, epsilon(old.f)).astype(old.f.dtype)
+    rounding = 16 * eps * (abs(old.f) + len(old.W))
     descends: Array = new.f <= old.f + rounding
     # Near the solution the objective's changes drown in its rounding, and the residual decides.
     ends_well: Array = (new.residual < old.residual) & (old.residual < 1e-4)

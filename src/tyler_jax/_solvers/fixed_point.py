@@ -5,7 +5,7 @@ import dataclasses
 import jax
 from jax import Array
 
-from .._linalg.dense import rewhiten
+from .._linalg.factor import rewhiten
 from .._precondition import sample_whitener
 from .._problem import Problem, measure
 from .protocol import WhitenerState, WhiteningSolver

@@ -9,7 +9,8 @@ from jax import Array
 
 from .._inputs import check_count
 from .._linalg import passes
-from .._linalg.dense import abs2, adjoint, hermitian, invert_lower, mm, scale, trace
+from .._linalg.dense import abs2, adjoint, hermitian, mm, scale, trace
+from .._linalg.factor import invert_lower
 from .._linalg.lanczos import Operator, RitzPairs, lanczos, orthonormalize
 from .._linalg.rows import reciprocal, safe_log
 from .._problem import Problem, log_det
@@ -99,7 +100,7 @@ class _FrankWolfe(Solver):
         return Refreshed(self, precondition)
 
     def default_steps(self, p: int) -> int:
-        return max(10_000, 200 * p) // min(self._sizes(p)[0], 8)
+        return max(10_000, 200 * p // self._sizes(p)[0])
 
     def products_per_step(self, p: int) -> int:
         """Count the gradient-vector products of a step."""

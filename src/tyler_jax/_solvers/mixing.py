@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.dense import adjoint, diagonal, epsilon, identity_like, inverse_factor, mm, scale
+from .._linalg.dense import adjoint, diagonal, epsilon, identity_like, mm, scale
+from .._linalg.factor import inverse_factor
 from .._linalg.rows import reciprocal
 
 _LARGEST_RADIUS = 4.0

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _inputs
-from .._linalg.dense import abs2, adjoint, hermitian, invert_lower, mm, scale
+from .._linalg.dense import abs2, adjoint, hermitian, mm, scale
+from .._linalg.factor import invert_lower
 from .._precondition import whitener_of
 from .._problem import Problem
 
@@ -38,13 +39,12 @@ class Iteration(abc.ABC):
     def ends_round(self, state: Any, target: Array) -> Array:
         return ~jnp.greater(state.residual, target)
 
-    def starts_in_32_bits(self, problem: Problem) -> bool:
-        """Tell whether the first steps on this 64-bit problem pay in 32 bits."""
-        return False
+    def starts_rough(self, problem: Problem) -> bool:
+        """Tell whether the first steps on this 64-bit problem pay in 32 bits.
 
-    def widen(self, problem: Problem, state: Any) -> Any:
-        """Turn a 32-bit state into one from which to take a 64-bit step."""
-        raise NotImplementedError
+        If so, the first step with `problem.rough` false must measure its state anew.
+        """
+        return False
 
 
 class Solver(abc.ABC):
@@ -104,6 +104,6 @@ class WhitenerState:
 
     @property
     def Q(self) -> Array:
-        L = invert_lower(self.W)
+        L = jnp.vectorize(invert_lower, signature="(p,p)->(p,p)")(self.W)
         trace_Q = abs2(L).sum((-2, -1), keepdims=True)
         return scale(hermitian(mm(L, adjoint(L))), L.shape[-1] / trace_Q)

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import passes
-from .._linalg.dense import epsilon, identity_like, mm, norm_bound, rewhiten, trace, whiten
+from .._linalg.dense import epsilon, identity_like, mm, norm_bound, trace
+from .._linalg.factor import rewhiten, whiten
+from .._linalg.members import when
 from .._linalg.rows import reciprocal
 from .._precondition import robust_whitener
 from .._problem import Problem, log_det, measure
@@ -55,8 +57,8 @@ class Refreshed(Iteration):
         Q = state.inner.Q
         frame = state.W if self.precondition else identity_like(Q)
         W = whiten(Q, frame)
-        for fallback in (rewhiten(Q, frame), state.W):
-            W = jnp.where(jnp.isfinite(W).all(), W, fallback)
+        W = when(~jnp.isfinite(W).all(), lambda: rewhiten(Q, frame), W)
+        W = jnp.where(jnp.isfinite(W).all(), W, state.W)
         return self.begin(problem, W, state.inner.key)
 
     def round_length(self, p: int) -> int:

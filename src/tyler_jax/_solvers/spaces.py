@@ -10,18 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import passes
-from .._linalg.dense import (
-    abs2,
-    adjoint,
-    epsilon,
-    far_from_identity,
-    identity_like,
-    mm,
-    norm_bound,
-    rewhiten,
-    scale,
-    trace,
-)
+from .._linalg.dense import abs2, adjoint, epsilon, identity_like, mm, norm_bound, scale, trace
+from .._linalg.factor import far_from_identity, rewhiten
 from .._linalg.rows import reciprocal, safe_log
 from .._precondition import sample_whitener
 from .._problem import Problem, log_det, measure
@@ -33,9 +23,6 @@ class Space(Protocol):
 
     def move(self, problem: Problem, point: Any, extra: Array, plain: Array) -> tuple[Any, Array]:
         """Move by r + extra, or take Tyler's step if `plain`. Return the point and the move."""
-
-    def resume(self, problem: Problem, point: Any, sound: Array) -> Any:
-        """Prepare a point measured in 32 bits for a step. Unless `sound`, keep only its W."""
 
     def size(self, extra: Array) -> Array:
         """Return about the logarithm of the largest factor by which a move changes Q."""
@@ -76,11 +63,6 @@ class Matrix:
         M = mm(mm(E, point.T), adjoint(E))
         W = rewhiten(scale(M, len(M) / trace(M)), point.W)
         return self.start(problem, W), point.r + extra
-
-    def resume(self, problem: Problem, point: MatrixPoint, sound: Array) -> MatrixPoint:
-        T = jnp.where(sound, point.T, identity_like(point.T))
-        unknown = jnp.full_like(point.f, jnp.inf)
-        return MatrixPoint(point.W, unknown, unknown, sound, T - identity_like(T), T)
 
     def size(self, extra: Array) -> Array:
         return norm_bound(extra)
@@ -130,11 +112,6 @@ class LogWeights:
         # The bound assumes that W whitens M exactly. A raised diagonal is off by at most 1.
         residual = jnp.where(far_from_identity(M), new.residual + 1, new.residual)
         return new._replace(residual=residual), _centred(problem, t - point.t)
-
-    def resume(self, problem: Problem, point: WeightsPoint, sound: Array) -> WeightsPoint:
-        point = self._point(problem, point.W, jnp.where(sound, point.t, 0))
-        unknown = jnp.full_like(point.f, jnp.inf)
-        return point._replace(f=unknown, residual=unknown, linked=sound)
 
     def size(self, extra: Array) -> Array:
         return abs(extra).max()

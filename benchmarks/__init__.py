@@ -1,0 +1,1 @@
+"""Benchmarks. Run `python -m benchmarks` and `python -m benchmarks.paper` from the checkout."""

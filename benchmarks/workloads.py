@@ -1,0 +1,64 @@
+"""The data sets that are timed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+import tyler_jax as tj
+
+
+class Workload(NamedTuple):
+    name: str
+    batch: int | None
+    n: int
+    p: int
+    target: float | None = None
+    """The speed ratio that "auto" aims for."""
+    gafw: bool = False
+
+    @property
+    def shape(self) -> str:
+        return (f"{self.batch:,} of " if self.batch else "") + f"{self.n:,} × {self.p}"
+
+    def data(self) -> np.ndarray:
+        """Return Student-t rows with the paper's shape, except for the two special workloads."""
+        if self.name.startswith("contaminated"):
+            outliers = int(0.94 * self.n / self.p)
+            return tj.datasets.contaminated_gaussian(0, self.n, self.p, outliers=outliers)
+        if self.name.startswith("stock returns"):
+            return stock_returns()[-self.n :, : self.p].copy()
+        X = tj.datasets.student_t(0, (self.batch or 1) * self.n, self.p)
+        return X.reshape(self.batch, self.n, self.p) if self.batch else X
+
+    def neighbour(self) -> "Workload":
+        """Return a nearby shape with odd sizes."""
+        batch = self.batch and int(0.93 * self.batch) | 1
+        p = int(0.94 * self.p) | 1 if self.p > 3 else self.p + 2
+        return self._replace(batch=batch, n=int(0.94 * self.n) | 1, p=p, target=None)
+
+
+def stock_returns() -> np.ndarray:
+    """Return the daily returns of the 20 S&P 500 stocks that ship with skfolio."""
+    from skfolio.datasets import load_sp500_dataset
+
+    prices = load_sp500_dataset().to_numpy()
+    return prices[1:] / prices[:-1] - 1
+
+
+TABLE = [
+    Workload("Student-t", None, 2500, 50, 4, gafw=True),
+    Workload("contaminated", None, 2500, 50, 20, gafw=True),
+    Workload("stock returns", None, 8312, 20, 4),
+    Workload("large", None, 40_000, 200, 4, gafw=True),
+    Workload("tall", None, 1_000_000, 10, 3),
+    Workload("nearly square", None, 550, 500, 40),
+    Workload("wide", None, 2000, 1000, 6),
+    Workload("radar windows", 10_000, 49, 3, 60),
+    Workload("rolling windows", 2000, 128, 8, 15),
+    Workload("EEG epochs", 288, 500, 22, 4),
+]
+
+QUICK = [
+    Workload("contaminated", None, 301, 7, gafw=True),
+    Workload("radar windows", 5, 49, 3),
+]
