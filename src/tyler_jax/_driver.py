@@ -41,8 +41,8 @@ class Outcome(NamedTuple):
 
 
 class Limits(NamedTuple):
-    tol: Array
-    max_steps: Array
+    tol: Any
+    max_steps: Any
 
 
 class _Loop(NamedTuple):

@@ -21,7 +21,7 @@ class _Round(NamedTuple):
     W: Array
     outcome: Outcome
     shape_tol: Array
-    count: Array
+    number: Array
 
 
 def solve_jointly(

@@ -121,7 +121,7 @@ def _confirm_no_solution(result: Result, options: Options, given: Inputs) -> Res
     limits = Limits(np.asarray(1e-4), np.asarray(solver.default_steps(given.X.shape[-1]), np.int32))
     with jax.enable_x64(True), jax.default_device("cpu"):
         inputs = _inputs.rounded(jax.tree.map(np.asarray, given))
-        members = jax.tree.map(lambda a: a[doubtful], _inputs.uniform(inputs))
+        members = jax.tree.map(lambda a: np.asarray(a)[doubtful], _inputs.uniform(inputs))
         confirmed = np.asarray(run(options, members, limits, None).status) == Status.NO_SOLUTION
     status = status.copy()
     status[doubtful] = np.where(confirmed, Status.NO_SOLUTION, Status.INVALID_INPUT)

@@ -85,7 +85,8 @@ def _run(A: Operator, M: Operator, start: Array, steps: int) -> RitzPairs:
 
     empty = jnp.zeros((p, steps * b), start.dtype)
     schedule = (jnp.arange(steps) * b, jnp.asarray((nudges / p**0.5).astype(start.dtype)))
-    (_, basis, dual), images = lax.scan(extend, (start, empty, empty), schedule)
+    first: tuple[Array, ...] = (start, empty, empty)
+    (_, basis, dual), images = lax.scan(extend, first, schedule)
     projected = mm(adjoint(dual), jnp.moveaxis(images, 0, 1).reshape(basis.shape))
     values, rotation = jnp.linalg.eigh(hermitian(projected))
     return RitzPairs(values, mm(basis, rotation))

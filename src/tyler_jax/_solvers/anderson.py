@@ -9,8 +9,8 @@ from jax import Array
 
 from .._inputs import check_choice, check_count
 from .._linalg.dense import choose, epsilon
-from .._problem import Problem
-from .mixing import Memory, correction, empty_memory, remember, within_radius
+from .._problem import Problem, is_shrunk
+from .mixing import Memory, correction, empty_memory, remember, restart, within_radius
 from .protocol import WhitenerState, WhiteningSolver
 from .spaces import LogWeights, Matrix, Space
 
@@ -26,7 +26,7 @@ class AndersonState(WhitenerState):
     rough: Array
     """Whether the point was measured in 32 bits."""
 
-    W = property(lambda self: self.point.W)  # type: ignore[assignment]
+    W = property(lambda self: self.point.W)
     f = property(lambda self: self.point.f)
     residual = property(lambda self: self.point.residual)
 
@@ -72,7 +72,8 @@ class Anderson(WhiteningSolver):
         change = jnp.where(old.linked, new.r - old.r, 0)
         memory, rough = remember(state.memory, move, change, radius), _rough(problem)
         accepted = AndersonState(new, memory, jnp.bool_(False), rough)
-        undone = AndersonState(old, empty_memory(self.depth, old.r), jnp.bool_(True), rough)
+        shorter = jnp.minimum(space.size(extra), radius) / 4
+        undone = AndersonState(old, restart(state.memory, shorter), jnp.bool_(True), rough)
         keep = state.plain | (state.rough & ~rough) | _is_no_worse(problem, old, new)
         return choose(keep, accepted, undone)
 
@@ -102,8 +103,10 @@ def _is_no_worse(problem: Problem, old: Any, new: Any) -> Array:
     descends: Array = new.f <= old.f + rounding
     # Near the solution the objective's changes drown in its rounding, and the residual decides.
     ends_well: Array = (new.residual < old.residual) & (old.residual < 1e-4)
-    if problem.shrinkage is not None:  # The shrunk estimator minimises no fixed objective.
-        return jnp.where(
-            problem.shrinkage > 0, new.residual < 2 * old.residual, descends | ends_well
-        )
-    return descends | ends_well
+    if problem.shrinkage is None:
+        return descends | ends_well
+    # The shrunk estimator minimises no fixed objective. A long move along a curved valley
+    # raises a small residual a little, and is still progress.
+    return jnp.where(
+        is_shrunk(problem), new.residual < 2 * old.residual + 0.01, descends | ends_well
+    )

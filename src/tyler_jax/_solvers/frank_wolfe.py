@@ -56,8 +56,8 @@ class _FrankWolfe(Solver):
         """
         Q, Q_inv, Y, f, d, _, _, key = state
         p = len(Q)
-        key, subkey = jax.random.split(key)
-        v = self._oracle(problem, state, subkey)
+        key, start = _random_block(key, p, self._sizes(p)[1], Q.dtype)
+        v = self._oracle(problem, state, start)
         v, u = orthonormalize(v, mm(Q_inv, v))  # u = Q⁻¹v
         a = passes.transform(adjoint(u), problem.X)  # vᴴQ⁻¹xᵢ
         s = scale(abs2(a), reciprocal(d))
@@ -113,20 +113,26 @@ class _FrankWolfe(Solver):
         block = -(-wanted // self.lanczos_steps)
         return min(wanted, p // block * block), block
 
-    def _oracle(self, problem: Problem, state: FrankWolfeState, key: Array) -> Array:
+    def _oracle(self, problem: Problem, state: FrankWolfeState, start: Array) -> Array:
         """Return the directions as columns, the paper's own first."""
-        count, block = self._sizes(len(state.Q))
+        count, _ = self._sizes(len(state.Q))
         weights = problem.c * reciprocal(state.d)
 
         def Q_gradient(v: Array) -> Array:
             return v - passes.gram_times(problem.X, weights, mm(state.Q_inv, v))
 
-        start = jax.random.uniform(key, (len(state.Q), block), weights.dtype, -1, 1)
-        values, vectors = self._ritz_pairs(Q_gradient, state, start.astype(state.Q.dtype))
+        values, vectors = self._ritz_pairs(Q_gradient, state, start)
         return vectors[:, jnp.argsort(-abs(values) if self.away_steps else values)[:count]]
 
     def _ritz_pairs(self, Q_gradient: Operator, state: FrankWolfeState, start: Array) -> RitzPairs:
         return lanczos(lambda v: mm(state.Q_inv, Q_gradient(v)), start, self.lanczos_steps)
+
+
+def _random_block(key: Array, p: int, block: int, dtype: jnp.dtype) -> tuple[Array, Array]:
+    """Return the next key and a start for Lanczos. JAX's samplers would use 64-bit integers."""
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(p * block + 1, dtype="uint32"))
+    words = jax.random.key_data(keys)[1:, 0].reshape(p, block)
+    return keys[0], words.astype(dtype) / 2.0**31 - 1
 
 
 def _tuned_directions(p: int) -> int:

@@ -26,6 +26,12 @@ def empty_memory(depth: int, like: Array) -> Memory:
     return Memory(zeros, zeros, jnp.ones((), like.real.dtype))
 
 
+def restart(memory: Memory, radius: Array) -> Memory:
+    """Forget the past after a failed move. The radius never gets too short to grow back."""
+    zeros = jnp.zeros_like(memory.moves)
+    return Memory(zeros, zeros, jnp.fmax(radius, 1 / 16))
+
+
 def remember(memory: Memory, move: Array, change: Array, radius: Array) -> Memory:
     return Memory(
         jnp.concatenate([move.reshape(1, -1), memory.moves[:-1]]),

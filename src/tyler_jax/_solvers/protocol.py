@@ -66,8 +66,8 @@ class Solver(abc.ABC):
         return self.begin(problem, W, key)
 
     @abc.abstractmethod
-    def begin(self, problem: Problem, W: Array, key: Array | None) -> Any:
-        """Return the state at the whitener W."""
+    def begin(self, problem: Problem, W: Array | None, key: Array | None) -> Any:
+        """Return the state at the whitener W. None leaves the start to the solver."""
 
     @abc.abstractmethod
     def step(self, problem: Problem, state: Any) -> Any:

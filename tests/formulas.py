@@ -1,0 +1,86 @@
+"""Plain NumPy from the formulas, sharing no code with the library, and common data."""
+
+import numpy as np
+
+N, P = 60, 4
+"""Most tests use this shape, so that they share compiled programs."""
+
+
+def sample(seed=0, n=N, p=P, complex_=False):
+    rng = np.random.default_rng(seed)
+
+    def normal(*shape):
+        real = rng.standard_normal(shape)
+        return real + 1j * rng.standard_normal(shape) if complex_ else real
+
+    mixing = np.eye(p) + 0.5 * normal(p, p) / np.sqrt(p)
+    return normal(n, p) @ mixing / np.sqrt(rng.chisquare(3, (n, 1)))
+
+
+def unit_rows(X):
+    X = X[abs(X).max(1) > 0]
+    X = X / abs(X).max(1, keepdims=True)
+    return X / np.linalg.norm(X, axis=1, keepdims=True)
+
+
+def distances(X, Q):
+    return np.einsum("ij,ji->i", X.conj(), np.linalg.solve(Q, X.T)).real
+
+
+def tyler_map(X, Q):
+    X = unit_rows(X)
+    return (X.T / distances(X, Q)) @ X.conj() * X.shape[1] / len(X)
+
+
+def at_trace_p(Q):
+    Q = np.asarray(Q)
+    return Q * len(Q) / np.trace(Q).real
+
+
+def tyler(X, shrinkage=0.0, steps=2000):
+    Q = identity = np.eye(X.shape[1])
+    for _ in range(steps):
+        Q, last = at_trace_p((1 - shrinkage) * tyler_map(X, Q) + shrinkage * identity), Q
+        if abs(Q - last).max() < 1e-14:
+            return Q
+    raise AssertionError("the reference did not converge")
+
+
+def objective(X, Q):
+    X = unit_rows(X)
+    return X.shape[1] * np.log(distances(X, Q)).mean() + np.linalg.slogdet(Q)[1]
+
+
+def gradient(X, Q):
+    inverse = np.linalg.inv(Q)
+    return inverse - inverse @ tyler_map(X, Q) @ inverse
+
+
+def residual(X, W):
+    """Return ‖I − W T(Q) Wᴴ‖₂ from the whitener W, with the product in extended precision."""
+    wide = np.clongdouble if np.iscomplexobj(X) else np.longdouble
+    Z = unit_rows(np.asarray(X).astype(wide)) @ np.asarray(W).astype(wide).T
+    Z = unit_rows(Z).astype(complex)
+    return abs(np.linalg.eigvalsh(Z.T @ Z.conj() * Z.shape[1] / len(Z)) - 1).max()
+
+
+def assert_close(actual, expected, tol=1e-6):
+    """Compare relative to the largest entry."""
+    actual, expected = np.asarray(actual), np.asarray(expected)
+    assert actual.shape == expected.shape
+    assert abs(actual - expected).max() <= tol * abs(expected).max()
+
+
+def assert_certified(result, X, tol=1e-8):
+    assert result.converged
+    assert residual(X, result.whitener) <= float(result.residual) <= tol
+
+
+def equations(jaxpr):
+    """Yield the equations of a jaxpr and of all that it calls."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple | list) else [value]:
+                if hasattr(inner, "eqns"):
+                    yield from equations(inner)

@@ -1,0 +1,87 @@
+"""Tests on four CPU devices. `test_devices.py` runs them in a process of their own."""
+
+import formulas
+import jax
+import numpy as np
+import pytest
+from formulas import assert_close, sample
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import tyler_jax as tj
+from benchmarks.collectives import exchanges
+
+jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_num_cpu_devices", 4)
+
+N, P = 400, 6
+PROBE = np.arange(P * P, dtype=float).reshape(P, P)
+
+
+def split(array, kind):
+    mesh = jax.make_mesh((4,), ("axis",), axis_types=(kind,))
+    return jax.device_put(array, NamedSharding(mesh, PartitionSpec("axis")))
+
+
+def compiled_with_gradient(X, **options):
+    def loss(X):
+        Q = tj.solve(X, **options).Q
+        return (Q * np.broadcast_to(PROBE, Q.shape)).sum(), Q
+
+    return jax.jit(jax.grad(loss, has_aux=True)).lower(X).compile()
+
+
+def assert_slope(gradient, X, function):
+    tangent = np.random.default_rng(0).standard_normal(X.shape)
+    slope = (function(X + 1e-5 * tangent) - function(X - 1e-5 * tangent)) / 2e-5
+    assert np.vdot(np.asarray(gradient), tangent) == pytest.approx((slope * PROBE).sum(), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (AxisType.Auto, {}),
+        (AxisType.Explicit, {"variant": "gafw"}),
+        (AxisType.Auto, {"variant": tj.Anderson(mixing="weights"), "location": "joint"}),
+        (AxisType.Explicit, {"location": "median", "shrinkage": "auto", "normalize": "gaussian"}),
+    ],
+    ids=str,
+)
+def test_sharded_rows_are_never_gathered(kind, options):
+    X = sample(0, N, P)
+    program = compiled_with_gradient(split(X, kind), **options)
+    gradient, Q = program(split(X, kind))
+    assert 0 < max(e.size for e in exchanges(program.as_text())) <= P * P
+    assert gradient.sharding.shard_shape(X.shape) == (N // 4, P)
+
+    def on_one_device(X):
+        return np.asarray(tj.solve(X, **options, tol=1e-12).Q)
+
+    assert_close(Q, on_one_device(X))
+    assert_slope(gradient, X, on_one_device)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
+def test_a_sharded_batch_exchanges_only_flags(kind):
+    X = sample(0, 8 * 50, P).reshape(8, 50, P)
+    program = compiled_with_gradient(split(X, kind))
+    gradient, Q = program(split(X, kind))
+    assert all(e.size == 1 for e in exchanges(program.as_text()))
+    assert_close(Q, [formulas.tyler(x) for x in X])
+    assert_slope(np.asarray(gradient)[5], X[5], formulas.tyler)
+
+
+def test_vmap_over_a_sharded_batch():
+    X = sample(0, 8 * 50, P).reshape(8, 50, P)
+    sharded = split(X, AxisType.Explicit)
+    with jax.set_mesh(sharded.sharding.mesh):
+        Q = jax.vmap(lambda x: tj.solve(x, "gafw").Q)(sharded)
+    assert_close(Q, [formulas.tyler(x) for x in X])
+
+
+def test_errors_and_distances_with_sharded_rows():
+    X = sample(0, N, P)
+    result = tj.solve(split(X, AxisType.Explicit))
+    assert_close(result.mahalanobis(split(X, AxisType.Explicit)), formulas.distances(X, result.Q))
+    X[333] = np.nan
+    with pytest.raises(ValueError, match="row 333"):
+        tj.solve(split(X, AxisType.Explicit))

@@ -1,0 +1,154 @@
+"""Implicit derivatives, against finite differences and unrolled iterations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from formulas import N, P, assert_close, sample
+
+import tyler_jax as tj
+
+
+def outputs(arguments, **options):
+    """Return every differentiable member as one real vector."""
+    result = tj.solve(**arguments, **options, tol=1e-12)
+    probe = sample(9, 3, complex_=jnp.iscomplexobj(result.Q))
+    parts = [result.Q, result.Q_inv, result.whitener, result.location, result.f, result.shrinkage]
+    parts.append(result.mahalanobis(probe))
+    return jnp.concatenate([side(a).ravel() for a in parts for side in (jnp.real, jnp.imag)])
+
+
+def direction(arguments, seed=0):
+    rng = np.random.default_rng(seed)
+
+    def like(a):
+        real = rng.standard_normal(np.shape(a))
+        return np.asarray(real + 1j * rng.standard_normal(a.shape) if np.iscomplexobj(a) else real)
+
+    return jax.tree.map(like, arguments)
+
+
+def difference(function, arguments, tangent, h=1e-5):
+    moved = [jax.tree.map(lambda a, t, s=s: a + s * t, arguments, tangent) for s in (h, -h)]
+    return jax.tree.map(
+        lambda a, b: (np.asarray(a) - np.asarray(b)) / (2 * h), *map(function, moved)
+    )
+
+
+def pairing(cotangent, tangent):
+    products = jax.tree.map(lambda g, t: np.sum(np.asarray(g) * t).real, cotangent, tangent)
+    return float(sum(jax.tree.leaves(products)))
+
+
+@pytest.mark.parametrize(
+    ("complex_", "given", "options"),
+    [
+        (False, ["location"], {"variant": "gafw"}),
+        (True, ["location"], {"normalize": "det"}),
+        (False, ["shrinkage"], {"location": "joint", "normalize": "det"}),
+        (True, [], {"location": "joint", "normalize": "gaussian"}),
+        (True, ["shrinkage"], {"location": "median"}),
+        (False, [], {"location": "median", "shrinkage": "auto", "normalize": "gaussian"}),
+    ],
+    ids=str,
+)
+def test_forward_and_reverse_match_finite_differences(complex_, given, options):
+    X = sample(complex_=complex_) * [1, 2, 3, 4]
+    extras = {"location": X[0] / 9, "shrinkage": np.array(0.2)}
+    weights = np.random.default_rng(0).uniform(0.5, 2, N)
+    arguments = {"X": X, "weights": weights, **{name: extras[name] for name in given}}
+    tangent = direction(arguments)
+
+    @jax.jit
+    def derivatives(arguments):
+        value, linear = jax.linearize(lambda a: outputs(a, **options), arguments)
+        cotangent = jnp.cos(jnp.arange(len(value), dtype=float))
+        return value, linear(tangent), cotangent, jax.linear_transpose(linear, arguments)(cotangent)
+
+    _, forward, cotangent, (reverse,) = derivatives(arguments)
+    expected = difference(lambda a: derivatives(a)[0], arguments, tangent)
+    np.testing.assert_allclose(forward, expected, rtol=1e-4, atol=1e-6)
+    assert pairing(reverse, tangent) == pytest.approx(pairing(cotangent, expected), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("complex_", "options"),
+    [(True, {}), (False, {"location": "joint", "shrinkage": "auto", "normalize": "gaussian"})],
+    ids=str,
+)
+def test_second_derivatives(complex_, options):
+    arguments = {"X": sample(complex_=complex_) * [1, 2, 3, 4]}
+    tangent = direction(arguments)
+    gradient = jax.grad(lambda a: jnp.sin(outputs(a, **options) / 9).sum())
+    both = jax.jit(lambda a: jax.jvp(gradient, (a,), (tangent,)))
+    expected = difference(lambda a: both(a)[0], arguments, tangent, 1e-6)
+    assert_close(both(arguments)[1]["X"], expected["X"], 1e-4)
+
+
+def unrolled(X):
+    def step(Q, _):
+        T = (X / (X * jnp.linalg.solve(Q, X.T).T).sum(1, keepdims=True)).T @ X
+        return T * P / jnp.trace(T), None
+
+    return jax.lax.scan(step, jnp.eye(P), length=100)[0]
+
+
+PROBE = np.arange(P * P, dtype=float).reshape(P, P)
+
+
+@jax.jit
+@jax.grad
+def gradient(X, weights):
+    return (jax.checkpoint(lambda X: tj.solve(X, weights=weights).Q)(X) * PROBE).sum()
+
+
+@jax.jit
+@jax.grad
+def unrolled_gradient(X):
+    return (unrolled(X) * PROBE).sum()
+
+
+def test_gradient_under_checkpoint_matches_unrolled_iterations():
+    assert_close(gradient(sample(), np.ones(N)), unrolled_gradient(sample()))
+
+
+def test_gradient_at_the_identity():
+    X = np.concatenate([np.linalg.qr(sample(seed, P))[0] for seed in range(N // P)])
+    assert_close(tj.solve(X).Q, np.eye(P))
+    assert_close(gradient(X, np.ones(N)), unrolled_gradient(X))
+
+
+def test_zero_and_masked_rows_have_gradient_zero():
+    X, weights = sample(), np.ones(N)
+    X[0], X[1], weights[1:3] = 0, np.nan, 0
+    result = np.asarray(gradient(X, weights))
+    assert not result[:3].any()
+    assert_close(result[3:], unrolled_gradient(X[3:]))
+
+
+def test_no_estimator_or_no_unique_one_gives_nan():
+    crowded, split = sample(), sample()
+    crowded[:20] = crowded[0]
+    split[:30, :2] = split[30:, 2:] = 0
+    for X in (crowded, split):
+        assert np.isnan(gradient(X, np.ones(N))).any()
+
+
+def test_a_failed_member_that_the_loss_masks_leaves_the_gradient_whole():
+    X = np.stack([sample(0), sample(1)])
+    X[1, :, 0] = 0
+
+    def loss(X):
+        result = tj.solve(X)
+        return jnp.where(result.converged[:, None, None], result.Q * PROBE[None], 0).sum()
+
+    assert_close(jax.jit(jax.grad(loss))(X), [unrolled_gradient(X[0]), np.zeros((N, P))])
+
+
+def test_the_median_on_a_data_point_moves_with_it():
+    X = sample()
+    X[:20] = 0.1
+    tangent = np.asarray(direction(X))
+    tangent[:20] = tangent[0]
+    moved = jax.jit(lambda X: jax.jvp(tj.spatial_median, (X,), (tangent,))[1])(X)
+    assert_close(moved, tangent[0])

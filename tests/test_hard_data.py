@@ -1,0 +1,100 @@
+"""Data near the edge of existence, of conditioning and of the floats' range."""
+
+import formulas
+import numpy as np
+import pytest
+from formulas import assert_certified, assert_close, sample
+
+import tyler_jax as tj
+
+
+def in_subspaces(seed, counts, k=4):
+    """Return 1000 x 20 rows of which each count lies in a subspace of dimension k."""
+    rng, X, first = np.random.default_rng(seed), sample(seed, 1000, 20), 0
+    for count in counts:
+        X[first : first + count] = rng.standard_normal((count, k)) @ rng.standard_normal((k, 20))
+        first += count
+    return X
+
+
+def collinear(seed, condition, n=1000, p=20):
+    rng = np.random.default_rng(seed)
+    rotation = np.linalg.qr(rng.standard_normal((p, p)))[0]
+    return rng.standard_normal((n, p)) * np.geomspace(1, 1 / condition, p) @ rotation
+
+
+HARD = {
+    "n = p + 1": lambda seed: sample(seed, 51, 50),
+    "49 equal outliers": lambda seed: tj.datasets.contaminated_gaussian(seed, outliers=49),
+    "99% of the share in a subspace": lambda seed: in_subspaces(seed, [198]),
+    "two crowded subspaces": lambda seed: in_subspaces(seed, [198, 198]),
+    "units differ by 1e15": lambda seed: sample(seed, 1000, 20) * np.geomspace(1, 1e15, 20),
+    "condition 1e7": lambda seed: collinear(seed, 1e7),
+}
+
+
+@pytest.mark.parametrize("kind", HARD)
+def test_auto_needs_at_most_45_steps(kind):
+    for seed in range(3):
+        X = HARD[kind](seed)
+        result = tj.solve(X)
+        assert_certified(result, X)
+        assert result.num_steps <= 45
+
+
+@pytest.mark.parametrize("kind", list(HARD)[2:])
+def test_gafw_converges_too(kind):
+    X = HARD[kind](0)
+    assert_certified(tj.solve(X, "gafw"), X)
+
+
+def test_first_steps_in_32_bits_change_no_outcome():
+    X = sample(0, 3500, 64)
+    for data in (X, X * np.geomspace(1, 1e60, 64), collinear(0, 1e6, 3500, 64)):
+        result = tj.solve(data)
+        assert_certified(result, data)
+        assert result.num_steps <= 20
+    for options in ({"max_steps": 1}, {"max_steps": 3}, {"tol": 0.5}, {"tol": 1e-3}):
+        result = tj.solve(X, throw=False, **options)
+        assert formulas.residual(X, result.whitener) <= result.residual
+        assert float(result.f) == pytest.approx(formulas.objective(X, result.Q), abs=1e-10)
+
+
+@pytest.mark.parametrize("variant", ["auto", "gafw"])
+def test_32_bits_converge_at_any_scale(variant, in_32_bits):
+    for X in (tj.datasets.student_t(0), tj.datasets.contaminated_gaussian(0, outliers=40)):
+        for size in (1.0, 1e-30, 1e30):
+            data = (X * size).astype(np.float32)
+            result = tj.solve(data, variant)
+            assert result.Q.dtype == np.float32
+            assert_certified(result, data, 1e-4)
+
+
+@pytest.mark.parametrize("variant", ["auto", "gafw"])
+def test_an_unreachable_tolerance_stalls_early_at_a_good_iterate(variant):
+    with pytest.warns(tj.ConvergenceWarning, match="Rounding"):
+        result = tj.solve(sample(), variant, tol=0.0)
+    assert result.status == tj.Status.STALLED
+    assert result.num_steps < 200
+    assert_close(result.Q, formulas.tyler(sample()), 1e-12)
+
+
+def test_plain_frank_wolfe_reports_its_budget():
+    with pytest.warns(tj.ConvergenceWarning, match="max_steps"):
+        assert tj.solve(sample(0, 200, 10), "fw", max_steps=300).status == tj.Status.MAX_STEPS
+
+
+def test_on_the_boundary_a_small_residual_comes_only_with_a_nearly_singular_q():
+    X = sample()
+    X[:15] = X[0]
+    result = tj.solve(X, throw=False)
+    assert result.status == tj.Status.NO_SOLUTION or np.linalg.cond(result.Q) > 1e5
+
+
+def test_on_the_boundary_data_that_splits_has_many_estimators():
+    X = sample()
+    X[:30, :2] = X[30:, 2:] = 0
+    first, second = (tj.solve(X, init=np.diag([s, s, 1, 1])) for s in (1.0, 9.0))
+    assert_certified(first, X)
+    assert_certified(second, X)
+    assert abs(first.Q - second.Q).max() > 0.1

@@ -1,0 +1,71 @@
+"""Any finite array gives a certified result or an honest status."""
+
+import formulas
+import numpy as np
+import pytest
+from formulas import N, P, sample
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+import tyler_jax as tj
+
+ENTRIES = [
+    st.floats(allow_nan=False, allow_infinity=False, allow_subnormal=False),
+    st.floats(-10, 10, allow_subnormal=False),
+    st.integers(-2, 2).map(float),
+]
+
+
+@st.composite
+def damaged(draw):
+    """Overwrite some entries of ordinary data, then repeat some rows."""
+    X = sample(draw(st.integers(0, 99)))
+    rows = draw(st.integers(0, N))
+    X[:rows] = draw(arrays(float, (rows, P), elements=draw(st.sampled_from(ENTRIES))))
+    X[N - draw(st.integers(0, 20)) :] = X[-1]
+    return X
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"variant": "gafw"},
+        {"variant": tj.Anderson(mixing="weights")},
+        {"location": "median"},
+        {"location": "joint"},
+    ],
+    ids=str,
+)
+@settings(max_examples=100)
+@given(X=damaged())
+def test_the_status_is_honest(options, X):
+    result = tj.solve(X, throw=False, max_steps=300, **options)
+    matrices = np.array([result.Q, result.Q_inv, result.whitener])
+    if result.status >= tj.Status.NO_SOLUTION:
+        assert np.isnan(matrices).all()
+        return
+    assert np.isfinite(matrices).all()
+    if result.converged:
+        formulas.assert_certified(result, X - np.asarray(result.location))
+
+
+@settings(max_examples=100)
+@given(X=damaged(), rho=st.floats(1e-3, 1))
+def test_with_shrinkage_any_data_has_an_estimator(X, rho):
+    result = tj.solve(X, shrinkage=rho, throw=False)
+    assert result.converged == X.any()
+    if X.any():
+        Q = np.asarray(result.Q)
+        image = formulas.at_trace_p((1 - rho) * formulas.tyler_map(X, Q) + rho * np.eye(P))
+        assert abs(np.linalg.eigvals(np.linalg.solve(Q, image)) - 1).max() <= 1e-8
+
+
+@settings(max_examples=50)
+@given(seed=st.integers(0, 999), equal=st.integers(1, 30).filter(lambda k: k != N // P))
+def test_existence_follows_the_count_of_equal_rows(seed, equal):
+    X = sample(seed)
+    X[:equal] = X[0]
+    expected = tj.Status.CONVERGED if equal < N / P else tj.Status.NO_SOLUTION
+    assert tj.solve(X, throw=False).status == expected

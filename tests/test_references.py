@@ -1,0 +1,71 @@
+"""Agreement with R, statsmodels and pyRiemann."""
+
+import numpy as np
+import pytest
+import r_figures
+from formulas import assert_certified, assert_close, at_trace_p, sample
+from pyriemann.geometry.covariance import covariance_mest
+from sklearn import datasets
+from statsmodels.robust.covariance import cov_tyler, cov_tyler_regularized
+
+import tyler_jax as tj
+
+VARIANTS = ["auto", "gafw", "afw", "fpi"]
+
+
+def load(name):
+    return getattr(datasets, f"load_{name}")().data
+
+
+def assert_matches_r(Q, expected):
+    """Compare entry by entry in the columns' own units, at determinant 1."""
+    Q = np.asarray(Q) / np.exp(np.linalg.slogdet(Q)[1] / len(Q))
+    units = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+    assert_close(Q / units, expected / units)
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_the_papers_problems(variant):
+    for X in (tj.datasets.student_t(0), tj.datasets.contaminated_gaussian(0, outliers=47)):
+        result = tj.solve(X, variant)
+        assert_certified(result, X)
+        assert_close(result.Q, at_trace_p(cov_tyler(X, maxiter=400, eps=1e-13).cov))
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("name", ["iris", "wine"])
+def test_real_data_about_its_mean(name, variant):
+    X = load(name) - load(name).mean(0)
+    result = tj.solve(X, variant)
+    assert_certified(result, X)
+    assert_matches_r(result.Q, r_figures.matrix(name, "tyler_about_mean"))
+    assert_close(result.Q, at_trace_p(cov_tyler(X, maxiter=400, eps=1e-13).cov))
+
+
+@pytest.mark.parametrize("name", ["iris", "wine"])
+def test_spatial_median(name):
+    expected = r_figures.vector(name, "spatial_median")
+    np.testing.assert_allclose(tj.spatial_median(load(name)), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("name", "variant"), [("iris", "gafw"), ("wine", "auto")])
+def test_joint_location(name, variant):
+    result = tj.solve(load(name), variant, location="joint")
+    np.testing.assert_allclose(result.location, r_figures.vector(name, "joint_location"), rtol=1e-6)
+    assert_matches_r(result.Q, r_figures.matrix(name, "joint_shape"))
+
+
+@pytest.mark.parametrize("variant", ["auto", "fpi"])
+def test_fixed_shrinkage_with_fewer_rows_than_columns(variant):
+    X = sample(0, 40, 60)
+    for rho in (0.05, 0.4, 0.9):
+        expected = cov_tyler_regularized(X, shrinkage_factor=rho, maxiter=5000, eps=1e-13).cov
+        assert_close(tj.solve(X, variant, shrinkage=rho).Q, at_trace_p(expected))
+
+
+@pytest.mark.filterwarnings("ignore:`xpx:DeprecationWarning")  # Inside pyRiemann.
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_complex_data(variant):
+    X = sample(complex_=True)
+    expected = covariance_mest(X.T, "tyl", tol=1e-12, n_iter_max=1000, assume_centered=True)
+    assert_close(tj.solve(X, variant).Q, at_trace_p(expected))
