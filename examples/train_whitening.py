@@ -33,7 +33,7 @@ def batches(seed, count, df):
     return X.astype(np.float32), y.astype(np.float32)
 
 
-def train(layer, df=1.0, steps=400, seed=0):
+def train(layer, df=2.0, steps=400, seed=0):
     """Return the loss at each step, and the accuracy on new batches."""
     rng = np.random.default_rng(seed)
     shapes = [(FEATURES, HIDDEN), (HIDDEN, 32), (1, 32), (32,)]

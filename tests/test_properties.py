@@ -69,3 +69,15 @@ def test_existence_follows_the_count_of_equal_rows(seed, equal):
     X[:equal] = X[0]
     expected = tj.Status.CONVERGED if equal < N / P else tj.Status.NO_SOLUTION
     assert tj.solve(X, throw=False).status == expected
+
+
+@pytest.mark.parametrize("variant", ["auto", "gafw"])
+@settings(max_examples=100)
+@given(X=damaged())
+def test_the_certificate_holds_in_32_bits(variant, X):
+    X = np.where(abs(X) > 1e-30, X.clip(-1e30, 1e30), 0).astype(np.float32)
+    result = tj.solve(X, variant, throw=False, max_steps=300)
+    assert result.Q.dtype == np.float32
+    assert np.isnan(result.Q).all() == (result.status >= tj.Status.NO_SOLUTION)
+    if result.converged:
+        formulas.assert_certified(result, X, tol=1e-4)

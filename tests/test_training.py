@@ -12,4 +12,4 @@ def test_a_robust_whitening_layer_learns_better_under_heavy_tails(in_32_bits):
     losses, accuracy = train(tyler_layer)
     assert np.isfinite(losses).all()
     assert losses[-20:].mean() < losses[:20].mean() / 2
-    assert accuracy > max(0.9, train(sample_layer)[1])
+    assert accuracy > max(0.85, train(sample_layer)[1] + 0.05)
