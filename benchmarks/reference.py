@@ -22,6 +22,12 @@ def residual(X: np.ndarray, Q: np.ndarray) -> np.ndarray:
     return abs(np.linalg.eigvalsh(Z.mT @ Z * (p / n)) - 1).max(-1)
 
 
+def objective(X: np.ndarray, Q: np.ndarray) -> float:
+    """Return the paper's f, up to a constant that depends on the rows' lengths."""
+    distances = (X @ np.linalg.inv(Q) * X).sum(1)
+    return float(X.shape[1] * np.log(distances).mean() + np.linalg.slogdet(Q)[1])
+
+
 def statsmodels(X: np.ndarray, steps: int, start: np.ndarray | None = None) -> np.ndarray:
     return cov_tyler(X, start_cov=start, maxiter=steps, eps=0).cov
 

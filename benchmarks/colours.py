@@ -1,0 +1,14 @@
+"""One colour for each method, in every figure of the project."""
+
+COLOURS = {
+    "Anderson": "#0072B2",
+    "GAFW, tuned": "#D55E00",
+    "GAFW": "#E69F00",
+    "AFW": "#CC79A7",
+    "FW": "#009E73",
+    "FPI": "#000000",
+    "optax L-BFGS": "#999999",
+    "sample covariance": "#882255",
+    "Ledoit-Wolf": "#999933",
+}
+COLOURS["Tyler"] = COLOURS["Anderson"]

@@ -1,0 +1,77 @@
+"""Time, memory, and the machine's own limits."""
+
+import importlib.metadata
+import json
+import os
+import pathlib
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# OpenBLAS's threads spin for about a tenth of a second after a call.
+_IDLE_SECONDS = 0.3
+_BURST_SECONDS = 0.15
+
+
+def once(call: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def race(calls: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+    """Return the median seconds of each warm call. They take turns, so noise hits all alike."""
+
+    def burst(call: Callable[[], Any]) -> float:
+        time.sleep(_IDLE_SECONDS)
+        times = [once(call)]
+        while sum(times) < _BURST_SECONDS:
+            times.append(once(call))
+        return float(np.median(times))
+
+    times = [[burst(call) for call in calls.values()] for _ in range(rounds)]
+    return dict(zip(calls, np.median(times, axis=0).tolist(), strict=True))
+
+
+def peak_bytes(function: Callable[..., Any], *args: Any) -> int:
+    """Return what XLA allocates for a call: its arguments, results and working space."""
+    sizes = jax.jit(function).lower(*args).compile().memory_analysis()
+    return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+
+
+def in_new_process(module: str, *arguments: Any) -> Any:
+    """Run a module of this package with no compilation cache, and return the JSON it prints."""
+    settings = {"JAX_ENABLE_COMPILATION_CACHE": "0", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    command = [sys.executable, "-m", f"benchmarks.{module}", *map(str, arguments)]
+    return json.loads(subprocess.check_output(command, env=os.environ | settings))
+
+
+def limits(size: int, rounds: int) -> dict[str, float]:
+    """Return the device's 64-bit rate on one large product, and its rate of reading memory."""
+    square, long = jnp.ones((size, size)), jnp.ones((8 * size, size))
+    product, total = jax.jit(lambda a: jnp.matmul(a, a, precision="highest")), jax.jit(jnp.sum)
+    calls = {"product": lambda: product(square), "sum": lambda: total(long)}
+    race(calls, 1)
+    seconds = race(calls, rounds)
+    return {"flops": 2 * size**3 / seconds["product"], "bytes": long.nbytes / seconds["sum"]}
+
+
+def environment() -> dict[str, Any]:
+    cpuinfo = pathlib.Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    models = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    packages = ["tyler-jax", "jax", "jaxlib", "numpy", "optax", "statsmodels", "pyriemann"]
+    return {
+        "processor": models[0] if models else platform.processor(),
+        "cores": os.cpu_count(),
+        "device": jax.devices()[0].device_kind,
+        "python": platform.python_version(),
+        "versions": {name: importlib.metadata.version(name) for name in packages},
+    }

@@ -1,0 +1,34 @@
+"""Print the bytes that a step sums across four CPU devices with sharded rows: N P [N P ...]."""
+
+import functools
+import json
+import sys
+
+import jax
+from jax.sharding import NamedSharding, PartitionSpec
+
+import tyler_jax as tj
+
+from .collectives import exchanges
+
+
+def bytes_a_step(variant: str, n: int, p: int) -> int:
+    """Read them from the compiled program. Nothing runs, so the data need not fit."""
+    rows = NamedSharding(jax.make_mesh((4,), ("rows",)), PartitionSpec("rows"))
+    X = jax.ShapeDtypeStruct((n, p), "float64", sharding=rows)
+    program = jax.jit(functools.partial(tj.solve, variant=variant)).lower(X).compile()
+    # Depth 1 is the loop over rounds, 2 that over steps, and 3 that of Lanczos.
+    repeats = {2: 1, 3: tj.GAFW().lanczos_steps}
+    return sum(e.bytes * repeats.get(e.loop_depth, 0) for e in exchanges(program.as_text()))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", 4)
+    sizes = list(map(int, sys.argv[1:]))
+    rows = [
+        {"n": n, "p": p, "bytes": {v: bytes_a_step(v, n, p) for v in ("auto", "gafw")}}
+        for n, p in zip(sizes[::2], sizes[1::2], strict=True)
+    ]
+    print(json.dumps(rows))

@@ -1,0 +1,49 @@
+"""How time and memory grow with the rows, the batch and the size of a Frank-Wolfe step."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import tyler_jax as tj
+
+from . import measure
+from .workloads import Workload
+
+_STEPS = 20
+
+
+def solve_cost(workload: Workload, rounds: int) -> dict[str, Any]:
+    X = jnp.asarray(workload.data())
+    steps = float(np.mean(tj.solve(X).num_steps))
+    return {
+        "shape": workload.shape,
+        "steps": steps,
+        **measure.race({"seconds": lambda: tj.solve(X)}, rounds),
+        "data_bytes": X.nbytes,
+        "peak_bytes": measure.peak_bytes(tj.solve, X),
+    }
+
+
+def step_cost(n: int, p: int, rounds: int) -> dict[str, Any]:
+    """Return the seconds of one of the paper's steps, averaged over a compiled loop."""
+    problem = tj.Problem.from_samples(tj.datasets.student_t(0, n, p))
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def loop(solver: Any, problem: tj.Problem, state: Any) -> Any:
+        return jax.lax.fori_loop(0, _STEPS, lambda _, state: solver.step(problem, state), state)
+
+    solvers = {"FW": tj.FW(), "AFW": tj.AFW(), "GAFW": tj.GAFW(directions=1, line_search=False)}
+    calls = {k: functools.partial(loop, s, problem, s.init(problem)) for k, s in solvers.items()}
+    measure.race(calls, 1)
+    seconds = {name: total / _STEPS for name, total in measure.race(calls, rounds).items()}
+    return {"n": n, "p": p, "seconds": seconds}
+
+
+def first_call(variant: str, workload: Workload, rounds: int) -> dict[str, Any]:
+    arguments = (variant, workload.n, workload.p, workload.batch or 0)
+    runs = [measure.in_new_process("first_call", *arguments) for _ in range(rounds)]
+    first, second = np.median(runs, axis=0).tolist()
+    return {"variant": variant, "shape": workload.shape, "first": first, "compile": first - second}
