@@ -50,6 +50,17 @@ def transform(A: Array, X: Array) -> Array:
     return lax.dot_general(A, X, (((1,), (1,)), ((), ())), precision=lax.Precision.HIGHEST)
 
 
+def project(V: Array, X: Array) -> Array:
+    """Return the matrix whose columns are Vᴴxᵢ."""
+    return transform(_apart(adjoint(V)), X)
+
+
+def _apart(small: Array) -> Array:
+    """Keep a transposition out of the next or last product, where it costs XLA its fast kernel."""
+    kept: Array = lax.optimization_barrier(small)
+    return kept
+
+
 def column_gram(Z: Array, weights: Array) -> Array:
     """Return Σ wᵢ zᵢzᵢᴴ over the columns of Z, for weights that are not negative."""
     Z = scale(Z, jnp.sqrt(weights))
@@ -102,8 +113,7 @@ def tyler_map(X: Array, c: Array, W: Array, rough: Array | None = None) -> Sum:
 
 def gram_times(X: Array, c: Array, V: Array) -> Array:
     """Return (Σ cᵢ xᵢxᵢᴴ) V in O(np) a column, without the Gram matrix."""
-    Vh = adjoint(V)
-    return _sum_over_blocks(lambda x, c: mm(scale(transform(Vh, x).conj(), c), x), X, c).T
+    return _apart(_sum_over_blocks(lambda x, c: mm(scale(project(V, x).conj(), c), x), X, c)).T
 
 
 def fourth_moment(X: Array, c: Array, V: Array) -> Array:

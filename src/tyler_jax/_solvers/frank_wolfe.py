@@ -59,7 +59,7 @@ class _FrankWolfe(Solver):
         key, start = _random_block(key, p, self._sizes(p)[1], Q.dtype)
         v = self._oracle(problem, state, start)
         v, u = orthonormalize(v, mm(Q_inv, v))  # u = Q⁻¹v
-        a = passes.transform(adjoint(u), problem.X)  # vᴴQ⁻¹xᵢ
+        a = passes.project(u, problem.X)  # vᴴQ⁻¹xᵢ
         s = scale(abs2(a), reciprocal(d))
         L = 1 - mm(s, problem.c)
         gamma, change = step_size.choose(s, problem.c, L, self.line_search, self.away_steps)
