@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import _progress
+from ._linalg import passes
 from ._linalg.dense import amplification, choose, diagonal, epsilon
 from ._linalg.factor import invert_lower
 from ._linalg.members import when
@@ -164,7 +165,6 @@ def _has_collapsed(problem: Problem, W: Array, kappa: Array) -> Array:
     excess = logs.max() - logs.min() - jnp.log(limit)
 
     def exceeds_range() -> Array:
-        size = abs(problem.X)
-        return excess > -jnp.log(jnp.where((size > 0) & (problem.c[:, None] > 0), size, 1).min())
+        return passes.weight_of_small_entries(problem.X, problem.c, jnp.exp(-excess)) == 0
 
     return (kappa > limit) | when(excess > 0, exceeds_range, jnp.bool_(False))

@@ -124,3 +124,12 @@ def fourth_moment(X: Array, c: Array, V: Array) -> Array:
         return mm(scale(x, (c * form)[:, None]).T, x.conj())
 
     return _sum_over_blocks(term, X, c)
+
+
+def weight_of_small_entries(X: Array, c: Array, bound: Array) -> Array:
+    """Return the weight of the rows with an entry of at most `bound` in size, zeros apart."""
+
+    def small(x: Array) -> Array:
+        return ((x != 0) & (abs(x) <= bound)).any(1)
+
+    return _sum_over_blocks(lambda x, c: jnp.where(small(x), c, 0).sum(), X, c)
