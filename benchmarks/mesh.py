@@ -19,7 +19,9 @@ def bytes_a_step(variant: str, n: int, p: int) -> int:
     program = jax.jit(functools.partial(tj.solve, variant=variant)).lower(X).compile()
     # Depth 1 is the loop over rounds, 2 that over steps, and 3 that of Lanczos.
     repeats = {2: 1, 3: tj.GAFW().lanczos_steps}
-    return sum(e.bytes * repeats.get(e.loop_depth, 0) for e in exchanges(program.as_text()))
+    # A step runs in 64 bits or in 32, never both. Count the larger.
+    wide = [e for e in exchanges(program.as_text()) if e.bytes == 8 * e.size]
+    return sum(e.bytes * repeats.get(e.loop_depth, 0) for e in wide)
 
 
 if __name__ == "__main__":

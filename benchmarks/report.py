@@ -60,6 +60,10 @@ def _timed(method: dict[str, float]) -> str:
     return f"{ms(method['seconds'])} ({method['steps']:.0f})"
 
 
+def _peak(row: dict[str, Any], variant: str) -> str:
+    return f"{row['peak_bytes'][variant] / row['data_bytes']:.1f}"
+
+
 def _against_peers(rows: list[dict[str, Any]]) -> str:
     table = markdown(
         "workload | shape | statsmodels | pyRiemann | auto | ratio | target",
@@ -75,9 +79,15 @@ def _against_peers(rows: list[dict[str, Any]]) -> str:
 
 def _gafw(rows: list[dict[str, Any]]) -> str:
     return markdown(
-        "workload | shape | gafw | ratio",
+        "workload | shape | gafw | ratio | peak / data",
         (
-            (r["name"], r["shape"], _timed(r["methods"]["gafw"]), times(ratio(r, "gafw")))
+            (
+                r["name"],
+                r["shape"],
+                _timed(r["methods"]["gafw"]),
+                times(ratio(r, "gafw")),
+                _peak(r, "gafw"),
+            )
             for r in rows
             if r["gafw"]
         ),
@@ -92,7 +102,7 @@ def _apart(rows: list[dict[str, Any]], lbfgs: list[dict[str, float]], limits: An
                 r["name"],
                 ms(r["methods"]["auto from NumPy"]["seconds"]),
                 _timed(r["methods"]["auto in 32 bits"]),
-                f"{r['peak_bytes'] / r['data_bytes']:.1f}",
+                _peak(r, "auto"),
                 f"{share_of_limit(r, limits):.0%}",
                 _timed(baseline),
                 f"{baseline['residual']:.0e}",

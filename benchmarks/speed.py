@@ -40,7 +40,11 @@ def compare(workload: Workload, rounds: int) -> dict[str, Any]:
         "shape": workload.shape,
         "methods": methods,
         "data_bytes": X.nbytes,
-        "peak_bytes": measure.peak_bytes(tj.solve, on_device),
+        "peak_bytes": {
+            variant: measure.peak_bytes(functools.partial(tj.solve, variant=variant), on_device)
+            for variant in ("auto", "gafw")
+            if variant in calls
+        },
     }
 
 
@@ -50,7 +54,7 @@ def lbfgs(workload: Workload) -> dict[str, float]:
     function = jax.vmap(reference.lbfgs) if workload.batch else reference.lbfgs
     call = functools.partial(jax.jit(function).lower(X).compile(), X)
     checked = _checked(np.asarray(X), *call())
-    return checked | {"seconds": measure.race({"": call}, 1)[""]}
+    return checked | measure.race({"seconds": call}, 1)
 
 
 def _checked(X: np.ndarray, Q: Any, steps: Any) -> dict[str, float]:

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from ._inputs import Inputs
 from ._linalg import passes
-from ._linalg.dense import abs2, adjoint, hermitian, identity_like, mm, scale, trace
+from ._linalg.dense import adjoint, hermitian, identity_like, mm, scale, squared_norm, trace
 from ._linalg.krylov import linear_solve
 from ._linalg.rows import polar, reciprocal, whitened_polar
 from ._median import usable_shares
@@ -131,7 +131,7 @@ def _linearise_map(
 
     if rho is not None:
         # The shrunk map is (1 − ρ) T + ρqK, with q = tr Q / p, divided by its mean eigenvalue.
-        K, q = mm(W, adjoint(W)), abs2(L).sum() / p
+        K, q = mm(W, adjoint(W)), squared_norm(L) / p
         level = 1 - rho + rho * q * trace(K) / p
         pull_to_target = scale(K, q) - mm(scale(z, c[:, None]).T, z.conj())
         LhL = mm(adjoint(L), L)

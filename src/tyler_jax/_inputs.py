@@ -114,6 +114,12 @@ def check_choice(value: Any, name: str, choices: tuple[str, ...], other: str = "
         raise ValueError(f"Unknown {name} {value!r}. Choose one of {listed}{other}.")
 
 
+def is_automatic(shrinkage: Any) -> bool:
+    if isinstance(shrinkage, str):
+        check_choice(shrinkage, "shrinkage", ("auto",), ", or a number in [0, 1]")
+    return isinstance(shrinkage, str)
+
+
 def check_count(value: Any, name: str) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
         raise ValueError(f"{name} must be an integer of at least 1; got {value!r}.")

@@ -5,7 +5,7 @@ from jax import Array, lax
 from scipy.special import gammaincinv
 
 from ._inputs import Inputs
-from ._linalg.dense import abs2
+from ._linalg.dense import squared_norm
 from ._linalg.middle import middle_values
 from ._linalg.rows import whitened_polar
 from ._problem import centred, log_det, row_weights, shares
@@ -17,7 +17,7 @@ def size_of(W: Array, L: Array, normalize: str, inputs: Inputs) -> Array:
     """Return the s for which Q / s² has the scale asked for."""
     p = len(W)
     if normalize == "trace":
-        return jnp.sqrt(abs2(L).sum() / p)
+        return jnp.sqrt(squared_norm(L) / p)
     if normalize == "det":
         return jnp.exp(log_det(W) / (2 * p))
     # Squared distances of normal data are χ²(p), or half of χ²(2p) if it is complex.

@@ -8,7 +8,17 @@ from jax import Array, lax
 
 from . import _inputs
 from ._linalg import passes
-from ._linalg.dense import abs2, adjoint, diagonal, identity_like, mm, norm_bound, scale, trace
+from ._linalg.dense import (
+    abs2,
+    adjoint,
+    diagonal,
+    identity_like,
+    mm,
+    norm_bound,
+    scale,
+    squared_norm,
+    trace,
+)
 from ._linalg.factor import invert_lower
 from ._linalg.rows import polar, reciprocal, safe_log
 
@@ -35,9 +45,7 @@ class Problem(NamedTuple):
         `weights` and `shrinkage` are those of `solve`. Invalid values raise `ValueError`;
         under a JAX transformation they make `c`, and so every iterate, NaN.
         """
-        automatic = isinstance(shrinkage, str)
-        if automatic:
-            _inputs.check_choice(shrinkage, "shrinkage", ("auto",), ", or a number in [0, 1]")
+        automatic = _inputs.is_automatic(shrinkage)
         given = _inputs.Inputs(X, weights=weights, shrinkage=None if automatic else shrinkage)
         inputs = _inputs.uniform(_inputs.rounded(_inputs.checked(given)))
         if inputs.X.ndim > 2:
@@ -92,7 +100,7 @@ def _chen_wiesel_hero(problem: Problem, n: Array) -> Array:
     if p == 1:
         return jnp.zeros_like(n)
     R = passes.gram(problem.X, problem.c)
-    excess = abs2(R - identity_like(R)).sum()
+    excess = squared_norm(R - identity_like(R))
     base = p * p + p - 2
     rho = (base + (1 - 2 / p) * excess) / (base + (n + 1 + 2 * (n - 1) / p) * excess)
     return jnp.clip(rho, 0, 1)
@@ -135,7 +143,7 @@ def measure(problem: Problem, W: Array) -> Measurement:
     rho = problem.shrinkage
     if rho is not None:
         L = invert_lower(W)
-        trace_Q = abs2(L).sum()
+        trace_Q = squared_norm(L)
         trace_A = (1 - rho) * trace(mm(mm(L, T), adjoint(L))) + rho * trace_Q
         A = scale(T, 1 - rho) + scale(mm(W, adjoint(W)), rho * trace_Q / len(W))
         T = scale(A, trace_Q / trace_A)

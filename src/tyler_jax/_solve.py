@@ -75,11 +75,9 @@ def solve(
     """
     solver = solver_for(variant)
     centre = location if isinstance(location, str) else None
-    automatic = isinstance(shrinkage, str)
+    automatic = _inputs.is_automatic(shrinkage)
     if centre is not None:
         _inputs.check_choice(centre, "location", ("median", "joint"), ", an array or None")
-    if automatic:
-        _inputs.check_choice(shrinkage, "shrinkage", ("auto",), ", or a number in [0, 1]")
     _inputs.check_choice(normalize, "normalize", _normalize.CHOICES)
     given = _inputs.checked(
         Inputs(X, None if centre else location, weights, None if automatic else shrinkage, init)

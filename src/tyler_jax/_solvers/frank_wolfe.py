@@ -9,7 +9,7 @@ from jax import Array
 
 from .._inputs import check_count
 from .._linalg import passes
-from .._linalg.dense import abs2, adjoint, hermitian, mm, scale, trace
+from .._linalg.dense import abs2, adjoint, hermitian, mm, scale, squared_norm, trace
 from .._linalg.factor import invert_lower
 from .._linalg.lanczos import Operator, RitzPairs, lanczos, orthonormalize
 from .._linalg.rows import reciprocal, safe_log
@@ -74,7 +74,7 @@ class _FrankWolfe(Solver):
             Y=scale(Y - mm(a.T, u_beta.T), 1 / one_minus_mu),
             f=f + change,
             d=d * (1 - mm(beta, s)) / one_minus_mu,
-            v=scale(v[:, 0], jnp.sqrt(p / abs2(v[:, 0]).sum())),
+            v=scale(v[:, 0], jnp.sqrt(p / squared_norm(v[:, 0]))),
             L=L[0],
             key=key,
         )
@@ -87,7 +87,7 @@ class _FrankWolfe(Solver):
             Y, d = X, abs2(X).sum(1)
         else:
             factor = invert_lower(W)
-            size = jnp.sqrt(abs2(factor).sum() / p)
+            size = jnp.sqrt(squared_norm(factor) / p)
             W, factor = scale(W, size), scale(factor, 1 / size)
             Q, Q_inv = hermitian(mm(factor, adjoint(factor))), hermitian(mm(adjoint(W), W))
             Z = mm(X, W.T)
