@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -60,6 +61,7 @@ def run(quick: bool) -> dict[str, Any]:
 if __name__ == "__main__":
     quick, folder = output.options("benchmarks", __doc__)
     jax.config.update("jax_enable_x64", True)
+    warnings.filterwarnings("ignore", "Convergence not reached")  # pyRiemann's own test is off.
     results = run(quick)
     (folder / "speed.json").write_text(json.dumps(results, indent=1) + "\n")
     report.figure(results).savefig(folder / "speed.png", dpi=110)

@@ -1,7 +1,6 @@
 """The independent check, and the methods that `solve` is compared with."""
 
 import functools
-import warnings
 from collections.abc import Callable
 
 import jax
@@ -39,29 +38,19 @@ def pyriemann(X: np.ndarray, steps: int, start: np.ndarray | None = None) -> np.
 PEERS = {"statsmodels": statsmodels, "pyRiemann": pyriemann}
 
 
-def tuned_peer(peer: Callable, X: np.ndarray) -> tuple[Callable[[], np.ndarray], float]:
-    """Give a peer exactly the steps that each member needs. Return the call and their mean."""
-    members = X.reshape(-1, *X.shape[-2:])
+def steps_needed(peer: Callable, x: np.ndarray) -> int:
+    Q = None
+    for steps in range(1, 5000):
+        Q = peer(x, 1, Q)
+        if residual(x, Q) <= TOL:
+            return steps
+    raise RuntimeError(f"{peer.__name__} does not reach a residual of {TOL}")
 
-    def needed(x: np.ndarray) -> int:
-        Q = None
-        for steps in range(1, 5000):
-            Q = peer(x, 1, Q)
-            if residual(x, Q) <= TOL:
-                return steps
-        raise RuntimeError(f"{peer.__name__} does not reach a residual of {TOL}")
 
-    def quietly(function: Callable):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Convergence not reached")
-            return function()
-
-    steps = quietly(lambda: [needed(x) for x in members])
-
-    def loop() -> np.ndarray:
-        return np.reshape(list(map(peer, members, steps)), X.shape[:-2] + X.shape[-1:] * 2)
-
-    return functools.partial(quietly, loop), float(np.mean(steps))
+def looped(peer: Callable, X: np.ndarray, steps: list[int]) -> np.ndarray:
+    """Call a peer on each member of X, with that member's own number of steps."""
+    matrices = list(map(peer, X.reshape(-1, *X.shape[-2:]), steps))
+    return np.reshape(matrices, X.shape[:-2] + X.shape[-1:] * 2)
 
 
 def lbfgs(X: jax.Array, max_steps: int = 500) -> tuple[jax.Array, jax.Array]:

@@ -26,7 +26,8 @@ def compare(workload: Workload, rounds: int) -> dict[str, Any]:
         calls["gafw"] = lambda: tj.solve(on_device, "gafw")
     outputs = {name: (r.Q, r.num_steps) for name, call in calls.items() for r in [call()]}
     for name, peer in reference.PEERS.items():
-        calls[name], steps = reference.tuned_peer(peer, X)
+        steps = [reference.steps_needed(peer, x) for x in X.reshape(-1, *X.shape[-2:])]
+        calls[name] = functools.partial(reference.looped, peer, X, steps)
         outputs[name] = (calls[name](), steps)
 
     methods = {name: _checked(X, *output) for name, output in outputs.items()}
