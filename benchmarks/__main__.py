@@ -40,8 +40,9 @@ def run(quick: bool) -> dict[str, Any]:
         "environment": measure.environment(),
         "limits": measure.limits(128 if quick else 2048, rounds),
         "table": each("speed", lambda w: speed.compare(w, rounds), table),
-        "neighbours": each("neighbour", lambda w: speed.compare(w, min(rounds, 3)), neighbours),
-        "lbfgs": each("optax", speed.lbfgs, table),
+        "neighbours": each(
+            "neighbour", lambda w: speed.compare(w, min(rounds, 3), baselines=False), neighbours
+        ),
         "first_calls": each(
             "first call",
             lambda case: scaling.first_call(*case, min(rounds, 3)),

@@ -13,6 +13,7 @@ import numpy as np
 import tyler_jax as tj
 
 from . import measure, output, paper_report, reference
+from .workloads import Workload
 
 N, P = 2500, 50
 DISTRIBUTIONS = {
@@ -38,7 +39,7 @@ METHODS = {
     "AFW": Method(tj.AFW(), 5000, 1),
     "GAFW": Method(tj.GAFW(directions=1, line_search=False), 5000, 1),
     "FPI": Method(tj.FPI(), 1500, P),
-    "GAFW, tuned": Method(tj.GAFW(), 100, None),
+    "GAFW, tuned": Method(tj.GAFW(), 300, None),
     "Anderson": Method(tj.Anderson(), 40, None),
 }
 
@@ -107,8 +108,8 @@ def experiment(distribution: str, count: int, most_steps: int = 5000) -> dict[st
 
 
 def with_exact_oracle(distribution: str, stops: list[int]) -> dict[str, dict[int, float]]:
-    """Return the residuals on the first draw when Lanczos spans the whole space."""
-    _, X = next(draws(distribution))
+    """Return the residuals on the speed benchmark's draw when Lanczos spans the whole space."""
+    X = Workload(distribution, None, N, P).data()
     found = {}
     for kind in (tj.FW, tj.AFW, tj.GAFW):
         solver = kind(lanczos_steps=P, directions=1, line_search=False)

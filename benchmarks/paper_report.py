@@ -30,7 +30,7 @@ def figure(results: dict[str, Any], unit: str) -> Figure:
                 if curve["step"][unit]:
                     x = np.array(curve["steps"]) * curve["step"][unit]
                     y = np.maximum(curve[error], floor / 10)
-                    axes.semilogy(x, y, color=COLOURS[name], label=name)
+                    axes.semilogy(x, y, "--" if name == "FPI" else "-", c=COLOURS[name], label=name)
             axes.set(ylabel=label, ylim=(floor, 200))
             axes.grid(alpha=0.3)
             if unit == "cost":

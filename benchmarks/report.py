@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from .colours import COLOURS
 from .output import markdown, rounded
-from .speed import peer_seconds, ratio, share_of_limit
+from .speed import ratio, share_of_limit
 
 
 def ms(seconds: float) -> str:
@@ -27,7 +27,8 @@ def tables(results: dict[str, Any]) -> str:
         "Against the peers": _against_peers(table),
         "Neighbouring shapes": _against_peers(results["neighbours"]),
         "GAFW": _gafw(table + results["neighbours"]),
-        "Apart": _apart(table, results["lbfgs"], limits),
+        "Apart": _apart(table),
+        "Limits": _limits(table, limits),
         "First call": markdown(
             "variant | shape | first call, s | of which compilation, s",
             (
@@ -94,20 +95,34 @@ def _gafw(rows: list[dict[str, Any]]) -> str:
     )
 
 
-def _apart(rows: list[dict[str, Any]], lbfgs: list[dict[str, float]], limits: Any) -> str:
+def _apart(rows: list[dict[str, Any]]) -> str:
     return markdown(
-        "workload | from NumPy | 32 bits | peak / data | share of limit | L-BFGS | its residual",
+        "workload | from NumPy | 32 bits | peak / data | optax L-BFGS | its residual",
         (
             (
                 r["name"],
                 ms(r["methods"]["auto from NumPy"]["seconds"]),
                 _timed(r["methods"]["auto in 32 bits"]),
                 _peak(r, "auto"),
-                f"{share_of_limit(r, limits):.0%}",
-                _timed(baseline),
-                f"{baseline['residual']:.0e}",
+                _timed(r["methods"]["L-BFGS"]),
+                f"{r['methods']['L-BFGS']['residual']:.0e}",
             )
-            for r, baseline in zip(rows, lbfgs, strict=True)
+            for r in rows
+        ),
+    )
+
+
+def _limits(rows: list[dict[str, Any]], limits: dict[str, float]) -> str:
+    return markdown(
+        "workload | share of the machine's limit | the products alone | their ratio",
+        (
+            (
+                r["name"],
+                f"{share_of_limit(r, limits):.0%}",
+                _timed(r["methods"]["products"]),
+                times(ratio(r, "products")),
+            )
+            for r in rows
         ),
     )
 
@@ -151,7 +166,7 @@ def figure(results: dict[str, Any]) -> Figure:
     axes, y = drawing.subplots(), np.arange(len(rows))
     ours = list(map(ratio, rows))
     gafw = [ratio(r, "gafw") if r["gafw"] else np.nan for r in rows]
-    lbfgs = [peer_seconds(r) / b["seconds"] for r, b in zip(rows, results["lbfgs"], strict=True)]
+    lbfgs = [ratio(r, "L-BFGS") for r in rows]
     axes.axvline(1, color="black", linewidth=1)
     axes.plot(ours, y, "o", ms=9, color=COLOURS["Anderson"], label='"auto"')
     axes.plot(gafw, y, "D", color=COLOURS["GAFW, tuned"], label='"gafw"')

@@ -13,7 +13,7 @@ from . import measure, reference
 from .workloads import Workload
 
 
-def compare(workload: Workload, rounds: int) -> dict[str, Any]:
+def compare(workload: Workload, rounds: int, baselines: bool = True) -> dict[str, Any]:
     """Return the seconds, steps and independent residual of each method."""
     X = workload.data()
     on_device, narrow = jnp.asarray(X), jnp.asarray(X, jnp.float32)
@@ -25,6 +25,10 @@ def compare(workload: Workload, rounds: int) -> dict[str, Any]:
     if workload.gafw:
         calls["gafw"] = lambda: tj.solve(on_device, "gafw")
     outputs = {name: (r.Q, r.num_steps) for name, call in calls.items() for r in [call()]}
+    # Rounding Q to 32 bits adds eps·cond(Q) to its residual. The certificate is the whitener's.
+    rough = tj.solve(narrow)
+    W = np.asarray(rough.whitener, float)
+    outputs["auto in 32 bits"] = (np.linalg.inv(W.mT @ W), rough.num_steps)
     for name, peer in reference.PEERS.items():
         steps = [reference.steps_needed(peer, x) for x in X.reshape(-1, *X.shape[-2:])]
         calls[name] = functools.partial(reference.looped, peer, X, steps)
@@ -32,8 +36,16 @@ def compare(workload: Workload, rounds: int) -> dict[str, Any]:
 
     methods = {name: _checked(X, *output) for name, output in outputs.items()}
     for name, method in methods.items():
-        if not method["residual"] <= (2e-4 if "32" in name else reference.TOL):
+        if not method["residual"] <= (1e-4 if "32" in name else reference.TOL):
             raise RuntimeError(f"{name} has residual {method['residual']} on {workload.name}")
+    if baselines:
+        lbfgs = jax.jit(jax.vmap(reference.lbfgs) if workload.batch else reference.lbfgs)
+        passes = round(methods["auto"]["steps"]) + 1
+        calls["L-BFGS"] = lambda: lbfgs(on_device)
+        calls["products"] = lambda: _products(on_device, passes)
+        methods["L-BFGS"] = _checked(X, *calls["L-BFGS"]())  # It may end above the tolerance.
+        methods["products"] = {"steps": passes}
+        measure.once(calls["products"])
     for name, seconds in measure.race(calls, rounds).items():
         methods[name]["seconds"] = seconds
     return {
@@ -49,26 +61,26 @@ def compare(workload: Workload, rounds: int) -> dict[str, Any]:
     }
 
 
-def lbfgs(workload: Workload) -> dict[str, float]:
-    """Time one compiled run of the optax baseline. It may end above the tolerance."""
-    X = jnp.asarray(workload.data())
-    function = jax.vmap(reference.lbfgs) if workload.batch else reference.lbfgs
-    call = functools.partial(jax.jit(function).lower(X).compile(), X)
-    checked = _checked(np.asarray(X), *call())
-    return checked | measure.race({"seconds": call}, 1)
+@jax.jit
+def _products(X: jax.Array, passes: int) -> jax.Array:
+    """Run only the two 64-bit products of each pass, with nothing between them."""
+
+    def one(_: int, W: jax.Array) -> jax.Array:
+        Z = jnp.einsum("...jk,...ik->...ji", W, X, precision="highest")
+        return W + 1e-30 * jnp.matmul(Z, Z.mT, precision="highest")
+
+    p = X.shape[-1]
+    return jax.lax.fori_loop(0, passes, one, jnp.broadcast_to(jnp.eye(p), (*X.shape[:-2], p, p)))
 
 
 def _checked(X: np.ndarray, Q: Any, steps: Any) -> dict[str, float]:
     return {"steps": float(np.mean(steps)), "residual": float(reference.residual(X, Q).max())}
 
 
-def peer_seconds(row: dict[str, Any]) -> float:
-    return min(row["methods"][name]["seconds"] for name in reference.PEERS)
-
-
 def ratio(row: dict[str, Any], method: str = "auto") -> float:
     """Return how many times as fast a method is as the faster peer."""
-    return peer_seconds(row) / row["methods"][method]["seconds"]
+    methods = row["methods"]
+    return min(methods[name]["seconds"] for name in reference.PEERS) / methods[method]["seconds"]
 
 
 def share_of_limit(row: dict[str, Any], limits: dict[str, float]) -> float:
