@@ -29,7 +29,8 @@ def run(quick: bool) -> dict[str, Any]:
     named = {workload.name: workload for workload in TABLE}
     paper, large, rolling = named["Student-t"], named["large"], named["rolling windows"]
     neighbours = [workload.neighbour() for workload in table[quick:]]
-    first_calls = [("auto", w) for w in table] + [("gafw", w) for w in table if w.gafw]
+    shapes = {workload.shape: workload for workload in table}.values()
+    first_calls = [("auto", w) for w in shapes] + [("gafw", w) for w in shapes if w.gafw]
     first_calls += [(variant, paper._replace(n=250_000)) for variant in ("auto", "gafw")]
     growing: list[Workload] = [large._replace(n=n) for n in (40_000, 120_000, 400_000)]
     growing += [rolling._replace(batch=batch) for batch in (2000, 6000, 20_000)]

@@ -24,9 +24,10 @@ def compare(workload: Workload, rounds: int, baselines: bool = True) -> dict[str
     }
     if workload.gafw:
         calls["gafw"] = lambda: tj.solve(on_device, "gafw")
-    outputs = {name: (r.Q, r.num_steps) for name, call in calls.items() for r in [call()]}
+    results = {name: call() for name, call in calls.items()}
+    outputs = {name: (result.Q, result.num_steps) for name, result in results.items()}
     # Rounding Q to 32 bits adds eps·cond(Q) to its residual. The certificate is the whitener's.
-    rough = tj.solve(narrow)
+    rough = results["auto in 32 bits"]
     W = np.asarray(rough.whitener, float)
     outputs["auto in 32 bits"] = (np.linalg.inv(W.mT @ W), rough.num_steps)
     for name, peer in reference.PEERS.items():
