@@ -48,6 +48,24 @@ def test_gafw_converges_too(kind):
     assert_certified(tj.solve(X, "gafw"), X)
 
 
+@pytest.mark.parametrize("complex_", [False, True])
+def test_nearly_square_data_is_solved_through_its_twin(complex_):
+    X, weights = sample(0, 77, 66, complex_), np.ones(77)
+    weights[:2] = 0
+    result = tj.solve(X, weights=weights)
+    assert_certified(result, X[2:])
+    assert result.num_steps <= 2
+
+
+def test_the_twin_changes_no_outcome():
+    X, weights = collinear(0, 1e6, 77, 66), np.ones(77)
+    assert_certified(tj.solve(X, weights=weights), X)
+    X[1] = X[0]
+    assert tj.solve(X, weights=weights, throw=False).status == tj.Status.NO_SOLUTION
+    weights[0] = 0
+    assert_certified(tj.solve(X, weights=weights), X[1:])
+
+
 def test_first_steps_in_32_bits_change_no_outcome():
     X = sample(0, 3500, 64)
     for data in (X, X * np.geomspace(1, 1e60, 64), collinear(0, 1e6, 3500, 64)):

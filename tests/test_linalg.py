@@ -9,6 +9,7 @@ from formulas import assert_close, sample
 
 import tyler_jax as tj
 from tyler_jax._linalg import factor, krylov
+from tyler_jax._solvers import mixing
 
 
 def gram(seed, p, complex_=False):
@@ -49,6 +50,29 @@ def test_factors_of_every_size_class(p, complex_):
         assert_close(W, np.linalg.inv(L), 1e-10)
         assert not np.triu(W, 1).any()
     assert not np.isfinite(both(-M, L)[0]).all()
+
+
+@pytest.mark.parametrize(("p", "complex_"), [(3, True), (9, False)])
+def test_a_nudge_is_the_cholesky_step_to_first_order(p, complex_):
+    R, W = 1e-7 * gram(0, p, complex_), np.linalg.cholesky(gram(1, p, complex_))
+    nudged = np.asarray(jax.jit(factor.nudge)(R, W))
+    assert_close(nudged - W, np.linalg.solve(np.linalg.cholesky(np.eye(p) + R), W) - W, 1e-4)
+    assert not np.triu(nudged, 1).any()
+
+
+@pytest.mark.parametrize("steps", [2, 7])
+def test_mixing_is_least_squares_over_the_last_steps(steps):
+    moves, changes, (r, *_) = np.random.default_rng(0).standard_normal((3, steps, 30))
+
+    @jax.jit
+    def correction(moves, changes, r):
+        memory = mixing.empty_memory(4, r)
+        for move, change in zip(moves, changes, strict=True):
+            memory = mixing.remember(memory, move, change, memory.radius)
+        return mixing.correction(memory, r, 1.0)
+
+    theta = np.linalg.lstsq(changes[-4:].T, r)[0]
+    assert_close(correction(moves, changes, r), -theta @ (moves + changes)[-4:], 1e-8)
 
 
 @pytest.mark.parametrize("definite", [True, False])

@@ -15,7 +15,7 @@ from ._linalg.hardware import on_one_cpu
 
 Out = TypeVar("Out")
 
-_CHUNK_BYTES = 2**19
+_CHUNK_BYTES = 2**21
 
 
 def chunked(function: Callable[..., Out], member_bytes: int) -> Callable[..., Out]:

@@ -1,17 +1,34 @@
 """Arithmetic on p x p matrices."""
 
+import functools
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .hardware import on_cpu
+
 Tree = TypeVar("Tree")
+
+# Up to this size a CPU's product kernel, called for each member of a batch, loses to plain sums.
+_TINY = 6
 
 
 def mm(a: Array, b: Array) -> Array:
     """Multiply at full precision: by default a TPU uses bfloat16 and a GPU TF32."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def square_mm(a: Array, b: Array) -> Array:
+    """Multiply two p x p matrices, by plain sums if they are tiny.
+
+    XLA may repeat such sums for each consumer and round them differently, so this is not for
+    a result that is left over from cancellation, as in Gram-Schmidt.
+    """
+    if not on_cpu() or len(a) > _TINY:
+        return mm(a, b)
+    return functools.reduce(jnp.add, (a[:, k : k + 1] * b[k : k + 1] for k in range(len(b))))
 
 
 def adjoint(a: Array) -> Array:
@@ -67,7 +84,7 @@ def with_bits(tree: Tree, bits: int) -> Tree:
 
 def norm_bound(R: Array) -> Array:
     """Bound ‖R‖₂ from above, for Hermitian R, by (Σ λ⁴)^¼: at most p^¼ times too large."""
-    return jnp.sqrt(jnp.sqrt(squared_norm(mm(R, R))))
+    return jnp.sqrt(jnp.sqrt(squared_norm(square_mm(R, R))))
 
 
 def amplification(W: Array, L: Array) -> Array:

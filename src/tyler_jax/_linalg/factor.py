@@ -8,7 +8,7 @@ deadlock when two batched LAPACK calls run at once.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .dense import adjoint, epsilon, identity_like, mm, scale, squared_norm
+from .dense import adjoint, epsilon, identity_like, mm, scale, square_mm, squared_norm
 from .hardware import on_cpu
 
 # Up to this size a library call for each member of a batch costs more than the arithmetic.
@@ -96,3 +96,9 @@ def rewhiten(M: Array, W: Array) -> Array:
     data improves: this is repeated shifted Cholesky QR.
     """
     return whiten(raise_diagonal(M), W)
+
+
+def nudge(R: Array, W: Array) -> Array:
+    """Return chol(I + R)⁻¹ W to first order in the Hermitian R, by one product."""
+    half = jnp.where(jnp.eye(len(R), dtype=bool), R.real.astype(R.dtype) / 2, jnp.tril(R))
+    return W - square_mm(half, W)

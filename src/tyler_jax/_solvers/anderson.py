@@ -5,14 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._inputs import check_choice, check_count
 from .._linalg.dense import choose, epsilon
 from .._problem import Problem, is_shrunk
+from . import dual
 from .mixing import Memory, correction, empty_memory, remember, restart, within_radius
 from .protocol import WhitenerState, WhiteningSolver
 from .spaces import LogWeights, Matrix, Space
+
+# A twin that takes longer is hard, and its last iterate is still a start.
+_TWIN_STEPS = 24
 
 
 @jax.tree_util.register_dataclass
@@ -58,10 +62,12 @@ class Anderson(WhiteningSolver):
         check_choice(self.mixing, "mixing", ("auto", "weights", "matrix"))
 
     def begin(self, problem: Problem, W: Array | None, key: Array | None) -> AndersonState:
-        point = self._space(problem).start(problem, W)
-        return AndersonState(
-            point, empty_memory(self.depth, point.r), ~point.linked, _rough(problem)
-        )
+        space = self._space(problem)
+        if W is None and isinstance(space, LogWeights) and dual.pays(problem):
+            start = space.start(problem, W)
+            aimed = space.aim(problem, start, self._weights_by_twin(problem, start.Z))
+            return dataclasses.replace(self._state_at(problem, start), point=aimed)
+        return self._state_at(problem, space.start(problem, W))
 
     def step(self, problem: Problem, state: AndersonState) -> AndersonState:
         space, old = self._space(problem), state.point
@@ -84,11 +90,27 @@ class Anderson(WhiteningSolver):
         # For a smaller p the products are bound by memory and overhead, not arithmetic.
         return isinstance(self._space(problem), Matrix) and problem.X.shape[1] >= 64
 
+    def _state_at(self, problem: Problem, point: Any) -> AndersonState:
+        memory = empty_memory(self.depth, point.r)
+        return AndersonState(point, memory, ~point.linked, _rough(problem))
+
+    def _weights_by_twin(self, problem: Problem, Z: Array) -> Array:
+        twin, length = dual.twin(problem, Z)
+        solver = Anderson(self.depth)
+
+        def unfinished(carry: tuple[AndersonState, Array]) -> Array:
+            return (carry[0].residual > epsilon(Z) ** (2 / 3)) & (carry[1] < _TWIN_STEPS)
+
+        start = (solver.begin(twin, None, None), jnp.int32(0))
+        end, _ = lax.while_loop(unfinished, lambda c: (solver.step(twin, c[0]), c[1] + 1), start)
+        return dual.log_weights(twin, length, end.W)
+
     def _space(self, problem: Problem) -> Space:
         n, p = problem.X.shape
         if self.mixing == "weights" and problem.shrinkage is not None:
             raise ValueError('mixing="weights" cannot take shrinkage. Use "auto" or "matrix".')
-        nearly_square = n < 10 * p and problem.shrinkage is None
+        # In few dimensions the history covers much of the matrix, so that form wins sooner.
+        nearly_square = n < (3 if p < 16 else 10) * p and problem.shrinkage is None
         on_weights = self.mixing == "weights" or (self.mixing == "auto" and nearly_square)
         return LogWeights() if on_weights else Matrix()
 

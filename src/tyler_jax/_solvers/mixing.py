@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.dense import adjoint, diagonal, epsilon, identity_like, mm, scale
-from .._linalg.factor import inverse_factor
+from .._linalg.dense import epsilon, mm, scale
 from .._linalg.rows import reciprocal
 
 _LARGEST_RADIUS = 4.0
@@ -17,37 +16,36 @@ class Memory(NamedTuple):
 
     moves: Array
     changes: Array
+    overlaps: Array
+    """The inner products of the changes. Each step adds one row, from a matrix-vector product."""
     radius: Array
     """The largest correction that is trusted."""
 
 
 def empty_memory(depth: int, like: Array) -> Memory:
     zeros = jnp.zeros((depth, like.size), like.dtype)
-    return Memory(zeros, zeros, jnp.ones((), like.real.dtype))
+    real = like.real.dtype
+    return Memory(zeros, zeros, jnp.zeros((depth, depth), real), jnp.ones((), real))
 
 
 def restart(memory: Memory, radius: Array) -> Memory:
     """Forget the past after a failed move. The radius never gets too short to grow back."""
     zeros = jnp.zeros_like(memory.moves)
-    return Memory(zeros, zeros, jnp.fmax(radius, 1 / 16))
+    return Memory(zeros, zeros, jnp.zeros_like(memory.overlaps), jnp.fmax(radius, 1 / 16))
 
 
 def remember(memory: Memory, move: Array, change: Array, radius: Array) -> Memory:
-    return Memory(
-        jnp.concatenate([move.reshape(1, -1), memory.moves[:-1]]),
-        jnp.concatenate([change.reshape(1, -1), memory.changes[:-1]]),
-        radius,
-    )
+    moves = jnp.concatenate([move.reshape(1, -1), memory.moves[:-1]])
+    changes = jnp.concatenate([change.reshape(1, -1), memory.changes[:-1]])
+    newest = mm(changes.conj(), change.reshape(-1)).real
+    older = jnp.concatenate([newest[1:, None], memory.overlaps[:-1, :-1]], axis=1)
+    return Memory(moves, changes, jnp.concatenate([newest[None], older]), radius)
 
 
 def correction(memory: Memory, r: Array, relaxation: float) -> Array:
     """Return what to add to the plain move r to cancel most of the next residual."""
     changes, flat = memory.changes, r.reshape(-1)
-    normal = mm(changes.conj(), changes.T).real
-    unit = jnp.sqrt(reciprocal(diagonal(normal)))
-    ridge = max(1e-10, 100 * epsilon(normal)) * identity_like(normal)
-    root = scale(inverse_factor(normal * jnp.outer(unit, unit) + ridge), unit)
-    theta = mm(adjoint(root), mm(root, mm(changes.conj(), flat).real)).astype(r.dtype)
+    theta = _least_squares(memory.overlaps, mm(changes.conj(), flat).real).astype(r.dtype)
     extra = (relaxation - 1) * flat - mm(theta, memory.moves + relaxation * changes)
     # On a flat stretch the secant slope can have the wrong sign; the length is still right.
     uphill = ((flat + extra).conj() * flat).real.sum() < 0
@@ -59,3 +57,14 @@ def within_radius(memory: Memory, extra: Array, size: Array) -> tuple[Array, Arr
     binds = size > memory.radius
     radius = jnp.where(binds, jnp.minimum(2 * memory.radius, _LARGEST_RADIUS), memory.radius)
     return scale(extra, jnp.where(binds, memory.radius / size, 1)), radius
+
+
+def _least_squares(normal: Array, right: Array) -> Array:
+    """Solve the normal equations, with a small ridge, by Gauss-Jordan elimination."""
+    ridge = max(1e-10, 100 * epsilon(normal))
+    on_diagonal = jnp.eye(len(normal), dtype=bool)
+    A = jnp.concatenate([jnp.where(on_diagonal, normal * (1 + ridge), normal), right[:, None]], 1)
+    for j in range(len(normal)):
+        pivot = A[j : j + 1, 1:] * reciprocal(A[j, 0])
+        A = jnp.where(on_diagonal[:, j : j + 1], pivot, A[:, 1:] - A[:, :1] * pivot)
+    return A[:, 0]

@@ -10,11 +10,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import passes
-from .._linalg.dense import abs2, adjoint, epsilon, identity_like, mm, norm_bound, scale, trace
-from .._linalg.factor import far_from_identity, rewhiten
+from .._linalg.dense import (
+    abs2,
+    adjoint,
+    epsilon,
+    identity_like,
+    norm_bound,
+    scale,
+    square_mm,
+    squared_norm,
+    trace,
+)
+from .._linalg.factor import far_from_identity, nudge, raise_diagonal, rewhiten, whiten
+from .._linalg.members import when
 from .._linalg.rows import reciprocal, safe_log
 from .._precondition import sample_whitener
 from .._problem import Problem, log_det, measure
+
+# Below this Frobenius norm, a move's square is less than the error that a step leaves anyway.
+_SHORT = 0.05
 
 
 class Space(Protocol):
@@ -56,13 +70,18 @@ class Matrix:
         self, problem: Problem, point: MatrixPoint, extra: Array, plain: Array
     ) -> tuple[MatrixPoint, Array]:
         extra = jnp.where(plain, 0, extra)
-        # E ≈ exp(extra/2), so a move of any length keeps the matrix positive definite.
-        E = identity_like(extra) + extra / 8
-        E = mm(E, E)
-        E = mm(E, E)
-        M = mm(mm(E, point.T), adjoint(E))
-        W = rewhiten(scale(M, len(M) / trace(M)), point.W)
-        return self.start(problem, W), point.r + extra
+        move = point.r + extra
+
+        def long_move() -> Array:
+            # E ≈ exp(extra/2), so a move of any length keeps the matrix positive definite.
+            E = identity_like(extra) + extra / 8
+            E = square_mm(E, E)
+            E = square_mm(E, E)
+            M = square_mm(square_mm(E, point.T), adjoint(E))
+            return rewhiten(scale(M, len(M) / trace(M)), point.W)
+
+        W = when(~(squared_norm(move) < _SHORT**2), long_move, nudge(move, point.W))
+        return self.start(problem, W), move
 
     def size(self, extra: Array) -> Array:
         return norm_bound(extra)
@@ -108,10 +127,21 @@ class LogWeights:
         M = passes.column_gram(point.Z, problem.c * jnp.exp(t))
         size = trace(M) / len(M)
         M = scale(M, 1 / size)
-        new = self._point(problem, rewhiten(M, point.W), t - jnp.log(size))
+        move = _centred(problem, t - point.t)
+        # From weights that W whitens, a move of this range leaves M's condition below 25.
+        mild = ~plain & (jnp.ptp(move) < 3) & (abs(_leverage_deficit(problem, point)) < 0.1)
+        W = whiten(jnp.where(mild, M, raise_diagonal(M)), point.W)
+        new = self._point(problem, W, t - jnp.log(size))
         # The bound assumes that W whitens M exactly. A raised diagonal is off by at most 1.
-        residual = jnp.where(far_from_identity(M), new.residual + 1, new.residual)
-        return new._replace(residual=residual), _centred(problem, t - point.t)
+        residual = jnp.where(far_from_identity(M) & ~mild, new.residual + 1, new.residual)
+        return new._replace(residual=residual), move
+
+    def aim(self, problem: Problem, point: WeightsPoint, t: Array) -> WeightsPoint:
+        """Make the next move go to the log-weights t, if they are finite."""
+        r = _centred(problem, t - point.t)
+        return point._replace(
+            r=jnp.where(jnp.isfinite(r).all(), r, point.r), linked=jnp.bool_(False)
+        )
 
     def size(self, extra: Array) -> Array:
         return abs(extra).max()
@@ -131,6 +161,11 @@ class LogWeights:
         residual = abs(jnp.expm1(-excess)).max()
         f = (c * log_d).sum() + log_det(W)
         return WeightsPoint(W, f, residual, jnp.bool_(True), _centred(problem, r), t, Z, log_d)
+
+
+def _leverage_deficit(problem: Problem, point: WeightsPoint) -> Array:
+    """Return p − Σ τᵢ, which bounds how far a raised diagonal left W from whitening the weights."""
+    return -(problem.c * jnp.expm1(point.t + point.log_d)).sum()
 
 
 def _centred(problem: Problem, move: Array) -> Array:

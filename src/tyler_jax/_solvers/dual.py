@@ -1,0 +1,39 @@
+"""Tyler's problem for n rows in p dimensions has a twin with n rows in n − p dimensions.
+
+Let the columns of N span the linear relations among the rows. Under any weights, the leverage
+of row i and that of N's row i under the reciprocal weights add up to 1. So weights that give N
+the leverages 1 − cᵢ solve the problem, and where n is near p they cost far less to find.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import passes
+from .._linalg.dense import abs2, adjoint, mm, scale
+from .._linalg.rows import polar, safe_log
+from .._problem import Problem
+
+_GOLDEN_ANGLE = 2.399963229728653
+
+
+def pays(problem: Problem) -> bool:
+    """Tell whether a solve of the twin costs less than the steps that it saves."""
+    n, p = problem.X.shape
+    return p >= 64 and 0 < 3 * (n - p) <= p
+
+
+def twin(problem: Problem, Z: Array) -> tuple[Problem, Array]:
+    """Return the twin and the lengths of N's rows, from columns zᵢ with Σ cᵢ zᵢzᵢᴴ = I."""
+    (n, p), c = problem.X.shape, problem.c
+    U = scale(Z, jnp.sqrt(c))
+    # Any matrix in general position will do. This one compiles faster than a random one.
+    rows, columns = (jnp.arange(1, k + 1, dtype=c.dtype) for k in (n, n - p))
+    N = jnp.cos(_GOLDEN_ANGLE * jnp.outer(rows, columns)).astype(Z.dtype)
+    unit, length = polar(N - mm(adjoint(U), mm(U, N)))
+    return Problem(unit, jnp.maximum(1 - c, 0)), length
+
+
+def log_weights(twin: Problem, length: Array, W: Array) -> Array:
+    """Return the t of Q = Σ cᵢ exp(tᵢ) xᵢxᵢᴴ from the whitener W that solves the twin."""
+    d = abs2(passes.transform(W, twin.X)).sum(0)
+    return safe_log(d) + 2 * safe_log(length) - safe_log(twin.c)
