@@ -49,6 +49,15 @@ def test_gafw_converges_too(kind):
 
 
 @pytest.mark.parametrize("complex_", [False, True])
+def test_equal_outliers_do_not_slow_gafw(complex_):
+    X = sample(0, 1000, 20, complex_)
+    X[:47] = X[0]
+    result = tj.solve(X, "gafw")
+    assert_certified(result, X)
+    assert result.num_steps <= 25
+
+
+@pytest.mark.parametrize("complex_", [False, True])
 def test_nearly_square_data_is_solved_through_its_twin(complex_):
     X, weights = sample(0, 77, 66, complex_), np.ones(77)
     weights[:2] = 0

@@ -9,7 +9,6 @@ from jax import Array, lax
 from . import _inputs
 from ._linalg import passes
 from ._linalg.dense import (
-    abs2,
     adjoint,
     diagonal,
     identity_like,
@@ -124,8 +123,7 @@ def log_det(W: Array) -> Array:
 
 
 def objective_at(problem: Problem, W: Array) -> Array:
-    d = abs2(passes.transform(W, problem.X)).sum(0)
-    return (problem.c * safe_log(d)).sum() + log_det(W)
+    return (problem.c * safe_log(passes.distances(W, problem.X))).sum() + log_det(W)
 
 
 class Measurement(NamedTuple):

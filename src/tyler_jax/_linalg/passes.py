@@ -25,13 +25,17 @@ Cast = Callable[[Sum], Sum]
 _BLOCK_ROWS = 1024
 
 
-def _sum_over_blocks(term: Callable[[Array, Array], Total], X: Array, c: Array) -> Total:
-    """Add up `term(rows, weights)`, which must be linear in the weights."""
+def _block_size(X: Array) -> int:
     n, p = X.shape
     count = n // max(_BLOCK_ROWS, 8 * p)
-    if count < 3 or not on_one_cpu():
+    return -(-n // count) if count >= 3 and on_one_cpu() else n
+
+
+def _sum_over_blocks(term: Callable[[Array, Array], Total], X: Array, c: Array) -> Total:
+    """Add up `term(rows, weights)`, which must be linear in the weights."""
+    n, size = len(X), _block_size(X)
+    if size == n:
         return term(X, c)
-    size = -(-n // count)
 
     def add_block(total: Total, first: Array) -> tuple[Total, None]:
         # The last block overlaps its neighbour, so that the data needs no padded copy.
@@ -48,6 +52,20 @@ def _sum_over_blocks(term: Callable[[Array, Array], Total], X: Array, c: Array) 
 def transform(A: Array, X: Array) -> Array:
     """Return the matrix whose columns are Axᵢ."""
     return lax.dot_general(A, X, (((1,), (1,)), ((), ())), precision=lax.Precision.HIGHEST)
+
+
+def distances(W: Array, X: Array) -> Array:
+    """Return ‖Wxᵢ‖² for each row."""
+    n, size = len(X), _block_size(X)
+    if size == n:
+        return abs2(transform(W, X)).sum(0)
+
+    def fill(d: Array, start: Array) -> tuple[Array, None]:
+        part = abs2(transform(W, lax.dynamic_slice_in_dim(X, start, size))).sum(0)
+        return lax.dynamic_update_slice_in_dim(d, part, start, 0), None
+
+    starts = jnp.minimum(jnp.arange(0, n, size), n - size)
+    return lax.scan(fill, jnp.zeros(n, X.real.dtype), starts)[0]
 
 
 def project(V: Array, X: Array) -> Array:
@@ -113,7 +131,12 @@ def tyler_map(X: Array, c: Array, W: Array, rough: Array | None = None) -> Sum:
 
 def gram_times(X: Array, c: Array, V: Array) -> Array:
     """Return (Σ cᵢ xᵢxᵢᴴ) V in O(np) a column, without the Gram matrix."""
-    return _apart(_sum_over_blocks(lambda x, c: mm(scale(project(V, x).conj(), c), x), X, c)).T
+
+    # For so thin a product, transposing the rows would cost as much as the arithmetic.
+    def term(x: Array, c: Array) -> Array:
+        return mm(_apart(adjoint(scale(mm(x, V.conj()), c[:, None]))), x)
+
+    return _apart(_sum_over_blocks(term, X, c)).T
 
 
 def fourth_moment(X: Array, c: Array, V: Array) -> Array:

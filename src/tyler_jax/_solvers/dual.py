@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import passes
-from .._linalg.dense import abs2, adjoint, mm, scale
+from .._linalg.dense import adjoint, mm, scale
 from .._linalg.rows import polar, safe_log
 from .._problem import Problem
 
@@ -35,5 +35,5 @@ def twin(problem: Problem, Z: Array) -> tuple[Problem, Array]:
 
 def log_weights(twin: Problem, length: Array, W: Array) -> Array:
     """Return the t of Q = Σ cᵢ exp(tᵢ) xᵢxᵢᴴ from the whitener W that solves the twin."""
-    d = abs2(passes.transform(W, twin.X)).sum(0)
+    d = passes.distances(W, twin.X)
     return safe_log(d) + 2 * safe_log(length) - safe_log(twin.c)

@@ -5,18 +5,20 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._inputs import check_count
-from .._linalg import passes
 from .._linalg.dense import abs2, adjoint, hermitian, mm, scale, squared_norm, trace
 from .._linalg.factor import invert_lower
 from .._linalg.lanczos import Operator, RitzPairs, lanczos, orthonormalize
-from .._linalg.rows import reciprocal, safe_log
+from .._linalg.members import when
+from .._linalg.rows import polar, reciprocal, safe_log
 from .._problem import Problem, log_det
-from . import step_size
+from . import frame, step_size
 from .protocol import Iteration, Solver
 from .refresh import Refreshed
+
+_CROWDING = 0.2
 
 
 class FrankWolfeState(NamedTuple):
@@ -34,6 +36,41 @@ class FrankWolfeState(NamedTuple):
     key: Array
 
 
+class _Move(NamedTuple):
+    """The update Q + Σⱼ γⱼvⱼvⱼᴴ.
+
+    The columns of v have vᴴQ⁻¹v = 1 where the paper has ‖v‖² = p. The product γvvᴴ is the
+    same, and Q + μ(vvᴴ − Q) is (1 − μ)(Q + γvvᴴ) with 1 − μ set by the trace.
+    """
+
+    v: Array
+    u: Array
+    """Q⁻¹v."""
+    a: Array
+    """aⱼᵢ = vⱼᴴQ⁻¹xᵢ."""
+    s: Array
+    """sⱼᵢ = |aⱼᵢ|²/dᵢ."""
+    L: Array
+    gamma: Array
+    change: Array
+    """The change of f."""
+
+
+def _apply(state: FrankWolfeState, move: _Move) -> FrankWolfeState:
+    v, u, a, s, _, gamma, change = move
+    Q = hermitian(state.Q + mm(scale(v, gamma), adjoint(v)))
+    one_minus_mu = len(Q) / trace(Q)
+    beta = gamma / (1 + gamma)  # Sherman-Morrison
+    u_beta = scale(u, beta)
+    return state._replace(
+        Q=scale(Q, one_minus_mu),
+        Q_inv=scale(hermitian(state.Q_inv - mm(u_beta, adjoint(u))), 1 / one_minus_mu),
+        Y=scale(state.Y - mm(a.T, u_beta.T), 1 / one_minus_mu),
+        f=state.f + change,
+        d=state.d * (1 - mm(beta, s)) / one_minus_mu,
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class _FrankWolfe(Solver):
     lanczos_steps: int = 8
@@ -49,42 +86,32 @@ class _FrankWolfe(Solver):
             check_count(self.directions, "directions")
 
     def step(self, problem: Problem, state: FrankWolfeState) -> FrankWolfeState:
-        """Take one step, in O(np + p²).
+        """Take one step, in O(np + p²)."""
+        p = len(state.Q)
+        key, start = _random_block(state.key, p, self._sizes(p)[1], state.Q.dtype)
+        move = self._plan(problem, state, self._oracle(problem, state, start))
+        v = move.v[:, 0]
+        state = state._replace(v=scale(v, jnp.sqrt(p / squared_norm(v))), L=move.L[0], key=key)
+        return self._follow_up(problem, _apply(state, move), move)
 
-        The columns of v have vᴴQ⁻¹v = 1 where the paper has ‖v‖² = p. The product γvvᴴ is the
-        same, and Q + μ(vvᴴ − Q) is (1 − μ)(Q + γvvᴴ) with 1 − μ set by the trace.
-        """
-        Q, Q_inv, Y, f, d, _, _, key = state
-        p = len(Q)
-        key, start = _random_block(key, p, self._sizes(p)[1], Q.dtype)
-        v = self._oracle(problem, state, start)
-        v, u = orthonormalize(v, mm(Q_inv, v))  # u = Q⁻¹v
-        a = passes.project(u, problem.X)  # vᴴQ⁻¹xᵢ
-        s = scale(abs2(a), reciprocal(d))
+    def _plan(self, problem: Problem, state: FrankWolfeState, v: Array) -> _Move:
+        """Choose the step sizes along the columns of v."""
+        v, u = orthonormalize(v, mm(state.Q_inv, v))
+        a = frame.project(problem, u)
+        s = scale(abs2(a), reciprocal(state.d))
         L = 1 - mm(s, problem.c)
         gamma, change = step_size.choose(s, problem.c, L, self.line_search, self.away_steps)
+        return _Move(v, u, a, s, L, gamma, change)
 
-        Q = hermitian(Q + mm(scale(v, gamma), adjoint(v)))
-        one_minus_mu = p / trace(Q)
-        beta = gamma / (1 + gamma)  # Sherman-Morrison
-        u_beta = scale(u, beta)
-        return FrankWolfeState(
-            Q=scale(Q, one_minus_mu),
-            Q_inv=scale(hermitian(Q_inv - mm(u_beta, adjoint(u))), 1 / one_minus_mu),
-            Y=scale(Y - mm(a.T, u_beta.T), 1 / one_minus_mu),
-            f=f + change,
-            d=d * (1 - mm(beta, s)) / one_minus_mu,
-            v=scale(v[:, 0], jnp.sqrt(p / squared_norm(v[:, 0]))),
-            L=L[0],
-            key=key,
-        )
+    def _follow_up(self, problem: Problem, state: FrankWolfeState, move: _Move) -> FrankWolfeState:
+        return state
 
     def begin(self, problem: Problem, W: Array | None, key: Array | None) -> FrankWolfeState:
         """Return the state at the whitener W. None is the identity, which needs no product."""
         X, p = problem.X, problem.X.shape[1]
         if W is None:
             Q = Q_inv = W = jnp.eye(p, dtype=X.dtype)
-            Y, d = X, abs2(X).sum(1)
+            Y, d = X, frame.squared_lengths(problem)
         else:
             factor = invert_lower(W)
             size = jnp.sqrt(squared_norm(factor) / p)
@@ -119,7 +146,7 @@ class _FrankWolfe(Solver):
         weights = problem.c * reciprocal(state.d)
 
         def Q_gradient(v: Array) -> Array:
-            return v - passes.gram_times(problem.X, weights, mm(state.Q_inv, v))
+            return v - frame.gram_times(problem, weights, mm(state.Q_inv, v))
 
         values, vectors = self._ritz_pairs(Q_gradient, state, start)
         return vectors[:, jnp.argsort(-abs(values) if self.away_steps else values)[:count]]
@@ -192,3 +219,26 @@ class GAFW(_FrankWolfe):
     def _ritz_pairs(self, Q_gradient: Operator, state: FrankWolfeState, start: Array) -> RitzPairs:
         # Q∇f is self-adjoint in ⟨a, b⟩ = aᴴQ⁻¹b, so the paper's matrix root is not needed.
         return lanczos(Q_gradient, start, self.lanczos_steps, lambda v: mm(state.Q_inv, v))
+
+    def _follow_up(self, problem: Problem, state: FrankWolfeState, move: _Move) -> FrankWolfeState:
+        """Where rows crowd near the leading direction, step along their own direction too.
+
+        The curvature of f along v is about 1 − Σ cᵢsᵢ². Equal outliers make a narrow valley,
+        which a Ritz vector misses by enough to cut the line search short.
+        """
+        if not self.line_search:
+            return state
+
+        def sharpen(_: int, v: Array) -> Array:
+            """Take a power step towards the v that maximises Σ cᵢsᵢ²."""
+            u, inverse = mm(state.Q_inv, v), reciprocal(state.d)
+            s = abs2(frame.project(problem, u)[0]) * inverse
+            return polar(frame.gram_times(problem, problem.c * s * inverse, u).T)[0].T
+
+        def plan() -> _Move:
+            return self._plan(problem, state, lax.fori_loop(0, 2, sharpen, move.v[:, :1]))
+
+        on_sphere = 3 / (len(state.Q) + 2)
+        crowded = mm(move.s[0] ** 2, problem.c) > on_sphere + _CROWDING
+        stay = jax.tree.map(jnp.zeros_like, jax.eval_shape(plan))
+        return _apply(state, when(crowded, plan, stay))

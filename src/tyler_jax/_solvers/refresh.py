@@ -10,21 +10,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import passes
-from .._linalg.dense import epsilon, identity_like, mm, norm_bound, trace
+from .._linalg.dense import epsilon, identity_like, trace
 from .._linalg.factor import rewhiten, whiten
 from .._linalg.members import when
-from .._linalg.rows import reciprocal
 from .._precondition import robust_whitener
-from .._problem import Problem, log_det, measure
+from .._problem import Problem, measure
+from .frame import whitened
 from .protocol import Iteration
 
 
 class RoundState(NamedTuple):
     W: Array
     """The whitener at which the round began."""
-    X: Array | None
-    """The rows as W whitens them, if preconditioned."""
     inner: Any
     f: Array
     residual: Array
@@ -39,17 +36,15 @@ class Refreshed(Iteration):
 
     def begin(self, problem: Problem, W: Array | None, key: Array | None) -> RoundState:
         W = robust_whitener(problem) if W is None else W
-        if not self.precondition:
-            _, f, residual = measure(problem, W)
-            return RoundState(W, None, self.solver.begin(problem, W, key), f, residual)
-        X = mm(problem.X, W.T)
-        inner = self.solver.begin(problem._replace(X=X), None, key)
-        inner = inner._replace(f=inner.f + log_det(W))
-        T = passes.gram(X, problem.c * reciprocal(inner.d))
-        return RoundState(W, X, inner, inner.f, norm_bound(T - identity_like(T)))
+        _, f, residual = measure(problem, W)
+        if self.precondition:
+            inner = self.solver.begin(whitened(problem, W), None, key)._replace(f=f)
+        else:
+            inner = self.solver.begin(problem, W, key)
+        return RoundState(W, inner, f, residual)
 
     def step(self, problem: Problem, state: RoundState) -> RoundState:
-        data = problem if state.X is None else problem._replace(X=state.X)
+        data = whitened(problem, state.W) if self.precondition else problem
         inner = self.solver.step(data, state.inner)
         return state._replace(inner=inner, f=inner.f, residual=abs(inner.L))
 

@@ -6,7 +6,7 @@ With sⱼᵢ = |vⱼᴴQ⁻¹xᵢ|²/dᵢ at hand, the objective costs O(n) a di
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.dense import epsilon, mm, scale
+from .._linalg.dense import epsilon, mm
 
 _LONGEST_STEP = 4.0
 
@@ -29,8 +29,8 @@ def choose(s: Array, c: Array, L: Array, line_search: bool, away: bool) -> tuple
 
 def _newton(s: Array, c: Array, gamma: Array) -> Array:
     """Take a Newton step in each log(1 + γⱼ), in which f is convex."""
-    share = scale(s, 1 / (1 - mm(gamma / (1 + gamma), s)))
-    slope = 1 - mm(share, c) / (1 + gamma)
-    curvature = 1 - slope - mm(share * share, c) / (1 + gamma) ** 2
+    growth = 1 / (1 - mm(gamma / (1 + gamma), s))
+    slope = 1 - mm(s, c * growth) / (1 + gamma)
+    curvature = 1 - slope - mm(s * s, c * growth**2) / (1 + gamma) ** 2
     move = -slope / jnp.maximum(curvature, epsilon(c))
     return jnp.expm1(jnp.log1p(gamma) + jnp.clip(move, -_LONGEST_STEP, _LONGEST_STEP))
