@@ -61,6 +61,10 @@ def _timed(method: dict[str, float]) -> str:
     return f"{ms(method['seconds'])} ({method['steps']:.0f})"
 
 
+def _target(row: dict[str, Any]) -> str:
+    return f"{row['target']}×" if row["target"] else "none"
+
+
 def _peak(row: dict[str, Any], variant: str) -> str:
     return f"{row['peak_bytes'][variant] / row['data_bytes']:.1f}"
 
@@ -71,7 +75,7 @@ def _against_peers(rows: list[dict[str, Any]]) -> str:
         (
             [r["name"], r["shape"]]
             + [_timed(r["methods"][name]) for name in ("statsmodels", "pyRiemann", "auto")]
-            + [times(ratio(r)), f"{r['target']}×" if r["target"] else "none"]
+            + [times(ratio(r)), _target(r)]
             for r in rows
         ),
     )
@@ -80,13 +84,14 @@ def _against_peers(rows: list[dict[str, Any]]) -> str:
 
 def _gafw(rows: list[dict[str, Any]]) -> str:
     return markdown(
-        "workload | shape | gafw | ratio | peak / data",
+        "workload | shape | gafw | ratio | products alone | peak / data",
         (
             (
                 r["name"],
                 r["shape"],
                 _timed(r["methods"]["gafw"]),
                 times(ratio(r, "gafw")),
+                times(ratio(r, "gafw's products")) if "gafw's products" in r["methods"] else "",
                 _peak(r, "gafw"),
             )
             for r in rows
@@ -114,13 +119,15 @@ def _apart(rows: list[dict[str, Any]]) -> str:
 
 def _limits(rows: list[dict[str, Any]], limits: dict[str, float]) -> str:
     return markdown(
-        "workload | share of the machine's limit | the products alone | their ratio",
+        "workload | target | auto | share of the machine's limit | products alone | bare steps",
         (
             (
                 r["name"],
+                _target(r),
+                times(ratio(r)),
                 f"{share_of_limit(r, limits):.0%}",
-                _timed(r["methods"]["products"]),
                 times(ratio(r, "products")),
+                times(ratio(r, "bare steps")),
             )
             for r in rows
         ),

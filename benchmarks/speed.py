@@ -9,7 +9,7 @@ import numpy as np
 
 import tyler_jax as tj
 
-from . import measure, reference
+from . import floors, measure, reference
 from .workloads import Workload
 
 
@@ -41,12 +41,15 @@ def compare(workload: Workload, rounds: int, baselines: bool = True) -> dict[str
             raise RuntimeError(f"{name} has residual {method['residual']} on {workload.name}")
     if baselines:
         lbfgs = jax.jit(jax.vmap(reference.lbfgs) if workload.batch else reference.lbfgs)
-        passes = round(methods["auto"]["steps"]) + 1
         calls["L-BFGS"] = lambda: lbfgs(on_device)
-        calls["products"] = lambda: _products(on_device, passes)
         methods["L-BFGS"] = _checked(X, *calls["L-BFGS"]())  # It may end above the tolerance.
-        methods["products"] = {"steps": passes}
-        measure.once(calls["products"])
+        passes = round(methods["auto"]["steps"]) + 1
+        parts = {"products": (floors.products, passes), "bare steps": (floors.bare_steps, passes)}
+        if workload.gafw:
+            parts["gafw's products"] = (floors.gafw_products, round(methods["gafw"]["steps"]))
+        for name, (part, count) in parts.items():
+            calls[name], methods[name] = functools.partial(part, on_device, count), {"steps": count}
+            measure.once(calls[name])
     for name, seconds in measure.race(calls, rounds).items():
         methods[name]["seconds"] = seconds
     return {
@@ -60,18 +63,6 @@ def compare(workload: Workload, rounds: int, baselines: bool = True) -> dict[str
             if variant in calls
         },
     }
-
-
-@jax.jit
-def _products(X: jax.Array, passes: int) -> jax.Array:
-    """Run only the two 64-bit products of each pass, with nothing between them."""
-
-    def one(_: int, W: jax.Array) -> jax.Array:
-        Z = jnp.einsum("...jk,...ik->...ji", W, X, precision="highest")
-        return W + 1e-30 * jnp.matmul(Z, Z.mT, precision="highest")
-
-    p = X.shape[-1]
-    return jax.lax.fori_loop(0, passes, one, jnp.broadcast_to(jnp.eye(p), (*X.shape[:-2], p, p)))
 
 
 def _checked(X: np.ndarray, Q: Any, steps: Any) -> dict[str, float]:

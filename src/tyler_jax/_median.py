@@ -6,6 +6,7 @@ from jax import Array, lax
 from ._linalg import passes
 from ._linalg.dense import epsilon, identity_like, mm, scale
 from ._linalg.factor import inverse_factor, solve_lower
+from ._linalg.halves import transform
 from ._linalg.rows import polar, reciprocal, whitened_polar
 from ._problem import shares
 from ._status import RUNNING, Status, first_that_holds
@@ -68,7 +69,7 @@ def median_step(X: Array, w: Array, mu: Array, W: Array | None = None) -> tuple[
     units, lengths = polar(jnp.stack([jnp.where(is_nearest, z, 0).sum(0), newton, weiszfeld]))
     factors = [[1.0] * _LENGTHS, *([base**j for j in range(_LENGTHS)] for base in (0.25, 4.0))]
     lengths = nearest * lengths[:, None] * jnp.array(factors, r.dtype)
-    gains = _decrease(passes.transform(units, z), r, w, lengths)
+    gains = _decrease(transform(units, z), r, w, lengths)
     which, multiple = jnp.divmod(jnp.argmax(jnp.nan_to_num(gains, nan=-jnp.inf)), _LENGTHS)
 
     move = units[which] * lengths[which, multiple]

@@ -14,7 +14,8 @@ from ._driver import Driver, Limits, Outcome, blank_outcome
 from ._implicit import Solution, differentiable_median, differentiable_solution
 from ._inputs import Inputs, uniform
 from ._joint import solve_jointly
-from ._linalg.dense import adjoint, choose, hermitian, mm, scale
+from ._linalg.dense import adjoint, choose, hermitian, scale
+from ._linalg.halves import times_adjoint
 from ._median import median
 from ._normalize import size_of
 from ._precondition import whitener_of
@@ -79,7 +80,7 @@ def _solve_one(options: Options, inputs: Inputs, limits: Limits, key: Array | No
 
     size = size_of(W, L, options.normalize, inputs)
     W, L = scale(W, size), scale(L, 1 / size)
-    Q, Q_inv = hermitian(mm(L, adjoint(L))), hermitian(mm(adjoint(W), W))
+    Q, Q_inv = hermitian(times_adjoint(L)), hermitian(times_adjoint(adjoint(W)))
     overflows = ~(jnp.isfinite(Q) & jnp.isfinite(Q_inv)).all()
     status = jnp.where(overflows & ~failed, jnp.int32(Status.INVALID_INPUT), status)
     void = jnp.where(failed | overflows, jnp.nan, jnp.zeros_like(f))

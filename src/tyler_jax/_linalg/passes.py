@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from .dense import abs2, adjoint, diagonal, mm, scale, with_bits
 from .factor import raise_diagonal
+from .halves import lower_transform, times_adjoint, transform
 from .hardware import on_one_cpu
 from .members import when
 from .rows import reciprocal, safe_log
@@ -49,19 +50,14 @@ def _sum_over_blocks(term: Callable[[Array, Array], Total], X: Array, c: Array) 
     return lax.scan(add_block, zero, jnp.arange(0, n, size))[0]
 
 
-def transform(A: Array, X: Array) -> Array:
-    """Return the matrix whose columns are Axᵢ."""
-    return lax.dot_general(A, X, (((1,), (1,)), ((), ())), precision=lax.Precision.HIGHEST)
-
-
 def distances(W: Array, X: Array) -> Array:
     """Return ‖Wxᵢ‖² for each row."""
     n, size = len(X), _block_size(X)
     if size == n:
-        return abs2(transform(W, X)).sum(0)
+        return abs2(lower_transform(W, X)).sum(0)
 
     def fill(d: Array, start: Array) -> tuple[Array, None]:
-        part = abs2(transform(W, lax.dynamic_slice_in_dim(X, start, size))).sum(0)
+        part = abs2(lower_transform(W, lax.dynamic_slice_in_dim(X, start, size))).sum(0)
         return lax.dynamic_update_slice_in_dim(d, part, start, 0), None
 
     starts = jnp.minimum(jnp.arange(0, n, size), n - size)
@@ -81,8 +77,7 @@ def _apart(small: Array) -> Array:
 
 def column_gram(Z: Array, weights: Array) -> Array:
     """Return Σ wᵢ zᵢzᵢᴴ over the columns of Z, for weights that are not negative."""
-    Z = scale(Z, jnp.sqrt(weights))
-    return mm(Z, adjoint(Z))
+    return times_adjoint(scale(Z, jnp.sqrt(weights)))
 
 
 def _in_32_bits_if(rough: Array | None, total: Callable[[Cast], Sum]) -> Sum:
@@ -118,7 +113,7 @@ def tyler_map(X: Array, c: Array, W: Array, rough: Array | None = None) -> Sum:
     def total(cast: Cast) -> Sum:
         def term(*block: Array) -> Sum:
             x, c, whitener = cast((*block, W))
-            Z = transform(whitener, x)
+            Z = lower_transform(whitener, x)
             d = abs2(Z).sum(0)
             return column_gram(Z, c * reciprocal(d)), mm(c, safe_log(d))
 

@@ -22,6 +22,7 @@ from .._linalg.dense import (
     trace,
 )
 from .._linalg.factor import far_from_identity, nudge, raise_diagonal, rewhiten, whiten
+from .._linalg.halves import lower_transform
 from .._linalg.members import when
 from .._linalg.rows import reciprocal, safe_log
 from .._precondition import sample_whitener
@@ -151,7 +152,7 @@ class LogWeights:
 
     def _point(self, problem: Problem, W: Array, t: Array) -> WeightsPoint:
         c = problem.c
-        Z = passes.transform(W, problem.X)
+        Z = lower_transform(W, problem.X)
         log_d = safe_log(abs2(Z).sum(0))
         excess = jnp.where(c > 0, t + log_d, 0)  # log(τ/c)
         # logit(c) − logit(τ) is the exact minimiser in one coordinate.
