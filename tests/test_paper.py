@@ -124,3 +124,23 @@ def test_a_step_has_no_cubic_work_and_no_large_array(solver):
             assert min(shapes[0]) <= 64
         if equation.primitive.name == "dot_general":
             assert min(*shapes[0], *shapes[1], *[1] * (4 - len(shapes[0] + shapes[1]))) <= 64
+
+
+@pytest.mark.parametrize("variant", ["afw", "gafw"])
+def test_a_solve_holds_no_whitened_copy_of_the_data(variant):
+    X = sample(0, 7001, 8)
+    compiled = jax.jit(lambda X: tj.solve(X, variant))
+    formulas.assert_certified(compiled(X), X)
+    large = jax.ShapeDtypeStruct((40_000, 400), float)
+    working_space = compiled.lower(large).compile().memory_analysis().temp_size_in_bytes
+    assert working_space < 1.9 * 8 * large.size
+
+
+def test_a_step_of_ones_own_sees_the_whitened_rows():
+    class Rebuilt(tj.GAFW):
+        def step(self, problem, state):
+            d = (problem.X @ state.Q_inv * problem.X).sum(1)
+            return super().step(problem._replace(X=problem.X), state._replace(d=d))
+
+    X = sample() * np.geomspace(1, 100, formulas.P)
+    formulas.assert_certified(tj.solve(X, Rebuilt()), X)
