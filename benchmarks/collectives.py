@@ -14,6 +14,7 @@ class Exchange(NamedTuple):
     size: int
     bytes: int
     loop_depth: int
+    conditional: bool
 
 
 def exchanges(hlo: str) -> list[Exchange]:
@@ -23,5 +24,6 @@ def exchanges(hlo: str) -> list[Exchange]:
         if match := _COLLECTIVE.search(line):
             for _, bits, shape in _ARRAY.findall(match[1]):
                 size = math.prod(int(length) for length in shape.split(",") if length)
-                found.append(Exchange(size, size * int(bits or 8) // 8, line.count("while/body")))
+                place = line.count("while/body"), "/branch_" in line
+                found.append(Exchange(size, size * int(bits or 8) // 8, *place))
     return found

@@ -21,6 +21,8 @@ def bytes_a_step(variant: str, n: int, p: int) -> int:
     repeats = {2: 1, 3: tj.GAFW().lanczos_steps}
     # A step runs in 64 bits or in 32, never both. Count the larger.
     wide = [e for e in exchanges(program.as_text()) if e.bytes == 8 * e.size]
+    if variant == "gafw":  # Leave out the occasional follow-up step.
+        wide = [e for e in wide if not e.conditional]
     return sum(e.bytes * repeats.get(e.loop_depth, 0) for e in wide)
 
 
