@@ -53,7 +53,7 @@ def test_vmap_over_an_option_alone():
 
 
 def test_chunks_that_do_not_divide_the_batch():
-    X = batch(2, 11, n=7000)
+    X = batch(2, 11, n=14_000)
     result = tj.solve(X)
     for index in np.ndindex(2, 11):
         formulas.assert_certified(member(result, index), X[index])

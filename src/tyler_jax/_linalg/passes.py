@@ -1,8 +1,8 @@
 """The passes over the data. All layout and blocking lives here.
 
-Rows arrive as an n x p array. Inside a pass the samples are the last axis: there XLA's
-products and row-wise sums are fastest. Every pass ends in a sum over the rows, so with
-sharded rows only its result is exchanged.
+Rows arrive as an n x p array. Inside a square pass the samples are the last axis: there XLA's
+products and row-wise sums are fastest. A pass works row by row or ends in a sum over the rows,
+so with sharded rows only that sum is exchanged.
 """
 
 from collections.abc import Callable
@@ -51,7 +51,7 @@ def _sum_over_blocks(term: Callable[[Array, Array], Total], X: Array, c: Array) 
 
 
 def distances(W: Array, X: Array) -> Array:
-    """Return ‖Wxᵢ‖² for each row."""
+    """Return ‖Wxᵢ‖² for each row, for a lower-triangular W."""
     n, size = len(X), _block_size(X)
     if size == n:
         return abs2(lower_transform(W, X)).sum(0)

@@ -63,11 +63,11 @@ class Anderson(WhiteningSolver):
 
     def begin(self, problem: Problem, W: Array | None, key: Array | None) -> AndersonState:
         space = self._space(problem)
+        point = space.start(problem, W)
+        plain = ~point.linked
         if W is None and isinstance(space, LogWeights) and dual.pays(problem):
-            start = space.start(problem, W)
-            aimed = space.aim(problem, start, self._weights_by_twin(problem, start.Z))
-            return dataclasses.replace(self._state_at(problem, start), point=aimed)
-        return self._state_at(problem, space.start(problem, W))
+            point = space.aim(problem, point, self._weights_by_twin(problem, point.Z))
+        return AndersonState(point, empty_memory(self.depth, point.r), plain, _rough(problem))
 
     def step(self, problem: Problem, state: AndersonState) -> AndersonState:
         space, old = self._space(problem), state.point
@@ -89,10 +89,6 @@ class Anderson(WhiteningSolver):
     def starts_rough(self, problem: Problem) -> bool:
         # For a smaller p the products are bound by memory and overhead, not arithmetic.
         return isinstance(self._space(problem), Matrix) and problem.X.shape[1] >= 64
-
-    def _state_at(self, problem: Problem, point: Any) -> AndersonState:
-        memory = empty_memory(self.depth, point.r)
-        return AndersonState(point, memory, ~point.linked, _rough(problem))
 
     def _weights_by_twin(self, problem: Problem, Z: Array) -> Array:
         twin, length = dual.twin(problem, Z)

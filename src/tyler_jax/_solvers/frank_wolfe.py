@@ -18,6 +18,7 @@ from . import frame, step_size
 from .protocol import Iteration, Solver
 from .refresh import Refreshed
 
+# Rows crowd along a direction whose Σ cᵢsᵢ² exceeds that of a sphere by this much.
 _CROWDING = 0.2
 
 
@@ -107,7 +108,7 @@ class _FrankWolfe(Solver):
         return state
 
     def begin(self, problem: Problem, W: Array | None, key: Array | None) -> FrankWolfeState:
-        """Return the state at the whitener W. None is the identity, which needs no product."""
+        """Return the state at the whitener W. None is the identity."""
         X, p = problem.X, problem.X.shape[1]
         if W is None:
             Q = Q_inv = W = jnp.eye(p, dtype=X.dtype)
