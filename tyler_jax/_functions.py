@@ -13,7 +13,6 @@ from jax import Array, lax
 
 from . import _cpu, _request
 from ._cpu import calls, host
-from ._diagnosis import USE_64_BITS
 from ._implicit import differentiable_median
 from ._inputs import checks, labels
 from ._inputs.arrays import hidden_columns, working_dtype
@@ -25,6 +24,7 @@ from ._measure import measure, objective_at
 from ._problem import pose, row_weights
 from ._program import operation, programs
 from ._program.batching import over_batch
+from ._report.diagnosis import USE_64_BITS
 from ._starts import whitener_of
 from ._status import ConvergenceWarning, Status, first_that_holds
 

@@ -14,7 +14,7 @@ from ._inputs.arrays import cast, hidden_columns, is_changed_by, loses_digits, w
 from ._inputs.checks import Inputs
 from ._program import layout, programs
 from ._program.options import Limits
-from ._report import report
+from ._report.messages import report
 from ._request import Choices, Request, checked_request
 from ._result import Result
 from ._solvers import Anderson, Solver

@@ -18,10 +18,10 @@ from .._families import FIRST_DF, Family, StudentT, Tyler
 from .._inputs import labels
 from .._inputs.arrays import as_numeric
 from .._inputs.checks import NAN_POLICIES, Inputs, check_choice
+from .._report import plausibility
 from .._request import Choices, checked_request
 from .._result import Result
 from .._solve import solve_request
-from . import plausibility
 
 # For a family, or for data with gaps, that has no formula for the factor.
 _FALLBACK_SHRINKAGE = 0.1

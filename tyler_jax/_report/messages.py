@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from jax.experimental import multihost_utils
 
-from . import _diagnosis
-from ._diagnosis import USE_64_BITS
-from ._families import Tyler
-from ._inputs import storage
-from ._inputs.arrays import loses_digits
-from ._inputs.checks import CORE_RANKS, Inputs
-from ._request import Request, shrink_remedy
-from ._result import Result
-from ._status import ConvergenceWarning, NoSolutionError, Status
+from .._families import Tyler
+from .._inputs import storage
+from .._inputs.arrays import loses_digits
+from .._inputs.checks import CORE_RANKS, Inputs
+from .._request import Request, shrink_remedy
+from .._result import Result
+from .._status import ConvergenceWarning, NoSolutionError, Status
+from . import diagnosis as _diagnosis
+from .diagnosis import USE_64_BITS
 
 
 def on_host(array: Any) -> np.ndarray:

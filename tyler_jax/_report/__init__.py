@@ -1,0 +1,1 @@
+"""Errors and warnings that name a cause and a remedy."""
