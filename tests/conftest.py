@@ -5,7 +5,7 @@ import jax
 import pytest
 
 import tyler_jax as tj
-from tyler_jax import _request
+from tyler_jax._dispatch import request as _request
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -8,7 +8,7 @@ import pytest
 from formulas import assert_certified, run_python, sample
 
 import tyler_jax as tj
-from tyler_jax._program import programs
+from tyler_jax._dispatch import programs
 
 
 def test_300_row_counts_compile_at_most_8_programs(caplog):

@@ -11,8 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import _cpu, _request
+from . import _cpu
 from ._cpu import calls, host
+from ._dispatch import operation, programs
+from ._dispatch import request as _request
+from ._dispatch.batching import over_batch
 from ._implicit import differentiable_median
 from ._inputs import checks, labels
 from ._inputs.arrays import hidden_columns, working_dtype
@@ -22,8 +25,6 @@ from ._linalg.dense import hermitian, identity_like, nan_where
 from ._linalg.meshes import on_any_mesh
 from ._measure import measure, objective_at
 from ._problem import pose, row_weights
-from ._program import operation, programs
-from ._program.batching import over_batch
 from ._report.diagnosis import USE_64_BITS
 from ._starts import whitener_of
 from ._status import ConvergenceWarning, Status, first_that_holds

@@ -14,12 +14,12 @@ from sklearn.utils.validation import _check_sample_weight, check_is_fitted, vali
 
 from .. import _distances, _status
 from .._cpu import host
+from .._dispatch.request import Choices, checked_request
 from .._families import FIRST_DF, Family, StudentT, Tyler
 from .._inputs import labels
 from .._inputs.arrays import as_numeric
 from .._inputs.checks import NAN_POLICIES, Inputs, check_choice
 from .._report import plausibility
-from .._request import Choices, checked_request
 from .._result import Result
 from .._solve import solve_request
 

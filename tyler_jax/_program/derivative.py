@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._dispatch import operation
+from .._dispatch.batching import over_batch
 from .._families import Tyler
 from .._implicit import (
     Solution,
@@ -25,8 +27,7 @@ from .._linalg.factor import invert_lower
 from .._linalg.hardware import Target, tracing_for
 from .._problem import Free, pose
 from .._status import Status
-from . import operation, scale, span
-from .batching import over_batch
+from . import scale, span
 from .options import Options
 from .pipeline import Found, without_gaps
 

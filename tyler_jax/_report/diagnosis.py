@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from .._dispatch.request import Request, check_parameter, shrink_remedy, too_few_rows
 from .._families import Huber, StudentT
 from .._inputs import combinations
 from .._inputs.arrays import loses_digits
 from .._inputs.checks import Inputs
 from .._inputs.labels import name_of_column
-from .._request import Request, check_parameter, shrink_remedy, too_few_rows
 
 USE_64_BITS = 'turn on 64 bits with jax.config.update("jax_enable_x64", True) and pass float64 data'
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from jax.experimental import multihost_utils
 
+from .._dispatch.request import Request, shrink_remedy
 from .._families import Tyler
 from .._inputs import storage
 from .._inputs.arrays import loses_digits
 from .._inputs.checks import CORE_RANKS, Inputs
-from .._request import Request, shrink_remedy
 from .._result import Result
 from .._status import ConvergenceWarning, NoSolutionError, Status
 from . import diagnosis as _diagnosis

@@ -4,16 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import _cpu
-from ._families import Family, Huber, StudentT, Tyler
-from ._inputs import checks, combinations, labels
-from ._inputs.arrays import stored_dtype
-from ._inputs.checks import ORIENTATION_HINT, Inputs
-from ._problem import Equations
-from ._program import scale
-from ._program.options import Limits, Options
-from ._solvers import solver_for
-from ._status import NoSolutionError
+from .. import _cpu
+from .._families import Family, Huber, StudentT, Tyler
+from .._inputs import checks, combinations, labels
+from .._inputs.arrays import stored_dtype
+from .._inputs.checks import ORIENTATION_HINT, Inputs
+from .._problem import Equations
+from .._program import scale
+from .._program.options import Limits, Options
+from .._solvers import solver_for
+from .._status import NoSolutionError
 
 
 class Choices(NamedTuple):

@@ -13,10 +13,10 @@ from .._cpu import calls
 from .._linalg.hardware import has_kernel
 from .._linalg.meshes import is_on_a_mesh
 from .._location.median import median
+from .._program.options import Options
+from .._program.pipeline import Found, find
 from . import layout, primitive
 from .batching import over_batch
-from .options import Options
-from .pipeline import Found, find
 
 
 def found(options: Options, *operands: Any) -> Found:

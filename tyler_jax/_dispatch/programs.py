@@ -20,10 +20,10 @@ from .._cpu.host import Place
 from .._inputs.arrays import working_dtype
 from .._inputs.checks import Inputs, uniform
 from .._linalg.meshes import on_any_mesh
+from .._program.derivative import solved
+from .._program.options import Limits, Options
 from .._result import Result
 from .._solvers import Anderson, dual
-from .derivative import solved
-from .options import Limits, Options
 
 MAX_PROGRAMS = 32
 

@@ -9,9 +9,9 @@ import numpy as np
 from .._cpu.calls import Settings, Shapes
 from .._families import StudentT
 from .._inputs.checks import Inputs
+from .._program.options import Limits, Options
+from .._program.pipeline import Found
 from .._result import History, Result
-from .options import Limits, Options
-from .pipeline import Found
 
 _BESIDE = ("size", "anchor", "projector", "median_status")
 
