@@ -16,7 +16,6 @@ from ._cpu import calls, host
 from ._dispatch import operation, programs
 from ._dispatch import request as _request
 from ._dispatch.batching import over_batch
-from ._implicit import differentiable_median
 from ._inputs import checks, labels
 from ._inputs.arrays import hidden_columns, working_dtype
 from ._inputs.checks import Inputs
@@ -25,6 +24,7 @@ from ._linalg.dense import hermitian, identity_like, nan_where
 from ._linalg.meshes import on_any_mesh
 from ._measure import measure, objective_at
 from ._problem import pose, row_weights
+from ._program.implicit import differentiable_median
 from ._report.diagnosis import USE_64_BITS
 from ._starts import whitener_of
 from ._status import ConvergenceWarning, Status, first_that_holds

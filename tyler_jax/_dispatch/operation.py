@@ -12,7 +12,7 @@ from jax import Array
 from .._cpu import calls
 from .._linalg.hardware import has_kernel
 from .._linalg.meshes import is_on_a_mesh
-from .._location.median import median
+from .._program.median import median
 from .._program.options import Options
 from .._program.pipeline import Found, find
 from . import layout, primitive

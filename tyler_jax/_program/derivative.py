@@ -14,12 +14,6 @@ from jax import Array, lax
 from .._dispatch import operation
 from .._dispatch.batching import over_batch
 from .._families import Tyler
-from .._implicit import (
-    Solution,
-    differentiable_median,
-    differentiable_projector,
-    differentiable_solution,
-)
 from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, identity_like, mm, squared_norm, unit_diagonal
 from .._linalg.dense import scale as times
@@ -28,6 +22,12 @@ from .._linalg.hardware import Target, tracing_for
 from .._problem import Free, pose
 from .._status import Status
 from . import scale, span
+from .implicit import (
+    Solution,
+    differentiable_median,
+    differentiable_projector,
+    differentiable_solution,
+)
 from .options import Options
 from .pipeline import Found, without_gaps
 

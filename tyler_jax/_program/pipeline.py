@@ -10,7 +10,6 @@ from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, amplification, choose, epsilon, grain, mm, nan_where, trace
 from .._linalg.dense import scale as times
 from .._linalg.rows import first_row, reciprocal, whitened_polar
-from .._location.median import median
 from .._problem import centred, pose, row_weights, shares
 from .._result import Result
 from .._starts import whitener_of
@@ -18,6 +17,7 @@ from .._status import Status
 from . import scale, span
 from .driver import Driver, Outcome, blank_outcome
 from .joint import solve_jointly
+from .median import median
 from .options import Limits, Options
 from .progress import show
 

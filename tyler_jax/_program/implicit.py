@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._families import LARGEST_DF, Tyler
-from ._inputs.checks import Inputs
-from ._linalg import passes
-from ._linalg.dense import (
+from .._families import LARGEST_DF, Tyler
+from .._inputs.checks import Inputs
+from .._linalg import passes
+from .._linalg.dense import (
     adjoint,
     hermitian,
     identity_like,
@@ -24,13 +24,13 @@ from ._linalg.dense import (
     trace,
     unit_diagonal,
 )
-from ._linalg.factor import inverse_factor
-from ._linalg.krylov import linear_solve
-from ._linalg.rows import polar, reciprocal, whitened_polar
-from ._location.median import directed_shares, pinned_by, usable_shares
-from ._measure import active_identity, evaluate, objective_at
-from ._problem import Equations, Free, centred, dimension, pose, row_weights, shares
-from ._program.span import basis_of
+from .._linalg.factor import inverse_factor
+from .._linalg.krylov import linear_solve
+from .._linalg.rows import polar, reciprocal, whitened_polar
+from .._measure import active_identity, evaluate, objective_at
+from .._problem import Equations, Free, centred, dimension, pose, row_weights, shares
+from .median import directed_shares, pinned_by, usable_shares
+from .span import basis_of
 
 
 class Solution(NamedTuple):

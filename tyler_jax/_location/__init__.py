@@ -1,1 +1,0 @@
-"""The spatial median and its step, which the joint centre shares."""
