@@ -22,11 +22,11 @@ from ._inputs.checks import Inputs
 from ._linalg import lapack
 from ._linalg.dense import hermitian, identity_like, nan_where
 from ._linalg.meshes import on_any_mesh
-from ._measure import measure, objective_at
 from ._problem import pose, row_weights
 from ._program.implicit import differentiable_median
 from ._report.diagnosis import USE_64_BITS
-from ._starts import whitener_of
+from ._solvers.measure import measure, objective_at
+from ._solvers.starts import whitener_of
 from ._status import ConvergenceWarning, Status, first_that_holds
 
 

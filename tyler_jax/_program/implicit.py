@@ -27,8 +27,8 @@ from .._linalg.dense import (
 from .._linalg.factor import inverse_factor
 from .._linalg.krylov import linear_solve
 from .._linalg.rows import polar, reciprocal, whitened_polar
-from .._measure import active_identity, evaluate, objective_at
 from .._problem import Equations, Free, centred, dimension, pose, row_weights, shares
+from .._solvers.measure import active_identity, evaluate, objective_at
 from .median import directed_shares, pinned_by, usable_shares
 from .span import basis_of
 

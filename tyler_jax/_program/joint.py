@@ -11,7 +11,7 @@ from .._linalg import loops
 from .._linalg.members import when
 from .._problem import Equations, Free, is_complete, row_weights
 from .._solvers import Anderson
-from .._starts import robust_whitener
+from .._solvers.starts import robust_whitener
 from .._status import RUNNING, Status, first_that_holds
 from .driver import Driver, Outcome, posed
 from .median import has_stopped, median_step, usable_shares

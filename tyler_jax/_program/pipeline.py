@@ -12,7 +12,7 @@ from .._linalg.dense import scale as times
 from .._linalg.rows import first_row, reciprocal, whitened_polar
 from .._problem import centred, pose, row_weights, shares
 from .._result import Result
-from .._starts import whitener_of
+from .._solvers.starts import whitener_of
 from .._status import Status
 from . import scale, span
 from .driver import Driver, Outcome, blank_outcome

@@ -11,8 +11,8 @@ from .._linalg.dense import adjoint, hermitian, mm, scale
 from .._linalg.halves import times_adjoint
 from .._linalg.middle import middle_values
 from .._linalg.rows import polar, whitened_polar
-from .._measure import log_det, within
 from .._problem import centred, dimension, multiplicity, row_weights, shares
+from .._solvers.measure import log_det, within
 
 CHOICES = ("trace", "det", "gaussian")
 

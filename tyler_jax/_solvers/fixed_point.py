@@ -6,10 +6,10 @@ import jax
 from jax import Array
 
 from .._linalg.factor import rewhiten
-from .._measure import Aim, advance, measure
 from .._problem import Free, Problem, start_of
-from .._starts import sample_whitener
+from .measure import Aim, advance, measure
 from .protocol import WhitenerState, WhiteningSolver, meshed
+from .starts import sample_whitener
 
 
 @jax.tree_util.register_dataclass

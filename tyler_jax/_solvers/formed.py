@@ -16,8 +16,8 @@ from .._linalg.factor import rewhiten
 from .._linalg.lanczos import leading_vector
 from .._linalg.members import when
 from .._linalg.rows import reciprocal
-from .._measure import log_det
 from .._problem import Problem, multiplicity
+from .measure import log_det
 
 # How far the line search may go beyond the paper's step, in log(1 + γ).
 _LONGEST_EXTRA = 2.0

@@ -14,12 +14,12 @@ from .._linalg.dense import abs2, adjoint, hermitian, mm, scale, squared_norm, t
 from .._linalg.factor import inverse_factor, invert_lower
 from .._linalg.lanczos import Operator, RitzPairs, lanczos, orthonormalize
 from .._linalg.rows import reciprocal, safe_log
-from .._measure import log_det
 from .._problem import Problem
-from .._starts import sample_whitener
 from . import formed, step_size
+from .measure import log_det
 from .protocol import Iteration, Solver, meshed
 from .refresh import Refreshed
+from .starts import sample_whitener
 
 
 class FrankWolfeState(NamedTuple):

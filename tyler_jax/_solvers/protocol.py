@@ -14,7 +14,7 @@ from .._linalg.dense import abs2, adjoint, hermitian, mm, scale
 from .._linalg.factor import invert_lower
 from .._linalg.meshes import on_any_mesh
 from .._problem import Problem
-from .._starts import whitener_of
+from .starts import whitener_of
 
 State = TypeVar("State")
 

@@ -13,10 +13,10 @@ from jax import Array
 from .._linalg.dense import epsilon, identity_like, mm, trace
 from .._linalg.factor import rewhiten, whiten
 from .._linalg.members import when
-from .._measure import measure
 from .._problem import Problem
-from .._starts import robust_whitener
+from .measure import measure
 from .protocol import Iteration
+from .starts import robust_whitener
 
 
 class RoundState(NamedTuple):

@@ -25,9 +25,9 @@ from .._linalg.factor import far_from_identity, nudge, raise_diagonal, rewhiten,
 from .._linalg.halves import lower_transform
 from .._linalg.members import when
 from .._linalg.rows import reciprocal, safe_log
-from .._measure import Aim, advance, log_det, measure
 from .._problem import Free, Problem, is_tylers, start_of
-from .._starts import sample_whitener
+from .measure import Aim, advance, log_det, measure
+from .starts import sample_whitener
 
 # Below this Frobenius norm, a move's square is less than the error that a step leaves anyway.
 _SHORT = 0.05

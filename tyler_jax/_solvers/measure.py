@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._families import LARGEST_DF, SMALLEST_DF, StudentT, Tyler
-from ._linalg import gaps, passes
-from ._linalg.dense import (
+from .._families import LARGEST_DF, SMALLEST_DF, StudentT, Tyler
+from .._linalg import gaps, passes
+from .._linalg.dense import (
     abs2,
     adjoint,
     diagonal,
@@ -21,10 +21,10 @@ from ._linalg.dense import (
     trace,
     unit_diagonal,
 )
-from ._linalg.factor import invert_lower, solve_lower
-from ._linalg.halves import lower_transform
-from ._linalg.rows import polar, reciprocal, safe_log
-from ._problem import Free, Model, Problem, dimension, is_complete, multiplicity
+from .._linalg.factor import invert_lower, solve_lower
+from .._linalg.halves import lower_transform
+from .._linalg.rows import polar, reciprocal, safe_log
+from .._problem import Free, Model, Problem, dimension, is_complete, multiplicity
 
 
 class Aim(NamedTuple):

@@ -7,8 +7,8 @@ Gram matrices are only ever formed from whitened rows, and nothing needs mapping
 import jax.numpy as jnp
 from jax import Array
 
-from ._linalg import loops, passes
-from ._linalg.dense import (
+from .._linalg import loops, passes
+from .._linalg.dense import (
     adjoint,
     epsilon,
     hermitian,
@@ -20,10 +20,10 @@ from ._linalg.dense import (
     trace,
     unit_diagonal,
 )
-from ._linalg.factor import inverse_factor, rewhiten
-from ._linalg.rows import reciprocal, safe_log, whitened_polar
-from ._measure import measure, within
-from ._problem import Model, Problem, dimension, is_tylers, shares
+from .._linalg.factor import inverse_factor, rewhiten
+from .._linalg.rows import reciprocal, safe_log, whitened_polar
+from .._problem import Model, Problem, dimension, is_tylers, shares
+from .measure import measure, within
 
 _MAX_PASSES = 8
 
