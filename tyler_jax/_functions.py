@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array, lax
 
 from . import _cpu
-from ._cpu import calls, host
+from ._cpu import calls
 from ._dispatch import operation, programs
 from ._dispatch import request as _request
 from ._dispatch.batching import over_batch
 from ._inputs import checks, labels
 from ._inputs.arrays import hidden_columns, working_dtype
 from ._inputs.checks import Inputs
-from ._linalg import lapack
+from ._linalg import host, lapack
 from ._linalg.dense import hermitian, identity_like, nan_where
 from ._linalg.meshes import on_any_mesh
 from ._problem import pose, row_weights

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import _distances
-from ._cpu import host
 from ._inputs.arrays import AnyArray, as_numeric
 from ._inputs.checks import NAN_POLICIES, check_choice
+from ._linalg import distances as _distances
+from ._linalg import host
 from ._status import Status
 
 _PICKLE_FORMAT = 2

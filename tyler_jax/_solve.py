@@ -7,13 +7,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from ._cpu import calls, host
+from ._cpu import calls
 from ._dispatch import layout, programs
 from ._dispatch.request import Choices, Request, checked_request
 from ._families import Family
 from ._inputs import checks
 from ._inputs.arrays import cast, hidden_columns, is_changed_by, loses_digits, working_dtype
 from ._inputs.checks import Inputs
+from ._linalg import host
 from ._program.options import Limits
 from ._report.messages import report
 from ._result import Result

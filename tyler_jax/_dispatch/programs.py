@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .._cpu.host import Place
 from .._inputs.arrays import working_dtype
 from .._inputs.checks import Inputs, uniform
+from .._linalg.host import Place
 from .._linalg.meshes import on_any_mesh
 from .._program.derivative import solved
 from .._program.options import Limits, Options

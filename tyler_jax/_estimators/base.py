@@ -12,13 +12,14 @@ from sklearn import exceptions
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
-from .. import _distances, _status
-from .._cpu import host
+from .. import _status
 from .._dispatch.request import Choices, checked_request
 from .._families import FIRST_DF, Family, StudentT, Tyler
 from .._inputs import labels
 from .._inputs.arrays import as_numeric
 from .._inputs.checks import NAN_POLICIES, Inputs, check_choice
+from .._linalg import distances as _distances
+from .._linalg import host
 from .._report import plausibility
 from .._result import Result
 from .._solve import solve_request

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import _cpu
-from ._cpu import calls, host
-from ._inputs.arrays import AnyArray
-from ._linalg import gaps
-from ._linalg.dense import abs2, mm
+from .. import _cpu
+from .._cpu import calls
+from .._inputs.arrays import AnyArray
+from . import gaps, host
+from .dense import abs2, mm
 
 _BLOCK_ENTRIES = 2**18
 
