@@ -33,8 +33,9 @@ class BuildApart(build_ext):
 def kernel(width: str, headers: pathlib.Path) -> Extension:
     return Extension(
         f"tyler_jax._cpu.kernel_{width}",
-        [str(FOLDER / "module.cc")],
-        depends=sorted(map(str, FOLDER.glob("*.h"))),
+        [str(FOLDER / "binding/module.cc")],
+        depends=sorted(map(str, FOLDER.rglob("*.h"))),
+        include_dirs=[str(FOLDER)],
         define_macros=[("TYLER_INIT", f"PyInit_kernel_{width}")],
         extra_compile_args=[*FLAGS, *WIDTHS[width], "-isystem", str(headers)],
         language="c++",

@@ -1,7 +1,7 @@
 // Moves in the log-weights t of Q = sum c exp(t) x x', until each leverage c exp(t) d equals c.
 #pragma once
 
-#include "problem.h"
+#include "solve/problem.h"
 
 namespace tyler {
 

@@ -2,7 +2,7 @@
 // so they see the transpose of each of our matrices.
 #pragma once
 
-#include "matrix.h"
+#include "base/matrix.h"
 
 namespace tyler::blas {
 

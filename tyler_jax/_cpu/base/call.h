@@ -3,7 +3,7 @@
 
 #include <array>
 
-#include "simd.h"
+#include "base/simd.h"
 
 namespace tyler {
 

@@ -1,7 +1,7 @@
 // The equations of one member, and what a pass tells about an iterate.
 #pragma once
 
-#include "median.h"
+#include "solve/median.h"
 
 namespace tyler {
 

@@ -2,7 +2,7 @@
 // for log df.
 #pragma once
 
-#include "problem.h"
+#include "solve/problem.h"
 
 namespace tyler {
 

@@ -4,8 +4,8 @@
 #include <cfloat>
 #include <tuple>
 
-#include "gaps.h"
-#include "samples.h"
+#include "sweep/gaps.h"
+#include "sweep/samples.h"
 
 namespace tyler {
 

@@ -4,7 +4,7 @@
 // functions return the weights that the scaled row needs.
 #pragma once
 
-#include "special.h"
+#include "base/special.h"
 
 namespace tyler {
 

@@ -7,8 +7,8 @@
 
 #include <utility>
 
-#include "shelf.h"
-#include "simd.h"
+#include "base/shelf.h"
+#include "base/simd.h"
 
 namespace tyler {
 

@@ -3,7 +3,7 @@
 
 #include <numeric>
 
-#include "pass.h"
+#include "sweep/pass.h"
 
 namespace tyler {
 

@@ -3,8 +3,8 @@
 
 #include <vector>
 
-#include "panels.h"
-#include "team.h"
+#include "base/panels.h"
+#include "base/team.h"
 
 namespace tyler {
 

@@ -1,9 +1,9 @@
 // The solve of one member, which reads as its stages: centre, span, iterate, scale.
 #pragma once
 
-#include "scale.h"
-#include "span.h"
-#include "views.h"
+#include "solve/scale.h"
+#include "solve/span.h"
+#include "base/views.h"
 
 namespace tyler {
 

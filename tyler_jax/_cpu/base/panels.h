@@ -2,7 +2,7 @@
 // so that any p fills the lanes.
 #pragma once
 
-#include "blas.h"
+#include "base/blas.h"
 
 namespace tyler {
 

@@ -2,7 +2,7 @@
 // conditional mean -inv(A_mm) A_mo x_o and the conditional covariance inv(A_mm).
 #pragma once
 
-#include "dense.h"
+#include "base/dense.h"
 
 namespace tyler {
 

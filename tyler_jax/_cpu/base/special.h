@@ -1,7 +1,7 @@
 // Special functions for the families.
 #pragma once
 
-#include "simd.h"
+#include "base/simd.h"
 
 namespace tyler {
 

@@ -1,7 +1,7 @@
 // The scale of the estimate.
 #pragma once
 
-#include "driver.h"
+#include "solve/driver.h"
 
 namespace tyler {
 

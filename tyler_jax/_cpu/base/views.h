@@ -3,8 +3,8 @@
 
 #include <cfloat>
 
-#include "call.h"
-#include "matrix.h"
+#include "base/call.h"
+#include "base/matrix.h"
 
 namespace tyler {
 

@@ -6,7 +6,7 @@
 #include <string>
 #include <string_view>
 
-#include "batch.h"
+#include "binding/batch.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace tyler {

@@ -1,7 +1,7 @@
 // Anderson mixing: extrapolate a fixed-point iteration from its last few steps.
 #pragma once
 
-#include "matrix.h"
+#include "base/matrix.h"
 
 namespace tyler {
 

@@ -1,9 +1,9 @@
 // The loop: Anderson's steps with their safeguard, in rounds that each end with a certificate.
 #pragma once
 
-#include "matrix_form.h"
-#include "mixing.h"
-#include "weights_form.h"
+#include "solve/matrix_form.h"
+#include "solve/mixing.h"
+#include "solve/weights_form.h"
 
 namespace tyler {
 

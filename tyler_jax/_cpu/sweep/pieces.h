@@ -1,8 +1,8 @@
 // Pieces of a solve, for the JAX program and for `Result`. A whitener comes in the place of `init`.
 #pragma once
 
-#include "pass.h"
-#include "views.h"
+#include "sweep/pass.h"
+#include "base/views.h"
 
 namespace tyler {
 

@@ -1,7 +1,7 @@
 // The subspace to fit in, for `rank`. _program/span.py is the definition.
 #pragma once
 
-#include "problem.h"
+#include "solve/problem.h"
 
 namespace tyler {
 

@@ -1,8 +1,8 @@
 // Runs an operation on each member of a batch. Threads share the members, or the rows of each.
 #pragma once
 
-#include "pieces.h"
-#include "solve.h"
+#include "sweep/pieces.h"
+#include "solve/solve.h"
 
 namespace tyler {
 

@@ -1,8 +1,8 @@
 // One pass over the data: whiten, weigh, and add to the Gram matrix, block by block.
 #pragma once
 
-#include "families.h"
-#include "rows.h"
+#include "sweep/families.h"
+#include "sweep/rows.h"
 
 namespace tyler {
 

@@ -3,9 +3,9 @@
 
 #include <vector>
 
-#include "call.h"
-#include "matrix.h"
-#include "team.h"
+#include "base/call.h"
+#include "base/matrix.h"
+#include "base/team.h"
 
 namespace tyler {
 

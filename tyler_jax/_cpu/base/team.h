@@ -15,7 +15,7 @@
 #include <thread>
 #include <vector>
 
-#include "simd.h"
+#include "base/simd.h"
 
 namespace tyler {
 
