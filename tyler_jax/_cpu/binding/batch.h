@@ -2,7 +2,7 @@
 #pragma once
 
 #include "sweep/pieces.h"
-#include "solve/solve.h"
+#include "solve/pipeline.h"
 
 namespace tyler {
 

@@ -1,9 +1,9 @@
 // The loop: Anderson's steps with their safeguard, in rounds that each end with a certificate.
 #pragma once
 
-#include "solve/matrix_form.h"
+#include "solve/matrix_space.h"
 #include "solve/mixing.h"
-#include "solve/weights_form.h"
+#include "solve/weights_space.h"
 
 namespace tyler {
 
