@@ -14,7 +14,6 @@ class Exchange(NamedTuple):
     size: int
     bytes: int
     loop_depth: int
-    conditional: bool
 
 
 def exchanges(hlo: str) -> list[Exchange]:
@@ -25,6 +24,5 @@ def exchanges(hlo: str) -> list[Exchange]:
             for _, bits, shape in _ARRAY.findall(match[1]):
                 size = math.prod(int(length) for length in shape.split(",") if length)
                 path = line.partition("/(")[0]  # Merged operations list their origins after it.
-                place = path.count("while/body"), "/branch_" in path
-                found.append(Exchange(size, size * int(bits or 8) // 8, *place))
+                found.append(Exchange(size, size * int(bits or 8) // 8, path.count("while/body")))
     return found
