@@ -1,3 +1,4 @@
+import gc
 import os
 
 import hypothesis
@@ -5,7 +6,7 @@ import jax
 import pytest
 
 import tyler_jax as tj
-from tyler_jax._dispatch import request as _request
+from tyler_jax._dispatch import layout
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -14,6 +15,8 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version__.startswith("0.10."):  # Its older code generator is three times as quick.
     os.environ["XLA_FLAGS"] = os.getenv("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"  # No core is idle.
+gc.set_threshold(100_000)  # Tracing makes many objects, and frequent collections cost it a fifth.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 hypothesis.settings.register_profile(
@@ -46,7 +49,7 @@ def use(monkeypatch):
     """Return a function that switches the back end."""
 
     def switch(name):
-        monkeypatch.setattr(_request, "program_on_a_cpu", lambda: name)
+        monkeypatch.setattr(layout, "program_on_a_cpu", lambda: name)
         monkeypatch.setenv("TYLER_JAX_CPU_KERNEL", "1" if name == "kernel" else "0")
         assert name != "kernel" or tj.has_cpu_kernel(), "Build the kernel, or pass --backend=jax."
 

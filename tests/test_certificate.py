@@ -30,7 +30,7 @@ OPTIONS = [
     {"family": tj.StudentT("auto"), "location": "joint"},
     {"family": tj.Huber()},
 ]
-# Each JAX program compiles, so those get every fifth combination of shape and options.
+# Each JAX program compiles, so those get every third combination of shape and options.
 CASES = [(shape, options) for shape in SHAPES for options in OPTIONS]
 OTHERS = [
     ((24, 2), {"variant": "gafw"}),
@@ -46,7 +46,7 @@ def test_sweep(bits, backend):
     conditions = (1, 30, 300, 3000) if bits == 32 else (1, 1e3, 1e6, 1e7)
     with jax.enable_x64(bits == 64):
         for (n, p), options in (
-            CASES + OTHERS[bits // 64 :: 2] if backend == "kernel" else CASES[::5] + OTHERS
+            CASES + OTHERS[bits // 64 :: 2] if backend == "kernel" else CASES[::3] + OTHERS
         ):
             for seed, condition, offset in itertools.product(range(4), conditions, (0, 100)):
                 if offset and "location" not in options:
@@ -86,7 +86,19 @@ def test_an_estimate_with_a_size_is_right_or_out_of_range(options):
         assert_close(Q[8] / 1e280, Q[7])
 
 
-def test_the_weights_form_covers_the_rounding_of_its_whitener():
+def test_a_shape_with_gaps_needs_no_size_in_range():
+    X = np.ldexp(with_gaps(sample()), np.array([0, -700, 700])[:, None, None])
+    result = tj.solve(X, family=tj.StudentT(3.0), nan_policy="marginalize", normalize="trace")
+    assert_close(result.Q[1:], np.stack([result.Q[0]] * 2))
+
+
+def test_shrinkage_is_all_that_is_left_of_tiny_rows():
+    X = sample() * np.array([1e-200, 0])[:, None, None]
+    result = tj.solve(X, family=tj.StudentT(3.0), shrinkage=0.1)
+    assert_close(result.Q, np.stack([0.1 * np.eye(X.shape[-1])] * 2))
+
+
+def test_the_weights_space_covers_the_rounding_of_its_whitener():
     for seed in range(20, 30):
         assert_honest(collinear(seed, 300, 70, 64, rotate_last=True).astype(np.float32))
     assert_honest(collinear(48, 1e7, 70, 64, rotate_last=True))

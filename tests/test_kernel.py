@@ -14,13 +14,13 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import tyler_jax as tj
+from tyler_jax import _cpu
+from tyler_jax._cpu import calls
 
 pytestmark = pytest.mark.kernel
 
 
 def test_the_kernel_is_there_and_can_be_switched_off(monkeypatch):
-    from tyler_jax import _cpu
-
     assert tj.has_cpu_kernel()
     wanted = os.getenv("TYLER_JAX_CPU_KERNEL")
     assert _cpu.kernel.__name__.endswith(wanted or _cpu.kernel.widths()[0])
@@ -29,6 +29,23 @@ def test_the_kernel_is_there_and_can_be_switched_off(monkeypatch):
     monkeypatch.setenv("TYLER_JAX_CPU_KERNEL", "0")
     assert not tj.has_cpu_kernel()
     assert _cpu.XLA_TARGET not in jax.jit(lambda X: tj.spatial_median(X)).lower(sample()).as_text()
+
+
+@pytest.mark.parametrize("staged", [False, True])
+@pytest.mark.parametrize(
+    ("settings", "name", "unknown"),
+    [
+        ({"operation": "whiten", "centre": 1}, "X", "centre"),
+        ({"operation": "bleach"}, "X", "bleach"),
+        ({"operation": "whiten"}, "rows", "rows"),
+    ],
+)
+def test_the_kernel_refuses_a_name_that_it_does_not_know(staged, settings, name, unknown):
+    L, outputs = np.tril(sample(0, 3, 3)), {"whitener": ((3, 3), float)}
+    call = calls.staged if staged else calls.now
+    assert_close(call({"operation": "whiten"}, {"X": L}, outputs)["whitener"], np.linalg.inv(L))
+    with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match=f"not know {unknown}"):
+        jax.block_until_ready(call(settings, {"X": L, name: L}, outputs))
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from tyler_jax._inputs import combinations
 
 EXAMPLES = {
     combinations.FRANK_WOLFE: {"variant": "afw"},
-    combinations.WEIGHTS_FORM: {"variant": tj.Anderson(mixing="weights")},
+    combinations.WEIGHTS_SPACE: {"variant": tj.Anderson(mixing="weights")},
     combinations.SHRINKAGE: {"shrinkage": 0.1},
     combinations.AUTOMATIC_SHRINKAGE: {"shrinkage": "auto"},
     combinations.STUDENT_T: {"family": tj.StudentT()},

@@ -13,6 +13,7 @@ from scipy import stats
 from sklearn import datasets
 
 import tyler_jax as tj
+from tyler_jax._program import joint
 
 ALL = {"nan_policy": "marginalize"}
 
@@ -52,6 +53,20 @@ def test_complete_data_can_have_its_joint_centre_on_a_row():
     X[:25] = 0.1
     result = assert_solves(X, location="joint", **ALL)
     np.testing.assert_array_equal(result.location, X[0])
+
+
+@pytest.mark.kernel
+def test_only_data_that_may_be_complete_compiles_the_alternation(use, monkeypatch):
+    use("jax")
+    traced, alternate = [], joint._alternate
+    monkeypatch.setattr(joint, "_alternate", lambda *a: traced.append(1) or alternate(*a))
+    X = sample(0, 70, 2)
+    X[:30], X[-1, 0] = 0.1, np.nan
+    tj.solve(X, location="joint", throw=False, **ALL)
+    assert not traced
+    result = assert_solves(X, location="joint", weights=np.arange(70) < 69, **ALL)
+    np.testing.assert_array_equal(result.location, X[0])
+    assert traced
 
 
 def test_a_joint_centre_with_gaps_does_not_run_away():

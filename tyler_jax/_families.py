@@ -14,9 +14,7 @@ from jax import Array, lax
 
 from ._linalg.special import chi_square_quantile, digamma_rest, gamma_term, stirling_rest
 
-LARGEST_DF = 1000.0
-SMALLEST_DF = 1e-3
-FIRST_DF = 4.0
+_SMALL_SCALE = 1e-3  # Below it, x/s² may overflow, and is too large for `log1p` to matter.
 
 
 class Terms(NamedTuple):
@@ -144,6 +142,6 @@ class Huber(Family):
 
 def _log1p(x: Array, s: Array) -> Array:
     """Return log(1 + x/s²)."""
-    near = s > 1e-3
+    near = s > _SMALL_SCALE
     safe = jnp.where(near, s, 1)
     return jnp.where(near, jnp.log1p(x / safe**2), jnp.log(s * s + x) - 2 * jnp.log(s))

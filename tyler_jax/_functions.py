@@ -1,7 +1,5 @@
 """Public functions beside `solve`: the objective, the residual and the spatial median."""
 
-import dataclasses
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,25 +7,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from . import _cpu
-from ._cpu import calls
-from ._dispatch import operation, programs
-from ._dispatch import request as _request
-from ._dispatch.batching import over_batch
+from ._dispatch import programs, route
 from ._inputs import checks, labels
-from ._inputs.arrays import hidden_columns, working_dtype
 from ._inputs.checks import Inputs
-from ._linalg import host, lapack
+from ._linalg import lapack
 from ._linalg.dense import hermitian, identity_like, nan_where
-from ._linalg.meshes import on_any_mesh
-from ._problem import pose, row_weights
-from ._program.implicit import differentiable_median
+from ._problem import pose
 from ._report.diagnosis import USE_64_BITS
 from ._solvers.measure import measure, objective_at
 from ._solvers.starts import whitener_of
-from ._status import ConvergenceWarning, Status, first_that_holds
+from ._status import ConvergenceWarning, Status
 
 
 def objective(X: Any, Q: Any, *, weights: Any = None) -> Array:
@@ -81,14 +72,7 @@ def spatial_median(X: Any, *, weights: Any = None, tol: Any = None) -> Array:
         [0.0, 0.0]
     """
     given = checks.checked(labels.aligned(Inputs(X, weights=weights)))
-    tol, dtype = checks.tolerance(tol, given.X), working_dtype(given.X)
-    place, hidden = host.place_of((*given, tol)), hidden_columns(given.X, dtype)
-    if _cpu.has_cpu_kernel() and place is not None and place.is_cpu and hidden is None:
-        out = calls.now(*calls.median_call(given.X, given.weights, tol, dtype))
-        mu, status = place.put(out["location"]), out["status"]
-    else:
-        given = given if hidden is None else given._replace(X=np.where(hidden, np.inf, given.X))
-        mu, status = _compiled(_Median(_request.program_on_a_cpu()), checks.rounded(given), tol)
+    mu, status = route.median(given, checks.tolerance(tol, given.X))
     if isinstance(mu, jax.core.Tracer):
         failed = status[..., None] != Status.CONVERGED.value
         return mu + nan_where(failed, mu).astype(mu.dtype)
@@ -107,20 +91,6 @@ _INVALID = (
 )
 
 
-@dataclasses.dataclass(frozen=True)
-class _Median:
-    """The median of one member, with its derivative."""
-
-    on_a_cpu: str
-
-    def __call__(self, inputs: Inputs, tol: Array) -> tuple[Array, Array]:
-        X, weights, tol = lax.stop_gradient((inputs.X, row_weights(inputs), tol))
-        mu, status = operation.spatial_median(X, weights, tol, self.on_a_cpu)
-        mu = differentiable_median(mu, inputs, status != Status.MAX_STEPS.value)
-        valid = pose(inputs)[1] & (inputs.weights is None or inputs.weights.any())
-        return mu, jnp.maximum(status, first_that_holds((~valid, Status.INVALID_INPUT)))
-
-
 def _objective(inputs: Inputs) -> Array:
     return _where_valid(inputs, objective_at(pose(inputs)[0], whitener_of(inputs.init)))
 
@@ -136,20 +106,11 @@ def _where_valid(inputs: Inputs, value: Array) -> Array:
     return value + nan_where(~valid, value)
 
 
-def _mapped(one: Callable[..., Any], inputs: Inputs, *scalars: Array) -> Any:
-    rank = inputs.X.ndim - 2
-    arguments = checks.uniform(inputs), *(jnp.reshape(a, (1,) * rank) for a in scalars)
-    return on_any_mesh(functools.partial(over_batch, one, rank), *arguments, batch_rank=rank)
-
-
-def _compiled(one: Callable[..., Any], inputs: Inputs, *scalars: Any) -> Any:
-    return programs.kept(_mapped, (one,), (inputs, *scalars))
-
-
 def _evaluate(function: Callable[[Inputs], Array], inputs: Inputs) -> Array:
     if inputs.init is None:
         raise TypeError("Q must be a matrix; got None.")
-    values: Array = _compiled(function, checks.rounded(checks.checked(labels.aligned(inputs), "Q")))
+    given = checks.checked(labels.aligned(inputs), "Q")
+    values: Array = programs.each_member(function, checks.rounded(given))
     if not isinstance(values, jax.core.Tracer) and np.isnan(values).any():
         raise ValueError(_INVALID.format(", or Q is not Hermitian and positive definite"))
     return values

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._families import FIRST_DF, Family, StudentT, Tyler
+from ._families import Family, StudentT, Tyler
 from ._inputs import checks
 from ._inputs.checks import Inputs
 from ._linalg import passes
 from ._linalg.dense import identity_like, mm, nan_where, squared_norm
 from ._linalg.meshes import on_any_mesh
 from ._linalg.rows import polar, reciprocal
+from ._thresholds import FIRST_DF
 
 
 class Free(NamedTuple):
@@ -157,9 +158,15 @@ def _model(inputs: Inputs, equations: Equations, w: Array) -> Model:
     start = Free(inputs.location if equations.joint else None, df)
     constants = None
     if parameter is not None:
+        # Any valid value will do in the place of one that the status refuses.
         parameter = jnp.where((parameter > 0) & (parameter < family.limit), parameter, 0.5)
         constants = family.constants(parameter, multiplicity(rows) * dimension(rows, inputs.active))
     return Model(family, constants, rows, shares(w), start, inputs.observed, inputs.active)
+
+
+def offsets_from(model: Model, location: Array | None) -> Array:
+    x = model.rows if location is None else model.rows - location[None]
+    return x if model.observed is None else jnp.where(model.observed, x, 0)
 
 
 def _chen_wiesel_hero(problem: Problem, w: Array, active: Array | None) -> Array:

@@ -11,8 +11,7 @@ from jax import Array
 
 from ._inputs.arrays import AnyArray, as_numeric
 from ._inputs.checks import NAN_POLICIES, check_choice
-from ._linalg import distances as _distances
-from ._linalg import host
+from ._linalg import distances, host
 from ._status import Status
 
 _PICKLE_FORMAT = 2
@@ -70,7 +69,7 @@ class Result:
 
     def whiten(self, X: Any) -> Array:
         """Return W(x − location) for each row x of X, (..., m, p), or for one row (p,)."""
-        return self._of_rows(_distances.whiten, as_numeric(X, "X"), 1)
+        return self._of_rows(distances.whiten, as_numeric(X, "X"), 1)
 
     def mahalanobis(self, X: Any, nan_policy: str | None = None) -> Array:
         """Return the squared Mahalanobis distance of each row of X.
@@ -85,15 +84,15 @@ class Result:
         rows = as_numeric(X, "X", masks_as_nan=nan_policy in ("omit", "marginalize"))
         if nan_policy == "marginalize":
             self._check_full_rank()
-            return self._of_rows(_distances.marginal_squared_lengths, rows, 0)
+            return self._of_rows(distances.marginal_squared_lengths, rows, 0)
         if nan_policy == "raise" and not isinstance(rows, jax.core.Tracer) and np.isnan(rows).any():
             raise ValueError('X has NaN. Pass nan_policy="marginalize" to use the other entries.')
-        return self._of_rows(_distances.squared_lengths, rows, 0, self.rank is None)
+        return self._of_rows(distances.squared_lengths, rows, 0, self.rank is None)
 
     def impute(self, X: Any) -> Array:
         """Return X with each missing entry replaced by its mean, given the rest of its row."""
         self._check_full_rank()
-        return self._of_rows(_distances.impute, as_numeric(X, "X", masks_as_nan=True), 1)
+        return self._of_rows(distances.impute, as_numeric(X, "X", masks_as_nan=True), 1)
 
     def _check_full_rank(self) -> None:
         if self.rank is not None:
@@ -105,11 +104,9 @@ class Result:
         p = self.location.shape[-1]
         if rows.shape[-1:] != (p,):
             raise ValueError(f"X must have {p} columns, as in the fit; got shape {rows.shape}.")
-        if rows.ndim > 1:
-            return function(rows, self.location, self.whitener, *options)
-        return jnp.squeeze(
-            function(rows[None], self.location, self.whitener, *options), -1 - row_rank
-        )
+        fit = self.location, self.whitener, *options
+        out = function(rows if rows.ndim > 1 else rows[None], *fit)
+        return out if rows.ndim > 1 else jnp.squeeze(out, -1 - row_rank)
 
     def __repr__(self) -> str:
         if not isinstance(self.Q, jax.Array | np.ndarray):
@@ -118,8 +115,7 @@ class Result:
         parts = (self.status, self.num_steps, self.residual)
         if any(isinstance(part, jax.core.Tracer) for part in parts):
             return f"{head}, traced)"
-        local = all(getattr(part, "is_fully_addressable", True) for part in parts)
-        if self.status.ndim and not local:
+        if self.status.ndim and not host.is_local(parts):
             return f"{head}, on several hosts)"
         status, steps, residual = map(np.asarray, parts)
         if status.ndim:

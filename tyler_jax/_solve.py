@@ -1,25 +1,18 @@
 """The public entry point: check, run, report."""
 
-import dataclasses
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
-from ._cpu import calls
-from ._dispatch import layout, programs
+from ._dispatch import route
 from ._dispatch.request import Choices, Request, checked_request
 from ._families import Family
-from ._inputs import checks
-from ._inputs.arrays import cast, hidden_columns, is_changed_by, loses_digits, working_dtype
 from ._inputs.checks import Inputs
-from ._linalg import host
-from ._program.options import Limits
 from ._report.messages import report
 from ._result import Result
-from ._solvers import Anderson, Solver
-from ._status import ConvergenceWarning, Status
+from ._solvers import Solver
+from ._status import ConvergenceWarning
 
 
 def solve(
@@ -92,51 +85,7 @@ def solve(
 def solve_request(
     request: Request, key: Array | None, throw: bool, warning: type[Warning] = ConvergenceWarning
 ) -> Result:
-    result = _run(request, key)
+    result = route.solve(request, key)
     if throw and not any(isinstance(a, jax.core.Tracer) for a in vars(result).values()):
-        report(result, request, _exists_in_64_bits, warning)
+        report(result, request, warning)
     return result
-
-
-def _run(request: Request, key: Array | None) -> Result:
-    options, given, limits, *_ = request
-    dtype, uncentred = working_dtype(given.X), options.centre or given.location is not None
-    place = host.place_of((*given, limits.tol, key))
-    hidden = hidden_columns(given.X, dtype) if uncentred else None
-    if options.suits_kernel and place is not None and place.is_cpu and hidden is None:
-        call = layout.kernel_call(options, given, limits, given.X.shape[:-2], dtype)
-        return layout.result_of(calls.now(*call), place.put)
-
-    inputs, location = given, given.location
-    if uncentred and (loses_digits(given.X, dtype) or is_changed_by(location, dtype)):
-        if isinstance(given.X, np.ndarray) and isinstance(location, np.ndarray):
-            with np.errstate(invalid="ignore", over="ignore"):  # Centre before rounding.
-                centre = np.where(np.isnan(location), np.inf, location)[..., None, :]
-                offsets = np.subtract(given.X, centre, dtype=np.result_type(dtype, float))
-            inputs = given._replace(X=offsets, location=None)
-        else:
-            options = dataclasses.replace(options, blurred=True)
-    if hidden is not None:
-        inputs = inputs._replace(X=np.where(hidden, np.inf, inputs.X))
-    result = programs.run(options, checks.rounded(inputs, dtype), limits, key, place)
-    if inputs.location is None and location is not None:
-        centre = np.broadcast_to(cast(location, dtype), result.location.shape)
-        result = dataclasses.replace(
-            result, location=(place.put if place else jax.device_put)(centre.copy())
-        )
-    return result
-
-
-def _exists_in_64_bits(request: Request, member: Inputs) -> bool:
-    """Tell whether a 32-bit "no solution" is due to the rounding of 64-bit data."""
-    options = dataclasses.replace(
-        request.options, solver=Anderson(), history_length=0, progress=False, stored=np.dtype(float)
-    )
-    limits = Limits(np.asarray(1e-4), np.asarray(1000, np.int32))
-    try:
-        device = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out, and a TPU has no 64 bits to offer.
-        return False
-    with jax.enable_x64(True), jax.default_device(device):
-        result = _run(Request(options, member, limits), None)
-        return int(result.status) != Status.NO_SOLUTION

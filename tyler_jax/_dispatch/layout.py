@@ -1,4 +1,4 @@
-"""The arrays that a solve returns, and the kernel's call for them."""
+"""The arrays that a solve and a median return, and when and how the kernel is called for them."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -6,12 +6,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._cpu.calls import Settings, Shapes
+from .._cpu import has_cpu_kernel
+from .._cpu.calls import Named, Shapes
 from .._families import StudentT
 from .._inputs.checks import Inputs
+from .._inputs.storage import rounding_level
 from .._program.options import Limits, Options
 from .._program.pipeline import Found
 from .._result import History, Result
+from .._solvers import Anderson
+
+Call = tuple[Named, Named, Shapes]
 
 _BESIDE = ("size", "anchor", "projector", "median_status")
 
@@ -42,24 +47,39 @@ def found_of(arrays: Mapping[str, Any]) -> Found:
     return Found(result_of(arrays), *map(arrays.get, _BESIDE))
 
 
-def kernel_call(
-    options: Options, inputs: Inputs, limits: Limits, batch: tuple[int, ...], dtype: np.dtype
-) -> tuple[Settings, dict[str, Any], Shapes]:
+def program_on_a_cpu() -> str:
+    return "kernel" if has_cpu_kernel() else "jax"
+
+
+def suits_kernel(options: Options) -> bool:
+    """Tell whether the kernel can do the whole solve."""
+    watched = options.history_length or options.progress
+    plain = options.precondition and not (watched or options.blurred)
+    return plain and options.on_a_cpu == "kernel" and type(options.solver) is Anderson
+
+
+def kernel_call(options: Options, inputs: Inputs, limits: Limits, batch: Any, dtype: Any) -> Call:
     solver: Any = options.solver
-    settings = Settings(
-        "solve",
-        float(jnp.finfo(dtype).eps),
-        float(jnp.finfo(options.stored).eps),
-        options.centre,
-        options.normalize,
-        solver.mixing,
-        options.equations.family.__name__,
-        options.nan_policy,
-        solver.depth,
-        options.rank,
-        options.equations.automatic_shrinkage,
-        options.equations.automatic_df,
-    )
-    arrays = inputs._asdict() | limits._asdict()
-    arrays |= {"given_location": arrays.pop("location"), "given_shrinkage": arrays.pop("shrinkage")}
-    return settings, arrays, shapes(options, batch, inputs.X.shape[-1], dtype)
+    settings = {
+        "operation": "solve",
+        "family": options.equations.family.__name__,
+        "location": options.location,
+        "normalize": options.normalize,
+        "nan_policy": options.nan_policy,
+        "rank": options.rank,
+        "mixing": solver.mixing,
+        "depth": solver.depth,
+        "automatic_shrinkage": options.equations.automatic_shrinkage,
+        "automatic_df": options.equations.automatic_df,
+        "eps": np.finfo(dtype).eps,
+        "stored_eps": None if options.rank is None else jnp.finfo(options.stored).eps,
+        "rounding_level": None if options.rank is None else rounding_level(options.stored),
+    }
+    outputs = shapes(options, batch, inputs.X.shape[-1], dtype)
+    return settings, inputs._asdict() | limits._asdict(), outputs
+
+
+def median_call(X: Any, weights: Any, tol: Any, batch: Any, dtype: Any) -> Call:
+    outputs = {"location": ((*batch, X.shape[-1]), dtype), "status": (batch, np.dtype(np.int32))}
+    settings = {"operation": "median", "location": "median", "eps": np.finfo(dtype).eps}
+    return settings, {"X": X, "weights": weights, "tol": tol}, outputs

@@ -3,24 +3,32 @@
 One CPU gets the kernel, and all else gets the JAX program, tuned for its platform.
 """
 
+import dataclasses
 import functools
 from typing import Any
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from .._cpu import calls
-from .._linalg.hardware import has_kernel
+from .._inputs.checks import Inputs
+from .._linalg.hardware import Target, has_kernel, tracing_for
 from .._linalg.meshes import is_on_a_mesh
-from .._program.median import median
+from .._problem import pose, row_weights
+from .._program.derivative import retrace
+from .._program.implicit import differentiable_median
+from .._program.median import median, usable_shares
 from .._program.options import Options
 from .._program.pipeline import Found, find
+from .._status import Status, first_that_holds
 from . import layout, primitive
 from .batching import over_batch
 
 
-def found(options: Options, *operands: Any) -> Found:
-    """Solve for (inputs, limits, key), with no derivative."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solved(options: Options, *operands: Any) -> Found:
+    """Solve for (inputs, limits, key)."""
     is_ours = type(options.solver).__module__.startswith("tyler_jax.")
     # A callback, a mesh or a step of the user's needs the program in the open.
     if options.progress or not is_ours or is_on_a_mesh(operands):
@@ -31,10 +39,24 @@ def found(options: Options, *operands: Any) -> Found:
     return out
 
 
+@solved.defjvp
+def _solved_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Found, Found]:
+    found = solved(options, *primals)
+    inputs, tol = primals[0], primals[1].tol
+
+    def retraced(inputs: Inputs) -> Found:
+        one = functools.partial(retrace, options)
+        return over_batch(one, inputs.X.ndim - 2, inputs, *lax.stop_gradient((found, tol)))
+
+    with tracing_for(Target(False) if options.on_a_cpu == "accelerator" else None):
+        return found, jax.jvp(retraced, (inputs,), (tangents[0],))[1]
+
+
 def _program(options: Options, *operands: Any) -> Found:
     # NaN and infinity are ordinary values on the way. JAX still checks the results.
     with jax.debug_nans(False), jax.debug_infs(False):
-        return over_batch(functools.partial(find, options), operands[0].X.ndim - 2, *operands)
+        one = functools.partial(find, options, _any_median)
+        return over_batch(one, operands[0].X.ndim - 2, *operands)
 
 
 def _types(options: Options, arrays: Any) -> Found:
@@ -45,7 +67,7 @@ def _types(options: Options, arrays: Any) -> Found:
 
 def _run(*arrays: Array, options: Options, tree: Any) -> list[Array]:
     inputs, limits, key = jax.tree.unflatten(tree, arrays)
-    if not (has_kernel() and options.suits_kernel):
+    if not (has_kernel() and layout.suits_kernel(options)):
         return jax.tree.leaves(_program(options, inputs, limits, key))
     batch = primitive.batch_shape(arrays)
     call = layout.kernel_call(options, inputs, limits, batch, inputs.X.dtype)
@@ -57,19 +79,37 @@ _solve = primitive.define(
 )
 
 
-def spatial_median(X: Array, weights: Array, tol: Array, on_a_cpu: str) -> tuple[Array, Array]:
-    """Return the median of one member and a status, with no derivative."""
-    if is_on_a_mesh((X, weights, tol)):
-        return median(X, weights, tol)
-    mu, status = _median.bind(X, weights, tol, on_a_cpu=on_a_cpu)
-    return mu, status
+@dataclasses.dataclass(frozen=True)
+class Median:
+    """The median of one member, with its derivative, and a status."""
+
+    on_a_cpu: str
+
+    def __call__(self, inputs: Inputs, tol: Array) -> tuple[Array, Array]:
+        data = lax.stop_gradient((inputs.X, row_weights(inputs), tol))
+        meshed = is_on_a_mesh(data)
+        mu, status = median(*data) if meshed else _median.bind(*data, on_a_cpu=self.on_a_cpu)
+        mu = differentiable_median(mu, inputs, status != Status.MAX_STEPS.value)
+        valid = pose(inputs)[1] & (inputs.weights is None or inputs.weights.any())
+        return mu, jnp.maximum(status, first_that_holds((~valid, Status.INVALID_INPUT)))
 
 
-def _median_types(X: Any, *others: Any) -> list[Any]:
-    shapes = calls.median_shapes(primitive.batch_shape((X, *others)), X.shape[-1], X.dtype)
+def _any_median(X: Array, weights: Array, tol: Array, observed: Array | None = None) -> Any:
+    """The kernel finds the median of complete rows even where it cannot do the solve."""
+    if not has_kernel() or observed is not None:
+        return median(X, weights, tol, observed)
+    out = calls.staged(*layout.median_call(X, usable_shares(X, weights), tol, (), X.dtype))
+    # What to say of data with no usable row is for the caller to decide.
+    unusable = out["status"] == Status.INVALID_INPUT.value
+    return out["location"], jnp.where(unusable, jnp.int32(Status.CONVERGED), out["status"])
+
+
+def _median_types(*arrays: Any) -> list[Any]:
+    (X, weights, tol), batch = arrays, primitive.batch_shape(arrays)
+    shapes = layout.median_call(X, weights, tol, batch, X.dtype)[2]
     return [jax.core.ShapedArray(*shape) for shape in shapes.values()]
 
 
 _median = primitive.define(
-    "tyler_median", lambda X, *others: over_batch(median, X.ndim - 2, X, *others), _median_types
+    "tyler_median", lambda *a: over_batch(_any_median, a[0].ndim - 2, *a), _median_types
 )

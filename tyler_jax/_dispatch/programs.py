@@ -20,22 +20,29 @@ from .._inputs.arrays import working_dtype
 from .._inputs.checks import Inputs, uniform
 from .._linalg.host import Place
 from .._linalg.meshes import on_any_mesh
-from .._program.derivative import solved
 from .._program.options import Limits, Options
 from .._result import Result
 from .._solvers import Anderson, dual
+from .batching import over_batch
+from .operation import solved
 
 MAX_PROGRAMS = 32
+_FREE_ROWS, _FREE_ENTRIES = 64, 2**18  # Padding within both costs less than a call's overhead.
+_ALIGNMENT = 64  # XLA on a CPU takes an array on such a boundary without a copy.
 
 _kept: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-def _program(options: Options, inputs: Inputs, limits: Limits, key: Array | None) -> Result:
+def _on_the_batch(function: Callable[..., Any], inputs: Inputs, others: Any) -> Any:
+    """Call a function with as many batch axes on every array as X has."""
     rank = inputs.X.ndim - 2
-    shared = jax.tree.map(lambda a: jnp.asarray(a).reshape((1,) * rank + a.shape), (limits, key))
-    solve = functools.partial(solved, options)
-    return on_any_mesh(lambda *a: solve(*a).result, uniform(inputs), *shared, batch_rank=rank)
+    others = jax.tree.map(lambda a: jnp.asarray(a).reshape((1,) * rank + a.shape), others)
+    return on_any_mesh(function, uniform(inputs), *others, batch_rank=rank)
+
+
+def _program(options: Options, inputs: Inputs, *others: Any) -> Any:
+    return _on_the_batch(lambda *a: solved(options, *a).result, inputs, others)
 
 
 def run(options: Options, inputs: Inputs, limits: Limits, key: Any, place: Place | None) -> Result:
@@ -50,11 +57,20 @@ def run(options: Options, inputs: Inputs, limits: Limits, key: Any, place: Place
     # Where the kernel has the long loops, LLVM's further passes only delay the first call.
     quick = place is not None and place.is_cpu and options.on_a_cpu == "kernel"
     quick &= not jax.config.read("jax_disable_most_optimizations")
-    result: Result = kept(_program, (options,), arguments, quick)
+    result: Result = _call_kept(_program, (options,), arguments, quick)
     return result
 
 
-def kept(
+def each_member(one: Callable[..., Any], inputs: Inputs, *scalars: Any) -> Any:
+    """Run a function of one member's inputs, compiled, over the batch."""
+    return _call_kept(_mapped, (one,), (inputs, *scalars))
+
+
+def _mapped(one: Callable[..., Any], inputs: Inputs, *scalars: Array) -> Any:
+    return _on_the_batch(functools.partial(over_batch, one, inputs.X.ndim - 2), inputs, scalars)
+
+
+def _call_kept(
     function: Callable[..., Any],
     static: tuple[Any, ...],
     arguments: tuple[Any, ...],
@@ -76,7 +92,7 @@ def kept(
 
 def _padded_length(n: int, entries_a_row: int, coarse: bool) -> int:
     """Round up to one of eight sizes a doubling, and if `coarse` further where rows cost little."""
-    cheap = min(64, 1 << (2**18 // max(entries_a_row, 1)).bit_length() >> 1)
+    cheap = min(_FREE_ROWS, 1 << (_FREE_ENTRIES // max(entries_a_row, 1)).bit_length() >> 1)
     step = max(1 << max(n.bit_length() - 4, 0), cheap * coarse)
     return -(-n // step) * step
 
@@ -91,7 +107,7 @@ def _padded(inputs: Inputs, place: Place, coarse: bool) -> Inputs:
 
     def pad(array: Any, axis: int) -> Array:
         if isinstance(array, jax.Array) and (size == n or not place.is_cpu):
-            return array if size == n else kept(_pad, (axis, size), (array,))
+            return array if size == n else _call_kept(_pad, (axis, size), (array,))
         shape = list(array.shape)
         shape[axis] = size
         out = _aligned_zeros(shape, jax.dtypes.canonicalize_dtype(array.dtype))
@@ -108,10 +124,9 @@ def _pad(axis: int, size: int, array: Array) -> Array:
 
 
 def _aligned_zeros(shape: list[int], dtype: np.dtype) -> np.ndarray:
-    """XLA on a CPU takes such an array without a copy."""
     length = math.prod(shape) * dtype.itemsize
-    memory = np.zeros(length + 64, np.uint8)
-    first = -memory.ctypes.data % 64
+    memory = np.zeros(length + _ALIGNMENT, np.uint8)
+    first = -memory.ctypes.data % _ALIGNMENT
     return memory[first : first + length].view(dtype).reshape(shape)
 
 

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _cpu
 from .._families import Family, Huber, StudentT, Tyler
 from .._inputs import checks, combinations, labels
 from .._inputs.arrays import stored_dtype
@@ -14,6 +13,9 @@ from .._program import scale
 from .._program.options import Limits, Options
 from .._solvers import solver_for
 from .._status import NoSolutionError
+from . import layout
+
+_ENDLESS = 2**30  # A round's steps can be added to this in an int32.
 
 
 class Choices(NamedTuple):
@@ -38,16 +40,9 @@ class Request(NamedTuple):
     """The options, by their names in the table of combinations."""
 
 
-def program_on_a_cpu() -> str:
-    return "kernel" if _cpu.has_cpu_kernel() else "jax"
-
-
 def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int | None) -> Request:
-    solver, family, normalize = (
-        solver_for(choices.variant),
-        _family(choices.family),
-        choices.normalize,
-    )
+    solver, family = solver_for(choices.variant), _family(choices.family)
+    normalize = choices.normalize
     centre = inputs.location if isinstance(inputs.location, str) else None
     if centre is not None:
         checks.check_choice(centre, "location", ("median", "joint"), ", an array or None")
@@ -72,11 +67,10 @@ def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int |
 
     n, p = given.X.shape[-2:]
     rank, shrunk = _rank(choices.rank, p), automatic or given.shrinkage is not None
-    solver.check_shrinkage(shrunk)  # A solver of the user's may have its own.
+    solver.check_shrinkage(shrunk)  # Only solvers refuse it, so it is not among those below.
     chosen = (
         solver.kind(),
         type(family).__name__,
-        combinations.SHRINKAGE if shrunk else None,
         combinations.AUTOMATIC_SHRINKAGE if automatic else None,
         combinations.MARGINALIZE if choices.nan_policy == "marginalize" else None,
         None if rank is None else combinations.RANK,
@@ -99,18 +93,12 @@ def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int |
         int(max_steps) if choices.history else 0,
         bool(choices.progress),
         stored_dtype(given.X),
-        program_on_a_cpu(),
+        layout.program_on_a_cpu(),
     )
-    limits = Limits(checks.tolerance(tol, given.X), np.asarray(min(max_steps, 2**30), np.int32))
+    limits = Limits(checks.tolerance(tol, given.X), np.asarray(min(max_steps, _ENDLESS), np.int32))
     columns = labels.columns_of(inputs.X)
-    return Request(
-        options,
-        given,
-        limits,
-        columns if columns and len(columns) == p else None,
-        given.X.dtype.kind in "iu",
-        chosen,
-    )
+    columns = columns if columns and len(columns) == p else None
+    return Request(options, given, limits, columns, given.X.dtype.kind in "iu", chosen)
 
 
 def _family(family: Any) -> Family:

@@ -14,15 +14,15 @@ from sklearn.utils.validation import _check_sample_weight, check_is_fitted, vali
 
 from .. import _status
 from .._dispatch.request import Choices, checked_request
-from .._families import FIRST_DF, Family, StudentT, Tyler
+from .._families import Family, StudentT, Tyler
 from .._inputs import labels
 from .._inputs.arrays import as_numeric
 from .._inputs.checks import NAN_POLICIES, Inputs, check_choice
-from .._linalg import distances as _distances
-from .._linalg import host
+from .._linalg import distances, host
 from .._report import plausibility
 from .._result import Result
 from .._solve import solve_request
+from .._thresholds import FIRST_DF
 
 # For a family, or for data with gaps, that has no formula for the factor.
 _FALLBACK_SHRINKAGE = 0.1
@@ -102,9 +102,8 @@ class MEstimator(EmpiricalCovariance):
         self.covariance_ = np.array(result.Q)
         self.precision_ = np.array(result.Q_inv) if self.store_precision else None
         self.rank_ = X.shape[1] if result.rank is None else int(np.asarray(result.rank))
-        self.shrinkage_, self.residual_ = map(
-            float, map(np.asarray, (result.shrinkage, result.residual))
-        )
+        self.shrinkage_ = float(np.asarray(result.shrinkage))
+        self.residual_ = float(np.asarray(result.residual))
         self.n_iter_ = int(np.asarray(result.num_steps))
         self.converged_ = not np.asarray(result.status)
         self.dist_ = self._distances(X)
@@ -180,14 +179,11 @@ class MEstimator(EmpiricalCovariance):
     def score(self, X_test: Any, y: Any = None) -> float:
         """Return the mean log-likelihood of the rows: Gaussian, or t for `StudentTCovariance`."""
         X = self._test_rows(X_test)
-        root = (
-            np.linalg.qr(self.whitener_[self.whitener_.any(1)].T, mode="r")
-            if self.rank_ < X.shape[1]
-            else self.whitener_
-        )
+        W = self.whitener_
+        root = np.linalg.qr(W[W.any(1)].T, mode="r") if self.rank_ < X.shape[1] else W
         log_dets = np.full(len(X), -2 * np.log(abs(np.diag(root))).sum())
         counts = np.full(len(X), self.rank_)
-        for missing, rows in _distances.patterns(X):
+        for missing, rows in distances.patterns(X):
             counts[rows] = (~missing).sum() if self.nan_policy == "marginalize" else 0
             log_dets[rows] = np.linalg.slogdet(self.covariance_[np.ix_(~missing, ~missing)])[1]
         if not counts.any():
@@ -212,8 +208,8 @@ class MEstimator(EmpiricalCovariance):
     def _distances(self, X: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             if self.nan_policy == "marginalize":
-                X = _distances.host_impute(X, self.location_, self.whitener_)
-            return _distances.host_squared_lengths(
+                X = distances.host_impute(X, self.location_, self.whitener_)
+            return distances.host_squared_lengths(
                 X, self.location_, self.whitener_, self.rank is None
             )
 

@@ -10,6 +10,9 @@ from jax import Array
 
 AnyArray = Array | np.ndarray
 
+_SAMPLE = 64  # Rows enough for quartiles.
+_FEWEST_LEVELS = 1e3  # A spread of fewer roundings of the centre has under three digits.
+
 
 def as_numeric(value: Any, name: str, masks_as_nan: bool = False) -> AnyArray:
     """Return a JAX array as it is, and anything else as a NumPy array of numbers."""
@@ -95,6 +98,10 @@ def working_dtype(X: AnyArray) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
 
 
+def widest(*arrays: AnyArray) -> type:
+    return complex if any(a.dtype.kind == "c" for a in arrays) else float
+
+
 def stored_dtype(X: AnyArray) -> np.dtype:
     """Return the real type whose rounding the data has: its own, or the working one if coarser."""
     working = jnp.finfo(working_dtype(X)).dtype
@@ -144,12 +151,12 @@ def hidden_columns(X: AnyArray, dtype: np.dtype) -> np.ndarray | None:
     """Return where a 32-bit centre could not resolve a column's spread, or None if nowhere."""
     if not loses_digits(X, dtype):
         return None
-    sample = np.asarray(X)[..., :: max(1, X.shape[-2] // 64), :].real.astype(float)
+    sample = np.asarray(X)[..., :: max(1, X.shape[-2] // _SAMPLE), :].real.astype(float)
     sample = np.sort(np.where(np.isfinite(sample), sample, 0), axis=-2)
     last = sample.shape[-2] - 1
     low, middle, high = (
         sample[..., k : k + 1, :] for k in (last // 4, last // 2, last - last // 4)
     )
     with np.errstate(over="ignore"):
-        hidden = (high > low) & (high - low < 1e3 * np.finfo(dtype).eps * abs(middle))
+        hidden = (high > low) & (high - low < _FEWEST_LEVELS * np.finfo(dtype).eps * abs(middle))
     return hidden if hidden.any() else None

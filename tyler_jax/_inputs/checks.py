@@ -8,7 +8,8 @@ import numpy as np
 
 from .arrays import AnyArray, as_numeric, cast, working_dtype
 
-MAX_FEATURES = 65_536
+MAX_FEATURES = 65_536  # Here one p x p matrix takes 34 GB.
+DEFAULT_TOL = {32: 1e-4, 64: 1e-8}  # About half of the digits.
 NAN_POLICIES = ("raise", "omit", "marginalize")
 
 ORIENTATION_HINT = "Rows are samples and columns are features: if X is transposed, pass X.T."
@@ -137,7 +138,7 @@ def tolerance(tol: Any, X: AnyArray) -> AnyArray:
     """Return the tolerance as a scalar array: it is traced, so a new value compiles nothing."""
     real = jnp.finfo(working_dtype(X)).dtype
     if tol is None:
-        return np.asarray(1e-8 if real == np.float64 else 1e-4, real)
+        return np.asarray(DEFAULT_TOL[8 * real.itemsize], real)
     value = as_numeric(tol, "tol")
     if value.shape or value.dtype.kind == "c" or (isinstance(value, np.ndarray) and not value >= 0):
         raise ValueError(f"tol must be one number that is not negative; got {tol!r}.")

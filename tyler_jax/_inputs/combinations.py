@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 FRANK_WOLFE = "a Frank-Wolfe variant"
-WEIGHTS_FORM = 'mixing="weights"'
+WEIGHTS_SPACE = 'mixing="weights"'
 OWN_SOLVER = "a solver of your own"
 SHRINKAGE = "shrinkage"
 AUTOMATIC_SHRINKAGE = 'shrinkage="auto"'
@@ -30,7 +30,7 @@ CONFLICTS = (
         _GENERAL,
     ),
     Conflict(
-        WEIGHTS_FORM,
+        WEIGHTS_SPACE,
         (SHRINKAGE, STUDENT_T, HUBER, MARGINALIZE),
         "it balances the leverages of Tyler's problem on complete rows",
         'Use mixing="auto" or "matrix".',

@@ -4,15 +4,18 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import gammaincinv
 
-_SAMPLE = 512
+_SAMPLE = 512  # Rows enough for medians, at a cost that does not grow with n.
+# Arithmetic leaves noise well above eps, so the level is 4 eps^¾. In 32 bits and fewer that would
+# hide real directions, and this caps it, down to two roundings.
+_COARSEST_LEVEL = 3e-5
 # Counts with less spread than this are categories, and not a rounded signal.
 _LEAST_SPREAD = 10
 
 
 def rounding_level(dtype: np.dtype) -> float:
-    """Return the relative size below which a direction is rounding. `span.h` has it too."""
+    """Return the relative size below which a direction is rounding."""
     eps = float(jnp.finfo(dtype).eps)
-    return float(min(4 * eps**0.75, max(2 * eps, 3e-5)))
+    return float(min(4 * eps**0.75, max(2 * eps, _COARSEST_LEVEL)))
 
 
 def suspects(dtype: np.dtype, Q: np.ndarray, Q_inv: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .hardware import on_cpu
@@ -69,8 +70,18 @@ def trace(a: Array) -> Array:
     return diagonal(a).sum()
 
 
-def epsilon(a: Array) -> float:
-    return float(jnp.finfo(a.dtype).eps)
+def epsilon(a: Array | np.dtype) -> float:
+    return float(jnp.finfo(a if isinstance(a, np.dtype) else a.dtype).eps)
+
+
+def resolution(a: Array | np.dtype) -> float:
+    """Return eps^¾. A quantity this small beside 1 has kept only a quarter of its digits."""
+    return float(epsilon(a) ** 0.75)
+
+
+def least_ratio(a: Array) -> float:
+    """Return √eps, the floor of a ratio that can cancel to 0: there it has half its digits."""
+    return float(epsilon(a) ** 0.5)
 
 
 def choose(condition: Array, a: Tree, b: Tree) -> Tree:
@@ -81,7 +92,7 @@ def choose(condition: Array, a: Tree, b: Tree) -> Tree:
 
 def nan_where(condition: Array, like: Array) -> Array:
     """Return NaN where the condition holds and 0 elsewhere. A NaN literal trips `debug_nans`."""
-    return 0 / jnp.where(condition, 0, jnp.ones_like(like.real, shape=()))
+    return 0 / jnp.where(condition, 0, jnp.ones((), like.real.dtype))
 
 
 def lower_half(V: Array) -> Array:

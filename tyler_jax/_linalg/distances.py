@@ -14,11 +14,11 @@ from jax import Array
 
 from .. import _cpu
 from .._cpu import calls
-from .._inputs.arrays import AnyArray
+from .._inputs.arrays import AnyArray, widest
 from . import gaps, host
 from .dense import abs2, mm
 
-_BLOCK_ENTRIES = 2**18
+_BLOCK_ENTRIES = 2**18  # Of the whitened rows that are held at once: 2 MB.
 
 
 def whiten(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
@@ -95,12 +95,8 @@ def _impute(X: Any, location: Any, W: Any) -> Array:
     return jnp.where(jnp.isnan(X), filled + location[..., None, :], X)
 
 
-def _wide(X: np.ndarray, W: np.ndarray) -> type:
-    return complex if "c" in (X.dtype.kind, W.dtype.kind) else float
-
-
 def _host_whiten(X: np.ndarray, location: np.ndarray, W: np.ndarray) -> np.ndarray:
-    return np.asarray(np.subtract(X, location[..., None, :], dtype=_wide(X, W)) @ W.mT)
+    return np.asarray(np.subtract(X, location[..., None, :], dtype=widest(X, W)) @ W.mT)
 
 
 def host_squared_lengths(
@@ -108,15 +104,11 @@ def host_squared_lengths(
 ) -> np.ndarray:
     """Return the 64-bit squared distances, without a copy of X."""
     batch, (n, p) = np.broadcast_shapes(X.shape[:-2], W.shape[:-2]), X.shape[-2:]
-    if (
-        triangular
-        and n
-        and _cpu.has_cpu_kernel()
-        and (X.dtype.kind == "c") == (W.dtype.kind == "c")
-    ):
-        inputs = {"X": X, "given_location": location, "init": W}
+    alike = (X.dtype.kind == "c") == (W.dtype.kind == "c")
+    if triangular and n and alike and _cpu.has_cpu_kernel():
+        inputs = {"X": X, "location": location, "whitener": W}
         shapes = {"distances": ((*batch, n), float), "status": (batch, np.int32)}
-        out = calls.now(calls.Settings("distances", 0.0), inputs, shapes)
+        out = calls.now({"operation": "distances"}, inputs, shapes)
         if not out["status"].any():  # Otherwise some row is not finite, or is extreme.
             return out["distances"]
     step = max(1, _BLOCK_ENTRIES // p)
@@ -135,11 +127,9 @@ def patterns(X: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
 
 def host_impute(X: np.ndarray, location: np.ndarray, W: np.ndarray) -> np.ndarray:
     batch = np.broadcast_shapes(X.shape[:-2], W.shape[:-2])
-    out: np.ndarray = np.array(np.broadcast_to(X, batch + X.shape[-2:]), _wide(X, W))
-    location, W = (
-        np.broadcast_to(location, batch + W.shape[-1:]),
-        np.broadcast_to(W, batch + W.shape[-2:]),
-    )
+    out: np.ndarray = np.array(np.broadcast_to(X, batch + X.shape[-2:]), widest(X, W))
+    location = np.broadcast_to(location, batch + W.shape[-1:])
+    W = np.broadcast_to(W, batch + W.shape[-2:])
     for index in np.ndindex(batch):
         x, mu, whitener = out[index], location[index], W[index].astype(out.dtype)
         for missing, rows in patterns(x) if np.isfinite(whitener).all() else []:

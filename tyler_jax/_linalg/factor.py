@@ -8,9 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._cpu import calls
-from . import lapack, loops
+from .._thresholds import FAR_FROM_IDENTITY, SLACK
+from . import dense, lapack, loops
 from .dense import adjoint, epsilon, identity_like, mm, scale, square_mm, squared_norm
+from .halves import times_adjoint
 from .hardware import has_kernel, on_cpu, per_platform
+from .rows import polar
 
 # Up to this size a library call for each member of a batch costs more than the arithmetic.
 _TINY = 5
@@ -44,8 +47,8 @@ def solve_lower(L: Array, B: Array) -> Array:
 
 
 def _by_kernel(A: Array, B: Array | None) -> Array:
-    settings, shapes = calls.Settings("whiten", epsilon(A)), {"whitener": (A.shape, A.dtype)}
-    return calls.staged(settings, {"X": A, "init": B}, shapes)["whitener"]
+    inputs, outputs = {"X": A, "whitener": B}, {"whitener": (A.shape, A.dtype)}
+    return calls.staged({"operation": "whiten"}, inputs, outputs)["whitener"]
 
 
 def invert_lower(L: Array) -> Array:
@@ -91,13 +94,13 @@ def inverse_factor(M: Array, *, many: bool = False) -> Array:
 
 
 def far_from_identity(M: Array) -> Array:
-    """Tell whether M may be nearly singular: if not, its eigenvalues exceed 0.1."""
-    return squared_norm(M - identity_like(M)) > 0.81
+    """Tell whether M may be nearly singular."""
+    return squared_norm(M - identity_like(M)) > FAR_FROM_IDENTITY
 
 
 def raise_diagonal(M: Array) -> Array:
     """Make a Gram matrix definite that rounding may have left indefinite."""
-    shift = max(16 * len(M) * epsilon(M), epsilon(M) ** 0.75)
+    shift = max(SLACK * len(M) * epsilon(M), dense.resolution(M))
     return jnp.where(jnp.eye(len(M), dtype=bool) & far_from_identity(M), M * (1 + shift), M)
 
 
@@ -114,3 +117,25 @@ def nudge(R: Array, W: Array) -> Array:
     """Return chol(I + R)⁻¹ W to first order in the Hermitian R, by one product."""
     half = jnp.where(jnp.eye(len(R), dtype=bool), R.real.astype(R.dtype) / 2, jnp.tril(R))
     return W - square_mm(half, W)
+
+
+def trace_size(L: Array, p: Array | int) -> Array:
+    """Return the s for which LLᴴ / s² has trace p, with a guard against overflow."""
+    return polar(L.reshape(-1))[1] / p**0.5
+
+
+def at_trace_p(W: Array) -> tuple[Array, Array]:
+    """Return a whitener and its inverse, at the scale where Q has trace p."""
+    L = invert_lower(W)
+    size = jnp.sqrt(squared_norm(L) / len(L))  # Unit rows need no guard, and a step would pay.
+    return scale(W, size), scale(L, 1 / size)
+
+
+def matrix_of(L: Array) -> Array:
+    """Return LLᴴ, exactly Hermitian."""
+    return dense.hermitian(times_adjoint(L))
+
+
+def matrices(W: Array, L: Array) -> tuple[Array, Array]:
+    """Return Q and its inverse."""
+    return matrix_of(L), matrix_of(adjoint(W))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from .._thresholds import SLACK
 from . import loops
 from .dense import epsilon, mm, nan_where
 from .rows import polar, reciprocal
@@ -15,22 +16,19 @@ from .rows import polar, reciprocal
 Tree = TypeVar("Tree")
 Operator = Callable[[Array], Array]
 
-MAX_PRODUCTS = 1000
-_RESTART = 32
+MAX_PRODUCTS = 1000  # As many as a solve has steps.
+_RESTART = 32  # Directions that are kept, each of the solution's size.
+_TOL, _TOL_UNITS = 1e-8, 50  # The solve's own default, or as many roundings as a product makes.
+_DRIFT = 100  # By this factor the true residual may exceed the updated one.
 
 
 def linear_solve(
     operator: Callable[[Tree], Tree], rhs: Tree, *, definite: bool, trusted: Array
 ) -> Tree:
-    """Solve `operator(x) = rhs` for an operator that is linear over the real numbers.
+    """Solve `operator(x) = rhs` on a pytree, for an operator that is linear over the real numbers.
 
-    Args:
-        operator: the linear map, on a pytree of real or complex arrays.
-        rhs: the right-hand side.
-        definite: whether the operator is symmetric and positive definite.
-        trusted: if false, the solution is NaN.
-
-    A zero right-hand side always has the solution zero. So a failed member of a batch that
+    `definite` promises a symmetric positive definite one. Unless `trusted`, the solution is NaN.
+    But a zero right-hand side always has the solution zero, so a failed member of a batch that
     the loss masks out does not spoil the gradient of the others.
     """
     # JAX's transposition rule is silently wrong for a complex Hermitian operator.
@@ -45,7 +43,7 @@ def linear_solve(
     def solve(A: Operator, b: Array) -> Array:
         unit, length = polar(b)
         method = _conjugate_gradients if definite else _conjugate_residuals
-        x, solved = method(A, jnp.where(trusted, unit, 0), max(1e-8, 50 * epsilon(b)))
+        x, solved = method(A, jnp.where(trusted, unit, 0), max(_TOL, _TOL_UNITS * epsilon(b)))
         return jnp.where(length == 0, 0, x * length + nan_where(~(solved & trusted), x))
 
     solution: Tree = unpack(lax.custom_linear_solve(matvec, b, solve, solve, symmetric=definite))
@@ -71,7 +69,7 @@ def _conjugate_gradients(A: Operator, b: Array, tol: float) -> tuple[Array, Arra
         x, r, direction, rr, count = carry
         image = A(direction)
         curvature = (direction * image).sum()
-        flat = curvature <= 16 * epsilon(b) * (direction * direction).sum()
+        flat = curvature <= SLACK * epsilon(b) * (direction * direction).sum()
         alpha = rr / curvature + nan_where(flat, rr)
         x, r = x + alpha * direction, r - alpha * image
         next_rr = (r * r).sum()
@@ -107,4 +105,4 @@ def _conjugate_residuals(A: Operator, b: Array, tol: float) -> tuple[Array, Arra
     empty = jnp.zeros((_RESTART, len(b)), b.dtype)
     start: tuple[Array, ...] = (jnp.zeros_like(b), b, empty, empty, jnp.int32(0))
     x = loops.while_loop(unfinished, step, start)[0]
-    return x, ((A(x) - b) ** 2).sum() <= (100 * tol) ** 2
+    return x, ((A(x) - b) ** 2).sum() <= (_DRIFT * tol) ** 2

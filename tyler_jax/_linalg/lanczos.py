@@ -15,6 +15,9 @@ from .rows import polar, reciprocal
 
 Operator = Callable[[Array], Array]
 
+_NUDGE = 256  # In roundings. After a breakdown it is all that remains of a block.
+_SQUARINGS = 5  # The 32nd power leaves 3% of a vector whose value is a tenth smaller.
+
 
 class RitzPairs(NamedTuple):
     """Ritz values in ascending order, and their vectors as columns."""
@@ -81,7 +84,7 @@ def _unit(v: Array) -> Array:
 def _dominant(H: Array) -> Array:
     """Find that vector of a tiny matrix by squaring it, which a batch does faster than `eigh`."""
     H = scale(H, 1 / (jnp.sqrt(squared_norm(H)) + epsilon(H) ** 2))
-    power = loops.scan(lambda A, _: (_squared(A), None), H, jnp.arange(5))[0]
+    power = loops.scan(lambda A, _: (_squared(A), None), H, jnp.arange(_SQUARINGS))[0]
     is_largest = jnp.arange(len(H)) == diagonal(power).argmax()
     v = jnp.where(is_largest[None], power, 0).sum(1)
     v = jnp.where(v.any(), v, is_largest.astype(v.dtype))
@@ -104,8 +107,7 @@ def _project(
     `moderate` promises a single vector whose squares cannot overflow.
     """
     p, b = start.shape
-    # A nudge at the level of rounding is all that remains of a block after a breakdown.
-    nudges = np.random.default_rng(0).standard_normal((steps, p, b)) * 256 * epsilon(start)
+    nudges = np.random.default_rng(0).standard_normal((steps, p, b)) * _NUDGE * epsilon(start)
 
     def extend(
         carry: tuple[Array, ...], step: tuple[Array, Array]

@@ -4,6 +4,8 @@ jaxlib spreads a batched call over XLA's own threads and waits for them. As many
 once as there are threads then wait for ever. A call on one matrix runs in place.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,18 +14,8 @@ from jax.custom_batching import sequential_vmap
 from .dense import adjoint, hermitian, identity_like, lower_half, mm
 from .hardware import on_cpu, per_platform
 
-
-def _solve(L: Array, B: Array) -> Array:
-    return lax.linalg.triangular_solve(L, B, left_side=True, lower=True)
-
-
-def _cholesky(M: Array) -> Array:
-    return lax.linalg.cholesky(M, symmetrize_input=False)
-
-
-def _eigh(A: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(A)
-    return values, vectors
+_solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+_cholesky = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
 
 
 def solve_lower(L: Array, B: Array) -> Array:
@@ -37,7 +29,8 @@ def cholesky(M: Array) -> Array:
 @per_platform
 def eigh(A: Array) -> tuple[Array, Array]:
     """Return the eigenvalues in ascending order, and the eigenvectors as columns."""
-    return _eigh_in_turn(A) if on_cpu() else _eigh(A)
+    values, vectors = _eigh_in_turn(A) if on_cpu() else jnp.linalg.eigh(A)
+    return values, vectors
 
 
 # JAX cannot transpose a custom vmap rule, so each function states its derivative in products.
@@ -69,7 +62,7 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 @jax.custom_jvp
 def _eigh_in_turn(A: Array) -> tuple[Array, Array]:
-    return sequential_vmap(_eigh)(A)
+    return sequential_vmap(lambda A: tuple(jnp.linalg.eigh(A)))(A)
 
 
 @_eigh_in_turn.defjvp

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._thresholds import MIDDLE_SLACK
 from . import loops
 from .dense import epsilon
 from .rows import reciprocal
@@ -14,7 +15,7 @@ def middle_values(values: Array, weights: Array) -> Array:
     Whole weights act as repetitions. The derivative is that of the values selected.
     """
     fixed, weights = lax.stop_gradient((values, weights))
-    slack = 8 * epsilon(values)
+    slack = MIDDLE_SLACK * epsilon(values)
     halves = weights.sum() * jnp.array([0.5 - slack, 0.5 + slack], weights.dtype)
     info = jnp.finfo(values.dtype)
 

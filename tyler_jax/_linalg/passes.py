@@ -21,13 +21,16 @@ from .rows import reciprocal, safe_log
 
 Total = TypeVar("Total")
 
-_BLOCK_ROWS = 1024
+# A block fits the cache, and has enough rows for each column to dwarf its p x p sum.
+_BLOCK_ROWS, _ROWS_A_COLUMN, _FEWEST_BLOCKS = 1024, 8, 3
+# For each precision, the terms that are added in turn: their rounding stays far below tol.
+_RUN_LENGTHS = {32: 128, 64: 8192}
 
 
 def _block_size(X: Array) -> int:
     n, p = X.shape
-    count = n // max(_BLOCK_ROWS, 8 * p)
-    return -(-n // count) if count >= 3 and on_one_cpu() else n
+    count = n // max(_BLOCK_ROWS, _ROWS_A_COLUMN * p)
+    return -(-n // count) if count >= _FEWEST_BLOCKS and on_one_cpu() else n
 
 
 def _sum_over_blocks(term: Callable[[Array, Array], Total], X: Array, c: Array) -> Total:
@@ -75,17 +78,12 @@ def _apart(small: Array) -> Array:
 
 
 def _run_length(p: int, like: Array) -> int:
-    return max(128 if jnp.finfo(like.dtype).bits == 32 else 8192, 2 * p)
+    return max(_RUN_LENGTHS[jnp.finfo(like.dtype).bits], 2 * p)
 
 
-def rounding_of_sums(X: Array) -> float:
-    """Bound the relative error of `column_gram`'s sums.
-
-    Adding k equal terms in turn rounds them all one way, by up to k/6 units in all. Fewer than
-    n/p rows can be equal.
-    """
-    n, p = X.shape
-    return epsilon(X) * min(n / p, _run_length(p, X)) / 6
+def longest_run(X: Array) -> float:
+    """Return how many equal terms `column_gram` may add in turn: fewer than n/p rows are equal."""
+    return min(len(X) / X.shape[1], _run_length(X.shape[1], X))
 
 
 def column_gram(Z: Array, weights: Array, n: int | None = None) -> Array:
@@ -116,8 +114,8 @@ def tyler_map(X: Array, c: Array, W: Array) -> tuple[Array, Array, Array]:
     """Return Σ cᵢ zᵢzᵢᴴ/dᵢ, Σ cᵢ log dᵢ and the dᵢ, where zᵢ = Wxᵢ and dᵢ = ‖zᵢ‖²."""
     if has_kernel():
         shapes = {"f": ((), c.dtype), "gram": (W.shape, W.dtype), "distances": (c.shape, c.dtype)}
-        settings = calls.Settings("pass", epsilon(X), epsilon(X))
-        out = calls.staged(settings, {"X": X, "weights": c, "init": W}, shapes)
+        settings = {"operation": "pass", "eps": epsilon(X)}
+        out = calls.staged(settings, {"X": X, "weights": c, "whitener": W}, shapes)
         return out["gram"], out["f"], out["distances"]
 
     def term(x: Array, c: Array) -> tuple[Array, Array]:
@@ -146,12 +144,3 @@ def fourth_moment(X: Array, c: Array, V: Array) -> Array:
         return mm(scale(x, (c * form)[:, None]).T, x.conj())
 
     return _sum_over_blocks(term, X, c)
-
-
-def weight_of_small_entries(X: Array, c: Array, bound: Array) -> Array:
-    """Return the weight of the rows with an entry of at most `bound` in size, zeros apart."""
-
-    def small(x: Array) -> Array:
-        return ((x != 0) & (abs(x) <= bound)).any(1)
-
-    return mm(c, small(X).astype(c.dtype))

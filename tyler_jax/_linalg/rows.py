@@ -6,6 +6,8 @@ from jax import Array, lax
 
 from .dense import abs2, mm, nan_where, scale
 
+_LONGEST = 0.25  # Over the least normal number: the reciprocal of such a length does not vanish.
+
 
 @jax.custom_jvp
 def polar(X: Array) -> tuple[Array, Array]:
@@ -21,8 +23,7 @@ def polar(X: Array) -> tuple[Array, Array]:
     squares = abs2(scaled).sum(-1, keepdims=True)
     finite = jnp.isfinite(squares)
     unit = jnp.where(finite & (squares > 0), scale(scaled, lax.rsqrt(squares)), 0)
-    # The cap keeps the reciprocal of a length from vanishing.
-    length = jnp.minimum(largest * jnp.sqrt(squares), 0.25 / tiny)
+    length = jnp.minimum(largest * jnp.sqrt(squares), _LONGEST / tiny)
     return unit, (length + nan_where(~finite, X))[..., 0]
 
 
@@ -60,4 +61,4 @@ def whitened_polar(X: Array, W: Array | None) -> tuple[Array, Array]:
     if W is None:
         return unit, length
     unit, stretch = polar(mm(unit, W.T))
-    return unit, jnp.minimum(length * stretch, 0.25 / jnp.finfo(length.dtype).tiny)
+    return unit, jnp.minimum(length * stretch, _LONGEST / jnp.finfo(length.dtype).tiny)

@@ -7,26 +7,27 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import digamma, gammainc, gammaincc, gammaln
 
+from .._thresholds import ASYMPTOTIC, QUANTILE_FALL, QUANTILE_RISE
 from . import loops
 
-_ASYMPTOTIC = 15.0
+_NEWTON_STEPS = 40  # A fixed number suits a batch. The kernel stops once it has converged.
 
 
 def stirling_rest(x: Array) -> Array:
     """Return log Γ(x) − (x − ½) log x + x − ½ log 2π."""
-    small, large = jnp.minimum(x, _ASYMPTOTIC + 1), jnp.maximum(x, _ASYMPTOTIC - 1)
+    small, large = jnp.minimum(x, ASYMPTOTIC + 1), jnp.maximum(x, ASYMPTOTIC - 1)
     direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - math.log(2 * math.pi) / 2
     y = 1 / large**2
     series = (1 / 12 - y * (1 / 360 - y * (1 / 1260 - y * (1 / 1680 - y / 1188)))) / large
-    return jnp.where(x < _ASYMPTOTIC, direct, series)
+    return jnp.where(x < ASYMPTOTIC, direct, series)
 
 
 def digamma_rest(x: Array) -> Array:
     """Return ψ(x) − log x."""
-    small, large = jnp.minimum(x, _ASYMPTOTIC + 1), jnp.maximum(x, _ASYMPTOTIC - 1)
+    small, large = jnp.minimum(x, ASYMPTOTIC + 1), jnp.maximum(x, ASYMPTOTIC - 1)
     y = 1 / large**2
     series = y * (1 / 12 - y * (1 / 120 - y * (1 / 252 - y * (1 / 240 - y / 132))))
-    return jnp.where(x < _ASYMPTOTIC, digamma(small) - jnp.log(small), -0.5 / large - series)
+    return jnp.where(x < ASYMPTOTIC, digamma(small) - jnp.log(small), -0.5 / large - series)
 
 
 def gamma_term(a: Array, x: Array) -> Array:
@@ -44,9 +45,9 @@ def chi_square_quantile(k: Array, q: Array) -> Array:
         tail = jnp.where(q < 0.5, gammainc(a, x), gammaincc(a, x))
         gap = jnp.log(jnp.minimum(q, 1 - q) / tail) * jnp.where(q < 0.5, 1, -1)
         move = gap * tail / (a * gamma_term(a, x))
-        return x * jnp.exp(jnp.clip(move, -2, 0.5)), None
+        return x * jnp.exp(jnp.clip(move, -QUANTILE_FALL, QUANTILE_RISE)), None
 
-    return 2 * loops.scan(newton, a + 0 * q, jnp.arange(40))[0]
+    return 2 * loops.scan(newton, a + 0 * q, jnp.arange(_NEWTON_STEPS))[0]
 
 
 @chi_square_quantile.defjvp

@@ -4,30 +4,18 @@ The rule retraces the stages of `pipeline.find`, with the solution in the place 
 """
 
 import dataclasses
-import functools
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._dispatch import operation
-from .._dispatch.batching import over_batch
 from .._families import Tyler
 from .._inputs.checks import Inputs
-from .._linalg.dense import adjoint, identity_like, mm, squared_norm, unit_diagonal
+from .._linalg.dense import adjoint, identity_like, mm, unit_diagonal
 from .._linalg.dense import scale as times
-from .._linalg.factor import invert_lower
-from .._linalg.hardware import Target, tracing_for
+from .._linalg.factor import at_trace_p, invert_lower, matrices
 from .._problem import Free, pose
 from .._status import Status
-from . import scale, span
-from .implicit import (
-    Solution,
-    differentiable_median,
-    differentiable_projector,
-    differentiable_solution,
-)
+from . import implicit, scale, span
 from .options import Options
 from .pipeline import Found, without_gaps
 
@@ -35,27 +23,7 @@ from .pipeline import Found, without_gaps
 _DIFFERENTIABLE_RESIDUAL = 1e-3
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solved(options: Options, inputs: Inputs, limits: Any, key: Array | None) -> Found:
-    return operation.found(options, inputs, limits, key)
-
-
-@solved.defjvp
-def _solved_jvp(
-    options: Options, primals: tuple[Any, ...], tangents: tuple[Any, ...]
-) -> tuple[Found, Found]:
-    found = solved(options, *primals)
-    inputs, tol = primals[0], primals[1].tol
-
-    def retraced(inputs: Inputs) -> Found:
-        one = functools.partial(_retrace, options)
-        return over_batch(one, inputs.X.ndim - 2, inputs, *lax.stop_gradient((found, tol)))
-
-    with tracing_for(Target(False) if options.on_a_cpu == "accelerator" else None):
-        return found, jax.jvp(retraced, (inputs,), (tangents[0],))[1]
-
-
-def _retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> Found:
+def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> Found:
     result, equations = found.result, options.equations
     inputs = without_gaps(inputs, options.nan_policy)._replace(init=None)
     failed = result.status >= Status.NO_SOLUTION.value
@@ -66,16 +34,18 @@ def _retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> Foun
     W = jnp.where(failed, identity_like(result.Q), times(result.whitener, 1 / found.size))
     fitted = jnp.where(jnp.isfinite(result.location), result.location, 0)
 
-    if options.centre == "median" or (equations.joint and options.rank is not None):
+    if options.location == "median" or (equations.joint and options.rank is not None):
         data = Inputs(inputs.X, weights=inputs.weights, observed=inputs.observed)
         settled = found.median_status != Status.MAX_STEPS.value
-        inputs = inputs._replace(location=differentiable_median(found.anchor, data, settled))
+        inputs = inputs._replace(
+            location=implicit.differentiable_median(found.anchor, data, settled)
+        )
     location, basis = inputs.location, None
     if options.rank is not None:
         active = W.any(1)
         projector = jnp.where(failed, identity_like(W), found.projector)
         data = Inputs(inputs.X, location, inputs.weights)
-        projector = differentiable_projector(projector, data, active, ~failed)
+        projector = implicit.differentiable_projector(projector, data, active, ~failed)
         basis = span.basis_of(projector, active)
         W = jnp.tril(mm(W, adjoint(lax.stop_gradient(basis))))
         W += times(unit_diagonal(~active, W), abs(W).max())
@@ -86,19 +56,17 @@ def _retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> Foun
     elif equations.joint:
         inputs = inputs._replace(location=fitted)
 
-    L = invert_lower(W)
-    if equations.family is Tyler:
-        W, L = scale.factors(W, L, jnp.sqrt(squared_norm(L) / len(L)), None)
+    W, L = at_trace_p(W) if equations.family is Tyler else (W, invert_lower(W))
     df = jnp.where(failed, 1, result.df) if equations.automatic_df else None  # type: ignore[arg-type]
     free = Free(inputs.location if equations.joint else None, df)
-    start = Solution(W, L, jnp.where(failed, 0, result.f), free)
-    W, L, f, free = differentiable_solution(equations, start, inputs, trusted)
+    start = implicit.Solution(W, L, jnp.where(failed, 0, result.f), free)
+    W, L, f, free = implicit.differentiable_solution(equations, start, inputs, trusted)
     if equations.joint:
         inputs = inputs._replace(location=free.location)
         location = free.location if basis is None else location + mm(adjoint(basis), free.location)
 
     W, L = scale.factors(W, L, scale.size_of(W, L, options.normalize, inputs), basis)
-    Q, Q_inv = scale.matrices(W, L)
+    Q, Q_inv = matrices(W, L)
     changes = {
         "location": location,
         "shrinkage": pose(inputs, equations)[0].shrinkage,

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._families import SMALLEST_DF, Huber
+from .. import _thresholds as shared
+from .._families import Huber
 from .._inputs.checks import Inputs
 from .._linalg import loops, passes
-from .._linalg.dense import amplification, choose, diagonal, epsilon, grain, nan_where
+from .._linalg.dense import amplification, choose, diagonal, epsilon, grain, nan_where, resolution
 from .._linalg.factor import invert_lower
 from .._linalg.members import when
 from .._problem import Equations, Problem, is_shrunk, is_tylers, lacks_rows, pose, start_of
@@ -22,8 +23,6 @@ from .._solvers.protocol import Iteration
 from .._status import RUNNING, Status, first_that_holds
 from . import progress, span
 from .options import Limits
-
-_IDLE_ROUNDS = 3
 
 
 class Estimate(NamedTuple):
@@ -75,15 +74,14 @@ def posed(inputs: Inputs, equations: Equations) -> tuple[Problem, Array, Array]:
 @dataclasses.dataclass(frozen=True)
 class Driver:
     iteration: Iteration
+    equations: Equations
     limits: Limits
     key: Array | None
     progress: bool
 
-    def run(
-        self, inputs: Inputs, equations: Equations, valid: Array, W: Array | None, past: Outcome
-    ) -> Outcome:
+    def run(self, inputs: Inputs, valid: Array, W: Array | None, past: Outcome) -> Outcome:
         """Iterate from the whitener W, going on with the step count and history of `past`."""
-        problem, data_valid, lacks = posed(inputs, equations)
+        problem, data_valid, lacks = posed(inputs, self.equations)
         status = first_that_holds(
             (~(valid & data_valid), Status.INVALID_INPUT), (lacks, Status.NO_SOLUTION)
         )
@@ -111,21 +109,22 @@ class Driver:
 
         improved = estimate.residual < loop.best.residual
         noise = rounding + coarseness
-        f_moves = abs(state.f - outcome.estimate.f) > 16 * (noise + epsilon(L) * abs(state.f))
-        idle = ~improved & ~f_moves & (state.residual < 1000 * noise)
+        f_noise = shared.SLACK * (noise + epsilon(L) * abs(state.f))
+        idle = ~(improved | (abs(state.f - outcome.estimate.f) > f_noise))
+        idle &= state.residual < shared.NEAR_NOISE * noise
         idle_rounds = jnp.where(idle, loop.idle_rounds + 1, 0)
         finite = jnp.isfinite(estimate.residual) & jnp.isfinite(estimate.f)
         in_gaps = jnp.maximum(state.aim.gap_kappa, 1) if problem.model else 1
         collapsed = ~finite | _has_collapsed(problem, state.W, kappa * in_gaps)
         if not is_tylers(problem):  # Q has shrunk onto one point.
-            collapsed |= coarseness > 0.1
+            collapsed |= coarseness > shared.COARSEST_GRAIN
         best = choose(improved, estimate, loop.best)
-        unbounded = jnp.bool_(False) if free is None or free.df is None else free.df <= SMALLEST_DF
+        unbounded = free is not None and free.df is not None and free.df <= shared.SMALLEST_DF
         status = first_that_holds(
             (unbounded, Status.NO_SOLUTION),
             (collapsed & ~(is_shrunk(problem) & jnp.isfinite(best.residual)), Status.NO_SOLUTION),
             (estimate.residual <= self.limits.tol, Status.CONVERGED),
-            (~finite | (idle_rounds >= _IDLE_ROUNDS), Status.STALLED),
+            (~finite | (idle_rounds >= shared.IDLE_ROUNDS), Status.STALLED),
             (outcome.num_steps >= self.limits.max_steps, Status.MAX_STEPS),
         )
         outcome = outcome._replace(estimate=estimate, status=status)
@@ -164,15 +163,13 @@ class Driver:
 
 
 def _allowance(problem: Problem, state: Any, kappa: Array) -> Array:
-    """Return what rounding may add to the residual: in the pass, and in scaling W afterwards.
-
-    In few dimensions the errors of W's entries do not average out.
-    """
-    factor, constant = 0.5 + 1.5 / len(state.W) ** 0.5, 4
-    if problem.model:
-        factor += state.aim.gap_kappa
-        constant += 32 if problem.model.family is Huber else 0  # Its b is a sum of large terms.
-    return epsilon(kappa) * (kappa * factor + constant) + passes.rounding_of_sums(problem.X)
+    """Return what rounding may add to the residual. docs/algorithms.md derives each term."""
+    model, terms = problem.model, shared.TERM_ROUNDING
+    whitener = kappa * (shared.WHITENER_TYPICAL + shared.WHITENER_EXTRA / len(state.W) ** 0.5)
+    sums = shared.SUM_ROUNDING * passes.longest_run(problem.X)
+    gaps = kappa * state.aim.gap_kappa if model else 0
+    family = shared.HUBER_ROUNDING if model and model.family is Huber else 0
+    return epsilon(kappa) * (whitener + terms + sums + gaps + family)
 
 
 def _grain_of_centre(problem: Problem, state: Any) -> Array:
@@ -188,13 +185,14 @@ def _has_collapsed(problem: Problem, W: Array, kappa: Array) -> Array:
     Without an estimator the iterates flatten onto the crowded subspace. For one spanned by
     coordinate axes that looks like a change of units, until it exceeds the data's own range.
     """
-    limit = epsilon(W) ** -0.75
+    limit = 1 / resolution(W)
     logs = jnp.log(diagonal(W))
     active = True if not problem.model or problem.model.active is None else problem.model.active
     spread = jnp.where(active, logs, -jnp.inf).max() - jnp.where(active, logs, jnp.inf).min()
     excess = spread - jnp.log(limit)
 
     def exceeds_range() -> Array:
-        return passes.weight_of_small_entries(problem.X, problem.c, jnp.exp(-excess)) == 0
+        small = (problem.X != 0) & (abs(problem.X) <= jnp.exp(-excess))
+        return ~(small.any(1) & (problem.c > 0)).any()
 
     return (kappa > limit) | when(excess > 0, exceeds_range, jnp.bool_(False))

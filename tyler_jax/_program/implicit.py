@@ -11,24 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._families import LARGEST_DF, Tyler
+from .._families import Tyler
 from .._inputs.checks import Inputs
-from .._linalg import passes
-from .._linalg.dense import (
-    adjoint,
-    hermitian,
-    identity_like,
-    lower_half,
-    mm,
-    scale,
-    trace,
-    unit_diagonal,
-)
+from .._linalg import dense, passes
+from .._linalg.dense import adjoint, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import inverse_factor
 from .._linalg.krylov import linear_solve
 from .._linalg.rows import polar, reciprocal, whitened_polar
 from .._problem import Equations, Free, centred, dimension, pose, row_weights, shares
 from .._solvers.measure import active_identity, evaluate, objective_at
+from .._thresholds import LARGEST_DF
 from .median import directed_shares, pinned_by, usable_shares
 from .span import basis_of
 
@@ -100,7 +92,7 @@ def _projector_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
         return across, (passes.gram(inside, c), passes.gram(outside, c))
 
     _, d_across, (inside, outside) = jax.jvp(blocks, (inputs,), (tangents[1],), has_aux=True)
-    inside = jnp.where(trusted, inside + unit_diagonal(~active, P), identity_like(P))
+    inside = jnp.where(trusted, inside + dense.unit_diagonal(~active, P), identity_like(P))
     root = inverse_factor(inside)
     inverse = mm(adjoint(root), root)
     # The basis tilts by K, where K S_inside − S_outside K is the change across.
@@ -130,7 +122,7 @@ def _solution_jvp(
     plain = equations == Equations() and all(extra is None for extra in extras)
     respond = _plain_response if plain else functools.partial(_response, equations)
     V, df, d_free = respond(solution, inputs, d_inputs, trusted)
-    half = lower_half(V)
+    half = dense.lower_half(V)
     return solution, Solution(-mm(half, solution.W), mm(solution.L, half), df, d_free)
 
 
@@ -190,7 +182,7 @@ def _response(
     def operator(unknowns: tuple[Array, Free]) -> tuple[Array, Free]:
         V, moves = unknowns
         A, d_free = changes(V, moves)
-        (dT, d_moves), _ = along(-mm(lower_half(A), W), d_free)
+        (dT, d_moves), _ = along(-mm(dense.lower_half(A), W), d_free)
         image = V - A - dT
         if equations.family is Tyler:  # The scale is free, and this holds it.
             image += scale(inside, trace(A) / dimension(W, inputs.active))
@@ -202,4 +194,4 @@ def _response(
         return image, Free(location, log_df)
 
     V, d_free = changes(*linear_solve(operator, rhs, definite=False, trusted=trusted))
-    return V, df + along(-mm(lower_half(V), W), d_free)[1], d_free
+    return V, df + along(-mm(dense.lower_half(V), W), d_free)[1], d_free

@@ -3,18 +3,16 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._cpu import calls
+from .. import _thresholds as shared
 from .._linalg import loops, passes
 from .._linalg.dense import abs2, epsilon, identity_like, mm, scale
 from .._linalg.factor import inverse_factor, solve_lower
 from .._linalg.halves import transform
-from .._linalg.hardware import has_kernel
 from .._linalg.rows import first_row, polar, reciprocal, safe_log, whitened_polar
 from .._problem import shares
 from .._status import RUNNING, Status, first_that_holds
 
-_MAX_STEPS = 200
-_LENGTHS = 6
+_LOG_ABSURD = 12  # No tail of use makes a row e¹² times the typical one, but a sentinel does.
 
 
 def median(
@@ -22,11 +20,6 @@ def median(
 ) -> tuple[Array, Array]:
     """Return the point with the least weighted sum of distances to the rows, and a status."""
     w = usable_shares(X, weights)
-    if has_kernel() and observed is None:
-        out = calls.staged(*calls.median_call(X, w, tol, X.dtype))
-        # What to say of data with no usable row is for the caller to decide.
-        unusable = out["status"] == Status.INVALID_INPUT.value
-        return out["location"], jnp.where(unusable, jnp.int32(Status.CONVERGED), out["status"])
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         mu, _, count = carry
@@ -34,7 +27,7 @@ def median(
         status = first_that_holds(
             (residual <= tol, Status.CONVERGED),
             (has_stopped(mu, moved), Status.STALLED),
-            (count >= _MAX_STEPS, Status.MAX_STEPS),
+            (count >= shared.MEDIAN_STEPS, Status.MAX_STEPS),
         )
         return jnp.where(status == RUNNING, moved, mu), status, count + 1
 
@@ -51,7 +44,7 @@ def _tame_mean(X: Array, w: Array, observed: Array | None) -> Array:
     counts = (w[:, None] > 0) & (jnp.ones_like(X, bool) if observed is None else observed)
     X = jnp.where(counts, X, 0)
     logs = safe_log(abs(X).max(1))
-    w = shares(w * jnp.exp(jnp.minimum(mm(w, logs) + 12 - logs, 0)))
+    w = shares(w * jnp.exp(jnp.minimum(mm(w, logs) + _LOG_ABSURD - logs, 0)))
     mean = mm(w, X) * reciprocal(mm(w, counts.astype(w.dtype)))
     low, high = jnp.where(counts, X, jnp.inf).min(0), jnp.where(counts, X, -jnp.inf).max(0)
     return jnp.where(low == high, low, mean)
@@ -108,16 +101,18 @@ def median_step(
         lacks = jnp.tile(~observed, len(pull) // len(mu)).astype(k.dtype)
         curvature += jnp.diag(mm(k / k.sum(), lacks))
         curvature = jnp.where(stays & (pinned[:, None] | pinned[None]), 0, curvature)
-    root = inverse_factor((1 + 16 * len(pull) * epsilon(k)) * identity_like(curvature) - curvature)
+    ridge = shared.SLACK * len(pull) * epsilon(k)
+    root = inverse_factor((1 + ridge) * identity_like(curvature) - curvature)
     newton = mm(root.T, mm(root, weiszfeld))
 
     is_nearest = distances == nearest
     units, lengths = polar(jnp.stack([first_row(z, is_nearest), newton, weiszfeld]))
-    factors = [[1.0] * _LENGTHS, *([base**j for j in range(_LENGTHS)] for base in (0.25, 4.0))]
+    count, ratio = shared.MEDIAN_LENGTHS, shared.LENGTH_RATIO
+    factors = [[base**j for j in range(count)] for base in (1.0, 1 / ratio, ratio)]
     lengths = nearest * lengths[:, None] * jnp.array(factors, r.dtype)
     seen = jnp.ones((3, 1), r.dtype) if observed is None else 1 - transform(abs2(units), lacks)
     gains = _decrease(transform(units, z), seen, r, w, lengths)
-    which, multiple = jnp.divmod(jnp.argmax(jnp.nan_to_num(gains, nan=-jnp.inf)), _LENGTHS)
+    which, multiple = jnp.divmod(jnp.argmax(jnp.nan_to_num(gains, nan=-jnp.inf)), count)
 
     move = units[which] * lengths[which, multiple]
     if jnp.iscomplexobj(X):

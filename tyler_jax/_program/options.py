@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from .._problem import Equations
-from .._solvers import Anderson, Solver
+from .._solvers import Solver
 
 
 class Limits(NamedTuple):
@@ -16,7 +16,8 @@ class Limits(NamedTuple):
 class Options:
     solver: Solver
     equations: Equations
-    centre: str | None
+    location: str | None
+    """How the centre is estimated, if it is."""
     normalize: str | None
     nan_policy: str
     rank: int | str | None
@@ -29,9 +30,5 @@ class Options:
     """What a CPU runs: "kernel", "jax", or for the tests "accelerator"."""
     blurred: bool = False
     """Whether the data or the centre was rounded to 32 bits before centring."""
-
-    @property
-    def suits_kernel(self) -> bool:
-        """Tell whether the kernel can do the whole solve."""
-        plain = self.precondition and not (self.history_length or self.progress or self.blurred)
-        return plain and self.on_a_cpu == "kernel" and type(self.solver) is Anderson
+    incomplete: bool = False
+    """Whether every member is known to have a gap, in a row that counts."""

@@ -1,5 +1,6 @@
 """The solve of one member: centre, span, iterate, scale. It is never differentiated."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,15 +10,16 @@ from .._families import StudentT, Tyler
 from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, amplification, choose, epsilon, grain, mm, nan_where, trace
 from .._linalg.dense import scale as times
+from .._linalg.factor import matrices
 from .._linalg.rows import first_row, reciprocal, whitened_polar
 from .._problem import centred, pose, row_weights, shares
 from .._result import Result
 from .._solvers.starts import whitener_of
 from .._status import Status
+from .._thresholds import START_TOL
 from . import scale, span
 from .driver import Driver, Outcome, blank_outcome
 from .joint import solve_jointly
-from .median import median
 from .options import Limits, Options
 from .progress import show
 
@@ -47,20 +49,22 @@ def without_gaps(inputs: Inputs, nan_policy: str) -> Inputs:
     return inputs._replace(X=jnp.where(gaps, 0, X), weights=w, observed=observed)
 
 
-def find(options: Options, inputs: Inputs, limits: Limits, key: Array | None) -> Found:
+def find(
+    options: Options, median: Callable[..., Any], inputs: Inputs, limits: Limits, key: Any
+) -> Found:
     given = inputs = without_gaps(inputs, options.nan_policy)
     joint, median_status = options.equations.joint, jnp.int32(Status.CONVERGED)
-    if options.centre is not None:
+    if options.location is not None:
         exact = not joint or isinstance(options.rank, int)
-        tol = limits.tol if exact else jnp.maximum(limits.tol, 1e-3)
+        tol = limits.tol if exact else jnp.maximum(limits.tol, START_TOL)
         mu, status = median(inputs.X, row_weights(inputs), tol, inputs.observed)
         given = inputs = inputs._replace(location=mu)
         median_status = status if exact else median_status
     anchor = jnp.zeros_like(inputs.X[0]) if inputs.location is None else inputs.location
 
     projector = basis = active = None
-    margin = 0.5 if options.blurred else 1.0  # Leave room for the rounding that is added below.
-    inner_tol = limits.tol * margin
+    # Half of tol is left for the allowance's terms `centring` and `span`.
+    inner_tol = limits.tol / 2 if options.blurred else limits.tol
     if options.rank is not None:
         projector = span.projector_of(inputs, options.rank, options.stored)
         active = span.active_in(projector)
@@ -71,11 +75,6 @@ def find(options: Options, inputs: Inputs, limits: Limits, key: Array | None) ->
     outcome = _iterate(options, inputs, limits._replace(tol=inner_tol), key)
     W, L, f, residual, free = outcome.estimate
     status = outcome.status
-    if options.equations.family is not Tyler:  # The start has the data's size, and was too much.
-        size = abs(W).max() ** 2
-        beyond = (outcome.num_steps == 0) & ((size == 0) | (size == jnp.inf))
-        beyond &= status == Status.NO_SOLUTION.value
-        status = jnp.where(beyond, jnp.int32(Status.INVALID_INPUT), status)
     failed = status >= Status.NO_SOLUTION.value
     W, L = choose(failed, blank_outcome(inputs.X, 0).estimate[:2], (W, L))
     location = anchor
@@ -85,14 +84,13 @@ def find(options: Options, inputs: Inputs, limits: Limits, key: Array | None) ->
     if active is not None:
         W, L = span.split(W, active), span.split(L, active)
     if options.blurred:
-        residual += _blur(
-            options, given._replace(location=location), W if basis is None else mm(W, basis)
-        )
+        outer = W if basis is None else mm(W, basis)
+        residual += _centring(options, given._replace(location=location), outer)
 
     size = scale.size_of(W, L, options.normalize, inputs)
     W, L = scale.factors(W, L, size, basis)
-    Q, Q_inv = scale.matrices(W, L)
-    if active is not None:
+    Q, Q_inv = matrices(W, L)
+    if active is not None:  # The allowance's term `span`.
         residual += jnp.where(active.all(), 0, epsilon(W) * amplification(W, L))
     lost = (status == Status.CONVERGED.value) & ~(residual <= limits.tol)
     status = jnp.maximum(jnp.where(lost, jnp.int32(Status.STALLED), status), median_status)
@@ -124,8 +122,8 @@ def find(options: Options, inputs: Inputs, limits: Limits, key: Array | None) ->
 
 
 def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None) -> Outcome:
-    equations = options.equations
-    driver = Driver(options.solver.iteration(options.precondition), limits, key, options.progress)
+    equations, iteration = options.equations, options.solver.iteration(options.precondition)
+    driver = Driver(iteration, equations, limits, key, options.progress)
     blank = blank_outcome(inputs.X, options.history_length)
     W, valid = None if options.precondition else blank.estimate.W, jnp.bool_(True)
     if inputs.init is not None:
@@ -133,9 +131,9 @@ def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None
         valid = jnp.isfinite(W).all()
         if equations.family is not Tyler:
             W = times(W, jnp.sqrt(len(W) / trace(inputs.init)))
-    if equations.joint and equations.family is Tyler:
-        return solve_jointly(driver, inputs, equations, valid, W, blank)
-    return driver.run(inputs, equations, valid, W, blank)
+    if equations.joint and equations.family is Tyler and not options.incomplete:
+        return solve_jointly(driver, inputs, valid, W, blank)
+    return driver.run(inputs, valid, W, blank)
 
 
 def _lifted(mu: Array, inner: Inputs, outer: Inputs, basis: Array) -> Array:
@@ -145,7 +143,7 @@ def _lifted(mu: Array, inner: Inputs, outer: Inputs, basis: Array) -> Array:
     return jnp.where(on_row.any(), first_row(outer.X, on_row), lifted)
 
 
-def _blur(options: Options, inputs: Inputs, W: Array) -> Array:
+def _centring(options: Options, inputs: Inputs, W: Array) -> Array:
     """Return what rounding the data before it was centred may add to the residual."""
     error = grain(W, inputs.location) / 2
     if options.equations.family is not Tyler:

@@ -7,8 +7,8 @@ from scipy.special import gammaincinv
 
 from .._inputs.checks import Inputs
 from .._linalg import gaps
-from .._linalg.dense import adjoint, hermitian, mm, scale
-from .._linalg.halves import times_adjoint
+from .._linalg.dense import adjoint, mm, scale
+from .._linalg.factor import trace_size
 from .._linalg.middle import middle_values
 from .._linalg.rows import polar, whitened_polar
 from .._problem import centred, dimension, multiplicity, row_weights, shares
@@ -23,7 +23,7 @@ def size_of(W: Array, L: Array, normalize: str | None, inputs: Inputs) -> Array:
     if normalize is None:
         return jnp.ones_like(p)
     if normalize == "trace":
-        return polar(within(L, inputs.active).reshape(-1))[1] / jnp.sqrt(p)
+        return trace_size(within(L, inputs.active), p)
     if normalize == "det":
         return jnp.exp(log_det(W, inputs.active) / (2 * p))
     rows, w, counts = centred(inputs), row_weights(inputs), p.astype(jnp.int32)
@@ -48,8 +48,3 @@ def factors(W: Array, L: Array, size: Array, basis: Array | None) -> tuple[Array
     """Return the whitener and a root of Q, at this size and out of the basis."""
     W, L = scale(W, size), scale(L, 1 / size)
     return (W, L) if basis is None else (mm(W, basis), mm(adjoint(basis), L))
-
-
-def matrices(W: Array, L: Array) -> tuple[Array, Array]:
-    """Return Q and its inverse."""
-    return hermitian(times_adjoint(L)), hermitian(times_adjoint(adjoint(W)))

@@ -5,19 +5,18 @@ import numpy as np
 from .._dispatch.request import Request, check_parameter, shrink_remedy, too_few_rows
 from .._families import Huber, StudentT
 from .._inputs import combinations
-from .._inputs.arrays import loses_digits
+from .._inputs.arrays import loses_digits, widest
 from .._inputs.checks import Inputs
 from .._inputs.labels import name_of_column
+from .._linalg.dense import resolution
+from .._thresholds import HERMITIAN_POWER
 
 USE_64_BITS = 'turn on 64 bits with jax.config.update("jax_enable_x64", True) and pass float64 data'
+_DIGITS = 1e15  # 64 bits lose a number beside one that is so many times larger.
 
 
 def _weights(member: Inputs) -> np.ndarray:
     return np.ones(len(member.X)) if member.weights is None else member.weights
-
-
-def _widened(X: np.ndarray) -> np.ndarray:
-    return X.astype(complex if X.dtype.kind == "c" else float, copy=False)
 
 
 def why_invalid(member: Inputs | None, request: Request, dtype: np.dtype) -> str:
@@ -56,13 +55,14 @@ def why_invalid(member: Inputs | None, request: Request, dtype: np.dtype) -> str
 
 
 def _is_definite(Q: np.ndarray) -> bool:
-    if not np.isfinite(Q).all() or abs(Q - Q.conj().T).max() > 1e-4 * abs(Q).max():
+    skew = np.finfo(float).eps ** HERMITIAN_POWER
+    if not np.isfinite(Q).all() or abs(Q - Q.conj().T).max() > skew * abs(Q).max():
         return False
     values = np.linalg.eigvalsh(Q.astype(complex))
-    return bool(values[0] > 1e-15 * abs(values[-1]))
+    return bool(values[0] * _DIGITS > abs(values[-1]))
 
 
-def _shrink(request: Request) -> str:
+def shrink_advice(request: Request) -> str:
     options = request.options
     return shrink_remedy(options.equations.family, options.nan_policy == "marginalize")
 
@@ -72,7 +72,7 @@ def low_rank(rank: int, p: int, request: Request, detail: str = "") -> str:
     within *= combinations.allows(*request.chosen, combinations.RANK)
     return (
         f"No estimator exists: the data has rank {rank}, below its {p} columns{detail}. Drop "
-        f"constant, duplicated or dependent columns, {within}or use {_shrink(request)}."
+        f"constant, duplicated or dependent columns, {within}or use {shrink_advice(request)}."
     )
 
 
@@ -84,7 +84,7 @@ def why_no_solution(
     crowded = (
         "No estimator exists: too many rows lie in one subspace (a subspace of dimension k must "
         f"hold less than {bound} of the rows' weight). Look for repeated rows or columns that are "
-        f"mostly zero, or use {_shrink(request)}."
+        f"mostly zero, or use {shrink_advice(request)}."
     )
     if options.nan_policy == "marginalize":
         crowded += " Gaps have the same effect where few rows have all of some set of columns."
@@ -94,36 +94,34 @@ def why_no_solution(
             return f"No estimator exists: the likelihood grows {unbounded}"
         crowded += f" With few rows, or rows at the centre, the likelihood can grow {unbounded}"
     exact = loses_digits(request.inputs.X, dtype)
-    doubt = f" If rounding may be the cause, {USE_64_BITS}." * (
-        np.finfo(dtype).bits == 32 and not exact
-    )
+    doubt = f" If rounding may be the cause, {USE_64_BITS}."
+    doubt *= np.finfo(dtype).bits == 32 and not exact
     if member is None:
         return crowded + doubt
     usable = np.flatnonzero(_weights(member) > 0)
-    X = _widened(member.X[usable])
+    X = member.X[usable].astype(widest(member.X), copy=False)
     if options.nan_policy == "marginalize" and (text := _why_undetermined(~np.isnan(X), request)):
         return text
-    constant = np.flatnonzero(
-        np.fmax.reduce(X, initial=-np.inf) == np.fmin.reduce(X, initial=np.inf)
-    )
+    highest = np.fmax.reduce(X, initial=-np.inf)
+    constant = np.flatnonzero(highest == np.fmin.reduce(X, initial=np.inf))
     complete = ~np.isnan(X).any(1)
     if options.nan_policy != "marginalize":
         X, usable = X[complete], usable[complete]
-    centre = _widened(location if member.location is None else member.location).copy()
-    if options.centre is not None and len(X):
-        centre[constant] = np.fmax.reduce(X)[constant]
+    centre = (location if member.location is None else member.location).astype(X.dtype)
+    if options.location is not None and len(X):
+        centre[constant] = highest[constant]
     rows = np.nan_to_num(X - centre)
     rows, usable = rows[rows.any(1)], usable[rows.any(1)]
     n, p = rows.shape
     if n == 0:
         return "No estimator exists: every row is zero, equals the centre or has weight 0. Check X."
     fitted = options.rank if isinstance(options.rank, int) else p
-    rank = _rank(rows, np.finfo(float if exact else dtype).eps ** 0.75)
+    rank = _rank(rows, resolution(np.dtype(float if exact else dtype)))
     if n <= (rank if options.rank == "auto" else fitted):
         kind = "usable rows (complete, not zero, not the centre, with a weight)"
         return too_few_rows(n, fitted, family, kind)
-    sizes = abs(rows).max(1)
-    if (extreme := sizes > 1e15 * np.median(abs(np.nan_to_num(X)).max(1))).any() and rank >= fitted:
+    sizes, typical = abs(rows).max(1), np.median(abs(np.nan_to_num(X)).max(1))
+    if (extreme := sizes > _DIGITS * typical).any() and rank >= fitted:
         return (
             f"No estimator exists: row {usable[extreme][0]} is extreme ({extreme.sum()} such rows "
             "in all), and too many rows lie in one subspace. If they stand for missing data, set "
@@ -139,7 +137,7 @@ def why_no_solution(
 def _why_undetermined(observed: np.ndarray, request: Request) -> str | None:
     together = observed.T.astype(float) @ observed
     counts = np.diag(together)
-    few = counts <= (together == counts[:, None]).sum(1) + (request.options.centre is not None)
+    few = counts <= (together == counts[:, None]).sum(1) + (request.options.location is not None)
     if not (counts == 0).any() and (together == 0).any():
         first, second = (name_of_column(j, request.labels) for j in np.argwhere(together == 0)[0])
         return (
@@ -148,7 +146,7 @@ def _why_undetermined(observed: np.ndarray, request: Request) -> str | None:
         )
     if few.any() and not observed.all():
         j = int(np.where(few, counts, np.inf).argmin())
-        remedy = "Drop it" + (f", or use {_shrink(request)}." if counts[j] else ".")
+        remedy = "Drop it" + (f", or use {shrink_advice(request)}." if counts[j] else ".")
         return (
             f"No estimator exists: {name_of_column(j, request.labels)} has too few observations, "
             f"{counts[j]:.0f}. It needs more than there are columns observed with it. {remedy}"

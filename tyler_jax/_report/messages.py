@@ -1,35 +1,31 @@
 """Turn a status into an error or a warning that names the cause and a remedy."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jax.experimental import multihost_utils
 
-from .._dispatch.request import Request, shrink_remedy
+from .._dispatch.request import Request
+from .._dispatch.route import exists_in_64_bits
 from .._families import Tyler
 from .._inputs import storage
 from .._inputs.arrays import loses_digits
 from .._inputs.checks import CORE_RANKS, Inputs
+from .._linalg.host import is_local
 from .._result import Result
 from .._status import ConvergenceWarning, NoSolutionError, Status
-from . import diagnosis as _diagnosis
+from . import diagnosis
 from .diagnosis import USE_64_BITS
 
 
 def on_host(array: Any) -> np.ndarray:
-    if getattr(array, "is_fully_addressable", True) or array.is_fully_replicated:
+    if is_local([array]) or array.is_fully_replicated:
         return np.asarray(array)
     return np.asarray(multihost_utils.process_allgather(array, tiled=True))
 
 
-def report(
-    result: Result,
-    request: Request,
-    exists_in_64_bits: Callable[[Request, Inputs], bool],
-    warning: type[Warning] = ConvergenceWarning,
-) -> None:
+def report(result: Result, request: Request, warning: type[Warning] = ConvergenceWarning) -> None:
     """Raise or warn for the worst member of a concrete result."""
     statuses, dtype = on_host(result.status), result.Q.dtype
     if statuses.size and statuses.max() < Status.NO_SOLUTION:
@@ -43,9 +39,9 @@ def report(
     if doubtful and exists_in_64_bits(request, member):  # type: ignore[arg-type]
         status = Status.INVALID_INPUT
     if status == Status.INVALID_INPUT:
-        text = _diagnosis.why_invalid(member, request, dtype)
+        text = diagnosis.why_invalid(member, request, dtype)
     elif status == Status.NO_SOLUTION:
-        text = _diagnosis.why_no_solution(member, request, on_host(result.location)[index], dtype)
+        text = diagnosis.why_no_solution(member, request, on_host(result.location)[index], dtype)
     else:
         steps, residual = on_host(result.num_steps)[index], on_host(result.residual)[index]
         text = _why_unfinished(status, steps, residual, request, dtype)
@@ -65,7 +61,7 @@ def _name(index: tuple[int, ...]) -> str:
 
 def _member(given: Inputs, index: tuple[int, ...]) -> Inputs | None:
     """Return one member's inputs as NumPy arrays, or None if they span several hosts."""
-    if not all(getattr(a, "is_fully_addressable", True) for a in given):
+    if not is_local(given):
         return None
     batch = given.X.shape[:-2]
 
@@ -83,9 +79,7 @@ def _check_storage(result: Result, request: Request) -> None:
     coarse = np.dtype(options.stored).itemsize < result.f.dtype.itemsize
     if not (coarse or request.whole) or options.rank is not None:
         return
-    if given.shrinkage is not None or options.equations.automatic_shrinkage:
-        return
-    if not all(getattr(a, "is_fully_addressable", True) for a in given):
+    if given.shrinkage is not None or options.equations.automatic_shrinkage or not is_local(given):
         return
     stored, p = np.dtype(options.stored) if coarse else np.dtype(int), given.X.shape[-1]
     locations, whiteners = on_host(result.location), on_host(result.whitener)
@@ -101,7 +95,7 @@ def _check_storage(result: Result, request: Request) -> None:
         where = f"{_name(index)}: " if index else ""
         if coarse:
             raise NoSolutionError(
-                where + _diagnosis.low_rank(rank, p, request, f" as it was stored, in {stored}")
+                where + diagnosis.low_rank(rank, p, request, f" as it was stored, in {stored}")
             )
         warnings.warn(
             f"{where}X has rank {rank}, below its {p} columns, but for its rounding to whole "
@@ -124,7 +118,7 @@ def _why_unfinished(
         narrow = np.finfo(dtype).bits == 32
         remedy = USE_64_BITS if narrow else "remove offsets and nearly dependent columns"
         return f"Rounding stopped progress at {where}. Raise tol, or {remedy}."
-    remedy = shrink_remedy(options.equations.family, options.nan_policy == "marginalize")
+    remedy = diagnosis.shrink_advice(request)
     circles = options.equations.joint and options.equations.family is Tyler
     other = ' A joint centre can also circle a data point: use location="median".' * circles
     return (

@@ -8,6 +8,8 @@ from scipy.special import gammaincinv
 
 from .._inputs.labels import name_of_column
 
+_TIE = 1e-12  # Wider than `MIDDLE_SLACK`, as a running sum rounds more than a solve's sums.
+
 
 def gaussian_factor(distances: np.ndarray, counts: np.ndarray, weights: np.ndarray | None) -> float:
     """Return the multiple of Q that `normalize="gaussian"` gives, from rows of `counts` entries."""
@@ -19,7 +21,7 @@ def gaussian_factor(distances: np.ndarray, counts: np.ndarray, weights: np.ndarr
     ratios = distances[usable] / medians[counts[usable] - 1]
     order = np.argsort(ratios)
     reached = np.cumsum(weights[usable][order])
-    halves = reached[-1] * np.array([0.5 - 1e-12, 0.5 + 1e-12])
+    halves = reached[-1] * np.array([0.5 - _TIE, 0.5 + _TIE])
     return float(ratios[order][np.searchsorted(reached, halves)].mean())
 
 

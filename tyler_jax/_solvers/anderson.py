@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .. import _thresholds as shared
 from .._inputs import combinations
 from .._inputs.checks import check_choice, check_count
 from .._linalg import loops
@@ -15,10 +16,11 @@ from .._problem import Problem, has_objective, is_tylers, moves_centre
 from . import dual
 from .mixing import Memory, correction, empty_memory, remember, restart, within_radius
 from .protocol import WhitenerState, WhiteningSolver, meshed
-from .spaces import LogWeights, Matrix, Space
+from .spaces import MatrixSpace, Space, WeightsSpace
 
-# A twin that takes longer is hard, and its last iterate is still a start.
-_TWIN_STEPS = 24
+# From far away all rows point one way, so no residual tells that a joint centre runs off. Mixing
+# waits for this one. The kernel's is 0.5, as its steps measure the larger Frobenius norm.
+_CENTRE_IS_NEAR = 0.4
 
 
 @jax.tree_util.register_dataclass
@@ -65,9 +67,9 @@ class Anderson(WhiteningSolver):
 
     def begin(self, problem: Problem, W: Array | None, key: Array | None) -> AndersonState:
         space = self._space(problem)
-        point = space.start(problem, W)
+        point: Any = space.start(problem, W)
         plain = ~point.linked
-        if W is None and isinstance(space, LogWeights) and dual.pays(*problem.X.shape):
+        if W is None and isinstance(space, WeightsSpace) and dual.pays(*problem.X.shape):
             point = space.aim(problem, point, self._weights_by_twin(problem, point.Z))
         return AndersonState(point, empty_memory(self.depth, point.r), plain)
 
@@ -76,16 +78,14 @@ class Anderson(WhiteningSolver):
         space, old = self._space(problem), state.point
         extra = correction(state.memory, old.r, space.relaxation(problem))
         if is_tylers(problem) and moves_centre(problem):
-            # From far away all rows point one way, so no residual tells that the centre runs off.
-            extra = jnp.where(old.residual > 0.4, 0, extra)
+            extra = jnp.where(old.residual > _CENTRE_IS_NEAR, 0, extra)
         extra, radius = within_radius(state.memory, extra, space.size(extra))
         new, move = space.move(problem, old, extra, state.plain)
 
         change = jnp.where(old.linked, new.r - old.r, 0)
-        accepted = AndersonState(
-            new, remember(state.memory, move, change, radius), jnp.bool_(False)
-        )
-        shorter = jnp.minimum(space.size(extra), radius) / 4
+        memory = remember(state.memory, move, change, radius)
+        accepted = AndersonState(new, memory, jnp.bool_(False))
+        shorter = jnp.minimum(space.size(extra), radius) * shared.RETREAT
         undone = AndersonState(old, restart(state.memory, shorter), jnp.bool_(True))
         return choose(state.plain | _is_no_worse(problem, old, new), accepted, undone)
 
@@ -93,21 +93,21 @@ class Anderson(WhiteningSolver):
         return dataclasses.replace(state, point=self._space(problem).certify(problem, state.point))
 
     def default_steps(self, p: int) -> int:
-        return 1000
+        return 1000  # Ordinary data takes a few dozen at most.
 
     def kind(self) -> str | None:
-        return combinations.WEIGHTS_FORM if self.mixing == "weights" else None
+        return combinations.WEIGHTS_SPACE if self.mixing == "weights" else None
 
     def on_weights(self, n: int, p: int) -> bool:
-        """In few dimensions the history covers much of the matrix, so that form wins sooner."""
-        return self.mixing == "weights" or (self.mixing == "auto" and n < (3 if p < 16 else 10) * p)
+        ratio = shared.FEW_WEIGHTS_BELOW if p < shared.FEW_COLUMNS else shared.WEIGHTS_BELOW
+        return self.mixing == "weights" or (self.mixing == "auto" and n < ratio * p)
 
     def _weights_by_twin(self, problem: Problem, Z: Array) -> Array:
         twin, length = dual.twin(problem, Z)
-        solver = Anderson(self.depth)
+        solver, tol = Anderson(self.depth), epsilon(Z) ** shared.TWIN_POWER
 
         def unfinished(carry: tuple[AndersonState, Array]) -> Array:
-            return (carry[0].residual > epsilon(Z) ** (2 / 3)) & (carry[1] < _TWIN_STEPS)
+            return (carry[0].residual > tol) & (carry[1] < shared.TWIN_STEPS)
 
         start = (solver.begin(twin, None, None), jnp.int32(0))
         end, _ = loops.while_loop(unfinished, lambda c: (solver.step(twin, c[0]), c[1] + 1), start)
@@ -115,14 +115,11 @@ class Anderson(WhiteningSolver):
 
     def _space(self, problem: Problem) -> Space:
         plain = problem.shrinkage is None and problem.model is None
-        return LogWeights() if plain and self.on_weights(*problem.X.shape) else Matrix()
+        return WeightsSpace() if plain and self.on_weights(*problem.X.shape) else MatrixSpace()
 
 
 def _is_no_worse(problem: Problem, old: Any, new: Any) -> Array:
-    descends = new.f <= old.f + 16 * epsilon(old.f) * (abs(old.f) + len(old.W))
-    # Near the solution the objective's changes drown in its rounding, and the residual decides.
-    ends_well = (new.residual < old.residual) & (old.residual < 1e-4)
-    # With no objective: a long move along a curved valley raises a small residual a little, and
-    # is still progress.
-    holds = new.residual < 2 * old.residual + 0.01
+    descends = new.f <= old.f + shared.SLACK * epsilon(old.f) * (abs(old.f) + len(old.W))
+    ends_well = (new.residual < old.residual) & (old.residual < shared.LEVEL_RESIDUAL)
+    holds = new.residual < shared.GROWTH * old.residual + shared.RISE
     return jnp.where(has_objective(problem), descends | ends_well, holds)

@@ -54,4 +54,4 @@ class FPI(WhiteningSolver):
         return None
 
     def default_steps(self, p: int) -> int:
-        return 10_000
+        return 10_000  # Near the boundary of existence its rate comes close to 1.

@@ -10,19 +10,22 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg import loops, passes
+from .._linalg import dense, loops, passes
 from .._linalg.dense import abs2, epsilon, identity_like, inner, mm, norm_bound, scale, squared_norm
 from .._linalg.factor import rewhiten
 from .._linalg.lanczos import leading_vector
 from .._linalg.members import when
 from .._linalg.rows import reciprocal
 from .._problem import Problem, multiplicity
+from .._thresholds import LARGEST_RATE, SLACK
 from .measure import log_det
 
 # How far the line search may go beyond the paper's step, in log(1 + γ).
 _LONGEST_EXTRA = 2.0
 # Rows crowd along a direction whose Σ cᵢsᵢ² exceeds that of a sphere by this much.
 _CROWDING = 0.2
+_SPHERE_RATE = 0.4  # At most that of p = 3. At p = 2 it would double the step, which then swings.
+_LEAST_REACHED = 1e-3  # A lengthened step can cross 0, where there is no logarithm.
 
 
 class Gradient(NamedTuple):
@@ -55,7 +58,7 @@ def _cosines(problem: Problem, at: Gradient, v: Array) -> Array:
 
 
 def _along(problem: Problem, at: Gradient, v: Array) -> tuple[_Direction, Array]:
-    lam = jnp.maximum(inner(_outer(v), at.M), epsilon(v) ** 0.5)
+    lam = jnp.maximum(inner(_outer(v), at.M), dense.least_ratio(v))
     s = abs2(_cosines(problem, at, v))
     return _Direction(v, lam, mm(problem.c, s * s)), s
 
@@ -69,7 +72,7 @@ def step(
     paper, s = _along(problem, old, v)
     papers_change = jnp.log(paper.lam) + mm(problem.c, jnp.log1p((1 / paper.lam - 1) * s))
     papers_image = identity + scale(_outer(v), paper.lam - 1)
-    allowed = old.f + papers_change + 16 * epsilon(M) * (abs(old.f) + len(M))
+    allowed = old.f + papers_change + SLACK * epsilon(M) * (abs(old.f) + len(M))
     spread = _share_of_a_row(problem)
 
     # The paper's theorems need its decrease, so each step that falls short gives way to the next.
@@ -79,11 +82,11 @@ def step(
         image, is_long = trial
         new = when(carry[1], lambda: gradient_at(problem, rewhiten(image, old.W)), carry[0])
         # At the end the changes of f drown in its rounding, and the residual decides.
-        ends_well = (papers_change > -(epsilon(M) ** 0.75)) & (new.residual < old.residual)
+        ends_well = (papers_change > -dense.resolution(M)) & (new.residual < old.residual)
         # Wolfe's condition. An error outside the span of the xᵢxᵢᴴ needs Tyler's own step, and
         # one that is half as long again makes it swing.
         swings = inner(new.M - identity, M - identity) < -squared_norm(M - identity) / 2
-        good = ((new.f <= allowed) | ends_well) & ~(is_long & swings & (spread > 1 / 3))
+        good = ((new.f <= allowed) | ends_well) & ~(is_long & swings & (spread > LARGEST_RATE))
         return (new, carry[1] & ~good), None
 
     images = [M, papers_image]
@@ -122,13 +125,13 @@ def _lengthened(problem: Problem, at: Gradient, leading: _Direction, spread: Arr
     crowded = leading.crowding > 3 / (len(M) + 2) + _CROWDING
     v, lam, crowding = when(crowded, of_the_crowd, leading)
     # Only vvᴴ − I/p changes the shape. Tyler's iteration contracts it at this rate.
-    p, share = len(M), max(1 - 1 / len(M), 0.5)
+    p, share = len(M), 1 - 1 / max(len(M), 2)
     rate = (crowding - (2 * lam - 1) / p) / (lam * share)
-    rate = jnp.clip(rate, 0, 1 - epsilon(M) ** 0.5)
-    on_a_sphere = min(2 / (multiplicity(M) * p + 2), 0.4) / (1 + abs(leading.lam - 1))
+    rate = jnp.clip(rate, 0, 1 - dense.least_ratio(M))
+    on_a_sphere = min(2 / (multiplicity(M) * p + 2), _SPHERE_RATE) / (1 + abs(leading.lam - 1))
     length = 1 / (1 - jnp.maximum(spread, on_a_sphere))
     image = identity + scale(M - identity, length)
-    reached = jnp.maximum(1 + length * (lam - 1), 1e-3)
+    reached = jnp.maximum(1 + length * (lam - 1), _LEAST_REACHED)
     extra = (jnp.log(lam) / (1 - rate) - jnp.log(reached)) / share
     # A step along v leaves that span, which pays only where v is far slower than a single row.
     extra = jnp.where(1 - rate < (1 - spread) ** 2, extra, 0)

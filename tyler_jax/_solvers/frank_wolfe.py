@@ -11,7 +11,7 @@ from jax import Array
 from .._inputs.checks import check_count
 from .._linalg import passes
 from .._linalg.dense import abs2, adjoint, hermitian, mm, scale, squared_norm, trace
-from .._linalg.factor import inverse_factor, invert_lower
+from .._linalg.factor import at_trace_p, inverse_factor, matrices
 from .._linalg.lanczos import Operator, RitzPairs, lanczos, orthonormalize
 from .._linalg.rows import reciprocal, safe_log
 from .._problem import Problem
@@ -106,7 +106,8 @@ class _FrankWolfe(Solver):
             Q = Q_inv = W = jnp.eye(p, dtype=X.dtype)
             Y, d = X, abs2(X).sum(1)
         else:
-            W, Q, Q_inv = _at_trace_p(W)
+            W, L = at_trace_p(W)
+            Q, Q_inv = matrices(W, L)
             Z = mm(X, W.T)
             Y, d = mm(Z, W.conj()), abs2(Z).sum(1)
         f = (problem.c * safe_log(d)).sum() + log_det(W)
@@ -117,7 +118,7 @@ class _FrankWolfe(Solver):
         return Refreshed(self, precondition)
 
     def default_steps(self, p: int) -> int:
-        return max(10_000, 200 * p // self._sizes(p)[0])
+        return max(10_000, 200 * p // self._sizes(p)[0])  # 200 visits to each direction.
 
     def products_per_step(self, p: int) -> int:
         """Count the gradient-vector products of a step."""
@@ -147,14 +148,6 @@ class _FrankWolfe(Solver):
 
 def _at_length_root_p(v: Array) -> Array:
     return scale(v, jnp.sqrt(len(v) / squared_norm(v)))
-
-
-def _at_trace_p(W: Array) -> tuple[Array, Array, Array]:
-    """Return the whitener, Q and Q⁻¹."""
-    factor = invert_lower(W)
-    size = jnp.sqrt(squared_norm(factor) / len(W))
-    W, factor = scale(W, size), scale(factor, 1 / size)
-    return W, hermitian(mm(factor, adjoint(factor))), hermitian(mm(adjoint(W), W))
 
 
 def _random_block(key: Array, p: int, block: int, dtype: jnp.dtype) -> tuple[Array, Array]:
@@ -277,4 +270,4 @@ class _Formed(Iteration):
         return self._state(gradient, jnp.roll(state.start, 1))
 
     def _state(self, gradient: formed.Gradient, start: Array) -> _FormedState:
-        return _FormedState(*_at_trace_p(gradient.W)[1:], gradient, start)
+        return _FormedState(*matrices(*at_trace_p(gradient.W)), gradient, start)

@@ -6,25 +6,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._families import LARGEST_DF, SMALLEST_DF, StudentT, Tyler
-from .._linalg import gaps, passes
-from .._linalg.dense import (
-    abs2,
-    adjoint,
-    diagonal,
-    hermitian,
-    identity_like,
-    mm,
-    norm_bound,
-    scale,
-    squared_norm,
-    trace,
-    unit_diagonal,
-)
+from .. import _thresholds as shared
+from .._families import StudentT, Tyler
+from .._linalg import dense, gaps, passes
+from .._linalg.dense import abs2, adjoint, identity_like, mm, norm_bound, scale, trace
 from .._linalg.factor import invert_lower, solve_lower
 from .._linalg.halves import lower_transform
 from .._linalg.rows import polar, reciprocal, safe_log
-from .._problem import Free, Model, Problem, dimension, is_complete, multiplicity
+from .._problem import Free, Model, Problem, dimension, is_complete, multiplicity, offsets_from
+
+# Longer whitened rows are scaled down, by at most this power of the largest number, so that s stays
+# normal. The kernel scales its rows before it knows W, and has its own limits in `rows.h`.
+_REACH, _SCALE_POWER = 1e3, 0.8
 
 
 class Aim(NamedTuple):
@@ -48,7 +41,7 @@ class Measurement(NamedTuple):
 
 def log_det(W: Array, active: Array | None = None) -> Array:
     """Return log det Q from its whitener."""
-    logs = jnp.log(diagonal(W))
+    logs = jnp.log(dense.diagonal(W))
     return -2 * (logs if active is None else jnp.where(active, logs, 0)).sum()
 
 
@@ -80,8 +73,8 @@ def advance(W: Array, free: Free, moves: Free, unit: Array) -> Free:
     if location is not None:
         location = location + solve_lower(W, scale(moves.location, unit)[:, None])[:, 0]
     if df is not None:
-        df = jnp.maximum(df * jnp.exp(moves.df), SMALLEST_DF)
-        df = jnp.where(df > 0.999 * LARGEST_DF, LARGEST_DF, df)
+        df = jnp.maximum(df * jnp.exp(moves.df), shared.SMALLEST_DF)
+        df = jnp.where(df > (1 - shared.DF_SNAP) * shared.LARGEST_DF, shared.LARGEST_DF, df)
     return Free(location, df)
 
 
@@ -105,8 +98,7 @@ def evaluate(problem: Problem, W: Array, free: Free) -> Sides:
     k, log_dets, gap_kappa = p, jnp.zeros_like(p), jnp.zeros_like(p)
     if model.observed is not None:
         k = model.observed.sum(1, dtype=p.dtype)
-        x, covariance, log_dets = gaps.fill(W, x, model.observed | (w == 0)[:, None], w)
-        gap_kappa = jnp.sqrt(lax.stop_gradient(mm(abs2(W).sum(0), diagonal(covariance))))
+        x, covariance, log_dets, gap_kappa = gaps.fill(W, x, model.observed | (w == 0)[:, None], w)
     Z = lower_transform(W, x)
     d = jnp.where(w > 0, abs2(Z).sum(0), 1)
     constants = model.constants if free.df is None else free.df
@@ -114,7 +106,7 @@ def evaluate(problem: Problem, W: Array, free: Free) -> Sides:
 
     T = passes.outer_sum(scale(Z, jnp.sqrt(jnp.where(w > 0, w * u, 1)) * (w > 0).astype(w.dtype)))
     if model.observed is not None:
-        T += hermitian(mm(mm(W, covariance), adjoint(W)))
+        T += covariance
     log_det_Q = log_det(W, model.active)
     f = mm(w, loss) / m + log_dets + log_det_Q
     rho = problem.shrinkage
@@ -142,10 +134,10 @@ def evaluate(problem: Problem, W: Array, free: Free) -> Sides:
     if free.df is not None:
         A, B, fall = ((w * side).sum() for side in StudentT.score(free.df, m * d, s, m * k))
         # The move is Newton's for log(A/B) in log ν, or about Fisher's if that is shorter.
-        nu, least = free.df, jnp.maximum(B, 1e-3 * A)
+        nu, least = free.df, jnp.maximum(B, shared.LEAST_SCORE * A)
         newton, fisher = 1 + nu / (nu + m * p) - nu * fall / least, (m * p + 4) / (nu + m * p + 4)
         move = jnp.log(A / least) / lax.stop_gradient(jnp.maximum(newton, fisher))
-        capped = (free.df >= LARGEST_DF) & (A > B)
+        capped = (free.df >= shared.LARGEST_DF) & (A > B)
         moves = moves._replace(df=jnp.where(capped, 0, jnp.clip(move, -1, 1)))
         residual = jnp.maximum(residual, jnp.where(capped, 0, free.df * abs(A - B)))
     return Sides(T, Aim(moves, unit, gap_kappa), f, residual, mm(w, u * s * s))
@@ -153,20 +145,18 @@ def evaluate(problem: Problem, W: Array, free: Free) -> Sides:
 
 def _scaled_rows(model: Model, W: Array, location: Array | None) -> tuple[Array, Array, Array]:
     """Return the centred rows times s, each row's s, and the shares of the rows that count."""
-    x = model.rows if location is None else model.rows - location[None]
-    if model.observed is not None:
-        x = jnp.where(model.observed, x, 0)
+    x = offsets_from(model, location)
     if model.family is Tyler:
         unit, length = polar(x)
         w = jnp.where(length > 0, model.w, 0)
         return unit, reciprocal(length), w * reciprocal(w.sum())
-    reach = lax.stop_gradient(scale(abs(x), diagonal(W)).max(1))
-    s = 1 / jnp.clip(reach / 1e3, 1, jnp.finfo(reach.dtype).max ** 0.8)
+    reach = lax.stop_gradient(scale(abs(x), dense.diagonal(W)).max(1))
+    s = 1 / jnp.clip(reach / _REACH, 1, jnp.finfo(reach.dtype).max ** _SCALE_POWER)
     return scale(x, s[:, None]), s, model.w
 
 
 def active_identity(like: Array, active: Array | None) -> Array:
-    return identity_like(like) if active is None else unit_diagonal(active, like)
+    return identity_like(like) if active is None else dense.unit_diagonal(active, like)
 
 
 def within(A: Array, active: Array | None) -> Array:
@@ -178,7 +168,7 @@ def _shrink_shape(T: Array, W: Array, rho: Array | None, active: Array | None) -
     if rho is None:
         return T
     L = within(invert_lower(W), active)
-    trace_Q = squared_norm(L)
+    trace_Q = dense.squared_norm(L)
     trace_A = (1 - rho) * trace(mm(mm(L, T), adjoint(L))) + rho * trace_Q
     target = scale(within(mm(W, adjoint(W)), active), trace_Q / dimension(W, active))
     return scale(scale(T, 1 - rho) + scale(target, rho), trace_Q / trace_A)

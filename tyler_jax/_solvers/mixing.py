@@ -7,8 +7,9 @@ from jax import Array
 
 from .._linalg.dense import epsilon, mm, scale
 from .._linalg.rows import reciprocal
+from .._thresholds import LARGEST_RADIUS, RIDGE, SMALLEST_RADIUS
 
-_LARGEST_RADIUS = 4.0
+_RIDGE_UNITS = 100  # Of rounding, for 32 bits. The kernel always solves these in 64.
 
 
 class Memory(NamedTuple):
@@ -31,7 +32,7 @@ def empty_memory(depth: int, like: Array) -> Memory:
 def restart(memory: Memory, radius: Array) -> Memory:
     """Forget the past after a failed move. The radius never gets too short to grow back."""
     zeros = jnp.zeros_like(memory.moves)
-    return Memory(zeros, zeros, jnp.zeros_like(memory.overlaps), jnp.fmax(radius, 1 / 16))
+    return Memory(zeros, zeros, jnp.zeros_like(memory.overlaps), jnp.fmax(radius, SMALLEST_RADIUS))
 
 
 def remember(memory: Memory, move: Array, change: Array, radius: Array) -> Memory:
@@ -55,13 +56,13 @@ def correction(memory: Memory, r: Array, relaxation: float) -> Array:
 def within_radius(memory: Memory, extra: Array, size: Array) -> tuple[Array, Array]:
     """Shorten a correction to the trusted radius, which doubles each time it binds."""
     binds = size > memory.radius
-    radius = jnp.where(binds, jnp.minimum(2 * memory.radius, _LARGEST_RADIUS), memory.radius)
+    radius = jnp.where(binds, jnp.minimum(2 * memory.radius, LARGEST_RADIUS), memory.radius)
     return scale(extra, jnp.where(binds, memory.radius / size, 1)), radius
 
 
 def _least_squares(normal: Array, right: Array) -> Array:
     """Solve the normal equations, with a small ridge, by Gauss-Jordan elimination."""
-    ridge = max(1e-10, 100 * epsilon(normal))
+    ridge = max(RIDGE, _RIDGE_UNITS * epsilon(normal))
     on_diagonal = jnp.eye(len(normal), dtype=bool)
     A = jnp.concatenate([jnp.where(on_diagonal, normal * (1 + ridge), normal), right[:, None]], 1)
     for j in range(len(normal)):

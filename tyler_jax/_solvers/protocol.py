@@ -10,16 +10,26 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._inputs import checks, combinations
-from .._linalg.dense import abs2, adjoint, hermitian, mm, scale
-from .._linalg.factor import invert_lower
+from .._linalg.factor import at_trace_p, matrix_of
 from .._linalg.meshes import on_any_mesh
 from .._problem import Problem
+from .._thresholds import ROUND_LENGTH
 from .starts import whitener_of
 
 State = TypeVar("State")
 
 
-class Iteration(abc.ABC):
+class _Steps(abc.ABC):
+    @abc.abstractmethod
+    def begin(self, problem: Problem, W: Array | None, key: Array | None) -> Any:
+        """Return the state at the whitener W. None leaves the start to the solver."""
+
+    @abc.abstractmethod
+    def step(self, problem: Problem, state: Any) -> Any:
+        """Return the next state."""
+
+
+class Iteration(_Steps):
     """A solver as the driver runs it: in rounds of steps, each closed by a certificate.
 
     After `begin` and `certify` a state has the whitener `W`, the objective `f` at it, and an
@@ -27,26 +37,18 @@ class Iteration(abc.ABC):
     it also has `free` and `aim`.
     """
 
-    @abc.abstractmethod
-    def begin(self, problem: Problem, W: Array | None, key: Array | None) -> Any:
-        """Return the state at the whitener W. None asks for a start from the data."""
-
-    @abc.abstractmethod
-    def step(self, problem: Problem, state: Any) -> Any:
-        """Return the next state."""
-
     def certify(self, problem: Problem, state: Any) -> Any:
         """Close a round. The default suits states that always hold a true bound."""
         return state
 
     def round_length(self, p: int) -> int:
-        return 16
+        return ROUND_LENGTH
 
     def ends_round(self, state: Any, target: Array) -> Array:
         return ~jnp.greater(state.residual, target)
 
 
-class Solver(abc.ABC):
+class Solver(_Steps):
     """A frozen, hashable object with two pure functions, `init` and `step`."""
 
     takes_shrinkage: ClassVar[bool] = True
@@ -63,14 +65,6 @@ class Solver(abc.ABC):
                     "Q0 must be Hermitian and positive definite. None is the identity."
                 )
         return on_any_mesh(self.begin, problem, W, key)
-
-    @abc.abstractmethod
-    def begin(self, problem: Problem, W: Array | None, key: Array | None) -> Any:
-        """Return the state at the whitener W. None leaves the start to the solver."""
-
-    @abc.abstractmethod
-    def step(self, problem: Problem, state: Any) -> Any:
-        """Return the next state."""
 
     @abc.abstractmethod
     def iteration(self, precondition: bool) -> Iteration:
@@ -112,6 +106,5 @@ class WhitenerState:
 
     @property
     def Q(self) -> Array:
-        L = jnp.vectorize(invert_lower, signature="(p,p)->(p,p)")(self.W)
-        trace_Q = abs2(L).sum((-2, -1), keepdims=True)
-        return scale(hermitian(mm(L, adjoint(L))), L.shape[-1] / trace_Q)
+        of_one = jnp.vectorize(lambda W: matrix_of(at_trace_p(W)[1]), signature="(p,p)->(p,p)")
+        return jnp.asarray(of_one(self.W))

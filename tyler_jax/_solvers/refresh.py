@@ -18,6 +18,9 @@ from .measure import measure
 from .protocol import Iteration
 from .starts import robust_whitener
 
+_PRODUCTS = 8  # Times p, in a round. A rebuild costs about 2p of them.
+_DRIFT_POWER = 0.25  # A round ends before Q⁻¹ has grown enough to lose this share of the digits.
+
 
 class RoundState(NamedTuple):
     W: Array
@@ -59,7 +62,7 @@ class Refreshed(Iteration):
         return self.begin(problem, W, state.inner.key)
 
     def round_length(self, p: int) -> int:
-        return max(16, 8 * p // int(self.solver.products_per_step(p)))
+        return max(super().round_length(p), _PRODUCTS * p // int(self.solver.products_per_step(p)))
 
     def ends_round(self, state: RoundState, target: Array) -> Array:
         # The estimate is low and the certificate high: a margin saves certificates that fail.
@@ -67,4 +70,4 @@ class Refreshed(Iteration):
         if not self.precondition:
             return done
         Q_inv = state.inner.Q_inv
-        return done | (trace(Q_inv) > len(Q_inv) * epsilon(Q_inv) ** -0.25)
+        return done | (trace(Q_inv) > len(Q_inv) * epsilon(Q_inv) ** -_DRIFT_POWER)

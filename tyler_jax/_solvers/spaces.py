@@ -1,53 +1,24 @@
-"""The two sets of coordinates in which Anderson mixing runs.
+"""The two sets of coordinates in which Anderson mixing runs. Both have the same methods.
 
 A point has the whitener `W`, the objective `f`, a bound `residual`, the plain move `r` in its
 coordinates, and `linked`: whether r belongs to a sequence that may be extrapolated.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import passes
-from .._linalg.dense import (
-    abs2,
-    adjoint,
-    epsilon,
-    identity_like,
-    norm_bound,
-    scale,
-    square_mm,
-    squared_norm,
-    trace,
-)
+from .._linalg import dense, passes
+from .._linalg.dense import identity_like, norm_bound, scale, square_mm, squared_norm, trace
 from .._linalg.factor import far_from_identity, nudge, raise_diagonal, rewhiten, whiten
 from .._linalg.halves import lower_transform
 from .._linalg.members import when
 from .._linalg.rows import reciprocal, safe_log
 from .._problem import Free, Problem, is_tylers, start_of
+from .._thresholds import LARGEST_RATE, MILD_DEFICIT, MILD_RANGE, SHORT_MOVE
 from .measure import Aim, advance, log_det, measure
 from .starts import sample_whitener
-
-# Below this Frobenius norm, a move's square is less than the error that a step leaves anyway.
-_SHORT = 0.05
-
-
-class Space(Protocol):
-    def start(self, problem: Problem, W: Array | None) -> Any:
-        """Return the point at the whitener W, or one from the data."""
-
-    def move(self, problem: Problem, point: Any, extra: Array, plain: Array) -> tuple[Any, Array]:
-        """Move by r + extra, or take Tyler's step if `plain`. Return the point and the move."""
-
-    def certify(self, problem: Problem, point: Any) -> Any:
-        """Return the point with a residual that is a true bound."""
-
-    def size(self, extra: Array) -> Array:
-        """Return about the logarithm of the largest factor by which a move changes Q."""
-
-    def relaxation(self, problem: Problem) -> float:
-        """Return the multiple of r to move by where the past tells nothing."""
 
 
 class MatrixPoint(NamedTuple):
@@ -61,7 +32,7 @@ class MatrixPoint(NamedTuple):
     aim: Aim | None
 
 
-class Matrix:
+class MatrixSpace:
     """Moves are Hermitian matrices in the coordinates that the iterate whitens.
 
     These change little from one step to the next, so old moves are reused as they are. A free
@@ -75,6 +46,7 @@ class Matrix:
     def move(
         self, problem: Problem, point: MatrixPoint, extra: Array, plain: Array
     ) -> tuple[MatrixPoint, Array]:
+        """Move by r + extra, or take Tyler's step if `plain`. Return the point and the move."""
         p, free = len(point.W), point.free
         extra = jnp.where(plain, 0, extra)
         move = point.r + extra
@@ -84,10 +56,10 @@ class Matrix:
             E = identity_like(extra) + extra[:p] / 8
             E = square_mm(E, E)
             E = square_mm(E, E)
-            M = square_mm(square_mm(E, point.T), adjoint(E))
+            M = square_mm(square_mm(E, point.T), dense.adjoint(E))
             return rewhiten(_unscaled(problem, M), point.W)
 
-        W = when(~(squared_norm(move[:p]) < _SHORT**2), long_move, nudge(move[:p], point.W))
+        W = when(~(squared_norm(move[:p]) < SHORT_MOVE**2), long_move, nudge(move[:p], point.W))
         if free is not None and point.aim is not None and len(move) > p:
             free = advance(point.W, free, Free(move[p], move[-1, 0].real), point.aim.unit)
             if free.df is not None:
@@ -98,6 +70,7 @@ class Matrix:
         return point
 
     def size(self, extra: Array) -> Array:
+        """Return about the logarithm of the largest factor by which a move changes Q."""
         p = extra.shape[1]
         return jnp.sqrt(norm_bound(extra[:p]) ** 2 + squared_norm(extra[p:]))
 
@@ -117,7 +90,7 @@ class Matrix:
         from_sphere = 1 / (p + 1) if jnp.iscomplexobj(problem.X) else 2 / (p + 2)
         if problem.shrinkage is not None or not is_tylers(problem):
             return 1.0
-        return 1 / (1 - min(max(p / n, from_sphere), 1 / 3))
+        return 1 / (1 - min(max(p / n, from_sphere), LARGEST_RATE))
 
 
 def _unscaled(problem: Problem, M: Array) -> Array:
@@ -138,7 +111,7 @@ class WeightsPoint(NamedTuple):
     log_d: Array
 
 
-class LogWeights:
+class WeightsSpace:
     """Moves change the log-weights t, until each leverage τᵢ = cᵢ exp(tᵢ) dᵢ equals cᵢ."""
 
     def start(self, problem: Problem, W: Array | None) -> WeightsPoint:
@@ -162,8 +135,8 @@ class LogWeights:
         size = trace(M) / len(M)
         M = scale(M, 1 / size)
         move = _centred(problem, t - point.t)
-        # From weights that W whitens, a move of this range leaves M's condition below 25.
-        mild = ~plain & (jnp.ptp(move) < 3) & (abs(_leverage_deficit(problem, point)) < 0.1)
+        mild = ~plain & (jnp.ptp(move) < MILD_RANGE)
+        mild &= abs(_leverage_deficit(problem, point)) < MILD_DEFICIT
         W = whiten(jnp.where(mild, M, raise_diagonal(M)), point.W)
         new = self._point(problem, W, t - jnp.log(size))
         # A raised diagonal leaves W from whitening M by at most 1.
@@ -186,15 +159,18 @@ class LogWeights:
     def _point(self, problem: Problem, W: Array, t: Array) -> WeightsPoint:
         c = problem.c
         Z = lower_transform(W, problem.X)
-        log_d = safe_log(abs2(Z).sum(0))
+        log_d = safe_log(dense.abs2(Z).sum(0))
         excess = jnp.where(c > 0, t + log_d, 0)  # log(τ/c)
         # logit(c) − logit(τ) is the exact minimiser in one coordinate.
         odds = 1 - c * jnp.expm1(excess) * reciprocal(1 - c)
-        r = jnp.log(jnp.maximum(odds, epsilon(c) ** 0.5)) - excess
+        r = jnp.log(jnp.maximum(odds, dense.least_ratio(c))) - excess
         # I − T = Σ (1 − cᵢ/τᵢ) cᵢ exp(tᵢ) zᵢzᵢᴴ, and without the bracket that sum is I.
         residual = abs(jnp.expm1(-excess)).max()
         f = (c * log_d).sum() + log_det(W)
         return WeightsPoint(W, f, residual, jnp.bool_(True), _centred(problem, r), t, Z, log_d)
+
+
+Space = MatrixSpace | WeightsSpace
 
 
 def _leverage_deficit(problem: Problem, point: WeightsPoint) -> Array:

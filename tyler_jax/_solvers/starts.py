@@ -7,32 +7,23 @@ Gram matrices are only ever formed from whitened rows, and nothing needs mapping
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import loops, passes
-from .._linalg.dense import (
-    adjoint,
-    epsilon,
-    hermitian,
-    identity_like,
-    mm,
-    nan_where,
-    scale,
-    squared_norm,
-    trace,
-    unit_diagonal,
-)
-from .._linalg.factor import inverse_factor, rewhiten
+from .._linalg import dense, loops, passes
+from .._linalg.dense import adjoint, epsilon, hermitian, identity_like, mm, scale, trace
+from .._linalg.factor import inverse_factor, rewhiten, trace_size
 from .._linalg.rows import reciprocal, safe_log, whitened_polar
-from .._problem import Model, Problem, dimension, is_tylers, shares
+from .._problem import Model, Problem, dimension, is_tylers, offsets_from, shares
+from .._thresholds import HERMITIAN_POWER
 from .measure import measure, within
 
-_MAX_PASSES = 8
+# At this residual the whitened rows' condition is at most 3. The passes go uncounted, so are few.
+_WHITE, _MAX_PASSES = 0.5, 8
 
 
 def whitener_of(Q: Array) -> Array:
     """Return the whitener of Q at trace p. It is NaN unless Q is Hermitian positive definite."""
     Q = scale(Q, len(Q) * reciprocal(trace(Q)))
-    is_hermitian = abs(Q - adjoint(Q)).max() <= epsilon(Q) ** 0.25
-    return inverse_factor(hermitian(Q)) + nan_where(~is_hermitian, Q).astype(Q.dtype)
+    is_hermitian = abs(Q - adjoint(Q)).max() <= epsilon(Q) ** HERMITIAN_POWER
+    return inverse_factor(hermitian(Q)) + dense.nan_where(~is_hermitian, Q).astype(Q.dtype)
 
 
 def sample_whitener(problem: Problem) -> Array:
@@ -44,19 +35,14 @@ def sample_whitener(problem: Problem) -> Array:
     if problem.shrinkage is not None:
         S = scale(S, 1 - problem.shrinkage) + scale(identity_like(S), problem.shrinkage)
     if problem.model is not None and problem.model.active is not None:
-        S = within(S, problem.model.active) + unit_diagonal(~problem.model.active, S)
+        S = within(S, problem.model.active) + dense.unit_diagonal(~problem.model.active, S)
     W = rewhiten(S, identity_like(S))
     return W if is_tylers(problem) else _at_the_datas_size(problem, W)
 
 
-def _offsets(model: Model) -> Array:
-    x = model.rows if model.start.location is None else model.rows - model.start.location[None]
-    return x if model.observed is None else jnp.where(model.observed, x, 0)
-
-
 def _balancing(model: Model) -> Array:
     """Unit rows with gaps say little of the columns' sizes, so each gets its own geometric mean."""
-    sizes = abs(_offsets(model))
+    sizes = abs(offsets_from(model, model.start.location))
     logs = mm(model.w, safe_log(sizes)) * reciprocal(mm(model.w, (sizes > 0).astype(sizes.dtype)))
     return jnp.diag(jnp.exp(logs.max() - logs)).astype(model.rows.dtype)
 
@@ -65,11 +51,13 @@ def _at_the_datas_size(problem: Problem, W: Array) -> Array:
     """Scale W so that the geometric mean of the squared distances is p."""
     model = problem.model
     assert model is not None
-    _, r = whitened_polar(_offsets(model), W)
+    _, r = whitened_polar(offsets_from(model, model.start.location), W)
     p = dimension(W, model.active)
     W = scale(W, jnp.sqrt(p) * jnp.exp(-mm(shares(problem.c), safe_log(r))))
     rho = problem.shrinkage
-    return W if rho is None else scale(W, 1 / jnp.sqrt(1 - rho + rho * squared_norm(W) / len(W)))
+    if rho is None:
+        return W
+    return scale(W, 1 / jnp.hypot(jnp.sqrt(1 - rho), jnp.sqrt(rho) * trace_size(W, len(W))))
 
 
 def robust_whitener(problem: Problem) -> Array:
@@ -85,4 +73,4 @@ def robust_whitener(problem: Problem) -> Array:
         return rewhiten(T, W), residual, count + 1
 
     start = (sample_whitener(problem), jnp.asarray(jnp.inf, problem.c.dtype), jnp.int32(1))
-    return loops.while_loop(lambda c: (c[1] > 0.5) & (c[2] < _MAX_PASSES), again, start)[0]
+    return loops.while_loop(lambda c: (c[1] > _WHITE) & (c[2] < _MAX_PASSES), again, start)[0]

@@ -1,126 +1,95 @@
-// What a call passes. The enumerations follow the tables in calls.py.
+// What a call passes: settings and arrays, each by the name that it has in Python.
 #pragma once
 
-#include <array>
+#include <stdexcept>
+#include <string>
+#include <string_view>
 
-#include "base/simd.h"
+#include "base/views.h"
 
 namespace tyler {
 
-enum class Operation : std::uint8_t { kSolve, kMedian, kPass, kDistances, kWhiten };
-enum class Centre : std::uint8_t { kGiven, kMedian, kJoint };
-enum class Scale : std::uint8_t { kOwn, kTrace, kDet, kGaussian };
-enum class Mixing : std::uint8_t { kAuto, kWeights, kMatrix };
-enum class Kind : std::uint8_t { kTyler, kStudentT, kHuber };
-enum class Gaps : std::uint8_t { kRaise, kOmit, kMarginalize };
+enum Status : std::int8_t { kConverged, kMaxSteps, kStalled, kNoSolution, kInvalidInput };
 
-enum Status : std::int8_t {
-  kRunning = -1,
-  kConverged,
-  kMaxSteps,
-  kStalled,
-  kNoSolution,
-  kInvalidInput
-};
+enum class Operation : std::uint8_t { kSolve, kMedian, kPass, kDistances, kWhiten };
+enum class Family : std::uint8_t { kTyler, kStudentT, kHuber };
+enum class Location : std::uint8_t { kMedian, kJoint, kNone };
+enum class Normalize : std::uint8_t { kTrace, kDet, kGaussian, kNone };
+enum class NanPolicy : std::uint8_t { kRaise, kOmit, kMarginalize };
+enum class Mixing : std::uint8_t { kAuto, kWeights, kMatrix };
+
+[[noreturn]] inline void refuse(std::string_view name) {
+  throw std::invalid_argument("The kernel does not know " + std::string(name) + ". Build it anew.");
+}
 
 struct Settings {
-  Operation operation;
-  Centre centre;
-  Scale scale;
-  Mixing mixing;
-  Kind family;
-  Gaps gaps;
-  Index depth;
-  Index rank;  // 0 for none, -1 for "auto".
-  bool automatic_shrinkage, automatic_df;
-  double eps, stored_eps;  // Of the results, and of X as it was stored if that is coarser.
+  Operation operation{};
+  Family family{};
+  Location location = Location::kNone;
+  Normalize normalize = Normalize::kNone;
+  NanPolicy nan_policy{};
+  Mixing mixing{};
+  Index depth = 1, threads = 1, rank = 0;  // A rank of 0 is None, and -1 is "auto".
+  bool automatic_shrinkage = false, automatic_df = false;
+  double eps = kEpsilon<double>;              // Of the results.
+  double stored_eps = 0, rounding_level = 0;  // Of X as it was stored, for a rank.
+
+  // A value is a word or a number.
+  void set(std::string_view name, std::string_view word, double number) {
+    const auto pick = [&](auto& setting, std::initializer_list<std::string_view> words) {
+      const auto* found = std::find(words.begin(), words.end(), word);
+      if (found == words.end()) refuse(word);
+      setting = static_cast<std::decay_t<decltype(setting)>>(found - words.begin());
+    };
+    const auto put = [](auto& to, double value) {
+      to = static_cast<std::decay_t<decltype(to)>>(value);
+    };
+    if (name == "operation")
+      return pick(operation, {"solve", "median", "pass", "distances", "whiten"});
+    if (name == "family") return pick(family, {"Tyler", "StudentT", "Huber"});
+    if (name == "location") return pick(location, {"median", "joint"});
+    if (name == "normalize") return pick(normalize, {"trace", "det", "gaussian"});
+    if (name == "nan_policy") return pick(nan_policy, {"raise", "omit", "marginalize"});
+    if (name == "mixing") return pick(mixing, {"auto", "weights", "matrix"});
+    if (name == "depth") return put(depth, number);
+    if (name == "threads") return put(threads, number);
+    if (name == "rank") return put(rank, word == "auto" ? -1 : number);
+    if (name == "automatic_shrinkage") return put(automatic_shrinkage, number);
+    if (name == "automatic_df") return put(automatic_df, number);
+    if (name == "eps") return put(eps, number);
+    if (name == "stored_eps") return put(stored_eps, number);
+    if (name == "rounding_level") return put(rounding_level, number);
+    refuse(name);
+  }
+
+  bool in_32_bits() const { return eps > kEpsilon<double>; }
+  // Returns a number as the results will hold it.
+  double rounded(double x) const { return in_32_bits() ? static_cast<float>(x) : x; }
 };
 
-enum class Type : std::uint8_t { kF32, kF64, kI8, kI16, kI32, kI64, kU8, kU16, kU32, kU64 };
+// Each array's name, and its number of axes within one member of a batch.
+// clang-format off
+#define TYLER_ARRAYS(A)                                                                         \
+  A(X, 2) A(location, 1) A(weights, 1) A(shrinkage, 0) A(init, 2) A(parameter, 0) A(tol, 0)     \
+  A(max_steps, 0) A(Q, 2) A(Q_inv, 2) A(whitener, 2) A(f, 0) A(residual, 0) A(num_steps, 0)     \
+  A(status, 0) A(df, 0) A(rank, 0) A(size, 0) A(anchor, 1) A(projector, 2) A(median_status, 0)  \
+  A(gram, 2) A(distances, 1)
+// clang-format on
 
-// Calls `function` with a zero of the type.
-template <class Function>
-inline auto with_type(Type type, const Function& function) {
-  switch (type) {
-    case Type::kF32: return function(float{});
-    case Type::kI8: return function(std::int8_t{});
-    case Type::kI16: return function(std::int16_t{});
-    case Type::kI32: return function(std::int32_t{});
-    case Type::kI64: return function(std::int64_t{});
-    case Type::kU8: return function(std::uint8_t{});
-    case Type::kU16: return function(std::uint16_t{});
-    case Type::kU32: return function(std::uint32_t{});
-    case Type::kU64: return function(std::uint64_t{});
-    default: return function(double{});
-  }
-}
+struct Arrays {
+#define TYLER_FIELD(name, axes) View name;
+  TYLER_ARRAYS(TYLER_FIELD)
 
-template <class S>
-inline double read(const char* from) {
-  S value;
-  std::memcpy(&value, from, sizeof value);
-  return static_cast<double>(value);
-}
-
-// One member's matrix, vector or scalar, in the caller's memory. Strides are in bytes.
-struct View {
-  char* data = nullptr;
-  Type type = Type::kF64;
-  bool complex = false;
-  Index rows = 1, cols = 1, row_stride = 0, col_stride = 0;
-
-  explicit operator bool() const { return data != nullptr; }
-  Index real_cols() const { return complex ? 2 * cols : cols; }
-  Index offset(Index j) const {
-    return complex ? (j >> 1) * col_stride + (j & 1) * (type == Type::kF32 ? 4 : 8)
-                   : j * col_stride;
-  }
-  // Complex entries count as two columns.
-  double get(Index i = 0, Index j = 0) const {
-    const char* from = data + i * row_stride + offset(j);
-    if (type == Type::kF64) return read<double>(from);
-    return with_type(type, [&](auto zero) { return read<decltype(zero)>(from); });
-  }
-  __attribute__((always_inline)) void set(double value, Index i = 0, Index j = 0) const {
-    char* to = data + i * row_stride + offset(j);
-    const auto put = [&](auto narrowed) { std::memcpy(to, &narrowed, sizeof narrowed); };
-    if (type == Type::kF64) return put(value);
-    if (type == Type::kF32) put(static_cast<float>(value));
-    if (type == Type::kI32) put(static_cast<std::int32_t>(value));
+  static std::pair<View Arrays::*, int> find(std::string_view wanted) {
+#define TYLER_MATCH(name, axes) \
+  if (wanted == #name) return {&Arrays::name, axes};
+    TYLER_ARRAYS(TYLER_MATCH)
+    refuse(wanted);
   }
 };
 
-enum Slot : std::uint8_t {
-  kX,
-  kLocation,
-  kWeights,
-  kShrinkage,
-  kInit,
-  kParameter,
-  kTol,
-  kBudget,
-  kQ,
-  kQInv,
-  kWhitener,
-  kCentre,
-  kFactor,
-  kF,
-  kResidual,
-  kSteps,
-  kStatus,
-  kDf,
-  kRank,
-  kSize,
-  kAnchor,
-  kProjector,
-  kMedianStatus,
-  kGram,
-  kDistances,
-  kSlots
+struct Member {
+  Arrays in, out;
 };
-constexpr std::array<int, kSlots> kCoreRanks = {2, 1, 1, 0, 2, 0, 0, 0, 2, 2, 2, 1, 0,
-                                                0, 0, 0, 0, 0, 0, 0, 1, 2, 0, 2, 1};
-
-using Member = std::array<View, kSlots>;
 
 }  // namespace tyler

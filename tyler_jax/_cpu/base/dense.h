@@ -8,17 +8,17 @@
 
 namespace tyler {
 
-// Tells whether a product of this many multiply-adds is ours and is worth sharing.
-inline bool worth_threads(Index p, Index work) { return p <= blas::kLarge && work > 400'000; }
+constexpr Index kWorthThreads = 400'000;  // Fewer multiply-adds take less time than a handover.
+
+inline bool worth_threads(Index p, Index work) { return p <= blas::kLarge && work > kWorthThreads; }
 
 // Sets out = W B for a lower-triangular W. `squares` gets the squared lengths of its columns.
 inline void lower_times(const Matrix& W, const Matrix& B, Matrix& out, Matrix& squares,
                         const Team& team = {}) {
-  constexpr Index kWidth = 48;
   const Index p = W.rows, n = B.cols;
   out.resize(p, n);
   squares.resize(1, n);
-  const Index width = worth_threads(p, p * p * n / 2) ? kWidth : B.stride;
+  const Index width = worth_threads(p, p * p * n / 2) ? kTileWidth : B.stride;
   team.run(width == B.stride ? 1 : (B.stride + width - 1) / width, [&](Index part) {
     const Index k = part * width;
     whiten_panel(reading(W), reading(B).from(k), panel(out).from(k), p,
@@ -74,7 +74,6 @@ TYLER_INLINE void multiply_strip(const Matrix& A, Panel<const double> B, Panel<d
 // Sets `count` columns of C = A B, where count is a whole number of vectors.
 inline void multiply(const Matrix& A, Panel<const double> B, Panel<double> C, Index count) {
   if (std::max(A.rows, A.cols) > blas::kLarge) {
-    using blas::Size;
     const double one = 1, zero = 0;
     blas::gemm("N", "N", Size(count), Size(A.rows), Size(A.cols), &one, B.data, Size(B.stride),
                A[0], Size(A.stride), &zero, C.data, Size(C.stride));
@@ -101,9 +100,9 @@ inline Matrix operator*(const Matrix& A, const Matrix& B) {
 inline void solve_lower(const Matrix& L, Matrix& B) {
   const Index p = L.rows;
   if (p > blas::kLarge) {
-    using blas::Size;
+    constexpr Index kStrips = 8;  // They skip most of the zeros, and are still wide for BLAS.
     const double one = 1;
-    for (Index j = 0, width = round_up(p / 8, 16); j < p; j += width) {
+    for (Index j = 0, width = round_up(p / kStrips, kStrip); j < p; j += width) {
       blas::trsm("R", "U", "N", "N", Size(std::min(width, p - j)), Size(p - j), &one, L[j] + j,
                  Size(L.stride), B[j] + j, Size(B.stride));
     }
@@ -184,11 +183,17 @@ inline void whiten(Matrix& M, Matrix& W) {
   solve_lower(M, W);
 }
 
+// Sets W to the lower-triangular whitener of M, and destroys M.
+inline void inverse_factor(Matrix& M, Matrix& W) {
+  W.identity(M.rows);
+  whiten(M, W);
+}
+
 // Makes a Gram matrix definite that rounding may have left indefinite. Tells whether it had to.
 inline bool raise_diagonal(Matrix& M, double eps = kEpsilon<double>) {
   const auto p = static_cast<double>(M.rows);
-  if (!(dot(M, M) - 2 * trace(M) + p > 0.81)) return false;
-  const double shift = std::max(16 * p * eps, std::sqrt(eps * std::sqrt(eps)));
+  if (!(dot(M, M) - 2 * trace(M) + p > shared::FAR_FROM_IDENTITY)) return false;
+  const double shift = std::max(shared::SLACK * p * eps, resolution(eps));
   for (Index i = 0; i < M.rows; ++i) M[i][i] *= 1 + shift;
   return true;
 }
@@ -198,7 +203,7 @@ inline double log_det(const Matrix& W) {
   double total = 0, product = 1;
   for (Index i = 0; i < W.rows; ++i) {
     const double next = product * W[i][i];
-    const bool fits = next > 1e-300 && next < 1e300;
+    const bool fits = std::isnormal(next);
     if (!fits) total += std::log(product);
     product = fits ? next : W[i][i];
   }
@@ -220,7 +225,6 @@ inline double amplification(const Matrix& W, const Matrix& L) {
 
 // Replaces the symmetric A by its eigenvectors, as rows. Returns the eigenvalues, ascending.
 inline Matrix eigenvectors(Matrix& A) {
-  using blas::Size;
   const Index p = A.rows, work_size = 1 + 6 * p + 2 * p * p, integer_size = 3 + 5 * p;
   Matrix values(1, p), work(1, work_size);
   std::vector<int> integers(integer_size);

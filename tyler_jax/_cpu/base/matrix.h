@@ -12,6 +12,9 @@
 
 namespace tyler {
 
+// A cache line holds the widest vector. A transposition goes in strips of two lines.
+constexpr Index kLine = 64, kStrip = 16;
+
 template <class T>
 class Array2 {
  public:
@@ -83,7 +86,7 @@ class Array2 {
   }
 
  private:
-  static std::size_t bytes(Index entries) { return entries * sizeof(T) + 64; }
+  static std::size_t bytes(Index entries) { return entries * sizeof(T) + kLine; }
 
   __attribute__((noinline)) void release() { shelf::give_back(memory_, bytes(capacity_)); }
 
@@ -91,8 +94,8 @@ class Array2 {
     void* memory = shelf::take(bytes(size()));
     if (memory_ != nullptr) release();
     memory_ = memory;
-    const auto misfit = reinterpret_cast<std::uintptr_t>(memory) % 64;
-    data_ = reinterpret_cast<T*>(static_cast<char*>(memory) + (64 - misfit));
+    const auto misfit = reinterpret_cast<std::uintptr_t>(memory) % kLine;
+    data_ = reinterpret_cast<T*>(static_cast<char*>(memory) + (kLine - misfit));
     capacity_ = size();
   }
 
@@ -124,6 +127,11 @@ inline void add_multiple(double* to, double factor, const double* from, Index co
   }
 }
 
+// Adds all other rows to the first, in order.
+inline void add_up_rows(Matrix& A) {
+  for (Index k = 1; k < A.rows; ++k) add_multiple(A[0], 1, A[k], A.cols);
+}
+
 inline double trace(const Matrix& A) {
   double total = 0;
   for (Index i = 0; i < A.cols; ++i) total += A[i][i];
@@ -132,9 +140,9 @@ inline double trace(const Matrix& A) {
 
 inline void transpose(const Matrix& A, Matrix& out) {
   out.zeros(A.cols, A.rows);
-  for (Index first = 0; first < A.rows; first += 16) {
+  for (Index first = 0; first < A.rows; first += kStrip) {
     for (Index j = 0; j < A.cols; ++j) {
-      for (Index i = first; i < std::min(first + 16, A.rows); ++i) out[j][i] = A[i][j];
+      for (Index i = first; i < std::min(first + kStrip, A.rows); ++i) out[j][i] = A[i][j];
     }
   }
 }
@@ -147,9 +155,9 @@ inline Matrix transposed(const Matrix& A) {
 
 // Copies the upper triangle to the lower one.
 inline void mirror(Matrix& A) {
-  for (Index first = 0; first < A.rows; first += 16) {
+  for (Index first = 0; first < A.rows; first += kStrip) {
     for (Index i = first + 1; i < A.rows; ++i) {
-      for (Index j = first; j < std::min(first + 16, i); ++j) A[i][j] = A[j][i];
+      for (Index j = first; j < std::min(first + kStrip, i); ++j) A[i][j] = A[j][i];
     }
   }
 }

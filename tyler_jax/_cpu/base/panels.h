@@ -6,6 +6,10 @@
 
 namespace tyler {
 
+using blas::Size;
+
+constexpr Index kTileWidth = 48;  // Three of the widest vectors, which `whiten_all` takes at once.
+
 template <class T>
 struct Panel {
   T* data;
@@ -133,7 +137,6 @@ void column_squares(Panel<const T> X, Index p, Index count, T* d) {
 template <class T>
 void whiten_panel(Panel<const T> W, Panel<const T> X, Panel<T> Z, Index p, Index count, T* d) {
   if (p > blas::kLarge) {
-    using blas::Size;
     const T one = 1;
     for (Index j = 0; j < p; ++j) std::copy_n(X[j], round_up(count, kLanes<T>), Z[j]);
     blas::trmm<T>("R", "U", "N", "N", Size(count), Size(p), &one, W.data, Size(W.stride), Z.data,
@@ -156,7 +159,6 @@ void add_gram(Panel<const T> Z, Index count, Matrix& G) {
     for (Index i = p % 4; i < p; i += 4) tiles::gram_strip(Z, count, i, panel(G));
     return;
   }
-  using blas::Size;
   const T one = 1, zero = 0;
   if constexpr (std::is_same_v<T, double>) {
     blas::syrk<T>("L", "T", Size(p), Size(count), &one, Z.data, Size(Z.stride), &one, G[0],

@@ -9,6 +9,8 @@
 #include <limits>
 #include <type_traits>
 
+#include "thresholds.h"  // Written by setup.py, from _thresholds.py.
+
 #if defined(__x86_64__)
 #include <immintrin.h>
 #endif
@@ -31,6 +33,11 @@ constexpr double kInfinity = std::numeric_limits<double>::infinity();
 constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 template <class T>
 constexpr double kEpsilon = std::numeric_limits<T>::epsilon();
+
+constexpr double kLeastRatio = 0x1p-26;  // sqrt(eps), as `least_ratio` in _linalg/dense.py.
+
+// Returns eps^(3/4). A quantity this small beside 1 has kept only a quarter of its digits.
+inline double resolution(double eps) { return std::sqrt(eps * std::sqrt(eps)); }
 
 template <class T, int N>
 struct VectorOf {

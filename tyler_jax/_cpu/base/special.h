@@ -7,9 +7,8 @@ namespace tyler {
 
 // Returns log gamma(x) - (x - 1/2) log x + x - log(2 pi) / 2, which is small for large x.
 inline double stirling_rest(double x) {
-  if (x < 15) {
+  if (x < shared::ASYMPTOTIC)
     return std::log(std::tgamma(x)) - (x - 0.5) * std::log(x) + x - std::log(2 * M_PI) / 2;
-  }
   const double y = 1 / (x * x);
   return (1.0 / 12 - y * (1.0 / 360 - y * (1.0 / 1260 - y * (1.0 / 1680 - y / 1188)))) / x;
 }
@@ -17,7 +16,7 @@ inline double stirling_rest(double x) {
 // Returns digamma(x) - log x.
 inline double digamma_rest(double x) {
   double total = 0;
-  while (x < 15) {
+  while (x < shared::ASYMPTOTIC) {
     total += std::log1p(1 / x) - 1 / x;
     x += 1;
   }
@@ -34,18 +33,20 @@ inline double gamma_term(double a, double x) {
 // Returns the q-quantile of the chi-square distribution with k degrees of freedom. The logarithm
 // of its distribution function is concave in log x, so Newton's method converges from anywhere.
 inline double chi_square_quantile(double k, double q) {
+  constexpr int kNewtonSteps = 100;  // Only rounding can keep it from stopping long before.
+  constexpr double kLastTerm = 1e-17, kLastGap = 1e-15, kLastMove = 1e-14;  // Each is rounding.
   const double a = k / 2;
   double x = a;
-  for (int count = 0; count < 100; ++count) {
+  for (int count = 0; count < kNewtonSteps; ++count) {
     double series = 1, term = 1;
-    for (Index j = 1; term > 1e-17 * series; ++j) {
+    for (Index j = 1; term > kLastTerm * series; ++j) {
       term *= x / (a + static_cast<double>(j));
       series += term;
     }
     const double gap = std::log(q / (series * gamma_term(a, x)));
-    const double move = std::clamp(gap * series / a, -2.0, 0.5);
+    const double move = std::clamp(gap * series / a, -shared::QUANTILE_FALL, shared::QUANTILE_RISE);
     x *= std::exp(move);
-    if (std::abs(gap) < 1e-15 || std::abs(move) < 1e-14) break;
+    if (std::abs(gap) < kLastGap || std::abs(move) < kLastMove) break;
   }
   return 2 * x;
 }

@@ -29,8 +29,7 @@ class Interrupt {
   explicit Interrupt(std::function<bool()> wants_stop) : wants_stop_(std::move(wants_stop)) {}
 
   void poll() {
-    if (!wants_stop_ || std::this_thread::get_id() != owner_ || stop_) return;
-    if (Clock::now() < next_) return;
+    if (std::this_thread::get_id() != owner_ || stop_ || Clock::now() < next_) return;
     stop_ = wants_stop_();
     next_ = Clock::now() + kPeriod;
   }
@@ -41,7 +40,7 @@ class Interrupt {
   }
 
  private:
-  static constexpr std::chrono::milliseconds kPeriod{20};
+  static constexpr std::chrono::milliseconds kPeriod{20};  // No person notices so short a wait.
   std::function<bool()> wants_stop_;
   std::thread::id owner_ = std::this_thread::get_id();
   Clock::time_point next_ = Clock::now() + kPeriod;
@@ -96,11 +95,13 @@ class Pool {
   }
 
  private:
+  // The next pass usually comes within this time, and sooner than a sleeping thread would wake.
+  static constexpr std::chrono::microseconds kSpin{300};
+
   void serve(Index thread) {
     const FlushSubnormals flush;
     for (std::uint64_t seen = 0;;) {
-      // The next pass comes sooner than a sleeping thread would wake.
-      const auto patience = Clock::now() + std::chrono::microseconds(300);
+      const auto patience = Clock::now() + kSpin;
       while (posted_ == seen && Clock::now() < patience) std::this_thread::yield();
       std::unique_lock<std::mutex> lock(mutex_, std::defer_lock);
       while (!lock.try_lock()) std::this_thread::yield();

@@ -3,8 +3,7 @@
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 
-#include <string>
-#include <string_view>
+#include <deque>
 
 #include "binding/batch.h"
 #include "xla/ffi/api/ffi.h"
@@ -13,127 +12,117 @@ namespace tyler {
 namespace {
 
 namespace ffi = xla::ffi;
+using Names = std::string_view;  // With spaces between them.
 
-void describe(const ffi::AnyBuffer& buffer, Operand& operand) {
+constexpr const char* kNoMemory =
+    "tyler_jax ran out of memory. A solve holds about 28 matrices of p x p: reduce the dimension.";
+
+// Adds a buffer under the first of the names, which it takes away.
+void add(Call& call, Arrays Member::* side, Names& names, ffi::AnyBuffer buffer, Axes& strides) {
+  const std::string_view name = names.substr(0, names.find(' '));
+  names.remove_prefix(std::min(name.size() + 1, names.size()));
   const ffi::DataType type = buffer.element_type();
-  View& view = operand.first;
-  view.data = static_cast<char*>(buffer.untyped_data());
-  view.complex = type == ffi::C64 || type == ffi::C128;
-  view.type = type == ffi::S32                       ? Type::kI32
-              : type == ffi::F32 || type == ffi::C64 ? Type::kF32
-                                                     : Type::kF64;
-  operand.shape.assign(buffer.dimensions().begin(), buffer.dimensions().end());
-  operand.strides.resize(operand.shape.size());
+  const Type real = type == ffi::F32 || type == ffi::C64 ? Type::kF32 : Type::kF64;
+  const View view{static_cast<char*>(buffer.untyped_data()), type == ffi::S32 ? Type::kI32 : real,
+                  type == ffi::C64 || type == ffi::C128};
+  const auto shape = buffer.dimensions();
+  strides.resize(shape.size());
   auto stride = static_cast<Index>(ffi::ByteWidth(type));
-  for (std::size_t axis = operand.shape.size(); axis-- > 0; stride *= operand.shape[axis]) {
-    operand.strides[axis] = stride;
-  }
+  for (std::size_t axis = shape.size(); axis-- > 0; stride *= shape[axis]) strides[axis] = stride;
+  call.add(side, name, view, shape.size(), shape.begin(), strides.data());
 }
 
-ffi::Error run_for_xla(ffi::Span<const double> numbers, ffi::RemainingArgs inputs,
-                       ffi::RemainingRets outputs) {
-  try {
-    Call call(numbers.begin());
-    for (std::size_t k = 0; k < call.slots.size(); ++k) {
-      const ffi::AnyBuffer buffer = k < inputs.size()
-                                        ? *inputs.get<ffi::AnyBuffer>(k)
-                                        : **outputs.get<ffi::AnyBuffer>(k - inputs.size());
-      describe(buffer, call.operands[call.slots[k]]);
-    }
-    call.run(nullptr);
-  } catch (const std::exception&) {
-    return {ffi::ErrorCode::kResourceExhausted, "tyler_jax ran out of memory"};
+ffi::Error run_for_xla(ffi::Dictionary settings, Names inputs, Names outputs, ffi::RemainingArgs in,
+                       ffi::RemainingRets out) try {
+  Call call;
+  for (auto name = settings.begin(); name != settings.end(); ++name) {
+    const bool is_word = settings.isa<std::string_view>(name);
+    call.settings.set(*name, is_word ? *settings.get<std::string_view>(*name) : "",
+                      is_word ? 0 : *settings.get<double>(*name));
   }
+  Axes strides;
+  for (std::size_t k = 0; k < in.size(); ++k)
+    add(call, &Member::in, inputs, *in.get<ffi::AnyBuffer>(k), strides);
+  for (std::size_t k = 0; k < out.size(); ++k)
+    add(call, &Member::out, outputs, **out.get<ffi::AnyBuffer>(k), strides);
+  call.run(nullptr);
   return ffi::Error::Success();
+} catch (const std::invalid_argument& error) {
+  return ffi::Error::InvalidArgument(error.what());
+} catch (const std::exception&) {
+  return {ffi::ErrorCode::kResourceExhausted, kNoMemory};
 }
 
-XLA_FFI_DEFINE_HANDLER(
-    kHandler, run_for_xla,
-    ffi::Ffi::Bind().Attr<ffi::Span<const double>>("numbers").RemainingArgs().RemainingRets());
+XLA_FFI_DEFINE_HANDLER(kHandler, run_for_xla,
+                       ffi::Ffi::Bind()
+                           .Attr<ffi::Dictionary>("settings")
+                           .Attr<Names>("inputs")
+                           .Attr<Names>("outputs")
+                           .RemainingArgs()
+                           .RemainingRets());
 
-// Holds the caller's arrays for the length of a call.
-class Buffers {
- public:
-  Buffers() = default;
-  Buffers(const Buffers&) = delete;
-  Buffers& operator=(const Buffers&) = delete;
-  ~Buffers() {
-    for (std::size_t k = 0; k < count_; ++k) PyBuffer_Release(&held_[k]);
-  }
+// Holds one of the caller's arrays for the length of a call.
+struct Held {
+  Py_buffer buffer{};
+  ~Held() { PyBuffer_Release(&buffer); }
 
-  bool describe(PyObject* array, bool output, Operand& operand) {
-    Py_buffer& buffer = held_[count_];
-    if (PyObject_GetBuffer(array, &buffer, output ? PyBUF_RECORDS : PyBUF_RECORDS_RO) != 0)
-      return false;
-    ++count_;
+  void add(Call& call, Arrays Member::* side, std::string_view name, PyObject* array) {
+    const int flags = side == &Member::out ? PyBUF_RECORDS : PyBUF_RECORDS_RO;
+    if (PyObject_GetBuffer(array, &buffer, flags) != 0) throw Interrupted();
     const std::string_view format = buffer.format;
-    View& view = operand.first;
-    view.data = static_cast<char*>(buffer.buf);
-    view.complex = format.find('Z') != std::string_view::npos;
     const char code = format.back();
     const Type narrowest = std::strchr("bhilq", code) != nullptr ? Type::kI8 : Type::kU8;
-    const auto integer =
-        static_cast<Type>(static_cast<int>(narrowest) + std::ilogb(buffer.itemsize));
-    view.type = code == 'f' ? Type::kF32 : code == 'd' ? Type::kF64 : integer;
-    operand.shape.assign(buffer.shape, buffer.shape + buffer.ndim);
-    operand.strides.assign(buffer.strides, buffer.strides + buffer.ndim);
-    return true;
+    const auto whole = static_cast<Type>(static_cast<int>(narrowest) + std::ilogb(buffer.itemsize));
+    const Type type = code == 'f' ? Type::kF32 : code == 'd' ? Type::kF64 : whole;
+    call.add(side, name, {static_cast<char*>(buffer.buf), type, format.find('Z') != format.npos},
+             buffer.ndim, buffer.shape, buffer.strides);
   }
-
- private:
-  std::array<Py_buffer, kSlots> held_{};
-  std::size_t count_ = 0;
 };
 
 // Releases the GIL within a scope.
-class Unlocked {
- public:
-  Unlocked() = default;
-  Unlocked(const Unlocked&) = delete;
-  Unlocked& operator=(const Unlocked&) = delete;
-  ~Unlocked() { PyEval_RestoreThread(state_); }
+struct Unlocked {
+  PyThreadState* state = PyEval_SaveThread();
+  ~Unlocked() { PyEval_RestoreThread(state); }
 
   bool signal_raised() {
-    PyEval_RestoreThread(state_);
+    PyEval_RestoreThread(state);
     const bool raised = PyErr_CheckSignals() != 0;
-    state_ = PyEval_SaveThread();
+    state = PyEval_SaveThread();
     return raised;
   }
-
- private:
-  PyThreadState* state_ = PyEval_SaveThread();
 };
 
-PyObject* run_for_python(PyObject* /*module*/, PyObject* arguments) {
-  PyObject *settings = nullptr, *arrays = nullptr;
-  if (PyArg_ParseTuple(arguments, "O!O!", &PyList_Type, &settings, &PyList_Type, &arrays) == 0)
-    return nullptr;
-  std::array<double, Call::kNumbers> numbers{};
-  for (std::size_t k = 0; k < numbers.size(); ++k) {
-    numbers[k] = PyFloat_AsDouble(PyList_GetItem(settings, static_cast<Index>(k)));
+std::string_view text(PyObject* object) {
+  return PyUnicode_Check(object) ? PyUnicode_AsUTF8AndSize(object, nullptr) : "";
+}
+
+PyObject* run_for_python(PyObject* /*module*/, PyObject* arguments) try {
+  PyObject *settings = nullptr, *in = nullptr, *out = nullptr, *name = nullptr, *value = nullptr;
+  if (PyArg_ParseTuple(arguments, "OOO", &settings, &in, &out) == 0) return nullptr;
+  Call call;
+  for (Py_ssize_t k = 0; PyDict_Next(settings, &k, &name, &value) != 0;) {
+    if (value == Py_None) continue;
+    call.settings.set(text(name), text(value),
+                      PyUnicode_Check(value) ? 0 : PyFloat_AsDouble(value));
   }
   if (PyErr_Occurred() != nullptr) return nullptr;
-  try {
-    Call call(numbers.data());
-    Buffers buffers;
-    Index place = 0;
-    for (const Slot slot : call.slots) {
-      PyObject* array = PyList_GetItem(arrays, place++);
-      if (array == nullptr || !buffers.describe(array, slot >= kQ, call.operands[slot]))
-        return nullptr;
-    }
+  std::deque<Held> held;
+  for (const auto& [arrays, side] : {std::pair{in, &Member::in}, {out, &Member::out}}) {
+    for (Py_ssize_t k = 0; PyDict_Next(arrays, &k, &name, &value) != 0;)
+      held.emplace_back().add(call, side, text(name), value);
+  }
+  {
     Unlocked unlocked;
     Interrupt interrupt([&] { return unlocked.signal_raised(); });
     call.run(&interrupt);
-  } catch (const Interrupted&) {
-    return nullptr;
-  } catch (const std::exception&) {
-    PyErr_SetString(PyExc_MemoryError,
-                    "tyler_jax ran out of memory. A solve holds about 28 matrices of p x p: reduce "
-                    "the dimension.");
-    return nullptr;
   }
   return PyErr_Occurred() != nullptr ? nullptr : Py_NewRef(Py_None);
+} catch (const Interrupted&) {  // Python's exception is already set.
+  return nullptr;
+} catch (const std::invalid_argument& error) {
+  return PyErr_Format(PyExc_ValueError, "%s", error.what());
+} catch (const std::exception&) {
+  return PyErr_Format(PyExc_MemoryError, "%s", kNoMemory);
 }
 
 // Takes the capsules of SciPy's Cython modules, and returns the handler for XLA.

@@ -9,60 +9,65 @@ namespace tyler {
 
 // A certified iterate: Q = L L' and W = inv(L).
 struct Estimate {
-  Matrix W, L, mu;
+  Matrix W, L, location;
   double df = 0, f = kInfinity, residual = kInfinity;
 };
 
 class Driver {
  public:
   Estimate estimate;
-  Index steps = 0;
+  Index num_steps = 0;
 
   explicit Driver(Problem& problem) : problem_(problem), matrix_(problem), weights_(problem) {}
 
-  // In few dimensions the history covers much of the matrix, so that form wins sooner.
-  bool is_nearly_square() const {
-    const Index p = problem_.rows.p / (problem_.rows.complex() ? 2 : 1);
-    const Mixing mixing = problem_.settings.mixing;
+  bool on_weights() const {
+    const Index p = problem_.rows.p / problem_.rows.multiplicity();
+    const Index ratio = p < shared::FEW_COLUMNS ? shared::FEW_WEIGHTS_BELOW : shared::WEIGHTS_BELOW;
+    const Mixing mixing = settings_.mixing;
     if (problem_.shrinks || !problem_.is_tyler() || problem_.rows.has_gaps()) return false;
     return mixing == Mixing::kWeights ||
-           (mixing == Mixing::kAuto && problem_.rows.samples.n < (p < 16 ? 3 : 10) * p);
+           (mixing == Mixing::kAuto && problem_.rows.samples.n < ratio * p);
   }
 
-  // Iterates from the whitener W, or from the data if it is empty, and adds to `steps`.
-  Status run(const Matrix& W, double tol, Index budget) {
-    const bool on_weights = is_nearly_square() && !problem_.moves_centre;
-    problem_.pose(point_->W, !on_weights && W.empty());
+  // Iterates from the whitener W, or from the data if it is empty, and adds to `num_steps`.
+  Status run(const Matrix& W, double tol, Index max_steps) {
+    const bool weights = on_weights() && !problem_.moves_centre;
+    problem_.pose(point_->W, !weights && W.empty());
     if (!problem_.rows.valid()) return kInvalidInput;
     if (problem_.lacks_rows()) return kNoSolution;
     if (!W.empty()) point_->W = W;
     if (W.empty() && !problem_.is_tyler()) problem_.set_size(point_->W, false);
-    if (problem_.moves_centre) point_->mu = problem_.rows.mu;
+    if (problem_.moves_centre) point_->location = problem_.rows.location;
     point_->df = problem_.df;
-    return on_weights ? rounds(weights_, W.empty(), tol, budget)
-                      : rounds(matrix_, W.empty(), tol, budget);
+    return weights ? rounds(weights_, W.empty(), tol, max_steps)
+                   : rounds(matrix_, W.empty(), tol, max_steps);
   }
 
  private:
-  static constexpr Index kRoundLength = 16, kIdleRounds = 3;
+  // From far away all rows point one way, so no residual tells that a joint centre runs off. Mixing
+  // waits for this one. The JAX program's is 0.4, as its steps measure a smaller norm.
+  static constexpr double kCentreIsNear = 0.5;
+  // In the place of eps and LEVEL_RESIDUAL, for 32-bit passes, whose f is summed in 64 bits.
+  static constexpr double kRoughEps = 1e-8, kRoughLevelResidual = 1e-2;
+  static constexpr double kRunLength = 128;  // About as many rows of a block fall to one lane.
 
-  template <class Form>
-  Status rounds(Form& form, bool cold, double tol, Index budget) {
-    const double eps = problem_.settings.eps;
-    form.start(*point_, cold, tol);
-    memory_.begin(problem_.settings.depth, point_->r, form.relaxation(point_->df));
+  template <class Space>
+  Status rounds(Space& space, bool cold, double tol, Index max_steps) {
+    const double eps = settings_.eps;
+    space.start(*point_, cold, tol);
+    memory_.begin(settings_.depth, point_->r, space.relaxation(point_->df));
     plain_ = !point_->linked;
-    if constexpr (std::is_same_v<Form, WeightsForm>) plain_ &= !form.aimed();
+    if constexpr (std::is_same_v<Space, WeightsSpace>) plain_ &= !space.aimed();
     best_.residual = estimate.f = kInfinity;
     double rounding = 0;
     for (Index idle_rounds = 0;;) {
       // Only the first round may be empty, as it is after a start at the solution.
-      const Index first = steps, last = std::min(first + kRoundLength, budget);
-      while (steps < last &&
-             (point_->residual > tol - rounding || (rounding > 0 && steps == first))) {
-        step(form);
+      const Index first = num_steps, last = std::min(first + shared::ROUND_LENGTH, max_steps);
+      while (num_steps < last &&
+             (point_->residual > tol - rounding || (rounding > 0 && num_steps == first))) {
+        step(space);
       }
-      form.certify(*point_);
+      space.certify(*point_);
       if (!problem_.rows.valid()) {
         if (!problem_.moves_centre) return kInvalidInput;
         problem_.rows.clear_flags();  // The data was valid at the start, so the centre ran away.
@@ -74,62 +79,61 @@ class Driver {
       estimate.residual += rounding;
 
       const bool improved = estimate.residual < best_.residual;
-      const bool f_moves =
-          std::abs(point_->f - last_f) > 16 * (rounding + grain + eps * std::abs(point_->f));
-      const bool idle = !improved && !f_moves && point_->residual < 1000 * (rounding + grain);
+      const double noise = rounding + grain, f_noise = noise + eps * std::abs(point_->f);
+      const bool f_moves = std::abs(point_->f - last_f) > shared::SLACK * f_noise;
+      const bool idle = !improved && !f_moves && point_->residual < shared::NEAR_NOISE * noise;
       idle_rounds = idle ? idle_rounds + 1 : 0;
       const bool finite = std::isfinite(estimate.residual) && std::isfinite(estimate.f);
       const bool collapsed = !finite || has_collapsed(kappa * std::max(gap_kappa(), 1.0)) ||
-                             (!problem_.is_tyler() && grain > 0.1);
-      if (problem_.settings.automatic_df && point_->df <= kSmallestDf) return kNoSolution;
-      if (collapsed && !(problem_.rho > 0 && (improved || std::isfinite(best_.residual))))
+                             (!problem_.is_tyler() && grain > shared::COARSEST_GRAIN);
+      if (settings_.automatic_df && point_->df <= shared::SMALLEST_DF) return kNoSolution;
+      if (collapsed && !(problem_.shrinkage > 0 && (improved || std::isfinite(best_.residual))))
         return kNoSolution;
       if (estimate.residual <= tol) return kConverged;
       if (improved) best_ = estimate;
-      if (!finite || idle_rounds >= kIdleRounds) {
+      if (!finite || idle_rounds >= shared::IDLE_ROUNDS) {
         estimate = best_;
         return kStalled;
       }
-      if (steps >= budget) return kMaxSteps;
+      if (num_steps >= max_steps) return kMaxSteps;
       problem_.rows.team.check();
     }
   }
 
-  template <class Form>
-  void step(Form& form) {
+  template <class Space>
+  void step(Space& space) {
     memory_.correct(point_->r, move_);
-    // From far away all rows point one way, so no residual would tell that the centre runs off.
-    if (problem_.moves_centre && problem_.is_tyler() && point_->residual > 0.5) move_.scale(0);
-    double radius = memory_.radius, size = form.size(move_, radius);
+    if (problem_.moves_centre && problem_.is_tyler() && point_->residual > kCentreIsNear)
+      move_.scale(0);
+    double radius = memory_.radius, size = space.size(move_, radius);
     if (size > radius) {  // The trusted radius doubles each time it binds.
       move_.scale(radius / size);
       size = radius;
-      radius = std::min(2 * radius, 4.0);
+      radius = std::min(2 * radius, shared::LARGEST_RADIUS);
     }
-    form.move(*point_, move_, plain_, *next_);
-    ++steps;
+    space.move(*point_, move_, plain_, *next_);
+    ++num_steps;
     plain_ = !plain_ && !is_no_worse(*point_, *next_);
-    if (plain_) return memory_.restart(size / 4);
+    if (plain_) return memory_.restart(size * shared::RETREAT);
     if (point_->linked) memory_.remember(move_, point_->r, next_->r);
     memory_.radius = radius;
     std::swap(point_, next_);
   }
 
   bool is_no_worse(const Point& old, const Point& next) const {
-    // A long move along a curved valley raises a small residual a little, and is still progress.
-    if (!problem_.has_objective()) return next.residual < 2 * old.residual + 0.01;
-    const double eps = old.rough ? 1e-8 : kEpsilon<double>;
-    const bool descends =
-        next.f <= old.f + 16 * eps * (std::abs(old.f) + problem_.dimension() + old.df);
-    // Near the solution the objective's changes drown in its rounding, and the residual decides.
-    return descends || (next.residual < old.residual && old.residual < (old.rough ? 1e-2 : 1e-4));
+    if (!problem_.has_objective())
+      return next.residual < shared::GROWTH * old.residual + shared::RISE;
+    const double eps = old.rough ? kRoughEps : kEpsilon<double>;
+    const double level = old.rough ? kRoughLevelResidual : shared::LEVEL_RESIDUAL;
+    const double noise = shared::SLACK * eps * (std::abs(old.f) + problem_.dimension() + old.df);
+    return next.f <= old.f + noise || (next.residual < old.residual && old.residual < level);
   }
 
   // Copies the point to the estimate, and returns its amplification.
   double record() {
     estimate.W = point_->W;
     invert_lower(point_->W, estimate.L);
-    estimate.mu = problem_.moves_centre ? point_->mu : problem_.rows.mu;
+    estimate.location = problem_.moves_centre ? point_->location : problem_.rows.location;
     estimate.df = point_->df;
     estimate.f = point_->f;
     estimate.residual = point_->residual;
@@ -138,16 +142,19 @@ class Driver {
 
   double gap_kappa() const { return problem_.rows.has_gaps() ? point_->gap_kappa : 0; }
 
-  // What rounding may add to the residual: in scaling and storing W, and in the 64-bit pass.
+  // Returns what rounding may add to the residual. docs/algorithms.md derives each term.
   double allowance(double kappa) const {
-    const double p = problem_.dimension();
-    const double chain = std::min(static_cast<double>(problem_.rows.samples.n) / p, 128.0) / 6 +
-                         static_cast<double>(problem_.rows.blocks) / 6;
-    const bool huber = problem_.settings.family == Kind::kHuber;
-    const double of_family = problem_.settings.automatic_df ? 4 * point_->df : huber ? 32 : 0;
-    return problem_.settings.eps *
-               (kappa * (0.5 + 1.5 / std::sqrt(p / problem_.multiplicity())) + 4) +
-           kEpsilon<double> * (kappa * gap_kappa() + chain + of_family);
+    using namespace shared;
+    const Rows& rows = problem_.rows;
+    const double p = problem_.dimension(), root_p = std::sqrt(p / problem_.multiplicity());
+    const double whitener = kappa * (WHITENER_TYPICAL + WHITENER_EXTRA / root_p);
+    const double run = std::min(static_cast<double>(rows.samples.n) / p, kRunLength);
+    const double sums = SUM_ROUNDING * (run + static_cast<double>(rows.blocks));
+    const double terms = TERM_ROUNDING, gaps = kappa * gap_kappa();
+    const double family = settings_.automatic_df               ? terms * point_->df
+                          : settings_.family == Family::kHuber ? HUBER_ROUNDING
+                                                               : 0;
+    return settings_.eps * (whitener + terms) + kEpsilon<double> * (sums + gaps + family);
   }
 
   // Returns the whitened size of the smallest move that a stored centre can make.
@@ -157,28 +164,27 @@ class Driver {
     const Matrix W = map.empty() ? point_->W : point_->W * map;
     double total = 0;
     for (Index i = 0; i < W.rows; ++i) {
-      for (Index j = 0; j < W.cols; ++j) {
-        total += std::pow(W[i][j] * (problem_.rows.gain * point_->mu[0][j]), 2);
-      }
+      for (Index j = 0; j < W.cols; ++j)
+        total += std::pow(W[i][j] * (problem_.rows.gain * point_->location[0][j]), 2);
     }
-    return problem_.settings.eps * std::sqrt(total) / point_->unit;
+    return settings_.eps * std::sqrt(total) / point_->unit;
   }
 
   // Tells whether Q is singular to working precision, whatever the columns' units. Flattening onto
   // coordinate axes looks like a change of units, until it exceeds the data's own range.
   bool has_collapsed(double kappa) {
-    const double eps = problem_.settings.eps, limit = 1 / std::sqrt(eps * std::sqrt(eps));
+    const double limit = 1 / resolution(settings_.eps);
     double low = kInfinity, high = 0;
     for (Index i = 0; i < point_->W.rows; ++i) {
       low = std::min(low, point_->W[i][i]);
       high = std::max(high, point_->W[i][i]);
     }
     if (kappa > limit || high <= low * limit) return kappa > limit;
-    using B = Block<double>;
     std::atomic<bool> small_entries{false};
-    const auto look = [&](Index, const B& block, Panel<const double> X, const double* d) {
+    const auto look = [&](Index, const Block<double>& block, Panel<const double> X,
+                          const double* d) {
       for (Index i = 0; i < block.count; ++i) {
-        const double bound = block[B::kWeight][i] > 0 ? std::sqrt(d[i]) * (low * limit / high) : 0;
+        const double bound = block[kWeight][i] > 0 ? std::sqrt(d[i]) * (low * limit / high) : 0;
         for (Index j = 0; j < block.p; ++j) {
           if (X[j][i] != 0 && std::abs(X[j][i]) <= bound) small_entries = true;
         }
@@ -189,8 +195,9 @@ class Driver {
   }
 
   Problem& problem_;
-  MatrixForm matrix_;
-  WeightsForm weights_;
+  const Settings& settings_ = problem_.settings;
+  MatrixSpace matrix_;
+  WeightsSpace weights_;
   Memory memory_;
   std::array<Point, 2> points_;
   Point *point_ = points_.data(), *next_ = &points_[1];
@@ -200,31 +207,26 @@ class Driver {
 };
 
 inline Matrix twin_distances(const Matrix& N, const Matrix& weights, const Problem& parent) {
-  constexpr Index kTwinSteps = 24;  // A twin that takes longer is hard, and still gives a start.
   Matrix rows = transposed(N), shares = weights, distances(1, N.cols);
   const auto view = [](Matrix& A, bool complex) {
     const Index width = complex ? 2 : 1;
-    return View{reinterpret_cast<char*>(A[0]),
-                Type::kF64,
-                complex,
-                A.rows,
-                A.cols / width,
-                8 * A.stride,
-                8 * width};
+    auto* data = reinterpret_cast<char*>(A[0]);
+    return View{data, Type::kF64, complex, A.rows, A.cols / width, 8 * A.stride, 8 * width};
   };
   Member member;
-  member[kX] = view(rows, parent.rows.complex());
-  member[kWeights] = view(shares, false);
+  member.in.X = view(rows, parent.rows.complex());
+  member.in.weights = view(shares, false);
   Problem twin;
   twin.settings = parent.settings;
-  twin.settings.eps = twin.settings.stored_eps = kEpsilon<double>;
+  twin.settings.eps = kEpsilon<double>;
   twin.settings.mixing = Mixing::kAuto;
   twin.rows.open(member, twin.settings, parent.rows.team);
   Driver driver(twin);
-  if (driver.run({}, 4e-11, kTwinSteps) >= kNoSolution) return distances;
-  Request request;
-  request.distances = view(distances, false);
-  twin.pass.run<double>(twin.rows, driver.estimate.W, Tyler{}, request);
+  const double tol = std::pow(kEpsilon<double>, shared::TWIN_POWER);
+  if (driver.run({}, tol, shared::TWIN_STEPS) >= kNoSolution) return distances;
+  Wanted wanted;
+  wanted.distances = view(distances, false);
+  twin.pass.run<double>(twin.rows, driver.estimate.W, Tyler{}, wanted);
   return distances;
 }
 

@@ -6,12 +6,12 @@
 
 namespace tyler {
 
-class MatrixForm {
+class MatrixSpace {
  public:
-  explicit MatrixForm(Problem& problem) : problem_(problem) {}
+  explicit MatrixSpace(Problem& problem) : problem_(problem) {}
 
-  void start(Point& point, bool cold, double target) {
-    target_ = target;
+  void start(Point& point, bool cold, double tol) {
+    tol_ = tol;
     rough_passes_ = cold ? kRoughPasses : 0;
     point.linked = true;
     measure(point, 1);
@@ -27,7 +27,7 @@ class MatrixForm {
     square_part(extra, E_);
     extra.add(1, old.r);
     square_part(extra, M_);
-    if (dot(M_, M_) < kShort * kShort * problem_.multiplicity()) {
+    if (dot(M_, M_) < shared::SHORT_MOVE * shared::SHORT_MOVE * problem_.multiplicity()) {
       // To first order inv(chol(I + M)) is I less M's lower triangle, with half its diagonal.
       M_.scale(-1);
       for (Index i = 0; i < p; ++i) M_[i][i] = 1 + M_[i][i] / 2;
@@ -42,14 +42,11 @@ class MatrixForm {
       squares_.zeros(1, p);
       add_multiple(squares_[0], old.unit, extra[p], p);
       solve_lower(old.W, squares_[0]);
-      next.mu = old.mu;
-      move_centre(problem_.rows, problem_.anchor, squares_, problem_.settings.eps, next.mu);
+      next.location = old.location;
+      move_centre(problem_.rows, problem_.anchor, squares_, problem_.settings, next.location);
     }
     if (problem_.settings.automatic_df) {
-      next.df = std::clamp(old.df * std::exp(extra[p + 1][0]), kSmallestDf, kLargestDf);
-      if (next.df > 0.999 * kLargestDf) next.df = kLargestDf;
-      if (problem_.settings.eps > kEpsilon<double>) next.df = static_cast<float>(next.df);
-      next.df = next.df < 1.001 * kSmallestDf ? kSmallestDf : next.df;
+      next.df = moved_df(old.df * std::exp(extra[p + 1][0]));
       extra[p + 1][0] = std::log(next.df / old.df);
     }
     measure(next, old.residual * rate_);
@@ -68,10 +65,10 @@ class MatrixForm {
 
   // Cancels the mean eigenvalue of the map's derivative, as it is for elliptical data.
   double relaxation(double df) const {
-    if (problem_.shrinks || problem_.settings.family == Kind::kHuber) return 1;
+    if (problem_.shrinks || problem_.settings.family == Family::kHuber) return 1;
     const double p = problem_.dimension(), n = static_cast<double>(problem_.rows.samples.n);
     const double rate = std::max(p / problem_.multiplicity() / n, 2 / (p + 2));
-    return 1 / (1 - std::min(rate, 1.0 / 3) * p / (p + df));
+    return 1 / (1 - std::min(rate, shared::LARGEST_RATE) * p / (p + df));
   }
 
   void certify(Point& point) {
@@ -81,9 +78,18 @@ class MatrixForm {
   }
 
  private:
-  // Below this Frobenius norm, a move's square is less than the error that a step leaves anyway.
-  static constexpr double kShort = 0.05;
+  // Passes in 32 bits. At the usual rate, fewer than these reach their rounding. They end while the
+  // residual is still above a multiple of tol, and above about two roundings times kappa.
   static constexpr int kRoughPasses = 14;
+  static constexpr double kUsualRate = 0.1, kAboveTol = 10, kRoughRounding = 2e-7;
+  // Beyond these squared sizes of W they overflow, and beyond this squared kappa they gain nothing.
+  static constexpr double kRoughLeast = 1e-16, kRoughMost = 1e10, kRoughKappa = 1e7;
+
+  double moved_df(double df) const {
+    if (df > (1 - shared::DF_SNAP) * shared::LARGEST_DF) return shared::LARGEST_DF;
+    df = problem_.settings.rounded(df);
+    return df < (1 + shared::DF_SNAP) * shared::SMALLEST_DF ? shared::SMALLEST_DF : df;
+  }
 
   static void square_part(const Matrix& move, Matrix& out) {
     out.resize(move.cols, move.cols);
@@ -106,9 +112,9 @@ class MatrixForm {
 
   // A pass runs in 32 bits while the residual that it is expected to find dwarfs their rounding.
   void measure(Point& point, double expected) {
-    if (rough_passes_ == kRoughPasses) rate_ = 0.1;
+    if (rough_passes_ == kRoughPasses) rate_ = kUsualRate;
     const bool rough =
-        rough_passes_-- > 0 && expected > std::max(10 * target_, 2e-7 * kappa(point));
+        rough_passes_-- > 0 && expected > std::max(kAboveTol * tol_, kRoughRounding * kappa(point));
     if (!rough) rough_passes_ = 0;
     problem_.measure(point, rough);
     if (rough && (problem_.rows.too_wide() || !std::isfinite(point.residual + point.f))) {
@@ -116,7 +122,7 @@ class MatrixForm {
       problem_.measure(point, false);
     }
     const double p = problem_.dimension(), residual = point.residual;
-    if (residual > target_ && residual * residual < target_ * target_ * std::sqrt(p)) {
+    if (residual > tol_ && residual * residual < tol_ * tol_ * std::sqrt(p)) {
       problem_.sharpen(point);
     }
   }
@@ -134,12 +140,13 @@ class MatrixForm {
       }
     }
     const double squared = sum<double>(total) / least;
-    return least > 1e-16 && least < 1e10 && squared < 1e7 ? std::sqrt(squared) : kInfinity;
+    const bool fits = least > kRoughLeast && least < kRoughMost && squared < kRoughKappa;
+    return fits ? std::sqrt(squared) : kInfinity;
   }
 
   Problem& problem_;
   Matrix E_, M_, squares_;
-  double target_ = 0, rate_ = 0.1;
+  double tol_ = 0, rate_ = kUsualRate;
   int rough_passes_ = 0;
 };
 

@@ -8,8 +8,8 @@
 namespace tyler {
 
 // Returns mu + step, for a step in the packed rows' coordinates, as the result will store it.
-inline void move_centre(const Rows& rows, const Matrix& anchor, const Matrix& step, double eps,
-                        Matrix& mu) {
+inline void move_centre(const Rows& rows, const Matrix& anchor, const Matrix& step,
+                        const Settings& settings, Matrix& mu) {
   if (rows.map.empty()) {
     mu.add(1 / rows.gain, step);
   } else {
@@ -19,9 +19,7 @@ inline void move_centre(const Rows& rows, const Matrix& anchor, const Matrix& st
     mu = inside * rows.map;
     mu.add(1, anchor);
   }
-  for (Index j = 0; eps > kEpsilon<double> && j < mu.cols; ++j) {
-    mu[0][j] = static_cast<float>(mu[0][j]);
-  }
+  for (Index j = 0; j < mu.cols; ++j) mu[0][j] = settings.rounded(mu[0][j]);
 }
 
 inline bool has_stopped(const Matrix& mu, const Matrix& moved, double eps) {
@@ -34,21 +32,21 @@ inline bool has_stopped(const Matrix& mu, const Matrix& moved, double eps) {
 // Returns a point among the rows, from a few of them: the mean of those near their column medians.
 // It is exact in a constant column, and on complete data it lies in the rows' affine span.
 inline Matrix rough_centre(const Samples& samples) {
-  constexpr Index kFew = 63;
+  constexpr double kNear = 3;  // Times the median distance. Rows beyond it may be outliers.
   const Index p = samples.p, n = samples.n;
-  Index stride = std::max<Index>(1, n * 5 / 8);
+  Index stride = std::max<Index>(1, n * 5 / 8);  // Near the golden ratio, which spreads best.
   while (std::gcd(stride, n) != 1) ++stride;
-  Matrix few(std::min(kFew, n), p), middle(1, p), x(1, p);
+  Matrix few(std::min(kFewRows, n), p), middle(1, p), x(1, p);
   std::vector<Index> found(p), missing;
-  const bool gaps = samples.gaps == Gaps::kMarginalize;
+  const bool gaps = samples.nan_policy == NanPolicy::kMarginalize;
   for (Index k = 0, place = 0, full = 0; k < n && full < p; ++k, place = (place + stride) % n) {
     const Index i = samples.row_at(place);
     if (!(samples.weight(i) > 0) || !samples.read_row(i, x[0], missing)) continue;
     if (!gaps && !missing.empty()) continue;
     for (Index j = 0; j < p; ++j) {
-      if (std::isnan(x[0][j]) || found[j] == kFew) continue;
+      if (std::isnan(x[0][j]) || found[j] == kFewRows) continue;
       few[found[j]++][j] = x[0][j];
-      full += found[j] == kFew ? 1 : 0;
+      full += found[j] == kFewRows ? 1 : 0;
     }
   }
   std::vector<double> values;
@@ -68,7 +66,7 @@ inline Matrix rough_centre(const Samples& samples) {
     for (Index j = 0; j < p; ++j) far[k] = std::max(far[k], std::abs(few[k][j] -= middle[0][j]));
   }
   values = far;
-  const double limit = std::min(3 * middle_of(), DBL_MAX);
+  const double limit = std::min(kNear * middle_of(), DBL_MAX);
   const auto near = std::count_if(far.begin(), far.end(), [&](double r) { return r <= limit; });
   for (Index k = 0; k < found[0]; ++k) {
     if (far[k] <= limit) add_multiple(middle[0], 1 / static_cast<double>(near), few[k], p);
@@ -78,22 +76,22 @@ inline Matrix rough_centre(const Samples& samples) {
 
 class Median {
  public:
-  Median(Rows& rows, Pass& pass, const Matrix& anchor, double eps)
-      : rows_(rows), pass_(pass), anchor_(anchor), eps_(eps) {}
+  Median(Rows& rows, Pass& pass, const Matrix& anchor, const Settings& settings)
+      : rows_(rows), pass_(pass), anchor_(anchor), settings_(settings) {}
 
   // Moves the rows' centre to their median.
   Status find(double tol) {
     Matrix mu = rough_centre(rows_.samples);
     const Matrix none;
-    move_centre(rows_, anchor_, Matrix(1, rows_.p), eps_, mu);
+    move_centre(rows_, anchor_, Matrix(1, rows_.p), settings_, mu);
     rows_.set_centre(mu);
     rows_.prepare(true);
     double residual = survey(none), best = residual;
     for (int count = 1; residual > tol; ++count) {
-      if (count >= 200) return kMaxSteps;
+      if (count >= shared::MEDIAN_STEPS) return kMaxSteps;
       // A full Newton step needs no search if it halves the least residual so far.
       Matrix moved = mu;
-      move_centre(rows_, anchor_, newton_, eps_, moved);
+      move_centre(rows_, anchor_, newton_, settings_, moved);
       const Matrix newton = newton_, weiszfeld = weiszfeld_;
       if (std::isfinite(dot(newton, newton))) {
         rows_.set_centre(moved);
@@ -104,7 +102,7 @@ class Median {
         newton_ = newton;
         weiszfeld_ = weiszfeld;
         moved = search(none);
-        if (has_stopped(mu, moved, eps_) && !on_new_row_) return kStalled;
+        if (has_stopped(mu, moved, settings_.eps) && !on_new_row_) return kStalled;
         rows_.set_centre(moved);
         residual = survey(none);
       }
@@ -116,10 +114,10 @@ class Median {
 
   // Returns the length of the mean whitened unit row, less the share of the rows at the centre.
   double survey(const Matrix& W) {
-    Request request;
-    request.pull = true;
-    request.logs = request.circular = false;
-    pass_.run<double>(rows_, W, Distance{}, request);
+    Wanted wanted;
+    wanted.pull = true;
+    wanted.logs = wanted.circular = false;
+    pass_.run<double>(rows_, W, Distance{}, wanted);
     const Totals& totals = pass_.totals;
     const Index p = rows_.p;
     const double total = totals.v, weight = totals.weight + totals.at_centre;
@@ -137,15 +135,14 @@ class Median {
     weiszfeld_.scale(residual > 0 ? 1 / total : 0);  // as Vardi and Zhang damp it
     Matrix& curvature = pass_.M;
     curvature.scale(-1 / total);
-    curvature.add_diagonal(1 + 16 * static_cast<double>(p) * kEpsilon<double>);
+    curvature.add_diagonal(1 + shared::SLACK * static_cast<double>(p) * kEpsilon<double>);
     for (Index j = 0; j < p; ++j) curvature[j][j] -= lacking[0][j] / total;
     for (Index j = 0; j < p && slack == 1; ++j) {
       for (Index k = 0; k < p && pinned[0][j] > 0; ++k)
         curvature[j][k] = curvature[k][j] = j == k ? 1 : 0;
     }
     Matrix root;
-    root.identity(p);
-    whiten(curvature, root);
+    inverse_factor(curvature, root);
     newton_ = weiszfeld_ * transposed(root) * root;
     return residual > 0 && rows_.valid() ? residual / weight : 0;
   }
@@ -163,24 +160,23 @@ class Median {
       add_multiple(units[m], 1 / length, (*steps[m])[0], p);
       for (int k = 0; k < (m == 0 ? 1 : kLengths); ++k) {
         lengths[m * kLengths + k] =
-            m == 0 ? nearest.r : std::ldexp(length, m == 1 ? -2 * k : 2 * k);
+            m == 0 ? nearest.r : length * std::pow(shared::LENGTH_RATIO, m == 1 ? -k : k);
       }
     }
     const Gains gains = decreases(W, units, lengths);
     Index best = 0;
     for (Index k = 1; k < 3 * kLengths; ++k) best = gains[k] > gains[best] ? k : best;
-    Matrix mu = rows_.mu, step(1, p);
+    Matrix mu = rows_.location, step(1, p);
     on_new_row_ = false;
     if (!(gains[best] > 0)) return mu;
     if (best > 0) {
       add_multiple(step[0], lengths[best], units[best / kLengths], p);
       if (!W.empty()) solve_lower(W, step[0]);
-      move_centre(rows_, anchor_, step, eps_, mu);
+      move_centre(rows_, anchor_, step, settings_, mu);
       return mu;
     }
     for (Index j = 0; j < mu.cols; ++j) {  // A jump copies the row, which then equals the centre.
-      double x = rows_.samples.X.get(nearest.row, j);
-      if (eps_ > kEpsilon<double>) x = static_cast<float>(x);
+      const double x = settings_.rounded(rows_.samples.X.get(nearest.row, j));
       if (is_missing(nearest.row, j)) continue;
       on_new_row_ |= x != mu[0][j];
       mu[0][j] = x;
@@ -189,9 +185,8 @@ class Median {
   }
 
  private:
-  static constexpr Index kLengths = 6;
+  static constexpr Index kLengths = shared::MEDIAN_LENGTHS;
   using Gains = std::array<double, 3 * kLengths>;
-  using B = Block<double>;
 
   struct Nearest {
     double r = kInfinity;
@@ -208,14 +203,15 @@ class Median {
   // Calls visit(part, row, w, r, z, 1 / |z|) for each row that counts. z is a panel's column.
   template <class Visit>
   void each_row(const Matrix& W, const Visit& visit) {
-    const double fewest = rows_.has_gaps() ? (rows_.complex() ? 2 : 1) : 0;
+    const double fewest = rows_.has_gaps() ? rows_.multiplicity() : 0;
     pass_.each_whitened<double>(
-        rows_, W, [&](Index part, const B& block, Panel<const double> Z, const double* d) {
+        rows_, W,
+        [&](Index part, const Block<double>& block, Panel<const double> Z, const double* d) {
           for (Index i = 0; i < block.count; ++i) {
-            if (!(block[B::kWeight][i] > 0 && block[B::kObserved][i] > fewest)) continue;
+            if (!(block[kWeight][i] > 0 && block[kObserved][i] > fewest)) continue;
             const double length = std::sqrt(d[i]);
-            visit(part, rows_.samples.row_at(block.first + i), block[B::kWeight][i],
-                  length / block[B::kScale][i], Z.from(i), length > 0 ? 1 / length : 0);
+            visit(part, rows_.samples.row_at(block.first + i), block[kWeight][i],
+                  length / block[kScale][i], Z.from(i), length > 0 ? 1 / length : 0);
           }
         });
   }
@@ -231,11 +227,9 @@ class Median {
         if (is_missing(row, j)) (r > 0 ? lost : loose)[part][j] += r > 0 ? w / r : 1;
       }
     });
-    for (Index k = 0; k < lost.rows; ++k) {
-      add_multiple(lacking[0], 1, lost[k], p);
-      for (Index j = 0; j < p; ++j) pinned[0][j] *= loose[k][j] > 0 ? 0 : 1;
-      if (k > 0) held[0][0] += held[k][0];
-    }
+    for (Matrix* sums : {&lost, &loose, &held}) add_up_rows(*sums);
+    std::copy_n(lost[0], p, lacking[0]);
+    for (Index j = 0; j < p; ++j) pinned[0][j] = loose[0][j] > 0 ? 0 : 1;
     return held[0][0];
   }
 
@@ -281,7 +275,7 @@ class Median {
   Rows& rows_;
   Pass& pass_;
   const Matrix& anchor_;
-  double eps_;
+  const Settings& settings_;
   Matrix newton_, weiszfeld_;
   bool on_new_row_ = false;
 };

@@ -23,7 +23,7 @@ class Memory {
   // Forgets the past after a failed move. The radius never gets too short to grow back.
   void restart(double new_radius) {
     count_ = next_ = 0;
-    radius = std::fmax(new_radius, 1.0 / 16);
+    radius = std::fmax(new_radius, shared::SMALLEST_RADIUS);
   }
 
   void remember(const Matrix& move, const Matrix& old_r, const Matrix& r) {
@@ -78,7 +78,7 @@ class Memory {
     const Index m = count_;
     normal_ = overlaps_;
     double* theta = normal_[depth_];
-    for (Index j = 0; j < m; ++j) normal_[j][j] *= 1 + 1e-10;
+    for (Index j = 0; j < m; ++j) normal_[j][j] *= 1 + shared::RIDGE;
     for (Index j = 0; j < m; ++j) {
       double* pivot = normal_[j];
       const double inverse = pivot[j] > 0 ? 1 / pivot[j] : 0;

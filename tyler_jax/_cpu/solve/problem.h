@@ -5,13 +5,11 @@
 
 namespace tyler {
 
-constexpr double kLargestDf = 1000, kSmallestDf = 1e-3, kFirstDf = 4;
-
 struct Point {
-  Matrix W, mu;
+  Matrix W, location;
   double df = 0;
   double f = kInfinity, residual = kInfinity;
-  Matrix r;            // The plain move, in the coordinates of the form that iterates.
+  Matrix r;            // The plain move, in the coordinates of the space that iterates.
   bool linked = true;  // Whether r belongs to a sequence that may be extrapolated.
   bool rough = false;  // Whether the pass ran in 32 bits.
 
@@ -20,7 +18,7 @@ struct Point {
   double other_residual = 0;  // That of the centre and of df.
   double unit = 1;            // The whitened length of a move of the centre by 1.
   double gap_kappa = 0;       // How much filling the gaps magnifies rounding errors.
-  Matrix t, Z, log_d;         // Of the weights form.
+  Matrix t, Z, log_d;         // Of the weights space.
 };
 
 class Problem {
@@ -29,42 +27,42 @@ class Problem {
   Pass pass;
   Settings settings{};
   Matrix anchor;
-  double rho = 0, df = 0;
+  double shrinkage = 0, df = 0;
   Huber huber{};
   bool shrinks = false, moves_centre = false;
   Totals census;
   Matrix variances;  // Of the unit rows.
 
-  bool is_tyler() const { return settings.family == Kind::kTyler; }
+  bool is_tyler() const { return settings.family == Family::kTyler; }
   double dimension() const { return static_cast<double>(rows.p); }
-  double multiplicity() const { return rows.complex() ? 2 : 1; }
+  double multiplicity() const { return rows.multiplicity(); }
   bool has_objective() const {
-    return is_tyler() ? rho == 0 && !moves_centre
-                      : settings.family == Kind::kStudentT || !moves_centre;
+    return is_tyler() ? shrinkage == 0 && !moves_centre
+                      : settings.family == Family::kStudentT || !moves_centre;
   }
 
   // Reads the rows about their centre, and returns the whitener of the unit rows' covariance.
   void pose(Matrix& W, bool rough) {
-    Request request;
-    request.census = true;
-    request.logs = false;
+    Wanted wanted;
+    wanted.census = true;
+    wanted.logs = false;
     rough &= !settings.automatic_shrinkage && rows.samples.equal_weights && rows.map.empty();
     for (W.rows = 0;; rough = false) {
-      run(W, Tyler{}, request, rough);
+      run(W, Tyler{}, wanted, rough);
       variances.zeros(1, rows.p);
       for (Index j = 0; j < rows.p; ++j) variances[0][j] = pass.M[j][j] / pass.totals.weight;
       const bool lost_rows = pass.totals.count < static_cast<double>(rows.samples.n) && !is_tyler();
-      const bool lost_columns = !(*std::min_element(variances[0], variances[0] + rows.p) > 1e-12);
+      const bool lost_columns = !(*std::min_element(variances[0], variances[0] + rows.p) > kFaint);
       if (!rough || !(lost_rows || lost_columns || rows.too_wide())) break;
     }
     census = pass.totals;
     knows_lengths_ = false;
     Matrix& S = pass.M;
-    S.scale(1 / census.weight);
-    if (settings.automatic_shrinkage) rho = chen_wiesel_hero(S);
-    if (rho > 0) {
-      S.scale(1 - rho);
-      S.add_diagonal(rho);
+    S.scale(census.weight > 0 ? 1 / census.weight : 0);
+    if (settings.automatic_shrinkage) shrinkage = chen_wiesel_hero(S);
+    if (shrinkage > 0) {
+      S.scale(1 - shrinkage);
+      S.add_diagonal(shrinkage);
     }
     W.identity(rows.p);
     if (rows.has_gaps()) return balance_columns(W);
@@ -76,10 +74,11 @@ class Problem {
   // Tells whether counting alone shows that there is no estimator.
   bool lacks_rows() const {
     const double p = dimension() / multiplicity();
-    if (rho > 0 && !is_tyler()) return false;
+    if (shrinkage > 0 && !is_tyler()) return false;
     const bool heavy = is_tyler() && !rows.has_gaps() && p * census.largest_weight >= census.weight;
     const bool few = census.count <= p || heavy || rows.samples.thin_column;
-    return census.count == 0 || (p > 1 && rho == 0 && few) || (rho == 0 && has_constant_column());
+    return census.count == 0 || (p > 1 && shrinkage == 0 && few) ||
+           (shrinkage == 0 && has_constant_column());
   }
 
   // Gives a start the size of the data, by one of Tyler's steps.
@@ -87,49 +86,49 @@ class Problem {
     run(W, Tyler{}, {}, rough);
     if (pass.totals.weight == 0) return;
     const double size = std::exp(pass.totals.logs / pass.totals.weight / 2);
-    if (rho == 0 && !rows.has_gaps()) {
+    if (shrinkage == 0 && !rows.has_gaps()) {
       pass.M.scale(1 / pass.totals.weight);
       raise_diagonal(pass.M, rough ? kEpsilon<float> : kEpsilon<double>);
       whiten(pass.M, W);
     }
     W.scale(std::sqrt(dimension()) / size);
-    if (rho > 0) W.scale(1 / std::sqrt(1 - rho + ridge() * dot(W, W) / dimension()));
+    if (shrinkage > 0) W.scale(1 / std::sqrt(1 - shrinkage + ridge() * dot(W, W) / dimension()));
     if (rows.complex()) make_circular_lower(W);
   }
 
-  // Fills in all that follows from a point's W, mu and df.
+  // Fills in all that follows from a point's W, location and df.
   void measure(Point& point, bool rough) {
     const Index p = rows.p;
-    if (moves_centre) rows.set_centre(point.mu);
-    Request request;
-    request.pull = moves_centre;
-    request.lengths = is_tyler() && !rough && (moves_centre || !knows_lengths_);
+    if (moves_centre) rows.set_centre(point.location);
+    Wanted wanted;
+    wanted.pull = moves_centre;
+    wanted.lengths = is_tyler() && !rough && (moves_centre || !knows_lengths_);
     point.rough = rough;
-    if (settings.family == Kind::kStudentT) {
-      run(point.W, StudentT{point.df}, request, rough);
-    } else if (settings.family == Kind::kHuber) {
-      run(point.W, huber, request, rough);
+    if (settings.family == Family::kStudentT) {
+      run(point.W, StudentT{point.df}, wanted, rough);
+    } else if (settings.family == Family::kHuber) {
+      run(point.W, huber, wanted, rough);
     } else if (moves_centre) {
-      run(point.W, JointTyler{}, request, rough);
+      run(point.W, JointTyler{}, wanted, rough);
     } else {
-      run(point.W, Tyler{}, request, rough);
+      run(point.W, Tyler{}, wanted, rough);
     }
     const Totals& totals = pass.totals;
     const double share = 1 / totals.weight;
-    if (request.lengths) log_lengths_ = share * totals.k_log_lengths;
-    knows_lengths_ |= request.lengths;
+    if (wanted.lengths) log_lengths_ = share * totals.k_log_lengths;
+    knows_lengths_ |= wanted.lengths;
     Matrix& T = point.T;
     T.swap(pass.M);
     if (rows.has_gaps()) add_gaps(point);
     T.scale(share);
     point.f = share * (losses(point.df) + totals.log_dets) + log_det(point.W);
-    if (rho > 0) shrink(point);
+    if (shrinkage > 0) shrink(point);
     point.R = T;
     point.R.add_diagonal(-1);
 
     // Kent, Tyler and Vardi's divisor has the same fixed point and no slow direction of scale.
     if (is_tyler()) T.scale(dimension() / trace(T));
-    if (settings.family == Kind::kStudentT && rho == 0) T.scale(totals.weight / totals.u);
+    if (settings.family == Family::kStudentT && shrinkage == 0) T.scale(totals.weight / totals.u);
     point.r.zeros(p + (moves_centre || settings.automatic_df ? 2 : 0), p);
     std::copy_n(T[0], T.size(), point.r[0]);
     point.r.add_diagonal(-1);
@@ -152,7 +151,7 @@ class Problem {
     if (is_tyler()) return (f - log_lengths_) / multiplicity();
     double k = 0;
     over_counts([&](double count, double share) { k += count * share; });
-    k = (1 - rho) * k + rho * dimension();
+    k = (1 - shrinkage) * k + shrinkage * dimension();
     return (f - 2 * k * std::log(rows.gain) + k * std::log(multiplicity())) / multiplicity();
   }
 
@@ -162,27 +161,27 @@ class Problem {
   }
 
  private:
+  static constexpr double kFaint = 1e-12;  // A 32-bit pass may underflow in a column this faint.
+
   static double larger(double a, double b) { return a > b || std::isnan(a) ? a : b; }
 
   // Unit rows with gaps say little of the columns' sizes, so each gets its own geometric mean.
   void balance_columns(Matrix& W) {
-    using B = Block<double>;
     const Index p = rows.p, pair = rows.complex() ? 1 : 0;
     Matrix logs(static_cast<Index>(rows.parts.size()), p), counts = logs;
-    pass.each_whitened<double>(rows, {}, [&](Index part, const B& block, auto X, const double*) {
-      for (Index j = 0; j < p; ++j) {
-        for (Index i = 0; i < block.count; ++i) {
-          const double size = std::max(std::abs(X[j][i]), std::abs(X[j ^ pair][i]));
-          if (!(size > 0)) continue;
-          logs[part][j] += block[B::kWeight][i] * std::ilogb(size);
-          counts[part][j] += block[B::kWeight][i];
-        }
-      }
-    });
-    for (Index k = 1; k < logs.rows; ++k) {
-      add_multiple(logs[0], 1, logs[k], p);
-      add_multiple(counts[0], 1, counts[k], p);
-    }
+    pass.each_whitened<double>(
+        rows, {}, [&](Index part, const Block<double>& block, auto X, const double*) {
+          for (Index j = 0; j < p; ++j) {
+            for (Index i = 0; i < block.count; ++i) {
+              const double size = std::max(std::abs(X[j][i]), std::abs(X[j ^ pair][i]));
+              if (!(size > 0)) continue;
+              logs[part][j] += block[kWeight][i] * std::ilogb(size);
+              counts[part][j] += block[kWeight][i];
+            }
+          }
+        });
+    add_up_rows(logs);
+    add_up_rows(counts);
     for (Index j = 0; j < p; ++j)
       W[j][j] = counts[0][j] > 0 ? std::exp2(-logs[0][j] / counts[0][j]) : 1;
     for (Index j = 0; j < p; ++j) variances[0][j] = 1 / (W[j][j] * W[j][j]);
@@ -190,18 +189,15 @@ class Problem {
 
   // A centre that is rounded to 32 bits would leave such a column its rounding error.
   bool has_constant_column() const {
-    if (settings.centre == Centre::kGiven || settings.rank != 0) return false;
+    if (settings.location == Location::kNone || settings.rank != 0) return false;
     const Matrix varies = rows.samples.varying_columns(0);
     return dot(varies, varies) < dimension();
   }
 
-  template <class Family>
-  void run(const Matrix& W, const Family& family, const Request& request, bool rough) {
-    if (rough) {
-      pass.run<float>(rows, W, family, request);
-    } else {
-      pass.run<double>(rows, W, family, request);
-    }
+  template <class Weights>
+  void run(const Matrix& W, const Weights& family, const Wanted& wanted, bool rough) {
+    if (rough) return pass.run<float>(rows, W, family, wanted);
+    pass.run<double>(rows, W, family, wanted);
   }
 
   // Calls visit(k, share) for each count of observed entries.
@@ -216,7 +212,7 @@ class Problem {
   double losses(double nu) const {
     const Totals& totals = pass.totals;
     if (is_tyler()) return totals.k_logs;
-    if (settings.family == Kind::kHuber) return (totals.summed + huber.c * totals.logs) / huber.b;
+    if (settings.family == Family::kHuber) return (totals.summed + huber.c * totals.logs) / huber.b;
     double constant = 0;  // That of the t density, less that of the normal one.
     over_counts([&](double k, double share) {
       const double rests = stirling_rest(nu / 2) - stirling_rest((nu + k) / 2);
@@ -234,22 +230,23 @@ class Problem {
     mirror(point.T);
   }
 
-  double ridge() const { return rho * rows.gain * rows.gain / multiplicity(); }
+  double ridge() const { return shrinkage * rows.gain * rows.gain / multiplicity(); }
 
   void shrink(Point& point) {
     Matrix& T = point.T;
-    T.scale(1 - rho);
+    T.scale(1 - shrinkage);
     if (!is_tyler()) {  // Ollila and Tyler
       gram(point.W, scratch_, rows.team);
       T.add(ridge(), scratch_);
-      point.f = (1 - rho) * point.f + rho * log_det(point.W) + ridge() * trace(scratch_);
+      point.f =
+          (1 - shrinkage) * point.f + shrinkage * log_det(point.W) + ridge() * trace(scratch_);
       return;
     }
     invert_lower(point.W, L_);  // Chen, Wiesel and Hero
     lower_times(L_, T, scratch_, squares_, rows.team);
-    const double trace_Q = dot(L_, L_), trace_A = dot(scratch_, L_) + rho * trace_Q;
+    const double trace_Q = dot(L_, L_), trace_A = dot(scratch_, L_) + shrinkage * trace_Q;
     gram(point.W, scratch_, rows.team);
-    T.add(rho * trace_Q / dimension(), scratch_);
+    T.add(shrinkage * trace_Q / dimension(), scratch_);
     T.scale(trace_Q / trace_A);
   }
 
@@ -275,12 +272,13 @@ class Problem {
       B -= share * std::log1p(k / nu);
     });
     const double slope = A - B;
-    B = std::max(B, 1e-3 * A);
+    B = std::max(B, shared::LEAST_SCORE * A);
     const double k = dimension(), of_B = nu / (nu + k) * totals.summed / totals.weight / B;
     const double move =
         std::log(A / B) / std::max(1 + nu / (nu + k) - of_B, (k + 4) / (nu + k + 4));
-    point.r[rows.p + 1][0] = std::min(std::clamp(move, -1.0, 1.0), std::log(kLargestDf / nu));
-    const bool capped = nu >= kLargestDf && A > B;
+    point.r[rows.p + 1][0] =
+        std::min(std::clamp(move, -1.0, 1.0), std::log(shared::LARGEST_DF / nu));
+    const bool capped = nu >= shared::LARGEST_DF && A > B;
     point.other_residual = larger(point.other_residual, capped ? 0 : nu * std::abs(slope));
   }
 

@@ -20,14 +20,14 @@ class MiddleLength {
 
   // Returns the root mean square of the lower and the upper median.
   double find() {
-    const double slack = 8 * problem_.settings.eps;
+    const double slack = shared::MIDDLE_SLACK * problem_.settings.eps;
     const double low = quantile(0.5 - slack), high = quantile(0.5 + slack);
     return high > 0 ? std::hypot(low, high) / M_SQRT2 : 1;
   }
 
  private:
-  using Entry = std::pair<double, double>;  // A length and its weight.
-  static constexpr Index kHeld = 1 << 18, kBins = 1 << 16;
+  using Entry = std::pair<double, double>;                  // A length and its weight.
+  static constexpr Index kHeld = 1 << 18, kBins = 1 << 16;  // 4 MB, and 1 MB for each part.
 
   // Positive numbers are ordered as their bits are.
   static std::uint64_t bits(double value) {
@@ -38,14 +38,13 @@ class MiddleLength {
 
   template <class Visit>
   void each_length(const Visit& visit) {
-    using B = Block<double>;
     problem_.pass.each_whitened<double>(
-        problem_.rows, W_, [&](Index part, const B& block, auto, const double* d) {
+        problem_.rows, W_, [&](Index part, const Block<double>& block, auto, const double* d) {
           for (Index i = 0; i < block.count; ++i) {
-            if (!(d[i] > 0 && block[B::kWeight][i] > 0)) continue;
+            if (!(d[i] > 0 && block[kWeight][i] > 0)) continue;
             const double unit =
-                block[B::kScale][i] * expected_[0][static_cast<Index>(block[B::kObserved][i])];
-            visit(part, std::sqrt(d[i]) / unit, block[B::kWeight][i]);
+                block[kScale][i] * expected_[0][static_cast<Index>(block[kObserved][i])];
+            visit(part, std::sqrt(d[i]) / unit, block[kWeight][i]);
           }
         });
   }
@@ -67,7 +66,7 @@ class MiddleLength {
         bin[0] += w;
         bin[1] += 1;
       });
-      for (Index k = 1; k < parts; ++k) add_multiple(bins[0], 1, bins[k], 2 * kBins);
+      add_up_rows(bins);
       for (Index k = 0; shift == 64 && k < kBins; ++k) total_ += bins[0][2 * k];
       Index chosen = 0;
       double before = below_;
@@ -117,10 +116,10 @@ class MiddleLength {
 
 // Returns the s for which Q / s^2 has the scale asked for. `own` gives the family's own scale.
 inline double size_of(Problem& problem, const Estimate& estimate, double own) {
-  switch (problem.settings.scale) {
-    case Scale::kTrace: return std::sqrt(dot(estimate.L, estimate.L) / problem.dimension());
-    case Scale::kDet: return std::exp(log_det(estimate.W) / (2 * problem.dimension()));
-    case Scale::kGaussian: return problem.rows.gain / MiddleLength(problem, estimate.W).find();
+  switch (problem.settings.normalize) {
+    case Normalize::kTrace: return std::sqrt(dot(estimate.L, estimate.L) / problem.dimension());
+    case Normalize::kDet: return std::exp(log_det(estimate.W) / (2 * problem.dimension()));
+    case Normalize::kGaussian: return problem.rows.gain / MiddleLength(problem, estimate.W).find();
     default: return own;
   }
 }

@@ -15,7 +15,7 @@ namespace span {
 // Returns the orthonormal basis of a projector's range that takes the coordinates in order.
 inline Span echelon(const Matrix& projector, bool complex) {
   const Index p = projector.rows;
-  const double least = (complex ? 0.5 : 0.25) / static_cast<double>(p);
+  const double least = (complex ? 2 : 1) * shared::LEAST_PIVOT / static_cast<double>(p);
   Span out{Matrix(p, p), {}};
   Index& count = out.basis.rows = 0;
   for (Index j = 0; j < p; ++j) {
@@ -36,8 +36,7 @@ inline void orthonormalize(Matrix& rows, bool complex) {
     Matrix overlaps, root;
     gram(rows, overlaps);
     if (again == 0) raise_diagonal(overlaps);
-    root.identity(rows.rows);
-    whiten(overlaps, root);
+    inverse_factor(overlaps, root);
     rows = root * rows;
   }
   if (complex) make_circular(rows);
@@ -55,10 +54,10 @@ inline Matrix projector(const Matrix& V, Index first) {
 
 // Returns the Gram matrix of the mapped rows at unit length. Its trace is p.
 inline Matrix unit_gram(Problem& problem, const Matrix& map, bool circular = true) {
-  Request request;
-  request.circular = circular;
+  Wanted wanted;
+  wanted.circular = circular;
   problem.rows.set_map(map);
-  problem.pass.run<double>(problem.rows, {}, Tyler{}, request);
+  problem.pass.run<double>(problem.rows, {}, Tyler{}, wanted);
   problem.pass.M.scale(problem.pass.totals.weight > 0 ? 1 / problem.pass.totals.weight : 0);
   return problem.pass.M;
 }
@@ -78,7 +77,7 @@ inline Matrix balance(Problem& problem, const Matrix& map, Matrix& units) {
   const double reach =
       rows.gain * std::exp(-totals.logs / totals.weight / 2) * std::sqrt(problem.dimension());
   for (Index j = 0; j < rows.p; ++j) {
-    const double* mu = rows.mu[0];
+    const double* mu = rows.location[0];
     const double offset =
         units[0][j] * reach * (rows.complex() ? std::hypot(mu[j], mu[j ^ 1]) / M_SQRT2 : mu[j]);
     const double size = std::hypot(std::sqrt(G[j][j]), offset);
@@ -105,8 +104,7 @@ inline Matrix null_projector(Problem& problem, const Matrix& scaling, double lev
   }
   G.add_diagonal(level * level);
   raise_diagonal(G);
-  root.identity(V.rows);
-  whiten(G, root);
+  inverse_factor(G, root);
   root.scale(level);
   gram(transposed(root * V), G);  // Its eigenvalues are level^2 / (sigma^2 + level^2).
   const Matrix values = eigenvectors(G);
@@ -118,13 +116,13 @@ inline Matrix null_projector(Problem& problem, const Matrix& scaling, double lev
 inline Matrix of_rows(Problem& problem) {
   const Index p = problem.rows.p;
   const bool complex = problem.rows.complex();
-  const double eps = problem.settings.stored_eps;
-  const double level = std::min(4 * std::pow(eps, 0.75), std::max(2 * eps, 3e-5));
+  const double eps = problem.settings.stored_eps, level = problem.settings.rounding_level;
   Matrix units = problem.rows.samples.varying_columns(2 * eps), root;
   Matrix G = balance(problem, {}, units);
-  root.identity(p);
-  whiten(G, root);
-  if (dot(root, root) < std::min(1e12, 0.01 / (level * level))) return {};
+  inverse_factor(G, root);
+  // No direction is near the level, or near the sqrt(eps) below which a Gram matrix is blind.
+  constexpr double kClearOfLevel = 0.01, kTrusted = 1e12;
+  if (dot(root, root) < std::min(kTrusted, kClearOfLevel / (level * level))) return {};
 
   balance(problem, diagonal(units), units);
   Matrix nulls = echelon(null_projector(problem, diagonal(units), level), complex).basis;
@@ -148,7 +146,7 @@ inline Matrix of_rows(Problem& problem) {
 // Maps the problem's rows into their span. Returns false if that is a single point.
 inline bool restrict_to_span(Problem& problem, Span& out) {
   Rows& rows = problem.rows;
-  const Index p = rows.p, wanted = problem.settings.rank * (rows.complex() ? 2 : 1);
+  const Index p = rows.p, wanted = problem.settings.rank * rows.multiplicity();
   rows.prepare(true);
   Matrix projector;
   if (wanted < 0) {

@@ -8,19 +8,20 @@ namespace tyler {
 // Solves Tyler's problem for the columns of N with these weights, and returns their distances.
 inline Matrix twin_distances(const Matrix& N, const Matrix& weights, const Problem& parent);
 
-class WeightsForm {
+class WeightsSpace {
  public:
-  explicit WeightsForm(Problem& problem) : problem_(problem) {}
+  explicit WeightsSpace(Problem& problem) : problem_(problem) {}
 
-  void start(Point& point, bool cold, double /*target*/) {
+  void start(Point& point, bool cold, double /*tol*/) {
     gather();
     point.t.zeros(1, X_.cols);
     measure(point);
     point.linked = cold;
     point.residual += 1;
     if (!cold) certify(point);
-    const Index n = X_.cols, p = X_.rows / (problem_.rows.complex() ? 2 : 1);
-    aimed_ = cold && p >= 64 && n > p && 3 * (n - p) <= p && aim_by_twin(point, n - p);
+    const Index n = X_.cols, p = X_.rows / problem_.rows.multiplicity();
+    const bool pays = p >= shared::TWIN_COLUMNS && n > p && shared::TWIN_RATIO * (n - p) <= p;
+    aimed_ = cold && pays && aim_by_twin(point, n - p);
   }
 
   // Tells whether the first move is known, and is not Tyler's step.
@@ -45,9 +46,9 @@ class WeightsForm {
     extra = next.t;
     extra.add(-1, old.t);
     remove_mean(extra);
-    // From weights that W whitens, a move of this range leaves M's condition below 25.
     const auto [low, high] = std::minmax_element(extra[0], extra[0] + n);
-    const bool mild = !plain && *high - *low < 3 && std::abs(deficit) < 0.1;
+    const bool mild =
+        !plain && *high - *low < shared::MILD_RANGE && std::abs(deficit) < shared::MILD_DEFICIT;
     const bool raised = !mild && raise_diagonal(M);
     next.W = old.W;
     whiten(M, next.W);
@@ -78,17 +79,16 @@ class WeightsForm {
  private:
   // Copies the rows at unit length. With n near p they take no more room than a few matrices.
   void gather() {
-    using B = Block<double>;
     Rows& rows = problem_.rows;
     X_.zeros(rows.p, rows.samples.n);
     c_.zeros(1, rows.samples.n);
     const double factor = problem_.dimension() / problem_.multiplicity() / problem_.census.weight;
     problem_.pass.each_whitened<double>(
-        rows, {}, [&](Index, const B& block, Panel<const double> X, const double* d) {
+        rows, {}, [&](Index, const Block<double>& block, Panel<const double> X, const double* d) {
           Matrix inverse(1, block.width);
           for (Index i = 0; i < block.count; ++i) {
             inverse[0][i] = d[i] > 0 ? 1 / std::sqrt(d[i]) : 0;
-            c_[0][block.first + i] = d[i] > 0 ? factor * block[B::kWeight][i] : 0;
+            c_[0][block.first + i] = d[i] > 0 ? factor * block[kWeight][i] : 0;
           }
           scale_columns(X, inverse[0], panel(X_).from(block.first), rows.p, block.count);
         });
@@ -119,7 +119,7 @@ class WeightsForm {
       const double excess = point.t[0][i] + log_d, growth = std::expm1(excess);
       // logit(c) - logit(leverage) is the exact minimiser in one coordinate.
       const double odds = c < 1 ? 1 - c * growth / (1 - c) : 1;
-      point.r[0][i] = std::log(std::max(odds, 1.5e-8)) - excess;
+      point.r[0][i] = std::log(std::max(odds, kLeastRatio)) - excess;
       point.residual = std::max(point.residual, std::abs(growth) / (1 + growth));
       logs += c * log_d;
     }
@@ -137,9 +137,8 @@ class WeightsForm {
   // The twin's rows span the linear relations among ours; _solvers/dual.py has the reasoning.
   bool aim_by_twin(Point& point, Index relations) {
     const Index n = X_.cols;
-    const bool complex = problem_.rows.complex();
-    Matrix N((complex ? 2 : 1) * relations, n), weights(1, n);
-    std::uint64_t state = 0;
+    Matrix N(problem_.rows.multiplicity() * relations, n), weights(1, n);
+    std::uint64_t state = 0;  // Knuth's generator. Any matrix in general position will do.
     for (Index j = 0; j < N.rows; ++j) {
       for (Index i = 0; i < n; ++i) {
         state = state * 6364136223846793005ULL + 1442695040888963407ULL;
@@ -155,7 +154,7 @@ class WeightsForm {
     U.resize(X_.rows, n);
     scale_columns(reading(point.Z), factors_[0], panel(U), U.rows, U.stride);
     Matrix overlap = transposed(U * transposed(N));
-    if (complex) make_circular(overlap);
+    if (problem_.rows.complex()) make_circular(overlap);
     N.add(-problem_.multiplicity(), overlap * U);
     Matrix t = twin_distances(N, weights, problem_);
     for (Index i = 0; i < n; ++i) t[0][i] = c_[0][i] > 0 ? std::log(t[0][i] / weights[0][i]) : 0;

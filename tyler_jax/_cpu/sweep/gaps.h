@@ -54,8 +54,7 @@ class Filler {
     for (Index a = 0; a < m; ++a) {
       for (Index b = 0; b < m; ++b) block_[a][b] = A[missing[a]][missing[b]];
     }
-    root_.identity(m);
-    whiten(block_, root_);
+    inverse_factor(block_, root_);
   }
 
   std::vector<Index> pattern_;

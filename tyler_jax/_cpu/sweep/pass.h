@@ -31,7 +31,7 @@ struct Totals {
   }
 };
 
-struct Request {
+struct Wanted {
   bool pull = false, census = false, lengths = false;
   bool logs = true;
   bool circular = true;  // Whether complex data gets its complex Gram matrix.
@@ -41,7 +41,7 @@ struct Request {
 // Writes the squared whitened lengths of a block's rows, as they were before their scaling.
 template <class T>
 void write_distances(const Block<T>& block, const T* d, const View to) {
-  const T* s = block[Block<T>::kScale];
+  const T* s = block[kScale];
   for (Index i = 0; i < block.count; ++i)
     to.set(s[i] == 1 ? d[i] : d[i] / s[i] / s[i], 0, block.first + i);
 }
@@ -54,9 +54,9 @@ class Pass {
   Matrix covariance;  // With gaps: the sum of the conditional covariances, not whitened.
 
   // An empty W is the identity. W applies to the rows as they are packed, with their gain.
-  template <class T, class Family>
-  void run(Rows& rows, const Matrix& W, const Family& family, const Request& request) {
-    const Index p = rows.p, size = p + (request.pull ? 1 : 0);
+  template <class T, class Weights>
+  void run(Rows& rows, const Matrix& W, const Weights& family, const Wanted& wanted) {
+    const Index p = rows.p, size = p + (wanted.pull ? 1 : 0);
     work_.resize(rows.parts.size());
     for (Work& work : work_) {
       work.G.rows = 0;
@@ -64,9 +64,9 @@ class Pass {
     }
     each_whitened<T>(rows, W, [&](Index part, const Block<T>& block, Panel<const T> Z, const T* d) {
       if (work_[part].G.empty()) work_[part].G.zeros(size, size);  // In its own thread's cache.
-      add_block(rows, block, Z, d, family, request, work_[part]);
+      add_block(rows, block, Z, d, family, wanted, work_[part]);
     });
-    collect(rows, request);
+    collect(rows, wanted);
   }
 
   // Calls visit(part, block, Z, d) for each block.
@@ -81,7 +81,7 @@ class Pass {
       auto& Z = std::get<Array2<T>>(work_[part].Z);
       Z.resize(p + kScratch, block.width);
       if (W.empty()) {
-        visit(part, block, block.X(), block[Block<T>::kSquares]);
+        visit(part, block, block.X(), block[kSquares]);
       } else {
         whiten_panel(whitener, block.X(), panel(Z), p, block.width, Z[p + kD]);
         visit(part, block, reading(Z), static_cast<const T*>(Z[p + kD]));
@@ -91,7 +91,7 @@ class Pass {
 
  private:
   // The rows of a panel after its p coordinates. The first makes the Gram matrix hold the pull.
-  enum Scratch : std::uint8_t { kPull, kD, kFactor, kLogged, kWeight, kScratch };
+  enum Scratch : std::uint8_t { kPull, kD, kFactor, kLogged, kCounted, kScratch };
 
   struct alignas(64) Work {
     Totals totals;
@@ -115,37 +115,37 @@ class Pass {
     }
   }
 
-  template <class T, class Family>
+  template <class T, class Weights>
   static void add_block(const Rows& rows, const Block<T>& block, Panel<const T> whitened,
-                        const T* distances, const Family& family, const Request& request,
+                        const T* distances, const Weights& family, const Wanted& wanted,
                         Work& work) {
-    using B = Block<T>;
     using V = Vec<T>;
-    constexpr bool kPlain = std::is_same_v<Family, Tyler>;
+    constexpr bool kPlain = std::is_same_v<Weights, Tyler>;
     const Index p = rows.p, width = block.width;
     const Panel<T> Z = panel(std::get<Array2<T>>(work.Z));
-    const T *weights = block[B::kWeight], *scales = block[B::kScale], *counts = block[B::kObserved];
+    const T *weights = block[kWeight], *scales = block[kScale], *counts = block[kObserved];
     const bool equal = rows.samples.equal_weights, gaps = rows.has_gaps();
     // One observed entry has a sign and no direction, so it cannot pull a centre of directions.
-    const T fewest = gaps && Family::kDropsCentre ? (rows.complex() ? 2 : 1) : 0;
+    const T fewest = gaps && Weights::kDropsCentre ? rows.multiplicity() : 0;
     // Only the start of a family that keeps short rows short meets a d whose reciprocal overflows.
-    const V tiny = splat<T>(1e6 * std::numeric_limits<T>::min());
+    constexpr double kLargestCount = 1e6;  // k / d must be finite for any k.
+    const V tiny = splat<T>(kLargestCount * std::numeric_limits<T>::min());
     V all{}, weight{}, u{}, v{}, summed{};
     for (Index i = 0; i < width; i += kLanes<T>) {
       V w = load(weights + i), d = load(distances + i);
       const V s = load(scales + i), k = load(counts + i);
-      if constexpr (Family::kDropsCentre) {
+      if constexpr (Weights::kDropsCentre) {
         all += w;
         w = d < tiny ? V{} : w;
         d = d < tiny ? splat<T>(1) : d;
       }
       const Terms<V> terms = family.template terms<T>(d, s, k);
       V root_w = equal ? w : root(w);
-      if constexpr (std::is_same_v<Family, Distance>) root_w = k > fewest ? root_w : V{};
+      if constexpr (std::is_same_v<Weights, Distance>) root_w = k > fewest ? root_w : V{};
       const V factor = root_w * terms.root_u;
       store(Z[p + kFactor] + i, factor);
       store(Z[p + kLogged] + i, terms.logged);
-      store(Z[p + kWeight] + i, w);
+      store(Z[p + kCounted] + i, w);
       weight += w;
       if constexpr (!kPlain) {
         const V pull = k > fewest ? root_w * terms.v_over_root_u : V{};
@@ -158,17 +158,16 @@ class Pass {
     Totals& totals = work.totals;
     totals.weight += sum<T>(weight);
     if constexpr (!kPlain) {
-      if constexpr (Family::kDropsCentre) totals.at_centre += sum<T>(all - weight);
+      if constexpr (Weights::kDropsCentre) totals.at_centre += sum<T>(all - weight);
       totals.u += sum<T>(u);
       totals.v += sum<T>(v);
       totals.summed += sum<T>(summed);
     }
-    if (request.census) take_census(Z[p + kWeight], distances, width, totals);
-    if (request.distances) write_distances(block, distances, request.distances);
+    if (wanted.census) take_census(Z[p + kCounted], distances, width, totals);
+    if (wanted.distances) write_distances(block, distances, wanted.distances);
     scale_columns(whitened, Z[p + kFactor], Z, p, width);
     add_gram(reading(Z), width, work.G);
-    if (request.logs)
-      add_logs(rows, block, Z[p + kLogged], Z[p + kWeight], request.lengths, totals);
+    if (wanted.logs) add_logs(rows, block, Z[p + kLogged], Z[p + kCounted], wanted.lengths, totals);
   }
 
   template <class T>
@@ -179,14 +178,14 @@ class Pass {
     double logs = weighted_logs(logged, w, width, common);
     totals.logs += logs - block.log_scales;
     if (rows.has_gaps()) {
-      for (Index i = 0; i < width; ++i) w[i] *= block[Block<T>::kObserved][i];
+      for (Index i = 0; i < width; ++i) w[i] *= block[kObserved][i];
       common = 0;
       k = 1;
       logs = weighted_logs(logged, w, width, common);
     }
     totals.k_logs += k * logs - block.k_log_scales;
     if (!lengths) return;
-    const double of_lengths = weighted_logs(block[Block<T>::kSquares], w, width, common);
+    const double of_lengths = weighted_logs(block[kSquares], w, width, common);
     totals.k_log_lengths += k * of_lengths - block.k_log_scales;
   }
 
@@ -206,7 +205,7 @@ class Pass {
     }
   }
 
-  void collect(const Rows& rows, const Request& request) {
+  void collect(const Rows& rows, const Wanted& wanted) {
     const Index p = rows.p;
     Matrix& G = work_[0].G;
     totals = work_[0].totals;
@@ -214,7 +213,7 @@ class Pass {
       totals.add(work_[k].totals);
       G.add(1, work_[k].G);
     }
-    if (request.pull) {
+    if (wanted.pull) {
       M.zeros(p, p);
       pull.zeros(1, p);
       for (Index i = 0; i < p; ++i) {
@@ -225,7 +224,7 @@ class Pass {
       M.swap(G);
     }
     mirror(M);
-    if (rows.complex() && request.circular) make_circular(M);
+    if (rows.complex() && wanted.circular) make_circular(M);
     if (rows.precision.empty()) return;
     covariance.zeros(p, p);
     for (const Part& part : rows.parts) {

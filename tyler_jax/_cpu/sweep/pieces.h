@@ -1,8 +1,7 @@
-// Pieces of a solve, for the JAX program and for `Result`. A whitener comes in the place of `init`.
+// Pieces of a solve, for the JAX program and for `Result`.
 #pragma once
 
 #include "sweep/pass.h"
-#include "base/views.h"
 
 namespace tyler {
 
@@ -11,7 +10,7 @@ class Pieces {
   Pieces(const Settings& settings, const Team& team) : team_(team), settings_(settings) {}
 
   void run(const Member& member) {
-    if (member[kInit]) read_matrix(member[kInit], W_);
+    if (member.in.whitener) read_matrix(member.in.whitener, W_);
     if (settings_.operation == Operation::kWhiten) return factor(member);
     rows_.open(member, settings_, team_);
     if (settings_.operation == Operation::kPass) return one_pass(member);
@@ -21,34 +20,34 @@ class Pieces {
  private:
   // inv(chol(X)) W, or without a whitener the inverse of the lower-triangular X.
   void factor(const Member& member) {
-    read_matrix(member[kX], M_);
-    if (member[kInit]) {
+    read_matrix(member.in.X, M_);
+    if (member.in.whitener) {
       whiten(M_, W_);
     } else {
       invert_lower(M_, W_);
     }
-    if (member[kX].complex) make_circular_lower(W_);
-    write(W_, member[kWhitener], false);
+    if (member.in.X.complex) make_circular_lower(W_);
+    write(W_, member.out.whitener, false);
   }
 
   // The sums of c z z' / d and of c log d, and each d, for unit rows and their weights c.
   void one_pass(const Member& member) {
-    Request request;
-    request.distances = member[kDistances];
-    pass_.run<double>(rows_, W_, Tyler{}, request);
+    Wanted wanted;
+    wanted.distances = member.out.distances;
+    pass_.run<double>(rows_, W_, Tyler{}, wanted);
     const double factor = rows_.valid() ? rows_.samples.largest_weight : kNaN;
-    pass_.M.scale(factor / static_cast<double>(member[kX].cols));
-    write(pass_.M, member[kGram], true);
-    member[kF].set(factor * pass_.totals.logs);
+    pass_.M.scale(factor / static_cast<double>(member.in.X.cols));
+    write(pass_.M, member.out.gram, true);
+    member.out.f.set(factor * pass_.totals.logs);
   }
 
   // The status tells whether all rows were finite and of ordinary length.
   void distances(const Member& member) {
-    using B = Block<double>;
-    pass_.each_whitened<double>(rows_, W_, [&](Index, const B& block, auto, const double* d) {
-      write_distances(block, d, member[kDistances]);
-    });
-    member[kStatus].set(rows_.valid() && !rows_.too_wide() ? kConverged : kInvalidInput);
+    pass_.each_whitened<double>(rows_, W_,
+                                [&](Index, const Block<double>& block, auto, const double* d) {
+                                  write_distances(block, d, member.out.distances);
+                                });
+    member.out.status.set(rows_.valid() && !rows_.too_wide() ? kConverged : kInvalidInput);
   }
 
   Team team_;

@@ -9,11 +9,17 @@
 
 namespace tyler {
 
+constexpr Index kFewRows = 63;  // Their median is that of the bulk, unless half are outliers.
+
+// Counts multiply-adds. Weighing a row costs about as much as eight more columns.
+constexpr Index work_of_a_pass(Index n, Index p) { return n * p * (p + 8); }
+
+// The rows of a block after its p coordinates.
+enum Extra : std::uint8_t { kWeight, kSquares, kScale, kObserved, kExtras };
+
 // Samples first, ..., first + count - 1. The columns up to `width` have weight 0.
 template <class T>
 struct Block {
-  enum Extra : std::uint8_t { kWeight, kSquares, kScale, kObserved, kExtras };
-
   Index first = 0, count = 0, width = 0, p = 0;
   double log_scales = 0, k_log_scales = 0;  // The sums of w log s^2 and of w k log s^2.
   std::uint64_t version = 0;
@@ -41,36 +47,37 @@ class Rows {
   Index block_size = 0, blocks = 0;
   std::vector<Part> parts;
   Team team;
-  double gain = 1;   // A power of two that multiplies all rows, to bring them near length 1.
-  Matrix mu, map;    // Rows are centred on mu. Then `map`, if there is one, multiplies them.
-  Matrix precision;  // Fills the gaps. If empty they stay 0.
+  double gain = 1;       // A power of two that multiplies all rows, to bring them near length 1.
+  Matrix location, map;  // Rows are centred on the first, then multiplied by `map`, if any.
+  Matrix precision;      // Fills the gaps. If empty they stay 0.
 
   void open(const Member& member, const Settings& settings, const Team& workers) {
     team = workers;
-    samples.open(member[kX], member[kWeights], settings.gaps, team);
-    narrow_ = settings.eps > kEpsilon<double> && samples.X.type == Type::kF64;
-    estimated_ = settings.centre != Centre::kGiven || settings.operation == Operation::kMedian;
+    samples.open(member.in.X, member.in.weights, settings.nan_policy, team);
+    narrow_ = settings.in_32_bits() && samples.X.type == Type::kF64;
+    estimated_ = settings.location != Location::kNone;
     p = samples.p;
     map.rows = precision.rows = 0;
-    mu.zeros(1, p);
-    for (Index j = 0; member[kLocation] && j < p; ++j) {
-      mu[0][j] = member[kLocation].get(0, j);
-      samples.valid &= std::isfinite(mu[0][j]);
+    location.zeros(1, p);
+    for (Index j = 0; member.in.location && j < p; ++j) {
+      location[0][j] = member.in.location.get(0, j);
+      samples.valid &= std::isfinite(location[0][j]);
     }
     gain = 1;
     by_direction_ = true;
     ++version_;
     if (samples.n != planned_n_ || p != planned_p_) plan();
     clear_flags();
-    keeps_ = settings.operation == Operation::kSolve && samples.n * p <= 1'000'000 && !has_gaps();
+    keeps_ = settings.operation == Operation::kSolve && samples.n * p <= kKept && !has_gaps();
   }
 
   void clear_flags() {
     for (Part& part : parts) part.invalid = part.too_wide = false;
   }
 
-  bool has_gaps() const { return samples.gaps == Gaps::kMarginalize; }
+  bool has_gaps() const { return samples.nan_policy == NanPolicy::kMarginalize; }
   bool complex() const { return samples.X.complex; }
+  int multiplicity() const { return complex() ? 2 : 1; }
   bool valid() const {
     const auto invalid = [](const Part& part) { return part.invalid; };
     return samples.valid && std::none_of(parts.begin(), parts.end(), invalid);
@@ -79,12 +86,12 @@ class Rows {
     return std::any_of(parts.begin(), parts.end(), [](const Part& part) { return part.too_wide; });
   }
 
-  // A row's scale is capped at 1e100, which is exact enough beside an estimate of this size.
-  bool resolves(double size) const { return !too_wide() || (size > 1e-85 && size < 1e85); }
+  // Tells whether rows whose scale was capped are exact enough beside an estimate of this size.
+  bool resolves(double size) const { return !too_wide() || within(size, kResolved); }
 
   void set_centre(const Matrix& centre) {
-    if (std::equal(mu[0], mu[0] + mu.cols, centre[0])) return;
-    mu = centre;
+    if (std::equal(location[0], location[0] + location.cols, centre[0])) return;
+    location = centre;
     ++version_;
   }
   void set_map(const Matrix& new_map) {
@@ -99,9 +106,8 @@ class Rows {
   void prepare(bool by_direction, bool absolute = false) {
     const double old_gain = gain;
     double size = typical_size<3>();
-    if (size < 1e-30 || size > 1e30) size = typical_size<63>();  // Such a gain loses ordinary rows.
-    const bool fine = size == 0 || (size > 1e-3 && size < 1e3);
-    gain = fine ? 1 : std::ldexp(1.0, -std::clamp(std::ilogb(size), absolute ? 0 : -1000, 1000));
+    if (!within(size, kSuspect)) size = typical_size<kFewRows>();
+    gain = size == 0 || within(size, kNearOne) || (absolute && size < 1) ? 1 : normalizer(size);
     if (std::exchange(by_direction_, by_direction) != by_direction || gain != old_gain) ++version_;
   }
 
@@ -118,7 +124,7 @@ class Rows {
       const Index begin = count == 1 ? 0 : k * blocks / count;
       const Index end = count == 1 ? blocks : (k + 1) * blocks / count;
       for (Index b = begin; b < end; ++b) {
-        if (blocks > 8 || p > 64) team.check();
+        if (blocks > kQuickBlocks || p > kQuickColumns) team.check();
         Block<T>& block = keeps_ ? kept[b] : std::get<Block<T>>(part.block);
         if (!keeps_ || block.version != version_) pack(b, block, part);
         visit(k, std::as_const(block));
@@ -128,17 +134,43 @@ class Rows {
   }
 
  private:
+  // Squared lengths within this factor of 1 can be whitened and multiplied without overflow.
+  template <class T>
+  static constexpr double kOrdinary = sizeof(T) == 4 ? 1e16 : 1e100;
+  // A row is rescaled if its largest entry is beyond this factor, whose square is well within that.
+  template <class T>
+  static constexpr double kReach = sizeof(T) == 4 ? 1e7 : 1e40;
+  // A row's scale is capped, so that its square is finite. 15 digits inside, the cap cannot show.
+  static constexpr double kLargestScale = 1e100, kResolved = 1e85;
+  static constexpr int kLargestExponent = 1000;  // The powers of two up to here are normal.
+  // Sizes near 1 need no gain. A suspect one may be an outlier's, and would lose the ordinary rows.
+  static constexpr double kNearOne = 1e3, kSuspect = 1e30;
+  static constexpr Index kKept = 1'000'000;  // Up to 8 MB, the packed rows are kept between passes.
+  static constexpr Index kQuickBlocks = 8, kQuickColumns = 64;  // Too quick to look for Ctrl-C.
+  // A block and its whitened copy fit the second cache. BLAS blocks for itself, and wants more.
+  static constexpr Index kBlockRows = 384, kWideColumns = 96, kWideRows = 192, kBlasRows = 768;
+  // A part has enough work for a thread, and enough rows a column to dwarf its own p x p sum.
+  static constexpr Index kPartWork = 500'000, kPartRows = 4;
+
+  static bool within(double x, double factor) { return x > 1 / factor && x < factor; }
+  // Returns the power of two that brings a size near 1.
+  static double normalizer(double size) {
+    return std::ldexp(1.0, -std::clamp(std::ilogb(size), -kLargestExponent, kLargestExponent));
+  }
+
   // Returns the median size of some rows from all over the samples.
   template <Index Count>
   double typical_size() const {
+    constexpr Index kPrime = 7919, kTries = 64;  // To break any period, and to pass empty rows.
     std::array<double, Count> sizes{};
     for (Index k = 0; k < Count; ++k) {
-      const Index first = (k * samples.n / 3 + k / 3 * 7919) % samples.n;
-      for (Index place = first; place < std::min(first + 64, samples.n) && sizes[k] == 0; ++place) {
+      const Index first = (k * samples.n / 3 + k / 3 * kPrime) % samples.n;
+      for (Index place = first; place < std::min(first + kTries, samples.n) && sizes[k] == 0;
+           ++place) {
         const Index i = samples.row_at(place);
         if (!(samples.weight(i) > 0)) continue;
         for (Index j = 0; j < samples.p; ++j) {
-          sizes[k] = std::max(sizes[k], std::abs(samples.X.get(i, j) - mu[0][j]));
+          sizes[k] = std::max(sizes[k], std::abs(samples.X.get(i, j) - location[0][j]));
         }
       }
     }
@@ -150,43 +182,43 @@ class Rows {
     static const Index cores = std::max(1U, std::thread::hardware_concurrency());
     const Index n = planned_n_ = samples.n;
     planned_p_ = p;
-    const Index longest = p > blas::kLarge ? 768 : p > 96 ? 192 : 384;
-    const Index wanted = std::min({n * p * (p + 8) / 500'000, n / (4 * p), 2 * cores});
+    const Index longest = p > blas::kLarge ? kBlasRows : p > kWideColumns ? kWideRows : kBlockRows;
+    const Index wanted =
+        std::min({work_of_a_pass(n, p) / kPartWork, n / (kPartRows * p), 2 * cores});
     const Index count =
         p > blas::kLarge ? 1 : std::max<Index>(1, wanted - (wanted > 1 ? wanted % 2 : 0));
     blocks = round_up((n + longest - 1) / longest, count);
-    block_size = round_up((n + blocks - 1) / blocks, 48);
+    block_size = round_up((n + blocks - 1) / blocks, kTileWidth);
     blocks = (n + block_size - 1) / block_size;
     parts.resize(std::min(count, blocks));
   }
 
   template <class T>
   void pack(Index b, Block<T>& block, Part& part) {
-    using B = Block<T>;
     block.version = 0;
     block.first = b * block_size;
     block.count = std::min(block_size, samples.n - block.first);
     const Index width = block.width = round_up(block.count, kLanes<T>);
     block.p = samples.p;
     block.log_scales = block.k_log_scales = 0;
-    block.data.resize(samples.p + B::kExtras, width);
-    T* w = block[B::kWeight];
+    block.data.resize(samples.p + kExtras, width);
+    T* w = block[kWeight];
     samples.copy_weights(block.first, block.count, w);
     std::fill(w + block.count, w + width, 0);
     for (Index k = 0; k < width; k += kLanes<T>) {
-      store(block[B::kScale] + k, splat<T>(1));
-      store(block[B::kObserved] + k, splat<T>(static_cast<double>(p)));
+      store(block[kScale] + k, splat<T>(1));
+      store(block[kObserved] + k, splat<T>(static_cast<double>(p)));
     }
     with_type(samples.X.type, [&](auto zero) { copy_rows<decltype(zero)>(block); });
 
-    double low = sizeof(T) == 4 ? 1e-16 : 1e-100, high = 1 / low;
+    double low = 1 / kOrdinary<T>, high = kOrdinary<T>;
     if (narrow_ && estimated_)
-      low = std::max(low, dot(mu, mu) * (gain * FLT_EPSILON) * (gain * FLT_EPSILON));
+      low = std::max(low, dot(location, location) * (gain * FLT_EPSILON) * (gain * FLT_EPSILON));
     if (narrow_) {
       low = std::max(low, static_cast<double>(p) * (gain * FLT_MIN) * (gain * FLT_MIN));
       high = std::min(high, (gain * FLT_MAX) * (gain * FLT_MAX));
     }
-    const T* squares = block[B::kSquares];
+    const T* squares = block[kSquares];
     for (Index k = 0; k < width; k += kLanes<T>) {
       const Vec<T> some = load(squares + k);
       if (all_lanes((some > static_cast<T>(low)) & (some < static_cast<T>(high)))) continue;
@@ -207,7 +239,7 @@ class Rows {
     constexpr int kStep = kLanes<double>;
     const View X = samples.X;
     const Panel<T> out = panel(block.data);
-    const double* centre = mu[0];
+    const double* centre = location[0];
     const double factor = gain;
     const Index columns = samples.p, last = block.first + block.count - 1;
     const bool down_columns = std::abs(X.row_stride) < std::abs(X.col_stride);
@@ -228,70 +260,76 @@ class Rows {
         }
       }
     }
-    column_squares(block.X(), columns, block.width, block[Block<T>::kSquares]);
+    column_squares(block.X(), columns, block.width, block[kSquares]);
   }
 
-  // Handles a row that is zero, extreme, incomplete or invalid.
+  // Packs again a row that is zero, extreme, incomplete or invalid.
   template <class T>
   void repair(Block<T>& block, Index i, Part& part) const {
-    using B = Block<T>;
-    const Index columns = samples.p;
-    part.row.resize(1, columns);
+    part.row.zeros(1, samples.p);
     double* x = part.row[0];
-    T& w = block[B::kWeight][i];
-    if (w > 0) {
-      part.row.zeros(1, columns);
-      const bool finite = samples.read_row(samples.row_at(block.first + i), x, part.missing);
-      const bool incomplete = !part.missing.empty();
-      part.invalid |= !finite || (incomplete && samples.gaps == Gaps::kRaise);
-      const auto observed = columns - static_cast<Index>(part.missing.size());
-      if (!finite || observed == 0 || (incomplete && !has_gaps())) w = 0;
-      if (incomplete && w > 0) block[B::kObserved][i] = static_cast<T>(observed);
-    }
+    T& w = block[kWeight][i];
+    if (w > 0 && !read_usable(samples.row_at(block.first + i), part)) w = 0;
     if (!(w > 0)) {
-      for (Index j = 0; j < columns; ++j) block.data[j][i] = 0;
-      block[B::kSquares][i] = 0;
+      for (Index j = 0; j < samples.p; ++j) block.data[j][i] = 0;
+      block[kSquares][i] = 0;
       return;
     }
+    const double size = centre_row(part);
+    block[kObserved][i] -= static_cast<T>(part.missing.size());
+    part.row.scale(rescale(block, i, size, part));
+    block[kSquares][i] = static_cast<T>(dot(part.row, part.row));
+    if (!part.missing.empty() && !precision.empty() && (size > 0 || !by_direction_))
+      part.filler.fill(precision, part.missing, w, x);
+    for (Index j = 0; j < samples.p; ++j) block.data[j][i] = static_cast<T>(x[j]);
+  }
+
+  // Reads a sample into the part's row, and tells whether it counts under `nan_policy`.
+  bool read_usable(Index row, Part& part) const {
+    const bool finite = samples.read_row(row, part.row[0], part.missing);
+    const auto missing = static_cast<Index>(part.missing.size());
+    part.invalid |= !finite || (missing > 0 && samples.nan_policy == NanPolicy::kRaise);
+    return finite && (missing == 0 || (has_gaps() && missing < samples.p));
+  }
+
+  // Centres the part's row, with 0 in its gaps, and returns its largest entry.
+  double centre_row(Part& part) const {
+    double *x = part.row[0], size = 0;
     // A 32-bit centre on a 64-bit row is that row rounded.
     const auto rounds_to = [](double a, double b) {
       return std::isnan(a) || static_cast<float>(a) == b;
     };
-    const bool at_centre = narrow_ && estimated_ && std::equal(x, x + columns, mu[0], rounds_to);
-    for (Index j = 0; j < columns; ++j) x[j] = at_centre ? 0 : x[j] - mu[0][j];
+    const bool same = narrow_ && estimated_ && std::equal(x, x + samples.p, location[0], rounds_to);
+    for (Index j = 0; j < samples.p; ++j) x[j] = same ? 0 : x[j] - location[0][j];
     for (const Index j : part.missing) x[j] = 0;
-    double size = 0;
-    for (Index j = 0; j < columns; ++j) size = std::max(size, std::abs(x[j]));
-    part.invalid |=
-        size == kInfinity || (narrow_ && size > 0 && (size < FLT_MIN || size > FLT_MAX));
+    for (Index j = 0; j < samples.p; ++j) size = std::max(size, std::abs(x[j]));
+    part.invalid |= narrow_ ? size > FLT_MAX || (size > 0 && size < FLT_MIN) : size == kInfinity;
+    return size;
+  }
 
-    double factor = gain;
-    const double reach = sizeof(T) == 4 ? 1e7 : 1e40;
-    if (size > 0 && (size * gain > reach || (by_direction_ && size * gain < 1 / reach))) {
-      factor = std::ldexp(1.0, -std::clamp(std::ilogb(size), -1000, 1000));
-      const double log_scale = 2 * (std::log(factor) - std::log(gain));
-      block[B::kScale][i] = static_cast<T>(std::clamp(factor / gain, 1e-100, 1e100));
-      block.log_scales += w * log_scale;
-      block.k_log_scales += w * log_scale * block[B::kObserved][i];
-      part.too_wide |= sizeof(T) == 4 || std::abs(log_scale) > 460;
-    }
-    part.row.scale(factor);
-    block[B::kSquares][i] = static_cast<T>(dot(part.row, part.row));
-    if (!part.missing.empty() && !precision.empty() && (size > 0 || !by_direction_)) {
-      part.filler.fill(precision, part.missing, w, x);
-    }
-    for (Index j = 0; j < columns; ++j) block.data[j][i] = static_cast<T>(x[j]);
+  // Returns the factor for a row of this size. If that is not the gain, the block records it.
+  template <class T>
+  double rescale(Block<T>& block, Index i, double size, Part& part) const {
+    const bool too_short = by_direction_ && size > 0 && size * gain < 1 / kReach<T>;
+    if (!too_short && size * gain <= kReach<T>) return gain;
+    const double factor = normalizer(size), log_scale = 2 * (std::log(factor) - std::log(gain));
+    const double scale = std::clamp(factor / gain, 1 / kLargestScale, kLargestScale);
+    block[kScale][i] = static_cast<T>(scale);
+    block.log_scales += block[kWeight][i] * log_scale;
+    block.k_log_scales += block[kWeight][i] * log_scale * block[kObserved][i];
+    part.too_wide |= sizeof(T) == 4 || scale != factor / gain;
+    return factor;
   }
 
   void apply_map(Block<double>& block, Part& part) const {
     part.unmapped.swap(block.data);
-    block.data.resize(p + Block<double>::kExtras, block.width);
+    block.data.resize(p + kExtras, block.width);
     multiply(map, reading(part.unmapped), panel(block.data), block.width);
-    for (Index k = 0; k < Block<double>::kExtras; ++k) {
+    for (Index k = 0; k < kExtras; ++k) {
       std::copy_n(part.unmapped[samples.p + k], block.width, block.data[p + k]);
     }
     block.p = p;
-    column_squares(block.X(), p, block.width, block[Block<double>::kSquares]);
+    column_squares(block.X(), p, block.width, block[kSquares]);
   }
 
   bool narrow_ = false;  // Whether the results have 32 bits and the samples more.

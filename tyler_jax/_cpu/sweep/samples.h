@@ -4,7 +4,6 @@
 #include <vector>
 
 #include "base/call.h"
-#include "base/matrix.h"
 #include "base/team.h"
 
 namespace tyler {
@@ -13,7 +12,7 @@ class Samples {
  public:
   View X;
   Index n = 0, p = 0;
-  Gaps gaps = Gaps::kRaise;  // kMarginalize only if some entry is missing.
+  NanPolicy nan_policy = NanPolicy::kRaise;  // kMarginalize only if some entry is missing.
   bool valid = true;
   double largest_weight = 1;
   bool equal_weights = true;   // Whether all weights are 0 or the largest.
@@ -21,18 +20,18 @@ class Samples {
   bool identified = true;      // With gaps: whether each pair of columns is observed together.
   bool thin_column = false;    // With gaps: whether some column has too few observations.
 
-  void open(const View& data, const View& weights, Gaps policy, const Team& team) {
+  void open(const View& data, const View& weights, NanPolicy policy, const Team& team) {
     X = data;
     weights_ = weights;
     n = X.rows;
     p = X.real_cols();
-    gaps = policy;
+    nan_policy = policy;
     valid = equal_weights = identified = true;
     thin_column = false;
     largest_weight = 1;
     order_.clear();
     if (weights_) survey_weights();
-    if (gaps == Gaps::kMarginalize) survey_gaps(team);
+    if (nan_policy == NanPolicy::kMarginalize) survey_gaps(team);
   }
 
   // Rows with gaps are visited in an order that puts equal patterns together.
@@ -85,7 +84,7 @@ class Samples {
     for (Index place = 0; place < n && dot(varies, varies) < static_cast<double>(p); ++place) {
       const Index i = row_at(place);
       if (!(weight(i) > 0) || !read_row(i, x[0], missing)) continue;
-      if (!missing.empty() && gaps != Gaps::kMarginalize) continue;
+      if (!missing.empty() && nan_policy != NanPolicy::kMarginalize) continue;
       for (Index j = 0; j < p; ++j) {
         if (std::isnan(first[0][j])) first[0][j] = x[0][j];
         if (std::abs(x[0][j] - first[0][j]) > eps * std::abs(first[0][j]))
@@ -96,6 +95,8 @@ class Samples {
   }
 
  private:
+  static constexpr Index kRowsUnchecked = 4096;  // Reading the clock for Ctrl-C then costs nothing.
+
   void survey_weights() {
     const View from = weights_;
     double largest = 0;
@@ -122,7 +123,7 @@ class Samples {
     shares.assign(p + 1, 0);
     bool any = false;
     for (Index i = 0; i < n; ++i) {
-      if (i % 4096 == 0) team.check();
+      if (i % kRowsUnchecked == 0) team.check();
       if (!(weight(i) > 0)) continue;
       valid &= read_row(i, x[0], missing);
       any |= !missing.empty();
@@ -144,7 +145,7 @@ class Samples {
       }
     }
     if (!any) {
-      gaps = Gaps::kRaise;
+      nan_policy = NanPolicy::kRaise;
       return;
     }
     for (const std::uint64_t word : together) identified &= ~word == 0;

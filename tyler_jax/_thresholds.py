@@ -1,0 +1,50 @@
+"""The thresholds that both back ends use. `setup.py` hands each to the kernel as `shared::NAME`."""
+
+# Rounding. The terms of the allowance are derived in docs/algorithms.md, "The certificate".
+WHITENER_TYPICAL, WHITENER_EXTRA = 0.5, 1.5
+TERM_ROUNDING, HUBER_ROUNDING, SUM_ROUNDING = 4.0, 32.0, 1 / 6
+SLACK = 16.0  # Sums that differ by this many roundings count as equal.
+HERMITIAN_POWER = 0.25  # A matrix that is Hermitian to eps^¼ was meant to be.
+FAR_FROM_IDENTITY = 0.9**2  # Below this ‖M − I‖², M's eigenvalues exceed 0.1.
+
+# The driver.
+ROUND_LENGTH = 16  # Steps between certificates, which cost about one step each.
+IDLE_ROUNDS = 3  # One round without progress can be chance.
+NEAR_NOISE = 1000.0  # Further above the noise, an idle round is slow and not stalled.
+COARSEST_GRAIN = 0.1  # Q has shrunk onto a point once the centre's last digit is this much of it.
+
+# Anderson mixing. A radius is the logarithm of the factor by which Q may change.
+SMALLEST_RADIUS, LARGEST_RADIUS = 1 / 16, 4.0  # Six doublings lead from one to the other.
+RETREAT = 0.25  # A failed move leaves this share of its length as the radius: two doublings.
+RIDGE = 1e-10  # Old moves can be dependent. This bounds their normal equations' condition.
+LEVEL_RESIDUAL = 1e-4  # f's error is about the residual's square, and below this may be rounding.
+GROWTH, RISE = 2.0, 0.01  # A long move along a curved valley may raise a residual by as much.
+SHORT_MOVE = 0.05  # Below this norm, a move's square is less than the error that a step leaves.
+LARGEST_RATE = 1 / 3  # It relaxes a step by 1.5. At 2 the fastest directions would not contract.
+MILD_RANGE, MILD_DEFICIT = 3.0, 0.1  # They leave a Gram matrix's condition below e³ / 0.9 < 25.
+# The weights win below n = 10p. In few dimensions the history covers much of the matrix.
+FEW_COLUMNS, WEIGHTS_BELOW, FEW_WEIGHTS_BELOW = 16, 10, 3
+TWIN_COLUMNS, TWIN_RATIO = 64, 3  # At a third of p, a step of the twin costs about a ninth.
+TWIN_STEPS = 24  # A twin that takes longer is hard, and its last iterate is still a start.
+TWIN_POWER = 2 / 3  # Solved to eps^⅔, the twin gives weights that meet the default tol.
+
+# The centre.
+MEDIAN_STEPS = 200  # Newton's method needs far fewer, so this only ends a cycle.
+MEDIAN_LENGTHS, LENGTH_RATIO = 6, 4.0  # The search along a direction spans a factor of 1000.
+START_TOL, FIRST_SHAPE_TOL = 1e-3, 1e-2  # The joint centre moves away from its start anyway.
+JOINT_STEPS = 48  # Three rounds. Mixing that needs more is caught at a data point's kink.
+JOINT_ROUNDS = 200  # A round may take no step of the shape, so `max_steps` cannot end them.
+SHAPE_LEAD = 30.0  # The shape need be only this much more exact than the centre.
+CENTRE_SHARE = 1 / 8  # Of tol. With the shape's half, that leaves room for the allowance.
+
+# The degrees of freedom.
+FIRST_DF = 4.0  # Heavy tails, with a covariance.
+SMALLEST_DF, LARGEST_DF = 1e-3, 1000.0  # Beyond them the likelihood is unbounded, or level.
+DF_SNAP = 1e-3  # A df this near a bound is on it, whatever exp and log have rounded.
+LEAST_SCORE = 1e-3  # Of B over A in `StudentT.score`, so that log(A/B) stays finite.
+
+# The span, the scale and special functions.
+LEAST_PIVOT = 0.25  # Over p. While a direction is left, some coordinate has 1/p of it.
+MIDDLE_SLACK = 8.0  # Weights within this many roundings of a half split the rows evenly.
+ASYMPTOTIC = 15.0  # From here five terms of Stirling's series have 64 bits.
+QUANTILE_FALL, QUANTILE_RISE = 2.0, 0.5  # Newton's longest moves in log x, lest a tail underflow.
