@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .. import _cpu
+from .._process import a_call, new_array
 
 Named = Mapping[str, Any]
 Shapes = Mapping[str, tuple[tuple[Any, ...], Any]]
@@ -20,7 +21,7 @@ _READ_IN_PLACE = {np.dtype(code) for code in "fdFD?bhilqBHILQ"}
 def now(settings: Named, inputs: Named, outputs: Shapes) -> dict[str, np.ndarray]:
     """Run without XLA. The inputs are read where they lie, and broadcast over the batch."""
     assert _cpu.kernel is not None
-    results = {name: np.empty(*layout) for name, layout in outputs.items()}
+    results = {name: new_array(*layout) for name, layout in outputs.items()}
     arrays = {name: np.asarray(a) for name, a in inputs.items() if a is not None}
     is_complex = arrays["X"].dtype.kind == "c"
     for name, array in arrays.items():
@@ -28,7 +29,7 @@ def now(settings: Named, inputs: Named, outputs: Shapes) -> dict[str, np.ndarray
             arrays[name] = array.astype(complex, copy=False)
         elif array.dtype not in _READ_IN_PLACE:
             arrays[name] = array.astype(complex if array.dtype.kind == "c" else float)
-    _cpu.kernel.run({**settings, "threads": _cpu.thread_limit()}, arrays, results)
+    _cpu.kernel.run({**settings, "threads": _cpu.thread_limit()}, arrays, results, a_call.check)
     return results
 
 

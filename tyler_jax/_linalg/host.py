@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._process import aligned
+
 try:
     from jax._src.core import trace_state_clean
     from jax._src.lib import xla_client
@@ -34,6 +36,7 @@ class Place(NamedTuple):
         return bool(self.device.platform == "cpu")
 
     def put(self, array: np.ndarray) -> jax.Array:
+        array = aligned(array)
         if _fast_put is not None and self.is_cpu:
             try:
                 aval = _aval(array.shape, array.dtype)

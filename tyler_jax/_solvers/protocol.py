@@ -13,6 +13,7 @@ from .._inputs import checks, combinations
 from .._linalg.factor import at_trace_p, matrix_of
 from .._linalg.meshes import on_any_mesh
 from .._problem import Problem
+from .._process import prepare_for_xla
 from .._thresholds import ROUND_LENGTH
 from .starts import whitener_of
 
@@ -55,6 +56,7 @@ class Solver(_Steps):
 
     def init(self, problem: Problem, Q0: Any = None, key: Array | None = None) -> Any:
         """Return the state at Q0, scaled to trace p. The default is the identity."""
+        prepare_for_xla()
         self.check_shrinkage(problem.shrinkage is not None)
         W = jnp.eye(problem.X.shape[1], dtype=problem.X.dtype)
         if Q0 is not None:

@@ -2,6 +2,9 @@
 // so they see the transpose of each of our matrices.
 #pragma once
 
+#include <sys/mman.h>
+#include <sys/resource.h>
+
 #include "base/matrix.h"
 
 namespace tyler::blas {
@@ -9,25 +12,45 @@ namespace tyler::blas {
 // Up to here our own products are as fast, and leave OpenBLAS's spinning threads asleep.
 constexpr Index kLarge = 256;
 
+// OpenBLAS asks for its working space in an endless loop, so under a limit this asks first.
+inline void check_room() {
+  constexpr std::size_t kRoom = std::size_t{48} << 20;  // SciPy's build takes 32 MB, and some more.
+  rlimit all{}, data{};
+  getrlimit(RLIMIT_AS, &all);
+  getrlimit(RLIMIT_DATA, &data);
+  if (all.rlim_cur == RLIM_INFINITY && data.rlim_cur == RLIM_INFINITY) return;
+  void* room = mmap(nullptr, kRoom, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  if (room == MAP_FAILED) throw std::bad_alloc();
+  munmap(room, kRoom);
+}
+
+template <class... Arguments>
+struct Routine {
+  void (*address)(Arguments...) = nullptr;  // The binding fills it in when the module is loaded.
+
+  void operator()(Arguments... arguments) const {
+    check_room();
+    const FlushSubnormals off(false);  // Any thread that BLAS starts inherits the mode for good.
+    address(arguments...);
+  }
+};
+
 using Flag = const char*;
 using Int = const int*;
+using In = const double*;
+using Out = double*;
 
 template <class T>
-using Trmm = void (*)(Flag, Flag, Flag, Flag, Int, Int, const T*, const T*, Int, T*, Int);
-template <class T>
-using Syrk = void (*)(Flag, Flag, Int, Int, const T*, const T*, Int, const T*, T*, Int);
+using Trmm = Routine<Flag, Flag, Flag, Flag, Int, Int, const T*, const T*, Int, T*, Int>;
 
-// The binding fills these in when the module is loaded.
 template <class T>
-inline Trmm<T> trmm = nullptr;
+inline Trmm<T> trmm;
 template <class T>
-inline Syrk<T> syrk = nullptr;
-inline Trmm<double> trsm = nullptr;
-inline void (*gemm)(Flag, Flag, Int, Int, Int, const double*, const double*, Int, const double*,
-                    Int, const double*, double*, Int) = nullptr;
-inline void (*potrf)(Flag, Int, double*, Int, int*) = nullptr;
-inline void (*syevd)(Flag, Flag, Int, double*, Int, double*, double*, Int, int*, Int,
-                     int*) = nullptr;
+inline Routine<Flag, Flag, Int, Int, const T*, const T*, Int, const T*, T*, Int> syrk;
+inline Trmm<double> trsm;
+inline Routine<Flag, Flag, Int, Int, Int, In, In, Int, In, Int, In, Out, Int> gemm;
+inline Routine<Flag, Int, Out, Int, int*> potrf;
+inline Routine<Flag, Flag, Int, Out, Int, Out, Out, Int, int*, Int, int*> syevd;
 
 // Passes a size by address, as Fortran wants it.
 struct Size {

@@ -175,7 +175,9 @@ inline double weighted_logs(const T* a, const T* w, Index count, double common) 
 // Reads subnormal numbers as zero within a scope, as XLA does.
 class FlushSubnormals {
  public:
-  FlushSubnormals() : saved_(get()) { set(saved_ | kFlush); }
+  explicit FlushSubnormals(bool on = true) : saved_(get()) {
+    set(on ? saved_ | kFlush : saved_ & ~kFlush);
+  }
   ~FlushSubnormals() { set(saved_); }
   FlushSubnormals(const FlushSubnormals&) = delete;
   FlushSubnormals& operator=(const FlushSubnormals&) = delete;

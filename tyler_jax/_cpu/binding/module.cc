@@ -79,16 +79,32 @@ struct Held {
   }
 };
 
+// While Python shuts down it unwinds any other thread that asks for the GIL, which would abort the
+// process at the next destructor. Such a thread sleeps here instead, as it does from Python 3.14.
+__attribute__((noinline)) void lock(PyThreadState* state) {
+  struct Sleeper {
+    bool returned = false;
+    ~Sleeper() {
+      if (returned) return;
+      for (;;) pause();
+    }
+  } sleeper;
+  PyEval_RestoreThread(state);
+  sleeper.returned = true;
+}
+
 // Releases the GIL within a scope.
 struct Unlocked {
   PyThreadState* state = PyEval_SaveThread();
-  ~Unlocked() { PyEval_RestoreThread(state); }
+  ~Unlocked() { lock(state); }
 
-  bool signal_raised() {
-    PyEval_RestoreThread(state);
-    const bool raised = PyErr_CheckSignals() != 0;
+  // Tells whether a signal's handler, or the function `check`, raises an exception.
+  bool raised(PyObject* check) {
+    lock(state);
+    if (PyErr_CheckSignals() == 0) Py_XDECREF(PyObject_CallNoArgs(check));
+    const bool failed = PyErr_Occurred() != nullptr;
     state = PyEval_SaveThread();
-    return raised;
+    return failed;
   }
 };
 
@@ -98,7 +114,8 @@ std::string_view text(PyObject* object) {
 
 PyObject* run_for_python(PyObject* /*module*/, PyObject* arguments) try {
   PyObject *settings = nullptr, *in = nullptr, *out = nullptr, *name = nullptr, *value = nullptr;
-  if (PyArg_ParseTuple(arguments, "OOO", &settings, &in, &out) == 0) return nullptr;
+  PyObject* check = nullptr;
+  if (PyArg_ParseTuple(arguments, "OOOO", &settings, &in, &out, &check) == 0) return nullptr;
   Call call;
   for (Py_ssize_t k = 0; PyDict_Next(settings, &k, &name, &value) != 0;) {
     if (value == Py_None) continue;
@@ -113,7 +130,7 @@ PyObject* run_for_python(PyObject* /*module*/, PyObject* arguments) try {
   }
   {
     Unlocked unlocked;
-    Interrupt interrupt([&] { return unlocked.signal_raised(); });
+    Interrupt interrupt([&] { return unlocked.raised(check); });
     call.run(&interrupt);
   }
   return PyErr_Occurred() != nullptr ? nullptr : Py_NewRef(Py_None);
@@ -128,13 +145,13 @@ PyObject* run_for_python(PyObject* /*module*/, PyObject* arguments) try {
 // Takes the capsules of SciPy's Cython modules, and returns the handler for XLA.
 PyObject* connect(PyObject* /*module*/, PyObject* capsules) {
   bool found = true;
-  const auto bind = [&](auto& function, const char* name) {
+  const auto bind = [&](auto& routine, const char* name) {
     PyObject* capsule = PyDict_GetItemString(capsules, name);
     const char* signature = capsule != nullptr ? PyCapsule_GetName(capsule) : nullptr;
     found &= signature != nullptr && std::strstr(signature, ", int *") != nullptr;
     if (!found) return;
-    function = reinterpret_cast<std::decay_t<decltype(function)>>(
-        PyCapsule_GetPointer(capsule, signature));
+    routine.address =
+        reinterpret_cast<decltype(routine.address)>(PyCapsule_GetPointer(capsule, signature));
   };
   bind(blas::trmm<float>, "strmm");
   bind(blas::trmm<double>, "dtrmm");
