@@ -55,7 +55,40 @@ def true_residual(result, X, family=None, weights=None, location=None, **_):
         u, v = _weights(family, df, d, k, m)
     T += (Z.T * (w * u)) @ Z.conj()
 
-    rho, K = float(result.shrinkage), W @ W.conj().T
+    if isinstance(location, str) and location == "joint" and tyler and held:
+        return _on_a_row(T, (w * v) @ Z, float(held), W, float(result.shrinkage))
+    worst = _of_the_scatter(T, W, float(result.shrinkage), tyler)
+    if isinstance(location, str) and location == "joint":
+        pull = (w * v * ((k > 1) | (p == 1) | (not tyler))) @ Z
+        worst = max(worst, np.linalg.norm(pull.astype(narrow)))
+    if isinstance(family, tj.StudentT) and isinstance(family.df, str):
+        gap = _digamma((df + m * k) / 2) - _digamma(df / 2)
+        slope = float(df * (w * (gap - np.log1p(m * d / df) + 1 - u)).sum())
+        worst = max(worst, -slope if df == 1000 else abs(slope))
+    return float(worst)
+
+
+def _on_a_row(T, pull, held, W, rho):
+    """Its weight outweighs the pull, or equals it and the row counts along it with some share."""
+    force = float(np.sqrt((abs(pull) ** 2).sum()))
+    excess, left_out = (1 - held) * force - held, _of_the_scatter(T, W, rho, True)
+    if not force:
+        return left_out
+    along = len(T) * np.outer(pull, pull.conj()) / force**2
+
+    def counted(share):
+        return _of_the_scatter(((1 - held) * T + share * along) / (1 - held + share), W, rho, True)
+
+    low, high = 0, held
+    for _ in range(90):
+        a, b = (2 * low + high) / 3, (low + 2 * high) / 3
+        low, high = (low, b) if counted(a) < counted(b) else (a, high)
+    return min(max(left_out, excess), max(counted(low), abs(excess)))
+
+
+def _of_the_scatter(T, W, rho, tyler):
+    p, narrow = len(W), complex if np.iscomplexobj(W) else float
+    K = W @ W.conj().T
     if rho and tyler:
         K_inv = np.linalg.inv(K.astype(narrow))
         K_inv = K_inv + K_inv @ (np.eye(p) - K @ K_inv)  # Newton's step gives the other digits.
@@ -64,15 +97,7 @@ def true_residual(result, X, family=None, weights=None, location=None, **_):
         T *= size / np.trace(K_inv @ T).real
     elif rho:
         T = (1 - rho) * T + rho * K
-    worst = abs(np.linalg.eigvalsh((T - np.eye(p)).astype(narrow))).max()
-    if isinstance(location, str) and location == "joint":
-        pull = (w * v * ((k > 1) | (p == 1) | (not tyler))) @ Z
-        worst = max(worst, (1 - held) * np.linalg.norm(pull.astype(narrow)) - held)
-    if isinstance(family, tj.StudentT) and isinstance(family.df, str):
-        gap = _digamma((df + m * k) / 2) - _digamma(df / 2)
-        slope = float(df * (w * (gap - np.log1p(m * d / df) + 1 - u)).sum())
-        worst = max(worst, -slope if df == 1000 else abs(slope))
-    return float(worst)
+    return float(abs(np.linalg.eigvalsh((T - np.eye(p)).astype(narrow))).max())
 
 
 def assert_solves(X, tol=1e-8, **options):

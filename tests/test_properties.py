@@ -3,6 +3,7 @@
 import formulas
 import numpy as np
 import pytest
+from equations import true_residual
 from formulas import N, P, sample
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -47,7 +48,9 @@ def test_the_status_is_honest(options, X):
         assert np.isnan(matrices).all()
         return
     assert np.isfinite(matrices).all()
-    if result.converged:
+    if result.converged and options.get("location") == "joint":
+        assert true_residual(result, X, location="joint") <= result.residual <= 1e-8
+    elif result.converged:
         formulas.assert_certified(result, X - np.asarray(result.location))
 
 

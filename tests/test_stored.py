@@ -51,3 +51,12 @@ def test_format_2_opens_whole():
 def test_a_newer_format_is_refused():
     with pytest.raises(ValueError, match="Upgrade"):
         object.__new__(tj.Result).__setstate__({"format": 10**6})
+
+
+def test_a_problem_still_takes_the_keyword_rough():
+    problem = tj.Problem.from_samples(formulas.sample())
+    X, c, *_ = problem
+    for same in (tj.Problem(X=X, c=c, rough=True), problem._replace(rough=True)):
+        assert type(same) is tj.Problem and same.rough is None
+        assert same._fields == ("X", "c", "shrinkage", "model") and same[2:] == (None, None)
+    assert problem._replace(shrinkage=0.1, rough=None).shrinkage == 0.1

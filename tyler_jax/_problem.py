@@ -1,19 +1,20 @@
 """The problem of one member: unit rows, their weights, and what else its equations need."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ._families import Family, StudentT, Tyler
-from ._inputs import checks
+from ._inputs import checks, labels
 from ._inputs.checks import Inputs
 from ._linalg import passes
 from ._linalg.dense import identity_like, mm, nan_where, squared_norm
 from ._linalg.meshes import on_any_mesh
 from ._linalg.rows import polar, reciprocal
+from ._process import prepare_for_xla
 from ._thresholds import FIRST_DF
 
 
@@ -22,6 +23,8 @@ class Free(NamedTuple):
 
     location: Any = None
     df: Any = None
+    share: Any = None
+    """With which the rows at Tyler's joint centre count in the shape."""
 
 
 @jax.tree_util.register_dataclass
@@ -41,7 +44,14 @@ class Model:
     """The coordinates that the rows have. In the others they are 0."""
 
 
-class Problem(NamedTuple):
+class _Members(NamedTuple):
+    X: Array
+    c: Array
+    shrinkage: Array | None = None
+    model: Model | None = None
+
+
+class Problem(_Members):
     """The data in the form that solvers take. Build it with `Problem.from_samples`.
 
     Attributes:
@@ -51,14 +61,25 @@ class Problem(NamedTuple):
         model: None, except where `solve` poses other equations.
     """
 
-    X: Array
-    c: Array
-    shrinkage: Array | None = None
-    model: Model | None = None
+    __slots__ = ()
+
+    def __new__(
+        cls,
+        X: Array,
+        c: Array,
+        shrinkage: Array | None = None,
+        model: Model | None = None,
+        *,
+        rough: Any = None,
+    ) -> Self:
+        return super().__new__(cls, X, c, shrinkage, model)
+
+    def _replace(self, /, *, rough: Any = None, **members: Any) -> Self:
+        return super()._replace(**members)
 
     @property
     def rough(self) -> None:
-        """Always None. It stays for programs that read it."""
+        """Always None. Programs may still read and pass it, and it is ignored."""
 
     @classmethod
     def from_samples(cls, X: Any, weights: Any = None, shrinkage: Any = 0.0) -> "Problem":
@@ -67,17 +88,19 @@ class Problem(NamedTuple):
         `weights` and `shrinkage` are those of `solve`. Invalid values raise `ValueError`;
         under a JAX transformation they make `c`, and so every iterate, NaN.
         """
+        prepare_for_xla()
         automatic = checks.is_automatic(shrinkage)
         given = Inputs(X, weights=weights, shrinkage=None if automatic else shrinkage)
-        inputs = checks.rounded(checks.checked(given))
+        inputs = checks.rounded(checks.checked(labels.aligned(given)))
         if inputs.X.ndim > 2:
             raise ValueError(f"X must have shape (n, p); got {inputs.X.shape}. Use jax.vmap.")
         equations = Equations(automatic_shrinkage=automatic)
         problem, valid = on_any_mesh(lambda a: pose(a, equations), checks.uniform(inputs))
         if not isinstance(valid, jax.core.Tracer) and not valid:
+            narrow = not jax.config.read("jax_enable_x64")
             raise ValueError(
-                "The input holds NaN, infinity, a negative weight, or a value that 32 bits cannot "
-                "hold. Give weights of 0 to skip rows, or turn on jax_enable_x64."
+                "The input holds NaN, infinity, a negative weight, or a value out of range. Give "
+                f"weights of 0 to skip rows{', or turn on jax_enable_x64' * narrow}."
             )
         return problem._replace(c=problem.c + nan_where(~valid, problem.c))
 

@@ -33,9 +33,11 @@ MEDIAN_STEPS = 200  # Newton's method needs far fewer, so this only ends a cycle
 MEDIAN_LENGTHS, LENGTH_RATIO = 6, 4.0  # The search along a direction spans a factor of 1000.
 START_TOL, FIRST_SHAPE_TOL = 1e-3, 1e-2  # The joint centre moves away from its start anyway.
 JOINT_STEPS = 48  # Three rounds. Mixing that needs more is caught at a data point's kink.
-JOINT_ROUNDS = 200  # A round may take no step of the shape, so `max_steps` cannot end them.
+JOINT_ROUNDS = 200  # In a row, with no step of the shape, which `max_steps` cannot end.
 SHAPE_LEAD = 30.0  # The shape need be only this much more exact than the centre.
 CENTRE_SHARE = 1 / 8  # Of tol. With the shape's half, that leaves room for the allowance.
+STEADY_TURN = 0.5  # Of the pull's excess. While its direction turns by more, that may change sign.
+GAIN_GROWTH = 4.0  # A secant through two nearly equal pulls could send a row's share anywhere.
 
 # The degrees of freedom.
 FIRST_DF = 4.0  # Heavy tails, with a covariance.

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._cpu import has_cpu_kernel
 from .._cpu.calls import Named, Shapes
-from .._families import StudentT
+from .._families import StudentT, Tyler
 from .._inputs.checks import Inputs
 from .._inputs.storage import rounding_level
 from .._program.options import Limits, Options
@@ -18,7 +18,7 @@ from .._solvers import Anderson
 
 Call = tuple[Named, Named, Shapes]
 
-_BESIDE = ("size", "anchor", "projector", "median_status")
+_BESIDE = ("size", "anchor", "projector", "median_status", "share")
 
 
 def shapes(options: Options, batch: tuple[Any, ...], p: int, dtype: np.dtype) -> Shapes:
@@ -30,6 +30,8 @@ def shapes(options: Options, batch: tuple[Any, ...], p: int, dtype: np.dtype) ->
     out |= dict.fromkeys(("num_steps", "status", "median_status"), (batch, whole))
     if options.equations.family is StudentT:
         out["df"] = batch, real
+    if options.equations.joint and options.equations.family is Tyler:
+        out["share"] = batch, real
     if options.rank is not None:
         out |= {"rank": (batch, whole), "projector": matrix}
     if options.history_length:

@@ -13,11 +13,11 @@ from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, identity_like, mm, unit_diagonal
 from .._linalg.dense import scale as times
 from .._linalg.factor import at_trace_p, invert_lower, matrices
-from .._problem import Free, pose
+from .._problem import Free
 from .._status import Status
 from . import implicit, scale, span
 from .options import Options
-from .pipeline import Found, without_gaps
+from .pipeline import Found, shrinkage_of, without_gaps
 
 # Beyond this residual an uncertified iterate is too far from the root for its derivative.
 _DIFFERENTIABLE_RESIDUAL = 1e-3
@@ -58,18 +58,19 @@ def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> Found
 
     W, L = at_trace_p(W) if equations.family is Tyler else (W, invert_lower(W))
     df = jnp.where(failed, 1, result.df) if equations.automatic_df else None  # type: ignore[arg-type]
-    free = Free(inputs.location if equations.joint else None, df)
+    free = Free(inputs.location if equations.joint else None, df, lax.stop_gradient(found.share))
     start = implicit.Solution(W, L, jnp.where(failed, 0, result.f), free)
     W, L, f, free = implicit.differentiable_solution(equations, start, inputs, trusted)
     if equations.joint:
         inputs = inputs._replace(location=free.location)
         location = free.location if basis is None else location + mm(adjoint(basis), free.location)
 
+    shrinkage = shrinkage_of(inputs, equations, W, free.share)
     W, L = scale.factors(W, L, scale.size_of(W, L, options.normalize, inputs), basis)
     Q, Q_inv = matrices(W, L)
     changes = {
         "location": location,
-        "shrinkage": pose(inputs, equations)[0].shrinkage,
+        "shrinkage": shrinkage,
         "df": None if result.df is None else inputs.parameter if df is None else free.df,
     }
     changes = {name: value for name, value in changes.items() if value is not None}

@@ -78,10 +78,13 @@ class Driver:
     limits: Limits
     key: Array | None
     progress: bool
+    undetermined: Array | bool = False
+    """Whether the gaps leave no estimator without shrinkage."""
 
     def run(self, inputs: Inputs, valid: Array, W: Array | None, past: Outcome) -> Outcome:
         """Iterate from the whitener W, going on with the step count and history of `past`."""
         problem, data_valid, lacks = posed(inputs, self.equations)
+        lacks |= self.undetermined & ~is_shrunk(problem)
         status = first_that_holds(
             (~(valid & data_valid), Status.INVALID_INPUT), (lacks, Status.NO_SOLUTION)
         )

@@ -21,7 +21,8 @@ from .._linalg.rows import polar, reciprocal, whitened_polar
 from .._problem import Equations, Free, centred, dimension, pose, row_weights, shares
 from .._solvers.measure import active_identity, evaluate, objective_at
 from .._thresholds import LARGEST_DF
-from .median import directed_shares, pinned_by, usable_shares
+from . import hold
+from .median import directed_shares, is_one_real_column, pinned_by, usable_shares
 from .span import basis_of
 
 
@@ -39,6 +40,19 @@ def _pull(inputs: Inputs, W: Array | None) -> tuple[Array, Array]:
     radius = lax.stop_gradient(reciprocal((w * reciprocal(r)).sum()))
     radius = jnp.where(radius > 0, radius, 1)
     return _unless_on_a_row(scale(z, w[:, None]).sum(0), inputs, W, radius), radius
+
+
+def _between_rows(inputs: Inputs, mu: Array) -> Array:
+    """In one column the median is the mean of the nearest rows on either side, or is a row."""
+    w = lax.stop_gradient(usable_shares(inputs.X, row_weights(inputs)))
+    x = jnp.where(w > 0, inputs.X[:, 0], 0)
+    offsets = lax.stop_gradient(x - mu)
+
+    def nearest(offsets: Array) -> Array:
+        least = jnp.where((w > 0) & (offsets >= 0), offsets, jnp.inf).min()
+        return mm(shares(jnp.where(offsets == least, w, 0)), x)
+
+    return (nearest(offsets) + nearest(-offsets)) / 2 - mu
 
 
 def _unless_on_a_row(move: Array, inputs: Inputs, W: Array | None, unit: Array) -> Array:
@@ -62,6 +76,8 @@ def _median_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Ar
     mu = differentiable_median(*primals)
 
     def equation(inputs: Inputs, mu: Array) -> tuple[Array, Array]:
+        if is_one_real_column(inputs.X):
+            return _between_rows(inputs, mu), jnp.ones((), mu.dtype)
         return _pull(inputs._replace(location=mu), None)
 
     _, rhs, radius = jax.jvp(lambda i: equation(i, mu), (inputs,), (tangents[1],), has_aux=True)
@@ -156,16 +172,22 @@ def _plain_response(
 def _response(
     equations: Equations, solution: Solution, inputs: Inputs, d_inputs: Inputs, trusted: Array
 ) -> tuple[Array, Array, Free]:
-    """Linearise the equations of `evaluate` in the inputs and in V, the centre and log df."""
+    """Linearise the equations of `evaluate` in the inputs and in V and the other unknowns."""
     W, L, _, free = solution
     inside = active_identity(W, inputs.active)
 
     def sides(inputs: Inputs, W: Array, free: Free) -> tuple[tuple[Any, Array], Array]:
         if equations.joint:
             inputs = inputs._replace(location=free.location)
-        T, (moves, unit, _), f, *_ = evaluate(pose(inputs, equations, with_model=True)[0], W, free)
-        if equations.joint and equations.family is Tyler:
-            moves = moves._replace(location=_unless_on_a_row(moves.location, inputs, W, unit))
+        rows, at = inputs, free
+        if free.share is not None:
+            pull, at = hold.pull_at(inputs, W), Free(jnp.zeros_like(free.location))
+            rows = hold.with_stand_in(inputs, pull.direction, free.share)
+            rows = rows._replace(location=at.location)
+        T, (moves, unit, _), f, *_ = evaluate(pose(rows, equations, with_model=True)[0], W, at)
+        if free.share is not None:
+            balance = jnp.where(free.share > 0, pull.excess, -free.share)
+            moves = Free(_unless_on_a_row(moves.location, inputs, W, unit), share=balance)
         return ((T, moves), f), unit
 
     _, (rhs, df), unit = jax.jvp(
@@ -175,9 +197,8 @@ def _response(
 
     def changes(V: Array, moves: Free) -> tuple[Array, Free]:
         location = None if free.location is None else mm(L, mm(inside, scale(moves.location, unit)))
-        return mm(mm(inside, hermitian(V)), inside), Free(
-            location, None if free.df is None else free.df * moves.df
-        )
+        df = None if free.df is None else free.df * moves.df
+        return mm(mm(inside, hermitian(V)), inside), Free(location, df, moves.share)
 
     def operator(unknowns: tuple[Array, Free]) -> tuple[Array, Free]:
         V, moves = unknowns
@@ -186,12 +207,12 @@ def _response(
         image = V - A - dT
         if equations.family is Tyler:  # The scale is free, and this holds it.
             image += scale(inside, trace(A) / dimension(W, inputs.active))
-        location, log_df = jax.tree.map(jnp.negative, d_moves)
+        location, log_df, share = jax.tree.map(jnp.negative, d_moves)
         if location is not None:
             location += moves.location - mm(inside, moves.location)
         if log_df is not None:
             log_df = jnp.where((free.df >= LARGEST_DF) & (at_rest.df == 0), moves.df, log_df)
-        return image, Free(location, log_df)
+        return image, Free(location, log_df, share)
 
     V, d_free = changes(*linear_solve(operator, rhs, definite=False, trusted=trusted))
     return V, df + along(-mm(dense.lower_half(V), W), d_free)[1], d_free

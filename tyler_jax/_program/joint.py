@@ -9,11 +9,13 @@ from jax import Array
 from .. import _thresholds as shared
 from .._inputs.checks import Inputs
 from .._linalg import loops
+from .._linalg.dense import choose
 from .._linalg.members import when
-from .._problem import Free, is_complete, row_weights
+from .._problem import Free, dimension, is_complete, row_weights
 from .._solvers import Anderson
 from .._solvers.starts import robust_whitener
 from .._status import RUNNING, Status, first_that_holds
+from . import hold
 from .driver import Driver, Outcome, posed
 from .median import has_stopped, median_step, usable_shares
 from .options import Limits
@@ -24,7 +26,8 @@ class _Round(NamedTuple):
     W: Array
     outcome: Outcome
     shape_tol: Array
-    number: Array
+    idle_rounds: Array
+    held: hold.Hold
 
 
 def solve_jointly(
@@ -47,6 +50,8 @@ def solve_jointly(
     steps = jnp.where(complete, jnp.minimum(max_steps, shared.JOINT_STEPS), max_steps)
     brief = dataclasses.replace(driver, limits=driver.limits._replace(max_steps=steps))
     first = brief.run(inputs, valid, W, past)
+    free = first.estimate.free._replace(share=jnp.zeros_like(first.estimate.f))
+    first = first._replace(estimate=first.estimate._replace(free=free))
     ended = (first.status == Status.CONVERGED.value) | (first.status == Status.INVALID_INPUT.value)
     ended |= (first.num_steps >= max_steps) | ~complete
     past = first._replace(estimate=past.estimate, status=jnp.where(ended, first.status, RUNNING))
@@ -57,36 +62,53 @@ def solve_jointly(
 def _alternate(
     driver: Driver, inputs: Inputs, valid: Array, W: Array | None, past: Outcome
 ) -> Outcome:
-    """Alternate a solve for the shape with a median step."""
+    """Alternate a solve for the shape with a median step, or with a new share for a held row."""
     tol, max_steps = driver.limits
     w = usable_shares(inputs.X, row_weights(inputs))
     about_mu = driver.equations._replace(joint=False)
 
     def alternate(carry: _Round) -> _Round:
-        mu, W, past, shape_tol, count = carry
+        mu, W, past, shape_tol, idle, held = carry
+        about, is_back = inputs._replace(location=mu), (mu == held.row).all()
+        share = jnp.where(is_back, held.share, 0)
         loose = dataclasses.replace(driver, equations=about_mu, limits=Limits(shape_tol, max_steps))
         wanted = valid & (past.status == RUNNING)
-        outcome = loose.run(inputs._replace(location=mu), wanted, W, past)
+        outcome = loose.run(hold.with_stand_in(about, held.direction, share), wanted, W, past)
         W = outcome.estimate.W
         residual, moved = median_step(inputs.X, w, mu, W)
+        pull = hold.pull_at(about, W)
+        turn, stalled = hold.turn_of(held, pull, W), outcome.status == Status.STALLED.value
+        error = jnp.where(share > 0, (abs(pull.excess) + turn) * pull.weight, residual)
+        # A turn of the stand-in changes the shape's residual by at most p times that error.
+        residual = jnp.where(share > 0, (1 + dimension(W, inputs.active)) * error, residual)
+        settled = residual <= tol * shared.CENTRE_SHARE
+        settled |= (share > 0) & stalled & (error <= outcome.estimate.residual)
         total = outcome.estimate.residual + residual  # So the shape's allowance covers both.
         outcome = outcome._replace(estimate=outcome.estimate._replace(residual=total, free=None))
-        settled = (residual <= tol * shared.CENTRE_SHARE) | has_stopped(mu, moved)
-        finest = (shape_tol <= tol / 2) | (outcome.status == Status.STALLED.value)
-        spent = (outcome.num_steps >= max_steps) | (count >= shared.JOINT_ROUNDS)
+        adjusted, stays = hold.adjusted(held, pull, turn)
+        stays &= is_back
+        settled |= ~stays & has_stopped(mu, moved)
+        finest = (shape_tol <= tol / 2) | stalled
+        idle = jnp.where(outcome.num_steps == past.num_steps, idle + 1, 0)
+        spent = (outcome.num_steps >= max_steps) | (idle >= shared.JOINT_ROUNDS)
         status = first_that_holds(
             (total <= tol, Status.CONVERGED),
             (spent, Status.MAX_STEPS),
             (settled & finest, Status.STALLED),
         )
         status = jnp.where(outcome.status >= Status.NO_SOLUTION.value, outcome.status, status)
-        shape_tol = jnp.minimum(shape_tol, residual / shared.SHAPE_LEAD)
+        shape_tol = jnp.minimum(shape_tol, error / shared.SHAPE_LEAD)
         shape_tol = jnp.maximum(tol / 2, jnp.where(settled, 0, shape_tol))
-        mu = jnp.where((status == RUNNING) & ~settled, moved, mu)
-        return _Round(mu, W, outcome._replace(status=status), shape_tol, count + 1)
+        goes_on = (status == RUNNING) & ~settled
+        new = choose(is_back, adjusted, hold.on_leaving(mu))
+        held = choose(goes_on & (pull.weight > 0), new, held)
+        mu = jnp.where(goes_on & ~stays, moved, mu)
+        return _Round(mu, W, outcome._replace(status=status), shape_tol, idle, held)
 
     if W is None:
         W = robust_whitener(posed(inputs, about_mu)[0])
-    start = _Round(inputs.location, W, past, jnp.maximum(tol, shared.FIRST_SHAPE_TOL), jnp.int32(1))
+    shape_tol, nowhere = jnp.maximum(tol, shared.FIRST_SHAPE_TOL), inputs.location + jnp.inf
+    start = _Round(inputs.location, W, past, shape_tol, jnp.int32(0), hold.on_leaving(nowhere))
     end = loops.while_loop(lambda carry: carry.outcome.status == RUNNING, alternate, start)
-    return end.outcome._replace(estimate=end.outcome.estimate._replace(free=Free(end.mu)))
+    free = Free(end.mu, share=jnp.where((end.mu == end.held.row).all(), end.held.share, 0))
+    return end.outcome._replace(estimate=end.outcome.estimate._replace(free=free))

@@ -33,7 +33,24 @@ def median(
 
     start = (_tame_mean(X, w, observed), jnp.int32(RUNNING), jnp.int32(1))
     mu, status, _ = loops.while_loop(lambda carry: carry[1] == RUNNING, step, start)
+    if is_one_real_column(X):
+        mu = jnp.where(status == Status.CONVERGED.value, _halve_the_middle(X[:, 0], w, mu), mu)
     return mu, status
+
+
+def is_one_real_column(X: Array) -> bool:
+    return X.shape[1] == 1 and not jnp.iscomplexobj(X)
+
+
+def _halve_the_middle(x: Array, w: Array, mu: Array) -> Array:
+    """In one column every point between the two middle rows is a median. This takes their mean."""
+
+    def end(x: Array, mu: Array) -> Array:
+        beyond = (w > 0) & (x > mu)
+        even = abs(jnp.where(beyond, w, -w).sum()) <= shared.MIDDLE_SLACK * epsilon(w)
+        return jnp.where(even & beyond.any(), jnp.where(beyond, x, jnp.inf).min(), mu)
+
+    return end(x, mu) / 2 - end(-x, -mu) / 2
 
 
 def _tame_mean(X: Array, w: Array, observed: Array | None) -> Array:

@@ -30,5 +30,7 @@ class Options:
     """What a CPU runs: "kernel", "jax", or for the tests "accelerator"."""
     blurred: bool = False
     """Whether the data or the centre was rounded to 32 bits before centring."""
+    in_a_block: bool = False
+    """Whether 64 bits are on only for the length of a `jax.enable_x64` block."""
     incomplete: bool = False
     """Whether every member is known to have a gap, in a row that counts."""

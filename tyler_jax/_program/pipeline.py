@@ -1,5 +1,6 @@
 """The solve of one member: centre, span, iterate, scale. It is never differentiated."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,12 +13,12 @@ from .._linalg.dense import adjoint, amplification, choose, epsilon, grain, mm, 
 from .._linalg.dense import scale as times
 from .._linalg.factor import matrices
 from .._linalg.rows import first_row, reciprocal, whitened_polar
-from .._problem import centred, pose, row_weights, shares
+from .._problem import Equations, centred, pose, row_weights, shares
 from .._result import Result
 from .._solvers.starts import whitener_of
 from .._status import Status
 from .._thresholds import START_TOL
-from . import scale, span
+from . import hold, overlap, scale, span
 from .driver import Driver, Outcome, blank_outcome
 from .joint import solve_jointly
 from .options import Limits, Options
@@ -34,6 +35,8 @@ class Found(NamedTuple):
     """The centre about which the span was found."""
     projector: Any
     median_status: Any
+    share: Any
+    """With which the rows at Tyler's joint centre count in the shape."""
 
 
 def without_gaps(inputs: Inputs, nan_policy: str) -> Inputs:
@@ -77,7 +80,9 @@ def find(
     status = outcome.status
     failed = status >= Status.NO_SOLUTION.value
     W, L = choose(failed, blank_outcome(inputs.X, 0).estimate[:2], (W, L))
-    location = anchor
+    location, share = anchor, None
+    if joint and options.equations.family is Tyler:
+        share = jnp.where(failed, 0, jnp.zeros_like(f) if free.share is None else free.share)
     if joint:
         inputs = inputs._replace(location=free.location)
         location = free.location if basis is None else _lifted(free.location, inputs, given, basis)
@@ -87,6 +92,7 @@ def find(
         outer = W if basis is None else mm(W, basis)
         residual += _centring(options, given._replace(location=location), outer)
 
+    shrinkage = shrinkage_of(inputs, options.equations, W, share)
     size = scale.size_of(W, L, options.normalize, inputs)
     W, L = scale.factors(W, L, size, basis)
     Q, Q_inv = matrices(W, L)
@@ -100,8 +106,6 @@ def find(
         show(outcome.num_steps, residual, limits.tol, last=True)
 
     void = nan_where(failed | overflows, f)
-    automatic = options.equations.automatic_shrinkage
-    shrinkage = pose(inputs, options.equations)[0].shrinkage if automatic else inputs.shrinkage
     df = free.df + void if options.equations.automatic_df else inputs.parameter
     result = Result(
         Q=Q + void.astype(Q.dtype),
@@ -118,7 +122,16 @@ def find(
         rank=None if active is None else active.sum(dtype=jnp.int32),
     )
     own = jnp.ones_like(size) if options.equations.family is Tyler else size
-    return Found(result, own, anchor, projector, median_status)
+    return Found(result, own, anchor, projector, median_status, share)
+
+
+def shrinkage_of(inputs: Inputs, equations: Equations, W: Array, share: Array | None) -> Any:
+    """Return the factor at the solution."""
+    if not equations.automatic_shrinkage:
+        return inputs.shrinkage
+    if share is not None:
+        inputs = hold.with_stand_in(inputs, hold.pull_at(inputs, W).direction, share)
+    return pose(inputs, equations._replace(joint=False))[0].shrinkage
 
 
 def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None) -> Outcome:
@@ -131,6 +144,9 @@ def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None
         valid = jnp.isfinite(W).all()
         if equations.family is not Tyler:
             W = times(W, jnp.sqrt(len(W) / trace(inputs.init)))
+    if inputs.observed is not None:
+        undetermined = overlap.is_undetermined(inputs, options.location is not None)
+        driver = dataclasses.replace(driver, undetermined=undetermined)
     if equations.joint and equations.family is Tyler and not options.incomplete:
         return solve_jointly(driver, inputs, valid, W, blank)
     return driver.run(inputs, valid, W, blank)

@@ -69,7 +69,7 @@ def measure(problem: Problem, W: Array, free: Free | None = None) -> Measurement
 
 def advance(W: Array, free: Free, moves: Free, unit: Array) -> Free:
     """Move the centre and df."""
-    location, df = free
+    location, df = free.location, free.df
     if location is not None:
         location = location + solve_lower(W, scale(moves.location, unit)[:, None])[:, 0]
     if df is not None:

@@ -29,13 +29,18 @@ inline bool has_stopped(const Matrix& mu, const Matrix& moved, double eps) {
   return true;
 }
 
+// Returns a stride that visits all of n places. It is near the golden ratio, which spreads best.
+inline Index spreading_stride(Index n) {
+  Index stride = std::max<Index>(1, n * 5 / 8);
+  while (std::gcd(stride, n) != 1) ++stride;
+  return stride;
+}
+
 // Returns a point among the rows, from a few of them: the mean of those near their column medians.
 // It is exact in a constant column, and on complete data it lies in the rows' affine span.
 inline Matrix rough_centre(const Samples& samples) {
   constexpr double kNear = 3;  // Times the median distance. Rows beyond it may be outliers.
-  const Index p = samples.p, n = samples.n;
-  Index stride = std::max<Index>(1, n * 5 / 8);  // Near the golden ratio, which spreads best.
-  while (std::gcd(stride, n) != 1) ++stride;
+  const Index p = samples.p, n = samples.n, stride = spreading_stride(n);
   Matrix few(std::min(kFewRows, n), p), middle(1, p), x(1, p);
   std::vector<Index> found(p), missing;
   const bool gaps = samples.nan_policy == NanPolicy::kMarginalize;
@@ -109,6 +114,7 @@ class Median {
       mu = moved;
       best = std::min(best, residual);
     }
+    if (rows_.samples.p == 1) halve_the_middle();
     return kConverged;
   }
 
@@ -193,6 +199,26 @@ class Median {
     Index row = -1;
     Matrix z;
   };
+
+  // In one column every point between the two middle rows is a median. This takes their mean.
+  void halve_the_middle() {
+    const Samples& samples = rows_.samples;
+    const double mu = rows_.location[0][0];
+    double below = 0, at = 0, above = 0, low = -kInfinity, high = kInfinity;
+    for (Index i = 0; i < samples.n; ++i) {
+      const double x = settings_.rounded(samples.X.get(i, 0)), w = samples.weight(i);
+      if (!(w > 0 && std::isfinite(x))) continue;
+      (x < mu ? below : x > mu ? above : at) += w;
+      if (x < mu) low = std::max(low, x);
+      if (x > mu) high = std::min(high, x);
+    }
+    const double slack = shared::MIDDLE_SLACK * settings_.eps * (below + at + above);
+    const bool up = std::abs(below + at - above) <= slack;
+    const bool down = std::abs(above + at - below) <= slack;
+    Matrix middle(1, 1);
+    middle[0][0] = settings_.rounded((down ? low : mu) / 2 + (up ? high : mu) / 2);
+    if (std::isfinite(middle[0][0])) rows_.set_centre(middle);
+  }
 
   bool is_missing(Index row, Index j) const {
     const View& X = rows_.samples.X;

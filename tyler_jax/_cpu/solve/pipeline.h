@@ -1,6 +1,8 @@
 // The solve of one member, which reads as its stages: centre, span, iterate, scale.
 #pragma once
 
+#include "solve/hold.h"
+#include "solve/overlap.h"
 #include "solve/scale.h"
 #include "solve/span.h"
 
@@ -30,6 +32,7 @@ class Pipeline {
     driver_.num_steps = 0;
     median_status_ = kConverged;
     span_.basis.rows = 0;
+    share_ = 0;
     problem_.moves_centre = false;
     if (!read_options(member) || !rows_.samples.valid) return kInvalidInput;
     if (rows_.samples.n == 0 || !rows_.samples.identified) return kNoSolution;
@@ -44,6 +47,8 @@ class Pipeline {
       rows_.set_centre(mu);
     }
     problem_.anchor = rows_.location;
+    if (rows_.has_gaps() && problem_.shrinkage == 0 && Overlap(rows_, settings_).is_undetermined())
+      return kNoSolution;
     if (settings_.rank != 0 && !restrict_to_span(problem_, span_))
       return rows_.valid() ? kNoSolution : kInvalidInput;
     if (!span_.basis.empty()) tol /= 2;  // The rest is for the allowance's term `span`.
@@ -74,21 +79,33 @@ class Pipeline {
     Estimate& estimate = driver_.estimate;
     const double half = tol / 2;
     double shape_tol = std::max(half, shared::FIRST_SHAPE_TOL);
-    for (Index count = 1;; ++count) {
+    Hold hold(problem_);
+    for (Index idle_rounds = 0;;) {
+      const Index first = driver_.num_steps;
+      share_ = hold.share();
+      hold.stand_in();
       const Status status = driver_.run(start_, shape_tol, max_steps);
+      rows_.set_stand_in({}, 0);
       if (status >= kNoSolution) return status;
       start_ = estimate.W;
-      const double residual = median_.survey(start_);
+      double residual = median_.survey(start_);
+      const double mismatch = hold.is_back() ? hold.mismatch(start_) : 0;
+      const bool blurred = share_ > 0 && status == kStalled && mismatch <= estimate.residual;
+      if (share_ > 0) residual = (1 + problem_.dimension() / problem_.multiplicity()) * mismatch;
       estimate.residual += residual;  // The sum lets the shape's allowance cover the centre too.
       if (estimate.residual <= tol) return kConverged;
-      if (driver_.num_steps >= max_steps || count >= shared::JOINT_ROUNDS) return kMaxSteps;
-      const Matrix moved =
-          residual <= tol * shared::CENTRE_SHARE ? rows_.location : median_.search(start_);
-      const bool settled = has_stopped(rows_.location, moved, settings_.eps);
+      idle_rounds = driver_.num_steps == first ? idle_rounds + 1 : 0;
+      if (driver_.num_steps >= max_steps || idle_rounds >= shared::JOINT_ROUNDS) return kMaxSteps;
+      bool settled = residual <= tol * shared::CENTRE_SHARE || blurred;
+      if (!settled && !(hold.is_back() && hold.adjust(start_))) {
+        hold.note_departure();
+        const Matrix moved = median_.search(start_);
+        settled = has_stopped(rows_.location, moved, settings_.eps);
+        if (!settled) rows_.set_centre(moved);
+      }
       if (settled && (shape_tol <= half || status == kStalled)) return kStalled;
-      shape_tol =
-          settled ? half : std::max(half, std::min(shape_tol, residual / shared::SHAPE_LEAD));
-      if (!settled) rows_.set_centre(moved);
+      const double aim = (share_ > 0 ? mismatch : residual) / shared::SHAPE_LEAD;
+      shape_tol = settled ? half : std::max(half, std::min(shape_tol, aim));
     }
   }
 
@@ -163,6 +180,7 @@ class Pipeline {
     out.num_steps.set(static_cast<double>(driver_.num_steps));
     out.status.set(std::max(status, median_status_));
     out.median_status.set(median_status_);
+    if (out.share) out.share.set(failed ? 0 : share_);
     if (out.df)
       out.df.set(failed && settings_.automatic_df ? kNaN : failed ? problem_.df : estimate.df);
     if (!out.rank) return;
@@ -198,6 +216,7 @@ class Pipeline {
   Span span_;
   Matrix start_, square_;
   Status median_status_ = kConverged;
+  double share_ = 0;  // With which the rows at the centre count in the shape.
 };
 
 }  // namespace tyler

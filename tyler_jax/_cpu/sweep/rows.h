@@ -64,6 +64,7 @@ class Rows {
       samples.valid &= std::isfinite(location[0][j]);
     }
     gain = 1;
+    share_ = 0;
     by_direction_ = true;
     ++version_;
     if (samples.n != planned_n_ || p != planned_p_) plan();
@@ -98,6 +99,15 @@ class Rows {
     if (map.empty() && new_map.empty()) return;
     map = new_map;
     p = map.empty() ? samples.p : map.rows;
+    ++version_;
+  }
+
+  // Puts a row in the place of those at the centre, with a share of their weight. 0 ends that.
+  void set_stand_in(const Matrix& row, double share) {
+    if (share == 0 && share_ == 0) return;
+    stand_in_ = row;
+    share_ = share;
+    samples.equal_weights = false;
     ++version_;
   }
 
@@ -275,7 +285,12 @@ class Rows {
       block[kSquares][i] = 0;
       return;
     }
-    const double size = centre_row(part);
+    double size = centre_row(part);
+    if (size == 0 && share_ > 0) {
+      std::copy_n(stand_in_[0], samples.p, x);
+      size = 1 / gain;
+      w *= static_cast<T>(share_);
+    }
     block[kObserved][i] -= static_cast<T>(part.missing.size());
     part.row.scale(rescale(block, i, size, part));
     block[kSquares][i] = static_cast<T>(dot(part.row, part.row));
@@ -334,6 +349,8 @@ class Rows {
 
   bool narrow_ = false;  // Whether the results have 32 bits and the samples more.
   bool estimated_ = false, by_direction_ = true, keeps_ = false;
+  Matrix stand_in_;
+  double share_ = 0;
   Index planned_n_ = 0, planned_p_ = 0;
   std::uint64_t version_ = 0;
   std::tuple<std::vector<Block<float>>, std::vector<Block<double>>> kept_;

@@ -12,7 +12,7 @@ class Samples {
  public:
   View X;
   Index n = 0, p = 0;
-  NanPolicy nan_policy = NanPolicy::kRaise;  // kMarginalize only if some entry is missing.
+  NanPolicy nan_policy = NanPolicy::kRaise;  // kMarginalize only if some row is partly observed.
   bool valid = true;
   double largest_weight = 1;
   bool equal_weights = true;   // Whether all weights are 0 or the largest.
@@ -37,6 +37,12 @@ class Samples {
   // Rows with gaps are visited in an order that puts equal patterns together.
   Index row_at(Index place) const { return order_.empty() ? place : order_[place]; }
   double weight(Index i) const { return weights_ ? weights_.get(0, i) / largest_weight : 1; }
+
+  // With gaps: whether some row that counts lacks column j, and whether all that have it have k.
+  bool has_gap(Index j) const { return lacking_[j] > 0; }
+  bool always_with(Index j, Index k) const {
+    return (always_[j * ((p + 63) / 64) + k / 64] >> (k % 64) & 1) != 0;
+  }
 
   template <class T>
   void copy_weights(Index first, Index count, T* w) const {
@@ -115,8 +121,8 @@ class Samples {
   void survey_gaps(const Team& team) {
     const Index words = (p + 63) / 64;
     std::vector<std::uint64_t> observed(words), together(p * words);
-    std::vector<std::uint64_t> always(p * words, ~std::uint64_t{0});
-    std::vector<Index> lacking(p);
+    always_.assign(p * words, ~std::uint64_t{0});
+    lacking_.assign(p, 0);
     std::vector<std::pair<std::uint64_t, Index>> patterns;
     std::vector<Index> missing, last{-1};
     Matrix x(1, p);
@@ -126,12 +132,13 @@ class Samples {
       if (i % kRowsUnchecked == 0) team.check();
       if (!(weight(i) > 0)) continue;
       valid &= read_row(i, x[0], missing);
+      if (static_cast<Index>(missing.size()) == p) continue;
       any |= !missing.empty();
       shares[p - missing.size()] += weight(i);
       std::uint64_t hash = 0;
       for (const Index j : missing) hash = (hash + j + 1) * 0x9E3779B97F4A7C15ULL;
       patterns.emplace_back(hash, i);
-      for (const Index j : missing) ++lacking[j];
+      for (const Index j : missing) ++lacking_[j];
       if (missing == last) continue;
       last = missing;
       std::fill(observed.begin(), observed.end(), ~std::uint64_t{0});
@@ -140,22 +147,22 @@ class Samples {
         if ((observed[j / 64] >> (j % 64) & 1) == 0) continue;
         for (Index k = 0; k < words; ++k) {
           together[j * words + k] |= observed[k];
-          always[j * words + k] &= observed[k];
+          always_[j * words + k] &= observed[k];
         }
       }
     }
     if (!any) {
-      nan_policy = NanPolicy::kRaise;
+      nan_policy = NanPolicy::kOmit;
       return;
     }
     for (const std::uint64_t word : together) identified &= ~word == 0;
     for (Index j = 0; j < p; ++j) {  // So few rows fit a column exactly on those always beside it.
       Index beside = p - 64 * words;
-      for (Index k = 0; k < words; ++k) beside += __builtin_popcountll(always[j * words + k]);
-      const Index count = static_cast<Index>(patterns.size()) - lacking[j];
+      for (Index k = 0; k < words; ++k) beside += __builtin_popcountll(always_[j * words + k]);
+      const Index count = static_cast<Index>(patterns.size()) - lacking_[j];
       thin_column |= count * (X.complex ? 2 : 1) <= beside;
     }
-    double total = shares[0] = 0;
+    double total = 0;
     for (const double share : shares) total += share;
     for (double& share : shares) share /= total;
     std::sort(patterns.begin(), patterns.end());
@@ -164,7 +171,8 @@ class Samples {
   }
 
   View weights_;
-  std::vector<Index> order_;
+  std::vector<Index> order_, lacking_;
+  std::vector<std::uint64_t> always_;
 };
 
 }  // namespace tyler

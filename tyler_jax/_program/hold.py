@@ -1,0 +1,84 @@
+"""Hold Tyler's joint centre on a row that it would circle.
+
+A row at the centre has no direction and is left out of the shape. Beside the centre it counts in
+full, along the other rows' pull. Where the pull exceeds the row's weight in the first case and
+falls short in the second, the centre leaves and returns for ever. The solution lies between: the
+row counts along the pull with a share of its weight, such that the pull equals that weight.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._inputs.checks import Inputs
+from .._linalg.dense import choose, mm, scale
+from .._linalg.rows import polar, reciprocal
+from .._problem import centred, row_weights
+from .._thresholds import GAIN_GROWTH, STEADY_TURN
+from .median import usable_shares
+
+
+class Pull(NamedTuple):
+    direction: Array
+    """In the data's coordinates, at about the length of a row."""
+    excess: Array
+    """The whitened length over the weight at the centre, less 1."""
+    weight: Array
+    """That of the rows at the centre."""
+
+
+class Hold(NamedTuple):
+    row: Array
+    """The last row that the centre left."""
+    direction: Array
+    share: Array
+    gain: Array
+    """The secant's change of share for a unit of excess, or 0 before the first change."""
+    last_share: Array
+    last_excess: Array
+
+
+def on_leaving(row: Array) -> Hold:
+    zero = jnp.zeros_like(row[0].real)
+    return Hold(row, jnp.zeros_like(row), zero, zero, zero, zero)
+
+
+def pull_at(inputs: Inputs, W: Array) -> Pull:
+    """Return the mean of the whitened unit rows about `inputs.location`."""
+    w = usable_shares(inputs.X, row_weights(inputs))
+    unit, length = polar(centred(inputs))
+    factors = w * reciprocal(polar(mm(unit, W.T))[1])
+    mean = scale(unit, factors[:, None]).sum(0)
+    weight, force = jnp.where(length == 0, w, 0).sum(), polar(mm(W, mean))[1]
+    radius = reciprocal(mm(factors, reciprocal(length)))
+    size = lax.stop_gradient(jnp.where(radius > 0, radius, 1) * reciprocal(force))
+    return Pull(scale(mean, size), force * reciprocal(weight) - 1, weight)
+
+
+def with_stand_in(inputs: Inputs, direction: Array, share: Array) -> Inputs:
+    """Centre the rows, and put `direction` in the place of those at the centre."""
+    X = centred(inputs)
+    w = row_weights(inputs) if inputs.weights is None else inputs.weights
+    held = (X == 0).all(1) & (w > 0) & (share > 0)
+    weights = w * jnp.where(held, share, 1)
+    X = jnp.where(held[:, None], direction[None], X)
+    return inputs._replace(X=X, location=None, weights=weights)
+
+
+def turn_of(hold: Hold, pull: Pull, W: Array) -> Array:
+    """Return how far the pull's direction is from the one that the shape assumed."""
+    units = polar(mm(jnp.stack([hold.direction, pull.direction]), W.T))[0]
+    return jnp.where(hold.share > 0, polar(units[0] - units[1])[1], 0)
+
+
+def adjusted(hold: Hold, pull: Pull, turn: Array) -> tuple[Hold, Array]:
+    """Take the pull's direction, and once that is steady a new share. Tell if the row holds."""
+    excess, share = pull.excess, hold.share
+    steady = turn <= STEADY_TURN * abs(excess)
+    leaves = steady & (share == 1) & (excess > 0)
+    secant, most = (hold.last_share - share) / (excess - hold.last_excess), GAIN_GROWTH * hold.gain
+    gain = jnp.where(secant > 0, jnp.minimum(secant, most), most)
+    gain = jnp.where(leaves, 0, jnp.where(hold.gain == 0, reciprocal(abs(excess)), gain))
+    new = Hold(hold.row, pull.direction, jnp.clip(share + gain * excess, 0, 1), gain, share, excess)
+    return choose(steady, new, hold._replace(direction=pull.direction)), ~leaves

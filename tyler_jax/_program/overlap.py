@@ -1,0 +1,59 @@
+"""Find gaps that leave a covariance undetermined.
+
+The rows that observe a column must show how it varies with each other column. They cannot where
+that one is flat in them, or where the columns that all of them have are dependent in them. The
+likelihood then has a level direction, or no maximum, and the iterate would stay where it starts.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._inputs.checks import Inputs
+from .._linalg import loops
+from .._linalg.dense import abs2, adjoint, identity_like, mm, resolution, scale, unit_diagonal
+from .._linalg.factor import inverse_factor
+from .._linalg.rows import polar, reciprocal, safe_log
+from .._problem import centred, row_weights
+
+
+def is_undetermined(inputs: Inputs, estimated: bool) -> Array:
+    """An estimated centre acts as one more column, of ones."""
+    usable = row_weights(inputs) > 0
+    seen = inputs.observed & usable[:, None]
+    X = jnp.where(seen, centred(inputs), 0)
+
+    def examine(found: Array, rows: Array) -> tuple[Array, None]:
+        both = seen & rows[:, None]
+        partners = (both | ~rows[:, None]).all(0)
+        Y = jnp.where(both & partners[None], X, 0)
+        flat = _are_flat(inputs.X, both) if estimated else ~(both & (X != 0)).any(0)
+        dependent = _are_dependent(Y, partners, rows & estimated)
+        return found | ((rows != usable).any() & (flat.any() | dependent)), None
+
+    found: Array = loops.scan(examine, jnp.bool_(False), seen.T)[0]
+    return found & jnp.isfinite(X).all()
+
+
+def _are_flat(X: Array, where: Array) -> Array:
+    def flat(part: Array) -> Array:
+        return jnp.where(where, part, jnp.inf).min(0) >= jnp.where(where, part, -jnp.inf).max(0)
+
+    return flat(X.real) & flat(X.imag) if jnp.iscomplexobj(X) else flat(X)
+
+
+def _are_dependent(Y: Array, columns: Array, ones: Array) -> Array:
+    """Tell whether the balanced columns have a singular value below the resolution.
+
+    A Gram matrix cannot show its square. After a shifted whitening it shows as its first power.
+    """
+    sizes, level = abs(Y), resolution(Y)
+    logs = safe_log(sizes).sum(0) * reciprocal((sizes > 0).sum(0, dtype=sizes.dtype))
+    Y = polar(jnp.concatenate([scale(Y, jnp.exp(-logs)), ones[:, None].astype(Y.dtype)], 1))[0]
+    Y, ones = Y[:, :-1], Y[:, -1:]
+    squares = abs2(Y).sum(0)
+    Y -= ones * scale(mm(ones.T, Y), reciprocal(abs2(ones).sum()))
+    G = mm(adjoint(Y), Y)
+    padding, shift = unit_diagonal(~columns, G), level * columns.sum(dtype=sizes.dtype)
+    Z = mm(Y, adjoint(inverse_factor(G + scale(identity_like(G), shift * squares) + padding)))
+    rest = inverse_factor(mm(adjoint(Z), Z) + padding - level * identity_like(G))
+    return ~jnp.isfinite(rest).all()
