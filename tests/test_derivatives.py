@@ -177,3 +177,36 @@ def test_the_median_on_a_data_point_moves_with_it():
     tangent[:20] = tangent[0]
     moved = jax.jit(lambda X: jax.jvp(tj.spatial_median, (X,), (tangent,))[1])(X)
     assert_close(moved, tangent[0])
+
+
+USES = {
+    "whiten": lambda fit, H: fit.whiten(H)[:, 0, 0],
+    "mahalanobis": lambda fit, H: fit.mahalanobis(H)[:, 0],
+    "impute": lambda fit, H: fit.impute(H + with_gaps(np.zeros((1, N, P))))[:, :, 0].sum(1),
+    "objective": lambda fit, H: tj.objective(H, fit.Q + jnp.eye(P)[None]),
+}
+
+
+@pytest.mark.parametrize("use", USES)
+def test_a_masked_failure_stays_out_of_the_gradient_of_a_shared_weight(use):
+    X, weight = np.stack([sample(0), sample(1)]), np.eye(P) + sample(2, P) / 9
+    X[1, :20] = X[1, 0]
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(weight, X, masks):
+        H = X @ weight[None]
+        fit = tj.solve(H, tol=1e-12)
+        return jnp.where(fit.converged | ~masks, USES[use](fit, H), 0).sum()
+
+    step, masks = sample(3, P), np.array(True)
+    slope = difference(lambda weight: loss(weight, X, masks)[0], weight, step)
+    assert np.vdot(loss(weight, X, masks)[1], step) == pytest.approx(slope, rel=1e-5)
+    assert np.isnan(loss(weight, X, ~masks)[1]).any()
+
+
+def test_a_masked_row_with_nan_stays_out_of_the_gradient():
+    rows = with_gaps(sample(1))
+    complete = ~np.isnan(rows).any(1)
+    total = jax.jit(jax.grad(lambda X, Y: (tj.solve(X).mahalanobis(Y)).sum(where=complete)))
+    assert_close(total(sample(), rows), total(sample(), np.nan_to_num(rows)))

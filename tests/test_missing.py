@@ -14,6 +14,7 @@ from sklearn import datasets
 
 import tyler_jax as tj
 from tyler_jax._program import joint
+from tyler_jax.sklearn import TylerCovariance
 
 ALL = {"nan_policy": "marginalize"}
 
@@ -177,3 +178,110 @@ def test_a_median_on_an_incomplete_row_is_free_in_its_other_coordinates():
     assert_close(
         slope, np.subtract(centre(X + 1e-6 * tangent), centre(X - 1e-6 * tangent)) / 2e-6, 1e-4
     )
+
+
+@pytest.mark.parametrize("location", ["median", "joint"])
+def test_the_centre_of_one_column_is_its_median(location):
+    for first in (0, 9):  # They leave an even and an odd number.
+        x = np.random.default_rng(0).exponential(size=(1001, 1))
+        x[first::10] = np.nan
+        for policy in ("marginalize", "omit"):
+            centre = tj.solve(x, location=location, nan_policy=policy).location
+            np.testing.assert_array_equal(centre, np.nanmedian(x, axis=0))
+
+
+def test_the_median_of_one_column_moves_with_the_middle_rows():
+    x = sample(0, 10, 1)
+    slope = jax.jit(jax.grad(lambda x: tj.spatial_median(x)[0]))(x)
+    np.testing.assert_allclose(slope[np.argsort(x[:, 0]), 0], [0, 0, 0, 0, 0.5, 0.5, 0, 0, 0, 0])
+
+
+def test_empty_rows_are_no_gaps():
+    X = sample()
+    X[:25], X[-3:] = 0.1, np.nan
+    np.testing.assert_array_equal(assert_solves(X, location="joint", **ALL).location, X[0])
+
+
+def seen_only_where(kind):
+    """Column d is observed where a = 1, where a = 1 unless a has a gap, or where a + b = 1."""
+    X = sample()
+    X[:, 0] = np.arange(N) % 2
+    if kind == "sum":
+        X[:, 1] = np.where(np.arange(N) % 3, 1 - X[:, 0], X[:, 1])
+    X[X[:, 0] + (kind == "sum") * X[:, 1] != 1, 3] = np.nan
+    if kind == "gap":
+        X[1:9, 0] = np.nan
+    return pd.DataFrame(X, columns=list("abcd"))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"family": tj.StudentT("auto"), "location": "joint"}, {"location": "median"}],
+    ids=str,
+)
+def test_a_covariance_that_the_gaps_leave_open_is_refused(options):
+    for kind, culprits in [
+        ("one", "'a' never"),
+        ("gap", "'a' never"),
+        ("sum", "'a', column 'b' are"),
+    ]:
+        X = seen_only_where(kind)
+        with pytest.raises(
+            tj.NoSolutionError, match=f"observe column 'd', column {culprits}.*Drop"
+        ):
+            tj.solve(X, **ALL, **options)
+        assert tj.solve(X.assign(d=sample(1)[:, 0]), **ALL, **options).converged
+
+
+def test_about_a_given_centre_only_its_own_value_leaves_it_open():
+    X, start = seen_only_where("one"), np.eye(P) + 0.5
+    assert_close(tj.solve(X - 0.5, **ALL).Q, tj.solve(X - 0.5, init=start, **ALL).Q)
+    with pytest.raises(tj.NoSolutionError, match="'a' never varies"):
+        tj.solve(X - 1, **ALL)
+    assert tj.solve(X - 1, shrinkage=0.1, **ALL).converged
+
+
+@pytest.mark.parametrize("share", [0, 0.15, 0.4])
+def test_dependent_columns_are_named(share):
+    X = pd.DataFrame(sample(0, 200, 12)).rename(columns={1: "b", 4: "e", 7: "h"})
+    X["h"] = X["b"] - 2 * X["e"]
+    X = X.mask(np.random.default_rng(0).random(X.shape) < share)
+    with pytest.raises(
+        tj.NoSolutionError, match=r"rank 11.*'b', column 'e', column 'h' are depend"
+    ):
+        tj.solve(X, **ALL)
+
+
+def mostly_incomplete(complete):
+    X = np.random.default_rng(0).standard_normal((400, 10))
+    X[np.arange(complete, 400), np.arange(complete, 400) % 10] = np.nan
+    return X
+
+
+def test_omitted_rows_are_counted_where_they_cause_a_failure():
+    crowded = mostly_incomplete(30)
+    crowded[:30, 2] = 0
+    for X, count in [(mostly_incomplete(4), 396), (mostly_incomplete(0), 400), (crowded, 370)]:
+        with pytest.raises(tj.NoSolutionError, match=f'{count} of the 400.*"marginalize"') as error:
+            tj.solve(X, nan_policy="omit")
+        assert "transposed" not in str(error.value) and "is zero" not in str(error.value)
+        assert tj.solve(X, **ALL).converged
+    with pytest.warns(UserWarning, match='396 of the 400.*"marginalize".*set shrinkage'):
+        TylerCovariance(nan_policy="omit").fit(mostly_incomplete(4))
+
+
+def test_omitted_rows_are_counted_where_they_lower_the_rank():
+    options = {"nan_policy": "omit", "rank": "auto", "location": "median"}
+    flat = mostly_incomplete(30)
+    flat[:30, 2] = 1
+    for X, rank, count in [(mostly_incomplete(4), 3, 396), (flat, 9, 370)]:
+        with pytest.warns(
+            UserWarning, match=rf'rank {rank}.*{count} of the 400.*ize" \(without rank'
+        ):
+            assert tj.solve(X, **options).rank == rank
+    E = sample(0, 400, 10)
+    E = E - E.mean(1, keepdims=True) + 0 * mostly_incomplete(30)
+    assert tj.solve(E, **options).rank == 9  # The other rows lie in that span too: no warning.
+    with pytest.raises(tj.NoSolutionError) as error:
+        tj.solve(E, nan_policy="omit")
+    assert "marginalize" not in str(error.value)

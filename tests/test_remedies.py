@@ -1,5 +1,6 @@
 """What each error or warning advises is done here, and works."""
 
+import dataclasses
 import re
 
 import jax
@@ -12,7 +13,10 @@ from scipy import sparse
 from sklearn.preprocessing import scale
 
 import tyler_jax as tj
-from tyler_jax.sklearn import StudentTCovariance, TylerCovariance
+from tyler_jax._dispatch.request import Choices, checked_request
+from tyler_jax._inputs.checks import Inputs
+from tyler_jax._report.messages import report
+from tyler_jax.sklearn import HuberCovariance, StudentTCovariance, TylerCovariance
 
 
 def repeated():
@@ -70,7 +74,7 @@ FRAME = pd.DataFrame(X, columns=list("abcd"))
 CENTRE = FRAME.median().rename({"a": "z"})
 APART = blanked(np.s_[:30, 1], np.s_[30:, 3])
 AT_THE_CENTRE = blanked(np.s_[:20], value=0)
-CIRCLED = sample(8, 12, 2)
+CIRCLED = np.r_[sample(8, 12, 2), [[np.nan, 0.1]]]
 ALL = {"nan_policy": "marginalize"}
 SKIP = np.arange(N) != 7
 
@@ -149,7 +153,13 @@ WARNINGS = [
     ('variant="auto"', X, {"variant": "fpi", "max_steps": 15}, X, {"max_steps": 15}),
     ("Raise tol", X, {"tol": 0}, X, {"tol": 1e-12}),
     ("remove offsets", X + 1e11, {"location": "joint"}, X + 1e11 - 1e11, {"location": "joint"}),
-    ("circle a data point", CIRCLED, {"location": "joint"}, CIRCLED, {"location": "median"}),
+    (
+        "circle a data point",
+        CIRCLED,
+        {"location": "joint", **ALL},
+        CIRCLED,
+        {"location": "median", **ALL},
+    ),
     ("pass float64", X.astype("f4"), {"tol": 1e-8}, X, {"tol": 1e-8}),
     (
         'shrinkage="auto"',
@@ -214,3 +224,60 @@ def test_the_estimators():
     with pytest.raises(ValueError, match='nan_policy="marginalize"'):
         TylerCovariance(nan_policy="omit").fit(X).score(APART)
     assert np.isfinite(TylerCovariance(**ALL).fit(X).score(APART))
+
+
+def test_an_estimator_is_told_its_own_keywords():
+    with pytest.raises(tj.NoSolutionError, match="as in df=4") as caught:
+        StudentTCovariance().fit(AT_THE_CENTRE)
+    assert "family" not in str(caught.value)
+    assert StudentTCovariance(df=4).fit(AT_THE_CENTRE).converged_
+    with pytest.raises(ValueError, match="pass sample_weight=") as caught:
+        TylerCovariance().fit(with_infinity())
+    weights = np.isfinite(np.asarray(with_infinity(), complex)).all(axis=-1)
+    assert TylerCovariance().fit(with_infinity(), sample_weight=weights).converged_
+    with pytest.raises(ValueError, match=r'"marginalize" \(with StudentTCovariance\)'):
+        HuberCovariance(nan_policy="omit").fit(X).score(APART)
+
+
+def message_of(X, **options):
+    with pytest.raises((ValueError, UserWarning)) as caught:
+        tj.solve(X, **options)
+    return str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("X", "options", "given"),
+    [
+        (X, {"max_steps": 1}, "variant"),
+        (X, {"max_steps": 1, "shrinkage": "auto"}, "shrinkage"),
+        (X, {"max_steps": 1, "location": "median"}, "location="),
+        (repeated(), {}, "variant"),
+        (blanked(np.s_[:20], value=-3e38), {"nan_policy": "omit"}, "nan_policy"),
+        (X.astype("f4"), {"tol": 0}, "jax_enable_x64"),
+        (X, {"tol": 0}, "64"),
+        (np.ma.masked_greater(X, 2), {"family": tj.Huber()}, "marginalize"),
+    ],
+)
+def test_no_message_offers_what_was_given_or_is_refused(X, options, given):
+    assert given not in message_of(X, **options)
+
+
+def test_advice_says_what_else_must_change():
+    assert '"auto" (with variant "auto"' in message_of(repeated(), variant="gafw")
+    for call in (tj.spatial_median, tj.solve(X).whiten):
+        with pytest.raises(ValueError, match=r"np\.ma\.filled") as caught:
+            call(np.ma.masked_greater(X, 2))
+        assert "nan_policy" not in str(caught.value)
+    low = tj.solve(X, rank=3)
+    with pytest.raises(ValueError, match='nan_policy="omit"'):
+        low.mahalanobis(APART, nan_policy="raise")
+    assert np.isnan(low.mahalanobis(APART, nan_policy="omit")).all()
+
+
+def test_a_median_that_runs_out_of_steps_is_not_told_to_raise_max_steps():
+    request = checked_request(Inputs(X, "median", shrinkage=0.0), Choices(), None, None)
+    unfinished = dataclasses.replace(tj.solve(X, location="median"), status=np.int32(1))
+    with pytest.warns(tj.ConvergenceWarning, match='like units, or use location="joint"') as caught:
+        report(unfinished, request)
+    assert "max_steps" not in str(caught[0].message)
+    assert tj.solve(X, location="joint").converged

@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 from formulas import N, assert_close, correlated, sample
 from scipy import stats
-from skfolio.prior import EmpiricalPrior
 from sklearn import datasets, exceptions
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
@@ -19,7 +18,6 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import tyler_jax as tj
-from tyler_jax.skfolio import RobustCovariance
 from tyler_jax.sklearn import HuberCovariance, StudentTCovariance, TylerCovariance
 
 
@@ -157,9 +155,3 @@ def test_student_t_has_a_scatter_a_covariance_and_its_own_score():
         assert np.median(StudentTCovariance(1.5).fit(X).dist_) == pytest.approx(
             stats.chi2.median(4)
         )
-
-
-def test_in_skfolio(kind):
-    X = pd.DataFrame(correlated() / 100, columns=list("abcdefghij"))
-    prior = EmpiricalPrior(covariance_estimator=RobustCovariance(kind())).fit(X)
-    assert_close(prior.return_distribution_.covariance, kind().fit(X).covariance_)

@@ -11,11 +11,13 @@ from jax import Array
 
 from ._dispatch import programs, route
 from ._inputs import checks, labels
+from ._inputs.advice import or_64_bits, use_64_bits
 from ._inputs.checks import Inputs
 from ._linalg import lapack
 from ._linalg.dense import hermitian, identity_like, nan_where
-from ._problem import pose
-from ._report.diagnosis import USE_64_BITS
+from ._linalg.failures import nan_if
+from ._problem import Problem, pose
+from ._process import a_call
 from ._solvers.measure import measure, objective_at
 from ._solvers.starts import whitener_of
 from ._status import ConvergenceWarning, Status
@@ -72,45 +74,55 @@ def spatial_median(X: Any, *, weights: Any = None, tol: Any = None) -> Array:
         [0.0, 0.0]
     """
     given = checks.checked(labels.aligned(Inputs(X, weights=weights)))
-    mu, status = route.median(given, checks.tolerance(tol, given.X))
-    if isinstance(mu, jax.core.Tracer):
-        failed = status[..., None] != Status.CONVERGED.value
-        return mu + nan_where(failed, mu).astype(mu.dtype)
-    status = np.asarray(status)
+    with a_call:
+        mu, status = route.median(given, checks.tolerance(tol, given.X))
+        if isinstance(mu, jax.core.Tracer):
+            failed = status[..., None] != Status.CONVERGED.value
+            return mu + nan_where(failed, mu).astype(mu.dtype)
+        status = np.asarray(status)
     if (status == Status.INVALID_INPUT.value).any():
-        raise ValueError(_INVALID.format(""))
+        raise ValueError(_invalid(given))
     if status.any():
-        text = f"The spatial median did not reach tol. Raise tol, remove offsets, or {USE_64_BITS}."
+        text = (
+            f"The spatial median did not reach tol. Raise tol, remove offsets{or_64_bits(given.X)}."
+        )
         warnings.warn(text, ConvergenceWarning, stacklevel=2)
     return mu
 
 
-_INVALID = (
-    "The input has NaN or infinity, a negative weight or no usable row{}. Skip rows with "
-    f"weights of 0. For values beyond 32 bits, {USE_64_BITS}."
-)
+def _invalid(given: Inputs, also: str = "") -> str:
+    wider = use_64_bits(given.X) if given.X.dtype.char not in "fF" else None
+    return (
+        f"The input has NaN or infinity, a negative weight or no usable row{also}. Skip rows with "
+        f"weights of 0.{f' For values beyond 32 bits, {wider}.' if wider else ''}"
+    )
 
 
 def _objective(inputs: Inputs) -> Array:
-    return _where_valid(inputs, objective_at(pose(inputs)[0], whitener_of(inputs.init)))
+    problem, W, valid = _posed(inputs)
+    return nan_if(~valid, objective_at(problem, W))
 
 
 def _residual(inputs: Inputs) -> Array:
-    T = measure(pose(inputs)[0], whitener_of(inputs.init)).T
-    return _where_valid(inputs, abs(lapack.eigh(hermitian(T) - identity_like(T))[0]).max())
+    problem, W, valid = _posed(inputs)
+    T = measure(problem, W).T
+    return nan_if(~valid, abs(lapack.eigh(hermitian(T) - identity_like(T))[0]).max())
 
 
-def _where_valid(inputs: Inputs, value: Array) -> Array:
+def _posed(inputs: Inputs) -> tuple[Problem, Array, Array]:
+    """An invalid Q, such as that of a failed solve, goes on with a finite stand-in."""
     problem, valid = pose(inputs)
-    valid &= problem.c.any() & jnp.isfinite(whitener_of(inputs.init)).all()
-    return value + nan_where(~valid, value)
+    definite = jnp.isfinite(whitener_of(jax.lax.stop_gradient(inputs.init))).all()
+    W = whitener_of(jnp.where(definite, inputs.init, identity_like(inputs.init)))
+    return problem, W, valid & problem.c.any() & definite
 
 
 def _evaluate(function: Callable[[Inputs], Array], inputs: Inputs) -> Array:
     if inputs.init is None:
         raise TypeError("Q must be a matrix; got None.")
     given = checks.checked(labels.aligned(inputs), "Q")
-    values: Array = programs.each_member(function, checks.rounded(given))
-    if not isinstance(values, jax.core.Tracer) and np.isnan(values).any():
-        raise ValueError(_INVALID.format(", or Q is not Hermitian and positive definite"))
+    with a_call:
+        values: Array = programs.each_member(function, checks.rounded(given))
+        if not isinstance(values, jax.core.Tracer) and np.isnan(values).any():
+            raise ValueError(_invalid(given, ", or Q is not Hermitian and positive definite"))
     return values

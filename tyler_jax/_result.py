@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._inputs.arrays import AnyArray, as_numeric
+from ._inputs.arrays import AnyArray
 from ._inputs.checks import NAN_POLICIES, check_choice
+from ._inputs.conversion import Reader
 from ._linalg import distances, host
+from ._process import a_call, aligned
 from ._status import Status
 
 _PICKLE_FORMAT = 2
@@ -69,7 +71,7 @@ class Result:
 
     def whiten(self, X: Any) -> Array:
         """Return W(x − location) for each row x of X, (..., m, p), or for one row (p,)."""
-        return self._of_rows(distances.whiten, as_numeric(X, "X"), 1)
+        return self._of_rows(distances.whiten, Reader().read(X, "X"))
 
     def mahalanobis(self, X: Any, nan_policy: str | None = None) -> Array:
         """Return the squared Mahalanobis distance of each row of X.
@@ -81,32 +83,33 @@ class Result:
         """
         if nan_policy is not None:
             check_choice(nan_policy, "nan_policy", NAN_POLICIES, " or None")
-        rows = as_numeric(X, "X", masks_as_nan=nan_policy in ("omit", "marginalize"))
+        remedy = 'Pass nan_policy="omit" to give those rows NaN.'
+        if self.rank is None:
+            remedy = 'Pass nan_policy="marginalize" to use the other entries.'
+        rows = Reader(None if nan_policy in ("omit", "marginalize") else remedy).read(X, "X")
         if nan_policy == "marginalize":
             self._check_full_rank()
-            return self._of_rows(distances.marginal_squared_lengths, rows, 0)
+            return self._of_rows(distances.marginal_squared_lengths, rows)
         if nan_policy == "raise" and not isinstance(rows, jax.core.Tracer) and np.isnan(rows).any():
-            raise ValueError('X has NaN. Pass nan_policy="marginalize" to use the other entries.')
-        return self._of_rows(distances.squared_lengths, rows, 0, self.rank is None)
+            raise ValueError(f"X has NaN. {remedy}")
+        return self._of_rows(distances.squared_lengths, rows, self.rank is None)
 
     def impute(self, X: Any) -> Array:
         """Return X with each missing entry replaced by its mean, given the rest of its row."""
         self._check_full_rank()
-        return self._of_rows(distances.impute, as_numeric(X, "X", masks_as_nan=True), 1)
+        return self._of_rows(distances.impute, Reader(None).read(X, "X"))
 
     def _check_full_rank(self) -> None:
         if self.rank is not None:
             raise ValueError("Missing entries need a fit of full rank. Solve without `rank`.")
 
-    def _of_rows(
-        self, function: Callable[..., Array], rows: AnyArray, row_rank: int, *options: Any
-    ) -> Array:
+    def _of_rows(self, function: Callable[..., Array], rows: AnyArray, *options: Any) -> Array:
         p = self.location.shape[-1]
         if rows.shape[-1:] != (p,):
             raise ValueError(f"X must have {p} columns, as in the fit; got shape {rows.shape}.")
         fit = self.location, self.whitener, *options
-        out = function(rows if rows.ndim > 1 else rows[None], *fit)
-        return out if rows.ndim > 1 else jnp.squeeze(out, -1 - row_rank)
+        with a_call:
+            return function(rows, *fit)
 
     def __repr__(self) -> str:
         if not isinstance(self.Q, jax.Array | np.ndarray):
@@ -133,7 +136,8 @@ class Result:
             raise ValueError("This Result was saved by a newer tyler_jax. Upgrade to open it.")
 
         def restore(a: np.ndarray) -> Array | np.ndarray:
-            return jnp.asarray(a) if jax.dtypes.canonicalize_dtype(a.dtype) == a.dtype else a
+            fits = jax.dtypes.canonicalize_dtype(a.dtype) == a.dtype
+            return jax.device_put(aligned(np.array(a))) if fits else a
 
         fields: dict[str, Any] = {"df": None, "rank": None}  # Format 1 has neither.
         fields |= jax.tree.map(restore, state["fields"])

@@ -9,6 +9,7 @@ from ._dispatch import route
 from ._dispatch.request import Choices, Request, checked_request
 from ._families import Family
 from ._inputs.checks import Inputs
+from ._process import a_call
 from ._report.messages import report
 from ._result import Result
 from ._solvers import Solver
@@ -85,7 +86,8 @@ def solve(
 def solve_request(
     request: Request, key: Array | None, throw: bool, warning: type[Warning] = ConvergenceWarning
 ) -> Result:
-    result = route.solve(request, key)
-    if throw and not any(isinstance(a, jax.core.Tracer) for a in vars(result).values()):
-        report(result, request, warning)
+    with a_call:
+        result = route.solve(request, key)
+        if throw and not any(isinstance(a, jax.core.Tracer) for a in vars(result).values()):
+            report(result, request, warning)
     return result

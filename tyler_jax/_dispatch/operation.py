@@ -15,6 +15,7 @@ from .._cpu import calls
 from .._inputs.checks import Inputs
 from .._linalg.hardware import Target, has_kernel, tracing_for
 from .._linalg.meshes import is_on_a_mesh
+from .._linalg.precision import in_64_bits, precision_of
 from .._problem import pose, row_weights
 from .._program.derivative import retrace
 from .._program.implicit import differentiable_median
@@ -41,15 +42,21 @@ def solved(options: Options, *operands: Any) -> Found:
 
 @solved.defjvp
 def _solved_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Found, Found]:
-    found = solved(options, *primals)
     inputs, tol = primals[0], primals[1].tol
 
-    def retraced(inputs: Inputs) -> Found:
+    def retraced(inputs: Inputs, *rest: Any) -> Found:
         one = functools.partial(retrace, options)
-        return over_batch(one, inputs.X.ndim - 2, inputs, *lax.stop_gradient((found, tol)))
+        return over_batch(one, inputs.X.ndim - 2, inputs, *lax.stop_gradient(rest))
 
-    with tracing_for(Target(False) if options.on_a_cpu == "accelerator" else None):
-        return found, jax.jvp(retraced, (inputs,), (tangents[0],))[1]
+    def moved(inputs: Inputs) -> Found:
+        if options.in_a_block:
+            return in_64_bits(retraced, inputs, found, tol)
+        return retraced(inputs, found, tol)
+
+    with precision_of([inputs.X]):
+        found = solved(options, *primals)
+        with tracing_for(Target(False) if options.on_a_cpu == "accelerator" else None):
+            return found, jax.jvp(moved, (inputs,), (tangents[0],))[1]
 
 
 def _program(options: Options, *operands: Any) -> Found:

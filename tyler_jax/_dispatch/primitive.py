@@ -13,6 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from .._linalg.hardware import Target, tracing_for
+from .._linalg.precision import precision_of
 from .batching import is_one
 
 
@@ -31,7 +32,8 @@ def define(name: str, run: Callable[..., Any], types: Callable[..., Any]) -> Pri
             with tracing_for(_target(ctx.module_context, cpu, on_a_cpu)):
                 return run(*arrays, **parameters)
 
-        return mlir.lower_fun(traced, multiple_results=True)(ctx, *values)
+        with precision_of(ctx.avals_in):
+            return mlir.lower_fun(traced, multiple_results=True)(ctx, *values)
 
     def batched(arrays: Sequence[Array], axes: Sequence[int | None], **parameters: Any) -> Any:
         pairs = zip(arrays, axes, strict=True)

@@ -20,6 +20,8 @@ from .._inputs.arrays import working_dtype
 from .._inputs.checks import Inputs, uniform
 from .._linalg.host import Place
 from .._linalg.meshes import on_any_mesh
+from .._linalg.precision import in_64_bits, in_a_block
+from .._process import new_array, prepare_for_xla
 from .._program.options import Limits, Options
 from .._result import Result
 from .._solvers import Anderson, dual
@@ -28,7 +30,6 @@ from .operation import solved
 
 MAX_PROGRAMS = 32
 _FREE_ROWS, _FREE_ENTRIES = 64, 2**18  # Padding within both costs less than a call's overhead.
-_ALIGNMENT = 64  # XLA on a CPU takes an array on such a boundary without a copy.
 
 _kept: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -47,6 +48,7 @@ def _program(options: Options, inputs: Inputs, *others: Any) -> Any:
 
 def run(options: Options, inputs: Inputs, limits: Limits, key: Any, place: Place | None) -> Result:
     """Run on concrete arrays at one place, or on any others."""
+    prepare_for_xla()
     if place is not None:
         n, p = inputs.X.shape[-2:]
         # Extra rows would take nearly square data out of the reach of its twin.
@@ -63,6 +65,9 @@ def run(options: Options, inputs: Inputs, limits: Limits, key: Any, place: Place
 
 def each_member(one: Callable[..., Any], inputs: Inputs, *scalars: Any) -> Any:
     """Run a function of one member's inputs, compiled, over the batch."""
+    prepare_for_xla()
+    if in_a_block() and any(isinstance(a, jax.core.Tracer) for a in inputs):
+        return in_64_bits(functools.partial(_mapped, one), inputs, *scalars)
     return _call_kept(_mapped, (one,), (inputs, *scalars))
 
 
@@ -110,7 +115,8 @@ def _padded(inputs: Inputs, place: Place, coarse: bool) -> Inputs:
             return array if size == n else _call_kept(_pad, (axis, size), (array,))
         shape = list(array.shape)
         shape[axis] = size
-        out = _aligned_zeros(shape, jax.dtypes.canonicalize_dtype(array.dtype))
+        out = new_array(tuple(shape), jax.dtypes.canonicalize_dtype(array.dtype))
+        np.moveaxis(out, axis, 0)[n:] = 0
         np.moveaxis(out, axis, 0)[:n] = np.moveaxis(np.asarray(array), axis, 0)
         return place.put(out)
 
@@ -121,13 +127,6 @@ def _pad(axis: int, size: int, array: Array) -> Array:
     widths = [(0, 0)] * array.ndim
     widths[axis] = (0, size - array.shape[axis])
     return jnp.pad(array, widths)
-
-
-def _aligned_zeros(shape: list[int], dtype: np.dtype) -> np.ndarray:
-    length = math.prod(shape) * dtype.itemsize
-    memory = np.zeros(length + _ALIGNMENT, np.uint8)
-    first = -memory.ctypes.data % _ALIGNMENT
-    return memory[first : first + length].view(dtype).reshape(shape)
 
 
 def _beside(X: Any, small: Any) -> Any:

@@ -6,8 +6,10 @@ import numpy as np
 
 from .._families import Family, Huber, StudentT, Tyler
 from .._inputs import checks, combinations, labels
+from .._inputs.advice import Advice
 from .._inputs.arrays import stored_dtype
-from .._inputs.checks import ORIENTATION_HINT, Inputs
+from .._inputs.checks import Inputs
+from .._inputs.conversion import columns_of
 from .._problem import Equations
 from .._program import scale
 from .._program.options import Limits, Options
@@ -27,6 +29,7 @@ class Choices(NamedTuple):
     precondition: bool = True
     history: bool = False
     progress: bool = False
+    estimator: bool = False
 
 
 class Request(NamedTuple):
@@ -36,8 +39,7 @@ class Request(NamedTuple):
     labels: list[Any] | None = None
     whole: bool = False
     """Whether X was stored as integers."""
-    chosen: tuple[str | None, ...] = ()
-    """The options, by their names in the table of combinations."""
+    advice: Advice = Advice()
 
 
 def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int | None) -> Request:
@@ -59,26 +61,22 @@ def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int |
         parameter=None if automatic_df else family.parameter,
     )
     name = "q" if isinstance(family, Huber) else "df"
-    given = checks.checked(
-        labels.aligned(inputs), parameter_name=name, nan_policy=choices.nan_policy
-    )
+    advice = advice_for(choices, automatic)
+    if_masked = advice.if_masked() if choices.nan_policy == "raise" else None
+    given = checks.checked(labels.aligned(inputs), parameter_name=name, if_masked=if_masked)
     if not automatic_df and not isinstance(family, Tyler):
         check_parameter(type(family), given.parameter)
 
     n, p = given.X.shape[-2:]
+    if p == 1 and centre == "joint" and isinstance(family, Tyler):
+        centre = "median"  # One column has no shape that could move its median.
     rank, shrunk = _rank(choices.rank, p), automatic or given.shrinkage is not None
-    solver.check_shrinkage(shrunk)  # Only solvers refuse it, so it is not among those below.
-    chosen = (
-        solver.kind(),
-        type(family).__name__,
-        combinations.AUTOMATIC_SHRINKAGE if automatic else None,
-        combinations.MARGINALIZE if choices.nan_policy == "marginalize" else None,
-        None if rank is None else combinations.RANK,
-    )
-    combinations.check(*chosen)
+    solver.check_shrinkage(shrunk)
+    advice = advice._replace(chosen=(*advice.chosen, combinations.SHRINKAGE if shrunk else None))
+    combinations.check(*advice.chosen)
     needed = 1 if rank == "auto" else rank or p
     if isinstance(n, int) and n <= int(needed) and needed != 1 and not shrunk:
-        raise NoSolutionError(too_few_rows(n, int(needed), type(family)))
+        raise NoSolutionError(advice.too_few_rows(n, int(needed)))
     max_steps = solver.default_steps(p) if max_steps is None else max_steps
     checks.check_count(max_steps, "max_steps")
 
@@ -96,9 +94,20 @@ def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int |
         layout.program_on_a_cpu(),
     )
     limits = Limits(checks.tolerance(tol, given.X), np.asarray(min(max_steps, _ENDLESS), np.int32))
-    columns = labels.columns_of(inputs.X)
+    columns = columns_of(inputs.X)
     columns = columns if columns and len(columns) == p else None
-    return Request(options, given, limits, columns, given.X.dtype.kind in "iu", chosen)
+    return Request(options, given, limits, columns, given.X.dtype.kind in "iu", advice)
+
+
+def advice_for(choices: Choices, automatic_shrinkage: bool) -> Advice:
+    chosen = (
+        solver_for(choices.variant).kind(),
+        type(_family(choices.family)).__name__,
+        combinations.AUTOMATIC_SHRINKAGE if automatic_shrinkage else None,
+        combinations.MARGINALIZE if choices.nan_policy == "marginalize" else None,
+        None if choices.rank is None else combinations.RANK,
+    )
+    return Advice(chosen, choices.estimator)
 
 
 def _family(family: Any) -> Family:
@@ -132,15 +141,3 @@ def _rank(rank: Any, p: int) -> int | str | None:
     if rank > p:
         raise ValueError(f'rank must be at most the {p} columns of X, or "auto"; got {rank}.')
     return int(rank)
-
-
-def shrink_remedy(family: type[Family], with_gaps: bool = False) -> str:
-    factor = '"auto"' if family is Tyler and not with_gaps else "0.1"
-    return f'shrinkage={factor} (with variant "auto", "anderson" or "fpi")'
-
-
-def too_few_rows(n: int, p: int, family: type[Family], rows: str = "rows") -> str:
-    return (
-        f"No estimator exists: X has {n} {rows} and {p} columns to fit, and it needs more rows "
-        f"than columns. {ORIENTATION_HINT} Otherwise use {shrink_remedy(family)}."
-    )

@@ -12,6 +12,7 @@ from .._inputs import checks
 from .._inputs.arrays import cast, hidden_columns, is_changed_by, loses_digits, working_dtype
 from .._inputs.checks import Inputs
 from .._linalg import host
+from .._linalg.precision import in_a_block
 from .._program.options import Limits
 from .._result import Result
 from .._solvers import Anderson
@@ -43,6 +44,8 @@ def solve(request: Request, key: Array | None) -> Result:
     inputs = checks.rounded(inputs, dtype)
     if options.equations.joint and options.nan_policy == "marginalize":
         options = dataclasses.replace(options, incomplete=_all_have_gaps(inputs))
+    if place is None and in_a_block():
+        options = dataclasses.replace(options, in_a_block=True)
     result = programs.run(options, inputs, limits, key, place)
     if inputs.location is None and location is not None:
         centre = np.broadcast_to(cast(location, dtype), result.location.shape)

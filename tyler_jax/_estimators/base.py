@@ -10,16 +10,22 @@ import jax
 import numpy as np
 from sklearn import exceptions
 from sklearn.covariance import EmpiricalCovariance
-from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+from sklearn.utils.validation import (
+    _check_sample_weight,
+    check_array,
+    check_is_fitted,
+    validate_data,
+)
 
 from .. import _status
-from .._dispatch.request import Choices, checked_request
-from .._families import Family, StudentT, Tyler
+from .._dispatch.request import Choices, advice_for, checked_request
+from .._families import Family, StudentT
 from .._inputs import labels
-from .._inputs.arrays import as_numeric
+from .._inputs.advice import Advice
 from .._inputs.checks import NAN_POLICIES, Inputs, check_choice
+from .._inputs.conversion import Reader, as_numeric
 from .._linalg import distances, host
-from .._report import plausibility
+from .._report import omitted, plausibility
 from .._result import Result
 from .._solve import solve_request
 from .._thresholds import FIRST_DF
@@ -55,6 +61,8 @@ class MEstimator(EmpiricalCovariance):
     # Estimators that were pickled before these arguments existed read them from here.
     nan_policy: str = "raise"
     rank: int | str | None = None
+    _tick: np.dtype | None = None
+    """The unit in which the fit counted durations."""
 
     def _keep(
         self,
@@ -86,12 +94,17 @@ class MEstimator(EmpiricalCovariance):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to the rows of X. Whole weights act as repeated rows, and `y` is ignored."""
-        location = labels.aligned(Inputs(X, self.location, sample_weight)).location
-        stored = self._validated(X, dtype="numeric", ensure_all_finite=False, ensure_min_samples=2)
+        location = labels.aligned(Inputs(X, self.location, sample_weight), "sample_weight").location
+        stored = self._validated(X, reset=True, ensure_all_finite=False, ensure_min_samples=2)
+        if not isinstance(location, str | None):
+            location = Reader(tick=self._tick).read(location, "location")
         X = stored.astype(np.float64, copy=False)
         weights = sample_weight
         if weights is not None:
-            weights = _check_sample_weight(weights, X, ensure_non_negative=True)
+            weights = np.asarray(as_numeric(weights, "sample_weight"))
+            weights = _check_sample_weight(
+                weights if weights.ndim else weights.item(), X, ensure_non_negative=True
+            )
         usable = X if weights is None else X[weights > 0]
         if self.nan_policy == "omit":
             usable = usable[~np.isnan(usable).any(1)]
@@ -116,7 +129,8 @@ class MEstimator(EmpiricalCovariance):
         size = self._gaussian_factor(X, weights) if arbitrary else 1.0
         rows = X if weights is None else X[weights > 0]
         variances = size * np.diag(self.covariance_)
-        plausibility.check_spread(rows, variances, self.shrinkage_ > 0, self._labels())
+        joint = isinstance(self.location, str) and self.location == "joint"
+        plausibility.check_spread(rows, variances, self.shrinkage_ > 0, joint, self._labels())
 
     def _gaussian_factor(self, X: np.ndarray, weights: np.ndarray | None) -> float:
         counts = np.minimum((~np.isnan(X)).sum(1), self.rank_)
@@ -125,24 +139,37 @@ class MEstimator(EmpiricalCovariance):
     def _labels(self) -> list[Any] | None:
         return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
 
-    def _validated(self, X: Any, **options: Any) -> np.ndarray:
+    def _choices(self) -> Choices:
+        normalize = getattr(self, "normalize", None)
+        return Choices(
+            self.variant, self._family(), normalize, self.nan_policy, self.rank, estimator=True
+        )
+
+    def _advice(self) -> Advice:
+        return advice_for(self._choices(), isinstance(self.shrinkage, str))
+
+    def _validated(self, X: Any, reset: bool, dtype: Any = None, **options: Any) -> np.ndarray:
+        """Read X as `solve` does. scikit-learn then checks its shape and keeps its labels."""
         check_choice(self.nan_policy, "nan_policy", NAN_POLICIES)
-        if np.ma.is_masked(X):  # scikit-learn would drop the mask.
-            X = as_numeric(X, "X", masks_as_nan=self.nan_policy != "raise")
-        return np.asarray(validate_data(self, X, **options))
+        if_masked = self._advice().if_masked() if self.nan_policy == "raise" else None
+        reader = Reader(if_masked, parses_text=True, tick=None if reset else self._tick)
+        array = np.asarray(reader.read(X, "X"))
+        array = check_array(array, dtype=dtype, estimator=self, input_name="X", **options)
+        labelled = hasattr(X, "columns") and len(X.columns) == array.shape[1]
+        validate_data(self, X if labelled else array, reset=reset, skip_check_array=True)
+        if reset:
+            self._tick = reader.tick
+        return np.asarray(array)
 
     def _solve(self, inputs: Inputs, stored: np.dtype, usable: np.ndarray) -> Result:
-        family, p = self._family(), usable.shape[1]
-        choices = Choices(
-            self.variant, family, getattr(self, "normalize", None), self.nan_policy, self.rank
-        )
+        choices, p = self._choices(), usable.shape[1]
 
         def solve(shrinkage: Any, choices: Choices = choices) -> Result:
             request = checked_request(
                 inputs._replace(shrinkage=shrinkage), choices, self.tol, self.max_steps
             )
             options = request.options
-            if stored.kind == "f" and stored.itemsize < 8:
+            if stored.kind not in "biu" and stored.itemsize < 8:
                 options = dataclasses.replace(options, stored=stored)
             request = request._replace(
                 options=options, labels=self._labels(), whole=stored.kind in "iu"
@@ -159,15 +186,18 @@ class MEstimator(EmpiricalCovariance):
                 # A centre on a data point takes that row away.
                 if p == 1 or _has_more_rows(usable, fitted + 1):
                     raise
-        has_formula = isinstance(family, Tyler) and self.nan_policy != "marginalize"
-        factor = "auto" if has_formula else _FALLBACK_SHRINKAGE
+        advice, family = self._advice(), choices.family
+        factor = "auto" if advice.has_formula() else _FALLBACK_SHRINKAGE
         fixed = isinstance(family, StudentT) and isinstance(family.df, str)
         result = solve(factor, choices._replace(family=StudentT(FIRST_DF)) if fixed else choices)
         also = f", with df={FIRST_DF:g}" if fixed else ""  # Its likelihood has no maximum here.
+        rows = omitted.rows_of(inputs)
+        cause = omitted.note(rows, advice) if self.nan_policy == "omit" else ""
+        if not cause or len(rows) <= p:
+            cause += " Rows are samples: check that X is not transposed."
         warnings.warn(
             f"X has no more distinct rows than its {p} columns, apart from the centre, so "
-            f"shrinkage={factor!r} is used{also}. Rows are samples: check that X is not "
-            "transposed, and set shrinkage to silence this.",
+            f"shrinkage={factor!r} is used{also}.{cause} To silence this, set shrinkage.",
             stacklevel=3,
         )
         return result
@@ -187,9 +217,8 @@ class MEstimator(EmpiricalCovariance):
             counts[rows] = (~missing).sum() if self.nan_policy == "marginalize" else 0
             log_dets[rows] = np.linalg.slogdet(self.covariance_[np.ix_(~missing, ~missing)])[1]
         if not counts.any():
-            raise ValueError(
-                'X_test has no usable row. Pass complete rows, or use nan_policy="marginalize".'
-            )
+            other = f", or use {self._advice().marginalize()}" * (self.nan_policy == "omit")
+            raise ValueError(f"X_test has no usable row. Pass complete rows{other}.")
         return float(self._log_density(self._distances(X), counts, log_dets)[counts > 0].mean())
 
     def _log_density(self, d: np.ndarray, k: np.ndarray, log_dets: np.ndarray) -> np.ndarray:
@@ -203,7 +232,7 @@ class MEstimator(EmpiricalCovariance):
     def _test_rows(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         finite = True if self.nan_policy == "raise" else "allow-nan"
-        return self._validated(X, dtype=np.float64, reset=False, ensure_all_finite=finite)
+        return self._validated(X, reset=False, dtype=np.float64, ensure_all_finite=finite)
 
     def _distances(self, X: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):

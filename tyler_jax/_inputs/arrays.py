@@ -1,7 +1,4 @@
-"""Turn what users pass into numeric arrays, without losing anything on the way."""
-
-import numbers
-from typing import Any
+"""Bring numeric arrays to the working precision, without losing anything in silence."""
 
 import jax
 import jax.numpy as jnp
@@ -12,82 +9,6 @@ AnyArray = Array | np.ndarray
 
 _SAMPLE = 64  # Rows enough for quartiles.
 _FEWEST_LEVELS = 1e3  # A spread of fewer roundings of the centre has under three digits.
-
-
-def as_numeric(value: Any, name: str, masks_as_nan: bool = False) -> AnyArray:
-    """Return a JAX array as it is, and anything else as a NumPy array of numbers."""
-    if type(value) is np.ndarray:
-        return _numbers(value, name)
-    if isinstance(value, jax.Array):
-        return value
-    if np.ma.is_masked(value):
-        if masks_as_nan:
-            return np.where(np.ma.getmaskarray(value), np.nan, _numbers(value.data, name))
-        raise ValueError(
-            f"{name} is a masked array with masked entries. In X they count as missing under "
-            'nan_policy="omit", which gives their rows weights of 0, or nan_policy="marginalize".'
-        )
-    if hasattr(value, "toarray"):
-        raise TypeError(f"{name} is a sparse matrix. Pass {name}.toarray().")
-    if hasattr(value, "columns") and hasattr(value, "to_numpy"):
-        return _from_frame(value, name)
-    if isinstance(value, list | tuple):
-        leaves = _leaves_of_lists(value)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            return jnp.asarray(value)
-        if any(np.ma.is_masked(leaf) for leaf in leaves):
-            return as_numeric(np.ma.stack(value), name, masks_as_nan)
-    try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise ValueError(
-            f"{name} is ragged. Pad it to one shape, and give the padding rows weights of 0."
-        ) from error
-    return _numbers(array, name)
-
-
-def _leaves_of_lists(value: Any) -> list[Any]:
-    if not isinstance(value, list | tuple):
-        return [value]
-    return [leaf for item in value if type(item) is not float for leaf in _leaves_of_lists(item)]
-
-
-def _numbers(array: np.ndarray, name: str) -> np.ndarray:
-    if array.dtype.kind in "biufc" or array.dtype == jnp.bfloat16:
-        return array
-    if array.dtype == object and all(isinstance(v, numbers.Number | np.bool_) for v in array.flat):
-        return array.astype(complex if any(np.iscomplexobj(v) for v in array.flat) else float)
-    raise TypeError(
-        f"{name} holds values that are not numbers (dtype {array.dtype}). Drop or encode them."
-    )
-
-
-def _from_frame(frame: Any, name: str) -> np.ndarray:
-    """Convert column by column: as a whole, polars would turn dates into numbers."""
-    labels = list(frame.columns)
-    if hasattr(frame, "iloc"):
-        series = [frame.iloc[:, j] for j in range(len(labels))]
-    else:
-        series = [frame[label] for label in labels]
-    columns = [
-        _numbers(_values(column), f"Column {label!r} of {name}")
-        for label, column in zip(labels, series, strict=True)
-    ]
-    if not columns:
-        return np.empty((len(frame), 0))
-    if any(column.ndim > 2 for column in columns):
-        raise TypeError(f"{name} has a column of matrices. Pass them as an array, (..., n, p).")
-    # A column of vectors, such as embeddings, becomes as many columns.
-    return np.vstack([column.T for column in columns]).T
-
-
-def _values(column: Any) -> np.ndarray:
-    """Return a frame's column, with NaN for pandas' NA and polars' null."""
-    values: np.ndarray = column.to_numpy()
-    if values.dtype != object:
-        return values
-    missing = column.isna() if hasattr(column, "isna") else column.is_null()
-    return np.where(np.asarray(missing), np.nan, values)
 
 
 def working_dtype(X: AnyArray) -> np.dtype:

@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import AnyArray, as_numeric, cast, working_dtype
+from .advice import ORIENTATION_HINT
+from .arrays import AnyArray, cast, working_dtype
+from .conversion import Reader, as_numeric
 
 MAX_FEATURES = 65_536  # Here one p x p matrix takes 34 GB.
 DEFAULT_TOL = {32: 1e-4, 64: 1e-8}  # About half of the digits.
 NAN_POLICIES = ("raise", "omit", "marginalize")
 
-ORIENTATION_HINT = "Rows are samples and columns are features: if X is transposed, pass X.T."
+_FILL_AND_SKIP = "Give them values, as np.ma.filled does, and give their rows weights of 0."
 
 
 class Inputs(NamedTuple):
@@ -37,10 +39,14 @@ CORE_RANKS = Inputs(
 
 
 def checked(
-    inputs: Inputs, init_name: str = "init", parameter_name: str = "", nan_policy: str = "raise"
+    inputs: Inputs,
+    init_name: str = "init",
+    parameter_name: str = "",
+    if_masked: str | None = _FILL_AND_SKIP,
 ) -> Inputs:
     """Convert the inputs to numeric arrays in their own precision, and check their shapes."""
-    X = as_numeric(inputs.X, "X", masks_as_nan=nan_policy != "raise")
+    reader = Reader(if_masked)
+    X = reader.read(inputs.X, "X")
     if X.ndim < 2:
         raise ValueError(
             f"X must have shape (..., n, p), with samples as rows; got shape {X.shape}. "
@@ -58,7 +64,11 @@ def checked(
     def option(value: Any, name: str, core: tuple[int, ...], real: bool) -> AnyArray | None:
         if value is None:
             return None
-        array = np.asarray(value) if type(value) is float else as_numeric(value, name)
+        array = (
+            np.asarray(value)
+            if type(value) is float
+            else Reader(tick=reader.tick).read(value, name)
+        )
         if real and array.dtype.kind == "c":
             raise TypeError(f"{name} must be real here; got dtype {array.dtype}.")
         _check_shape(array.shape, name, tuple(batch), core)

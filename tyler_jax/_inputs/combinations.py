@@ -11,6 +11,7 @@ STUDENT_T = "StudentT"
 HUBER = "Huber"
 MARGINALIZE = 'nan_policy="marginalize"'
 RANK = "rank"
+SOLVERS = (FRANK_WOLFE, WEIGHTS_SPACE, OWN_SOLVER)
 
 _GENERAL = 'Use variant="auto", "anderson" or "fpi".'
 

@@ -5,19 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import as_numeric
 from .checks import Inputs
-
-
-def columns_of(X: Any) -> list[Any] | None:
-    return list(X.columns) if hasattr(X, "columns") and hasattr(X, "to_numpy") else None
+from .conversion import as_numeric, columns_of
 
 
 def name_of_column(j: int, labels: list[Any] | None) -> str:
     return f"column {j}" if labels is None else f"column {labels[j]!r}"
 
 
-def aligned(inputs: Inputs) -> Inputs:
+def aligned(inputs: Inputs, weights_name: str = "weights") -> Inputs:
     """Put `location` and `init` in the order of X's columns, and check that of `weights`."""
     X, location, weights, init = inputs.X, inputs.location, inputs.weights, inputs.init
     columns = columns_of(X)
@@ -33,8 +29,9 @@ def aligned(inputs: Inputs) -> Inputs:
     labelled = _is_series(weights) and hasattr(X, "iloc") and len(weights) == len(X)
     if labelled and not weights.index.equals(X.index) and weights.index.isin(X.index).all():
         warnings.warn(
-            "weights has the row labels of X in another order, and is read by position. To go "
-            "by label pass weights.loc[X.index], and by position weights.to_numpy().",
+            f"{weights_name} has the row labels of X in another order, and is read by position. "
+            f"To go by label pass {weights_name}.loc[X.index], and by position "
+            f"{weights_name}.to_numpy().",
             stacklevel=4,
         )
     return inputs._replace(location=location, init=init)

@@ -15,8 +15,11 @@ from jax import Array
 from .. import _cpu
 from .._cpu import calls
 from .._inputs.arrays import AnyArray, widest
+from .._process import prepare_for_xla
 from . import gaps, host
 from .dense import abs2, mm
+from .failures import guarded
+from .precision import in_64_bits, in_a_block
 
 _BLOCK_ENTRIES = 2**18  # Of the whitened rows that are held at once: 2 MB.
 
@@ -27,7 +30,7 @@ def whiten(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
 
 def squared_lengths(X: AnyArray, location: AnyArray, W: AnyArray, triangular: bool) -> Array:
     on_host = functools.partial(host_squared_lengths, triangular=triangular)
-    return _apply(on_host, lambda *a: abs2(_whiten(*a)).sum(-1), X, location, W, real=True)
+    return _apply(on_host, _squared_lengths, X, location, W, real=True)
 
 
 def impute(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
@@ -41,7 +44,7 @@ def marginal_squared_lengths(X: AnyArray, location: AnyArray, W: AnyArray) -> Ar
         return host_squared_lengths(host_impute(X, *fit), fit[0], fit[1], True)
 
     def staged(X: Array, *fit: Any) -> Array:
-        return abs2(_whiten(_impute(X, *fit), *fit)).sum(-1)
+        return _squared_lengths(_impute(X, *fit), *fit)
 
     return _apply(on_host, staged, X, location, W, real=True)
 
@@ -52,13 +55,19 @@ def _apply(
     *arrays: Any,
     real: bool = False,
 ) -> Array:
-    place = host.place_of(arrays)
+    """Take rows (..., m, p), or one row (p,). A `real` result has one number a row."""
+    place, rows = host.place_of(arrays), np.s_[...] if arrays[0].ndim > 1 else None
+    back = np.s_[...] if rows else np.s_[..., 0] if real else np.s_[..., 0, :]
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         if place is None or not place.is_cpu:
-            return staged(*map(_unless_too_wide, arrays))
+            prepare_for_xla()
+            X, *fit = map(_unless_too_wide, arrays)
+            if in_a_block():
+                return in_64_bits(lambda X, *fit: staged(X[rows], *fit)[back], X, *fit)
+            return staged(X[rows], *fit)[back]
         dtype = jnp.result_type(*(jax.dtypes.canonicalize_dtype(a.dtype) for a in arrays))
     with np.errstate(all="ignore"):
-        values = on_host(*map(np.asarray, arrays))
+        values = on_host(np.asarray(arrays[0])[rows], *map(np.asarray, arrays[1:]))[back]
         return place.put(values.astype(jnp.finfo(dtype).dtype if real else dtype, copy=False))
 
 
@@ -79,8 +88,19 @@ def _offsets(X: Any, location: Any) -> Array:
     return jax.lax.optimization_barrier(X - high) - (location - high).astype(high.dtype)
 
 
+def _times(offsets: Array, W: Array) -> Array:
+    return mm(offsets, jnp.swapaxes(W, -1, -2))
+
+
 def _whiten(X: Any, location: Any, W: Any) -> Array:
-    return mm(_offsets(X, location), jnp.swapaxes(W, -1, -2))
+    return guarded(_times, _offsets(X, location), jnp.asarray(W))
+
+
+def _squared_lengths(X: Any, location: Any, W: Any) -> Array:
+    def lengths(offsets: Array, W: Array) -> Array:
+        return abs2(_times(offsets, W)).sum(-1, keepdims=True)
+
+    return guarded(lengths, _offsets(X, location), jnp.asarray(W))[..., 0]
 
 
 def _impute(X: Any, location: Any, W: Any) -> Array:
@@ -89,9 +109,8 @@ def _impute(X: Any, location: Any, W: Any) -> Array:
         return gaps.fill(W, jnp.where(observed, x, 0), observed, jnp.zeros_like(x[:, 0].real)).rows
 
     offsets = _offsets(X, location)
-    filled = jnp.vectorize(one, signature="(n,p),(p,p)->(n,p)")(
-        offsets, jnp.asarray(W, offsets.dtype)
-    )
+    each = jnp.vectorize(one, signature="(n,p),(p,p)->(n,p)")
+    filled = guarded(each, offsets, jnp.asarray(W, offsets.dtype), gaps=True)
     return jnp.where(jnp.isnan(X), filled + location[..., None, :], X)
 
 

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._inputs.conversion import as_numeric
+from .._process import prepare_for_xla
 from . import lapack, loops
 from .dense import adjoint, diagonal, epsilon, hermitian, inner, mm, scale, square_mm, squared_norm
 from .factor import inverse_factor
@@ -50,7 +52,8 @@ def lanczos(
         >>> round(float(values[-1]), 4)
         3.0
     """
-    block = jnp.asarray(start)
+    prepare_for_xla()
+    block = jnp.asarray(as_numeric(start, "start"))
     block = block.astype(jnp.result_type(block, float))
     if block.ndim not in (1, 2) or not 0 < block.size <= len(block) ** 2 or num_steps < 1:
         raise ValueError(

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from .._dispatch.request import Request, check_parameter, shrink_remedy, too_few_rows
+from .._dispatch.request import Request, check_parameter
 from .._families import Huber, StudentT
 from .._inputs import combinations
+from .._inputs.advice import or_64_bits, use_64_bits
 from .._inputs.arrays import loses_digits, widest
 from .._inputs.checks import Inputs
-from .._inputs.labels import name_of_column
 from .._linalg.dense import resolution
 from .._thresholds import HERMITIAN_POWER
+from . import columns, omitted
 
-USE_64_BITS = 'turn on 64 bits with jax.config.update("jax_enable_x64", True) and pass float64 data'
 _DIGITS = 1e15  # 64 bits lose a number beside one that is so many times larger.
 
 
@@ -22,17 +22,19 @@ def _weights(member: Inputs) -> np.ndarray:
 def why_invalid(member: Inputs | None, request: Request, dtype: np.dtype) -> str:
     if member is None:
         return "The input holds NaN, infinity or a negative weight. Skip rows with weights of 0."
-    X, weights, options = member.X, _weights(member), request.options
+    X, weights, options, advice = member.X, _weights(member), request.options, request.advice
     if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
         return (
             f"weights must be finite and not negative; entry {bad.argmax()} is {weights[bad][0]}."
         )
-    skip = "To skip them, pass weights=np.isfinite(np.asarray(X, complex)).all(axis=-1)."
+    skip = f"To skip them, pass {advice.weights}=np.isfinite(np.asarray(X, complex)).all(axis=-1)."
+    if options.nan_policy != "raise":
+        skip = "If it stands for a missing value, set it to NaN."
     if (bad := np.isinf(X).any(1) & (weights > 0)).any():
         return f"X has infinity in row {bad.argmax()} ({bad.sum()} such rows in all). {skip}"
     if options.nan_policy == "raise" and (bad := np.isnan(X).any(1) & (weights > 0)).any():
         other = ' To use their other entries, pass nan_policy="marginalize".'
-        other *= combinations.allows(*request.chosen, combinations.MARGINALIZE)
+        other *= advice.allows(combinations.MARGINALIZE)
         return (
             f"X has NaN in row {bad.argmax()} ({bad.sum()} such rows in all). To leave them out, "
             f'as weights of 0 do, pass nan_policy="omit".{other}'
@@ -45,12 +47,12 @@ def why_invalid(member: Inputs | None, request: Request, dtype: np.dtype) -> str
         check_parameter(options.equations.family, member.parameter)
     if member.init is not None and not _is_definite(member.init):
         return "init must be finite, Hermitian and positive definite. Pass an earlier Q, or None."
+    remedy = or_64_bits(X)
     if loses_digits(request.inputs.X, dtype):
         return (
             "32 bits cannot hold this data's range, offset or conditioning. "
-            f"Rescale and centre it, or {USE_64_BITS}."
+            f"Rescale and centre it{remedy}."
         )
-    remedy = f", or {USE_64_BITS}" if np.finfo(dtype).bits == 32 else ""
     return f"An input, Q or its inverse is out of the range of {dtype}. Rescale the data{remedy}."
 
 
@@ -62,102 +64,117 @@ def _is_definite(Q: np.ndarray) -> bool:
     return bool(values[0] * _DIGITS > abs(values[-1]))
 
 
-def shrink_advice(request: Request) -> str:
-    options = request.options
-    return shrink_remedy(options.equations.family, options.nan_policy == "marginalize")
-
-
 def low_rank(rank: int, p: int, request: Request, detail: str = "") -> str:
     within = 'fit within their span with rank="auto" (as for average-referenced EEG), '
-    within *= combinations.allows(*request.chosen, combinations.RANK)
+    within *= request.advice.allows(combinations.RANK)
     return (
         f"No estimator exists: the data has rank {rank}, below its {p} columns{detail}. Drop "
-        f"constant, duplicated or dependent columns, {within}or use {shrink_advice(request)}."
+        f"constant, duplicated or dependent columns, {within}or use {request.advice.shrink()}."
     )
+
+
+def _crowded(request: Request) -> str:
+    options, advice = request.options, request.advice
+    bounds = {StudentT: "(df + k)/(df + p)", Huber: "1 − (p − k)b/c"}
+    text = (
+        "No estimator exists: too many rows lie in one subspace (a subspace of dimension k must "
+        f"hold less than {bounds.get(options.equations.family, 'k/p')} of the rows' weight). Look "
+        f"for repeated rows or columns that are mostly zero, or use {advice.shrink()}."
+    )
+    if options.nan_policy == "marginalize":
+        text += " Gaps have the same effect where few rows have all of some set of columns."
+    if options.equations.automatic_df:
+        text += (
+            f" With few rows, or rows at the centre, the likelihood can grow {_unbounded(request)}"
+        )
+    return text
+
+
+def _unbounded(request: Request) -> str:
+    return f"without bound as df falls to 0. Give df, as in {request.advice.fix_df()}."
+
+
+def _centred(
+    member: Inputs, request: Request, location: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows that count and are not at the centre, about it, with their numbers."""
+    usable = np.flatnonzero(_weights(member) > 0)
+    X = member.X[usable].astype(widest(member.X), copy=False)
+    if request.options.nan_policy != "marginalize":
+        complete = ~np.isnan(X).any(1)
+        X, usable = X[complete], usable[complete]
+    centre = (location if member.location is None else member.location).astype(X.dtype)
+    if request.options.location is not None and len(X):
+        highest = np.fmax.reduce(X)
+        centre = np.where(highest == np.fmin.reduce(X), highest, centre)
+    rows = X - centre
+    away = (abs(rows) > 0).any(1)
+    return rows[away], usable[away]
 
 
 def why_no_solution(
     member: Inputs | None, request: Request, location: np.ndarray, dtype: np.dtype
 ) -> str:
-    options, family = request.options, request.options.equations.family
-    bound = {StudentT: "(df + k)/(df + p)", Huber: "1 − (p − k)b/c"}.get(family, "k/p")
-    crowded = (
-        "No estimator exists: too many rows lie in one subspace (a subspace of dimension k must "
-        f"hold less than {bound} of the rows' weight). Look for repeated rows or columns that are "
-        f"mostly zero, or use {shrink_advice(request)}."
-    )
-    if options.nan_policy == "marginalize":
-        crowded += " Gaps have the same effect where few rows have all of some set of columns."
-    if options.equations.automatic_df:
-        unbounded = "without bound as df falls to 0. Give df, as in family=tj.StudentT(4)."
-        if member is not None and member.shrinkage:
-            return f"No estimator exists: the likelihood grows {unbounded}"
-        crowded += f" With few rows, or rows at the centre, the likelihood can grow {unbounded}"
-    exact = loses_digits(request.inputs.X, dtype)
-    doubt = f" If rounding may be the cause, {USE_64_BITS}."
-    doubt *= np.finfo(dtype).bits == 32 and not exact
+    options, advice, labels = request.options, request.advice, request.labels
+    exact, wider = loses_digits(request.inputs.X, dtype), use_64_bits(request.inputs.X)
+    doubt = f" If rounding may be the cause, {wider}." if wider and not exact else ""
     if member is None:
-        return crowded + doubt
-    usable = np.flatnonzero(_weights(member) > 0)
-    X = member.X[usable].astype(widest(member.X), copy=False)
-    if options.nan_policy == "marginalize" and (text := _why_undetermined(~np.isnan(X), request)):
+        return _crowded(request) + doubt
+    X, estimated = omitted.rows_of(member), options.location is not None
+    has_gaps = options.nan_policy == "marginalize" and bool(np.isnan(X).any())
+    if has_gaps and (text := columns.why_too_sparse(~np.isnan(X), estimated, labels, advice)):
         return text
-    highest = np.fmax.reduce(X, initial=-np.inf)
-    constant = np.flatnonzero(highest == np.fmin.reduce(X, initial=np.inf))
-    complete = ~np.isnan(X).any(1)
-    if options.nan_policy != "marginalize":
-        X, usable = X[complete], usable[complete]
-    centre = (location if member.location is None else member.location).astype(X.dtype)
-    if options.location is not None and len(X):
-        centre[constant] = highest[constant]
-    rows = np.nan_to_num(X - centre)
-    rows, usable = rows[rows.any(1)], usable[rows.any(1)]
-    n, p = rows.shape
-    if n == 0:
-        return "No estimator exists: every row is zero, equals the centre or has weight 0. Check X."
+    rows, numbers = _centred(member, request, location)
+    (n, p), left_out = rows.shape, omitted.note(X, advice) if options.nan_policy == "omit" else ""
     fitted = options.rank if isinstance(options.rank, int) else p
-    rank = _rank(rows, resolution(np.dtype(float if exact else dtype)))
+    if n == 0:
+        if left_out:
+            return f"No estimator exists: too few rows are complete.{left_out}{_empty(X, request)}"
+        return "No estimator exists: every row is zero, equals the centre or has weight 0. Check X."
+    if options.equations.automatic_df and member.shrinkage:
+        return f"No estimator exists: the likelihood grows {_unbounded(request)}{left_out}"
+
+    threshold = resolution(np.dtype(float if exact else dtype))
+    if has_gaps:
+        rank, culprits = columns.dependence_with_gaps(rows, estimated, threshold)
+    else:
+        rank, culprits = columns.dependence(rows, threshold)
     if n <= (rank if options.rank == "auto" else fitted):
+        if left_out and len(X) > fitted:
+            return (
+                f"No estimator exists: too few rows are complete, for {fitted} columns to fit."
+                f"{left_out} To fit the complete ones alone, use {advice.shrink()}."
+            )
         kind = "usable rows (complete, not zero, not the centre, with a weight)"
-        return too_few_rows(n, fitted, family, kind)
-    sizes, typical = abs(rows).max(1), np.median(abs(np.nan_to_num(X)).max(1))
+        return advice.too_few_rows(n, fitted, kind) + left_out
+    sizes = np.fmax.reduce(abs(rows), axis=1)
+    typical = np.median(np.fmax.reduce(abs(member.X[numbers].astype(X.dtype)), axis=1))
     if (extreme := sizes > _DIGITS * typical).any() and rank >= fitted:
+        policy = ' and pass nan_policy="omit"' * (options.nan_policy == "raise")
         return (
-            f"No estimator exists: row {usable[extreme][0]} is extreme ({extreme.sum()} such rows "
+            f"No estimator exists: row {numbers[extreme][0]} is extreme ({extreme.sum()} such rows "
             "in all), and too many rows lie in one subspace. If they stand for missing data, set "
-            'them to NaN and pass nan_policy="omit".'
+            f"them to NaN{policy}."
         )
     if rank < fitted and options.rank != "auto":
-        names = [name_of_column(int(j), request.labels) for j in constant if not rows[:, j].any()]
-        detail = f", and {', '.join(names[:5])} {'is' if len(names) == 1 else 'are'} constant"
-        return low_rank(rank, fitted, request, detail if names else "") + doubt
-    return crowded + doubt
+        left_out *= bool(left_out) and omitted.lowered_the_rank(member, request, rank)
+        return low_rank(rank, fitted, request, _named(rows, culprits, request)) + left_out + doubt
+    if has_gaps and (text := columns.why_undetermined(rows, estimated, threshold, labels)):
+        return text
+    return _crowded(request) + left_out + doubt
 
 
-def _why_undetermined(observed: np.ndarray, request: Request) -> str | None:
-    together = observed.T.astype(float) @ observed
-    counts = np.diag(together)
-    few = counts <= (together == counts[:, None]).sum(1) + (request.options.location is not None)
-    if not (counts == 0).any() and (together == 0).any():
-        first, second = (name_of_column(j, request.labels) for j in np.argwhere(together == 0)[0])
-        return (
-            f"No estimator exists: {first} and {second} are never observed together, so nothing "
-            "determines their correlation. Drop one of them."
-        )
-    if few.any() and not observed.all():
-        j = int(np.where(few, counts, np.inf).argmin())
-        remedy = "Drop it" + (f", or use {shrink_advice(request)}." if counts[j] else ".")
-        return (
-            f"No estimator exists: {name_of_column(j, request.labels)} has too few observations, "
-            f"{counts[j]:.0f}. It needs more than there are columns observed with it. {remedy}"
-        )
-    return None
+def _empty(X: np.ndarray, request: Request) -> str:
+    empty = np.flatnonzero(np.isnan(X).all(0))
+    names = columns.listed(empty, request.labels)
+    return f" Drop {names}, which no row has." if len(empty) else ""
 
 
-def _rank(rows: np.ndarray, threshold: float) -> int:
-    """Return the rank, whatever the scales of the rows and the units of the columns."""
-    for axis in (1, 0, 1):
-        size = abs(rows).max(axis, keepdims=True)
-        rows = rows / np.where(size > 0, size, 1)
-    values = np.linalg.svd(rows, compute_uv=False)
-    return int((values > threshold * values[0]).sum())
+def _named(rows: np.ndarray, culprits: np.ndarray, request: Request) -> str:
+    constant = ~(abs(rows[:, culprits]) > 0).any(0)
+    parts = [
+        f", and {columns.listed(some, request.labels)} {'is' if len(some) == 1 else 'are'} {what}"
+        for some, what in [(culprits[constant], "constant"), (culprits[~constant], "dependent")]
+        if len(some)
+    ]
+    return "".join(parts)

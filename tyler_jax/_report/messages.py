@@ -10,13 +10,14 @@ from .._dispatch.request import Request
 from .._dispatch.route import exists_in_64_bits
 from .._families import Tyler
 from .._inputs import storage
+from .._inputs.advice import use_64_bits
 from .._inputs.arrays import loses_digits
 from .._inputs.checks import CORE_RANKS, Inputs
 from .._linalg.host import is_local
 from .._result import Result
+from .._solvers import Anderson
 from .._status import ConvergenceWarning, NoSolutionError, Status
-from . import diagnosis
-from .diagnosis import USE_64_BITS
+from . import diagnosis, omitted
 
 
 def on_host(array: Any) -> np.ndarray:
@@ -30,11 +31,12 @@ def report(result: Result, request: Request, warning: type[Warning] = Convergenc
     statuses, dtype = on_host(result.status), result.Q.dtype
     if statuses.size and statuses.max() < Status.NO_SOLUTION:
         _check_storage(result, request)
+        _check_omitted(result, request)
     if not statuses.any():
         return
     index = tuple(map(int, np.unravel_index(statuses.argmax(), statuses.shape)))
     status = statuses[index]
-    member = _member(request.inputs, index) if status >= Status.NO_SOLUTION else None
+    member = _member(request.inputs, index)
     doubtful = status == Status.NO_SOLUTION and member and loses_digits(request.inputs.X, dtype)
     if doubtful and exists_in_64_bits(request, member):  # type: ignore[arg-type]
         status = Status.INVALID_INPUT
@@ -44,7 +46,9 @@ def report(result: Result, request: Request, warning: type[Warning] = Convergenc
         text = diagnosis.why_no_solution(member, request, on_host(result.location)[index], dtype)
     else:
         steps, residual = on_host(result.num_steps)[index], on_host(result.residual)[index]
-        text = _why_unfinished(status, steps, residual, request, dtype)
+        text = _why_unfinished(status, steps, residual, request)
+        if member and request.options.nan_policy == "omit" and _mostly_omitted(member):
+            text += omitted.note(omitted.rows_of(member), request.advice)
     if index:
         text = (
             f"{_name(index)} ({np.count_nonzero(statuses)} of {statuses.size} did not converge): "
@@ -99,30 +103,60 @@ def _check_storage(result: Result, request: Request) -> None:
             )
         warnings.warn(
             f"{where}X has rank {rank}, below its {p} columns, but for its rounding to whole "
-            f"numbers. The fit in the other directions describes that rounding. Pass rank={rank}.",
+            f"numbers. The fit in the other directions describes that rounding. Pass "
+            f"{request.advice.rank(rank)}.",
             stacklevel=5,
         )
         return
 
 
-def _why_unfinished(
-    status: int, steps: Any, residual: Any, request: Request, dtype: np.dtype
-) -> str:
+def _check_omitted(result: Result, request: Request) -> None:
+    """Warn of a rank that is low only because rows were left out."""
+    options, p = request.options, request.inputs.X.shape[-1]
+    if options.nan_policy != "omit" or options.rank != "auto" or not is_local(request.inputs):
+        return
+    host = Inputs(*(None if a is None else np.asarray(a) for a in request.inputs))
+    ranks = on_host(result.rank)
+    for index in map(tuple, np.argwhere(ranks < p).tolist()):
+        member: Any = _member(host, index)
+        if omitted.lowered_the_rank(member, request, int(ranks[index])):
+            warnings.warn(
+                f"{f'{_name(index)}: ' if index else ''}The fit has rank {ranks[index]}, below the "
+                f"{p} columns of X, because it has only the complete rows."
+                f"{omitted.note(omitted.rows_of(member), request.advice)}",
+                stacklevel=5,
+            )
+            return
+
+
+def _mostly_omitted(member: Inputs) -> bool:
+    return bool(np.isnan(omitted.rows_of(member)).any(1).mean() > 0.5)
+
+
+def _why_unfinished(status: int, steps: Any, residual: Any, request: Request) -> str:
     tol, options = float(request.limits.tol), request.options
     where = f"a residual of {residual:.1e}, above tol={tol:.1e}"
     if options.equations.joint:
         where += ", in the shape or the location"
     if residual <= tol:
         where = f"a location that has not converged to tol={tol:.1e}"
+    other = ""
+    if options.equations.joint and options.equations.family is Tyler:
+        if options.nan_policy == "marginalize":
+            other = ' With gaps a joint centre can also circle a data point: use location="median".'
+        elif status == Status.MAX_STEPS:
+            other = ' On very few rows a joint centre can also drift: use location="median".'
     if status == Status.STALLED:
-        narrow = np.finfo(dtype).bits == 32
-        remedy = USE_64_BITS if narrow else "remove offsets and nearly dependent columns"
-        return f"Rounding stopped progress at {where}. Raise tol, or {remedy}."
-    remedy = diagnosis.shrink_advice(request)
-    circles = options.equations.joint and options.equations.family is Tyler
-    other = ' A joint centre can also circle a data point: use location="median".' * circles
-    return (
-        f"The budget ran out after {steps} steps, with {where}. Raise max_steps or use "
-        'variant="auto". If that does not help, the data may be on the boundary of existence: '
-        f"use {remedy}.{other}"
-    )
+        remedy = use_64_bits(request.inputs.X) or "remove offsets and nearly dependent columns"
+        return f"Rounding stopped progress at {where}. Raise tol, or {remedy}.{other}"
+    if residual <= tol:  # The median's budget is not `max_steps`.
+        other = ', or use location="joint"' * (not options.equations.joint)
+        return f"The median's steps ran out, with {where}. Give the columns like units{other}."
+    faster = ' or use variant="auto"' * (options.solver != Anderson())
+    text = f"The budget ran out after {steps} steps, with {where}. Raise max_steps{faster}."
+    if not request.advice.is_shrunk:
+        text += (
+            " If that does not help, the data may be on the boundary of existence: "
+            f"use {request.advice.shrink()}."
+        )
+    return text + other

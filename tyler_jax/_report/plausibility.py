@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from .._inputs.labels import name_of_column
+from .columns import listed
 
 _TIE = 1e-12  # Wider than `MIDDLE_SLACK`, as a running sum rounds more than a solve's sums.
 
@@ -26,7 +27,7 @@ def gaussian_factor(distances: np.ndarray, counts: np.ndarray, weights: np.ndarr
 
 
 def check_spread(
-    rows: np.ndarray, variances: np.ndarray, shrunk: bool, labels: list[Any] | None
+    rows: np.ndarray, variances: np.ndarray, shrunk: bool, joint: bool, labels: list[Any] | None
 ) -> None:
     """Warn where a standard deviation exceeds its column's whole range."""
     ranges, deviations = np.fmax.reduce(rows) - np.fmin.reduce(rows), np.sqrt(variances)
@@ -34,14 +35,18 @@ def check_spread(
     if not len(inflated):
         return
     j = inflated[(ranges[inflated] / deviations[inflated]).argmin()]
-    names = ", ".join(name_of_column(k, labels) for k in inflated[:5])
+    names = listed(inflated, labels)
     cause = (
         "Shrinkage pulls all columns towards one variance. Standardise the columns first."
         if shrunk
         else "The rows are far from elliptical: a column that mostly takes one value, as a 0/1 "
-        "column does, crowds them near a subspace. Drop such columns. If there are none, the "
-        'centre has missed the columns of small units: use location="joint".'
+        "column does, crowds them near a subspace. Drop such columns."
     )
+    if not (shrunk or joint):
+        cause += (
+            " If there are none, the centre has missed the columns of small units: use "
+            'location="joint".'
+        )
     warnings.warn(
         f"The fitted standard deviation exceeds the whole range of {names}: for "
         f"{name_of_column(j, labels)} it is {deviations[j]:.3g} against {ranges[j]:.3g}. {cause}",

@@ -1,0 +1,110 @@
+"""Scenarios that fork, exit or run out of memory. `test_process.py` runs each in a new process."""
+
+import multiprocessing
+import os
+import pathlib
+import pickle
+import re
+import resource
+import sys
+import threading
+import time
+
+import numpy as np
+from formulas import assert_close, sample, with_gaps
+from scipy.linalg.blas import dgemm
+
+import tyler_jax as tj
+
+
+def large_results(stored):
+    from tyler_jax.sklearn import TylerCovariance
+
+    fit, rows = tj.solve(sample()), sample(1, 30_000)
+    batch = np.broadcast_to(sample(0, 9, 2), (120_000, 9, 2))
+    arrays = [
+        tj.solve(sample(0, 400, 170)).Q,
+        tj.solve(batch).converged,
+        tj.spatial_median(batch[:20_000]),
+        fit.mahalanobis(rows),
+        fit.mahalanobis(rows[0]),
+        fit.whiten(rows),
+        fit.impute(with_gaps(rows)),
+        pickle.loads(stored).Q,
+        TylerCovariance().fit(sample(0, 400, 170)).covariance_,
+    ]
+    return [np.asarray(a, float) for a in arrays]
+
+
+def refusal(name):
+    try:
+        eval(name)
+    except RuntimeError as error:
+        return str(error)
+
+
+def gafw():
+    return bool(tj.solve(sample(), "gafw").converged)
+
+
+def in_a_worker(function, *arguments, method="fork"):
+    with multiprocessing.get_context(method).Pool(1) as pool:
+        return pool.apply_async(function, arguments).get(200)
+
+
+def forked_workers():
+    assert in_a_worker(gafw)  # JAX has not started yet, so the child starts its own.
+    stored = pickle.dumps(tj.solve(sample(0, 400, 170)))
+    for theirs, ours in zip(in_a_worker(large_results, stored), large_results(stored), strict=True):
+        assert_close(theirs, ours, 1e-3)
+    for call in ("gafw()", "tj.residual(sample(), np.eye(4))", "tj.Problem.from_samples(sample())"):
+        assert '"spawn"' in in_a_worker(refusal, call)
+    assert in_a_worker(gafw, method="spawn")
+
+
+def daemons(variant, n, p, batch):
+    X = np.broadcast_to(sample(0, int(n), int(p)), (int(batch), int(n), int(p)))
+    started = threading.Semaphore(0)
+
+    def work():
+        tj.solve(X[0], variant)
+        started.release()
+        while True:
+            tj.solve(X, variant)
+
+    for _ in range(2):
+        threading.Thread(target=work, daemon=True).start()
+        started.acquire()
+    time.sleep(0.1)
+
+
+def subnormals_after_a_fork(variant):
+    def keeps_them():
+        return dgemm(1.0, np.full((400, 400), 1e-160), np.full((400, 400), 1e-160)).all()
+
+    assert keeps_them()
+    if os.fork() == 0:
+        os._exit(0)
+    os.wait()
+    tj.solve(sample(0, 700, 300), variant)
+    assert keeps_them()
+
+
+def little_memory():
+    """The first product of SciPy's BLAS is what asks for its working space."""
+    X, limits, outcomes = sample(0, 700, 300), resource.getrlimit(resource.RLIMIT_AS), []
+    tj.solve(sample(0, 5000, 30))
+    for megabytes in range(2, 130, 6):
+        size = int(re.search(r"VmSize:\s+(\d+)", pathlib.Path("/proc/self/status").read_text())[1])
+        resource.setrlimit(resource.RLIMIT_AS, (1024 * size + 2**20 * megabytes, limits[1]))
+        try:
+            outcomes.append(bool(tj.solve(X).converged))
+        except MemoryError:
+            outcomes.append(None)
+        finally:
+            resource.setrlimit(resource.RLIMIT_AS, limits)
+    assert outcomes[0] is None and outcomes[-1] is True and False not in outcomes
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])

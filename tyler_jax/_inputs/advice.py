@@ -1,0 +1,86 @@
+"""Remedies, in words that fit the entry that was called and the options that were given."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from . import combinations as table
+
+ORIENTATION_HINT = "Rows are samples and columns are features: if X is transposed, pass X.T."
+
+
+class Advice(NamedTuple):
+    chosen: tuple[str | None, ...] = ()
+    """The options, by their names in the table of combinations."""
+    estimator: bool = False
+    """Whether the entry is a scikit-learn estimator."""
+
+    @property
+    def weights(self) -> str:
+        return "sample_weight" if self.estimator else "weights"
+
+    @property
+    def is_shrunk(self) -> bool:
+        return table.SHRINKAGE in self.chosen
+
+    def allows(self, option: str) -> bool:
+        return table.allows(*self.chosen, option)
+
+    def _provided(self, option: str) -> str:
+        """Name what else must change for an option to be taken."""
+        changes = dict.fromkeys(table.SOLVERS, 'with variant "auto", "anderson" or "fpi"')
+        changes |= {
+            table.AUTOMATIC_SHRINKAGE: "with a number for shrinkage",
+            table.HUBER: f"with {'StudentTCovariance' if self.estimator else 'tj.StudentT'}",
+            table.MARGINALIZE: 'with nan_policy "omit"',
+            table.RANK: "without rank",
+        }
+        needed = [changes[name] for name in self.chosen if name and not table.allows(name, option)]
+        return f" ({', and '.join(needed)})" if needed else ""
+
+    def marginalize(self) -> str:
+        return 'nan_policy="marginalize"' + self._provided(table.MARGINALIZE)
+
+    def rank(self, rank: int) -> str:
+        return f"rank={rank}" + self._provided(table.RANK)
+
+    def shrink(self) -> str:
+        if self.is_shrunk:
+            return "a larger shrinkage"
+        factor = '"auto"' if self.has_formula() else "0.1"
+        return f"shrinkage={factor}" + self._provided(table.SHRINKAGE)
+
+    def has_formula(self) -> bool:
+        """Tell whether the shrinkage can be automatic."""
+        return all(table.allows(name, table.AUTOMATIC_SHRINKAGE) for name in self.chosen)
+
+    def fix_df(self) -> str:
+        return "df=4" if self.estimator else "family=tj.StudentT(4)"
+
+    def if_masked(self) -> str:
+        other = ', or nan_policy="marginalize"' * self.allows(table.MARGINALIZE)
+        return (
+            'They count as missing under nan_policy="omit", which gives their rows weights of 0'
+            f"{other}."
+        )
+
+    def too_few_rows(self, n: int, p: int, rows: str = "rows") -> str:
+        return (
+            f"No estimator exists: X has {n} {rows} and {p} columns to fit, and it needs more rows "
+            f"than columns. {ORIENTATION_HINT} Otherwise use {self.shrink()}."
+        )
+
+
+def use_64_bits(X: Any) -> str | None:
+    """Return what it takes to solve for X in 64 bits, or None if that is being done."""
+    steps = []
+    if not jax.config.read("jax_enable_x64"):
+        steps.append('turn on 64 bits with jax.config.update("jax_enable_x64", True)')
+    if X.dtype.char in "fF":
+        steps.append(f"pass {'complex128' if jnp.iscomplexobj(X) else 'float64'} data")
+    return " and ".join(steps) or None
+
+
+def or_64_bits(X: Any) -> str:
+    return f", or {remedy}" if (remedy := use_64_bits(X)) else ""

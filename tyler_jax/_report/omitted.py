@@ -1,0 +1,57 @@
+"""Tell when the rows that `nan_policy="omit"` left out are the cause, and say so."""
+
+import numpy as np
+
+from .._dispatch.request import Request
+from .._inputs.advice import Advice
+from .._inputs.arrays import widest
+from .._inputs.checks import Inputs
+from .._inputs.storage import rounding_level
+
+_SAMPLE = 256  # Rows enough to find one outside a span, at a cost that does not grow with n.
+
+
+def rows_of(member: Inputs) -> np.ndarray:
+    X: np.ndarray = member.X if member.weights is None else member.X[member.weights > 0]
+    return X.astype(widest(X), copy=False)
+
+
+def note(X: np.ndarray, advice: Advice) -> str:
+    """Count the rows that were left out, if any, and name the way to use them."""
+    missing = np.isnan(X)
+    dropped = missing.any(1)
+    if not dropped.any():
+        return ""
+    count = (
+        f" {dropped.sum()} of the {len(X)} rows have missing entries and were left out, which "
+        f"leaves {len(X) - dropped.sum()}."
+    )
+    if missing[dropped].all() or missing.all(0).any():
+        return count
+    return f"{count} To use their other entries, pass {advice.marginalize()}."
+
+
+def lowered_the_rank(member: Inputs, request: Request, rank: int) -> bool:
+    """Tell whether the complete rows are too few for more, or the others leave their span."""
+    X, estimated = rows_of(member), request.options.location is not None
+    complete = ~np.isnan(X).any(1)
+    if complete.all() or not complete.any():
+        return not complete.all()
+    if estimated or member.location is not None:
+        X = X - (np.median(X[complete].real, axis=0) if estimated else member.location)
+    units = np.nanmedian(abs(X), axis=0)
+    units = np.where(units > 0, units, np.nanmax(abs(X), axis=0))
+    X = X / np.where(units > 0, units, 1)
+    if estimated:  # A column of ones makes the affine span a linear one.
+        X, rank = np.column_stack([X, np.ones(len(X))]), rank + 1
+    sizes = np.fmax.reduce(abs(X), axis=1, keepdims=True)
+    X = X / np.where(sizes > 0, sizes, 1)
+    if X[complete].any(1).sum() <= rank:
+        return True
+    span = np.linalg.svd(X[complete], full_matrices=False)[2][:rank].T
+    dropped, noise = X[~complete], rounding_level(request.options.stored) ** 0.5
+    for row in dropped[:: max(1, len(dropped) // _SAMPLE)]:
+        part, x = span[~np.isnan(row)], row[~np.isnan(row)]
+        if abs(x - part @ np.linalg.lstsq(part, x, rcond=noise**2)[0]).max(initial=0) > noise:
+            return True
+    return False
