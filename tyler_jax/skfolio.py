@@ -1,13 +1,25 @@
 """The robust estimators as skfolio covariance estimators."""
 
-from typing import Any, Self
+import warnings
+from typing import Any, ClassVar, Self
+
+import numpy as np
 
 try:
+    import pandas as pd
     from skfolio.moments import BaseCovariance
     from sklearn.base import clone
+    from sklearn.utils.validation import validate_data
 except ImportError as error:
     raise ImportError("tyler_jax.skfolio needs skfolio: pip install skfolio.") from error
 
+from ._estimators import universe
+from ._estimators.base import MEstimator
+from ._inputs import combinations, labels
+from ._inputs.checks import Inputs, check_count
+from ._inputs.conversion import Reader, as_numeric, columns_of
+from ._report.columns import listed
+from ._status import NoSolutionError
 from .sklearn import TylerCovariance
 
 __all__ = ["RobustCovariance"]
@@ -16,13 +28,20 @@ __all__ = ["RobustCovariance"]
 class RobustCovariance(BaseCovariance):
     """Make an estimator of `tyler_jax.sklearn` a skfolio covariance estimator.
 
+    An asset that is not listed, or has too few returns, gets a row and a column of NaN, and
+    skfolio's optimisers give it weight 0.
+
     Args:
-        estimator: the estimator to clone and fit. None is `TylerCovariance()`.
+        estimator: the estimator to clone and fit. None is `TylerCovariance()`. Where returns are
+            missing, a `nan_policy` of `"raise"` becomes `"marginalize"`, or `"omit"` if the
+            estimator cannot take that.
         nearest, higham, higham_max_iteration: as in skfolio's own estimators.
+        min_observations: the returns that an asset needs. None is 2(k + 1), where k assets have
+            at least as many, or half of the longest history if that is fewer.
 
     Attributes:
-        estimator_: the fitted clone.
-        covariance_, location_: its covariance and centre.
+        estimator_: the clone, fitted to the assets that are not NaN. None if there are none.
+        covariance_, location_: its covariance and centre, among all assets.
 
     Example:
         >>> import tyler_jax as tj
@@ -33,23 +52,113 @@ class RobustCovariance(BaseCovariance):
         (3, 3)
     """
 
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"active_mask": True}
+
+    min_observations: int | None = None  # For estimators that were pickled before it existed.
+
     def __init__(
         self,
         estimator: Any = None,
         nearest: bool = True,
         higham: bool = False,
         higham_max_iteration: int = 100,
+        min_observations: int | None = None,
     ) -> None:
         super().__init__(nearest=nearest, higham=higham, higham_max_iteration=higham_max_iteration)
-        self.estimator = estimator
+        self.estimator, self.min_observations = estimator, min_observations
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit to returns, with a row for each date. `y` is ignored."""
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def fit(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, active_mask: Any = None
+    ) -> Self:
+        """Fit to returns, with a row for each date. `y` is ignored.
+
+        `active_mask` has the shape of X, and tells where an asset is listed. Only an asset's
+        returns since its last listing count. NaN in them is a holiday.
+        """
+        if self.min_observations is not None:
+            check_count(self.min_observations, "min_observations")
+        reader = Reader(None, parses_text=True)
+        returns = np.asarray(reader.read(X, "X"))
+        if returns.ndim != 2 or not returns.size:
+            raise ValueError(f"X must have shape (dates, assets); got {returns.shape}.")
+        names, p = columns_of(X), returns.shape[1]
+        names = names if names and len(names) == p else None
+        validate_data(self, returns if names is None else X, skip_check_array=True)
+        if active_mask is not None:
+            returns = universe.since_listing(returns, _mask(active_mask, returns.shape))
+
         estimator = TylerCovariance() if self.estimator is None else clone(self.estimator)
-        self.estimator_ = estimator.fit(X, sample_weight=sample_weight)
-        for name in ("location_", "n_features_in_", "feature_names_in_"):
-            self.__dict__.pop(name, None)
-            if hasattr(estimator, name):
-                setattr(self, name, getattr(estimator, name))
-        self._set_covariance(estimator.covariance_)
+        if not np.isnan(returns).any():
+            enough = len(returns) >= (self.min_observations or 0)
+            kept, self.estimator_ = np.full(p, enough), None
+            if enough:
+                self.estimator_ = estimator.fit(X, sample_weight=sample_weight)
+        else:
+            given = Inputs(X, getattr(estimator, "location", None), sample_weight)
+            location = labels.aligned(given, "sample_weight").location
+            if not isinstance(location, str | None):
+                estimator.set_params(location=Reader(tick=reader.tick).read(location, "location"))
+            kept = self._fit_listed(estimator, pd.DataFrame(returns, columns=names), sample_weight)
+
+        covariance, self.location_ = np.full((p, p), np.nan), np.full(p, np.nan)
+        if self.estimator_ is not None:
+            covariance[np.ix_(kept, kept)] = self.estimator_.covariance_
+            self.location_[kept] = self.estimator_.location_
+        self._set_covariance(covariance)
         return self
+
+    def _fit_listed(self, estimator: Any, returns: Any, weights: Any) -> np.ndarray:
+        """Set `estimator_`, and return the assets that it has."""
+        observed = returns.notna().to_numpy()
+        if weights is not None:
+            weights = np.asarray(as_numeric(weights, "sample_weight"))
+            observed = observed[weights != 0] if weights.shape == (len(returns),) else observed
+        kept = universe.warmed_up(observed.sum(0), self.min_observations)
+        given_up: list[int] = []
+        self.estimator_ = None
+        while kept.any() and self.estimator_ is None:
+            try:
+                fitting = _for_assets(estimator, kept, returns.loc[:, kept].isna().any(axis=None))
+                self.estimator_ = fitting.fit(returns.loc[:, kept], sample_weight=weights)
+            except NoSolutionError:
+                if (asset := universe.thinnest(observed, kept)) is None:
+                    raise
+                kept[asset] = False
+                given_up.append(asset)
+        if given_up:
+            warnings.warn(
+                f"No estimator exists with {listed(given_up, list(returns.columns))}, whose "
+                "covariances are left NaN: too few returns overlap with the other assets'. Mark "
+                "assets that have left in active_mask, or raise min_observations.",
+                stacklevel=3,
+            )
+        return kept
+
+
+def _mask(active_mask: Any, shape: tuple[int, ...]) -> np.ndarray:
+    mask = np.asarray(as_numeric(active_mask, "active_mask"))
+    if mask.shape != shape or np.isnan(mask).any():
+        raise ValueError(
+            f"active_mask must be True or False for each entry of X, {shape}; got shape "
+            f"{mask.shape}{', with missing entries' * bool(np.isnan(mask).any())}."
+        )
+    return mask != 0
+
+
+def _for_assets(estimator: Any, kept: np.ndarray, has_gaps: bool) -> Any:
+    estimator = clone(estimator)
+    if not isinstance(estimator, MEstimator):
+        return estimator
+    if np.shape(estimator.location) == kept.shape:
+        estimator.location = estimator.location[kept]
+    if isinstance(estimator.rank, int) and kept.sum() < estimator.rank <= len(kept):
+        estimator.rank = int(kept.sum())
+    if has_gaps and estimator.nan_policy == "raise":
+        possible = estimator._advice().allows(combinations.MARGINALIZE)
+        estimator.nan_policy = "marginalize" if possible else "omit"
+    return estimator
