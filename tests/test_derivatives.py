@@ -210,3 +210,16 @@ def test_a_masked_row_with_nan_stays_out_of_the_gradient():
     complete = ~np.isnan(rows).any(1)
     total = jax.jit(jax.grad(lambda X, Y: (tj.solve(X).mahalanobis(Y)).sum(where=complete)))
     assert_close(total(sample(), rows), total(sample(), np.nan_to_num(rows)))
+
+
+def test_a_masked_member_that_is_invalid_or_empty_at_a_lower_rank():
+    X = np.stack([sample(0), sample(1), np.zeros((N, P))])
+    X[1, :25] = np.inf
+
+    def loss(shift):
+        fit = tj.solve(X + shift[None], rank=3, location="joint")
+        return jnp.where(fit.converged, fit.Q[:, 0, 1], 0).sum()
+
+    both, step = jax.jit(jax.value_and_grad(loss)), sample(3)
+    slope = difference(lambda shift: both(shift)[0], 0 * step, step, 1e-3)
+    assert np.vdot(both(0 * step)[1], step) == pytest.approx(slope, rel=1e-3)

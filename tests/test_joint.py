@@ -83,14 +83,21 @@ def test_in_32_bits_within_a_span_and_beyond_the_reach_of_tol():
     assert exact.status == tj.Status.STALLED and exact.residual < 1e-12
 
 
-def test_the_derivative_follows_the_share():
-    tangent = sample(1, 12, 2), sample(2, 12, 1)[:, 0]
+@pytest.mark.parametrize(("complex_", "shrinkage"), [(False, 0.0), (True, "auto")])
+def test_the_derivative_follows_the_share(complex_, shrinkage):
+    batch = draws(1000, 8, 2, complex_) * [1, 5]
+    X = batch[
+        held(
+            batch, tj.solve(batch, weights=np.full(8, 2.0), location="joint", shrinkage=shrinkage)
+        )[0]
+    ]
+    tangent = sample(1, 8, 2, complex_), sample(2, 8, 1)[:, 0]
 
     def fit(X, weights):
-        result = tj.solve(X, weights=weights, location="joint", tol=1e-12)
-        return result.Q[0], result.location, result.f
+        result = tj.solve(X, weights=weights, location="joint", shrinkage=shrinkage, tol=1e-12)
+        return result.Q[0], result.location, result.f, result.shrinkage
 
     both = jax.jit(lambda *primals: jax.jvp(fit, primals, tangent))
-    ends = [both(CIRCLED + h * tangent[0], 1 + h * tangent[1])[0] for h in (1e-6, -1e-6)]
-    for slope, a, b in zip(both(CIRCLED, np.ones(12))[1], *ends, strict=True):
+    ends = [both(X + h * tangent[0], 2 + h * tangent[1])[0] for h in (1e-6, -1e-6)]
+    for slope, a, b in zip(both(X, np.full(8, 2.0))[1], *ends, strict=True):
         assert_close(slope, (a - b) / 2e-6, 1e-4)

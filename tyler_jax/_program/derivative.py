@@ -15,9 +15,9 @@ from .._linalg.dense import scale as times
 from .._linalg.factor import at_trace_p, invert_lower, matrices
 from .._problem import Free
 from .._status import Status
-from . import implicit, scale, span
+from . import hold, implicit, scale, span
 from .options import Options
-from .pipeline import Found, shrinkage_of, without_gaps
+from .pipeline import Found, without_gaps
 
 # Beyond this residual an uncertified iterate is too far from the root for its derivative.
 _DIFFERENTIABLE_RESIDUAL = 1e-3
@@ -32,6 +32,7 @@ def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> Found
         trusted &= result.status != Status.MAX_STEPS.value
     # A failed member goes on with finite stand-ins, so that its NaN stays out of shared gradients.
     W = jnp.where(failed, identity_like(result.Q), times(result.whitener, 1 / found.size))
+    inputs = inputs._replace(X=jnp.where(failed & ~jnp.isfinite(inputs.X), 0, inputs.X))
     fitted = jnp.where(jnp.isfinite(result.location), result.location, 0)
 
     if options.location == "median" or (equations.joint and options.rank is not None):
@@ -65,7 +66,7 @@ def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> Found
         inputs = inputs._replace(location=free.location)
         location = free.location if basis is None else location + mm(adjoint(basis), free.location)
 
-    shrinkage = shrinkage_of(inputs, equations, W, free.share)
+    shrinkage = hold.shrinkage_of(inputs, equations, W, free.share)
     W, L = scale.factors(W, L, scale.size_of(W, L, options.normalize, inputs), basis)
     Q, Q_inv = matrices(W, L)
     changes = {

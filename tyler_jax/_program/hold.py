@@ -6,7 +6,7 @@ falls short in the second, the centre leaves and returns for ever. The solution 
 row counts along the pull with a share of its weight, such that the pull equals that weight.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._inputs.checks import Inputs
 from .._linalg.dense import choose, mm, scale
 from .._linalg.rows import polar, reciprocal
-from .._problem import centred, row_weights
+from .._problem import Equations, centred, pose, row_weights
 from .._thresholds import GAIN_GROWTH, STEADY_TURN
 from .median import usable_shares
 
@@ -64,6 +64,15 @@ def with_stand_in(inputs: Inputs, direction: Array, share: Array) -> Inputs:
     weights = w * jnp.where(held, share, 1)
     X = jnp.where(held[:, None], direction[None], X)
     return inputs._replace(X=X, location=None, weights=weights)
+
+
+def shrinkage_of(inputs: Inputs, equations: Equations, W: Array, share: Array | None) -> Any:
+    """Return the factor at a solution. An automatic one counts the stand-in too."""
+    if not equations.automatic_shrinkage:
+        return inputs.shrinkage
+    if share is not None:
+        inputs = with_stand_in(inputs, pull_at(inputs, W).direction, share)
+    return pose(inputs, equations._replace(joint=False))[0].shrinkage
 
 
 def turn_of(hold: Hold, pull: Pull, W: Array) -> Array:

@@ -62,7 +62,7 @@ def _unless_on_a_row(move: Array, inputs: Inputs, W: Array | None, unit: Array) 
     w = lax.stop_gradient(jnp.where((offsets == 0).all(1), w, 0))
     gap = scale(jnp.where(w[:, None] > 0, offsets, 0), shares(w)[:, None]).sum(0)
     pinned = w.any() & pinned_by(w, inputs.observed, len(gap))
-    return jnp.where(pinned, scale(gap if W is None else mm(W, gap), 1 / unit), move)
+    return jnp.where(pinned, scale(gap if W is None else mm(W, gap), reciprocal(unit)), move)
 
 
 @jax.custom_jvp
@@ -179,15 +179,14 @@ def _response(
     def sides(inputs: Inputs, W: Array, free: Free) -> tuple[tuple[Any, Array], Array]:
         if equations.joint:
             inputs = inputs._replace(location=free.location)
-        rows, at = inputs, free
-        if free.share is not None:
-            pull, at = hold.pull_at(inputs, W), Free(jnp.zeros_like(free.location))
-            rows = hold.with_stand_in(inputs, pull.direction, free.share)
-            rows = rows._replace(location=at.location)
-        T, (moves, unit, _), f, *_ = evaluate(pose(rows, equations, with_model=True)[0], W, at)
-        if free.share is not None:
-            balance = jnp.where(free.share > 0, pull.excess, -free.share)
-            moves = Free(_unless_on_a_row(moves.location, inputs, W, unit), share=balance)
+        problem = pose(inputs, equations, with_model=True)[0]
+        if free.share is not None and equations.automatic_shrinkage:
+            problem = problem._replace(
+                shrinkage=hold.shrinkage_of(inputs, equations, W, free.share)
+            )
+        T, (moves, unit, _), f, *_ = evaluate(problem, W, free)
+        if equations.joint and equations.family is Tyler:
+            moves = moves._replace(location=_unless_on_a_row(moves.location, inputs, W, unit))
         return ((T, moves), f), unit
 
     _, (rhs, df), unit = jax.jvp(

@@ -12,6 +12,7 @@ from .._inputs.checks import Inputs
 from .._linalg import loops
 from .._linalg.dense import abs2, adjoint, identity_like, mm, resolution, scale, unit_diagonal
 from .._linalg.factor import inverse_factor
+from .._linalg.members import when
 from .._linalg.rows import polar, reciprocal, safe_log
 from .._problem import centred, row_weights
 
@@ -21,16 +22,26 @@ def is_undetermined(inputs: Inputs, estimated: bool) -> Array:
     usable = row_weights(inputs) > 0
     seen = inputs.observed & usable[:, None]
     X = jnp.where(seen, centred(inputs), 0)
+    lacks = (usable[:, None] & ~seen).astype(X.real.dtype)
+    gappy, always = lacks.any(0), mm(seen.T.astype(lacks.dtype), lacks) == 0
+    # A column that is only observed beside another has more partners and fewer rows, so its test
+    # is the harder one. One without partners needs none.
+    order = jnp.arange(len(always))
+    inner = always & (~always.T | (order[:, None] < order[None]))
+    tested = gappy & ~inner.any(0) & (always & (order[:, None] != order[None])).any(1)
 
-    def examine(found: Array, rows: Array) -> tuple[Array, None]:
+    def examine(found: Array, column: tuple[Array, ...]) -> tuple[Array, None]:
+        rows, partners, has_gap, is_tested = column
         both = seen & rows[:, None]
-        partners = (both | ~rows[:, None]).all(0)
-        Y = jnp.where(both & partners[None], X, 0)
         flat = _are_flat(inputs.X, both) if estimated else ~(both & (X != 0)).any(0)
-        dependent = _are_dependent(Y, partners, rows & estimated)
-        return found | ((rows != usable).any() & (flat.any() | dependent)), None
 
-    found: Array = loops.scan(examine, jnp.bool_(False), seen.T)[0]
+        def dependent() -> Array:
+            Y = jnp.where(both & partners[None], X, 0)
+            return _are_dependent(Y, partners, rows & estimated)
+
+        return found | (has_gap & flat.any()) | when(is_tested, dependent, jnp.bool_(False)), None
+
+    found: Array = loops.scan(examine, jnp.bool_(False), (seen.T, always, gappy, tested))[0]
     return found & jnp.isfinite(X).all()
 
 

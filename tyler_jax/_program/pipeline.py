@@ -13,7 +13,7 @@ from .._linalg.dense import adjoint, amplification, choose, epsilon, grain, mm, 
 from .._linalg.dense import scale as times
 from .._linalg.factor import matrices
 from .._linalg.rows import first_row, reciprocal, whitened_polar
-from .._problem import Equations, centred, pose, row_weights, shares
+from .._problem import centred, row_weights, shares
 from .._result import Result
 from .._solvers.starts import whitener_of
 from .._status import Status
@@ -92,7 +92,7 @@ def find(
         outer = W if basis is None else mm(W, basis)
         residual += _centring(options, given._replace(location=location), outer)
 
-    shrinkage = shrinkage_of(inputs, options.equations, W, share)
+    shrinkage = hold.shrinkage_of(inputs, options.equations, W, share)
     size = scale.size_of(W, L, options.normalize, inputs)
     W, L = scale.factors(W, L, size, basis)
     Q, Q_inv = matrices(W, L)
@@ -123,15 +123,6 @@ def find(
     )
     own = jnp.ones_like(size) if options.equations.family is Tyler else size
     return Found(result, own, anchor, projector, median_status, share)
-
-
-def shrinkage_of(inputs: Inputs, equations: Equations, W: Array, share: Array | None) -> Any:
-    """Return the factor at the solution."""
-    if not equations.automatic_shrinkage:
-        return inputs.shrinkage
-    if share is not None:
-        inputs = hold.with_stand_in(inputs, hold.pull_at(inputs, W).direction, share)
-    return pose(inputs, equations._replace(joint=False))[0].shrinkage
 
 
 def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None) -> Outcome:

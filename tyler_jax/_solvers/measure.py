@@ -109,9 +109,18 @@ def evaluate(problem: Problem, W: Array, free: Free) -> Sides:
         T += covariance
     log_det_Q = log_det(W, model.active)
     f = mm(w, loss) / m + log_dets + log_det_Q
-    rho = problem.shrinkage
+    rho, balance = problem.shrinkage, None
     if by_direction:
         f -= (w * k).sum() * math.log(m)
+        if free.share is not None:  # The equations of `_program/hold.py`, for their derivative.
+            held = jnp.where(w > 0, 0, model.w).sum()
+            along, force = polar(mm(Z, (w * lax.rsqrt(d)).astype(Z.dtype)))
+            part = free.share * held * reciprocal(1 - held + free.share * held)
+            T = scale(T, 1 - part) + scale(along[:, None] * along.conj()[None], part * p)
+            length = polar(solve_lower(W, along[:, None])[:, 0])[1]
+            f += part * (log_det_Q - 2 * p * safe_log(length) - f)
+            excess = (1 - held) * force * reciprocal(held) - 1
+            balance = jnp.where(free.share > 0, excess, -free.share)
         T = _shrink_shape(T, W, rho, model.active)
     elif rho is not None:  # Ollila and Tyler
         K = within(mm(W, adjoint(W)), model.active)
@@ -126,7 +135,7 @@ def evaluate(problem: Problem, W: Array, free: Free) -> Sides:
         pull, firmness = mm(Z, (w * v).astype(Z.dtype)), mm(w, v * s)
         if by_direction:
             unit = lax.stop_gradient(reciprocal(firmness) / jnp.sqrt(p))
-        moves = Free(scale(pull, reciprocal(firmness * unit)))
+        moves = Free(scale(pull, reciprocal(firmness * unit)), share=balance)
         residual = polar(pull)[1]
         if by_direction:  # Rows at the centre hold it with their whole weight.
             held = jnp.where(w > 0, 0, model.w).sum()
