@@ -241,15 +241,16 @@ def test_about_a_given_centre_only_its_own_value_leaves_it_open():
     assert tj.solve(X - 1, shrinkage=0.1, **ALL).converged
 
 
+@pytest.mark.parametrize("location", [None, "median"])
 @pytest.mark.parametrize("share", [0, 0.15, 0.4])
-def test_dependent_columns_are_named(share):
+def test_dependent_columns_are_named(share, location):
     X = pd.DataFrame(sample(0, 200, 12)).rename(columns={1: "b", 4: "e", 7: "h"})
     X["h"] = X["b"] - 2 * X["e"]
     X = X.mask(np.random.default_rng(0).random(X.shape) < share)
     with pytest.raises(
         tj.NoSolutionError, match=r"rank 11.*'b', column 'e', column 'h' are depend"
     ):
-        tj.solve(X, **ALL)
+        tj.solve(X, location=location, **ALL)
 
 
 def mostly_incomplete(complete):
@@ -268,6 +269,8 @@ def test_omitted_rows_are_counted_where_they_cause_a_failure():
         assert tj.solve(X, **ALL).converged
     with pytest.warns(UserWarning, match='396 of the 400.*"marginalize".*set shrinkage'):
         TylerCovariance(nan_policy="omit").fit(mostly_incomplete(4))
+    with pytest.raises(tj.NoSolutionError, match=r'400 of the 400.*"marginalize"\.'):
+        TylerCovariance(nan_policy="omit").fit(mostly_incomplete(0))
 
 
 def test_omitted_rows_are_counted_where_they_lower_the_rank():
@@ -285,3 +288,10 @@ def test_omitted_rows_are_counted_where_they_lower_the_rank():
     with pytest.raises(tj.NoSolutionError) as error:
         tj.solve(E, nan_policy="omit")
     assert "marginalize" not in str(error.value)
+
+
+def test_two_columns_whose_covariance_is_open():
+    X = seen_only_where("one")[["a", "d"]]
+    for location in ("median", "joint"):
+        with pytest.raises(tj.NoSolutionError, match="observe column 'd', column 'a' never varies"):
+            TylerCovariance(location=location, **ALL).fit(X[:-1])

@@ -1,7 +1,6 @@
 """What a library with threads owes its process at a fork and at exit."""
 
 import atexit
-import math
 import os
 import threading
 import time
@@ -26,9 +25,10 @@ _PATIENCE, _GRACE, _TICK = 60, 0.1, 0.002  # Seconds for a compilation, and for 
 
 def new_array(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Return an empty array that XLA can take over without its threads."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size < _SMALL_BYTES:
-        return np.empty(shape, dtype)
+    array = np.empty(shape, dtype)
+    if (size := array.nbytes) < _SMALL_BYTES:
+        return array
+    del array
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     first = -memory.ctypes.data % _ALIGNMENT
     return memory[first : first + size].view(dtype).reshape(shape)
@@ -36,9 +36,9 @@ def new_array(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 def aligned(array: np.ndarray) -> np.ndarray:
     """Return the array, or a copy of it, in the form that `new_array` gives."""
-    if array.nbytes < _SMALL_BYTES:
-        return np.asarray(array, order="C")
-    if array.flags.c_contiguous and array.ctypes.data % _ALIGNMENT == 0:
+    if array.nbytes < _SMALL_BYTES or (
+        array.flags.c_contiguous and array.ctypes.data % _ALIGNMENT == 0
+    ):
         return array
     copy = new_array(array.shape, array.dtype)
     copy[...] = array

@@ -62,7 +62,7 @@ def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int |
     )
     name = "q" if isinstance(family, Huber) else "df"
     advice = advice_for(choices, automatic)
-    if_masked = advice.if_masked() if choices.nan_policy == "raise" else None
+    if_masked = advice.if_masked if choices.nan_policy == "raise" else None
     given = checks.checked(labels.aligned(inputs), parameter_name=name, if_masked=if_masked)
     if not automatic_df and not isinstance(family, Tyler):
         check_parameter(type(family), given.parameter)
@@ -72,7 +72,7 @@ def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int |
         centre = "median"  # One column has no shape that could move its median.
     rank, shrunk = _rank(choices.rank, p), automatic or given.shrinkage is not None
     solver.check_shrinkage(shrunk)
-    advice = advice._replace(chosen=(*advice.chosen, combinations.SHRINKAGE if shrunk else None))
+    advice = advice._replace(chosen=(*advice.chosen, combinations.SHRINKAGE)) if shrunk else advice
     combinations.check(*advice.chosen)
     needed = 1 if rank == "auto" else rank or p
     if isinstance(n, int) and n <= int(needed) and needed != 1 and not shrunk:

@@ -23,6 +23,7 @@ from .._families import Family, StudentT
 from .._inputs import labels
 from .._inputs.advice import Advice
 from .._inputs.checks import NAN_POLICIES, Inputs, check_choice
+from .._inputs.combinations import SHRINKAGE
 from .._inputs.conversion import Reader, as_numeric
 from .._linalg import distances, host
 from .._report import omitted, plausibility
@@ -151,7 +152,7 @@ class MEstimator(EmpiricalCovariance):
     def _validated(self, X: Any, reset: bool, dtype: Any = None, **options: Any) -> np.ndarray:
         """Read X as `solve` does. scikit-learn then checks its shape and keeps its labels."""
         check_choice(self.nan_policy, "nan_policy", NAN_POLICIES)
-        if_masked = self._advice().if_masked() if self.nan_policy == "raise" else None
+        if_masked = self._advice().if_masked if self.nan_policy == "raise" else None
         reader = Reader(if_masked, parses_text=True, tick=None if reset else self._tick)
         array = np.asarray(reader.read(X, "X"))
         array = check_array(array, dtype=dtype, estimator=self, input_name="X", **options)
@@ -171,8 +172,11 @@ class MEstimator(EmpiricalCovariance):
             options = request.options
             if stored.kind not in "biu" and stored.itemsize < 8:
                 options = dataclasses.replace(options, stored=stored)
+            advice = request.advice
+            if self.shrinkage is None and shrinkage:  # A factor that the user did not choose.
+                advice = self._advice()._replace(chosen=(*self._advice().chosen, SHRINKAGE))
             request = request._replace(
-                options=options, labels=self._labels(), whole=stored.kind in "iu"
+                options=options, labels=self._labels(), whole=stored.kind in "iu", advice=advice
             )
             return solve_request(request, None, True, ConvergenceWarning)
 

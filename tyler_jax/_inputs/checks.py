@@ -1,5 +1,6 @@
 """The checks that shapes, dtypes and names allow, before any work."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -42,7 +43,7 @@ def checked(
     inputs: Inputs,
     init_name: str = "init",
     parameter_name: str = "",
-    if_masked: str | None = _FILL_AND_SKIP,
+    if_masked: str | Callable[[], str] | None = _FILL_AND_SKIP,
 ) -> Inputs:
     """Convert the inputs to numeric arrays in their own precision, and check their shapes."""
     reader = Reader(if_masked)

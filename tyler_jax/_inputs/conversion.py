@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -33,7 +34,7 @@ def columns_of(X: Any) -> list[Any] | None:
 class Reader:
     """Gives a JAX array as it is, and all else as a NumPy array, with NaN for what is missing."""
 
-    if_masked: str | None = "Give them values, as np.ma.filled does."
+    if_masked: str | Callable[[], str] | None = "Give them values, as np.ma.filled does."
     """The remedy with which masked entries are refused. With None they are missing."""
     parses_text: bool = False
     """Whether text in an object array or a frame may spell numbers, as scikit-learn allows."""
@@ -57,7 +58,8 @@ class Reader:
         if array.dtype.names or not np.ma.is_masked(array):
             return self._numbers(np.asarray(array), name)
         if self.if_masked is not None:
-            raise ValueError(f"{name} is a masked array with masked entries. {self.if_masked}")
+            remedy = self.if_masked() if callable(self.if_masked) else self.if_masked
+            raise ValueError(f"{name} is a masked array with masked entries. {remedy}")
         mask, data = np.ma.getmaskarray(array), np.array(array)
         data[mask] = np.zeros((), data.dtype)  # What a mask hides need not be a number.
         known = self._numbers(data, name)

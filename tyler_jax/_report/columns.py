@@ -9,6 +9,7 @@ from .._inputs.advice import Advice
 from .._inputs.labels import name_of_column
 
 _NAMED = 5  # A longer list would bury the remedy.
+_INFLATION = 4  # Medians half a standard deviation apart inflate twin columns' variances by this.
 _NEIGHBOURS = 16  # With few complete rows, a dependence is sought among so many columns.
 
 
@@ -44,12 +45,15 @@ def _within(
 
 
 def dependence_with_gaps(
-    rows: np.ndarray, estimated: bool, threshold: float
+    rows: np.ndarray, estimated: bool, threshold: float, among: np.ndarray | None = None
 ) -> tuple[int, np.ndarray]:
-    """Return a bound on the rank, from relations that hold wherever they can be seen."""
+    """Return a bound on the rank, from relations that hold wherever they can be seen.
+
+    `among` limits the search to some columns, the likeliest first.
+    """
     found: set[int] = set()
     rank = rows.shape[1]
-    for columns in _groups(rows):
+    for columns in _groups(rows) if among is None else [_with_rows(~np.isnan(rows), among)]:
         suspects = _within(rows, columns, estimated, threshold)[1]
         lack, culprits = _within(rows, suspects, estimated, threshold)
         if lack and found.isdisjoint(culprits):
@@ -64,8 +68,24 @@ def _groups(rows: np.ndarray) -> Iterator[np.ndarray]:
     signs = np.nan_to_num(np.sign(rows.real))
     likeness = abs(signs.T @ signs) / np.maximum(observed.T.astype(float) @ observed, 1)
     for order in np.argsort(-(likeness + np.eye(p)))[:, :_NEIGHBOURS]:
-        counts = np.logical_and.accumulate(observed[:, order], axis=1).sum(0)
-        yield order[counts > np.arange(len(order)) + 2]
+        yield _with_rows(observed, order)
+
+
+def _with_rows(observed: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Take columns in order, while enough rows have them all to show that they are independent."""
+    counts = np.logical_and.accumulate(observed[:, order], axis=1).sum(0)
+    return np.asarray(order[counts > np.arange(len(order)) + 2])
+
+
+def are_nearly_dependent(Q: np.ndarray, Q_inv: np.ndarray) -> np.ndarray:
+    return np.asarray(np.einsum("...jj,...jj->...j", Q, Q_inv).real.max(-1) > _INFLATION)
+
+
+def closest_relation(Q: np.ndarray, Q_inv: np.ndarray) -> np.ndarray:
+    """Return the columns that a fit ties most closely, the heaviest first."""
+    inflations = (np.diag(Q) * np.diag(Q_inv)).real
+    loads = abs(Q_inv[inflations.argmax()]) * np.sqrt(np.diag(Q).real)
+    return np.asarray(np.argsort(-loads)[:_NEIGHBOURS])
 
 
 def why_too_sparse(

@@ -97,7 +97,7 @@ def _unbounded(request: Request) -> str:
 def _centred(
     member: Inputs, request: Request, location: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows that count and are not at the centre, about it, with their numbers."""
+    """Return the rows that count, about the centre, with their numbers."""
     usable = np.flatnonzero(_weights(member) > 0)
     X = member.X[usable].astype(widest(member.X), copy=False)
     if request.options.nan_policy != "marginalize":
@@ -108,8 +108,7 @@ def _centred(
         highest = np.fmax.reduce(X)
         centre = np.where(highest == np.fmin.reduce(X), highest, centre)
     rows = X - centre
-    away = (abs(rows) > 0).any(1)
-    return rows[away], usable[away]
+    return rows, usable
 
 
 def why_no_solution(
@@ -124,7 +123,9 @@ def why_no_solution(
     has_gaps = options.nan_policy == "marginalize" and bool(np.isnan(X).any())
     if has_gaps and (text := columns.why_too_sparse(~np.isnan(X), estimated, labels, advice)):
         return text
-    rows, numbers = _centred(member, request, location)
+    every, numbers = _centred(member, request, location)
+    away = (abs(every) > 0).any(1)
+    rows, numbers = every[away], numbers[away]
     (n, p), left_out = rows.shape, omitted.note(X, advice) if options.nan_policy == "omit" else ""
     fitted = options.rank if isinstance(options.rank, int) else p
     if n == 0:
@@ -136,7 +137,7 @@ def why_no_solution(
 
     threshold = resolution(np.dtype(float if exact else dtype))
     if has_gaps:
-        rank, culprits = columns.dependence_with_gaps(rows, estimated, threshold)
+        rank, culprits = columns.dependence_with_gaps(every, estimated, threshold)
     else:
         rank, culprits = columns.dependence(rows, threshold)
     if n <= (rank if options.rank == "auto" else fitted):
@@ -148,7 +149,9 @@ def why_no_solution(
         kind = "usable rows (complete, not zero, not the centre, with a weight)"
         return advice.too_few_rows(n, fitted, kind) + left_out
     sizes = np.fmax.reduce(abs(rows), axis=1)
-    typical = np.median(np.fmax.reduce(abs(member.X[numbers].astype(X.dtype)), axis=1))
+    magnitudes = np.fmax.reduce(abs(X), axis=1)
+    magnitudes = magnitudes[magnitudes > 0]
+    typical = np.median(magnitudes) if len(magnitudes) else np.inf
     if (extreme := sizes > _DIGITS * typical).any() and rank >= fitted:
         policy = ' and pass nan_policy="omit"' * (options.nan_policy == "raise")
         return (
@@ -159,9 +162,19 @@ def why_no_solution(
     if rank < fitted and options.rank != "auto":
         left_out *= bool(left_out) and omitted.lowered_the_rank(member, request, rank)
         return low_rank(rank, fitted, request, _named(rows, culprits, request)) + left_out + doubt
-    if has_gaps and (text := columns.why_undetermined(rows, estimated, threshold, labels)):
+    if has_gaps and (text := columns.why_undetermined(every, estimated, threshold, labels)):
         return text
     return _crowded(request) + left_out + doubt
+
+
+def why_spurious(member: Inputs, request: Request, Q: np.ndarray, Q_inv: np.ndarray) -> str | None:
+    """With gaps the median misses a relation among columns, and the fit describes that miss."""
+    X, among = omitted.rows_of(member), columns.closest_relation(Q, Q_inv)
+    if not np.isnan(X).any():
+        return None
+    threshold = resolution(np.dtype(float if request.options.stored == np.float64 else np.float32))
+    rank, culprits = columns.dependence_with_gaps(X, True, threshold, among)
+    return low_rank(rank, len(Q), request, _named(X, culprits, request)) if len(culprits) else None
 
 
 def _empty(X: np.ndarray, request: Request) -> str:

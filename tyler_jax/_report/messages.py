@@ -17,7 +17,7 @@ from .._linalg.host import is_local
 from .._result import Result
 from .._solvers import Anderson
 from .._status import ConvergenceWarning, NoSolutionError, Status
-from . import diagnosis, omitted
+from . import columns, diagnosis, omitted
 
 
 def on_host(array: Any) -> np.ndarray:
@@ -32,11 +32,13 @@ def report(result: Result, request: Request, warning: type[Warning] = Convergenc
     if statuses.size and statuses.max() < Status.NO_SOLUTION:
         _check_storage(result, request)
         _check_omitted(result, request)
+        _check_median(result, request)
     if not statuses.any():
         return
     index = tuple(map(int, np.unravel_index(statuses.argmax(), statuses.shape)))
     status = statuses[index]
-    member = _member(request.inputs, index)
+    omits = request.options.nan_policy == "omit"
+    member = _member(request.inputs, index) if omits or status >= Status.NO_SOLUTION else None
     doubtful = status == Status.NO_SOLUTION and member and loses_digits(request.inputs.X, dtype)
     if doubtful and exists_in_64_bits(request, member):  # type: ignore[arg-type]
         status = Status.INVALID_INPUT
@@ -47,7 +49,7 @@ def report(result: Result, request: Request, warning: type[Warning] = Convergenc
     else:
         steps, residual = on_host(result.num_steps)[index], on_host(result.residual)[index]
         text = _why_unfinished(status, steps, residual, request)
-        if member and request.options.nan_policy == "omit" and _mostly_omitted(member):
+        if member and _mostly_omitted(member):
             text += omitted.note(omitted.rows_of(member), request.advice)
     if index:
         text = (
@@ -115,8 +117,7 @@ def _check_omitted(result: Result, request: Request) -> None:
     options, p = request.options, request.inputs.X.shape[-1]
     if options.nan_policy != "omit" or options.rank != "auto" or not is_local(request.inputs):
         return
-    host = Inputs(*(None if a is None else np.asarray(a) for a in request.inputs))
-    ranks = on_host(result.rank)
+    host, ranks = _on_the_host(request.inputs), on_host(result.rank)
     for index in map(tuple, np.argwhere(ranks < p).tolist()):
         member: Any = _member(host, index)
         if omitted.lowered_the_rank(member, request, int(ranks[index])):
@@ -127,6 +128,24 @@ def _check_omitted(result: Result, request: Request) -> None:
                 stacklevel=5,
             )
             return
+
+
+def _check_median(result: Result, request: Request) -> None:
+    """Refuse dependent columns that only a median of rows with gaps makes look independent."""
+    options = request.options
+    if options.nan_policy != "marginalize" or options.location != "median":
+        return
+    if request.advice.is_shrunk or not is_local(request.inputs):
+        return
+    host, Q, Q_inv = _on_the_host(request.inputs), on_host(result.Q), on_host(result.Q_inv)
+    for index in map(tuple, np.argwhere(columns.are_nearly_dependent(Q, Q_inv)).tolist()):
+        member: Any = _member(host, index)
+        if text := diagnosis.why_spurious(member, request, Q[index], Q_inv[index]):
+            raise NoSolutionError(f"{_name(index)}: {text}" if index else text)
+
+
+def _on_the_host(given: Inputs) -> Inputs:
+    return Inputs(*(None if a is None else np.asarray(a) for a in given))
 
 
 def _mostly_omitted(member: Inputs) -> bool:
