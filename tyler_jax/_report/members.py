@@ -1,0 +1,37 @@
+"""Bring a batch's arrays to the host, and pick one member."""
+
+from typing import Any
+
+import numpy as np
+from jax.experimental import multihost_utils
+
+from .._inputs.checks import CORE_RANKS, Inputs
+from .._linalg.host import is_local
+
+
+def on_host(array: Any) -> np.ndarray:
+    if is_local([array]) or array.is_fully_replicated:
+        return np.asarray(array)
+    return np.asarray(multihost_utils.process_allgather(array, tiled=True))
+
+
+def all_on_host(given: Inputs) -> Inputs:
+    return Inputs(*(None if a is None else np.asarray(a) for a in given))
+
+
+def member_of(given: Inputs, index: tuple[int, ...]) -> Inputs | None:
+    """Return one member's inputs as NumPy arrays, or None if they span several hosts."""
+    if not is_local(given):
+        return None
+    batch = given.X.shape[:-2]
+
+    def pick(a: Any, rank: int) -> np.ndarray | None:
+        if a is None:
+            return None
+        return np.asarray(np.broadcast_to(a, batch + a.shape[a.ndim - rank :])[index])
+
+    return Inputs(*map(pick, given, CORE_RANKS))
+
+
+def name_of(index: tuple[int, ...]) -> str:
+    return f"Member {index[0] if len(index) == 1 else index} of the batch"

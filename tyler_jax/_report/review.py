@@ -1,0 +1,81 @@
+"""Look again at a fit whose equations are solved, for data that makes it a wrong answer."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .._dispatch.request import Request
+from .._inputs import storage
+from .._inputs.checks import Inputs
+from .._linalg.host import is_local
+from .._result import Result
+from .._status import NoSolutionError
+from . import columns, diagnosis, omitted
+from .members import all_on_host, member_of, name_of, on_host
+
+
+def check_storage(result: Result, request: Request) -> None:
+    """Refuse a fit to the rounding of data that was stored with fewer digits than it was solved."""
+    options, given = request.options, request.inputs
+    coarse = np.dtype(options.stored).itemsize < result.f.dtype.itemsize
+    if not (coarse or request.whole) or options.rank is not None:
+        return
+    if given.shrinkage is not None or options.equations.automatic_shrinkage or not is_local(given):
+        return
+    stored, p = np.dtype(options.stored) if coarse else np.dtype(int), given.X.shape[-1]
+    locations, whiteners = on_host(result.location), on_host(result.whitener)
+    host = Inputs(
+        np.asarray(given.X), weights=None if given.weights is None else np.asarray(given.weights)
+    )
+    suspects = storage.suspects(stored, on_host(result.Q), on_host(result.Q_inv))
+    for index in map(tuple, np.argwhere(suspects).tolist()):
+        member: Any = member_of(host, index)
+        rank = storage.rank_at(stored, member.X, member.weights, locations[index], whiteners[index])
+        if rank == p:
+            continue
+        where = f"{name_of(index)}: " if index else ""
+        if coarse:
+            raise NoSolutionError(
+                where + diagnosis.low_rank(rank, p, request, f" as it was stored, in {stored}")
+            )
+        warnings.warn(
+            f"{where}X has rank {rank}, below its {p} columns, but for its rounding to whole "
+            f"numbers. The fit in the other directions describes that rounding. Pass "
+            f"{request.advice.rank(rank)}.",
+            stacklevel=5,
+        )
+        return
+
+
+def check_omitted(result: Result, request: Request) -> None:
+    """Warn of a rank that is low only because rows were left out."""
+    options, p = request.options, request.inputs.X.shape[-1]
+    if options.nan_policy != "omit" or options.rank != "auto" or not is_local(request.inputs):
+        return
+    host, ranks = all_on_host(request.inputs), on_host(result.rank)
+    for index in map(tuple, np.argwhere(ranks < p).tolist()):
+        member: Any = member_of(host, index)
+        if omitted.lowered_the_rank(member, request, int(ranks[index])):
+            where = f"{name_of(index)}: " if index else ""
+            warnings.warn(
+                f"{where}The fit has rank {ranks[index]}, below the "
+                f"{p} columns of X, because it has only the complete rows."
+                f"{omitted.note(omitted.rows_of(member), request.advice)}",
+                stacklevel=5,
+            )
+            return
+
+
+def check_median(result: Result, request: Request) -> None:
+    """Refuse dependent columns that only a median of rows with gaps makes look independent."""
+    options = request.options
+    if options.nan_policy != "marginalize" or options.location != "median":
+        return
+    if request.advice.is_shrunk or not is_local(request.inputs):
+        return
+    host, Q, Q_inv = all_on_host(request.inputs), on_host(result.Q), on_host(result.Q_inv)
+    for index in map(tuple, np.argwhere(columns.are_nearly_dependent(Q, Q_inv)).tolist()):
+        member: Any = member_of(host, index)
+        if text := diagnosis.why_spurious(member, request, Q[index], Q_inv[index]):
+            raise NoSolutionError(f"{name_of(index)}: {text}" if index else text)
