@@ -187,8 +187,8 @@ USES = {
 }
 
 
-@pytest.mark.parametrize("use", USES)
-def test_a_masked_failure_stays_out_of_the_gradient_of_a_shared_weight(use):
+@pytest.mark.parametrize("method", USES)
+def test_a_masked_failure_stays_out_of_the_gradient_of_a_shared_weight(method):
     X, weight = np.stack([sample(0), sample(1)]), np.eye(P) + sample(2, P) / 9
     X[1, :20] = X[1, 0]
 
@@ -197,7 +197,7 @@ def test_a_masked_failure_stays_out_of_the_gradient_of_a_shared_weight(use):
     def loss(weight, X, masks):
         H = X @ weight[None]
         fit = tj.solve(H, tol=1e-12)
-        return jnp.where(fit.converged | ~masks, USES[use](fit, H), 0).sum()
+        return jnp.where(fit.converged | ~masks, USES[method](fit, H), 0).sum()
 
     step, masks = sample(3, P), np.array(True)
     slope = difference(lambda weight: loss(weight, X, masks)[0], weight, step)
