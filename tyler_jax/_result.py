@@ -11,7 +11,7 @@ from jax import Array
 
 from ._inputs.arrays import AnyArray
 from ._inputs.checks import NAN_POLICIES, check_choice
-from ._inputs.conversion import Reader
+from ._inputs.conversion import Reader, as_numeric
 from ._linalg import distances, host
 from ._process import a_call, aligned
 from ._status import Status
@@ -71,7 +71,7 @@ class Result:
 
     def whiten(self, X: Any) -> Array:
         """Return W(x − location) for each row x of X, (..., m, p), or for one row (p,)."""
-        return self._of_rows(distances.whiten, Reader().read(X, "X"))
+        return self._of_rows(distances.whiten, as_numeric(X, "X"))
 
     def mahalanobis(self, X: Any, nan_policy: str | None = None) -> Array:
         """Return the squared Mahalanobis distance of each row of X.

@@ -17,7 +17,7 @@ from ._estimators import universe
 from ._estimators.base import MEstimator
 from ._inputs import combinations, labels
 from ._inputs.checks import Inputs, check_count
-from ._inputs.conversion import Reader, as_numeric, columns_of
+from ._inputs.conversion import Reader, as_numeric
 from ._report.columns import listed
 from ._status import NoSolutionError
 from .sklearn import TylerCovariance
@@ -86,8 +86,8 @@ class RobustCovariance(BaseCovariance):
         returns = np.asarray(reader.read(X, "X"))
         if returns.ndim != 2 or not returns.size:
             raise ValueError(f"X must have shape (dates, assets); got {returns.shape}.")
-        names, p = columns_of(X), returns.shape[1]
-        names = names if names and len(names) == p else None
+        p = returns.shape[1]
+        names = labels.of_columns(X, p)
         validate_data(self, returns if names is None else X, skip_check_array=True)
         if active_mask is not None:
             returns = universe.since_listing(returns, _mask(active_mask, returns.shape))

@@ -9,7 +9,6 @@ from .._inputs import checks, combinations, labels
 from .._inputs.advice import Advice
 from .._inputs.arrays import stored_dtype
 from .._inputs.checks import Inputs
-from .._inputs.conversion import columns_of
 from .._problem import Equations
 from .._program import scale
 from .._program.options import Limits, Options
@@ -72,7 +71,7 @@ def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int |
         centre = "median"  # One column has no shape that could move its median.
     rank, shrunk = _rank(choices.rank, p), automatic or given.shrinkage is not None
     solver.check_shrinkage(shrunk)
-    advice = advice._replace(chosen=(*advice.chosen, combinations.SHRINKAGE)) if shrunk else advice
+    advice = advice.shrunk() if shrunk else advice
     combinations.check(*advice.chosen)
     needed = 1 if rank == "auto" else rank or p
     if isinstance(n, int) and n <= int(needed) and needed != 1 and not shrunk:
@@ -94,8 +93,7 @@ def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int |
         layout.program_on_a_cpu(),
     )
     limits = Limits(checks.tolerance(tol, given.X), np.asarray(min(max_steps, _ENDLESS), np.int32))
-    columns = columns_of(inputs.X)
-    columns = columns if columns and len(columns) == p else None
+    columns = labels.of_columns(inputs.X, p)
     return Request(options, given, limits, columns, given.X.dtype.kind in "iu", advice)
 
 

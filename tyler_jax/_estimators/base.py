@@ -23,7 +23,6 @@ from .._families import Family, StudentT
 from .._inputs import labels
 from .._inputs.advice import Advice
 from .._inputs.checks import NAN_POLICIES, Inputs, check_choice
-from .._inputs.combinations import SHRINKAGE
 from .._inputs.conversion import Reader, as_numeric
 from .._linalg import distances, host
 from .._report import omitted, plausibility
@@ -174,7 +173,7 @@ class MEstimator(EmpiricalCovariance):
                 options = dataclasses.replace(options, stored=stored)
             advice = request.advice
             if self.shrinkage is None and shrinkage:  # A factor that the user did not choose.
-                advice = self._advice()._replace(chosen=(*self._advice().chosen, SHRINKAGE))
+                advice = self._advice().shrunk()
             request = request._replace(
                 options=options, labels=self._labels(), whole=stored.kind in "iu", advice=advice
             )

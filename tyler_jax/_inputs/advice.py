@@ -24,6 +24,9 @@ class Advice(NamedTuple):
     def is_shrunk(self) -> bool:
         return table.SHRINKAGE in self.chosen
 
+    def shrunk(self) -> "Advice":
+        return self._replace(chosen=(*self.chosen, table.SHRINKAGE))
+
     def allows(self, option: str) -> bool:
         return table.allows(*self.chosen, option)
 

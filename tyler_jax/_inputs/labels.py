@@ -9,6 +9,12 @@ from .checks import Inputs
 from .conversion import as_numeric, columns_of
 
 
+def of_columns(X: Any, p: int) -> list[Any] | None:
+    """Return a label for each of the p columns that X was read as, if it has that many."""
+    columns = columns_of(X)
+    return columns if columns and len(columns) == p else None
+
+
 def name_of_column(j: int, labels: list[Any] | None) -> str:
     return f"column {j}" if labels is None else f"column {labels[j]!r}"
 

@@ -1,5 +1,6 @@
 """Bring a batch's arrays to the host, and pick one member."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,6 @@ def on_host(array: Any) -> np.ndarray:
     if is_local([array]) or array.is_fully_replicated:
         return np.asarray(array)
     return np.asarray(multihost_utils.process_allgather(array, tiled=True))
-
-
-def all_on_host(given: Inputs) -> Inputs:
-    return Inputs(*(None if a is None else np.asarray(a) for a in given))
 
 
 def member_of(given: Inputs, index: tuple[int, ...]) -> Inputs | None:
@@ -35,3 +32,12 @@ def member_of(given: Inputs, index: tuple[int, ...]) -> Inputs | None:
 
 def name_of(index: tuple[int, ...]) -> str:
     return f"Member {index[0] if len(index) == 1 else index} of the batch"
+
+
+def members_where(chosen: np.ndarray, given: Inputs) -> Iterator[tuple[tuple[int, ...], Any, str]]:
+    """Yield the chosen members of local inputs: index, arrays, and the start of a message."""
+    if not chosen.any():
+        return
+    host = Inputs(*(None if a is None else np.asarray(a) for a in given))
+    for index in map(tuple, np.argwhere(chosen).tolist()):
+        yield index, member_of(host, index), f"{name_of(index)}: " if index else ""

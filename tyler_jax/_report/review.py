@@ -1,7 +1,6 @@
 """Look again at a fit whose equations are solved, for data that makes it a wrong answer."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from .._linalg.host import is_local
 from .._result import Result
 from .._status import NoSolutionError
 from . import columns, diagnosis, omitted
-from .members import all_on_host, member_of, name_of, on_host
+from .members import members_where, on_host
 
 
 def check_storage(result: Result, request: Request) -> None:
@@ -25,16 +24,11 @@ def check_storage(result: Result, request: Request) -> None:
         return
     stored, p = np.dtype(options.stored) if coarse else np.dtype(int), given.X.shape[-1]
     locations, whiteners = on_host(result.location), on_host(result.whitener)
-    host = Inputs(
-        np.asarray(given.X), weights=None if given.weights is None else np.asarray(given.weights)
-    )
     suspects = storage.suspects(stored, on_host(result.Q), on_host(result.Q_inv))
-    for index in map(tuple, np.argwhere(suspects).tolist()):
-        member: Any = member_of(host, index)
+    for index, member, where in members_where(suspects, Inputs(given.X, weights=given.weights)):
         rank = storage.rank_at(stored, member.X, member.weights, locations[index], whiteners[index])
         if rank == p:
             continue
-        where = f"{name_of(index)}: " if index else ""
         if coarse:
             raise NoSolutionError(
                 where + diagnosis.low_rank(rank, p, request, f" as it was stored, in {stored}")
@@ -53,11 +47,9 @@ def check_omitted(result: Result, request: Request) -> None:
     options, p = request.options, request.inputs.X.shape[-1]
     if options.nan_policy != "omit" or options.rank != "auto" or not is_local(request.inputs):
         return
-    host, ranks = all_on_host(request.inputs), on_host(result.rank)
-    for index in map(tuple, np.argwhere(ranks < p).tolist()):
-        member: Any = member_of(host, index)
+    ranks = on_host(result.rank)
+    for index, member, where in members_where(ranks < p, request.inputs):
         if omitted.lowered_the_rank(member, request, int(ranks[index])):
-            where = f"{name_of(index)}: " if index else ""
             warnings.warn(
                 f"{where}The fit has rank {ranks[index]}, below the "
                 f"{p} columns of X, because it has only the complete rows."
@@ -74,8 +66,8 @@ def check_median(result: Result, request: Request) -> None:
         return
     if request.advice.is_shrunk or not is_local(request.inputs):
         return
-    host, Q, Q_inv = all_on_host(request.inputs), on_host(result.Q), on_host(result.Q_inv)
-    for index in map(tuple, np.argwhere(columns.are_nearly_dependent(Q, Q_inv)).tolist()):
-        member: Any = member_of(host, index)
+    Q, Q_inv = on_host(result.Q), on_host(result.Q_inv)
+    suspects = columns.are_nearly_dependent(Q, Q_inv)
+    for index, member, where in members_where(suspects, request.inputs):
         if text := diagnosis.why_spurious(member, request, Q[index], Q_inv[index]):
-            raise NoSolutionError(f"{name_of(index)}: {text}" if index else text)
+            raise NoSolutionError(where + text)
