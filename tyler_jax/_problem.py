@@ -5,16 +5,17 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ._families import Family, StudentT, Tyler
 from ._inputs import checks, labels
 from ._inputs.checks import Inputs
-from ._linalg import passes
-from ._linalg.dense import identity_like, mm, nan_where, squared_norm
+from ._linalg.dense import mm, nan_where
+from ._linalg.factor import inverse_factor, invert_lower
 from ._linalg.meshes import on_any_mesh
-from ._linalg.rows import polar, reciprocal
+from ._linalg.rows import polar, shares
 from ._process import prepare_for_xla
+from ._shrinkage import automatic_factor
 from ._thresholds import FIRST_DF
 
 
@@ -42,6 +43,10 @@ class Model:
     observed: Array | None
     active: Array | None
     """The coordinates that the rows have. In the others they are 0."""
+    targeted: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether there is shrinkage, to a target that takes its size from the data."""
+    target_root: Array | None = None
+    """The lower-triangular root of a target other than the identity."""
 
 
 class _Members(NamedTuple):
@@ -112,6 +117,12 @@ class Equations(NamedTuple):
     automatic_shrinkage: bool = False
     automatic_df: bool = False
     joint: bool = False
+    targeted: bool = False
+    """Whether the caller gave a target. The rows are then in its coordinates, at a size near 1."""
+
+    def pins_factor(self, has_gaps: bool) -> bool:
+        """Tell whether the automatic factor is that at the median, while the centre moves on."""
+        return self.joint and self.automatic_shrinkage and (has_gaps or self.family is not Tyler)
 
 
 def row_weights(inputs: Inputs) -> Array:
@@ -125,12 +136,6 @@ def row_weights(inputs: Inputs) -> Array:
 def centred(inputs: Inputs) -> Array:
     X: Array = inputs.X if inputs.location is None else inputs.X - inputs.location[None]
     return X if inputs.observed is None else jnp.where(inputs.observed, X, 0)
-
-
-def shares(weights: Array) -> Array:
-    """Scale the weights to sum to 1, with no overflow."""
-    weights = weights * reciprocal(lax.stop_gradient(weights.max()))
-    return weights * reciprocal(weights.sum())
 
 
 def is_complete(observed: Array | None, w: Array) -> Array:
@@ -167,11 +172,20 @@ def pose(
     directed = jnp.where(length > 0, w, 0)
     problem = Problem(unit, dimension(unit, inputs.active) * shares(directed), inputs.shrinkage)
     if equations.automatic_shrinkage:
-        problem = problem._replace(shrinkage=_chen_wiesel_hero(problem, directed, inputs.active))
+        problem = problem._replace(shrinkage=_factor(problem, w, inputs, equations))
     plain = equations.family is Tyler and not equations.joint and inputs.observed is None
     if with_model or not plain or (inputs.active is not None and problem.shrinkage is not None):
         problem = problem._replace(model=_model(inputs, equations, jnp.where(length >= 0, w, 0)))
     return problem, valid
+
+
+def _factor(problem: Problem, w: Array, inputs: Inputs, equations: Equations) -> Array:
+    """Return the automatic factor. One in `inputs` is pinned, but for Tyler's complete rows."""
+    pinned: Array | None = inputs.shrinkage
+    if pinned is not None and equations.family is not Tyler:
+        return pinned
+    rho = automatic_factor(problem.X, problem.c, w, inputs, equations.targeted)
+    return rho if pinned is None else jnp.where(is_complete(inputs.observed, w), rho, pinned)
 
 
 def _model(inputs: Inputs, equations: Equations, w: Array) -> Model:
@@ -184,25 +198,17 @@ def _model(inputs: Inputs, equations: Equations, w: Array) -> Model:
         # Any valid value will do in the place of one that the status refuses.
         parameter = jnp.where((parameter > 0) & (parameter < family.limit), parameter, 0.5)
         constants = family.constants(parameter, multiplicity(rows) * dimension(rows, inputs.active))
-    return Model(family, constants, rows, shares(w), start, inputs.observed, inputs.active)
+    targeted = equations.targeted and (
+        equations.automatic_shrinkage or inputs.shrinkage is not None
+    )
+    root = None if inputs.target is None else invert_lower(inverse_factor(inputs.target))
+    observed, active = inputs.observed, inputs.active
+    return Model(family, constants, rows, shares(w), start, observed, active, targeted, root)
 
 
 def offsets_from(model: Model, location: Array | None) -> Array:
     x = model.rows if location is None else model.rows - location[None]
     return x if model.observed is None else jnp.where(model.observed, x, 0)
-
-
-def _chen_wiesel_hero(problem: Problem, w: Array, active: Array | None) -> Array:
-    """Return their ρ, written in t − p = ‖R − I‖² so that nothing cancels for large n."""
-    p = dimension(problem.X, active)
-    # Small weights count by their effective number. Whole ones never fall short of that.
-    effective = reciprocal((shares(w) ** 2).sum())
-    n = jnp.where(w.sum() >= effective, w.sum(), effective)
-    R = passes.gram(problem.X, problem.c) - identity_like(problem.X)
-    excess = squared_norm(R if active is None else jnp.where(active[None], R, 0))
-    base = p * p + p - 2
-    rho = (base + (1 - 2 / p) * excess) * reciprocal(base + (n + 1 + 2 * (n - 1) / p) * excess)
-    return jnp.where(p > 1, jnp.clip(rho, 0, 1), 0)
 
 
 def start_of(problem: Problem) -> Free | None:
@@ -217,6 +223,11 @@ def is_tylers(problem: Problem) -> bool:
     return problem.model is None or problem.model.family is Tyler
 
 
+def has_target(problem: Problem) -> bool:
+    """Tell whether a family with a scale of its own shrinks to a target."""
+    return problem.model is not None and problem.model.targeted and not is_tylers(problem)
+
+
 def moves_centre(problem: Problem) -> bool:
     return problem.model is not None and problem.model.start.location is not None
 
@@ -224,6 +235,8 @@ def moves_centre(problem: Problem) -> bool:
 def has_objective(problem: Problem) -> Array:
     """Tell whether the solution minimises f."""
     model = problem.model
+    if has_target(problem):
+        return jnp.bool_(False)
     if model is not None and moves_centre(problem):
         return jnp.bool_(model.family is StudentT)
     return ~is_shrunk(problem) | (not is_tylers(problem))
@@ -232,7 +245,8 @@ def has_objective(problem: Problem) -> Array:
 def lacks_rows(problem: Problem, inputs: Inputs) -> Array:
     """Tell whether counting alone shows that there is no estimator."""
     p, count = dimension(problem.X, inputs.active), (problem.c > 0).sum(dtype=problem.c.dtype)
-    too_few, empty = count <= p, (count == 0) & (is_tylers(problem) | ~is_shrunk(problem))
+    needs_rows = (is_tylers(problem) or has_target(problem)) | ~is_shrunk(problem)
+    too_few, empty = count <= p, (count == 0) & needs_rows
     if inputs.observed is not None:
         seen = (inputs.observed & (row_weights(inputs)[:, None] > 0)).astype(p.dtype)
         together = mm(seen.T, seen)

@@ -35,6 +35,7 @@ def solve(
     history: bool = False,
     progress: bool = False,
     throw: bool = True,
+    target: Any = None,
 ) -> Result:
     """Compute Tyler's M-estimator: the Q with Q = T(Q) = (p/n) Σ xᵢxᵢᴴ / (xᵢᴴQ⁻¹xᵢ).
 
@@ -50,9 +51,11 @@ def solve(
             which depends on the columns' units, or `"joint"` to estimate it with the shape.
             Tyler's estimator leaves out rows that equal the centre.
         weights: (..., n), not negative. A row of weight 0 is ignored, even if it holds NaN.
-        shrinkage: a factor in [0, 1] towards the identity, or `"auto"`. It allows n ≤ p.
-        normalize: `"trace"` (= p), `"det"` (= 1), or `"gaussian"` (for normal data, the
-            covariance). None is `"trace"` for Tyler, and the own scale of the other families.
+        shrinkage: a factor in [0, 1] towards the target, `"auto"` for a formula's, or
+            `"nonlinear"` to cross-validate each eigenvalue. It allows n ≤ p.
+        normalize: `"trace"` (= p), `"det"` (= 1), `"variance"` (that of the columns, for risk) or
+            `"gaussian"` (the median distance of normal data). None is `"trace"` for Tyler, and
+            the own scale of the other families.
         nan_policy: `"raise"`, `"omit"` to leave out rows with a NaN, or `"marginalize"` to use
             every observed entry.
         rank: None for full rank, `"auto"` to fit within the span of the centred rows, or the
@@ -66,6 +69,9 @@ def solve(
         progress: whether to draw a progress bar on standard error.
         throw: whether to raise or warn on failure. Under a JAX transformation only
             `result.status` tells.
+        target: `"diagonal"`, which makes the fit free of the columns' units, or a positive
+            definite matrix (..., p, p), of which only the shape matters. None is the identity in
+            the data's units, or `"diagonal"` for `"nonlinear"`.
 
     Raises:
         NoSolutionError: too few usable rows, or too many in one subspace.
@@ -78,7 +84,7 @@ def solve(
         >>> bool(result.converged), result.Q.shape
         (True, (5, 5))
     """
-    inputs = Inputs(X, location, weights, shrinkage, init)
+    inputs = Inputs(X, location, weights, shrinkage, init, target=target)
     choices = Choices(variant, family, normalize, nan_policy, rank, precondition, history, progress)
     return solve_request(checked_request(inputs, choices, tol, max_steps), key, throw)
 

@@ -45,6 +45,11 @@ SMALLEST_DF, LARGEST_DF = 1e-3, 1000.0  # Beyond them the likelihood is unbounde
 DF_SNAP = 1e-3  # A df this near a bound is on it, whatever exp and log have rounded.
 LEAST_SCORE = 1e-3  # Of B over A in `StudentT.score`, so that log(A/B) stays finite.
 
+# Shrinkage to a target, for rows whose typical mean square is 1. Both bounds bind only where the
+# fit would otherwise collapse onto one point, as it does if most rows are equal.
+LEAST_TARGET = 1e-3  # The target's size. The scatter of Cauchy rows is 450 times as large.
+LEAST_SHRUNK_DF = 1.0  # Cauchy's.
+
 # The span, the scale and special functions.
 LEAST_PIVOT = 0.25  # Over p. While a direction is left, some coordinate has 1/p of it.
 MIDDLE_SLACK = 8.0  # Weights within this many roundings of a half split the rows evenly.

@@ -99,8 +99,13 @@ class RobustCovariance(BaseCovariance):
             if enough:
                 self.estimator_ = estimator.fit(X, sample_weight=sample_weight)
         else:
-            given = Inputs(X, getattr(estimator, "location", None), sample_weight)
-            location = labels.aligned(given, "sample_weight").location
+            location, target = (getattr(estimator, name, None) for name in ("location", "target"))
+            given = labels.aligned(
+                Inputs(X, location, sample_weight, target=target), "sample_weight"
+            )
+            location = given.location
+            if isinstance(estimator, MEstimator) and not isinstance(target, str | None):
+                estimator.target = as_numeric(given.target, "target")
             if not isinstance(location, str | None):
                 estimator.set_params(location=Reader(tick=reader.tick).read(location, "location"))
             kept = self._fit_listed(estimator, pd.DataFrame(returns, columns=names), sample_weight)
@@ -156,6 +161,8 @@ def _for_assets(estimator: Any, kept: np.ndarray, has_gaps: bool) -> Any:
         return estimator
     if np.shape(estimator.location) == kept.shape:
         estimator.location = estimator.location[kept]
+    if np.shape(estimator.target) == 2 * kept.shape:
+        estimator.target = estimator.target[np.ix_(kept, kept)]
     if isinstance(estimator.rank, int) and kept.sum() < estimator.rank <= len(kept):
         estimator.rank = int(kept.sum())
     if has_gaps and estimator.nan_policy == "raise":

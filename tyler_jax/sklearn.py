@@ -18,6 +18,8 @@ from ._result import Result
 
 __all__ = ["HuberCovariance", "StudentTCovariance", "TylerCovariance"]
 
+_WIDEST = 2  # The covariance over the scatter at df = 4, below which sample variances are erratic.
+
 
 class TylerCovariance(MEstimator):
     """A robust covariance. It takes and returns NumPy, and always computes in 64 bits.
@@ -26,10 +28,10 @@ class TylerCovariance(MEstimator):
         variant: as in `tyler_jax.solve`.
         location: `"median"`, `"joint"`, a centre, or None for centred data. The median depends
             on the columns' units: where they differ, choose `"joint"`.
-        shrinkage: a factor in [0, 1], or `"auto"`. None shrinks only where X has no more
-            distinct rows than columns, apart from the centre, and then warns.
-        normalize: `"gaussian"`, `"trace"` or `"det"`.
-        nan_policy, rank: as in `tyler_jax.solve`.
+        shrinkage: a factor in [0, 1], `"auto"` or `"nonlinear"`. None shrinks only where X has
+            no more distinct rows than columns, apart from the centre, and then warns.
+        normalize: `"gaussian"`, `"variance"`, `"trace"` or `"det"`.
+        nan_policy, rank, target: as in `tyler_jax.solve`.
         tol: the residual to certify.
         max_steps: the budget. None is the variant's default.
         store_precision: whether to keep `precision_`.
@@ -65,8 +67,9 @@ class TylerCovariance(MEstimator):
         tol: float = 1e-8,
         max_steps: int | None = None,
         store_precision: bool = True,
+        target: Any = None,
     ) -> None:
-        self.normalize = normalize
+        self.normalize, self.target = normalize, target
         self._keep(variant, location, shrinkage, nan_policy, rank, tol, max_steps, store_precision)
 
     def _family(self) -> Family:
@@ -99,21 +102,21 @@ class StudentTCovariance(MEstimator):
         *,
         location: Any = "joint",
         variant: Any = "auto",
-        shrinkage: float | None = None,
+        shrinkage: float | str | None = None,
         nan_policy: str = "raise",
         rank: int | str | None = None,
         tol: float = 1e-8,
         max_steps: int | None = None,
         store_precision: bool = True,
+        target: Any = None,
     ) -> None:
-        self.df = df
+        self.df, self.target = df, target
         self._keep(variant, location, shrinkage, nan_policy, rank, tol, max_steps, store_precision)
 
     def _family(self) -> Family:
         return StudentT(self.df)
 
     def _finish(self, result: Result, X: np.ndarray, weights: np.ndarray | None) -> None:
-        super()._finish(result, X, weights)
         self.scatter_, self.df_ = self.covariance_, float(np.asarray(result.df))
         if self.df_ <= 2:
             warnings.warn(
@@ -127,6 +130,10 @@ class StudentTCovariance(MEstimator):
         self.dist_ /= factor
         if self.precision_ is not None:
             self.precision_ /= factor
+
+    def _checked_variances(self, X: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        """Near df = 2 the covariance is rightly far above the rows' spread."""
+        return np.minimum(np.diag(self.covariance_), _WIDEST * np.diag(self.scatter_))
 
     def _log_density(self, d: np.ndarray, k: np.ndarray, log_dets: np.ndarray) -> np.ndarray:
         df, factor = self.df_, np.trace(self.covariance_) / np.trace(self.scatter_)
@@ -154,14 +161,15 @@ class HuberCovariance(MEstimator):
         *,
         location: Any = "joint",
         variant: Any = "auto",
-        shrinkage: float | None = None,
+        shrinkage: float | str | None = None,
         nan_policy: str = "raise",
         rank: int | str | None = None,
         tol: float = 1e-8,
         max_steps: int | None = None,
         store_precision: bool = True,
+        target: Any = None,
     ) -> None:
-        self.q = q
+        self.q, self.target = q, target
         self._keep(variant, location, shrinkage, nan_policy, rank, tol, max_steps, store_precision)
 
     def _family(self) -> Family:

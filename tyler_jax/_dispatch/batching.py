@@ -6,8 +6,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from .._inputs.checks import CORE_RANKS, Inputs
 from .._linalg.hardware import target
 
 Out = TypeVar("Out")
@@ -16,6 +18,7 @@ Out = TypeVar("Out")
 # member. An accelerator gets a few large ones, which bound its working space.
 _CACHE_BYTES = 2**21
 _LARGE_BYTES, _LARGE_CHUNKS = 2**25, 4
+_FEWEST_MEMBERS = 4  # In a part for the kernel, whose threads share them out.
 
 
 def over_batch(one: Callable[..., Out], rank: int, *arguments: Any) -> Out:
@@ -32,6 +35,20 @@ def over_batch(one: Callable[..., Out], rank: int, *arguments: Any) -> Out:
     )
     count = _chunk_count(arrays[own.index(True)].shape[0], arrays[0], own[0])
     return batched(*arrays) if count <= 1 else _in_chunks(batched, own, count, arrays)
+
+
+def in_parts(inputs: Inputs) -> list[Inputs]:
+    """Split NumPy arrays along the first batch axis, which bounds the working space."""
+    X = inputs.X
+    count = min(len(X) // _FEWEST_MEMBERS, X.nbytes // _CACHE_BYTES) if X.ndim > 2 else 1
+    if count <= 1:
+        return [inputs]
+
+    def split(a: np.ndarray | None, rank: int) -> list[Any]:
+        shared = a is None or a.ndim - rank < X.ndim - 2 or len(a) == 1
+        return [a] * count if a is None or shared else np.array_split(a, count)
+
+    return [Inputs(*part) for part in zip(*map(split, inputs, CORE_RANKS), strict=True)]
 
 
 def is_one(length: Any) -> bool:

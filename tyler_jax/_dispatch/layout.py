@@ -73,6 +73,7 @@ def kernel_call(options: Options, inputs: Inputs, limits: Limits, batch: Any, dt
         "depth": solver.depth,
         "automatic_shrinkage": options.equations.automatic_shrinkage,
         "automatic_df": options.equations.automatic_df,
+        "targeted": options.equations.targeted,
         "eps": np.finfo(dtype).eps,
         "stored_eps": None if options.rank is None else jnp.finfo(options.stored).eps,
         "rounding_level": None if options.rank is None else rounding_level(options.stored),

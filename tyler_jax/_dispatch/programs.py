@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
+from .._around import fit, staged
 from .._inputs.arrays import working_dtype
 from .._inputs.checks import Inputs, uniform
 from .._linalg.host import Place
@@ -43,7 +44,13 @@ def _on_the_batch(function: Callable[..., Any], inputs: Inputs, others: Any) -> 
 
 
 def _program(options: Options, inputs: Inputs, *others: Any) -> Any:
-    return _on_the_batch(lambda *a: solved(options, *a).result, inputs, others)
+    def whole(inputs: Inputs, limits: Limits, key: Any) -> Result:
+        if not fit.is_needed(options):
+            return solved(options, inputs, limits, key).result
+        return fit.fit(staged, lambda *a: solved(*a, key).result, options, inputs, limits)
+
+    wide = options.in_a_block and fit.is_needed(options)
+    return _on_the_batch(functools.partial(in_64_bits, whole) if wide else whole, inputs, others)
 
 
 def run(options: Options, inputs: Inputs, limits: Limits, key: Any, place: Place | None) -> Result:

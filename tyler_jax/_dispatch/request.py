@@ -50,7 +50,9 @@ def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int |
     if normalize is not None:
         checks.check_choice(normalize, "normalize", scale.CHOICES, " or None")
     checks.check_choice(choices.nan_policy, "nan_policy", checks.NAN_POLICIES)
-    automatic = checks.is_automatic(inputs.shrinkage)
+    automatic = checks.is_automatic(inputs.shrinkage, ("auto", "nonlinear"))
+    nonlinear, target = automatic and inputs.shrinkage == "nonlinear", _target(inputs)
+    advice = advice_for(choices, inputs)
     automatic_df = isinstance(family, StudentT) and isinstance(family.df, str)
     if automatic_df:
         checks.check_choice(family.parameter, "df", ("auto",), ", or a positive number")
@@ -58,9 +60,9 @@ def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int |
         location=None if centre else inputs.location,
         shrinkage=None if automatic else inputs.shrinkage,
         parameter=None if automatic_df else family.parameter,
+        target=inputs.target if target == "matrix" else None,
     )
     name = "q" if isinstance(family, Huber) else "df"
-    advice = advice_for(choices, automatic)
     if_masked = advice.if_masked if choices.nan_policy == "raise" else None
     given = checks.checked(labels.aligned(inputs), parameter_name=name, if_masked=if_masked)
     if not automatic_df and not isinstance(family, Tyler):
@@ -81,7 +83,7 @@ def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int |
 
     options = Options(
         solver,
-        Equations(type(family), automatic, automatic_df, centre == "joint"),
+        Equations(type(family), automatic, automatic_df, centre == "joint", target is not None),
         centre,
         "trace" if normalize is None and isinstance(family, Tyler) else normalize,
         choices.nan_policy,
@@ -91,17 +93,36 @@ def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int |
         bool(choices.progress),
         stored_dtype(given.X),
         layout.program_on_a_cpu(),
+        target=target,
+        nonlinear=nonlinear,
     )
     limits = Limits(checks.tolerance(tol, given.X), np.asarray(min(max_steps, _ENDLESS), np.int32))
     columns = labels.of_columns(inputs.X, p)
     return Request(options, given, limits, columns, given.X.dtype.kind in "iu", advice)
 
 
-def advice_for(choices: Choices, automatic_shrinkage: bool) -> Advice:
+def _target(inputs: Inputs) -> str | None:
+    if isinstance(inputs.target, str):
+        checks.check_choice(inputs.target, "target", ("diagonal",), ", a matrix or None")
+        return inputs.target
+    if inputs.target is not None:
+        return "matrix"
+    return "diagonal" if _word(inputs.shrinkage) == "nonlinear" else None
+
+
+def _word(value: Any) -> str | None:
+    return value if isinstance(value, str) else None
+
+
+def advice_for(choices: Choices, inputs: Inputs) -> Advice:
+    """Only the shrinkage and the target matter of the inputs, as the user gave them."""
+    word, targeted = _word(inputs.shrinkage), _target(inputs) is not None
     chosen = (
         solver_for(choices.variant).kind(),
         type(_family(choices.family)).__name__,
-        combinations.AUTOMATIC_SHRINKAGE if automatic_shrinkage else None,
+        combinations.AUTOMATIC_SHRINKAGE if word == "auto" and not targeted else None,
+        combinations.NONLINEAR if word == "nonlinear" else None,
+        combinations.TARGET if targeted else None,
         combinations.MARGINALIZE if choices.nan_policy == "marginalize" else None,
         None if choices.rank is None else combinations.RANK,
     )

@@ -7,17 +7,19 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._around import eager, fit
 from .._cpu import calls
 from .._inputs import checks
 from .._inputs.arrays import cast, hidden_columns, is_changed_by, loses_digits, working_dtype
 from .._inputs.checks import Inputs
 from .._linalg import host
 from .._linalg.precision import in_a_block
-from .._program.options import Limits
+from .._program.options import Limits, Options
 from .._result import Result
 from .._solvers import Anderson
 from .._status import Status
 from . import layout, operation, programs
+from .batching import in_parts
 from .request import Request
 
 
@@ -26,9 +28,11 @@ def solve(request: Request, key: Array | None) -> Result:
     dtype, uncentred = working_dtype(given.X), options.location or given.location is not None
     place = host.place_of((*given, limits.tol, key))
     hidden = hidden_columns(given.X, dtype) if uncentred else None
-    if layout.suits_kernel(options) and place is not None and place.is_cpu and hidden is None:
-        call = layout.kernel_call(options, given, limits, given.X.shape[:-2], dtype)
-        return layout.result_of(calls.now(*call), place.put)
+    if place is not None and place.is_cpu and hidden is None:
+        if fit.is_needed(options):
+            return _around(request, key, place)
+        if layout.suits_kernel(options):
+            return layout.result_of(_by_kernel(options, given, limits), place.put)
 
     inputs, location = given, given.location
     if uncentred and (loses_digits(given.X, dtype) or is_changed_by(location, dtype)):
@@ -52,6 +56,31 @@ def solve(request: Request, key: Array | None) -> Result:
         put = place.put if place else jax.device_put
         result = dataclasses.replace(result, location=put(centre.copy()))
     return result
+
+
+def _by_kernel(options: Options, given: Inputs, limits: Limits) -> dict[str, np.ndarray]:
+    batch, dtype = given.X.shape[:-2], working_dtype(given.X)
+    return calls.now(*layout.kernel_call(options, given, limits, batch, dtype))
+
+
+def _around(request: Request, key: Array | None, place: host.Place) -> Result:
+    """Run the code around the solve in NumPy, on a few members at a time."""
+    options, given, limits, *_ = request
+
+    def inner(options: Options, inputs: Inputs, limits: Limits) -> Result:
+        if layout.suits_kernel(options):
+            return layout.result_of(_by_kernel(options, inputs, limits))
+        with jax.default_device(place.device):
+            result: Result = jax.device_get(solve(Request(options, inputs, limits), key))
+        return result
+
+    arrays = Inputs(*(None if a is None else np.asarray(a) for a in given))
+    limits = limits._replace(tol=np.asarray(limits.tol))
+    parts = in_parts(arrays) if layout.suits_kernel(options) else [arrays]
+    results = [fit.fit(eager, inner, options, part, limits) for part in parts]
+    join = np.concatenate if len(results) > 1 else lambda some: np.asarray(some[0])
+    joined: Result = jax.tree.map(lambda *some: place.put(join(some)), *results)
+    return joined
 
 
 def _all_have_gaps(inputs: Inputs) -> bool:

@@ -19,7 +19,7 @@ from sklearn.utils.validation import (
 
 from .. import _status
 from .._dispatch.request import Choices, advice_for, checked_request
-from .._families import Family, StudentT
+from .._families import Family, Tyler
 from .._inputs import labels
 from .._inputs.advice import Advice
 from .._inputs.checks import NAN_POLICIES, Inputs, check_choice
@@ -28,9 +28,8 @@ from .._linalg import distances, host
 from .._report import omitted, plausibility
 from .._result import Result
 from .._solve import solve_request
-from .._thresholds import FIRST_DF
 
-# For a family, or for data with gaps, that has no formula for the factor.
+# For Tyler's estimator with gaps and no target, which has no formula for the factor.
 _FALLBACK_SHRINKAGE = 0.1
 
 
@@ -61,6 +60,7 @@ class MEstimator(EmpiricalCovariance):
     # Estimators that were pickled before these arguments existed read them from here.
     nan_policy: str = "raise"
     rank: int | str | None = None
+    target: Any = None
     _tick: np.dtype | None = None
     """The unit in which the fit counted durations."""
 
@@ -94,7 +94,9 @@ class MEstimator(EmpiricalCovariance):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to the rows of X. Whole weights act as repeated rows, and `y` is ignored."""
-        location = labels.aligned(Inputs(X, self.location, sample_weight), "sample_weight").location
+        given = Inputs(X, self.location, sample_weight, target=self.target)
+        given = labels.aligned(given, "sample_weight")
+        location, target = given.location, given.target
         stored = self._validated(X, reset=True, ensure_all_finite=False, ensure_min_samples=2)
         if not isinstance(location, str | None):
             location = Reader(tick=self._tick).read(location, "location")
@@ -109,7 +111,9 @@ class MEstimator(EmpiricalCovariance):
         if self.nan_policy == "omit":
             usable = usable[~np.isnan(usable).any(1)]
         with _in_64_bits():
-            result = self._solve(Inputs(X, location, weights), stored.dtype, usable)
+            result, advice = self._solve(
+                Inputs(X, location, weights, target=target), stored.dtype, usable
+            )
 
         self.location_, self.whitener_ = np.array(result.location), np.array(result.whitener)
         self.covariance_ = np.array(result.Q)
@@ -121,16 +125,20 @@ class MEstimator(EmpiricalCovariance):
         self.converged_ = not np.asarray(result.status)
         self.dist_ = self._distances(X)
         self._finish(result, X, weights)
+        variances = self._checked_variances(X, weights)
+        joint = isinstance(self.location, str) and self.location == "joint"
+        fit = plausibility.Fit(variances, self.location_, self.shrinkage_ > 0, joint, advice)
+        plausibility.check_spread(X, weights, fit, self._labels())
         return self
 
     def _finish(self, result: Result, X: np.ndarray, weights: np.ndarray | None) -> None:
-        """Check the fit against the data. A family may then add what is its own."""
+        """Add what is the family's own."""
+
+    def _checked_variances(self, X: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        """Return the variances to hold against the data."""
         arbitrary = getattr(self, "normalize", None) in ("trace", "det")
         size = self._gaussian_factor(X, weights) if arbitrary else 1.0
-        rows = X if weights is None else X[weights > 0]
-        variances = size * np.diag(self.covariance_)
-        joint = isinstance(self.location, str) and self.location == "joint"
-        plausibility.check_spread(rows, variances, self.shrinkage_ > 0, joint, self._labels())
+        return size * np.diag(self.covariance_)
 
     def _gaussian_factor(self, X: np.ndarray, weights: np.ndarray | None) -> float:
         counts = np.minimum((~np.isnan(X)).sum(1), self.rank_)
@@ -146,7 +154,9 @@ class MEstimator(EmpiricalCovariance):
         )
 
     def _advice(self) -> Advice:
-        return advice_for(self._choices(), isinstance(self.shrinkage, str))
+        return advice_for(
+            self._choices(), Inputs(None, shrinkage=self.shrinkage, target=self.target)
+        )
 
     def _validated(self, X: Any, reset: bool, dtype: Any = None, **options: Any) -> np.ndarray:
         """Read X as `solve` does. scikit-learn then checks its shape and keeps its labels."""
@@ -161,23 +171,22 @@ class MEstimator(EmpiricalCovariance):
             self._tick = reader.tick
         return np.asarray(array)
 
-    def _solve(self, inputs: Inputs, stored: np.dtype, usable: np.ndarray) -> Result:
+    def _solve(self, inputs: Inputs, stored: np.dtype, usable: np.ndarray) -> tuple[Result, Advice]:
         choices, p = self._choices(), usable.shape[1]
 
-        def solve(shrinkage: Any, choices: Choices = choices) -> Result:
-            request = checked_request(
-                inputs._replace(shrinkage=shrinkage), choices, self.tol, self.max_steps
-            )
+        def solve(shrinkage: Any, target: Any = inputs.target) -> tuple[Result, Advice]:
+            given = inputs._replace(shrinkage=shrinkage, target=target)
+            request = checked_request(given, choices, self.tol, self.max_steps)
             options = request.options
             if stored.kind not in "biu" and stored.itemsize < 8:
                 options = dataclasses.replace(options, stored=stored)
             advice = request.advice
-            if self.shrinkage is None and shrinkage:  # A factor that the user did not choose.
+            if self.shrinkage is None and shrinkage and target is None:  # Not the user's choice.
                 advice = self._advice().shrunk()
             request = request._replace(
                 options=options, labels=self._labels(), whole=stored.kind in "iu", advice=advice
             )
-            return solve_request(request, None, True, ConvergenceWarning)
+            return solve_request(request, None, True, ConvergenceWarning), advice
 
         if self.shrinkage is not None:
             return solve(self.shrinkage)
@@ -189,21 +198,22 @@ class MEstimator(EmpiricalCovariance):
                 # A centre on a data point takes that row away.
                 if p == 1 or _has_more_rows(usable, fitted + 1):
                     raise
-        advice, family = self._advice(), choices.family
-        factor = "auto" if advice.has_formula() else _FALLBACK_SHRINKAGE
-        fixed = isinstance(family, StudentT) and isinstance(family.df, str)
-        result = solve(factor, choices._replace(family=StudentT(FIRST_DF)) if fixed else choices)
-        also = f", with df={FIRST_DF:g}" if fixed else ""  # Its likelihood has no maximum here.
+        advice, target, also = self._advice(), inputs.target, ""
+        if target is None and not isinstance(choices.family, Tyler):
+            target, also = "diagonal", ', with target="diagonal"'
+        factor = "auto" if target is not None or advice.has_formula() else _FALLBACK_SHRINKAGE
+        found = solve(factor, target)
         rows = omitted.rows_of(inputs)
         cause = omitted.note(rows, advice) if self.nan_policy == "omit" else ""
         if not cause or len(rows) <= p:
             cause += " Rows are samples: check that X is not transposed."
         warnings.warn(
             f"X has no more distinct rows than its {p} columns, apart from the centre, so "
-            f"shrinkage={factor!r} is used{also}.{cause} To silence this, set shrinkage.",
+            f"shrinkage={factor!r} is used{also}.{cause} To silence this, set "
+            f"{advice.shrink()}.",
             stacklevel=3,
         )
-        return result
+        return found
 
     def mahalanobis(self, X: Any) -> np.ndarray:
         """Return the squared Mahalanobis distance of each row of X, under `covariance_`."""
@@ -213,10 +223,15 @@ class MEstimator(EmpiricalCovariance):
         """Return the mean log-likelihood of the rows: Gaussian, or t for `StudentTCovariance`."""
         X = self._test_rows(X_test)
         W = self.whitener_
-        root = np.linalg.qr(W[W.any(1)].T, mode="r") if self.rank_ < X.shape[1] else W
-        log_dets = np.full(len(X), -2 * np.log(abs(np.diag(root))).sum())
+        if self.rank_ == X.shape[1]:
+            log_det = -2 * np.log(np.diag(W)).sum()
+        else:  # With a target the whitener projects obliquely, so only Q knows the volume.
+            V = W[W.any(1)].T
+            sign, A = (-1, V) if self.target is None else (1, self.covariance_ @ V)
+            log_det = 2 * sign * np.log(abs(np.diag(np.linalg.qr(A, mode="r")))).sum()
+        log_dets = np.full(len(X), log_det)
         counts = np.full(len(X), self.rank_)
-        for missing, rows in distances.patterns(X):
+        for missing, rows in distances.patterns(np.isnan(X)):
             counts[rows] = (~missing).sum() if self.nan_policy == "marginalize" else 0
             log_dets[rows] = np.linalg.slogdet(self.covariance_[np.ix_(~missing, ~missing)])[1]
         if not counts.any():

@@ -24,6 +24,10 @@ class Advice(NamedTuple):
     def is_shrunk(self) -> bool:
         return table.SHRINKAGE in self.chosen
 
+    @property
+    def has_target(self) -> bool:
+        return table.TARGET in self.chosen
+
     def shrunk(self) -> "Advice":
         return self._replace(chosen=(*self.chosen, table.SHRINKAGE))
 
@@ -34,7 +38,8 @@ class Advice(NamedTuple):
         """Name what else must change for an option to be taken."""
         changes = dict.fromkeys(table.SOLVERS, 'with variant "auto", "anderson" or "fpi"')
         changes |= {
-            table.AUTOMATIC_SHRINKAGE: "with a number for shrinkage",
+            table.AUTOMATIC_SHRINKAGE: 'with target "diagonal"',
+            table.NONLINEAR: 'with shrinkage "auto"',
             table.HUBER: f"with {'StudentTCovariance' if self.estimator else 'tj.StudentT'}",
             table.MARGINALIZE: 'with nan_policy "omit"',
             table.RANK: "without rank",
@@ -49,13 +54,14 @@ class Advice(NamedTuple):
         return f"rank={rank}" + self._provided(table.RANK)
 
     def shrink(self) -> str:
-        if self.is_shrunk:
+        """Name a shrinkage that works in any units."""
+        if self.is_shrunk and self.has_target:
             return "a larger shrinkage"
-        factor = '"auto"' if self.has_formula() else "0.1"
-        return f"shrinkage={factor}" + self._provided(table.SHRINKAGE)
+        target = ', target="diagonal"' * (not self.has_target)
+        return f'shrinkage="auto"{target}' + self._provided(table.SHRINKAGE)
 
     def has_formula(self) -> bool:
-        """Tell whether the shrinkage can be automatic."""
+        """Tell whether the shrinkage can be automatic without a target."""
         return all(table.allows(name, table.AUTOMATIC_SHRINKAGE) for name in self.chosen)
 
     def fix_df(self) -> str:

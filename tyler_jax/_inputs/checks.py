@@ -32,10 +32,12 @@ class Inputs(NamedTuple):
     """Set by the program: which entries are not missing."""
     active: Any = None
     """Set by the program: which coordinates the span has."""
+    target: Any = None
+    """A matrix. The solve itself gets one only where gaps keep the rows from being whitened."""
 
 
 CORE_RANKS = Inputs(
-    X=2, location=1, weights=1, shrinkage=0, init=2, parameter=0, observed=2, active=1
+    X=2, location=1, weights=1, shrinkage=0, init=2, parameter=0, observed=2, active=1, target=2
 )
 
 
@@ -83,6 +85,7 @@ def checked(
         _checked_shrinkage(option(inputs.shrinkage, "shrinkage", (), True)),
         option(inputs.init, init_name, (p, p), real),
         option(inputs.parameter, parameter_name, (), True),
+        target=option(inputs.target, "target", (p, p), real),
     )
 
 
@@ -107,7 +110,7 @@ def _checked_shrinkage(shrinkage: AnyArray | None) -> AnyArray | None:
 
 def _dtypes(dtype: np.dtype) -> Inputs:
     real = jnp.finfo(dtype).dtype
-    return Inputs(dtype, dtype, real, real, dtype, real)
+    return Inputs(dtype, dtype, real, real, dtype, real, target=dtype)
 
 
 def rounded(inputs: Inputs, dtype: np.dtype | None = None) -> Inputs:
@@ -134,9 +137,9 @@ def check_choice(value: Any, name: str, choices: tuple[str, ...], other: str = "
         raise ValueError(f"Unknown {name} {value!r}. Choose one of {listed}{other}.")
 
 
-def is_automatic(shrinkage: Any) -> bool:
+def is_automatic(shrinkage: Any, words: tuple[str, ...] = ("auto",)) -> bool:
     if isinstance(shrinkage, str):
-        check_choice(shrinkage, "shrinkage", ("auto",), ", or a number in [0, 1]")
+        check_choice(shrinkage, "shrinkage", words, ", or a number in [0, 1]")
     return isinstance(shrinkage, str)
 
 

@@ -6,7 +6,9 @@ FRANK_WOLFE = "a Frank-Wolfe variant"
 WEIGHTS_SPACE = 'mixing="weights"'
 OWN_SOLVER = "a solver of your own"
 SHRINKAGE = "shrinkage"
-AUTOMATIC_SHRINKAGE = 'shrinkage="auto"'
+AUTOMATIC_SHRINKAGE = 'shrinkage="auto"'  # Without a target.
+NONLINEAR = 'shrinkage="nonlinear"'
+TARGET = "target"
 STUDENT_T = "StudentT"
 HUBER = "Huber"
 MARGINALIZE = 'nan_policy="marginalize"'
@@ -42,8 +44,14 @@ CONFLICTS = (
     Conflict(
         AUTOMATIC_SHRINKAGE,
         (STUDENT_T, HUBER, MARGINALIZE),
-        "its formula is for Tyler's estimator on complete rows",
-        "Give a factor, such as shrinkage=0.1, and choose it by cross-validation.",
+        "without a target, its formula is for Tyler's estimator on complete rows",
+        'Add target="diagonal".',
+    ),
+    Conflict(
+        NONLINEAR,
+        (RANK,),
+        "it gives every direction an eigenvalue",
+        'Leave rank out, or use shrinkage="auto", target="diagonal".',
     ),
     Conflict(
         MARGINALIZE,

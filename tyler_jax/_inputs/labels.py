@@ -20,18 +20,14 @@ def name_of_column(j: int, labels: list[Any] | None) -> str:
 
 
 def aligned(inputs: Inputs, weights_name: str = "weights") -> Inputs:
-    """Put `location` and `init` in the order of X's columns, and check that of `weights`."""
-    X, location, weights, init = inputs.X, inputs.location, inputs.weights, inputs.init
+    """Put a centre and matrices in the order of X's columns, and check that of `weights`."""
+    X, location, weights = inputs.X, inputs.location, inputs.weights
     columns = columns_of(X)
     if columns is None:
         return inputs
     if _is_series(location) and (order := _order(list(location.index), columns, "location")):
         location = location.iloc[order]
-    if labels := columns_of(init):
-        across = _order(labels, columns, "init")
-        down = _order(list(init.index), columns, "init") if hasattr(init, "iloc") else None
-        if order := across or down:  # An axis without labels is in the order of the other.
-            init = as_numeric(init, "init")[np.ix_(down or order, across or order)]
+    init, target = _matrix(inputs.init, columns, "init"), _matrix(inputs.target, columns, "target")
     labelled = _is_series(weights) and hasattr(X, "iloc") and len(weights) == len(X)
     if labelled and not weights.index.equals(X.index) and weights.index.isin(X.index).all():
         warnings.warn(
@@ -40,7 +36,16 @@ def aligned(inputs: Inputs, weights_name: str = "weights") -> Inputs:
             f"{weights_name}.to_numpy().",
             stacklevel=4,
         )
-    return inputs._replace(location=location, init=init)
+    return inputs._replace(location=location, init=init, target=target)
+
+
+def _matrix(A: Any, columns: list[Any], name: str) -> Any:
+    if labels := columns_of(A):
+        across = _order(labels, columns, name)
+        down = _order(list(A.index), columns, name) if hasattr(A, "iloc") else None
+        if order := across or down:  # An axis without labels is in the order of the other.
+            return as_numeric(A, name)[np.ix_(down or order, across or order)]
+    return A
 
 
 def _is_series(value: Any) -> bool:

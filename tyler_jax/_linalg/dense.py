@@ -33,7 +33,7 @@ def square_mm(a: Array, b: Array) -> Array:
 
 
 def adjoint(a: Array) -> Array:
-    return jnp.swapaxes(a, -1, -2).conj()
+    return a.swapaxes(-1, -2).conj()
 
 
 def hermitian(a: Array) -> Array:

@@ -135,10 +135,9 @@ def host_squared_lengths(
     return np.concatenate([(Z * Z.conj()).real.sum(-1) for Z in blocks], axis=-1)
 
 
-def patterns(X: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def patterns(missing: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return each pattern of missing entries, with the numbers of its rows."""
     rows: dict[bytes, list[int]] = {}
-    missing = np.isnan(X)
     for i in np.flatnonzero(missing.any(1)):
         rows.setdefault(missing[i].tobytes(), []).append(int(i))
     return [(missing[some[0]], np.array(some)) for some in rows.values()]
@@ -151,7 +150,7 @@ def host_impute(X: np.ndarray, location: np.ndarray, W: np.ndarray) -> np.ndarra
     W = np.broadcast_to(W, batch + W.shape[-2:])
     for index in np.ndindex(batch):
         x, mu, whitener = out[index], location[index], W[index].astype(out.dtype)
-        for missing, rows in patterns(x) if np.isfinite(whitener).all() else []:
+        for missing, rows in patterns(np.isnan(x)) if np.isfinite(whitener).all() else []:
             Z = np.where(missing, 0, x[rows] - mu) @ whitener.T
             basis, triangle = np.linalg.qr(whitener[:, missing])
             means = np.linalg.solve(triangle, basis.conj().T @ Z.T).T

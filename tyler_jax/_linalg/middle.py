@@ -8,6 +8,57 @@ from . import loops
 from .dense import epsilon
 from .rows import reciprocal
 
+_TIE = 1e-12  # NumPy's running sums need this much, and the same rows must be picked here.
+
+
+def _reached(values: Array, weights: Array, bound: Array, share: Array | float) -> Array:
+    """Tell whether the values up to the bound have this share of the weight."""
+    return jnp.where(values <= bound, weights, 0).sum(-2, keepdims=True) >= share * weights.sum(
+        -2, keepdims=True
+    )
+
+
+def _next_above(values: Array, weights: Array, bound: Array | float) -> Array:
+    return jnp.where((weights > 0) & (values > bound), values, jnp.inf).min(-2, keepdims=True)
+
+
+def value_reaching(values: Array, weights: Array, share: Array | float) -> Array:
+    """Return the least value of each column, (..., n, p), up to which it has a share of its weight.
+
+    Each halving of the bracket moves one end onto a value, so outliers cost few passes.
+    """
+    share = share - max(MIDDLE_SLACK * epsilon(values), _TIE)
+
+    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        guess = low / 2 + high / 2
+        guess = jnp.where((low <= guess) & (guess < high), guess, low)
+        below = jnp.where((weights > 0) & (values <= guess), values, -jnp.inf).max(
+            -2, keepdims=True
+        )
+        enough = _reached(values, weights, guess, share)
+        low = jnp.where(enough | (low >= high), low, _next_above(values, weights, guess))
+        return low, jnp.where(enough, below, high)
+
+    start = _next_above(values, weights, -jnp.inf), -_next_above(-values, weights, -jnp.inf)
+    return loops.while_loop(lambda bracket: (bracket[0] < bracket[1]).any(), halve, start)[0]
+
+
+def medians(values: Array, weights: Array) -> Array:
+    """Return each column's median, or 0, with the derivative of the values selected."""
+    fixed, weights = lax.stop_gradient((values, weights))
+    low = value_reaching(fixed, weights, 0.5)
+    beyond = _reached(fixed, weights, low, 0.5 + max(MIDDLE_SLACK * epsilon(values), _TIE))
+    high = jnp.where(beyond, low, _next_above(fixed, weights, low))
+
+    def selected(value: Array) -> Array:
+        chosen = jnp.where(fixed == value, weights, 0)
+        change = (chosen * jnp.where(chosen > 0, values - fixed, 0)).sum(-2, keepdims=True)
+        return change * reciprocal(chosen.sum(-2, keepdims=True))
+
+    middle = jnp.where(low == high, low, low / 2 + high / 2)
+    return jnp.where(jnp.isfinite(middle), middle, 0) + (selected(low) + selected(high)) / 2
+
 
 def middle_values(values: Array, weights: Array) -> Array:
     """Return the lower and the upper median of positive values.

@@ -49,6 +49,12 @@ def reciprocal(a: Array) -> Array:
     return jnp.where(a > 0, 1 / jnp.where(a > 0, a, 1), 0)
 
 
+def shares(weights: Array) -> Array:
+    """Scale the weights to sum to 1, with no overflow."""
+    weights = weights * reciprocal(lax.stop_gradient(weights.max()))
+    return weights * reciprocal(weights.sum())
+
+
 def safe_log(a: Array) -> Array:
     """Return log a, but 0 where a is 0, as it is for a row that is left out."""
     return jnp.log(jnp.where(a == 0, 1, a))

@@ -13,7 +13,7 @@ from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, identity_like, mm, unit_diagonal
 from .._linalg.dense import scale as times
 from .._linalg.factor import at_trace_p, invert_lower, matrices
-from .._problem import Free
+from .._problem import Free, pose
 from .._status import Status
 from . import hold, implicit, scale, span
 from .options import Options
@@ -35,13 +35,14 @@ def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> Found
     inputs = inputs._replace(X=jnp.where(failed & ~jnp.isfinite(inputs.X), 0, inputs.X))
     fitted = jnp.where(jnp.isfinite(result.location), result.location, 0)
 
-    if options.location == "median" or (equations.joint and options.rank is not None):
+    pins = equations.pins_factor(inputs.observed is not None)
+    if options.location == "median" or (equations.joint and options.rank is not None) or pins:
         data = Inputs(inputs.X, weights=inputs.weights, observed=inputs.observed)
         settled = found.median_status != Status.MAX_STEPS.value
         inputs = inputs._replace(
             location=implicit.differentiable_median(found.anchor, data, settled)
         )
-    location, basis = inputs.location, None
+    location, basis, at_median = inputs.location, None, inputs
     if options.rank is not None:
         active = W.any(1)
         projector = jnp.where(failed, identity_like(W), found.projector)
@@ -54,8 +55,11 @@ def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> Found
             location = location + mm(projector, fitted - location)
             inputs = inputs._replace(location=fitted)
         inputs = span.restricted(inputs, basis, active, equations.joint)
+        at_median = span.restricted(at_median, basis, active, False) if pins else at_median
     elif equations.joint:
         inputs = inputs._replace(location=fitted)
+    if pins:
+        inputs = inputs._replace(shrinkage=pose(at_median, equations)[0].shrinkage)
 
     W, L = at_trace_p(W) if equations.family is Tyler else (W, invert_lower(W))
     df = jnp.where(failed, 1, result.df) if equations.automatic_df else None  # type: ignore[arg-type]

@@ -17,10 +17,10 @@ from .._linalg import dense, passes
 from .._linalg.dense import adjoint, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import inverse_factor
 from .._linalg.krylov import linear_solve
-from .._linalg.rows import polar, reciprocal, whitened_polar
-from .._problem import Equations, Free, centred, dimension, pose, row_weights, shares
+from .._linalg.rows import polar, reciprocal, shares, whitened_polar
+from .._problem import Equations, Free, centred, dimension, pose, row_weights
 from .._solvers.measure import active_identity, evaluate, objective_at
-from .._thresholds import LARGEST_DF
+from .._thresholds import LARGEST_DF, LEAST_SHRUNK_DF
 from . import hold
 from .median import directed_shares, is_one_real_column, pinned_by, usable_shares
 from .span import basis_of
@@ -135,7 +135,9 @@ def _solution_jvp(
     (_, inputs, trusted), (_, d_inputs, _) = primals, tangents
     solution = differentiable_solution(equations, *primals)
     extras = (inputs.shrinkage, inputs.observed, inputs.active)
-    plain = equations == Equations() and all(extra is None for extra in extras)
+    plain = equations._replace(targeted=False) == Equations() and all(
+        extra is None for extra in extras
+    )
     respond = _plain_response if plain else functools.partial(_response, equations)
     V, df, d_free = respond(solution, inputs, d_inputs, trusted)
     half = dense.lower_half(V)
@@ -184,7 +186,7 @@ def _response(
             problem = problem._replace(
                 shrinkage=hold.shrinkage_of(inputs, equations, W, free.share)
             )
-        T, (moves, unit, _), f, *_ = evaluate(problem, W, free)
+        T, (moves, unit, *_), f, *_ = evaluate(problem, W, free)
         if equations.joint and equations.family is Tyler:
             moves = moves._replace(location=_unless_on_a_row(moves.location, inputs, W, unit))
         return ((T, moves), f), unit
@@ -210,7 +212,8 @@ def _response(
         if location is not None:
             location += moves.location - mm(inside, moves.location)
         if log_df is not None:
-            log_df = jnp.where((free.df >= LARGEST_DF) & (at_rest.df == 0), moves.df, log_df)
+            bound = (free.df >= LARGEST_DF) | (equations.targeted & (free.df == LEAST_SHRUNK_DF))
+            log_df = jnp.where(bound & (at_rest.df == 0), moves.df, log_df)
         return image, Free(location, log_df, share)
 
     V, d_free = changes(*linear_solve(operator, rhs, definite=False, trusted=trusted))

@@ -8,8 +8,7 @@ from .._linalg import loops, passes
 from .._linalg.dense import abs2, epsilon, identity_like, mm, scale
 from .._linalg.factor import inverse_factor, solve_lower
 from .._linalg.halves import transform
-from .._linalg.rows import first_row, polar, reciprocal, safe_log, whitened_polar
-from .._problem import shares
+from .._linalg.rows import first_row, polar, reciprocal, safe_log, shares, whitened_polar
 from .._status import RUNNING, Status, first_that_holds
 
 _LOG_ABSURD = 12  # No tail of use makes a row e¹² times the typical one, but a sentinel does.

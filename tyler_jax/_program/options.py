@@ -34,3 +34,6 @@ class Options:
     """Whether 64 bits are on only for the length of a `jax.enable_x64` block."""
     incomplete: bool = False
     """Whether every member is known to have a gap, in a row that counts."""
+    target: str | None = None
+    """Either "diagonal" or "matrix". This and `nonlinear` are handled around the solve."""
+    nonlinear: bool = False

@@ -12,8 +12,8 @@ from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, amplification, choose, epsilon, grain, mm, nan_where, trace
 from .._linalg.dense import scale as times
 from .._linalg.factor import matrices
-from .._linalg.rows import first_row, reciprocal, whitened_polar
-from .._problem import centred, row_weights, shares
+from .._linalg.rows import first_row, reciprocal, shares, whitened_polar
+from .._problem import centred, pose, row_weights
 from .._result import Result
 from .._solvers.starts import whitener_of
 from .._status import Status
@@ -57,8 +57,9 @@ def find(
 ) -> Found:
     given = inputs = without_gaps(inputs, options.nan_policy)
     joint, median_status = options.equations.joint, jnp.int32(Status.CONVERGED)
+    pins = options.equations.pins_factor(inputs.observed is not None)
     if options.location is not None:
-        exact = not joint or isinstance(options.rank, int)
+        exact = not joint or isinstance(options.rank, int) or pins
         tol = limits.tol if exact else jnp.maximum(limits.tol, START_TOL)
         mu, status = median(inputs.X, row_weights(inputs), tol, inputs.observed)
         given = inputs = inputs._replace(location=mu)
@@ -75,6 +76,8 @@ def find(
         inputs = span.restricted(inputs, basis, active, joint)
         inner_tol = jnp.where(active.all(), inner_tol, limits.tol / 2)
 
+    if pins:
+        inputs = inputs._replace(shrinkage=pose(inputs, options.equations)[0].shrinkage)
     outcome = _iterate(options, inputs, limits._replace(tol=inner_tol), key)
     W, L, f, residual, free = outcome.estimate
     status = outcome.status

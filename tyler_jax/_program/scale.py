@@ -10,11 +10,11 @@ from .._linalg import gaps
 from .._linalg.dense import adjoint, mm, scale
 from .._linalg.factor import trace_size
 from .._linalg.middle import middle_values
-from .._linalg.rows import polar, whitened_polar
-from .._problem import centred, dimension, multiplicity, row_weights, shares
+from .._linalg.rows import polar, shares, whitened_polar
+from .._problem import centred, dimension, multiplicity, row_weights
 from .._solvers.measure import log_det, within
 
-CHOICES = ("trace", "det", "gaussian")
+CHOICES = ("trace", "det", "gaussian", "variance")
 
 
 def size_of(W: Array, L: Array, normalize: str | None, inputs: Inputs) -> Array:

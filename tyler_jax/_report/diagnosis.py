@@ -47,6 +47,11 @@ def why_invalid(member: Inputs | None, request: Request, dtype: np.dtype) -> str
         check_parameter(options.equations.family, member.parameter)
     if member.init is not None and not _is_definite(member.init):
         return "init must be finite, Hermitian and positive definite. Pass an earlier Q, or None."
+    if member.target is not None and not _is_definite(member.target):
+        return 'target must be finite, Hermitian and positive definite. Or pass target="diagonal".'
+    rows = omitted.rows_of(member)
+    if options.normalize == "variance" and (np.fmax.reduce(rows) == np.fmin.reduce(rows)).all():
+        return 'X is constant, so it has no variance to match. Pass normalize="trace".'
     remedy = or_64_bits(X)
     if loses_digits(request.inputs.X, dtype):
         return (
@@ -57,7 +62,9 @@ def why_invalid(member: Inputs | None, request: Request, dtype: np.dtype) -> str
 
 
 def _is_definite(Q: np.ndarray) -> bool:
-    skew = np.finfo(float).eps ** HERMITIAN_POWER
+    skew, units = np.finfo(float).eps ** HERMITIAN_POWER, np.sqrt(abs(Q.diagonal()))
+    with np.errstate(all="ignore"):
+        Q = Q / units / units[:, None]
     if not np.isfinite(Q).all() or abs(Q - Q.conj().T).max() > skew * abs(Q).max():
         return False
     values = np.linalg.eigvalsh(Q.astype(complex))
@@ -132,8 +139,9 @@ def why_no_solution(
         if left_out:
             return f"No estimator exists: too few rows are complete.{left_out}{_empty(X, request)}"
         return "No estimator exists: every row is zero, equals the centre or has weight 0. Check X."
-    if options.equations.automatic_df and member.shrinkage:
-        return f"No estimator exists: the likelihood grows {_unbounded(request)}{left_out}"
+    if options.equations.automatic_df and member.shrinkage and not advice.has_target:
+        other = ' Or pass target="diagonal".'
+        return f"No estimator exists: the likelihood grows {_unbounded(request)}{other}{left_out}"
 
     threshold = resolution(np.dtype(float if exact else dtype))
     if has_gaps:

@@ -25,6 +25,7 @@ def report(result: Result, request: Request, warning: type[Warning] = Convergenc
         review.check_storage(result, request)
         review.check_omitted(result, request)
         review.check_median(result, request)
+        review.check_stale(request)
     if not statuses.any():
         return
     index = tuple(map(int, np.unravel_index(statuses.argmax(), statuses.shape)))

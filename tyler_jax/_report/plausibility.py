@@ -1,15 +1,24 @@
 """Compare a fitted covariance with the data that it claims to describe."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaincinv
 
+from .._around import eager, samples
+from .._inputs import combinations
+from .._inputs.advice import Advice
+from .._inputs.checks import Inputs
 from .._inputs.labels import name_of_column
 from .columns import listed
 
 _TIE = 1e-12  # Wider than `MIDDLE_SLACK`, as a running sum rounds more than a solve's sums.
+# Ratios of standard deviations. From ten normal rows on, chance gives one column a quarter of its
+# own once in 20,000 draws.
+_FAR_FOR_ONE, _FAR_FOR_MOST, _FEWEST_ROWS = 4.0, 1.5, 10
+_MAD_TO_DEVIATION = 1.4826  # For normal data.
+_TINY = 1e-4  # Of a constant column's value.
 
 
 def gaussian_factor(distances: np.ndarray, counts: np.ndarray, weights: np.ndarray | None) -> float:
@@ -26,29 +35,95 @@ def gaussian_factor(distances: np.ndarray, counts: np.ndarray, weights: np.ndarr
     return float(ratios[order][np.searchsorted(reached, halves)].mean())
 
 
+class Fit(NamedTuple):
+    variances: np.ndarray
+    location: np.ndarray
+    shrunk: bool
+    joint: bool
+    advice: Advice
+
+
 def check_spread(
-    rows: np.ndarray, variances: np.ndarray, shrunk: bool, joint: bool, labels: list[Any] | None
+    X: np.ndarray, weights: np.ndarray | None, fit: Fit, labels: list[Any] | None
 ) -> None:
-    """Warn where a standard deviation exceeds its column's whole range."""
-    ranges, deviations = np.fmax.reduce(rows) - np.fmin.reduce(rows), np.sqrt(variances)
-    inflated = np.flatnonzero(deviations > ranges)
+    """Warn where the fitted standard deviations are not those of the columns."""
+    if weights is not None:
+        X, weights = X[weights > 0], weights[weights > 0]
+    text = _beyond_the_range(X, fit, labels)
+    if text is None and fit.shrunk:
+        text = _far_from_the_spread(X, weights, fit, labels)
+    if text is not None:
+        warnings.warn(text + _cause(fit), stacklevel=3)
+
+
+def _beyond_the_range(X: np.ndarray, fit: Fit, labels: list[Any] | None) -> str | None:
+    ranges, deviations = np.fmax.reduce(X) - np.fmin.reduce(X), np.sqrt(fit.variances)
+    # "diagonal" gives a constant column a tiny variance on purpose.
+    meant = (ranges == 0) & fit.advice.has_target & fit.shrunk
+    meant &= deviations < _TINY * np.where(fit.location == 0, 1, abs(fit.location))
+    inflated = np.flatnonzero((deviations > ranges) & ~meant)
     if not len(inflated):
-        return
+        return None
     j = inflated[(ranges[inflated] / deviations[inflated]).argmin()]
-    names = listed(inflated, labels)
-    cause = (
-        "Shrinkage pulls all columns towards one variance. Standardise the columns first."
-        if shrunk
-        else "The rows are far from elliptical: a column that mostly takes one value, as a 0/1 "
-        "column does, crowds them near a subspace. Drop such columns."
+    return (
+        f"The fitted standard deviation exceeds the whole range of {listed(inflated, labels)}: for "
+        f"{name_of_column(j, labels)} it is {deviations[j]:.3g} against {ranges[j]:.3g}. "
     )
-    if not (shrunk or joint):
-        cause += (
-            " If there are none, the centre has missed the columns of small units: use "
-            'location="joint".'
+
+
+def _far_from_the_spread(
+    X: np.ndarray, weights: np.ndarray | None, fit: Fit, labels: list[Any] | None
+) -> str | None:
+    """A robust fit may lie anywhere between a column's MAD and its standard deviation."""
+    if len(X) < _FEWEST_ROWS:
+        return None
+    with np.errstate(all="ignore"):
+        rows = samples.samples_of(eager, Inputs(X, weights=weights), "marginalize", X.dtype)
+        deviations = np.sqrt(fit.variances)[None]
+        plain = np.sqrt(samples.variances(eager, rows, fit.location[None], deviations, X.dtype))[0]
+        if not _are_far(np.where(plain > 0, 1 / plain, 1)).any():
+            return None
+        sizes = eager.sizes(X, samples.column_medians(eager, rows), rows.counted, X.dtype)
+        robust = (_MAD_TO_DEVIATION * rows.medians(eager, sizes, rows.counted) / deviations)[0]
+        spreads = np.clip(1, np.minimum(plain, robust), np.maximum(plain, robust))
+        ratios = np.where(plain > 0, 1 / spreads, 1)
+    far = np.flatnonzero(_are_far(ratios))
+    if not len(far):
+        return None
+    j = far[abs(np.log(ratios[far])).argmax()]
+    return (
+        f"The fitted variances are far from the spread of {listed(far, labels)}: for "
+        f"{name_of_column(j, labels)} the standard deviation is {deviations[0, j]:.3g} against "
+        f"{deviations[0, j] * spreads[j]:.3g}. "
+    )
+
+
+def _are_far(ratios: np.ndarray) -> np.ndarray:
+    """One column's ratio can be chance, so most columns together are held to less."""
+    far: np.ndarray = (ratios > _FAR_FOR_ONE) | (ratios < 1 / _FAR_FOR_ONE)
+    for off in ratios > _FAR_FOR_MOST, ratios < 1 / _FAR_FOR_MOST:
+        far |= off & (off.sum() > max(len(off) / 2, 2))
+    return far
+
+
+def _cause(fit: Fit) -> str:
+    if fit.shrunk and not fit.advice.has_target:
+        return (
+            "Shrinkage pulls all columns towards one variance. Standardise the columns first, or "
+            'pass target="diagonal".'
         )
-    warnings.warn(
-        f"The fitted standard deviation exceeds the whole range of {names}: for "
-        f"{name_of_column(j, labels)} it is {deviations[j]:.3g} against {ranges[j]:.3g}. {cause}",
-        stacklevel=4,
+    if fit.shrunk:
+        other = 'use shrinkage="nonlinear"'
+        if combinations.NONLINEAR in fit.advice.chosen or combinations.RANK in fit.advice.chosen:
+            other = "drop columns that mostly take one value"
+        return (
+            "Few rows, a target of another shape or repeated values bias the scale. For the "
+            f'columns\' own, use TylerCovariance with normalize="variance", target="diagonal"; or {other}.'
+        )
+    cause = (
+        "The rows are far from elliptical: a column that mostly takes one value, as a 0/1 "
+        "column does, crowds them near a subspace. Drop such columns, or use "
+        f"{fit.advice.shrink()}."
     )
+    centre = ' If there are none, the centre has missed the columns of small units: use location="joint".'
+    return cause + centre * (not fit.joint)

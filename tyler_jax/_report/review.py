@@ -4,14 +4,18 @@ import warnings
 
 import numpy as np
 
+from .._around import eager, samples
 from .._dispatch.request import Request
 from .._inputs import storage
+from .._inputs.arrays import working_dtype
 from .._inputs.checks import Inputs
 from .._linalg.host import is_local
 from .._result import Result
 from .._status import NoSolutionError
 from . import columns, diagnosis, omitted
-from .members import members_where, on_host
+from .members import members_where, name_of, on_host
+
+_STALE = 0.5  # Of the weight. Beyond it the MAD is 0.
 
 
 def check_storage(result: Result, request: Request) -> None:
@@ -57,6 +61,31 @@ def check_omitted(result: Result, request: Request) -> None:
                 stacklevel=5,
             )
             return
+
+
+def check_stale(request: Request) -> None:
+    """Warn of columns that mostly take one value, in which the nonlinear step sees no risk."""
+    options, given = request.options, request.inputs
+    if not options.nonlinear or not is_local(given):
+        return
+    X, weights = (None if a is None else np.asarray(a) for a in (given.X, given.weights))
+    dtype = working_dtype(given.X)
+    with np.errstate(all="ignore"):
+        rows = samples.samples_of(eager, Inputs(X, weights=weights), options.nan_policy, dtype)
+        same = samples.column_medians(eager, rows) == X
+        same = same if rows.counted is None else same & rows.counted
+        shares = (eager.column_sums(same, rows.w) / rows.column_weights(eager))[..., 0, :]
+    stale = shares > _STALE
+    if stale.any():
+        index = tuple(np.argwhere(stale.any(-1))[0].tolist())
+        where, found = f"{name_of(index)}: " if index else "", np.flatnonzero(stale[index])
+        warnings.warn(
+            f"{where}X is stale in {columns.listed(found, request.labels)}: up to "
+            f"{shares[index].max():.0%} of the rows hold one value. Such a column looks safer than "
+            "it is, and a portfolio will lean on it. Drop it, or set the stale entries to NaN and "
+            f"pass {request.advice.marginalize()}.",
+            stacklevel=5,
+        )
 
 
 def check_median(result: Result, request: Request) -> None:

@@ -47,7 +47,7 @@ class FPI(WhiteningSolver):
         W, free = rewhiten(state.T, state.W), state.free
         if free is None or state.aim is None:
             return self.begin(problem, W, None)
-        free = advance(state.W, free, state.aim.moves, state.aim.unit)
+        free = advance(state.W, free, state.aim.moves, state.aim)
         return FixedPointState(W, *measure(problem, W, free), free)
 
     def kind(self) -> None:

@@ -28,6 +28,7 @@ class Aim(NamedTuple):
     unit: Array
     gap_kappa: Array
     """How much filling the gaps magnifies rounding errors."""
+    least_df: Array
 
 
 class Measurement(NamedTuple):
@@ -58,7 +59,7 @@ def measure(problem: Problem, W: Array, free: Free | None = None) -> Measurement
         return Measurement(T, logs + log_det(W), norm_bound(T - identity_like(T)))
     sides = evaluate(problem, W, model.start if free is None else free)
     T = sides.T
-    if model.family is StudentT:
+    if model.family is StudentT and not model.targeted:
         # Kent, Tyler and Vardi's divisor has the same fixed point and no slow direction of scale.
         unshrunk = True if problem.shrinkage is None else problem.shrinkage == 0
         T = scale(T, jnp.where(unshrunk, 1 / sides.mean_u, 1))
@@ -67,13 +68,13 @@ def measure(problem: Problem, W: Array, free: Free | None = None) -> Measurement
     return Measurement(T + padding, sides.f, residual, sides.aim)
 
 
-def advance(W: Array, free: Free, moves: Free, unit: Array) -> Free:
+def advance(W: Array, free: Free, moves: Free, aim: Aim) -> Free:
     """Move the centre and df."""
     location, df = free.location, free.df
     if location is not None:
-        location = location + solve_lower(W, scale(moves.location, unit)[:, None])[:, 0]
+        location = location + solve_lower(W, scale(moves.location, aim.unit)[:, None])[:, 0]
     if df is not None:
-        df = jnp.maximum(df * jnp.exp(moves.df), shared.SMALLEST_DF)
+        df = jnp.maximum(df * jnp.exp(moves.df), aim.least_df)
         df = jnp.where(df > (1 - shared.DF_SNAP) * shared.LARGEST_DF, shared.LARGEST_DF, df)
     return Free(location, df)
 
@@ -109,7 +110,8 @@ def evaluate(problem: Problem, W: Array, free: Free) -> Sides:
         T += covariance
     log_det_Q = log_det(W, model.active)
     f = mm(w, loss) / m + log_dets + log_det_Q
-    rho, balance = problem.shrinkage, None
+    rho, balance, mean_u = problem.shrinkage, None, mm(w, u * s * s)
+    of_target = W if model.target_root is None else mm(W, model.target_root)
     if by_direction:
         f -= (w * k).sum() * math.log(m)
         if free.share is not None:  # The equations of `_program/hold.py`, for their derivative.
@@ -121,7 +123,10 @@ def evaluate(problem: Problem, W: Array, free: Free) -> Sides:
             f += part * (log_det_Q - 2 * p * safe_log(length) - f)
             excess = (1 - held) * force * reciprocal(held) - 1
             balance = jnp.where(free.share > 0, excess, -free.share)
-        T = _shrink_shape(T, W, rho, model.active)
+        T = _shrink_shape(T, of_target, rho, model.active)
+    elif rho is not None and model.targeted:
+        T = scale(T, 1 / mean_u) if model.family is StudentT else T
+        T = _shrink_scatter(T, of_target, rho, model.active)
     elif rho is not None:  # Ollila and Tyler
         K = within(mm(W, adjoint(W)), model.active)
         T = scale(T, 1 - rho) + scale(K, rho)
@@ -140,16 +145,23 @@ def evaluate(problem: Problem, W: Array, free: Free) -> Sides:
         if by_direction:  # Rows at the centre hold it with their whole weight.
             held = jnp.where(w > 0, 0, model.w).sum()
             residual = jnp.maximum((1 - held) * residual - jnp.where(complete, held, 0), 0)
+    least_df = jnp.full_like(p, shared.SMALLEST_DF)
     if free.df is not None:
+        if rho is not None and model.targeted:
+            # Shrinkage shortens the distances, which says nothing of the tails.
+            d = d * (mean_u * (w * k).sum() / mm(w, u * d))
+            least_df = jnp.where(rho > 0, shared.LEAST_SHRUNK_DF, least_df)
         A, B, fall = ((w * side).sum() for side in StudentT.score(free.df, m * d, s, m * k))
         # The move is Newton's for log(A/B) in log ν, or about Fisher's if that is shorter.
         nu, least = free.df, jnp.maximum(B, shared.LEAST_SCORE * A)
         newton, fisher = 1 + nu / (nu + m * p) - nu * fall / least, (m * p + 4) / (nu + m * p + 4)
         move = jnp.log(A / least) / lax.stop_gradient(jnp.maximum(newton, fisher))
         capped = (free.df >= shared.LARGEST_DF) & (A > B)
+        if model.targeted:
+            capped |= (free.df <= least_df) & (A < B)
         moves = moves._replace(df=jnp.where(capped, 0, jnp.clip(move, -1, 1)))
         residual = jnp.maximum(residual, jnp.where(capped, 0, free.df * abs(A - B)))
-    return Sides(T, Aim(moves, unit, gap_kappa), f, residual, mm(w, u * s * s))
+    return Sides(T, Aim(moves, unit, gap_kappa, least_df), f, residual, mean_u)
 
 
 def _scaled_rows(model: Model, W: Array, location: Array | None) -> tuple[Array, Array, Array]:
@@ -170,6 +182,13 @@ def active_identity(like: Array, active: Array | None) -> Array:
 
 def within(A: Array, active: Array | None) -> Array:
     return A if active is None else jnp.where(active[None], A, 0)
+
+
+def _shrink_scatter(S: Array, W: Array, rho: Array, active: Array | None) -> Array:
+    """Return (1 − ρ) S + ρ (tr S / p) I, whitened."""
+    L = within(invert_lower(W), active)
+    size = jnp.maximum(dense.inner(L, mm(L, S)) / dimension(W, active), shared.LEAST_TARGET)
+    return scale(S, 1 - rho) + scale(within(mm(W, adjoint(W)), active), rho * size)
 
 
 def _shrink_shape(T: Array, W: Array, rho: Array | None, active: Array | None) -> Array:

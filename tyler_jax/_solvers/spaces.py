@@ -61,7 +61,7 @@ class MatrixSpace:
 
         W = when(~(squared_norm(move[:p]) < SHORT_MOVE**2), long_move, nudge(move[:p], point.W))
         if free is not None and point.aim is not None and len(move) > p:
-            free = advance(point.W, free, Free(move[p], move[-1, 0].real), point.aim.unit)
+            free = advance(point.W, free, Free(move[p], move[-1, 0].real), point.aim)
             if free.df is not None:
                 move = move.at[-1, 0].set(jnp.log(free.df / point.free.df).astype(move.dtype))  # type: ignore[union-attr]
         return self._point(problem, W, free), move

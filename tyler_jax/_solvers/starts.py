@@ -10,8 +10,8 @@ from jax import Array
 from .._linalg import dense, loops, passes
 from .._linalg.dense import adjoint, epsilon, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import inverse_factor, rewhiten, trace_size
-from .._linalg.rows import reciprocal, safe_log, whitened_polar
-from .._problem import Model, Problem, dimension, is_tylers, offsets_from, shares
+from .._linalg.rows import reciprocal, safe_log, shares, whitened_polar
+from .._problem import Model, Problem, dimension, is_tylers, offsets_from
 from .._thresholds import HERMITIAN_POWER
 from .measure import measure, within
 
@@ -55,7 +55,7 @@ def _at_the_datas_size(problem: Problem, W: Array) -> Array:
     p = dimension(W, model.active)
     W = scale(W, jnp.sqrt(p) * jnp.exp(-mm(shares(problem.c), safe_log(r))))
     rho = problem.shrinkage
-    if rho is None:
+    if rho is None or model.targeted:
         return W
     return scale(W, 1 / jnp.hypot(jnp.sqrt(1 - rho), jnp.sqrt(rho) * trace_size(W, len(W))))
 

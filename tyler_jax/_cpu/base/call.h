@@ -30,7 +30,7 @@ struct Settings {
   NanPolicy nan_policy{};
   Mixing mixing{};
   Index depth = 1, threads = 1, rank = 0;  // A rank of 0 is None, and -1 is "auto".
-  bool automatic_shrinkage = false, automatic_df = false;
+  bool automatic_shrinkage = false, automatic_df = false, targeted = false;
   double eps = kEpsilon<double>;              // Of the results.
   double stored_eps = 0, rounding_level = 0;  // Of X as it was stored, for a rank.
 
@@ -56,6 +56,7 @@ struct Settings {
     if (name == "rank") return put(rank, word == "auto" ? -1 : number);
     if (name == "automatic_shrinkage") return put(automatic_shrinkage, number);
     if (name == "automatic_df") return put(automatic_df, number);
+    if (name == "targeted") return put(targeted, number);
     if (name == "eps") return put(eps, number);
     if (name == "stored_eps") return put(stored_eps, number);
     if (name == "rounding_level") return put(rounding_level, number);
@@ -73,7 +74,7 @@ struct Settings {
   A(X, 2) A(location, 1) A(weights, 1) A(shrinkage, 0) A(init, 2) A(parameter, 0) A(tol, 0)     \
   A(max_steps, 0) A(Q, 2) A(Q_inv, 2) A(whitener, 2) A(f, 0) A(residual, 0) A(num_steps, 0)     \
   A(status, 0) A(df, 0) A(rank, 0) A(size, 0) A(anchor, 1) A(projector, 2) A(median_status, 0)  \
-  A(share, 0) A(gram, 2) A(distances, 1)
+  A(share, 0) A(gram, 2) A(distances, 1) A(target, 2)
 // clang-format on
 
 struct Arrays {

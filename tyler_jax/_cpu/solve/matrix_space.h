@@ -1,5 +1,5 @@
-// Moves that are symmetric matrices in whitened coordinates, with a row for the centre and one
-// for log df.
+// Moves that are symmetric matrices in whitened coordinates, with a row for the centre one for
+// log df, and one for the log of the distances' scale.
 #pragma once
 
 #include "solve/problem.h"
@@ -14,7 +14,11 @@ class MatrixSpace {
     tol_ = tol;
     rough_passes_ = cold ? kRoughPasses : 0;
     point.linked = true;
+    point.scale = 1;
     measure(point, 1);
+    if (!problem_.fits_scale()) return;
+    point.scale = point.true_scale;
+    problem_.measure(point, point.rough);
   }
 
   // Moves by r + extra, or takes the plain step. Leaves the whole move in `extra`.
@@ -49,6 +53,7 @@ class MatrixSpace {
       next.df = moved_df(old.df * std::exp(extra[p + 1][0]));
       extra[p + 1][0] = std::log(next.df / old.df);
     }
+    if (problem_.fits_scale()) next.scale = old.scale * std::exp(extra[p + 2][0]);
     measure(next, old.residual * rate_);
     rate_ = std::min(next.residual / old.residual, 1.0);
   }
@@ -73,6 +78,10 @@ class MatrixSpace {
 
   void certify(Point& point) {
     if (point.rough) problem_.measure(point, false);
+    if (problem_.fits_scale()) {
+      point.scale = point.true_scale;
+      problem_.measure(point, false);
+    }
     rough_passes_ = 0;
     problem_.sharpen(point);
   }
@@ -88,6 +97,8 @@ class MatrixSpace {
   double moved_df(double df) const {
     if (df > (1 - shared::DF_SNAP) * shared::LARGEST_DF) return shared::LARGEST_DF;
     df = problem_.settings.rounded(df);
+    const double least = (1 + shared::SLACK * problem_.settings.eps) * shared::LEAST_SHRUNK_DF;
+    if (problem_.holds_df() && df < least) return shared::LEAST_SHRUNK_DF;
     return df < (1 + shared::DF_SNAP) * shared::SMALLEST_DF ? shared::SMALLEST_DF : df;
   }
 

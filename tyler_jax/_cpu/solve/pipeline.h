@@ -37,7 +37,10 @@ class Pipeline {
     if (!read_options(member) || !rows_.samples.valid) return kInvalidInput;
     if (rows_.samples.n == 0 || !rows_.samples.identified) return kNoSolution;
 
-    if (settings_.location == Location::kMedian || (joint && settings_.rank > 0)) {
+    // Mixing is blind to the kinks of Tyler's centre at the data points.
+    const bool alternates = problem_.is_tyler() && !rows_.has_gaps();
+    const bool pins_factor = settings_.automatic_shrinkage && !alternates;
+    if (settings_.location == Location::kMedian || (joint && (settings_.rank > 0 || pins_factor))) {
       median_status_ = median_.find(tol);
     } else if (joint && (settings_.rank < 0 || rows_.samples.n < kManyRows * rows_.p)) {
       median_.find(std::max(tol, shared::START_TOL));
@@ -47,7 +50,8 @@ class Pipeline {
       rows_.set_centre(mu);
     }
     problem_.anchor = rows_.location;
-    if (rows_.has_gaps() && problem_.shrinkage == 0 && Overlap(rows_, settings_).is_undetermined())
+    const bool unshrunk = problem_.shrinkage == 0 && !settings_.automatic_shrinkage;
+    if (rows_.has_gaps() && unshrunk && Overlap(rows_, settings_).is_undetermined())
       return kNoSolution;
     if (settings_.rank != 0 && !restrict_to_span(problem_, span_))
       return rows_.valid() ? kNoSolution : kInvalidInput;
@@ -59,8 +63,6 @@ class Pipeline {
     if (member.in.init && !read_start(member.in.init)) return kInvalidInput;
 
     if (!joint) return driver_.run(start_, tol, max_steps);
-    // Mixing is blind to the centre's kinks at the data points.
-    const bool alternates = problem_.is_tyler() && !rows_.has_gaps();
     if (!alternates || !(driver_.on_weights() || settings_.automatic_shrinkage)) {
       problem_.moves_centre = true;
       const Status status = driver_.run(
@@ -114,8 +116,16 @@ class Pipeline {
     problem_.shrinks = member.in.shrinkage || settings_.automatic_shrinkage;
     const double parameter = member.in.parameter ? member.in.parameter.get() : shared::FIRST_DF;
     problem_.df = settings_.family == Family::kStudentT ? parameter : 0;
+    if (member.in.target) read_target(member.in.target);
     const double limit = settings_.family == Family::kHuber ? 1 : kInfinity;
     return problem_.shrinkage >= 0 && problem_.shrinkage <= 1 && parameter > 0 && parameter < limit;
+  }
+
+  void read_target(const View& target) {
+    read_matrix(target, square_);
+    inverse_factor(square_, problem_.target_whitener);
+    if (target.complex) make_circular_lower(problem_.target_whitener);
+    invert_lower(problem_.target_whitener, problem_.target_root);
   }
 
   bool read_start(const View& init) {
@@ -146,6 +156,7 @@ class Pipeline {
     Estimate& estimate = driver_.estimate;
     if (status < kNoSolution) {
       rows_.set_centre(estimate.location);
+      if (problem_.fits_scale()) estimate.f = problem_.objective_at(estimate.W, estimate.df);
       const double size = size_of(problem_, estimate, own_size());
       out.size.set(problem_.is_tyler() ? 1 : size / own_size());
       const double extent = std::sqrt(dot(estimate.L, estimate.L));

@@ -8,6 +8,7 @@ namespace tyler {
 struct Point {
   Matrix W, location;
   double df = 0;
+  double scale = 1;  // Of the distances, in df's equation with a target.
   double f = kInfinity, residual = kInfinity;
   Matrix r;            // The plain move, in the coordinates of the space that iterates.
   bool linked = true;  // Whether r belongs to a sequence that may be extrapolated.
@@ -16,6 +17,7 @@ struct Point {
   Matrix T;                   // The whitened image under the plain step.
   Matrix R;                   // The whitened map less I. It is 0 at the solution.
   double other_residual = 0;  // That of the centre and of df.
+  double true_scale = 1;      // The scale that W, the centre and df give.
   double unit = 1;            // The whitened length of a move of the centre by 1.
   double gap_kappa = 0;       // How much filling the gaps magnifies rounding errors.
   Matrix t, Z, log_d;         // Of the weights space.
@@ -27,6 +29,7 @@ class Problem {
   Pass pass;
   Settings settings{};
   Matrix anchor;
+  Matrix target_root, target_whitener;  // Empty for the identity.
   double shrinkage = 0, df = 0;
   Huber huber{};
   bool shrinks = false, moves_centre = false;
@@ -36,7 +39,13 @@ class Problem {
   bool is_tyler() const { return settings.family == Family::kTyler; }
   double dimension() const { return static_cast<double>(rows.p); }
   double multiplicity() const { return rows.multiplicity(); }
+  // Whether a family with a scale of its own shrinks to a target.
+  bool has_target() const { return settings.targeted && shrinks && !is_tyler(); }
+  // A pass cannot know the scale before it has ended, so here that is one more unknown.
+  bool fits_scale() const { return has_target() && settings.automatic_df; }
+  bool holds_df() const { return has_target() && shrinkage > 0; }
   bool has_objective() const {
+    if (has_target()) return false;
     return is_tyler() ? shrinkage == 0 && !moves_centre
                       : settings.family == Family::kStudentT || !moves_centre;
   }
@@ -59,7 +68,7 @@ class Problem {
     knows_lengths_ = false;
     Matrix& S = pass.M;
     S.scale(census.weight > 0 ? 1 / census.weight : 0);
-    if (settings.automatic_shrinkage) shrinkage = chen_wiesel_hero(S);
+    if (settings.automatic_shrinkage) shrinkage = automatic_factor(S);
     if (shrinkage > 0) {
       S.scale(1 - shrinkage);
       S.add_diagonal(shrinkage);
@@ -74,7 +83,7 @@ class Problem {
   // Tells whether counting alone shows that there is no estimator.
   bool lacks_rows() const {
     const double p = dimension() / multiplicity();
-    if (shrinkage > 0 && !is_tyler()) return false;
+    if (shrinkage > 0 && !is_tyler()) return has_target() && census.count == 0;
     const bool heavy = is_tyler() && !rows.has_gaps() && p * census.largest_weight >= census.weight;
     const bool few = census.count <= p || heavy || rows.samples.thin_column;
     return census.count == 0 || (p > 1 && shrinkage == 0 && few) ||
@@ -92,7 +101,8 @@ class Problem {
       whiten(pass.M, W);
     }
     W.scale(std::sqrt(dimension()) / size);
-    if (shrinkage > 0) W.scale(1 / std::sqrt(1 - shrinkage + ridge() * dot(W, W) / dimension()));
+    if (shrinkage > 0 && !has_target())
+      W.scale(1 / std::sqrt(1 - shrinkage + ridge() * dot(W, W) / dimension()));
     if (rows.complex()) make_circular_lower(W);
   }
 
@@ -104,7 +114,10 @@ class Problem {
     wanted.pull = moves_centre;
     wanted.lengths = is_tyler() && !rough && (moves_centre || !knows_lengths_);
     point.rough = rough;
-    if (settings.family == Family::kStudentT) {
+    if (fits_scale()) {
+      run(point.W, RescaledT{point.df, point.scale}, wanted, rough);
+      point.true_scale = trace(pass.M) / pass.totals.u / mean_count();
+    } else if (settings.family == Family::kStudentT) {
       run(point.W, StudentT{point.df}, wanted, rough);
     } else if (settings.family == Family::kHuber) {
       run(point.W, huber, wanted, rough);
@@ -120,7 +133,8 @@ class Problem {
     Matrix& T = point.T;
     T.swap(pass.M);
     if (rows.has_gaps()) add_gaps(point);
-    T.scale(share);
+    const bool is_t = settings.family == Family::kStudentT;
+    T.scale(is_t && has_target() ? 1 / totals.u : share);
     point.f = share * (losses(point.df) + totals.log_dets) + log_det(point.W);
     if (shrinkage > 0) shrink(point);
     point.R = T;
@@ -128,13 +142,17 @@ class Problem {
 
     // Kent, Tyler and Vardi's divisor has the same fixed point and no slow direction of scale.
     if (is_tyler()) T.scale(dimension() / trace(T));
-    if (settings.family == Family::kStudentT && shrinkage == 0) T.scale(totals.weight / totals.u);
-    point.r.zeros(p + (moves_centre || settings.automatic_df ? 2 : 0), p);
+    if (is_t && shrinkage == 0 && !has_target()) T.scale(totals.weight / totals.u);
+    point.r.zeros(p + (fits_scale() ? 3 : moves_centre || settings.automatic_df ? 2 : 0), p);
     std::copy_n(T[0], T.size(), point.r[0]);
     point.r.add_diagonal(-1);
     point.other_residual = 0;
     if (moves_centre) aim_centre(point);
     if (settings.automatic_df) aim_df(point);
+    if (fits_scale()) {
+      point.r[p + 2][0] = std::log(point.true_scale / point.scale);
+      point.other_residual = larger(point.other_residual, std::abs(point.r[p + 2][0]));
+    }
     point.residual =
         larger(std::sqrt(dot(point.R, point.R) / multiplicity()), point.other_residual);
   }
@@ -149,10 +167,15 @@ class Problem {
   // Returns the objective as it is reported: in the data's own units, real or complex.
   double reported(double f) const {
     if (is_tyler()) return (f - log_lengths_) / multiplicity();
-    double k = 0;
-    over_counts([&](double count, double share) { k += count * share; });
-    k = (1 - shrinkage) * k + shrinkage * dimension();
+    double k = mean_count();
+    if (!has_target()) k = (1 - shrinkage) * k + shrinkage * dimension();
     return (f - 2 * k * std::log(rows.gain) + k * std::log(multiplicity())) / multiplicity();
+  }
+
+  // Returns the t objective at the fit's own scale, which the passes of `fits_scale` do not give.
+  double objective_at(const Matrix& W, double nu) {
+    run(W, StudentT{nu}, {}, false);
+    return (losses(nu) + pass.totals.log_dets) / pass.totals.weight + log_det(W);
   }
 
   void know_lengths(double log_lengths) {
@@ -209,6 +232,12 @@ class Problem {
     }
   }
 
+  double mean_count() const {
+    double k = 0;
+    over_counts([&](double count, double share) { k += count * share; });
+    return k;
+  }
+
   double losses(double nu) const {
     const Totals& totals = pass.totals;
     if (is_tyler()) return totals.k_logs;
@@ -234,6 +263,17 @@ class Problem {
 
   void shrink(Point& point) {
     Matrix& T = point.T;
+    if (!target_root.empty()) lower_times(point.W, target_root, of_target_, squares_, rows.team);
+    const Matrix& W = target_root.empty() ? point.W : of_target_;
+    if (has_target()) {
+      invert_lower(W, L_);
+      lower_times(L_, T, scratch_, squares_, rows.team);
+      const double part = shrinkage * dot(scratch_, L_) / dimension();
+      gram(W, scratch_, rows.team);
+      T.scale(1 - shrinkage);
+      T.add(larger(part, shared::LEAST_TARGET * ridge()), scratch_);
+      return;
+    }
     T.scale(1 - shrinkage);
     if (!is_tyler()) {  // Ollila and Tyler
       gram(point.W, scratch_, rows.team);
@@ -242,10 +282,10 @@ class Problem {
           (1 - shrinkage) * point.f + shrinkage * log_det(point.W) + ridge() * trace(scratch_);
       return;
     }
-    invert_lower(point.W, L_);  // Chen, Wiesel and Hero
+    invert_lower(W, L_);  // Chen, Wiesel and Hero
     lower_times(L_, T, scratch_, squares_, rows.team);
     const double trace_Q = dot(L_, L_), trace_A = dot(scratch_, L_) + shrinkage * trace_Q;
-    gram(point.W, scratch_, rows.team);
+    gram(W, scratch_, rows.team);
     T.add(shrinkage * trace_Q / dimension(), scratch_);
     T.scale(trace_Q / trace_A);
   }
@@ -267,6 +307,7 @@ class Problem {
     const Totals& totals = pass.totals;
     const double nu = point.df;
     double A = -digamma_rest(nu / 2), B = (totals.u + totals.logs) / totals.weight - 1;
+    if (fits_scale()) B = (totals.excess + totals.logs) / totals.weight;
     over_counts([&](double k, double share) {
       A += share * digamma_rest((nu + k) / 2);
       B -= share * std::log1p(k / nu);
@@ -278,24 +319,46 @@ class Problem {
         std::log(A / B) / std::max(1 + nu / (nu + k) - of_B, (k + 4) / (nu + k + 4));
     point.r[rows.p + 1][0] =
         std::min(std::clamp(move, -1.0, 1.0), std::log(shared::LARGEST_DF / nu));
-    const bool capped = nu >= shared::LARGEST_DF && A > B;
+    if (holds_df()) {
+      double& step = point.r[rows.p + 1][0];
+      step = std::max(step, std::log(shared::LEAST_SHRUNK_DF / nu));
+    }
+    const bool capped = (nu >= shared::LARGEST_DF && A > B) ||
+                        (holds_df() && nu <= shared::LEAST_SHRUNK_DF && A < B);
     point.other_residual = larger(point.other_residual, capped ? 0 : nu * std::abs(slope));
   }
 
-  // Their factor, in |S - I|^2 so that nothing cancels for large n.
-  double chen_wiesel_hero(const Matrix& S) {
-    const double p = dimension() / multiplicity();
-    if (p == 1 || census.count == 0) return 0;
-    scratch_ = S;
-    scratch_.add_diagonal(-1);
-    const double excess = dot(scratch_, scratch_) / multiplicity(), base = p * p + p - 2;
-    const double n = census.weight *
-                     std::max(rows.samples.largest_weight, census.weight / census.squared_weights);
-    return std::clamp((base + (1 - 2 / p) * excess) / (base + (n + 1 + 2 * (n - 1) / p) * excess),
-                      0.0, 1.0);
+  // S is the unit rows' covariance. _shrinkage.py is the definition.
+  double automatic_factor(const Matrix& S) {
+    if (dimension() == multiplicity() || census.count == 0) return 0;
+    if (!rows.has_gaps()) return chen_wiesel_hero(S, 1);
+    Point step;
+    step.W = target_whitener;
+    if (step.W.empty()) step.W.identity(rows.p);
+    run(step.W, Tyler{}, {}, false);
+    step.T = pass.M;
+    add_gaps(step);
+    step.T.scale(1 / pass.totals.weight);
+    double present = 0;
+    over_counts([&](double k, double share) { present += share * std::pow(k / dimension(), 2); });
+    const double rho = chen_wiesel_hero(step.T, present);
+    return rho * present / (1 - rho + present * rho);
   }
 
-  Matrix scratch_, L_, squares_;
+  // Their factor, in |S - I|^2 so that nothing cancels for large n.
+  double chen_wiesel_hero(const Matrix& S, double present) {
+    const double p = dimension() / multiplicity(), b = settings.targeted && rows.complex() ? 1 : 2;
+    scratch_ = S;
+    scratch_.add_diagonal(-1);
+    const double excess = dot(scratch_, scratch_) / multiplicity() / present;
+    const double base = p * p + (b - 1) * p - b;
+    const double n = census.weight *
+                     std::max(rows.samples.largest_weight, census.weight / census.squared_weights);
+    const double whole = base + (n + (b - 1) + b * (n - 1) / p) * excess;
+    return std::clamp((base + (b - 1 - b / p) * excess) / whole, 0.0, 1.0);
+  }
+
+  Matrix scratch_, L_, squares_, of_target_;
   double log_lengths_ = 0;
   bool knows_lengths_ = false;
 };

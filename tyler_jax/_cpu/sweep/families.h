@@ -11,8 +11,9 @@ namespace tyler {
 template <class V>
 struct Terms {
   V root_u, v_over_root_u;
-  V logged;  // The objective sums the logarithm of this.
-  V summed;  // One more sum that the family needs.
+  V logged;    // The objective sums the logarithm of this.
+  V summed;    // One more sum that the family needs.
+  V excess{};  // And another, for `RescaledT`.
 };
 
 struct Tyler {
@@ -50,6 +51,19 @@ struct StudentT {
     const V logged = s * s + d * static_cast<T>(1 / df);
     const V u = (1 + k * static_cast<T>(1 / df)) / logged, root_u = root(u), excess = u * s * s - 1;
     return {root_u, root_u * s, logged, excess * excess};
+  }
+};
+
+// With the sums of df's equation taken at d / scale.
+struct RescaledT {
+  static constexpr bool kDropsCentre = false;
+  double df, scale;
+  template <class T, class V>
+  Terms<V> terms(V d, V s, V k) const {
+    const V top = 1 + k * static_cast<T>(1 / df);
+    const V root_u = root(top / (s * s + d * static_cast<T>(1 / df)));
+    const V logged = s * s + d * static_cast<T>(1 / df / scale), excess = top / logged * s * s - 1;
+    return {root_u, root_u * s, logged, excess * excess, excess};
   }
 };
 

@@ -9,7 +9,7 @@ namespace tyler {
 // Sums over the rows, with z = W x and d = |z|^2.
 struct Totals {
   double weight = 0, at_centre = 0;  // Of the rows that count, and of those dropped as d = 0.
-  double u = 0, v = 0, summed = 0;
+  double u = 0, v = 0, summed = 0, excess = 0;
   double logs = 0, k_logs = 0;  // Of w log(logged), and of the same times k.
   double k_log_lengths = 0;     // Of w k log |x|^2.
   double log_dets = 0;          // Of w log det A_mm.
@@ -22,6 +22,7 @@ struct Totals {
     u += other.u;
     v += other.v;
     summed += other.summed;
+    excess += other.excess;
     logs += other.logs;
     k_logs += other.k_logs;
     k_log_lengths += other.k_log_lengths;
@@ -121,6 +122,7 @@ class Pass {
                         Work& work) {
     using V = Vec<T>;
     constexpr bool kPlain = std::is_same_v<Weights, Tyler>;
+    constexpr bool kRescaled = std::is_same_v<Weights, RescaledT>;
     const Index p = rows.p, width = block.width;
     const Panel<T> Z = panel(std::get<Array2<T>>(work.Z));
     const T *weights = block[kWeight], *scales = block[kScale], *counts = block[kObserved];
@@ -130,7 +132,7 @@ class Pass {
     // Only the start of a family that keeps short rows short meets a d whose reciprocal overflows.
     constexpr double kLargestCount = 1e6;  // k / d must be finite for any k.
     const V tiny = splat<T>(kLargestCount * std::numeric_limits<T>::min());
-    V all{}, weight{}, u{}, v{}, summed{};
+    V all{}, weight{}, u{}, v{}, summed{}, excess{};
     for (Index i = 0; i < width; i += kLanes<T>) {
       V w = load(weights + i), d = load(distances + i);
       const V s = load(scales + i), k = load(counts + i);
@@ -153,6 +155,7 @@ class Pass {
         u += (factor * s) * (factor * s);
         v += factor * s * pull;
         summed += w * terms.summed;
+        if constexpr (kRescaled) excess += w * terms.excess;
       }
     }
     Totals& totals = work.totals;
@@ -162,6 +165,7 @@ class Pass {
       totals.u += sum<T>(u);
       totals.v += sum<T>(v);
       totals.summed += sum<T>(summed);
+      if constexpr (kRescaled) totals.excess += sum<T>(excess);
     }
     if (wanted.census) take_census(Z[p + kCounted], distances, width, totals);
     if (wanted.distances) write_distances(block, distances, wanted.distances);

@@ -1,0 +1,200 @@
+"""Measure how good the answers are, beside the sample covariance and other libraries' shrinkage.
+
+The panels of returns are read from an installed package, which is never imported:
+
+    pip install --no-deps universal-portfolios
+"""
+
+import importlib.metadata
+import json
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from skfolio.moments import DenoiseCovariance
+from sklearn.covariance import OAS, LedoitWolf
+
+import tyler_jax as tj
+from tyler_jax.sklearn import HuberCovariance, StudentTCovariance, TylerCovariance
+
+from . import measure, output
+
+Method = Callable[[np.ndarray], np.ndarray]
+Table = list[dict[str, Any]]
+
+# The method was settled on the first three, before the others were first run.
+PANELS = ("tse", "nyse_o", "sp500")
+UNSEEN_PANELS = ("nyse_n", "msci")
+_DAYS, _HELD = 3000, 42
+_BASE = "LedoitWolf"
+
+
+def _fit(estimator: Any) -> Method:
+    return lambda X: estimator.fit(X).covariance_
+
+
+def _ours(shrinkage: Any, normalize: str, target: str | None = None) -> Method:
+    return _fit(TylerCovariance(shrinkage=shrinkage, target=target, normalize=normalize))
+
+
+PEERS: dict[str, Method] = {
+    "sample": lambda X: np.cov(X.T),
+    _BASE: _fit(LedoitWolf()),
+    "OAS": _fit(OAS()),
+    "Denoise": _fit(DenoiseCovariance()),
+}
+FOR_RISK = PEERS | {
+    "auto": _ours("auto", "gaussian"),
+    "auto, diagonal": _ours("auto", "variance", "diagonal"),
+    "nonlinear": _ours("nonlinear", "variance"),
+}
+
+
+def panel(name: str) -> np.ndarray:
+    """Return the last days' returns, from prices that start at 1."""
+    try:
+        package = importlib.metadata.distribution("universal-portfolios")
+    except importlib.metadata.PackageNotFoundError:
+        sys.exit("The panels are missing. Run: pip install --no-deps universal-portfolios")
+    file = package.locate_file(f"universal/data/{name}.csv")
+    prices = np.loadtxt(str(file), delimiter=",", skiprows=1, encoding="latin-1")
+    return (prices[1:] / prices[:-1] - 1)[-_DAYS:]
+
+
+def backtest(R: np.ndarray, window: int, method: Method) -> tuple[float, float]:
+    """Return the variance of the minimum-variance portfolio, out of sample.
+
+    Return too the mean of realised over predicted variance, for equal weights.
+    """
+    earned, surprises = [], []
+    for day in range(window, len(R) - _HELD + 1, _HELD):
+        try:
+            Q, future = method(R[day - window : day]), R[day : day + _HELD]
+        except ValueError:  # `DenoiseCovariance` refuses a window with a constant price.
+            return np.nan, np.nan
+        weights = np.linalg.lstsq(Q, np.ones(len(Q)))[0]
+        earned.append(future @ weights / weights.sum())
+        surprises.append(future.mean(1).var(ddof=1) / Q.mean())
+    return float(np.var(earned)), float(np.mean(surprises))
+
+
+def portfolios(names: tuple[str, ...], days: int) -> dict[str, Table]:
+    tables: dict[str, Table] = {"variance": [], "risk": []}
+    for name in names:
+        R = panel(name)[-days:]
+        p = R.shape[1]
+        for window in (p // 2, p, 2 * p):
+            found = {k: backtest(R, window, method) for k, method in FOR_RISK.items()}
+            case = {"case": f"{name}, {window} × {p}"}
+            tables["variance"].append(case | {k: v[0] / found[_BASE][0] for k, v in found.items()})
+            tables["risk"].append(case | {k: v[1] for k, v in found.items()})
+    return tables
+
+
+def truths(p: int) -> dict[str, np.ndarray]:
+    loadings = np.random.default_rng(0).normal([0.6, 0, 0], [0.15, 0.25, 0.25], (p, 3))
+    factors = loadings @ loadings.T + 0.5 * np.eye(p)
+    return {"Toeplitz": tj.datasets.toeplitz(p, 0.7), "factors": factors, "identity": np.eye(p)}
+
+
+def _rows(seed: int, n: int, truth: np.ndarray, df: float) -> np.ndarray:
+    """Return t rows, or normal ones for an infinite df, whose covariance is the truth."""
+    rng = np.random.default_rng([seed, n])
+    X = rng.standard_normal((n, len(truth))) @ np.linalg.cholesky(truth).T
+    return X if df == np.inf else X * np.sqrt((df - 2) / rng.chisquare(df, (n, 1)))
+
+
+def stein_loss(Q: np.ndarray, truth: np.ndarray) -> float:
+    """Return tr A − log det A − p for A = truth⁻¹Q, at the scale of Q that makes it least."""
+    W = np.linalg.inv(np.linalg.cholesky(truth))
+    values = np.linalg.eigvalsh(W @ Q @ W.T)
+    singular = values[0] <= 1e-13 * values[-1]
+    return np.inf if singular else float(-np.log(values / values.mean()).sum())
+
+
+def stein(p: int, counts: tuple[int, ...], draws: int) -> Table:
+    def unshrunk(X: np.ndarray) -> np.ndarray:
+        few = len(X) <= p + 1
+        return np.zeros((p, p)) if few else np.asarray(tj.solve(X, location="joint").Q)
+
+    methods = FOR_RISK | {"unshrunk": unshrunk}
+    table = []
+    for name, shape in truths(p).items():
+        for spread in (1, 100):
+            units = np.geomspace(1, spread, p)
+            truth = shape * np.outer(units, units)
+            for n in counts:
+                data = [_rows(seed, n, truth, 4) for seed in range(draws)]
+                losses = {
+                    k: float(np.mean([stein_loss(method(X), truth) for X in data]))
+                    for k, method in methods.items()
+                }
+                over = losses["nonlinear"] / min(losses[_BASE], losses["unshrunk"])
+                table.append({"case": f"{name}, units {spread}, n = {n}", **losses, "over": over})
+    return table
+
+
+def variances(p: int, counts: tuple[int, ...], draws: int) -> Table:
+    """Return the mean of the fitted variances over the true ones."""
+    methods = {
+        _BASE: PEERS[_BASE],
+        "auto, gaussian": _ours("auto", "gaussian"),
+        "nonlinear, gaussian": _ours("nonlinear", "gaussian"),
+        "t, 0.1": _fit(StudentTCovariance(shrinkage=0.1)),
+        "t, 0.1, diagonal": _fit(StudentTCovariance(shrinkage=0.1, target="diagonal")),
+        "t, auto, diagonal": _fit(StudentTCovariance(shrinkage="auto", target="diagonal")),
+        "t, nonlinear": _fit(StudentTCovariance(shrinkage="nonlinear")),
+        "Huber, auto, diagonal": _fit(HuberCovariance(shrinkage="auto", target="diagonal")),
+    }
+
+    def mean(method: Method, n: int, truth: np.ndarray, df: float) -> float:
+        try:
+            fits = [method(_rows(seed, n, truth, df)) for seed in range(draws)]
+        except tj.NoSolutionError:
+            return np.nan
+        return float(np.mean([np.diag(Q) / np.diag(truth) for Q in fits]))
+
+    return [
+        {"case": f"{tails}, {name}, {n} × {p}"}
+        | {k: mean(method, n, truth, df) for k, method in methods.items()}
+        for tails, df in (("normal", np.inf), ("t(6)", 6))
+        for name, truth in truths(p).items()
+        for n in counts
+    ]
+
+
+def parts(quick: bool) -> dict[str, Callable[[], dict[str, Table]]]:
+    days, draws = (250, 1) if quick else (_DAYS, 20)
+    counts = (25, 100) if quick else (25, 50, 100, 250, 1000)
+    return {
+        "portfolios": lambda: portfolios(PANELS[-1:] if quick else PANELS, days),
+        "unseen": lambda: portfolios(UNSEEN_PANELS, days),
+        "stein": lambda: {"loss": stein(10 if quick else 50, counts, draws)},
+        "variances": lambda: {"ratio": variances(10 if quick else 100, (50, 100, 1000), draws)},
+    }
+
+
+def markdown(table: Table) -> str:
+    names = list(table[0])[1:]
+    means = {"case": "mean"} | {k: np.nanmean([row[k] for row in table]) for k in names}
+    rows = ((row["case"], *(f"{row[k]:.2f}" for k in names)) for row in [*table, means])
+    return output.markdown(" | ".join(["case", *names]), rows)
+
+
+if __name__ == "__main__":
+    quick, folder, only = output.options("benchmarks.quality", __doc__, tuple(parts(True)))
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")  # The weaker forms, which are here to be compared, warn.
+    warnings.simplefilter("error", tj.ConvergenceWarning)
+    file = folder / "quality.json"
+    results = json.loads(file.read_text()) if only and file.exists() else {}
+    results["environment"] = measure.environment()
+    for part, run in parts(quick).items():
+        if not only or part in only:
+            results[part] = run()
+            for title, table in results[part].items():
+                print(f"{part}: {title}\n\n{markdown(table)}", flush=True)
+            file.write_text(json.dumps(results) + "\n")

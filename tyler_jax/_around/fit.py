@@ -1,0 +1,170 @@
+"""Go into a target's frame, solve, take the nonlinear step, come back, and set the scale."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from .._families import StudentT, Tyler
+from .._inputs.arrays import working_dtype
+from .._inputs.checks import Inputs
+from .._linalg.dense import adjoint, hermitian
+from .._program.options import Limits, Options
+from .._result import History, Result
+from .._status import Status
+from . import nonlinear, rounding, scale
+from .frame import Frame, framed
+from .nonlinear import Matrices, Pilot
+from .samples import Samples, samples_of
+
+Solve = Callable[[Options, Inputs, Limits], Result]
+
+_NO_DERIVATIVE = (
+    'shrinkage="nonlinear" has no derivative, as its eigenvectors jump where eigenvalues meet. '
+    'Use shrinkage="auto", target="diagonal", or pass the inputs through jax.lax.stop_gradient.'
+)
+
+
+def is_needed(options: Options) -> bool:
+    return options.target is not None or options.normalize == "variance"
+
+
+def fit(on: Any, solve: Solve, options: Options, inputs: Inputs, limits: Limits) -> Result:
+    xp, dtype = on.xp, working_dtype(inputs.X)
+    if options.nonlinear:
+        inputs = on.without_derivative(inputs, _NO_DERIVATIVE)
+    with on.quiet():
+        samples = samples_of(on, inputs, options.nan_policy, dtype)
+        # Half of tol is left for the allowance's term `frame`.
+        half = limits._replace(tol=xp.asarray(limits.tol / 2))
+        if options.target is None:
+            result = solve(_inner(options, options.blurred), inputs, half)
+            failed = _failed(result)
+            frame = Frame(0, xp.ones_like(result.location.real[..., None, :]))
+            inner = _finite(on, result, failed)
+            rounded = rounding.amplification(on, inner) * xp.finfo(dtype).eps
+        else:
+            result, frame, inner, rounded = _in_a_frame(on, solve, options, inputs, half, samples)
+            failed = _failed(result)
+
+        location = result.location[..., None, :]
+        location = xp.where(xp.isfinite(location), location, 0)
+        mixed = _mixed(on, frame, inner)
+        units = frame.scales * scale.factor(on, options, samples, location, frame.scales, mixed)
+        both = units.mT * units
+        final = [a.astype(dtype) for a in (mixed.Q * both, mixed.Q_inv / both, mixed.W / units)]
+        finite = xp.isfinite(final[0]) & xp.isfinite(final[1])
+        invalid = ~failed & ~finite.all((-2, -1), keepdims=True)
+        failed |= invalid
+
+        real = result.f.dtype
+        residual = result.residual + on.fixed(rounded[..., 0, 0].astype(real))
+        lost = (result.status == Status.CONVERGED.value) & ~(residual <= limits.tol)
+        status = xp.where(lost, Status.STALLED.value, result.status)
+        status = xp.where(invalid[..., 0, 0], Status.INVALID_INPUT.value, status)
+        f, history = result.f, result.history
+        if options.target is not None and options.equations.family is not Tyler:
+            change = scale.log_jacobian(on, options, samples, frame, inner, mixed).astype(real)
+            f = f + change[..., 0, 0]
+            history = history and History(history.f + change[..., 0], history.residual)
+        Q, Q_inv, W = (on.nan_if(failed, a) for a in final)
+        f, residual = (on.nan_if(failed[..., 0, 0], a) for a in (f, residual))
+        changes = {"Q": Q, "Q_inv": Q_inv, "whitener": W, "f": f, "residual": residual}
+        return dataclasses.replace(result, **changes, status=status, history=history)
+
+
+def _inner(options: Options, blurred: bool = False) -> Options:
+    """The `"gaussian"` scale is the same in any coordinates. The others are set afterwards."""
+    normalize = "trace" if options.equations.family is Tyler else None
+    if options.normalize == "gaussian" and not options.nonlinear:
+        normalize = "gaussian"
+    changes: Any = {"normalize": normalize, "blurred": blurred}
+    return dataclasses.replace(options, target=None, nonlinear=False, **changes)
+
+
+def _failed(result: Result) -> Any:
+    return (result.status >= Status.NO_SOLUTION.value)[..., None, None]
+
+
+def _finite(on: Any, result: Result, failed: Any) -> Matrices:
+    """A failed member goes on with stand-ins, so that its NaN stays out of shared gradients."""
+    matrices = result.Q, result.Q_inv, result.whitener
+    if not on.maybe(failed):
+        return Matrices(*matrices)
+    identity = on.xp.eye(result.Q.shape[-1], dtype=result.Q.dtype)
+    return Matrices(*(on.xp.where(failed, identity, a) for a in matrices))
+
+
+def _mixed(on: Any, frame: Frame, fit: Matrices) -> Matrices:
+    if frame.root is None:
+        return fit
+    Q = on.mm(on.mm(frame.root, fit.Q), adjoint(frame.root))
+    W = on.mm(fit.W, frame.whitener)
+    return Matrices(hermitian(Q), hermitian(on.mm(adjoint(W), W)), W)
+
+
+def _in_a_frame(
+    on: Any, solve: Solve, options: Options, inputs: Inputs, limits: Limits, samples: Samples
+) -> tuple[Result, Frame, Matrices, Any]:
+    """Return the result with its centre in the data's units, and its matrices in the frame."""
+    xp, X, counted, dtype = on.xp, inputs.X, samples.counted, working_dtype(inputs.X)
+    frame, Z = framed(on, samples, inputs, options, dtype)
+    origin = xp.zeros_like(Z[..., :1, :])
+    if options.rank == "auto":  # The span tells rounding from signal by the columns' offsets.
+        origin = origin + on.fixed(frame.inside(on, frame.centre * ~xp.asarray(frame.constant)))
+        origin = origin.astype(dtype)
+        Z += origin
+    init = inputs.init
+    if init is not None:
+        init = frame.unmixed(on, init / frame.scales / frame.scales.mT)
+    inside = inputs._replace(
+        X=Z if counted is None else on.put(Z, ~xp.isfinite(X), on.fixed(X)),
+        location=origin[..., 0, :] if options.rank == "auto" and not options.location else None,
+        init=init,
+        target=frame.rest,
+    )
+    result = solve(_inner(options), inside, limits)
+    valid = frame.valid & xp.isfinite(frame.centre).all(-1, keepdims=True)
+    status = xp.where(valid[..., 0, 0], result.status, Status.INVALID_INPUT.value)
+    result = dataclasses.replace(result, status=status)
+    failed = _failed(result)
+    fitted, mu = _finite(on, result, failed), result.location[..., None, :]
+    mu = xp.where(xp.isfinite(mu), mu, 0)
+    location = frame.outside(on, mu - origin) if options.location else frame.centre + 0 * mu.real
+
+    by_direction = options.equations.family is Tyler
+    inexact = options.location is not None or options.blurred or options.rank == "auto"
+    if options.nonlinear or (by_direction and inexact):
+        Z -= mu
+        Z = Z if counted is None else on.put(Z, ~counted, 0)
+    reach = float(inexact)
+    if by_direction and inexact:
+        d = on.lengths(on.fixed(Z), xp.zeros_like(mu), on.fixed(fitted.W), options.rank is None)
+        reach = rounding.mean_nearness(on, samples, d)
+        if options.location is not None and on.maybe(d == 0):
+            location = _on_its_row(on, samples, Z, location)
+    location = location.astype(dtype)
+    rounded = rounding.of_frame(on, frame, fitted, _mixed(on, frame, fitted), location, reach)
+
+    if options.nonlinear:
+        family = options.equations.family
+        parameter = result.df if family is StudentT else inputs.parameter
+        if parameter is not None:
+            parameter = xp.where(failed, 1 / 2, parameter[..., None, None])
+        rho = result.shrinkage[..., None, None]
+        Z = on.put(Z, failed, 0) if on.maybe(failed) else Z
+        pilot = Pilot(Z, fitted.W, rho, family, parameter, frame.rest)
+        has_gaps = options.nan_policy == "marginalize" and counted is not None
+        refits, gaussian = options.location is not None, options.normalize == "gaussian"
+        fitted = nonlinear.cross_validated(on, samples, pilot, refits, has_gaps, gaussian)
+    return dataclasses.replace(result, location=location[..., 0, :]), frame, fitted, rounded
+
+
+def _on_its_row(on: Any, samples: Samples, Z: Any, location: Any) -> Any:
+    """Make a centre that lies on a row that row exactly, lest rounding give the row a direction."""
+    xp, (X, w, counted, _) = on.xp, samples
+    there = ~Z.any(-1, keepdims=True) & (w > 0)
+    numbers = xp.arange(X.shape[-2], dtype=xp.int32)[:, None]
+    first = numbers == xp.where(there, numbers, len(numbers)).min(-2, keepdims=True)
+    chosen = first if counted is None else first & counted
+    row = X.sum(-2, location.dtype, keepdims=True, where=chosen)
+    return xp.where(chosen.any(-2, keepdims=True), row, location)

@@ -1,0 +1,87 @@
+"""The coordinates in which a target is the identity: x = centre + scales · (root z)."""
+
+from typing import Any, NamedTuple
+
+from .._families import Tyler
+from .._inputs.checks import Inputs
+from .._linalg.dense import adjoint, hermitian
+from .._program.options import Options
+from .._thresholds import HERMITIAN_POWER
+from .samples import Samples, column_medians, column_scales, typical_square
+
+
+class Frame(NamedTuple):
+    centre: Any
+    scales: Any
+    constant: Any = False
+    """Which columns have no scale of their own."""
+    root: Any = None
+    """Of a target's correlations, or None where the columns are only scaled."""
+    whitener: Any = None
+    rest: Any = None
+    """The correlations that are left to the solve: whitening would spread the gaps."""
+    valid: Any = True
+
+    def unmixed(self, on: Any, A: Any) -> Any:
+        """Take a matrix of scaled columns into the frame."""
+        W = self.whitener
+        return A if W is None else on.mm(on.mm(W, A), adjoint(W))
+
+    def inside(self, on: Any, offset: Any) -> Any:
+        scaled = offset / self.scales
+        return scaled if self.whitener is None else on.mm(scaled, self.whitener.mT)
+
+    def outside(self, on: Any, z: Any) -> Any:
+        return self.centre + self.scales * (z if self.root is None else on.mm(z, self.root.mT))
+
+
+def diagonal(A: Any) -> Any:
+    return A.diagonal(0, -2, -1).real[..., None, :]
+
+
+def framed(on: Any, samples: Samples, inputs: Inputs, options: Options, dtype: Any) -> Any:
+    """Return the frame, and the rows in it with 0 in the entries that are not counted."""
+    xp, X, counted = on.xp, samples.X, samples.counted
+    if options.location is not None:
+        centre = column_medians(on, samples)
+    elif inputs.location is not None:
+        centre = inputs.location[..., None, :]
+    else:
+        centre = xp.zeros((*X.shape[:-2], 1, X.shape[-1]), dtype)
+    centre = centre.astype(xp.result_type(centre, dtype))
+    if options.target == "diagonal":
+        frame = Frame(centre, *column_scales(on, samples, centre, dtype))
+        return frame, on.offsets(X, centre, frame.scales, counted, dtype)
+
+    frame = _of_a_matrix(on, centre, inputs.target, dtype)
+    if options.nan_policy == "marginalize" and counted is not None:
+        gaps, identity = samples.has_gaps(), xp.eye(X.shape[-1], dtype=dtype)
+        frame = frame._replace(
+            root=xp.where(gaps, identity, frame.root),
+            whitener=xp.where(gaps, identity, frame.whitener),
+            rest=xp.where(gaps, on.mm(frame.root, adjoint(frame.root)), identity),
+        )
+    Z = on.transformed(on.offsets(X, centre, frame.scales, counted, dtype), frame.whitener)
+    if options.equations.family is Tyler:
+        return frame, Z
+    squares = on.lengths(Z, xp.zeros_like(centre), xp.eye(X.shape[-1], dtype=dtype), True)
+    size = xp.sqrt(typical_square(on, samples, squares, samples.row_counts()))
+    Z /= size
+    return frame._replace(scales=frame.scales * size), Z
+
+
+def _of_a_matrix(on: Any, centre: Any, target: Any, dtype: Any) -> Frame:
+    """An invalid target gives way to the identity, so that its NaN stays out of gradients."""
+    xp = on.xp
+    identity = xp.eye(target.shape[-1], dtype=dtype)
+
+    def correlations(T: Any) -> tuple[Any, Any]:
+        scales = xp.sqrt(diagonal(T))
+        return scales, T / scales / scales.mT
+
+    R = correlations(on.fixed(target))[1]
+    symmetric = abs(R - adjoint(R)) <= xp.finfo(dtype).eps ** HERMITIAN_POWER
+    valid = (symmetric & xp.isfinite(on.factors(hermitian(R))[1])).all((-2, -1), keepdims=True)
+    scales, R = correlations(xp.where(valid, target, identity))
+    scales = scales / scales.max(-1, keepdims=True)
+    return Frame(centre, scales, False, *on.factors(hermitian(R)), valid=valid)

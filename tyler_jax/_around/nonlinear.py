@@ -1,0 +1,150 @@
+"""Nonlinear shrinkage: the eigenvalues are what held-out rows show along the eigenvectors."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from .._families import Huber, StudentT
+from .._linalg.dense import adjoint, hermitian, resolution
+from .._thresholds import SLACK
+from .samples import Samples, ratio
+
+FOLDS = 10
+_SHORTEST = 0.1  # Of the median distance. A row nearer the centre has a direction of little use.
+
+
+class Pilot(NamedTuple):
+    """A fit with linear shrinkage, and the rows about its centre."""
+
+    Z: Any
+    W: Any
+    shrinkage: Any
+    family: type
+    parameter: Any
+    target: Any
+    """None for the identity."""
+
+
+class Matrices(NamedTuple):
+    Q: Any
+    Q_inv: Any
+    W: Any
+
+
+def cross_validated(
+    on: Any, samples: Samples, pilot: Pilot, refits_centre: bool, has_gaps: bool, gaussian: bool
+) -> Matrices:
+    """Return the estimate, at the family's own scale unless it is the `gaussian` one."""
+    xp, Z = on.xp, pilot.Z
+    w, unseen = ratio(on, samples.w, samples.w.sum(-2, keepdims=True)), 0
+    if has_gaps:
+        Z, unseen = on.filled(Z, samples.counted, w, pilot.W)
+    d = on.lengths(Z, xp.zeros_like(Z[..., :1, :]), pilot.W, True)
+    d = on.at_most(d, xp.finfo(d.dtype).max)
+    c = w * _row_weights(on, samples, pilot, d)
+    if pilot.target is not None:
+        root, whitener = on.factors(pilot.target)
+        Z, unseen = on.transformed(Z, whitener), on.mm(on.mm(whitener, unseen), adjoint(whitener))
+
+    G, b = on.moments(Z, c)
+    total = c.sum(-2, keepdims=True)
+    spectrum, V = on.eigh(G + unseen)
+    noise = resolution(spectrum.dtype) * spectrum[..., -1:]
+    numbers = xp.arange(Z.shape[-2], dtype=xp.int32)[:, None]
+    (ends,) = on.each(lambda k: (_end_of_fold(on, w, d, numbers, k),), FOLDS + 1)
+
+    def rows_of(k: Any) -> Any:
+        return (numbers > ends[k]) & (numbers <= ends[k + 1])
+
+    def fold(k: Any) -> tuple[Any, ...]:
+        inside = rows_of(k)
+        (G_in, b_in), a_in = on.moments(Z, c * inside), (c * inside).sum(-2, keepdims=True)
+        G_in += (w * inside).sum(-2, keepdims=True) * unseen
+        G_out, mean = G + unseen - G_in, xp.zeros_like(b)
+        if refits_centre:
+            a_out = (c * ~inside).sum(-2, keepdims=True)
+            mean = ratio(on, b - b_in, a_out)
+            G_out -= a_out * mean.mT * mean.conj()
+            cross = (b_in - a_in / 2 * mean).mT * mean.conj()
+            G_in -= cross + adjoint(cross)
+        values, vectors = on.eigh(G_out)
+        held = (vectors.conj() * on.mm(G_in, vectors)).real.sum(-2)
+        nulls = (values <= noise).sum(-1, keepdims=True)
+        return held, nulls, mean, vectors if gaussian else None
+
+    held, nulls, means, vectors = on.each(fold, FOLDS)
+    values = _increasing(on, _pooled(on, xp.asarray(held).sum(0), xp.asarray(nulls).max(0)))
+    values = _definite(on, values[..., None, :], pilot.shrinkage)
+    if pilot.family is StudentT:
+        values = ratio(on, values, total)
+    if gaussian:
+
+        def held_out(k: Any) -> tuple[Any]:
+            W, inside = adjoint(vectors[k] / xp.sqrt(values)), rows_of(k)
+            return (xp.where(inside, on.lengths(Z, means[k], W, wanted=inside), 0),)
+
+        values = values * _gaussian_factor(on, samples, sum(on.each(held_out, FOLDS)[0]))
+
+    L, K = V * xp.sqrt(values), V / xp.sqrt(values)
+    if pilot.target is not None:
+        L, K = on.mm(root, L), on.mm(adjoint(whitener), K)
+    Q, Q_inv = (hermitian(on.mm(A, adjoint(A))) for A in (L, K))
+    return Matrices(Q, Q_inv, on.factors(Q)[1])
+
+
+def _row_weights(on: Any, samples: Samples, pilot: Pilot, d: Any) -> Any:
+    """Return the family's u(d)."""
+    xp, k, m = on.xp, samples.row_counts(), 2 if pilot.Z.dtype.kind == "c" else 1
+    if pilot.family is StudentT:
+        return (pilot.parameter + m * k) / (pilot.parameter + m * d)
+    if pilot.family is Huber:
+        c, b = on.huber_constants(pilot.parameter, m * pilot.Z.shape[-1])
+        return 1 / (b * xp.maximum(m * d / c, 1))
+    return ratio(on, k, xp.maximum(d, _SHORTEST * samples.medians(on, d, d > 0)))
+
+
+def _end_of_fold(on: Any, w: Any, d: Any, numbers: Any, k: Any) -> Any:
+    """Return the last row of the first k folds, which have equal weights.
+
+    A run of equal rows, known by their distances, stays in one fold, as one row of its weight does.
+    """
+    xp = on.xp
+    last = on.row_reaching(w, xp.asarray(k, d.dtype) / FOLDS)
+    there = xp.where(numbers == last, d, 0).sum(-2, keepdims=True)
+    differs = (numbers > last) & (w > 0) & (abs(d - there) > SLACK * xp.finfo(w.dtype).eps * there)
+    return xp.where(k == 0, 0, xp.where(differs, numbers, len(numbers)).min(-2, keepdims=True)) - 1
+
+
+def _pooled(on: Any, values: Any, count: Any) -> Any:
+    """Average the first values: within a null space no direction is special."""
+    null = on.xp.arange(values.shape[-1]) < count
+    mean = (values * null).sum(-1, keepdims=True) / on.xp.maximum(count, 1).astype(values.dtype)
+    return on.xp.where(null, mean, values)
+
+
+def _increasing(on: Any, values: Any) -> Any:
+    """Return the isotonic regression: the max over j ≤ i of the min over k ≥ i of mean(j..k)."""
+    xp, places = on.xp, on.xp.arange(values.shape[-1], dtype=values.dtype)
+    counts = places - places[:, None] + 1
+    sums = values.cumsum(-1)
+    means = (sums[..., None, :] - (sums - values)[..., None]) / xp.maximum(counts, 1)
+    least = -on.running_max(-means[..., ::-1], -1)[..., ::-1]
+    return xp.where(counts > 0, least, -xp.inf).max(-2)
+
+
+def _definite(on: Any, values: Any, shrinkage: Any) -> Any:
+    """Give a direction in which no row varies what the pilot gave it, or the next value if less."""
+    xp = on.xp
+    varies = values > resolution(values.dtype) * values[..., -1:]
+    least = xp.where(varies, values, xp.inf).min(-1, keepdims=True)
+    return xp.where(varies, values, xp.minimum(least, shrinkage * values.mean(-1, keepdims=True)))
+
+
+def _gaussian_factor(on: Any, samples: Samples, d: Any) -> Any:
+    """Squared distances of normal data are χ²(k), or half of χ²(2k) if it is complex."""
+    xp, (X, *_) = on.xp, samples
+    m = 2 if X.dtype.kind == "c" else 1
+    medians = 2 * gammaincinv(m * np.maximum(np.arange(X.shape[-1] + 1), 1) / 2, 0.5) / m
+    d = d / xp.asarray(medians, d.dtype)[xp.asarray(samples.row_counts(), xp.int32)]
+    return samples.medians(on, on.at_most(d, xp.finfo(d.dtype).max), d > 0)

@@ -1,0 +1,118 @@
+"""The rows that count, and the statistics of their columns."""
+
+from typing import Any, NamedTuple
+
+from .._inputs.checks import Inputs
+
+_SWEEPS = 8
+_LONGEST, _SHORTEST = 1e8, 1e-12  # Beside the MAD: their squares and reciprocals fit 32 bits.
+_OF_A_CONSTANT = 1e-6  # The scale of a constant column, over its value. That of zeros is this.
+
+
+class Samples(NamedTuple):
+    X: Any
+    w: Any
+    """The weights, with 1 as the largest and 0 for a row that is left out."""
+    counted: Any
+    """Which entries are finite, in a row with a weight. None stands for all."""
+    equal: bool
+    """Whether all weights are known to be 1."""
+
+    def medians(self, on: Any, values: Any, counted: Any) -> Any:
+        return on.medians(values, None if self.equal else self.w, counted)
+
+    def column_weights(self, on: Any) -> Any:
+        if self.counted is None:
+            return self.w.sum(-2, keepdims=True)
+        return on.column_sums(self.counted, self.w)
+
+    def row_counts(self) -> Any:
+        """Return the number of entries in each row."""
+        if self.counted is None:
+            return self.X.shape[-1]
+        return self.counted.sum(-1, keepdims=True, dtype=self.w.dtype)
+
+    def has_gaps(self) -> Any:
+        partial = self.counted.any(-1, keepdims=True) & ~self.counted.all(-1, keepdims=True)
+        return partial.any(-2, keepdims=True)
+
+
+def samples_of(on: Any, inputs: Inputs, nan_policy: str, dtype: Any) -> Samples:
+    """Pass over what is invalid. The solve sees it, and reports it."""
+    xp, X = on.xp, inputs.X
+    real, finite = xp.finfo(dtype).dtype, xp.isfinite(X)
+    w = xp.ones((*X.shape[:-1], 1), real)
+    if inputs.weights is not None:
+        given = inputs.weights[..., None]
+        given = xp.where((given > 0) & (given < xp.inf), given, 0)
+        w = (w * ratio(on, given, on.fixed(given.max(-2, keepdims=True)))).astype(real)
+    if on.maybe(~finite):
+        usable = finite.any if nan_policy == "marginalize" else finite.all
+        w = w * usable(-1, keepdims=True)
+    elif not on.maybe(w == 0):
+        return Samples(X, w, None, inputs.weights is None)
+    return Samples(X, w, finite & (w > 0), False)
+
+
+def ratio(on: Any, a: Any, b: Any) -> Any:
+    """Return a / b where b is positive, and 0 elsewhere."""
+    return on.xp.where(b > 0, a / on.xp.where(b > 0, b, 1), 0)
+
+
+def root(on: Any, a: Any) -> Any:
+    """Return √a, with a derivative of 0 at 0."""
+    return on.xp.where(a > 0, on.xp.sqrt(on.xp.where(a > 0, a, 1)), 0)
+
+
+def column_medians(on: Any, samples: Samples) -> Any:
+    X, counted = samples.X, samples.counted
+    real = samples.medians(on, X.real, counted)
+    return real + 1j * samples.medians(on, X.imag, counted) if X.dtype.kind == "c" else real
+
+
+def column_scales(on: Any, samples: Samples, centre: Any, dtype: Any) -> tuple[Any, Any]:
+    """Return a robust scale for each column, and which columns are constant.
+
+    From the MADs, each sweep is a step towards Tyler's estimator among diagonal matrices. That
+    does not exist for a column that mostly takes one value. Such a column gets the root mean
+    square that it would have if all its other entries lay at their median distance.
+    """
+    xp, (X, w, counted, _) = on.xp, samples
+    A, totals = on.sizes(X, centre, counted, dtype), samples.column_weights(on)
+    start = samples.medians(on, A, counted)
+    swept = start > 0
+    if on.maybe(~swept):
+        share = ratio(on, on.column_sums(A > 0, w), totals)
+        start = xp.where(swept, start, root(on, share) * samples.medians(on, A, A > 0))
+    constant = start == 0
+    A /= xp.where(constant, 1, start)
+    A = on.at_most(A, _LONGEST)
+    A *= A
+
+    counts = (swept if counted is None else swept & counted).sum(-1, keepdims=True, dtype=w.dtype)
+    pulls, totals, precisions = w * counts, totals * swept, swept.astype(w.dtype)
+    for _ in range(_SWEEPS):
+        squares = on.mm(A, precisions.mT)
+        squares += _SHORTEST
+        precisions = totals / (on.mm((pulls / squares).mT, A) + _SHORTEST)
+    typical = typical_square(on, samples, on.mm(A, precisions.mT), counts)
+    scales = start * xp.where(swept, root(on, ratio(on, typical, precisions)), 1)
+    if on.maybe(constant):
+        scales = xp.where(constant, _OF_A_CONSTANT * xp.where(centre == 0, 1, abs(centre)), scales)
+    return scales, constant
+
+
+def typical_square(on: Any, samples: Samples, squares: Any, counts: Any) -> Any:
+    """Return the median of the rows' mean squares, without the rows at the centre."""
+    squares = on.at_most(squares / on.xp.maximum(counts, 1), on.xp.finfo(squares.dtype).max)
+    typical = samples.medians(on, squares, squares > 0 if on.maybe(squares == 0) else None)
+    return on.xp.where(typical > 0, typical, 1)
+
+
+def variances(on: Any, samples: Samples, centre: Any, units: Any, dtype: Any) -> Any:
+    """Return each column's variance about its mean, over its squared unit."""
+    X, w, counted, _ = samples
+    Y, totals = on.offsets(X, centre, units, counted, dtype), samples.column_weights(on)
+    Y -= ratio(on, on.column_sums(Y, w), totals)
+    Y = Y if counted is None else on.put(Y, ~counted, 0)
+    return ratio(on, on.column_sums(Y, w, squared=True), totals)

@@ -1,0 +1,120 @@
+"""The array functions in JAX. Each ends in a sum over the rows, so shards exchange only that.
+
+`eager` has the docstrings.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._families import Huber
+from .._linalg import failures, gaps, lapack, loops, middle
+from .._linalg.dense import abs2, adjoint, mm
+from .._linalg.factor import inverse_factor, invert_lower
+
+xp = jnp
+fixed = lax.stop_gradient
+
+
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):  # noqa: SIM117
+        with jax.debug_nans(False), jax.debug_infs(False):
+            yield
+
+
+def maybe(condition: Array) -> bool:
+    return True
+
+
+def without_derivative(arrays: Any, why: str) -> Any:
+    @jax.custom_jvp
+    def same(arrays: Any) -> Any:
+        return arrays
+
+    @same.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise ValueError(why)
+
+    return same(arrays)
+
+
+def nan_if(failed: Array, a: Array) -> Array:
+    return failures.nan_if(jnp.broadcast_to(failed, a.shape), a)
+
+
+def each(function: Callable[[Any], tuple[Any, ...]], count: int) -> Any:
+    return loops.scan(lambda _, k: (None, function(k)), None, jnp.arange(count))[1]
+
+
+def eigh(A: Array) -> Any:
+    return jnp.vectorize(lapack.eigh, signature="(p,p)->(p),(p,p)")(A)
+
+
+def put(a: Array, where: Array, values: Any) -> Array:
+    return jnp.where(where, values, a)
+
+
+def at_most(a: Array, bound: float) -> Array:
+    return jnp.minimum(a, bound)
+
+
+def running_max(a: Array, axis: int) -> Array:
+    return lax.cummax(a, axis % a.ndim)
+
+
+def offsets(X: Array, centre: Array, scales: Any, counted: Array, dtype: Any) -> Array:
+    return jnp.where(counted, X - centre, 0) * (1 / scales)
+
+
+def sizes(X: Array, centre: Array, counted: Array, dtype: Any) -> Array:
+    return abs(jnp.where(counted, X - centre, 0))
+
+
+def column_sums(A: Array, w: Array, squared: bool = False) -> Array:
+    return mm(w.mT, abs2(A) if squared else A)
+
+
+def transformed(Z: Array, A: Array) -> Array:
+    return mm(Z, A.mT)
+
+
+def moments(Z: Array, c: Array) -> tuple[Array, Array]:
+    return mm((Z * c).mT, Z.conj()), mm(c.mT, Z)
+
+
+def lengths(
+    Z: Array, centre: Array, W: Array, triangular: bool = False, wanted: Any = None
+) -> Array:
+    return abs2(mm(Z - centre, W.mT)).sum(-1, keepdims=True)
+
+
+def medians(values: Array, w: Array | None, counted: Array | None) -> Array:
+    weights = jnp.ones_like(values) if w is None else jnp.broadcast_to(w, values.shape)
+    return middle.medians(values, weights if counted is None else jnp.where(counted, weights, 0))
+
+
+def row_reaching(w: Array, share: Array) -> Array:
+    numbers = jnp.broadcast_to(jnp.arange(w.shape[-2], dtype=w.dtype)[:, None], w.shape)
+    return middle.value_reaching(numbers, w, share).astype(jnp.int32)
+
+
+def factors(Q: Array) -> tuple[Array, Array]:
+    W = jnp.vectorize(inverse_factor, signature="(p,p)->(p,p)")(Q)
+    return jnp.vectorize(invert_lower, signature="(p,p)->(p,p)")(W), W
+
+
+def filled(Z: Array, counted: Array, w: Array, W: Array) -> Any:
+    def one(Z: Array, counted: Array, w: Array, W: Array) -> tuple[Array, Array]:
+        done, L = gaps.fill(W, Z, counted | (w == 0), w[:, 0]), invert_lower(W)
+        return done.rows, mm(mm(L, done.covariance), adjoint(L))
+
+    return jnp.vectorize(one, signature="(n,p),(n,p),(n,k),(p,p)->(n,p),(p,p)")(Z, counted, w, W)
+
+
+def huber_constants(q: Array, k: int) -> tuple[Array, Array]:
+    return Huber.constants(q, jnp.full_like(q, k))

@@ -1,0 +1,48 @@
+"""The automatic factor of Chen, Wiesel and Hero, from how far one step moves the target."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ._inputs.checks import Inputs
+from ._linalg import gaps, passes
+from ._linalg.dense import identity_like, mm, squared_norm
+from ._linalg.factor import inverse_factor
+from ._linalg.rows import polar, reciprocal, shares
+
+
+def automatic_factor(X: Array, c: Array, all_rows: Array, inputs: Inputs, targeted: bool) -> Array:
+    """Return ρ for unit rows X, written in ‖R − I‖² so that nothing cancels for large n.
+
+    `all_rows` are the weights, and c is 0 for a row with no direction. Without a target, complex
+    data takes the formula for real data.
+    """
+    w = jnp.where(X.any(1), all_rows, 0)
+    active, observed = inputs.active, inputs.observed
+    p = jnp.asarray(X.shape[1] if active is None else active.sum(), w.dtype)
+    # Small weights count by their effective number. Whole ones never fall short of that.
+    effective = reciprocal((shares(w) ** 2).sum())
+    n = jnp.where(w.sum() >= effective, w.sum(), effective)
+    R = passes.gram(X, c) if observed is None else _step_with_gaps(X, shares(w), inputs)
+    R -= identity_like(X)
+    excess = squared_norm(R if active is None else jnp.where(active[None], R, 0))
+    if observed is not None:  # Only this share of the pairs of entries is there.
+        present = mm(shares(all_rows), (observed.sum(1, dtype=p.dtype) / p) ** 2)
+        excess *= reciprocal(present)
+    b = 1 if targeted and jnp.iscomplexobj(X) else 2
+    base = p * p + (b - 1) * p - b
+    rho = base + (b - 1 - b / p) * excess
+    rho = jnp.clip(rho * reciprocal(base + (n + (b - 1) + b * (n - 1) / p) * excess), 0, 1)
+    if observed is not None:  # The gaps are filled from the shrunk fit, which shrinks again.
+        rho *= present * reciprocal(1 - rho + present * rho)
+    return jnp.where(p > 1, rho, 0)
+
+
+def _step_with_gaps(X: Array, w: Array, inputs: Inputs) -> Array:
+    """Return the whitened image of the target under Tyler's step."""
+    c = w * inputs.observed.sum(1, dtype=w.dtype)
+    if inputs.target is None:
+        missing = mm(w, (~inputs.observed).astype(w.dtype))
+        return passes.gram(X, c) + jnp.diag(missing).astype(X.dtype)
+    W = inverse_factor(inputs.target)
+    filled = gaps.fill(W, X, inputs.observed | (w == 0)[:, None], w)
+    return passes.gram(polar(mm(filled.rows, W.T))[0], c) + filled.covariance
