@@ -67,7 +67,7 @@ def panel(name: str) -> np.ndarray:
 def backtest(R: np.ndarray, window: int, method: Method) -> tuple[float, float]:
     """Return the variance of the minimum-variance portfolio, out of sample.
 
-    Return too the mean of realised over predicted variance, for equal weights.
+    Return too the mean of realised over predicted volatility, for equal weights.
     """
     earned, surprises = [], []
     for day in range(window, len(R) - _HELD + 1, _HELD):
@@ -77,7 +77,7 @@ def backtest(R: np.ndarray, window: int, method: Method) -> tuple[float, float]:
             return np.nan, np.nan
         weights = np.linalg.lstsq(Q, np.ones(len(Q)))[0]
         earned.append(future @ weights / weights.sum())
-        surprises.append(future.mean(1).var(ddof=1) / Q.mean())
+        surprises.append(future.mean(1).std(ddof=1) / np.sqrt(Q.mean()))
     return float(np.var(earned)), float(np.mean(surprises))
 
 

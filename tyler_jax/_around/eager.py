@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 from scipy.special import gammainc, gammaincinv
 
 from .._linalg import distances
@@ -16,7 +17,10 @@ xp = np
 
 _BLOCK_ENTRIES = 2**15  # With its transposed copy, a block stays in the second cache.
 _BLOCK_ROWS = 256  # With fewer, a product with a p x p matrix waits for memory.
+_FEWEST_ROWS = 16  # With fewer, a transposed copy fills cache lines in part.
 _SORTED_ROWS = 128  # Up to here a sort is quicker than a partition and a maximum.
+_LARGE = 32  # Smaller matrices wake no threads.
+_WIDE = 0.8  # Rows over columns. Here an eigendecomposition in the span costs half.
 _TIE = 1e-12  # Running sums of weights that differ by less count as equal.
 
 
@@ -46,8 +50,32 @@ def each(function: Callable[[Any], tuple[Any, ...]], count: int) -> tuple[Any, .
     return tuple(zip(*map(function, range(count)), strict=True))
 
 
-mm = np.matmul
-eigh = np.linalg.eigh
+def _is_large(A: Any) -> bool:
+    """Tell whether to use SciPy's BLAS, as the kernel then does.
+
+    NumPy brings another. After a call each one's threads spin, and halve the other's speed.
+    """
+    return bool(A.ndim == 2 and min(A.shape) > _LARGE)
+
+
+def mm(A: Any, B: Any) -> Any:
+    if not (_is_large(A) and B.ndim == 2):
+        return A @ B
+    return linalg.get_blas_funcs("gemm", (A, B))(1, B.T, A.T).T
+
+
+def eigh(A: Any) -> Any:
+    return linalg.eigh(A, driver="evd", check_finite=False) if _is_large(A) else np.linalg.eigh(A)
+
+
+def span_of(Z: Any) -> Any:
+    """Return orthonormal columns that span the rows, or None if that would save little."""
+    if Z.shape[-2] > _WIDE * Z.shape[-1]:
+        return None
+    A = Z.mT.astype(np.result_type(Z, float))
+    return (linalg.qr(A, mode="economic", check_finite=False) if _is_large(A) else np.linalg.qr(A))[
+        0
+    ]
 
 
 def put(a: Any, where: Any, values: Any) -> Any:
@@ -68,35 +96,45 @@ def _blocks(X: Any, least: int = _BLOCK_ROWS) -> Iterator[Any]:
     return (np.s_[..., k : k + step, :] for k in range(0, X.shape[-2], step))
 
 
-def _by_columns(X: Any, dtype: Any, function: Callable[[Any, Any], Any]) -> Any:
+def _by_columns(X: Any, centre: Any, dtype: Any, function: Callable[[Any, Any], Any]) -> Any:
+    """Return function(X − centre), with the difference taken before it is rounded to `dtype`."""
     out = np.empty(X.mT.shape, dtype).mT
-    for block in _blocks(X, 16):
-        function(X[block], out[block])
+    wide = np.result_type(X, centre, dtype)
+    for block in _blocks(X, _FEWEST_ROWS):
+        part = out[block] if wide == dtype else np.empty_like(out[block], wide)
+        part[...] = X[block]
+        part -= centre
+        function(part, out[block])
     return out
 
 
 def offsets(X: Any, centre: Any, scales: Any, counted: Any, dtype: Any) -> Any:
     """Return (X − centre) / scales, with 0 in the entries that are not counted."""
-    factors = 1 / scales
-    Z = _by_columns(X, dtype, lambda x, out: np.multiply((x - centre).mT, factors.mT, out.mT))
+    Z = _by_columns(X, centre, dtype, lambda x, out: np.multiply(x, 1 / scales, out))
     return Z if counted is None else put(Z, ~counted, 0)
 
 
 def sizes(X: Any, centre: Any, counted: Any, dtype: Any) -> Any:
     """Return |X − centre|, with 0 in the entries that are not counted."""
-    A = _by_columns(X, np.finfo(dtype).dtype, lambda x, out: np.abs((x - centre).mT, out.mT))
+    A = _by_columns(X, centre, np.finfo(dtype).dtype, np.abs)
     return A if counted is None else put(A, ~counted, 0)
 
 
 def column_sums(A: Any, w: Any, squared: bool = False) -> Any:
-    """Return Σ wᵢ Aᵢⱼ, or Σ wᵢ |Aᵢⱼ|², without converting all of A."""
-    return sum(w[b].mT @ ((A[b] * A[b].conj()).real if squared else A[b]) for b in _blocks(A))
+    """Return Σ wᵢ Aᵢⱼ, or Σ wᵢ |Aᵢⱼ|². BLAS's threads would go on spinning beside the kernel's."""
+    if not squared:
+        return np.einsum("...ij,...i->...j", A, w[..., 0])[..., None, :]
+    return sum(column_sums((A[b] * A[b].conj()).real, w[b]) for b in _blocks(A))
+
+
+def row_sums(A: Any, v: Any) -> Any:
+    return np.einsum("...ij,...j->...i", A, v[..., 0, :])[..., None]
 
 
 def transformed(Z: Any, A: Any) -> Any:
     """Multiply each row by A."""
     for block in _blocks(Z):
-        Z[block] = (A @ Z[block].mT).mT
+        Z[block] = mm(A, Z[block].mT).mT
     return Z
 
 
@@ -110,8 +148,8 @@ def moments(Z: Any, c: Any) -> tuple[Any, Any]:
             part = np.s_[..., used[0] : used[-1] + 1, :]
             root = np.sqrt(c[block][part], dtype=float)
             rows = Z[block][part] * root
-            G += rows.mT @ rows.conj()
-            b += root.mT @ rows
+            G += mm(rows.mT, rows.conj())
+            b += column_sums(rows, root)
     return G, b
 
 
@@ -121,7 +159,8 @@ def lengths(Z: Any, centre: Any, W: Any, triangular: bool = False, wanted: Any =
         return distances.host_squared_lengths(Z, centre[..., 0, :], W, triangular)[..., None]
     out, used = np.zeros((*Z.shape[:-1], 1)), wanted.reshape(-1, Z.shape[-2]).any(0)
     part = np.s_[..., used.argmax() : len(used) - used[::-1].argmax(), :]
-    out[part] = lengths(Z[part], centre, W, triangular)
+    for block in _blocks(Z[part]):
+        out[part][block] = (abs(mm(W, (Z[part][block] - centre).mT)) ** 2).sum(-2)[..., None]
     return out
 
 
@@ -130,7 +169,9 @@ def medians(values: Any, w: Any, counted: Any) -> Any:
     n = values.shape[-2]
     if values.dtype.char not in "fd" or not values.mT.flags.c_contiguous:
         dtype = np.result_type(values, np.float32) if values.itemsize > 2 else np.float32
-        values = _by_columns(values, dtype, lambda x, out: np.copyto(out.mT, x.mT, "unsafe"))
+        given, values = values, np.empty(values.mT.shape, dtype).mT
+        for block in _blocks(given, _FEWEST_ROWS):
+            values[block] = given[block]
     columns = values.mT.reshape(-1, n)
     if w is not None and ((w == 0) | (w == 1)).all():
         counted, w = w > 0 if counted is None else counted & (w > 0), None
@@ -184,6 +225,9 @@ def row_reaching(w: Any, share: Any) -> Any:
 def factors(Q: Any) -> tuple[Any, Any]:
     """Return Q's lower-triangular root and its inverse. They are NaN unless Q is definite."""
     try:
+        if _is_large(Q):
+            L = linalg.cholesky(Q, lower=True, check_finite=False)
+            return L, linalg.get_lapack_funcs("trtri", (L,))(L, lower=True)[0]
         L = np.linalg.cholesky(Q)
         return L, np.tril(np.linalg.inv(L))
     except np.linalg.LinAlgError:

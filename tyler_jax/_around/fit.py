@@ -153,9 +153,7 @@ def _in_a_frame(
         rho = result.shrinkage[..., None, None]
         Z = on.put(Z, failed, 0) if on.maybe(failed) else Z
         pilot = Pilot(Z, fitted.W, rho, family, parameter, frame.rest)
-        has_gaps = options.nan_policy == "marginalize" and counted is not None
-        refits, gaussian = options.location is not None, options.normalize == "gaussian"
-        fitted = nonlinear.cross_validated(on, samples, pilot, refits, has_gaps, gaussian)
+        fitted = nonlinear.cross_validated(on, samples, pilot, options)
     return dataclasses.replace(result, location=location[..., 0, :]), frame, fitted, rounded
 
 

@@ -50,7 +50,7 @@ def framed(on: Any, samples: Samples, inputs: Inputs, options: Options, dtype: A
         centre = xp.zeros((*X.shape[:-2], 1, X.shape[-1]), dtype)
     centre = centre.astype(xp.result_type(centre, dtype))
     if options.target == "diagonal":
-        frame = Frame(centre, *column_scales(on, samples, centre, dtype))
+        frame = Frame(centre, *column_scales(on, samples, centre, dtype, options.nonlinear))
         return frame, on.offsets(X, centre, frame.scales, counted, dtype)
 
     frame = _of_a_matrix(on, centre, inputs.target, dtype)

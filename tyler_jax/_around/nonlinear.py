@@ -7,10 +7,11 @@ from scipy.special import gammaincinv
 
 from .._families import Huber, StudentT
 from .._linalg.dense import adjoint, hermitian, resolution
+from .._program.options import Options
 from .._thresholds import SLACK
 from .samples import Samples, ratio
 
-FOLDS = 10
+FOLDS = 5  # Ten take twice as long, and are no better in simulation or on returns.
 _SHORTEST = 0.1  # Of the median distance. A row nearer the centre has a direction of little use.
 
 
@@ -32,12 +33,11 @@ class Matrices(NamedTuple):
     W: Any
 
 
-def cross_validated(
-    on: Any, samples: Samples, pilot: Pilot, refits_centre: bool, has_gaps: bool, gaussian: bool
-) -> Matrices:
-    """Return the estimate, at the family's own scale unless it is the `gaussian` one."""
-    xp, Z = on.xp, pilot.Z
-    w, unseen = ratio(on, samples.w, samples.w.sum(-2, keepdims=True)), 0
+def cross_validated(on: Any, samples: Samples, pilot: Pilot, options: Options) -> Matrices:
+    """Return the estimate, at the family's own scale unless `"gaussian"` is asked for."""
+    xp, Z, gaussian = on.xp, pilot.Z, options.normalize == "gaussian"
+    has_gaps = options.nan_policy == "marginalize" and samples.counted is not None
+    w, unseen = ratio(on, samples.w, _sum(samples.w)), 0
     if has_gaps:
         Z, unseen = on.filled(Z, samples.counted, w, pilot.W)
     d = on.lengths(Z, xp.zeros_like(Z[..., :1, :]), pilot.W, True)
@@ -47,8 +47,13 @@ def cross_validated(
         root, whitener = on.factors(pilot.target)
         Z, unseen = on.transformed(Z, whitener), on.mm(on.mm(whitener, unseen), adjoint(whitener))
 
+    # Fewer rows than columns need only the coordinates of their span.
+    span = None if has_gaps else on.span_of(Z)
+    Z = Z if span is None else on.mm(Z, span.conj())
+    absent = samples.X.shape[-1] - Z.shape[-1]
+
     G, b = on.moments(Z, c)
-    total = c.sum(-2, keepdims=True)
+    total = _sum(c)
     spectrum, V = on.eigh(G + unseen)
     noise = resolution(spectrum.dtype) * spectrum[..., -1:]
     numbers = xp.arange(Z.shape[-2], dtype=xp.int32)[:, None]
@@ -59,11 +64,11 @@ def cross_validated(
 
     def fold(k: Any) -> tuple[Any, ...]:
         inside = rows_of(k)
-        (G_in, b_in), a_in = on.moments(Z, c * inside), (c * inside).sum(-2, keepdims=True)
-        G_in += (w * inside).sum(-2, keepdims=True) * unseen
+        (G_in, b_in), a_in = on.moments(Z, c * inside), _sum(c * inside)
+        G_in += _sum(w * inside) * unseen
         G_out, mean = G + unseen - G_in, xp.zeros_like(b)
-        if refits_centre:
-            a_out = (c * ~inside).sum(-2, keepdims=True)
+        if options.location is not None:
+            a_out = _sum(c * ~inside)
             mean = ratio(on, b - b_in, a_out)
             G_out -= a_out * mean.mT * mean.conj()
             cross = (b_in - a_in / 2 * mean).mT * mean.conj()
@@ -74,23 +79,36 @@ def cross_validated(
         return held, nulls, mean, vectors if gaussian else None
 
     held, nulls, means, vectors = on.each(fold, FOLDS)
-    values = _increasing(on, _pooled(on, xp.asarray(held).sum(0), xp.asarray(nulls).max(0)))
+    held = xp.pad(sum(held), [(0, 0)] * (Z.ndim - 2) + [(absent, 0)])
+    values = _increasing(on, _pooled(on, held, xp.asarray(nulls).max(0) + absent))
     values = _definite(on, values[..., None, :], pilot.shrinkage)
     if pilot.family is StudentT:
         values = ratio(on, values, total)
     if gaussian:
 
         def held_out(k: Any) -> tuple[Any]:
-            W, inside = adjoint(vectors[k] / xp.sqrt(values)), rows_of(k)
+            W, inside = adjoint(vectors[k] / xp.sqrt(values[..., absent:])), rows_of(k)
             return (xp.where(inside, on.lengths(Z, means[k], W, wanted=inside), 0),)
 
         values = values * _gaussian_factor(on, samples, sum(on.each(held_out, FOLDS)[0]))
 
-    L, K = V * xp.sqrt(values), V / xp.sqrt(values)
+    V = V if span is None else on.mm(span, V)
+    Q, Q_inv = (_with_eigenvalues(on, V, some) for some in (values, 1 / values))
     if pilot.target is not None:
-        L, K = on.mm(root, L), on.mm(adjoint(whitener), K)
-    Q, Q_inv = (hermitian(on.mm(A, adjoint(A))) for A in (L, K))
-    return Matrices(Q, Q_inv, on.factors(Q)[1])
+        Q = on.mm(on.mm(root, Q), adjoint(root))
+        Q_inv = on.mm(on.mm(adjoint(whitener), Q_inv), whitener)
+    return Matrices(hermitian(Q), hermitian(Q_inv), on.factors(Q)[1])
+
+
+def _with_eigenvalues(on: Any, V: Any, values: Any) -> Any:
+    """V has the eigenvectors of the last values. All other directions get the first."""
+    p, count = V.shape[-2:]
+    rest = values[..., :1] * (count < p)
+    return on.mm(V * (values[..., -count:] - rest), adjoint(V)) + rest * on.xp.eye(p, dtype=V.dtype)
+
+
+def _sum(a: Any) -> Any:
+    return a.sum(-2, keepdims=True)
 
 
 def _row_weights(on: Any, samples: Samples, pilot: Pilot, d: Any) -> Any:

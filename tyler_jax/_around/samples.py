@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from .._inputs.checks import Inputs
 
-_SWEEPS = 8
+_SWEEPS = 3  # Further ones move the benchmarks by about 0.1%.
 _LONGEST, _SHORTEST = 1e8, 1e-12  # Beside the MAD: their squares and reciprocals fit 32 bits.
 _OF_A_CONSTANT = 1e-6  # The scale of a constant column, over its value. That of zeros is this.
 
@@ -46,7 +46,7 @@ def samples_of(on: Any, inputs: Inputs, nan_policy: str, dtype: Any) -> Samples:
         given = inputs.weights[..., None]
         given = xp.where((given > 0) & (given < xp.inf), given, 0)
         w = (w * ratio(on, given, on.fixed(given.max(-2, keepdims=True)))).astype(real)
-    if on.maybe(~finite):
+    if on.maybe(~finite.all()):
         usable = finite.any if nan_policy == "marginalize" else finite.all
         w = w * usable(-1, keepdims=True)
     elif not on.maybe(w == 0):
@@ -70,12 +70,17 @@ def column_medians(on: Any, samples: Samples) -> Any:
     return real + 1j * samples.medians(on, X.imag, counted) if X.dtype.kind == "c" else real
 
 
-def column_scales(on: Any, samples: Samples, centre: Any, dtype: Any) -> tuple[Any, Any]:
+def column_scales(
+    on: Any, samples: Samples, centre: Any, dtype: Any, of_returns: bool
+) -> tuple[Any, Any]:
     """Return a robust scale for each column, and which columns are constant.
 
     From the MADs, each sweep is a step towards Tyler's estimator among diagonal matrices. That
     does not exist for a column that mostly takes one value. Such a column gets the root mean
     square that it would have if all its other entries lay at their median distance.
+
+    A constant column gets a tiny scale, so that a row that differs there is far away. But among
+    returns, zeros are a price that stood still: they get the others' geometric mean.
     """
     xp, (X, w, counted, _) = on.xp, samples
     A, totals = on.sizes(X, centre, counted, dtype), samples.column_weights(on)
@@ -92,13 +97,18 @@ def column_scales(on: Any, samples: Samples, centre: Any, dtype: Any) -> tuple[A
     counts = (swept if counted is None else swept & counted).sum(-1, keepdims=True, dtype=w.dtype)
     pulls, totals, precisions = w * counts, totals * swept, swept.astype(w.dtype)
     for _ in range(_SWEEPS):
-        squares = on.mm(A, precisions.mT)
+        squares = on.row_sums(A, precisions)
         squares += _SHORTEST
-        precisions = totals / (on.mm((pulls / squares).mT, A) + _SHORTEST)
-    typical = typical_square(on, samples, on.mm(A, precisions.mT), counts)
+        precisions = totals / (on.column_sums(A, pulls / squares) + _SHORTEST)
+    typical = typical_square(on, samples, on.row_sums(A, precisions), counts)
     scales = start * xp.where(swept, root(on, ratio(on, typical, precisions)), 1)
     if on.maybe(constant):
-        scales = xp.where(constant, _OF_A_CONSTANT * xp.where(centre == 0, 1, abs(centre)), scales)
+        of_zeros = _OF_A_CONSTANT
+        if of_returns:
+            logs = xp.log(xp.where(constant, 1, scales)).sum(-1, keepdims=True)
+            of_zeros = xp.exp(ratio(on, logs, (~constant).sum(-1, keepdims=True, dtype=w.dtype)))
+        own = xp.where(centre == 0, of_zeros, _OF_A_CONSTANT * abs(centre))
+        scales = xp.where(constant, own, scales)
     return scales, constant
 
 

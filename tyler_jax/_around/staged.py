@@ -79,6 +79,14 @@ def column_sums(A: Array, w: Array, squared: bool = False) -> Array:
     return mm(w.mT, abs2(A) if squared else A)
 
 
+def row_sums(A: Array, v: Array) -> Array:
+    return mm(A, v.mT)
+
+
+def span_of(Z: Array) -> None:
+    """A factorisation of the rows would gather their shards."""
+
+
 def transformed(Z: Array, A: Array) -> Array:
     return mm(Z, A.mT)
 
