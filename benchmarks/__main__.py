@@ -11,7 +11,7 @@ import numpy as np
 
 import tyler_jax as tj
 
-from . import gradients, measure, options, output, regimes, report, scaling, speed
+from . import gradients, measure, memory, options, output, regimes, report, scaling, speed
 from .workloads import QUICK, TABLE
 
 
@@ -25,6 +25,11 @@ def _cold(name: str, rounds: int) -> dict[str, Any]:
     )
 
 
+def _memory(n: int, p: int) -> dict[str, Any]:
+    extra = {form: measure.in_new_process("memory", form, n, p) for form in memory.FORMS}
+    return {"shape": f"{n:,} × {p:,}", "data": 8 * n * p, **extra}
+
+
 def parts(quick: bool) -> dict[str, Callable[[], Any]]:
     def sized(full: Any, small: Any) -> Any:
         return small if quick else full
@@ -36,6 +41,8 @@ def parts(quick: bool) -> dict[str, Callable[[], Any]]:
     growing += [rolling._replace(batch=batch) for batch in (2000, 20_000)]
     first = sized(paper, QUICK[0])
     in_memory = sized([(5_000_000, 10), (250_000, 200), (50_000, 1000)], [(999, 5)])
+    shrunk = [(60, 100), (250, 500), (1000, 50), (8312, 20), (40_000, 200), (1_000_000, 10)]
+    shrunk = sized([*shrunk, (60, 4), (2000, 128, 8)], [(30, 4)])
     return {
         "table": lambda: [speed.compare(w, rounds) for w in table],
         "neighbours": lambda: [speed.compare(w.neighbour(), rounds, False) for w in table],
@@ -43,8 +50,9 @@ def parts(quick: bool) -> dict[str, Callable[[], Any]]:
         "first_calls": lambda: [scaling.first_call(v, first, rounds) for v in ("auto", "gafw")],
         "families": lambda: options.families(*sized((10_000, 40), (300, 4)), rounds),
         "gaps": lambda: options.gaps(*sized((5000, 100), (300, 4)), rounds),
+        "shrinkage": lambda: [options.shrinkage(shape, 3 * rounds) for shape in shrunk],
         "regimes": lambda: regimes.compare(*sized((4000, 400), (200, 20)), 1),
-        "memory": lambda: [measure.in_new_process("memory", *shape) for shape in in_memory],
+        "memory": lambda: [_memory(*shape) for shape in in_memory],
         "program_memory": lambda: [
             scaling.program_memory(w) for w in sized([paper, large, named["tall"]], [first])
         ],

@@ -1,4 +1,4 @@
-"""Print the bytes that a plain solve adds to this process's peak: N P. It needs Linux."""
+"""Print the bytes that a plain solve adds to this process's peak: FORM N P. It needs Linux."""
 
 import json
 import pathlib
@@ -10,6 +10,12 @@ import numpy as np
 
 import tyler_jax as tj
 
+FORMS = {
+    "plain": {"normalize": "gaussian"},
+    "diagonal": {"shrinkage": "auto", "target": "diagonal", "normalize": "gaussian"},
+    "nonlinear": {"shrinkage": "nonlinear", "normalize": "variance"},
+}
+
 
 def peak() -> int:
     status = pathlib.Path("/proc/self/status").read_text()
@@ -19,16 +25,8 @@ def peak() -> int:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jax.devices()
-    X = np.random.default_rng(0).standard_normal(tuple(map(int, sys.argv[1:])))
+    X = np.random.default_rng(0).standard_normal(tuple(map(int, sys.argv[2:])))
     pathlib.Path("/proc/self/clear_refs").write_text("5")
     before = peak()
-    tj.solve(X, location="median", normalize="gaussian")
-    print(
-        json.dumps(
-            {
-                "shape": " × ".join(f"{k:,}" for k in X.shape),
-                "data": X.nbytes,
-                "extra": peak() - before,
-            }
-        )
-    )
+    tj.solve(X, location="median", **FORMS[sys.argv[1]])
+    print(json.dumps(peak() - before))

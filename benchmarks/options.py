@@ -1,6 +1,7 @@
-"""What the other families, a joint centre, missing values and `rank` cost beside a plain solve."""
+"""What the families, a joint centre, gaps, `rank` and shrinkage cost beside a plain solve."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -76,6 +77,19 @@ def families(n: int, p: int, rounds: int) -> list[dict[str, Any]]:
         "EM in NumPy, given df, joint": _with_its_steps(_em, X),
     }
     return _table(cases, rounds)
+
+
+def shrinkage(shape: tuple[int, ...], rounds: int) -> dict[str, Any]:
+    """Time the forms of shrinkage, and the eigendecomposition that any spectral method needs."""
+    X = tj.datasets.student_t(0, math.prod(shape[:-1]), shape[-1], df=_DF).reshape(shape)
+    fit = functools.partial(tj.solve, X, location="median", shrinkage="auto")
+    calls = {
+        "identity": fit,
+        "diagonal": functools.partial(fit, target="diagonal"),
+        "nonlinear": functools.partial(fit, shrinkage="nonlinear"),
+        "eigh": functools.partial(np.linalg.eigh, np.asarray(fit().Q)),
+    }
+    return {"shape": " × ".join(f"{k:,}" for k in shape), **measure.race(calls, rounds)}
 
 
 def gaps(n: int, p: int, rounds: int) -> list[list[dict[str, Any]]]:

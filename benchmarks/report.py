@@ -65,6 +65,14 @@ TABLES: dict[str, Callable[[Any], str]] = {
     ),
     "families": _against_first,
     "gaps": lambda groups: "\n".join(map(_against_first, groups)),
+    "shrinkage": _table(
+        "shape | identity | diagonal | over the identity | nonlinear | over one eigh",
+        lambda r: (
+            r["shape"],
+            *(ms(r["identity"]), ms(r["diagonal"]), times(r["diagonal"] / r["identity"])),
+            *(ms(r["nonlinear"]), times(r["nonlinear"] / r["eigh"])),
+        ),
+    ),
     "regimes": _table(
         "start | tol | formed | matrix-free",
         lambda r: (
@@ -74,8 +82,8 @@ TABLES: dict[str, Callable[[Any], str]] = {
         ),
     ),
     "memory": _table(
-        "shape | data, MB | on top, MB",
-        lambda r: (r["shape"], rounded(r["data"] / 1e6), rounded(r["extra"] / 1e6)),
+        "shape | data | plain | diagonal | nonlinear",
+        lambda r: (r["shape"], *(rounded(size / 1e6) for size in list(r.values())[1:])),
     ),
     "program_memory": _table(
         "shape | auto | gafw", lambda r: (r["shape"], times(r["auto"]), times(r["gafw"]))

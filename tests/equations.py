@@ -1,21 +1,9 @@
 """The defining equations of every option, in plain NumPy, with products in extended precision."""
 
 import numpy as np
-from scipy import stats
+import recipes
 
 import tyler_jax as tj
-
-
-def _weights(family, df, d, k, m):
-    """Return u and v for k observed coordinates, each of m real numbers."""
-    if isinstance(family, tj.StudentT):
-        u = (df + m * k) / (df + m * d)
-        return u, u
-    if isinstance(family, tj.Huber):
-        c = stats.chi2.ppf(family.q, m * k) / m
-        b = stats.chi2.cdf(m * c, m * k + 2) + c * (1 - family.q) / k
-        return np.minimum(1, c / d) / b, np.minimum(1, np.sqrt(c / d))
-    return k / d, 1 / np.sqrt(d)
 
 
 def _digamma(x):
@@ -26,12 +14,15 @@ def _digamma(x):
     return series - (1 / (x[..., None] + np.arange(200))).sum(-1)
 
 
-def true_residual(result, X, family=None, weights=None, location=None, **_):
+def true_residual(result, X, family=None, weights=None, location=None, target=None, **_):
     """Return the largest residual of the scatter, a joint centre and a fitted df."""
     X, m = np.asarray(X), 1 + np.iscomplexobj(X)
     wide = np.clongdouble if m == 2 else np.longdouble
     W = np.asarray(result.whitener).astype(wide)
     W = W[W.any(1)]
+    if isinstance(target, str):
+        target = np.diag(recipes.column_scales(X, weights, location) ** 2)
+    K = W @ W.conj().T if target is None else W @ np.asarray(target).astype(wide) @ W.conj().T
     p, tyler = len(W), not isinstance(family, tj.StudentT | tj.Huber)
     centre = result.location if location is None or isinstance(location, str) else location
     rows = X.astype(wide) - np.asarray(centre).astype(wide)
@@ -52,32 +43,39 @@ def true_residual(result, X, family=None, weights=None, location=None, **_):
     d, k = (abs(Z) ** 2).sum(1), p - missing.sum(1)
     df = None if result.df is None else np.longdouble(float(result.df))
     with np.errstate(divide="ignore"):
-        u, v = _weights(family, df, d, k, m)
+        u, v = recipes.row_weights(family, df, d, k, m)
     T += (Z.T * (w * u)) @ Z.conj()
 
+    rho, targeted = float(result.shrinkage), target is not None and result.shrinkage > 0
     if isinstance(location, str) and location == "joint" and tyler and held:
-        return _on_a_row(T, (w * v) @ Z, float(held), W, float(result.shrinkage))
-    worst = _of_the_scatter(T, W, float(result.shrinkage), tyler)
+        return _on_a_row(T, (w * v) @ Z, float(held), K, rho)
+    if targeted and not tyler:
+        T = T / (w @ u) if isinstance(family, tj.StudentT) else T
+        K = K * np.trace(_inverse(K) @ T).real / p
+    worst = _of_the_scatter(T, K, rho, tyler)
     if isinstance(location, str) and location == "joint":
         pull = (w * v * ((k > 1) | (p == 1) | (not tyler))) @ Z
         worst = max(worst, np.linalg.norm(pull.astype(narrow)))
     if isinstance(family, tj.StudentT) and isinstance(family.df, str):
+        if targeted:
+            d = d * (w @ u) * (w @ k) / (w @ (u * d))
+            u = recipes.row_weights(family, df, d, k, m)[0]
         gap = _digamma((df + m * k) / 2) - _digamma(df / 2)
         slope = float(df * (w * (gap - np.log1p(m * d / df) + 1 - u)).sum())
-        worst = max(worst, -slope if df == 1000 else abs(slope))
+        worst = max(worst, -slope if df == 1000 else slope if targeted and df == 1 else abs(slope))
     return float(worst)
 
 
-def _on_a_row(T, pull, held, W, rho):
+def _on_a_row(T, pull, held, K, rho):
     """Its weight outweighs the pull, or equals it and the row counts along it with some share."""
     force = float(np.sqrt((abs(pull) ** 2).sum()))
-    excess, left_out = (1 - held) * force - held, _of_the_scatter(T, W, rho, True)
+    excess, left_out = (1 - held) * force - held, _of_the_scatter(T, K, rho, True)
     if not force:
         return left_out
     along = len(T) * np.outer(pull, pull.conj()) / force**2
 
     def counted(share):
-        return _of_the_scatter(((1 - held) * T + share * along) / (1 - held + share), W, rho, True)
+        return _of_the_scatter(((1 - held) * T + share * along) / (1 - held + share), K, rho, True)
 
     low, high = 0, held
     for _ in range(90):
@@ -86,12 +84,16 @@ def _on_a_row(T, pull, held, W, rho):
     return min(max(left_out, excess), max(counted(low), abs(excess)))
 
 
-def _of_the_scatter(T, W, rho, tyler):
-    p, narrow = len(W), complex if np.iscomplexobj(W) else float
-    K = W @ W.conj().T
+def _inverse(K):
+    K_inv = np.linalg.inv(K.astype(complex if np.iscomplexobj(K) else float))
+    return K_inv + K_inv @ (np.eye(len(K)) - K @ K_inv)  # Newton's step gives the other digits.
+
+
+def _of_the_scatter(T, K, rho, tyler):
+    """K is the whitened target."""
+    p, narrow = len(K), complex if np.iscomplexobj(K) else float
     if rho and tyler:
-        K_inv = np.linalg.inv(K.astype(narrow))
-        K_inv = K_inv + K_inv @ (np.eye(p) - K @ K_inv)  # Newton's step gives the other digits.
+        K_inv = _inverse(K)
         size = np.trace(K_inv).real
         T = (1 - rho) * T + rho * size / p * K
         T *= size / np.trace(K_inv @ T).real

@@ -47,6 +47,16 @@ def test_a_solve_holds_no_copy(order, columns, in_32_bits):
     assert 1024 * (kilobytes("VmHWM") - before) < X.nbytes / 8
 
 
+@pytest.mark.parametrize("shape", [(500_000, 10), (40, 5000, 25)])
+@pytest.mark.parametrize("shrinkage", ["auto", "nonlinear"])
+def test_a_target_holds_at_most_twice_the_data(shape, shrinkage):
+    X = np.random.default_rng(0).standard_normal(shape)
+    pathlib.Path("/proc/self/clear_refs").write_text("5")
+    before = kilobytes("VmHWM")
+    tj.solve(X, location="median", shrinkage=shrinkage, target="diagonal", normalize="variance")
+    assert 1024 * (kilobytes("VmHWM") - before) < 2 * X.nbytes
+
+
 def test_ctrl_c_ends_a_call_that_would_take_hours():
     X = np.broadcast_to(sample(0, 200_000, 50), (1_000_000, 200_000, 50))
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)

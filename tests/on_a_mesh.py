@@ -46,7 +46,11 @@ def assert_slope(gradient, X, function):
             {"family": tj.StudentT(), "location": "joint", "nan_policy": "marginalize"},
         ),
         (AxisType.Auto, {"variant": tj.Anderson(mixing="weights"), "location": "joint"}),
-        (AxisType.Explicit, {"location": "median", "shrinkage": "auto", "normalize": "gaussian"}),
+        (
+            AxisType.Explicit,
+            {"location": "median", "shrinkage": "auto", "normalize": "gaussian"}
+            | {"target": "diagonal"},
+        ),
     ],
     ids=str,
 )
@@ -62,6 +66,16 @@ def test_sharded_rows_are_never_gathered(kind, options):
 
     assert_close(Q, on_one_device(X))
     assert_slope(gradient, X, on_one_device)
+
+
+def test_nonlinear_shrinkage_gathers_no_rows():
+    def fit(X):
+        return tj.solve(X, shrinkage="nonlinear", normalize="variance").Q
+
+    X = split(sample(0, N, P), AxisType.Explicit)
+    program = jax.jit(fit).lower(X).compile()
+    assert 0 < max(e.size for e in exchanges(program.as_text())) <= P * P
+    assert_close(program(X), fit(np.asarray(X)))
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)

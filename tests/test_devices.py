@@ -14,9 +14,10 @@ import tyler_jax as tj
 OPTIONS = [
     *({"variant": variant} for variant in ("auto", "gafw", "afw", "fw", "fpi")),
     {"variant": tj.Anderson(mixing="weights"), "location": "median"},
-    {"location": "joint", "shrinkage": "auto", "normalize": "gaussian"},
+    {"location": "joint", "shrinkage": "auto", "normalize": "gaussian", "target": "diagonal"},
     {"family": tj.StudentT(), "location": "joint", "nan_policy": "marginalize"},
     {"family": tj.Huber(), "rank": "auto"},
+    {"shrinkage": "nonlinear", "normalize": "variance"},
 ]
 
 
@@ -28,7 +29,7 @@ def test_exports_for_cuda_and_tpu(in_32_bits):
             return abs(tj.solve(X, **options).mahalanobis(X)).sum()
 
         X = jax.ShapeDtypeStruct((2, 300, 20), jnp.complex64 if k % 2 else jnp.float32)
-        program = jax.jit(jax.value_and_grad(loss))
+        program = jax.jit(loss if "nonlinear" in options.values() else jax.value_and_grad(loss))
         text = jax.export.export(program, platforms=["cuda", "tpu"])(X).mlir_module()
         assert "callback" not in text and "tyler_jax_kernel" not in text
         assert not re.search(r"tensor<[^>]*(f64|i64)>+ loc", text), options

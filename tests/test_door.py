@@ -84,6 +84,7 @@ def entries(**policy):
         "solve": lambda X: tj.solve(X, **policy).Q,
         "mahalanobis": lambda X: fit.mahalanobis(X, **policy),
         "impute": fit.impute,
+        "nonlinear": lambda X: tj.solve(X, shrinkage="nonlinear", normalize="variance", **policy).Q,
         "Tyler": lambda X: TylerCovariance(**policy).fit(X).location_,
         "StudentT": lambda X: StudentTCovariance(5, **policy).fit(X).covariance_,
         "skfolio": lambda X: RobustCovariance(TylerCovariance(**policy)).fit(X).covariance_,

@@ -151,6 +151,9 @@ def test_plain_calls_compile_nothing(caplog):
             assert result.converged
             result.mahalanobis(X, "marginalize"), result.whiten(X), result.impute(X)
             tj.spatial_median(jax.device_put(sample(0, n, 3)))
+            for shrinkage, target in [("auto", "diagonal"), ("nonlinear", np.eye(3)), (0, None)]:
+                options = {"shrinkage": shrinkage, "target": target, "normalize": "variance"}
+                assert tj.solve(jax.device_put(X), nan_policy="marginalize", **options).converged
     assert not caplog.records
 
 

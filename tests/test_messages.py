@@ -17,6 +17,7 @@ EXAMPLES = {
     combinations.WEIGHTS_SPACE: {"variant": tj.Anderson(mixing="weights")},
     combinations.SHRINKAGE: {"shrinkage": 0.1},
     combinations.AUTOMATIC_SHRINKAGE: {"shrinkage": "auto"},
+    combinations.NONLINEAR: {"shrinkage": "nonlinear"},
     combinations.STUDENT_T: {"family": tj.StudentT()},
     combinations.HUBER: {"family": tj.Huber()},
     combinations.MARGINALIZE: {"nan_policy": "marginalize"},

@@ -10,6 +10,7 @@ import polars as pl
 import pytest
 from formulas import N, P, sample, with_gaps
 from scipy import sparse
+from sklearn.base import clone
 from sklearn.preprocessing import scale
 
 import tyler_jax as tj
@@ -63,7 +64,9 @@ def test_every_keyword_that_a_message_offers_is_a_remedy(X, options, count):
     with pytest.raises(ValueError) as caught:
         tj.solve(X, **options)
     advice = re.split(r"[.:] (?=[A-Z])", str(caught.value), maxsplit=1)[1]
-    remedies = re.findall(r'\b\w+=(?:"\w+"|0\.\d+|np\.isfinite\S+ \S+\(axis=-1\))', advice)
+    remedies = re.findall(
+        r'\b\w+=(?:"\w+"(?:, target="\w+")?|0\.\d+|np\.isfinite\S+ \S+\(axis=-1\))', advice
+    )
     assert len(remedies) == count
     for remedy in remedies:
         assert tj.solve(X, **options | eval(f"dict({remedy})")).converged
@@ -120,6 +123,7 @@ ERRORS = [
     ("such as 0.9", X, {"family": tj.Huber(1)}, X, {"family": tj.Huber(0.9)}),
     ('or "auto"', X, {"family": tj.StudentT(0)}, X, {"family": tj.StudentT("auto")}),
     ('or "auto"', X, {"rank": 5}, X, {"rank": "auto"}),
+    ("Leave rank out", X, {"shrinkage": "nonlinear", "rank": 2}, X, {"shrinkage": "nonlinear"}),
     ('or be "auto"', X, {"shrinkage": 2}, X, {"shrinkage": "auto"}),
 ]
 
@@ -211,11 +215,15 @@ def test_the_estimators():
     table = np.c_[r.random((150, 3)) < [0.15, 0.4, 0.25], r.lognormal(6.5, 0.8, 150)]
     uneven, heavy = X * [1, 1, 1, 1e4], tj.datasets.student_t(0, 300, 3, df=1)
     joint, shrunk = TylerCovariance(location="joint"), TylerCovariance(shrinkage=0.5)
+    free, wide = TylerCovariance(shrinkage="auto", target="diagonal"), sample(0, 20, 80)
     for advice, estimator, data, better, better_data in [
         ("Drop such columns", TylerCovariance(), table, TylerCovariance(), table[:, 3:]),
         ('use location="joint"', TylerCovariance(location=X[0] + 99), X, joint, X),
         ("Standardise the columns", shrunk, uneven, shrunk, scale(uneven)),
-        ("set shrinkage", TylerCovariance(), X[:4], TylerCovariance(shrinkage="auto"), X[:4]),
+        ('target="diagonal"', shrunk, uneven, free, uneven),
+        ('set shrinkage="auto", target="diagonal"', TylerCovariance(), X[:4], free, X[:4]),
+        ('normalize="variance"', free, wide, clone(free).set_params(normalize="variance"), wide),
+        ('use shrinkage="nonlinear"', free, wide, TylerCovariance(shrinkage="nonlinear"), wide),
         ("fix df above 2", StudentTCovariance(), heavy, StudentTCovariance(3), heavy),
     ]:
         with pytest.warns(UserWarning, match=advice):
@@ -263,7 +271,7 @@ def test_no_message_offers_what_was_given_or_is_refused(X, options, given):
 
 
 def test_advice_says_what_else_must_change():
-    assert '"auto" (with variant "auto"' in message_of(repeated(), variant="gafw")
+    assert '"diagonal" (with variant "auto"' in message_of(repeated(), variant="gafw")
     for call in (tj.spatial_median, tj.solve(X).whiten):
         with pytest.raises(ValueError, match=r"np\.ma\.filled") as caught:
             call(np.ma.masked_greater(X, 2))

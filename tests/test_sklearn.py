@@ -33,6 +33,14 @@ def test_check_estimator(kind):
     check_estimator(kind(), on_skip=None)
 
 
+@pytest.mark.kernel
+@pytest.mark.filterwarnings("ignore:The fitted", "ignore:X is stale")
+def test_check_estimator_with_nonlinear_shrinkage():
+    in_order = {"check_sample_weight_equivalence_on_dense_data": "It shuffles the folds' rows."}
+    estimator = TylerCovariance(shrinkage="nonlinear", normalize="variance")
+    check_estimator(estimator, on_skip=None, expected_failed_checks=in_order)
+
+
 def test_computes_in_64_bits_and_returns_numpy(in_32_bits):
     fitted = TylerCovariance().fit(sample() + 1e4)
     assert not jax.config.jax_enable_x64
@@ -90,6 +98,43 @@ def test_it_shrinks_unasked_only_for_too_few_rows_and_says_so():
         assert TylerCovariance().fit(sample(0, 3, 4)).shrinkage_ > 0
     with pytest.raises(tj.NoSolutionError, match="rank 3"):
         TylerCovariance().fit(sample() * [1, 1, 1, 0])
+
+
+@pytest.mark.parametrize("kind", [StudentTCovariance, HuberCovariance])
+def test_the_fallback_keeps_the_size_of_daily_returns(kind):
+    X = tj.datasets.student_t(0, 60, 100, df=6, correlation=0.5) * np.geomspace(0.005, 0.03, 100)
+    with pytest.warns(UserWarning, match='is used, with target="diagonal"'):
+        fitted = kind().fit(X)
+    assert np.mean(np.sqrt(np.diag(fitted.covariance_)) / X.std(0)) == pytest.approx(1, abs=0.2)
+    assert_close(fitted.covariance_, kind(shrinkage="auto", target="diagonal").fit(X).covariance_)
+
+
+def test_a_target_keeps_the_variances_that_the_identity_inflates():
+    X = tj.datasets.student_t(0, 1000, 100, df=6, correlation=0) * np.sqrt(4 / 6)
+    fitted = StudentTCovariance(shrinkage=0.1, target="diagonal").fit(X)
+    assert np.diag(fitted.covariance_).mean() == pytest.approx(1, abs=0.15)
+    assert 5 < fitted.df_ < 7
+    with pytest.warns(UserWarning, match='target="diagonal"'):
+        assert np.diag(StudentTCovariance(2.02, shrinkage=0.1).fit(X).covariance_).mean() > 50
+
+
+def test_the_gaussian_scale_is_too_small_on_few_rows_unless_they_are_held_out():
+    X = (
+        np.random.default_rng(0).standard_normal((30, 60))
+        @ np.linalg.cholesky(tj.datasets.toeplitz(60, 0.85)).T
+    )
+    with pytest.warns(UserWarning, match="far from the spread"):
+        TylerCovariance(shrinkage="auto").fit(X)
+    fitted = TylerCovariance(shrinkage="nonlinear").fit(X)
+    assert np.diag(fitted.covariance_).mean() == pytest.approx(1, abs=0.15)
+
+
+def test_the_score_at_a_lower_rank_with_a_target():
+    X = sample() * [1, 5, 20, 0]
+    X[:, 3] = X[:, 0] - X[:, 2]
+    fitted = TylerCovariance(shrinkage=0.2, target="diagonal", rank="auto").fit(X)
+    density = stats.multivariate_normal(fitted.location_, fitted.covariance_, allow_singular=True)
+    assert fitted.score(X) == pytest.approx(density.logpdf(X).mean())
 
 
 def test_a_tiny_fold_shrinks():

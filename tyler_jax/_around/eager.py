@@ -73,9 +73,9 @@ def span_of(Z: Any) -> Any:
     if Z.shape[-2] > _WIDE * Z.shape[-1]:
         return None
     A = Z.mT.astype(np.result_type(Z, float))
-    return (linalg.qr(A, mode="economic", check_finite=False) if _is_large(A) else np.linalg.qr(A))[
-        0
-    ]
+    if _is_large(A):
+        return linalg.qr(A, mode="economic", check_finite=False)[0]
+    return np.linalg.qr(A)[0]
 
 
 def put(a: Any, where: Any, values: Any) -> Any:

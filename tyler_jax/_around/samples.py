@@ -123,6 +123,10 @@ def variances(on: Any, samples: Samples, centre: Any, units: Any, dtype: Any) ->
     """Return each column's variance about its mean, over its squared unit."""
     X, w, counted, _ = samples
     Y, totals = on.offsets(X, centre, units, counted, dtype), samples.column_weights(on)
-    Y -= ratio(on, on.column_sums(Y, w), totals)
+    mean = ratio(on, on.column_sums(Y, w), totals)
+    Y -= mean
     Y = Y if counted is None else on.put(Y, ~counted, 0)
-    return ratio(on, on.column_sums(Y, w, squared=True), totals)
+    slip, squares = (ratio(on, on.column_sums(Y, w, squared=s), totals) for s in (False, True))
+    found = squares - (slip * slip.conj()).real
+    # A constant column keeps the rounding of its mean.
+    return on.xp.where(found <= (on.xp.finfo(dtype).eps * abs(mean)) ** 2, 0, found)

@@ -114,16 +114,16 @@ def _cause(fit: Fit) -> str:
         )
     if fit.shrunk:
         other = 'use shrinkage="nonlinear"'
-        if combinations.NONLINEAR in fit.advice.chosen or combinations.RANK in fit.advice.chosen:
+        if {combinations.NONLINEAR, combinations.RANK} & set(fit.advice.chosen):
             other = "drop columns that mostly take one value"
         return (
-            "Few rows, a target of another shape or repeated values bias the scale. For the "
-            f'columns\' own, use TylerCovariance with normalize="variance", target="diagonal"; or {other}.'
+            "Few rows, repeated values or a target of another shape can do that. Use "
+            f'TylerCovariance with normalize="variance" and target="diagonal", or {other}.'
         )
     cause = (
         "The rows are far from elliptical: a column that mostly takes one value, as a 0/1 "
         "column does, crowds them near a subspace. Drop such columns, or use "
         f"{fit.advice.shrink()}."
     )
-    centre = ' If there are none, the centre has missed the columns of small units: use location="joint".'
-    return cause + centre * (not fit.joint)
+    missed = " If there are none, the centre has missed the columns of small units: use"
+    return cause if fit.joint else f'{cause}{missed} location="joint".'

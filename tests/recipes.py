@@ -1,0 +1,87 @@
+"""The steps around a solve, in plain NumPy from the docs, for one problem at a time."""
+
+import numpy as np
+from scipy import stats
+from sklearn.isotonic import isotonic_regression
+
+import tyler_jax as tj
+
+
+def row_weights(family, df, d, k, m):
+    """Return u and v for k observed coordinates, each of m real numbers."""
+    if isinstance(family, tj.StudentT):
+        u = (df + m * k) / (df + m * d)
+        return u, u
+    if isinstance(family, tj.Huber):
+        c = stats.chi2.ppf(family.q, m * k) / m
+        b = stats.chi2.cdf(m * c, m * k + 2) + c * (1 - family.q) / k
+        return np.minimum(1, c / d) / b, np.minimum(1, np.sqrt(c / d))
+    return k / d, 1 / np.sqrt(d)
+
+
+def column_scales(X, weights=None, location=None):
+    """The weights are whole, and no column mostly takes one value."""
+    X = X if weights is None else np.repeat(X, np.asarray(weights, int), 0)
+    X = X.astype(np.result_type(X, float))
+    if isinstance(location, str):
+        location = np.nanmedian(X.real, 0)
+        if np.iscomplexobj(X):
+            location = location + 1j * np.nanmedian(np.where(np.isnan(X), np.nan, X.imag), 0)
+    sizes = abs(X if location is None else X - location)
+    sizes = sizes[~np.isnan(sizes).all(1)]
+    scales = np.nanmedian(sizes, 0)
+    for _ in range(3):
+        squares = (sizes / scales) ** 2
+        means = np.nanmean(squares, 1, keepdims=True)
+        scales = scales * np.sqrt(np.nanmean(squares / np.where(means > 0, means, 1), 0))
+    return scales
+
+
+def automatic_factor(Z):
+    """Chen, Wiesel and Hero's, in their own symbols, for rows in the target's coordinates."""
+    (n, p), Z = Z.shape, Z / np.linalg.norm(Z, axis=1, keepdims=True)
+    t = (abs(Z.T @ Z.conj() * p / n) ** 2).sum()
+    if np.iscomplexobj(Z):
+        return min(1, (p * p - t / p) / (p * p - n * p + (n + (n - 1) / p) * t - n))
+    return min(
+        1, (p * p + (1 - 2 / p) * t) / (p * p - n * p - 2 * n + (n + 1 + 2 * (n - 1) / p) * t)
+    )
+
+
+def nonlinear(X, pilot, root, family=None, centred=False):
+    """Return the estimate and the held-out distances. The target is root @ rootᴴ."""
+    (n, p), m = X.shape, 1 + np.iscomplexobj(X)
+    X = X - np.asarray(pilot.location)
+    d = np.einsum("ij,jk,ik->i", X.conj(), np.asarray(pilot.Q_inv), X).real
+    if family is None:
+        d = np.maximum(d, np.median(d) / 10)
+    u = row_weights(family, pilot.df and float(pilot.df), d, p, m)[0]
+    Z, sums, folds, nulls = np.linalg.solve(root, X.T).T, 0, [], 0
+
+    def spectrum(rows, u):
+        return np.linalg.eigh((rows.T * u) @ rows.conj())
+
+    for fold in range(5):
+        held = (np.arange(n) >= np.ceil(fold * n / 5)) & (
+            np.arange(n) < np.ceil((fold + 1) * n / 5)
+        )
+        centre = 0 if centred else np.average(Z[~held], 0, u[~held])
+        values, V = spectrum(Z[~held] - centre, u[~held])
+        folds.append(abs((Z[held] - centre) @ V.conj()) ** 2)
+        sums, nulls = sums + u[held] @ folds[-1], max(nulls, (values < 1e-11 * values[-1]).sum())
+    if nulls:
+        sums[:nulls] = sums[:nulls].mean()
+    values = isotonic_regression(sums) / (u.sum() if isinstance(family, tj.StudentT) else n)
+    V = root @ spectrum(Z, u)[1]
+    return (V * values) @ V.conj().T, np.concatenate(folds) @ (1 / values)
+
+
+def variance_ratio(X, Q, weights=None):
+    """Return the mean over the columns of Var(xⱼ) / Qⱼⱼ."""
+    w = np.ones(len(X)) if weights is None else weights
+    ratios = []
+    for x, q in zip(X.T, np.diag(np.asarray(Q)).real, strict=True):
+        seen = ~np.isnan(x) & (w > 0)
+        deviations = x[seen] - np.average(x[seen], weights=w[seen])
+        ratios.append(np.average(abs(deviations) ** 2, weights=w[seen]) / q)
+    return np.mean(ratios)

@@ -1,0 +1,112 @@
+"""`shrinkage="nonlinear"`."""
+
+import itertools
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import recipes
+from formulas import N, P, assert_close, sample, with_gaps
+from scipy import stats
+
+import tyler_jax as tj
+
+NONLINEAR = {"shrinkage": "nonlinear", "location": "median"}
+
+
+def test_it_is_the_recipe_of_the_docs(backend):
+    every = itertools.product(
+        [None, tj.StudentT("auto"), tj.Huber()],
+        [None, "median", "joint"],
+        [(N, P), (23, 22), (35, 50)],
+        [False, True],
+        [False, True],
+    )
+    for family, location, (n, p), complex_, diagonal in list(every)[
+        :: 1 if backend == "kernel" else 23
+    ]:
+        X = sample(0, n, p, complex_) * np.geomspace(1, 30, p)
+        T = np.cov(sample(1, 3 * p, p, complex_).T * np.geomspace(1, 30, p)[:, None])
+        options = {"family": family, "location": location, "target": "diagonal" if diagonal else T}
+        pilot = tj.solve(X, shrinkage="auto", **options)
+        scales = recipes.column_scales(X, None, location)
+        root = np.diag(scales) if diagonal else np.linalg.cholesky(T)
+        Q, held_out = recipes.nonlinear(X, pilot, root, family, location is None)
+        result = tj.solve(X, shrinkage="nonlinear", **options)
+        W, m = np.asarray(result.whitener), 1 + complex_
+        size = p / np.trace(Q).real if family is None else 1
+        assert_close(W @ Q @ W.conj().T * size, np.eye(p))
+        assert_close(result.Q @ result.Q_inv, np.eye(p))
+        assert not np.triu(W, 1).any()
+        for name in ("status", "f", "shrinkage", "location"):
+            np.testing.assert_allclose(getattr(result, name), getattr(pilot, name))
+        if n > 2 * p:  # In a null space the eigenvectors are arbitrary.
+            gaussian = tj.solve(X, shrinkage="nonlinear", normalize="gaussian", **options)
+            assert_close(gaussian.Q, Q * np.median(held_out) * m / stats.chi2.median(m * p))
+
+
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ((2, 10, 16), {"normalize": "gaussian"}),
+        (
+            (N, P),
+            {"family": tj.StudentT(4.0), "nan_policy": "marginalize", "target": np.eye(P) + 1},
+        ),
+    ],
+    ids=["wide", "gaps"],
+)
+def test_the_jax_program_agrees(shape, options):
+    gaps = "nan_policy" in options
+    X = sample(0, np.prod(shape[:-1]), shape[-1], not gaps).reshape(shape)
+    X, weights = with_gaps(X) if gaps else X, np.arange(shape[-2]) % 4 / 3
+
+    def fit(X, weights):
+        return tj.solve(X, weights=weights, tol=1e-11, **NONLINEAR | options)
+
+    jitted, plain = jax.jit(fit)(X, weights), fit(X, weights)
+    assert jitted.converged.all()
+    assert_close(jitted.Q, plain.Q, 1e-8)
+    assert_close(jitted.whitener, plain.whitener, 1e-8)
+
+
+def test_gaps_cost_little_and_bias_nothing():
+    truth = tj.datasets.toeplitz(P, 0.7)
+    X = np.random.default_rng(0).multivariate_normal(np.ones(P), truth, 20_000)
+    fit = tj.solve(with_gaps(X), nan_policy="marginalize", normalize="gaussian", **NONLINEAR)
+    assert_close(fit.Q, truth, 0.05)
+
+
+def test_its_derivative_is_refused_and_the_remedies_work():
+    X = sample()
+    for transform in (jax.grad, jax.jacfwd, lambda f: jax.grad(jax.jit(jax.checkpoint(f)))):
+        with pytest.raises(ValueError, match=r"no derivative.*stop_gradient"):
+            transform(lambda X: tj.solve(X, **NONLINEAR).Q[0, 1])(X)
+
+    def loss(X):
+        return (X @ tj.solve(jax.lax.stop_gradient(X), **NONLINEAR).Q).sum()
+
+    assert_close(jax.grad(loss)(X)[0], tj.solve(X, **NONLINEAR).Q.sum(1))
+
+
+def test_stale_columns_are_named():
+    prices = pd.DataFrame(sample(), columns=list("abcd"))
+    prices.loc[:40, "c"] = 0
+    with pytest.warns(UserWarning, match=r"stale in column 'c': up to 68%.*marginalize") as caught:
+        tj.solve(prices, **NONLINEAR)
+    assert caught[0].filename == __file__
+    with pytest.warns(UserWarning, match="1.*stale in column 2"):
+        tj.solve(np.stack([sample(), prices]), **NONLINEAR)
+    assert tj.solve(prices.replace(0, np.nan), nan_policy="marginalize", **NONLINEAR).converged
+    assert tj.solve(prices.drop(columns="c"), **NONLINEAR).converged
+
+
+def test_dependent_columns_and_32_bits():
+    X = sample()
+    assert_close(tj.solve(X.astype("f4"), **NONLINEAR).Q, tj.solve(X, **NONLINEAR).Q, 1e-3)
+    X[:, 3] = X[:, 0]
+    for dtype in "fd":
+        result = tj.solve(X.astype(dtype), **NONLINEAR)
+        assert result.converged and result.Q.dtype == dtype
+        assert 1 < np.linalg.cond(result.Q) < 1e4
