@@ -14,6 +14,7 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 # The suite is bound by compilation. CI's examples and benchmarks run the optimised code.
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For the tests' own processes.
+jax.config.update("jax_traceback_in_locations_limit", 0)  # Lowering is quicker without them.
 if jax.__version__.startswith("0.10."):  # Its older code generator is three times as quick.
     os.environ["XLA_FLAGS"] = os.getenv("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
     os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"  # No core is idle.

@@ -36,6 +36,16 @@ def test_complete_returns(kind):
     assert_close(prior.return_distribution_.covariance, kind().fit(X).covariance_)
 
 
+def test_a_target_follows_the_assets_that_are_left():
+    X, active = panel()
+    T = X.cov().iloc[::-1, ::-1]
+    fitted = RobustCovariance(TylerCovariance(shrinkage="nonlinear", target=T))
+    alone = TylerCovariance(shrinkage="nonlinear", target=X.cov().iloc[:4, :4], **ALL)
+    assert_close(
+        fitted.fit(X, active_mask=active).covariance_[:4, :4], alone.fit(X.iloc[:, :4]).covariance_
+    )
+
+
 @pytest.mark.filterwarnings("ignore:More than 5% of the return scenarios")
 def test_a_walk_forward_in_which_assets_enter_and_leave():
     X, active = panel()

@@ -160,7 +160,7 @@ def test_the_variance_scale_changes_only_the_size(complex_):
         assert recipes.variance_ratio(rows, result.Q, options.get("weights")) == pytest.approx(1)
         assert_close(result.Q * P / np.trace(result.Q), tj.solve(rows, **options).Q)
         assert true_residual(result, rows, **options) <= float(result.residual) <= 1e-8
-    with pytest.raises(ValueError, match='no variance.*normalize="trace"'):
+    with pytest.raises(ValueError, match=r'no variance.*normalize="trace"'):
         tj.solve(np.ones((N, P)), normalize="variance", shrinkage=0.5)
     assert tj.solve(np.ones((N, P)), normalize="trace", shrinkage=0.5).converged
 

@@ -18,7 +18,8 @@ from ._result import Result
 
 __all__ = ["HuberCovariance", "StudentTCovariance", "TylerCovariance"]
 
-_WIDEST = 2  # The covariance over the scatter at df = 4, below which sample variances are erratic.
+_AT_DF_4 = 2  # The covariance over the scatter. With heavier tails, sample variances are erratic.
+_SLACK = 2  # The true variance over what such a sample commonly shows.
 
 
 class TylerCovariance(MEstimator):
@@ -132,8 +133,12 @@ class StudentTCovariance(MEstimator):
             self.precision_ /= factor
 
     def _checked_variances(self, X: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-        """Near df = 2 the covariance is rightly far above the rows' spread."""
-        return np.minimum(np.diag(self.covariance_), _WIDEST * np.diag(self.scatter_))
+        """Near df = 2 the covariance is rightly above the rows' spread, but shrinkage drives df
+        there too. So a shrunk fit is allowed only a little more than at df = 4."""
+        scatter, covariance = np.diag(self.scatter_), np.diag(self.covariance_)
+        if not self.shrinkage_:
+            return scatter
+        return np.clip(_AT_DF_4 * scatter, covariance / _SLACK, covariance)
 
     def _log_density(self, d: np.ndarray, k: np.ndarray, log_dets: np.ndarray) -> np.ndarray:
         df, factor = self.df_, np.trace(self.covariance_) / np.trace(self.scatter_)

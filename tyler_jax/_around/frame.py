@@ -84,4 +84,5 @@ def _of_a_matrix(on: Any, centre: Any, target: Any, dtype: Any) -> Frame:
     valid = (symmetric & xp.isfinite(on.factors(hermitian(R))[1])).all((-2, -1), keepdims=True)
     scales, R = correlations(xp.where(valid, target, identity))
     scales = scales / scales.max(-1, keepdims=True)
-    return Frame(centre, scales, False, *on.factors(hermitian(R)), valid=valid)
+    root, whitener = on.factors(hermitian(R))
+    return Frame(centre, scales, root=root, whitener=whitener, valid=valid)
