@@ -73,11 +73,15 @@ if __name__ == "__main__":
     warnings.simplefilter("error", tj.ConvergenceWarning)
     file = folder / "speed.json"
     results = json.loads(file.read_text()) if only and file.exists() else {}
-    results["environment"] = measure.environment()
+    environment = measure.environment()
+    results.setdefault("environment", environment)
     for name, run in parts(quick).items():
         if not only or name in only:
             print(name, file=sys.stderr, flush=True)
             results[name] = run()
+            results.pop(f"environment of {name}", None)
+            if environment != results["environment"]:
+                results[f"environment of {name}"] = environment
             print(report.TABLES[name](results[name]), flush=True)
             file.write_text(json.dumps(results, indent=1) + "\n")
     if "table" in results:

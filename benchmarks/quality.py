@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from skfolio.exceptions import NonPositiveVarianceError
 from skfolio.moments import DenoiseCovariance
 from sklearn.covariance import OAS, LedoitWolf
 
@@ -40,11 +41,18 @@ def _ours(shrinkage: Any, normalize: str, target: str | None = None) -> Method:
     return _fit(TylerCovariance(shrinkage=shrinkage, target=target, normalize=normalize))
 
 
+def _denoised(X: np.ndarray) -> np.ndarray:
+    try:
+        return DenoiseCovariance().fit(X).covariance_
+    except (ValueError, NonPositiveVarianceError):  # At n = p, or with a constant price.
+        return np.full((X.shape[1],) * 2, np.nan)
+
+
 PEERS: dict[str, Method] = {
     "sample": lambda X: np.cov(X.T),
     _BASE: _fit(LedoitWolf()),
     "OAS": _fit(OAS()),
-    "Denoise": _fit(DenoiseCovariance()),
+    "Denoise": _denoised,
 }
 FOR_RISK = PEERS | {
     "auto": _ours("auto", "gaussian"),
@@ -71,9 +79,8 @@ def backtest(R: np.ndarray, window: int, method: Method) -> tuple[float, float]:
     """
     earned, surprises = [], []
     for day in range(window, len(R) - _HELD + 1, _HELD):
-        try:
-            Q, future = method(R[day - window : day]), R[day : day + _HELD]
-        except ValueError:  # `DenoiseCovariance` refuses a window with a constant price.
+        Q, future = method(R[day - window : day]), R[day : day + _HELD]
+        if np.isnan(Q).any():
             return np.nan, np.nan
         weights = np.linalg.lstsq(Q, np.ones(len(Q)))[0]
         earned.append(future @ weights / weights.sum())
@@ -109,6 +116,8 @@ def _rows(seed: int, n: int, truth: np.ndarray, df: float) -> np.ndarray:
 
 def stein_loss(Q: np.ndarray, truth: np.ndarray) -> float:
     """Return tr A − log det A − p for A = truth⁻¹Q, at the scale of Q that makes it least."""
+    if np.isnan(Q).any():
+        return np.nan
     W = np.linalg.inv(np.linalg.cholesky(truth))
     values = np.linalg.eigvalsh(W @ Q @ W.T)
     singular = values[0] <= 1e-13 * values[-1]
