@@ -97,9 +97,8 @@ def column_scales(
     counts = (swept if counted is None else swept & counted).sum(-1, keepdims=True, dtype=w.dtype)
     pulls, totals, precisions = w * counts, totals * swept, swept.astype(w.dtype)
     for _ in range(_SWEEPS):
-        squares = on.row_sums(A, precisions)
-        squares += _SHORTEST
-        precisions = totals / (on.column_sums(A, pulls / squares) + _SHORTEST)
+        squares = xp.maximum(on.row_sums(A, precisions), _SHORTEST)
+        precisions = totals / xp.maximum(on.column_sums(A, pulls / squares), _SHORTEST)
     typical = typical_square(on, samples, on.row_sums(A, precisions), counts)
     scales = start * xp.where(swept, root(on, ratio(on, typical, precisions)), 1)
     if on.maybe(constant):
