@@ -145,7 +145,7 @@ def _increasing(on: Any, values: Any) -> Any:
     """Return the isotonic regression: the max over j ≤ i of the min over k ≥ i of mean(j..k)."""
     xp, places = on.xp, on.xp.arange(values.shape[-1], dtype=values.dtype)
     counts = places - places[:, None] + 1
-    sums = values.cumsum(-1)
+    sums = xp.where(counts > 0, values[..., None], 0).sum(-2)  # `cumsum` exports 64-bit integers.
     means = (sums[..., None, :] - (sums - values)[..., None]) / xp.maximum(counts, 1)
     least = -on.running_max(-means[..., ::-1], -1)[..., ::-1]
     return xp.where(counts > 0, least, -xp.inf).max(-2)
