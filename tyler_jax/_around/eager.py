@@ -12,6 +12,7 @@ from scipy import linalg
 from scipy.special import gammainc, gammaincinv
 
 from .._linalg import distances
+from .._linalg.middle import TIE
 
 xp = np
 
@@ -21,7 +22,6 @@ _FEWEST_ROWS = 16  # With fewer, a transposed copy fills cache lines in part.
 _SORTED_ROWS = 128  # Up to here a sort is quicker than a partition and a maximum.
 _LARGE = 32  # Smaller matrices wake no threads.
 _WIDE = 0.8  # Rows over columns. Here an eigendecomposition in the span costs half.
-_TIE = 1e-12  # Running sums of weights that differ by less count as equal.
 
 
 def quiet() -> contextlib.AbstractContextManager[Any]:
@@ -212,14 +212,14 @@ def _weighted_middle(A: Any, w: Any) -> tuple[Any, Any]:
     order = A.argsort()
     reached = w.ravel()[order + A.shape[1] * rows[:, None]].cumsum(1, dtype=float)
     half = reached[:, -1:] / 2
-    low, high = ((reached >= half * (1 + tie)).argmax(1) for tie in (-_TIE, _TIE))
+    low, high = ((reached >= half * (1 + tie)).argmax(1) for tie in (-TIE, TIE))
     return A[rows, order[rows, low]], A[rows, order[rows, high]]
 
 
 def row_reaching(w: Any, share: Any) -> Any:
     """Return the number of the row at which the weights so far reach this share."""
     reached = w.cumsum(-2, dtype=float)
-    return (reached >= reached[..., -1:, :] * (share - _TIE)).argmax(-2, keepdims=True)
+    return (reached >= reached[..., -1:, :] * (share - TIE)).argmax(-2, keepdims=True)
 
 
 def factors(Q: Any) -> tuple[Any, Any]:

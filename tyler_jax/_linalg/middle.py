@@ -8,7 +8,7 @@ from . import loops
 from .dense import epsilon
 from .rows import reciprocal
 
-_TIE = 1e-12  # NumPy's running sums need this much, and the same rows must be picked here.
+TIE = 1e-12  # Shares of the weight that differ by less are equal. NumPy's running sums need it.
 
 
 def _reached(values: Array, weights: Array, bound: Array, share: Array | float) -> Array:
@@ -27,7 +27,7 @@ def value_reaching(values: Array, weights: Array, share: Array | float) -> Array
 
     Each halving of the bracket moves one end onto a value, so outliers cost few passes.
     """
-    share = share - max(MIDDLE_SLACK * epsilon(values), _TIE)
+    share = share - max(MIDDLE_SLACK * epsilon(values), TIE)
 
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
@@ -48,7 +48,7 @@ def medians(values: Array, weights: Array) -> Array:
     """Return each column's median, or 0, with the derivative of the values selected."""
     fixed, weights = lax.stop_gradient((values, weights))
     low = value_reaching(fixed, weights, 0.5)
-    beyond = _reached(fixed, weights, low, 0.5 + max(MIDDLE_SLACK * epsilon(values), _TIE))
+    beyond = _reached(fixed, weights, low, 0.5 + max(MIDDLE_SLACK * epsilon(values), TIE))
     high = jnp.where(beyond, low, _next_above(fixed, weights, low))
 
     def selected(value: Array) -> Array:
