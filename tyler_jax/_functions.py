@@ -1,6 +1,5 @@
 """Public functions beside `solve`: the objective, the residual and the spatial median."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ from jax import Array
 from ._dispatch import programs, route
 from ._inputs import checks, labels
 from ._inputs.advice import or_64_bits, use_64_bits
+from ._inputs.caller import warn
 from ._inputs.checks import Inputs
 from ._linalg import lapack
 from ._linalg.dense import hermitian, identity_like, nan_where
@@ -86,7 +86,7 @@ def spatial_median(X: Any, *, weights: Any = None, tol: Any = None) -> Array:
         text = (
             f"The spatial median did not reach tol. Raise tol, remove offsets{or_64_bits(given.X)}."
         )
-        warnings.warn(text, ConvergenceWarning, stacklevel=2)
+        warn(text, ConvergenceWarning)
     return mu
 
 

@@ -1,6 +1,5 @@
 """The robust estimators as skfolio covariance estimators."""
 
-import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,6 +15,7 @@ except ImportError as error:
 from ._estimators import universe
 from ._estimators.base import MEstimator
 from ._inputs import combinations, labels
+from ._inputs.caller import warn
 from ._inputs.checks import Inputs, check_count
 from ._inputs.conversion import Reader, as_numeric
 from ._report.columns import listed
@@ -136,11 +136,10 @@ class RobustCovariance(BaseCovariance):
                 kept[asset] = False
                 given_up.append(asset)
         if given_up:
-            warnings.warn(
+            warn(
                 f"No estimator exists with {listed(given_up, list(returns.columns))}, whose "
                 "covariances are left NaN: too few returns overlap with the other assets'. Mark "
-                "assets that have left in active_mask, or raise min_observations.",
-                stacklevel=3,
+                "assets that have left in active_mask, or raise min_observations."
             )
         return kept
 

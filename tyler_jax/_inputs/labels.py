@@ -1,10 +1,10 @@
 """The labels of frames and series, which must agree before they are read by position."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
+from .caller import warn
 from .checks import Inputs
 from .conversion import as_numeric, columns_of
 
@@ -30,11 +30,10 @@ def aligned(inputs: Inputs, weights_name: str = "weights") -> Inputs:
     init, target = _matrix(inputs.init, columns, "init"), _matrix(inputs.target, columns, "target")
     labelled = _is_series(weights) and hasattr(X, "iloc") and len(weights) == len(X)
     if labelled and not weights.index.equals(X.index) and weights.index.isin(X.index).all():
-        warnings.warn(
+        warn(
             f"{weights_name} has the row labels of X in another order, and is read by position. "
             f"To go by label pass {weights_name}.loc[X.index], and by position "
-            f"{weights_name}.to_numpy().",
-            stacklevel=4,
+            f"{weights_name}.to_numpy()."
         )
     return inputs._replace(location=location, init=init, target=target)
 

@@ -1,6 +1,5 @@
 """Compare a fitted covariance with the data that it claims to describe."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy.special import gammaincinv
 from .._around import eager, samples
 from .._inputs import combinations
 from .._inputs.advice import Advice
+from .._inputs.caller import warn
 from .._inputs.checks import Inputs
 from .._inputs.labels import name_of_column
 from .columns import listed
@@ -53,7 +53,7 @@ def check_spread(
     if text is None and fit.shrunk:
         text = _far_from_the_spread(X, weights, fit, labels)
     if text is not None:
-        warnings.warn(text + _cause(fit), stacklevel=3)
+        warn(text + _cause(fit))
 
 
 def _beyond_the_range(X: np.ndarray, fit: Fit, labels: list[Any] | None) -> str | None:
