@@ -1,22 +1,31 @@
-"""The robust estimators as scikit-learn covariance estimators."""
+"""scikit-learn estimators: covariances, an outlier detector and a transformer of epochs."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy.special import gammaln
 
 try:
-    from ._estimators.base import MEstimator
+    from ._estimators.base import MEstimator, Rows
 except ImportError as error:
     raise ImportError(
         'tyler_jax.sklearn needs scikit-learn 1.6 or later: pip install "scikit-learn>=1.6".'
     ) from error
 
+from ._estimators.envelope import Envelope
+from ._estimators.epochs import EpochTransformer
 from ._families import Family, Huber, StudentT, Tyler
+from ._inputs.caller import warn
+from ._report.plausibility import gaussian_factor
 from ._result import Result
 
-__all__ = ["HuberCovariance", "StudentTCovariance", "TylerCovariance"]
+__all__ = [
+    "Covariances",
+    "HuberCovariance",
+    "RobustEnvelope",
+    "StudentTCovariance",
+    "TylerCovariance",
+]
 
 _AT_DF_4 = 2  # The covariance over the scatter. With heavier tails, sample variances are erratic.
 _SLACK = 2  # The true variance over what such a sample commonly shows.
@@ -119,18 +128,39 @@ class StudentTCovariance(MEstimator):
 
     def _finish(self, result: Result, X: np.ndarray, weights: np.ndarray | None) -> None:
         self.scatter_, self.df_ = self.covariance_, float(np.asarray(result.df))
-        if self.df_ <= 2:
-            warnings.warn(
-                f"A t distribution with df = {self.df_:.3g} has no covariance, so covariance_ is "
-                'the scatter at the "gaussian" scale. Use scatter_, or fix df above 2.',
-                stacklevel=3,
-            )
         factor = self.df_ / (self.df_ - 2) if self.df_ > 2 else self._gaussian_factor(X, weights)
         self.covariance_ = self.scatter_ * factor
         self.whitener_ /= np.sqrt(factor)
         self.dist_ /= factor
         if self.precision_ is not None:
             self.precision_ /= factor
+
+    def _review(self, rows: Rows) -> None:
+        if self.df_ <= 2:
+            warn(
+                f"A t distribution with df = {self.df_:.3g} has no covariance, so covariance_ is "
+                'the scatter at the "gaussian" scale. Use scatter_, or fix df above 2.'
+            )
+        super()._review(rows)
+
+    def _covariances(self, result: Result, X: np.ndarray) -> np.ndarray:
+        df, m = np.asarray(result.df), 2 if X.dtype.kind == "c" else 1
+        factors, heavy = df / np.where(df > 2, df - 2, 1), np.flatnonzero(df <= 2)
+        if len(heavy):
+            warn(
+                f"Epoch {heavy[0]} ({len(heavy)} of {len(df)} such): A t distribution with df = "
+                f"{df[heavy[0]]:.3g} has no covariance, so its matrix is the scatter at the "
+                '"gaussian" scale. Fix df above 2, or use TylerCovariance.'
+            )
+            d = np.asarray(result.mahalanobis(X, self.nan_policy))
+            ranks = np.broadcast_to(X.shape[2] if result.rank is None else result.rank, len(df))
+            for k in heavy:
+                entries = np.minimum((~np.isnan(X[k])).sum(1), ranks[k])
+                factors[k] = gaussian_factor(m * d[k], m * entries, None)
+        return np.asarray(np.asarray(result.Q) * factors[:, None, None])
+
+    def _over_scatter(self) -> float:
+        return float(np.trace(self.covariance_) / np.trace(self.scatter_))
 
     def _checked_variances(self, X: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """Near df = 2 the covariance is rightly above the rows' spread, but shrinkage drives df
@@ -141,7 +171,7 @@ class StudentTCovariance(MEstimator):
         return np.clip(_AT_DF_4 * scatter, covariance / _SLACK, covariance)
 
     def _log_density(self, d: np.ndarray, k: np.ndarray, log_dets: np.ndarray) -> np.ndarray:
-        df, factor = self.df_, np.trace(self.covariance_) / np.trace(self.scatter_)
+        df, factor = self.df_, self._over_scatter()
         constant = gammaln((df + k) / 2) - gammaln(df / 2) - k * np.log(np.pi * df / factor) / 2
         return np.asarray(constant - (log_dets + (df + k) * np.log1p(d * factor / df)) / 2)
 
@@ -179,3 +209,72 @@ class HuberCovariance(MEstimator):
 
     def _family(self) -> Family:
         return Huber(self.q)
+
+
+class RobustEnvelope(Envelope):
+    """An outlier detector, with the methods and attributes of scikit-learn's `EllipticEnvelope`.
+
+    Args:
+        estimator: one of the three covariance estimators. None is
+            `TylerCovariance(shrinkage="auto", target="diagonal")`, which fits any numeric table.
+        contamination: the share of the training rows that is flagged, in (0, 0.5].
+        false_alarm_rate: the share of new rows that is flagged, if they are drawn as the training
+            rows were. It replaces `contamination`, and needs 1/rate − 1 rows.
+        support_fraction: a share of the rows that is surely clean, such as 0.75. It makes a trimmed
+            fit, which a cluster of outliers does not capture. None fits all rows.
+
+    Attributes:
+        estimator_: the fitted clone, to the rows of `support_`.
+        location_, covariance_, precision_: those of `estimator_`.
+        support_: which rows are in that fit.
+        raw_location_, raw_covariance_, raw_support_: the trimmed fit, before rows are taken back.
+            Without trimming they are the final ones.
+        dist_: the squared distances of the training rows.
+        held_out_dist_: each one's under a fit without it, or None where `p_values` is refused.
+        offset_: minus the squared distance beyond which a row is flagged.
+
+    Example:
+        >>> import tyler_jax as tj
+        >>> from tyler_jax.sklearn import RobustEnvelope
+        >>> detector = RobustEnvelope(false_alarm_rate=0.01).fit(tj.datasets.student_t(0, 500, 3))
+        >>> detector.predict([[0, 0, 0], [40, -40, 40]]).tolist()
+        [1, -1]
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        contamination: float = 0.1,
+        false_alarm_rate: float | None = None,
+        support_fraction: float | None = None,
+    ) -> None:
+        self.estimator, self.contamination = estimator, contamination
+        self.false_alarm_rate, self.support_fraction = false_alarm_rate, support_fraction
+
+    def _default(self, **options: Any) -> MEstimator:
+        return TylerCovariance(shrinkage="auto", target="diagonal", **options)
+
+
+class Covariances(EpochTransformer):
+    """Turn real or complex (epochs, channels, times) into (epochs, channels, channels).
+
+    It stands where pyRiemann's `Covariances("tyl")` does, and solves all epochs in one call. An
+    epoch that has no estimator raises an error that names it.
+
+    Args:
+        estimator: one of the three covariance estimators. None is `TylerCovariance()`.
+
+    Example:
+        >>> import tyler_jax as tj
+        >>> from tyler_jax.sklearn import Covariances
+        >>> epochs = tj.datasets.student_t(0, 500, 4).reshape(5, 100, 4).swapaxes(1, 2)
+        >>> Covariances().fit_transform(epochs).shape
+        (5, 4, 4)
+    """
+
+    def __init__(self, estimator: Any = None) -> None:
+        self.estimator = estimator
+
+    def _default(self) -> MEstimator:
+        return TylerCovariance()

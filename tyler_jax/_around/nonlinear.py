@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaincinv
 
-from .._families import Huber, StudentT
+from .._families import StudentT, Tyler
 from .._linalg.dense import adjoint, hermitian, resolution
 from .._program.options import Options
 from .._thresholds import SLACK
@@ -114,12 +114,18 @@ def _sum(a: Any) -> Any:
 def _row_weights(on: Any, samples: Samples, pilot: Pilot, d: Any) -> Any:
     """Return the family's u(d)."""
     xp, k, m = on.xp, samples.row_counts(), 2 if pilot.Z.dtype.kind == "c" else 1
-    if pilot.family is StudentT:
-        return (pilot.parameter + m * k) / (pilot.parameter + m * d)
-    if pilot.family is Huber:
-        c, b = on.huber_constants(pilot.parameter, m * pilot.Z.shape[-1])
-        return 1 / (b * xp.maximum(m * d / c, 1))
-    return ratio(on, k, xp.maximum(d, _SHORTEST * samples.medians(on, d, d > 0)))
+    if pilot.family is Tyler:
+        return ratio(on, k, xp.maximum(d, _SHORTEST * samples.medians(on, d, d > 0)))
+    k = k if pilot.family is StudentT else pilot.Z.shape[-1]  # Huber's rows are complete.
+    return tuned_weights(on, pilot.family, pilot.parameter, m * d, m * k)
+
+
+def tuned_weights(on: Any, family: type, parameter: Any, d: Any, k: Any) -> Any:
+    """Return the u(d) of t or Huber, for real rows of k entries."""
+    if family is StudentT:
+        return (parameter + k) / (parameter + d)
+    c, b = on.huber_constants(parameter, k)
+    return 1 / (b * on.xp.maximum(d / c, 1))
 
 
 def _end_of_fold(on: Any, w: Any, d: Any, numbers: Any, k: Any) -> Any:

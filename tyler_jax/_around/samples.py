@@ -106,9 +106,12 @@ def column_scales(
         if of_returns:
             logs = xp.log(xp.where(constant, 1, scales)).sum(-1, keepdims=True)
             of_zeros = xp.exp(ratio(on, logs, (~constant).sum(-1, keepdims=True, dtype=w.dtype)))
-        own = xp.where(centre == 0, of_zeros, _OF_A_CONSTANT * abs(centre))
-        scales = xp.where(constant, own, scales)
+        scales = xp.where(constant, scale_of_a_constant(xp, centre, of_zeros), scales)
     return scales, constant
+
+
+def scale_of_a_constant(xp: Any, value: Any, of_zeros: Any = _OF_A_CONSTANT) -> Any:
+    return xp.where(value == 0, of_zeros, _OF_A_CONSTANT * abs(value))
 
 
 def typical_square(on: Any, samples: Samples, squares: Any, counts: Any) -> Any:

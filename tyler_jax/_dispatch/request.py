@@ -29,6 +29,7 @@ class Choices(NamedTuple):
     history: bool = False
     progress: bool = False
     estimator: bool = False
+    epochs: bool = False
 
 
 class Request(NamedTuple):
@@ -126,7 +127,7 @@ def advice_for(choices: Choices, inputs: Inputs) -> Advice:
         combinations.MARGINALIZE if choices.nan_policy == "marginalize" else None,
         None if choices.rank is None else combinations.RANK,
     )
-    return Advice(chosen, choices.estimator)
+    return Advice(chosen, choices.estimator, choices.epochs)
 
 
 def _family(family: Any) -> Family:

@@ -2,13 +2,13 @@
 
 import contextlib
 import dataclasses
-import warnings
-from collections.abc import Iterator
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from sklearn import exceptions
+from sklearn.base import clone
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils.validation import (
     _check_sample_weight,
@@ -21,7 +21,8 @@ from .. import _status
 from .._dispatch.request import Choices, advice_for, checked_request
 from .._families import Family, Tyler
 from .._inputs import labels
-from .._inputs.advice import Advice
+from .._inputs.advice import EPOCHS_HINT, Advice
+from .._inputs.caller import warn
 from .._inputs.checks import NAN_POLICIES, Inputs, check_choice
 from .._inputs.conversion import Reader, as_numeric
 from .._linalg import distances, host
@@ -38,7 +39,7 @@ class ConvergenceWarning(_status.ConvergenceWarning, exceptions.ConvergenceWarni
 
 
 @contextlib.contextmanager
-def _in_64_bits() -> Iterator[None]:
+def in_64_bits() -> Iterator[None]:
     """A TPU only emulates 64 bits, so there the host's CPU does the work."""
     place = host.place_of([])
     with contextlib.ExitStack() as stack:
@@ -52,6 +53,13 @@ def _in_64_bits() -> Iterator[None]:
                     "JAX_PLATFORMS=tpu,cpu, or call tyler_jax.solve in 32 bits."
                 ) from error
         yield
+
+
+class Rows(NamedTuple):
+    """What `fit` was given, as arrays, with X in 64 bits."""
+
+    inputs: Inputs
+    stored: np.dtype
 
 
 class MEstimator(EmpiricalCovariance):
@@ -94,10 +102,16 @@ class MEstimator(EmpiricalCovariance):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to the rows of X. Whole weights act as repeated rows, and `y` is ignored."""
+        rows = self._read(X, sample_weight)
+        self._fit(rows)
+        self._review(rows)
+        return self
+
+    def _read(self, X: Any, sample_weight: Any, owner: Any = None) -> Rows:
         given = Inputs(X, self.location, sample_weight, target=self.target)
         given = labels.aligned(given, "sample_weight")
         location, target = given.location, given.target
-        stored = self._validated(X, reset=True, ensure_all_finite=False, ensure_min_samples=2)
+        stored = self._validated(X, True, owner, ensure_all_finite=False, ensure_min_samples=2)
         if not isinstance(location, str | None):
             location = Reader(tick=self._tick).read(location, "location")
         X = stored.astype(np.float64, copy=False)
@@ -107,13 +121,15 @@ class MEstimator(EmpiricalCovariance):
             weights = _check_sample_weight(
                 weights if weights.ndim else weights.item(), X, ensure_non_negative=True
             )
+        return Rows(Inputs(X, location, weights, target=target), stored.dtype)
+
+    def _fit(self, rows: Rows) -> None:
+        X, weights = rows.inputs.X, rows.inputs.weights
         usable = X if weights is None else X[weights > 0]
         if self.nan_policy == "omit":
             usable = usable[~np.isnan(usable).any(1)]
-        with _in_64_bits():
-            result, advice = self._solve(
-                Inputs(X, location, weights, target=target), stored.dtype, usable
-            )
+        with in_64_bits():
+            result = self._solve(rows, lambda count: has_more_rows(usable, count), self._choices())
 
         self.location_, self.whitener_ = np.array(result.location), np.array(result.whitener)
         self.covariance_ = np.array(result.Q)
@@ -125,14 +141,27 @@ class MEstimator(EmpiricalCovariance):
         self.converged_ = not np.asarray(result.status)
         self.dist_ = self._distances(X)
         self._finish(result, X, weights)
+
+    def _review(self, rows: Rows) -> None:
+        X, weights, advice = rows.inputs.X, rows.inputs.weights, self._advice()
+        if self.shrinkage_ > 0:
+            target = self._fallback_target(rows.inputs.target) if self.shrinkage is None else None
+            advice = self._advice(target).shrunk()
         variances = self._checked_variances(X, weights)
         joint = isinstance(self.location, str) and self.location == "joint"
         fit = plausibility.Fit(variances, self.location_, self.shrinkage_ > 0, joint, advice)
         plausibility.check_spread(X, weights, fit, self._labels())
-        return self
 
     def _finish(self, result: Result, X: np.ndarray, weights: np.ndarray | None) -> None:
         """Add what is the family's own."""
+
+    def _covariances(self, result: Result, X: np.ndarray) -> np.ndarray:
+        """Return what `covariance_` would be for each member of a batch."""
+        return np.array(result.Q)
+
+    def _over_scatter(self) -> float:
+        """Return `covariance_` over the matrix that solves the family's equation."""
+        return 1.0
 
     def _checked_variances(self, X: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """Return the variances to hold against the data."""
@@ -153,28 +182,39 @@ class MEstimator(EmpiricalCovariance):
             self.variant, self._family(), normalize, self.nan_policy, self.rank, estimator=True
         )
 
-    def _advice(self) -> Advice:
-        return advice_for(
-            self._choices(), Inputs(None, shrinkage=self.shrinkage, target=self.target)
-        )
+    def _advice(self, target: Any = None) -> Advice:
+        target = self.target if target is None else target
+        return advice_for(self._choices(), Inputs(None, shrinkage=self.shrinkage, target=target))
 
-    def _validated(self, X: Any, reset: bool, dtype: Any = None, **options: Any) -> np.ndarray:
-        """Read X as `solve` does. scikit-learn then checks its shape and keeps its labels."""
+    def _fallback_target(self, target: Any) -> Any:
+        return "diagonal" if target is None and not isinstance(self._family(), Tyler) else target
+
+    def _reader(self, tick: np.dtype | None) -> Reader:
         check_choice(self.nan_policy, "nan_policy", NAN_POLICIES)
         if_masked = self._advice().if_masked if self.nan_policy == "raise" else None
-        reader = Reader(if_masked, parses_text=True, tick=None if reset else self._tick)
+        return Reader(if_masked, parses_text=True, tick=tick)
+
+    def _validated(
+        self, X: Any, reset: bool, owner: Any, dtype: Any = None, **options: Any
+    ) -> np.ndarray:
+        """Read X as `solve` does. scikit-learn then checks its shape and keeps its labels.
+
+        `owner` is None, or an estimator that holds this one, and that the messages should name.
+        """
+        reader = self._reader(None if reset else self._tick)
         array = np.asarray(reader.read(X, "X"))
-        array = check_array(array, dtype=dtype, estimator=self, input_name="X", **options)
+        array = check_array(array, dtype=dtype, estimator=owner or self, input_name="X", **options)
         labelled = hasattr(X, "columns") and len(X.columns) == array.shape[1]
-        validate_data(self, X if labelled else array, reset=reset, skip_check_array=True)
+        for each in [self] if owner is None else [owner, self] if reset else [owner]:
+            validate_data(each, X if labelled else array, reset=reset, skip_check_array=True)
         if reset:
             self._tick = reader.tick
         return np.asarray(array)
 
-    def _solve(self, inputs: Inputs, stored: np.dtype, usable: np.ndarray) -> tuple[Result, Advice]:
-        choices, p = self._choices(), usable.shape[1]
+    def _solve(self, rows: Rows, more_rows_than: Callable[[int], bool], choices: Choices) -> Result:
+        (inputs, stored), p = rows, rows.inputs.X.shape[-1]
 
-        def solve(shrinkage: Any, target: Any = inputs.target) -> tuple[Result, Advice]:
+        def solve(shrinkage: Any, target: Any = inputs.target) -> Result:
             given = inputs._replace(shrinkage=shrinkage, target=target)
             request = checked_request(given, choices, self.tol, self.max_steps)
             options = request.options
@@ -182,36 +222,36 @@ class MEstimator(EmpiricalCovariance):
                 options = dataclasses.replace(options, stored=stored)
             advice = request.advice
             if self.shrinkage is None and shrinkage and target is None:  # Not the user's choice.
-                advice = self._advice().shrunk()
+                advice = advice._replace(chosen=self._advice().shrunk().chosen)
             request = request._replace(
                 options=options, labels=self._labels(), whole=stored.kind in "iu", advice=advice
             )
-            return solve_request(request, None, True, ConvergenceWarning), advice
+            return solve_request(request, None, True, ConvergenceWarning)
 
         if self.shrinkage is not None:
             return solve(self.shrinkage)
         fitted = self.rank if isinstance(self.rank, int) else p
-        if p == 1 or self.rank == "auto" or _has_more_rows(usable, fitted):
+        if p == 1 or self.rank == "auto" or more_rows_than(fitted):
             try:
                 return solve(0.0)
             except _status.NoSolutionError:
                 # A centre on a data point takes that row away.
-                if p == 1 or _has_more_rows(usable, fitted + 1):
+                if p == 1 or more_rows_than(fitted + 1):
                     raise
-        advice, target, also = self._advice(), inputs.target, ""
-        if target is None and not isinstance(choices.family, Tyler):
-            target, also = "diagonal", ', with target="diagonal"'
+        advice, target = self._advice(), self._fallback_target(inputs.target)
+        also = "" if target is inputs.target else ', with target="diagonal"'
         factor = "auto" if target is not None or advice.has_formula() else _FALLBACK_SHRINKAGE
         found = solve(factor, target)
-        rows = omitted.rows_of(inputs)
-        cause = omitted.note(rows, advice) if self.nan_policy == "omit" else ""
-        if not cause or len(rows) <= p:
-            cause += " Rows are samples: check that X is not transposed."
-        warnings.warn(
+        cause = f" {EPOCHS_HINT}"
+        if not choices.epochs:
+            weighted = omitted.rows_of(inputs)
+            cause = omitted.note(weighted, advice) if self.nan_policy == "omit" else ""
+            if not cause or len(weighted) <= p:
+                cause += " Rows are samples: check that X is not transposed."
+        warn(
             f"X has no more distinct rows than its {p} columns, apart from the centre, so "
             f"shrinkage={factor!r} is used{also}.{cause} To silence this, set "
-            f"{advice.shrink()}.",
-            stacklevel=3,
+            f"{advice.shrink()}."
         )
         return found
 
@@ -247,10 +287,10 @@ class MEstimator(EmpiricalCovariance):
         check_is_fitted(self)
         return np.asarray(self.whitener_.T @ self.whitener_)
 
-    def _test_rows(self, X: Any) -> np.ndarray:
+    def _test_rows(self, X: Any, owner: Any = None) -> np.ndarray:
         check_is_fitted(self)
         finite = True if self.nan_policy == "raise" else "allow-nan"
-        return self._validated(X, reset=False, dtype=np.float64, ensure_all_finite=finite)
+        return self._validated(X, False, owner, np.float64, ensure_all_finite=finite)
 
     def _distances(self, X: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -261,7 +301,17 @@ class MEstimator(EmpiricalCovariance):
             )
 
 
-def _has_more_rows(rows: np.ndarray, count: int) -> bool:
+def chosen(estimator: Any, default: MEstimator) -> MEstimator:
+    """Return a copy of an argument `estimator`, to fit."""
+    if estimator is not None and not isinstance(estimator, MEstimator):
+        raise TypeError(
+            "estimator must be None, TylerCovariance(), StudentTCovariance() or "
+            f"HuberCovariance(), from tyler_jax.sklearn; got {estimator!r}."
+        )
+    return default if estimator is None else clone(estimator)
+
+
+def has_more_rows(rows: np.ndarray, count: int) -> bool:
     """Tell whether there are more than `count` distinct rows."""
     seen = set()
     for row in rows:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from . import combinations as table
 
 ORIENTATION_HINT = "Rows are samples and columns are features: if X is transposed, pass X.T."
+EPOCHS_HINT = "X is (epochs, channels, times): an epoch's rows are its times, and columns channels."
 
 
 class Advice(NamedTuple):
@@ -15,6 +16,12 @@ class Advice(NamedTuple):
     """The options, by their names in the table of combinations."""
     estimator: bool = False
     """Whether the entry is a scikit-learn estimator."""
+    epochs: bool = False
+    """Whether the entry is the transformer of epochs."""
+
+    def member(self, index: tuple[int, ...]) -> str:
+        number = index[0] if len(index) == 1 else index
+        return f"Epoch {number}" if self.epochs else f"Member {number} of the batch"
 
     @property
     def weights(self) -> str:
@@ -75,9 +82,10 @@ class Advice(NamedTuple):
         )
 
     def too_few_rows(self, n: int, p: int, rows: str = "rows") -> str:
+        hint = EPOCHS_HINT if self.epochs else ORIENTATION_HINT
         return (
             f"No estimator exists: X has {n} {rows} and {p} columns to fit, and it needs more rows "
-            f"than columns. {ORIENTATION_HINT} Otherwise use {self.shrink()}."
+            f"than columns. {hint} Otherwise use {self.shrink()}."
         )
 
 

@@ -28,8 +28,9 @@ def why_invalid(member: Inputs | None, request: Request, dtype: np.dtype) -> str
             f"weights must be finite and not negative; entry {bad.argmax()} is {weights[bad][0]}."
         )
     skip = f"To skip them, pass {advice.weights}=np.isfinite(np.asarray(X, complex)).all(axis=-1)."
-    if options.nan_policy != "raise":
-        skip = "If it stands for a missing value, set it to NaN."
+    if options.nan_policy != "raise" or advice.epochs:
+        policy = ' and pass nan_policy="omit"' * (options.nan_policy == "raise")
+        skip = f"If it stands for a missing value, set it to NaN{policy}."
     if (bad := np.isinf(X).any(1) & (weights > 0)).any():
         return f"X has infinity in row {bad.argmax()} ({bad.sum()} such rows in all). {skip}"
     if options.nan_policy == "raise" and (bad := np.isnan(X).any(1) & (weights > 0)).any():

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jax.experimental import multihost_utils
 
+from .._inputs.advice import Advice
 from .._inputs.checks import CORE_RANKS, Inputs
 from .._linalg.host import is_local
 
@@ -30,14 +31,12 @@ def member_of(given: Inputs, index: tuple[int, ...]) -> Inputs | None:
     return Inputs(*map(pick, given, CORE_RANKS))
 
 
-def name_of(index: tuple[int, ...]) -> str:
-    return f"Member {index[0] if len(index) == 1 else index} of the batch"
-
-
-def members_where(chosen: np.ndarray, given: Inputs) -> Iterator[tuple[tuple[int, ...], Any, str]]:
+def members_where(
+    chosen: np.ndarray, given: Inputs, advice: Advice
+) -> Iterator[tuple[tuple[int, ...], Any, str]]:
     """Yield the chosen members of local inputs: index, arrays, and the start of a message."""
     if not chosen.any():
         return
     host = Inputs(*(None if a is None else np.asarray(a) for a in given))
     for index in map(tuple, np.argwhere(chosen).tolist()):
-        yield index, member_of(host, index), f"{name_of(index)}: " if index else ""
+        yield index, member_of(host, index), f"{advice.member(index)}: " if index else ""

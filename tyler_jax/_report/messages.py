@@ -1,6 +1,5 @@
 """Turn a status into an error or a warning that names the cause and a remedy."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,14 +7,17 @@ import numpy as np
 from .._dispatch.request import Request
 from .._dispatch.route import exists_in_64_bits
 from .._families import Tyler
-from .._inputs.advice import use_64_bits
+from .._inputs.advice import EPOCHS_HINT, use_64_bits
 from .._inputs.arrays import loses_digits
+from .._inputs.caller import warn
 from .._inputs.checks import Inputs
 from .._result import Result
 from .._solvers import Anderson
 from .._status import ConvergenceWarning, NoSolutionError, Status
 from . import diagnosis, omitted, review
-from .members import member_of, name_of, on_host
+from .members import member_of, on_host
+
+_NAMED = 20
 
 
 def report(result: Result, request: Request, warning: type[Warning] = ConvergenceWarning) -> None:
@@ -45,13 +47,19 @@ def report(result: Result, request: Request, warning: type[Warning] = Convergenc
         if member and _mostly_omitted(member):
             text += omitted.note(omitted.rows_of(member), request.advice)
     if index:
-        text = (
-            f"{name_of(index)} ({np.count_nonzero(statuses)} of {statuses.size} did not converge): "
-            f"{text} With throw=False every member is returned, with its own status."
-        )
+        count = f"{np.count_nonzero(statuses)} of {statuses.size} did not converge"
+        text = f"{request.advice.member(index)} ({count}): {text} {_the_others(statuses, request)}"
     if status >= Status.NO_SOLUTION:
         raise (NoSolutionError if status == Status.NO_SOLUTION else ValueError)(text)
-    warnings.warn(text, warning, stacklevel=4)
+    warn(text, warning)
+
+
+def _the_others(statuses: np.ndarray, request: Request) -> str:
+    if not request.advice.epochs:
+        return "With throw=False every member is returned, with its own status."
+    failed = np.flatnonzero(statuses)
+    more = ", ..." * (len(failed) > _NAMED)
+    return f"{EPOCHS_HINT} Failed epochs: {', '.join(map(str, failed[:_NAMED]))}{more}."
 
 
 def _mostly_omitted(member: Inputs) -> bool:

@@ -1,19 +1,18 @@
 """Look again at a fit whose equations are solved, for data that makes it a wrong answer."""
 
-import warnings
-
 import numpy as np
 
 from .._around import eager, samples
 from .._dispatch.request import Request
 from .._inputs import storage
 from .._inputs.arrays import working_dtype
+from .._inputs.caller import warn
 from .._inputs.checks import Inputs
 from .._linalg.host import is_local
 from .._result import Result
 from .._status import NoSolutionError
 from . import columns, diagnosis, omitted
-from .members import members_where, name_of, on_host
+from .members import members_where, on_host
 
 _STALE = 0.5  # Of the weight. Beyond it the MAD is 0.
 
@@ -29,7 +28,8 @@ def check_storage(result: Result, request: Request) -> None:
     stored, p = np.dtype(options.stored) if coarse else np.dtype(int), given.X.shape[-1]
     locations, whiteners = on_host(result.location), on_host(result.whitener)
     suspects = storage.suspects(stored, on_host(result.Q), on_host(result.Q_inv))
-    for index, member, where in members_where(suspects, Inputs(given.X, weights=given.weights)):
+    rows = Inputs(given.X, weights=given.weights)
+    for index, member, where in members_where(suspects, rows, request.advice):
         rank = storage.rank_at(stored, member.X, member.weights, locations[index], whiteners[index])
         if rank == p:
             continue
@@ -37,11 +37,10 @@ def check_storage(result: Result, request: Request) -> None:
             raise NoSolutionError(
                 where + diagnosis.low_rank(rank, p, request, f" as it was stored, in {stored}")
             )
-        warnings.warn(
+        warn(
             f"{where}X has rank {rank}, below its {p} columns, but for its rounding to whole "
             f"numbers. The fit in the other directions describes that rounding. Pass "
-            f"{request.advice.rank(rank)}.",
-            stacklevel=5,
+            f"{request.advice.rank(rank)}."
         )
         return
 
@@ -52,13 +51,12 @@ def check_omitted(result: Result, request: Request) -> None:
     if options.nan_policy != "omit" or options.rank != "auto" or not is_local(request.inputs):
         return
     ranks = on_host(result.rank)
-    for index, member, where in members_where(ranks < p, request.inputs):
+    for index, member, where in members_where(ranks < p, request.inputs, request.advice):
         if omitted.lowered_the_rank(member, request, int(ranks[index])):
-            warnings.warn(
+            warn(
                 f"{where}The fit has rank {ranks[index]}, below the "
                 f"{p} columns of X, because it has only the complete rows."
-                f"{omitted.note(omitted.rows_of(member), request.advice)}",
-                stacklevel=5,
+                f"{omitted.note(omitted.rows_of(member), request.advice)}"
             )
             return
 
@@ -78,13 +76,13 @@ def check_stale(request: Request) -> None:
     stale = shares > _STALE
     if stale.any():
         index = tuple(np.argwhere(stale.any(-1))[0].tolist())
-        where, found = f"{name_of(index)}: " if index else "", np.flatnonzero(stale[index])
-        warnings.warn(
+        where = f"{request.advice.member(index)}: " if index else ""
+        found = np.flatnonzero(stale[index])
+        warn(
             f"{where}X is stale in {columns.listed(found, request.labels)}: up to "
             f"{shares[index].max():.0%} of the rows hold one value. Such a column looks safer than "
             "it is, and a portfolio will lean on it. Drop it, or set the stale entries to NaN and "
-            f"pass {request.advice.marginalize()}.",
-            stacklevel=5,
+            f"pass {request.advice.marginalize()}."
         )
 
 
@@ -97,6 +95,6 @@ def check_median(result: Result, request: Request) -> None:
         return
     Q, Q_inv = on_host(result.Q), on_host(result.Q_inv)
     suspects = columns.are_nearly_dependent(Q, Q_inv)
-    for index, member, where in members_where(suspects, request.inputs):
+    for index, member, where in members_where(suspects, request.inputs, request.advice):
         if text := diagnosis.why_spurious(member, request, Q[index], Q_inv[index]):
             raise NoSolutionError(where + text)

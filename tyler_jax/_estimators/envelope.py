@@ -1,0 +1,241 @@
+"""An outlier detector around any of the estimators."""
+
+import math
+import numbers
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import gammaincinv
+from sklearn.base import OutlierMixin, clone
+from sklearn.covariance import EmpiricalCovariance
+from sklearn.metrics import accuracy_score
+from sklearn.utils.validation import check_is_fitted
+
+from .._around import samples
+from .._inputs.checks import Inputs
+from .._report.plausibility import gaussian_factor
+from .._status import NoSolutionError
+from . import held_out, ranking, scores, trimming
+from .base import MEstimator, Rows, chosen, has_more_rows
+
+
+class Envelope(OutlierMixin, EmpiricalCovariance):
+    """A subclass gives its constructor, and the estimator that fits any table."""
+
+    estimator: Any
+    contamination: float
+    false_alarm_rate: float | None
+    support_fraction: float | None
+
+    def _default(self, **options: Any) -> MEstimator:
+        raise NotImplementedError
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = getattr(self.estimator, "nan_policy", "raise") != "raise"
+        return tags
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit to the rows of X. Whole weights act as repeated rows, and `y` is ignored."""
+        _check_share(self.contamination, "contamination", 0.5)
+        for name in ("false_alarm_rate", "support_fraction"):
+            if getattr(self, name) is not None:
+                _check_share(getattr(self, name), name, 1, ", or None")
+        fit = chosen(self.estimator, self._default())
+        rows = fit._read(X, sample_weight, self)
+        X, weights = rows.inputs.X, _weights_in_use(rows, fit.nan_policy)
+        if not weights.any():
+            fit._fit(rows)  # It names the cause.
+        counts, raw = ranking.counts_of(weights), None
+        self._check_rate(counts.total)
+
+        support = weights > 0
+        if self.support_fraction is not None and self.support_fraction < 1:
+            raw, support = self._trimmed(fit, rows, counts.rows, self.support_fraction)
+            given = np.ones(len(X)) if rows.inputs.weights is None else rows.inputs.weights
+            rows = _with_weights(rows, given * support)
+        self._fit_any(fit, rows, "On the rows that support_fraction keeps" if raw else "")
+        if self.estimator is not None:  # The default's scale is small on wide tables, to no harm.
+            fit._review(rows)
+
+        self.estimator_, self.support_ = fit, support
+        self.location_, self.covariance_ = fit.location_, fit.covariance_
+        self.precision_ = fit.precision_
+        raw = raw or trimming.Raw(fit.location_, fit.covariance_, fit.whitener_, support, fit.dist_)
+        self.raw_location_, self.raw_covariance_, self._raw_whitener, self.raw_support_, _ = raw
+        self.dist_ = fit.dist_.copy()
+        if fit.nan_policy != "raise":
+            self.dist_ = scores.distances(fit, X)
+            self._unit = gaussian_factor(self.dist_, _observed(X), weights * support)
+        self._set_threshold(rows, counts)
+        return self
+
+    def _check_rate(self, n: float) -> None:
+        rate = self.false_alarm_rate
+        if rate is not None and rate * (n + 1) < 1 - 1e-9:
+            raise ValueError(
+                f"false_alarm_rate={rate} needs at least {math.ceil(1 / rate - 1 - 1e-9):,} rows, "
+                f"and X has {n:,.0f} that count. Add rows, or ask for a rate of at least "
+                f"1/{math.floor(n + 1e-9) + 1}."
+            )
+
+    def _fit_any(self, fit: MEstimator, rows: Rows, context: str = "") -> None:
+        """The default fits equal rows too, with the scale of a constant in each column."""
+        X, weights = rows.inputs.X, rows.inputs.weights
+        usable = X if weights is None else X[weights > 0]
+        if self.estimator is None and np.isfinite(usable[0]).all() and not has_more_rows(usable, 1):
+            steps = np.diag(samples.scale_of_a_constant(np, usable[0]))
+            fit._fit(Rows(Inputs(usable[0] + np.r_[steps, -steps], usable[0]), np.dtype(float)))
+            fit.dist_ = fit._distances(X)
+            return
+        try:
+            fit._fit(rows)
+        except NoSolutionError as error:
+            if not context:
+                raise
+            raise NoSolutionError(f"{context}: {error}") from None
+
+    def _trimmed(
+        self, fit: MEstimator, rows: Rows, counts: np.ndarray, share: float
+    ) -> tuple[trimming.Raw, np.ndarray]:
+        """The pilot is shrunk whatever the estimator, as a cluster can leave that no solution."""
+        X, location, used = rows.inputs.X, rows.inputs.location, counts > 0
+        pilot, centre = self._default(nan_policy=fit.nan_policy), None
+        if not isinstance(location, str):
+            centre = np.zeros(X.shape[1]) if location is None else np.asarray(location, float)
+        inputs = Inputs(X, "median" if centre is None else centre, rows.inputs.weights)
+        self._fit_any(pilot, Rows(inputs._replace(target=pilot.target), rows.stored))
+        with np.errstate(all="ignore"):
+            complete, d = scores.filled(pilot, X[used]), pilot.dist_[used]
+            raw, kept = trimming.trimmed(complete, counts[used], d, share, centre, pilot.shrinkage_)
+        support, raw_support = used.copy(), used.copy()
+        support[used], raw_support[used] = kept, raw.rows
+        return raw._replace(rows=raw_support), support
+
+    def _set_threshold(self, rows: Rows, counts: ranking.Counts) -> None:
+        fit, X, d, rate = self.estimator_, rows.inputs.X, self.dist_, self.false_alarm_rate
+        seen = ranking.Counts(counts.rows * self.support_, counts.one * self.support_)
+        has_gaps = fit.nan_policy == "marginalize" and np.isnan(X[self.support_]).any()
+        self._needs_refits = held_out.why_no_formula(fit, counts.total, has_gaps)
+
+        def refitted(weights: np.ndarray) -> np.ndarray:
+            other = clone(fit)
+            context = "Without the rows that false_alarm_rate holds out"
+            self._fit_any(other, _with_weights(rows, weights), context)
+            return np.asarray(other.dist_)
+
+        self._count, self._ranked, self.held_out_dist_ = counts.total, None, None
+        with np.errstate(all="ignore"):
+            if not self._needs_refits:
+                self.held_out_dist_ = held_out.by_formula(fit, X, d, seen)
+            elif rate is not None:
+                weights = np.ones(len(X)) if rows.inputs.weights is None else rows.inputs.weights
+                self.held_out_dist_ = held_out.by_refits(refitted, weights, d, seen, X.shape[1])
+        if self.held_out_dist_ is not None:
+            self._ranked = ranking.ranked(self._comparable(self.held_out_dist_, X), counts)
+        if rate is not None and self._ranked is not None:
+            self.offset_ = -ranking.at_rank(self._ranked, rate * (counts.total + 1))
+        else:
+            ranked = ranking.ranked(self._comparable(d, X), counts)
+            self.offset_ = -ranking.at_rank(ranked, 1 + self.contamination * (counts.total - 1))
+
+    def _comparable(self, d: np.ndarray, X: np.ndarray) -> np.ndarray:
+        if self.estimator_.nan_policy == "raise":
+            return d
+        return scores.as_if_complete(d, _observed(X), X.shape[1], self._unit)
+
+    def _rows(self, X: Any) -> np.ndarray:
+        check_is_fitted(self, "offset_")
+        return self.estimator_._test_rows(X, self)
+
+    def mahalanobis(self, X: Any) -> np.ndarray:
+        """Return the squared Mahalanobis distance of each row, in the entries that it has."""
+        rows = self._rows(X)
+        return scores.distances(self.estimator_, rows)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """Return minus the squared distance: for a row with gaps, that of as rare a whole row."""
+        rows = self._rows(X)
+        return -self._comparable(scores.distances(self.estimator_, rows), rows)
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Return `score_samples` less `offset_`, which is negative for an outlier."""
+        return self.score_samples(X) - self.offset_
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return −1 for an outlier, and 1 for any other row."""
+        return np.where(self.decision_function(X) >= 0, 1, -1)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the accuracy of `predict`, for labels of −1 and 1."""
+        return float(accuracy_score(y, self.predict(X), sample_weight=sample_weight))
+
+    def p_values(self, X: Any) -> np.ndarray:
+        """Return the chance that a new row, drawn as the training rows were, lies as far out.
+
+        It is the row's rank among `held_out_dist_` over n + 1, so it is at least 1 / (n + 1).
+        """
+        d = -self.score_samples(X)
+        if self._ranked is None:
+            raise ValueError(
+                f"With {self._needs_refits}, p_values needs refits, which are made only if a rate "
+                "is given. Set one, such as false_alarm_rate=0.1, and fit again."
+            )
+        return ranking.ranks_of(self._ranked, d, self._count) / (self._count + 1)
+
+    def contributions(self, X: Any) -> np.ndarray:
+        """Split each row's squared distance among the columns, into parts that are not negative."""
+        rows = self._rows(X)
+        return scores.contributions(self.estimator_, rows)
+
+    def get_precision(self) -> np.ndarray:
+        """Return the inverse of `covariance_`."""
+        check_is_fitted(self, "offset_")
+        return self.estimator_.get_precision()
+
+    def _under_the_raw_fit(self, X: np.ndarray) -> tuple[np.ndarray, float]:
+        Y = (scores.filled(self.estimator_, X) - self.raw_location_) @ self._raw_whitener.T
+        d, entries = (Y * Y).sum(1), np.minimum(_observed(X), self.estimator_.rank_)
+        factor = gaussian_factor(d, entries, None)
+        return d / factor, factor
+
+    def correct_covariance(self, data: Any) -> np.ndarray:
+        """Return `raw_covariance_`, scaled to give these rows the median distance of χ²."""
+        rows = self._rows(data)
+        return np.asarray(self.raw_covariance_ * self._under_the_raw_fit(rows)[1])
+
+    def reweight_covariance(self, data: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Fit the rows within χ²'s 97.5% under `correct_covariance`, and leave this fit as it is.
+
+        Return the centre, the covariance and those rows.
+        """
+        X, other = self._rows(data), clone(self.estimator_)
+        entries = np.clip(_observed(X), 1, self.estimator_.rank_)
+        kept = self._under_the_raw_fit(X)[0] < 2 * gammaincinv(entries / 2, trimming.KEPT)
+        self._fit_any(other, other._read(data, kept))
+        return other.location_, other.covariance_, kept
+
+
+def _check_share(value: Any, name: str, most: float, other: str = "") -> None:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) <= most
+    ):
+        raise ValueError(f"{name} must be a number in (0, {most}]{other}; got {value!r}.")
+
+
+def _observed(X: np.ndarray) -> np.ndarray:
+    return np.asarray((~np.isnan(X)).sum(1))
+
+
+def _weights_in_use(rows: Rows, nan_policy: str) -> np.ndarray:
+    X, weights = rows.inputs.X, rows.inputs.weights
+    weights = np.ones(len(X)) if weights is None else weights
+    if nan_policy == "raise":
+        return weights
+    return np.asarray(weights * (_observed(X) >= (X.shape[1] if nan_policy == "omit" else 1)))
+
+
+def _with_weights(rows: Rows, weights: np.ndarray) -> Rows:
+    return rows._replace(inputs=rows.inputs._replace(weights=weights))

@@ -1,0 +1,46 @@
+"""One covariance for each epoch, from one batched solve."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, TransformerMixin
+
+from .._inputs.checks import Inputs
+from .base import MEstimator, Rows, chosen, in_64_bits
+
+
+class EpochTransformer(TransformerMixin, BaseEstimator):
+    """A subclass gives its constructor and the default estimator."""
+
+    estimator: Any
+
+    def _default(self) -> MEstimator:
+        raise NotImplementedError
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.requires_fit, tags.input_tags.two_d_array = False, False
+        tags.input_tags.three_d_array = True
+        tags.input_tags.allow_nan = getattr(self.estimator, "nan_policy", "raise") != "raise"
+        return tags
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn nothing: each epoch is fitted alone, in `transform`."""
+        chosen(self.estimator, self._default())
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Return the `covariance_` of each epoch, as (epochs, channels, channels)."""
+        fit = chosen(self.estimator, self._default())
+        stored = np.asarray(fit._reader(None).read(X, "X"))
+        if stored.ndim != 3 or 0 in stored.shape[1:]:
+            raise ValueError(
+                f"X must have shape (epochs, channels, times); got {stored.shape}. "
+                "For a single epoch pass X[None]."
+            )
+        rows = stored.astype(complex if stored.dtype.kind == "c" else float, copy=False).mT
+        given = Rows(Inputs(rows, fit.location, target=fit.target), stored.real.dtype)
+        choices = fit._choices()._replace(epochs=True)
+        with in_64_bits():
+            result = fit._solve(given, lambda count: rows.shape[1] > count, choices)
+            return fit._covariances(result, rows)

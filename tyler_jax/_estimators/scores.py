@@ -1,0 +1,59 @@
+"""How unusual a row is under a fitted estimator, and why. A row may have gaps."""
+
+import numpy as np
+
+from .._linalg.distances import host_impute, host_squared_lengths, patterns
+from .base import MEstimator
+
+
+def _gaps(fit: MEstimator, X: np.ndarray) -> np.ndarray | None:
+    if fit.nan_policy == "raise" or not (missing := np.isnan(X)).any():
+        return None
+    if fit.rank_ < X.shape[1]:
+        raise ValueError(
+            f"A row with missing entries cannot be judged by a fit of rank {fit.rank_}. Drop such "
+            'rows, or use shrinkage="auto", target="diagonal" in place of rank.'
+        )
+    return np.asarray(missing)
+
+
+def filled(fit: MEstimator, X: np.ndarray) -> np.ndarray:
+    return X if _gaps(fit, X) is None else host_impute(X, fit.location_, fit.whitener_)
+
+
+def distances(fit: MEstimator, X: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        d = host_squared_lengths(filled(fit, X), fit.location_, fit.whitener_, fit.rank is None)
+    return np.where(np.isnan(d), np.inf, d)  # Only an overflow gives NaN here.
+
+
+def as_if_complete(d: np.ndarray, entries: np.ndarray, p: int, unit: float) -> np.ndarray:
+    """Map d / unit from χ²(entries) to χ²(p), by Wilson and Hilferty's cube root."""
+    k = np.maximum(entries, 1)
+    with np.errstate(over="ignore"):
+        normal = (np.cbrt(d / unit / k) - 1 + 2 / (9 * k)) * np.sqrt(k / p)
+        mapped = unit * p * np.maximum(normal + 1 - 2 / (9 * p), 0) ** 3
+    return np.where((entries == p) | (d == 0), d, mapped)
+
+
+def contributions(fit: MEstimator, X: np.ndarray) -> np.ndarray:
+    """Return the squares of R^(−1/2) z, for the fit's correlations R and the standardised row z.
+
+    Of all ways to whiten a row, this keeps each entry most correlated with its own column.
+    """
+    deviations = np.sqrt(np.diag(fit.covariance_))
+    deviations[deviations == 0] = 1
+    Z, W = (X - fit.location_) / deviations, fit.whitener_ * deviations
+    out, gaps = _squares(Z, W), _gaps(fit, X)
+    for missing, rows in [] if gaps is None else patterns(gaps):
+        basis, seen = np.linalg.qr(W[:, missing])[0], np.ix_(rows, ~missing)
+        out[rows] = 0
+        out[seen] = _squares(Z[seen], W[:, ~missing] - basis @ (basis.T @ W[:, ~missing]))
+    return out
+
+
+def _squares(Z: np.ndarray, W: np.ndarray) -> np.ndarray:
+    """The factors of W keep the digits that those of WᵀW would lose."""
+    _, values, vectors = np.linalg.svd(W, full_matrices=False)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.asarray(np.square(Z @ (vectors.T * values @ vectors)))

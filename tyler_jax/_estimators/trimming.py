@@ -1,0 +1,151 @@
+"""Find the rows that belong to the bulk, where a cluster of others would capture an M-estimator.
+
+Concentration steps take the mean and covariance of the nearest rows, and repeat. They run from
+two starts. The least determinant would choose the one that holds a tight cluster, so instead a row
+must look usual from both. A last search finds a cluster that both have missed.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from .._around import eager, samples
+from .._linalg.middle import TIE
+
+KEPT = 0.975  # Of normal rows, by the reweighting.
+_FIRST_STEPS, _STEPS = 3, 30  # From each start, and from their consensus. A step moves few rows.
+_PROBES, _POWER_STEPS = 24, 4  # A tight cluster of 5% holds one of so many rows.
+_SEARCHED = 0.8  # Of the rows, at least. A cluster that is half of those searched skews nothing.
+_LEAST_RIDGE = 1e-9  # Of a column's squared scale. It lets dependent columns be factored.
+_LONGEST = 1e50  # Of a scaled entry, so that its fourth power is finite.
+_APART = 3.5 * 1.4826  # MADs to one side: two normal rows in 10,000 lie further out.
+
+
+class Raw(NamedTuple):
+    """A plain fit to some of the rows."""
+
+    location: np.ndarray
+    covariance: np.ndarray
+    whitener: np.ndarray
+    rows: np.ndarray
+    d: np.ndarray
+
+
+class Table(NamedTuple):
+    Z: np.ndarray
+    w: np.ndarray
+    ridge: float
+    centred: bool
+    barred: Any = False
+    """Which rows no fit may take."""
+
+    def fit(self, rows: np.ndarray) -> Raw:
+        c = (self.w * rows / (self.w @ rows))[:, None]
+        mean = np.zeros_like(self.Z[:1]) if self.centred else eager.column_sums(self.Z, c)
+        offsets = (self.Z[rows] - mean) * np.sqrt(c[rows])
+        S = eager.mm(offsets.T, offsets)
+        S[np.diag_indices_from(S)] += self.ridge + _LEAST_RIDGE * (1 + np.diag(S))
+        W = eager.factors(S)[1]
+        return Raw(mean[0], S, W, rows, eager.lengths(self.Z, mean, W, True)[:, 0])
+
+    def nearest(self, d: np.ndarray, share: float) -> np.ndarray:
+        d = np.where(self.barred, np.inf, d)
+        return d <= self.edge(d, share)
+
+    def edge(self, d: np.ndarray, share: float) -> float:
+        """Return the least distance within which this share of the weight lies."""
+        return float(d[_at_shares(d, self.w, share)])
+
+    def median(self, values: np.ndarray, rows: np.ndarray) -> float:
+        return float(eager.medians(values[:, None], (self.w * rows)[:, None], None)[0, 0])
+
+
+def trimmed(
+    X: np.ndarray,
+    w: np.ndarray,
+    pilot: np.ndarray,
+    share: float,
+    centre: np.ndarray | None,
+    ridge: float,
+) -> tuple[Raw, np.ndarray]:
+    """Return the fit to this share of the rows, and the rows that the reweighting then keeps.
+
+    The rows are complete, and w counts them. `pilot` has their distances under the untrimmed fit,
+    and `ridge` is its shrinkage.
+    """
+    rows = samples.Samples(X, w[:, None] / w.max(), None, bool((w == w[0]).all()))
+    origin = samples.column_medians(eager, rows) if centre is None else centre[None]
+    scales = samples.column_scales(eager, rows, origin, float, False)[0]
+    Z = np.clip(eager.offsets(X, origin, scales, None, float), -_LONGEST, _LONGEST, order="C")
+    table = Table(Z, w, ridge, centre is not None)
+
+    starts = [(Z * Z).sum(1), np.nan_to_num(pilot, nan=np.inf, posinf=np.inf)]
+    fits = [_concentrated(table, d, share, _FIRST_STEPS) for d in starts]
+    worst = np.max([f.d / max(table.edge(f.d, share), _LEAST_RIDGE) for f in fits], axis=0)
+    raw = _concentrated(table, worst, share, _STEPS)
+    kept = _reweighted(table, raw)
+    apart = _apart(table, table.fit(kept.rows | table.nearest(kept.d, _SEARCHED)))
+    if (apart & kept.rows).any() and w @ ~apart >= share * w.sum():
+        table = table._replace(barred=apart)
+        raw = _concentrated(table, raw.d, share, _STEPS)
+        kept = _reweighted(table, raw)
+    location, covariance = origin[0] + scales[0] * raw.location, raw.covariance * scales.T * scales
+    return Raw(location, covariance, raw.whitener / scales, raw.rows, raw.d), kept.rows
+
+
+def _concentrated(table: Table, d: np.ndarray, share: float, steps: int) -> Raw:
+    raw = table.fit(table.nearest(d, share))
+    for _ in range(steps):
+        rows = table.nearest(raw.d, share)
+        if (rows == raw.rows).all():
+            break
+        raw = table.fit(rows)
+    return raw
+
+
+def _reweighted(table: Table, raw: Raw) -> Raw:
+    """Take back the rows that are within normal data's reach, until no more are."""
+    fit, p = raw, table.Z.shape[1]
+    for _ in range(_STEPS):
+        # A row in the fit is compared as if it were not, and such distances spread like an F.
+        m = table.w @ fit.rows
+        leverage = fit.rows * np.minimum(table.w, 1) * (fit.d + 1) / m
+        d = fit.d / np.maximum(1 - leverage, np.finfo(float).eps)
+        freedom = max(p * (1 - table.w @ (fit.d * fit.rows) / m**2), 1)
+        reach = gammaincinv(freedom / 2, KEPT) / gammaincinv(freedom / 2, 0.5)
+        near = d <= reach * table.median(d, fit.rows & (d > 0))
+        rows = fit.rows | np.where(table.barred, False, near)
+        if (rows == fit.rows).all():
+            break
+        fit = table.fit(rows)
+    return fit
+
+
+def _apart(table: Table, fit: Raw) -> np.ndarray:
+    """Return the largest group that stands apart along a direction in which the rows are skewed.
+
+    A cluster that has captured the fit is no further out than other rows, and a tight one is
+    nearer. But it skews them, whatever the columns' correlations. The power method finds the local
+    maxima of the skewness, from the rows' mean skew and from rows at every distance.
+    """
+    Y = eager.mm(table.Z - fit.location, fit.whitener.T)
+    inside, w, d = Y[fit.rows], table.w[fit.rows, None], fit.d[fit.rows, None]
+    starts = _at_shares(d[:, 0], w[:, 0], (np.arange(_PROBES) + 0.5) / _PROBES)
+    V = np.r_[inside[starts], eager.column_sums(inside, w * (d - np.average(d, weights=w)))]
+    for _ in range(_POWER_STEPS):
+        V = eager.mm((w * eager.mm(inside, V.T) ** 2).T, inside)
+        V /= np.maximum(abs(V).max(1, keepdims=True), np.finfo(float).tiny)
+    along = eager.mm(V, Y.T).T
+    along -= eager.medians(along[fit.rows], w, None)
+    below = -along[fit.rows]  # The side without the cluster gives the spread.
+    spread = eager.medians(below, w, below > 0)
+    apart = (along > _APART * spread) & (spread > 0)
+    return np.asarray(apart[:, eager.column_sums(apart[fit.rows], w).argmax()])
+
+
+def _at_shares(d: np.ndarray, w: np.ndarray, shares: Any) -> Any:
+    """Return the rows at which the weight of the nearest rows reaches these shares."""
+    order = np.argsort(d)
+    reached = np.cumsum(w[order])
+    return order[np.searchsorted(reached, reached[-1] * (shares - TIE))]
