@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 # OpenBLAS's threads spin for about a tenth of a second after a call.
-_IDLE_SECONDS = 0.3
+IDLE_SECONDS = 0.3
 _BURST_SECONDS = 0.15
 
 
@@ -31,7 +31,7 @@ def race(calls: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
     """Return the median seconds of each warm call. They take turns, so noise hits all alike."""
 
     def burst(call: Callable[[], Any]) -> float:
-        time.sleep(_IDLE_SECONDS)
+        time.sleep(IDLE_SECONDS)
         times = [once(call)]
         while sum(times) < _BURST_SECONDS:
             times.append(once(call))

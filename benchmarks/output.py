@@ -1,8 +1,14 @@
 """What the benchmark commands share: their options, their folder and their tables."""
 
 import argparse
+import json
 import pathlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from . import measure
 
 
 def options(
@@ -26,6 +32,25 @@ def options(
 def markdown(header: str, rows: Iterable[Iterable[object]]) -> str:
     lines = [header, "---|" * header.count("|") + "---", *(" | ".join(map(str, r)) for r in rows)]
     return "".join(f"| {line} |\n" for line in lines)
+
+
+def record(file: pathlib.Path, parts: dict[str, Callable[[], Any]], only: list[str]) -> None:
+    """Run, print and save parts, each of which gives titled lists of rows with a "case"."""
+    results = json.loads(file.read_text()) if only and file.exists() else {}
+    results["environment"] = measure.environment()
+    for part, run in parts.items():
+        if not only or part in only:
+            results[part] = run()
+            for title, table in results[part].items():
+                print(f"{part}: {title}\n\n{_with_means(table)}", flush=True)
+            file.write_text(json.dumps(results) + "\n")
+
+
+def _with_means(table: list[dict[str, Any]]) -> str:
+    names = list(table[0])[1:]
+    means = {"case": "mean"} | {k: np.nanmean([row[k] for row in table]) for k in names}
+    rows = ((row["case"], *(f"{row[k]:.2f}" for k in names)) for row in [*table, means])
+    return markdown(" | ".join(["case", *names]), rows)
 
 
 def rounded(value: float) -> str:

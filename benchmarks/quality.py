@@ -6,7 +6,6 @@ The panels of returns are read from an installed package, which is never importe
 """
 
 import importlib.metadata
-import json
 import sys
 import warnings
 from collections.abc import Callable
@@ -21,7 +20,7 @@ from sklearn.covariance import OAS, LedoitWolf
 import tyler_jax as tj
 from tyler_jax.sklearn import HuberCovariance, StudentTCovariance, TylerCovariance
 
-from . import measure, output
+from . import output
 
 Method = Callable[[np.ndarray], np.ndarray]
 Table = list[dict[str, Any]]
@@ -186,24 +185,9 @@ def parts(quick: bool) -> dict[str, Callable[[], dict[str, Table]]]:
     }
 
 
-def markdown(table: Table) -> str:
-    names = list(table[0])[1:]
-    means = {"case": "mean"} | {k: np.nanmean([row[k] for row in table]) for k in names}
-    rows = ((row["case"], *(f"{row[k]:.2f}" for k in names)) for row in [*table, means])
-    return output.markdown(" | ".join(["case", *names]), rows)
-
-
 if __name__ == "__main__":
     quick, folder, only = output.options("benchmarks.quality", __doc__, tuple(parts(True)))
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")  # The weaker forms, which are here to be compared, warn.
     warnings.simplefilter("error", tj.ConvergenceWarning)
-    file = folder / "quality.json"
-    results = json.loads(file.read_text()) if only and file.exists() else {}
-    results["environment"] = measure.environment()
-    for part, run in parts(quick).items():
-        if not only or part in only:
-            results[part] = run()
-            for title, table in results[part].items():
-                print(f"{part}: {title}\n\n{markdown(table)}", flush=True)
-            file.write_text(json.dumps(results) + "\n")
+    output.record(folder / "quality.json", parts(quick), only)

@@ -128,7 +128,7 @@ def by_refits(
     rows, n, out = np.flatnonzero(counts.rows), counts.total, d.copy()
     enough = math.ceil(10 * p**1.5 / (n - p)) if n > p else _MOST_FOLDS
     folds = min(len(rows), max(_FEWEST_FOLDS, min(enough, _MOST_FOLDS)))
-    for fold in range(folds):
+    for fold in range(folds if n > counts.one.max() else 0):
         held, others = rows[fold::folds], weights.copy()
         others[held] *= 1 - counts.one[held] / counts.rows[held]
         found = distances(others)
