@@ -15,7 +15,13 @@ from formulas import N, P, assert_close, sample, with_gaps
 
 import tyler_jax as tj
 from tyler_jax.skfolio import RobustCovariance
-from tyler_jax.sklearn import HuberCovariance, StudentTCovariance, TylerCovariance
+from tyler_jax.sklearn import (
+    Covariances,
+    HuberCovariance,
+    RobustEnvelope,
+    StudentTCovariance,
+    TylerCovariance,
+)
 
 # Every type below holds these whole numbers exactly.
 X = np.clip(np.rint(3 * np.random.default_rng(0).standard_normal((N, P))), -7, 7)
@@ -80,6 +86,7 @@ WHOLE = {"int4": lambda X: X.astype(jnp.int4), "big-endian integers": lambda X: 
 def entries(**policy):
     """Return each entry that takes the policy, as a function of the data."""
     fit, fitted = tj.solve(sample()), TylerCovariance(**policy).fit(sample())
+    detector = RobustEnvelope(fitted).fit(sample())
     found = {
         "solve": lambda X: tj.solve(X, **policy).Q,
         "mahalanobis": lambda X: fit.mahalanobis(X, **policy),
@@ -90,6 +97,8 @@ def entries(**policy):
         "skfolio": lambda X: RobustCovariance(TylerCovariance(**policy)).fit(X).covariance_,
         "an estimator's mahalanobis": fitted.mahalanobis,
         "score": fitted.score,
+        "envelope": lambda X: RobustEnvelope(TylerCovariance(**policy)).fit(X).offset_,
+        "contributions": detector.contributions,
     }
     if not policy:
         found |= {
@@ -127,6 +136,14 @@ def test_no_entry_fits_what_a_gap_hides():
                 call(form(GAPPY))
 
 
+@pytest.mark.kernel
+def test_every_form_as_a_list_of_epochs():
+    transform = Covariances(TylerCovariance(nan_policy="marginalize")).transform
+    for name, form in (FORMS | MASKED).items():
+        if name not in ("Arrow", "polars durations"):  # These two are built with four columns.
+            assert_close(transform([form(GAPPY.T)] * 2), transform(np.stack([GAPPY.T] * 2)))
+
+
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.table])
 @pytest.mark.parametrize("column", [["a"] * N, np.arange(N).astype("datetime64[D]")])
 def test_every_entry_names_a_text_or_date_column(frame, column):
@@ -148,6 +165,7 @@ def test_weights_come_through_the_same_door():
     for call, name in [
         (lambda w: tj.solve(X, weights=w).Q, "weights"),
         (lambda w: TylerCovariance().fit(X, sample_weight=w).covariance_, "sample_weight"),
+        (lambda w: RobustEnvelope(TylerCovariance()).fit(X, None, w).offset_, "sample_weight"),
         (lambda w: RobustCovariance().fit(GAPPY, sample_weight=w).covariance_, "sample_weight"),
     ]:
         for form in ("list", "big-endian", "long double", "bfloat16", "float8 e5m2", "dask"):

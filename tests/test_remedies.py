@@ -17,7 +17,7 @@ import tyler_jax as tj
 from tyler_jax._dispatch.request import Choices, checked_request
 from tyler_jax._inputs.checks import Inputs
 from tyler_jax._report.messages import report
-from tyler_jax.sklearn import HuberCovariance, StudentTCovariance, TylerCovariance
+from tyler_jax.sklearn import HuberCovariance, RobustEnvelope, StudentTCovariance, TylerCovariance
 
 
 def repeated():
@@ -245,6 +245,39 @@ def test_an_estimator_is_told_its_own_keywords():
     assert TylerCovariance().fit(with_infinity(), sample_weight=weights).converged_
     with pytest.raises(ValueError, match=r'"marginalize" \(with StudentTCovariance\)'):
         HuberCovariance(nan_policy="omit").fit(X).score(APART)
+
+
+@pytest.mark.kernel
+def test_the_detector():
+    free = {"shrinkage": "auto", "target": "diagonal"}
+    rare, plane = np.c_[X, np.arange(N) == 0], X * [1, 1, 0, 1]
+    plane[:10] = 1e3 + X[:10]
+    low = TylerCovariance(rank=3, nan_policy="omit")
+    for advice, options, data, better, better_data in [
+        ("at least 1/61", {"false_alarm_rate": 0.01}, X, {"false_alarm_rate": 1 / 61}, X),
+        ("at least 99 rows", {"false_alarm_rate": 0.01}, sample(0, 98), {}, sample(0, 99)),
+        (r"in \(0, 0.5\]", {"contamination": "auto"}, X, {"contamination": 0.5}, X),
+        (r"in \(0, 1\], or None", {"support_fraction": 75}, X, {"support_fraction": 1}, X),
+        (r"TylerCovariance\(\)", {"estimator": "mcd"}, X, {"estimator": TylerCovariance()}, X),
+        ("false_alarm_rate=0.1", {}, rare[:9], {"false_alarm_rate": 0.1}, rare[:9]),
+        (
+            "in place of rank",
+            {"estimator": low},
+            blanked((0, 0)),
+            {"estimator": TylerCovariance(**free, nan_policy="omit")},
+            blanked((0, 0)),
+        ),
+        (
+            r'rows that support_fraction keeps: .*shrinkage="auto"',
+            {"estimator": TylerCovariance(), "support_fraction": 0.7},
+            plane,
+            {"estimator": TylerCovariance(**free)},
+            plane,
+        ),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=advice):
+            RobustEnvelope(**options).fit(data).p_values(data)
+        assert RobustEnvelope(**options | better).fit(better_data).p_values(better_data).all()
 
 
 def message_of(X, **options):
