@@ -75,7 +75,7 @@ def test_in_a_pipeline_and_a_grid_search():
 def test_failed_epochs_are_named():
     X = epochs(5)
     X[[1, 4], 2] = 0
-    with pytest.raises(tj.NoSolutionError, match=r"^Epoch 1 \(2 of 5.*column 2.*epochs: 1, 4\.$"):
+    with pytest.raises(tj.NoSolutionError, match=r"^Epoch 1 \(2 of 5.*column 2.*epochs: 1, 4\."):
         Covariances().transform(X)
     X[3, 0, 7] = np.inf
     with pytest.raises(ValueError, match=r'^Epoch 3 .*row 7.*to NaN and pass nan_policy="omit"'):

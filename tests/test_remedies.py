@@ -259,6 +259,13 @@ def test_the_detector():
         (r"in \(0, 0.5\]", {"contamination": "auto"}, X, {"contamination": 0.5}, X),
         (r"in \(0, 1\], or None", {"support_fraction": 75}, X, {"support_fraction": 1}, X),
         (r"TylerCovariance\(\)", {"estimator": "mcd"}, X, {"estimator": TylerCovariance()}, X),
+        (
+            r'(?s)nan_policy="omit".*to TylerCovariance.*RobustEnvelope\(estimator\)',
+            {},
+            blanked((0, 0)),
+            {"estimator": TylerCovariance(**free, nan_policy="omit")},
+            blanked((0, 0)),
+        ),
         ("false_alarm_rate=0.1", {}, rare[:9], {"false_alarm_rate": 0.1}, rare[:9]),
         (
             "in place of rank",

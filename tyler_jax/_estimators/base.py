@@ -311,6 +311,19 @@ def chosen(estimator: Any, default: MEstimator) -> MEstimator:
     return default if estimator is None else clone(estimator)
 
 
+@contextlib.contextmanager
+def inside(owner: Any, fit: MEstimator) -> Iterator[None]:
+    """Say where a remedy goes, as the estimator that holds another does not take its options."""
+    try:
+        yield
+    except ValueError as error:
+        if any(f" {name}=" in str(error) for name in fit.get_params()):
+            error.add_note(
+                f"Give such options to {fit!r}, as in {type(owner).__name__}(estimator)."
+            )
+        raise
+
+
 def has_more_rows(rows: np.ndarray, count: int) -> bool:
     """Tell whether there are more than `count` distinct rows."""
     seen = set()

@@ -16,7 +16,7 @@ from .._inputs.checks import Inputs
 from .._report.plausibility import gaussian_factor
 from .._status import NoSolutionError
 from . import held_out, ranking, scores, trimming
-from .base import MEstimator, Rows, chosen, has_more_rows
+from .base import MEstimator, Rows, chosen, has_more_rows, inside
 
 
 class Envelope(OutlierMixin, EmpiricalCovariance):
@@ -42,7 +42,11 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
             if getattr(self, name) is not None:
                 _check_share(getattr(self, name), name, 1, ", or None")
         fit = chosen(self.estimator, self._default())
-        rows = fit._read(X, sample_weight, self)
+        with inside(self, fit):
+            self._fit(fit, fit._read(X, sample_weight, self))
+        return self
+
+    def _fit(self, fit: MEstimator, rows: Rows) -> None:
         X, weights = rows.inputs.X, _weights_in_use(rows, fit.nan_policy)
         if not weights.any():
             fit._fit(rows)  # It names the cause.
@@ -52,8 +56,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         support = weights > 0
         if self.support_fraction is not None and self.support_fraction < 1:
             raw, support = self._trimmed(fit, rows, counts.rows, self.support_fraction)
-            given = np.ones(len(X)) if rows.inputs.weights is None else rows.inputs.weights
-            rows = _with_weights(rows, given * support)
+            rows = _with_weights(rows, weights * support)
         self._fit_any(fit, rows, "On the rows that support_fraction keeps" if raw else "")
         if self.estimator is not None:  # The default's scale is small on wide tables, to no harm.
             fit._review(rows)
@@ -68,7 +71,6 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
             self.dist_ = scores.distances(fit, X)
             self._unit = gaussian_factor(self.dist_, _observed(X), weights * support)
         self._set_threshold(rows, counts)
-        return self
 
     def _check_rate(self, n: float) -> None:
         rate = self.false_alarm_rate
@@ -129,7 +131,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
             if not self._needs_refits:
                 self.held_out_dist_ = held_out.by_formula(fit, X, d, seen)
             elif rate is not None:
-                weights = np.ones(len(X)) if rows.inputs.weights is None else rows.inputs.weights
+                weights = _weights_in_use(rows, fit.nan_policy)
                 self.held_out_dist_ = held_out.by_refits(refitted, weights, d, seen, X.shape[1])
         if self.held_out_dist_ is not None:
             self._ranked = ranking.ranked(self._comparable(self.held_out_dist_, X), counts)

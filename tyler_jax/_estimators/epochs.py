@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from .._inputs.checks import Inputs
-from .base import MEstimator, Rows, chosen, in_64_bits
+from .base import MEstimator, Rows, chosen, in_64_bits, inside
 
 
 class EpochTransformer(TransformerMixin, BaseEstimator):
@@ -41,6 +41,6 @@ class EpochTransformer(TransformerMixin, BaseEstimator):
         rows = stored.astype(complex if stored.dtype.kind == "c" else float, copy=False).mT
         given = Rows(Inputs(rows, fit.location, target=fit.target), stored.real.dtype)
         choices = fit._choices()._replace(epochs=True)
-        with in_64_bits():
+        with in_64_bits(), inside(self, fit):
             result = fit._solve(given, lambda count: rows.shape[1] > count, choices)
             return fit._covariances(result, rows)
