@@ -285,6 +285,18 @@ class TestTrimming:
             assert roc_auc_score(y, fitted.dist_) > 0.99
             assert fitted.support_[y].mean() < 0.05 and fitted.support_[~y].mean() > 0.93
 
+    @pytest.mark.parametrize("share", [0.05, 0.2])
+    def test_a_cluster_in_one_column(self, share):
+        X, y = rows(np.random.default_rng(0), 1000, 30, 0), np.arange(1000) < share * 1000
+        X[y] = X[y] / 10 + 10 * np.eye(30)[0]
+        assert roc_auc_score(y, RobustEnvelope(support_fraction=0.75).fit(X).dist_) > 0.99
+
+    def test_two_hidden_clusters_that_leave_just_the_support(self):
+        X, y = clustered(10, 0.2, 0.1, hidden=True)
+        values, axes = np.linalg.eigh(tj.datasets.toeplitz(10, 0.9))
+        X[:100] += 8 * np.sqrt(values[1]) * axes[:, 1] - X[:100].mean(0)
+        assert (RobustEnvelope(support_fraction=0.8).fit(X).support_ == ~y).mean() > 0.99
+
     def test_two_clusters_of_40_percent_and_any_order(self):
         X, y = clustered(10, 0.4, 0.1)
         X[:200] += 10

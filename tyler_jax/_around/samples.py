@@ -71,7 +71,7 @@ def column_medians(on: Any, samples: Samples) -> Any:
 
 
 def column_scales(
-    on: Any, samples: Samples, centre: Any, dtype: Any, of_returns: bool
+    on: Any, samples: Samples, centre: Any, dtype: Any, of_returns: bool, sweeps: int = _SWEEPS
 ) -> tuple[Any, Any]:
     """Return a robust scale for each column, and which columns are constant.
 
@@ -96,7 +96,7 @@ def column_scales(
 
     counts = (swept if counted is None else swept & counted).sum(-1, keepdims=True, dtype=w.dtype)
     pulls, totals, precisions = w * counts, totals * swept, swept.astype(w.dtype)
-    for _ in range(_SWEEPS):
+    for _ in range(sweeps):
         squares = xp.maximum(on.row_sums(A, precisions), _SHORTEST)
         precisions = totals / xp.maximum(on.column_sums(A, pulls / squares), _SHORTEST)
     typical = typical_square(on, samples, on.row_sums(A, precisions), counts)

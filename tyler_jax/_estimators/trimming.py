@@ -2,7 +2,7 @@
 
 Concentration steps take the mean and covariance of the nearest rows, and repeat. They run from
 two starts. The least determinant would choose the one that holds a tight cluster, so instead a row
-must look usual from both. A last search finds a cluster that both have missed.
+must look usual from both. A last search finds clusters that both have missed.
 """
 
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ KEPT = 0.975  # Of normal rows, by the reweighting.
 _FIRST_STEPS, _STEPS = 3, 30  # From each start, and from their consensus. A step moves few rows.
 _PROBES, _POWER_STEPS = 24, 4  # A tight cluster of 5% holds one of so many rows.
 _SEARCHED = 0.8  # Of the rows, at least. A cluster that is half of those searched skews nothing.
+_SEARCHES, _FEW = 4, 0.01  # Each finds one cluster, of more than this share of the rows.
 _LEAST_RIDGE = 1e-9  # Of a column's squared scale. It lets dependent columns be factored.
 _LONGEST = 1e50  # Of a scaled entry, so that its fourth power is finite.
 _APART = 3.5 * 1.4826  # MADs to one side: two normal rows in 10,000 lie further out.
@@ -37,8 +38,6 @@ class Table(NamedTuple):
     w: np.ndarray
     ridge: float
     centred: bool
-    barred: Any = False
-    """Which rows no fit may take."""
 
     def fit(self, rows: np.ndarray) -> Raw:
         c = (self.w * rows / (self.w @ rows))[:, None]
@@ -50,7 +49,6 @@ class Table(NamedTuple):
         return Raw(mean[0], S, W, rows, eager.lengths(self.Z, mean, W, True)[:, 0])
 
     def nearest(self, d: np.ndarray, share: float) -> np.ndarray:
-        d = np.where(self.barred, np.inf, d)
         return d <= self.edge(d, share)
 
     def edge(self, d: np.ndarray, share: float) -> float:
@@ -76,7 +74,8 @@ def trimmed(
     """
     rows = samples.Samples(X, w[:, None] / w.max(), None, bool((w == w[0]).all()))
     origin = samples.column_medians(eager, rows) if centre is None else centre[None]
-    scales = samples.column_scales(eager, rows, origin, float, False)[0]
+    # A cluster in one column would capture the sweeps, as it does Tyler's estimator.
+    scales = samples.column_scales(eager, rows, origin, float, False, sweeps=0)[0]
     Z = np.clip(eager.offsets(X, origin, scales, None, float), -_LONGEST, _LONGEST, order="C")
     table = Table(Z, w, ridge, centre is not None)
 
@@ -84,12 +83,18 @@ def trimmed(
     fits = [_concentrated(table, d, share, _FIRST_STEPS) for d in starts]
     worst = np.max([f.d / max(table.edge(f.d, share), _LEAST_RIDGE) for f in fits], axis=0)
     raw = _concentrated(table, worst, share, _STEPS)
-    kept = _reweighted(table, raw)
-    apart = _apart(table, table.fit(kept.rows | table.nearest(kept.d, _SEARCHED)))
-    if (apart & kept.rows).any() and w @ ~apart >= share * w.sum():
-        table = table._replace(barred=apart)
-        raw = _concentrated(table, raw.d, share, _STEPS)
-        kept = _reweighted(table, raw)
+    barred = np.zeros(len(Z), bool)
+    kept = _reweighted(table, raw, barred)
+    for _ in range(_SEARCHES):
+        searched = kept.rows | table.nearest(kept.d, _SEARCHED) & ~barred
+        apart = _apart(table, table.fit(searched), kept.rows)
+        chance = max(_FEW * w.sum(), X.shape[1] / 2)  # A direction can be fitted to so many rows.
+        if w @ (apart & kept.rows & ~barred) <= chance or not (kept.rows & ~apart).any():
+            break
+        # The steps may take the group again: if it is chance, a bar would force others in.
+        barred |= apart
+        raw = _concentrated(table, table.fit(kept.rows & ~apart).d, share, _STEPS)
+        kept = _reweighted(table, raw, barred)
     location, covariance = origin[0] + scales[0] * raw.location, raw.covariance * scales.T * scales
     return Raw(location, covariance, raw.whitener / scales, raw.rows, raw.d), kept.rows
 
@@ -104,7 +109,7 @@ def _concentrated(table: Table, d: np.ndarray, share: float, steps: int) -> Raw:
     return raw
 
 
-def _reweighted(table: Table, raw: Raw) -> Raw:
+def _reweighted(table: Table, raw: Raw, barred: np.ndarray) -> Raw:
     """Take back the rows that are within normal data's reach, until no more are."""
     fit, p = raw, table.Z.shape[1]
     for _ in range(_STEPS):
@@ -114,16 +119,15 @@ def _reweighted(table: Table, raw: Raw) -> Raw:
         d = fit.d / np.maximum(1 - leverage, np.finfo(float).eps)
         freedom = max(p * (1 - table.w @ (fit.d * fit.rows) / m**2), 1)
         reach = gammaincinv(freedom / 2, KEPT) / gammaincinv(freedom / 2, 0.5)
-        near = d <= reach * table.median(d, fit.rows & (d > 0))
-        rows = fit.rows | np.where(table.barred, False, near)
+        rows = fit.rows | (d <= reach * table.median(d, fit.rows & (d > 0))) & ~barred
         if (rows == fit.rows).all():
             break
         fit = table.fit(rows)
     return fit
 
 
-def _apart(table: Table, fit: Raw) -> np.ndarray:
-    """Return the largest group that stands apart along a direction in which the rows are skewed.
+def _apart(table: Table, fit: Raw, kept: np.ndarray) -> np.ndarray:
+    """Return the group, with most kept rows, that stands apart along a skewed direction.
 
     A cluster that has captured the fit is no further out than other rows, and a tight one is
     nearer. But it skews them, whatever the columns' correlations. The power method finds the local
@@ -141,7 +145,7 @@ def _apart(table: Table, fit: Raw) -> np.ndarray:
     below = -along[fit.rows]  # The side without the cluster gives the spread.
     spread = eager.medians(below, w, below > 0)
     apart = (along > _APART * spread) & (spread > 0)
-    return np.asarray(apart[:, eager.column_sums(apart[fit.rows], w).argmax()])
+    return np.asarray(apart[:, eager.column_sums(apart, (table.w * kept)[:, None]).argmax()])
 
 
 def _at_shares(d: np.ndarray, w: np.ndarray, shares: Any) -> Any:
