@@ -6,7 +6,7 @@ import jax
 import pytest
 
 import tyler_jax as tj
-from tyler_jax._dispatch import layout
+from tyler_jax._dispatch import layout, programs
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -64,6 +64,12 @@ def backend(request, use, monkeypatch):
     if name != "kernel":
         use(name)
     return name
+
+
+@pytest.fixture
+def one_length(monkeypatch):
+    """Pad all small tables to 512 rows, so that their row counts share compiled programs."""
+    monkeypatch.setattr(programs, "_FREE_ROWS", 512)
 
 
 @pytest.fixture

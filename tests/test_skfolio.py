@@ -16,6 +16,8 @@ import tyler_jax as tj
 from tyler_jax.skfolio import RobustCovariance
 from tyler_jax.sklearn import HuberCovariance, StudentTCovariance, TylerCovariance
 
+pytestmark = pytest.mark.usefixtures("one_length")
+
 ALL = {"nan_policy": "marginalize"}
 
 

@@ -20,6 +20,8 @@ from sklearn.utils.estimator_checks import check_estimator
 import tyler_jax as tj
 from tyler_jax.sklearn import HuberCovariance, StudentTCovariance, TylerCovariance
 
+pytestmark = pytest.mark.usefixtures("one_length")
+
 
 @pytest.fixture(params=[TylerCovariance, StudentTCovariance, HuberCovariance])
 def kind(request):
