@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from .._around import eager, samples
-from .._linalg.middle import TIE
+from .._report.plausibility import MAD_TO_DEVIATION
 
 KEPT = 0.975  # Of normal rows, by the reweighting.
 _FIRST_STEPS, _STEPS = 3, 30  # From each start, and from their consensus. A step moves few rows.
@@ -20,7 +20,7 @@ _SEARCHED = 0.8  # Of the rows, at least. A cluster that is half of those search
 _SEARCHES, _FEW = 4, 0.01  # Each finds one cluster, of more than this share of the rows.
 _LEAST_RIDGE = 1e-9  # Of a column's squared scale. It lets dependent columns be factored.
 _LONGEST = 1e50  # Of a scaled entry, so that its fourth power is finite.
-_APART = 3.5 * 1.4826  # MADs to one side: two normal rows in 10,000 lie further out.
+_APART = 3.5 * MAD_TO_DEVIATION  # MADs to one side: two normal rows in 10,000 lie further out.
 
 
 class Raw(NamedTuple):
@@ -53,7 +53,7 @@ class Table(NamedTuple):
 
     def edge(self, d: np.ndarray, share: float) -> float:
         """Return the least distance within which this share of the weight lies."""
-        return float(d[_at_shares(d, self.w, share)])
+        return float(d[_at_shares(d, self.w, share)[0]])
 
     def median(self, values: np.ndarray, rows: np.ndarray) -> float:
         return float(eager.medians(values[:, None], (self.w * rows)[:, None], None)[0, 0])
@@ -151,5 +151,4 @@ def _apart(table: Table, fit: Raw, kept: np.ndarray) -> np.ndarray:
 def _at_shares(d: np.ndarray, w: np.ndarray, shares: Any) -> Any:
     """Return the rows at which the weight of the nearest rows reaches these shares."""
     order = np.argsort(d)
-    reached = np.cumsum(w[order])
-    return order[np.searchsorted(reached, reached[-1] * (shares - TIE))]
+    return order[eager.row_reaching(w[order, None], shares)[0]]

@@ -17,7 +17,7 @@ _TIE = 1e-12  # Wider than `MIDDLE_SLACK`, as a running sum rounds more than a s
 # Ratios of standard deviations. From ten normal rows on, chance gives one column a quarter of its
 # own once in 20,000 draws.
 _FAR_FOR_ONE, _FAR_FOR_MOST, _FEWEST_ROWS = 4.0, 1.5, 10
-_MAD_TO_DEVIATION = 1.4826  # For normal data.
+MAD_TO_DEVIATION = 1.4826  # For normal data.
 _TINY = 1e-4  # Of a constant column's value.
 
 
@@ -84,7 +84,7 @@ def _far_from_the_spread(
         if not _are_far(np.where(plain > 0, 1 / plain, 1)).any():
             return None
         sizes = eager.sizes(X, samples.column_medians(eager, rows), rows.counted, X.dtype)
-        robust = (_MAD_TO_DEVIATION * rows.medians(eager, sizes, rows.counted) / deviations)[0]
+        robust = (MAD_TO_DEVIATION * rows.medians(eager, sizes, rows.counted) / deviations)[0]
         spreads = np.clip(1, np.minimum(plain, robust), np.maximum(plain, robust))
         ratios = np.where(plain > 0, 1 / spreads, 1)
     far = np.flatnonzero(_are_far(ratios))
