@@ -27,9 +27,9 @@ def define(name: str, run: Callable[..., Any], types: Callable[..., Any]) -> Pri
     primitive = Primitive(name)
     primitive.multiple_results = True
 
-    def lowered(ctx: Any, *values: Any, cpu: bool, on_a_cpu: str, **parameters: Any) -> Any:
+    def lowered(ctx: Any, *values: Any, platform: str, on_a_cpu: str, **parameters: Any) -> Any:
         def traced(*arrays: Array) -> Any:
-            with tracing_for(_target(ctx.module_context, cpu, on_a_cpu)):
+            with tracing_for(_target(ctx.module_context, platform, on_a_cpu)):
                 return run(*arrays, **parameters)
 
         with precision_of(ctx.avals_in):
@@ -44,14 +44,16 @@ def define(name: str, run: Callable[..., Any], types: Callable[..., Any]) -> Pri
     primitive.def_impl(lambda *arrays, on_a_cpu, **parameters: run(*arrays, **parameters))
     primitive.def_abstract_eval(lambda *arrays, on_a_cpu, **rest: types(*arrays, **rest))
     batching.primitive_batchers[primitive] = batched
-    mlir.register_lowering(primitive, functools.partial(lowered, cpu=False))
-    mlir.register_lowering(primitive, functools.partial(lowered, cpu=True), platform="cpu")
+    mlir.register_lowering(primitive, functools.partial(lowered, platform="gpu"))
+    for platform in ("cpu", "tpu"):
+        mlir.register_lowering(primitive, functools.partial(lowered, platform=platform), platform)
     return primitive
 
 
-def _target(module: Any, cpu: bool, on_a_cpu: str) -> Target:
+def _target(module: Any, platform: str, on_a_cpu: str) -> Target:
     # These attributes are not public. A JAX without them gets the JAX program.
     one_device = getattr(getattr(module, "axis_context", None), "num_devices", None) == 1
     exported = getattr(getattr(module, "lowering_parameters", None), "for_export", True)
-    tuned = cpu and on_a_cpu != "accelerator"
-    return Target(tuned, one_device, tuned and one_device and not exported and on_a_cpu == "kernel")
+    program = on_a_cpu if platform == "cpu" else platform
+    kernel = program == "kernel" and one_device and not exported
+    return Target(program in ("kernel", "jax"), one_device, kernel, program == "tpu")

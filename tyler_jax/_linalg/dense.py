@@ -8,16 +8,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .hardware import on_cpu
+from .hardware import on_accelerator, on_cpu, on_tpu
 
 Tree = TypeVar("Tree")
 
 # Up to this size a CPU's product kernel, called for each member of a batch, loses to plain sums.
 _TINY = 6
+# An accelerator pads a product to tiles. With two sizes this small, a tile is nearly all padding.
+_THIN = 8
+# A product this small fills a quarter of a TPU's tile, and a batch of them compiles for seconds.
+_HALF_A_TILE = 64
+
+
+def by_sums(rows: int, terms: int, columns: int) -> bool:
+    """Tell whether a product of these sizes is best broadcast and summed, which XLA can fuse."""
+    _, middle, largest = sorted((rows, terms, columns))
+    return on_accelerator() and (middle <= _THIN or (on_tpu() and largest <= _HALF_A_TILE))
 
 
 def mm(a: Array, b: Array) -> Array:
     """Multiply at full precision: by default a TPU uses bfloat16 and a GPU TF32."""
+    if max(a.ndim, b.ndim) <= 2 and on_accelerator():
+        A, B = a if a.ndim == 2 else a[None], b if b.ndim == 2 else b[:, None]
+        if by_sums(*A.shape, B.shape[1]):
+            return (A[:, :, None] * B[None]).sum(1).reshape(a.shape[:-1] + b.shape[1:])
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 

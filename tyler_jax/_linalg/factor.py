@@ -12,7 +12,7 @@ from .._thresholds import FAR_FROM_IDENTITY, SLACK
 from . import dense, lapack, loops
 from .dense import adjoint, epsilon, identity_like, mm, scale, square_mm, squared_norm
 from .halves import times_adjoint
-from .hardware import has_kernel, on_cpu, per_platform
+from .hardware import has_kernel, on_cpu, on_tpu, per_platform
 from .rows import polar
 
 # Up to this size a library call for each member of a batch costs more than the arithmetic.
@@ -23,9 +23,13 @@ _BLOCK = 128
 _LARGE = 256
 # The same for a factor of each row, which leaves XLA little else to do.
 _LARGE_OF_MANY = 16
+# A TPU's own factors are loops too, of padded products that take seconds to compile in a batch.
+_LARGE_ON_TPU = 64
 
 
 def _by_library(p: int, many: bool) -> bool:
+    if on_tpu():
+        return p > _LARGE_ON_TPU
     return p > (_TINY if not on_cpu() else _LARGE_OF_MANY if many else _LARGE)
 
 

@@ -6,7 +6,7 @@ XLA has no kernel for either. In two halves they take three quarters of the flop
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .dense import adjoint, mm
+from .dense import adjoint, by_sums, mm
 from .hardware import on_cpu
 
 # Below this size, copying the halves costs what they save.
@@ -19,6 +19,8 @@ def _splits(A: Array) -> bool:
 
 def transform(A: Array, X: Array) -> Array:
     """Return the matrix whose columns are Axᵢ."""
+    if by_sums(*A.shape, len(X)):
+        return mm(A, X.T)
     return lax.dot_general(A, X, (((1,), (1,)), ((), ())), precision=lax.Precision.HIGHEST)
 
 

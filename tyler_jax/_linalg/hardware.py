@@ -1,7 +1,7 @@
 """The machine that a program is being traced for. Only this folder and the batching ask.
 
-It is known while `solve` is lowered. Elsewhere, as in a derivative or in a loop of the user's,
-the program must suit every device.
+It is known while `solve` or its derivative is lowered. Elsewhere, as on a mesh or in a loop of the
+user's, the program must suit every device.
 """
 
 import contextlib
@@ -19,6 +19,7 @@ class Target(NamedTuple):
     cpu: bool
     one_device: bool = False
     kernel: bool = False
+    tpu: bool = False
 
 
 _TARGET: contextvars.ContextVar[Target | None] = contextvars.ContextVar("target", default=None)
@@ -39,13 +40,21 @@ def on_cpu() -> bool:
     return (target() or Target(False)).cpu
 
 
+def on_accelerator() -> bool:
+    return not (target() or Target(True)).cpu
+
+
+def on_tpu() -> bool:
+    return (target() or Target(False)).tpu
+
+
 def has_kernel() -> bool:
     return (target() or Target(False)).kernel
 
 
-def on_one_cpu() -> bool:
-    """Tell whether cache-sized pieces pay: they starve an accelerator and cut across shards."""
-    return on_cpu() and (target() or Target(False)).one_device
+def on_one_device() -> bool:
+    """Tell whether the rows may be taken in blocks, which would cut across shards."""
+    return (target() or Target(False)).one_device
 
 
 def per_platform(function: Callable[..., Out]) -> Callable[..., Out]:

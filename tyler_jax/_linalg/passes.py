@@ -14,23 +14,27 @@ from jax import Array, lax
 
 from .._cpu import calls
 from . import groups
-from .dense import abs2, adjoint, epsilon, identity_like, mm, scale
+from .dense import abs2, adjoint, by_sums, epsilon, identity_like, mm, scale
 from .halves import lower_transform, times_adjoint, transform
-from .hardware import has_kernel, on_one_cpu
+from .hardware import has_kernel, on_cpu, on_one_device, on_tpu
 from .rows import reciprocal, safe_log
 
 Total = TypeVar("Total")
 
 # A block fits the cache, and has enough rows for each column to dwarf its p x p sum.
 _BLOCK_ROWS, _ROWS_A_COLUMN, _FEWEST_BLOCKS = 1024, 8, 3
+# A TPU's compiler unrolls a product over as many rows as its fast memory holds, which takes it
+# long. A block of this many entries keeps it busy for far longer than a turn of a loop takes.
+_TPU_BLOCK_ENTRIES = 2**18
 # For each precision, the terms that are added in turn: their rounding stays far below tol.
 _RUN_LENGTHS = {32: 128, 64: 8192}
 
 
 def _block_size(X: Array) -> int:
     n, p = X.shape
-    count = n // max(_BLOCK_ROWS, _ROWS_A_COLUMN * p)
-    return -(-n // count) if count >= _FEWEST_BLOCKS and on_one_cpu() else n
+    count = n // max(_BLOCK_ROWS, _ROWS_A_COLUMN * p, on_tpu() * _TPU_BLOCK_ENTRIES // p)
+    pays = on_cpu() or (on_tpu() and not by_sums(p, n, p))  # A GPU would launch each block.
+    return -(-n // count) if count >= _FEWEST_BLOCKS and pays and on_one_device() else n
 
 
 def _sum_over_blocks(term: Callable[[Array, Array], Total], X: Array, c: Array) -> Total:
@@ -97,7 +101,7 @@ def outer_sum(Z: Array, n: int | None = None) -> Array:
     if (n or Z.shape[1]) <= length * len(Z) or Z.shape[1] <= length:
         return times_adjoint(Z)
     runs = groups.in_runs(Z, length)
-    return jnp.einsum("irk,jrk->rij", runs, runs.conj(), precision=lax.Precision.HIGHEST).sum(0)
+    return jax.vmap(lambda run: transform(run, run.conj()), 1)(runs).sum(0)
 
 
 def gram(X: Array, c: Array) -> Array:

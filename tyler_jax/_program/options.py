@@ -27,7 +27,7 @@ class Options:
     stored: Any
     """The floating-point type whose rounding the data has."""
     on_a_cpu: str
-    """What a CPU runs: "kernel", "jax", or for the tests "accelerator"."""
+    """What a CPU runs: "kernel", "jax", or for the tests "accelerator" (a GPU's) or "tpu"."""
     blurred: bool = False
     """Whether the data or the centre was rounded to 32 bits before centring."""
     in_a_block: bool = False
