@@ -14,7 +14,7 @@ from .._inputs.storage import rounding_level
 from .._program.options import Limits, Options
 from .._program.pipeline import Found
 from .._result import History, Result
-from .._solvers import Anderson
+from .._solvers import GAFW, Anderson, formed
 
 Call = tuple[Named, Named, Shapes]
 
@@ -53,15 +53,16 @@ def program_on_a_cpu() -> str:
     return "kernel" if has_cpu_kernel() else "jax"
 
 
-def suits_kernel(options: Options) -> bool:
+def suits_kernel(options: Options, key: Any) -> bool:
     """Tell whether the kernel can do the whole solve."""
-    watched = options.history_length or options.progress
+    solver, watched = options.solver, options.history_length or options.progress
+    is_tuned = type(solver) is GAFW and solver.directions is None and key is None
     plain = options.precondition and not (watched or options.blurred)
-    return plain and options.on_a_cpu == "kernel" and type(options.solver) is Anderson
+    return plain and options.on_a_cpu == "kernel" and (type(solver) is Anderson or is_tuned)
 
 
 def kernel_call(options: Options, inputs: Inputs, limits: Limits, batch: Any, dtype: Any) -> Call:
-    solver: Any = options.solver
+    solver = options.solver
     settings = {
         "operation": "solve",
         "family": options.equations.family.__name__,
@@ -69,8 +70,8 @@ def kernel_call(options: Options, inputs: Inputs, limits: Limits, batch: Any, dt
         "normalize": options.normalize,
         "nan_policy": options.nan_policy,
         "rank": options.rank,
-        "mixing": solver.mixing,
-        "depth": solver.depth,
+        "solver": type(solver).__name__,
+        **vars(solver),
         "automatic_shrinkage": options.equations.automatic_shrinkage,
         "automatic_df": options.equations.automatic_df,
         "targeted": options.equations.targeted,
@@ -78,8 +79,10 @@ def kernel_call(options: Options, inputs: Inputs, limits: Limits, batch: Any, dt
         "stored_eps": None if options.rank is None else jnp.finfo(options.stored).eps,
         "rounding_level": None if options.rank is None else rounding_level(options.stored),
     }
-    outputs = shapes(options, batch, inputs.X.shape[-1], dtype)
-    return settings, inputs._asdict() | limits._asdict(), outputs
+    arrays, p = inputs._asdict() | limits._asdict(), inputs.X.shape[-1]
+    if isinstance(solver, GAFW):
+        arrays["lanczos_start"] = formed.lanczos_start(p).astype(jnp.finfo(dtype).dtype)
+    return settings, arrays, shapes(options, batch, p, dtype)
 
 
 def median_call(X: Any, weights: Any, tol: Any, batch: Any, dtype: Any) -> Call:

@@ -74,7 +74,7 @@ def _types(options: Options, arrays: Any) -> Found:
 
 def _run(*arrays: Array, options: Options, tree: Any) -> list[Array]:
     inputs, limits, key = jax.tree.unflatten(tree, arrays)
-    if not (has_kernel() and layout.suits_kernel(options)):
+    if not (has_kernel() and layout.suits_kernel(options, key)):
         return jax.tree.leaves(_program(options, inputs, limits, key))
     batch = primitive.batch_shape(arrays)
     call = layout.kernel_call(options, inputs, limits, batch, inputs.X.dtype)

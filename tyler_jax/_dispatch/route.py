@@ -31,7 +31,7 @@ def solve(request: Request, key: Array | None) -> Result:
     if place is not None and place.is_cpu and hidden is None:
         if fit.is_needed(options):
             return _around(request, key, place)
-        if layout.suits_kernel(options):
+        if layout.suits_kernel(options, key):
             return layout.result_of(_by_kernel(options, given, limits), place.put)
 
     inputs, location = given, given.location
@@ -68,7 +68,7 @@ def _around(request: Request, key: Array | None, place: host.Place) -> Result:
     options, given, limits, *_ = request
 
     def inner(options: Options, inputs: Inputs, limits: Limits) -> Result:
-        if layout.suits_kernel(options):
+        if layout.suits_kernel(options, key):
             return layout.result_of(_by_kernel(options, inputs, limits))
         with jax.default_device(place.device):
             result: Result = jax.device_get(solve(Request(options, inputs, limits), key))
@@ -76,7 +76,7 @@ def _around(request: Request, key: Array | None, place: host.Place) -> Result:
 
     arrays = Inputs(*(None if a is None else np.asarray(a) for a in given))
     limits = limits._replace(tol=np.asarray(limits.tol))
-    parts = in_parts(arrays) if layout.suits_kernel(options) else [arrays]
+    parts = in_parts(arrays) if layout.suits_kernel(options, key) else [arrays]
     results = [fit.fit(eager, inner, options, part, limits) for part in parts]
     join = np.concatenate if len(results) > 1 else lambda some: np.asarray(some[0])
     joined: Result = jax.tree.map(lambda *some: place.put(join(some)), *results)

@@ -11,14 +11,13 @@ from jax.typing import ArrayLike
 from .._inputs.conversion import as_numeric
 from .._process import prepare_for_xla
 from . import lapack, loops
-from .dense import adjoint, diagonal, epsilon, hermitian, inner, mm, scale, square_mm, squared_norm
+from .dense import adjoint, epsilon, hermitian, inner, mm, scale
 from .factor import inverse_factor
-from .rows import polar, reciprocal
+from .rows import polar
 
 Operator = Callable[[Array], Array]
 
 _NUDGE = 256  # In roundings. After a breakdown it is all that remains of a block.
-_SQUARINGS = 5  # The 32nd power leaves 3% of a vector whose value is a tenth smaller.
 
 
 class RitzPairs(NamedTuple):
@@ -72,43 +71,8 @@ def lanczos(
     return RitzPairs(values, mm(basis, rotation))
 
 
-def leading_vector(A: Array, start: Array, num_steps: int) -> Array:
-    """Return the unit Ritz vector of the Hermitian A whose value is largest in magnitude."""
-    if num_steps >= len(A):  # The Krylov space is the whole space.
-        return _dominant(A)
-    basis, projected = _project(lambda V: mm(A, V), lambda V: V, start[:, None], num_steps, True)
-    return mm(basis, _dominant(projected))
-
-
-def _unit(v: Array) -> Array:
-    return scale(v, lax.rsqrt(squared_norm(v) + jnp.finfo(v.dtype).tiny))
-
-
-def _dominant(H: Array) -> Array:
-    """Find that vector of a tiny matrix by squaring it, which a batch does faster than `eigh`."""
-    H = scale(H, 1 / (jnp.sqrt(squared_norm(H)) + epsilon(H) ** 2))
-    power = loops.scan(lambda A, _: (_squared(A), None), H, jnp.arange(_SQUARINGS))[0]
-    is_largest = jnp.arange(len(H)) == diagonal(power).argmax()
-    v = jnp.where(is_largest[None], power, 0).sum(1)
-    v = jnp.where(v.any(), v, is_largest.astype(v.dtype))
-    # Squaring cannot tell λ from −λ. Adding ±|λ| v to Hv cancels the lesser of the two.
-    image = (H * v[None]).sum(1)
-    size = jnp.sqrt(squared_norm(image) / squared_norm(v)) + epsilon(H)
-    v = image + scale(v, jnp.where((v.conj() * image).real.sum() < 0, -size, size))
-    return _unit(v)
-
-
-def _squared(A: Array) -> Array:
-    return scale(square_mm(A, A), reciprocal(squared_norm(A)))
-
-
-def _project(
-    A: Operator, M: Operator, start: Array, steps: int, moderate: bool = False
-) -> tuple[Array, Array]:
-    """Return an M-orthonormal basis of the Krylov space, and the matrix of A in it.
-
-    `moderate` promises a single vector whose squares cannot overflow.
-    """
+def _project(A: Operator, M: Operator, start: Array, steps: int) -> tuple[Array, Array]:
+    """Return an M-orthonormal basis of the Krylov space, and the matrix of A in it."""
     p, b = start.shape
     nudges = np.random.default_rng(0).standard_normal((steps, p, b)) * _NUDGE * epsilon(start)
 
@@ -117,7 +81,7 @@ def _project(
     ) -> tuple[tuple[Array, ...], Array]:
         V, basis, dual = carry
         column, nudge = step
-        V = (_unit(V) if moderate else polar(V.T)[0].T) + nudge
+        V = polar(V.T)[0].T + nudge
         V = V - mm(basis, mm(adjoint(dual), V))
         V = V if b == 1 else _gram_schmidt(V)
         V = V - mm(basis, mm(adjoint(dual), V))

@@ -7,9 +7,14 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
+from .hardware import on_cpu
+
 Tree = TypeVar("Tree")
+
+_UNROLLED = 8  # Steps. More would lengthen the compilation by more than they save.
 
 
 def _varying_axes(avals: Any) -> frozenset[str]:
@@ -40,11 +45,18 @@ def while_loop(
     return lax.while_loop(unfinished, lambda carry: even(step(carry)), even(start))
 
 
-def scan(step: Callable[[Tree, Any], tuple[Tree, Any]], start: Tree, xs: Any) -> tuple[Tree, Any]:
+def scan(
+    step: Callable[[Tree, Any], tuple[Tree, Any]], start: Tree, xs: Any, unroll: int = 1
+) -> tuple[Tree, Any]:
     even = equalizer(lambda: (start, step(start, jax.tree.map(lambda a: a[0], xs))))
 
     def body(carry: Tree, x: Any) -> tuple[Tree, Any]:
         carry, out = step(carry, x)
         return even(carry), out
 
-    return lax.scan(body, even(start), xs)
+    return lax.scan(body, even(start), xs, unroll=unroll)
+
+
+def brief_scan(step: Callable[[Tree, Any], tuple[Tree, Any]], start: Tree, count: int) -> Any:
+    """Repeat a small step. Unrolled it takes fewer launches, but a CPU compiles a loop sooner."""
+    return scan(step, start, jnp.arange(count), count if count <= _UNROLLED and not on_cpu() else 1)

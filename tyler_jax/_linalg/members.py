@@ -22,8 +22,26 @@ def _reduce(size: int, batched: Any, values: Array) -> tuple[Array, bool]:
     return largest_of_batch(jnp.nanmax(values) if size else jnp.zeros((), values.dtype)), False
 
 
+@jax.custom_batching.custom_vmap
+def _is_alone(value: Array) -> Array:
+    """Tell, as a constant that XLA folds, whether no vmap has batched the value."""
+    return jnp.bool_(True)
+
+
+@_is_alone.def_vmap
+def _in_a_batch(size: int, batched: Any, values: Array) -> tuple[Array, bool]:
+    return jnp.bool_(False), False
+
+
+def either(condition: Array, rare: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:
+    """Like `lax.cond`, but under vmap `rare` runs only if some member needs it."""
+    even = equalizer(lambda: (condition, rare(), usual()))
+
+    def mixed() -> Tree:
+        return even(choose(condition | _is_alone(condition), rare(), usual()))
+
+    return lax.cond(largest_of_batch(condition), mixed, lambda: even(usual()))
+
+
 def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """Like `lax.cond`, but under vmap `compute` runs only if some member needs it."""
-    even = equalizer(lambda: (condition, compute(), otherwise))
-    result = lax.cond(largest_of_batch(condition), lambda: even(compute()), lambda: even(otherwise))
-    return choose(condition, result, otherwise)
+    return either(condition, compute, lambda: otherwise)

@@ -158,9 +158,10 @@ class Driver:
                 history = History(
                     history.f.at[k].set(state.f), history.residual.at[k].set(residual)
                 )
+            k += jnp.asarray(self.iteration.has_moved(state), k.dtype)
             if self.progress:
-                progress.show(k + 1, state.residual, tol)
-            return state, outcome._replace(num_steps=k + 1, history=history)
+                progress.show(k, state.residual, tol)
+            return state, outcome._replace(num_steps=k, history=history)
 
         return loops.while_loop(unfinished, step, (loop.state, loop.outcome))
 

@@ -79,13 +79,14 @@ class Anderson(WhiteningSolver):
         extra = correction(state.memory, old.r, space.relaxation(problem))
         if is_tylers(problem) and moves_centre(problem):
             extra = jnp.where(old.residual > _CENTRE_IS_NEAR, 0, extra)
-        extra, radius = within_radius(state.memory, extra, space.size(extra))
+        size = space.size(extra)
+        extra, radius = within_radius(state.memory, extra, size)
         new, move = space.move(problem, old, extra, state.plain)
 
         change = jnp.where(old.linked, new.r - old.r, 0)
         memory = remember(state.memory, move, change, radius)
         accepted = AndersonState(new, memory, jnp.bool_(False))
-        shorter = jnp.minimum(space.size(extra), radius) * shared.RETREAT
+        shorter = jnp.minimum(size, state.memory.radius) * shared.RETREAT
         undone = AndersonState(old, restart(state.memory, shorter), jnp.bool_(True))
         return choose(state.plain | _is_no_worse(problem, old, new), accepted, undone)
 

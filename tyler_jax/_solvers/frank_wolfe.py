@@ -5,12 +5,11 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._inputs.checks import check_count
 from .._linalg import passes
-from .._linalg.dense import abs2, adjoint, hermitian, mm, scale, squared_norm, trace
+from .._linalg.dense import abs2, adjoint, choose, hermitian, mm, scale, squared_norm, trace
 from .._linalg.factor import at_trace_p, inverse_factor, matrices
 from .._linalg.lanczos import Operator, RitzPairs, lanczos, orthonormalize
 from .._linalg.rows import reciprocal, safe_log
@@ -223,9 +222,11 @@ class GAFW(_FrankWolfe):
             return super().step(problem, state)
         key, start = _random_block(state.key, len(state.Q), 1, state.Q.dtype)
         W = inverse_factor(state.Q)
-        gradient, v, L = formed.step(problem, formed.gradient_at(problem, W), start[:, 0], self)
-        v = _at_length_root_p(mm(state.Q, mm(adjoint(W), v)))
-        return self.begin(problem, gradient.W, key)._replace(v=v, L=L)
+        gradient = formed.gradient_at(problem, W)
+        plan = formed.plan(problem, gradient, start[:, 0], self)
+        v = _at_length_root_p(mm(state.Q, mm(adjoint(W), plan.paper.v)))
+        W = formed.step(problem, gradient, plan).W
+        return self.begin(problem, W, key)._replace(v=v, L=1 - plan.paper.lam)
 
     def iteration(self, precondition: bool) -> Iteration:
         if self.directions is None and type(self).step is GAFW.step:
@@ -245,6 +246,8 @@ class _FormedState:
     Q_inv: Array
     gradient: formed.Gradient
     start: Array
+    trial: Array
+    """How many attempts at this step have failed."""
 
     W = property(lambda self: self.gradient.W)
     f = property(lambda self: self.gradient.f)
@@ -253,21 +256,35 @@ class _FormedState:
 
 @dataclasses.dataclass(frozen=True)
 class _Formed(Iteration):
-    """GAFW inside `solve`. The pass that checks a step gives the next gradient and the residual."""
+    """GAFW inside `solve`. The pass that checks a step gives the next gradient and the residual.
+
+    A turn of the driver's loop makes one attempt, so a member that needs another does not cost
+    its whole batch a pass.
+    """
 
     solver: GAFW
 
     def begin(self, problem: Problem, W: Array | None, key: Array | None) -> _FormedState:
         W = sample_whitener(problem) if W is None else W
         if key is None:
-            start = jnp.asarray(np.random.default_rng(0).uniform(-1, 1, len(W)).astype(W.dtype))
+            start = jnp.asarray(formed.lanczos_start(len(W)).astype(W.dtype))
         else:
             start = _random_block(key, len(W), 1, W.dtype)[1][:, 0]
-        return self._state(formed.gradient_at(problem, W), start)
+        return self._state(formed.gradient_at(problem, W), start, jnp.int32(0))
 
     def step(self, problem: Problem, state: _FormedState) -> _FormedState:
-        gradient, _, _ = formed.step(problem, state.gradient, state.start, self.solver)
-        return self._state(gradient, jnp.roll(state.start, 1))
+        old, start, trial = state.gradient, state.start, state.trial
+        plan = formed.plan(problem, old, start, self.solver)
+        new, good = formed.attempt(problem, old, plan, trial)
+        moved = new, jnp.roll(start, 1), jnp.zeros_like(trial)
+        return self._state(*choose(good, moved, (old, start, trial + 1)))
 
-    def _state(self, gradient: formed.Gradient, start: Array) -> _FormedState:
-        return _FormedState(*matrices(*at_trace_p(gradient.W)), gradient, start)
+    def has_moved(self, state: _FormedState) -> Array:
+        return state.trial == 0
+
+    def certify(self, problem: Problem, state: _FormedState) -> _FormedState:
+        """With Q and its inverse rebuilt here, XLA sees which steps' are never read."""
+        return self._state(state.gradient, state.start, state.trial)
+
+    def _state(self, gradient: formed.Gradient, start: Array, trial: Array) -> _FormedState:
+        return _FormedState(*matrices(*at_trace_p(gradient.W)), gradient, start, trial)

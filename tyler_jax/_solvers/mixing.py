@@ -13,7 +13,7 @@ _RIDGE_UNITS = 100  # Of rounding, for 32 bits. The kernel always solves these i
 
 
 class Memory(NamedTuple):
-    """The last moves of the iterate and the changes of the residual, newest first, as rows."""
+    """The last moves of the iterate and the changes of the residual, as rows of a ring."""
 
     moves: Array
     changes: Array
@@ -21,26 +21,33 @@ class Memory(NamedTuple):
     """The inner products of the changes. Each step adds one row, from a matrix-vector product."""
     radius: Array
     """The largest correction that is trusted."""
+    place: Array
+    """The row to overwrite next. Shifting the rows instead would need copies."""
 
 
 def empty_memory(depth: int, like: Array) -> Memory:
     zeros = jnp.zeros((depth, like.size), like.dtype)
     real = like.real.dtype
-    return Memory(zeros, zeros, jnp.zeros((depth, depth), real), jnp.ones((), real))
+    return Memory(zeros, zeros, jnp.zeros((depth, depth), real), jnp.ones((), real), jnp.int32(0))
 
 
 def restart(memory: Memory, radius: Array) -> Memory:
     """Forget the past after a failed move. The radius never gets too short to grow back."""
-    zeros = jnp.zeros_like(memory.moves)
-    return Memory(zeros, zeros, jnp.zeros_like(memory.overlaps), jnp.fmax(radius, SMALLEST_RADIUS))
+    zeros, radius = jnp.zeros_like(memory.moves), jnp.fmax(radius, SMALLEST_RADIUS)
+    return Memory(zeros, zeros, jnp.zeros_like(memory.overlaps), radius, _next_place(memory))
+
+
+def _next_place(memory: Memory) -> Array:
+    return jnp.where(memory.place + 1 < len(memory.moves), memory.place + 1, 0)
 
 
 def remember(memory: Memory, move: Array, change: Array, radius: Array) -> Memory:
-    moves = jnp.concatenate([move.reshape(1, -1), memory.moves[:-1]])
-    changes = jnp.concatenate([change.reshape(1, -1), memory.changes[:-1]])
-    newest = mm(changes.conj(), change.reshape(-1)).real
-    older = jnp.concatenate([newest[1:, None], memory.overlaps[:-1, :-1]], axis=1)
-    return Memory(moves, changes, jnp.concatenate([newest[None], older]), radius)
+    here = (jnp.arange(len(memory.moves), dtype=memory.place.dtype) == memory.place)[:, None]
+    moves = jnp.where(here, move.reshape(1, -1), memory.moves)
+    changes = jnp.where(here, change.reshape(1, -1), memory.changes)
+    newest = mm(changes.conj(), change.reshape(-1)).real[None]
+    overlaps = jnp.where(here, newest, jnp.where(here.T, newest.T, memory.overlaps))
+    return Memory(moves, changes, overlaps, radius, _next_place(memory))
 
 
 def correction(memory: Memory, r: Array, relaxation: float) -> Array:

@@ -42,6 +42,10 @@ class Iteration(_Steps):
         """Close a round. The default suits states that always hold a true bound."""
         return state
 
+    def has_moved(self, state: Any) -> Array | bool:
+        """Tell whether the last call of `step` counts. Only a few in a row may not."""
+        return True
+
     def round_length(self, p: int) -> int:
         return ROUND_LENGTH
 

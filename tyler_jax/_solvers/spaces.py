@@ -13,7 +13,7 @@ from .._linalg import dense, passes
 from .._linalg.dense import identity_like, norm_bound, scale, square_mm, squared_norm, trace
 from .._linalg.factor import far_from_identity, nudge, raise_diagonal, rewhiten, whiten
 from .._linalg.halves import lower_transform
-from .._linalg.members import when
+from .._linalg.members import either
 from .._linalg.rows import reciprocal, safe_log
 from .._problem import Free, Problem, is_tylers, start_of
 from .._thresholds import LARGEST_RATE, MILD_DEFICIT, MILD_RANGE, SHORT_MOVE
@@ -25,11 +25,22 @@ class MatrixPoint(NamedTuple):
     W: Array
     f: Array
     residual: Array
-    linked: Array
-    r: Array
     T: Array
     free: Free | None
     aim: Aim | None
+
+    @property
+    def linked(self) -> Array:
+        return jnp.bool_(True)
+
+    @property
+    def r(self) -> Array:
+        rows, aim = [self.T - identity_like(self.T)], self.aim
+        if aim is not None and aim.moves.location is not None:
+            rows.append(aim.moves.location[None])
+        if aim is not None and aim.moves.df is not None:
+            rows.append(scale(identity_like(self.T)[:1], aim.moves.df))
+        return jnp.concatenate(rows)
 
 
 class MatrixSpace:
@@ -59,7 +70,8 @@ class MatrixSpace:
             M = square_mm(square_mm(E, point.T), dense.adjoint(E))
             return rewhiten(_unscaled(problem, M), point.W)
 
-        W = when(~(squared_norm(move[:p]) < SHORT_MOVE**2), long_move, nudge(move[:p], point.W))
+        is_long = ~(squared_norm(move[:p]) < SHORT_MOVE**2)
+        W = either(is_long, long_move, lambda: nudge(move[:p], point.W))
         if free is not None and point.aim is not None and len(move) > p:
             free = advance(point.W, free, Free(move[p], move[-1, 0].real), point.aim)
             if free.df is not None:
@@ -76,13 +88,7 @@ class MatrixSpace:
 
     def _point(self, problem: Problem, W: Array, free: Free | None) -> MatrixPoint:
         T, f, residual, aim = measure(problem, W, free)
-        T = _unscaled(problem, T)
-        rows = [T - identity_like(T)]
-        if aim is not None and aim.moves.location is not None:
-            rows.append(aim.moves.location[None])
-        if aim is not None and aim.moves.df is not None:
-            rows.append(scale(identity_like(T)[:1], aim.moves.df))
-        return MatrixPoint(W, f, residual, jnp.bool_(True), jnp.concatenate(rows), T, free, aim)
+        return MatrixPoint(W, f, residual, _unscaled(problem, T), free, aim)
 
     def relaxation(self, problem: Problem) -> float:
         """Cancel the mean eigenvalue of T's derivative, as it is for elliptical data."""

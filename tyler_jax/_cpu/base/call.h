@@ -12,6 +12,7 @@ namespace tyler {
 enum Status : std::int8_t { kConverged, kMaxSteps, kStalled, kNoSolution, kInvalidInput };
 
 enum class Operation : std::uint8_t { kSolve, kMedian, kPass, kDistances, kWhiten };
+enum class Solver : std::uint8_t { kAnderson, kGafw };
 enum class Family : std::uint8_t { kTyler, kStudentT, kHuber };
 enum class Location : std::uint8_t { kMedian, kJoint, kNone };
 enum class Normalize : std::uint8_t { kTrace, kDet, kGaussian, kNone };
@@ -24,13 +25,15 @@ enum class Mixing : std::uint8_t { kAuto, kWeights, kMatrix };
 
 struct Settings {
   Operation operation{};
+  Solver solver{};
   Family family{};
   Location location = Location::kNone;
   Normalize normalize = Normalize::kNone;
   NanPolicy nan_policy{};
   Mixing mixing{};
-  Index depth = 1, threads = 1, rank = 0;  // A rank of 0 is None, and -1 is "auto".
-  bool automatic_shrinkage = false, automatic_df = false, targeted = false;
+  Index depth = 1, lanczos_steps = 1, threads = 1,
+        rank = 0;  // A rank of 0 is None, and -1 is "auto".
+  bool automatic_shrinkage = false, automatic_df = false, targeted = false, line_search = false;
   double eps = kEpsilon<double>;              // Of the results.
   double stored_eps = 0, rounding_level = 0;  // Of X as it was stored, for a rank.
 
@@ -46,12 +49,15 @@ struct Settings {
     };
     if (name == "operation")
       return pick(operation, {"solve", "median", "pass", "distances", "whiten"});
+    if (name == "solver") return pick(solver, {"Anderson", "GAFW"});
     if (name == "family") return pick(family, {"Tyler", "StudentT", "Huber"});
     if (name == "location") return pick(location, {"median", "joint"});
     if (name == "normalize") return pick(normalize, {"trace", "det", "gaussian"});
     if (name == "nan_policy") return pick(nan_policy, {"raise", "omit", "marginalize"});
     if (name == "mixing") return pick(mixing, {"auto", "weights", "matrix"});
     if (name == "depth") return put(depth, number);
+    if (name == "lanczos_steps") return put(lanczos_steps, number);
+    if (name == "line_search") return put(line_search, number);
     if (name == "threads") return put(threads, number);
     if (name == "rank") return put(rank, word == "auto" ? -1 : number);
     if (name == "automatic_shrinkage") return put(automatic_shrinkage, number);
@@ -74,7 +80,7 @@ struct Settings {
   A(X, 2) A(location, 1) A(weights, 1) A(shrinkage, 0) A(init, 2) A(parameter, 0) A(tol, 0)     \
   A(max_steps, 0) A(Q, 2) A(Q_inv, 2) A(whitener, 2) A(f, 0) A(residual, 0) A(num_steps, 0)     \
   A(status, 0) A(df, 0) A(rank, 0) A(size, 0) A(anchor, 1) A(projector, 2) A(median_status, 0)  \
-  A(share, 0) A(gram, 2) A(distances, 1) A(target, 2)
+  A(share, 0) A(gram, 2) A(distances, 1) A(target, 2) A(lanczos_start, 1)
 // clang-format on
 
 struct Arrays {

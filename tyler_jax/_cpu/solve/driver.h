@@ -1,6 +1,8 @@
-// The loop: Anderson's steps with their safeguard, in rounds that each end with a certificate.
+// The loop: GAFW's steps, or Anderson's with their safeguard, in rounds that each end with a
+// certificate.
 #pragma once
 
+#include "solve/formed.h"
 #include "solve/matrix_space.h"
 #include "solve/mixing.h"
 #include "solve/weights_space.h"
@@ -17,14 +19,19 @@ class Driver {
  public:
   Estimate estimate;
   Index num_steps = 0;
+  Formed formed;
 
-  explicit Driver(Problem& problem) : problem_(problem), matrix_(problem), weights_(problem) {}
+  explicit Driver(Problem& problem)
+      : formed(problem), problem_(problem), matrix_(problem), weights_(problem) {}
+
+  bool is_gafw() const { return settings_.solver == Solver::kGafw; }
 
   bool on_weights() const {
     const Index p = problem_.rows.p / problem_.rows.multiplicity();
     const Index ratio = p < shared::FEW_COLUMNS ? shared::FEW_WEIGHTS_BELOW : shared::WEIGHTS_BELOW;
     const Mixing mixing = settings_.mixing;
-    if (problem_.shrinks || !problem_.is_tyler() || problem_.rows.has_gaps()) return false;
+    if (is_gafw() || problem_.shrinks || !problem_.is_tyler() || problem_.rows.has_gaps())
+      return false;
     return mixing == Mixing::kWeights ||
            (mixing == Mixing::kAuto && problem_.rows.samples.n < ratio * p);
   }
@@ -32,13 +39,14 @@ class Driver {
   // Iterates from the whitener W, or from the data if it is empty, and adds to `num_steps`.
   Status run(const Matrix& W, double tol, Index max_steps) {
     const bool weights = on_weights() && !problem_.moves_centre;
-    problem_.pose(point_->W, !weights && W.empty());
+    problem_.pose(point_->W, !weights && !is_gafw() && W.empty());
     if (!problem_.rows.valid()) return kInvalidInput;
     if (problem_.lacks_rows()) return kNoSolution;
     if (!W.empty()) point_->W = W;
     if (W.empty() && !problem_.is_tyler()) problem_.set_size(point_->W, false);
     if (problem_.moves_centre) point_->location = problem_.rows.location;
     point_->df = problem_.df;
+    if (is_gafw()) return rounds(formed, W.empty(), tol, max_steps);
     return weights ? rounds(weights_, W.empty(), tol, max_steps)
                    : rounds(matrix_, W.empty(), tol, max_steps);
   }
@@ -51,13 +59,20 @@ class Driver {
   static constexpr double kRoughEps = 1e-8, kRoughLevelResidual = 1e-2;
   static constexpr double kRunLength = 128;  // About as many rows of a block fall to one lane.
 
+  void begin(Formed& solver, bool /*cold*/, double /*tol*/) { solver.start(*point_); }
+
   template <class Space>
-  Status rounds(Space& space, bool cold, double tol, Index max_steps) {
-    const double eps = settings_.eps;
+  void begin(Space& space, bool cold, double tol) {
     space.start(*point_, cold, tol);
     memory_.begin(settings_.depth, point_->r, space.relaxation(point_->df));
     plain_ = !point_->linked;
     if constexpr (std::is_same_v<Space, WeightsSpace>) plain_ &= !space.aimed();
+  }
+
+  template <class Space>
+  Status rounds(Space& space, bool cold, double tol, Index max_steps) {
+    const double eps = settings_.eps;
+    begin(space, cold, tol);
     best_.residual = estimate.f = kInfinity;
     double rounding = 0;
     for (Index idle_rounds = 0;;) {
@@ -98,6 +113,12 @@ class Driver {
       if (num_steps >= max_steps) return kMaxSteps;
       problem_.rows.team.check();
     }
+  }
+
+  void step(Formed& solver) {
+    solver.step(*point_, *next_);
+    ++num_steps;
+    std::swap(point_, next_);
   }
 
   template <class Space>

@@ -30,6 +30,7 @@ class Pipeline {
     const auto max_steps = static_cast<Index>(member.in.max_steps.get());
     const bool joint = settings_.location == Location::kJoint;
     driver_.num_steps = 0;
+    driver_.formed.lanczos_start = member.in.lanczos_start;
     median_status_ = kConverged;
     span_.basis.rows = 0;
     share_ = 0;
@@ -63,7 +64,8 @@ class Pipeline {
     if (member.in.init && !read_start(member.in.init)) return kInvalidInput;
 
     if (!joint) return driver_.run(start_, tol, max_steps);
-    if (!alternates || !(driver_.on_weights() || settings_.automatic_shrinkage)) {
+    if (!alternates ||
+        !(driver_.is_gafw() || driver_.on_weights() || settings_.automatic_shrinkage)) {
       problem_.moves_centre = true;
       const Status status = driver_.run(
           start_, tol, alternates ? std::min(max_steps, shared::JOINT_STEPS) : max_steps);

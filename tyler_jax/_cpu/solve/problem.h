@@ -21,6 +21,7 @@ struct Point {
   double unit = 1;            // The whitened length of a move of the centre by 1.
   double gap_kappa = 0;       // How much filling the gaps magnifies rounding errors.
   Matrix t, Z, log_d;         // Of the weights space.
+  Matrix d;                   // Of GAFW, which gives it its size.
 };
 
 class Problem {
@@ -112,6 +113,7 @@ class Problem {
     if (moves_centre) rows.set_centre(point.location);
     Wanted wanted;
     wanted.pull = moves_centre;
+    if (!point.d.empty()) wanted.packed_distances = point.d[0];
     wanted.lengths = is_tyler() && !rough && (moves_centre || !knows_lengths_);
     point.rough = rough;
     if (fits_scale()) {

@@ -37,7 +37,12 @@ struct Wanted {
   bool logs = true;
   bool circular = true;  // Whether complex data gets its complex Gram matrix.
   View distances;
+  double* packed_distances = nullptr;  // Of the rows as they are scaled, and of a block's padding.
 };
+
+// From here k / d is finite for any k up to a million.
+template <class T>
+constexpr T kLeastDistance = static_cast<T>(1e6) * std::numeric_limits<T>::min();
 
 // Writes the squared whitened lengths of a block's rows, as they were before their scaling.
 template <class T>
@@ -130,8 +135,7 @@ class Pass {
     // One observed entry has a sign and no direction, so it cannot pull a centre of directions.
     const T fewest = gaps && Weights::kDropsCentre ? rows.multiplicity() : 0;
     // Only the start of a family that keeps short rows short meets a d whose reciprocal overflows.
-    constexpr double kLargestCount = 1e6;  // k / d must be finite for any k.
-    const V tiny = splat<T>(kLargestCount * std::numeric_limits<T>::min());
+    const V tiny = splat<T>(kLeastDistance<T>);
     V all{}, weight{}, u{}, v{}, summed{}, excess{};
     for (Index i = 0; i < width; i += kLanes<T>) {
       V w = load(weights + i), d = load(distances + i);
@@ -169,6 +173,8 @@ class Pass {
     }
     if (wanted.census) take_census(Z[p + kCounted], distances, width, totals);
     if (wanted.distances) write_distances(block, distances, wanted.distances);
+    if (wanted.packed_distances != nullptr)
+      std::copy_n(distances, width, wanted.packed_distances + block.first);
     scale_columns(whitened, Z[p + kFactor], Z, p, width);
     add_gram(reading(Z), width, work.G);
     if (wanted.logs) add_logs(rows, block, Z[p + kLogged], Z[p + kCounted], wanted.lengths, totals);

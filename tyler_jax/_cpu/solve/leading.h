@@ -1,0 +1,77 @@
+// Lanczos for the one leading vector of a formed matrix.
+#pragma once
+
+#include "base/dense.h"
+
+namespace tyler {
+
+// Scales to length 1, or leaves zero. Returns the length that it had.
+inline double make_unit(Matrix& v) {
+  const double squares = dot(v, v);
+  const double factor = 1 / std::sqrt(squares + std::numeric_limits<double>::min());
+  v.scale(factor);
+  return squares * factor;
+}
+
+class Leading {
+ public:
+  // Replaces the start v by the unit Ritz vector of the symmetric A whose value is largest in
+  // magnitude. With 0 steps the Krylov space is the whole space.
+  void find(const Matrix& A, Index steps, Matrix& v) {
+    if (steps == 0) {
+      H_ = A;
+      dominant(v);
+    } else {
+      project(A, steps, v);
+      dominant(ritz_);
+      multiply(ritz_, basis_, v);
+    }
+    make_unit(v);
+  }
+
+ private:
+  // Lost orthogonality only repeats a Ritz value, so three terms will do for one vector.
+  void project(const Matrix& A, Index steps, Matrix& v) {
+    H_.zeros(steps, steps);
+    basis_.resize(steps, A.cols);
+    for (Index k = 0; k < steps; ++k) {
+      const double beta = make_unit(v);
+      std::copy_n(v[0], v.stride, basis_[k]);
+      multiply(v, A, image_);
+      H_[k][k] = dot(v, image_);
+      image_.add(-H_[k][k], v);
+      if (k > 0) {
+        H_[k][k - 1] = H_[k - 1][k] = beta;
+        add_multiple(image_[0], -beta, basis_[k - 1], A.cols);
+      }
+      v.swap(image_);
+    }
+  }
+
+  // Finds that vector of H by squaring it.
+  void dominant(Matrix& v) {
+    make_unit(H_);
+    power_ = H_;
+    for (Index k = 0; k < shared::SQUARINGS; ++k) {
+      if (k == shared::SAFE_SQUARINGS) make_unit(power_);
+      multiply(power_, power_, image_);
+      power_.swap(image_);
+    }
+    Index largest = 0;
+    for (Index j = 1; j < H_.rows; ++j) {
+      if (power_[j][j] > power_[largest][largest]) largest = j;
+    }
+    v.resize(1, H_.rows);
+    std::copy_n(power_[largest], v.stride, v[0]);
+    if (dot(v, v) == 0) v[0][largest] = 1;
+    // Squaring cannot tell a value from its negative. Adding a multiple of v to H v cancels one.
+    multiply(v, H_, image_);
+    const double size = std::sqrt(dot(image_, image_) / dot(v, v)) + kEpsilon<double>;
+    image_.add(dot(v, image_) < 0 ? -size : size, v);
+    v.swap(image_);
+  }
+
+  Matrix H_, basis_, image_, power_, ritz_;
+};
+
+}  // namespace tyler
