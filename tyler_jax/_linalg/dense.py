@@ -62,6 +62,13 @@ def inner(a: Array, b: Array) -> Array:
     return (a.conj() * b).real.sum()
 
 
+def inner_products(A: Array, B: Array) -> Array:
+    """Return the real inner product of each entry along A's first axis with each along B's."""
+    if by_sums(len(A), A[0].size, len(B)):
+        return (A.conj()[:, None] * B[None]).real.sum(tuple(range(2, A.ndim + 1)))
+    return mm(A.conj().reshape(len(A), -1), B.reshape(len(B), -1).T).real
+
+
 def squared_norm(a: Array) -> Array:
     return abs2(a).sum()
 
@@ -102,6 +109,12 @@ def choose(condition: Array, a: Tree, b: Tree) -> Tree:
     """Select between two pytrees of the same shapes."""
     chosen: Tree = jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
     return chosen
+
+
+def once(value: Tree) -> Tree:
+    """Keep XLA from working a value out again in each operation that reads it."""
+    kept: Tree = lax.optimization_barrier(value)
+    return kept
 
 
 def nan_where(condition: Array, like: Array) -> Array:

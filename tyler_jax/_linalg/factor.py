@@ -102,10 +102,11 @@ def far_from_identity(M: Array) -> Array:
     return squared_norm(M - identity_like(M)) > FAR_FROM_IDENTITY
 
 
-def raise_diagonal(M: Array) -> Array:
-    """Make a Gram matrix definite that rounding may have left indefinite."""
+def raise_diagonal(M: Array, far: Array | None = None) -> Array:
+    """Make a Gram matrix definite that rounding may have left indefinite, as it is `far` from I."""
+    far = far_from_identity(M) if far is None else far
     shift = max(SLACK * len(M) * epsilon(M), dense.resolution(M))
-    return jnp.where(jnp.eye(len(M), dtype=bool) & far_from_identity(M), M * (1 + shift), M)
+    return jnp.where(jnp.eye(len(M), dtype=bool) & far, M * (1 + shift), M)
 
 
 def rewhiten(M: Array, W: Array) -> Array:

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._cpu import calls
 from . import groups
-from .dense import abs2, adjoint, by_sums, epsilon, identity_like, mm, scale
+from .dense import abs2, adjoint, by_sums, epsilon, identity_like, mm, once, scale
 from .halves import lower_transform, times_adjoint, transform
 from .hardware import has_kernel, on_cpu, on_one_device, on_tpu
 from .rows import reciprocal, safe_log
@@ -77,8 +77,7 @@ def project(V: Array, X: Array) -> Array:
 
 def _apart(small: Array) -> Array:
     """Keep a transposition out of the next or last product, where it costs XLA its fast kernel."""
-    kept: Array = lax.optimization_barrier(small)
-    return kept
+    return once(small)
 
 
 def _run_length(p: int, like: Array) -> int:

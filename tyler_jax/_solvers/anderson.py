@@ -11,10 +11,10 @@ from .. import _thresholds as shared
 from .._inputs import combinations
 from .._inputs.checks import check_choice, check_count
 from .._linalg import loops
-from .._linalg.dense import choose, epsilon
+from .._linalg.dense import choose, epsilon, once
 from .._problem import Problem, has_objective, is_tylers, moves_centre
 from . import dual
-from .mixing import Memory, correction, empty_memory, remember, restart, within_radius
+from .mixing import Memory, correction, downhill, empty_memory, remember, restart, within_radius
 from .protocol import WhitenerState, WhiteningSolver, meshed
 from .spaces import MatrixSpace, Space, WeightsSpace
 
@@ -29,8 +29,11 @@ class AndersonState(WhitenerState):
     point: Any
     """The last accepted iterate, in the form that its space gives it."""
     memory: Memory
-    plain: Array
-    """Whether the next step is Tyler's own, which cannot raise the objective."""
+
+    @property
+    def plain(self) -> Array:
+        """Whether the next step is Tyler's own, which cannot raise the objective."""
+        return self.memory.place < 0
 
     W = property(lambda self: self.point.W)
     f = property(lambda self: self.point.f)
@@ -68,10 +71,11 @@ class Anderson(WhiteningSolver):
     def begin(self, problem: Problem, W: Array | None, key: Array | None) -> AndersonState:
         space = self._space(problem)
         point: Any = space.start(problem, W)
-        plain = ~point.linked
+        memory = empty_memory(self.depth, point.r)
+        memory = choose(point.linked, memory, restart(memory, memory.radius))
         if W is None and isinstance(space, WeightsSpace) and dual.pays(*problem.X.shape):
             point = space.aim(problem, point, self._weights_by_twin(problem, point.Z))
-        return AndersonState(point, empty_memory(self.depth, point.r), plain)
+        return AndersonState(point, memory)
 
     @meshed
     def step(self, problem: Problem, state: AndersonState) -> AndersonState:
@@ -80,15 +84,15 @@ class Anderson(WhiteningSolver):
         if is_tylers(problem) and moves_centre(problem):
             extra = jnp.where(old.residual > _CENTRE_IS_NEAR, 0, extra)
         size = space.size(extra)
-        extra, radius = within_radius(state.memory, extra, size)
+        extra, radius = within_radius(state.memory, downhill(extra, old.r), size)
         new, move = space.move(problem, old, extra, state.plain)
 
         change = jnp.where(old.linked, new.r - old.r, 0)
         memory = remember(state.memory, move, change, radius)
-        accepted = AndersonState(new, memory, jnp.bool_(False))
         shorter = jnp.minimum(size, state.memory.radius) * shared.RETREAT
-        undone = AndersonState(old, restart(state.memory, shorter), jnp.bool_(True))
-        return choose(state.plain | _is_no_worse(problem, old, new), accepted, undone)
+        accepted = AndersonState(new, memory)
+        undone = AndersonState(old, restart(state.memory, shorter))
+        return choose(once(state.plain | _is_no_worse(problem, old, new)), accepted, undone)
 
     def certify(self, problem: Problem, state: AndersonState) -> AndersonState:
         return dataclasses.replace(state, point=self._space(problem).certify(problem, state.point))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.dense import epsilon, mm, scale
+from .._linalg.dense import epsilon, inner, inner_products, scale
 from .._linalg.rows import reciprocal
 from .._thresholds import LARGEST_RADIUS, RIDGE, SMALLEST_RADIUS
 
@@ -13,51 +13,50 @@ _RIDGE_UNITS = 100  # Of rounding, for 32 bits. The kernel always solves these i
 
 
 class Memory(NamedTuple):
-    """The last moves of the iterate and the changes of the residual, as rows of a ring."""
+    """The last moves of the iterate and the changes of the residual, in a ring along the first axis."""
 
     moves: Array
     changes: Array
-    overlaps: Array
-    """The inner products of the changes. Each step adds one row, from a matrix-vector product."""
     radius: Array
     """The largest correction that is trusted."""
     place: Array
-    """The row to overwrite next. Shifting the rows instead would need copies."""
+    """The entry to overwrite next, or −1 after a restart. A shift instead would need copies."""
 
 
 def empty_memory(depth: int, like: Array) -> Memory:
-    zeros = jnp.zeros((depth, like.size), like.dtype)
-    real = like.real.dtype
-    return Memory(zeros, zeros, jnp.zeros((depth, depth), real), jnp.ones((), real), jnp.int32(0))
+    zeros = jnp.zeros((depth, *like.shape), like.dtype)
+    return Memory(zeros, zeros, jnp.ones((), like.real.dtype), jnp.int32(0))
 
 
 def restart(memory: Memory, radius: Array) -> Memory:
     """Forget the past after a failed move. The radius never gets too short to grow back."""
     zeros, radius = jnp.zeros_like(memory.moves), jnp.fmax(radius, SMALLEST_RADIUS)
-    return Memory(zeros, zeros, jnp.zeros_like(memory.overlaps), radius, _next_place(memory))
-
-
-def _next_place(memory: Memory) -> Array:
-    return jnp.where(memory.place + 1 < len(memory.moves), memory.place + 1, 0)
+    return Memory(zeros, zeros, radius, jnp.int32(-1))
 
 
 def remember(memory: Memory, move: Array, change: Array, radius: Array) -> Memory:
-    here = (jnp.arange(len(memory.moves), dtype=memory.place.dtype) == memory.place)[:, None]
-    moves = jnp.where(here, move.reshape(1, -1), memory.moves)
-    changes = jnp.where(here, change.reshape(1, -1), memory.changes)
-    newest = mm(changes.conj(), change.reshape(-1)).real[None]
-    overlaps = jnp.where(here, newest, jnp.where(here.T, newest.T, memory.overlaps))
-    return Memory(moves, changes, overlaps, radius, _next_place(memory))
+    depth, place = len(memory.moves), jnp.maximum(memory.place, 0)
+    here = jnp.arange(depth, dtype=place.dtype) == place
+    moves = jnp.where(_beside(here, move), move[None], memory.moves)
+    changes = jnp.where(_beside(here, move), change[None], memory.changes)
+    return Memory(moves, changes, radius, jnp.where(place + 1 < depth, place + 1, 0))
+
+
+def _beside(numbers: Array, like: Array) -> Array:
+    return numbers.reshape(-1, *[1] * like.ndim)
 
 
 def correction(memory: Memory, r: Array, relaxation: float) -> Array:
     """Return what to add to the plain move r to cancel most of the next residual."""
-    changes, flat = memory.changes, r.reshape(-1)
-    theta = _least_squares(memory.overlaps, mm(changes.conj(), flat).real).astype(r.dtype)
-    extra = (relaxation - 1) * flat - mm(theta, memory.moves + relaxation * changes)
-    # On a flat stretch the secant slope can have the wrong sign; the length is still right.
-    uphill = ((flat + extra).conj() * flat).real.sum() < 0
-    return jnp.where(uphill, -extra, extra).reshape(r.shape)
+    changes = memory.changes
+    theta = _least_squares(inner_products(changes, jnp.concatenate([changes, r[None]])))
+    past = memory.moves + relaxation * changes
+    return (relaxation - 1) * r - scale(past, _beside(theta, r)).sum(0)
+
+
+def downhill(extra: Array, r: Array) -> Array:
+    """On a flat stretch the secant slope can have the wrong sign; the length is still right."""
+    return jnp.where(inner(r + extra, r) < 0, -extra, extra)
 
 
 def within_radius(memory: Memory, extra: Array, size: Array) -> tuple[Array, Array]:
@@ -67,12 +66,12 @@ def within_radius(memory: Memory, extra: Array, size: Array) -> tuple[Array, Arr
     return scale(extra, jnp.where(binds, memory.radius / size, 1)), radius
 
 
-def _least_squares(normal: Array, right: Array) -> Array:
-    """Solve the normal equations, with a small ridge, by Gauss-Jordan elimination."""
-    ridge = max(RIDGE, _RIDGE_UNITS * epsilon(normal))
-    on_diagonal = jnp.eye(len(normal), dtype=bool)
-    A = jnp.concatenate([jnp.where(on_diagonal, normal * (1 + ridge), normal), right[:, None]], 1)
-    for j in range(len(normal)):
+def _least_squares(A: Array) -> Array:
+    """Solve normal equations, whose right side is the last column, by Gauss-Jordan elimination."""
+    ridge = max(RIDGE, _RIDGE_UNITS * epsilon(A))
+    on_diagonal = jnp.eye(*A.shape, dtype=bool)
+    A = jnp.where(on_diagonal, A * (1 + ridge), A)
+    for j in range(len(A)):
         pivot = A[j : j + 1, 1:] * reciprocal(A[j, 0])
         A = jnp.where(on_diagonal[:, j : j + 1], pivot, A[:, 1:] - A[:, :1] * pivot)
     return A[:, 0]

@@ -11,12 +11,12 @@ from jax import Array
 
 from .._linalg import dense, passes
 from .._linalg.dense import identity_like, norm_bound, scale, square_mm, squared_norm, trace
-from .._linalg.factor import far_from_identity, nudge, raise_diagonal, rewhiten, whiten
+from .._linalg.factor import far_from_identity, nudge, raise_diagonal, whiten
 from .._linalg.halves import lower_transform
 from .._linalg.members import either
 from .._linalg.rows import reciprocal, safe_log
 from .._problem import Free, Problem, is_tylers, start_of
-from .._thresholds import LARGEST_RATE, MILD_DEFICIT, MILD_RANGE, SHORT_MOVE
+from .._thresholds import FAR_FROM_IDENTITY, LARGEST_RATE, MILD_DEFICIT, MILD_RANGE, SHORT_MOVE
 from .measure import Aim, advance, log_det, measure
 from .starts import sample_whitener
 
@@ -68,7 +68,8 @@ class MatrixSpace:
             E = square_mm(E, E)
             E = square_mm(E, E)
             M = square_mm(square_mm(E, point.T), dense.adjoint(E))
-            return rewhiten(_unscaled(problem, M), point.W)
+            # E is well conditioned, so only T can make M nearly singular.
+            return whiten(raise_diagonal(M, point.residual**2 > FAR_FROM_IDENTITY), point.W)
 
         is_long = ~(squared_norm(move[:p]) < SHORT_MOVE**2)
         W = either(is_long, long_move, lambda: nudge(move[:p], point.W))
@@ -100,8 +101,9 @@ class MatrixSpace:
 
 
 def _unscaled(problem: Problem, M: Array) -> Array:
-    """Remove the scale where the equations leave it free."""
-    return scale(M, len(M) / trace(M)) if is_tylers(problem) else M
+    """Remove the scale where the equations leave it free. The plain map has trace Σ cᵢ = p."""
+    is_plain = problem.shrinkage is None and problem.model is None
+    return scale(M, len(M) / trace(M)) if is_tylers(problem) and not is_plain else M
 
 
 class WeightsPoint(NamedTuple):
