@@ -1,9 +1,11 @@
 """Rows with missing entries, under the precision matrix A = WᴴW.
 
 The missing part m of a row has the conditional mean −A_mm⁻¹ A_mo x_o and the conditional
-covariance A_mm⁻¹. Shapes are static, so A_mm is held as p x p, with I in the observed places.
+covariance A_mm⁻¹. Shapes are static, so A_mm is padded with I to one of a few sizes: the least
+that holds the most gaps of any row.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import groups, loops
-from .dense import adjoint, diagonal, hermitian, identity_like, mm, scale
+from .dense import adjoint, diagonal, hermitian, mm, scale, unit_diagonal
 from .factor import inverse_factor
+from .members import largest_of_batch
 
 _TURN_ENTRIES = 2**16  # Of the factors that are held at once, so that they fit the cache.
+# Each size is compiled, so there are few, and none that would save next to nothing.
+_SIZE_RATIO, _MOST_SIZES, _LEAST_SIZE = 4, 4, 3
 
 
 class Filled(NamedTuple):
@@ -27,18 +32,32 @@ class Filled(NamedTuple):
     """(Σⱼ Aⱼⱼ Cⱼⱼ)^½: how much the filling magnifies rounding errors."""
 
 
+def factor_sizes(p: int) -> list[int]:
+    """Return the sizes in ascending order."""
+    smaller = (-(-p // _SIZE_RATIO**k) for k in range(_MOST_SIZES - 1, 0, -1))
+    return [*(size for size in smaller if size >= _LEAST_SIZE), p]
+
+
 def fill(W: Array, X: Array, observed: Array, w: Array) -> Filled:
     """Complete the rows of X, which has zeros in its gaps. Memory stays O(np + p²)."""
-    n, p = X.shape
     units = lax.stop_gradient(abs(W).max(0))  # In these, A cannot overflow.
     W = scale(W, 1 / units)
-    A = mm(adjoint(W), W)
+    A, sizes = mm(adjoint(W), W), factor_sizes(len(W))
+    ways = [functools.partial(_fill_rows, size) for size in sizes]
+    most = (~observed).sum(1, dtype=jnp.int32).max(initial=0)
+    which = largest_of_batch(sum((most > size).astype(most.dtype) for size in sizes))
+    rows, C, log_dets = lax.switch(which, ways, A, units, X, ~observed, w)
+    kappa = jnp.sqrt(lax.stop_gradient(mm(diagonal(A), diagonal(C))))
+    return Filled(rows, hermitian(mm(mm(W, C), adjoint(W))), log_dets, kappa)
+
+
+def _fill_rows(
+    size: int, A: Array, units: Array, X: Array, missing: Array, w: Array
+) -> tuple[Array, Array, Array]:
+    n, p = X.shape
 
     def one(x: Array, missing: Array) -> tuple[Array, Array, Array]:
-        both = missing[:, None] & missing[None]
-        root = inverse_factor(jnp.where(both, A, identity_like(A)), many=True)
-        log_det = 2 * jnp.log(jnp.where(missing, units, 1) / diagonal(root)).sum()
-        root = jnp.where(both, root, 0)
+        root, log_det = _padded_root(size, A, units, missing)
         mean = -mm(adjoint(root), mm(root, mm(A, scale(x, units))))
         return x + scale(mean, 1 / units), root, log_det
 
@@ -50,8 +69,24 @@ def fill(W: Array, X: Array, observed: Array, w: Array) -> Filled:
         C = mm(adjoint(weighted), roots.reshape(-1, p))
         return (sums[0] + C, sums[1] + mm(w, log_dets)), rows
 
-    count = min(n, p, -(-n * p * p // _TURN_ENTRIES))
-    blocks = [groups.in_turns(a, count) for a in (X, ~observed, w)]
+    count = min(n, size, -(-n * size * p // _TURN_ENTRIES))
+    blocks = [groups.in_turns(a, count) for a in (X, missing, w)]
     (C, log_dets), rows = loops.scan(add_turn, (jnp.zeros_like(A), jnp.zeros((), w.dtype)), blocks)
-    kappa = jnp.sqrt(lax.stop_gradient(mm(diagonal(A), diagonal(C))))
-    return Filled(groups.from_turns(rows, n), hermitian(mm(mm(W, C), adjoint(W))), log_dets, kappa)
+    return groups.from_turns(rows, n), C, log_dets
+
+
+def _padded_root(size: int, A: Array, units: Array, missing: Array) -> tuple[Array, Array]:
+    """Return R, of `size` rows, with RᴴR = pad(A_mm⁻¹), and log det A_mm in the data's units."""
+    if size == len(A):
+        both = missing[:, None] & missing[None]
+        root = inverse_factor(jnp.where(both, A, unit_diagonal(~missing, A)), many=True)
+        padded, units = jnp.where(both, root, 0), jnp.where(missing, units, 1)
+    else:
+        # Products pick the gaps out and put them back: a TPU gathers slowly, and a GPU adds
+        # scattered terms in no fixed order.
+        place = jnp.where(missing, jnp.cumsum(missing, dtype=jnp.int32) - 1, size)
+        picks = place[None] == jnp.arange(size, dtype=place.dtype)[:, None]
+        S, unused = picks.astype(A.dtype), ~picks.any(1)
+        root = inverse_factor(mm(mm(S, A), S.T) + unit_diagonal(unused, A), many=True)
+        padded, units = mm(root, S), jnp.where(unused, 1, mm(S.real, units))
+    return padded, 2 * jnp.log(units / diagonal(root)).sum()
