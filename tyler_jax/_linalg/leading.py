@@ -14,7 +14,9 @@ def leading_vector(A: Array, start: Array, num_steps: int) -> Array:
         return _unit(_dominant(A))
 
     # Lost orthogonality only repeats a Ritz value, so three terms will do for one vector.
-    def extend(carry: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+    def extend(
+        carry: tuple[Array, Array], _: Array
+    ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         last, rest = carry
         v, beta = _unit(rest), jnp.sqrt(squared_norm(rest))
         image = mm(A, v)

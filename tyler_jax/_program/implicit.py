@@ -19,7 +19,8 @@ from .._linalg.factor import inverse_factor
 from .._linalg.krylov import linear_solve
 from .._linalg.rows import polar, reciprocal, shares, whitened_polar
 from .._problem import Equations, Free, centred, dimension, pose, row_weights
-from .._solvers.measure import active_identity, evaluate, objective_at
+from .._solvers.measure import objective_at
+from .._solvers.sides import active_identity, evaluate
 from .._thresholds import LARGEST_DF, LEAST_SHRUNK_DF
 from . import hold
 from .median import directed_shares, is_one_real_column, pinned_by, usable_shares

@@ -20,7 +20,7 @@ from .._linalg.leading import leading_vector
 from .._linalg.members import when
 from .._linalg.rows import reciprocal
 from .._problem import Problem, multiplicity
-from .measure import log_det
+from .sides import log_det
 
 
 @functools.lru_cache(maxsize=32)

@@ -13,7 +13,8 @@ from .._linalg.factor import inverse_factor, rewhiten, trace_size
 from .._linalg.rows import reciprocal, safe_log, shares, whitened_polar
 from .._problem import Model, Problem, dimension, is_tylers, offsets_from
 from .._thresholds import HERMITIAN_POWER
-from .measure import measure, within
+from .measure import measure
+from .sides import within
 
 # At this residual the whitened rows' condition is at most 3. The passes go uncounted, so are few.
 _WHITE, _MAX_PASSES = 0.5, 8
