@@ -43,8 +43,8 @@ def refusal(name):
         return str(error)
 
 
-def gafw():
-    return bool(tj.solve(sample(), "gafw").converged)
+def fpi():
+    return bool(tj.solve(sample(), "fpi").converged)
 
 
 def in_a_worker(function, *arguments, method="fork"):
@@ -53,13 +53,13 @@ def in_a_worker(function, *arguments, method="fork"):
 
 
 def forked_workers():
-    assert in_a_worker(gafw)  # JAX has not started yet, so the child starts its own.
+    assert in_a_worker(fpi)  # JAX has not started yet, so the child starts its own.
     stored = pickle.dumps(tj.solve(sample(0, 400, 170)))
     for theirs, ours in zip(in_a_worker(large_results, stored), large_results(stored), strict=True):
         assert_close(theirs, ours, 1e-3)
-    for call in ("gafw()", "tj.residual(sample(), np.eye(4))", "tj.Problem.from_samples(sample())"):
+    for call in ("fpi()", "tj.residual(sample(), np.eye(4))", "tj.Problem.from_samples(sample())"):
         assert '"spawn"' in in_a_worker(refusal, call)
-    assert in_a_worker(gafw, method="spawn")
+    assert in_a_worker(fpi, method="spawn")
 
 
 def daemons(variant, n, p, batch):

@@ -62,7 +62,7 @@ def test_the_accelerators_program_is_right_and_lean(use):
 
 
 @pytest.mark.parametrize(
-    "options", [{"variant": "gafw"}, {"location": "median", "shrinkage": 0.1, "tol": 1e-6}], ids=str
+    "options", [{"variant": "fpi"}, {"location": "median", "shrinkage": 0.1, "tol": 1e-6}], ids=str
 )
 def test_device_arrays_need_no_transfer(options):
     X, weights = jax.device_put((sample(), np.ones(N)))

@@ -20,7 +20,7 @@ def in_a_block(fit):
 
 
 FITS = {
-    "gafw": lambda X: tj.solve(X, "gafw").mahalanobis(X),
+    "gafw": lambda X: tj.solve(X, "gafw", precondition=False).mahalanobis(X),
     "Huber": lambda X: tj.solve(X, family=tj.Huber(), location="median").Q,
     "functions": lambda X: tj.residual(X - tj.spatial_median(X)[None], jnp.eye(P)),
 }

@@ -15,7 +15,7 @@ def test_300_row_counts_compile_at_most_8_programs(caplog):
     X = sample(0, 400, 3)
     with jax.log_compiles():
         for n in range(100, 400):
-            result = tj.solve(X[:n], "gafw")
+            result = tj.solve(X[:n], "fpi")
             assert result.converged and result.mahalanobis(X[:n]).shape == (n,)
     assert_certified(result, X[:n])
     assert 0 < sum("Finished XLA compilation" in r.message for r in caplog.records) <= 8
@@ -37,7 +37,7 @@ X = tj.datasets.student_t(0, 64 * 200, 40).reshape(64, 200, 40)
 def work(variant):
     return all(tj.solve(X, variant).converged.all() for _ in range(3))
 with concurrent.futures.ThreadPoolExecutor(4) as pool:
-    for variant in ("gafw", tj.GAFW(directions=20)):
+    for variant in ("fpi", tj.GAFW(directions=20)):
         print(all(pool.map(work, [variant] * 4)))
 """
 
@@ -63,4 +63,4 @@ def test_throw_false_does_not_wait_for_64_bit_data_in_32_bits(in_32_bits, monkey
 
     run = programs.run
     monkeypatch.setattr(programs, "run", lambda *a: dataclasses.replace(run(*a), status=Pending()))
-    assert isinstance(tj.solve(sample(), "gafw", throw=False).status, Pending)
+    assert isinstance(tj.solve(sample(), "fpi", throw=False).status, Pending)

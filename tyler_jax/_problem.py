@@ -175,7 +175,8 @@ def pose(
         problem = problem._replace(shrinkage=_factor(problem, w, inputs, equations))
     plain = equations.family is Tyler and not equations.joint and inputs.observed is None
     if with_model or not plain or (inputs.active is not None and problem.shrinkage is not None):
-        problem = problem._replace(model=_model(inputs, equations, jnp.where(length >= 0, w, 0)))
+        finite = jnp.isfinite(centred(inputs)).all(1)
+        problem = problem._replace(model=_model(inputs, equations, jnp.where(finite, w, 0)))
     return problem, valid
 
 

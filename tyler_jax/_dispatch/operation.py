@@ -10,29 +10,28 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 
 from .._cpu import calls
 from .._inputs.checks import Inputs
-from .._linalg.hardware import Target, has_kernel, tracing_for
+from .._linalg.hardware import has_kernel
 from .._linalg.meshes import is_on_a_mesh
 from .._linalg.precision import in_64_bits, precision_of
 from .._problem import pose, row_weights
-from .._program.derivative import retrace
+from .._program.derivative import DIFFERENTIABLE, retrace
 from .._program.implicit import differentiable_median
 from .._program.median import median, usable_shares
 from .._program.options import Options
 from .._program.pipeline import Found, find
 from .._status import Status, first_that_holds
-from . import layout, primitive
+from . import layout, primitive, tangent
 from .batching import over_batch
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solved(options: Options, *operands: Any) -> Found:
     """Solve for (inputs, limits, key)."""
-    is_ours = type(options.solver).__module__.startswith("tyler_jax.")
-    # A callback, a mesh or a step of the user's needs the program in the open.
-    if options.progress or not is_ours or is_on_a_mesh(operands):
+    if _is_open(options, operands):
         return _program(options, *operands)
     arrays, tree = jax.tree.flatten(operands)
     outputs = _solve.bind(*arrays, on_a_cpu=options.on_a_cpu, options=options, tree=tree)
@@ -40,23 +39,31 @@ def solved(options: Options, *operands: Any) -> Found:
     return out
 
 
-@solved.defjvp
+def _is_open(options: Options, operands: Any) -> bool:
+    """A callback, a mesh or a step of the user's needs the program in the open."""
+    is_ours = type(options.solver).__module__.startswith("tyler_jax.")
+    return options.progress or not is_ours or is_on_a_mesh(operands)
+
+
+@functools.partial(solved.defjvp, symbolic_zeros=True)
 def _solved_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Found, Found]:
-    inputs, tol = primals[0], primals[1].tol
-
-    def retraced(inputs: Inputs, *rest: Any) -> Found:
-        one = functools.partial(retrace, options)
-        return over_batch(one, inputs.X.ndim - 2, inputs, *lax.stop_gradient(rest))
-
-    def moved(inputs: Inputs) -> Found:
-        if options.in_a_block:
-            return in_64_bits(retraced, inputs, found, tol)
-        return retraced(inputs, found, tol)
-
-    with precision_of([inputs.X]):
+    with precision_of([primals[0].X]):
         found = solved(options, *primals)
-        with tracing_for(Target(False) if options.on_a_cpu == "accelerator" else None):
-            return found, jax.jvp(moved, (inputs,), (tangents[0],))[1]
+        arrays, tree = jax.tree.flatten((primals[0], *lax.stop_gradient((found, primals[1].tol))))
+        outputs, names = jax.tree.flatten([getattr(found.result, name) for name in DIFFERENTIABLE])
+
+        def retraced(*arrays: Array) -> list[Array]:
+            return jax.tree.leaves(retrace(options, *jax.tree.unflatten(tree, arrays)))
+
+        one, operands = tangent.of(retraced, arrays, jax.tree.leaves(tangents[0]))
+        if _is_open(options, (primals, operands)):
+            each = functools.partial(over_batch, one, arrays[0].ndim - 2)
+            moved = in_64_bits(each, *operands) if options.in_a_block else each(*operands)
+        else:
+            moved = tangent.late(one, operands, outputs, options.on_a_cpu)
+    zeros = zero_from_primal(found, symbolic_zeros=True)
+    changes = dict(zip(DIFFERENTIABLE, jax.tree.unflatten(names, moved), strict=True))
+    return found, zeros._replace(result=dataclasses.replace(zeros.result, **changes))
 
 
 def _program(options: Options, *operands: Any) -> Found:

@@ -30,7 +30,7 @@ def mm(a: Array, b: Array) -> Array:
     """Multiply at full precision: by default a TPU uses bfloat16 and a GPU TF32."""
     if max(a.ndim, b.ndim) <= 2 and on_accelerator():
         A, B = a if a.ndim == 2 else a[None], b if b.ndim == 2 else b[:, None]
-        if by_sums(*A.shape, B.shape[1]):
+        if by_sums(len(A), len(B), B.shape[1]):
             return (A[:, :, None] * B[None]).sum(1).reshape(a.shape[:-1] + b.shape[1:])
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 

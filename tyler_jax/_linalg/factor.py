@@ -4,6 +4,9 @@ On a CPU all but the largest avoid LAPACK. OpenBLAS wakes its own threads, which
 tenth of a second and halve the speed of XLA's products.
 """
 
+import functools
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -55,8 +58,16 @@ def _by_kernel(A: Array, B: Array | None) -> Array:
     return calls.staged({"operation": "whiten"}, inputs, outputs)["whitener"]
 
 
+# The two inverses state their derivatives, which serves the kernel and spares JAX their loops.
+@jax.custom_jvp
 def invert_lower(L: Array) -> Array:
     return _by_kernel(L, None) if has_kernel() else solve_lower(L, identity_like(L))
+
+
+@invert_lower.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    W = invert_lower(*primals)
+    return W, -mm(mm(W, jnp.tril(tangents[0])), W)
 
 
 @per_platform
@@ -92,9 +103,16 @@ def _clear(A: Array, j: Array, pivot: Array, column: Array) -> Array:
     return jnp.where(row == j, pivot, A - jnp.where(row > j, column, 0) * pivot)
 
 
-def inverse_factor(M: Array, *, many: bool = False) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def inverse_factor(M: Array, many: bool = False) -> Array:
     """Return the lower-triangular W with W M Wᴴ = I."""
     return whiten(M, identity_like(M), many=many)
+
+
+@inverse_factor.defjvp
+def _factor_jvp(many: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    W = inverse_factor(primals[0], many)
+    return W, -mm(dense.lower_half(mm(mm(W, tangents[0]), adjoint(W))), W)
 
 
 def far_from_identity(M: Array) -> Array:

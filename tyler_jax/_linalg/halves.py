@@ -19,7 +19,7 @@ def _splits(A: Array) -> bool:
 
 def transform(A: Array, X: Array) -> Array:
     """Return the matrix whose columns are Axᵢ."""
-    if by_sums(*A.shape, len(X)):
+    if by_sums(len(A), A.shape[1], len(X)):
         return mm(A, X.T)
     return lax.dot_general(A, X, (((1,), (1,)), ((), ())), precision=lax.Precision.HIGHEST)
 

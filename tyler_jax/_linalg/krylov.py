@@ -1,5 +1,6 @@
 """Differentiable matrix-free linear solves that give NaN when they fail."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,10 +12,15 @@ from jax.flatten_util import ravel_pytree
 from .._thresholds import SLACK
 from . import loops
 from .dense import epsilon, mm, nan_where
-from .rows import polar, reciprocal
+from .hardware import on_cpu
+from .members import largest_of_batch
+from .rows import reciprocal
 
 Tree = TypeVar("Tree")
 Operator = Callable[[Array], Array]
+
+_put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+_take = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
 
 MAX_PRODUCTS = 1000  # As many as a solve has steps.
 _RESTART = 32  # Directions that are kept, each of the solution's size.
@@ -41,10 +47,12 @@ def linear_solve(
         return ravel_pytree(jax.tree.map(_as_real, operator(unpack(x))))[0]
 
     def solve(A: Operator, b: Array) -> Array:
-        unit, length = polar(b)
+        size = abs(b).max()
+        b = jnp.where(trusted, b * reciprocal(size), 0)
+        goal = max(_TOL, _TOL_UNITS * epsilon(b)) ** 2 * (b * b).sum()
         method = _conjugate_gradients if definite else _conjugate_residuals
-        x, solved = method(A, jnp.where(trusted, unit, 0), max(_TOL, _TOL_UNITS * epsilon(b)))
-        return jnp.where(length == 0, 0, x * length + nan_where(~(solved & trusted), x))
+        x, solved = method(A, b, goal)
+        return jnp.where(size == 0, 0, x * size + nan_where(~(solved & trusted), x))
 
     solution: Tree = unpack(lax.custom_linear_solve(matvec, b, solve, solve, symmetric=definite))
     return solution
@@ -58,12 +66,12 @@ def _from_real(a: Array, like: Array) -> Array:
     return lax.complex(a[0], a[1]) if jnp.iscomplexobj(like) else a
 
 
-def _conjugate_gradients(A: Operator, b: Array, tol: float) -> tuple[Array, Array]:
-    """Solve for a unit b. Unlike JAX's own, this one tells whether it succeeded."""
+def _conjugate_gradients(A: Operator, b: Array, goal: Array) -> tuple[Array, Array]:
+    """Bring ‖r‖² to the goal. Unlike JAX's own, this one tells whether it succeeded."""
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
         *_, rr, count = carry
-        return (rr > tol**2) & (count < MAX_PRODUCTS)
+        return (rr > goal) & (count < MAX_PRODUCTS)
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, r, direction, rr, count = carry
@@ -77,32 +85,54 @@ def _conjugate_gradients(A: Operator, b: Array, tol: float) -> tuple[Array, Arra
 
     start: tuple[Array, ...] = (jnp.zeros_like(b), b, b, (b * b).sum(), jnp.int32(0))
     x, _, _, rr, _ = loops.while_loop(unfinished, step, start)
-    return x, rr <= tol**2
+    return x, rr <= goal
 
 
-def _conjugate_residuals(A: Operator, b: Array, tol: float) -> tuple[Array, Array]:
-    """Solve for a unit b by restarted GCR: the iterates of GMRES, with no call of LAPACK."""
+def _conjugate_residuals(A: Operator, b: Array, goal: Array) -> tuple[Array, Array]:
+    """Do the same by restarted GCR: the iterates of GMRES, with no call of LAPACK.
+
+    A batch shares the count, so that vmap writes each direction in place.
+    """
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
-        _, r, *_, count = carry
-        return ((r * r).sum() > tol**2) & (count < MAX_PRODUCTS)
+        *_, rr, _, count = carry
+        return largest_of_batch(rr > goal) & (count < MAX_PRODUCTS)
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, r, directions, images, count = carry
-        place = (jnp.arange(_RESTART, dtype=count.dtype) - count % _RESTART)[:, None]
-        directions, images = (jnp.where(place < 0, past, 0) for past in (directions, images))
-        direction, image = r, A(r)
-        for _ in range(2):
-            overlaps = mm(images, image)
-            direction, image = direction - mm(overlaps, directions), image - mm(overlaps, images)
+        x, r, directions, images, rr, path, count = carry
+        used = lax.rem(count, jnp.int32(_RESTART))
+        direction, image = _orthogonalised(r, A(r), directions, images, used)
         factor = reciprocal(jnp.sqrt((image * image).sum()))
         direction, image = factor * direction, factor * image
         alpha = (image * r).sum()
-        directions = jnp.where(place == 0, direction[None], directions)
-        images = jnp.where(place == 0, image[None], images)
-        return x + alpha * direction, r - alpha * image, directions, images, count + 1
+        move = jnp.where(rr > goal, alpha * direction, 0)
+        r = jnp.where(rr > goal, r - alpha * image, r)
+        directions, images = _put(directions, direction, used, 0), _put(images, image, used, 0)
+        path += (move * move).sum()
+        return x + move, r, directions, images, (r * r).sum(), path, count + 1
 
-    empty = jnp.zeros((_RESTART, len(b)), b.dtype)
-    start: tuple[Array, ...] = (jnp.zeros_like(b), b, empty, empty, jnp.int32(0))
-    x = loops.while_loop(unfinished, step, start)[0]
-    return x, ((A(x) - b) ** 2).sum() <= (_DRIFT * tol) ** 2
+    empty, rr = jnp.zeros((_RESTART, len(b)), b.dtype), (b * b).sum()
+    start: tuple[Array, ...] = (0 * b, b, empty, empty, rr, 0 * rr, jnp.int32(0))
+    x, *_, rr, path, _ = loops.while_loop(unfinished, step, start)
+    # The true residual leaves r by the rounding of each move, and a singular A makes them long.
+    return x, (rr <= goal) & (epsilon(b) ** 2 * path <= _DRIFT**2 * goal)
+
+
+def _orthogonalised(
+    direction: Array, image: Array, directions: Array, images: Array, used: Array
+) -> tuple[Array, Array]:
+    """Make the image orthogonal to the first `used` of the old ones."""
+
+    def take_one(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        direction, image, k = carry
+        old, old_image = (_take(past, k, keepdims=False) for past in (directions, images))
+        overlap = (old_image * image).sum()
+        return direction - overlap * old, image - overlap * old_image, k + 1
+
+    if on_cpu():  # Most solves end after a few steps, and to read all would outweigh a pass.
+        start = direction, image, jnp.int32(0)
+        return loops.while_loop(lambda carry: carry[2] < used, take_one, start)[:2]
+    for _ in range(2):
+        overlaps = jnp.where(jnp.arange(_RESTART, dtype=used.dtype) < used, mm(images, image), 0)
+        direction, image = direction - mm(overlaps, directions), image - mm(overlaps, images)
+    return direction, image

@@ -5,6 +5,7 @@ products and row-wise sums are fastest. A pass works row by row or ends in a sum
 so with sharded rows only that sum is exchanged.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -14,7 +15,7 @@ from jax import Array, lax
 
 from .._cpu import calls
 from . import groups
-from .dense import abs2, adjoint, by_sums, epsilon, identity_like, mm, once, scale
+from .dense import abs2, adjoint, by_sums, epsilon, hermitian, identity_like, mm, once, scale
 from .halves import lower_transform, times_adjoint, transform
 from .hardware import has_kernel, on_cpu, on_one_device, on_tpu
 from .rows import reciprocal, safe_log
@@ -94,6 +95,7 @@ def column_gram(Z: Array, weights: Array, n: int | None = None) -> Array:
     return outer_sum(scale(Z, jnp.sqrt(weights)), n)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def outer_sum(Z: Array, n: int | None = None) -> Array:
     """Return ZZᴴ. Long sums are taken in runs, to bound their rounding."""
     length = _run_length(len(Z), Z)
@@ -101,6 +103,12 @@ def outer_sum(Z: Array, n: int | None = None) -> Array:
         return times_adjoint(Z)
     runs = groups.in_runs(Z, length)
     return jax.vmap(lambda run: transform(run, run.conj()), 1)(runs).sum(0)
+
+
+@outer_sum.defjvp
+def _outer_jvp(n: int | None, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """By symmetry one product will do."""
+    return outer_sum(*primals, n), 2 * hermitian(transform(tangents[0], primals[0].conj()))
 
 
 def gram(X: Array, c: Array) -> Array:
@@ -137,13 +145,3 @@ def gram_times(X: Array, c: Array, V: Array) -> Array:
         return mm(_apart(adjoint(scale(mm(x, V.conj()), c[:, None]))), x)
 
     return _apart(_sum_over_blocks(term, X, c)).T
-
-
-def fourth_moment(X: Array, c: Array, V: Array) -> Array:
-    """Return Σ cᵢ (xᵢᴴVxᵢ) xᵢxᵢᴴ for Hermitian V."""
-
-    def term(x: Array, c: Array) -> Array:
-        form = (mm(x, V.T) * x.conj()).real.sum(1)
-        return mm(scale(x, (c * form)[:, None]).T, x.conj())
-
-    return _sum_over_blocks(term, X, c)

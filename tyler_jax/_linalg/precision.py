@@ -64,7 +64,7 @@ def _restricted(program: Any, fixed: Sequence[Any], wanted: list[int]) -> Callab
     return function
 
 
-def _nonzero(tangents: Sequence[Any]) -> dict[int, Any]:
+def nonzero(tangents: Sequence[Any]) -> dict[int, Any]:
     return {k: t for k, t in enumerate(tangents) if type(t) is not ad.Zero}
 
 
@@ -76,7 +76,7 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], program: Any) -> Any:
         free = {k: primals[k] for k in moves}
         return jax.jvp(_restricted(program, primals, wanted), (free,), (moves,))[1]
 
-    moved = in_64_bits(push, primals, _nonzero(tangents))
+    moved = in_64_bits(push, primals, nonzero(tangents))
     outputs = in_64_bits(jaxpr_as_fun(program), *primals)
     return outputs, [moved.get(k, ad.Zero(a.to_tangent_aval())) for k, a in enumerate(types)]
 
@@ -88,7 +88,7 @@ def _transposed(cotangents: Sequence[Any], *arrays: Any, program: Any) -> list[A
         return jax.linear_transpose(_restricted(program, fixed, list(given)), free)(given)[0]
 
     fixed = [None if k in free else a for k, a in enumerate(arrays)]
-    pulled = in_64_bits(pull, fixed, _nonzero(cotangents))
+    pulled = in_64_bits(pull, fixed, nonzero(cotangents))
     return [pulled.get(k) for k in range(len(arrays))]
 
 

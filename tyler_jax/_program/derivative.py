@@ -3,7 +3,7 @@
 The rule retraces the stages of `pipeline.find`, with the solution in the place of each search.
 """
 
-import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,11 +19,13 @@ from . import hold, implicit, scale, span
 from .options import Options
 from .pipeline import Found, without_gaps
 
+DIFFERENTIABLE = ("Q", "Q_inv", "whitener", "f", "location", "shrinkage", "df")
 # Beyond this residual an uncertified iterate is too far from the root for its derivative.
 _DIFFERENTIABLE_RESIDUAL = 1e-3
 
 
-def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> Found:
+def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> tuple[Any, ...]:
+    """Return the members of the result that `DIFFERENTIABLE` names."""
     result, equations = found.result, options.equations
     inputs = without_gaps(inputs, options.nan_policy)._replace(init=None)
     failed = result.status >= Status.NO_SOLUTION.value
@@ -73,11 +75,9 @@ def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> Found
     shrinkage = hold.shrinkage_of(inputs, equations, W, free.share)
     W, L = scale.factors(W, L, scale.size_of(W, L, options.normalize, inputs), basis)
     Q, Q_inv = matrices(W, L)
-    changes = {
-        "location": location,
-        "shrinkage": shrinkage,
-        "df": None if result.df is None else inputs.parameter if df is None else free.df,
-    }
-    changes = {name: value for name, value in changes.items() if value is not None}
-    result = dataclasses.replace(result, Q=Q, Q_inv=Q_inv, whitener=W, f=f, **changes)
-    return found._replace(result=result)
+    df = None if result.df is None else inputs.parameter if df is None else free.df
+    members = Q, Q_inv, W, f, location, shrinkage, df
+    return tuple(
+        getattr(result, name) if value is None else value
+        for name, value in zip(DIFFERENTIABLE, members, strict=True)
+    )

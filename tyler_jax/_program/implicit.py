@@ -5,25 +5,25 @@ its own identity again, which gives higher derivatives. The unknown is V in dQ =
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._families import Tyler
+from .._families import StudentT, Tyler
 from .._inputs.checks import Inputs
 from .._linalg import dense, passes
 from .._linalg.dense import adjoint, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import inverse_factor
 from .._linalg.krylov import linear_solve
-from .._linalg.rows import polar, reciprocal, shares, whitened_polar
-from .._problem import Equations, Free, centred, dimension, pose, row_weights
-from .._solvers.measure import objective_at
-from .._solvers.sides import active_identity, evaluate
+from .._linalg.rows import reciprocal, shares, whitened_polar
+from .._problem import Equations, Free, Problem, centred, dimension, pose, row_weights
+from .._solvers.sides import Sides, active_identity, evaluate, linearised, within
 from .._thresholds import LARGEST_DF, LEAST_SHRUNK_DF
 from . import hold
-from .median import directed_shares, is_one_real_column, pinned_by, usable_shares
+from .median import as_real, directed_shares, is_one_real_column, pinned_by, usable_shares
 from .span import basis_of
 
 
@@ -34,13 +34,30 @@ class Solution(NamedTuple):
     free: Free
 
 
-def _pull(inputs: Inputs, W: Array | None) -> tuple[Array, Array]:
-    """Return a median's equation, and the whitened length that makes its slope about 1."""
+def _pull(inputs: Inputs) -> tuple[Array, tuple[Array, Any]]:
+    """Return a median's equation, a length that makes its slope about I, and the terms of that."""
     w = directed_shares(usable_shares(inputs.X, row_weights(inputs)), inputs.observed)
-    z, r = whitened_polar(centred(inputs), W)
+    z, r = whitened_polar(centred(inputs), None)
     radius = lax.stop_gradient(reciprocal((w * reciprocal(r)).sum()))
     radius = jnp.where(radius > 0, radius, 1)
-    return _unless_on_a_row(scale(z, w[:, None]).sum(0), inputs, W, radius), radius
+    gap, pinned = _row_under(inputs)
+    pull = jnp.where(pinned, scale(gap, reciprocal(radius)), mm(w.astype(z.dtype), z))
+    return pull, (radius, (z, w * radius * reciprocal(r), pinned))
+
+
+def _slope_of_pull(inputs: Inputs, z: Array, k: Array, pinned: Array) -> Callable[[Array], Array]:
+    """The slope is Σ kᵢ (I − zᵢzᵢᵀ) in real coordinates. Formed, it needs only one pass."""
+    seen = k.sum() if inputs.observed is None else mm(k, inputs.observed.astype(k.dtype))
+    curvature = passes.gram(as_real(z) if jnp.iscomplexobj(z) else z, k)
+
+    def slope(m: Array) -> Array:
+        if jnp.iscomplexobj(m):
+            bent = lax.complex(*jnp.split(mm(curvature, as_real(m)), 2))
+        else:
+            bent = mm(curvature, m)
+        return jnp.where(pinned, m, scale(m, seen) - bent)
+
+    return slope
 
 
 def _between_rows(inputs: Inputs, mu: Array) -> Array:
@@ -56,14 +73,16 @@ def _between_rows(inputs: Inputs, mu: Array) -> Array:
     return (nearest(offsets) + nearest(-offsets)) / 2 - mu
 
 
-def _unless_on_a_row(move: Array, inputs: Inputs, W: Array | None, unit: Array) -> Array:
-    """A centre on a data point stays on it under small changes, so that is its equation there."""
+def _row_under(inputs: Inputs) -> tuple[Array, Array]:
+    """Return the offset of the rows at the centre, and the coordinates that they hold it in.
+
+    A centre on a data point stays on it under small changes, so that is its equation there.
+    """
     offsets = centred(inputs)
     w = directed_shares(row_weights(inputs), inputs.observed)
     w = lax.stop_gradient(jnp.where((offsets == 0).all(1), w, 0))
     gap = scale(jnp.where(w[:, None] > 0, offsets, 0), shares(w)[:, None]).sum(0)
-    pinned = w.any() & pinned_by(w, inputs.observed, len(gap))
-    return jnp.where(pinned, scale(gap if W is None else mm(W, gap), reciprocal(unit)), move)
+    return gap, w.any() & pinned_by(w, inputs.observed, len(gap))
 
 
 @jax.custom_jvp
@@ -76,16 +95,14 @@ def _median_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Ar
     _, inputs, trusted = primals
     mu = differentiable_median(*primals)
 
-    def equation(inputs: Inputs, mu: Array) -> tuple[Array, Array]:
-        if is_one_real_column(inputs.X):
-            return _between_rows(inputs, mu), jnp.ones((), mu.dtype)
-        return _pull(inputs._replace(location=mu), None)
-
-    _, rhs, radius = jax.jvp(lambda i: equation(i, mu), (inputs,), (tangents[1],), has_aux=True)
-    _, slope = jax.linearize(lambda mu: equation(inputs, mu)[0], mu)
-    m = linear_solve(
-        lambda m: -slope(scale(m, radius)), rhs, definite=inputs.observed is None, trusted=trusted
+    if is_one_real_column(inputs.X):
+        move = jax.jvp(lambda i: _between_rows(i, mu), (inputs,), (tangents[1],))[1]
+        return mu, linear_solve(lambda m: m, move, definite=True, trusted=trusted)
+    _, rhs, (radius, terms) = jax.jvp(
+        lambda i: _pull(i._replace(location=mu)), (inputs,), (tangents[1],), has_aux=True
     )
+    slope = _slope_of_pull(inputs, *terms)
+    m = linear_solve(slope, rhs, definite=inputs.observed is None, trusted=trusted)
     return mu, scale(m, radius)
 
 
@@ -135,87 +152,101 @@ def _solution_jvp(
 ) -> tuple[Solution, Solution]:
     (_, inputs, trusted), (_, d_inputs, _) = primals, tangents
     solution = differentiable_solution(equations, *primals)
-    extras = (inputs.shrinkage, inputs.observed, inputs.active)
-    plain = equations._replace(targeted=False) == Equations() and all(
-        extra is None for extra in extras
-    )
-    respond = _plain_response if plain else functools.partial(_response, equations)
-    V, df, d_free = respond(solution, inputs, d_inputs, trusted)
+    V, df, d_free = _response(equations, solution, inputs, d_inputs, trusted)
     half = dense.lower_half(V)
     return solution, Solution(-mm(half, solution.W), mm(solution.L, half), df, d_free)
 
 
-def _plain_response(
-    solution: Solution, inputs: Inputs, d_inputs: Inputs, trusted: Array
-) -> tuple[Array, Array, Free]:
-    """With unit whitened rows zᵢ, Tyler's map has the derivative V ↦ Σ cᵢ (zᵢᴴVzᵢ) zᵢzᵢᴴ.
+def _posed(equations: Equations, inputs: Inputs, W: Array, free: Free) -> Problem:
+    if equations.joint:
+        inputs = inputs._replace(location=free.location)
+    problem = pose(inputs, equations, with_model=True)[0]
+    if _factor_follows(equations, free):
+        return problem._replace(shrinkage=hold.shrinkage_of(inputs, equations, W, free.share))
+    return problem
 
-    That is symmetric, and costs two products where the general rule needs more.
-    """
-    W = solution.W
 
-    def whitened(inputs: Inputs) -> tuple[Array, Array, Array]:
-        problem, _ = pose(inputs)
-        return polar(mm(problem.X, W.T))[0], problem.c, objective_at(problem, W)
+def _factor_follows(equations: Equations, free: Free) -> bool:
+    """Tell whether the shrinkage depends on the unknowns, as it does about Tyler's joint centre."""
+    return free.share is not None and equations.automatic_shrinkage
 
-    def traceless(A: Array) -> Array:
-        return A - scale(identity_like(A), trace(A) / len(A))
 
-    (z, c, _), (dz, dc, df) = jax.jvp(whitened, (inputs,), (d_inputs,))
-    dT = hermitian(mm((scale(dz, 2 * c[:, None]) + scale(z, dc[:, None])).T, z.conj()))
-    V = linear_solve(
-        lambda V: V - traceless(passes.fourth_moment(z, c, hermitian(V))),
-        traceless(dT),
-        definite=True,
-        trusted=trusted,
-    )
-    return V, df, Free()  # f is level in Q at its minimum.
+def _slope(
+    equations: Equations, inputs: Inputs, W: Array, free: Free
+) -> Callable[[Array, Free], Sides]:
+    """Return the change of the equations with V and the other unknowns."""
+    if inputs.observed is None and not _factor_follows(equations, free):
+        return linearised(_posed(equations, inputs, W, free), W, free)
+    _, along = jax.linearize(lambda *at: evaluate(_posed(equations, inputs, *at), *at), W, free)
+    return lambda V, d_free: along(-mm(dense.lower_half(V), W), d_free)
+
+
+def _is_a_hessian(equations: Equations, inputs: Inputs, free: Free) -> bool:
+    """Tell whether the operator is that of f at its minimum, and so positive definite."""
+    others = inputs.shrinkage, inputs.observed, free.df
+    plain = not equations.automatic_shrinkage and all(other is None for other in others)
+    return plain and (not equations.joint or equations.family is StudentT)
 
 
 def _response(
     equations: Equations, solution: Solution, inputs: Inputs, d_inputs: Inputs, trusted: Array
 ) -> tuple[Array, Array, Free]:
-    """Linearise the equations of `evaluate` in the inputs and in V and the other unknowns."""
+    """Solve the linearised equations of `evaluate` for V and the other unknowns."""
     W, L, _, free = solution
-    inside = active_identity(W, inputs.active)
+    active, by_direction = inputs.active, equations.family is Tyler
 
-    def sides(inputs: Inputs, W: Array, free: Free) -> tuple[tuple[Any, Array], Array]:
-        if equations.joint:
-            inputs = inputs._replace(location=free.location)
-        problem = pose(inputs, equations, with_model=True)[0]
-        if free.share is not None and equations.automatic_shrinkage:
-            problem = problem._replace(
-                shrinkage=hold.shrinkage_of(inputs, equations, W, free.share)
-            )
-        T, (moves, unit, *_), f, *_ = evaluate(problem, W, free)
-        if equations.joint and equations.family is Tyler:
-            moves = moves._replace(location=_unless_on_a_row(moves.location, inputs, W, unit))
-        return ((T, moves), f), unit
+    def sides(inputs: Inputs) -> tuple[Any, Any]:
+        problem, pinned = _posed(equations, inputs, W, free), None
+        T, (moves, unit, *_), f, _, mean_u = evaluate(problem, W, free)
+        if equations.joint and by_direction:
+            gap, pinned = _row_under(inputs._replace(location=free.location))
+            to_row = scale(mm(W, gap), reciprocal(unit))
+            moves = moves._replace(location=jnp.where(pinned, to_row, moves.location))
+        return ((T, moves), f), (unit, pinned, mean_u)
 
-    _, (rhs, df), unit = jax.jvp(
-        lambda inputs: sides(inputs, W, free), (inputs,), (d_inputs,), has_aux=True
+    ((_, at_rest), _), (rhs, df), (unit, pinned, mean_u) = jax.jvp(
+        sides, (inputs,), (d_inputs,), has_aux=True
     )
-    ((_, at_rest), _), along = jax.linearize(lambda *a: sides(inputs, *a)[0], W, free)
+    along = _slope(equations, inputs, W, free)
+
+    def inside(a: Array) -> Array:
+        return within(a, active) if a.ndim == 2 or active is None else jnp.where(active, a, 0)
 
     def changes(V: Array, moves: Free) -> tuple[Array, Free]:
-        location = None if free.location is None else mm(L, mm(inside, scale(moves.location, unit)))
+        location = None if free.location is None else mm(L, inside(scale(moves.location, unit)))
         df = None if free.df is None else free.df * moves.df
-        return mm(mm(inside, hermitian(V)), inside), Free(location, df, moves.share)
+        return hermitian(inside(adjoint(inside(V)))), Free(location, df, moves.share)
 
     def operator(unknowns: tuple[Array, Free]) -> tuple[Array, Free]:
         V, moves = unknowns
         A, d_free = changes(V, moves)
-        (dT, d_moves), _ = along(-mm(dense.lower_half(A), W), d_free)
-        image = V - A - dT
-        if equations.family is Tyler:  # The scale is free, and this holds it.
-            image += scale(inside, trace(A) / dimension(W, inputs.active))
-        location, log_df, share = jax.tree.map(jnp.negative, d_moves)
+        change = along(A, d_free)
+        image = V - A - change.T
+        if by_direction:  # The scale is free, and this holds it.
+            image += scale(active_identity(W, active), trace(A) / dimension(W, active))
+        location, log_df, share = jax.tree.map(jnp.negative, change.aim.moves)
         if location is not None:
-            location += moves.location - mm(inside, moves.location)
+            location += moves.location - inside(moves.location)
+        if pinned is not None:
+            location = jnp.where(pinned, moves.location, location)
         if log_df is not None:
             bound = (free.df >= LARGEST_DF) | (equations.targeted & (free.df == LEAST_SHRUNK_DF))
             log_df = jnp.where(bound & (at_rest.df == 0), moves.df, log_df)
         return image, Free(location, log_df, share)
 
-    V, d_free = changes(*linear_solve(operator, rhs, definite=False, trusted=trusted))
-    return V, df + along(-mm(dense.lower_half(V), W), d_free)[1], d_free
+    def weighed(unknowns: tuple[Array, Free], factor: Array) -> tuple[Array, Free]:
+        V, moves = unknowns
+        return V, moves._replace(
+            location=None if moves.location is None else scale(moves.location, factor)
+        )
+
+    # The Hessian has 2 pull where the centre's move has pull / mean u.
+    balance = jnp.sqrt(2 * mean_u) if equations.family is StudentT else jnp.ones_like(unit)
+    balanced = linear_solve(
+        lambda x: weighed(operator(weighed(x, 1 / balance)), balance),
+        weighed(rhs, balance),
+        definite=_is_a_hessian(equations, inputs, free),
+        trusted=trusted,
+    )
+    V, d_free = changes(*weighed(balanced, 1 / balance))
+    return V, df + along(V, d_free).f, d_free

@@ -56,7 +56,7 @@ def _tame_mean(X: Array, w: Array, observed: Array | None) -> Array:
     """Return the mean, with rows of absurd size held back. It is exact in a constant column."""
     if jnp.iscomplexobj(X):
         both = None if observed is None else jnp.tile(observed, 2)
-        return lax.complex(*jnp.split(_tame_mean(_as_real(X), w, both), 2))
+        return lax.complex(*jnp.split(_tame_mean(as_real(X), w, both), 2))
     counts = (w[:, None] > 0) & (jnp.ones_like(X, bool) if observed is None else observed)
     X = jnp.where(counts, X, 0)
     logs = safe_log(abs(X).max(1))
@@ -66,8 +66,8 @@ def _tame_mean(X: Array, w: Array, observed: Array | None) -> Array:
     return jnp.where(low == high, low, mean)
 
 
-def _as_real(X: Array) -> Array:
-    return jnp.concatenate([X.real, X.imag], axis=1)
+def as_real(X: Array) -> Array:
+    return jnp.concatenate([X.real, X.imag], axis=-1)
 
 
 def directed_shares(w: Array, observed: Array | None) -> Array:
@@ -97,7 +97,7 @@ def median_step(
     """
     offsets = X - mu[None]
     z, r = whitened_polar(offsets if observed is None else jnp.where(observed, offsets, 0), W)
-    z, w = _as_real(z) if jnp.iscomplexobj(z) else z, directed_shares(w, observed)
+    z, w = as_real(z) if jnp.iscomplexobj(z) else z, directed_shares(w, observed)
     pull = mm(w, z)
     # Rows at the centre hold it with their whole weight, in the coordinates that they all have.
     holding = jnp.where(r == 0, w, 0)

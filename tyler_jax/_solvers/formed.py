@@ -65,7 +65,7 @@ def _along(problem: Problem, at: Gradient, v: Array) -> tuple[_Direction, Array]
 
 
 class Plan(NamedTuple):
-    """The images of Q to try in turn. The others must match the decrease of the last, the paper's."""
+    """The images of Q to try in turn. Each must match the decrease of the last, the paper's."""
 
     images: list[Array]
     paper: _Direction

@@ -13,7 +13,7 @@ _RIDGE_UNITS = 100  # Of rounding, for 32 bits. The kernel always solves these i
 
 
 class Memory(NamedTuple):
-    """The last moves of the iterate and the changes of the residual, in a ring along the first axis."""
+    """The last moves of the iterate and the changes of the residual, each in a ring."""
 
     moves: Array
     changes: Array
@@ -69,7 +69,7 @@ def within_radius(memory: Memory, extra: Array, size: Array) -> tuple[Array, Arr
 def _least_squares(A: Array) -> Array:
     """Solve normal equations, whose right side is the last column, by Gauss-Jordan elimination."""
     ridge = max(RIDGE, _RIDGE_UNITS * epsilon(A))
-    on_diagonal = jnp.eye(*A.shape, dtype=bool)
+    on_diagonal = jnp.eye(len(A), len(A) + 1, dtype=bool)
     A = jnp.where(on_diagonal, A * (1 + ridge), A)
     for j in range(len(A)):
         pivot = A[j : j + 1, 1:] * reciprocal(A[j, 0])

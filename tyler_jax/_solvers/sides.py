@@ -1,19 +1,31 @@
 """The equations of a model: whiten the rows, weigh them, add them up, and close."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import _thresholds as shared
 from .._families import StudentT, Tyler
 from .._linalg import dense, gaps, passes
-from .._linalg.dense import abs2, adjoint, identity_like, mm, scale, trace
-from .._linalg.factor import invert_lower, solve_lower
-from .._linalg.halves import lower_transform
+from .._linalg.dense import abs2, adjoint, hermitian, identity_like, mm, scale, trace
+from .._linalg.factor import invert_lower
+from .._linalg.halves import lower_transform, transform
 from .._linalg.rows import polar, reciprocal, safe_log
-from .._problem import Free, Model, Problem, dimension, is_complete, multiplicity, offsets_from
+from .._problem import (
+    Free,
+    Model,
+    Problem,
+    dimension,
+    is_complete,
+    is_tylers,
+    multiplicity,
+    offsets_from,
+)
 
 # Longer whitened rows are scaled down, by at most this power of the largest number, so that s stays
 # normal. The kernel scales its rows before it knows W, and has its own limits in `rows.h`.
@@ -48,36 +60,134 @@ class Sides(NamedTuple):
     mean_u: Array
 
 
+class _Rows(NamedTuple):
+    x: Array
+    """Centred, completed and multiplied by s."""
+    Z: Array
+    """Their whitened images, as columns."""
+    d: Array
+    s: Array
+    w: Array
+    k: Array
+    """How many entries each row has."""
+    filled: gaps.Filled | None
+
+
+class _Totals(NamedTuple):
+    loss: Array
+    mean_u: Array
+    firmness: Array
+    """How fast the pull falls as the centre follows it."""
+    scores: tuple[Array, ...]
+    """The means of `StudentT.score`, for a free df."""
+
+
+class _Sums(NamedTuple):
+    S: Array
+    pull: Array
+    totals: _Totals
+
+
 def evaluate(problem: Problem, W: Array, free: Free) -> Sides:
     """Evaluate the equations of a problem with a model. JAX can differentiate this."""
-    model = problem.model
-    assert model is not None
-    m, p, by_direction = multiplicity(W), dimension(W, model.active), model.family is Tyler
-    x, s, w = _scaled_rows(model, W, free.location)
-    k, log_dets, gap_kappa = p, jnp.zeros_like(p), jnp.zeros_like(p)
-    if model.observed is not None:
-        k = model.observed.sum(1, dtype=p.dtype)
-        x, covariance, log_dets, gap_kappa = gaps.fill(W, x, model.observed | (w == 0)[:, None], w)
-    Z = lower_transform(W, x)
-    d = jnp.where(w > 0, abs2(Z).sum(0), 1)
-    constants = model.constants if free.df is None else free.df
-    u, v, loss = model.family.terms(constants, m * d, s, m * k)
+    rows = _whitened(problem, W, free.location)
+    return _close(problem, rows, _sums(rows, *_weigh(problem, rows, rows.d, free.df)), W, free)
 
-    T = passes.outer_sum(scale(Z, jnp.sqrt(jnp.where(w > 0, w * u, 1)) * (w > 0).astype(w.dtype)))
+
+def linearised(problem: Problem, W: Array, free: Free) -> Callable[[Array, Free], Sides]:
+    """Return the change of `evaluate` at a solution for complete rows, as Q moves by LVLᴴ.
+
+    JAX's own would move every whitened row. But the sums feel V and the centre's whitened move m
+    only through the dᵢ and through terms of size p x p, which halves the products.
+    """
+    rows = _whitened(problem, W, free.location)
+    x, Z, d, s, w, k, _ = rows
+    (a, b, totals), weigh = jax.linearize(functools.partial(_weigh, problem, rows), d, free.df)
+    sums = _sums(rows, a, b, totals)
+    _, close = jax.linearize(functools.partial(_close, problem, rows), sums, W, free)
+    lever, mass = _weighted(Z, a * s), mm(b, s)
+
+    def along(V: Array, d_free: Free) -> Sides:
+        half, m = dense.lower_half(V), None if free.location is None else mm(W, d_free.location)
+        moved = mm(V, Z) if m is None else mm(V, Z) + 2 * m[:, None] * s.astype(m.dtype)[None]
+        da, db, d_totals = weigh(jnp.where(w > 0, -(Z.conj() * moved).real.sum(0), 0), d_free.df)
+        is_identity = problem.shrinkage is None and free.share is None
+        dS = transform(scale(Z, da), Z.conj())
+        dS -= V if is_identity else 2 * hermitian(mm(half, sums.S))
+        d_pull = _weighted(Z, db) - mm(half, sums.pull)
+        if m is not None:
+            dS -= 2 * hermitian(m[:, None] * lever.conj()[None])
+            d_pull -= scale(m, mass)
+            if is_tylers(problem):  # Its loss is that of rows at length 1.
+                stretch = dense.inner(_weighted(x.T, w * k * s), d_free.location)
+                d_totals = d_totals._replace(loss=d_totals.loss + 2 * stretch)
+        change: Sides = close(_Sums(dS, d_pull, d_totals), -mm(half, W), d_free)
+        return change
+
+    return along
+
+
+def _model(problem: Problem) -> Model:
+    assert problem.model is not None
+    return problem.model
+
+
+def _whitened(problem: Problem, W: Array, location: Array | None) -> _Rows:
+    model = _model(problem)
+    x, s, w = _scaled_rows(model, W, location)
+    k, filled = dimension(W, model.active), None
     if model.observed is not None:
-        T += covariance
-    log_det_Q = log_det(W, model.active)
-    f = mm(w, loss) / m + log_dets + log_det_Q
-    rho, balance, mean_u = problem.shrinkage, None, mm(w, u * s * s)
+        k = model.observed.sum(1, dtype=k.dtype)
+        filled = gaps.fill(W, x, model.observed | (w == 0)[:, None], w)
+        x = filled.rows
+    Z = lower_transform(W, x)
+    return _Rows(x, Z, jnp.where(w > 0, abs2(Z).sum(0), 1), s, w, k, filled)
+
+
+def _weigh(
+    problem: Problem, rows: _Rows, d: Array, df: Array | None
+) -> tuple[Array, Array, _Totals]:
+    """Return each row's weight in the shape and in the centre, and the sums of numbers."""
+    model, m, s, w, k = _model(problem), multiplicity(rows.Z), rows.s, rows.w, rows.k
+    u, v, loss = model.family.terms(model.constants if df is None else df, m * d, s, m * k)
+    if model.family is Tyler:  # One observed entry has a sign and no direction.
+        v = jnp.where((k > 1) | is_complete(model.observed, model.w), v * m**0.5, 0)
+    mean_u = mm(w, u * s * s)
+    scores: tuple[Array, ...] = ()
+    if df is not None:
+        if problem.shrinkage is not None and model.targeted:
+            # Shrinkage shortens the distances, which says nothing of the tails.
+            d = d * (mean_u * (w * k).sum() / mm(w, u * d))
+        scores = tuple((w * side).sum() for side in StudentT.score(df, m * d, s, m * k))
+    return w * u, w * v, _Totals(mm(w, loss) / m, mean_u, mm(w, v * s), scores)
+
+
+def _weighted(Z: Array, weights: Array) -> Array:
+    return mm(Z, weights.astype(Z.dtype))
+
+
+def _sums(rows: _Rows, a: Array, b: Array, totals: _Totals) -> _Sums:
+    counts = rows.w > 0
+    S = passes.outer_sum(scale(rows.Z, jnp.sqrt(jnp.where(counts, a, 1)) * counts.astype(a.dtype)))
+    if rows.filled is not None:
+        S += rows.filled.covariance
+        totals = totals._replace(loss=totals.loss + rows.filled.log_dets)
+    return _Sums(S, _weighted(rows.Z, b), totals)
+
+
+def _close(problem: Problem, rows: _Rows, sums: _Sums, W: Array, free: Free) -> Sides:
+    model, (T, pull, (loss, mean_u, firmness, scores)) = _model(problem), sums
+    m, p, by_direction = multiplicity(W), dimension(W, model.active), model.family is Tyler
+    log_det_Q, held = log_det(W, model.active), jnp.where(rows.w > 0, 0, model.w).sum()
+    f, rho, balance = loss + log_det_Q, problem.shrinkage, None
     of_target = W if model.target_root is None else mm(W, model.target_root)
     if by_direction:
-        f -= (w * k).sum() * math.log(m)
+        f -= (rows.w * rows.k).sum() * math.log(m)
         if free.share is not None:  # The equations of `_program/hold.py`, for their derivative.
-            held = jnp.where(w > 0, 0, model.w).sum()
-            along, force = polar(mm(Z, (w * lax.rsqrt(d)).astype(Z.dtype)))
+            along, force = polar(pull)
             part = free.share * held * reciprocal(1 - held + free.share * held)
             T = scale(T, 1 - part) + scale(along[:, None] * along.conj()[None], part * p)
-            length = polar(solve_lower(W, along[:, None])[:, 0])[1]
+            length = polar(mm(invert_lower(W), along))[1]
             f += part * (log_det_Q - 2 * p * safe_log(length) - f)
             excess = (1 - held) * force * reciprocal(held) - 1
             balance = jnp.where(free.share > 0, excess, -free.share)
@@ -92,34 +202,36 @@ def evaluate(problem: Problem, W: Array, free: Free) -> Sides:
 
     moves, unit, residual = Free(), jnp.ones_like(p), jnp.zeros_like(p)
     if free.location is not None:
-        complete = is_complete(model.observed, model.w)
-        if by_direction:  # One observed entry has a sign and no direction.
-            v = jnp.where((k > 1) | complete, v * m**0.5, 0)
-        pull, firmness = mm(Z, (w * v).astype(Z.dtype)), mm(w, v * s)
         if by_direction:
             unit = lax.stop_gradient(reciprocal(firmness) / jnp.sqrt(p))
         moves = Free(scale(pull, reciprocal(firmness * unit)), share=balance)
         residual = polar(pull)[1]
         if by_direction:  # Rows at the centre hold it with their whole weight.
-            held = jnp.where(w > 0, 0, model.w).sum()
-            residual = jnp.maximum((1 - held) * residual - jnp.where(complete, held, 0), 0)
+            holding = jnp.where(is_complete(model.observed, model.w), held, 0)
+            residual = jnp.maximum((1 - held) * residual - holding, 0)
     least_df = jnp.full_like(p, shared.SMALLEST_DF)
     if free.df is not None:
         if rho is not None and model.targeted:
-            # Shrinkage shortens the distances, which says nothing of the tails.
-            d = d * (mean_u * (w * k).sum() / mm(w, u * d))
             least_df = jnp.where(rho > 0, shared.LEAST_SHRUNK_DF, least_df)
-        A, B, fall = ((w * side).sum() for side in StudentT.score(free.df, m * d, s, m * k))
-        # The move is Newton's for log(A/B) in log ν, or about Fisher's if that is shorter.
-        nu, least = free.df, jnp.maximum(B, shared.LEAST_SCORE * A)
-        newton, fisher = 1 + nu / (nu + m * p) - nu * fall / least, (m * p + 4) / (nu + m * p + 4)
-        move = jnp.log(A / least) / lax.stop_gradient(jnp.maximum(newton, fisher))
-        capped = (free.df >= shared.LARGEST_DF) & (A > B)
-        if model.targeted:
-            capped |= (free.df <= least_df) & (A < B)
-        moves = moves._replace(df=jnp.where(capped, 0, jnp.clip(move, -1, 1)))
-        residual = jnp.maximum(residual, jnp.where(capped, 0, free.df * abs(A - B)))
+        move, slope = _move_of_df(free.df, scores, m * p, least_df if model.targeted else None)
+        moves, residual = moves._replace(df=move), jnp.maximum(residual, slope)
+    gap_kappa = jnp.zeros_like(p) if rows.filled is None else rows.filled.kappa
     return Sides(T, Aim(moves, unit, gap_kappa, least_df), f, residual, mean_u)
+
+
+def _move_of_df(
+    nu: Array, scores: tuple[Array, ...], k: Array, least_df: Array | None
+) -> tuple[Array, Array]:
+    """Return the move of log ν and the slope there. Both are 0 where a bound holds ν."""
+    A, B, fall = scores
+    # The move is Newton's for log(A/B) in log ν, or about Fisher's if that is shorter.
+    least = jnp.maximum(B, shared.LEAST_SCORE * A)
+    newton, fisher = 1 + nu / (nu + k) - nu * fall / least, (k + 4) / (nu + k + 4)
+    move = jnp.log(A / least) / lax.stop_gradient(jnp.maximum(newton, fisher))
+    capped = (nu >= shared.LARGEST_DF) & (A > B)
+    if least_df is not None:
+        capped |= (nu <= least_df) & (A < B)
+    return jnp.where(capped, 0, jnp.clip(move, -1, 1)), jnp.where(capped, 0, nu * abs(A - B))
 
 
 def _scaled_rows(model: Model, W: Array, location: Array | None) -> tuple[Array, Array, Array]:
@@ -155,6 +267,6 @@ def shrink_shape(T: Array, W: Array, rho: Array | None, active: Array | None) ->
         return T
     L = within(invert_lower(W), active)
     trace_Q = dense.squared_norm(L)
-    trace_A = (1 - rho) * trace(mm(mm(L, T), adjoint(L))) + rho * trace_Q
+    trace_A = (1 - rho) * dense.inner(L, mm(L, T)) + rho * trace_Q
     target = scale(within(mm(W, adjoint(W)), active), trace_Q / dimension(W, active))
     return scale(scale(T, 1 - rho) + scale(target, rho), trace_Q / trace_A)
