@@ -15,8 +15,9 @@ from .._linalg.hardware import target
 Out = TypeVar("Out")
 
 # On a CPU a chunk stays in the cache through all its steps, and waits only for its own slowest
-# member. An accelerator gets a few large ones, which bound its working space.
-_CACHE_BYTES = 2**21
+# member. So it does in a TPU's fast memory, and there the compile time grows with the chunk.
+# A GPU launches each step of each chunk, so it gets a few large ones, to bound its memory.
+_CACHE_BYTES, _TPU_BYTES = 2**21, 2**22
 _LARGE_BYTES, _LARGE_CHUNKS = 2**25, 4
 _FEWEST_MEMBERS = 4  # In a part for the kernel, whose threads share them out.
 
@@ -61,8 +62,9 @@ def _chunk_count(size: Any, X: Array, is_mapped: bool) -> int:
     if not (machine and machine.one_device and isinstance(size * X.size, int)):
         return 1
     total = X.size * X.dtype.itemsize * (1 if is_mapped else size)
-    count = -(-total // _CACHE_BYTES) if machine.cpu else min(total // _LARGE_BYTES, _LARGE_CHUNKS)
-    return int(min(size, count))
+    if machine.cpu or machine.tpu:
+        return int(min(size, -(-total // (_TPU_BYTES if machine.tpu else _CACHE_BYTES))))
+    return int(min(size, total // _LARGE_BYTES, _LARGE_CHUNKS))
 
 
 def _in_chunks(

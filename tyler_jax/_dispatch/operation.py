@@ -14,8 +14,8 @@ from jax.custom_derivatives import zero_from_primal
 
 from .._cpu import calls
 from .._inputs.checks import Inputs
-from .._linalg.hardware import has_kernel
-from .._linalg.meshes import is_on_a_mesh
+from .._linalg.hardware import has_kernel, tracing_for
+from .._linalg.meshes import accelerators_under, is_on_a_mesh
 from .._linalg.precision import in_64_bits, precision_of
 from .._problem import pose, row_weights
 from .._program.derivative import DIFFERENTIABLE, retrace
@@ -32,7 +32,8 @@ from .batching import over_batch
 def solved(options: Options, *operands: Any) -> Found:
     """Solve for (inputs, limits, key)."""
     if _is_open(options, operands):
-        return _program(options, *operands)
+        with tracing_for(accelerators_under(operands)):
+            return _program(options, *operands)
     arrays, tree = jax.tree.flatten(operands)
     outputs = _solve.bind(*arrays, on_a_cpu=options.on_a_cpu, options=options, tree=tree)
     out: Found = jax.tree.unflatten(jax.tree.structure(_types(options, arrays)), outputs)
@@ -58,7 +59,8 @@ def _solved_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Found, F
         one, operands = tangent.of(retraced, arrays, jax.tree.leaves(tangents[0]))
         if _is_open(options, (primals, operands)):
             each = functools.partial(over_batch, one, arrays[0].ndim - 2)
-            moved = in_64_bits(each, *operands) if options.in_a_block else each(*operands)
+            with tracing_for(accelerators_under(operands)):
+                moved = in_64_bits(each, *operands) if options.in_a_block else each(*operands)
         else:
             moved = tangent.late(one, operands, outputs, options.on_a_cpu)
     zeros = zero_from_primal(found, symbolic_zeros=True)

@@ -16,14 +16,17 @@ Tree = TypeVar("Tree")
 _TINY = 6
 # An accelerator pads a product to tiles. With two sizes this small, a tile is nearly all padding.
 _THIN = 8
-# A product this small fills a quarter of a TPU's tile, and a batch of them compiles for seconds.
-_HALF_A_TILE = 64
+# A TPU's tile has 128 a side, and takes six passes at full precision. With two sizes up to the
+# first, or all three up to the second, its vector unit has the higher peak, and compiles sooner.
+_THIN_ON_TPU, _SMALL_ON_TPU = 32, 64
 
 
 def by_sums(rows: int, terms: int, columns: int) -> bool:
     """Tell whether a product of these sizes is best broadcast and summed, which XLA can fuse."""
     _, middle, largest = sorted((rows, terms, columns))
-    return on_accelerator() and (middle <= _THIN or (on_tpu() and largest <= _HALF_A_TILE))
+    if on_tpu():
+        return middle <= _THIN_ON_TPU or largest <= _SMALL_ON_TPU
+    return on_accelerator() and middle <= _THIN
 
 
 def mm(a: Array, b: Array) -> Array:

@@ -1,7 +1,7 @@
 """The machine that a program is being traced for. Only this folder and the batching ask.
 
-It is known while `solve` or its derivative is lowered. Elsewhere, as on a mesh or in a loop of the
-user's, the program must suit every device.
+It is known while `solve` or its derivative is lowered. A mesh may name it too. Elsewhere, as in a
+loop of the user's, the program must suit every device.
 """
 
 import contextlib

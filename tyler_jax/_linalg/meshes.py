@@ -7,12 +7,24 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from .hardware import Target
+
 Out = TypeVar("Out")
 
 
-def is_on_a_mesh(tree: Any) -> bool:
+def _meshes(tree: Any) -> list[Any]:
     meshes = [jax.typeof(a).sharding.mesh for a in jax.tree.leaves(tree)]
-    return not all(mesh.empty for mesh in [*meshes, jax.sharding.get_abstract_mesh()])
+    return [mesh for mesh in [*meshes, jax.sharding.get_abstract_mesh()] if not mesh.empty]
+
+
+def is_on_a_mesh(tree: Any) -> bool:
+    return bool(_meshes(tree))
+
+
+def accelerators_under(tree: Any) -> Target | None:
+    """Return the target, if the arrays' mesh names GPUs or TPUs. Their programs run anywhere."""
+    platforms = {getattr(mesh.abstract_device, "platform", "cpu") for mesh in _meshes(tree)}
+    return Target(False, tpu="tpu" in platforms) if platforms - {"cpu"} else None
 
 
 def on_any_mesh(

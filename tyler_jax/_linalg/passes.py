@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .._cpu import calls
 from . import groups
-from .dense import abs2, adjoint, by_sums, epsilon, hermitian, identity_like, mm, once, scale
+from .dense import abs2, adjoint, epsilon, hermitian, identity_like, mm, once, scale
 from .halves import lower_transform, times_adjoint, transform
 from .hardware import has_kernel, on_cpu, on_one_device, on_tpu
 from .rows import reciprocal, safe_log
@@ -34,7 +34,7 @@ _RUN_LENGTHS = {32: 128, 64: 8192}
 def _block_size(X: Array) -> int:
     n, p = X.shape
     count = n // max(_BLOCK_ROWS, _ROWS_A_COLUMN * p, on_tpu() * _TPU_BLOCK_ENTRIES // p)
-    pays = on_cpu() or (on_tpu() and not by_sums(p, n, p))  # A GPU would launch each block.
+    pays = on_cpu() or on_tpu()  # A GPU would launch each block.
     return -(-n // count) if count >= _FEWEST_BLOCKS and pays and on_one_device() else n
 
 

@@ -7,6 +7,7 @@ because vmap would run both branches of a `lax.cond` at every step.
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -163,7 +164,8 @@ class Driver:
                 progress.show(k, state.residual, tol)
             return state, outcome._replace(num_steps=k, history=history)
 
-        return loops.while_loop(unfinished, step, (loop.state, loop.outcome))
+        with jax.named_scope("steps"):  # Profiles show the name, and the benchmarks look for it.
+            return loops.while_loop(unfinished, step, (loop.state, loop.outcome))
 
 
 def _allowance(problem: Problem, state: Any, kappa: Array) -> Array:
