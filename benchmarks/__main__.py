@@ -11,7 +11,7 @@ import numpy as np
 
 import tyler_jax as tj
 
-from . import gradients, measure, memory, options, output, regimes, report, scaling, speed
+from . import gradients, measure, memory, options, output, regimes, report, scaling, speed, training
 from .workloads import QUICK, TABLE
 
 
@@ -61,6 +61,11 @@ def parts(quick: bool) -> dict[str, Callable[[], Any]]:
             scaling.step_cost(*s, rounds) for s in sized([(25_000, 50), (50_000, 200)], [(99, 5)])
         ],
         "gradients": lambda: [gradients.cost(w, rounds) for w in sized([paper, large], [first])],
+        "training": lambda: [
+            training.cost(w, fit, rounds)
+            for w in sized(training.WORKLOADS, [QUICK[0]])
+            for fit in sized(training.FITS, ["shrunk, median"])
+        ],
         "mesh": lambda: measure.in_new_process("mesh", *sized([40_000, 50, 400_000, 50], [400, 6])),
     }
 

@@ -107,6 +107,16 @@ TABLES: dict[str, Callable[[Any], str]] = {
             *(rounded(size / 1e6) for size in r["peak_bytes"].values()),
         ),
     ),
+    "training": _table(
+        "shape | fit | solve | with gradient | ratio | first call, s",
+        lambda r: (
+            r["shape"],
+            r["fit"],
+            *map(ms, r["seconds"].values()),
+            rounded(r["seconds"]["gradient"] / r["seconds"]["solve"]) + "×",
+            rounded(r["first_call"]),
+        ),
+    ),
     "mesh": _table(
         "shape | auto | gafw", lambda r: (f"{r['n']:,} × {r['p']}", *r["bytes"].values())
     ),

@@ -1,0 +1,1 @@
+"""Compile for a TPU v5e and an H100, without either."""

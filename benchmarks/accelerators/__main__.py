@@ -1,0 +1,14 @@
+"""Cut the network off before anything imports JAX."""
+
+import sys
+
+from . import offline
+
+if offline.is_cut_off():
+    from .run import main
+
+    sys.exit(main())
+elif offline.is_possible():
+    sys.exit(offline.restart())
+else:
+    print("`unshare -n` is not allowed here, so nothing is compiled for a TPU or GPU")

@@ -1,0 +1,111 @@
+"""What is compiled, in 32 bits unless it says otherwise, and the budgets that it must keep."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import tyler_jax as tj
+
+from ..workloads import TABLE, Workload
+
+
+class Case(NamedTuple):
+    name: str
+    workload: Workload
+    options: Mapping[str, Any]
+    dtype: str = "float32"
+    gradient: bool = False
+    sharded: bool = False
+    """Over four devices: the batch, or without one the rows."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(size for size in self.workload[1:] if size)
+
+    def function(self) -> Callable[[jax.Array], Any]:
+        def fit(X: jax.Array) -> tj.Result:
+            return tj.solve(X, **self.options)
+
+        return jax.value_and_grad(lambda X: abs(fit(X).Q).sum()) if self.gradient else fit
+
+
+def _sized(batch: int | None, n: int, p: int) -> Workload:
+    return Workload("", batch, n, p)
+
+
+ONE, BATCH = _sized(None, 2600, 50), _sized(100, 128, 12)
+RADAR, MORE_RADAR = _sized(10_000, 49, 3), _sized(100_000, 49, 3)
+
+# The most that a figure may be, for a shape and a case's name.
+BUDGETS = {
+    (ONE.shape, "auto"): {"launches": 40},
+    (ONE.shape, "gafw"): {"launches": 90},
+    **{(RADAR.shape, name): {"tpu memory": 6} for name in ("auto", "gafw")},
+    **{(MORE_RADAR.shape, name): {"tpu memory": 8} for name in ("auto", "gafw")},
+}
+
+
+def _both_variants(workloads: list[Workload]) -> list[Case]:
+    return [
+        Case(name, w, {"variant": name}, "complex64" if "complex" in w.name else "float32")
+        for w in workloads
+        for name in ("auto", "gafw")
+    ]
+
+
+def budgeted() -> list[Case]:
+    return _both_variants([ONE, RADAR, MORE_RADAR])
+
+
+def workloads() -> list[Case]:
+    others = [w for w in TABLE if w.name not in ("contaminated", "radar windows")]
+    return _both_variants([*others, _sized(1000, 128, 8), _sized(256, 500, 32)])
+
+
+_GAPS = {"nan_policy": "marginalize"}
+_T = {"family": tj.StudentT(4.0), "location": "joint"}
+_SHRUNK = {"shrinkage": 0.1, "location": "median"}
+# `progress` is not among them: JAX lowers a host callback only for a device that is present.
+_OPTIONS: dict[str, dict[str, Any]] = {
+    **{name: {"variant": name} for name in ("fw", "afw", "fpi")},
+    "the paper's GAFW": {"variant": tj.GAFW(directions=1, line_search=False)},
+    "16 directions": {"variant": tj.GAFW(directions=16), "precondition": False},
+    "weights space": {"variant": tj.Anderson(mixing="weights")},
+    "joint": {"location": "joint", "normalize": "det"},
+    "t, fitted df": {"family": tj.StudentT("auto"), "location": "joint"},
+    "Huber": {"family": tj.Huber(), "location": "median", "normalize": "gaussian"},
+    "diagonal target": {"shrinkage": "auto", "target": "diagonal", "location": "median"},
+    "matrix target": {"shrinkage": 0.1, "target": np.eye(ONE.p, dtype=np.float32) + 1},
+    "nonlinear": {"shrinkage": "nonlinear", "normalize": "variance"},
+    "omit, rank": {"nan_policy": "omit", "rank": "auto"},
+    "given rank": {"rank": 5, "weights": np.arange(ONE.n, dtype=np.float32) % 3},
+    "start, history": {"init": np.eye(ONE.p, dtype=np.float32), "history": True},
+    "marginalize": _GAPS,
+}
+
+
+def combined() -> list[Case]:
+    """These cover much at once, for CI."""
+    return [
+        Case("complex, gafw, gradient", BATCH, {"variant": "gafw"}, "complex64", gradient=True),
+        Case("t, joint, gaps", BATCH, _T | _GAPS),
+        Case("sharded, shrunk, median, gradient", ONE, _SHRUNK, gradient=True, sharded=True),
+    ]
+
+
+def options() -> list[Case]:
+    return [
+        *(Case(name, ONE, chosen) for name, chosen in _OPTIONS.items()),
+        Case("marginalize", _sized(None, 40_000, 200), _GAPS),
+        Case("marginalize, gradient", ONE, _GAPS, gradient=True),
+        Case("gradient", ONE, {}, gradient=True),
+        Case("gradient", RADAR, {}, gradient=True),
+        Case("shrunk, median, gradient", _sized(500, 128, 8), _SHRUNK, gradient=True),
+        Case("t, joint, gradient", _sized(64, 256, 32), _T, gradient=True),
+        Case("sharded, gafw", _sized(None, 40_000, 200), {"variant": "gafw"}, sharded=True),
+        Case("sharded", RADAR, {}, sharded=True),
+        Case("float64", ONE, {}, "float64"),
+        Case("complex128", ONE, {}, "complex128"),
+    ]

@@ -1,0 +1,55 @@
+"""What a gradient adds to a solve in 32 bits. As a command it prints a first call's seconds."""
+
+import json
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import tyler_jax as tj
+
+from . import measure
+from .workloads import Workload
+
+WORKLOADS = [
+    Workload("Student-t", *shape) for shape in [(None, 2500, 50), (500, 128, 8), (64, 256, 32)]
+]
+FITS: dict[str, dict[str, Any]] = {
+    "plain": {},
+    "shrunk, median": {"shrinkage": 0.1, "location": "median"},
+    "t, joint": {"family": tj.StudentT(4.0), "location": "joint"},
+}
+
+
+def _loss(p: int, **options: Any) -> Callable[[Any], jax.Array]:
+    probe = np.random.default_rng(0).standard_normal((p, p), np.float32)
+    return lambda X: (tj.solve(X, **options).Q * probe).sum()
+
+
+def cost(workload: Workload, fit: str, rounds: int) -> dict[str, Any]:
+    """It needs 64 bits on, for the differences that check the gradient."""
+    X = jnp.asarray(workload.data(), jnp.float32)
+    loss, exact = _loss(workload.p, **FITS[fit]), _loss(workload.p, **FITS[fit], tol=1e-12)
+    solve, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
+    gradient = np.asarray(both(X)[1], float)
+    length, h = np.linalg.norm(gradient), 1e-4
+    ahead, behind = (exact(np.asarray(X, float) + s * gradient / length) for s in (h, -h))
+    error = float(abs((ahead - behind) / (2 * h) / length - 1))
+    if not error < 1e-3:
+        raise RuntimeError(f"The gradient of {fit} is wrong by {error} on {workload.shape}")
+    solve(X)
+    shape = workload.batch or 0, workload.n, workload.p
+    firsts = [measure.in_new_process("training", fit, *shape) for _ in range(rounds)]
+    seconds = measure.race({"solve": lambda: solve(X), "gradient": lambda: both(X)}, 3 * rounds)
+    figures = {"seconds": seconds, "first_call": float(np.median(firsts)), "error": error}
+    return {"shape": workload.shape, "fit": fit, **figures}
+
+
+if __name__ == "__main__":
+    workload = Workload("Student-t", *map(int, sys.argv[2:]))
+    X = jnp.asarray(workload.data(), jnp.float32)
+    both = jax.jit(jax.value_and_grad(_loss(workload.p, **FITS[sys.argv[1]])))
+    print(json.dumps(measure.once(lambda: both(X))))
