@@ -47,7 +47,9 @@ def parts(quick: bool) -> dict[str, Callable[[], Any]]:
         "table": lambda: [speed.compare(w, rounds) for w in table],
         "neighbours": lambda: [speed.compare(w.neighbour(), rounds, False) for w in table],
         "cold": lambda: [_cold(name, rounds) for name in ("windows", "lda")],
-        "first_calls": lambda: [scaling.first_call(v, first, rounds) for v in ("auto", "gafw")],
+        "first_calls": lambda: [
+            scaling.first_call(v, first, rounds) for v in ("auto", "gafw", "fpi")
+        ],
         "families": lambda: options.families(*sized((10_000, 40), (300, 4)), rounds),
         "gaps": lambda: options.gaps(*sized((5000, 100), (300, 4)), rounds),
         "shrinkage": lambda: [options.shrinkage(shape, 3 * rounds) for shape in shrunk],

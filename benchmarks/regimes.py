@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 
 import tyler_jax as tj
@@ -20,11 +21,11 @@ def compare(n: int, p: int, rounds: int) -> list[dict[str, Any]]:
         "four spikes, from the identity": (X, np.eye(p)),
         "four rows changed, from the old fit": (changed, np.asarray(tj.solve(X).Q)),
     }
-    rows = []
+    rows, key = [], jax.random.key(0)  # With a key, both run in the JAX program.
     for name, (data, init) in starts.items():
         for tol in (1e-2, 1e-8):
             calls = {
-                k: functools.partial(tj.solve, data, s, init=init, tol=tol)
+                k: functools.partial(tj.solve, data, s, init=init, tol=tol, key=key)
                 for k, s in SOLVERS.items()
             }
             steps = {k: int(call().num_steps) for k, call in calls.items()}

@@ -34,9 +34,9 @@ hypothesis.settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption(
         "--backend",
-        choices=["kernel", "jax", "accelerator"],
+        choices=["kernel", "jax", "accelerator", "tpu"],
         default="jax" if os.getenv("TYLER_JAX_CPU_KERNEL") == "0" else "kernel",
-        help="what the CPU runs: the kernel, its own JAX program, or that of a GPU or TPU",
+        help="what the CPU runs: the kernel, its own JAX program, a GPU's or a TPU's",
     )
 
 

@@ -110,6 +110,24 @@ def test_second_derivatives(complex_, options):
     assert_close(both(arguments)[1]["X"], expected["X"], 1e-4)
 
 
+def test_a_batch_that_shares_arrays_and_a_jacobian_by_rows():
+    X, centre = np.stack([sample(0), sample(1)]), np.full(P, 0.1)
+
+    def fit(arguments):
+        return tj.solve(X, **arguments, family=tj.StudentT(3.0), tol=1e-12).Q[:, 0]
+
+    arguments = {"location": centre, "weights": np.linspace(1, 2, N)}
+    tangent, jacobian = direction(arguments), jax.jit(jax.jacrev(fit))(arguments)
+    moved = sum(np.asarray(jacobian[name]) @ tangent[name] for name in arguments)
+    assert_close(moved, difference(fit, arguments, tangent), 1e-6)
+
+
+def test_reverse_over_reverse():
+    slope, step = jax.grad(lambda X: (tj.solve(X, tol=1e-12).Q * PROBE).sum()), sample(1)
+    both = jax.jit(lambda X: jax.vjp(slope, X)[1](step)[0])
+    assert_close(both(sample()), difference(unrolled_gradient, sample(), step), 1e-5)
+
+
 def unrolled(X):
     def step(Q, _):
         T = (X / (X * jnp.linalg.solve(Q, X.T).T).sum(1, keepdims=True)).T @ X

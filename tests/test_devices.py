@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from formulas import TESTS, N, P, assert_close, run_python, sample
+from formulas import TESTS, N, P, assert_close, run_python, sample, with_gaps
 
 import tyler_jax as tj
+from tyler_jax._dispatch import batching
+from tyler_jax._linalg import passes
 
 OPTIONS = [
     *({"variant": variant} for variant in ("auto", "gafw", "afw", "fw", "fpi")),
@@ -59,6 +61,37 @@ def test_the_accelerators_program_is_right_and_lean(use):
     sizes = jax.jit(lambda X: tj.solve(X)).lower(batch).compile().memory_analysis()
     held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
     assert held < 3.5 * 8 * batch.size
+
+
+@pytest.mark.kernel
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ((5, 60, 9), {"shrinkage": 0.1, "location": "median"}),
+        ((5, 60, 9), {"family": tj.StudentT(4.0), "nan_policy": "marginalize"}),
+        ((3100, 70), {"variant": "gafw"}),
+    ],
+    ids=str,
+)
+def test_a_tpus_program_and_its_gradient_are_right(use, monkeypatch, shape, options):
+    """The chunks and blocks are made small, so that this data has several."""
+    monkeypatch.setattr(batching, "_TPU_BYTES", 2**13)
+    monkeypatch.setattr(passes, "_TPU_BLOCK_ENTRIES", 2**13)
+    X = sample(0, np.prod(shape[:-1]), shape[-1]).reshape(shape)
+    X, step = (
+        with_gaps(X) if "nan_policy" in options else X,
+        sample(1, X.size // shape[-1], shape[-1]).reshape(shape),
+    )
+
+    def loss(X):
+        Q = tj.solve(X, **options, tol=1e-11).Q
+        return Q[..., 0, 1].sum(), Q
+
+    (ahead, _), (behind, _), (_, expected) = (loss(X + h * step) for h in (1e-5, -1e-5, 0))
+    use("tpu")
+    gradient, Q = jax.jit(jax.grad(loss, has_aux=True))(X)
+    assert_close(Q, expected)
+    assert np.vdot(gradient, step) == pytest.approx(float(ahead - behind) / 2e-5, rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -89,13 +89,37 @@ def test_both_back_ends_agree(use, p, complex_, options, seed, extra):
             )
 
 
+@pytest.mark.parametrize(
+    ("p", "complex_", "solver"),
+    [(3, False, tj.GAFW()), (9, True, tj.GAFW()), (9, False, tj.GAFW(2, line_search=False))],
+    ids=str,
+)
+def test_both_back_ends_agree_on_each_step_of_gafw(use, p, complex_, solver):
+    """Equal rows take the power steps, and few rows make attempts fail, which must not count."""
+    crowded = sample(0, 60, p, complex_)
+    crowded[: 56 // p] = crowded[0]
+    weights = np.random.default_rng(0).uniform(0.9, 1, 60)
+    for X, w in [(crowded, None), (sample(1, 60, p, complex_), weights), (crowded[-p - 2 :], None)]:
+        for steps in (1, 2, 3, 5):
+            results = []
+            for name in ("kernel", "jax"):
+                use(name)
+                init = np.diag(np.arange(1.0, p + 1))
+                results.append(
+                    tj.solve(X, solver, weights=w, init=init, max_steps=steps, throw=False)
+                )
+            assert results[0].num_steps == results[1].num_steps == steps
+            assert_close(results[0].Q, results[1].Q, 1e-9)
+
+
 @settings(max_examples=150)
 @given(
     p=st.integers(1, 40), extra=st.integers(1, 900), complex_=st.booleans(), fortran=st.booleans()
 )
 def test_any_shape_is_certified(p, extra, complex_, fortran):
     X = sample(extra, p + extra, p, complex_)
-    assert_certified(tj.solve(np.asfortranarray(X) if fortran else X), X)
+    for variant in ("auto", "gafw"):
+        assert_certified(tj.solve(np.asfortranarray(X) if fortran else X, variant), X)
 
 
 @pytest.mark.parametrize(
@@ -103,9 +127,10 @@ def test_any_shape_is_certified(p, extra, complex_, fortran):
 )
 def test_sizes_that_use_blas(n, p, complex_):
     X = sample(0, n, p, complex_)
-    result = tj.solve(X)
-    assert result.converged
-    assert_close(formulas.tyler_map(X, np.asarray(result.Q)), result.Q, 1e-7)
+    for variant in ("auto", "gafw"):
+        result = tj.solve(X, variant)
+        assert result.converged
+        assert_close(formulas.tyler_map(X, np.asarray(result.Q)), result.Q, 1e-7)
 
 
 @pytest.mark.parametrize("dtype", ["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"])
@@ -127,17 +152,19 @@ def test_the_gaussian_scale_of_more_rows_than_it_holds():
     )
 
 
-def test_the_same_bits_from_any_threads(monkeypatch):
+@pytest.mark.parametrize("variant", ["auto", "gafw"])
+def test_the_same_bits_from_any_threads(monkeypatch, variant):
     X = np.stack([sample(seed, 5000, 30) for seed in range(6)])
 
     def fit(x):
-        return np.asarray(tj.solve(x, location="joint", normalize="gaussian").Q)
+        return np.asarray(tj.solve(x, variant, location="joint", normalize="gaussian").Q)
 
     expected = fit(X)
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         np.testing.assert_array_equal(list(pool.map(fit, [*X] * 3)), [*expected] * 3)
     np.testing.assert_array_equal(
-        jax.jit(lambda X: tj.solve(X, location="joint", normalize="gaussian").Q)(X), expected
+        jax.jit(lambda X: tj.solve(X, variant, location="joint", normalize="gaussian").Q)(X),
+        expected,
     )
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     np.testing.assert_array_equal(fit(X), expected)
@@ -151,6 +178,7 @@ def test_plain_calls_compile_nothing(caplog):
             assert result.converged
             result.mahalanobis(X, "marginalize"), result.whiten(X), result.impute(X)
             tj.spatial_median(jax.device_put(sample(0, n, 3)))
+            assert tj.solve(sample(0, n, 3), "gafw").converged
             for shrinkage, target in [("auto", "diagonal"), ("nonlinear", np.eye(3)), (0, None)]:
                 options = {"shrinkage": shrinkage, "target": target, "normalize": "variance"}
                 assert tj.solve(jax.device_put(X), nan_policy="marginalize", **options).converged

@@ -8,7 +8,7 @@ import scipy.linalg
 from formulas import assert_close, sample
 
 import tyler_jax as tj
-from tyler_jax._linalg import factor, halves, krylov
+from tyler_jax._linalg import factor, gaps, halves, krylov, leading
 from tyler_jax._solvers import mixing
 
 
@@ -80,6 +80,48 @@ def test_mixing_is_least_squares_over_the_last_steps(steps):
 
     theta = np.linalg.lstsq(changes[-4:].T, r)[0]
     assert_close(correction(moves, changes, r), -theta @ (moves + changes)[-4:], 1e-8)
+
+
+@pytest.mark.parametrize("steps", [4, 11, 12])
+def test_the_leading_vector_of_a_formed_matrix(steps):
+    V = np.linalg.qr(sample(0, 12, 12, True))[0]
+    find = jax.jit(lambda A: leading.leading_vector(A, np.arange(1, 13) + 0j, steps))
+    for values in (np.linspace(-1, 1, 12) + np.eye(12)[0] * -9, np.eye(12)[0], np.zeros(12)):
+        A = V * values @ V.conj().T
+        v = np.asarray(find(A))
+        assert np.linalg.norm(v) == pytest.approx(1)
+        assert np.vdot(v, A @ v).real == pytest.approx(values[0], rel=1e-2)
+
+
+def test_gaps_are_filled_at_each_size_of_factor():
+    p, rng = 40, np.random.default_rng(0)
+    assert gaps.factor_sizes(p) == [3, 10, 40]
+    Q, X, w = gram(0, p, True), sample(1, 7, p, True), rng.uniform(size=7)
+    W = np.linalg.inv(np.linalg.cholesky(Q))
+    fill = jax.jit(jax.vmap(lambda seen: gaps.fill(W, jnp.where(seen, X, 0), seen, w)))
+    for most in (0, 3, 4, 10, 11, 39):
+        seen = np.stack([rng.permutation(p) >= k for k in (most, most // 2, 0, 0, 0, 0, most)])
+        filled = jax.tree.map(lambda a: a[1], fill(np.stack([np.ones_like(seen), seen])))
+        rows, C, log_dets = X.copy(), np.zeros_like(Q), 0
+        for x, o, weight in zip(rows, seen, w, strict=True):
+            slopes = np.linalg.solve(Q[np.ix_(o, o)], Q[np.ix_(o, ~o)]).conj().T
+            x[~o], rest = slopes @ x[o], Q[np.ix_(~o, ~o)] - slopes @ Q[np.ix_(o, ~o)]
+            C[np.ix_(~o, ~o)] += weight * rest
+            log_dets -= weight * np.linalg.slogdet(rest)[1]
+        assert_close(filled.rows, rows, 1e-9)
+        np.testing.assert_allclose(filled.covariance, W @ C @ W.conj().T, atol=1e-9)
+        assert filled.log_dets == pytest.approx(log_dets, abs=1e-9)
+
+
+def test_conjugate_residuals_restart_and_let_each_member_end_by_itself():
+    rng = np.random.default_rng(0)
+    A = np.diag(np.geomspace(0.01, 1, 90)) + rng.standard_normal((90, 90)) / 3000
+    A, b = np.stack([A, np.eye(90)]), rng.standard_normal(90)
+
+    def solve(A):
+        return krylov.linear_solve(lambda x: A @ x, b, definite=False, trusted=jnp.bool_(True))
+
+    assert_close(jax.jit(jax.vmap(solve))(A), np.linalg.solve(A, b), 1e-6)
 
 
 @pytest.mark.parametrize("definite", [True, False])

@@ -87,6 +87,17 @@ def test_the_tuned_step_is_no_worse_than_the_papers_with_n_near_p():
     assert_close(states.Q[-1], formulas.tyler(X), 1e-6)
 
 
+def test_each_counted_step_of_solve_has_the_decrease_of_lemma_3():
+    """The oracle finds at least half of the largest |L|. Here some attempts fail."""
+    X, Q = sample(0, 23, 20), np.diag(np.arange(1.0, 21))
+    start = Q
+    for steps in range(1, 9):
+        L = abs(np.linalg.eigvals(Q @ formulas.gradient(X, Q))).max() / 2
+        f = formulas.objective(X, Q)
+        Q = np.asarray(tj.solve(X, "gafw", init=start, max_steps=steps, throw=False).Q)
+        assert formulas.objective(X, Q) - f <= -min(1, L**2) / 4
+
+
 def test_oracles_meet_their_conditions_with_beta_one_half(long_run):
     name, X, states = long_run
     for k in range(0, 20):
