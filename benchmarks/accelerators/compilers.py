@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.experimental import topologies
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
 from . import offline
 
@@ -39,7 +39,7 @@ def compile_for(
 ) -> Compiled:
     """Compile a function of one array, whose first axis is split over four devices if `sharded`."""
     devices = _devices(platform)
-    place: Any = SingleDeviceSharding(devices[0])
+    place: Any = make_single_device_sharding(devices[0])
     if sharded:
         place = NamedSharding(Mesh(np.array(devices), ("rows",)), PartitionSpec("rows"))
     lowered = jax.jit(function).lower(jax.ShapeDtypeStruct(shape, dtype, sharding=place))

@@ -47,7 +47,7 @@ def linear_solve(
         return ravel_pytree(jax.tree.map(_as_real, operator(unpack(x))))[0]
 
     def solve(A: Operator, b: Array) -> Array:
-        size = abs(b).max()
+        size = abs(b).sum()
         b = jnp.where(trusted, b * reciprocal(size), 0)
         goal = max(_TOL, _TOL_UNITS * epsilon(b)) ** 2 * (b * b).sum()
         method = _conjugate_gradients if definite else _conjugate_residuals

@@ -188,6 +188,13 @@ def _is_a_hessian(equations: Equations, inputs: Inputs, free: Free) -> bool:
     return plain and (not equations.joint or equations.family is StudentT)
 
 
+def _weighed(unknowns: tuple[Array, Free], factor: Any) -> tuple[Array, Free]:
+    V, moves = unknowns
+    if moves.location is None:
+        return unknowns
+    return V, moves._replace(location=scale(moves.location, factor))
+
+
 def _response(
     equations: Equations, solution: Solution, inputs: Inputs, d_inputs: Inputs, trusted: Array
 ) -> tuple[Array, Array, Free]:
@@ -234,19 +241,13 @@ def _response(
             log_df = jnp.where(bound & (at_rest.df == 0), moves.df, log_df)
         return image, Free(location, log_df, share)
 
-    def weighed(unknowns: tuple[Array, Free], factor: Array) -> tuple[Array, Free]:
-        V, moves = unknowns
-        return V, moves._replace(
-            location=None if moves.location is None else scale(moves.location, factor)
-        )
-
     # The Hessian has 2 pull where the centre's move has pull / mean u.
-    balance = jnp.sqrt(2 * mean_u) if equations.family is StudentT else jnp.ones_like(unit)
+    balance = jnp.sqrt(2 * jnp.where(trusted, mean_u, 1)) if equations.family is StudentT else 1.0
     balanced = linear_solve(
-        lambda x: weighed(operator(weighed(x, 1 / balance)), balance),
-        weighed(rhs, balance),
+        lambda x: _weighed(operator(_weighed(x, 1 / balance)), balance),
+        _weighed(rhs, balance),
         definite=_is_a_hessian(equations, inputs, free),
         trusted=trusted,
     )
-    V, d_free = changes(*weighed(balanced, 1 / balance))
+    V, d_free = changes(*_weighed(balanced, 1 / balance))
     return V, df + along(V, d_free).f, d_free

@@ -111,9 +111,9 @@ def linearised(problem: Problem, W: Array, free: Free) -> Callable[[Array, Free]
         half, m = dense.lower_half(V), None if free.location is None else mm(W, d_free.location)
         moved = mm(V, Z) if m is None else mm(V, Z) + 2 * m[:, None] * s.astype(m.dtype)[None]
         da, db, d_totals = weigh(jnp.where(w > 0, -(Z.conj() * moved).real.sum(0), 0), d_free.df)
-        is_identity = problem.shrinkage is None and free.share is None
-        dS = transform(scale(Z, da), Z.conj())
-        dS -= V if is_identity else 2 * hermitian(mm(half, sums.S))
+        # Where S is I, any root of Q will do, and the Hermitian one keeps the operator symmetric.
+        root = V / 2 if problem.shrinkage is None and free.share is None else half
+        dS = transform(scale(Z, da), Z.conj()) - 2 * hermitian(mm(root, sums.S))
         d_pull = _weighted(Z, db) - mm(half, sums.pull)
         if m is not None:
             dS -= 2 * hermitian(m[:, None] * lever.conj()[None])
