@@ -7,7 +7,7 @@ so with sharded rows only that sum is exchanged.
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -90,25 +90,25 @@ def longest_run(X: Array) -> float:
     return min(len(X) / X.shape[1], _run_length(X.shape[1], X))
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def column_gram(Z: Array, weights: Array, n: int | None = None) -> Array:
-    """Return Σ wᵢ zᵢzᵢᴴ over the columns of Z, which may be some of n. No weight is negative."""
-    return outer_sum(scale(Z, jnp.sqrt(weights)), n)
+    """Return Σ wᵢ zᵢzᵢᴴ over the columns of Z, which may be some of n. No weight is negative.
 
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def outer_sum(Z: Array, n: int | None = None) -> Array:
-    """Return ZZᴴ. Long sums are taken in runs, to bound their rounding."""
-    length = _run_length(len(Z), Z)
+    Long sums are taken in runs, to bound their rounding.
+    """
+    Z, length = scale(Z, jnp.sqrt(weights)), _run_length(len(Z), Z)
     if (n or Z.shape[1]) <= length * len(Z) or Z.shape[1] <= length:
         return times_adjoint(Z)
     runs = groups.in_runs(Z, length)
     return jax.vmap(lambda run: transform(run, run.conj()), 1)(runs).sum(0)
 
 
-@outer_sum.defjvp
-def _outer_jvp(n: int | None, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """By symmetry one product will do."""
-    return outer_sum(*primals, n), 2 * hermitian(transform(tangents[0], primals[0].conj()))
+@column_gram.defjvp
+def _gram_jvp(n: int | None, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """By symmetry one product will do, and it keeps no scaled copy of Z."""
+    (Z, weights), (dZ, d_weights) = primals, tangents
+    moved = scale(dZ, 2 * weights) + scale(Z, d_weights)
+    return column_gram(Z, weights, n), hermitian(transform(moved, Z.conj()))
 
 
 def gram(X: Array, c: Array) -> Array:

@@ -167,8 +167,7 @@ def _weighted(Z: Array, weights: Array) -> Array:
 
 
 def _sums(rows: _Rows, a: Array, b: Array, totals: _Totals) -> _Sums:
-    counts = rows.w > 0
-    S = passes.outer_sum(scale(rows.Z, jnp.sqrt(jnp.where(counts, a, 1)) * counts.astype(a.dtype)))
+    S = passes.column_gram(rows.Z, jnp.where(rows.w > 0, a, 0))
     if rows.filled is not None:
         S += rows.filled.covariance
         totals = totals._replace(loss=totals.loss + rows.filled.log_dets)
