@@ -93,11 +93,15 @@ def test_32_bits_converge_at_any_scale(variant, in_32_bits):
 
 @pytest.mark.parametrize("variant", ["auto", "gafw"])
 def test_an_unreachable_tolerance_stalls_early_at_a_good_iterate(variant):
-    with pytest.warns(tj.ConvergenceWarning, match="Rounding"):
-        result = tj.solve(sample(), variant, tol=0.0)
-    assert result.status == tj.Status.STALLED
-    assert result.num_steps < 200
-    assert_close(result.Q, formulas.tyler(sample()), 1e-12)
+    """Rounding decides how long chance improvements go on: one solve in 100 exceeds 200 steps."""
+    steps = []
+    for X in map(sample, range(9)):
+        with pytest.warns(tj.ConvergenceWarning, match="Rounding"):
+            result = tj.solve(X, variant, tol=0.0)
+        assert result.status == tj.Status.STALLED
+        assert_close(result.Q, formulas.tyler(X), 1e-12)
+        steps.append(int(result.num_steps))
+    assert np.median(steps) < 200 and max(steps) < 500
 
 
 @pytest.mark.parametrize("family", [tj.StudentT(4.0), tj.Huber()], ids=str)

@@ -83,8 +83,11 @@ def _padded_root(size: int, A: Array, units: Array, missing: Array) -> tuple[Arr
         padded, units = jnp.where(both, root, 0), jnp.where(missing, units, 1)
     else:
         # Products pick the gaps out and put them back: a TPU gathers slowly, and a GPU adds
-        # scattered terms in no fixed order.
-        place = jnp.where(missing, jnp.cumsum(missing, dtype=jnp.int32) - 1, size)
+        # scattered terms in no fixed order. `cumsum` would bring 64-bit integers to a GPU.
+        real = units.dtype
+        place = jnp.where(
+            missing, mm(jnp.tri(len(A), k=-1, dtype=real), missing.astype(real)), size
+        )
         picks = place[None] == jnp.arange(size, dtype=place.dtype)[:, None]
         S, unused = picks.astype(A.dtype), ~picks.any(1)
         root = inverse_factor(mm(mm(S, A), S.T) + unit_diagonal(unused, A), many=True)
