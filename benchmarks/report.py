@@ -113,7 +113,7 @@ TABLES: dict[str, Callable[[Any], str]] = {
             r["shape"],
             r["fit"],
             *map(ms, r["seconds"].values()),
-            rounded(r["seconds"]["gradient"] / r["seconds"]["solve"]) + "×",
+            times(r["seconds"]["gradient"] / r["seconds"]["solve"]),
             rounded(r["first_call"]),
         ),
     ),

@@ -115,7 +115,10 @@ def choose(condition: Array, a: Tree, b: Tree) -> Tree:
 
 
 def once(value: Tree) -> Tree:
-    """Keep XLA from working a value out again in each operation that reads it."""
+    """Keep XLA from working a value out again in each operation that reads it.
+
+    That also keeps a transposition out of a product, where it costs XLA its fast kernel.
+    """
     kept: Tree = lax.optimization_barrier(value)
     return kept
 

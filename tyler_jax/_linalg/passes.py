@@ -73,12 +73,7 @@ def distances(W: Array, X: Array) -> Array:
 
 def project(V: Array, X: Array) -> Array:
     """Return the matrix whose columns are Vᴴxᵢ."""
-    return transform(_apart(adjoint(V)), X)
-
-
-def _apart(small: Array) -> Array:
-    """Keep a transposition out of the next or last product, where it costs XLA its fast kernel."""
-    return once(small)
+    return transform(once(adjoint(V)), X)
 
 
 def _run_length(p: int, like: Array) -> int:
@@ -142,6 +137,6 @@ def gram_times(X: Array, c: Array, V: Array) -> Array:
 
     # For so thin a product, transposing the rows would cost as much as the arithmetic.
     def term(x: Array, c: Array) -> Array:
-        return mm(_apart(adjoint(scale(mm(x, V.conj()), c[:, None]))), x)
+        return mm(once(adjoint(scale(mm(x, V.conj()), c[:, None]))), x)
 
-    return _apart(_sum_over_blocks(term, X, c)).T
+    return once(_sum_over_blocks(term, X, c)).T
