@@ -6,6 +6,8 @@ from types import ModuleType
 
 import jax
 
+from . import threads
+
 XLA_TARGET = "tyler_jax_kernel"
 _SETTING = "TYLER_JAX_CPU_KERNEL"
 
@@ -26,6 +28,7 @@ def _load() -> ModuleType | None:
         except ImportError:
             continue
         jax.ffi.register_ffi_target(XLA_TARGET, handler, platform="cpu")
+        threads.connect(module)
         return module
     return None
 
@@ -42,10 +45,3 @@ def has_cpu_kernel() -> bool:
         True
     """
     return kernel is not None and os.environ.get(_SETTING) != "0"
-
-
-def thread_limit() -> int:
-    """Count the cores that this process may use. joblib's workers set `OMP_NUM_THREADS`."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    return min(cores or 1, int(limit)) if limit.isdecimal() and int(limit) else cores or 1

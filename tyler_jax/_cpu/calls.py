@@ -29,14 +29,14 @@ def now(settings: Named, inputs: Named, outputs: Shapes) -> dict[str, np.ndarray
             arrays[name] = array.astype(complex, copy=False)
         elif array.dtype not in _READ_IN_PLACE:
             arrays[name] = array.astype(complex if array.dtype.kind == "c" else float)
-    _cpu.kernel.run({**settings, "threads": _cpu.thread_limit()}, arrays, results, a_call.check)
+    _cpu.kernel.run(dict(settings), arrays, results, a_call.check)
     return results
 
 
 def staged(settings: Named, inputs: Named, outputs: Shapes) -> dict[str, jax.Array]:
     """Put a call into the program that is being traced for one CPU."""
     given = {name: a for name, a in inputs.items() if a is not None}
-    chosen = {k: v for k, v in settings.items() if v} | {"threads": _cpu.thread_limit()}
+    chosen = {k: v for k, v in settings.items() if v}
     types = [jax.ShapeDtypeStruct(*layout) for layout in outputs.values()]
     results = jax.ffi.ffi_call(_cpu.XLA_TARGET, types, vmap_method="expand_dims")(
         *given.values(),

@@ -31,8 +31,8 @@ struct Settings {
   Normalize normalize = Normalize::kNone;
   NanPolicy nan_policy{};
   Mixing mixing{};
-  Index depth = 1, lanczos_steps = 1, threads = 1,
-        rank = 0;  // A rank of 0 is None, and -1 is "auto".
+  Index depth = 1, lanczos_steps = 1;
+  Index rank = 0;  // A rank of 0 is None, and -1 is "auto".
   bool automatic_shrinkage = false, automatic_df = false, targeted = false, line_search = false;
   double eps = kEpsilon<double>;              // Of the results.
   double stored_eps = 0, rounding_level = 0;  // Of X as it was stored, for a rank.
@@ -58,7 +58,6 @@ struct Settings {
     if (name == "depth") return put(depth, number);
     if (name == "lanczos_steps") return put(lanczos_steps, number);
     if (name == "line_search") return put(line_search, number);
-    if (name == "threads") return put(threads, number);
     if (name == "rank") return put(rank, word == "auto" ? -1 : number);
     if (name == "automatic_shrinkage") return put(automatic_shrinkage, number);
     if (name == "automatic_df") return put(automatic_df, number);

@@ -169,7 +169,7 @@ inline double weighted_logs(const T* a, const T* w, Index count, double common) 
     product *= mantissas[k];
     exponent += static_cast<Int>(exponents[k]);
   }
-  return common * (std::log(product) + M_LN2 * static_cast<double>(exponent));
+  return common * (std::log(product) + std::log(2.0) * static_cast<double>(exponent));
 }
 
 // Reads subnormal numbers as zero within a scope, as XLA does.

@@ -4,6 +4,7 @@
 
 #include <unistd.h>
 
+#include <array>
 #include <atomic>
 #include <chrono>
 #include <condition_variable>
@@ -15,7 +16,7 @@
 #include <thread>
 #include <vector>
 
-#include "base/simd.h"
+#include "base/cores.h"
 
 namespace tyler {
 
@@ -70,62 +71,79 @@ struct Job {
   }
 };
 
-class Pool {
+// Each worker has a mailbox of its own, so a job wakes only those that it is posted to.
+class alignas(64) Worker {
  public:
-  // A pool is never destroyed. A forked child has none of its threads, and gets a new one.
-  static Pool& get() {
+  // Workers are never destroyed. A forked child has none of their threads, and gets new ones.
+  static Worker* all() {
+    struct Pool {
+      pid_t process = getpid();
+      std::array<Worker, cores::kMost> workers;
+    };
     static std::atomic<Pool*> current{nullptr};
     Pool* pool = current;
-    if (pool == nullptr || pool->process_ != getpid()) current = pool = new Pool;
-    return *pool;
+    if (pool == nullptr || pool->process != getpid()) {
+      auto fresh = std::make_unique<Pool>();
+      if (current.compare_exchange_strong(pool, fresh.get())) pool = fresh.release();
+    }
+    return pool->workers.data();
   }
 
-  void post(const std::shared_ptr<Job>& job) {
+  // If the system refuses a thread, the job's other threads do its share.
+  void post(const std::shared_ptr<Job>& job, Index place) {
     const std::lock_guard<std::mutex> lock(mutex_);
     try {
-      for (; workers_ + 1 < job->threads; ++workers_) {
-        std::thread([this, thread = workers_ + 1] { serve(thread); }).detach();
-      }
+      if (!started_) std::thread([this] { serve(); }).detach();
     } catch (const std::system_error&) {
-      job->threads = workers_ + 1;
+      return;
     }
+    started_ = true;
     job_ = job;
-    ++posted_;
-    wake_.notify_all();
+    place_ = place;
+    has_mail_ = true;
+    wake_.notify_one();
   }
 
  private:
   // The next pass usually comes within this time, and sooner than a sleeping thread would wake.
   static constexpr std::chrono::microseconds kSpin{300};
 
-  void serve(Index thread) {
+  void serve() {
     const FlushSubnormals flush;
-    for (std::uint64_t seen = 0;;) {
+    for (;;) {
       const auto patience = Clock::now() + kSpin;
-      while (posted_ == seen && Clock::now() < patience) std::this_thread::yield();
+      while (!has_mail_ && Clock::now() < patience) std::this_thread::yield();
       std::unique_lock<std::mutex> lock(mutex_, std::defer_lock);
       while (!lock.try_lock()) std::this_thread::yield();
-      wake_.wait(lock, [&] { return posted_ != seen; });
-      seen = posted_;
-      const std::shared_ptr<Job> job = job_;
+      wake_.wait(lock, [&] { return has_mail_.load(); });
+      has_mail_ = false;
+      const std::shared_ptr<Job> job = std::move(job_);
+      const Index place = place_;
       lock.unlock();
-      if (thread < job->threads) job->work(thread);
+      job->work(place);
     }
   }
 
-  pid_t process_ = getpid();
   std::mutex mutex_;
   std::condition_variable wake_;
   std::shared_ptr<Job> job_;
-  std::atomic<std::uint64_t> posted_{0};
-  Index workers_ = 0;
+  Index place_ = 0;
+  std::atomic<bool> has_mail_{false};
+  bool started_ = false;
 };
 
+// The calling thread, and threads - 1 workers from `first_worker` on.
 struct Team {
   Index threads = 1;
   Interrupt* interrupt = nullptr;
+  Index first_worker = 0;
 
-  Team alone() const { return {1, interrupt}; }
+  // Returns the team of one of `count` tasks. They share out the workers that run none of them.
+  Team share_of(Index task, Index count) const {
+    const Index spare = std::max<Index>(threads - count, 0);
+    const Index first = task * spare / count, last = (task + 1) * spare / count;
+    return {1 + last - first, interrupt, first_worker + count - 1 + first};
+  }
 
   void check() const {
     if (interrupt != nullptr) interrupt->check();
@@ -148,7 +166,8 @@ struct Team {
     job->count = count;
     job->threads = std::min(threads, count);
     job->taken = std::vector<std::atomic<bool>>(count);
-    Pool::get().post(job);
+    Worker* workers = Worker::all() + first_worker;
+    for (Index k = 1; k < job->threads; ++k) workers[k - 1].post(job, k);
     job->work(0);
     while (job->done < count) {
       if (interrupt != nullptr) interrupt->poll();

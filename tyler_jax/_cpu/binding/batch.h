@@ -44,30 +44,38 @@ class Call {
     Axes shape, strides;
   };
 
-  template <class Worker>
+  template <class Runner>
   void run_with(Interrupt* interrupt) {
     const FlushSubnormals flush;
     const Axes& batch = operands_.back().shape;
-    const Index threads = settings.threads;
     const Index size = std::accumulate(batch.begin(), batch.end(), Index{1}, std::multiplies<>());
     const View& X = first_.in.X;
     const Index work = work_of_a_pass(X.rows, X.real_cols());
-    const bool by_member =
-        size > 1 && X.real_cols() <= blas::kLarge && (size >= 2 * threads || work < kWorthThreads);
-    const Team team{threads, interrupt};
-    const Index tasks = by_member ? std::min({threads, size, 1 + size * work / kTaskWork}) : 1;
+    const Team team{size * work < kTaskWork ? 1 : cores::limit(), interrupt};
+    if (X.real_cols() > blas::kLarge) return run_members<Runner>(team, 0, size, 1, work);
+    // Members that are too few to give each thread one more share all threads among them.
+    const Index left = work < kWorthThreads ? 0 : size % team.threads;
+    const Index tasks = std::min({team.threads, size - left, 1 + size * work / kTaskWork});
+    run_members<Runner>(team, 0, size - left, tasks, work);
+    run_members<Runner>(team, size - left, size, left, work);
+  }
+
+  template <class Runner>
+  void run_members(const Team& team, Index begin, Index end, Index tasks, Index work) const {
+    if (begin == end) return;
+    const Axes& batch = operands_.back().shape;
     const Index chunk = std::clamp<Index>(
-        std::min(size / (kChunks * threads), kChunkWork / (work + 1)), 1, kChunkSize);
-    std::atomic<Index> next{0};
-    team.run(tasks, [&](Index) {
-      Worker worker(settings, by_member ? team.alone() : team);
+        std::min((end - begin) / (kChunks * tasks), kChunkWork / (work + 1)), 1, kChunkSize);
+    std::atomic<Index> next{begin};
+    team.run(tasks, [&](Index task) {
+      Runner runner(settings, team.share_of(task, tasks));
       Member member = first_;
       Axes index(batch.size());
-      for (Index first = next.fetch_add(chunk); first < size; first = next.fetch_add(chunk)) {
+      for (Index first = next.fetch_add(chunk); first < end; first = next.fetch_add(chunk)) {
         team.check();
-        for (Index k = first; k < std::min(first + chunk, size); ++k) {
+        for (Index k = first; k < std::min(first + chunk, end); ++k) {
           locate(k, batch, index, member);
-          worker.run(member);
+          runner.run(member);
         }
       }
     });

@@ -179,9 +179,30 @@ PyObject* widths(PyObject* /*module*/, PyObject* /*unused*/) {
   return Py_BuildValue("(s)", "baseline");
 }
 
+PyObject* threads(PyObject* /*module*/, PyObject* /*unused*/) {
+  return PyLong_FromSsize_t(cores::limit());
+}
+
+PyObject* set_threads(PyObject* /*module*/, PyObject* arguments) {
+  Py_ssize_t count = 0;
+  if (PyArg_ParseTuple(arguments, "n", &count) == 0) return nullptr;
+  cores::choose(count);
+  return Py_NewRef(Py_None);
+}
+
+PyObject* set_quota(PyObject* /*module*/, PyObject* arguments) {
+  Py_ssize_t count = 0;
+  if (PyArg_ParseTuple(arguments, "n", &count) == 0) return nullptr;
+  cores::quota = std::max<Index>(count, 1);
+  return Py_NewRef(Py_None);
+}
+
 PyMethodDef methods[] = {{"run", run_for_python, METH_VARARGS, nullptr},
                          {"connect", connect, METH_O, nullptr},
                          {"widths", widths, METH_NOARGS, nullptr},
+                         {"threads", threads, METH_NOARGS, nullptr},
+                         {"set_threads", set_threads, METH_VARARGS, nullptr},
+                         {"set_quota", set_quota, METH_VARARGS, nullptr},
                          {nullptr, nullptr, 0, nullptr}};
 
 PyModuleDef definition = {

@@ -55,7 +55,7 @@ class Formed {
   enum Sum : std::uint8_t { kCrowding, kLogged, kSums };
 
   struct alignas(64) Work {
-    Matrix a, sums, pull;
+    Matrix sums, pull;
   };
 
   double dimension() const { return problem_.dimension() / problem_.multiplicity(); }
@@ -116,7 +116,8 @@ class Formed {
     const double lam = std::max(1 + dot(v_, u_), kLeastRatio);
     pair_up(v_, pair_);
     multiply(pair_, at.W, other_);
-    work_.resize(rows_.parts.size());
+    work_.resize(rows_.parts);
+    panels_.resize(rows_.tasks.size());
     for (Work& work : work_) {
       work.sums.zeros(1, kSums);
       if (also == kPull) work.pull.zeros(pair_.rows, rows_.p);
@@ -130,10 +131,10 @@ class Formed {
   }
 
   void add_block(const Block<double>& block, const double* distances, double growth, Also also,
-                 Work& work) const {
+                 Work& work) {
     using V = Vec<double>;
     const Index m = other_.rows, width = block.width;
-    Matrix& a = work.a;
+    Matrix& a = panels_[block.task];
     a.resize(m + 1, width);
     multiply(other_, block.X(), panel(a), width);
     V crowding{};
@@ -198,7 +199,8 @@ class Formed {
   Problem& problem_;
   Rows& rows_ = problem_.rows;
   Leading leading_;
-  std::vector<Work> work_;
+  std::vector<Work> work_;      // One for each part.
+  std::vector<Matrix> panels_;  // One for each task.
   Matrix v_, papers_, u_, pair_, other_, image_, sums_;
   Index steps_ = 0;
 };

@@ -246,7 +246,7 @@ class Median {
   // lacks. `lacking` gets the curvature that the others do not have in their missing coordinates.
   double survey_gaps(Matrix& pinned, Matrix& lacking) {
     const Index p = rows_.p;
-    Matrix lost(static_cast<Index>(rows_.parts.size()), p), loose = lost, held(lost.rows, 1);
+    Matrix lost(rows_.parts, p), loose = lost, held(lost.rows, 1);
     each_row({}, [&](Index part, Index row, double w, double r, auto, double) {
       if (r == 0) held[part][0] += w;
       for (Index j = 0; j < p; ++j) {
@@ -260,7 +260,7 @@ class Median {
   }
 
   Nearest find_nearest(const Matrix& W) {
-    std::vector<Nearest> found(rows_.parts.size());
+    std::vector<Nearest> found(rows_.parts);
     each_row(W, [&](Index part, Index row, double, double r, Panel<const double> z, double) {
       Nearest& nearest = found[part];
       if (!(r > 0 && r < nearest.r)) return;
@@ -275,7 +275,7 @@ class Median {
 
   // Returns how much each move shortens the distances, with no cancellation for far rows.
   Gains decreases(const Matrix& W, const Matrix& units, const Gains& lengths) {
-    std::vector<Gains> gains(rows_.parts.size());
+    std::vector<Gains> gains(rows_.parts);
     each_row(W, [&](Index part, Index row, double w, double r, Panel<const double> z,
                     double inverse) {
       for (int m = 0; m < 3; ++m) {

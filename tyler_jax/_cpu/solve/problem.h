@@ -193,7 +193,7 @@ class Problem {
   // Unit rows with gaps say little of the columns' sizes, so each gets its own geometric mean.
   void balance_columns(Matrix& W) {
     const Index p = rows.p, pair = rows.complex() ? 1 : 0;
-    Matrix logs(static_cast<Index>(rows.parts.size()), p), counts = logs;
+    Matrix logs(rows.parts, p), counts = logs;
     pass.each_whitened<double>(
         rows, {}, [&](Index part, const Block<double>& block, auto X, const double*) {
           for (Index j = 0; j < p; ++j) {

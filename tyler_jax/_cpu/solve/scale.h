@@ -22,7 +22,7 @@ class MiddleLength {
   double find() {
     const double slack = shared::MIDDLE_SLACK * problem_.settings.eps;
     const double low = quantile(0.5 - slack), high = quantile(0.5 + slack);
-    return high > 0 ? std::hypot(low, high) / M_SQRT2 : 1;
+    return high > 0 ? std::hypot(low, high) / std::sqrt(2.0) : 1;
   }
 
  private:
@@ -51,7 +51,7 @@ class MiddleLength {
 
   // Narrows a range of bits by counting, until the lengths in it are few enough to hold.
   void hold(double share) {
-    const auto parts = static_cast<Index>(problem_.rows.parts.size());
+    const Index parts = problem_.rows.parts;
     std::uint64_t prefix = 0;
     int shift = 64;
     below_ = total_ = 0;

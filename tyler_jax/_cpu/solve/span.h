@@ -78,8 +78,8 @@ inline Matrix balance(Problem& problem, const Matrix& map, Matrix& units) {
       rows.gain * std::exp(-totals.logs / totals.weight / 2) * std::sqrt(problem.dimension());
   for (Index j = 0; j < rows.p; ++j) {
     const double* mu = rows.location[0];
-    const double offset =
-        units[0][j] * reach * (rows.complex() ? std::hypot(mu[j], mu[j ^ 1]) / M_SQRT2 : mu[j]);
+    const double offset = units[0][j] * reach *
+                          (rows.complex() ? std::hypot(mu[j], mu[j ^ 1]) / std::sqrt(2.0) : mu[j]);
     const double size = std::hypot(std::sqrt(G[j][j]), offset);
     factors[0][j] = units[0][j] > 0 && size > 0 ? 1 / size : 0;
     units[0][j] *= factors[0][j];

@@ -63,28 +63,26 @@ class Pass {
   template <class T, class Weights>
   void run(Rows& rows, const Matrix& W, const Weights& family, const Wanted& wanted) {
     const Index p = rows.p, size = p + (wanted.pull ? 1 : 0);
-    work_.resize(rows.parts.size());
-    for (Work& work : work_) {
-      work.G.rows = 0;
-      work.totals = {};
-    }
-    each_whitened<T>(rows, W, [&](Index part, const Block<T>& block, Panel<const T> Z, const T* d) {
-      if (work_[part].G.empty()) work_[part].G.zeros(size, size);  // In its own thread's cache.
-      add_block(rows, block, Z, d, family, wanted, work_[part]);
-    });
+    part_totals_.assign(rows.parts, {});
+    grams_.begin(rows.parts);
+    const auto add = [&](Index part, const Block<T>& block, Panel<const T> Z, const T* d) {
+      if (grams_[part].empty()) grams_[part].zeros(size, size);  // In its own thread's cache.
+      add_block(rows, block, Z, d, family, wanted, part);
+    };
+    each_whitened<T>(rows, W, add, &grams_);
     collect(rows, wanted);
   }
 
   // Calls visit(part, block, Z, d) for each block.
   template <class T, class Visit>
-  void each_whitened(Rows& rows, const Matrix& W, const Visit& visit) {
+  void each_whitened(Rows& rows, const Matrix& W, const Visit& visit, Total* total = nullptr) {
     const Index p = rows.p;
     rows.precision.rows = 0;
     if (rows.has_gaps() && !W.empty()) gram(transposed(W), rows.precision, rows.team);
     const Panel<const T> whitener = rounded<T>(W);
-    work_.resize(rows.parts.size());
-    rows.each_block<T>([&](Index part, const Block<T>& block) {
-      auto& Z = std::get<Array2<T>>(work_[part].Z);
+    panels_.resize(rows.tasks.size());
+    const auto whiten_block = [&](Index part, const Block<T>& block) {
+      auto& Z = std::get<Array2<T>>(panels_[block.task]);
       Z.resize(p + kScratch, block.width);
       if (W.empty()) {
         visit(part, block, block.X(), block[kSquares]);
@@ -92,18 +90,15 @@ class Pass {
         whiten_panel(whitener, block.X(), panel(Z), p, block.width, Z[p + kD]);
         visit(part, block, reading(Z), static_cast<const T*>(Z[p + kD]));
       }
-    });
+    };
+    rows.each_block<T>(whiten_block, total);
   }
 
  private:
   // The rows of a panel after its p coordinates. The first makes the Gram matrix hold the pull.
   enum Scratch : std::uint8_t { kPull, kD, kFactor, kLogged, kCounted, kScratch };
 
-  struct alignas(64) Work {
-    Totals totals;
-    Matrix G;
-    std::tuple<Array2<float>, Array2<double>> Z;
-  };
+  struct alignas(64) PartTotals : Totals {};
 
   template <class T>
   Panel<const T> rounded(const Matrix& W) {
@@ -122,14 +117,13 @@ class Pass {
   }
 
   template <class T, class Weights>
-  static void add_block(const Rows& rows, const Block<T>& block, Panel<const T> whitened,
-                        const T* distances, const Weights& family, const Wanted& wanted,
-                        Work& work) {
+  void add_block(const Rows& rows, const Block<T>& block, Panel<const T> whitened,
+                 const T* distances, const Weights& family, const Wanted& wanted, Index part) {
     using V = Vec<T>;
     constexpr bool kPlain = std::is_same_v<Weights, Tyler>;
     constexpr bool kRescaled = std::is_same_v<Weights, RescaledT>;
     const Index p = rows.p, width = block.width;
-    const Panel<T> Z = panel(std::get<Array2<T>>(work.Z));
+    const Panel<T> Z = panel(std::get<Array2<T>>(panels_[block.task]));
     const T *weights = block[kWeight], *scales = block[kScale], *counts = block[kObserved];
     const bool equal = rows.samples.equal_weights, gaps = rows.has_gaps();
     // One observed entry has a sign and no direction, so it cannot pull a centre of directions.
@@ -162,7 +156,7 @@ class Pass {
         if constexpr (kRescaled) excess += w * terms.excess;
       }
     }
-    Totals& totals = work.totals;
+    Totals& totals = part_totals_[part];
     totals.weight += sum<T>(weight);
     if constexpr (!kPlain) {
       if constexpr (Weights::kDropsCentre) totals.at_centre += sum<T>(all - weight);
@@ -176,7 +170,7 @@ class Pass {
     if (wanted.packed_distances != nullptr)
       std::copy_n(distances, width, wanted.packed_distances + block.first);
     scale_columns(whitened, Z[p + kFactor], Z, p, width);
-    add_gram(reading(Z), width, work.G);
+    add_gram(reading(Z), width, grams_[part]);
     if (wanted.logs) add_logs(rows, block, Z[p + kLogged], Z[p + kCounted], wanted.lengths, totals);
   }
 
@@ -215,14 +209,11 @@ class Pass {
     }
   }
 
-  void collect(const Rows& rows, const Wanted& wanted) {
+  void collect(Rows& rows, const Wanted& wanted) {
     const Index p = rows.p;
-    Matrix& G = work_[0].G;
-    totals = work_[0].totals;
-    for (std::size_t k = 1; k < work_.size(); ++k) {
-      totals.add(work_[k].totals);
-      G.add(1, work_[k].G);
-    }
+    Matrix& G = grams_.end(rows.team);
+    totals = part_totals_[0];
+    for (Index k = 1; k < rows.parts; ++k) totals.add(part_totals_[k]);
     if (wanted.pull) {
       M.zeros(p, p);
       pull.zeros(1, p);
@@ -236,14 +227,13 @@ class Pass {
     mirror(M);
     if (rows.complex() && wanted.circular) make_circular(M);
     if (rows.precision.empty()) return;
-    covariance.zeros(p, p);
-    for (const Part& part : rows.parts) {
-      covariance.add(1, part.filler.covariance);
-      totals.log_dets += part.filler.log_dets;
-    }
+    covariance.swap(rows.covariances.end(rows.team));
+    for (const double log_det : rows.log_dets) totals.log_dets += log_det;
   }
 
-  std::vector<Work> work_;
+  std::vector<PartTotals> part_totals_;
+  Total grams_;
+  std::vector<std::tuple<Array2<float>, Array2<double>>> panels_;  // One for each task.
   Array2<float> narrow_;
 };
 

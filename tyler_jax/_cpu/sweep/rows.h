@@ -6,6 +6,7 @@
 
 #include "sweep/gaps.h"
 #include "sweep/samples.h"
+#include "sweep/total.h"
 
 namespace tyler {
 
@@ -21,6 +22,7 @@ enum Extra : std::uint8_t { kWeight, kSquares, kScale, kObserved, kExtras };
 template <class T>
 struct Block {
   Index first = 0, count = 0, width = 0, p = 0;
+  Index task = 0;  // That which has it in hand, for working space of its own.
   double log_scales = 0, k_log_scales = 0;  // The sums of w log s^2 and of w k log s^2.
   std::uint64_t version = 0;
   Array2<T> data;
@@ -30,8 +32,8 @@ struct Block {
   const T* operator[](Extra row) const { return data[p + row]; }
 };
 
-// What one thread needs for its part of the rows.
-struct Part {
+// What one task needs for its run of the rows.
+struct Task {
   std::tuple<Block<float>, Block<double>> block;
   Filler filler;
   Matrix row, unmapped;
@@ -45,11 +47,14 @@ class Rows {
   Samples samples;
   Index p = 0;  // The dimension of the fit: that of the samples, or the rank.
   Index block_size = 0, blocks = 0;
-  std::vector<Part> parts;
+  Index parts = 0;  // Runs of blocks with a sum of their own. Their number follows the shape alone.
+  std::vector<Task> tasks;  // Runs of parts. Their number follows the threads.
   Team team;
   double gain = 1;       // A power of two that multiplies all rows, to bring them near length 1.
   Matrix location, map;  // Rows are centred on the first, then multiplied by `map`, if any.
   Matrix precision;      // Fills the gaps. If empty they stay 0.
+  Total covariances;     // Of the gaps, given the rest of their rows.
+  std::vector<double> log_dets;  // Of the gaps' precisions, in each part.
 
   void open(const Member& member, const Settings& settings, const Team& workers) {
     team = workers;
@@ -68,23 +73,24 @@ class Rows {
     by_direction_ = true;
     ++version_;
     if (samples.n != planned_n_ || p != planned_p_) plan();
+    tasks.resize(team.threads == 1 ? 1 : std::min(parts, kTasks * team.threads));
     clear_flags();
     keeps_ = settings.operation == Operation::kSolve && samples.n * p <= kKept && !has_gaps();
   }
 
   void clear_flags() {
-    for (Part& part : parts) part.invalid = part.too_wide = false;
+    for (Task& task : tasks) task.invalid = task.too_wide = false;
   }
 
   bool has_gaps() const { return samples.nan_policy == NanPolicy::kMarginalize; }
   bool complex() const { return samples.X.complex; }
   int multiplicity() const { return complex() ? 2 : 1; }
   bool valid() const {
-    const auto invalid = [](const Part& part) { return part.invalid; };
-    return samples.valid && std::none_of(parts.begin(), parts.end(), invalid);
+    const auto invalid = [](const Task& task) { return task.invalid; };
+    return samples.valid && std::none_of(tasks.begin(), tasks.end(), invalid);
   }
   bool too_wide() const {
-    return std::any_of(parts.begin(), parts.end(), [](const Part& part) { return part.too_wide; });
+    return std::any_of(tasks.begin(), tasks.end(), [](const Task& task) { return task.too_wide; });
   }
 
   // Tells whether rows whose scale was capped are exact enough beside an estimate of this size.
@@ -121,25 +127,34 @@ class Rows {
     if (std::exchange(by_direction_, by_direction) != by_direction || gain != old_gain) ++version_;
   }
 
-  // Calls visit(part, block) for each block. The split into parts depends on the shape and the
-  // machine alone, so a sum over the parts in order always has the same bits.
+  // Calls visit(part, block) for each block. If it adds to a `total`, that is added up on the way.
   template <class T, class Visit>
-  void each_block(const Visit& visit) {
+  void each_block(const Visit& visit, Total* total = nullptr) {
     auto& kept = std::get<std::vector<Block<T>>>(kept_);
     if (keeps_) kept.resize(blocks);
-    const auto count = static_cast<Index>(parts.size());
+    const bool fills = !precision.empty();
+    if (fills) covariances.begin(parts);
+    if (fills) log_dets.resize(parts);
+    const auto count = static_cast<Index>(tasks.size());
     team.run(count, [&](Index k) {
-      Part& part = parts[k];
-      if (!precision.empty()) part.filler.begin(p);
-      const Index begin = count == 1 ? 0 : k * blocks / count;
-      const Index end = count == 1 ? blocks : (k + 1) * blocks / count;
-      for (Index b = begin; b < end; ++b) {
-        if (blocks > kQuickBlocks || p > kQuickColumns) team.check();
-        Block<T>& block = keeps_ ? kept[b] : std::get<Block<T>>(part.block);
-        if (!keeps_ || block.version != version_) pack(b, block, part);
-        visit(k, std::as_const(block));
+      Task& task = tasks[k];
+      const Index first = cut(parts, k, count), last = cut(parts, k + 1, count);
+      for (Index part = first; part < last; ++part) {
+        if (fills) task.filler.begin(p);
+        for (Index b = cut(blocks, part, parts), end = cut(blocks, part + 1, parts); b < end; ++b) {
+          if (blocks > kQuickBlocks || p > kQuickColumns) team.check();
+          Block<T>& block = keeps_ ? kept[b] : std::get<Block<T>>(task.block);
+          if (!keeps_ || block.version != version_) pack(b, block, task);
+          block.task = k;
+          visit(part, std::as_const(block));
+        }
+        if (total != nullptr) total->close(part, first);
+        if (!fills) continue;
+        task.filler.end_run();
+        log_dets[part] = task.filler.log_dets;
+        covariances[part].swap(task.filler.covariance);
+        covariances.close(part, first);
       }
-      if (!precision.empty()) part.filler.end_run();
     });
   }
 
@@ -161,7 +176,13 @@ class Rows {
   static constexpr Index kBlockRows = 384, kWideColumns = 96, kWideRows = 192, kBlasRows = 768;
   // A part has enough work for a thread, and enough rows a column to dwarf its own p x p sum.
   static constexpr Index kPartWork = 500'000, kPartRows = 4;
+  // With two tasks a thread, one that is held up loses its second. The parts serve 64 threads so.
+  static constexpr Index kTasks = 2, kMostParts = 128;
 
+  // Returns where the k-th of `count` even runs begins. A division would show in a tiny solve.
+  static Index cut(Index size, Index k, Index count) {
+    return count == 1 ? k * size : k * size / count;
+  }
   static bool within(double x, double factor) { return x > 1 / factor && x < factor; }
   // Returns the power of two that brings a size near 1.
   static double normalizer(double size) {
@@ -189,22 +210,22 @@ class Rows {
   }
 
   void plan() {
-    static const Index cores = std::max(1U, std::thread::hardware_concurrency());
     const Index n = planned_n_ = samples.n;
     planned_p_ = p;
     const Index longest = p > blas::kLarge ? kBlasRows : p > kWideColumns ? kWideRows : kBlockRows;
-    const Index wanted =
-        std::min({work_of_a_pass(n, p) / kPartWork, n / (kPartRows * p), 2 * cores});
+    const Index fewest = (n + longest - 1) / longest;
+    const Index wanted = std::min(
+        {work_of_a_pass(n, p) / kPartWork, n / (kPartRows * p), round_up(fewest, 4), kMostParts});
     const Index count =
         p > blas::kLarge ? 1 : std::max<Index>(1, wanted - (wanted > 1 ? wanted % 2 : 0));
-    blocks = round_up((n + longest - 1) / longest, count);
+    blocks = round_up(fewest, count);
     block_size = round_up((n + blocks - 1) / blocks, kTileWidth);
     blocks = (n + block_size - 1) / block_size;
-    parts.resize(std::min(count, blocks));
+    parts = std::min(count, blocks);
   }
 
   template <class T>
-  void pack(Index b, Block<T>& block, Part& part) {
+  void pack(Index b, Block<T>& block, Task& task) {
     block.version = 0;
     block.first = b * block_size;
     block.count = std::min(block_size, samples.n - block.first);
@@ -234,11 +255,11 @@ class Rows {
       if (all_lanes((some > static_cast<T>(low)) & (some < static_cast<T>(high)))) continue;
       for (Index i = k; i < k + kLanes<T>; ++i) {
         const bool blank = w[i] == 0 && squares[i] == 0;
-        if (!blank && !(squares[i] > low && squares[i] < high)) repair(block, i, part);
+        if (!blank && !(squares[i] > low && squares[i] < high)) repair(block, i, task);
       }
     }
     if constexpr (std::is_same_v<T, double>) {
-      if (!map.empty()) apply_map(block, part);
+      if (!map.empty()) apply_map(block, task);
     }
     block.version = version_;
   }
@@ -275,56 +296,56 @@ class Rows {
 
   // Packs again a row that is zero, extreme, incomplete or invalid.
   template <class T>
-  void repair(Block<T>& block, Index i, Part& part) const {
-    part.row.zeros(1, samples.p);
-    double* x = part.row[0];
+  void repair(Block<T>& block, Index i, Task& task) const {
+    task.row.zeros(1, samples.p);
+    double* x = task.row[0];
     T& w = block[kWeight][i];
-    if (w > 0 && !read_usable(samples.row_at(block.first + i), part)) w = 0;
+    if (w > 0 && !read_usable(samples.row_at(block.first + i), task)) w = 0;
     if (!(w > 0)) {
       for (Index j = 0; j < samples.p; ++j) block.data[j][i] = 0;
       block[kSquares][i] = 0;
       return;
     }
-    double size = centre_row(part);
+    double size = centre_row(task);
     if (size == 0 && share_ > 0) {
       std::copy_n(stand_in_[0], samples.p, x);
       size = 1 / gain;
       w *= static_cast<T>(share_);
     }
-    block[kObserved][i] -= static_cast<T>(part.missing.size());
-    part.row.scale(rescale(block, i, size, part));
-    block[kSquares][i] = static_cast<T>(dot(part.row, part.row));
-    if (!part.missing.empty() && !precision.empty() && (size > 0 || !by_direction_))
-      part.filler.fill(precision, part.missing, w, x);
+    block[kObserved][i] -= static_cast<T>(task.missing.size());
+    task.row.scale(rescale(block, i, size, task));
+    block[kSquares][i] = static_cast<T>(dot(task.row, task.row));
+    if (!task.missing.empty() && !precision.empty() && (size > 0 || !by_direction_))
+      task.filler.fill(precision, task.missing, w, x);
     for (Index j = 0; j < samples.p; ++j) block.data[j][i] = static_cast<T>(x[j]);
   }
 
-  // Reads a sample into the part's row, and tells whether it counts under `nan_policy`.
-  bool read_usable(Index row, Part& part) const {
-    const bool finite = samples.read_row(row, part.row[0], part.missing);
-    const auto missing = static_cast<Index>(part.missing.size());
-    part.invalid |= !finite || (missing > 0 && samples.nan_policy == NanPolicy::kRaise);
+  // Reads a sample into the task's row, and tells whether it counts under `nan_policy`.
+  bool read_usable(Index row, Task& task) const {
+    const bool finite = samples.read_row(row, task.row[0], task.missing);
+    const auto missing = static_cast<Index>(task.missing.size());
+    task.invalid |= !finite || (missing > 0 && samples.nan_policy == NanPolicy::kRaise);
     return finite && (missing == 0 || (has_gaps() && missing < samples.p));
   }
 
-  // Centres the part's row, with 0 in its gaps, and returns its largest entry.
-  double centre_row(Part& part) const {
-    double *x = part.row[0], size = 0;
+  // Centres the task's row, with 0 in its gaps, and returns its largest entry.
+  double centre_row(Task& task) const {
+    double *x = task.row[0], size = 0;
     // A 32-bit centre on a 64-bit row is that row rounded.
     const auto rounds_to = [](double a, double b) {
       return std::isnan(a) || static_cast<float>(a) == b;
     };
     const bool same = narrow_ && estimated_ && std::equal(x, x + samples.p, location[0], rounds_to);
     for (Index j = 0; j < samples.p; ++j) x[j] = same ? 0 : x[j] - location[0][j];
-    for (const Index j : part.missing) x[j] = 0;
+    for (const Index j : task.missing) x[j] = 0;
     for (Index j = 0; j < samples.p; ++j) size = std::max(size, std::abs(x[j]));
-    part.invalid |= narrow_ ? size > FLT_MAX || (size > 0 && size < FLT_MIN) : size == kInfinity;
+    task.invalid |= narrow_ ? size > FLT_MAX || (size > 0 && size < FLT_MIN) : size == kInfinity;
     return size;
   }
 
   // Returns the factor for a row of this size. If that is not the gain, the block records it.
   template <class T>
-  double rescale(Block<T>& block, Index i, double size, Part& part) const {
+  double rescale(Block<T>& block, Index i, double size, Task& task) const {
     const bool too_short = by_direction_ && size > 0 && size * gain < 1 / kReach<T>;
     if (!too_short && size * gain <= kReach<T>) return gain;
     const double factor = normalizer(size), log_scale = 2 * (std::log(factor) - std::log(gain));
@@ -332,16 +353,16 @@ class Rows {
     block[kScale][i] = static_cast<T>(scale);
     block.log_scales += block[kWeight][i] * log_scale;
     block.k_log_scales += block[kWeight][i] * log_scale * block[kObserved][i];
-    part.too_wide |= sizeof(T) == 4 || scale != factor / gain;
+    task.too_wide |= sizeof(T) == 4 || scale != factor / gain;
     return factor;
   }
 
-  void apply_map(Block<double>& block, Part& part) const {
-    part.unmapped.swap(block.data);
+  void apply_map(Block<double>& block, Task& task) const {
+    task.unmapped.swap(block.data);
     block.data.resize(p + kExtras, block.width);
-    multiply(map, reading(part.unmapped), panel(block.data), block.width);
+    multiply(map, reading(task.unmapped), panel(block.data), block.width);
     for (Index k = 0; k < kExtras; ++k) {
-      std::copy_n(part.unmapped[samples.p + k], block.width, block.data[p + k]);
+      std::copy_n(task.unmapped[samples.p + k], block.width, block.data[p + k]);
     }
     block.p = p;
     column_squares(block.X(), p, block.width, block[kSquares]);

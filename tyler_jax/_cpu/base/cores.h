@@ -1,0 +1,42 @@
+// How many threads a call may use. Each call asks anew, so no compiled program holds the number.
+#pragma once
+
+#include <sched.h>
+
+#include <atomic>
+#include <cstdlib>
+#include <thread>
+
+#include "base/simd.h"
+
+namespace tyler::cores {
+
+constexpr Index kMost = 512;
+
+inline std::atomic<Index> quota{kMost};  // Of the process's cgroup, which Python reads.
+inline std::atomic<Index> chosen{0};     // Through threadpoolctl. 0 is no choice.
+
+inline Index available() {
+#if defined(__linux__)
+  cpu_set_t allowed;
+  if (sched_getaffinity(0, sizeof allowed, &allowed) == 0) return CPU_COUNT(&allowed);
+#endif
+  return std::max(1U, std::thread::hardware_concurrency());
+}
+
+// joblib sets OMP_NUM_THREADS in its workers.
+inline Index by_default() {
+  const char* setting = std::getenv("OMP_NUM_THREADS");  // NOLINT(concurrency-mt-unsafe)
+  const Index wanted = setting != nullptr ? std::strtol(setting, nullptr, 10) : 0;
+  return std::min({available(), quota.load(), wanted > 0 ? wanted : kMost, kMost});
+}
+
+inline Index limit() {
+  const Index count = chosen;
+  return count > 0 ? count : by_default();
+}
+
+// threadpoolctl ends a limit by setting the old number, after which the default must rule again.
+inline void choose(Index count) { chosen = count == by_default() ? 0 : std::min(count, kMost); }
+
+}  // namespace tyler::cores
