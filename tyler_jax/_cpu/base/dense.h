@@ -142,6 +142,14 @@ inline void solve_lower(const Matrix& W, double* b) {
   }
 }
 
+// Replaces the vector b by inv(L') b.
+inline void solve_upper(const Matrix& L, double* b) {
+  for (Index i = L.rows; i-- > 0;) {
+    const double x = b[i] /= L[i][i];
+    for (Index k = 0; k < i; ++k) b[k] -= L[i][k] * x;
+  }
+}
+
 // Puts the Cholesky factor in M's lower triangle. It holds NaN unless M is positive definite.
 inline void cholesky(Matrix& M) {
   const Index p = M.rows;

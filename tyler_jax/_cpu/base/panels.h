@@ -35,9 +35,11 @@ namespace tiles {
 
 #define TYLER_UNROLL _Pragma("GCC unroll 4")
 
+// An entry E of W or G is a number, or a vector if each lane holds a member of its own.
+
 // R rows and V vectors of Z = W X, from row i on. Adds their squares to d.
-template <class T, int R, int V>
-TYLER_INLINE void whiten(Panel<const T> W, Panel<const T> X, Panel<T> Z, Index i, T* d) {
+template <class T, int R, int V, class E>
+TYLER_INLINE void whiten(Panel<const E> W, Panel<const T> X, Panel<T> Z, Index i, T* d) {
   Vec<T> z[R][V] = {};
   const auto add = [&](Index k, int first_row) __attribute__((always_inline)) {
     Vec<T> x[V];
@@ -59,14 +61,14 @@ TYLER_INLINE void whiten(Panel<const T> W, Panel<const T> X, Panel<T> Z, Index i
 }
 
 // The first tile takes the Top rows that are left over from fours.
-template <class T, int Top, int V>
-TYLER_INLINE void whiten_strip(Panel<const T> W, Panel<const T> X, Panel<T> Z, Index p, T* d) {
+template <class T, int Top, int V, class E>
+TYLER_INLINE void whiten_strip(Panel<const E> W, Panel<const T> X, Panel<T> Z, Index p, T* d) {
   whiten<T, Top, V>(W, X, Z, 0, d);
   for (Index i = Top; i < p; i += 4) whiten<T, 4, V>(W, X, Z, i, d);
 }
 
-template <class T, int Top>
-void whiten_all(Panel<const T> W, Panel<const T> X, Panel<T> Z, Index p, Index count, T* d) {
+template <class T, int Top, class E>
+void whiten_all(Panel<const E> W, Panel<const T> X, Panel<T> Z, Index p, Index count, T* d) {
   constexpr Index kStep = kLanes<T>;
   Index k = 0;
   for (; k + 2 * kStep < count; k += 3 * kStep) {
@@ -79,9 +81,17 @@ void whiten_all(Panel<const T> W, Panel<const T> X, Panel<T> Z, Index p, Index c
   }
 }
 
+template <class T, class E>
+void whiten_any(Panel<const E> W, Panel<const T> X, Panel<T> Z, Index p, Index count, T* d) {
+  if (p % 4 == 0) whiten_all<T, 4>(W, X, Z, p, count, d);
+  if (p % 4 == 1) whiten_all<T, 1>(W, X, Z, p, count, d);
+  if (p % 4 == 2) whiten_all<T, 2>(W, X, Z, p, count, d);
+  if (p % 4 == 3) whiten_all<T, 3>(W, X, Z, p, count, d);
+}
+
 // The inner products of R rows from i on with C rows from j on, added to G[j...][i...].
-template <class T, int R, int C, bool Diagonal>
-TYLER_INLINE void gram(Panel<const T> Z, Index count, Index i, Index j, Panel<double> G) {
+template <class T, int R, int C, bool Diagonal, class E>
+TYLER_INLINE void gram(Panel<const T> Z, Index count, Index i, Index j, Panel<E> G) {
   Vec<T> g[C][4] = {};
   for (Index k = 0; k < count; k += kLanes<T>) {
     Vec<T> right[C];
@@ -97,13 +107,17 @@ TYLER_INLINE void gram(Panel<const T> Z, Index count, Index i, Index j, Panel<do
     }
   }
   TYLER_UNROLL for (int c = 0; c < C; ++c) {
-    add_sums<T>(G[j + c] + i, g[c][0], g[c][1], g[c][2], g[c][3]);
+    if constexpr (std::is_same_v<E, double>) {
+      add_sums<T>(G[j + c] + i, g[c][0], g[c][1], g[c][2], g[c][3]);
+    } else {
+      TYLER_UNROLL for (int r = Diagonal ? c : 0; r < R; ++r) G[j + c][i + r] += g[c][r];
+    }
   }
 }
 
 // Four columns of the upper triangle, from i on.
-template <class T>
-void gram_strip(Panel<const T> Z, Index count, Index i, Panel<double> G) {
+template <class T, class E>
+void gram_strip(Panel<const T> Z, Index count, Index i, Panel<E> G) {
   Index j = 0;
   for (; i - j >= 3 && i - j != 4; j += 3) gram<T, 4, 3, false>(Z, count, i, j, G);
   for (; i - j >= 2; j += 2) gram<T, 4, 2, false>(Z, count, i, j, G);
@@ -111,11 +125,17 @@ void gram_strip(Panel<const T> Z, Index count, Index i, Panel<double> G) {
   gram<T, 4, 4, true>(Z, count, i, i, G);
 }
 
-template <class T>
-void gram_corner(Panel<const T> Z, Index count, Index size, Panel<double> G) {
+template <class T, class E>
+void gram_corner(Panel<const T> Z, Index count, Index size, Panel<E> G) {
   if (size == 1) gram<T, 1, 1, true>(Z, count, 0, 0, G);
   if (size == 2) gram<T, 2, 2, true>(Z, count, 0, 0, G);
   if (size == 3) gram<T, 3, 3, true>(Z, count, 0, 0, G);
+}
+
+template <class T, class E>
+void gram_any(Panel<const T> Z, Index p, Index count, Panel<E> G) {
+  gram_corner(Z, count, p % 4, G);
+  for (Index i = p % 4; i < p; i += 4) gram_strip(Z, count, i, G);
 }
 
 }  // namespace tiles
@@ -144,21 +164,14 @@ void whiten_panel(Panel<const T> W, Panel<const T> X, Panel<T> Z, Index p, Index
     column_squares(reading(Z), p, count, d);
     return;
   }
-  if (p % 4 == 0) tiles::whiten_all<T, 4>(W, X, Z, p, count, d);
-  if (p % 4 == 1) tiles::whiten_all<T, 1>(W, X, Z, p, count, d);
-  if (p % 4 == 2) tiles::whiten_all<T, 2>(W, X, Z, p, count, d);
-  if (p % 4 == 3) tiles::whiten_all<T, 3>(W, X, Z, p, count, d);
+  tiles::whiten_any(W, X, Z, p, count, d);
 }
 
 // Adds Z Z' to the upper triangle of G.
 template <class T>
 void add_gram(Panel<const T> Z, Index count, Matrix& G) {
   const Index p = G.rows;
-  if (p <= blas::kLarge) {
-    tiles::gram_corner(Z, count, p % 4, panel(G));
-    for (Index i = p % 4; i < p; i += 4) tiles::gram_strip(Z, count, i, panel(G));
-    return;
-  }
+  if (p <= blas::kLarge) return tiles::gram_any(Z, p, count, panel(G));
   const T one = 1, zero = 0;
   if constexpr (std::is_same_v<T, double>) {
     blas::syrk<T>("L", "T", Size(p), Size(count), &one, Z.data, Size(Z.stride), &one, G[0],

@@ -64,18 +64,21 @@ class Call {
   void run_members(const Team& team, Index begin, Index end, Index tasks, Index work) const {
     if (begin == end) return;
     const Axes& batch = operands_.back().shape;
-    const Index chunk = std::clamp<Index>(
-        std::min((end - begin) / (kChunks * tasks), kChunkWork / (work + 1)), 1, kChunkSize);
+    const Index group = HeadStart::suits(settings, first_.in) ? HeadStart::kGroup : 1;
+    const Index even = std::min((end - begin) / (kChunks * tasks), kChunkWork / (work + 1));
+    const Index chunk = round_up(std::clamp<Index>(even, 1, kChunkSize), group);
     std::atomic<Index> next{begin};
+    tasks = std::min(tasks, (end - begin + chunk - 1) / chunk);
     team.run(tasks, [&](Index task) {
       Runner runner(settings, team.share_of(task, tasks));
-      Member member = first_;
+      std::vector<Member> members(std::min(group, end - begin), first_);
       Axes index(batch.size());
       for (Index first = next.fetch_add(chunk); first < end; first = next.fetch_add(chunk)) {
         team.check();
-        for (Index k = first; k < std::min(first + chunk, end); ++k) {
-          locate(k, batch, index, member);
-          runner.run(member);
+        for (Index k = first, last = std::min(first + chunk, end); k < last; k += group) {
+          const Index count = std::min(group, last - k);
+          for (Index l = 0; l < count; ++l) locate(k + l, batch, index, members[l]);
+          runner.run(members.data(), count);
         }
       }
     });

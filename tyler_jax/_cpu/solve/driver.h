@@ -51,6 +51,15 @@ class Driver {
                    : rounds(matrix_, W.empty(), tol, max_steps);
   }
 
+  // Goes on from a whitener that is near the solution, which shows that the rows pose a problem.
+  Status resume(const Matrix& W, double tol, Index max_steps) {
+    problem_.forget_lengths();
+    point_->W = W;
+    point_->location = problem_.rows.location;
+    point_->df = problem_.df;
+    return rounds(matrix_, false, tol, max_steps);
+  }
+
  private:
   // From far away all rows point one way, so no residual tells that a joint centre runs off. Mixing
   // waits for this one. The JAX program's is 0.4, as its steps measure a smaller norm.

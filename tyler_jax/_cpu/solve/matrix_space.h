@@ -69,11 +69,15 @@ class MatrixSpace {
   }
 
   // Cancels the mean eigenvalue of the map's derivative, as it is for elliptical data.
+  static double relaxation(Index n, Index columns, int multiplicity, double df) {
+    const auto p = static_cast<double>(columns);
+    const double rate = std::max(p / static_cast<double>(multiplicity * n), 2 / (p + 2));
+    return 1 / (1 - std::min(rate, shared::LARGEST_RATE) * p / (p + df));
+  }
   double relaxation(double df) const {
     if (problem_.shrinks || problem_.settings.family == Family::kHuber) return 1;
-    const double p = problem_.dimension(), n = static_cast<double>(problem_.rows.samples.n);
-    const double rate = std::max(p / problem_.multiplicity() / n, 2 / (p + 2));
-    return 1 / (1 - std::min(rate, shared::LARGEST_RATE) * p / (p + df));
+    const Rows& rows = problem_.rows;
+    return relaxation(rows.samples.n, rows.p, rows.multiplicity(), df);
   }
 
   void certify(Point& point) {

@@ -3,6 +3,8 @@
 
 #include <numeric>
 
+#include "base/select.h"
+#include "solve/mixing.h"
 #include "sweep/pass.h"
 
 namespace tyler {
@@ -54,24 +56,21 @@ inline Matrix rough_centre(const Samples& samples) {
       full += found[j] == kFewRows ? 1 : 0;
     }
   }
-  std::vector<double> values;
-  const auto middle_of = [&] {
-    const auto half = values.begin() + static_cast<Index>(values.size() / 2);
-    std::nth_element(values.begin(), half, values.end());
-    return *half;
+  std::vector<Weighted> values;
+  const auto middle_of = [&](Index count, const double* first, Index step) {
+    values.resize(count);
+    for (Index k = 0; k < count; ++k) values[k] = {first[k * step], 1};
+    return select(values, static_cast<double>(count + 1) / 2);
   };
   for (Index j = 0; j < p; ++j) {
-    values.clear();
-    for (Index k = 0; k < found[j]; ++k) values.push_back(few[k][j]);
-    if (found[j] > 0) middle[0][j] = middle_of();
+    if (found[j] > 0) middle[0][j] = middle_of(found[j], few[0] + j, few.stride);
   }
   if (gaps || found[0] == 0) return middle;
   std::vector<double> far(found[0]);
   for (Index k = 0; k < found[0]; ++k) {
     for (Index j = 0; j < p; ++j) far[k] = std::max(far[k], std::abs(few[k][j] -= middle[0][j]));
   }
-  values = far;
-  const double limit = std::min(kNear * middle_of(), DBL_MAX);
+  const double limit = std::min(kNear * middle_of(found[0], far.data(), 1), DBL_MAX);
   const auto near = std::count_if(far.begin(), far.end(), [&](double r) { return r <= limit; });
   for (Index k = 0; k < found[0]; ++k) {
     if (far[k] <= limit) add_multiple(middle[0], 1 / static_cast<double>(near), few[k], p);
@@ -84,13 +83,22 @@ class Median {
   Median(Rows& rows, Pass& pass, const Matrix& anchor, const Settings& settings)
       : rows_(rows), pass_(pass), anchor_(anchor), settings_(settings) {}
 
-  // Moves the rows' centre to their median.
-  Status find(double tol) {
-    Matrix mu = rough_centre(rows_.samples);
-    const Matrix none;
-    move_centre(rows_, anchor_, Matrix(1, rows_.p), settings_, mu);
-    rows_.set_centre(mu);
+  // Centres the rows on a point, as the result will store it.
+  void put(const Matrix& mu) {
+    mu_ = mu;
+    step_.zeros(1, rows_.p);
+    move_centre(rows_, anchor_, step_, settings_, mu_);
+    rows_.set_centre(mu_);
+  }
+
+  // Moves the rows' centre to their median. A `guess` is likely to be it.
+  Status find(double tol, const Matrix& guess = {}) {
+    guess.empty() ? put(rough_centre(rows_.samples)) : put(guess);
     rows_.prepare(true);
+    const Matrix none;
+    if (!guess.empty() && survey(none, false) <= tol) return kConverged;
+    if (rows_.p >= kWideColumns && glide(tol)) return kConverged;
+    Matrix mu = rows_.location;
     double residual = survey(none), best = residual;
     for (int count = 1; residual > tol; ++count) {
       if (count >= shared::MEDIAN_STEPS) return kMaxSteps;
@@ -100,7 +108,10 @@ class Median {
       const Matrix newton = newton_, weiszfeld = weiszfeld_;
       if (std::isfinite(dot(newton, newton))) {
         rows_.set_centre(moved);
-        residual = survey(none);
+        // Newton's method squares the residual, and the last point needs no curvature.
+        const bool is_last = residual * residual < tol;
+        residual = survey(none, !is_last);
+        if (is_last && residual > tol) survey(none);
       }
       if (!(residual < best / 2) || !rows_.valid()) {
         rows_.set_centre(mu);
@@ -119,37 +130,30 @@ class Median {
   }
 
   // Returns the length of the mean whitened unit row, less the share of the rows at the centre.
-  double survey(const Matrix& W) {
+  // It finds Weiszfeld's step, and if `curved` Newton's too, which takes p times as long.
+  double survey(const Matrix& W, bool curved = true) {
     Wanted wanted;
     wanted.pull = true;
+    wanted.gram = curved;
     wanted.logs = wanted.circular = false;
     pass_.run<double>(rows_, W, Distance{}, wanted);
     const Totals& totals = pass_.totals;
     const Index p = rows_.p;
     const double total = totals.v, weight = totals.weight + totals.at_centre;
     double held = totals.at_centre;
-    Matrix pinned(1, p), lacking(1, p);
-    std::fill_n(pinned[0], p, 1);
-    if (rows_.has_gaps()) held = survey_gaps(pinned, lacking);
+    pinned_.zeros(1, p);
+    lacking_.zeros(1, p);
+    std::fill_n(pinned_[0], p, 1);
+    if (rows_.has_gaps()) held = survey_gaps(pinned_, lacking_);
     // Rows at the centre hold it with their whole weight, in the coordinates that they all have.
     Matrix& excess = weiszfeld_ = pass_.pull;
     double force = 0;
-    for (Index j = 0; j < p; ++j) force += pinned[0][j] * excess[0][j] * excess[0][j];
+    for (Index j = 0; j < p; ++j) force += pinned_[0][j] * excess[0][j] * excess[0][j];
     const double slack = held > 0 ? std::min(held / std::sqrt(force), 1.0) : 0;
-    for (Index j = 0; j < p; ++j) excess[0][j] *= 1 - slack * pinned[0][j];
+    for (Index j = 0; j < p; ++j) excess[0][j] *= 1 - slack * pinned_[0][j];
     const double residual = std::sqrt(dot(excess, excess));
     weiszfeld_.scale(residual > 0 ? 1 / total : 0);  // as Vardi and Zhang damp it
-    Matrix& curvature = pass_.M;
-    curvature.scale(-1 / total);
-    curvature.add_diagonal(1 + shared::SLACK * static_cast<double>(p) * kEpsilon<double>);
-    for (Index j = 0; j < p; ++j) curvature[j][j] -= lacking[0][j] / total;
-    for (Index j = 0; j < p && slack == 1; ++j) {
-      for (Index k = 0; k < p && pinned[0][j] > 0; ++k)
-        curvature[j][k] = curvature[k][j] = j == k ? 1 : 0;
-    }
-    Matrix root;
-    inverse_factor(curvature, root);
-    newton_ = weiszfeld_ * transposed(root) * root;
+    if (curved) aim_by_newton(slack == 1);
     return residual > 0 && rows_.valid() ? residual / weight : 0;
   }
 
@@ -191,6 +195,9 @@ class Median {
   }
 
  private:
+  // From here several of Weiszfeld's steps cost less than one of Newton's.
+  static constexpr Index kWideColumns = 48, kGlideDepth = 3;
+  static constexpr double kGlideRate = 0.5;
   static constexpr Index kLengths = shared::MEDIAN_LENGTHS;
   using Gains = std::array<double, 3 * kLengths>;
 
@@ -199,6 +206,53 @@ class Median {
     Index row = -1;
     Matrix z;
   };
+
+  // Takes Weiszfeld's steps, mixed, while they gain fast. Tells whether they have reached tol.
+  bool glide(double tol) {
+    Matrix mu = rows_.location, r, move;
+    double residual = survey({}, false);
+    Memory memory;
+    memory.begin(kGlideDepth, weiszfeld_, 1);
+    const double unit = std::sqrt(dot(weiszfeld_, weiszfeld_));  // The past is kept in 32 bits.
+    weiszfeld_.scale(1 / unit);
+    while (residual > tol) {
+      r = weiszfeld_;
+      memory.correct(r, move);
+      move.add(1, r);
+      step_ = move;
+      step_.scale(unit);
+      move_centre(rows_, anchor_, step_, settings_, mu);
+      if (!std::isfinite(dot(step_, step_))) return false;
+      const Matrix last_mu = rows_.location;
+      rows_.set_centre(mu);
+      const double last = std::exchange(residual, survey({}, false));
+      if (!(residual < kGlideRate * last) || !rows_.valid()) {
+        rows_.set_centre(last_mu);
+        return false;
+      }
+      weiszfeld_.scale(1 / unit);
+      memory.remember(move, r, weiszfeld_);
+    }
+    return true;
+  }
+
+  // If the rows at the centre hold it, the coordinates that they all have stay.
+  void aim_by_newton(bool is_held) {
+    const Index p = rows_.p;
+    const double total = pass_.totals.v;
+    Matrix& curvature = pass_.M;
+    curvature.scale(-1 / total);
+    curvature.add_diagonal(1 + shared::SLACK * static_cast<double>(p) * kEpsilon<double>);
+    for (Index j = 0; j < p; ++j) curvature[j][j] -= lacking_[0][j] / total;
+    for (Index j = 0; j < p && is_held; ++j) {
+      for (Index k = 0; k < p && pinned_[0][j] > 0; ++k)
+        curvature[j][k] = curvature[k][j] = j == k ? 1 : 0;
+    }
+    cholesky(curvature);
+    newton_ = weiszfeld_;
+    solve_lower(curvature, newton_[0]);
+    solve_upper(curvature, newton_[0]);
+  }
 
   // In one column every point between the two middle rows is a median. This takes their mean.
   void halve_the_middle() {
@@ -302,7 +356,7 @@ class Median {
   Pass& pass_;
   const Matrix& anchor_;
   const Settings& settings_;
-  Matrix newton_, weiszfeld_;
+  Matrix mu_, step_, pinned_, lacking_, newton_, weiszfeld_;
   bool on_new_row_ = false;
 };
 

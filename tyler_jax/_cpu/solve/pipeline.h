@@ -1,6 +1,7 @@
 // The solve of one member, which reads as its stages: centre, span, iterate, scale.
 #pragma once
 
+#include "solve/head_start.h"
 #include "solve/hold.h"
 #include "solve/overlap.h"
 #include "solve/scale.h"
@@ -15,26 +16,56 @@ class Pipeline {
     problem_.settings = settings;
   }
 
-  void run(const Member& member) {
-    rows_.open(member, settings_, team_);
-    if (settings_.operation == Operation::kMedian) return median(member);
-    report(member, solve(member));
+  // Takes up to `HeadStart::kGroup` members.
+  void run(const Member* members, Index count) {
+    const bool ahead = HeadStart::suits(settings_, members[0].in);
+    if (ahead) head_start_.find(settings_, members, count);
+    for (Index k = 0; k < count; ++k) {
+      const Member& member = members[k];
+      open(member);
+      if (settings_.operation == Operation::kMedian) {
+        median(member);
+      } else {
+        report(member, ahead && finish(member, head_start_.starts[k]) ? kConverged : solve(member));
+      }
+    }
   }
 
  private:
   // With more rows a column, a rough centre is as good a start as a median, which costs passes.
   static constexpr Index kManyRows = 30;
 
-  Status solve(const Member& member) {
-    double tol = member.in.tol.get();
-    const auto max_steps = static_cast<Index>(member.in.max_steps.get());
-    const bool joint = settings_.location == Location::kJoint;
+  void open(const Member& member) {
+    rows_.open(member, settings_, team_);
     driver_.num_steps = 0;
-    driver_.formed.lanczos_start = member.in.lanczos_start;
     median_status_ = kConverged;
     span_.basis.rows = 0;
     share_ = 0;
     problem_.moves_centre = false;
+  }
+
+  // Tells whether a head start leads to a certified solution. If not, it leaves no trace.
+  bool finish(const Member& member, const Start& start) {
+    const double tol = member.in.tol.get(), max_steps = member.in.max_steps.get();
+    if (!(start.steps <= max_steps) || !read_options(member) || rows_.has_gaps()) return false;
+    if (settings_.location == Location::kMedian) median_status_ = median_.find(tol, start.location);
+    if (settings_.location == Location::kJoint) median_.put(start.location);
+    problem_.anchor = rows_.location;
+    problem_.moves_centre = settings_.location == Location::kJoint;
+    rows_.prepare(true);
+    driver_.num_steps = static_cast<Index>(start.steps);
+    const auto last = static_cast<Index>(std::min(max_steps, start.steps + shared::ROUND_LENGTH));
+    if (median_status_ == kConverged && driver_.resume(start.W, tol, last) == kConverged)
+      return true;
+    open(member);
+    return false;
+  }
+
+  Status solve(const Member& member) {
+    double tol = member.in.tol.get();
+    const auto max_steps = static_cast<Index>(member.in.max_steps.get());
+    const bool joint = settings_.location == Location::kJoint;
+    driver_.formed.lanczos_start = member.in.lanczos_start;
     if (!read_options(member) || !rows_.samples.valid) return kInvalidInput;
     if (rows_.samples.n == 0 || !rows_.samples.identified) return kNoSolution;
 
@@ -46,9 +77,7 @@ class Pipeline {
     } else if (joint && (settings_.rank < 0 || rows_.samples.n < kManyRows * rows_.p)) {
       median_.find(std::max(tol, shared::START_TOL));
     } else if (joint) {
-      Matrix mu = rough_centre(rows_.samples);
-      move_centre(rows_, mu, Matrix(1, rows_.p), settings_, mu);
-      rows_.set_centre(mu);
+      median_.put(rough_centre(rows_.samples));
     }
     problem_.anchor = rows_.location;
     const bool unshrunk = problem_.shrinkage == 0 && !settings_.automatic_shrinkage;
@@ -159,7 +188,7 @@ class Pipeline {
     if (status < kNoSolution) {
       rows_.set_centre(estimate.location);
       if (problem_.fits_scale()) estimate.f = problem_.objective_at(estimate.W, estimate.df);
-      const double size = size_of(problem_, estimate, own_size());
+      const double size = size_of(problem_, middle_, estimate, own_size());
       out.size.set(problem_.is_tyler() ? 1 : size / own_size());
       const double extent = std::sqrt(dot(estimate.L, estimate.L));
       const bool resolved = (problem_.is_tyler() || rows_.resolves(extent)) &&
@@ -226,6 +255,8 @@ class Pipeline {
   Rows& rows_ = problem_.rows;
   Driver driver_{problem_};
   Median median_{rows_, problem_.pass, problem_.anchor, settings_};
+  HeadStart head_start_;
+  MiddleLength middle_{problem_};
   Span span_;
   Matrix start_, square_;
   Status median_status_ = kConverged;

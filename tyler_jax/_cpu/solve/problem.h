@@ -66,7 +66,7 @@ class Problem {
       if (!rough || !(lost_rows || lost_columns || rows.too_wide())) break;
     }
     census = pass.totals;
-    knows_lengths_ = false;
+    forget_lengths();
     Matrix& S = pass.M;
     S.scale(census.weight > 0 ? 1 / census.weight : 0);
     if (settings.automatic_shrinkage) shrinkage = automatic_factor(S);
@@ -180,6 +180,7 @@ class Problem {
     return (losses(nu) + pass.totals.log_dets) / pass.totals.weight + log_det(W);
   }
 
+  void forget_lengths() { knows_lengths_ = false; }
   void know_lengths(double log_lengths) {
     log_lengths_ = log_lengths;
     knows_lengths_ = true;

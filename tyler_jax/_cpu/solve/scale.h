@@ -6,120 +6,156 @@
 namespace tyler {
 
 // Finds the weighted middle of the rows' whitened lengths, each over its median for normal data.
+// It holds the lengths in a range, and narrows that by counting while they are too many.
 class MiddleLength {
  public:
-  MiddleLength(Problem& problem, const Matrix& W)
-      : problem_(problem), W_(W), expected_(1, problem.rows.p + 1) {
-    const Rows& rows = problem.rows;
-    for (Index k = 1; k <= rows.p; ++k) {
-      if (rows.has_gaps() ? rows.samples.shares[k] == 0 : k < rows.p) continue;
-      expected_[0][k] =
-          std::sqrt(chi_square_quantile(static_cast<double>(k), 0.5) / problem.multiplicity());
-    }
-  }
+  explicit MiddleLength(Problem& problem) : problem_(problem) {}
 
   // Returns the root mean square of the lower and the upper median.
-  double find() {
+  double find(const Matrix& W) {
+    W_ = &W;
+    expect();
+    Range range{0, bits(kInfinity)};
+    if (rows_.blocks > kPilotFrom * kPilotBlocks) {
+      rows_.thinning = rows_.blocks / kPilotBlocks;
+      survey(range);
+      rows_.thinning = 1;
+      const auto at = [&](double share) { return bits(select(held_, share * total_)); };
+      if (!held_.empty()) range = {at(0.5 - kMargin), at(0.5 + kMargin)};
+    }
+    survey(range);
+    if (total_ == 0) return 1;
     const double slack = shared::MIDDLE_SLACK * problem_.settings.eps;
-    const double low = quantile(0.5 - slack), high = quantile(0.5 + slack);
+    const double low = quantile((0.5 - slack) * total_), upper = (0.5 + slack) * total_;
+    const double high = is_reached(low, upper) ? low : quantile(upper);
     return high > 0 ? std::hypot(low, high) / std::sqrt(2.0) : 1;
   }
 
  private:
-  using Entry = std::pair<double, double>;                  // A length and its weight.
-  static constexpr Index kHeld = 1 << 18, kBins = 1 << 16;  // 4 MB, and 1 MB for each part.
+  static constexpr Index kHeld = 1 << 18, kBins = 256;  // 4 MB, and 2 KB for each part.
+  // The middle of a few blocks is a guess at the range, which mostly saves a pass.
+  static constexpr Index kPilotBlocks = 24, kPilotFrom = 4;
+  static constexpr double kMargin = 0.03;  // Four standard errors for 24 blocks of 192 rows.
 
-  // Positive numbers are ordered as their bits are.
+  // Positive numbers are ordered as their bits are. Both ends belong to a range.
+  struct Range {
+    std::uint64_t low, high;
+  };
   static std::uint64_t bits(double value) {
     std::uint64_t out = 0;
     std::memcpy(&out, &value, sizeof out);
     return out;
   }
+  static double number(std::uint64_t bits) { return read<double>(reinterpret_cast<char*>(&bits)); }
 
-  template <class Visit>
-  void each_length(const Visit& visit) {
-    problem_.pass.each_whitened<double>(
-        problem_.rows, W_, [&](Index part, const Block<double>& block, auto, const double* d) {
-          for (Index i = 0; i < block.count; ++i) {
-            if (!(d[i] > 0 && block[kWeight][i] > 0)) continue;
-            const double unit =
-                block[kScale][i] * expected_[0][static_cast<Index>(block[kObserved][i])];
-            visit(part, std::sqrt(d[i]) / unit, block[kWeight][i]);
-          }
-        });
+  void expect() {
+    if (expected_.cols <= rows_.p) expected_.zeros(1, rows_.p + 1);
+    for (Index k = rows_.has_gaps() ? 1 : rows_.p; k <= rows_.p; ++k) {
+      if (expected_[0][k] > 0 || (rows_.has_gaps() && rows_.samples.shares[k] == 0)) continue;
+      expected_[0][k] =
+          std::sqrt(chi_square_quantile(static_cast<double>(k), 0.5) / problem_.multiplicity());
+    }
   }
 
-  // Narrows a range of bits by counting, until the lengths in it are few enough to hold.
-  void hold(double share) {
-    const Index parts = problem_.rows.parts;
-    std::uint64_t prefix = 0;
-    int shift = 64;
-    below_ = total_ = 0;
+  // Weighs the lengths below the range, in each of its bins and above it, and holds those in it.
+  void survey(Range range) {
+    range_ = range;
+    const Index inner = rows_.samples.n > kHeld ? kBins : 1;
+    for (shift_ = inner == 1 ? 63 : 0; (range.high - range.low) >> shift_ >= kBins;) ++shift_;
+    bins_.zeros(rows_.parts, inner + 2);
+    found_.resize(rows_.parts);
+    std::atomic<Index> count{0};
+    const auto visit = [&](Index part, const Block<double>& block, auto, const double* d) {
+      std::vector<Weighted>& some = found_[part];
+      const auto before = static_cast<Index>(some.size());
+      some.resize(before + block.width);
+      const Index inside = sift(block, d, bins_[part], some.data() + before);
+      for (Index i = before; i < before + inside; ++i)
+        bins_[part][1 + ((bits(some[i].value) - range.low) >> shift_)] += some[i].weight;
+      some.resize((count += inside) > kHeld ? 0 : before + inside);
+    };
+    for (auto& some : found_) some.clear();
+    problem_.pass.each_whitened<double>(rows_, *W_, visit);
+    add_up_rows(bins_);
+    total_ = std::accumulate(bins_[0], bins_[0] + bins_.cols, 0.0);
     held_.clear();
-    const auto inside = [&](double r) { return shift == 64 || bits(r) >> shift == prefix; };
-    for (double count = static_cast<double>(problem_.rows.samples.n); count > kHeld && shift > 0;
-         shift -= 16) {
-      Matrix bins(parts, 2 * kBins);
-      each_length([&](Index part, double r, double w) {
-        if (!inside(r)) return;
-        double* bin = bins[part] + 2 * (bits(r) >> (shift - 16) & (kBins - 1));
-        bin[0] += w;
-        bin[1] += 1;
-      });
-      add_up_rows(bins);
-      for (Index k = 0; shift == 64 && k < kBins; ++k) total_ += bins[0][2 * k];
-      Index chosen = 0;
-      double before = below_;
-      for (Index k = 0; k < kBins && before < share * total_; ++k) {
-        const double* bin = bins[0] + 2 * k;
-        if (bin[1] == 0) continue;
-        chosen = k;
-        below_ = before;
-        count = bin[1];
-        before += bin[0];
-      }
-      prefix = prefix << 16 | chosen;
-    }
-    std::vector<std::vector<Entry>> found(parts);
-    each_length([&](Index part, double r, double w) {
-      std::vector<Entry>& some = found[part];
-      if (!inside(r)) return;
-      if (some.empty() || some.back().first != r) some.emplace_back(r, 0);
-      some.back().second += w;
-    });
-    for (const auto& some : found) held_.insert(held_.end(), some.begin(), some.end());
-    held_weight_ = 0;
-    for (const Entry& entry : held_) held_weight_ += entry.second;
-    if (shift == 64) total_ = held_weight_;
+    if (count > kHeld) return;
+    for (const auto& some : found_) held_.insert(held_.end(), some.begin(), some.end());
   }
 
-  double quantile(double share) {
-    if (held_.empty() || below_ + held_weight_ < share * total_) hold(share);
-    auto first = held_.begin(), last = held_.end();
-    for (double before = below_; last - first > 1;) {
-      const auto middle = first + (last - first) / 2;
-      std::nth_element(first, middle, last);
-      double reached = before;
-      for (auto entry = first; entry != middle; ++entry) reached += entry->second;
-      if (reached < share * total_) before = reached;
-      (reached < share * total_ ? first : last) = middle;
+  // Adds to the two outer bins, copies the lengths between them to `out`, and counts those.
+  Index sift(const Block<double>& block, const double* d, double* bins, Weighted* out) const {
+    using V = Vec<double>;
+    const double low = number(range_.low), high = number(range_.high);
+    V below{}, above{}, expected = splat<double>(expected_[0][rows_.p]);
+    Index count = 0;
+    for (Index i = 0; i < block.width; i += kLanes<double>) {
+      for (int l = 0; l < kLanes<double> && rows_.has_gaps(); ++l)
+        expected[l] = expected_[0][static_cast<Index>(block[kObserved][i + l])];
+      const V r = root(load(d + i)) / (load(block[kScale] + i) * expected);
+      const V w = load(d + i) > 0 ? load(block[kWeight] + i) : V{};
+      below += r < low ? w : V{};
+      above += r > high ? w : V{};
+      const auto inside = (r >= low) & (r <= high) & (w > 0);
+      TYLER_UNROLL for (int l = 0; l < kLanes<double>; ++l) {
+        out[count] = {r[l], w[l]};
+        count -= inside[l];
+      }
     }
-    return held_.empty() ? 0 : first->first;
+    bins[0] += sum<double>(below);
+    bins[bins_.cols - 1] += sum<double>(above);
+    return count;
+  }
+
+  // Tells whether the held lengths show that the weights up to r reach the target.
+  bool is_reached(double r, double target) const {
+    double reached = bins_[0][0];
+    for (const Weighted& entry : held_)
+      reached += entry.weight * static_cast<int>(entry.value <= r);
+    return bits(r) >= range_.low && reached >= target;
+  }
+
+  double quantile(double target) {
+    // A narrowed range holds the answer, whatever its own sums have rounded to.
+    for (Index outer = 1;; outer = 0) {
+      const Index last = bins_.cols - 1;
+      Index chosen = -1;
+      double reached = outer == 1 ? 0 : bins_[0][0];
+      for (Index k = 1 - outer; k < last + outer && (reached < target || chosen < 0); ++k) {
+        if (bins_[0][k] > 0) chosen = k;
+        reached += bins_[0][k];
+      }
+      if (chosen > 0 && chosen < last && !held_.empty()) return select(held_, target - bins_[0][0]);
+      Range range{0, range_.low - 1};
+      if (chosen == last) {
+        range = {range_.high + 1, bits(kInfinity)};
+      } else if (chosen > 0) {
+        range.low = range_.low + (static_cast<std::uint64_t>(chosen - 1) << shift_);
+        range.high = std::min(range_.high, range.low + (std::uint64_t{1} << shift_) - 1);
+      }
+      if (range.low == range.high) return number(range.low);
+      survey(range);
+    }
   }
 
   Problem& problem_;
-  const Matrix& W_;
-  Matrix expected_;
-  std::vector<Entry> held_;
-  double below_ = 0, held_weight_ = 0, total_ = 0;
+  Rows& rows_ = problem_.rows;
+  const Matrix* W_ = nullptr;
+  Matrix expected_, bins_;
+  Range range_{};
+  int shift_ = 0;  // A bin spans 2^shift bit patterns.
+  std::vector<std::vector<Weighted>> found_;
+  std::vector<Weighted> held_;
+  double total_ = 0;
 };
 
 // Returns the s for which Q / s^2 has the scale asked for. `own` gives the family's own scale.
-inline double size_of(Problem& problem, const Estimate& estimate, double own) {
+inline double size_of(Problem& problem, MiddleLength& middle, const Estimate& estimate,
+                      double own) {
   switch (problem.settings.normalize) {
     case Normalize::kTrace: return std::sqrt(dot(estimate.L, estimate.L) / problem.dimension());
     case Normalize::kDet: return std::exp(log_det(estimate.W) / (2 * problem.dimension()));
-    case Normalize::kGaussian: return problem.rows.gain / MiddleLength(problem, estimate.W).find();
+    case Normalize::kGaussian: return problem.rows.gain / middle.find(estimate.W);
     default: return own;
   }
 }

@@ -138,12 +138,10 @@ class WeightsSpace {
   bool aim_by_twin(Point& point, Index relations) {
     const Index n = X_.cols;
     Matrix N(problem_.rows.multiplicity() * relations, n), weights(1, n);
-    std::uint64_t state = 0;  // Knuth's generator. Any matrix in general position will do.
+    std::uint64_t state = 0;  // Any matrix in general position will do.
     for (Index j = 0; j < N.rows; ++j) {
-      for (Index i = 0; i < n; ++i) {
-        state = state * 6364136223846793005ULL + 1442695040888963407ULL;
-        N[j][i] = static_cast<double>(state >> 40) / (1 << 23) - 1;
-      }
+      for (Index i = 0; i < n; ++i)
+        N[j][i] = static_cast<double>(next_random(state) >> 40) / (1 << 23) - 1;
     }
     factors_.zeros(1, n);
     for (Index i = 0; i < n; ++i) {

@@ -34,7 +34,7 @@ struct Totals {
 
 struct Wanted {
   bool pull = false, census = false, lengths = false;
-  bool logs = true;
+  bool gram = true, logs = true;
   bool circular = true;  // Whether complex data gets its complex Gram matrix.
   View distances;
   double* packed_distances = nullptr;  // Of the rows as they are scaled, and of a block's padding.
@@ -66,7 +66,8 @@ class Pass {
     part_totals_.assign(rows.parts, {});
     grams_.begin(rows.parts);
     const auto add = [&](Index part, const Block<T>& block, Panel<const T> Z, const T* d) {
-      if (grams_[part].empty()) grams_[part].zeros(size, size);  // In its own thread's cache.
+      if (grams_[part].empty())
+        grams_[part].zeros(wanted.gram ? size : 1, size);  // In its own thread's cache.
       add_block(rows, block, Z, d, family, wanted, part);
     };
     each_whitened<T>(rows, W, add, &grams_);
@@ -169,8 +170,14 @@ class Pass {
     if (wanted.distances) write_distances(block, distances, wanted.distances);
     if (wanted.packed_distances != nullptr)
       std::copy_n(distances, width, wanted.packed_distances + block.first);
-    scale_columns(whitened, Z[p + kFactor], Z, p, width);
-    add_gram(reading(Z), width, grams_[part]);
+    if (wanted.gram) {
+      scale_columns(whitened, Z[p + kFactor], Z, p, width);
+      add_gram(reading(Z), width, grams_[part]);
+    } else if constexpr (std::is_same_v<Weights, Distance>) {
+      const Panel<T> pulls{Z[p + kPull], Z.stride};
+      scale_columns(reading(pulls), Z[p + kFactor], pulls, 1, width);
+      for (Index j = 0; j < p; ++j) grams_[part][0][j] += dot(whitened[j], Z[p + kPull], width);
+    }
     if (wanted.logs) add_logs(rows, block, Z[p + kLogged], Z[p + kCounted], wanted.lengths, totals);
   }
 
@@ -214,6 +221,11 @@ class Pass {
     Matrix& G = grams_.end(rows.team);
     totals = part_totals_[0];
     for (Index k = 1; k < rows.parts; ++k) totals.add(part_totals_[k]);
+    if (!wanted.gram) {
+      pull.zeros(1, p);
+      std::copy_n(G[0], p, pull[0]);
+      return;
+    }
     if (wanted.pull) {
       M.zeros(p, p);
       pull.zeros(1, p);

@@ -9,6 +9,11 @@ class Pieces {
  public:
   Pieces(const Settings& settings, const Team& team) : team_(team), settings_(settings) {}
 
+  void run(const Member* members, Index count) {
+    for (Index k = 0; k < count; ++k) run(members[k]);
+  }
+
+ private:
   void run(const Member& member) {
     if (member.in.whitener) read_matrix(member.in.whitener, W_);
     if (settings_.operation == Operation::kWhiten) return factor(member);
@@ -17,7 +22,6 @@ class Pieces {
     distances(member);
   }
 
- private:
   // inv(chol(X)) W, or without a whitener the inverse of the lower-triangular X.
   void factor(const Member& member) {
     read_matrix(member.in.X, M_);

@@ -50,6 +50,7 @@ class Rows {
   Index parts = 0;  // Runs of blocks with a sum of their own. Their number follows the shape alone.
   std::vector<Task> tasks;  // Runs of parts. Their number follows the threads.
   Team team;
+  Index thinning = 1;    // A pass visits one in so many blocks.
   double gain = 1;       // A power of two that multiplies all rows, to bring them near length 1.
   Matrix location, map;  // Rows are centred on the first, then multiplied by `map`, if any.
   Matrix precision;      // Fills the gaps. If empty they stay 0.
@@ -142,6 +143,7 @@ class Rows {
       for (Index part = first; part < last; ++part) {
         if (fills) task.filler.begin(p);
         for (Index b = cut(blocks, part, parts), end = cut(blocks, part + 1, parts); b < end; ++b) {
+          if (thinning > 1 && b % thinning != 0) continue;
           if (blocks > kQuickBlocks || p > kQuickColumns) team.check();
           Block<T>& block = keeps_ ? kept[b] : std::get<Block<T>>(task.block);
           if (!keeps_ || block.version != version_) pack(b, block, task);

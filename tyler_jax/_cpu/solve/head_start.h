@@ -1,0 +1,108 @@
+// Starts for tiny members, whose own steps would be mostly overhead. The lanes take a group close
+// to its solutions, first in 32 bits and then in 64, and the driver certifies each member. If
+// either fails, that member is solved from the beginning as any other is.
+#pragma once
+
+#include "solve/lanes.h"
+#include "solve/matrix_space.h"
+
+namespace tyler {
+
+struct Start {
+  Matrix W, location;
+  double steps = kNaN;  // NaN if there is no start.
+};
+
+class HeadStart {
+ public:
+  static constexpr Index kGroup = kLanes<float>;
+  std::array<Start, kGroup> starts;
+
+  // The size of the batch does not count, so a member has the same bits alone.
+  static bool suits(const Settings& settings, const Arrays& in) {
+    const View& X = in.X;
+    const bool plain = settings.operation == Operation::kSolve &&
+                       settings.solver == Solver::kAnderson && settings.mixing == Mixing::kAuto &&
+                       settings.family == Family::kTyler && settings.rank == 0 &&
+                       !settings.automatic_shrinkage && !in.shrinkage && !in.weights && !in.init;
+    return plain && settings.depth > LaneMixing<float>::kDepth && X.type <= Type::kF64 &&
+           X.cols > 1 && X.real_cols() <= kMostColumns && X.rows * X.real_cols() <= kMostEntries &&
+           X.rows >= shared::FEW_WEIGHTS_BELOW * X.cols;
+  }
+
+  void find(const Settings& settings, const Member* members, Index count) {
+    const bool estimated = settings.location != Location::kNone;
+    for (Index k = 0; k < count; ++k) {
+      const Arrays& in = members[k].in;
+      Matrix& mu = starts[k].location;
+      mu.zeros(1, in.X.real_cols());
+      const View& origin = estimated ? in.X : in.location;
+      for (Index j = 0; origin && j < mu.cols; ++j) mu[0][j] = origin.get(0, j);
+    }
+    advance(rough_, settings.location, members, starts.data(), count);
+    for (Index k = 0; k < count; k += kLanes<double>) {
+      const Index some = std::min<Index>(kLanes<double>, count - k);
+      const auto is_fine = [](const Member& member) { return member.in.tol.get() < kRoughTol; };
+      if (std::any_of(members + k, members + k + some, is_fine))
+        advance(fine_, settings.location, members + k, starts.data() + k, some);
+    }
+  }
+
+ private:
+  // Beyond these a member fills the vectors by itself, and a group outgrows the second cache.
+  static constexpr Index kMostColumns = 16, kMostEntries = 2500;
+  static constexpr double kRoughTol = 1e-6;  // Some ten roundings of 32 bits.
+  static constexpr double kAim = 0.7;        // Of tol, as the last residual is only foreseen.
+
+  template <class T>
+  static void advance(Lanes<T>& lanes, Location location, const Member* members, Start* starts,
+                      Index count) {
+    constexpr bool kCold = std::is_same_v<T, float>;
+    const Index p = members[0].in.X.real_cols();
+    View data[kLanes<T>];
+    const double* origins[kLanes<T>];
+    Vec<T> tol{};
+    for (Index l = 0; l < kLanes<T>; ++l) {
+      const Index k = l < count ? l : 0;
+      data[l] = members[k].in.X;
+      origins[l] = starts[k].location[0];
+      tol[l] = static_cast<T>(kAim * std::max(members[k].in.tol.get(), kCold ? kRoughTol : 0));
+    }
+    lanes.open(data, origins);
+    const auto takes_part = [&](Index l) {
+      return l < count && (kCold || members[l].in.tol.get() < kRoughTol);
+    };
+    for (Index l = 0; l < kLanes<T>; ++l) {
+      lanes.steps[l] = static_cast<T>(!takes_part(l) ? kNaN : kCold ? 0 : starts[l].steps);
+      for (Index i = 0; i < p && !kCold && takes_part(l); ++i) {
+        for (Index j = 0; j <= i; ++j) lanes.W(i, j)[l] = static_cast<T>(starts[l].W[i][j]);
+      }
+    }
+    iterate(lanes, location, tol, data[0], kCold);
+    for (Index l = 0; l < count; ++l) {
+      if (!takes_part(l)) continue;
+      Start& start = starts[l];
+      start.steps = lanes.steps[l];
+      start.W.zeros(p, p);
+      for (Index i = 0; i < p; ++i) {
+        start.location[0][i] += lanes.shift(i)[l];
+        for (Index j = 0; j <= i; ++j) start.W[i][j] = lanes.W(i, j)[l];
+      }
+    }
+  }
+
+  template <class T>
+  static void iterate(Lanes<T>& lanes, Location location, Vec<T> tol, const View& X, bool cold) {
+    const double relaxation = MatrixSpace::relaxation(X.rows, X.real_cols(), X.complex ? 2 : 1, 0);
+    if (cold && location != Location::kNone) lanes.centre_on_the_mean();
+    if (location == Location::kMedian) lanes.iterate(lanes.kCentre, tol, relaxation, false);
+    if (cold && location == Location::kJoint)
+      lanes.iterate(lanes.kCentre, splat<T>(shared::FIRST_SHAPE_TOL), relaxation, false);
+    lanes.iterate(location == Location::kJoint ? lanes.kBoth : lanes.kShape, tol, relaxation, cold);
+  }
+
+  Lanes<float> rough_;
+  Lanes<double> fine_;
+};
+
+}  // namespace tyler

@@ -1,0 +1,278 @@
+// Anderson's steps for several tiny members at once, one in each vector lane. No lane's numbers
+// depend on another's. There is no safeguard and no certificate: `head_start.h` says what follows.
+#pragma once
+
+#include "base/dense.h"
+#include "base/views.h"
+
+namespace tyler {
+
+// Mixing as in `Memory`, from a past so short that its normal equations have a closed form.
+template <class T>
+class LaneMixing {
+ public:
+  using V = Vec<T>;
+  static constexpr Index kDepth = 2;
+
+  struct Entry {
+    V r, move;  // The plain move, and the one to take.
+    V last_r, changes[kDepth], images[kDepth];
+  };
+  std::vector<Entry> entries;
+
+  void begin(Index size, double relaxation) {
+    entries.assign(size, Entry{});
+    relaxation_ = static_cast<T>(relaxation);
+    count_ = 0;
+  }
+
+  // Sets each move from r: mixed in the lanes that `mixes`, and else plain if `moves`, or 0.
+  template <class Mask>
+  void choose(Mask moves, Mask mixes) {
+    const Index newest = count_ % kDepth;
+    V aa{}, ab{}, bb{}, ar{}, br{};
+    for (Entry& e : entries) {
+      if (count_ > 0) {
+        e.changes[newest] = e.r - e.last_r;
+        e.images[newest] = e.move + relaxation_ * e.changes[newest];
+      }
+      e.last_r = e.r;
+      const V a = e.changes[0], b = e.changes[1];
+      aa += a * a;
+      ab += a * b;
+      bb += b * b;
+      ar += a * e.r;
+      br += b * e.r;
+    }
+    ++count_;
+    const V inverse = bb > 0 ? 1 / bb : V{}, overlap = ab * inverse, rest = aa - overlap * ab;
+    const V first = rest > kDependent * aa ? (ar - overlap * br) / rest : V{};
+    const V second = br * inverse - overlap * first;
+    for (Entry& e : entries) {
+      const V mixed = relaxation_ * e.r - first * e.images[0] - second * e.images[1];
+      e.move = moves ? (mixes ? mixed : e.r) : V{};
+    }
+  }
+
+ private:
+  static constexpr T kDependent = 1e-4;  // The squared sine of an angle that 32 bits still resolve.
+  T relaxation_ = 1;
+  Index count_ = 0;
+};
+
+template <class T>
+class Lanes {
+ public:
+  using V = Vec<T>;
+  static constexpr int kCount = kLanes<T>;
+  enum Unknowns : std::uint8_t { kCentre = 1, kShape = 2, kBoth = 3 };
+
+  V steps{};  // Those that changed the shape. NaN in a lane that has failed.
+
+  V& W(Index i, Index j) { return W_[i * p_ + j]; }
+  V& shift(Index j) { return shift_[j]; }  // Of the centre, from the origin.
+
+  // Reads a member into each lane, about the origin in its row. W becomes the identity.
+  void open(const View* members, const double* const* origins) {
+    const View& first = members[0];
+    n_ = first.rows;
+    p_ = first.real_cols();
+    pair_ = first.complex ? 2 : 1;
+    X_.resize(p_, n_ * kCount);
+    first.type == Type::kF32 ? gather<float>(members, origins) : gather<double>(members, origins);
+    Z_.resize(p_ + 1, kBlockRows * kCount);
+    W_.assign(p_ * p_, V{});
+    L_.resize(p_ * p_);
+    G_.resize(p_ * p_);
+    shift_.assign(p_, V{});
+    pull_.resize(p_);
+    for (Index j = 0; j < p_; ++j) W(j, j) = splat<T>(1);
+    steps = V{};
+  }
+
+  void centre_on_the_mean() {
+    for (Index j = 0; j < p_; ++j) {
+      pull_[j] = V{};
+      for (Index i = 0; i < X_.cols; i += kCount) pull_[j] += load(X_[j] + i);
+      pull_[j] /= static_cast<T>(n_);
+    }
+    move_centre();
+  }
+
+  // Steps in each lane until its next residual should be below tol, or rounding rules it.
+  void iterate(Unknowns unknowns, V tol, double relaxation, bool cold) {
+    const bool shape = (unknowns & kShape) != 0, centre = (unknowns & kCentre) != 0;
+    const Index of_shape = shape ? p_ / pair_ * (p_ + pair_) / 2 : 0;
+    mixing_.begin(of_shape + (centre ? p_ : 0), relaxation);
+    auto goes_on = steps == steps;  // NOLINT(misc-redundant-expression)
+    V last{};
+    for (Index count = 0; count < kMostSteps && !all_lanes(~goes_on); ++count) {
+      const bool from_identity = cold && count == 0;
+      pass(shape, !shape || from_identity);
+      const V residual = root(aim_shape(shape) + aim_centre(centre, of_shape));
+      const V rate = residual < last ? residual / last : splat<T>(count > 0 ? 1 : kFirstRate);
+      steps = goes_on & ~(residual < static_cast<T>(kInfinity)) ? splat<T>(kNaN) : steps;
+      goes_on &= residual < static_cast<T>(kInfinity);
+      mixing_.choose(goes_on, residual < splat<T>(from_identity ? 0 : kNear));
+      if (centre) step_centre(shape, of_shape);
+      if (shape) step_shape();
+      if (shape && !from_identity) steps += goes_on ? splat<T>(1) : V{};
+      const auto stalls = (residual < kNearRounding) & (rate > kStallingRate);
+      goes_on &= (residual * rate > tol) & ~stalls;
+      last = residual;
+    }
+    steps = goes_on ? splat<T>(kNaN) : steps;
+  }
+
+ private:
+  static constexpr Index kBlockRows = 24;  // Whitened, they stay in the first cache.
+  static constexpr Index kMostSteps = 20;  // About twice the usual. All lanes wait for the slowest.
+  static constexpr T kNear = 0.5;          // Below this residual a relaxed step stays definite.
+  static constexpr T kFirstRate = 0.25, kStallingRate = 0.7;
+  static constexpr T kNearRounding = 1000 * kEpsilon<T>;
+
+  template <class S>
+  void gather(const View* members, const double* const* origins) {
+    constexpr int kStep = kLanes<double>;
+    const View first = members[0];
+    for (int lane = 0; lane < kCount; lane += kStep) {
+      const char* from[kStep];
+      for (int l = 0; l < kStep; ++l) from[l] = members[lane + l].data;
+      for (Index j = 0; j < p_; ++j) {
+        Vec<double> origin{}, x{};
+        for (int l = 0; l < kStep; ++l) origin[l] = origins[lane + l][j];
+        T* to = X_[j] + lane;
+        for (Index i = 0, n = n_, at = first.offset(j); i < n; ++i, at += first.row_stride) {
+          TYLER_UNROLL for (int l = 0; l < kStep; ++l) x[l] = read<S>(from[l] + at);
+          store<T, kStep>(to + i * kCount, __builtin_convertvector(x - origin, Vec<T, kStep>));
+        }
+      }
+    }
+  }
+
+  // Sums u, u u' and 1 / |z| over the rows, for z = W x and u = z / |z|.
+  void pass(bool shape, bool identity) {
+    const Index p = p_;
+    if (shape) std::fill(G_.begin(), G_.end(), V{});
+    std::fill(pull_.begin(), pull_.end(), V{});
+    V closeness{};
+    T* d = Z_[p];
+    for (Index first = 0; first < X_.cols; first += Z_.cols) {
+      const Index width = std::min(Z_.cols, X_.cols - first);
+      const Panel<const T> X = reading(X_).from(first), Z = identity ? X : reading(Z_);
+      if (identity) {
+        column_squares(X, p, width, d);
+      } else {
+        tiles::whiten_any(Panel<const V>{W_.data(), p}, X, panel(Z_), p, width, d);
+      }
+      for (Index i = 0; i < width; i += kCount) {
+        const V inverse = 1 / root(load(d + i));
+        store(d + i, inverse);
+        closeness += inverse;
+      }
+      for (Index j = 0; j < p; ++j) {
+        const T* z = Z[j];
+        T* to = Z_[j];
+        V total{};
+        TYLER_UNROLL for (Index i = 0; i < width; i += kCount) {
+          const V u = load(z + i) * load(d + i);
+          store(to + i, u);
+          total += u;
+        }
+        pull_[j] += total;
+      }
+      if (shape) tiles::gram_any(reading(Z_), p, width, Panel<V>{G_.data(), p});
+    }
+    unit_ = static_cast<T>(n_) / closeness;
+  }
+
+  // Lists the lower triangle of R, of complex data its even columns. Returns its squared norm.
+  V aim_shape(bool wanted) {
+    V squares{};
+    const Panel<V> G{G_.data(), p_};
+    const T factor = static_cast<T>(p_) / static_cast<T>(n_ * pair_);
+    auto* entry = mixing_.entries.data();
+    for (Index j = 0; wanted && j < p_; j += pair_) {
+      for (Index i = j; i < p_; ++i, ++entry) {
+        V r = G[j][i];
+        if (pair_ == 2)
+          r = i == j + 1 ? V{} : i % 2 == 0 ? r + G[j + 1][i + 1] : r - G[j + 1][i - 1];
+        entry->r = i == j ? r * factor - 1 : r * (factor * kRootTwo);
+        squares += entry->r * entry->r;
+      }
+    }
+    return squares;
+  }
+
+  V aim_centre(bool wanted, Index first) {
+    V squares{};
+    for (Index j = 0; wanted && j < p_; ++j) {
+      const V mean = pull_[j] * (1 / static_cast<T>(n_));
+      mixing_.entries[first + j].r = first == 0 ? mean * unit_ : mean * kRootTwo;
+      squares += mean * mean;
+    }
+    return squares;
+  }
+
+  // With the shape, the move is in whitened coordinates and in units of the rows' length.
+  void step_centre(bool shape, Index first) {
+    for (Index i = 0; i < p_; ++i) {
+      V& step = pull_[i] = mixing_.entries[first + i].move;
+      if (!shape) continue;
+      step *= unit_ * (1 / kRootTwo);
+      for (Index k = 0; k < i; ++k) step -= W(i, k) * pull_[k];
+      step /= W(i, i);
+    }
+    move_centre();
+  }
+
+  void move_centre() {
+    for (Index j = 0; j < p_; ++j) {
+      const V step = pull_[j];
+      shift_[j] += step;
+      for (T *x = X_[j], *end = x + X_.cols; x < end; x += kCount) store(x, load(x) - step);
+    }
+  }
+
+  // W becomes inv(chol(I + move)) W. L's diagonal holds reciprocals.
+  void step_shape() {
+    const Index p = p_;
+    const Panel<V> L{L_.data(), p}, W{W_.data(), p};
+    const auto* entry = mixing_.entries.data();
+    for (Index j = 0; j < p; j += pair_) {
+      for (Index i = j; i < p; ++i, ++entry) {
+        V rest = i == j ? 1 + entry->move : entry->move * (1 / kRootTwo);
+        for (Index k = 0; k < j; ++k) rest -= L[i][k] * L[j][k];
+        L[i][j] = i == j ? 1 / root(rest) : rest * L[j][j];
+      }
+      if (pair_ == 2) complete(L, j);
+    }
+    for (Index i = 0; i < p; ++i) {
+      for (Index j = 0; j <= i; j += pair_) {
+        V rest = W[i][j];
+        for (Index k = j; k < i; ++k) rest -= L[i][k] * W[k][j];
+        W[i][j] = rest * L[i][i];
+      }
+    }
+    for (Index j = 0; pair_ == 2 && j < p; j += 2) complete(W, j);
+  }
+
+  // Sets column j + 1 of a circular lower-triangular matrix from column j.
+  void complete(Panel<V> A, Index j) const {
+    A[j + 1][j] = V{};
+    for (Index i = j; i < p_; i += 2) {
+      A[i + 1][j + 1] = A[i][j];
+      A[i][j + 1] = -A[i + 1][j];
+    }
+  }
+
+  static constexpr T kRootTwo = static_cast<T>(1.4142135623730951);  // An entry stands for two.
+
+  Index n_ = 0, p_ = 0, pair_ = 1;
+  Array2<T> X_, Z_;  // Row i of lane l is in column i * kCount + l.
+  std::vector<V> W_, L_, G_, shift_, pull_;
+  V unit_{};  // The harmonic mean of the rows' whitened lengths.
+  LaneMixing<T> mixing_;
+};
+
+}  // namespace tyler
