@@ -90,14 +90,17 @@ void whiten_any(Panel<const E> W, Panel<const T> X, Panel<T> Z, Index p, Index c
 }
 
 // The inner products of R rows from i on with C rows from j on, added to G[j...][i...].
+// Members in lanes have so few rows of Z that it pays to apply the weights w here.
 template <class T, int R, int C, bool Diagonal, class E>
-TYLER_INLINE void gram(Panel<const T> Z, Index count, Index i, Index j, Panel<E> G) {
+TYLER_INLINE void gram(Panel<const T> Z, Index count, Index i, Index j, Panel<E> G, const T* w) {
+  constexpr bool kInLanes = !std::is_same_v<E, double>;
   Vec<T> g[C][4] = {};
   for (Index k = 0; k < count; k += kLanes<T>) {
     Vec<T> right[C];
     TYLER_UNROLL for (int c = 0; c < C; ++c) right[c] = load(Z[j + c] + k);
+    TYLER_UNROLL for (int c = 0; kInLanes && c < C; ++c) right[c] *= load(w + k);
     TYLER_UNROLL for (int r = 0; r < R; ++r) {
-      Vec<T> left = Diagonal ? right[r % C] : load(Z[i + r] + k);
+      Vec<T> left = Diagonal && !kInLanes ? right[r % C] : load(Z[i + r] + k);
 #if defined(__AVX2__)
       asm("" : "+v"(left));  // Or the compiler loads it again for each product.
 #endif
@@ -107,7 +110,7 @@ TYLER_INLINE void gram(Panel<const T> Z, Index count, Index i, Index j, Panel<E>
     }
   }
   TYLER_UNROLL for (int c = 0; c < C; ++c) {
-    if constexpr (std::is_same_v<E, double>) {
+    if constexpr (!kInLanes) {
       add_sums<T>(G[j + c] + i, g[c][0], g[c][1], g[c][2], g[c][3]);
     } else {
       TYLER_UNROLL for (int r = Diagonal ? c : 0; r < R; ++r) G[j + c][i + r] += g[c][r];
@@ -117,25 +120,25 @@ TYLER_INLINE void gram(Panel<const T> Z, Index count, Index i, Index j, Panel<E>
 
 // Four columns of the upper triangle, from i on.
 template <class T, class E>
-void gram_strip(Panel<const T> Z, Index count, Index i, Panel<E> G) {
+void gram_strip(Panel<const T> Z, Index count, Index i, Panel<E> G, const T* w = nullptr) {
   Index j = 0;
-  for (; i - j >= 3 && i - j != 4; j += 3) gram<T, 4, 3, false>(Z, count, i, j, G);
-  for (; i - j >= 2; j += 2) gram<T, 4, 2, false>(Z, count, i, j, G);
-  if (j < i) gram<T, 4, 1, false>(Z, count, i, j, G);
-  gram<T, 4, 4, true>(Z, count, i, i, G);
+  for (; i - j >= 3 && i - j != 4; j += 3) gram<T, 4, 3, false>(Z, count, i, j, G, w);
+  for (; i - j >= 2; j += 2) gram<T, 4, 2, false>(Z, count, i, j, G, w);
+  if (j < i) gram<T, 4, 1, false>(Z, count, i, j, G, w);
+  gram<T, 4, 4, true>(Z, count, i, i, G, w);
 }
 
 template <class T, class E>
-void gram_corner(Panel<const T> Z, Index count, Index size, Panel<E> G) {
-  if (size == 1) gram<T, 1, 1, true>(Z, count, 0, 0, G);
-  if (size == 2) gram<T, 2, 2, true>(Z, count, 0, 0, G);
-  if (size == 3) gram<T, 3, 3, true>(Z, count, 0, 0, G);
+void gram_corner(Panel<const T> Z, Index count, Index size, Panel<E> G, const T* w = nullptr) {
+  if (size == 1) gram<T, 1, 1, true>(Z, count, 0, 0, G, w);
+  if (size == 2) gram<T, 2, 2, true>(Z, count, 0, 0, G, w);
+  if (size == 3) gram<T, 3, 3, true>(Z, count, 0, 0, G, w);
 }
 
 template <class T, class E>
-void gram_any(Panel<const T> Z, Index p, Index count, Panel<E> G) {
-  gram_corner(Z, count, p % 4, G);
-  for (Index i = p % 4; i < p; i += 4) gram_strip(Z, count, i, G);
+void gram_any(Panel<const T> Z, Index p, Index count, Panel<E> G, const T* w = nullptr) {
+  gram_corner(Z, count, p % 4, G, w);
+  for (Index i = p % 4; i < p; i += 4) gram_strip(Z, count, i, G, w);
 }
 
 }  // namespace tiles

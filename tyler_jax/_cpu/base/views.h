@@ -61,6 +61,41 @@ struct View {
   }
 };
 
+constexpr int kAcross = std::min(4, kLanes<double>);
+using Across = Vec<double, kAcross>;
+
+// Calls put(j, x) for columns first, ..., end - 1, with an entry of each of the rows `from` in x.
+template <class S, class Put>
+TYLER_INLINE void read_across(const View& X, const char* const* from, Index first, Index end,
+                              const Put& put) {
+  Index j = first;
+#if defined(__AVX2__)
+  if (std::is_same_v<S, double> && X.col_stride == (X.complex ? 16 : 8)) {
+    for (; j + 1 < end; j += 2) {
+      const auto pair = [&](int l) { return reinterpret_cast<const double*>(from[l]) + j; };
+      const auto both = [&](int l) {
+        const __m256d low = _mm256_castpd128_pd256(_mm_loadu_pd(pair(l)));
+        return _mm256_insertf128_pd(low, _mm_loadu_pd(pair(l + 2)), 1);
+      };
+      const __m256d even = both(0), odd = both(1);
+      put(j, _mm256_unpacklo_pd(even, odd));
+      put(j + 1, _mm256_unpackhi_pd(even, odd));
+    }
+  }
+#endif
+  for (; j < end; ++j) {
+    const Index offset = X.offset(j);
+    Across x{};
+    for (int l = 0; l < kAcross; ++l) x[l] = read<S>(from[l] + offset);
+    put(j, x);
+  }
+}
+
+template <class T>
+TYLER_INLINE void store_across(T* to, Across x) {
+  store<T, kAcross>(to, __builtin_convertvector(x, Vec<T, kAcross>));
+}
+
 inline void read_matrix(const View& from, Matrix& A) {
   const Index p = from.real_cols();
   A.zeros(p, p);

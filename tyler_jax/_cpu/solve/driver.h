@@ -36,10 +36,18 @@ class Driver {
            (mixing == Mixing::kAuto && problem_.rows.samples.n < ratio * p);
   }
 
+  // Whether Tyler's joint centre may move with each step. With few rows it is barely determined,
+  // and only the JAX program's own way, alternation, is sure to end where that does.
+  bool can_move_centre() const {
+    if (is_gafw() || settings_.automatic_shrinkage) return false;
+    return !on_weights() || (has_spare_rows() && problem_.rows.p >= shared::FEW_COLUMNS);
+  }
+
   // Iterates from the whitener W, or from the data if it is empty, and adds to `num_steps`.
   Status run(const Matrix& W, double tol, Index max_steps) {
-    const bool weights = on_weights() && !problem_.moves_centre;
-    problem_.pose(point_->W, !weights && !is_gafw() && W.empty());
+    const bool weights = on_weights();
+    const bool rough = weights ? problem_.rows.p > blas::kLarge && has_spare_rows() : !is_gafw();
+    problem_.pose(point_->W, rough && W.empty());
     if (!problem_.rows.valid()) return kInvalidInput;
     if (problem_.lacks_rows()) return kNoSolution;
     if (!W.empty()) point_->W = W;
@@ -67,6 +75,11 @@ class Driver {
   // In the place of eps and LEVEL_RESIDUAL, for 32-bit passes, whose f is summed in 64 bits.
   static constexpr double kRoughEps = 1e-8, kRoughLevelResidual = 1e-2;
   static constexpr double kRunLength = 128;  // About as many rows of a block fall to one lane.
+
+  bool has_spare_rows() const {
+    const Rows& rows = problem_.rows;
+    return 2 * rows.samples.n * rows.multiplicity() >= 3 * rows.p;
+  }
 
   void begin(Formed& solver, bool /*cold*/, double /*tol*/) { solver.start(*point_); }
 
@@ -133,6 +146,9 @@ class Driver {
   template <class Space>
   void step(Space& space) {
     memory_.correct(point_->r, move_);
+    if constexpr (std::is_same_v<Space, WeightsSpace>) {
+      if (!plain_) space.improve(*point_, move_);
+    }
     if (problem_.moves_centre && problem_.is_tyler() && point_->residual > kCentreIsNear)
       move_.scale(0);
     double radius = memory_.radius, size = space.size(move_, radius);

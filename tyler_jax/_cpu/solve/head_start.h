@@ -26,8 +26,8 @@ class HeadStart {
                        settings.family == Family::kTyler && settings.rank == 0 &&
                        !settings.automatic_shrinkage && !in.shrinkage && !in.weights && !in.init;
     return plain && settings.depth > LaneMixing<float>::kDepth && X.type <= Type::kF64 &&
-           X.cols > 1 && X.real_cols() <= kMostColumns && X.rows * X.real_cols() <= kMostEntries &&
-           X.rows >= shared::FEW_WEIGHTS_BELOW * X.cols;
+           X.cols > 1 && X.real_cols() <= Lanes<float>::kMostColumns &&
+           X.rows * X.real_cols() <= kMostEntries && X.rows >= shared::FEW_WEIGHTS_BELOW * X.cols;
   }
 
   void find(const Settings& settings, const Member* members, Index count) {
@@ -49,10 +49,9 @@ class HeadStart {
   }
 
  private:
-  // Beyond these a member fills the vectors by itself, and a group outgrows the second cache.
-  static constexpr Index kMostColumns = 16, kMostEntries = 2500;
-  static constexpr double kRoughTol = 1e-6;  // Some ten roundings of 32 bits.
-  static constexpr double kAim = 0.7;        // Of tol, as the last residual is only foreseen.
+  static constexpr Index kMostEntries = 2500;  // With more, the lanes gain too little.
+  static constexpr double kRoughTol = 3e-7;    // The least residual that 32 bits usually reach.
+  static constexpr double kAim = 1.3;          // Of tol. The driver measures a smaller norm.
 
   template <class T>
   static void advance(Lanes<T>& lanes, Location location, const Member* members, Start* starts,

@@ -65,6 +65,7 @@ class Lanes {
  public:
   using V = Vec<T>;
   static constexpr int kCount = kLanes<T>;
+  static constexpr Index kMostColumns = 16;  // With more, a member fills the vectors by itself.
   enum Unknowns : std::uint8_t { kCentre = 1, kShape = 2, kBoth = 3 };
 
   V steps{};  // Those that changed the shape. NaN in a lane that has failed.
@@ -108,7 +109,7 @@ class Lanes {
     V last{};
     for (Index count = 0; count < kMostSteps && !all_lanes(~goes_on); ++count) {
       const bool from_identity = cold && count == 0;
-      pass(shape, !shape || from_identity);
+      pass(shape, centre, !shape || from_identity);
       const V residual = root(aim_shape(shape) + aim_centre(centre, of_shape));
       const V rate = residual < last ? residual / last : splat<T>(count > 0 ? 1 : kFirstRate);
       steps = goes_on & ~(residual < static_cast<T>(kInfinity)) ? splat<T>(kNaN) : steps;
@@ -133,25 +134,28 @@ class Lanes {
 
   template <class S>
   void gather(const View* members, const double* const* origins) {
-    constexpr int kStep = kLanes<double>;
-    const View first = members[0];
-    for (int lane = 0; lane < kCount; lane += kStep) {
-      const char* from[kStep];
-      for (int l = 0; l < kStep; ++l) from[l] = members[lane + l].data;
-      for (Index j = 0; j < p_; ++j) {
-        Vec<double> origin{}, x{};
-        for (int l = 0; l < kStep; ++l) origin[l] = origins[lane + l][j];
-        T* to = X_[j] + lane;
-        for (Index i = 0, n = n_, at = first.offset(j); i < n; ++i, at += first.row_stride) {
-          TYLER_UNROLL for (int l = 0; l < kStep; ++l) x[l] = read<S>(from[l] + at);
-          store<T, kStep>(to + i * kCount, __builtin_convertvector(x - origin, Vec<T, kStep>));
-        }
+    const View X = members[0];
+    const Panel<T> out = panel(X_);
+    const Index p = p_;
+    for (int lane = 0; lane < kCount; lane += kAcross) {
+      const char* from[kAcross];
+      Across origin[kMostColumns];
+      for (int l = 0; l < kAcross; ++l) {
+        from[l] = members[lane + l].data;
+        for (Index j = 0; j < p; ++j) origin[j][l] = origins[lane + l][j];
+      }
+      for (Index i = 0; i < X.rows; ++i) {
+        const Panel<T> to = out.from(i * kCount + lane);
+        const char* row[kAcross];
+        TYLER_UNROLL for (int l = 0; l < kAcross; ++l) row[l] = from[l] + i * X.row_stride;
+        read_across<S>(X, row, 0, p,
+                       [&](Index j, Across x) { store_across(to[j], x - origin[j]); });
       }
     }
   }
 
-  // Sums u, u u' and 1 / |z| over the rows, for z = W x and u = z / |z|.
-  void pass(bool shape, bool identity) {
+  // With z = W x and u = z / |z|, sums u u' for the shape, and u and 1 / |z| for the centre.
+  void pass(bool shape, bool centre, bool identity) {
     const Index p = p_;
     if (shape) std::fill(G_.begin(), G_.end(), V{});
     std::fill(pull_.begin(), pull_.end(), V{});
@@ -165,25 +169,27 @@ class Lanes {
       } else {
         tiles::whiten_any(Panel<const V>{W_.data(), p}, X, panel(Z_), p, width, d);
       }
-      for (Index i = 0; i < width; i += kCount) {
-        const V inverse = 1 / root(load(d + i));
-        store(d + i, inverse);
-        closeness += inverse;
-      }
-      for (Index j = 0; j < p; ++j) {
-        const T* z = Z[j];
-        T* to = Z_[j];
-        V total{};
-        TYLER_UNROLL for (Index i = 0; i < width; i += kCount) {
-          const V u = load(z + i) * load(d + i);
-          store(to + i, u);
-          total += u;
-        }
-        pull_[j] += total;
-      }
-      if (shape) tiles::gram_any(reading(Z_), p, width, Panel<V>{G_.data(), p});
+      for (Index i = 0; i < width; i += kCount) store(d + i, 1 / load(d + i));
+      if (shape) tiles::gram_any(Z, p, width, Panel<V>{G_.data(), p}, d);
+      if (centre) closeness += add_pull(Z, d, width);
     }
     unit_ = static_cast<T>(n_) / closeness;
+  }
+
+  // Takes 1 / |z|^2, and returns the sum of its roots.
+  V add_pull(Panel<const T> Z, T* inverse, Index width) {
+    V closeness{};
+    for (Index i = 0; i < width; i += kCount) {
+      store(inverse + i, root(load(inverse + i)));
+      closeness += load(inverse + i);
+    }
+    for (Index j = 0; j < p_; ++j) {
+      V total{};
+      TYLER_UNROLL for (Index i = 0; i < width; i += kCount) total +=
+          load(Z[j] + i) * load(inverse + i);
+      pull_[j] += total;
+    }
+    return closeness;
   }
 
   // Lists the lower triangle of R, of complex data its even columns. Returns its squared norm.

@@ -93,8 +93,7 @@ class Pipeline {
     if (member.in.init && !read_start(member.in.init)) return kInvalidInput;
 
     if (!joint) return driver_.run(start_, tol, max_steps);
-    if (!alternates ||
-        !(driver_.is_gafw() || driver_.on_weights() || settings_.automatic_shrinkage)) {
+    if (!alternates || driver_.can_move_centre()) {
       problem_.moves_centre = true;
       const Status status = driver_.run(
           start_, tol, alternates ? std::min(max_steps, shared::JOINT_STEPS) : max_steps);

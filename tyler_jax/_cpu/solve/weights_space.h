@@ -1,6 +1,8 @@
 // Moves in the log-weights t of Q = sum c exp(t) x x', until each leverage c exp(t) d equals c.
+// A joint centre follows them: it solves sum c exp(t / 2) x = 0.
 #pragma once
 
+#include "solve/newton.h"
 #include "solve/problem.h"
 
 namespace tyler {
@@ -12,11 +14,13 @@ class WeightsSpace {
  public:
   explicit WeightsSpace(Problem& problem) : problem_(problem) {}
 
-  void start(Point& point, bool cold, double /*tol*/) {
-    gather();
+  void start(Point& point, bool cold, double tol) {
+    tol_ = tol;
+    newton_.forget();
+    gather(true);
     point.t.zeros(1, X_.cols);
     measure(point);
-    point.linked = cold;
+    point.linked = cold && !problem_.moves_centre;
     point.residual += 1;
     if (!cold) certify(point);
     const Index n = X_.cols, p = X_.rows / problem_.rows.multiplicity();
@@ -26,6 +30,18 @@ class WeightsSpace {
 
   // Tells whether the first move is known, and is not Tyler's step.
   bool aimed() const { return aimed_; }
+
+  // Replaces the mixing's correction by Newton's, where that is near enough and worth its cost.
+  void improve(const Point& point, Matrix& extra) {
+    if (problem_.rows.complex() || !Newton::suits(X_.cols, X_.rows)) return;
+    if (!newton_.is_fresh(point.t)) {
+      if (!(point.residual < kNewtonBelow && point.residual * kUsualRate > tol_)) return;
+      newton_.form(point.Z, c_, point.t);
+      if (problem_.moves_centre) newton_.add_centre(c_, s_);
+    }
+    newton_.correct(point.r, extra);
+    remove_mean(extra);
+  }
 
   void move(Point& old, Matrix& extra, bool plain, Point& next) {
     const Index n = X_.cols;
@@ -40,7 +56,7 @@ class WeightsSpace {
       deficit += c[i] * std::expm1(old.t[0][i] + old.log_d[0][i]);
     }
     Matrix& M = next.T;
-    weighted_gram(old.Z, next.Z, M);
+    weighted_gram(problem_.moves_centre ? follow_centre(old, next) : old.Z, next.Z, M);
     const double size = trace(M) / problem_.dimension();
     M.scale(1 / size);
     extra = next.t;
@@ -68,6 +84,12 @@ class WeightsSpace {
 
   // The steps' own bound assumes that W whitens the weights exactly, so it cannot certify.
   void certify(Point& point) {
+    if (problem_.moves_centre) {
+      Matrix r = std::move(point.r);
+      problem_.measure(point, false);
+      point.r = std::move(r);
+      return problem_.sharpen(point);
+    }
     factors_.zeros(1, X_.cols);
     for (Index i = 0; i < X_.cols; ++i) factors_[0][i] = std::exp(-point.log_d[0][i] / 2);
     weighted_gram(point.Z, scaled_, point.R);
@@ -77,22 +99,47 @@ class WeightsSpace {
   }
 
  private:
-  // Copies the rows at unit length. With n near p they take no more room than a few matrices.
-  void gather() {
+  static constexpr double kNewtonBelow = 0.2, kUsualRate = 0.05;  // The rate is that of mixing.
+
+  // Copies the rows, at unit length about the first centre. With n near p they take no more room
+  // than a few matrices. A row that meets a moving centre gives NaN, and alternation takes over.
+  void gather(bool first) {
     Rows& rows = problem_.rows;
     X_.zeros(rows.p, rows.samples.n);
-    c_.zeros(1, rows.samples.n);
+    if (first) c_.zeros(1, rows.samples.n);
+    if (first) s_.zeros(1, rows.samples.n);
     const double factor = problem_.dimension() / problem_.multiplicity() / problem_.census.weight;
     problem_.pass.each_whitened<double>(
         rows, {}, [&](Index, const Block<double>& block, Panel<const double> X, const double* d) {
-          Matrix inverse(1, block.width);
-          for (Index i = 0; i < block.count; ++i) {
-            inverse[0][i] = d[i] > 0 ? 1 / std::sqrt(d[i]) : 0;
-            c_[0][block.first + i] = d[i] > 0 ? factor * block[kWeight][i] : 0;
+          double *c = c_[0] + block.first, *s = s_[0] + block.first;
+          for (Index i = 0; first && i < block.count; ++i) {
+            s[i] = d[i] > 0 ? block[kScale][i] / std::sqrt(d[i]) : 0;
+            c[i] = d[i] > 0 || problem_.moves_centre ? factor * block[kWeight][i] : 0;
           }
+          Matrix inverse(1, block.width);
+          for (Index i = 0; i < block.count; ++i) inverse[0][i] = s[i] / block[kScale][i];
           scale_columns(X, inverse[0], panel(X_).from(block.first), rows.p, block.count);
         });
     problem_.know_lengths(0);
+  }
+
+  // Moves the centre to where the new weights put it, and returns the old Z about it.
+  const Matrix& follow_centre(const Point& old, Point& next) {
+    const Index p = X_.rows, n = X_.cols;
+    Matrix pulls = c_, step(1, p);
+    for (Index i = 0; i < n; ++i) pulls[0][i] *= factors_[0][i];
+    pulls.scale(1 / dot(pulls, s_));
+    next.Z = old.Z;
+    for (Index j = 0; j < p; ++j) {
+      step[0][j] = dot(old.Z[j], pulls[0], n);
+      add_multiple(next.Z[j], -step[0][j], s_[0], n);
+    }
+    solve_lower(old.W, step[0]);
+    next.location = old.location;
+    move_centre(problem_.rows, problem_.anchor, step, problem_.settings, next.location);
+    problem_.rows.set_centre(next.location);
+    gather(false);
+    return next.Z;
   }
 
   // Sets out to the sum of c factor^2 z z'.
@@ -165,6 +212,9 @@ class WeightsSpace {
 
   Problem& problem_;
   Matrix X_, c_, factors_, scaled_;
+  Matrix s_;  // The factor from each centred row to its copy.
+  Newton newton_;
+  double tol_ = 0;
   bool aimed_ = false;
 };
 

@@ -269,28 +269,23 @@ class Rows {
   // Copies the rows about the centre, with their squared lengths. The last one fills the padding.
   template <class S, class T>
   void copy_rows(Block<T>& block) const {
-    constexpr int kStep = kLanes<double>;
     const View X = samples.X;
     const Panel<T> out = panel(block.data);
     const double* centre = location[0];
     const double factor = gain;
-    const Index columns = samples.p, last = block.first + block.count - 1;
+    const Index columns = samples.p, start = block.first, last = start + block.count - 1;
     const bool down_columns = std::abs(X.row_stride) < std::abs(X.col_stride);
     // Either order of X is read in runs.
     const Index run = down_columns ? 8 : columns;
     for (Index first = 0; first < columns; first += run) {
-      for (Index k = 0; k < block.width; k += kStep) {
-        const char* from[kStep];
-        for (int l = 0; l < kStep; ++l) {
-          from[l] = X.data + samples.row_at(std::min(block.first + k + l, last)) * X.row_stride;
+      for (Index k = 0, width = block.width; k < width; k += kAcross) {
+        const char* from[kAcross];
+        TYLER_UNROLL for (int l = 0; l < kAcross; ++l) {
+          from[l] = X.data + samples.row_at(std::min(start + k + l, last)) * X.row_stride;
         }
-        for (Index j = first, end = std::min(first + run, columns); j < end; ++j) {
-          const Index offset = X.offset(j);
-          Vec<double> x{};
-          for (int l = 0; l < kStep; ++l) x[l] = read<S>(from[l] + offset);
-          store<T, kStep>(out[j] + k,
-                          __builtin_convertvector((x - centre[j]) * factor, Vec<T, kStep>));
-        }
+        read_across<S>(X, from, first, std::min(first + run, columns), [&](Index j, Across x) {
+          store_across(out[j] + k, (x - centre[j]) * factor);
+        });
       }
     }
     column_squares(block.X(), columns, block.width, block[kSquares]);
