@@ -9,6 +9,7 @@
 namespace tyler {
 
 constexpr Index kWorthThreads = 400'000;  // Fewer multiply-adds take less time than a handover.
+constexpr Index kStrips = 8;  // They skip most of a triangle's zeros, and are still wide for BLAS.
 
 inline bool worth_threads(Index p, Index work) { return p <= blas::kLarge && work > kWorthThreads; }
 
@@ -42,6 +43,20 @@ inline void gram(const Matrix& A, Matrix& out, const Team& team = {}) {
              [&](Index k) { tiles::gram_strip(reading(A), A.cols, p - 4 - 4 * k, panel(out)); });
   } else {
     add_gram(reading(A), A.cols, out);
+  }
+  mirror(out);
+}
+
+// Does the same for a triangular A. Each strip of its columns skips the rows that are zero there.
+inline void gram_of_triangle(const Matrix& A, bool lower, Matrix& out, const Team& team) {
+  const Index p = A.rows;
+  if (p <= blas::kLarge) return gram(A, out, team);
+  out.zeros(p, p);
+  const double one = 1;
+  for (Index j = 0, width = round_up(p / kStrips, kStrip); j < p; j += width) {
+    const Index end = std::min(j + width, p), top = lower ? j : 0, bottom = lower ? p : end;
+    blas::syrk<double>("L", "T", Size(bottom - top), Size(end - j), &one, A[top] + j,
+                       Size(A.stride), &one, out[top] + top, Size(out.stride));
   }
   mirror(out);
 }
@@ -100,7 +115,6 @@ inline Matrix operator*(const Matrix& A, const Matrix& B) {
 inline void solve_lower(const Matrix& L, Matrix& B) {
   const Index p = L.rows;
   if (p > blas::kLarge) {
-    constexpr Index kStrips = 8;  // They skip most of the zeros, and are still wide for BLAS.
     const double one = 1;
     for (Index j = 0, width = round_up(p / kStrips, kStrip); j < p; j += width) {
       blas::trsm("R", "U", "N", "N", Size(std::min(width, p - j)), Size(p - j), &one, L[j] + j,

@@ -2,6 +2,8 @@
 // costs a small solve a third of its time.
 #pragma once
 
+#include <sys/mman.h>
+
 #include <atomic>
 #include <cstdlib>
 #include <new>
@@ -29,6 +31,19 @@ inline int row_for(std::size_t bytes) {
 
 inline std::size_t size_of(int row) { return std::size_t{1} << (kSmallest + row); }
 
+// Faulting in small pages would take a sixth of a wide solve's time.
+inline void* allocate(std::size_t bytes) {
+#if defined(MADV_HUGEPAGE)
+  constexpr std::size_t kHugePage = std::size_t{2} << 20;
+  void* memory = nullptr;
+  if (bytes >= kHugePage && posix_memalign(&memory, kHugePage, bytes) == 0) {
+    madvise(memory, bytes, MADV_HUGEPAGE);
+    return memory;
+  }
+#endif
+  return std::malloc(bytes);
+}
+
 inline void* take(std::size_t bytes) {
   const int row = row_for(bytes);
   for (int k = 0; row >= 0 && k < kPlaces; ++k) {
@@ -38,7 +53,7 @@ inline void* take(std::size_t bytes) {
       return memory;
     }
   }
-  void* memory = std::malloc(row < 0 ? bytes : size_of(row));
+  void* memory = allocate(row < 0 ? bytes : size_of(row));
   if (memory == nullptr) throw std::bad_alloc();
   return memory;
 }

@@ -91,13 +91,24 @@ class Median {
     rows_.set_centre(mu_);
   }
 
+  // Centres the rows near their median, in less time than a pass takes.
+  void approach() {
+    put(rough_centre(rows_.samples));
+    rows_.prepare(true);
+    if (!rows_.pays_to_thin()) return;
+    rows_.thinned = true;
+    glide(shared::START_TOL);
+    rows_.thinned = false;
+  }
+
   // Moves the rows' centre to their median. A `guess` is likely to be it.
   Status find(double tol, const Matrix& guess = {}) {
-    guess.empty() ? put(rough_centre(rows_.samples)) : put(guess);
-    rows_.prepare(true);
+    guess.empty() ? approach() : put(guess);
+    if (!guess.empty()) rows_.prepare(true);
     const Matrix none;
     if (!guess.empty() && survey(none, false) <= tol) return kConverged;
-    if (rows_.p >= kWideColumns && glide(tol)) return kConverged;
+    if (rows_.p >= (tol < shared::START_TOL ? kWideColumns : kFewColumns) && glide(tol))
+      return kConverged;
     Matrix mu = rows_.location;
     double residual = survey(none), best = residual;
     for (int count = 1; residual > tol; ++count) {
@@ -195,9 +206,9 @@ class Median {
   }
 
  private:
-  // From here several of Weiszfeld's steps cost less than one of Newton's.
-  static constexpr Index kWideColumns = 48, kGlideDepth = 3;
-  static constexpr double kGlideRate = 0.5;
+  // From here several of Weiszfeld's steps cost less than Newton's, and for a start sooner.
+  static constexpr Index kWideColumns = 48, kFewColumns = 8, kGlideDepth = 3;
+  static constexpr double kGlideRate = 0.5, kLongestGlide = 100;  // Times the first step.
   static constexpr Index kLengths = shared::MEDIAN_LENGTHS;
   using Gains = std::array<double, 3 * kLengths>;
 
@@ -219,10 +230,10 @@ class Median {
       r = weiszfeld_;
       memory.correct(r, move);
       move.add(1, r);
+      if (!(dot(move, move) < kLongestGlide * kLongestGlide)) return false;
       step_ = move;
       step_.scale(unit);
       move_centre(rows_, anchor_, step_, settings_, mu);
-      if (!std::isfinite(dot(step_, step_))) return false;
       const Matrix last_mu = rows_.location;
       rows_.set_centre(mu);
       const double last = std::exchange(residual, survey({}, false));

@@ -77,7 +77,7 @@ class Pipeline {
     } else if (joint && (settings_.rank < 0 || rows_.samples.n < kManyRows * rows_.p)) {
       median_.find(std::max(tol, shared::START_TOL));
     } else if (joint) {
-      median_.put(rough_centre(rows_.samples));
+      median_.approach();
     }
     problem_.anchor = rows_.location;
     const bool unshrunk = problem_.shrinkage == 0 && !settings_.automatic_shrinkage;
@@ -197,11 +197,11 @@ class Pipeline {
       estimate.L.scale(1 / size);
       if (!span_.basis.empty()) map_back(estimate);
       if (status == kConverged && !(estimate.residual <= member.in.tol.get())) status = kStalled;
-      gram(estimate.L, square_, team_);
+      multiply_out(estimate.L, true);
       const bool fits =
           resolved && write(square_, out.Q, true) && write(estimate.W, out.whitener, false);
       transpose(estimate.W, estimate.L);
-      gram(estimate.L, square_, team_);
+      multiply_out(estimate.L, false);
       if (!(fits && write(square_, out.Q_inv, true))) status = kInvalidInput;
     }
     const bool failed = status >= kNoSolution;
@@ -228,6 +228,12 @@ class Pipeline {
     out.rank.set(problem_.dimension() / problem_.multiplicity());
     square_.identity(rows_.samples.p);
     write(span_.basis.empty() ? square_ : span::projector(span_.basis, 0), out.projector, true);
+  }
+
+  // A factor is a triangle, unless it has been mapped back from a span.
+  void multiply_out(const Matrix& factor, bool lower) {
+    if (!span_.basis.empty()) return gram(factor, square_, team_);
+    gram_of_triangle(factor, lower, square_, team_);
   }
 
   void map_back(Estimate& estimate) const {

@@ -16,12 +16,13 @@ class MiddleLength {
     W_ = &W;
     expect();
     Range range{0, bits(kInfinity)};
-    if (rows_.blocks > kPilotFrom * kPilotBlocks) {
-      rows_.thinning = rows_.blocks / kPilotBlocks;
+    if (rows_.pays_to_thin()) {  // A guess at the range mostly saves a pass.
+      rows_.thinned = true;
       survey(range);
-      rows_.thinning = 1;
+      rows_.thinned = false;
+      const double margin = kMargin / std::sqrt(static_cast<double>(held_.size()));
       const auto at = [&](double share) { return bits(select(held_, share * total_)); };
-      if (!held_.empty()) range = {at(0.5 - kMargin), at(0.5 + kMargin)};
+      if (!held_.empty()) range = {at(0.5 - margin), at(0.5 + margin)};
     }
     survey(range);
     if (total_ == 0) return 1;
@@ -33,9 +34,7 @@ class MiddleLength {
 
  private:
   static constexpr Index kHeld = 1 << 18, kBins = 256;  // 4 MB, and 2 KB for each part.
-  // The middle of a few blocks is a guess at the range, which mostly saves a pass.
-  static constexpr Index kPilotBlocks = 24, kPilotFrom = 4;
-  static constexpr double kMargin = 0.03;  // Four standard errors for 24 blocks of 192 rows.
+  static constexpr double kMargin = 4;  // Eight standard errors, as neighbouring rows may be alike.
 
   // Positive numbers are ordered as their bits are. Both ends belong to a range.
   struct Range {

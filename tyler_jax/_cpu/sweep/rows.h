@@ -50,7 +50,7 @@ class Rows {
   Index parts = 0;  // Runs of blocks with a sum of their own. Their number follows the shape alone.
   std::vector<Task> tasks;  // Runs of parts. Their number follows the threads.
   Team team;
-  Index thinning = 1;    // A pass visits one in so many blocks.
+  bool thinned = false;  // Whether a pass visits only the first block of each part, for a guess.
   double gain = 1;       // A power of two that multiplies all rows, to bring them near length 1.
   Matrix location, map;  // Rows are centred on the first, then multiplied by `map`, if any.
   Matrix precision;      // Fills the gaps. If empty they stay 0.
@@ -83,6 +83,7 @@ class Rows {
     for (Task& task : tasks) task.invalid = task.too_wide = false;
   }
 
+  bool pays_to_thin() const { return blocks >= kThinning * std::max(parts, kThinning); }
   bool has_gaps() const { return samples.nan_policy == NanPolicy::kMarginalize; }
   bool complex() const { return samples.X.complex; }
   int multiplicity() const { return complex() ? 2 : 1; }
@@ -143,12 +144,12 @@ class Rows {
       for (Index part = first; part < last; ++part) {
         if (fills) task.filler.begin(p);
         for (Index b = cut(blocks, part, parts), end = cut(blocks, part + 1, parts); b < end; ++b) {
-          if (thinning > 1 && b % thinning != 0) continue;
           if (blocks > kQuickBlocks || p > kQuickColumns) team.check();
           Block<T>& block = keeps_ ? kept[b] : std::get<Block<T>>(task.block);
           if (!keeps_ || block.version != version_) pack(b, block, task);
           block.task = k;
           visit(part, std::as_const(block));
+          if (thinned) break;
         }
         if (total != nullptr) total->close(part, first);
         if (!fills) continue;
@@ -173,6 +174,7 @@ class Rows {
   // Sizes near 1 need no gain. A suspect one may be an outlier's, and would lose the ordinary rows.
   static constexpr double kNearOne = 1e3, kSuspect = 1e30;
   static constexpr Index kKept = 1'000'000;  // Up to 8 MB, the packed rows are kept between passes.
+  static constexpr Index kThinning = 8;  // Then a few thinned passes cost less than a whole one.
   static constexpr Index kQuickBlocks = 8, kQuickColumns = 64;  // Too quick to look for Ctrl-C.
   // A block and its whitened copy fit the second cache. BLAS blocks for itself, and wants more.
   static constexpr Index kBlockRows = 384, kWideColumns = 96, kWideRows = 192, kBlasRows = 768;
