@@ -74,6 +74,8 @@ inline Vec<double> widen(const float* from) {
 #endif
 }
 
+inline Vec<double> widen(const double* from) { return load(from); }
+
 // Adds the halves of a vector of N lanes until at most M are left.
 template <class T, int M, int N = kLanes<T>>
 TYLER_INLINE auto fold(Vec<T, N> v) {

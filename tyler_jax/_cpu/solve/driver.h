@@ -244,7 +244,7 @@ class Driver {
   const Settings& settings_ = problem_.settings;
   MatrixSpace matrix_;
   WeightsSpace weights_;
-  Memory memory_;
+  Memory<float> memory_;
   std::array<Point, 2> points_;
   Point *point_ = points_.data(), *next_ = &points_[1];
   Matrix move_;

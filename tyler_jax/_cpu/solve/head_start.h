@@ -49,9 +49,10 @@ class HeadStart {
   }
 
  private:
-  static constexpr Index kMostEntries = 2500;  // With more, the lanes gain too little.
-  static constexpr double kRoughTol = 3e-7;    // The least residual that 32 bits usually reach.
-  static constexpr double kAim = 1.3;          // Of tol. The driver measures a smaller norm.
+  // A lone member pays for all lanes. Up to here that is small beside the rest of a plain call.
+  static constexpr Index kMostEntries = 1536;
+  static constexpr double kRoughTol = 3e-7;  // The least residual that 32 bits usually reach.
+  static constexpr double kAim = 1.3;        // Of tol. The driver measures a smaller norm.
 
   template <class T>
   static void advance(Lanes<T>& lanes, Location location, const Member* members, Start* starts,

@@ -208,7 +208,7 @@ class Median {
  private:
   // From here several of Weiszfeld's steps cost less than Newton's, and for a start sooner.
   static constexpr Index kWideColumns = 48, kFewColumns = 8, kGlideDepth = 3;
-  static constexpr double kGlideRate = 0.5, kLongestGlide = 100;  // Times the first step.
+  static constexpr double kGlideRate = 0.5, kLongestGlide = 100;  // Times Weiszfeld's own step.
   static constexpr Index kLengths = shared::MEDIAN_LENGTHS;
   using Gains = std::array<double, 3 * kLengths>;
 
@@ -220,29 +220,24 @@ class Median {
 
   // Takes Weiszfeld's steps, mixed, while they gain fast. Tells whether they have reached tol.
   bool glide(double tol) {
-    Matrix mu = rows_.location, r, move;
+    Matrix mu = rows_.location, r;
     double residual = survey({}, false);
-    Memory memory;
+    Memory<double> memory;  // In 32 bits the centre would leave the span of rows of low rank.
     memory.begin(kGlideDepth, weiszfeld_, 1);
-    const double unit = std::sqrt(dot(weiszfeld_, weiszfeld_));  // The past is kept in 32 bits.
-    weiszfeld_.scale(1 / unit);
     while (residual > tol) {
       r = weiszfeld_;
-      memory.correct(r, move);
-      move.add(1, r);
-      if (!(dot(move, move) < kLongestGlide * kLongestGlide)) return false;
-      step_ = move;
-      step_.scale(unit);
+      memory.correct(r, step_);
+      step_.add(1, r);
+      if (!(dot(step_, step_) < kLongestGlide * kLongestGlide * dot(r, r))) return false;
+      mu_ = mu;
       move_centre(rows_, anchor_, step_, settings_, mu);
-      const Matrix last_mu = rows_.location;
       rows_.set_centre(mu);
       const double last = std::exchange(residual, survey({}, false));
       if (!(residual < kGlideRate * last) || !rows_.valid()) {
-        rows_.set_centre(last_mu);
+        rows_.set_centre(mu_);
         return false;
       }
-      weiszfeld_.scale(1 / unit);
-      memory.remember(move, r, weiszfeld_);
+      memory.remember(step_, r, weiszfeld_);
     }
     return true;
   }

@@ -5,7 +5,9 @@
 
 namespace tyler {
 
-// The past is kept in 32 bits: it only steers, and it is the largest thing that a solve holds.
+// A solve keeps its past in 32 bits: it only steers, and it is the largest thing that a solve
+// holds.
+template <class Past>
 class Memory {
  public:
   double radius = 1;  // The largest correction that is trusted.
@@ -67,10 +69,10 @@ class Memory {
   using V = Vec<double>;
   static constexpr int kStep = kLanes<double>;
 
-  float* changes(Index j) { return past_[2 * j]; }
-  float* images(Index j) { return past_[2 * j + 1]; }
-  static void put(float* to, V v) {
-    store<float, kStep>(to, __builtin_convertvector(v, Vec<float, kStep>));
+  Past* changes(Index j) { return past_[2 * j]; }
+  Past* images(Index j) { return past_[2 * j + 1]; }
+  static void put(Past* to, V v) {
+    store<Past, kStep>(to, __builtin_convertvector(v, Vec<Past, kStep>));
   }
 
   // Solves the normal equations, with a small ridge, by symmetric elimination.
@@ -99,7 +101,7 @@ class Memory {
 
   Index depth_ = 0, size_ = 0, count_ = 0, next_ = 0;
   double relaxation_ = 1;
-  Array2<float> past_;
+  Array2<Past> past_;
   Matrix overlaps_, normal_;  // The last row is the right-hand side.
 };
 

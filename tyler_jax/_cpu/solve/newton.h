@@ -135,7 +135,7 @@ class Newton {
 
   Array2<float> P_;
   Matrix t_, roots_, root_c_, leverages_, degrees_, of_centre_, product_;
-  Memory memory_;
+  Memory<double> memory_;
 };
 
 }  // namespace tyler
