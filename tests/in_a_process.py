@@ -6,11 +6,14 @@ import re
 import resource
 import signal
 import threading
+import time
 
+import jax
 import joblib
 import numpy as np
 import pytest
 from formulas import assert_close, sample
+from threadpoolctl import ThreadpoolController
 
 import tyler_jax as tj
 
@@ -23,16 +26,67 @@ def threads():
     return set(os.listdir("/proc/self/task"))
 
 
-def test_a_thread_limit_starts_no_thread(monkeypatch):
-    X = sample(0, 20_000, 20)
-    tj.solve(sample())
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+def turns(thread):
+    """Count how often a thread has left its core, as it does when it goes back to sleep."""
+    status = pathlib.Path(f"/proc/self/task/{thread}/status").read_text()
+    return sum(map(int, re.findall(r"ctxt_switches:\s+(\d+)", status)))
+
+
+def asleep(workers):
+    """Wait until no worker stirs, and return their counts."""
+    for _ in range(200):
+        counts = [turns(worker) for worker in workers]
+        time.sleep(0.05)
+        states = [pathlib.Path(f"/proc/self/task/{w}/stat").read_text().split()[2] for w in workers]
+        if set(states) == {"S"} and counts == [turns(worker) for worker in workers]:
+            return np.array(counts)
+    raise AssertionError("The workers never rest.")
+
+
+def started_by(call, *arguments):
     before = threads()  # Some of JAX's own may still end, so a count would not do.
-    tj.solve(X)
-    assert not threads() - before
+    jax.block_until_ready(call(*arguments))
+    return threads() - before
+
+
+def test_only_the_workers_with_work_start_and_wake(monkeypatch):
+    """It comes first, while the kernel has no workers."""
+    X, limit = sample(0, 20_000, 20), ThreadpoolController().select(internal_api="tyler_jax").limit
+    compiled = jax.jit(lambda X: tj.solve(X).Q)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    tj.solve(sample()), compiled(X).block_until_ready()
+    assert not started_by(tj.solve, X)
     monkeypatch.delenv("OMP_NUM_THREADS")
-    tj.solve(X)
-    assert bool(threads() - before) == (len(os.sched_getaffinity(0)) > 1)
+    with limit(limits=1):
+        assert not started_by(tj.solve, X)
+    with limit(limits=3):  # A compiled program reads the limit when it runs.
+        workers = started_by(compiled, X)
+    assert len(workers) == 2
+
+    with limit(limits=64):
+        workers |= started_by(tj.solve, sample(0, 100 * 2500, 50).reshape(100, 2500, 50))
+        assert len(workers) == 63
+
+        def woken_by(X):
+            before = asleep(workers)
+            tj.solve(X)
+            return (asleep(workers) > before).sum()
+
+        assert woken_by(sample()) == 0
+        assert 0 < woken_by(sample(0, 2500, 50)) < 8
+        assert woken_by(sample(0, 8 * 2500, 50).reshape(8, 2500, 50)) > 48
+        assert woken_by(sample(0, 100_000, 30)) == 63
+
+
+def test_buffers_follow_the_thread_limit():
+    X, added = np.random.default_rng(0).standard_normal((110_000, 200)), []
+    for count in (1, 64):
+        with ThreadpoolController().select(internal_api="tyler_jax").limit(limits=count):
+            pathlib.Path("/proc/self/clear_refs").write_text("5")
+            before = kilobytes("VmHWM")
+            tj.solve(X, location="median", normalize="gaussian")
+            added.append(1024 * (kilobytes("VmHWM") - before))
+    assert added[0] < 20e6 < 60e6 < added[1]
 
 
 @pytest.mark.parametrize(("order", "columns"), [("C", 5), ("F", 50)])

@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import stats
-from sklearn.isotonic import isotonic_regression
 
 import tyler_jax as tj
 
@@ -50,6 +49,8 @@ def automatic_factor(Z):
 
 def nonlinear(X, pilot, root, family=None, centred=False):
     """Return the estimate and the held-out distances. The target is root @ rootᴴ."""
+    from sklearn.isotonic import isotonic_regression  # `short_list.py` runs without it.
+
     (n, p), m = X.shape, 1 + np.iscomplexobj(X)
     X = X - np.asarray(pilot.location)
     d = np.einsum("ij,jk,ik->i", X.conj(), np.asarray(pilot.Q_inv), X).real

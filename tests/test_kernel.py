@@ -1,17 +1,16 @@
 """The kernel agrees with the JAX program, and behaves as a library should."""
 
-import concurrent.futures
 import os
 
 import formulas
 import jax
 import numpy as np
 import pytest
+import short_list
 from equations import assert_solves
 from formulas import assert_certified, assert_close, run_python, sample, with_gaps
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
 
 import tyler_jax as tj
 from tyler_jax import _cpu
@@ -143,33 +142,6 @@ def test_whole_numbers_are_read_in_place(dtype):
     )
 
 
-def test_the_gaussian_scale_of_more_rows_than_it_holds():
-    X, weights = sample(0, 600_001, 2), np.arange(600_001) % 3
-    X[:280_000:2] = X[1]
-    distances = np.asarray(tj.solve(X, weights=weights, normalize="gaussian").mahalanobis(X))
-    assert np.median(np.repeat(distances, weights)) == pytest.approx(
-        stats.chi2.median(2), rel=1e-12
-    )
-
-
-@pytest.mark.parametrize("variant", ["auto", "gafw"])
-def test_the_same_bits_from_any_threads(monkeypatch, variant):
-    X = np.stack([sample(seed, 5000, 30) for seed in range(6)])
-
-    def fit(x):
-        return np.asarray(tj.solve(x, variant, location="joint", normalize="gaussian").Q)
-
-    expected = fit(X)
-    with concurrent.futures.ThreadPoolExecutor(4) as pool:
-        np.testing.assert_array_equal(list(pool.map(fit, [*X] * 3)), [*expected] * 3)
-    np.testing.assert_array_equal(
-        jax.jit(lambda X: tj.solve(X, variant, location="joint", normalize="gaussian").Q)(X),
-        expected,
-    )
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    np.testing.assert_array_equal(fit(X), expected)
-
-
 def test_plain_calls_compile_nothing(caplog):
     with jax.log_compiles():
         for n in (41, 43):
@@ -188,3 +160,7 @@ def test_plain_calls_compile_nothing(caplog):
 @pytest.mark.skipif(not os.path.exists("/proc/self/status"), reason="It reads Linux's counters.")
 def test_memory_threads_interrupts_and_workers(tmp_path):
     assert "passed" in run_python("-m", "pytest", "-q", "-n0", formulas.TESTS / "in_a_process.py")
+
+
+def test_the_short_list_for_other_platforms():
+    short_list.main()

@@ -38,6 +38,13 @@ class Samples {
   Index row_at(Index place) const { return order_.empty() ? place : order_[place]; }
   double weight(Index i) const { return weights_ ? weights_.get(0, i) / largest_weight : 1; }
 
+  // Returns the share by which an even split of the weights may seem uneven. Unequal weights are
+  // added in turn, and can all round one way.
+  double middle_slack(double eps) const {
+    const double sums = equal_weights ? 0 : shared::SUM_ROUNDING * static_cast<double>(n);
+    return shared::MIDDLE_SLACK * eps + kEpsilon<double> * sums;
+  }
+
   // With gaps: whether some row that counts lacks column j, and whether all that have it have k.
   bool has_gap(Index j) const { return lacking_[j] > 0; }
   bool always_with(Index j, Index k) const {

@@ -1,0 +1,156 @@
+"""The kernel's shortcuts for tiny, wide and tall problems change no answer."""
+
+import jax
+import numpy as np
+import pytest
+from equations import assert_solves, true_residual
+from formulas import assert_close, distances, sample, unit_rows
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import tyler_jax as tj
+
+pytestmark = pytest.mark.kernel
+
+STEP_BY_STEP = tj.Anderson(mixing="matrix")  # A named space gets no head start.
+
+
+def member(result, k):
+    return jax.tree.map(lambda a: np.asarray(a)[k], result)
+
+
+def pull(X, mu):
+    return np.linalg.norm(unit_rows(X - np.asarray(mu)).mean(0))
+
+
+@settings(max_examples=40)
+@given(
+    seed=st.integers(0, 999),
+    size=st.integers(1, 19),
+    p=st.integers(3, 8),
+    extra=st.integers(10, 60),
+    complex_=st.booleans(),
+    layout=st.sampled_from(["C", "F", "32"]),
+    location=st.sampled_from([None, "given", "median", "joint"]),
+)
+def test_tiny_members_get_what_they_get_alone(seed, size, p, extra, complex_, layout, location):
+    X = np.stack([sample(seed + k, 3 * p + extra, p, complex_) for k in range(size)])
+    X = X * 10.0 ** (seed % 7 - 3) + (location is not None)
+    X = X.astype("F" if complex_ else "f") if layout == "32" else np.asarray(X, order=layout)
+    options = {"location": np.ones(p) if location == "given" else location}
+    tol = 1e-3 if layout == "32" else 10.0 ** -(5 + seed % 6)
+    batch = tj.solve(X, tol=tol, throw=False, **options)
+    for k in {0, seed % size, size - 1}:
+        one = member(batch, k)
+        jax.tree.map(
+            np.testing.assert_array_equal, one, tj.solve(X[k], tol=tol, throw=False, **options)
+        )
+        slow = tj.solve(X[k], STEP_BY_STEP, tol=tol, throw=False, **options)
+        assert one.converged or not slow.converged
+        if slow.converged:
+            assert true_residual(one, X[k], **options) <= tol
+            assert_close(one.Q, slow.Q, 100 * tol)
+            assert_close(one.f, slow.f, 100 * tol * max(1, 1 / abs(slow.f)))
+
+
+@pytest.mark.parametrize("location", [None, "median", "joint"])
+def test_a_hard_member_is_solved_afresh_and_spoils_no_neighbour(location):
+    X = np.stack([sample(seed, 48, 3) for seed in range(21)])
+    options = {"location": location, "normalize": "gaussian", "throw": False}
+    ordinary = tj.solve(X, **options)
+    X[1, 5, 1], X[3, 0] = np.nan, np.inf
+    X[5, :, 2], X[7, :, 2] = X[5, :, 0] + X[5, :, 1], 0.3
+    X[9, :20], X[11, :15] = X[9, 0], X[11, 0]
+    X[13] *= 1e120
+    X[15, ::5] *= 1e30
+    X[17, :4] = 0
+    X[19] = X[19] * [1, 1e-4, 1e-6] @ np.linalg.qr(sample(0, 3, 3))[0]
+    result, slow = tj.solve(X, **options), tj.solve(X, STEP_BY_STEP, **options)
+    np.testing.assert_array_equal(result.Q[::2], ordinary.Q[::2])
+    np.testing.assert_array_equal(result.status, slow.status)
+    assert {0, 3, 4} <= set(result.status.tolist())
+    for k in np.flatnonzero(result.converged):
+        assert_close(result.Q[k], slow.Q[k], 1e-5)
+
+
+def test_a_head_start_counts_its_steps_and_keeps_the_budget():
+    X = sample(0, 49, 3)
+    steps = int(tj.solve(X).num_steps)
+    assert abs(steps - tj.solve(X, STEP_BY_STEP).num_steps) <= 4
+    assert tj.solve(X, max_steps=steps).num_steps == steps
+    short = tj.solve(X, max_steps=3, throw=False)
+    assert (short.status, short.num_steps) == (tj.Status.MAX_STEPS, 3)
+
+
+@pytest.mark.parametrize("location", [None, "joint"])
+def test_newtons_steps_on_a_wide_problem(location):
+    X, weights = sample(0, 601, 259), np.random.default_rng(0).uniform(0.8, 1, 601)
+    weights[::50] = 0
+    assert assert_solves(X, location=location).num_steps <= 5
+    assert assert_solves(X, location=location, weights=weights).num_steps <= 5
+    X[:20, 11:] = 0  # Almost too many rows lie in one subspace.
+    assert_solves(X, location=location)
+
+
+@pytest.mark.parametrize(("n", "p", "complex_"), [(30, 20, False), (90, 17, False), (20, 9, True)])
+def test_a_joint_centre_that_follows_the_weights(n, p, complex_):
+    for seed in range(10):
+        X = sample(seed, n, p, complex_) + 100 * seed
+        weights = np.linspace(0.9, 1, n) if seed % 2 else None
+        result = assert_solves(X, location="joint", weights=weights)
+        alternated = tj.solve(X, "gafw", location="joint", weights=weights)
+        for name in ("Q", "location", "f"):
+            assert_close(getattr(result, name), getattr(alternated, name))
+        again = tj.solve(X, location="joint", weights=weights, init=result.Q)
+        assert_close(again.Q, result.Q)
+
+
+@pytest.mark.parametrize(("n", "p"), [(300, 60), (200_000, 5)])
+def test_a_median_from_cheap_steps_stays_in_the_span(n, p):
+    X = sample(0, n, p - 1) @ sample(1, p - 1, p) + 3
+    assert pull(X, tj.spatial_median(X)) <= 1e-8
+    assert tj.solve(X, location="median", rank="auto").rank == p - 1
+    assert tj.solve(X, location="median", throw=False).status == tj.Status.NO_SOLUTION
+
+
+def assert_has_the_gaussian_scale(X, weights):
+    Q = np.asarray(tj.solve(X, weights=weights, normalize="gaussian").Q)
+    d = np.repeat(distances(X, Q), weights)
+    assert np.median(d[d > 0]) == pytest.approx(stats.chi2.median(X.shape[1]), rel=1e-10)
+
+
+@given(seed=st.integers(0, 999), n=st.integers(40, 300), kinds=st.integers(12, 300))
+def test_the_gaussian_scale_with_ties(seed, n, kinds):
+    rng = np.random.default_rng(seed)
+    X = sample(seed, kinds, 2)[np.arange(n) % kinds]
+    X[: seed % 3] = 0
+    assert_has_the_gaussian_scale(X, rng.integers(1, 3, n) ** (seed % 2))
+
+
+@pytest.mark.parametrize("n", [200, 20_000])
+def test_weights_that_split_evenly_but_for_their_rounding(n):
+    for seed in range(6):
+        X, weights = sample(seed, n, 2), 1 + np.arange(n) % 3
+        weights[:40] = 50
+        weights[-1] += weights.sum() % 2
+        assert_has_the_gaussian_scale(X, weights)
+        column = np.sort(X[:, :1], 0)
+        weights = np.append(weights[: n // 2], np.roll(weights[: n // 2], 47))
+        assert_close(tj.spatial_median(column, weights), column[n // 2 - 1 : n // 2 + 1].mean(0))
+
+
+@pytest.mark.parametrize("kind", ["plain", "ties", "halves", "misleading"])
+@pytest.mark.parametrize("n", [50_000, 600_000])
+def test_the_gaussian_scale_of_many_rows(kind, n):
+    """The first rows are among the few from which the range to hold is guessed."""
+    X, weights = sample(0, n, 2), np.arange(n) % 3
+    if kind == "ties":
+        X[: int(0.46 * n)] = X[-1] / np.linalg.norm(X[-1])
+    if kind == "halves":  # The two middle rows are far apart.
+        X[::2] *= 1e12
+        weights = np.ones(n, int)
+    if kind == "misleading":
+        X[:400] *= 1e-3
+        weights[:400] = n // 1000
+    assert_has_the_gaussian_scale(X, weights)
