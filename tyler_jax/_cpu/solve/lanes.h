@@ -274,10 +274,10 @@ class Lanes {
 
   static constexpr T kRootTwo = static_cast<T>(1.4142135623730951);  // An entry stands for two.
 
+  V unit_{};  // The harmonic mean of the rows' whitened lengths.
   Index n_ = 0, p_ = 0, pair_ = 1;
   Array2<T> X_, Z_;  // Row i of lane l is in column i * kCount + l.
   std::vector<V> W_, L_, G_, shift_, pull_;
-  V unit_{};  // The harmonic mean of the rows' whitened lengths.
   LaneMixing<T> mixing_;
 };
 
