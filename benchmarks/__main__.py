@@ -11,7 +11,19 @@ import numpy as np
 
 import tyler_jax as tj
 
-from . import gradients, measure, memory, options, output, regimes, report, scaling, speed, training
+from . import (
+    centres,
+    gradients,
+    measure,
+    memory,
+    options,
+    output,
+    regimes,
+    report,
+    scaling,
+    speed,
+    training,
+)
 from .workloads import QUICK, TABLE
 
 
@@ -46,6 +58,7 @@ def parts(quick: bool) -> dict[str, Callable[[], Any]]:
     return {
         "table": lambda: [speed.compare(w, rounds) for w in table],
         "neighbours": lambda: [speed.compare(w.neighbour(), rounds, False) for w in table],
+        "centres": lambda: [centres.compare(w, 3 * rounds) for w in table],
         "cold": lambda: [_cold(name, rounds) for name in ("windows", "lda")],
         "first_calls": lambda: [
             scaling.first_call(v, first, rounds) for v in ("auto", "gafw", "fpi")

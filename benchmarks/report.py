@@ -30,21 +30,25 @@ def _table(header: str, cells: Callable[[Row], tuple[Any, ...]]) -> Callable[[li
 
 
 def _race(rows: list[Row]) -> str:
+    """Return the ratios, and then the times."""
     methods = list(rows[0]["methods"])
     ours = [name for name in methods if name.startswith(("auto", "gafw"))]
-    timed = [name for name in methods if name not in ours] + ours[:2]
-    return markdown(
-        " | ".join(["workload", "shape", *timed, *ours]),
-        (
-            (
-                r["name"],
-                r["shape"],
-                *(_timed(r["methods"].get(k)) for k in timed),
-                *(times(ratio(r, k)) for k in ours),
-            )
-            for r in rows
-        ),
+    timed = ours[:2] + [name for name in methods if name not in ours]
+    ratios = _table(
+        " | ".join(["workload", "shape", *ours]),
+        lambda r: (r["name"], r["shape"], *(times(ratio(r, k)) for k in ours)),
     )
+    seconds = _table(
+        " | ".join(["workload", *timed]),
+        lambda r: (r["name"], *(_timed(r["methods"].get(k)) for k in timed)),
+    )
+    return f"{ratios(rows)}\n{seconds(rows)}"
+
+
+def _with_centres(row: Row) -> tuple[str, ...]:
+    centred, *others = row["fits"].values()
+    costs = (times(fit["seconds"] / centred["seconds"]) for fit in others)
+    return row["name"], _timed(centred), *map(_timed, others), *costs
 
 
 def _against_first(rows: list[Row]) -> str:
@@ -55,6 +59,9 @@ def _against_first(rows: list[Row]) -> str:
 TABLES: dict[str, Callable[[Any], str]] = {
     "table": _race,
     "neighbours": _race,
+    "centres": _table(
+        "workload | centred | median | joint | over centred: median | joint", _with_centres
+    ),
     "cold": _table(
         "workflow | ours | peer | ratio",
         lambda r: (r["name"], ms(r["ours"]), ms(r["peer"]), times(r["peer"] / r["ours"])),

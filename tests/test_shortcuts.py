@@ -137,7 +137,9 @@ def test_weights_that_split_evenly_but_for_their_rounding(n):
         assert_has_the_gaussian_scale(X, weights)
         column = np.sort(X[:, :1], 0)
         weights = np.append(weights[: n // 2], np.roll(weights[: n // 2], 47))
-        assert_close(tj.spatial_median(column, weights=weights), column[n // 2 - 1 : n // 2 + 1].mean(0))
+        assert_close(
+            tj.spatial_median(column, weights=weights), column[n // 2 - 1 : n // 2 + 1].mean(0)
+        )
 
 
 @pytest.mark.parametrize("kind", ["plain", "ties", "halves", "misleading"])
