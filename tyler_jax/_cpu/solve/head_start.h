@@ -53,6 +53,7 @@ class HeadStart {
   static constexpr Index kMostEntries = 1536;
   static constexpr double kRoughTol = 3e-7;  // The least residual that 32 bits usually reach.
   static constexpr double kAim = 1.3;        // Of tol. The driver measures a smaller norm.
+  static constexpr float kMedianAim = 0.3F;  // The median's check measures the same norm.
 
   template <class T>
   static void advance(Lanes<T>& lanes, Location location, const Member* members, Start* starts,
@@ -94,10 +95,12 @@ class HeadStart {
   template <class T>
   static void iterate(Lanes<T>& lanes, Location location, Vec<T> tol, const View& X, bool cold) {
     const double relaxation = MatrixSpace::relaxation(X.rows, X.real_cols(), X.complex ? 2 : 1, 0);
-    if (cold && location != Location::kNone) lanes.centre_on_the_mean();
-    if (location == Location::kMedian) lanes.iterate(lanes.kCentre, tol, relaxation, false);
-    if (cold && location == Location::kJoint)
-      lanes.iterate(lanes.kCentre, splat<T>(shared::FIRST_SHAPE_TOL), relaxation, false);
+    if (cold && location != Location::kNone) {
+      const double enough = location == Location::kJoint ? shared::FIRST_SHAPE_TOL : kRoughTol;
+      lanes.centre_on_the_mean();
+      lanes.iterate(lanes.kCentre, tol * kMedianAim + static_cast<T>(enough), relaxation, false);
+    }
+    if (!cold && location == Location::kMedian) lanes.polish_median();
     lanes.iterate(location == Location::kJoint ? lanes.kBoth : lanes.kShape, tol, relaxation, cold);
   }
 

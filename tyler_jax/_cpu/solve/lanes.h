@@ -73,6 +73,24 @@ class Lanes {
     steps = goes_on ? splat<T>(kNaN) : steps;
   }
 
+  // Takes one of Newton's steps to the median, which doubles the digits that 32 bits have found.
+  void polish_median() {
+    const Index p = p_;
+    const Panel<V> G{G_.data(), p}, L{L_.data(), p};
+    pass(false, true, true, true);
+    const V closeness = static_cast<T>(n_) / unit_;
+    factor(1, [&](Index i, Index j) { return i == j ? closeness - G[j][i] : -G[j][i]; });
+    for (Index i = 0; i < p; ++i) {
+      for (Index k = 0; k < i; ++k) pull_[i] -= L[i][k] * pull_[k];
+      pull_[i] *= L[i][i];
+    }
+    for (Index i = p; i-- > 0;) {
+      pull_[i] *= L[i][i];
+      for (Index k = 0; k < i; ++k) pull_[k] -= L[i][k] * pull_[i];
+    }
+    move_centre();
+  }
+
  private:
   static constexpr Index kBlockRows = 24;  // Whitened, they stay in the first cache.
   static constexpr Index kMostSteps = 20;  // About twice the usual. All lanes wait for the slowest.
@@ -103,9 +121,10 @@ class Lanes {
   }
 
   // With z = W x and u = z / |z|, sums u u' for the shape, and u and 1 / |z| for the centre.
-  void pass(bool shape, bool centre, bool identity) {
+  // If `curved`, G sums u u' / |z| instead.
+  void pass(bool shape, bool centre, bool identity, bool curved = false) {
     const Index p = p_;
-    if (shape) std::fill(G_.begin(), G_.end(), V{});
+    if (shape || curved) std::fill(G_.begin(), G_.end(), V{});
     std::fill(pull_.begin(), pull_.end(), V{});
     V closeness{};
     T* d = Z_[p];
@@ -120,6 +139,10 @@ class Lanes {
       for (Index i = 0; i < width; i += kCount) store(d + i, 1 / load(d + i));
       if (shape) tiles::gram_any(Z, p, width, Panel<V>{G_.data(), p}, d);
       if (centre) closeness += add_pull(Z, d, width);
+      if (!curved) continue;
+      for (Index i = 0; i < width; i += kCount)
+        store(d + i, load(d + i) * load(d + i) * load(d + i));
+      tiles::gram_any(Z, p, width, Panel<V>{G_.data(), p}, d);
     }
     unit_ = static_cast<T>(n_) / closeness;
   }
@@ -144,14 +167,14 @@ class Lanes {
   V aim_shape(bool wanted) {
     V squares{};
     const Panel<V> G{G_.data(), p_};
-    const T factor = static_cast<T>(p_) / static_cast<T>(n_ * pair_);
+    const T share = static_cast<T>(p_) / static_cast<T>(n_ * pair_);
     auto* entry = mixing_.entries.data();
     for (Index j = 0; wanted && j < p_; j += pair_) {
       for (Index i = j; i < p_; ++i, ++entry) {
         V r = G[j][i];
         if (pair_ == 2)
           r = i == j + 1 ? V{} : i % 2 == 0 ? r + G[j + 1][i + 1] : r - G[j + 1][i - 1];
-        entry->r = i == j ? r * factor - 1 : r * (factor * kRootTwo);
+        entry->r = i == j ? r * share - 1 : r * (share * kRootTwo);
         squares += entry->r * entry->r;
       }
     }
@@ -184,23 +207,35 @@ class Lanes {
     for (Index j = 0; j < p_; ++j) {
       const V step = pull_[j];
       shift_[j] += step;
-      for (T *x = X_[j], *end = x + X_.cols; x < end; x += kCount) store(x, load(x) - step);
+      T *x = X_[j], *end = x + X_.cols;
+      TYLER_UNROLL for (; x < end; x += kCount) store(x, load(x) - step);
     }
   }
 
-  // W becomes inv(chol(I + move)) W. L's diagonal holds reciprocals.
+  // Sets L to a Cholesky factor, with reciprocals on its diagonal. It reads entries by columns.
+  template <class Entry>
+  void factor(Index pair, const Entry& entry) {
+    const Index p = p_;
+    const Panel<V> L{L_.data(), p};
+    for (Index j = 0; j < p; j += pair) {
+      for (Index i = j; i < p; ++i) {
+        V rest = entry(i, j);
+        for (Index k = 0; k < j; ++k) rest -= L[i][k] * L[j][k];
+        L[i][j] = i == j ? 1 / root(rest) : rest * L[j][j];
+      }
+      if (pair == 2) complete(L, j);
+    }
+  }
+
+  // W becomes inv(chol(I + move)) W.
   void step_shape() {
     const Index p = p_;
     const Panel<V> L{L_.data(), p}, W{W_.data(), p};
     const auto* entry = mixing_.entries.data();
-    for (Index j = 0; j < p; j += pair_) {
-      for (Index i = j; i < p; ++i, ++entry) {
-        V rest = i == j ? 1 + entry->move : entry->move * (1 / kRootTwo);
-        for (Index k = 0; k < j; ++k) rest -= L[i][k] * L[j][k];
-        L[i][j] = i == j ? 1 / root(rest) : rest * L[j][j];
-      }
-      if (pair_ == 2) complete(L, j);
-    }
+    factor(pair_, [&](Index i, Index j) {
+      const V move = entry++->move;
+      return i == j ? 1 + move : move * (1 / kRootTwo);
+    });
     for (Index i = 0; i < p; ++i) {
       for (Index j = 0; j <= i; j += pair_) {
         V rest = W[i][j];

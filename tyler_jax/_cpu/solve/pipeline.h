@@ -52,7 +52,7 @@ class Pipeline {
     if (settings_.location == Location::kJoint) median_.put(start.location);
     problem_.anchor = rows_.location;
     problem_.moves_centre = settings_.location == Location::kJoint;
-    rows_.prepare(true);
+    if (settings_.location != Location::kMedian) rows_.prepare(true);
     driver_.num_steps = static_cast<Index>(start.steps);
     const auto last = static_cast<Index>(std::min(max_steps, start.steps + shared::ROUND_LENGTH));
     if (median_status_ == kConverged && driver_.resume(start.W, tol, last) == kConverged)

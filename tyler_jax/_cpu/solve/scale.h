@@ -69,7 +69,7 @@ class MiddleLength {
       const auto before = static_cast<Index>(some.size());
       some.resize(before + block.width);
       const Index inside = sift(block, d, bins_[part], some.data() + before);
-      for (Index i = before; i < before + inside; ++i)
+      for (Index i = before; inner > 1 && i < before + inside; ++i)
         bins_[part][1 + ((bits(some[i].value) - range.low) >> shift_)] += some[i].weight;
       some.resize((count += inside) > kHeld ? 0 : before + inside);
     };
@@ -79,14 +79,15 @@ class MiddleLength {
     total_ = std::accumulate(bins_[0], bins_[0] + bins_.cols, 0.0);
     held_.clear();
     if (count > kHeld) return;
+    held_.reserve(count);
     for (const auto& some : found_) held_.insert(held_.end(), some.begin(), some.end());
   }
 
-  // Adds to the two outer bins, copies the lengths between them to `out`, and counts those.
+  // Adds to the outer bins and to a lone inner one. Copies the range's lengths, and counts them.
   Index sift(const Block<double>& block, const double* d, double* bins, Weighted* out) const {
     using V = Vec<double>;
     const double low = number(range_.low), high = number(range_.high);
-    V below{}, above{}, expected = splat<double>(expected_[0][rows_.p]);
+    V below{}, within{}, above{}, expected = splat<double>(expected_[0][rows_.p]);
     Index count = 0;
     for (Index i = 0; i < block.width; i += kLanes<double>) {
       for (int l = 0; l < kLanes<double> && rows_.has_gaps(); ++l)
@@ -96,12 +97,14 @@ class MiddleLength {
       below += r < low ? w : V{};
       above += r > high ? w : V{};
       const auto inside = (r >= low) & (r <= high) & (w > 0);
+      within += inside ? w : V{};
       TYLER_UNROLL for (int l = 0; l < kLanes<double>; ++l) {
         out[count] = {r[l], w[l]};
         count -= inside[l];
       }
     }
     bins[0] += sum<double>(below);
+    if (bins_.cols == 3) bins[1] += sum<double>(within);
     bins[bins_.cols - 1] += sum<double>(above);
     return count;
   }
