@@ -10,6 +10,7 @@ import tyler_jax as tj
 from . import measure, reference
 from .workloads import Workload
 
+_SECONDS_A_ROUND = 0.4
 _FITS: dict[str, dict[str, str]] = {
     "centred": {},
     "median": {"location": "median", "normalize": "gaussian"},
@@ -44,5 +45,14 @@ def compare(workload: Workload, rounds: int) -> dict[str, Any]:
         if not _residual(X, result, name) <= reference.TOL:
             raise RuntimeError(f"The {name} fit of {workload.name} is not exact")
         steps[name] = float(np.mean(np.asarray(result.num_steps)))
-    fits = {k: {"seconds": s, "steps": steps[k]} for k, s in measure.race(calls, rounds).items()}
+    # They share their threads, so they can alternate call by call, and a slow spell hits all alike.
+    turns: list[list[float]] = []
+    while len(turns) < rounds or np.sum(turns) < rounds * _SECONDS_A_ROUND:
+        turns.append([measure.once(call) for call in calls.values()])
+    times = np.array(turns)
+    seconds, costs = np.median(times, 0), np.median(times / times[:, :1], 0)
+    fits = {
+        name: {"seconds": seconds[k], "steps": steps[name], "cost": costs[k]}
+        for k, name in enumerate(calls)
+    }
     return {"name": workload.name, "shape": workload.shape, "fits": fits}

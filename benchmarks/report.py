@@ -47,7 +47,7 @@ def _race(rows: list[Row]) -> str:
 
 def _with_centres(row: Row) -> tuple[str, ...]:
     centred, *others = row["fits"].values()
-    costs = (times(fit["seconds"] / centred["seconds"]) for fit in others)
+    costs = (times(fit["cost"]) for fit in others)
     return row["name"], _timed(centred), *map(_timed, others), *costs
 
 
