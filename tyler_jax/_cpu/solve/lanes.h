@@ -156,8 +156,9 @@ class Lanes {
     }
     for (Index j = 0; j < p_; ++j) {
       V total{};
-      TYLER_UNROLL for (Index i = 0; i < width; i += kCount) total +=
-          load(Z[j] + i) * load(inverse + i);
+      TYLER_UNROLL for (Index i = 0; i < width; i += kCount) {
+        total += load(Z[j] + i) * load(inverse + i);
+      }
       pull_[j] += total;
     }
     return closeness;

@@ -20,6 +20,9 @@ class Median {
     rows_.set_centre(mu_);
   }
 
+  // Tells whether its passes cost little beside those of the shape.
+  bool is_cheap() const { return rows_.p >= kWideColumns; }
+
   // Centres the rows near their median, in less time than a pass takes.
   void approach() {
     put(rough_centre(rows_.samples));

@@ -74,7 +74,8 @@ class Pipeline {
     const bool pins_factor = settings_.automatic_shrinkage && !alternates;
     if (settings_.location == Location::kMedian || (joint && (settings_.rank > 0 || pins_factor))) {
       median_status_ = median_.find(tol);
-    } else if (joint && (settings_.rank < 0 || rows_.samples.n < kManyRows * rows_.p)) {
+    } else if (joint && (settings_.rank < 0 || median_.is_cheap() ||
+                         rows_.samples.n < kManyRows * rows_.p)) {
       median_.find(std::max(tol, shared::START_TOL));
     } else if (joint) {
       median_.approach();
