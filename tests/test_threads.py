@@ -80,13 +80,10 @@ def test_the_limits_combine(monkeypatch):
         _cpu.kernel.set_quota(cgroup_quota() or cores)
 
 
-def test_a_jitted_program_does_not_hold_the_limit(monkeypatch):
-    texts = set()
-    for setting in "12":
-        monkeypatch.setenv("OMP_NUM_THREADS", setting)
-        jax.clear_caches()
-        texts.add(jax.jit(lambda X: tj.solve(X).Q).lower(sample()).as_text())
-    assert len(texts) == 1
+def test_a_jitted_program_does_not_hold_the_limit():
+    with forced(437):
+        text = jax.jit(lambda X: tj.solve(X).Q).lower(sample(0, 61, 5)).as_text()
+    assert _cpu.XLA_TARGET in text and "threads" not in text and "4.37" not in text
 
 
 @pytest.mark.parametrize(
