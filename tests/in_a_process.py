@@ -13,7 +13,7 @@ import joblib
 import numpy as np
 import pytest
 from formulas import assert_close, sample
-from threadpoolctl import ThreadpoolController
+from test_threads import forced
 
 import tyler_jax as tj
 
@@ -51,19 +51,19 @@ def started_by(call, *arguments):
 
 def test_only_the_workers_with_work_start_and_wake(monkeypatch):
     """It comes first, while the kernel has no workers."""
-    X, limit = sample(0, 20_000, 20), ThreadpoolController().select(internal_api="tyler_jax").limit
+    X = sample(0, 20_000, 20)
     compiled = jax.jit(lambda X: tj.solve(X).Q)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     tj.solve(sample()), compiled(X).block_until_ready()
     assert not started_by(tj.solve, X)
     monkeypatch.delenv("OMP_NUM_THREADS")
-    with limit(limits=1):
+    with forced(1):
         assert not started_by(tj.solve, X)
-    with limit(limits=3):  # A compiled program reads the limit when it runs.
+    with forced(3):  # A compiled program reads the limit when it runs.
         workers = started_by(compiled, X)
     assert len(workers) == 2
 
-    with limit(limits=64):
+    with forced(64):
         workers |= started_by(tj.solve, sample(0, 100 * 2500, 50).reshape(100, 2500, 50))
         assert len(workers) == 63
 
@@ -81,7 +81,7 @@ def test_only_the_workers_with_work_start_and_wake(monkeypatch):
 def test_buffers_follow_the_thread_limit():
     X, added = np.random.default_rng(0).standard_normal((110_000, 200)), []
     for count in (1, 64):
-        with ThreadpoolController().select(internal_api="tyler_jax").limit(limits=count):
+        with forced(count):
             pathlib.Path("/proc/self/clear_refs").write_text("5")
             before = kilobytes("VmHWM")
             tj.solve(X, location="median", normalize="gaussian")

@@ -12,12 +12,13 @@ class Median {
   Median(Rows& rows, Pass& pass, const Matrix& anchor, const Settings& settings)
       : rows_(rows), pass_(pass), anchor_(anchor), settings_(settings) {}
 
-  // Centres the rows on a point, as the result will store it.
+  // Centres the rows on a point, as the result will store it, and picks their gain about it.
   void put(const Matrix& mu) {
     mu_ = mu;
     step_.zeros(1, rows_.p);
     move_centre(rows_, anchor_, step_, settings_, mu_);
     rows_.set_centre(mu_);
+    rows_.prepare(true);
   }
 
   // Tells whether its passes cost little beside those of the shape.
@@ -26,7 +27,6 @@ class Median {
   // Centres the rows near their median, in less time than a pass takes.
   void approach() {
     put(rough_centre(rows_.samples));
-    rows_.prepare(true);
     if (!rows_.pays_to_thin()) return;
     rows_.thinned = true;
     glide(shared::START_TOL);
@@ -35,10 +35,13 @@ class Median {
 
   // Moves the rows' centre to their median. A `guess` is likely to be it.
   Status find(double tol, const Matrix& guess = {}) {
-    guess.empty() ? approach() : put(guess);
-    if (!guess.empty()) rows_.prepare(true);
     const Matrix none;
-    if (!guess.empty() && survey(none, false) <= tol) return kConverged;
+    if (guess.empty()) {
+      approach();
+    } else {
+      put(guess);
+      if (survey(none, false) <= tol) return kConverged;
+    }
     if (rows_.p >= (tol < shared::START_TOL ? kWideColumns : kFewColumns) && glide(tol))
       return kConverged;
     Matrix mu = rows_.location;

@@ -50,9 +50,9 @@ class Pipeline {
     if (!(start.steps <= max_steps) || !read_options(member) || rows_.has_gaps()) return false;
     if (settings_.location == Location::kMedian) median_status_ = median_.find(tol, start.location);
     if (settings_.location == Location::kJoint) median_.put(start.location);
+    if (settings_.location == Location::kNone) rows_.prepare(true);
     problem_.anchor = rows_.location;
     problem_.moves_centre = settings_.location == Location::kJoint;
-    if (settings_.location != Location::kMedian) rows_.prepare(true);
     driver_.num_steps = static_cast<Index>(start.steps);
     const auto last = static_cast<Index>(std::min(max_steps, start.steps + shared::ROUND_LENGTH));
     if (median_status_ == kConverged && driver_.resume(start.W, tol, last) == kConverged)
