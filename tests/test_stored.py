@@ -3,6 +3,7 @@
 import pickle
 
 import formulas
+import jax
 import numpy as np
 import pytest
 from equations import true_residual
@@ -46,6 +47,63 @@ def test_format_2_opens_whole():
     assert true_residual(result, X, tj.StudentT(3.0)) <= 1e-8
     for estimator in estimators:
         assert_close(estimator.mahalanobis(X), clone(estimator).fit(X).dist_)
+
+
+@pytest.fixture(scope="module")
+def format_3():
+    return load("format_3")
+
+
+def test_format_3_results_solve_their_equations(format_3):
+    X = format_3["X"]
+    for options, result in format_3["results"]:
+        assert result.converged
+        assert_close(tj.solve(X, **options).Q, result.Q)
+        if "rank" not in options:
+            assert true_residual(result, X, **options) <= 1e-8
+    families = [options["family"] for options, _ in format_3["results"][:4]]
+    assert families == [tj.Tyler(), tj.StudentT(3.0), tj.StudentT("auto"), tj.Huber(0.8)]
+
+
+def test_format_3_estimators_equal_a_new_fit(format_3):
+    X = format_3["X"]
+    for estimator in format_3["estimators"]:
+        refitted = clone(estimator).fit(X)
+        assert_close(estimator.mahalanobis(X), refitted.dist_)
+        assert estimator.score(X) == pytest.approx(refitted.score(X))
+    for transformer, matrices in format_3["transformers"]:
+        assert_close(transformer.transform(X.reshape(2, 30, 4).mT), matrices)
+    for adapter, returns in zip(format_3["adapters"], (X, format_3["listed"]), strict=True):
+        assert_close(adapter.covariance_, clone(adapter).fit(returns).covariance_)
+        assert_close(adapter.estimator_.get_precision(), np.linalg.inv(adapter.covariance_))
+
+
+def test_format_3_detectors_give_the_scores_that_they_gave(format_3):
+    for detector, outputs in format_3["detectors"]:
+        X = format_3["X" if detector.estimator is None else "gappy"]
+        for fit in (detector, clone(detector).fit(X)):
+            for method, expected in outputs.items():
+                assert_close(getattr(fit, method)(X), expected)
+
+
+def test_format_3_solvers_go_on_from_their_states(format_3):
+    problem = format_3["problem"]
+    for solver, state in format_3["states"]:
+        if hasattr(state, "key"):  # A key's pickle names JAX's private modules, so none is stored.
+            state = state._replace(key=jax.random.key(0))
+        assert state.f == pytest.approx(formulas.objective(_repeated(problem), state.Q))
+        assert jax.jit(solver.step)(problem, state).f < state.f
+
+
+def _repeated(problem):
+    counts = np.rint(problem.c / problem.c[1]).astype(int)
+    return np.repeat(np.asarray(problem.X), counts, axis=0)
+
+
+def test_format_3_export_finds_its_types(format_3):
+    _, result = format_3["results"][-1]
+    exported = jax.export.deserialize(bytearray(format_3["export"]))
+    assert exported.out_tree == jax.tree.structure(result)
 
 
 def test_a_newer_format_is_refused():
