@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._inputs.checks import CORE_RANKS, Inputs
-from .._linalg.hardware import target
+from .._runtime.hardware import target
 
 Out = TypeVar("Out")
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .hardware import on_accelerator, on_cpu, on_tpu
+from .._runtime.hardware import on_accelerator, on_cpu, on_tpu
 
 Tree = TypeVar("Tree")
 

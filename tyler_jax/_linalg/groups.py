@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .hardware import target
+from .._runtime.hardware import target
 
 
 def _shards(n: int) -> int:

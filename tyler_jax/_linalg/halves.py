@@ -6,8 +6,8 @@ XLA has no kernel for either. In two halves they take three quarters of the flop
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._runtime.hardware import on_cpu
 from .dense import adjoint, by_sums, mm
-from .hardware import on_cpu
 
 # Below this size, copying the halves costs what they save.
 _SPLIT = 512

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from .._runtime.hardware import on_cpu
 from .._thresholds import SLACK
 from . import loops
 from .dense import epsilon, mm, nan_where
-from .hardware import on_cpu
 from .members import largest_of_batch
 from .rows import reciprocal
 

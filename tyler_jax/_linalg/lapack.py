@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
+from .._runtime.hardware import on_cpu, per_platform
 from .dense import adjoint, hermitian, identity_like, lower_half, mm
-from .hardware import on_cpu, per_platform
 
 _solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
 _cholesky = functools.partial(lax.linalg.cholesky, symmetrize_input=False)

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._cpu import calls
+from .._runtime.hardware import has_kernel, on_cpu, on_one_device, on_tpu
 from . import groups
 from .dense import abs2, adjoint, epsilon, hermitian, identity_like, mm, once, scale
 from .halves import lower_transform, times_adjoint, transform
-from .hardware import has_kernel, on_cpu, on_one_device, on_tpu
 from .rows import reciprocal, safe_log
 
 Total = TypeVar("Total")

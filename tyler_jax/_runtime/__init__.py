@@ -1,0 +1,1 @@
+"""Helpers for JAX itself: devices, meshes, precision and control flow. None knows statistics."""
