@@ -12,8 +12,9 @@ from jax import Array
 from ._inputs.arrays import AnyArray
 from ._inputs.checks import NAN_POLICIES, check_choice
 from ._inputs.conversion import Reader, as_numeric
-from ._linalg import distances, host
+from ._linalg import distances
 from ._process import a_call, aligned
+from ._runtime import host
 from ._status import Status
 
 _PICKLE_FORMAT = 2

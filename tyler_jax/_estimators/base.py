@@ -25,9 +25,10 @@ from .._inputs.advice import EPOCHS_HINT, Advice
 from .._inputs.caller import warn
 from .._inputs.checks import NAN_POLICIES, Inputs, check_choice
 from .._inputs.conversion import Reader, as_numeric
-from .._linalg import distances, host
+from .._linalg import distances
 from .._report import omitted, plausibility
 from .._result import Result
+from .._runtime import host
 from .._solve import solve_request
 
 # For Tyler's estimator with gaps and no target, which has no formula for the factor.

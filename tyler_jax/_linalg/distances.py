@@ -16,7 +16,8 @@ from .. import _cpu
 from .._cpu import calls
 from .._inputs.arrays import AnyArray, widest
 from .._process import prepare_for_xla
-from . import gaps, host
+from .._runtime import host
+from . import gaps
 from .dense import abs2, mm
 from .failures import guarded
 from .precision import in_64_bits, in_a_block

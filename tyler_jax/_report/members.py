@@ -8,7 +8,7 @@ from jax.experimental import multihost_utils
 
 from .._inputs.advice import Advice
 from .._inputs.checks import CORE_RANKS, Inputs
-from .._linalg.host import is_local
+from .._runtime.host import is_local
 
 
 def on_host(array: Any) -> np.ndarray:

@@ -8,8 +8,8 @@ from .._inputs import storage
 from .._inputs.arrays import working_dtype
 from .._inputs.caller import warn
 from .._inputs.checks import Inputs
-from .._linalg.host import is_local
 from .._result import Result
+from .._runtime.host import is_local
 from .._status import NoSolutionError
 from . import columns, diagnosis, omitted
 from .members import members_where, on_host
