@@ -12,9 +12,9 @@ from ._inputs import checks, labels
 from ._inputs.checks import Inputs
 from ._linalg.dense import mm, nan_where
 from ._linalg.factor import inverse_factor, invert_lower
-from ._linalg.meshes import on_any_mesh
 from ._linalg.rows import polar, shares
 from ._process import prepare_for_xla
+from ._runtime.meshes import on_any_mesh
 from ._shrinkage import automatic_factor
 from ._thresholds import FIRST_DF
 

@@ -11,9 +11,9 @@ from jax import Array
 
 from .._inputs import checks, combinations
 from .._linalg.factor import at_trace_p, matrix_of
-from .._linalg.meshes import on_any_mesh
 from .._problem import Problem
 from .._process import prepare_for_xla
+from .._runtime.meshes import on_any_mesh
 from .._thresholds import ROUND_LENGTH
 from .starts import whitener_of
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .._runtime.hardware import Target
+from .hardware import Target
 
 Out = TypeVar("Out")
 
