@@ -14,7 +14,6 @@ from jax.custom_derivatives import zero_from_primal
 
 from .._cpu import calls
 from .._inputs.checks import Inputs
-from .._linalg.precision import in_64_bits, precision_of
 from .._problem import pose, row_weights
 from .._program.derivative import DIFFERENTIABLE, retrace
 from .._program.implicit import differentiable_median
@@ -23,6 +22,7 @@ from .._program.options import Options
 from .._program.pipeline import Found, find
 from .._runtime.hardware import has_kernel, tracing_for
 from .._runtime.meshes import accelerators_under, is_on_a_mesh
+from .._runtime.precision import in_64_bits, precision_of
 from .._status import Status, first_that_holds
 from . import layout, primitive, tangent
 from .batching import over_batch

@@ -12,8 +12,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from .._linalg.precision import precision_of
 from .._runtime.hardware import Target, tracing_for
+from .._runtime.precision import precision_of
 from .batching import is_one
 
 

@@ -19,12 +19,12 @@ from jax.sharding import NamedSharding, PartitionSpec
 from .._around import fit, staged
 from .._inputs.arrays import working_dtype
 from .._inputs.checks import Inputs, uniform
-from .._linalg.precision import in_64_bits, in_a_block
 from .._process import new_array, prepare_for_xla
 from .._program.options import Limits, Options
 from .._result import Result
 from .._runtime.host import Place
 from .._runtime.meshes import on_any_mesh
+from .._runtime.precision import in_64_bits, in_a_block
 from .._solvers import Anderson, dual
 from .batching import over_batch
 from .operation import solved

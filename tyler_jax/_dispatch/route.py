@@ -12,10 +12,10 @@ from .._cpu import calls
 from .._inputs import checks
 from .._inputs.arrays import cast, hidden_columns, is_changed_by, loses_digits, working_dtype
 from .._inputs.checks import Inputs
-from .._linalg.precision import in_a_block
 from .._program.options import Limits, Options
 from .._result import Result
 from .._runtime import host
+from .._runtime.precision import in_a_block
 from .._solvers import Anderson
 from .._status import Status
 from . import layout, operation, programs

@@ -12,7 +12,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad
 
-from .._linalg.precision import nonzero, precision_of
+from .._runtime.precision import nonzero, precision_of
 from . import primitive
 from .batching import is_one, over_batch
 
