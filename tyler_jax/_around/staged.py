@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._families import Huber
-from .._linalg import failures, gaps, lapack, loops, middle
+from .._linalg import failures, gaps, lapack, middle
 from .._linalg.dense import abs2, adjoint, mm
 from .._linalg.factor import inverse_factor, invert_lower
+from .._runtime import loops
 
 xp = jnp
 fixed = lax.stop_gradient

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._cpu import calls
+from .._runtime import loops
 from .._runtime.hardware import has_kernel, on_cpu, on_tpu, per_platform
 from .._thresholds import FAR_FROM_IDENTITY, SLACK
-from . import dense, lapack, loops
+from . import dense, lapack
 from .dense import adjoint, epsilon, identity_like, mm, scale, square_mm, squared_norm
 from .halves import times_adjoint
 from .rows import polar

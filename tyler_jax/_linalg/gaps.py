@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import groups, loops
+from .._runtime import loops
+from . import groups
 from .dense import adjoint, diagonal, hermitian, mm, scale, unit_diagonal
 from .factor import inverse_factor
 from .members import largest_of_batch

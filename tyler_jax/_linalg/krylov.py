@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from .._runtime import loops
 from .._runtime.hardware import on_cpu
 from .._thresholds import SLACK
-from . import loops
 from .dense import epsilon, mm, nan_where
 from .members import largest_of_batch
 from .rows import reciprocal

@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 
 from .._inputs.conversion import as_numeric
 from .._process import prepare_for_xla
-from . import lapack, loops
+from .._runtime import loops
+from . import lapack
 from .dense import adjoint, epsilon, hermitian, inner, mm, scale
 from .factor import inverse_factor
 from .rows import polar

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._runtime import loops
 from .._thresholds import SAFE_SQUARINGS, SQUARINGS
-from . import loops
 from .dense import diagonal, epsilon, inner, mm, scale, square_mm, squared_norm
 
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._runtime import loops
 from .._thresholds import MIDDLE_SLACK
-from . import loops
 from .dense import epsilon
 from .rows import reciprocal
 

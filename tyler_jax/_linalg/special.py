@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import digamma, gammainc, gammaincc, gammaln
 
+from .._runtime import loops
 from .._thresholds import ASYMPTOTIC, QUANTILE_FALL, QUANTILE_RISE
-from . import loops
 
 _NEWTON_STEPS = 40  # A fixed number suits a batch. The kernel stops once it has converged.
 

@@ -10,11 +10,12 @@ from jax import Array, lax
 
 from .._inputs.checks import Inputs
 from .._inputs.storage import rounding_level
-from .._linalg import lapack, loops, passes
+from .._linalg import lapack, passes
 from .._linalg.dense import abs2, adjoint, diagonal, identity_like, mm, scale, unit_diagonal
 from .._linalg.factor import inverse_factor, rewhiten
 from .._linalg.rows import polar, reciprocal, safe_log, shares
 from .._problem import Problem, centred, pose, row_weights
+from .._runtime import loops
 from .._thresholds import LEAST_PIVOT
 
 

@@ -10,9 +10,9 @@ from jax import Array
 from .. import _thresholds as shared
 from .._inputs import combinations
 from .._inputs.checks import check_choice, check_count
-from .._linalg import loops
 from .._linalg.dense import choose, epsilon, once
 from .._problem import Problem, has_objective, is_tylers, moves_centre
+from .._runtime import loops
 from . import dual
 from .mixing import Memory, correction, downhill, empty_memory, remember, restart, within_radius
 from .protocol import WhitenerState, WhiteningSolver, meshed

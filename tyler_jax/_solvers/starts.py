@@ -7,11 +7,12 @@ Gram matrices are only ever formed from whitened rows, and nothing needs mapping
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import dense, loops, passes
+from .._linalg import dense, passes
 from .._linalg.dense import adjoint, epsilon, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import inverse_factor, rewhiten, trace_size
 from .._linalg.rows import reciprocal, safe_log, shares, whitened_polar
 from .._problem import Model, Problem, dimension, is_tylers, offsets_from
+from .._runtime import loops
 from .._thresholds import HERMITIAN_POWER
 from .measure import measure
 from .sides import within

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._runtime.hardware import on_cpu
+from .hardware import on_cpu
 
 Tree = TypeVar("Tree")
 
