@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._runtime import loops
+from .._runtime.branching import largest_of_batch
 from . import groups
 from .dense import adjoint, diagonal, hermitian, mm, scale, unit_diagonal
 from .factor import inverse_factor
-from .members import largest_of_batch
 
 _TURN_ENTRIES = 2**16  # Of the factors that are held at once, so that they fit the cache.
 # Each size is compiled, so there are few, and none that would save next to nothing.

@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from .._runtime import loops
+from .._runtime.branching import largest_of_batch
 from .._runtime.hardware import on_cpu
 from .._thresholds import SLACK
 from .dense import epsilon, mm, nan_where
-from .members import largest_of_batch
 from .rows import reciprocal
 
 Tree = TypeVar("Tree")

@@ -17,10 +17,10 @@ from .._inputs.checks import Inputs
 from .._linalg import passes
 from .._linalg.dense import amplification, choose, diagonal, epsilon, grain, nan_where, resolution
 from .._linalg.factor import invert_lower
-from .._linalg.members import when
 from .._problem import Equations, Problem, is_shrunk, is_tylers, lacks_rows, pose, start_of
 from .._result import History
 from .._runtime import loops
+from .._runtime.branching import when
 from .._solvers.protocol import Iteration
 from .._status import RUNNING, Status, first_that_holds
 from . import progress, span

@@ -9,9 +9,9 @@ from jax import Array
 from .. import _thresholds as shared
 from .._inputs.checks import Inputs
 from .._linalg.dense import choose
-from .._linalg.members import when
 from .._problem import Free, dimension, is_complete, row_weights
 from .._runtime import loops
+from .._runtime.branching import when
 from .._solvers import Anderson
 from .._solvers.starts import robust_whitener
 from .._status import RUNNING, Status, first_that_holds

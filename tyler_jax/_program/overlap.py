@@ -11,10 +11,10 @@ from jax import Array
 from .._inputs.checks import Inputs
 from .._linalg.dense import abs2, adjoint, identity_like, mm, resolution, scale, unit_diagonal
 from .._linalg.factor import inverse_factor
-from .._linalg.members import when
 from .._linalg.rows import polar, reciprocal, safe_log
 from .._problem import centred, row_weights
 from .._runtime import loops
+from .._runtime.branching import when
 
 
 def is_undetermined(inputs: Inputs, estimated: bool) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from .._linalg.members import largest_of_batch
+from .._runtime.branching import largest_of_batch
 
 _WIDTH = 24
 _SECONDS_BETWEEN_UPDATES = 0.1

@@ -17,10 +17,10 @@ from .._linalg import dense, passes
 from .._linalg.dense import abs2, epsilon, identity_like, inner, mm, norm_bound, scale
 from .._linalg.factor import rewhiten
 from .._linalg.leading import leading_vector
-from .._linalg.members import when
 from .._linalg.rows import reciprocal
 from .._problem import Problem, multiplicity
 from .._runtime import loops
+from .._runtime.branching import when
 from .sides import log_det
 
 

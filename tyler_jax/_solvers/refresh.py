@@ -12,8 +12,8 @@ from jax import Array
 
 from .._linalg.dense import epsilon, identity_like, mm, trace
 from .._linalg.factor import rewhiten, whiten
-from .._linalg.members import when
 from .._problem import Problem
+from .._runtime.branching import when
 from .measure import measure
 from .protocol import Iteration
 from .starts import robust_whitener

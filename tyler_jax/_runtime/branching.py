@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._runtime.loops import equalizer
-from .dense import Tree, choose
+from .._linalg.dense import Tree, choose
+from .loops import equalizer
 
 
 @jax.custom_batching.custom_vmap
