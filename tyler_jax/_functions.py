@@ -15,9 +15,9 @@ from ._inputs.caller import warn
 from ._inputs.checks import Inputs
 from ._linalg import lapack
 from ._linalg.dense import hermitian, identity_like, nan_where
-from ._linalg.failures import nan_if
 from ._problem import Problem, pose
 from ._process import a_call
+from ._runtime.nan_gradients import nan_if
 from ._solvers.measure import measure, objective_at
 from ._solvers.starts import whitener_of
 from ._status import ConvergenceWarning, Status

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._families import Huber
-from .._linalg import failures, gaps, lapack, middle
+from .._linalg import gaps, lapack, middle
 from .._linalg.dense import abs2, adjoint, mm
 from .._linalg.factor import inverse_factor, invert_lower
-from .._runtime import loops
+from .._runtime import loops, nan_gradients
 
 xp = jnp
 fixed = lax.stop_gradient
@@ -45,7 +45,7 @@ def without_derivative(arrays: Any, why: str) -> Any:
 
 
 def nan_if(failed: Array, a: Array) -> Array:
-    return failures.nan_if(jnp.broadcast_to(failed, a.shape), a)
+    return nan_gradients.nan_if(jnp.broadcast_to(failed, a.shape), a)
 
 
 def each(function: Callable[[Any], tuple[Any, ...]], count: int) -> Any:

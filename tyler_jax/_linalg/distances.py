@@ -17,10 +17,10 @@ from .._cpu import calls
 from .._inputs.arrays import AnyArray, widest
 from .._process import prepare_for_xla
 from .._runtime import host
+from .._runtime.nan_gradients import guarded
 from .._runtime.precision import in_64_bits, in_a_block
 from . import gaps
 from .dense import abs2, mm
-from .failures import guarded
 
 _BLOCK_ENTRIES = 2**18  # Of the whitened rows that are held at once: 2 MB.
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .dense import identity_like, nan_where
+from .._linalg.dense import identity_like, nan_where
 
 
 def _spoiled(failed: Array, tangent: Array) -> Array:
