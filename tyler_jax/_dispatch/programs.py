@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .._around import fit, staged
 from .._inputs.arrays import working_dtype
 from .._inputs.checks import Inputs, uniform
 from .._process import new_array, prepare_for_xla
@@ -26,6 +25,7 @@ from .._runtime.host import Place
 from .._runtime.meshes import on_any_mesh
 from .._runtime.precision import in_64_bits, in_a_block
 from .._solvers import Anderson, dual
+from .._transforms import fit, staged
 from .batching import over_batch
 from .operation import solved
 

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._around import eager, fit
 from .._cpu import calls
 from .._inputs import checks
 from .._inputs.arrays import cast, hidden_columns, is_changed_by, loses_digits, working_dtype
@@ -18,6 +17,7 @@ from .._runtime import host
 from .._runtime.precision import in_a_block
 from .._solvers import Anderson
 from .._status import Status
+from .._transforms import eager, fit
 from . import layout, operation, programs
 from .batching import in_parts
 from .request import Request

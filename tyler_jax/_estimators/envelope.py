@@ -11,10 +11,10 @@ from sklearn.covariance import EmpiricalCovariance
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
-from .._around import samples
 from .._inputs.checks import Inputs
 from .._report.plausibility import gaussian_factor
 from .._status import NoSolutionError
+from .._transforms import samples
 from . import held_out, ranking, scores, trimming
 from .base import MEstimator, Rows, chosen, has_more_rows, inside
 

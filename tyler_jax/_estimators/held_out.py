@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from .._around import eager
-from .._around.nonlinear import tuned_weights
 from .._families import StudentT, Tyler
+from .._transforms import eager
+from .._transforms.nonlinear import tuned_weights
 from .ranking import Counts
 
 _FEWEST_FOLDS, _MOST_FOLDS = 10, 100

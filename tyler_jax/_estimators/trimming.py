@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaincinv
 
-from .._around import eager, samples
 from .._report.plausibility import MAD_TO_DEVIATION
+from .._transforms import eager, samples
 
 KEPT = 0.975  # Of normal rows, by the reweighting.
 _FIRST_STEPS, _STEPS = 3, 30  # From each start, and from their consensus. A step moves few rows.

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaincinv
 
-from .._around import eager, samples
 from .._inputs import combinations
 from .._inputs.advice import Advice
 from .._inputs.caller import warn
 from .._inputs.checks import Inputs
 from .._inputs.labels import name_of_column
+from .._transforms import eager, samples
 from .columns import listed
 
 _TIE = 1e-12  # Wider than `MIDDLE_SLACK`, as a running sum rounds more than a solve's sums.

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from .._around import eager, samples
 from .._dispatch.request import Request
 from .._inputs import storage
 from .._inputs.arrays import working_dtype
@@ -11,6 +10,7 @@ from .._inputs.checks import Inputs
 from .._result import Result
 from .._runtime.host import is_local
 from .._status import NoSolutionError
+from .._transforms import eager, samples
 from . import columns, diagnosis, omitted
 from .members import members_where, on_host
 
