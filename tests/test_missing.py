@@ -13,7 +13,7 @@ from scipy import stats
 from sklearn import datasets
 
 import tyler_jax as tj
-from tyler_jax._program import joint
+from tyler_jax._core import joint
 from tyler_jax.sklearn import TylerCovariance
 
 ALL = {"nan_policy": "marginalize"}

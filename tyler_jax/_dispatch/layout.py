@@ -6,13 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.options import Limits, Options
+from .._core.pipeline import Found
 from .._cpu import has_cpu_kernel
 from .._cpu.calls import Named, Shapes
 from .._families import StudentT, Tyler
 from .._inputs.checks import Inputs
 from .._inputs.storage import rounding_level
-from .._program.options import Limits, Options
-from .._program.pipeline import Found
 from .._result import History, Result
 from .._solvers import GAFW, Anderson, formed
 

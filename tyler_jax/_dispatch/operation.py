@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
+from .._core.derivative import DIFFERENTIABLE, retrace
+from .._core.implicit import differentiable_median
+from .._core.median import median, usable_shares
+from .._core.options import Options
+from .._core.pipeline import Found, find
 from .._cpu import calls
 from .._inputs.checks import Inputs
 from .._problem import pose, row_weights
-from .._program.derivative import DIFFERENTIABLE, retrace
-from .._program.implicit import differentiable_median
-from .._program.median import median, usable_shares
-from .._program.options import Options
-from .._program.pipeline import Found, find
 from .._runtime.hardware import has_kernel, tracing_for
 from .._runtime.meshes import accelerators_under, is_on_a_mesh
 from .._runtime.precision import in_64_bits, precision_of

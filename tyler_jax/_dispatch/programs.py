@@ -16,10 +16,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
+from .._core.options import Limits, Options
 from .._inputs.arrays import working_dtype
 from .._inputs.checks import Inputs, uniform
 from .._process import new_array, prepare_for_xla
-from .._program.options import Limits, Options
 from .._result import Result
 from .._runtime.host import Place
 from .._runtime.meshes import on_any_mesh

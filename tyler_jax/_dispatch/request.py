@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core import scale
+from .._core.options import Limits, Options
 from .._families import Family, Huber, StudentT, Tyler
 from .._inputs import checks, combinations, labels
 from .._inputs.advice import Advice
 from .._inputs.arrays import stored_dtype
 from .._inputs.checks import Inputs
 from .._problem import Equations
-from .._program import scale
-from .._program.options import Limits, Options
 from .._solvers import solver_for
 from .._status import NoSolutionError
 from . import layout

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._core.options import Limits, Options
 from .._cpu import calls
 from .._inputs import checks
 from .._inputs.arrays import cast, hidden_columns, is_changed_by, loses_digits, working_dtype
 from .._inputs.checks import Inputs
-from .._program.options import Limits, Options
 from .._result import Result
 from .._runtime import host
 from .._runtime.precision import in_a_block

@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+from .._core.options import Limits, Options
 from .._families import StudentT, Tyler
 from .._inputs.arrays import working_dtype
 from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, hermitian
-from .._program.options import Limits, Options
 from .._result import History, Result
 from .._status import Status
 from . import nonlinear, rounding, scale

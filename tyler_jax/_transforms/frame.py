@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
+from .._core.options import Options
 from .._families import Tyler
 from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, hermitian
-from .._program.options import Options
 from .._thresholds import HERMITIAN_POWER
 from .samples import Samples, column_medians, column_scales, typical_square
 

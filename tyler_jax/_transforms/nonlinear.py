@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaincinv
 
+from .._core.options import Options
 from .._families import StudentT, Tyler
 from .._linalg.dense import adjoint, hermitian, resolution
-from .._program.options import Options
 from .._thresholds import SLACK
 from .samples import Samples, ratio
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from .._core.options import Options
 from .._inputs.arrays import working_dtype
 from .._linalg.dense import adjoint
-from .._program.options import Options
 from .frame import Frame, diagonal
 from .nonlinear import Matrices
 from .samples import Samples, ratio, root, variances

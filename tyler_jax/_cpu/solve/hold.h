@@ -1,4 +1,4 @@
-// Holds Tyler's joint centre on a row that it would circle. _program/hold.py has the equations.
+// Holds Tyler's joint centre on a row that it would circle. _core/hold.py has the equations.
 #pragma once
 
 #include "solve/problem.h"

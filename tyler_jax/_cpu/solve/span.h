@@ -1,4 +1,4 @@
-// The subspace to fit in, for `rank`. _program/span.py is the definition.
+// The subspace to fit in, for `rank`. _core/span.py is the definition.
 #pragma once
 
 #include "solve/problem.h"
