@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._backends import numpy_backend
 from .._core.options import Limits, Options
 from .._cpu import calls
 from .._inputs import checks
@@ -17,7 +18,7 @@ from .._runtime import host
 from .._runtime.precision import in_a_block
 from .._solvers import Anderson
 from .._status import Status
-from .._transforms import eager, fit
+from .._transforms import fit
 from . import layout, operation, programs
 from .batching import in_parts
 from .request import Request
@@ -77,7 +78,7 @@ def _around(request: Request, key: Array | None, place: host.Place) -> Result:
     arrays = Inputs(*(None if a is None else np.asarray(a) for a in given))
     limits = limits._replace(tol=np.asarray(limits.tol))
     parts = in_parts(arrays) if layout.suits_kernel(options, key) else [arrays]
-    results = [fit.fit(eager, inner, options, part, limits) for part in parts]
+    results = [fit.fit(numpy_backend, inner, options, part, limits) for part in parts]
     join = np.concatenate if len(results) > 1 else lambda some: np.asarray(some[0])
     joined: Result = jax.tree.map(lambda *some: place.put(join(some)), *results)
     return joined

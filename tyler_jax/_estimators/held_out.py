@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
+from .._backends import numpy_backend
 from .._families import StudentT, Tyler
-from .._transforms import eager
 from .._transforms.nonlinear import tuned_weights
 from .ranking import Counts
 
@@ -54,8 +54,8 @@ def by_formula(fit: Any, X: np.ndarray, d: np.ndarray, counts: Counts) -> np.nda
     of_scales: Any = 0
     if rho > 0 and (family is Tyler or isinstance(fit.target, str)):
         deviations = np.sqrt(np.diag(fit.covariance_))
-        Z = eager.offsets(X, fit.location_, deviations, seen[:, None], float)
-        explained = eager.column_sums(Z, (w * c)[:, None], squared=True)[0]
+        Z = numpy_backend.offsets(X, fit.location_, deviations, seen[:, None], float)
+        explained = numpy_backend.column_sums(Z, (w * c)[:, None], squared=True)[0]
         g = _trace_factor(explained, rho) if family is Tyler and rho < 1 else 1.0
         c *= g
         if isinstance(fit.target, str):
@@ -86,7 +86,7 @@ def _weights(fit: Any, d: np.ndarray) -> np.ndarray:
     if isinstance(family, Tyler):
         return p / d
     parameter = getattr(fit, "df_", family.parameter)
-    return np.asarray(unit * tuned_weights(eager, type(family), parameter, unit * d, p))
+    return np.asarray(unit * tuned_weights(numpy_backend, type(family), parameter, unit * d, p))
 
 
 def _trace_factor(explained: np.ndarray, rho: float) -> float:
@@ -104,10 +104,10 @@ def _trace_factor(explained: np.ndarray, rho: float) -> float:
 
 def _through_scales(Z: np.ndarray, W: np.ndarray, tau: np.ndarray) -> np.ndarray:
     """Return n times the change in d as each τⱼ loses the row's part, (zⱼ² / mean z² − 1) / n."""
-    precision, out = eager.mm(W.T, W), np.empty(len(Z))
+    precision, out = numpy_backend.mm(W.T, W), np.empty(len(Z))
     for first in range(0, len(Z), _BLOCK_ROWS):
         z = Z[first : first + _BLOCK_ROWS].T
-        slopes, squares = eager.mm(precision, z) ** 2 * tau[:, None], z * z
+        slopes, squares = numpy_backend.mm(precision, z) ** 2 * tau[:, None], z * z
         squares /= np.maximum(squares.mean(0), np.finfo(float).tiny)
         out[first : first + _BLOCK_ROWS] = (slopes * (squares - 1)).sum(0)
     return out

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaincinv
 
+from .._backends import numpy_backend
 from .._report.plausibility import MAD_TO_DEVIATION
-from .._transforms import eager, samples
+from .._transforms import samples
 
 KEPT = 0.975  # Of normal rows, by the reweighting.
 _FIRST_STEPS, _STEPS = 3, 30  # From each start, and from their consensus. A step moves few rows.
@@ -41,12 +42,12 @@ class Table(NamedTuple):
 
     def fit(self, rows: np.ndarray) -> Raw:
         c = (self.w * rows / (self.w @ rows))[:, None]
-        mean = np.zeros_like(self.Z[:1]) if self.centred else eager.column_sums(self.Z, c)
+        mean = np.zeros_like(self.Z[:1]) if self.centred else numpy_backend.column_sums(self.Z, c)
         offsets = (self.Z[rows] - mean) * np.sqrt(c[rows])
-        S = eager.mm(offsets.T, offsets)
+        S = numpy_backend.mm(offsets.T, offsets)
         S[np.diag_indices_from(S)] += self.ridge + _LEAST_RIDGE * (1 + np.diag(S))
-        W = eager.factors(S)[1]
-        return Raw(mean[0], S, W, rows, eager.lengths(self.Z, mean, W, True)[:, 0])
+        W = numpy_backend.factors(S)[1]
+        return Raw(mean[0], S, W, rows, numpy_backend.lengths(self.Z, mean, W, True)[:, 0])
 
     def nearest(self, d: np.ndarray, share: float) -> np.ndarray:
         return d <= self.edge(d, share)
@@ -56,7 +57,7 @@ class Table(NamedTuple):
         return float(d[_at_shares(d, self.w, share)[0]])
 
     def median(self, values: np.ndarray, rows: np.ndarray) -> float:
-        return float(eager.medians(values[:, None], (self.w * rows)[:, None], None)[0, 0])
+        return float(numpy_backend.medians(values[:, None], (self.w * rows)[:, None], None)[0, 0])
 
 
 def trimmed(
@@ -73,10 +74,12 @@ def trimmed(
     and `ridge` is its shrinkage.
     """
     rows = samples.Samples(X, w[:, None] / w.max(), None, bool((w == w[0]).all()))
-    origin = samples.column_medians(eager, rows) if centre is None else centre[None]
+    origin = samples.column_medians(numpy_backend, rows) if centre is None else centre[None]
     # A cluster in one column would capture the sweeps, as it does Tyler's estimator.
-    scales = samples.column_scales(eager, rows, origin, float, False, sweeps=0)[0]
-    Z = np.clip(eager.offsets(X, origin, scales, None, float), -_LONGEST, _LONGEST, order="C")
+    scales = samples.column_scales(numpy_backend, rows, origin, float, False, sweeps=0)[0]
+    Z = np.clip(
+        numpy_backend.offsets(X, origin, scales, None, float), -_LONGEST, _LONGEST, order="C"
+    )
     table = Table(Z, w, ridge, centre is not None)
 
     starts = [(Z * Z).sum(1), np.nan_to_num(pilot, nan=np.inf, posinf=np.inf)]
@@ -133,22 +136,24 @@ def _apart(table: Table, fit: Raw, kept: np.ndarray) -> np.ndarray:
     nearer. But it skews them, whatever the columns' correlations. The power method finds the local
     maxima of the skewness, from the rows' mean skew and from rows at every distance.
     """
-    Y = eager.mm(table.Z - fit.location, fit.whitener.T)
+    Y = numpy_backend.mm(table.Z - fit.location, fit.whitener.T)
     inside, w, d = Y[fit.rows], table.w[fit.rows, None], fit.d[fit.rows, None]
     starts = _at_shares(d[:, 0], w[:, 0], (np.arange(_PROBES) + 0.5) / _PROBES)
-    V = np.r_[inside[starts], eager.column_sums(inside, w * (d - np.average(d, weights=w)))]
+    V = np.r_[inside[starts], numpy_backend.column_sums(inside, w * (d - np.average(d, weights=w)))]
     for _ in range(_POWER_STEPS):
-        V = eager.mm((w * eager.mm(inside, V.T) ** 2).T, inside)
+        V = numpy_backend.mm((w * numpy_backend.mm(inside, V.T) ** 2).T, inside)
         V /= np.maximum(abs(V).max(1, keepdims=True), np.finfo(float).tiny)
-    along = eager.mm(V, Y.T).T
-    along -= eager.medians(along[fit.rows], w, None)
+    along = numpy_backend.mm(V, Y.T).T
+    along -= numpy_backend.medians(along[fit.rows], w, None)
     below = -along[fit.rows]  # The side without the cluster gives the spread.
-    spread = eager.medians(below, w, below > 0)
+    spread = numpy_backend.medians(below, w, below > 0)
     apart = (along > _APART * spread) & (spread > 0)
-    return np.asarray(apart[:, eager.column_sums(apart, (table.w * kept)[:, None]).argmax()])
+    return np.asarray(
+        apart[:, numpy_backend.column_sums(apart, (table.w * kept)[:, None]).argmax()]
+    )
 
 
 def _at_shares(d: np.ndarray, w: np.ndarray, shares: Any) -> Any:
     """Return the rows at which the weight of the nearest rows reaches these shares."""
     order = np.argsort(d)
-    return order[eager.row_reaching(w[order, None], shares)[0]]
+    return order[numpy_backend.row_reaching(w[order, None], shares)[0]]

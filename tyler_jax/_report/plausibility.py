@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaincinv
 
+from .._backends import numpy_backend
 from .._inputs import combinations
 from .._inputs.advice import Advice
 from .._inputs.caller import warn
 from .._inputs.checks import Inputs
 from .._inputs.labels import name_of_column
-from .._transforms import eager, samples
+from .._transforms import samples
 from .columns import listed
 
 _TIE = 1e-12  # Wider than `MIDDLE_SLACK`, as a running sum rounds more than a solve's sums.
@@ -78,13 +79,19 @@ def _far_from_the_spread(
     if len(X) < _FEWEST_ROWS:
         return None
     with np.errstate(all="ignore"):
-        rows = samples.samples_of(eager, Inputs(X, weights=weights), "marginalize", X.dtype)
+        rows = samples.samples_of(numpy_backend, Inputs(X, weights=weights), "marginalize", X.dtype)
         deviations = np.sqrt(fit.variances)[None]
-        plain = np.sqrt(samples.variances(eager, rows, fit.location[None], deviations, X.dtype))[0]
+        plain = np.sqrt(
+            samples.variances(numpy_backend, rows, fit.location[None], deviations, X.dtype)
+        )[0]
         if not _are_far(np.where(plain > 0, 1 / plain, 1)).any():
             return None
-        sizes = eager.sizes(X, samples.column_medians(eager, rows), rows.counted, X.dtype)
-        robust = (MAD_TO_DEVIATION * rows.medians(eager, sizes, rows.counted) / deviations)[0]
+        sizes = numpy_backend.sizes(
+            X, samples.column_medians(numpy_backend, rows), rows.counted, X.dtype
+        )
+        robust = (MAD_TO_DEVIATION * rows.medians(numpy_backend, sizes, rows.counted) / deviations)[
+            0
+        ]
         spreads = np.clip(1, np.minimum(plain, robust), np.maximum(plain, robust))
         ratios = np.where(plain > 0, 1 / spreads, 1)
     far = np.flatnonzero(_are_far(ratios))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._backends import numpy_backend
 from .._dispatch.request import Request
 from .._inputs import storage
 from .._inputs.arrays import working_dtype
@@ -10,7 +11,7 @@ from .._inputs.checks import Inputs
 from .._result import Result
 from .._runtime.host import is_local
 from .._status import NoSolutionError
-from .._transforms import eager, samples
+from .._transforms import samples
 from . import columns, diagnosis, omitted
 from .members import members_where, on_host
 
@@ -69,10 +70,12 @@ def check_stale(request: Request) -> None:
     X, weights = (None if a is None else np.asarray(a) for a in (given.X, given.weights))
     dtype = working_dtype(given.X)
     with np.errstate(all="ignore"):
-        rows = samples.samples_of(eager, Inputs(X, weights=weights), options.nan_policy, dtype)
-        same = samples.column_medians(eager, rows) == X
+        rows = samples.samples_of(
+            numpy_backend, Inputs(X, weights=weights), options.nan_policy, dtype
+        )
+        same = samples.column_medians(numpy_backend, rows) == X
         same = same if rows.counted is None else same & rows.counted
-        shares = (eager.column_sums(same, rows.w) / rows.column_weights(eager))[..., 0, :]
+        shares = (numpy_backend.column_sums(same, rows.w) / rows.column_weights(eager))[..., 0, :]
     stale = shares > _STALE
     if stale.any():
         index = tuple(np.argwhere(stale.any(-1))[0].tolist())
