@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
+from .._backends import jax_backend
 from .._core.options import Limits, Options
 from .._inputs.arrays import working_dtype
 from .._inputs.checks import Inputs, uniform
@@ -25,7 +26,7 @@ from .._runtime.host import Place
 from .._runtime.meshes import on_any_mesh
 from .._runtime.precision import in_64_bits, in_a_block
 from .._solvers import Anderson, dual
-from .._transforms import fit, staged
+from .._transforms import fit
 from .batching import over_batch
 from .operation import solved
 
@@ -47,7 +48,7 @@ def _program(options: Options, inputs: Inputs, *others: Any) -> Any:
     def whole(inputs: Inputs, limits: Limits, key: Any) -> Result:
         if not fit.is_needed(options):
             return solved(options, inputs, limits, key).result
-        return fit.fit(staged, lambda *a: solved(*a, key).result, options, inputs, limits)
+        return fit.fit(jax_backend, lambda *a: solved(*a, key).result, options, inputs, limits)
 
     wide = options.in_a_block and fit.is_needed(options)
     return _on_the_batch(functools.partial(in_64_bits, whole) if wide else whole, inputs, others)
