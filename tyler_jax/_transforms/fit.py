@@ -12,7 +12,7 @@ from .._linalg.dense import adjoint, hermitian
 from .._result import History, Result
 from .._status import Status
 from . import nonlinear, rounding, scale
-from .frame import Frame, framed
+from .coordinates import Frame, framed
 from .nonlinear import Matrices, Pilot
 from .samples import Samples, samples_of
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .frame import Frame, diagonal
+from .coordinates import Frame, diagonal
 from .nonlinear import Matrices
 from .samples import Samples, ratio
 

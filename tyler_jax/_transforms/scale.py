@@ -5,7 +5,7 @@ from typing import Any
 from .._core.options import Options
 from .._inputs.arrays import working_dtype
 from .._linalg.dense import adjoint
-from .frame import Frame, diagonal
+from .coordinates import Frame, diagonal
 from .nonlinear import Matrices
 from .samples import Samples, ratio, root, variances
 
