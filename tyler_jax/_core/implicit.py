@@ -20,7 +20,7 @@ from .._linalg.factor import inverse_factor
 from .._linalg.krylov import linear_solve
 from .._linalg.rows import reciprocal, shares, whitened_polar
 from .._problem import Equations, Free, Problem, centred, dimension, pose, row_weights
-from .._solvers.sides import Sides, active_identity, evaluate, linearised, within
+from .._solvers.estimating_equations import Sides, active_identity, evaluate, linearised, within
 from .._thresholds import LARGEST_DF, LEAST_SHRUNK_DF
 from . import hold
 from .median import as_real, directed_shares, is_one_real_column, pinned_by, usable_shares

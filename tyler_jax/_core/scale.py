@@ -12,7 +12,7 @@ from .._linalg.factor import trace_size
 from .._linalg.middle import middle_values
 from .._linalg.rows import polar, shares, whitened_polar
 from .._problem import centred, dimension, multiplicity, row_weights
-from .._solvers.sides import log_det, within
+from .._solvers.estimating_equations import log_det, within
 
 CHOICES = ("trace", "det", "gaussian", "variance")
 

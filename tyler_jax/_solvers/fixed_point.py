@@ -7,9 +7,9 @@ from jax import Array
 
 from .._linalg.factor import rewhiten
 from .._problem import Free, Problem, start_of
+from .estimating_equations import Aim
 from .measure import advance, measure
 from .protocol import WhitenerState, WhiteningSolver, meshed
-from .sides import Aim
 from .starts import sample_whitener
 
 

@@ -21,7 +21,7 @@ from .._linalg.rows import reciprocal
 from .._problem import Problem, multiplicity
 from .._runtime import loops
 from .._runtime.branching import when
-from .sides import log_det
+from .estimating_equations import log_det
 
 
 @functools.lru_cache(maxsize=32)

@@ -15,9 +15,9 @@ from .._linalg.lanczos import Operator, RitzPairs, lanczos, orthonormalize
 from .._linalg.rows import reciprocal, safe_log
 from .._problem import Problem
 from . import formed, step_size
+from .estimating_equations import log_det
 from .protocol import Iteration, Solver, meshed
 from .refresh import Refreshed
-from .sides import log_det
 from .starts import sample_whitener
 
 

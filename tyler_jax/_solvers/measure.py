@@ -12,7 +12,7 @@ from .._linalg.dense import identity_like, norm_bound, scale
 from .._linalg.factor import solve_lower
 from .._linalg.rows import safe_log
 from .._problem import Free, Problem
-from .sides import Aim, active_identity, evaluate, log_det, shrink_shape
+from .estimating_equations import Aim, active_identity, evaluate, log_det, shrink_shape
 
 
 class Measurement(NamedTuple):

@@ -17,8 +17,8 @@ from .._linalg.rows import reciprocal, safe_log
 from .._problem import Free, Problem, is_tylers, start_of
 from .._runtime.branching import either
 from .._thresholds import FAR_FROM_IDENTITY, LARGEST_RATE, MILD_DEFICIT, MILD_RANGE, SHORT_MOVE
+from .estimating_equations import Aim, log_det
 from .measure import advance, measure
-from .sides import Aim, log_det
 from .starts import sample_whitener
 
 

@@ -14,8 +14,8 @@ from .._linalg.rows import reciprocal, safe_log, shares, whitened_polar
 from .._problem import Model, Problem, dimension, is_tylers, offsets_from
 from .._runtime import loops
 from .._thresholds import HERMITIAN_POWER
+from .estimating_equations import within
 from .measure import measure
-from .sides import within
 
 # At this residual the whitened rows' condition is at most 3. The passes go uncounted, so are few.
 _WHITE, _MAX_PASSES = 0.5, 8
