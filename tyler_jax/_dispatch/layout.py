@@ -14,7 +14,7 @@ from .._families import StudentT, Tyler
 from .._inputs.checks import Inputs
 from .._inputs.storage import rounding_level
 from .._result import History, Result
-from .._solvers import GAFW, Anderson, formed
+from .._solvers import GAFW, Anderson, gafw_dense
 
 Call = tuple[Named, Named, Shapes]
 
@@ -81,7 +81,7 @@ def kernel_call(options: Options, inputs: Inputs, limits: Limits, batch: Any, dt
     }
     arrays, p = inputs._asdict() | limits._asdict(), inputs.X.shape[-1]
     if isinstance(solver, GAFW):
-        arrays["lanczos_start"] = formed.lanczos_start(p).astype(jnp.finfo(dtype).dtype)
+        arrays["lanczos_start"] = gafw_dense.lanczos_start(p).astype(jnp.finfo(dtype).dtype)
     return settings, arrays, shapes(options, batch, p, dtype)
 
 

@@ -14,7 +14,7 @@ from .._linalg.factor import at_trace_p, inverse_factor, matrices
 from .._linalg.lanczos import Operator, RitzPairs, lanczos, orthonormalize
 from .._linalg.rows import reciprocal, safe_log
 from .._problem import Problem
-from . import formed, step_size
+from . import gafw_dense, step_size
 from .estimating_equations import log_det
 from .protocol import Iteration, Solver, meshed
 from .refresh import Refreshed
@@ -222,10 +222,10 @@ class GAFW(_FrankWolfe):
             return super().step(problem, state)
         key, start = _random_block(state.key, len(state.Q), 1, state.Q.dtype)
         W = inverse_factor(state.Q)
-        gradient = formed.gradient_at(problem, W)
-        plan = formed.plan(problem, gradient, start[:, 0], self)
+        gradient = gafw_dense.gradient_at(problem, W)
+        plan = gafw_dense.plan(problem, gradient, start[:, 0], self)
         v = _at_length_root_p(mm(state.Q, mm(adjoint(W), plan.paper.v)))
-        W = formed.step(problem, gradient, plan).W
+        W = gafw_dense.step(problem, gradient, plan).W
         return self.begin(problem, W, key)._replace(v=v, L=1 - plan.paper.lam)
 
     def iteration(self, precondition: bool) -> Iteration:
@@ -244,7 +244,7 @@ class _FormedState:
 
     Q: Array
     Q_inv: Array
-    gradient: formed.Gradient
+    gradient: gafw_dense.Gradient
     start: Array
     trial: Array
     """How many attempts at this step have failed."""
@@ -267,15 +267,15 @@ class _Formed(Iteration):
     def begin(self, problem: Problem, W: Array | None, key: Array | None) -> _FormedState:
         W = sample_whitener(problem) if W is None else W
         if key is None:
-            start = jnp.asarray(formed.lanczos_start(len(W)).astype(W.dtype))
+            start = jnp.asarray(gafw_dense.lanczos_start(len(W)).astype(W.dtype))
         else:
             start = _random_block(key, len(W), 1, W.dtype)[1][:, 0]
-        return self._state(formed.gradient_at(problem, W), start, jnp.int32(0))
+        return self._state(gafw_dense.gradient_at(problem, W), start, jnp.int32(0))
 
     def step(self, problem: Problem, state: _FormedState) -> _FormedState:
         old, start, trial = state.gradient, state.start, state.trial
-        plan = formed.plan(problem, old, start, self.solver)
-        new, good = formed.attempt(problem, old, plan, trial)
+        plan = gafw_dense.plan(problem, old, start, self.solver)
+        new, good = gafw_dense.attempt(problem, old, plan, trial)
         moved = new, jnp.roll(start, 1), jnp.zeros_like(trial)
         return self._state(*choose(good, moved, (old, start, trial + 1)))
 
@@ -286,5 +286,5 @@ class _Formed(Iteration):
         """With Q and its inverse rebuilt here, XLA sees which steps' are never read."""
         return self._state(state.gradient, state.start, state.trial)
 
-    def _state(self, gradient: formed.Gradient, start: Array, trial: Array) -> _FormedState:
+    def _state(self, gradient: gafw_dense.Gradient, start: Array, trial: Array) -> _FormedState:
         return _FormedState(*matrices(*at_trace_p(gradient.W)), gradient, start, trial)

@@ -1,4 +1,5 @@
-// GAFW's step along all p directions, from the formed gradient -R. _solvers/formed.py defines it.
+// GAFW's step along all p directions, from the formed gradient -R. _solvers/gafw_dense.py defines
+// it.
 #pragma once
 
 #include "solve/leading.h"
