@@ -17,7 +17,7 @@ from .._problem import Problem
 from . import gafw_dense, step_size
 from .estimating_equations import log_det
 from .protocol import Iteration, Solver, meshed
-from .refresh import Refreshed
+from .restarts import Refreshed
 from .starts import sample_whitener
 
 
