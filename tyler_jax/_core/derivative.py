@@ -15,7 +15,7 @@ from .._linalg.dense import scale as times
 from .._linalg.factor import at_trace_p, invert_lower, matrices
 from .._problem import Free, pose
 from .._status import Status
-from . import hold, implicit, scale, span
+from . import implicit, location_on_sample, scale, span
 from .options import Options
 from .pipeline import Found, without_gaps
 
@@ -72,7 +72,7 @@ def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> tuple
         inputs = inputs._replace(location=free.location)
         location = free.location if basis is None else location + mm(adjoint(basis), free.location)
 
-    shrinkage = hold.shrinkage_of(inputs, equations, W, free.share)
+    shrinkage = location_on_sample.shrinkage_of(inputs, equations, W, free.share)
     W, L = scale.factors(W, L, scale.size_of(W, L, options.normalize, inputs), basis)
     Q, Q_inv = matrices(W, L)
     df = None if result.df is None else inputs.parameter if df is None else free.df

@@ -22,7 +22,7 @@ from .._linalg.rows import reciprocal, shares, whitened_polar
 from .._problem import Equations, Free, Problem, centred, dimension, pose, row_weights
 from .._solvers.estimating_equations import Sides, active_identity, evaluate, linearised, within
 from .._thresholds import LARGEST_DF, LEAST_SHRUNK_DF
-from . import hold
+from . import location_on_sample
 from .median import as_real, directed_shares, is_one_real_column, pinned_by, usable_shares
 from .span import basis_of
 
@@ -162,7 +162,9 @@ def _posed(equations: Equations, inputs: Inputs, W: Array, free: Free) -> Proble
         inputs = inputs._replace(location=free.location)
     problem = pose(inputs, equations, with_model=True)[0]
     if _factor_follows(equations, free):
-        return problem._replace(shrinkage=hold.shrinkage_of(inputs, equations, W, free.share))
+        return problem._replace(
+            shrinkage=location_on_sample.shrinkage_of(inputs, equations, W, free.share)
+        )
     return problem
 
 

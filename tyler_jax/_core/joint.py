@@ -15,7 +15,7 @@ from .._runtime.branching import when
 from .._solvers import Anderson
 from .._solvers.starts import robust_whitener
 from .._status import RUNNING, Status, first_that_holds
-from . import hold
+from . import location_on_sample
 from .driver import Driver, Outcome, posed
 from .median import has_stopped, median_step, usable_shares
 from .options import Limits
@@ -27,7 +27,7 @@ class _Round(NamedTuple):
     outcome: Outcome
     shape_tol: Array
     idle_rounds: Array
-    held: hold.Hold
+    held: location_on_sample.Hold
 
 
 def solve_jointly(
@@ -75,11 +75,16 @@ def _alternate(
         share = jnp.where(is_back, held.share, 0)
         loose = dataclasses.replace(driver, equations=about_mu, limits=Limits(shape_tol, max_steps))
         wanted = valid & (past.status == RUNNING)
-        outcome = loose.run(hold.with_stand_in(about, held.direction, share), wanted, W, past)
+        outcome = loose.run(
+            location_on_sample.with_stand_in(about, held.direction, share), wanted, W, past
+        )
         W = outcome.estimate.W
         residual, moved = median_step(inputs.X, w, mu, W)
-        pull = hold.pull_at(about, W)
-        turn, stalled = hold.turn_of(held, pull, W), outcome.status == Status.STALLED.value
+        pull = location_on_sample.pull_at(about, W)
+        turn, stalled = (
+            location_on_sample.turn_of(held, pull, W),
+            outcome.status == Status.STALLED.value,
+        )
         error = jnp.where(share > 0, (abs(pull.excess) + turn) * pull.weight, residual)
         # A turn of the stand-in changes the shape's residual by at most p times that error.
         residual = jnp.where(share > 0, (1 + dimension(W, inputs.active)) * error, residual)
@@ -87,7 +92,7 @@ def _alternate(
         settled |= (share > 0) & stalled & (error <= outcome.estimate.residual)
         total = outcome.estimate.residual + residual  # So the shape's allowance covers both.
         outcome = outcome._replace(estimate=outcome.estimate._replace(residual=total, free=None))
-        adjusted, stays = hold.adjusted(held, pull, turn)
+        adjusted, stays = location_on_sample.adjusted(held, pull, turn)
         stays &= is_back
         settled |= ~stays & has_stopped(mu, moved)
         finest = (shape_tol <= tol / 2) | stalled
@@ -102,7 +107,7 @@ def _alternate(
         shape_tol = jnp.minimum(shape_tol, error / shared.SHAPE_LEAD)
         shape_tol = jnp.maximum(tol / 2, jnp.where(settled, 0, shape_tol))
         goes_on = (status == RUNNING) & ~settled
-        new = choose(is_back, adjusted, hold.on_leaving(mu))
+        new = choose(is_back, adjusted, location_on_sample.on_leaving(mu))
         held = choose(goes_on & (pull.weight > 0), new, held)
         mu = jnp.where(goes_on & ~stays, moved, mu)
         return _Round(mu, W, outcome._replace(status=status), shape_tol, idle, held)
@@ -110,7 +115,9 @@ def _alternate(
     if W is None:
         W = robust_whitener(posed(inputs, about_mu)[0])
     shape_tol, nowhere = jnp.maximum(tol, shared.FIRST_SHAPE_TOL), inputs.location + jnp.inf
-    start = _Round(inputs.location, W, past, shape_tol, jnp.int32(0), hold.on_leaving(nowhere))
+    start = _Round(
+        inputs.location, W, past, shape_tol, jnp.int32(0), location_on_sample.on_leaving(nowhere)
+    )
     end = loops.while_loop(lambda carry: carry.outcome.status == RUNNING, alternate, start)
     free = Free(end.mu, share=jnp.where((end.mu == end.held.row).all(), end.held.share, 0))
     return end.outcome._replace(estimate=end.outcome.estimate._replace(free=free))

@@ -18,7 +18,7 @@ from .._result import Result
 from .._solvers.starts import whitener_of
 from .._status import Status
 from .._thresholds import START_TOL
-from . import hold, overlap, scale, span
+from . import location_on_sample, overlap, scale, span
 from .driver import Driver, Outcome, blank_outcome
 from .joint import solve_jointly
 from .options import Limits, Options
@@ -95,7 +95,7 @@ def find(
         outer = W if basis is None else mm(W, basis)
         residual += _centring(options, given._replace(location=location), outer)
 
-    shrinkage = hold.shrinkage_of(inputs, options.equations, W, share)
+    shrinkage = location_on_sample.shrinkage_of(inputs, options.equations, W, share)
     size = scale.size_of(W, L, options.normalize, inputs)
     W, L = scale.factors(W, L, size, basis)
     Q, Q_inv = matrices(W, L)

@@ -182,7 +182,9 @@ def _close(problem: Problem, rows: _Rows, sums: _Sums, W: Array, free: Free) -> 
     of_target = W if model.target_root is None else mm(W, model.target_root)
     if by_direction:
         f -= (rows.w * rows.k).sum() * math.log(m)
-        if free.share is not None:  # The equations of `_core/hold.py`, for their derivative.
+        if (
+            free.share is not None
+        ):  # The equations of `_core/location_on_sample.py`, for their derivative.
             along, force = polar(pull)
             part = free.share * held * reciprocal(1 - held + free.share * held)
             T = scale(T, 1 - part) + scale(along[:, None] * along.conj()[None], part * p)

@@ -1,4 +1,5 @@
-// Holds Tyler's joint centre on a row that it would circle. _core/hold.py has the equations.
+// Holds Tyler's joint centre on a row that it would circle. _core/location_on_sample.py has the
+// equations.
 #pragma once
 
 #include "solve/problem.h"
