@@ -18,7 +18,7 @@ from .._result import Result
 from .._solvers.starts import whitener_of
 from .._status import Status
 from .._thresholds import START_TOL
-from . import location_on_sample, overlap, scale, span
+from . import identifiability, location_on_sample, scale, span
 from .driver import Driver, Outcome, blank_outcome
 from .joint import solve_jointly
 from .options import Limits, Options
@@ -139,7 +139,7 @@ def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None
         if equations.family is not Tyler:
             W = times(W, jnp.sqrt(len(W) / trace(inputs.init)))
     if inputs.observed is not None:
-        undetermined = overlap.is_undetermined(inputs, options.location is not None)
+        undetermined = identifiability.is_undetermined(inputs, options.location is not None)
         driver = dataclasses.replace(driver, undetermined=undetermined)
     if equations.joint and equations.family is Tyler and not options.incomplete:
         return solve_jointly(driver, inputs, valid, W, blank)

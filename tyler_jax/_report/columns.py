@@ -113,7 +113,7 @@ def why_too_sparse(
 def why_undetermined(
     rows: np.ndarray, estimated: bool, threshold: float, labels: list[Any] | None
 ) -> str | None:
-    """Name what `_core/overlap.py` finds."""
+    """Name what `_core/identifiability.py` finds."""
     observed = ~np.isnan(rows)
     for b in np.flatnonzero(~observed.all(0)):
         some, name = rows[observed[:, b]], name_of_column(int(b), labels)

@@ -1,4 +1,4 @@
-// Finds gaps that leave a covariance undetermined. _core/overlap.py has the reasoning.
+// Finds gaps that leave a covariance undetermined. _core/identifiability.py has the reasoning.
 #pragma once
 
 #include "solve/median.h"
