@@ -8,7 +8,7 @@ import scipy.linalg
 from formulas import assert_close, sample
 
 import tyler_jax as tj
-from tyler_jax._linalg import factor, gaps, halves, krylov, leading
+from tyler_jax._linalg import factor, gaps, krylov, leading, triangular
 from tyler_jax._solvers import mixing
 
 
@@ -55,8 +55,8 @@ def test_factors_of_every_size_class(p, complex_):
 def test_products_in_halves():
     X = sample(0, 530, 513, True)
     W = np.tril(X[:513])
-    assert_close(jax.jit(halves.lower_transform)(W, X), W @ X.T, 1e-13)
-    assert_close(jax.jit(halves.times_adjoint)(X.T), X.T @ X.conj(), 1e-13)
+    assert_close(jax.jit(triangular.lower_transform)(W, X), W @ X.T, 1e-13)
+    assert_close(jax.jit(triangular.times_adjoint)(X.T), X.T @ X.conj(), 1e-13)
 
 
 @pytest.mark.parametrize(("p", "complex_"), [(3, True), (9, False)])

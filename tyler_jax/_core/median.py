@@ -7,8 +7,8 @@ from .. import _thresholds as shared
 from .._linalg import passes
 from .._linalg.dense import abs2, epsilon, identity_like, mm, scale
 from .._linalg.factor import inverse_factor, solve_lower
-from .._linalg.halves import transform
 from .._linalg.rows import first_row, polar, reciprocal, safe_log, shares, whitened_polar
+from .._linalg.triangular import transform
 from .._runtime import loops
 from .._status import RUNNING, Status, first_that_holds
 

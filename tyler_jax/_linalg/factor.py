@@ -16,8 +16,8 @@ from .._runtime.hardware import has_kernel, on_cpu, on_tpu, per_platform
 from .._thresholds import FAR_FROM_IDENTITY, SLACK
 from . import dense, lapack
 from .dense import adjoint, epsilon, identity_like, mm, scale, square_mm, squared_norm
-from .halves import times_adjoint
 from .rows import polar
+from .triangular import times_adjoint
 
 # Up to this size a library call for each member of a batch costs more than the arithmetic.
 _TINY = 5

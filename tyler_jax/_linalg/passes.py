@@ -17,8 +17,8 @@ from .._cpu import calls
 from .._runtime.hardware import has_kernel, on_cpu, on_one_device, on_tpu
 from . import groups
 from .dense import abs2, adjoint, epsilon, hermitian, identity_like, mm, once, scale
-from .halves import lower_transform, times_adjoint, transform
 from .rows import reciprocal, safe_log
+from .triangular import lower_transform, times_adjoint, transform
 
 Total = TypeVar("Total")
 

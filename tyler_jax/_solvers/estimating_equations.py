@@ -14,8 +14,8 @@ from .._families import StudentT, Tyler
 from .._linalg import dense, gaps, passes
 from .._linalg.dense import abs2, adjoint, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import invert_lower
-from .._linalg.halves import lower_transform, transform
 from .._linalg.rows import polar, reciprocal, safe_log
+from .._linalg.triangular import lower_transform, transform
 from .._problem import (
     Free,
     Model,

@@ -12,8 +12,8 @@ from jax import Array
 from .._linalg import dense, passes
 from .._linalg.dense import identity_like, norm_bound, scale, square_mm, squared_norm, trace
 from .._linalg.factor import far_from_identity, nudge, raise_diagonal, whiten
-from .._linalg.halves import lower_transform
 from .._linalg.rows import reciprocal, safe_log
+from .._linalg.triangular import lower_transform
 from .._problem import Free, Problem, is_tylers, start_of
 from .._runtime.branching import either
 from .._thresholds import FAR_FROM_IDENTITY, LARGEST_RATE, MILD_DEFICIT, MILD_RANGE, SHORT_MOVE
