@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._families import Huber
-from .._linalg import gaps, lapack, middle
+from .._linalg import gaps, lapack, weighted_quantile
 from .._linalg.dense import abs2, adjoint, mm
 from .._linalg.factor import inverse_factor, invert_lower
 from .._runtime import loops, nan_gradients
@@ -104,12 +104,14 @@ def lengths(
 
 def medians(values: Array, w: Array | None, counted: Array | None) -> Array:
     weights = jnp.ones_like(values) if w is None else jnp.broadcast_to(w, values.shape)
-    return middle.medians(values, weights if counted is None else jnp.where(counted, weights, 0))
+    return weighted_quantile.medians(
+        values, weights if counted is None else jnp.where(counted, weights, 0)
+    )
 
 
 def row_reaching(w: Array, share: Array) -> Array:
     numbers = jnp.broadcast_to(jnp.arange(w.shape[-2], dtype=w.dtype)[:, None], w.shape)
-    return middle.value_reaching(numbers, w, share).astype(jnp.int32)
+    return weighted_quantile.value_reaching(numbers, w, share).astype(jnp.int32)
 
 
 def factors(Q: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from scipy import linalg
 from scipy.special import gammainc, gammaincinv
 
 from .._linalg import distances
-from .._linalg.middle import TIE
+from .._linalg.weighted_quantile import TIE
 
 xp = np
 

@@ -9,8 +9,8 @@ from .._inputs.checks import Inputs
 from .._linalg import gaps
 from .._linalg.dense import adjoint, mm, scale
 from .._linalg.factor import trace_size
-from .._linalg.middle import middle_values
 from .._linalg.rows import polar, shares, whitened_polar
+from .._linalg.weighted_quantile import middle_values
 from .._problem import centred, dimension, multiplicity, row_weights
 from .._solvers.estimating_equations import log_det, within
 
