@@ -8,7 +8,7 @@ import scipy.linalg
 from formulas import assert_close, sample
 
 import tyler_jax as tj
-from tyler_jax._linalg import factor, gaps, krylov, leading, triangular
+from tyler_jax._linalg import factor, imputation, krylov, leading, triangular
 from tyler_jax._solvers import mixing
 
 
@@ -95,10 +95,10 @@ def test_the_leading_vector_of_a_formed_matrix(steps):
 
 def test_gaps_are_filled_at_each_size_of_factor():
     p, rng = 40, np.random.default_rng(0)
-    assert gaps.factor_sizes(p) == [3, 10, 40]
+    assert imputation.factor_sizes(p) == [3, 10, 40]
     Q, X, w = gram(0, p, True), sample(1, 7, p, True), rng.uniform(size=7)
     W = np.linalg.inv(np.linalg.cholesky(Q))
-    fill = jax.jit(jax.vmap(lambda seen: gaps.fill(W, jnp.where(seen, X, 0), seen, w)))
+    fill = jax.jit(jax.vmap(lambda seen: imputation.fill(W, jnp.where(seen, X, 0), seen, w)))
     for most in (0, 3, 4, 10, 11, 39):
         seen = np.stack([rng.permutation(p) >= k for k in (most, most // 2, 0, 0, 0, 0, most)])
         filled = jax.tree.map(lambda a: a[1], fill(np.stack([np.ones_like(seen), seen])))

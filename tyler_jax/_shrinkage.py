@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._inputs.checks import Inputs
-from ._linalg import gaps, passes
+from ._linalg import imputation, passes
 from ._linalg.dense import identity_like, mm, squared_norm
 from ._linalg.factor import inverse_factor
 from ._linalg.rows import polar, reciprocal, shares
@@ -44,5 +44,5 @@ def _step_with_gaps(X: Array, w: Array, inputs: Inputs) -> Array:
         missing = mm(w, (~inputs.observed).astype(w.dtype))
         return passes.gram(X, c) + jnp.diag(missing).astype(X.dtype)
     W = inverse_factor(inputs.target)
-    filled = gaps.fill(W, X, inputs.observed | (w == 0)[:, None], w)
+    filled = imputation.fill(W, X, inputs.observed | (w == 0)[:, None], w)
     return passes.gram(polar(mm(filled.rows, W.T))[0], c) + filled.covariance

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._families import Huber
-from .._linalg import gaps, lapack, weighted_quantile
+from .._linalg import imputation, lapack, weighted_quantile
 from .._linalg.dense import abs2, adjoint, mm
 from .._linalg.factor import inverse_factor, invert_lower
 from .._runtime import loops, nan_gradients
@@ -121,7 +121,7 @@ def factors(Q: Array) -> tuple[Array, Array]:
 
 def filled(Z: Array, counted: Array, w: Array, W: Array) -> Any:
     def one(Z: Array, counted: Array, w: Array, W: Array) -> tuple[Array, Array]:
-        done, L = gaps.fill(W, Z, counted | (w == 0), w[:, 0]), invert_lower(W)
+        done, L = imputation.fill(W, Z, counted | (w == 0), w[:, 0]), invert_lower(W)
         return done.rows, mm(mm(L, done.covariance), adjoint(L))
 
     return jnp.vectorize(one, signature="(n,p),(n,p),(n,k),(p,p)->(n,p),(p,p)")(Z, counted, w, W)

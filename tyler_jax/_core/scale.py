@@ -6,7 +6,7 @@ from jax import Array, lax
 from scipy.special import gammaincinv
 
 from .._inputs.checks import Inputs
-from .._linalg import gaps
+from .._linalg import imputation
 from .._linalg.dense import adjoint, mm, scale
 from .._linalg.factor import trace_size
 from .._linalg.rows import polar, shares, whitened_polar
@@ -31,7 +31,7 @@ def size_of(W: Array, L: Array, normalize: str | None, inputs: Inputs) -> Array:
         distances = whitened_polar(rows, W)[1]
     else:
         unit, lengths = polar(rows)
-        filled = gaps.fill(W, unit, inputs.observed | (w == 0)[:, None], w).rows
+        filled = imputation.fill(W, unit, inputs.observed | (w == 0)[:, None], w).rows
         distances = jnp.where(lengths > 0, lengths, 0) * whitened_polar(filled, W)[1]
         counts = inputs.observed.sum(1, dtype=jnp.int32)
     # Squared distances of normal data are χ²(k), or half of χ²(2k) if it is complex.

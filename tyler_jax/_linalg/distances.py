@@ -19,7 +19,7 @@ from .._process import prepare_for_xla
 from .._runtime import host
 from .._runtime.nan_gradients import guarded
 from .._runtime.precision import in_64_bits, in_a_block
-from . import gaps
+from . import imputation
 from .dense import abs2, mm
 
 _BLOCK_ENTRIES = 2**18  # Of the whitened rows that are held at once: 2 MB.
@@ -107,7 +107,9 @@ def _squared_lengths(X: Any, location: Any, W: Any) -> Array:
 def _impute(X: Any, location: Any, W: Any) -> Array:
     def one(x: Array, W: Array) -> Array:
         observed = ~jnp.isnan(x)
-        return gaps.fill(W, jnp.where(observed, x, 0), observed, jnp.zeros_like(x[:, 0].real)).rows
+        return imputation.fill(
+            W, jnp.where(observed, x, 0), observed, jnp.zeros_like(x[:, 0].real)
+        ).rows
 
     offsets = _offsets(X, location)
     each = jnp.vectorize(one, signature="(n,p),(p,p)->(n,p)")

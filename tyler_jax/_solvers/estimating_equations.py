@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .. import _thresholds as shared
 from .._families import StudentT, Tyler
-from .._linalg import dense, gaps, passes
+from .._linalg import dense, imputation, passes
 from .._linalg.dense import abs2, adjoint, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import invert_lower
 from .._linalg.rows import polar, reciprocal, safe_log
@@ -70,7 +70,7 @@ class _Rows(NamedTuple):
     w: Array
     k: Array
     """How many entries each row has."""
-    filled: gaps.Filled | None
+    filled: imputation.Filled | None
 
 
 class _Totals(NamedTuple):
@@ -138,7 +138,7 @@ def _whitened(problem: Problem, W: Array, location: Array | None) -> _Rows:
     k, filled = dimension(W, model.active), None
     if model.observed is not None:
         k = model.observed.sum(1, dtype=k.dtype)
-        filled = gaps.fill(W, x, model.observed | (w == 0)[:, None], w)
+        filled = imputation.fill(W, x, model.observed | (w == 0)[:, None], w)
         x = filled.rows
     Z = lower_transform(W, x)
     return _Rows(x, Z, jnp.where(w > 0, abs2(Z).sum(0), 1), s, w, k, filled)
