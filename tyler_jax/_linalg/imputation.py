@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._runtime import loops
 from .._runtime.branching import largest_of_batch
-from . import groups
+from . import row_blocks
 from .dense import adjoint, diagonal, hermitian, mm, scale, unit_diagonal
 from .factor import inverse_factor
 
@@ -71,9 +71,9 @@ def _fill_rows(
         return (sums[0] + C, sums[1] + mm(w, log_dets)), rows
 
     count = min(n, size, -(-n * size * p // _TURN_ENTRIES))
-    blocks = [groups.in_turns(a, count) for a in (X, missing, w)]
+    blocks = [row_blocks.in_turns(a, count) for a in (X, missing, w)]
     (C, log_dets), rows = loops.scan(add_turn, (jnp.zeros_like(A), jnp.zeros((), w.dtype)), blocks)
-    return groups.from_turns(rows, n), C, log_dets
+    return row_blocks.from_turns(rows, n), C, log_dets
 
 
 def _padded_root(size: int, A: Array, units: Array, missing: Array) -> tuple[Array, Array]:

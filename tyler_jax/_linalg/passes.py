@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .._cpu import calls
 from .._runtime.hardware import has_kernel, on_cpu, on_one_device, on_tpu
-from . import groups
+from . import row_blocks
 from .dense import abs2, adjoint, epsilon, hermitian, identity_like, mm, once, scale
 from .rows import reciprocal, safe_log
 from .triangular import lower_transform, times_adjoint, transform
@@ -94,7 +94,7 @@ def column_gram(Z: Array, weights: Array, n: int | None = None) -> Array:
     Z, length = scale(Z, jnp.sqrt(weights)), _run_length(len(Z), Z)
     if (n or Z.shape[1]) <= length * len(Z) or Z.shape[1] <= length:
         return times_adjoint(Z)
-    runs = groups.in_runs(Z, length)
+    runs = row_blocks.in_runs(Z, length)
     return jax.vmap(lambda run: transform(run, run.conj()), 1)(runs).sum(0)
 
 
