@@ -8,7 +8,7 @@ import scipy.linalg
 from formulas import assert_close, sample
 
 import tyler_jax as tj
-from tyler_jax._linalg import factor, imputation, krylov, leading, triangular
+from tyler_jax._linalg import dominant_eigenvector, factor, imputation, krylov, triangular
 from tyler_jax._solvers import mixing
 
 
@@ -85,7 +85,7 @@ def test_mixing_is_least_squares_over_the_last_steps(steps):
 @pytest.mark.parametrize("steps", [4, 11, 12])
 def test_the_leading_vector_of_a_formed_matrix(steps):
     V = np.linalg.qr(sample(0, 12, 12, True))[0]
-    find = jax.jit(lambda A: leading.leading_vector(A, np.arange(1, 13) + 0j, steps))
+    find = jax.jit(lambda A: dominant_eigenvector.leading_vector(A, np.arange(1, 13) + 0j, steps))
     for values in (np.linspace(-1, 1, 12) + np.eye(12)[0] * -9, np.eye(12)[0], np.zeros(12)):
         A = V * values @ V.conj().T
         v = np.asarray(find(A))

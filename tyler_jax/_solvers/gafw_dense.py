@@ -15,8 +15,8 @@ from jax import Array, lax
 from .. import _thresholds as shared
 from .._linalg import dense, passes
 from .._linalg.dense import abs2, epsilon, identity_like, inner, mm, norm_bound, scale
+from .._linalg.dominant_eigenvector import leading_vector
 from .._linalg.factor import rewhiten
-from .._linalg.leading import leading_vector
 from .._linalg.rows import reciprocal
 from .._problem import Problem, multiplicity
 from .._runtime import loops
