@@ -28,7 +28,7 @@ from .._runtime.precision import in_64_bits, in_a_block
 from .._solvers import Anderson, dual
 from .._transforms import fit
 from .batching import over_batch
-from .operation import solved
+from .solve_primitives import solved
 
 MAX_PROGRAMS = 32
 _FREE_ROWS, _FREE_ENTRIES = 64, 2**18  # Padding within both costs less than a call's overhead.

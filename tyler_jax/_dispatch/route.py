@@ -19,7 +19,7 @@ from .._runtime.precision import in_a_block
 from .._solvers import Anderson
 from .._status import Status
 from .._transforms import fit
-from . import layout, operation, programs
+from . import layout, programs, solve_primitives
 from .batching import in_parts
 from .request import Request
 
@@ -117,4 +117,4 @@ def median(given: Inputs, tol: Any) -> Any:
         out = calls.now(*layout.median_call(given.X, given.weights, tol, given.X.shape[:-2], dtype))
         return place.put(out["location"]), out["status"]
     given = given if hidden is None else given._replace(X=np.where(hidden, np.inf, given.X))
-    return programs.each_member(operation.Median(on_a_cpu), checks.rounded(given), tol)
+    return programs.each_member(solve_primitives.Median(on_a_cpu), checks.rounded(given), tol)

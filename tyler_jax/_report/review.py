@@ -75,7 +75,9 @@ def check_stale(request: Request) -> None:
         )
         same = samples.column_medians(numpy_backend, rows) == X
         same = same if rows.counted is None else same & rows.counted
-        shares = (numpy_backend.column_sums(same, rows.w) / rows.column_weights(eager))[..., 0, :]
+        shares = (numpy_backend.column_sums(same, rows.w) / rows.column_weights(numpy_backend))[
+            ..., 0, :
+        ]
     stale = shares > _STALE
     if stale.any():
         index = tuple(np.argwhere(stale.any(-1))[0].tolist())
