@@ -1,7 +1,7 @@
 """The thresholds that both back ends use. `setup.py` hands each to the kernel as `shared::NAME`."""
 
 # Rounding. The terms of the allowance are derived in docs/algorithms.md, "The certificate".
-WHITENER_ROUNDING, WHITENER_EXTRA = 0.5, 1.5
+WHITENER_ROUNDING, WHITENER_ROUNDING_SMALL_P = 0.5, 1.5
 TERM_ROUNDING, HUBER_ROUNDING, SUM_ROUNDING = 4.0, 32.0, 1 / 6
 SLACK = 16.0  # Sums that differ by this many roundings count as equal.
 HERMITIAN_POWER = 0.25  # A matrix that is Hermitian to eps^¼ was meant to be.

@@ -172,7 +172,9 @@ class Driver:
 def _allowance(problem: Problem, state: Any, kappa: Array) -> Array:
     """Return what rounding may add to the residual. docs/algorithms.md derives each term."""
     model, terms = problem.model, shared.TERM_ROUNDING
-    whitener = kappa * (shared.WHITENER_ROUNDING + shared.WHITENER_EXTRA / len(state.W) ** 0.5)
+    whitener = kappa * (
+        shared.WHITENER_ROUNDING + shared.WHITENER_ROUNDING_SMALL_P / len(state.W) ** 0.5
+    )
     sums = shared.SUM_ROUNDING * passes.longest_run(problem.X)
     gaps = kappa * state.aim.gap_kappa if model else 0
     family = shared.HUBER_ROUNDING if model and model.family is Huber else 0

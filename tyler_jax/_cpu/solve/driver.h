@@ -193,7 +193,7 @@ class Driver {
     using namespace shared;
     const Rows& rows = problem_.rows;
     const double p = problem_.dimension(), root_p = std::sqrt(p / problem_.multiplicity());
-    const double whitener = kappa * (WHITENER_ROUNDING + WHITENER_EXTRA / root_p);
+    const double whitener = kappa * (WHITENER_ROUNDING + WHITENER_ROUNDING_SMALL_P / root_p);
     const double run = std::min(static_cast<double>(rows.samples.n) / p, kRunLength);
     const double sums = SUM_ROUNDING * (run + static_cast<double>(rows.blocks));
     const double terms = TERM_ROUNDING, gaps = kappa * gap_kappa();
