@@ -4,7 +4,7 @@
 WHITENER_ROUNDING, WHITENER_ROUNDING_SMALL_P = 0.5, 1.5
 TERM_ROUNDING, HUBER_ROUNDING, SUM_ROUNDING = 4.0, 32.0, 1 / 6
 SLACK = 16.0  # Sums that differ by this many roundings count as equal.
-HERMITIAN_POWER = 0.25  # A matrix that is Hermitian to eps^¼ was meant to be.
+HERMITIAN_TOL_EXPONENT = 0.25  # A matrix that is Hermitian to eps^¼ was meant to be.
 FAR_FROM_IDENTITY = 0.9**2  # Below this ‖M − I‖², M's eigenvalues exceed 0.1.
 
 # The driver.

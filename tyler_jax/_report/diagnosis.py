@@ -9,7 +9,7 @@ from .._inputs.advice import or_64_bits, use_64_bits
 from .._inputs.arrays import loses_digits, widest
 from .._inputs.checks import Inputs
 from .._linalg.dense import resolution
-from .._thresholds import HERMITIAN_POWER
+from .._thresholds import HERMITIAN_TOL_EXPONENT
 from . import columns, omitted
 
 _DIGITS = 1e15  # 64 bits lose a number beside one that is so many times larger.
@@ -63,7 +63,7 @@ def why_invalid(member: Inputs | None, request: Request, dtype: np.dtype) -> str
 
 
 def _is_definite(Q: np.ndarray) -> bool:
-    skew, units = np.finfo(float).eps ** HERMITIAN_POWER, np.sqrt(abs(Q.diagonal()))
+    skew, units = np.finfo(float).eps ** HERMITIAN_TOL_EXPONENT, np.sqrt(abs(Q.diagonal()))
     with np.errstate(all="ignore"):
         Q = Q / units / units[:, None]
     if not np.isfinite(Q).all() or abs(Q - Q.conj().T).max() > skew * abs(Q).max():

@@ -13,7 +13,7 @@ from .._linalg.factor import inverse_factor, rewhiten, trace_size
 from .._linalg.rows import reciprocal, safe_log, shares, whitened_polar
 from .._problem import Model, Problem, dimension, is_tylers, offsets_from
 from .._runtime import loops
-from .._thresholds import HERMITIAN_POWER
+from .._thresholds import HERMITIAN_TOL_EXPONENT
 from .estimating_equations import within
 from .measure import measure
 
@@ -24,7 +24,7 @@ _WHITE, _MAX_PASSES = 0.5, 8
 def whitener_of(Q: Array) -> Array:
     """Return the whitener of Q at trace p. It is NaN unless Q is Hermitian positive definite."""
     Q = scale(Q, len(Q) * reciprocal(trace(Q)))
-    is_hermitian = abs(Q - adjoint(Q)).max() <= epsilon(Q) ** HERMITIAN_POWER
+    is_hermitian = abs(Q - adjoint(Q)).max() <= epsilon(Q) ** HERMITIAN_TOL_EXPONENT
     return inverse_factor(hermitian(Q)) + dense.nan_where(~is_hermitian, Q).astype(Q.dtype)
 
 

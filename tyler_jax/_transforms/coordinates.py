@@ -6,7 +6,7 @@ from .._core.options import Options
 from .._families import Tyler
 from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, hermitian
-from .._thresholds import HERMITIAN_POWER
+from .._thresholds import HERMITIAN_TOL_EXPONENT
 from .samples import Samples, column_medians, column_scales, typical_square
 
 
@@ -80,7 +80,7 @@ def _of_a_matrix(on: Any, centre: Any, target: Any, dtype: Any) -> Frame:
         return scales, T / scales / scales.mT
 
     R = correlations(on.fixed(target))[1]
-    symmetric = abs(R - adjoint(R)) <= xp.finfo(dtype).eps ** HERMITIAN_POWER
+    symmetric = abs(R - adjoint(R)) <= xp.finfo(dtype).eps ** HERMITIAN_TOL_EXPONENT
     valid = (symmetric & xp.isfinite(on.factors(hermitian(R))[1])).all((-2, -1), keepdims=True)
     scales, R = correlations(xp.where(valid, target, identity))
     scales = scales / scales.max(-1, keepdims=True)

@@ -168,7 +168,8 @@ class Pipeline {
     bool valid = size > 0;
     for (Index i = 0; i < Q.rows; ++i) {
       for (Index j = 0; j < i; ++j) {
-        valid &= std::abs(Q[i][j] - Q[j][i]) <= std::pow(settings_.eps, shared::HERMITIAN_POWER);
+        valid &=
+            std::abs(Q[i][j] - Q[j][i]) <= std::pow(settings_.eps, shared::HERMITIAN_TOL_EXPONENT);
         Q[i][j] = Q[j][i] = (Q[i][j] + Q[j][i]) / 2;
       }
     }
