@@ -9,7 +9,7 @@ FAR_FROM_IDENTITY = 0.9**2  # Below this ‖M − I‖², M's eigenvalues exceed
 
 # The driver.
 ROUND_LENGTH = 16  # Steps between certificates, which cost about one step each.
-IDLE_ROUNDS = 3  # One round without progress can be chance.
+STALL_ROUNDS = 3  # One round without progress can be chance.
 NEAR_NOISE = 1000.0  # Further above the noise, an idle round is slow and not stalled.
 COARSEST_GRAIN = 0.1  # Q has shrunk onto a point once the centre's last digit is this much of it.
 

@@ -129,7 +129,7 @@ class Driver:
             (unbounded, Status.NO_SOLUTION),
             (collapsed & ~(is_shrunk(problem) & jnp.isfinite(best.residual)), Status.NO_SOLUTION),
             (estimate.residual <= self.limits.tol, Status.CONVERGED),
-            (~finite | (idle_rounds >= shared.IDLE_ROUNDS), Status.STALLED),
+            (~finite | (idle_rounds >= shared.STALL_ROUNDS), Status.STALLED),
             (outcome.num_steps >= self.limits.max_steps, Status.MAX_STEPS),
         )
         outcome = outcome._replace(estimate=estimate, status=status)

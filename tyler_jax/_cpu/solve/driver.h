@@ -128,7 +128,7 @@ class Driver {
         return kNoSolution;
       if (estimate.residual <= tol) return kConverged;
       if (improved) best_ = estimate;
-      if (!finite || idle_rounds >= shared::IDLE_ROUNDS) {
+      if (!finite || idle_rounds >= shared::STALL_ROUNDS) {
         estimate = best_;
         return kStalled;
       }
