@@ -10,7 +10,7 @@ FAR_FROM_IDENTITY = 0.9**2  # Below this ‖M − I‖², M's eigenvalues exceed
 # The driver.
 ROUND_LENGTH = 16  # Steps between certificates, which cost about one step each.
 STALL_ROUNDS = 3  # One round without progress can be chance.
-NEAR_NOISE = 1000.0  # Further above the noise, an idle round is slow and not stalled.
+STALL_NOISE_RATIO = 1000.0  # Further above the noise, an idle round is slow and not stalled.
 COARSEST_GRAIN = 0.1  # Q has shrunk onto a point once the centre's last digit is this much of it.
 
 # Anderson mixing. A radius is the logarithm of the factor by which Q may change.

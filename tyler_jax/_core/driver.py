@@ -116,7 +116,7 @@ class Driver:
         noise = rounding + coarseness
         f_noise = shared.SLACK * (noise + epsilon(L) * abs(state.f))
         idle = ~(improved | (abs(state.f - outcome.estimate.f) > f_noise))
-        idle &= state.residual < shared.NEAR_NOISE * noise
+        idle &= state.residual < shared.STALL_NOISE_RATIO * noise
         idle_rounds = jnp.where(idle, loop.idle_rounds + 1, 0)
         finite = jnp.isfinite(estimate.residual) & jnp.isfinite(estimate.f)
         in_gaps = jnp.maximum(state.aim.gap_kappa, 1) if problem.model else 1

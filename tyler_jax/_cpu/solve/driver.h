@@ -118,7 +118,8 @@ class Driver {
       const bool improved = estimate.residual < best_.residual;
       const double noise = rounding + grain, f_noise = noise + eps * std::abs(point_->f);
       const bool f_moves = std::abs(point_->f - last_f) > shared::SLACK * f_noise;
-      const bool idle = !improved && !f_moves && point_->residual < shared::NEAR_NOISE * noise;
+      const bool idle =
+          !improved && !f_moves && point_->residual < shared::STALL_NOISE_RATIO * noise;
       idle_rounds = idle ? idle_rounds + 1 : 0;
       const bool finite = std::isfinite(estimate.residual) && std::isfinite(estimate.f);
       const bool collapsed = !finite || has_collapsed(kappa * std::max(gap_kappa(), 1.0)) ||
