@@ -11,7 +11,9 @@ FAR_FROM_IDENTITY = 0.9**2  # Below this ‖M − I‖², M's eigenvalues exceed
 ROUND_LENGTH = 16  # Steps between certificates, which cost about one step each.
 STALL_ROUNDS = 3  # One round without progress can be chance.
 STALL_NOISE_RATIO = 1000.0  # Further above the noise, an idle round is slow and not stalled.
-COARSEST_GRAIN = 0.1  # Q has shrunk onto a point once the centre's last digit is this much of it.
+MAX_LOCATION_RESOLUTION = (
+    0.1  # Q has shrunk onto a point once the centre's last digit is this much of it.
+)
 
 # Anderson mixing. A radius is the logarithm of the factor by which Q may change.
 SMALLEST_RADIUS, LARGEST_RADIUS = 1 / 16, 4.0  # Six doublings lead from one to the other.

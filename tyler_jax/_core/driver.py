@@ -122,7 +122,7 @@ class Driver:
         in_gaps = jnp.maximum(state.aim.gap_kappa, 1) if problem.model else 1
         collapsed = ~finite | _has_collapsed(problem, state.W, kappa * in_gaps)
         if not is_tylers(problem):  # Q has shrunk onto one point.
-            collapsed |= coarseness > shared.COARSEST_GRAIN
+            collapsed |= coarseness > shared.MAX_LOCATION_RESOLUTION
         best = choose(improved, estimate, loop.best)
         unbounded = free is not None and free.df is not None and free.df <= shared.SMALLEST_DF
         status = first_that_holds(

@@ -123,7 +123,7 @@ class Driver {
       idle_rounds = idle ? idle_rounds + 1 : 0;
       const bool finite = std::isfinite(estimate.residual) && std::isfinite(estimate.f);
       const bool collapsed = !finite || has_collapsed(kappa * std::max(gap_kappa(), 1.0)) ||
-                             (!problem_.is_tyler() && grain > shared::COARSEST_GRAIN);
+                             (!problem_.is_tyler() && grain > shared::MAX_LOCATION_RESOLUTION);
       if (settings_.automatic_df && point_->df <= shared::SMALLEST_DF) return kNoSolution;
       if (collapsed && !(problem_.shrinkage > 0 && (improved || std::isfinite(best_.residual))))
         return kNoSolution;
