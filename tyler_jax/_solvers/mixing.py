@@ -7,7 +7,7 @@ from jax import Array
 
 from .._linalg.dense import epsilon, inner, inner_products, scale
 from .._linalg.rows import reciprocal
-from .._thresholds import LARGEST_RADIUS, RIDGE, SMALLEST_RADIUS
+from .._thresholds import LARGEST_RADIUS, MIN_TRUST_RADIUS, RIDGE
 
 _RIDGE_UNITS = 100  # Of rounding, for 32 bits. The kernel always solves these in 64.
 
@@ -30,7 +30,7 @@ def empty_memory(depth: int, like: Array) -> Memory:
 
 def restart(memory: Memory, radius: Array) -> Memory:
     """Forget the past after a failed move. The radius never gets too short to grow back."""
-    zeros, radius = jnp.zeros_like(memory.moves), jnp.fmax(radius, SMALLEST_RADIUS)
+    zeros, radius = jnp.zeros_like(memory.moves), jnp.fmax(radius, MIN_TRUST_RADIUS)
     return Memory(zeros, zeros, radius, jnp.int32(-1))
 
 

@@ -25,7 +25,7 @@ class Memory {
   // Forgets the past after a failed move. The radius never gets too short to grow back.
   void restart(double new_radius) {
     count_ = next_ = 0;
-    radius = std::fmax(new_radius, shared::SMALLEST_RADIUS);
+    radius = std::fmax(new_radius, shared::MIN_TRUST_RADIUS);
   }
 
   void remember(const Matrix& move, const Matrix& old_r, const Matrix& r) {
