@@ -7,7 +7,7 @@ from jax import Array
 
 from .._linalg.dense import epsilon, inner, inner_products, scale
 from .._linalg.rows import reciprocal
-from .._thresholds import LARGEST_RADIUS, MIN_TRUST_RADIUS, RIDGE
+from .._thresholds import MAX_TRUST_RADIUS, MIN_TRUST_RADIUS, RIDGE
 
 _RIDGE_UNITS = 100  # Of rounding, for 32 bits. The kernel always solves these in 64.
 
@@ -62,7 +62,7 @@ def downhill(extra: Array, r: Array) -> Array:
 def within_radius(memory: Memory, extra: Array, size: Array) -> tuple[Array, Array]:
     """Shorten a correction to the trusted radius, which doubles each time it binds."""
     binds = size > memory.radius
-    radius = jnp.where(binds, jnp.minimum(2 * memory.radius, LARGEST_RADIUS), memory.radius)
+    radius = jnp.where(binds, jnp.minimum(2 * memory.radius, MAX_TRUST_RADIUS), memory.radius)
     return scale(extra, jnp.where(binds, memory.radius / size, 1)), radius
 
 

@@ -156,7 +156,7 @@ class Driver {
     if (size > radius) {  // The trusted radius doubles each time it binds.
       move_.scale(radius / size);
       size = radius;
-      radius = std::min(2 * radius, shared::LARGEST_RADIUS);
+      radius = std::min(2 * radius, shared::MAX_TRUST_RADIUS);
     }
     space.move(*point_, move_, plain_, *next_);
     ++num_steps;
