@@ -17,7 +17,9 @@ MAX_LOCATION_RESOLUTION = (
 
 # Anderson mixing. A radius is the logarithm of the factor by which Q may change.
 MIN_TRUST_RADIUS, MAX_TRUST_RADIUS = 1 / 16, 4.0  # Six doublings lead from one to the other.
-RETREAT = 0.25  # A failed move leaves this share of its length as the radius: two doublings.
+TRUST_RADIUS_SHRINK = (
+    0.25  # A failed move leaves this share of its length as the radius: two doublings.
+)
 RIDGE = 1e-10  # Old moves can be dependent. This bounds their normal equations' condition.
 LEVEL_RESIDUAL = 1e-4  # f's error is about the residual's square, and below this may be rounding.
 GROWTH, RISE = 2.0, 0.01  # A long move along a curved valley may raise a residual by as much.

@@ -89,7 +89,7 @@ class Anderson(WhiteningSolver):
 
         change = jnp.where(old.linked, new.r - old.r, 0)
         memory = remember(state.memory, move, change, radius)
-        shorter = jnp.minimum(size, state.memory.radius) * shared.RETREAT
+        shorter = jnp.minimum(size, state.memory.radius) * shared.TRUST_RADIUS_SHRINK
         accepted = AndersonState(new, memory)
         undone = AndersonState(old, restart(state.memory, shorter))
         return choose(once(state.plain | _is_no_worse(problem, old, new)), accepted, undone)

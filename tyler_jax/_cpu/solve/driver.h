@@ -161,7 +161,7 @@ class Driver {
     space.move(*point_, move_, plain_, *next_);
     ++num_steps;
     plain_ = !plain_ && !is_no_worse(*point_, *next_);
-    if (plain_) return memory_.restart(size * shared::RETREAT);
+    if (plain_) return memory_.restart(size * shared::TRUST_RADIUS_SHRINK);
     if (point_->linked) memory_.remember(move_, point_->r, next_->r);
     memory_.radius = radius;
     std::swap(point_, next_);
