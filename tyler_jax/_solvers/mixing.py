@@ -7,7 +7,7 @@ from jax import Array
 
 from .._linalg.dense import epsilon, inner, inner_products, scale
 from .._linalg.rows import reciprocal
-from .._thresholds import MAX_TRUST_RADIUS, MIN_TRUST_RADIUS, RIDGE
+from .._thresholds import ANDERSON_RIDGE, MAX_TRUST_RADIUS, MIN_TRUST_RADIUS
 
 _RIDGE_UNITS = 100  # Of rounding, for 32 bits. The kernel always solves these in 64.
 
@@ -68,7 +68,7 @@ def within_radius(memory: Memory, extra: Array, size: Array) -> tuple[Array, Arr
 
 def _least_squares(A: Array) -> Array:
     """Solve normal equations, whose right side is the last column, by Gauss-Jordan elimination."""
-    ridge = max(RIDGE, _RIDGE_UNITS * epsilon(A))
+    ridge = max(ANDERSON_RIDGE, _RIDGE_UNITS * epsilon(A))
     on_diagonal = jnp.eye(len(A), len(A) + 1, dtype=bool)
     A = jnp.where(on_diagonal, A * (1 + ridge), A)
     for j in range(len(A)):

@@ -80,7 +80,7 @@ class Memory {
     const Index m = count_;
     normal_ = overlaps_;
     double* theta = normal_[depth_];
-    for (Index j = 0; j < m; ++j) normal_[j][j] *= 1 + shared::RIDGE;
+    for (Index j = 0; j < m; ++j) normal_[j][j] *= 1 + shared::ANDERSON_RIDGE;
     for (Index j = 0; j < m; ++j) {
       double* pivot = normal_[j];
       const double inverse = pivot[j] > 0 ? 1 / pivot[j] : 0;
