@@ -3,7 +3,7 @@
 # Rounding. The terms of the allowance are derived in docs/algorithms.md, "The certificate".
 WHITENER_ROUNDING, WHITENER_ROUNDING_SMALL_P = 0.5, 1.5
 TERM_ROUNDING, HUBER_ROUNDING, SUM_ROUNDING = 4.0, 32.0, 1 / 6
-SLACK = 16.0  # Sums that differ by this many roundings count as equal.
+ROUNDING_SLACK = 16.0  # Sums that differ by this many roundings count as equal.
 HERMITIAN_TOL_EXPONENT = 0.25  # A matrix that is Hermitian to eps^¼ was meant to be.
 FAR_FROM_IDENTITY = 0.9**2  # Below this ‖M − I‖², M's eigenvalues exceed 0.1.
 

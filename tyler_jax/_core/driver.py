@@ -114,7 +114,7 @@ class Driver:
 
         improved = estimate.residual < loop.best.residual
         noise = rounding + coarseness
-        f_noise = shared.SLACK * (noise + epsilon(L) * abs(state.f))
+        f_noise = shared.ROUNDING_SLACK * (noise + epsilon(L) * abs(state.f))
         idle = ~(improved | (abs(state.f - outcome.estimate.f) > f_noise))
         idle &= state.residual < shared.STALL_NOISE_RATIO * noise
         idle_rounds = jnp.where(idle, loop.idle_rounds + 1, 0)

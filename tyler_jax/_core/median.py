@@ -118,7 +118,7 @@ def median_step(
         lacks = jnp.tile(~observed, len(pull) // len(mu)).astype(k.dtype)
         curvature += jnp.diag(mm(k / k.sum(), lacks))
         curvature = jnp.where(stays & (pinned[:, None] | pinned[None]), 0, curvature)
-    ridge = shared.SLACK * len(pull) * epsilon(k)
+    ridge = shared.ROUNDING_SLACK * len(pull) * epsilon(k)
     root = inverse_factor((1 + ridge) * identity_like(curvature) - curvature)
     newton = mm(root.T, mm(root, weiszfeld))
 

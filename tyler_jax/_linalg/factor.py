@@ -13,7 +13,7 @@ from jax import Array, lax
 from .._cpu import calls
 from .._runtime import loops
 from .._runtime.hardware import has_kernel, on_cpu, on_tpu, per_platform
-from .._thresholds import FAR_FROM_IDENTITY, SLACK
+from .._thresholds import FAR_FROM_IDENTITY, ROUNDING_SLACK
 from . import dense, lapack
 from .dense import adjoint, epsilon, identity_like, mm, scale, square_mm, squared_norm
 from .rows import polar
@@ -124,7 +124,7 @@ def far_from_identity(M: Array) -> Array:
 def raise_diagonal(M: Array, far: Array | None = None) -> Array:
     """Make a Gram matrix definite that rounding may have left indefinite, as it is `far` from I."""
     far = far_from_identity(M) if far is None else far
-    shift = max(SLACK * len(M) * epsilon(M), dense.resolution(M))
+    shift = max(ROUNDING_SLACK * len(M) * epsilon(M), dense.resolution(M))
     return jnp.where(jnp.eye(len(M), dtype=bool) & far, M * (1 + shift), M)
 
 

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from .._runtime import loops
 from .._runtime.branching import largest_of_batch
 from .._runtime.hardware import on_cpu
-from .._thresholds import SLACK
+from .._thresholds import ROUNDING_SLACK
 from .dense import epsilon, mm, nan_where
 from .rows import reciprocal
 
@@ -77,7 +77,7 @@ def _conjugate_gradients(A: Operator, b: Array, goal: Array) -> tuple[Array, Arr
         x, r, direction, rr, count = carry
         image = A(direction)
         curvature = (direction * image).sum()
-        flat = curvature <= SLACK * epsilon(b) * (direction * direction).sum()
+        flat = curvature <= ROUNDING_SLACK * epsilon(b) * (direction * direction).sum()
         alpha = rr / curvature + nan_where(flat, rr)
         x, r = x + alpha * direction, r - alpha * image
         next_rr = (r * r).sum()

@@ -87,7 +87,7 @@ def attempt(problem: Problem, old: Gradient, plan: Plan, trial: Array) -> tuple[
     """Return the gradient at one of the plan's images, and whether that is the step."""
     R, identity, last = old.M - identity_like(old.M), identity_like(old.M), len(plan.images) - 1
     new = gradient_at(problem, rewhiten(lax.select_n(trial, *plan.images), old.W))
-    allowed = old.f + plan.change + shared.SLACK * epsilon(R) * (abs(old.f) + len(R))
+    allowed = old.f + plan.change + shared.ROUNDING_SLACK * epsilon(R) * (abs(old.f) + len(R))
     # At the end the changes of f drown in its rounding, and the residual decides.
     ends_well = (plan.change > -dense.resolution(R)) & (new.residual < old.residual)
     # Wolfe's condition. An error outside the span of the xᵢxᵢᴴ needs Tyler's own step, and

@@ -8,7 +8,7 @@ from scipy.special import gammaincinv
 from .._core.options import Options
 from .._families import StudentT, Tyler
 from .._linalg.dense import adjoint, hermitian, resolution
-from .._thresholds import SLACK
+from .._thresholds import ROUNDING_SLACK
 from .samples import Samples, ratio
 
 FOLDS = 5  # Ten take twice as long, and are no better in simulation or on returns.
@@ -136,7 +136,11 @@ def _end_of_fold(on: Any, w: Any, d: Any, numbers: Any, k: Any) -> Any:
     xp = on.xp
     last = on.row_reaching(w, xp.asarray(k, d.dtype) / FOLDS)
     there = xp.where(numbers == last, d, 0).sum(-2, keepdims=True)
-    differs = (numbers > last) & (w > 0) & (abs(d - there) > SLACK * xp.finfo(w.dtype).eps * there)
+    differs = (
+        (numbers > last)
+        & (w > 0)
+        & (abs(d - there) > ROUNDING_SLACK * xp.finfo(w.dtype).eps * there)
+    )
     return xp.where(k == 0, 0, xp.where(differs, numbers, len(numbers)).min(-2, keepdims=True)) - 1
 
 

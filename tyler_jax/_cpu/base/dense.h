@@ -215,7 +215,7 @@ inline void inverse_factor(Matrix& M, Matrix& W) {
 inline bool raise_diagonal(Matrix& M, double eps = kEpsilon<double>) {
   const auto p = static_cast<double>(M.rows);
   if (!(dot(M, M) - 2 * trace(M) + p > shared::FAR_FROM_IDENTITY)) return false;
-  const double shift = std::max(shared::SLACK * p * eps, resolution(eps));
+  const double shift = std::max(shared::ROUNDING_SLACK * p * eps, resolution(eps));
   for (Index i = 0; i < M.rows; ++i) M[i][i] *= 1 + shift;
   return true;
 }

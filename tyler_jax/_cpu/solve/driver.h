@@ -117,7 +117,7 @@ class Driver {
 
       const bool improved = estimate.residual < best_.residual;
       const double noise = rounding + grain, f_noise = noise + eps * std::abs(point_->f);
-      const bool f_moves = std::abs(point_->f - last_f) > shared::SLACK * f_noise;
+      const bool f_moves = std::abs(point_->f - last_f) > shared::ROUNDING_SLACK * f_noise;
       const bool idle =
           !improved && !f_moves && point_->residual < shared::STALL_NOISE_RATIO * noise;
       idle_rounds = idle ? idle_rounds + 1 : 0;
@@ -172,7 +172,8 @@ class Driver {
       return next.residual < shared::GROWTH * old.residual + shared::RISE;
     const double eps = old.rough ? kRoughEps : kEpsilon<double>;
     const double level = old.rough ? kRoughLevelResidual : shared::LEVEL_RESIDUAL;
-    const double noise = shared::SLACK * eps * (std::abs(old.f) + problem_.dimension() + old.df);
+    const double noise =
+        shared::ROUNDING_SLACK * eps * (std::abs(old.f) + problem_.dimension() + old.df);
     return next.f <= old.f + noise || (next.residual < old.residual && old.residual < level);
   }
 

@@ -23,7 +23,7 @@ class Formed {
     find_direction(old);
     const double lam = along(old, kLogs), change = std::log(lam) + sums_[0][kLogged];
     const double noise =
-        shared::SLACK * kEpsilon<double> * (std::abs(old.f) + problem_.dimension());
+        shared::ROUNDING_SLACK * kEpsilon<double> * (std::abs(old.f) + problem_.dimension());
     const double allowed = old.f + problem_.multiplicity() * change + noise;
     const auto is_good = [&] {
       // At the end the changes of f drown in its rounding, and the residual decides.

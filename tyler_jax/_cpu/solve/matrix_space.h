@@ -101,7 +101,8 @@ class MatrixSpace {
   double moved_df(double df) const {
     if (df > (1 - shared::DF_SNAP) * shared::LARGEST_DF) return shared::LARGEST_DF;
     df = problem_.settings.rounded(df);
-    const double least = (1 + shared::SLACK * problem_.settings.eps) * shared::LEAST_SHRUNK_DF;
+    const double least =
+        (1 + shared::ROUNDING_SLACK * problem_.settings.eps) * shared::LEAST_SHRUNK_DF;
     if (problem_.holds_df() && df < least) return shared::LEAST_SHRUNK_DF;
     return df < (1 + shared::DF_SNAP) * shared::SMALLEST_DF ? shared::SMALLEST_DF : df;
   }

@@ -183,7 +183,7 @@ class Median {
     const double total = pass_.totals.v;
     Matrix& curvature = pass_.M;
     curvature.scale(-1 / total);
-    curvature.add_diagonal(1 + shared::SLACK * static_cast<double>(p) * kEpsilon<double>);
+    curvature.add_diagonal(1 + shared::ROUNDING_SLACK * static_cast<double>(p) * kEpsilon<double>);
     for (Index j = 0; j < p; ++j) curvature[j][j] -= lacking_[0][j] / total;
     for (Index j = 0; j < p && is_held; ++j) {
       for (Index k = 0; k < p && pinned_[0][j] > 0; ++k)
