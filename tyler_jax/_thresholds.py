@@ -21,7 +21,9 @@ TRUST_RADIUS_SHRINK = (
     0.25  # A failed move leaves this share of its length as the radius: two doublings.
 )
 ANDERSON_RIDGE = 1e-10  # Old moves can be dependent. This bounds their normal equations' condition.
-LEVEL_RESIDUAL = 1e-4  # f's error is about the residual's square, and below this may be rounding.
+FLAT_OBJECTIVE_RESIDUAL = (
+    1e-4  # f's error is about the residual's square, and below this may be rounding.
+)
 GROWTH, RISE = 2.0, 0.01  # A long move along a curved valley may raise a residual by as much.
 SHORT_MOVE = 0.05  # Below this norm, a move's square is less than the error that a step leaves.
 LARGEST_RATE = 1 / 3  # It relaxes a step by 1.5. At 2 the fastest directions would not contract.

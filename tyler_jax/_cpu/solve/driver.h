@@ -72,7 +72,8 @@ class Driver {
   // From far away all rows point one way, so no residual tells that a joint centre runs off. Mixing
   // waits for this one. The JAX program's is 0.4, as its steps measure a smaller norm.
   static constexpr double kCentreIsNear = 0.5;
-  // In the place of eps and LEVEL_RESIDUAL, for 32-bit passes, whose f is summed in 64 bits.
+  // In the place of eps and FLAT_OBJECTIVE_RESIDUAL, for 32-bit passes, whose f is summed in 64
+  // bits.
   static constexpr double kRoughEps = 1e-8, kRoughLevelResidual = 1e-2;
   static constexpr double kRunLength = 128;  // About as many rows of a block fall to one lane.
 
@@ -171,7 +172,7 @@ class Driver {
     if (!problem_.has_objective())
       return next.residual < shared::GROWTH * old.residual + shared::RISE;
     const double eps = old.rough ? kRoughEps : kEpsilon<double>;
-    const double level = old.rough ? kRoughLevelResidual : shared::LEVEL_RESIDUAL;
+    const double level = old.rough ? kRoughLevelResidual : shared::FLAT_OBJECTIVE_RESIDUAL;
     const double noise =
         shared::ROUNDING_SLACK * eps * (std::abs(old.f) + problem_.dimension() + old.df);
     return next.f <= old.f + noise || (next.residual < old.residual && old.residual < level);
