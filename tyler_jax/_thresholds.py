@@ -24,7 +24,10 @@ ANDERSON_RIDGE = 1e-10  # Old moves can be dependent. This bounds their normal e
 FLAT_OBJECTIVE_RESIDUAL = (
     1e-4  # f's error is about the residual's square, and below this may be rounding.
 )
-GROWTH, RISE = 2.0, 0.01  # A long move along a curved valley may raise a residual by as much.
+RESIDUAL_GROWTH_FACTOR, RISE = (
+    2.0,
+    0.01,
+)  # A long move along a curved valley may raise a residual by as much.
 SHORT_MOVE = 0.05  # Below this norm, a move's square is less than the error that a step leaves.
 LARGEST_RATE = 1 / 3  # It relaxes a step by 1.5. At 2 the fastest directions would not contract.
 MILD_RANGE, MILD_DEFICIT = 3.0, 0.1  # They leave a Gram matrix's condition below e³ / 0.9 < 25.
