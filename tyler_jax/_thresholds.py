@@ -24,7 +24,7 @@ ANDERSON_RIDGE = 1e-10  # Old moves can be dependent. This bounds their normal e
 FLAT_OBJECTIVE_RESIDUAL = (
     1e-4  # f's error is about the residual's square, and below this may be rounding.
 )
-RESIDUAL_GROWTH_FACTOR, RISE = (
+RESIDUAL_GROWTH_FACTOR, RESIDUAL_GROWTH_OFFSET = (
     2.0,
     0.01,
 )  # A long move along a curved valley may raise a residual by as much.

@@ -126,5 +126,7 @@ class Anderson(WhiteningSolver):
 def _is_no_worse(problem: Problem, old: Any, new: Any) -> Array:
     descends = new.f <= old.f + shared.ROUNDING_SLACK * epsilon(old.f) * (abs(old.f) + len(old.W))
     ends_well = (new.residual < old.residual) & (old.residual < shared.FLAT_OBJECTIVE_RESIDUAL)
-    holds = new.residual < shared.RESIDUAL_GROWTH_FACTOR * old.residual + shared.RISE
+    holds = (
+        new.residual < shared.RESIDUAL_GROWTH_FACTOR * old.residual + shared.RESIDUAL_GROWTH_OFFSET
+    )
     return jnp.where(has_objective(problem), descends | ends_well, holds)

@@ -170,7 +170,8 @@ class Driver {
 
   bool is_no_worse(const Point& old, const Point& next) const {
     if (!problem_.has_objective())
-      return next.residual < shared::RESIDUAL_GROWTH_FACTOR * old.residual + shared::RISE;
+      return next.residual <
+             shared::RESIDUAL_GROWTH_FACTOR * old.residual + shared::RESIDUAL_GROWTH_OFFSET;
     const double eps = old.rough ? kRoughEps : kEpsilon<double>;
     const double level = old.rough ? kRoughLevelResidual : shared::FLAT_OBJECTIVE_RESIDUAL;
     const double noise =
