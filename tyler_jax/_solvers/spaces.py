@@ -16,7 +16,13 @@ from .._linalg.rows import reciprocal, safe_log
 from .._linalg.triangular import lower_transform
 from .._problem import Free, Problem, is_tylers, start_of
 from .._runtime.branching import either
-from .._thresholds import FAR_FROM_IDENTITY, LARGEST_RATE, MILD_DEFICIT, MILD_RANGE, SHORT_MOVE
+from .._thresholds import (
+    FAR_FROM_IDENTITY,
+    FIRST_ORDER_STEP_NORM,
+    LARGEST_RATE,
+    MILD_DEFICIT,
+    MILD_RANGE,
+)
 from .estimating_equations import Aim, log_det
 from .measure import advance, measure
 from .starts import sample_whitener
@@ -72,7 +78,7 @@ class MatrixSpace:
             # E is well conditioned, so only T can make M nearly singular.
             return whiten(raise_diagonal(M, point.residual**2 > FAR_FROM_IDENTITY), point.W)
 
-        is_long = ~(squared_norm(move[:p]) < SHORT_MOVE**2)
+        is_long = ~(squared_norm(move[:p]) < FIRST_ORDER_STEP_NORM**2)
         W = either(is_long, long_move, lambda: nudge(move[:p], point.W))
         if free is not None and point.aim is not None and len(move) > p:
             free = advance(point.W, free, Free(move[p], move[-1, 0].real), point.aim)

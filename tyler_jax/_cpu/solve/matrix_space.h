@@ -31,7 +31,8 @@ class MatrixSpace {
     square_part(extra, E_);
     extra.add(1, old.r);
     square_part(extra, M_);
-    if (dot(M_, M_) < shared::SHORT_MOVE * shared::SHORT_MOVE * problem_.multiplicity()) {
+    if (dot(M_, M_) <
+        shared::FIRST_ORDER_STEP_NORM * shared::FIRST_ORDER_STEP_NORM * problem_.multiplicity()) {
       // To first order inv(chol(I + M)) is I less M's lower triangle, with half its diagonal.
       M_.scale(-1);
       for (Index i = 0; i < p; ++i) M_[i][i] = 1 + M_[i][i] / 2;
