@@ -93,7 +93,7 @@ def attempt(problem: Problem, old: Gradient, plan: Plan, trial: Array) -> tuple[
     # Wolfe's condition. An error outside the span of the xᵢxᵢᴴ needs Tyler's own step, and
     # one that is half as long again makes it swing.
     swings = inner(new.M - identity + R / 2, R) < 0
-    swings &= (trial < last - 1) & (_share_of_a_row(problem) > shared.LARGEST_RATE)
+    swings &= (trial < last - 1) & (_share_of_a_row(problem) > shared.MAX_CONTRACTION_RATE)
     return new, (trial == last) | (((new.f <= allowed) | ends_well) & ~swings)
 
 

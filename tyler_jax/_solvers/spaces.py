@@ -19,7 +19,7 @@ from .._runtime.branching import either
 from .._thresholds import (
     FAR_FROM_IDENTITY,
     FIRST_ORDER_STEP_NORM,
-    LARGEST_RATE,
+    MAX_CONTRACTION_RATE,
     MILD_DEFICIT,
     MILD_RANGE,
 )
@@ -104,7 +104,7 @@ class MatrixSpace:
         from_sphere = 1 / (p + 1) if jnp.iscomplexobj(problem.X) else 2 / (p + 2)
         if problem.shrinkage is not None or not is_tylers(problem):
             return 1.0
-        return 1 / (1 - min(max(p / n, from_sphere), LARGEST_RATE))
+        return 1 / (1 - min(max(p / n, from_sphere), MAX_CONTRACTION_RATE))
 
 
 def _unscaled(problem: Problem, M: Array) -> Array:

@@ -36,7 +36,7 @@ class Formed {
       attempt(old, next);
       // Wolfe's condition.
       const bool swings = dot(next.R, old.R) < -dot(old.R, old.R) / 2;
-      if (is_good() && !(swings && share_of_a_row() > shared::LARGEST_RATE)) return;
+      if (is_good() && !(swings && share_of_a_row() > shared::MAX_CONTRACTION_RATE)) return;
       v_.swap(papers_);
     }
     image_ = old.T;

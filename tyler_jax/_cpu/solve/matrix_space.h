@@ -73,7 +73,7 @@ class MatrixSpace {
   static double relaxation(Index n, Index columns, int multiplicity, double df) {
     const auto p = static_cast<double>(columns);
     const double rate = std::max(p / static_cast<double>(multiplicity * n), 2 / (p + 2));
-    return 1 / (1 - std::min(rate, shared::LARGEST_RATE) * p / (p + df));
+    return 1 / (1 - std::min(rate, shared::MAX_CONTRACTION_RATE) * p / (p + df));
   }
   double relaxation(double df) const {
     if (problem_.shrinks || problem_.settings.family == Family::kHuber) return 1;
