@@ -34,7 +34,10 @@ FIRST_ORDER_STEP_NORM = (
 MAX_CONTRACTION_RATE = (
     1 / 3
 )  # It relaxes a step by 1.5. At 2 the fastest directions would not contract.
-MILD_RANGE, MILD_DEFICIT = 3.0, 0.1  # They leave a Gram matrix's condition below e³ / 0.9 < 25.
+SAFE_LOG_WEIGHT_RANGE, MILD_DEFICIT = (
+    3.0,
+    0.1,
+)  # They leave a Gram matrix's condition below e³ / 0.9 < 25.
 # The weights win below n = 10p. In few dimensions the history covers much of the matrix.
 FEW_COLUMNS, WEIGHTS_BELOW, FEW_WEIGHTS_BELOW = 16, 10, 3
 TWIN_COLUMNS, TWIN_RATIO = 64, 3  # At a third of p, a step of the twin costs about a ninth.

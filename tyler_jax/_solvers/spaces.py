@@ -21,7 +21,7 @@ from .._thresholds import (
     FIRST_ORDER_STEP_NORM,
     MAX_CONTRACTION_RATE,
     MILD_DEFICIT,
-    MILD_RANGE,
+    SAFE_LOG_WEIGHT_RANGE,
 )
 from .estimating_equations import Aim, log_det
 from .measure import advance, measure
@@ -150,7 +150,7 @@ class WeightsSpace:
         size = trace(M) / len(M)
         M = scale(M, 1 / size)
         move = _centred(problem, t - point.t)
-        mild = ~plain & (jnp.ptp(move) < MILD_RANGE)
+        mild = ~plain & (jnp.ptp(move) < SAFE_LOG_WEIGHT_RANGE)
         mild &= abs(_leverage_deficit(problem, point)) < MILD_DEFICIT
         W = whiten(jnp.where(mild, M, raise_diagonal(M)), point.W)
         new = self._point(problem, W, t - jnp.log(size))

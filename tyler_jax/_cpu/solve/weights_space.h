@@ -63,8 +63,8 @@ class WeightsSpace {
     extra.add(-1, old.t);
     remove_mean(extra);
     const auto [low, high] = std::minmax_element(extra[0], extra[0] + n);
-    const bool mild =
-        !plain && *high - *low < shared::MILD_RANGE && std::abs(deficit) < shared::MILD_DEFICIT;
+    const bool mild = !plain && *high - *low < shared::SAFE_LOG_WEIGHT_RANGE &&
+                      std::abs(deficit) < shared::MILD_DEFICIT;
     const bool raised = !mild && raise_diagonal(M);
     next.W = old.W;
     whiten(M, next.W);
