@@ -34,7 +34,7 @@ FIRST_ORDER_STEP_NORM = (
 MAX_CONTRACTION_RATE = (
     1 / 3
 )  # It relaxes a step by 1.5. At 2 the fastest directions would not contract.
-SAFE_LOG_WEIGHT_RANGE, MILD_DEFICIT = (
+SAFE_LOG_WEIGHT_RANGE, SAFE_LEVERAGE_DEFICIT = (
     3.0,
     0.1,
 )  # They leave a Gram matrix's condition below e³ / 0.9 < 25.

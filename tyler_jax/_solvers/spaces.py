@@ -20,7 +20,7 @@ from .._thresholds import (
     FAR_FROM_IDENTITY,
     FIRST_ORDER_STEP_NORM,
     MAX_CONTRACTION_RATE,
-    MILD_DEFICIT,
+    SAFE_LEVERAGE_DEFICIT,
     SAFE_LOG_WEIGHT_RANGE,
 )
 from .estimating_equations import Aim, log_det
@@ -151,7 +151,7 @@ class WeightsSpace:
         M = scale(M, 1 / size)
         move = _centred(problem, t - point.t)
         mild = ~plain & (jnp.ptp(move) < SAFE_LOG_WEIGHT_RANGE)
-        mild &= abs(_leverage_deficit(problem, point)) < MILD_DEFICIT
+        mild &= abs(_leverage_deficit(problem, point)) < SAFE_LEVERAGE_DEFICIT
         W = whiten(jnp.where(mild, M, raise_diagonal(M)), point.W)
         new = self._point(problem, W, t - jnp.log(size))
         # A raised diagonal leaves W from whitening M by at most 1.

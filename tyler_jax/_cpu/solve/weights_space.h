@@ -64,7 +64,7 @@ class WeightsSpace {
     remove_mean(extra);
     const auto [low, high] = std::minmax_element(extra[0], extra[0] + n);
     const bool mild = !plain && *high - *low < shared::SAFE_LOG_WEIGHT_RANGE &&
-                      std::abs(deficit) < shared::MILD_DEFICIT;
+                      std::abs(deficit) < shared::SAFE_LEVERAGE_DEFICIT;
     const bool raised = !mild && raise_diagonal(M);
     next.W = old.W;
     whiten(M, next.W);
