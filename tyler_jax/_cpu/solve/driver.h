@@ -28,7 +28,7 @@ class Driver {
 
   bool on_weights() const {
     const Index p = problem_.rows.p / problem_.rows.multiplicity();
-    const Index ratio = p < shared::FEW_COLUMNS ? shared::FEW_WEIGHTS_BELOW : shared::WEIGHTS_BELOW;
+    const Index ratio = p < shared::SMALL_P ? shared::FEW_WEIGHTS_BELOW : shared::WEIGHTS_BELOW;
     const Mixing mixing = settings_.mixing;
     if (is_gafw() || problem_.shrinks || !problem_.is_tyler() || problem_.rows.has_gaps())
       return false;
@@ -40,7 +40,7 @@ class Driver {
   // and only the JAX program's own way, alternation, is sure to end where that does.
   bool can_move_centre() const {
     if (is_gafw() || settings_.automatic_shrinkage) return false;
-    return !on_weights() || (has_spare_rows() && problem_.rows.p >= shared::FEW_COLUMNS);
+    return !on_weights() || (has_spare_rows() && problem_.rows.p >= shared::SMALL_P);
   }
 
   // Iterates from the whitener W, or from the data if it is empty, and adds to `num_steps`.
