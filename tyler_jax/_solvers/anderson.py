@@ -104,7 +104,9 @@ class Anderson(WhiteningSolver):
         return combinations.WEIGHTS_SPACE if self.mixing == "weights" else None
 
     def on_weights(self, n: int, p: int) -> bool:
-        ratio = shared.FEW_WEIGHTS_BELOW if p < shared.SMALL_P else shared.WEIGHTS_SPACE_RATIO
+        ratio = (
+            shared.WEIGHTS_SPACE_RATIO_SMALL_P if p < shared.SMALL_P else shared.WEIGHTS_SPACE_RATIO
+        )
         return self.mixing == "weights" or (self.mixing == "auto" and n < ratio * p)
 
     def _weights_by_twin(self, problem: Problem, Z: Array) -> Array:

@@ -29,7 +29,7 @@ class Driver {
   bool on_weights() const {
     const Index p = problem_.rows.p / problem_.rows.multiplicity();
     const Index ratio =
-        p < shared::SMALL_P ? shared::FEW_WEIGHTS_BELOW : shared::WEIGHTS_SPACE_RATIO;
+        p < shared::SMALL_P ? shared::WEIGHTS_SPACE_RATIO_SMALL_P : shared::WEIGHTS_SPACE_RATIO;
     const Mixing mixing = settings_.mixing;
     if (is_gafw() || problem_.shrinks || !problem_.is_tyler() || problem_.rows.has_gaps())
       return false;

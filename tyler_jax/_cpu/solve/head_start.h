@@ -27,7 +27,8 @@ class HeadStart {
                        !settings.automatic_shrinkage && !in.shrinkage && !in.weights && !in.init;
     return plain && settings.depth > LaneMixing<float>::kDepth && X.type <= Type::kF64 &&
            X.cols > 1 && X.real_cols() <= Lanes<float>::kMostColumns &&
-           X.rows * X.real_cols() <= kMostEntries && X.rows >= shared::FEW_WEIGHTS_BELOW * X.cols;
+           X.rows * X.real_cols() <= kMostEntries &&
+           X.rows >= shared::WEIGHTS_SPACE_RATIO_SMALL_P * X.cols;
   }
 
   void find(const Settings& settings, const Member* members, Index count) {
