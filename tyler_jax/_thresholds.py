@@ -40,7 +40,10 @@ SAFE_LOG_WEIGHT_RANGE, SAFE_LEVERAGE_DEFICIT = (
 )  # They leave a Gram matrix's condition below e³ / 0.9 < 25.
 # The weights win below n = 10p. In few dimensions the history covers much of the matrix.
 SMALL_P, WEIGHTS_SPACE_RATIO, WEIGHTS_SPACE_RATIO_SMALL_P = 16, 10, 3
-DUAL_MIN_COLUMNS, TWIN_RATIO = 64, 3  # At a third of p, a step of the twin costs about a ninth.
+DUAL_MIN_COLUMNS, DUAL_SIZE_RATIO = (
+    64,
+    3,
+)  # At a third of p, a step of the twin costs about a ninth.
 TWIN_STEPS = 24  # A twin that takes longer is hard, and its last iterate is still a start.
 TWIN_POWER = 2 / 3  # Solved to eps^⅔, the twin gives weights that meet the default tol.
 

@@ -12,14 +12,14 @@ from .._linalg import passes
 from .._linalg.dense import adjoint, mm, scale
 from .._linalg.rows import polar, safe_log
 from .._problem import Problem
-from .._thresholds import DUAL_MIN_COLUMNS, TWIN_RATIO
+from .._thresholds import DUAL_MIN_COLUMNS, DUAL_SIZE_RATIO
 
 _GOLDEN_ANGLE = 2.399963229728653
 
 
 def pays(n: int, p: int) -> bool:
     """Tell whether a solve of the twin costs less than the steps that it saves."""
-    return p >= DUAL_MIN_COLUMNS and 0 < TWIN_RATIO * (n - p) <= p
+    return p >= DUAL_MIN_COLUMNS and 0 < DUAL_SIZE_RATIO * (n - p) <= p
 
 
 def twin(problem: Problem, Z: Array) -> tuple[Problem, Array]:

@@ -24,7 +24,8 @@ class WeightsSpace {
     point.residual += 1;
     if (!cold) certify(point);
     const Index n = X_.cols, p = X_.rows / problem_.rows.multiplicity();
-    const bool pays = p >= shared::DUAL_MIN_COLUMNS && n > p && shared::TWIN_RATIO * (n - p) <= p;
+    const bool pays =
+        p >= shared::DUAL_MIN_COLUMNS && n > p && shared::DUAL_SIZE_RATIO * (n - p) <= p;
     aimed_ = cold && pays && aim_by_twin(point, n - p);
   }
 
