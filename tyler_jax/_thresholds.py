@@ -44,7 +44,7 @@ DUAL_MIN_COLUMNS, DUAL_SIZE_RATIO = (
     64,
     3,
 )  # At a third of p, a step of the twin costs about a ninth.
-TWIN_STEPS = 24  # A twin that takes longer is hard, and its last iterate is still a start.
+DUAL_MAX_STEPS = 24  # A twin that takes longer is hard, and its last iterate is still a start.
 TWIN_POWER = 2 / 3  # Solved to eps^⅔, the twin gives weights that meet the default tol.
 
 # GAFW's formed step.

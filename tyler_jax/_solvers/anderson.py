@@ -114,7 +114,7 @@ class Anderson(WhiteningSolver):
         solver, tol = Anderson(self.depth), epsilon(Z) ** shared.TWIN_POWER
 
         def unfinished(carry: tuple[AndersonState, Array]) -> Array:
-            return (carry[0].residual > tol) & (carry[1] < shared.TWIN_STEPS)
+            return (carry[0].residual > tol) & (carry[1] < shared.DUAL_MAX_STEPS)
 
         start = (solver.begin(twin, None, None), jnp.int32(0))
         end, _ = loops.while_loop(unfinished, lambda c: (solver.step(twin, c[0]), c[1] + 1), start)

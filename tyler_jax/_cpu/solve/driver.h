@@ -274,7 +274,7 @@ inline Matrix twin_distances(const Matrix& N, const Matrix& weights, const Probl
   twin.rows.open(member, twin.settings, parent.rows.team);
   Driver driver(twin);
   const double tol = std::pow(kEpsilon<double>, shared::TWIN_POWER);
-  if (driver.run({}, tol, shared::TWIN_STEPS) >= kNoSolution) return distances;
+  if (driver.run({}, tol, shared::DUAL_MAX_STEPS) >= kNoSolution) return distances;
   Wanted wanted;
   wanted.distances = view(distances, false);
   twin.pass.run<double>(twin.rows, driver.estimate.W, Tyler{}, wanted);
