@@ -45,7 +45,7 @@ DUAL_MIN_COLUMNS, DUAL_SIZE_RATIO = (
     3,
 )  # At a third of p, a step of the twin costs about a ninth.
 DUAL_MAX_STEPS = 24  # A twin that takes longer is hard, and its last iterate is still a start.
-TWIN_POWER = 2 / 3  # Solved to eps^⅔, the twin gives weights that meet the default tol.
+DUAL_TOL_EXPONENT = 2 / 3  # Solved to eps^⅔, the twin gives weights that meet the default tol.
 
 # GAFW's formed step.
 SQUARINGS = 5  # The 32nd power leaves 3% of a vector whose value is a tenth smaller.

@@ -111,7 +111,7 @@ class Anderson(WhiteningSolver):
 
     def _weights_by_twin(self, problem: Problem, Z: Array) -> Array:
         twin, length = dual.twin(problem, Z)
-        solver, tol = Anderson(self.depth), epsilon(Z) ** shared.TWIN_POWER
+        solver, tol = Anderson(self.depth), epsilon(Z) ** shared.DUAL_TOL_EXPONENT
 
         def unfinished(carry: tuple[AndersonState, Array]) -> Array:
             return (carry[0].residual > tol) & (carry[1] < shared.DUAL_MAX_STEPS)

@@ -273,7 +273,7 @@ inline Matrix twin_distances(const Matrix& N, const Matrix& weights, const Probl
   twin.settings.mixing = Mixing::kAuto;
   twin.rows.open(member, twin.settings, parent.rows.team);
   Driver driver(twin);
-  const double tol = std::pow(kEpsilon<double>, shared::TWIN_POWER);
+  const double tol = std::pow(kEpsilon<double>, shared::DUAL_TOL_EXPONENT);
   if (driver.run({}, tol, shared::DUAL_MAX_STEPS) >= kNoSolution) return distances;
   Wanted wanted;
   wanted.distances = view(distances, false);
