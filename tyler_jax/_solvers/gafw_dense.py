@@ -148,7 +148,7 @@ def _lengthened(problem: Problem, at: Gradient, leading: _Direction) -> Array:
     extra = (jnp.log(lam) / (1 - rate) - jnp.log(reached)) / share
     # A step along v leaves that span, which pays only where v is far slower than a single row.
     extra = jnp.where(1 - rate < (1 - spread) ** 2, extra, 0)
-    stretch = jnp.expm1(jnp.clip(extra, -shared.LONGEST_EXTRA, shared.LONGEST_EXTRA) / 2)
+    stretch = jnp.expm1(jnp.clip(extra, -shared.MAX_EXTRA_LOG_STEP, shared.MAX_EXTRA_LOG_STEP) / 2)
     # This is E image E for E = I + stretch vvᴴ.
     u = scale((image * v[None]).sum(1), stretch)
     u += scale(v, stretch * inner(v, u) / 2)

@@ -190,7 +190,8 @@ class Formed {
     if (!(1 - rate < (1 - spread) * (1 - spread))) return;
     const double reached = std::max(1 + length * (lam - 1), LEAST_REACHED);
     const double extra = (std::log(lam) / (1 - rate) - std::log(reached)) / share;
-    const double stretch = std::expm1(std::clamp(extra, -LONGEST_EXTRA, LONGEST_EXTRA) / 2);
+    const double stretch =
+        std::expm1(std::clamp(extra, -MAX_EXTRA_LOG_STEP, MAX_EXTRA_LOG_STEP) / 2);
     multiply(v_, image_, u_);
     u_.scale(stretch);
     u_.add(stretch * dot(v_, u_) / 2, v_);
