@@ -51,7 +51,9 @@ DUAL_TOL_EXPONENT = 2 / 3  # Solved to eps^⅔, the twin gives weights that meet
 SQUARINGS = 5  # The 32nd power leaves 3% of a vector whose value is a tenth smaller.
 SAFE_SQUARINGS = 3  # Of a matrix of norm 1. So few cannot underflow.
 MAX_EXTRA_LOG_STEP = 2.0  # How far the line search may go beyond the paper's step, in log(1 + γ).
-CROWDING = 0.2  # Rows crowd along a direction whose Σ cᵢsᵢ² exceeds a sphere's by this much.
+FOURTH_MOMENT_EXCESS = (
+    0.2  # Rows crowd along a direction whose Σ cᵢsᵢ² exceeds a sphere's by this much.
+)
 POWER_STEPS = 2  # They take a Ritz vector into the valley that such a crowd makes.
 SPHERE_RATE = 0.4  # At most that of p = 3. At p = 2 it would double the step, which then swings.
 LEAST_REACHED = 1e-3  # A lengthened step can cross 0, where there is no logarithm.

@@ -135,7 +135,7 @@ def _lengthened(problem: Problem, at: Gradient, leading: _Direction) -> Array:
         return _along(problem, at, v)[0]
 
     # Equal outliers make a narrow valley. A Ritz vector misses it by enough to spoil a long step.
-    crowded = leading.crowding > 3 / (len(M) + 2) + shared.CROWDING
+    crowded = leading.crowding > 3 / (len(M) + 2) + shared.FOURTH_MOMENT_EXCESS
     v, lam, crowding = when(crowded, of_the_crowd, leading)
     # Only vvᴴ − I/p changes the shape. Tyler's iteration contracts it at this rate.
     p, share = len(M), 1 - 1 / max(len(M), 2)

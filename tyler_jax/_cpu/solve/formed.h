@@ -176,7 +176,7 @@ class Formed {
     const double p = dimension(), spread = share_of_a_row(), share = 1 - 1 / std::max(p, 2.0);
     double lam = leading;
     // Equal outliers make a narrow valley. A Ritz vector misses it by enough to spoil a long step.
-    if (sums_[0][kCrowding] > 3 / (p + 2) + CROWDING) {
+    if (sums_[0][kCrowding] > 3 / (p + 2) + FOURTH_MOMENT_EXCESS) {
       for (Index k = 0; k < POWER_STEPS; ++k) sharpen(at);
       lam = along(at, kNothing);
     }
