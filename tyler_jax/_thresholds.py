@@ -55,7 +55,9 @@ FOURTH_MOMENT_EXCESS = (
     0.2  # Rows crowd along a direction whose Σ cᵢsᵢ² exceeds a sphere's by this much.
 )
 POWER_STEPS = 2  # They take a Ritz vector into the valley that such a crowd makes.
-SPHERE_RATE = 0.4  # At most that of p = 3. At p = 2 it would double the step, which then swings.
+MAX_SPHERICAL_RATE = (
+    0.4  # At most that of p = 3. At p = 2 it would double the step, which then swings.
+)
 LEAST_REACHED = 1e-3  # A lengthened step can cross 0, where there is no logarithm.
 
 # The centre.

@@ -141,7 +141,7 @@ def _lengthened(problem: Problem, at: Gradient, leading: _Direction) -> Array:
     p, share = len(M), 1 - 1 / max(len(M), 2)
     rate = (crowding - (2 * lam - 1) / p) / (lam * share)
     rate = jnp.clip(rate, 0, 1 - dense.least_ratio(M))
-    on_a_sphere = min(2 / (multiplicity(M) * p + 2), shared.SPHERE_RATE)
+    on_a_sphere = min(2 / (multiplicity(M) * p + 2), shared.MAX_SPHERICAL_RATE)
     length = 1 / (1 - jnp.maximum(spread, on_a_sphere / (1 + abs(leading.lam - 1))))
     image = identity + scale(M - identity, length)
     reached = jnp.maximum(1 + length * (lam - 1), shared.LEAST_REACHED)

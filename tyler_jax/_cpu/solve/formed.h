@@ -182,7 +182,7 @@ class Formed {
     }
     const double slope = (sums_[0][kCrowding] - (2 * lam - 1) / p) / (lam * share);
     const double rate = std::clamp(slope, 0.0, 1 - kLeastRatio);
-    const double on_a_sphere = std::min(2 / (problem_.dimension() + 2), SPHERE_RATE);
+    const double on_a_sphere = std::min(2 / (problem_.dimension() + 2), MAX_SPHERICAL_RATE);
     const double length = 1 / (1 - std::max(spread, on_a_sphere / (1 + std::abs(leading - 1))));
     image_ = at.R;
     image_.scale(length);
