@@ -58,7 +58,7 @@ POWER_STEPS = 2  # They take a Ritz vector into the valley that such a crowd mak
 MAX_SPHERICAL_RATE = (
     0.4  # At most that of p = 3. At p = 2 it would double the step, which then swings.
 )
-LEAST_REACHED = 1e-3  # A lengthened step can cross 0, where there is no logarithm.
+MIN_RELAXED_EIGENVALUE = 1e-3  # A lengthened step can cross 0, where there is no logarithm.
 
 # The centre.
 MEDIAN_STEPS = 200  # Newton's method needs far fewer, so this only ends a cycle.

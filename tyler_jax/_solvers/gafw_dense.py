@@ -144,7 +144,7 @@ def _lengthened(problem: Problem, at: Gradient, leading: _Direction) -> Array:
     on_a_sphere = min(2 / (multiplicity(M) * p + 2), shared.MAX_SPHERICAL_RATE)
     length = 1 / (1 - jnp.maximum(spread, on_a_sphere / (1 + abs(leading.lam - 1))))
     image = identity + scale(M - identity, length)
-    reached = jnp.maximum(1 + length * (lam - 1), shared.LEAST_REACHED)
+    reached = jnp.maximum(1 + length * (lam - 1), shared.MIN_RELAXED_EIGENVALUE)
     extra = (jnp.log(lam) / (1 - rate) - jnp.log(reached)) / share
     # A step along v leaves that span, which pays only where v is far slower than a single row.
     extra = jnp.where(1 - rate < (1 - spread) ** 2, extra, 0)

@@ -188,7 +188,7 @@ class Formed {
     image_.scale(length);
     image_.add_diagonal(1);
     if (!(1 - rate < (1 - spread) * (1 - spread))) return;
-    const double reached = std::max(1 + length * (lam - 1), LEAST_REACHED);
+    const double reached = std::max(1 + length * (lam - 1), MIN_RELAXED_EIGENVALUE);
     const double extra = (std::log(lam) / (1 - rate) - std::log(reached)) / share;
     const double stretch =
         std::expm1(std::clamp(extra, -MAX_EXTRA_LOG_STEP, MAX_EXTRA_LOG_STEP) / 2);
