@@ -27,7 +27,7 @@ def median(
         status = first_that_holds(
             (residual <= tol, Status.CONVERGED),
             (has_stopped(mu, moved), Status.STALLED),
-            (count >= shared.MEDIAN_STEPS, Status.MAX_STEPS),
+            (count >= shared.MEDIAN_MAX_STEPS, Status.MAX_STEPS),
         )
         return jnp.where(status == RUNNING, moved, mu), status, count + 1
 

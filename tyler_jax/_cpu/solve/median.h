@@ -47,7 +47,7 @@ class Median {
     Matrix mu = rows_.location;
     double residual = survey(none), best = residual;
     for (int count = 1; residual > tol; ++count) {
-      if (count >= shared::MEDIAN_STEPS) return kMaxSteps;
+      if (count >= shared::MEDIAN_MAX_STEPS) return kMaxSteps;
       // A full Newton step needs no search if it halves the least residual so far.
       Matrix moved = mu;
       move_centre(rows_, anchor_, newton_, settings_, moved);
