@@ -144,7 +144,7 @@ class Median {
   // From here several of Weiszfeld's steps cost less than Newton's, and for a start sooner.
   static constexpr Index kWideColumns = 48, kFewColumns = 8, kGlideDepth = 3;
   static constexpr double kGlideRate = 0.5, kLongestGlide = 100;  // Times Weiszfeld's own step.
-  static constexpr Index kLengths = shared::MEDIAN_LENGTHS;
+  static constexpr Index kLengths = shared::MEDIAN_STEP_SIZES;
   using Gains = std::array<double, 3 * kLengths>;
 
   struct Nearest {
