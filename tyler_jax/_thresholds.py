@@ -62,7 +62,10 @@ MIN_RELAXED_EIGENVALUE = 1e-3  # A lengthened step can cross 0, where there is n
 
 # The centre.
 MEDIAN_MAX_STEPS = 200  # Newton's method needs far fewer, so this only ends a cycle.
-MEDIAN_STEP_SIZES, LENGTH_RATIO = 6, 4.0  # The search along a direction spans a factor of 1000.
+MEDIAN_STEP_SIZES, MEDIAN_STEP_RATIO = (
+    6,
+    4.0,
+)  # The search along a direction spans a factor of 1000.
 START_TOL, FIRST_SHAPE_TOL = 1e-3, 1e-2  # The joint centre moves away from its start anyway.
 JOINT_STEPS = 48  # Three rounds. Mixing that needs more is caught at a data point's kink.
 JOINT_ROUNDS = 200  # In a row, with no step of the shape, which `max_steps` cannot end.

@@ -124,7 +124,7 @@ def median_step(
 
     is_nearest = distances == nearest
     units, lengths = polar(jnp.stack([first_row(z, is_nearest), newton, weiszfeld]))
-    count, ratio = shared.MEDIAN_STEP_SIZES, shared.LENGTH_RATIO
+    count, ratio = shared.MEDIAN_STEP_SIZES, shared.MEDIAN_STEP_RATIO
     factors = [[base**j for j in range(count)] for base in (1.0, 1 / ratio, ratio)]
     lengths = nearest * lengths[:, None] * jnp.array(factors, r.dtype)
     seen = jnp.ones((3, 1), r.dtype) if observed is None else 1 - transform(abs2(units), lacks)

@@ -116,7 +116,7 @@ class Median {
       add_multiple(units[m], 1 / length, (*steps[m])[0], p);
       for (int k = 0; k < (m == 0 ? 1 : kLengths); ++k) {
         lengths[m * kLengths + k] =
-            m == 0 ? nearest.r : length * std::pow(shared::LENGTH_RATIO, m == 1 ? -k : k);
+            m == 0 ? nearest.r : length * std::pow(shared::MEDIAN_STEP_RATIO, m == 1 ? -k : k);
       }
     }
     const Gains gains = decreases(W, units, lengths);
