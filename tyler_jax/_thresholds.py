@@ -66,7 +66,10 @@ MEDIAN_STEP_SIZES, MEDIAN_STEP_RATIO = (
     6,
     4.0,
 )  # The search along a direction spans a factor of 1000.
-START_TOL, FIRST_SHAPE_TOL = 1e-3, 1e-2  # The joint centre moves away from its start anyway.
+INITIAL_LOCATION_TOL, FIRST_SHAPE_TOL = (
+    1e-3,
+    1e-2,
+)  # The joint centre moves away from its start anyway.
 JOINT_STEPS = 48  # Three rounds. Mixing that needs more is caught at a data point's kink.
 JOINT_ROUNDS = 200  # In a row, with no step of the shape, which `max_steps` cannot end.
 SHAPE_LEAD = 30.0  # The shape need be only this much more exact than the centre.

@@ -17,7 +17,7 @@ from .._problem import centred, pose, row_weights
 from .._result import Result
 from .._solvers.starts import whitener_of
 from .._status import Status
-from .._thresholds import START_TOL
+from .._thresholds import INITIAL_LOCATION_TOL
 from . import identifiability, location_on_sample, scale, span
 from .driver import Driver, Outcome, blank_outcome
 from .joint import solve_jointly
@@ -60,7 +60,7 @@ def find(
     pins = options.equations.pins_factor(inputs.observed is not None)
     if options.location is not None:
         exact = not joint or isinstance(options.rank, int) or pins
-        tol = limits.tol if exact else jnp.maximum(limits.tol, START_TOL)
+        tol = limits.tol if exact else jnp.maximum(limits.tol, INITIAL_LOCATION_TOL)
         mu, status = median(inputs.X, row_weights(inputs), tol, inputs.observed)
         given = inputs = inputs._replace(location=mu)
         median_status = status if exact else median_status

@@ -29,7 +29,7 @@ class Median {
     put(rough_centre(rows_.samples));
     if (!rows_.pays_to_thin()) return;
     rows_.thinned = true;
-    glide(shared::START_TOL);
+    glide(shared::INITIAL_LOCATION_TOL);
     rows_.thinned = false;
   }
 
@@ -42,7 +42,7 @@ class Median {
       put(guess);
       if (survey(none, false) <= tol) return kConverged;
     }
-    if (rows_.p >= (tol < shared::START_TOL ? kWideColumns : kFewColumns) && glide(tol))
+    if (rows_.p >= (tol < shared::INITIAL_LOCATION_TOL ? kWideColumns : kFewColumns) && glide(tol))
       return kConverged;
     Matrix mu = rows_.location;
     double residual = survey(none), best = residual;

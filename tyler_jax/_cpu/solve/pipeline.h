@@ -76,7 +76,7 @@ class Pipeline {
       median_status_ = median_.find(tol);
     } else if (joint && (settings_.rank < 0 || median_.is_cheap() ||
                          rows_.samples.n < kManyRows * rows_.p)) {
-      median_.find(std::max(tol, shared::START_TOL));
+      median_.find(std::max(tol, shared::INITIAL_LOCATION_TOL));
     } else if (joint) {
       median_.approach();
     }
@@ -108,7 +108,7 @@ class Pipeline {
   // Alternates a solve for the shape with a median step, which can end on a data point.
   Status alternate(double tol, Index max_steps) {
     rows_.set_centre(problem_.anchor);
-    if (settings_.rank == 0) median_.find(std::max(tol, shared::START_TOL));
+    if (settings_.rank == 0) median_.find(std::max(tol, shared::INITIAL_LOCATION_TOL));
     Estimate& estimate = driver_.estimate;
     const double half = tol / 2;
     double shape_tol = std::max(half, shared::FIRST_SHAPE_TOL);
