@@ -66,7 +66,7 @@ MEDIAN_STEP_SIZES, MEDIAN_STEP_RATIO = (
     6,
     4.0,
 )  # The search along a direction spans a factor of 1000.
-INITIAL_LOCATION_TOL, FIRST_SHAPE_TOL = (
+INITIAL_LOCATION_TOL, INITIAL_SHAPE_TOL = (
     1e-3,
     1e-2,
 )  # The joint centre moves away from its start anyway.

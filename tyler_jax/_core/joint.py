@@ -114,7 +114,7 @@ def _alternate(
 
     if W is None:
         W = robust_whitener(posed(inputs, about_mu)[0])
-    shape_tol, nowhere = jnp.maximum(tol, shared.FIRST_SHAPE_TOL), inputs.location + jnp.inf
+    shape_tol, nowhere = jnp.maximum(tol, shared.INITIAL_SHAPE_TOL), inputs.location + jnp.inf
     start = _Round(
         inputs.location, W, past, shape_tol, jnp.int32(0), location_on_sample.on_leaving(nowhere)
     )

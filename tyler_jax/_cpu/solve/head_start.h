@@ -97,7 +97,7 @@ class HeadStart {
   static void iterate(Lanes<T>& lanes, Location location, Vec<T> tol, const View& X, bool cold) {
     const double relaxation = MatrixSpace::relaxation(X.rows, X.real_cols(), X.complex ? 2 : 1, 0);
     if (cold && location != Location::kNone) {
-      const double enough = location == Location::kJoint ? shared::FIRST_SHAPE_TOL : kRoughTol;
+      const double enough = location == Location::kJoint ? shared::INITIAL_SHAPE_TOL : kRoughTol;
       lanes.centre_on_the_mean();
       lanes.iterate(lanes.kCentre, tol * kMedianAim + static_cast<T>(enough), relaxation, false);
     }

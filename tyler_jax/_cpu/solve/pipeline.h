@@ -111,7 +111,7 @@ class Pipeline {
     if (settings_.rank == 0) median_.find(std::max(tol, shared::INITIAL_LOCATION_TOL));
     Estimate& estimate = driver_.estimate;
     const double half = tol / 2;
-    double shape_tol = std::max(half, shared::FIRST_SHAPE_TOL);
+    double shape_tol = std::max(half, shared::INITIAL_SHAPE_TOL);
     Hold hold(problem_);
     for (Index idle_rounds = 0;;) {
       const Index first = driver_.num_steps;
