@@ -48,7 +48,7 @@ def solve_jointly(
         return _alternate(driver, inputs, valid, W, past)
     complete = is_complete(inputs.observed, row_weights(inputs))
     automatic = driver.equations.automatic_shrinkage  # On complete rows it follows the centre.
-    steps = jnp.minimum(max_steps, 0 if automatic else shared.JOINT_STEPS)
+    steps = jnp.minimum(max_steps, 0 if automatic else shared.JOINT_MIXING_STEPS)
     steps = jnp.where(complete, steps, max_steps)
     brief = dataclasses.replace(driver, limits=driver.limits._replace(max_steps=steps))
     first = brief.run(inputs, valid, W, past)

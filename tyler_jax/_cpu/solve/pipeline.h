@@ -97,7 +97,7 @@ class Pipeline {
     if (!alternates || driver_.can_move_centre()) {
       problem_.moves_centre = true;
       const Status status = driver_.run(
-          start_, tol, alternates ? std::min(max_steps, shared::JOINT_STEPS) : max_steps);
+          start_, tol, alternates ? std::min(max_steps, shared::JOINT_MIXING_STEPS) : max_steps);
       if (!alternates || status == kConverged || status == kInvalidInput) return status;
       if (driver_.num_steps >= max_steps) return status;
       problem_.moves_centre = false;
