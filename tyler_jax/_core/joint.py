@@ -97,7 +97,7 @@ def _alternate(
         settled |= ~stays & has_stopped(mu, moved)
         finest = (shape_tol <= tol / 2) | stalled
         idle = jnp.where(outcome.num_steps == past.num_steps, idle + 1, 0)
-        spent = (outcome.num_steps >= max_steps) | (idle >= shared.JOINT_ROUNDS)
+        spent = (outcome.num_steps >= max_steps) | (idle >= shared.JOINT_MAX_IDLE_ROUNDS)
         status = first_that_holds(
             (total <= tol, Status.CONVERGED),
             (spent, Status.MAX_STEPS),

@@ -128,7 +128,8 @@ class Pipeline {
       estimate.residual += residual;  // The sum lets the shape's allowance cover the centre too.
       if (estimate.residual <= tol) return kConverged;
       idle_rounds = driver_.num_steps == first ? idle_rounds + 1 : 0;
-      if (driver_.num_steps >= max_steps || idle_rounds >= shared::JOINT_ROUNDS) return kMaxSteps;
+      if (driver_.num_steps >= max_steps || idle_rounds >= shared::JOINT_MAX_IDLE_ROUNDS)
+        return kMaxSteps;
       bool settled = residual <= tol * shared::CENTRE_SHARE || blurred;
       if (!settled && !(hold.is_back() && hold.adjust(start_))) {
         hold.note_departure();
