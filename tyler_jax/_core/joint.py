@@ -104,7 +104,7 @@ def _alternate(
             (settled & finest, Status.STALLED),
         )
         status = jnp.where(outcome.status >= Status.NO_SOLUTION.value, outcome.status, status)
-        shape_tol = jnp.minimum(shape_tol, error / shared.SHAPE_LEAD)
+        shape_tol = jnp.minimum(shape_tol, error / shared.SHAPE_TOL_RATIO)
         shape_tol = jnp.maximum(tol / 2, jnp.where(settled, 0, shape_tol))
         goes_on = (status == RUNNING) & ~settled
         new = choose(is_back, adjusted, location_on_sample.on_leaving(mu))

@@ -138,7 +138,7 @@ class Pipeline {
         if (!settled) rows_.set_centre(moved);
       }
       if (settled && (shape_tol <= half || status == kStalled)) return kStalled;
-      const double aim = (share_ > 0 ? mismatch : residual) / shared::SHAPE_LEAD;
+      const double aim = (share_ > 0 ? mismatch : residual) / shared::SHAPE_TOL_RATIO;
       shape_tol = settled ? half : std::max(half, std::min(shape_tol, aim));
     }
   }
