@@ -88,7 +88,7 @@ def _alternate(
         error = jnp.where(share > 0, (abs(pull.excess) + turn) * pull.weight, residual)
         # A turn of the stand-in changes the shape's residual by at most p times that error.
         residual = jnp.where(share > 0, (1 + dimension(W, inputs.active)) * error, residual)
-        settled = residual <= tol * shared.CENTRE_SHARE
+        settled = residual <= tol * shared.LOCATION_TOL_FRACTION
         settled |= (share > 0) & stalled & (error <= outcome.estimate.residual)
         total = outcome.estimate.residual + residual  # So the shape's allowance covers both.
         outcome = outcome._replace(estimate=outcome.estimate._replace(residual=total, free=None))

@@ -130,7 +130,7 @@ class Pipeline {
       idle_rounds = driver_.num_steps == first ? idle_rounds + 1 : 0;
       if (driver_.num_steps >= max_steps || idle_rounds >= shared::JOINT_MAX_IDLE_ROUNDS)
         return kMaxSteps;
-      bool settled = residual <= tol * shared::CENTRE_SHARE || blurred;
+      bool settled = residual <= tol * shared::LOCATION_TOL_FRACTION || blurred;
       if (!settled && !(hold.is_back() && hold.adjust(start_))) {
         hold.note_departure();
         const Matrix moved = median_.search(start_);
