@@ -74,7 +74,9 @@ JOINT_MIXING_STEPS = 48  # Three rounds. Mixing that needs more is caught at a d
 JOINT_MAX_IDLE_ROUNDS = 200  # In a row, with no step of the shape, which `max_steps` cannot end.
 SHAPE_TOL_RATIO = 30.0  # The shape need be only this much more exact than the centre.
 LOCATION_TOL_FRACTION = 1 / 8  # Of tol. With the shape's half, that leaves room for the allowance.
-STEADY_TURN = 0.5  # Of the pull's excess. While its direction turns by more, that may change sign.
+MAX_DIRECTION_CHANGE = (
+    0.5  # Of the pull's excess. While its direction turns by more, that may change sign.
+)
 GAIN_GROWTH = 4.0  # A secant through two nearly equal pulls could send a row's share anywhere.
 
 # The degrees of freedom.

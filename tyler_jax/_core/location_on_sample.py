@@ -15,7 +15,7 @@ from .._inputs.checks import Inputs
 from .._linalg.dense import choose, mm, scale
 from .._linalg.rows import polar, reciprocal
 from .._problem import Equations, centred, pose, row_weights
-from .._thresholds import GAIN_GROWTH, STEADY_TURN
+from .._thresholds import GAIN_GROWTH, MAX_DIRECTION_CHANGE
 from .median import usable_shares
 
 
@@ -84,7 +84,7 @@ def turn_of(hold: Hold, pull: Pull, W: Array) -> Array:
 def adjusted(hold: Hold, pull: Pull, turn: Array) -> tuple[Hold, Array]:
     """Take the pull's direction, and once that is steady a new share. Tell if the row holds."""
     excess, share = pull.excess, hold.share
-    steady = turn <= STEADY_TURN * abs(excess)
+    steady = turn <= MAX_DIRECTION_CHANGE * abs(excess)
     leaves = steady & (share == 1) & (excess > 0)
     secant, most = (hold.last_share - share) / (excess - hold.last_excess), GAIN_GROWTH * hold.gain
     gain = jnp.where(secant > 0, jnp.minimum(secant, most), most)

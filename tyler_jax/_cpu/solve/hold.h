@@ -53,7 +53,7 @@ class Hold {
   bool adjust(const Matrix& W) {
     direction_ = problem_.pass.pull;
     solve_lower(W, direction_[0]);
-    if (turn_ > shared::STEADY_TURN * std::abs(excess_)) return true;
+    if (turn_ > shared::MAX_DIRECTION_CHANGE * std::abs(excess_)) return true;
     if (share_ == 1 && excess_ > 0) {
       gain_ = 0;
       return false;
