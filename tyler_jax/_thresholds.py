@@ -77,7 +77,9 @@ LOCATION_TOL_FRACTION = 1 / 8  # Of tol. With the shape's half, that leaves room
 MAX_DIRECTION_CHANGE = (
     0.5  # Of the pull's excess. While its direction turns by more, that may change sign.
 )
-GAIN_GROWTH = 4.0  # A secant through two nearly equal pulls could send a row's share anywhere.
+SECANT_GAIN_GROWTH = (
+    4.0  # A secant through two nearly equal pulls could send a row's share anywhere.
+)
 
 # The degrees of freedom.
 FIRST_DF = 4.0  # Heavy tails, with a covariance.

@@ -15,7 +15,7 @@ from .._inputs.checks import Inputs
 from .._linalg.dense import choose, mm, scale
 from .._linalg.rows import polar, reciprocal
 from .._problem import Equations, centred, pose, row_weights
-from .._thresholds import GAIN_GROWTH, MAX_DIRECTION_CHANGE
+from .._thresholds import MAX_DIRECTION_CHANGE, SECANT_GAIN_GROWTH
 from .median import usable_shares
 
 
@@ -86,7 +86,10 @@ def adjusted(hold: Hold, pull: Pull, turn: Array) -> tuple[Hold, Array]:
     excess, share = pull.excess, hold.share
     steady = turn <= MAX_DIRECTION_CHANGE * abs(excess)
     leaves = steady & (share == 1) & (excess > 0)
-    secant, most = (hold.last_share - share) / (excess - hold.last_excess), GAIN_GROWTH * hold.gain
+    secant, most = (
+        (hold.last_share - share) / (excess - hold.last_excess),
+        SECANT_GAIN_GROWTH * hold.gain,
+    )
     gain = jnp.where(secant > 0, jnp.minimum(secant, most), most)
     gain = jnp.where(leaves, 0, jnp.where(hold.gain == 0, reciprocal(abs(excess)), gain))
     new = Hold(hold.row, pull.direction, jnp.clip(share + gain * excess, 0, 1), gain, share, excess)

@@ -59,7 +59,7 @@ class Hold {
       return false;
     }
     const double secant = (last_share_ - share_) / (excess_ - last_excess_);
-    const double most = shared::GAIN_GROWTH * gain_;
+    const double most = shared::SECANT_GAIN_GROWTH * gain_;
     gain_ = gain_ == 0 ? 1 / std::abs(excess_) : secant > 0 ? std::min(secant, most) : most;
     last_share_ = share_;
     last_excess_ = excess_;
