@@ -16,7 +16,7 @@ from ._linalg.rows import polar, shares
 from ._process import prepare_for_xla
 from ._runtime.meshes import on_any_mesh
 from ._shrinkage import automatic_factor
-from ._thresholds import FIRST_DF
+from ._thresholds import INITIAL_DF
 
 
 class Free(NamedTuple):
@@ -192,7 +192,7 @@ def _factor(problem: Problem, w: Array, inputs: Inputs, equations: Equations) ->
 def _model(inputs: Inputs, equations: Equations, w: Array) -> Model:
     family, parameter = equations.family, inputs.parameter
     rows = jnp.where(w[:, None] > 0, inputs.X if equations.joint else centred(inputs), 0)
-    df = jnp.asarray(FIRST_DF, w.dtype) if equations.automatic_df else None
+    df = jnp.asarray(INITIAL_DF, w.dtype) if equations.automatic_df else None
     start = Free(inputs.location if equations.joint else None, df)
     constants = None
     if parameter is not None:

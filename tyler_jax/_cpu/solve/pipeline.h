@@ -146,7 +146,7 @@ class Pipeline {
   bool read_options(const Member& member) {
     problem_.shrinkage = member.in.shrinkage ? member.in.shrinkage.get() : 0;
     problem_.shrinks = member.in.shrinkage || settings_.automatic_shrinkage;
-    const double parameter = member.in.parameter ? member.in.parameter.get() : shared::FIRST_DF;
+    const double parameter = member.in.parameter ? member.in.parameter.get() : shared::INITIAL_DF;
     problem_.df = settings_.family == Family::kStudentT ? parameter : 0;
     if (member.in.target) read_target(member.in.target);
     const double limit = settings_.family == Family::kHuber ? 1 : kInfinity;
