@@ -124,7 +124,7 @@ class Driver:
         if not is_tylers(problem):  # Q has shrunk onto one point.
             collapsed |= coarseness > shared.MAX_LOCATION_RESOLUTION
         best = choose(improved, estimate, loop.best)
-        unbounded = free is not None and free.df is not None and free.df <= shared.SMALLEST_DF
+        unbounded = free is not None and free.df is not None and free.df <= shared.MIN_DF
         status = first_that_holds(
             (unbounded, Status.NO_SOLUTION),
             (collapsed & ~(is_shrunk(problem) & jnp.isfinite(best.residual)), Status.NO_SOLUTION),

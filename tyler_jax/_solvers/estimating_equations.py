@@ -210,7 +210,7 @@ def _close(problem: Problem, rows: _Rows, sums: _Sums, W: Array, free: Free) -> 
         if by_direction:  # Rows at the centre hold it with their whole weight.
             holding = jnp.where(is_complete(model.observed, model.w), held, 0)
             residual = jnp.maximum((1 - held) * residual - holding, 0)
-    least_df = jnp.full_like(p, shared.SMALLEST_DF)
+    least_df = jnp.full_like(p, shared.MIN_DF)
     if free.df is not None:
         if rho is not None and model.targeted:
             least_df = jnp.where(rho > 0, shared.LEAST_SHRUNK_DF, least_df)

@@ -126,7 +126,7 @@ class Driver {
       const bool finite = std::isfinite(estimate.residual) && std::isfinite(estimate.f);
       const bool collapsed = !finite || has_collapsed(kappa * std::max(gap_kappa(), 1.0)) ||
                              (!problem_.is_tyler() && grain > shared::MAX_LOCATION_RESOLUTION);
-      if (settings_.automatic_df && point_->df <= shared::SMALLEST_DF) return kNoSolution;
+      if (settings_.automatic_df && point_->df <= shared::MIN_DF) return kNoSolution;
       if (collapsed && !(problem_.shrinkage > 0 && (improved || std::isfinite(best_.residual))))
         return kNoSolution;
       if (estimate.residual <= tol) return kConverged;

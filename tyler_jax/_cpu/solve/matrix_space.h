@@ -105,7 +105,7 @@ class MatrixSpace {
     const double least =
         (1 + shared::ROUNDING_SLACK * problem_.settings.eps) * shared::LEAST_SHRUNK_DF;
     if (problem_.holds_df() && df < least) return shared::LEAST_SHRUNK_DF;
-    return df < (1 + shared::DF_SNAP) * shared::SMALLEST_DF ? shared::SMALLEST_DF : df;
+    return df < (1 + shared::DF_SNAP) * shared::MIN_DF ? shared::MIN_DF : df;
   }
 
   static void square_part(const Matrix& move, Matrix& out) {
