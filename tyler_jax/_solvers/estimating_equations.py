@@ -229,7 +229,7 @@ def _move_of_df(
     least = jnp.maximum(B, shared.LEAST_SCORE * A)
     newton, fisher = 1 + nu / (nu + k) - nu * fall / least, (k + 4) / (nu + k + 4)
     move = jnp.log(A / least) / lax.stop_gradient(jnp.maximum(newton, fisher))
-    capped = (nu >= shared.LARGEST_DF) & (A > B)
+    capped = (nu >= shared.MAX_DF) & (A > B)
     if least_df is not None:
         capped |= (nu <= least_df) & (A < B)
     return jnp.where(capped, 0, jnp.clip(move, -1, 1)), jnp.where(capped, 0, nu * abs(A - B))

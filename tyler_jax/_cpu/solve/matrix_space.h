@@ -100,7 +100,7 @@ class MatrixSpace {
   static constexpr double kRoughLeast = 1e-16, kRoughMost = 1e10, kRoughKappa = 1e7;
 
   double moved_df(double df) const {
-    if (df > (1 - shared::DF_SNAP) * shared::LARGEST_DF) return shared::LARGEST_DF;
+    if (df > (1 - shared::DF_SNAP) * shared::MAX_DF) return shared::MAX_DF;
     df = problem_.settings.rounded(df);
     const double least =
         (1 + shared::ROUNDING_SLACK * problem_.settings.eps) * shared::LEAST_SHRUNK_DF;

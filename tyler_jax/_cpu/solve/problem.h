@@ -320,14 +320,13 @@ class Problem {
     const double k = dimension(), of_B = nu / (nu + k) * totals.summed / totals.weight / B;
     const double move =
         std::log(A / B) / std::max(1 + nu / (nu + k) - of_B, (k + 4) / (nu + k + 4));
-    point.r[rows.p + 1][0] =
-        std::min(std::clamp(move, -1.0, 1.0), std::log(shared::LARGEST_DF / nu));
+    point.r[rows.p + 1][0] = std::min(std::clamp(move, -1.0, 1.0), std::log(shared::MAX_DF / nu));
     if (holds_df()) {
       double& step = point.r[rows.p + 1][0];
       step = std::max(step, std::log(shared::LEAST_SHRUNK_DF / nu));
     }
-    const bool capped = (nu >= shared::LARGEST_DF && A > B) ||
-                        (holds_df() && nu <= shared::LEAST_SHRUNK_DF && A < B);
+    const bool capped =
+        (nu >= shared::MAX_DF && A > B) || (holds_df() && nu <= shared::LEAST_SHRUNK_DF && A < B);
     point.other_residual = larger(point.other_residual, capped ? 0 : nu * std::abs(slope));
   }
 
