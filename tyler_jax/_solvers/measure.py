@@ -53,5 +53,5 @@ def advance(W: Array, free: Free, moves: Free, aim: Aim) -> Free:
         location = location + solve_lower(W, scale(moves.location, aim.unit)[:, None])[:, 0]
     if df is not None:
         df = jnp.maximum(df * jnp.exp(moves.df), aim.least_df)
-        df = jnp.where(df > (1 - shared.DF_SNAP) * shared.MAX_DF, shared.MAX_DF, df)
+        df = jnp.where(df > (1 - shared.DF_BOUND_TOL) * shared.MAX_DF, shared.MAX_DF, df)
     return Free(location, df)

@@ -100,12 +100,12 @@ class MatrixSpace {
   static constexpr double kRoughLeast = 1e-16, kRoughMost = 1e10, kRoughKappa = 1e7;
 
   double moved_df(double df) const {
-    if (df > (1 - shared::DF_SNAP) * shared::MAX_DF) return shared::MAX_DF;
+    if (df > (1 - shared::DF_BOUND_TOL) * shared::MAX_DF) return shared::MAX_DF;
     df = problem_.settings.rounded(df);
     const double least =
         (1 + shared::ROUNDING_SLACK * problem_.settings.eps) * shared::LEAST_SHRUNK_DF;
     if (problem_.holds_df() && df < least) return shared::LEAST_SHRUNK_DF;
-    return df < (1 + shared::DF_SNAP) * shared::MIN_DF ? shared::MIN_DF : df;
+    return df < (1 + shared::DF_BOUND_TOL) * shared::MIN_DF ? shared::MIN_DF : df;
   }
 
   static void square_part(const Matrix& move, Matrix& out) {
