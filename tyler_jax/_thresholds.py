@@ -85,7 +85,7 @@ SECANT_GAIN_GROWTH = (
 INITIAL_DF = 4.0  # Heavy tails, with a covariance.
 MIN_DF, MAX_DF = 1e-3, 1000.0  # Beyond them the likelihood is unbounded, or level.
 DF_BOUND_TOL = 1e-3  # A df this near a bound is on it, whatever exp and log have rounded.
-LEAST_SCORE = 1e-3  # Of B over A in `StudentT.score`, so that log(A/B) stays finite.
+MIN_SCORE_RATIO = 1e-3  # Of B over A in `StudentT.score`, so that log(A/B) stays finite.
 
 # Shrinkage to a target, for rows whose typical mean square is 1. Both bounds bind only where the
 # fit would otherwise collapse onto one point, as it does if most rows are equal.

@@ -226,7 +226,7 @@ def _move_of_df(
     """Return the move of log ν and the slope there. Both are 0 where a bound holds ν."""
     A, B, fall = scores
     # The move is Newton's for log(A/B) in log ν, or about Fisher's if that is shorter.
-    least = jnp.maximum(B, shared.LEAST_SCORE * A)
+    least = jnp.maximum(B, shared.MIN_SCORE_RATIO * A)
     newton, fisher = 1 + nu / (nu + k) - nu * fall / least, (k + 4) / (nu + k + 4)
     move = jnp.log(A / least) / lax.stop_gradient(jnp.maximum(newton, fisher))
     capped = (nu >= shared.MAX_DF) & (A > B)

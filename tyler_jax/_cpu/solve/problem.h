@@ -316,7 +316,7 @@ class Problem {
       B -= share * std::log1p(k / nu);
     });
     const double slope = A - B;
-    B = std::max(B, shared::LEAST_SCORE * A);
+    B = std::max(B, shared::MIN_SCORE_RATIO * A);
     const double k = dimension(), of_B = nu / (nu + k) * totals.summed / totals.weight / B;
     const double move =
         std::log(A / B) / std::max(1 + nu / (nu + k) - of_B, (k + 4) / (nu + k + 4));
