@@ -89,7 +89,7 @@ MIN_SCORE_RATIO = 1e-3  # Of B over A in `StudentT.score`, so that log(A/B) stay
 
 # Shrinkage to a target, for rows whose typical mean square is 1. Both bounds bind only where the
 # fit would otherwise collapse onto one point, as it does if most rows are equal.
-LEAST_TARGET = 1e-3  # The target's size. The scatter of Cauchy rows is 450 times as large.
+MIN_TARGET_SCALE = 1e-3  # The target's size. The scatter of Cauchy rows is 450 times as large.
 LEAST_SHRUNK_DF = 1.0  # Cauchy's.
 
 # The span, the scale and special functions.

@@ -258,7 +258,7 @@ def within(A: Array, active: Array | None) -> Array:
 def _shrink_scatter(S: Array, W: Array, rho: Array, active: Array | None) -> Array:
     """Return (1 − ρ) S + ρ (tr S / p) I, whitened."""
     L = within(invert_lower(W), active)
-    size = jnp.maximum(dense.inner(L, mm(L, S)) / dimension(W, active), shared.LEAST_TARGET)
+    size = jnp.maximum(dense.inner(L, mm(L, S)) / dimension(W, active), shared.MIN_TARGET_SCALE)
     return scale(S, 1 - rho) + scale(within(mm(W, adjoint(W)), active), rho * size)
 
 

@@ -274,7 +274,7 @@ class Problem {
       const double part = shrinkage * dot(scratch_, L_) / dimension();
       gram(W, scratch_, rows.team);
       T.scale(1 - shrinkage);
-      T.add(larger(part, shared::LEAST_TARGET * ridge()), scratch_);
+      T.add(larger(part, shared::MIN_TARGET_SCALE * ridge()), scratch_);
       return;
     }
     T.scale(1 - shrinkage);
