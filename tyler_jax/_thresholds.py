@@ -90,7 +90,7 @@ MIN_SCORE_RATIO = 1e-3  # Of B over A in `StudentT.score`, so that log(A/B) stay
 # Shrinkage to a target, for rows whose typical mean square is 1. Both bounds bind only where the
 # fit would otherwise collapse onto one point, as it does if most rows are equal.
 MIN_TARGET_SCALE = 1e-3  # The target's size. The scatter of Cauchy rows is 450 times as large.
-LEAST_SHRUNK_DF = 1.0  # Cauchy's.
+MIN_SHRUNK_DF = 1.0  # Cauchy's.
 
 # The span, the scale and special functions.
 LEAST_PIVOT = 0.25  # Over p. While a direction is left, some coordinate has 1/p of it.

@@ -21,7 +21,7 @@ from .._linalg.krylov import linear_solve
 from .._linalg.rows import reciprocal, shares, whitened_polar
 from .._problem import Equations, Free, Problem, centred, dimension, pose, row_weights
 from .._solvers.estimating_equations import Sides, active_identity, evaluate, linearised, within
-from .._thresholds import LEAST_SHRUNK_DF, MAX_DF
+from .._thresholds import MAX_DF, MIN_SHRUNK_DF
 from . import location_on_sample
 from .median import as_real, directed_shares, is_one_real_column, pinned_by, usable_shares
 from .span import basis_of
@@ -239,7 +239,7 @@ def _response(
         if pinned is not None:
             location = jnp.where(pinned, moves.location, location)
         if log_df is not None:
-            bound = (free.df >= MAX_DF) | (equations.targeted & (free.df == LEAST_SHRUNK_DF))
+            bound = (free.df >= MAX_DF) | (equations.targeted & (free.df == MIN_SHRUNK_DF))
             log_df = jnp.where(bound & (at_rest.df == 0), moves.df, log_df)
         return image, Free(location, log_df, share)
 

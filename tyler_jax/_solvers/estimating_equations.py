@@ -213,7 +213,7 @@ def _close(problem: Problem, rows: _Rows, sums: _Sums, W: Array, free: Free) -> 
     least_df = jnp.full_like(p, shared.MIN_DF)
     if free.df is not None:
         if rho is not None and model.targeted:
-            least_df = jnp.where(rho > 0, shared.LEAST_SHRUNK_DF, least_df)
+            least_df = jnp.where(rho > 0, shared.MIN_SHRUNK_DF, least_df)
         move, slope = _move_of_df(free.df, scores, m * p, least_df if model.targeted else None)
         moves, residual = moves._replace(df=move), jnp.maximum(residual, slope)
     gap_kappa = jnp.zeros_like(p) if rows.filled is None else rows.filled.kappa

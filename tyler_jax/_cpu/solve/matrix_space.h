@@ -103,8 +103,8 @@ class MatrixSpace {
     if (df > (1 - shared::DF_BOUND_TOL) * shared::MAX_DF) return shared::MAX_DF;
     df = problem_.settings.rounded(df);
     const double least =
-        (1 + shared::ROUNDING_SLACK * problem_.settings.eps) * shared::LEAST_SHRUNK_DF;
-    if (problem_.holds_df() && df < least) return shared::LEAST_SHRUNK_DF;
+        (1 + shared::ROUNDING_SLACK * problem_.settings.eps) * shared::MIN_SHRUNK_DF;
+    if (problem_.holds_df() && df < least) return shared::MIN_SHRUNK_DF;
     return df < (1 + shared::DF_BOUND_TOL) * shared::MIN_DF ? shared::MIN_DF : df;
   }
 

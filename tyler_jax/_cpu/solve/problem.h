@@ -323,10 +323,10 @@ class Problem {
     point.r[rows.p + 1][0] = std::min(std::clamp(move, -1.0, 1.0), std::log(shared::MAX_DF / nu));
     if (holds_df()) {
       double& step = point.r[rows.p + 1][0];
-      step = std::max(step, std::log(shared::LEAST_SHRUNK_DF / nu));
+      step = std::max(step, std::log(shared::MIN_SHRUNK_DF / nu));
     }
     const bool capped =
-        (nu >= shared::MAX_DF && A > B) || (holds_df() && nu <= shared::LEAST_SHRUNK_DF && A < B);
+        (nu >= shared::MAX_DF && A > B) || (holds_df() && nu <= shared::MIN_SHRUNK_DF && A < B);
     point.other_residual = larger(point.other_residual, capped ? 0 : nu * std::abs(slope));
   }
 
