@@ -16,7 +16,7 @@ from .._linalg.factor import inverse_factor, rewhiten
 from .._linalg.rows import polar, reciprocal, safe_log, shares
 from .._problem import Problem, centred, pose, row_weights
 from .._runtime import loops
-from .._thresholds import LEAST_PIVOT
+from .._thresholds import MIN_PIVOT
 
 
 def projector_of(inputs: Inputs, rank: int | str, stored: Any) -> Array:
@@ -79,7 +79,7 @@ def active_in(projector: Array) -> Array:
     def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
         row = lax.dynamic_slice_in_dim(rest, j, 1)
         pivot = lax.dynamic_index_in_dim(diagonal(rest), j, keepdims=False)
-        keep = pivot > LEAST_PIVOT / p
+        keep = pivot > MIN_PIVOT / p
         return rest - scale(adjoint(row) * row, jnp.where(keep, reciprocal(pivot), 0)), keep
 
     active: Array = loops.scan(eliminate, projector, jnp.arange(p))[1]

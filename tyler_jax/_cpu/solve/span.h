@@ -15,7 +15,7 @@ namespace span {
 // Returns the orthonormal basis of a projector's range that takes the coordinates in order.
 inline Span echelon(const Matrix& projector, bool complex) {
   const Index p = projector.rows;
-  const double least = (complex ? 2 : 1) * shared::LEAST_PIVOT / static_cast<double>(p);
+  const double least = (complex ? 2 : 1) * shared::MIN_PIVOT / static_cast<double>(p);
   Span out{Matrix(p, p), {}};
   Index& count = out.basis.rows = 0;
   for (Index j = 0; j < p; ++j) {
