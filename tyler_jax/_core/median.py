@@ -47,7 +47,7 @@ def _halve_the_middle(x: Array, w: Array, mu: Array) -> Array:
 
     def end(x: Array, mu: Array) -> Array:
         beyond = (w > 0) & (x > mu)
-        even = abs(jnp.where(beyond, w, -w).sum()) <= shared.MIDDLE_SLACK * epsilon(w)
+        even = abs(jnp.where(beyond, w, -w).sum()) <= shared.MEDIAN_TIE_SLACK * epsilon(w)
         return jnp.where(even & beyond.any(), jnp.where(beyond, x, jnp.inf).min(), mu)
 
     return end(x, mu) / 2 - end(-x, -mu) / 2

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._runtime import loops
-from .._thresholds import MIDDLE_SLACK
+from .._thresholds import MEDIAN_TIE_SLACK
 from .dense import epsilon
 from .rows import reciprocal
 
@@ -27,7 +27,7 @@ def value_reaching(values: Array, weights: Array, share: Array | float) -> Array
 
     Each halving of the bracket moves one end onto a value, so outliers cost few passes.
     """
-    share = share - max(MIDDLE_SLACK * epsilon(values), TIE)
+    share = share - max(MEDIAN_TIE_SLACK * epsilon(values), TIE)
 
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
@@ -48,7 +48,7 @@ def medians(values: Array, weights: Array) -> Array:
     """Return each column's median, or 0, with the derivative of the values selected."""
     fixed, weights = lax.stop_gradient((values, weights))
     low = value_reaching(fixed, weights, 0.5)
-    beyond = _reached(fixed, weights, low, 0.5 + max(MIDDLE_SLACK * epsilon(values), TIE))
+    beyond = _reached(fixed, weights, low, 0.5 + max(MEDIAN_TIE_SLACK * epsilon(values), TIE))
     high = jnp.where(beyond, low, _next_above(fixed, weights, low))
 
     def selected(value: Array) -> Array:
@@ -66,7 +66,7 @@ def middle_values(values: Array, weights: Array) -> Array:
     Whole weights act as repetitions. The derivative is that of the values selected.
     """
     fixed, weights = lax.stop_gradient((values, weights))
-    slack = MIDDLE_SLACK * epsilon(values)
+    slack = MEDIAN_TIE_SLACK * epsilon(values)
     halves = weights.sum() * jnp.array([0.5 - slack, 0.5 + slack], weights.dtype)
     info = jnp.finfo(values.dtype)
 

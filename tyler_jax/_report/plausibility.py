@@ -14,7 +14,7 @@ from .._inputs.labels import name_of_column
 from .._transforms import samples
 from .columns import listed
 
-_TIE = 1e-12  # Wider than `MIDDLE_SLACK`, as a running sum rounds more than a solve's sums.
+_TIE = 1e-12  # Wider than `MEDIAN_TIE_SLACK`, as a running sum rounds more than a solve's sums.
 # Ratios of standard deviations. From ten normal rows on, chance gives one column a quarter of its
 # own once in 20,000 draws.
 _FAR_FOR_ONE, _FAR_FOR_MOST, _FEWEST_ROWS = 4.0, 1.5, 10

@@ -42,7 +42,7 @@ class Samples {
   // added in turn, and can all round one way.
   double middle_slack(double eps) const {
     const double sums = equal_weights ? 0 : shared::SUM_ROUNDING * static_cast<double>(n);
-    return shared::MIDDLE_SLACK * eps + kEpsilon<double> * sums;
+    return shared::MEDIAN_TIE_SLACK * eps + kEpsilon<double> * sums;
   }
 
   // With gaps: whether some row that counts lacks column j, and whether all that have it have k.
