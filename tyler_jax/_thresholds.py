@@ -95,5 +95,5 @@ MIN_SHRUNK_DF = 1.0  # Cauchy's.
 # The span, the scale and special functions.
 MIN_PIVOT = 0.25  # Over p. While a direction is left, some coordinate has 1/p of it.
 MEDIAN_TIE_SLACK = 8.0  # Weights within this many roundings of a half split the rows evenly.
-ASYMPTOTIC = 15.0  # From here five terms of Stirling's series have 64 bits.
+STIRLING_THRESHOLD = 15.0  # From here five terms of Stirling's series have 64 bits.
 QUANTILE_FALL, QUANTILE_RISE = 2.0, 0.5  # Newton's longest moves in log x, lest a tail underflow.

@@ -8,26 +8,26 @@ from jax import Array
 from jax.scipy.special import digamma, gammainc, gammaincc, gammaln
 
 from .._runtime import loops
-from .._thresholds import ASYMPTOTIC, QUANTILE_FALL, QUANTILE_RISE
+from .._thresholds import QUANTILE_FALL, QUANTILE_RISE, STIRLING_THRESHOLD
 
 _NEWTON_STEPS = 40  # A fixed number suits a batch. The kernel stops once it has converged.
 
 
 def stirling_rest(x: Array) -> Array:
     """Return log Γ(x) − (x − ½) log x + x − ½ log 2π."""
-    small, large = jnp.minimum(x, ASYMPTOTIC + 1), jnp.maximum(x, ASYMPTOTIC - 1)
+    small, large = jnp.minimum(x, STIRLING_THRESHOLD + 1), jnp.maximum(x, STIRLING_THRESHOLD - 1)
     direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - math.log(2 * math.pi) / 2
     y = 1 / large**2
     series = (1 / 12 - y * (1 / 360 - y * (1 / 1260 - y * (1 / 1680 - y / 1188)))) / large
-    return jnp.where(x < ASYMPTOTIC, direct, series)
+    return jnp.where(x < STIRLING_THRESHOLD, direct, series)
 
 
 def digamma_rest(x: Array) -> Array:
     """Return ψ(x) − log x."""
-    small, large = jnp.minimum(x, ASYMPTOTIC + 1), jnp.maximum(x, ASYMPTOTIC - 1)
+    small, large = jnp.minimum(x, STIRLING_THRESHOLD + 1), jnp.maximum(x, STIRLING_THRESHOLD - 1)
     y = 1 / large**2
     series = y * (1 / 12 - y * (1 / 120 - y * (1 / 252 - y * (1 / 240 - y / 132))))
-    return jnp.where(x < ASYMPTOTIC, digamma(small) - jnp.log(small), -0.5 / large - series)
+    return jnp.where(x < STIRLING_THRESHOLD, digamma(small) - jnp.log(small), -0.5 / large - series)
 
 
 def gamma_term(a: Array, x: Array) -> Array:

@@ -9,7 +9,7 @@ constexpr double kTwoPi = 6.283185307179586;
 
 // Returns log gamma(x) - (x - 1/2) log x + x - log(2 pi) / 2, which is small for large x.
 inline double stirling_rest(double x) {
-  if (x < shared::ASYMPTOTIC)
+  if (x < shared::STIRLING_THRESHOLD)
     return std::log(std::tgamma(x)) - (x - 0.5) * std::log(x) + x - std::log(kTwoPi) / 2;
   const double y = 1 / (x * x);
   return (1.0 / 12 - y * (1.0 / 360 - y * (1.0 / 1260 - y * (1.0 / 1680 - y / 1188)))) / x;
@@ -18,7 +18,7 @@ inline double stirling_rest(double x) {
 // Returns digamma(x) - log x.
 inline double digamma_rest(double x) {
   double total = 0;
-  while (x < shared::ASYMPTOTIC) {
+  while (x < shared::STIRLING_THRESHOLD) {
     total += std::log1p(1 / x) - 1 / x;
     x += 1;
   }
