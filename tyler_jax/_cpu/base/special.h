@@ -46,7 +46,8 @@ inline double chi_square_quantile(double k, double q) {
       series += term;
     }
     const double gap = std::log(q / (series * gamma_term(a, x)));
-    const double move = std::clamp(gap * series / a, -shared::QUANTILE_FALL, shared::QUANTILE_RISE);
+    const double move =
+        std::clamp(gap * series / a, -shared::QUANTILE_MAX_DECREASE, shared::QUANTILE_RISE);
     x *= std::exp(move);
     if (std::abs(gap) < kLastGap || std::abs(move) < kLastMove) break;
   }
