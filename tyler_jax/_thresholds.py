@@ -96,7 +96,7 @@ MIN_SHRUNK_DF = 1.0  # Cauchy's.
 MIN_PIVOT = 0.25  # Over p. While a direction is left, some coordinate has 1/p of it.
 MEDIAN_TIE_SLACK = 8.0  # Weights within this many roundings of a half split the rows evenly.
 STIRLING_THRESHOLD = 15.0  # From here five terms of Stirling's series have 64 bits.
-QUANTILE_MAX_DECREASE, QUANTILE_RISE = (
+QUANTILE_MAX_DECREASE, QUANTILE_MAX_INCREASE = (
     2.0,
     0.5,
 )  # Newton's longest moves in log x, lest a tail underflow.

@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.special import digamma, gammainc, gammaincc, gammaln
 
 from .._runtime import loops
-from .._thresholds import QUANTILE_MAX_DECREASE, QUANTILE_RISE, STIRLING_THRESHOLD
+from .._thresholds import QUANTILE_MAX_DECREASE, QUANTILE_MAX_INCREASE, STIRLING_THRESHOLD
 
 _NEWTON_STEPS = 40  # A fixed number suits a batch. The kernel stops once it has converged.
 
@@ -45,7 +45,7 @@ def chi_square_quantile(k: Array, q: Array) -> Array:
         tail = jnp.where(q < 0.5, gammainc(a, x), gammaincc(a, x))
         gap = jnp.log(jnp.minimum(q, 1 - q) / tail) * jnp.where(q < 0.5, 1, -1)
         move = gap * tail / (a * gamma_term(a, x))
-        return x * jnp.exp(jnp.clip(move, -QUANTILE_MAX_DECREASE, QUANTILE_RISE)), None
+        return x * jnp.exp(jnp.clip(move, -QUANTILE_MAX_DECREASE, QUANTILE_MAX_INCREASE)), None
 
     return 2 * loops.scan(newton, a + 0 * q, jnp.arange(_NEWTON_STEPS))[0]
 

@@ -47,7 +47,7 @@ inline double chi_square_quantile(double k, double q) {
     }
     const double gap = std::log(q / (series * gamma_term(a, x)));
     const double move =
-        std::clamp(gap * series / a, -shared::QUANTILE_MAX_DECREASE, shared::QUANTILE_RISE);
+        std::clamp(gap * series / a, -shared::QUANTILE_MAX_DECREASE, shared::QUANTILE_MAX_INCREASE);
     x *= std::exp(move);
     if (std::abs(gap) < kLastGap || std::abs(move) < kLastMove) break;
   }
