@@ -23,11 +23,11 @@ def test_the_kernel_is_there_and_can_be_switched_off(monkeypatch):
     assert tj.has_cpu_kernel()
     wanted = os.getenv("TYLER_JAX_CPU_KERNEL")
     assert _cpu.kernel.__name__.endswith(wanted or _cpu.kernel.widths()[0])
-    assert _cpu.XLA_TARGET in jax.jit(lambda X: tj.solve(X)).lower(sample()).as_text()
-    assert _cpu.XLA_TARGET in jax.jit(lambda X: tj.spatial_median(X)).lower(sample()).as_text()
+    assert _cpu.FFI_NAME in jax.jit(lambda X: tj.solve(X)).lower(sample()).as_text()
+    assert _cpu.FFI_NAME in jax.jit(lambda X: tj.spatial_median(X)).lower(sample()).as_text()
     monkeypatch.setenv("TYLER_JAX_CPU_KERNEL", "0")
     assert not tj.has_cpu_kernel()
-    assert _cpu.XLA_TARGET not in jax.jit(lambda X: tj.spatial_median(X)).lower(sample()).as_text()
+    assert _cpu.FFI_NAME not in jax.jit(lambda X: tj.spatial_median(X)).lower(sample()).as_text()
 
 
 @pytest.mark.parametrize("staged", [False, True])

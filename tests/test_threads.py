@@ -83,7 +83,7 @@ def test_the_limits_combine(monkeypatch):
 def test_a_jitted_program_does_not_hold_the_limit():
     with forced(437):
         text = jax.jit(lambda X: tj.solve(X).Q).lower(sample(0, 61, 5)).as_text()
-    assert _cpu.XLA_TARGET in text and "threads" not in text and "4.37" not in text
+    assert _cpu.FFI_NAME in text and "threads" not in text and "4.37" not in text
 
 
 @pytest.mark.parametrize(

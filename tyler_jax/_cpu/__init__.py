@@ -8,7 +8,7 @@ import jax
 
 from . import threads
 
-XLA_TARGET = "tyler_jax_kernel"
+FFI_NAME = "tyler_jax_kernel"
 _SETTING = "TYLER_JAX_CPU_KERNEL"
 
 
@@ -27,7 +27,7 @@ def _load() -> ModuleType | None:
             handler = module.connect(cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)
         except ImportError:
             continue
-        jax.ffi.register_ffi_target(XLA_TARGET, handler, platform="cpu")
+        jax.ffi.register_ffi_target(FFI_NAME, handler, platform="cpu")
         threads.connect(module)
         return module
     return None

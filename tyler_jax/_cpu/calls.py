@@ -38,7 +38,7 @@ def staged(settings: Named, inputs: Named, outputs: Shapes) -> dict[str, jax.Arr
     given = {name: a for name, a in inputs.items() if a is not None}
     chosen = {k: v for k, v in settings.items() if v}
     types = [jax.ShapeDtypeStruct(*layout) for layout in outputs.values()]
-    results = jax.ffi.ffi_call(_cpu.XLA_TARGET, types, vmap_method="expand_dims")(
+    results = jax.ffi.ffi_call(_cpu.FFI_NAME, types, vmap_method="expand_dims")(
         *given.values(),
         settings={k: v if isinstance(v, str) else np.float64(v) for k, v in chosen.items()},
         inputs=" ".join(given),
