@@ -16,7 +16,7 @@ from ._inputs.checks import Inputs
 from ._linalg import lapack
 from ._linalg.dense import hermitian, identity_like, nan_where
 from ._problem import Problem, pose
-from ._process import a_call
+from ._process import shutdown_guard
 from ._runtime.nan_gradients import nan_if
 from ._solvers.measure import measure, objective_at
 from ._solvers.starts import whitener_of
@@ -74,7 +74,7 @@ def spatial_median(X: Any, *, weights: Any = None, tol: Any = None) -> Array:
         [0.0, 0.0]
     """
     given = checks.checked(labels.aligned(Inputs(X, weights=weights)))
-    with a_call:
+    with shutdown_guard:
         mu, status = route.median(given, checks.tolerance(tol, given.X))
         if isinstance(mu, jax.core.Tracer):
             failed = status[..., None] != Status.CONVERGED.value
@@ -121,7 +121,7 @@ def _evaluate(function: Callable[[Inputs], Array], inputs: Inputs) -> Array:
     if inputs.init is None:
         raise TypeError("Q must be a matrix; got None.")
     given = checks.checked(labels.aligned(inputs), "Q")
-    with a_call:
+    with shutdown_guard:
         values: Array = programs.each_member(function, checks.rounded(given))
         if not isinstance(values, jax.core.Tracer) and np.isnan(values).any():
             raise ValueError(_invalid(given, ", or Q is not Hermitian and positive definite"))

@@ -112,5 +112,5 @@ class _Calls:
                 time.sleep(_TICK)
 
 
-a_call = _Calls()
-atexit.register(a_call.close)
+shutdown_guard = _Calls()
+atexit.register(shutdown_guard.close)

@@ -13,7 +13,7 @@ from ._inputs.arrays import AnyArray
 from ._inputs.checks import NAN_POLICIES, check_choice
 from ._inputs.conversion import Reader, as_numeric
 from ._linalg import distances
-from ._process import a_call, aligned
+from ._process import aligned, shutdown_guard
 from ._runtime import host
 from ._status import Status
 
@@ -109,7 +109,7 @@ class Result:
         if rows.shape[-1:] != (p,):
             raise ValueError(f"X must have {p} columns, as in the fit; got shape {rows.shape}.")
         fit = self.location, self.whitener, *options
-        with a_call:
+        with shutdown_guard:
             return function(rows, *fit)
 
     def __repr__(self) -> str:

@@ -9,7 +9,7 @@ from ._dispatch import route
 from ._dispatch.request import Choices, Request, checked_request
 from ._families import Family
 from ._inputs.checks import Inputs
-from ._process import a_call
+from ._process import shutdown_guard
 from ._report.messages import report
 from ._result import Result
 from ._solvers import Solver
@@ -92,7 +92,7 @@ def solve(
 def solve_request(
     request: Request, key: Array | None, throw: bool, warning: type[Warning] = ConvergenceWarning
 ) -> Result:
-    with a_call:
+    with shutdown_guard:
         result = route.solve(request, key)
         if throw and not any(isinstance(a, jax.core.Tracer) for a in vars(result).values()):
             report(result, request, warning)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .. import _cpu
-from .._process import a_call, new_array
+from .._process import new_array, shutdown_guard
 
 Named = Mapping[str, Any]
 Shapes = Mapping[str, tuple[tuple[Any, ...], Any]]
@@ -29,7 +29,7 @@ def now(settings: Named, inputs: Named, outputs: Shapes) -> dict[str, np.ndarray
             arrays[name] = array.astype(complex, copy=False)
         elif array.dtype not in _READ_IN_PLACE:
             arrays[name] = array.astype(complex if array.dtype.kind == "c" else float)
-    _cpu.kernel.run(dict(settings), arrays, results, a_call.check)
+    _cpu.kernel.run(dict(settings), arrays, results, shutdown_guard.check)
     return results
 
 
