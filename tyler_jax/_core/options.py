@@ -28,7 +28,7 @@ class Options:
     """The floating-point type whose rounding the data has."""
     on_a_cpu: str
     """What a CPU runs: "kernel", "jax", or for the tests "accelerator" (a GPU's) or "tpu"."""
-    blurred: bool = False
+    rounded_before_centring: bool = False
     """Whether the data or the centre was rounded to 32 bits before centring."""
     in_a_block: bool = False
     """Whether 64 bits are on only for the length of a `jax.enable_x64` block."""

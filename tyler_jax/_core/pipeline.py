@@ -68,7 +68,7 @@ def find(
 
     projector = basis = active = None
     # Half of tol is left for the allowance's terms `centring` and `span`.
-    inner_tol = limits.tol / 2 if options.blurred else limits.tol
+    inner_tol = limits.tol / 2 if options.rounded_before_centring else limits.tol
     if options.rank is not None:
         projector = span.projector_of(inputs, options.rank, options.stored)
         active = span.active_in(projector)
@@ -91,7 +91,7 @@ def find(
         location = free.location if basis is None else _lifted(free.location, inputs, given, basis)
     if active is not None:
         W, L = span.split(W, active), span.split(L, active)
-    if options.blurred:
+    if options.rounded_before_centring:
         outer = W if basis is None else mm(W, basis)
         residual += _centring(options, given._replace(location=location), outer)
 

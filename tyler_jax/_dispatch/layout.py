@@ -57,7 +57,7 @@ def suits_kernel(options: Options, key: Any) -> bool:
     """Tell whether the kernel can do the whole solve."""
     solver, watched = options.solver, options.history_length or options.progress
     is_tuned = type(solver) is GAFW and solver.directions is None and key is None
-    plain = options.precondition and not (watched or options.blurred)
+    plain = options.precondition and not (watched or options.rounded_before_centring)
     return plain and options.on_a_cpu == "kernel" and (type(solver) is Anderson or is_tuned)
 
 

@@ -43,7 +43,7 @@ def solve(request: Request, key: Array | None) -> Result:
                 offsets = np.subtract(given.X, centre, dtype=np.result_type(dtype, float))
             inputs = given._replace(X=offsets, location=None)
         else:
-            options = dataclasses.replace(options, blurred=True)
+            options = dataclasses.replace(options, rounded_before_centring=True)
     if hidden is not None:
         inputs = inputs._replace(X=np.where(hidden, np.inf, inputs.X))
     inputs = checks.rounded(inputs, dtype)

@@ -37,7 +37,7 @@ def fit(on: Any, solve: Solve, options: Options, inputs: Inputs, limits: Limits)
         # Half of tol is left for the allowance's term `frame`.
         half = limits._replace(tol=xp.asarray(limits.tol / 2))
         if options.target is None:
-            result = solve(_inner(options, options.blurred), inputs, half)
+            result = solve(_inner(options, options.rounded_before_centring), inputs, half)
             failed = _failed(result)
             frame = Frame(0, xp.ones_like(result.location.real[..., None, :]))
             inner = _finite(on, result, failed)
@@ -72,12 +72,12 @@ def fit(on: Any, solve: Solve, options: Options, inputs: Inputs, limits: Limits)
         return dataclasses.replace(result, **changes, status=status, history=history)
 
 
-def _inner(options: Options, blurred: bool = False) -> Options:
+def _inner(options: Options, rounded_before_centring: bool = False) -> Options:
     """The `"gaussian"` scale is the same in any coordinates. The others are set afterwards."""
     normalize = "trace" if options.equations.family is Tyler else None
     if options.normalize == "gaussian" and not options.nonlinear:
         normalize = "gaussian"
-    changes: Any = {"normalize": normalize, "blurred": blurred}
+    changes: Any = {"normalize": normalize, "blurred": rounded_before_centring}
     return dataclasses.replace(options, target=None, nonlinear=False, **changes)
 
 
@@ -132,7 +132,9 @@ def _in_a_frame(
     location = frame.outside(on, mu - origin) if options.location else frame.centre + 0 * mu.real
 
     by_direction = options.equations.family is Tyler
-    inexact = options.location is not None or options.blurred or options.rank == "auto"
+    inexact = (
+        options.location is not None or options.rounded_before_centring or options.rank == "auto"
+    )
     if options.nonlinear or (by_direction and inexact):
         Z -= mu
         Z = Z if counted is None else on.put(Z, ~counted, 0)
