@@ -46,10 +46,10 @@ def true_residual(result, X, family=None, weights=None, location=None, target=No
         u, v = recipes.row_weights(family, df, d, k, m)
     T += (Z.T * (w * u)) @ Z.conj()
 
-    rho, targeted = float(result.shrinkage), target is not None and result.shrinkage > 0
+    rho, target_given = float(result.shrinkage), target is not None and result.shrinkage > 0
     if isinstance(location, str) and location == "joint" and tyler and held:
         return _on_a_row(T, (w * v) @ Z, float(held), K, rho)
-    if targeted and not tyler:
+    if target_given and not tyler:
         T = T / (w @ u) if isinstance(family, tj.StudentT) else T
         K = K * np.trace(_inverse(K) @ T).real / p
     worst = _of_the_scatter(T, K, rho, tyler)
@@ -57,12 +57,14 @@ def true_residual(result, X, family=None, weights=None, location=None, target=No
         pull = (w * v * ((k > 1) | (p == 1) | (not tyler))) @ Z
         worst = max(worst, np.linalg.norm(pull.astype(narrow)))
     if isinstance(family, tj.StudentT) and isinstance(family.df, str):
-        if targeted:
+        if target_given:
             d = d * (w @ u) * (w @ k) / (w @ (u * d))
             u = recipes.row_weights(family, df, d, k, m)[0]
         gap = _digamma((df + m * k) / 2) - _digamma(df / 2)
         slope = float(df * (w * (gap - np.log1p(m * d / df) + 1 - u)).sum())
-        worst = max(worst, -slope if df == 1000 else slope if targeted and df == 1 else abs(slope))
+        worst = max(
+            worst, -slope if df == 1000 else slope if target_given and df == 1 else abs(slope)
+        )
     return float(worst)
 
 

@@ -43,7 +43,7 @@ class Model:
     observed: Array | None
     active: Array | None
     """The coordinates that the rows have. In the others they are 0."""
-    targeted: bool = dataclasses.field(default=False, metadata={"static": True})
+    target_given: bool = dataclasses.field(default=False, metadata={"static": True})
     """Whether there is shrinkage, to a target that takes its size from the data."""
     target_root: Array | None = None
     """The lower-triangular root of a target other than the identity."""
@@ -117,7 +117,7 @@ class Equations(NamedTuple):
     automatic_shrinkage: bool = False
     automatic_df: bool = False
     joint: bool = False
-    targeted: bool = False
+    target_given: bool = False
     """Whether the caller gave a target. The rows are then in its coordinates, at a size near 1."""
 
     def pins_factor(self, has_gaps: bool) -> bool:
@@ -185,7 +185,7 @@ def _factor(problem: Problem, w: Array, inputs: Inputs, equations: Equations) ->
     pinned: Array | None = inputs.shrinkage
     if pinned is not None and equations.family is not Tyler:
         return pinned
-    rho = automatic_factor(problem.X, problem.c, w, inputs, equations.targeted)
+    rho = automatic_factor(problem.X, problem.c, w, inputs, equations.target_given)
     return rho if pinned is None else jnp.where(is_complete(inputs.observed, w), rho, pinned)
 
 
@@ -199,12 +199,12 @@ def _model(inputs: Inputs, equations: Equations, w: Array) -> Model:
         # Any valid value will do in the place of one that the status refuses.
         parameter = jnp.where((parameter > 0) & (parameter < family.limit), parameter, 0.5)
         constants = family.constants(parameter, multiplicity(rows) * dimension(rows, inputs.active))
-    targeted = equations.targeted and (
+    target_given = equations.target_given and (
         equations.automatic_shrinkage or inputs.shrinkage is not None
     )
     root = None if inputs.target is None else invert_lower(inverse_factor(inputs.target))
     observed, active = inputs.observed, inputs.active
-    return Model(family, constants, rows, shares(w), start, observed, active, targeted, root)
+    return Model(family, constants, rows, shares(w), start, observed, active, target_given, root)
 
 
 def offsets_from(model: Model, location: Array | None) -> Array:
@@ -226,7 +226,7 @@ def is_tylers(problem: Problem) -> bool:
 
 def has_target(problem: Problem) -> bool:
     """Tell whether a family with a scale of its own shrinks to a target."""
-    return problem.model is not None and problem.model.targeted and not is_tylers(problem)
+    return problem.model is not None and problem.model.target_given and not is_tylers(problem)
 
 
 def moves_centre(problem: Problem) -> bool:

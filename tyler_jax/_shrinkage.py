@@ -10,7 +10,9 @@ from ._linalg.factor import inverse_factor
 from ._linalg.rows import polar, reciprocal, shares
 
 
-def automatic_factor(X: Array, c: Array, all_rows: Array, inputs: Inputs, targeted: bool) -> Array:
+def automatic_factor(
+    X: Array, c: Array, all_rows: Array, inputs: Inputs, target_given: bool
+) -> Array:
     """Return ρ for unit rows X, written in ‖R − I‖² so that nothing cancels for large n.
 
     `all_rows` are the weights, and c is 0 for a row with no direction. Without a target, complex
@@ -28,7 +30,7 @@ def automatic_factor(X: Array, c: Array, all_rows: Array, inputs: Inputs, target
     if observed is not None:  # Only this share of the pairs of entries is there.
         present = mm(shares(all_rows), (observed.sum(1, dtype=p.dtype) / p) ** 2)
         excess *= reciprocal(present)
-    b = 1 if targeted and jnp.iscomplexobj(X) else 2
+    b = 1 if target_given and jnp.iscomplexobj(X) else 2
     base = p * p + (b - 1) * p - b
     rho = base + (b - 1 - b / p) * excess
     rho = jnp.clip(rho * reciprocal(base + (n + (b - 1) + b * (n - 1) / p) * excess), 0, 1)

@@ -239,7 +239,7 @@ def _response(
         if pinned is not None:
             location = jnp.where(pinned, moves.location, location)
         if log_df is not None:
-            bound = (free.df >= MAX_DF) | (equations.targeted & (free.df == MIN_SHRUNK_DF))
+            bound = (free.df >= MAX_DF) | (equations.target_given & (free.df == MIN_SHRUNK_DF))
             log_df = jnp.where(bound & (at_rest.df == 0), moves.df, log_df)
         return image, Free(location, log_df, share)
 

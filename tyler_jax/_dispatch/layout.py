@@ -74,7 +74,7 @@ def kernel_call(options: Options, inputs: Inputs, limits: Limits, batch: Any, dt
         **vars(solver),
         "automatic_shrinkage": options.equations.automatic_shrinkage,
         "automatic_df": options.equations.automatic_df,
-        "targeted": options.equations.targeted,
+        "target_given": options.equations.target_given,
         "eps": np.finfo(dtype).eps,
         "stored_eps": None if options.rank is None else jnp.finfo(options.stored).eps,
         "rounding_level": None if options.rank is None else rounding_level(options.stored),

@@ -117,13 +117,13 @@ def _word(value: Any) -> str | None:
 
 def advice_for(choices: Choices, inputs: Inputs) -> Advice:
     """Only the shrinkage and the target matter of the inputs, as the user gave them."""
-    word, targeted = _word(inputs.shrinkage), _target(inputs) is not None
+    word, target_given = _word(inputs.shrinkage), _target(inputs) is not None
     chosen = (
         solver_for(choices.variant).kind(),
         type(_family(choices.family)).__name__,
-        combinations.AUTOMATIC_SHRINKAGE if word == "auto" and not targeted else None,
+        combinations.AUTOMATIC_SHRINKAGE if word == "auto" and not target_given else None,
         combinations.NONLINEAR if word == "nonlinear" else None,
-        combinations.TARGET if targeted else None,
+        combinations.TARGET if target_given else None,
         combinations.MARGINALIZE if choices.nan_policy == "marginalize" else None,
         None if choices.rank is None else combinations.RANK,
     )

@@ -155,7 +155,7 @@ def _weigh(
     mean_u = mm(w, u * s * s)
     scores: tuple[Array, ...] = ()
     if df is not None:
-        if problem.shrinkage is not None and model.targeted:
+        if problem.shrinkage is not None and model.target_given:
             # Shrinkage shortens the distances, which says nothing of the tails.
             d = d * (mean_u * (w * k).sum() / mm(w, u * d))
         scores = tuple((w * side).sum() for side in StudentT.score(df, m * d, s, m * k))
@@ -193,7 +193,7 @@ def _close(problem: Problem, rows: _Rows, sums: _Sums, W: Array, free: Free) -> 
             excess = (1 - held) * force * reciprocal(held) - 1
             balance = jnp.where(free.share > 0, excess, -free.share)
         T = shrink_shape(T, of_target, rho, model.active)
-    elif rho is not None and model.targeted:
+    elif rho is not None and model.target_given:
         T = scale(T, 1 / mean_u) if model.family is StudentT else T
         T = _shrink_scatter(T, of_target, rho, model.active)
     elif rho is not None:  # Ollila and Tyler
@@ -212,9 +212,9 @@ def _close(problem: Problem, rows: _Rows, sums: _Sums, W: Array, free: Free) -> 
             residual = jnp.maximum((1 - held) * residual - holding, 0)
     least_df = jnp.full_like(p, shared.MIN_DF)
     if free.df is not None:
-        if rho is not None and model.targeted:
+        if rho is not None and model.target_given:
             least_df = jnp.where(rho > 0, shared.MIN_SHRUNK_DF, least_df)
-        move, slope = _move_of_df(free.df, scores, m * p, least_df if model.targeted else None)
+        move, slope = _move_of_df(free.df, scores, m * p, least_df if model.target_given else None)
         moves, residual = moves._replace(df=move), jnp.maximum(residual, slope)
     gap_kappa = jnp.zeros_like(p) if rows.filled is None else rows.filled.kappa
     return Sides(T, Aim(moves, unit, gap_kappa, least_df), f, residual, mean_u)

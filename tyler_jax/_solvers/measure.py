@@ -37,7 +37,7 @@ def measure(problem: Problem, W: Array, free: Free | None = None) -> Measurement
         return Measurement(T, logs + log_det(W), norm_bound(T - identity_like(T)))
     sides = evaluate(problem, W, model.start if free is None else free)
     T = sides.T
-    if model.family is StudentT and not model.targeted:
+    if model.family is StudentT and not model.target_given:
         # Kent, Tyler and Vardi's divisor has the same fixed point and no slow direction of scale.
         unshrunk = True if problem.shrinkage is None else problem.shrinkage == 0
         T = scale(T, jnp.where(unshrunk, 1 / sides.mean_u, 1))

@@ -57,7 +57,7 @@ def _at_the_datas_size(problem: Problem, W: Array) -> Array:
     p = dimension(W, model.active)
     W = scale(W, jnp.sqrt(p) * jnp.exp(-mm(shares(problem.c), safe_log(r))))
     rho = problem.shrinkage
-    if rho is None or model.targeted:
+    if rho is None or model.target_given:
         return W
     return scale(W, 1 / jnp.hypot(jnp.sqrt(1 - rho), jnp.sqrt(rho) * trace_size(W, len(W))))
 

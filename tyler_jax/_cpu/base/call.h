@@ -33,7 +33,7 @@ struct Settings {
   Mixing mixing{};
   Index depth = 1, lanczos_steps = 1;
   Index rank = 0;  // A rank of 0 is None, and -1 is "auto".
-  bool automatic_shrinkage = false, automatic_df = false, targeted = false, line_search = false;
+  bool automatic_shrinkage = false, automatic_df = false, target_given = false, line_search = false;
   double eps = kEpsilon<double>;              // Of the results.
   double stored_eps = 0, rounding_level = 0;  // Of X as it was stored, for a rank.
 
@@ -61,7 +61,7 @@ struct Settings {
     if (name == "rank") return put(rank, word == "auto" ? -1 : number);
     if (name == "automatic_shrinkage") return put(automatic_shrinkage, number);
     if (name == "automatic_df") return put(automatic_df, number);
-    if (name == "targeted") return put(targeted, number);
+    if (name == "target_given") return put(target_given, number);
     if (name == "eps") return put(eps, number);
     if (name == "stored_eps") return put(stored_eps, number);
     if (name == "rounding_level") return put(rounding_level, number);

@@ -41,7 +41,7 @@ class Problem {
   double dimension() const { return static_cast<double>(rows.p); }
   double multiplicity() const { return rows.multiplicity(); }
   // Whether a family with a scale of its own shrinks to a target.
-  bool has_target() const { return settings.targeted && shrinks && !is_tyler(); }
+  bool has_target() const { return settings.target_given && shrinks && !is_tyler(); }
   // A pass cannot know the scale before it has ended, so here that is one more unknown.
   bool fits_scale() const { return has_target() && settings.automatic_df; }
   bool holds_df() const { return has_target() && shrinkage > 0; }
@@ -349,7 +349,8 @@ class Problem {
 
   // Their factor, in |S - I|^2 so that nothing cancels for large n.
   double chen_wiesel_hero(const Matrix& S, double present) {
-    const double p = dimension() / multiplicity(), b = settings.targeted && rows.complex() ? 1 : 2;
+    const double p = dimension() / multiplicity(),
+                 b = settings.target_given && rows.complex() ? 1 : 2;
     scratch_ = S;
     scratch_.add_diagonal(-1);
     const double excess = dot(scratch_, scratch_) / multiplicity() / present;
