@@ -42,7 +42,7 @@ def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> tuple
         data = Inputs(inputs.X, weights=inputs.weights, observed=inputs.observed)
         settled = found.median_status != Status.MAX_STEPS.value
         inputs = inputs._replace(
-            location=implicit.differentiable_median(found.anchor, data, settled)
+            location=implicit.differentiable_median(found.initial_location, data, settled)
         )
     location, basis, at_median = inputs.location, None, inputs
     if options.rank is not None:

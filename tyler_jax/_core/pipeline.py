@@ -31,7 +31,7 @@ class Found(NamedTuple):
     result: Result
     size: Any
     """The result's whitener over that at the family's own scale."""
-    anchor: Any
+    initial_location: Any
     """The centre about which the span was found."""
     projector: Any
     median_status: Any
@@ -64,7 +64,7 @@ def find(
         mu, status = median(inputs.X, row_weights(inputs), tol, inputs.observed)
         given = inputs = inputs._replace(location=mu)
         median_status = status if exact else median_status
-    anchor = jnp.zeros_like(inputs.X[0]) if inputs.location is None else inputs.location
+    initial_location = jnp.zeros_like(inputs.X[0]) if inputs.location is None else inputs.location
 
     projector = basis = active = None
     # Half of tol is left for the allowance's terms `centring` and `span`.
@@ -83,7 +83,7 @@ def find(
     status = outcome.status
     failed = status >= Status.NO_SOLUTION.value
     W, L = choose(failed, blank_outcome(inputs.X, 0).estimate[:2], (W, L))
-    location, share = anchor, None
+    location, share = initial_location, None
     if joint and options.equations.family is Tyler:
         share = jnp.where(failed, 0, jnp.zeros_like(f) if free.share is None else free.share)
     if joint:
@@ -125,7 +125,7 @@ def find(
         rank=None if active is None else active.sum(dtype=jnp.int32),
     )
     own = jnp.ones_like(size) if options.equations.family is Tyler else size
-    return Found(result, own, anchor, projector, median_status, share)
+    return Found(result, own, initial_location, projector, median_status, share)
 
 
 def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None) -> Outcome:

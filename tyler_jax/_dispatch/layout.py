@@ -18,14 +18,14 @@ from .._solvers import GAFW, Anderson, gafw_dense
 
 Call = tuple[Named, Named, Shapes]
 
-_BESIDE = ("size", "anchor", "projector", "median_status", "share")
+_BESIDE = ("size", "initial_location", "projector", "median_status", "share")
 
 
 def shapes(options: Options, batch: tuple[Any, ...], p: int, dtype: np.dtype) -> Shapes:
     real, whole = jnp.finfo(dtype).dtype, np.dtype(np.int32)
     matrix, vector = ((*batch, p, p), dtype), ((*batch, p), dtype)
     out = dict.fromkeys(("Q", "Q_inv", "whitener"), matrix)
-    out |= dict.fromkeys(("location", "anchor"), vector)
+    out |= dict.fromkeys(("location", "initial_location"), vector)
     out |= dict.fromkeys(("shrinkage", "f", "residual", "size"), (batch, real))
     out |= dict.fromkeys(("num_steps", "status", "median_status"), (batch, whole))
     if options.equations.family is StudentT:

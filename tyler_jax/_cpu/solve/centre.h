@@ -9,16 +9,16 @@
 namespace tyler {
 
 // Returns mu + step, for a step in the packed rows' coordinates, as the result will store it.
-inline void move_centre(const Rows& rows, const Matrix& anchor, const Matrix& step,
+inline void move_centre(const Rows& rows, const Matrix& initial_location, const Matrix& step,
                         const Settings& settings, Matrix& mu) {
   if (rows.map.empty()) {
     mu.add(1 / rows.gain, step);
   } else {
-    mu.add(-1, anchor);
+    mu.add(-1, initial_location);
     Matrix inside = mu * transposed(rows.map);
     inside.add(1 / rows.gain, step);
     mu = inside * rows.map;
-    mu.add(1, anchor);
+    mu.add(1, initial_location);
   }
   for (Index j = 0; j < mu.cols; ++j) mu[0][j] = settings.rounded(mu[0][j]);
 }

@@ -48,7 +48,8 @@ class MatrixSpace {
       add_multiple(squares_[0], old.unit, extra[p], p);
       solve_lower(old.W, squares_[0]);
       next.location = old.location;
-      move_centre(problem_.rows, problem_.anchor, squares_, problem_.settings, next.location);
+      move_centre(problem_.rows, problem_.initial_location, squares_, problem_.settings,
+                  next.location);
     }
     if (problem_.settings.automatic_df) {
       next.df = moved_df(old.df * std::exp(extra[p + 1][0]));

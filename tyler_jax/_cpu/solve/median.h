@@ -9,8 +9,8 @@ namespace tyler {
 
 class Median {
  public:
-  Median(Rows& rows, Pass& pass, const Matrix& anchor, const Settings& settings)
-      : rows_(rows), pass_(pass), anchor_(anchor), settings_(settings) {}
+  Median(Rows& rows, Pass& pass, const Matrix& initial_location, const Settings& settings)
+      : rows_(rows), pass_(pass), anchor_(initial_location), settings_(settings) {}
 
   // Centres the rows on a point, as the result will store it, and picks their gain about it.
   void put(const Matrix& mu) {

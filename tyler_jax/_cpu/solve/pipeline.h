@@ -51,7 +51,7 @@ class Pipeline {
     if (settings_.location == Location::kMedian) median_status_ = median_.find(tol, start.location);
     if (settings_.location == Location::kJoint) median_.put(start.location);
     if (settings_.location == Location::kNone) rows_.prepare(true);
-    problem_.anchor = rows_.location;
+    problem_.initial_location = rows_.location;
     problem_.moves_centre = settings_.location == Location::kJoint;
     driver_.num_steps = static_cast<Index>(start.steps);
     const auto last = static_cast<Index>(std::min(max_steps, start.steps + shared::ROUND_LENGTH));
@@ -80,7 +80,7 @@ class Pipeline {
     } else if (joint) {
       median_.approach();
     }
-    problem_.anchor = rows_.location;
+    problem_.initial_location = rows_.location;
     const bool unshrunk = problem_.shrinkage == 0 && !settings_.automatic_shrinkage;
     if (rows_.has_gaps() && unshrunk && Overlap(rows_, settings_).is_undetermined())
       return kNoSolution;
@@ -107,7 +107,7 @@ class Pipeline {
 
   // Alternates a solve for the shape with a median step, which can end on a data point.
   Status alternate(double tol, Index max_steps) {
-    rows_.set_centre(problem_.anchor);
+    rows_.set_centre(problem_.initial_location);
     if (settings_.rank == 0) median_.find(std::max(tol, shared::INITIAL_LOCATION_TOL));
     Estimate& estimate = driver_.estimate;
     const double half = tol / 2;
@@ -215,9 +215,10 @@ class Pipeline {
       out.size.set(1);
     }
     write_vector(rows_.location, out.location);
-    write_vector(
-        status == kInvalidInput || problem_.anchor.empty() ? rows_.location : problem_.anchor,
-        out.anchor);
+    write_vector(status == kInvalidInput || problem_.initial_location.empty()
+                     ? rows_.location
+                     : problem_.initial_location,
+                 out.initial_location);
     out.shrinkage.set(problem_.shrinkage);
     out.f.set(failed ? kNaN : problem_.reported(estimate.f));
     out.residual.set(failed ? kNaN : estimate.residual);
@@ -262,7 +263,7 @@ class Pipeline {
   Problem problem_;
   Rows& rows_ = problem_.rows;
   Driver driver_{problem_};
-  Median median_{rows_, problem_.pass, problem_.anchor, settings_};
+  Median median_{rows_, problem_.pass, problem_.initial_location, settings_};
   HeadStart head_start_;
   MiddleLength middle_{problem_};
   Span span_;

@@ -29,7 +29,7 @@ class Problem {
   Rows rows;
   Pass pass;
   Settings settings{};
-  Matrix anchor;
+  Matrix initial_location;
   Matrix target_root, target_whitener;  // Empty for the identity.
   double shrinkage = 0, df = 0;
   Huber huber{};
