@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg.dense import Tree, choose
-from .loops import equalizer
+from .loops import match_varying_axes
 
 
 @jax.custom_batching.custom_vmap
@@ -35,7 +35,7 @@ def _in_a_batch(size: int, batched: Any, values: Array) -> tuple[Array, bool]:
 
 def either(condition: Array, rare: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:
     """Like `lax.cond`, but under vmap `rare` runs only if some member needs it."""
-    even = equalizer(lambda: (condition, rare(), usual()))
+    even = match_varying_axes(lambda: (condition, rare(), usual()))
 
     def mixed() -> Tree:
         return even(choose(condition | _is_alone(condition), rare(), usual()))

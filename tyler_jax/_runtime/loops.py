@@ -30,7 +30,7 @@ def _vary(tree: Tree, axes: frozenset[str]) -> Tree:
     return varied
 
 
-def equalizer(probe: Callable[[], Any]) -> Callable[[Tree], Tree]:
+def match_varying_axes(probe: Callable[[], Any]) -> Callable[[Tree], Tree]:
     """Return a function that makes arrays vary over all axes that the probe's results do."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return lambda tree: tree
@@ -41,14 +41,14 @@ def equalizer(probe: Callable[[], Any]) -> Callable[[Tree], Tree]:
 def while_loop(
     unfinished: Callable[[Tree], Any], step: Callable[[Tree], Tree], start: Tree
 ) -> Tree:
-    even = equalizer(lambda: (start, unfinished(start), step(start)))
+    even = match_varying_axes(lambda: (start, unfinished(start), step(start)))
     return lax.while_loop(unfinished, lambda carry: even(step(carry)), even(start))
 
 
 def scan(
     step: Callable[[Tree, Any], tuple[Tree, Any]], start: Tree, xs: Any, unroll: int = 1
 ) -> tuple[Tree, Any]:
-    even = equalizer(lambda: (start, step(start, jax.tree.map(lambda a: a[0], xs))))
+    even = match_varying_axes(lambda: (start, step(start, jax.tree.map(lambda a: a[0], xs))))
 
     def body(carry: Tree, x: Any) -> tuple[Tree, Any]:
         carry, out = step(carry, x)
