@@ -18,7 +18,7 @@ from .._linalg import dense, passes
 from .._linalg.dense import adjoint, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import inverse_factor
 from .._linalg.krylov import linear_solve
-from .._linalg.rows import reciprocal, shares, whitened_polar
+from .._linalg.rows import normalize_whitened_rows, reciprocal, shares
 from .._problem import Equations, Free, Problem, centred, dimension, pose, row_weights
 from .._solvers.estimating_equations import Sides, active_identity, evaluate, linearised, within
 from .._thresholds import MAX_DF, MIN_SHRUNK_DF
@@ -37,7 +37,7 @@ class Solution(NamedTuple):
 def _pull(inputs: Inputs) -> tuple[Array, tuple[Array, Any]]:
     """Return a median's equation, a length that makes its slope about I, and the terms of that."""
     w = directed_shares(usable_shares(inputs.X, row_weights(inputs)), inputs.observed)
-    z, r = whitened_polar(centred(inputs), None)
+    z, r = normalize_whitened_rows(centred(inputs), None)
     radius = lax.stop_gradient(reciprocal((w * reciprocal(r)).sum()))
     radius = jnp.where(radius > 0, radius, 1)
     gap, pinned = _row_under(inputs)

@@ -7,7 +7,7 @@ from .. import _thresholds as shared
 from .._linalg import passes
 from .._linalg.dense import abs2, epsilon, identity_like, mm, scale
 from .._linalg.factor import inverse_factor, solve_lower
-from .._linalg.rows import first_row, polar, reciprocal, safe_log, shares, whitened_polar
+from .._linalg.rows import first_row, normalize_whitened_rows, polar, reciprocal, safe_log, shares
 from .._linalg.triangular import transform
 from .._runtime import loops
 from .._status import RUNNING, Status, first_that_holds
@@ -97,7 +97,9 @@ def median_step(
     The residual is the length of the mean unit row, less the share of the rows that equal μ.
     """
     offsets = X - mu[None]
-    z, r = whitened_polar(offsets if observed is None else jnp.where(observed, offsets, 0), W)
+    z, r = normalize_whitened_rows(
+        offsets if observed is None else jnp.where(observed, offsets, 0), W
+    )
     z, w = as_real(z) if jnp.iscomplexobj(z) else z, directed_shares(w, observed)
     pull = mm(w, z)
     # Rows at the centre hold it with their whole weight, in the coordinates that they all have.

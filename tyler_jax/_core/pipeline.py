@@ -12,7 +12,7 @@ from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, amplification, choose, epsilon, grain, mm, nan_where, trace
 from .._linalg.dense import scale as times
 from .._linalg.factor import matrices
-from .._linalg.rows import first_row, reciprocal, shares, whitened_polar
+from .._linalg.rows import first_row, normalize_whitened_rows, reciprocal, shares
 from .._problem import centred, pose, row_weights
 from .._result import Result
 from .._solvers.starts import whitener_of
@@ -158,5 +158,5 @@ def _centring(options: Options, inputs: Inputs, W: Array) -> Array:
     error = grain(W, inputs.location) / 2
     if options.equations.family is not Tyler:
         return error
-    r = whitened_polar(centred(inputs), W)[1]
+    r = normalize_whitened_rows(centred(inputs), W)[1]
     return error * mm(shares(jnp.where(r > 0, row_weights(inputs), 0)), reciprocal(r))

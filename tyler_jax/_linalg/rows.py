@@ -60,7 +60,7 @@ def safe_log(a: Array) -> Array:
     return jnp.log(jnp.where(a == 0, 1, a))
 
 
-def whitened_polar(X: Array, W: Array | None) -> tuple[Array, Array]:
+def normalize_whitened_rows(X: Array, W: Array | None) -> tuple[Array, Array]:
     """Return `polar` of the rows Wxᵢ, with length 0 for a row that is not finite."""
     unit, length = polar(X)
     length = jnp.where(length > 0, length, 0)

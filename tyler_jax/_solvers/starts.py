@@ -10,7 +10,7 @@ from jax import Array
 from .._linalg import dense, passes
 from .._linalg.dense import adjoint, epsilon, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import inverse_factor, rewhiten, trace_size
-from .._linalg.rows import reciprocal, safe_log, shares, whitened_polar
+from .._linalg.rows import normalize_whitened_rows, reciprocal, safe_log, shares
 from .._problem import Model, Problem, dimension, is_tylers, offsets_from
 from .._runtime import loops
 from .._thresholds import HERMITIAN_TOL_EXPONENT
@@ -53,7 +53,7 @@ def _at_the_datas_size(problem: Problem, W: Array) -> Array:
     """Scale W so that the geometric mean of the squared distances is p."""
     model = problem.model
     assert model is not None
-    _, r = whitened_polar(offsets_from(model, model.start.location), W)
+    _, r = normalize_whitened_rows(offsets_from(model, model.start.location), W)
     p = dimension(W, model.active)
     W = scale(W, jnp.sqrt(p) * jnp.exp(-mm(shares(problem.c), safe_log(r))))
     rho = problem.shrinkage
