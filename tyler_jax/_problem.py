@@ -12,7 +12,7 @@ from ._inputs import checks, labels
 from ._inputs.checks import Inputs
 from ._linalg.dense import mm, nan_where
 from ._linalg.factor import inverse_factor, invert_lower
-from ._linalg.rows import polar, shares
+from ._linalg.rows import normalize_rows, shares
 from ._process import prepare_for_xla
 from ._runtime.meshes import on_any_mesh
 from ._shrinkage import automatic_factor
@@ -160,7 +160,7 @@ def pose(
     with_model: bool = False,
 ) -> tuple[Problem, Array]:
     """Return the problem of one member, and whether its data is valid."""
-    unit, length = polar(centred(inputs))
+    unit, length = normalize_rows(centred(inputs))
     w = row_weights(inputs)
     valid = ~(jnp.isnan(length) & (w > 0)).any()
     if inputs.weights is not None:

@@ -7,7 +7,7 @@ from ._inputs.checks import Inputs
 from ._linalg import imputation, passes
 from ._linalg.dense import identity_like, mm, squared_norm
 from ._linalg.factor import inverse_factor
-from ._linalg.rows import polar, reciprocal, shares
+from ._linalg.rows import normalize_rows, reciprocal, shares
 
 
 def automatic_factor(
@@ -47,4 +47,4 @@ def _step_with_gaps(X: Array, w: Array, inputs: Inputs) -> Array:
         return passes.gram(X, c) + jnp.diag(missing).astype(X.dtype)
     W = inverse_factor(inputs.target)
     filled = imputation.fill(W, X, inputs.observed | (w == 0)[:, None], w)
-    return passes.gram(polar(mm(filled.rows, W.T))[0], c) + filled.covariance
+    return passes.gram(normalize_rows(mm(filled.rows, W.T))[0], c) + filled.covariance

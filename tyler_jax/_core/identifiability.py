@@ -11,7 +11,7 @@ from jax import Array
 from .._inputs.checks import Inputs
 from .._linalg.dense import abs2, adjoint, identity_like, mm, resolution, scale, unit_diagonal
 from .._linalg.factor import inverse_factor
-from .._linalg.rows import polar, reciprocal, safe_log
+from .._linalg.rows import normalize_rows, reciprocal, safe_log
 from .._problem import centred, row_weights
 from .._runtime import loops
 from .._runtime.branching import when
@@ -59,7 +59,9 @@ def _are_dependent(Y: Array, columns: Array, ones: Array) -> Array:
     """
     sizes, level = abs(Y), resolution(Y)
     logs = safe_log(sizes).sum(0) * reciprocal((sizes > 0).sum(0, dtype=sizes.dtype))
-    Y = polar(jnp.concatenate([scale(Y, jnp.exp(-logs)), ones[:, None].astype(Y.dtype)], 1))[0]
+    Y = normalize_rows(
+        jnp.concatenate([scale(Y, jnp.exp(-logs)), ones[:, None].astype(Y.dtype)], 1)
+    )[0]
     Y, ones = Y[:, :-1], Y[:, -1:]
     squares = abs2(Y).sum(0)
     Y -= ones * scale(mm(ones.T, Y), reciprocal(abs2(ones).sum()))

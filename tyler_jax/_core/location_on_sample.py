@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .._inputs.checks import Inputs
 from .._linalg.dense import choose, mm, scale
-from .._linalg.rows import polar, reciprocal
+from .._linalg.rows import normalize_rows, reciprocal
 from .._problem import Equations, centred, pose, row_weights
 from .._thresholds import MAX_DIRECTION_CHANGE, SECANT_GAIN_GROWTH
 from .median import usable_shares
@@ -47,10 +47,10 @@ def on_leaving(row: Array) -> Hold:
 def pull_at(inputs: Inputs, W: Array) -> Pull:
     """Return the mean of the whitened unit rows about `inputs.location`."""
     w = usable_shares(inputs.X, row_weights(inputs))
-    unit, length = polar(centred(inputs))
-    factors = w * reciprocal(polar(mm(unit, W.T))[1])
+    unit, length = normalize_rows(centred(inputs))
+    factors = w * reciprocal(normalize_rows(mm(unit, W.T))[1])
     mean = scale(unit, factors[:, None]).sum(0)
-    weight, force = jnp.where(length == 0, w, 0).sum(), polar(mm(W, mean))[1]
+    weight, force = jnp.where(length == 0, w, 0).sum(), normalize_rows(mm(W, mean))[1]
     radius = reciprocal(mm(factors, reciprocal(length)))
     size = lax.stop_gradient(jnp.where(radius > 0, radius, 1) * reciprocal(force))
     return Pull(scale(mean, size), force * reciprocal(weight) - 1, weight)
@@ -77,8 +77,8 @@ def shrinkage_of(inputs: Inputs, equations: Equations, W: Array, share: Array | 
 
 def turn_of(hold: Hold, pull: Pull, W: Array) -> Array:
     """Return how far the pull's direction is from the one that the shape assumed."""
-    units = polar(mm(jnp.stack([hold.direction, pull.direction]), W.T))[0]
-    return jnp.where(hold.share > 0, polar(units[0] - units[1])[1], 0)
+    units = normalize_rows(mm(jnp.stack([hold.direction, pull.direction]), W.T))[0]
+    return jnp.where(hold.share > 0, normalize_rows(units[0] - units[1])[1], 0)
 
 
 def adjusted(hold: Hold, pull: Pull, turn: Array) -> tuple[Hold, Array]:

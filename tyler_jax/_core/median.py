@@ -7,7 +7,14 @@ from .. import _thresholds as shared
 from .._linalg import passes
 from .._linalg.dense import abs2, epsilon, identity_like, mm, scale
 from .._linalg.factor import inverse_factor, solve_lower
-from .._linalg.rows import first_row, normalize_whitened_rows, polar, reciprocal, safe_log, shares
+from .._linalg.rows import (
+    first_row,
+    normalize_rows,
+    normalize_whitened_rows,
+    reciprocal,
+    safe_log,
+    shares,
+)
 from .._linalg.triangular import transform
 from .._runtime import loops
 from .._status import RUNNING, Status, first_that_holds
@@ -105,10 +112,10 @@ def median_step(
     # Rows at the centre hold it with their whole weight, in the coordinates that they all have.
     holding = jnp.where(r == 0, w, 0)
     pinned = jnp.tile(pinned_by(holding, observed, len(mu)), len(pull) // len(mu))
-    force = polar(jnp.where(pinned, pull, 0))[1]
+    force = normalize_rows(jnp.where(pinned, pull, 0))[1]
     stays = holding.any() & (force <= holding.sum())
     excess = pull * jnp.where(pinned, jnp.where(stays, 0, 1 - holding.sum() * reciprocal(force)), 1)
-    residual = polar(excess)[1]
+    residual = normalize_rows(excess)[1]
 
     # Lengths are relative to the nearest row, so that their reciprocals cannot overflow.
     distances = jnp.where((w > 0) & (r > 0), r, jnp.inf)
@@ -125,7 +132,7 @@ def median_step(
     newton = mm(root.T, mm(root, weiszfeld))
 
     is_nearest = distances == nearest
-    units, lengths = polar(jnp.stack([first_row(z, is_nearest), newton, weiszfeld]))
+    units, lengths = normalize_rows(jnp.stack([first_row(z, is_nearest), newton, weiszfeld]))
     count, ratio = shared.MEDIAN_STEP_SIZES, shared.MEDIAN_STEP_RATIO
     factors = [[base**j for j in range(count)] for base in (1.0, 1 / ratio, ratio)]
     lengths = nearest * lengths[:, None] * jnp.array(factors, r.dtype)

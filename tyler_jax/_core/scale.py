@@ -9,7 +9,7 @@ from .._inputs.checks import Inputs
 from .._linalg import imputation
 from .._linalg.dense import adjoint, mm, scale
 from .._linalg.factor import trace_size
-from .._linalg.rows import normalize_whitened_rows, polar, shares
+from .._linalg.rows import normalize_rows, normalize_whitened_rows, shares
 from .._linalg.weighted_quantile import middle_values
 from .._problem import centred, dimension, multiplicity, row_weights
 from .._solvers.estimating_equations import log_det, within
@@ -30,7 +30,7 @@ def size_of(W: Array, L: Array, normalize: str | None, inputs: Inputs) -> Array:
     if inputs.observed is None:
         distances = normalize_whitened_rows(rows, W)[1]
     else:
-        unit, lengths = polar(rows)
+        unit, lengths = normalize_rows(rows)
         filled = imputation.fill(W, unit, inputs.observed | (w == 0)[:, None], w).rows
         distances = jnp.where(lengths > 0, lengths, 0) * normalize_whitened_rows(filled, W)[1]
         counts = inputs.observed.sum(1, dtype=jnp.int32)

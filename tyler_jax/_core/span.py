@@ -13,7 +13,7 @@ from .._inputs.storage import rounding_level
 from .._linalg import lapack, passes
 from .._linalg.dense import abs2, adjoint, diagonal, identity_like, mm, scale, unit_diagonal
 from .._linalg.factor import inverse_factor, rewhiten
-from .._linalg.rows import polar, reciprocal, safe_log, shares
+from .._linalg.rows import normalize_rows, reciprocal, safe_log, shares
 from .._problem import Problem, centred, pose, row_weights
 from .._runtime import loops
 from .._thresholds import MIN_PIVOT
@@ -34,7 +34,7 @@ def projector_of(inputs: Inputs, rank: int | str, stored: Any) -> Array:
 def _null_projector(inputs: Inputs, problem: Problem, stored: Any) -> Array:
     level, p, c = rounding_level(stored), problem.X.shape[1], problem.c
     units = _varies(inputs, float(jnp.finfo(stored).eps)).astype(c.dtype)
-    Y, lengths = problem.X, polar(centred(inputs))[1]
+    Y, lengths = problem.X, normalize_rows(centred(inputs))[1]
     offsets = jnp.zeros_like(units) if inputs.location is None else abs(inputs.location)
     # Balance the columns by their sizes before centring, which set their rounding.
     for _ in range(2):
@@ -42,7 +42,7 @@ def _null_projector(inputs: Inputs, problem: Problem, stored: Any) -> Array:
         sizes = jnp.hypot(jnp.sqrt(mm(c, abs2(Y))), offsets * reach)
         factors = jnp.where(units > 0, reciprocal(sizes), 0)
         factors *= reciprocal(factors.max())
-        Y, stretch = polar(scale(Y, factors))
+        Y, stretch = normalize_rows(scale(Y, factors))
         units, offsets, lengths = units * factors, offsets * factors, lengths * stretch
     # A Gram matrix loses the singular values below √eps, unless it is nearly diagonal.
     V = lapack.eigh(passes.gram(Y, c))[1]
@@ -55,7 +55,7 @@ def _null_projector(inputs: Inputs, problem: Problem, stored: Any) -> Array:
     nulls = basis_of(balanced, present)
     # Rounding must not tie columns of very different units.
     nulls = scale(jnp.where(abs(nulls) < level, 0, nulls), jnp.where(units > 0, units, 1))
-    nulls = polar(nulls)[0]
+    nulls = normalize_rows(nulls)[0]
     for _ in range(2):
         overlaps = mm(nulls, adjoint(nulls)) + unit_diagonal(~present, nulls)
         nulls = mm(rewhiten(overlaps, identity_like(nulls)), nulls)

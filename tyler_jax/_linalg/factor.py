@@ -16,7 +16,7 @@ from .._runtime.hardware import has_kernel, on_cpu, on_tpu, per_platform
 from .._thresholds import FAR_FROM_IDENTITY, ROUNDING_SLACK
 from . import dense, lapack
 from .dense import adjoint, epsilon, identity_like, mm, scale, square_mm, squared_norm
-from .rows import polar
+from .rows import normalize_rows
 from .triangular import times_adjoint
 
 # Up to this size a library call for each member of a batch costs more than the arithmetic.
@@ -145,7 +145,7 @@ def nudge(R: Array, W: Array) -> Array:
 
 def trace_size(L: Array, p: Array | int) -> Array:
     """Return the s for which LLᴴ / s² has trace p, with a guard against overflow."""
-    return polar(L.reshape(-1))[1] / p**0.5
+    return normalize_rows(L.reshape(-1))[1] / p**0.5
 
 
 def at_trace_p(W: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from .._runtime import loops
 from . import lapack
 from .dense import adjoint, epsilon, hermitian, inner, mm, scale
 from .factor import inverse_factor
-from .rows import polar
+from .rows import normalize_rows
 
 Operator = Callable[[Array], Array]
 
@@ -82,7 +82,7 @@ def _project(A: Operator, M: Operator, start: Array, steps: int) -> tuple[Array,
     ) -> tuple[tuple[Array, ...], Array]:
         V, basis, dual = carry
         column, nudge = step
-        V = polar(V.T)[0].T + nudge
+        V = normalize_rows(V.T)[0].T + nudge
         V = V - mm(basis, mm(adjoint(dual), V))
         V = V if b == 1 else _gram_schmidt(V)
         V = V - mm(basis, mm(adjoint(dual), V))
@@ -104,7 +104,7 @@ def _gram_schmidt(V: Array) -> Array:
     def extend(done: Array, j: Array) -> tuple[Array, None]:
         v = lax.dynamic_slice_in_dim(V, j, 1, axis=1)
         for _ in range(2):
-            v = polar((v - mm(done, mm(adjoint(done), v))).T)[0].T
+            v = normalize_rows((v - mm(done, mm(adjoint(done), v))).T)[0].T
         return lax.dynamic_update_slice_in_dim(done, v, j, axis=1), None
 
     return loops.scan(extend, jnp.zeros_like(V), jnp.arange(V.shape[1]))[0]

@@ -10,7 +10,7 @@ _LONGEST = 0.25  # Over the least normal number: the reciprocal of such a length
 
 
 @jax.custom_jvp
-def polar(X: Array) -> tuple[Array, Array]:
+def normalize_rows(X: Array) -> tuple[Array, Array]:
     """Split the rows into unit vectors and lengths, with no overflow in the squares.
 
     A zero row gives a zero vector and length 0. A row with NaN or infinity gives a zero
@@ -27,11 +27,11 @@ def polar(X: Array) -> tuple[Array, Array]:
     return unit, (length + nan_where(~finite, X))[..., 0]
 
 
-@polar.defjvp
+@normalize_rows.defjvp
 def _polar_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    unit, length = polar(*primals)
+    unit, length = normalize_rows(*primals)
     (dX,) = tangents
     along = (unit.conj() * dX).real.sum(-1)
     turn = scale(dX - scale(unit, along[..., None]), reciprocal(length)[..., None])
@@ -61,10 +61,10 @@ def safe_log(a: Array) -> Array:
 
 
 def normalize_whitened_rows(X: Array, W: Array | None) -> tuple[Array, Array]:
-    """Return `polar` of the rows Wxᵢ, with length 0 for a row that is not finite."""
-    unit, length = polar(X)
+    """Return `normalize_rows` of the rows Wxᵢ, with length 0 for a row that is not finite."""
+    unit, length = normalize_rows(X)
     length = jnp.where(length > 0, length, 0)
     if W is None:
         return unit, length
-    unit, stretch = polar(mm(unit, W.T))
+    unit, stretch = normalize_rows(mm(unit, W.T))
     return unit, jnp.minimum(length * stretch, _LONGEST / jnp.finfo(length.dtype).tiny)

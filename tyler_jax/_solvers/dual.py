@@ -10,7 +10,7 @@ from jax import Array
 
 from .._linalg import passes
 from .._linalg.dense import adjoint, mm, scale
-from .._linalg.rows import polar, safe_log
+from .._linalg.rows import normalize_rows, safe_log
 from .._problem import Problem
 from .._thresholds import DUAL_MIN_COLUMNS, DUAL_SIZE_RATIO
 
@@ -29,7 +29,7 @@ def twin(problem: Problem, Z: Array) -> tuple[Problem, Array]:
     # Any matrix in general position will do. This one compiles faster than a random one.
     rows, columns = (jnp.arange(1, k + 1, dtype=c.dtype) for k in (n, n - p))
     N = jnp.cos(_GOLDEN_ANGLE * jnp.outer(rows, columns)).astype(Z.dtype)
-    unit, length = polar(N - mm(adjoint(U), mm(U, N)))
+    unit, length = normalize_rows(N - mm(adjoint(U), mm(U, N)))
     return Problem(unit, jnp.maximum(1 - c, 0)), length
 
 

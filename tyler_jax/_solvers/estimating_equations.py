@@ -14,7 +14,7 @@ from .._families import StudentT, Tyler
 from .._linalg import dense, imputation, passes
 from .._linalg.dense import abs2, adjoint, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import invert_lower
-from .._linalg.rows import polar, reciprocal, safe_log
+from .._linalg.rows import normalize_rows, reciprocal, safe_log
 from .._linalg.triangular import lower_transform, transform
 from .._problem import (
     Free,
@@ -185,10 +185,10 @@ def _close(problem: Problem, rows: _Rows, sums: _Sums, W: Array, free: Free) -> 
         if (
             free.share is not None
         ):  # The equations of `_core/location_on_sample.py`, for their derivative.
-            along, force = polar(pull)
+            along, force = normalize_rows(pull)
             part = free.share * held * reciprocal(1 - held + free.share * held)
             T = scale(T, 1 - part) + scale(along[:, None] * along.conj()[None], part * p)
-            length = polar(mm(invert_lower(W), along))[1]
+            length = normalize_rows(mm(invert_lower(W), along))[1]
             f += part * (log_det_Q - 2 * p * safe_log(length) - f)
             excess = (1 - held) * force * reciprocal(held) - 1
             balance = jnp.where(free.share > 0, excess, -free.share)
@@ -206,7 +206,7 @@ def _close(problem: Problem, rows: _Rows, sums: _Sums, W: Array, free: Free) -> 
         if by_direction:
             unit = lax.stop_gradient(reciprocal(firmness) / jnp.sqrt(p))
         moves = Free(scale(pull, reciprocal(firmness * unit)), share=balance)
-        residual = polar(pull)[1]
+        residual = normalize_rows(pull)[1]
         if by_direction:  # Rows at the centre hold it with their whole weight.
             holding = jnp.where(is_complete(model.observed, model.w), held, 0)
             residual = jnp.maximum((1 - held) * residual - holding, 0)
@@ -239,7 +239,7 @@ def _scaled_rows(model: Model, W: Array, location: Array | None) -> tuple[Array,
     """Return the centred rows times s, each row's s, and the shares of the rows that count."""
     x = offsets_from(model, location)
     if model.family is Tyler:
-        unit, length = polar(x)
+        unit, length = normalize_rows(x)
         w = jnp.where(length > 0, model.w, 0)
         return unit, reciprocal(length), w * reciprocal(w.sum())
     reach = lax.stop_gradient(scale(abs(x), dense.diagonal(W)).max(1))
