@@ -76,7 +76,7 @@ class _Rows(NamedTuple):
 class _Totals(NamedTuple):
     loss: Array
     mean_u: Array
-    firmness: Array
+    location_curvature: Array
     """How fast the pull falls as the centre follows it."""
     scores: tuple[Array, ...]
     """The means of `StudentT.score`, for a free df."""
@@ -175,7 +175,7 @@ def _sums(rows: _Rows, a: Array, b: Array, totals: _Totals) -> _Sums:
 
 
 def _close(problem: Problem, rows: _Rows, sums: _Sums, W: Array, free: Free) -> Sides:
-    model, (T, pull, (loss, mean_u, firmness, scores)) = _model(problem), sums
+    model, (T, pull, (loss, mean_u, location_curvature, scores)) = _model(problem), sums
     m, p, by_direction = multiplicity(W), dimension(W, model.active), model.family is Tyler
     log_det_Q, held = log_det(W, model.active), jnp.where(rows.w > 0, 0, model.w).sum()
     f, rho, balance = loss + log_det_Q, problem.shrinkage, None
@@ -204,8 +204,8 @@ def _close(problem: Problem, rows: _Rows, sums: _Sums, W: Array, free: Free) -> 
     moves, unit, residual = Free(), jnp.ones_like(p), jnp.zeros_like(p)
     if free.location is not None:
         if by_direction:
-            unit = lax.stop_gradient(reciprocal(firmness) / jnp.sqrt(p))
-        moves = Free(scale(pull, reciprocal(firmness * unit)), share=balance)
+            unit = lax.stop_gradient(reciprocal(location_curvature) / jnp.sqrt(p))
+        moves = Free(scale(pull, reciprocal(location_curvature * unit)), share=balance)
         residual = normalize_rows(pull)[1]
         if by_direction:  # Rows at the centre hold it with their whole weight.
             holding = jnp.where(is_complete(model.observed, model.w), held, 0)
