@@ -47,7 +47,7 @@ class _Direction(NamedTuple):
     v: Array
     lam: Array
     """vᴴMv."""
-    crowding: Array
+    fourth_moment: Array
     """Σ cᵢsᵢ², for sᵢ = |vᴴzᵢ|²/dᵢ. The curvature of f along v is λ less this."""
 
 
@@ -135,11 +135,11 @@ def _lengthened(problem: Problem, at: Gradient, leading: _Direction) -> Array:
         return _along(problem, at, v)[0]
 
     # Equal outliers make a narrow valley. A Ritz vector misses it by enough to spoil a long step.
-    crowded = leading.crowding > 3 / (len(M) + 2) + shared.FOURTH_MOMENT_EXCESS
-    v, lam, crowding = when(crowded, of_the_crowd, leading)
+    crowded = leading.fourth_moment > 3 / (len(M) + 2) + shared.FOURTH_MOMENT_EXCESS
+    v, lam, fourth_moment = when(crowded, of_the_crowd, leading)
     # Only vvᴴ − I/p changes the shape. Tyler's iteration contracts it at this rate.
     p, share = len(M), 1 - 1 / max(len(M), 2)
-    rate = (crowding - (2 * lam - 1) / p) / (lam * share)
+    rate = (fourth_moment - (2 * lam - 1) / p) / (lam * share)
     rate = jnp.clip(rate, 0, 1 - dense.least_ratio(M))
     on_a_sphere = min(2 / (multiplicity(M) * p + 2), shared.MAX_SPHERICAL_RATE)
     length = 1 / (1 - jnp.maximum(spread, on_a_sphere / (1 + abs(leading.lam - 1))))
