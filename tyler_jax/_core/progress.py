@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from .._runtime.branching import largest_of_batch
+from .._runtime.branching import batch_max
 
 _WIDTH = 24
 _SECONDS_BETWEEN_UPDATES = 0.1
@@ -37,4 +37,4 @@ _BAR = _Bar()
 
 def show(step: Array, residual: Array, tol: Array, last: bool = False) -> None:
     """Draw one bar, which for a batch is that of its slowest member."""
-    jax.debug.callback(_BAR, *map(largest_of_batch, (step, residual, tol)), last)
+    jax.debug.callback(_BAR, *map(batch_max, (step, residual, tol)), last)

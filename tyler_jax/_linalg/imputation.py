@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._runtime import loops
-from .._runtime.branching import largest_of_batch
+from .._runtime.branching import batch_max
 from . import row_blocks
 from .dense import adjoint, diagonal, hermitian, mm, scale, unit_diagonal
 from .factor import inverse_factor
@@ -46,7 +46,7 @@ def fill(W: Array, X: Array, observed: Array, w: Array) -> Filled:
     A, sizes = mm(adjoint(W), W), factor_sizes(len(W))
     ways = [functools.partial(_fill_rows, size) for size in sizes]
     most = (~observed).sum(1, dtype=jnp.int32).max(initial=0)
-    which = largest_of_batch(sum((most > size).astype(most.dtype) for size in sizes))
+    which = batch_max(sum((most > size).astype(most.dtype) for size in sizes))
     rows, C, log_dets = lax.switch(which, ways, A, units, X, ~observed, w)
     kappa = jnp.sqrt(lax.stop_gradient(mm(diagonal(A), diagonal(C))))
     return Filled(rows, hermitian(mm(mm(W, C), adjoint(W))), log_dets, kappa)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from .._runtime import loops
-from .._runtime.branching import largest_of_batch
+from .._runtime.branching import batch_max
 from .._runtime.hardware import on_cpu
 from .._thresholds import ROUNDING_SLACK
 from .dense import epsilon, mm, nan_where
@@ -96,7 +96,7 @@ def _conjugate_residuals(A: Operator, b: Array, goal: Array) -> tuple[Array, Arr
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
         *_, rr, _, count = carry
-        return largest_of_batch(rr > goal) & (count < MAX_PRODUCTS)
+        return batch_max(rr > goal) & (count < MAX_PRODUCTS)
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, r, directions, images, rr, path, count = carry

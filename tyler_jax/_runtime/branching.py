@@ -12,14 +12,14 @@ from .loops import match_varying_axes
 
 
 @jax.custom_batching.custom_vmap
-def largest_of_batch(value: Array) -> Array:
+def batch_max(value: Array) -> Array:
     """Return a scalar as it is, and under vmap the largest of all members."""
     return value
 
 
-@largest_of_batch.def_vmap
+@batch_max.def_vmap
 def _reduce(size: int, batched: Any, values: Array) -> tuple[Array, bool]:
-    return largest_of_batch(jnp.nanmax(values) if size else jnp.zeros((), values.dtype)), False
+    return batch_max(jnp.nanmax(values) if size else jnp.zeros((), values.dtype)), False
 
 
 @jax.custom_batching.custom_vmap
@@ -40,7 +40,7 @@ def either(condition: Array, rare: Callable[[], Tree], usual: Callable[[], Tree]
     def mixed() -> Tree:
         return even(choose(condition | _is_alone(condition), rare(), usual()))
 
-    return lax.cond(largest_of_batch(condition), mixed, lambda: even(usual()))
+    return lax.cond(batch_max(condition), mixed, lambda: even(usual()))
 
 
 def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
