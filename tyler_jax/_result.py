@@ -65,7 +65,7 @@ class Result:
     @property
     def converged(self) -> Array:
         """Whether the residual is certified to be at most `tol`."""
-        place = host.place_of([self.status])
+        place = host.placement_of([self.status])
         if place is not None and place.is_cpu and getattr(self.status, "is_ready", lambda: True)():
             return place.put(np.asarray(np.asarray(self.status) == 0))
         return jnp.logical_not(self.status)

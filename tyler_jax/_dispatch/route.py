@@ -27,7 +27,7 @@ from .request import Request
 def solve(request: Request, key: Array | None) -> Result:
     options, given, limits, *_ = request
     dtype, uncentred = working_dtype(given.X), options.location or given.location is not None
-    place = host.place_of((*given, limits.tol, key))
+    place = host.placement_of((*given, limits.tol, key))
     hidden = hidden_columns(given.X, dtype) if uncentred else None
     if place is not None and place.is_cpu and hidden is None:
         if fit.is_needed(options):
@@ -112,7 +112,7 @@ def exists_in_64_bits(request: Request, member: Inputs) -> bool:
 def median(given: Inputs, tol: Any) -> Any:
     """Return the spatial median and its status."""
     dtype, on_a_cpu = working_dtype(given.X), layout.program_on_a_cpu()
-    place, hidden = host.place_of((*given, tol)), hidden_columns(given.X, dtype)
+    place, hidden = host.placement_of((*given, tol)), hidden_columns(given.X, dtype)
     if on_a_cpu == "kernel" and place is not None and place.is_cpu and hidden is None:
         out = calls.now(*layout.median_call(given.X, given.weights, tol, given.X.shape[:-2], dtype))
         return place.put(out["location"]), out["status"]

@@ -42,7 +42,7 @@ class ConvergenceWarning(_status.ConvergenceWarning, exceptions.ConvergenceWarni
 @contextlib.contextmanager
 def in_64_bits() -> Iterator[None]:
     """A TPU only emulates 64 bits, so there the host's CPU does the work."""
-    place = host.place_of([])
+    place = host.placement_of([])
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
         if place is not None and place.device.platform == "tpu":

@@ -57,7 +57,7 @@ def _apply(
     real: bool = False,
 ) -> Array:
     """Take rows (..., m, p), or one row (p,). A `real` result has one number a row."""
-    place, rows = host.place_of(arrays), np.s_[...] if arrays[0].ndim > 1 else None
+    place, rows = host.placement_of(arrays), np.s_[...] if arrays[0].ndim > 1 else None
     back = np.s_[...] if rows else np.s_[..., 0] if real else np.s_[..., 0, :]
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         if place is None or not place.is_cpu:

@@ -62,7 +62,7 @@ def is_local(arrays: Iterable[Any]) -> bool:
     return all(getattr(a, "is_fully_addressable", True) for a in arrays)
 
 
-def place_of(arrays: Iterable[Any]) -> Place | None:
+def placement_of(arrays: Iterable[Any]) -> Place | None:
     """Return where a call on these arrays runs, or None under a transformation or on a mesh."""
     if not trace_state_clean() or not jax.sharding.get_abstract_mesh().empty:
         return None
