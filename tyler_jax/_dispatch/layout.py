@@ -49,7 +49,7 @@ def found_of(arrays: Mapping[str, Any]) -> Found:
     return Found(result_of(arrays), *map(arrays.get, _BESIDE))
 
 
-def program_on_a_cpu() -> str:
+def default_cpu_program() -> str:
     return "kernel" if has_cpu_kernel() else "jax"
 
 

@@ -93,7 +93,7 @@ def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int |
         int(max_steps) if choices.history else 0,
         bool(choices.progress),
         stored_dtype(given.X),
-        layout.program_on_a_cpu(),
+        layout.default_cpu_program(),
         target=target,
         nonlinear=nonlinear,
     )
