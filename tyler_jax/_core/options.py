@@ -26,7 +26,7 @@ class Options:
     progress: bool
     stored: Any
     """The floating-point type whose rounding the data has."""
-    on_a_cpu: str
+    cpu_program: str
     """What a CPU runs: "kernel", "jax", or for the tests "accelerator" (a GPU's) or "tpu"."""
     rounded_before_centring: bool = False
     """Whether the data or the centre was rounded to 32 bits before centring."""

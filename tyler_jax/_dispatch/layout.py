@@ -58,7 +58,7 @@ def suits_kernel(options: Options, key: Any) -> bool:
     solver, watched = options.solver, options.history_length or options.progress
     is_tuned = type(solver) is GAFW and solver.directions is None and key is None
     plain = options.precondition and not (watched or options.rounded_before_centring)
-    return plain and options.on_a_cpu == "kernel" and (type(solver) is Anderson or is_tuned)
+    return plain and options.cpu_program == "kernel" and (type(solver) is Anderson or is_tuned)
 
 
 def kernel_call(options: Options, inputs: Inputs, limits: Limits, batch: Any, dtype: Any) -> Call:

@@ -23,13 +23,13 @@ def batch_shape(arrays: Sequence[Any]) -> tuple[Any, ...]:
 
 
 def define(name: str, run: Callable[..., Any], types: Callable[..., Any]) -> Primitive:
-    """Return a primitive with no derivative. `bind` takes `on_a_cpu` beside `run`'s parameters."""
+    """Return a primitive with no derivative. `bind` takes `cpu_program` beside `run`'s parameters."""
     primitive = Primitive(name)
     primitive.multiple_results = True
 
-    def lowered(ctx: Any, *values: Any, platform: str, on_a_cpu: str, **parameters: Any) -> Any:
+    def lowered(ctx: Any, *values: Any, platform: str, cpu_program: str, **parameters: Any) -> Any:
         def traced(*arrays: Array) -> Any:
-            with tracing_for(_target(ctx.module_context, platform, on_a_cpu)):
+            with tracing_for(_target(ctx.module_context, platform, cpu_program)):
                 return run(*arrays, **parameters)
 
         with precision_of(ctx.avals_in):
@@ -41,8 +41,8 @@ def define(name: str, run: Callable[..., Any], types: Callable[..., Any]) -> Pri
         outputs = primitive.bind(*moved, **parameters)
         return outputs, [0] * len(outputs)
 
-    primitive.def_impl(lambda *arrays, on_a_cpu, **parameters: run(*arrays, **parameters))
-    primitive.def_abstract_eval(lambda *arrays, on_a_cpu, **rest: types(*arrays, **rest))
+    primitive.def_impl(lambda *arrays, cpu_program, **parameters: run(*arrays, **parameters))
+    primitive.def_abstract_eval(lambda *arrays, cpu_program, **rest: types(*arrays, **rest))
     batching.primitive_batchers[primitive] = batched
     mlir.register_lowering(primitive, functools.partial(lowered, platform="gpu"))
     for platform in ("cpu", "tpu"):
@@ -50,10 +50,10 @@ def define(name: str, run: Callable[..., Any], types: Callable[..., Any]) -> Pri
     return primitive
 
 
-def _target(module: Any, platform: str, on_a_cpu: str) -> Target:
+def _target(module: Any, platform: str, cpu_program: str) -> Target:
     # These attributes are not public. A JAX without them gets the JAX program.
     one_device = getattr(getattr(module, "axis_context", None), "num_devices", None) == 1
     exported = getattr(getattr(module, "lowering_parameters", None), "for_export", True)
-    program = on_a_cpu if platform == "cpu" else platform
+    program = cpu_program if platform == "cpu" else platform
     kernel = program == "kernel" and one_device and not exported
     return Target(program in ("kernel", "jax"), one_device, kernel, program == "tpu")

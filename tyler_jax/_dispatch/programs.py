@@ -65,7 +65,7 @@ def run(options: Options, inputs: Inputs, limits: Limits, key: Any, place: Place
     small = _beside(inputs.X, (inputs.shrinkage, inputs.parameter, limits))
     arguments = inputs._replace(shrinkage=small[0], parameter=small[1]), small[2], key
     # Where the kernel has the long loops, LLVM's further passes only delay the first call.
-    quick = place is not None and place.is_cpu and options.on_a_cpu == "kernel"
+    quick = place is not None and place.is_cpu and options.cpu_program == "kernel"
     quick &= not jax.config.read("jax_disable_most_optimizations")
     result: Result = _call_kept(_program, (options,), arguments, quick)
     return result

@@ -111,10 +111,10 @@ def exists_in_64_bits(request: Request, member: Inputs) -> bool:
 
 def median(given: Inputs, tol: Any) -> Any:
     """Return the spatial median and its status."""
-    dtype, on_a_cpu = working_dtype(given.X), layout.default_cpu_program()
+    dtype, cpu_program = working_dtype(given.X), layout.default_cpu_program()
     place, hidden = host.placement_of((*given, tol)), hidden_columns(given.X, dtype)
-    if on_a_cpu == "kernel" and place is not None and place.is_cpu and hidden is None:
+    if cpu_program == "kernel" and place is not None and place.is_cpu and hidden is None:
         out = calls.now(*layout.median_call(given.X, given.weights, tol, given.X.shape[:-2], dtype))
         return place.put(out["location"]), out["status"]
     given = given if hidden is None else given._replace(X=np.where(hidden, np.inf, given.X))
-    return programs.each_member(solve_primitives.Median(on_a_cpu), checks.rounded(given), tol)
+    return programs.each_member(solve_primitives.Median(cpu_program), checks.rounded(given), tol)

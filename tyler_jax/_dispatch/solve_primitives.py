@@ -35,7 +35,7 @@ def solved(options: Options, *operands: Any) -> Found:
         with tracing_for(accelerators_under(operands)):
             return _program(options, *operands)
     arrays, tree = jax.tree.flatten(operands)
-    outputs = _solve.bind(*arrays, on_a_cpu=options.on_a_cpu, options=options, tree=tree)
+    outputs = _solve.bind(*arrays, cpu_program=options.cpu_program, options=options, tree=tree)
     out: Found = jax.tree.unflatten(jax.tree.structure(_types(options, arrays)), outputs)
     return out
 
@@ -62,7 +62,7 @@ def _solved_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Found, F
             with tracing_for(accelerators_under(operands)):
                 moved = in_64_bits(each, *operands) if options.in_a_block else each(*operands)
         else:
-            moved = tangent.late(one, operands, outputs, options.on_a_cpu)
+            moved = tangent.late(one, operands, outputs, options.cpu_program)
     zeros = zero_from_primal(found, symbolic_zeros=True)
     changes = dict(zip(DIFFERENTIABLE, jax.tree.unflatten(names, moved), strict=True))
     return found, zeros._replace(result=dataclasses.replace(zeros.result, **changes))
@@ -99,12 +99,12 @@ _solve = primitive.define(
 class Median:
     """The median of one member, with its derivative, and a status."""
 
-    on_a_cpu: str
+    cpu_program: str
 
     def __call__(self, inputs: Inputs, tol: Array) -> tuple[Array, Array]:
         data = lax.stop_gradient((inputs.X, row_weights(inputs), tol))
         meshed = is_on_a_mesh(data)
-        mu, status = median(*data) if meshed else _median.bind(*data, on_a_cpu=self.on_a_cpu)
+        mu, status = median(*data) if meshed else _median.bind(*data, cpu_program=self.cpu_program)
         mu = differentiable_median(mu, inputs, status != Status.MAX_STEPS.value)
         valid = pose(inputs)[1] & (inputs.weights is None or inputs.weights.any())
         return mu, jnp.maximum(status, first_that_holds((~valid, Status.INVALID_INPUT)))

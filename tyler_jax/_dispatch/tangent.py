@@ -39,10 +39,10 @@ def of(
     return pushed, [*arrays, *moving.values()]
 
 
-def late(one: Function, operands: Sequence[Array], like: Sequence[Any], on_a_cpu: str) -> Any:
+def late(one: Function, operands: Sequence[Array], like: Sequence[Any], cpu_program: str) -> Any:
     """Apply a function to each member. Its results have the members' types in `like`."""
     types = tuple(_of_a_member(a, operands[0].ndim - 2) for a in like)
-    return _tangent.bind(*operands, one=one, types=types, on_a_cpu=on_a_cpu)
+    return _tangent.bind(*operands, one=one, types=types, cpu_program=cpu_program)
 
 
 def _of_a_member(a: Any, rank: int) -> jax.ShapeDtypeStruct:
@@ -60,7 +60,7 @@ def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], one: Function, **rest
 
 
 def _transposed(
-    cotangents: Sequence[Any], *arrays: Any, one: Function, types: Any, on_a_cpu: str
+    cotangents: Sequence[Any], *arrays: Any, one: Function, types: Any, cpu_program: str
 ) -> list[Any]:
     free = {k: a.aval for k, a in enumerate(arrays) if ad.is_undefined_primal(a)}
     given, rank = nonzero(cotangents), arrays[0].ndim - 2
@@ -85,7 +85,7 @@ def _transposed(
 
     operands = [*(a for k, a in enumerate(arrays) if k not in free), *given.values()]
     with precision_of(operands):
-        each = late(pulled, operands, list(free.values()), on_a_cpu)
+        each = late(pulled, operands, list(free.values()), cpu_program)
         totals = {k: summed(a, free[k]) for k, a in zip(free, each, strict=True)}
     return [totals.get(k) for k in range(count)]
 
