@@ -11,7 +11,7 @@ import tyler_jax as tj
 X = sample().astype(np.float32)
 
 
-def in_a_block(fit):
+def in_x64_context(fit):
     def loss(X):
         with jax.enable_x64(True):
             return jnp.sin(fit(X.astype(jnp.float64))).sum().astype(jnp.float32)
@@ -28,7 +28,7 @@ FITS = {
 
 @pytest.mark.parametrize("name", FITS)
 def test_values_and_gradients_keep_their_64_bits(name):
-    loss, step = in_a_block(FITS[name]), sample(1)
+    loss, step = in_x64_context(FITS[name]), sample(1)
     with jax.enable_x64(False):
         value, gradient = jax.value_and_grad(jax.jit(loss))(X)
     plain = [np.sin(FITS[name](X + h * step)).sum() for h in (0, 1e-4, -1e-4)]
@@ -48,7 +48,7 @@ def test_the_tolerance_is_that_of_64_bits(in_32_bits):
 
 
 def test_batches_of_second_derivatives_lower_for_cuda(in_32_bits):
-    gradient = jax.grad(jax.jit(in_a_block(lambda X: tj.solve(X).Q)))
+    gradient = jax.grad(jax.jit(in_x64_context(lambda X: tj.solve(X).Q)))
     traced = jax.jit(jax.vmap(lambda X: jax.jvp(gradient, (X,), (X,)))).trace(np.stack([X, X]))
     assert "f64" in traced.lower(lowering_platforms=("cuda",)).as_text()
 
@@ -56,7 +56,7 @@ def test_batches_of_second_derivatives_lower_for_cuda(in_32_bits):
 def test_a_gradient_that_32_bits_would_lose():
     X = sample().astype(np.float32)
     X[:, 3] = X[:, 0] + 1e-5 * X[:, 3]
-    gradient = jax.jit(jax.grad(in_a_block(lambda X: tj.solve(X).mahalanobis(X) / 1e9)))
+    gradient = jax.jit(jax.grad(in_x64_context(lambda X: tj.solve(X).mahalanobis(X) / 1e9)))
     expected = jax.jit(jax.grad(lambda X: jnp.sin(tj.solve(X).mahalanobis(X) / 1e9).sum()))
     with jax.enable_x64(False):
         ours = gradient(X)

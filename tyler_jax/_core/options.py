@@ -30,7 +30,7 @@ class Options:
     """What a CPU runs: "kernel", "jax", or for the tests "accelerator" (a GPU's) or "tpu"."""
     rounded_before_centring: bool = False
     """Whether the data or the centre was rounded to 32 bits before centring."""
-    in_a_block: bool = False
+    in_x64_context: bool = False
     """Whether 64 bits are on only for the length of a `jax.enable_x64` block."""
     incomplete: bool = False
     """Whether every member is known to have a gap, in a row that counts."""

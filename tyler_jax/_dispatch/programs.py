@@ -24,7 +24,7 @@ from .._process import new_array, prepare_for_xla
 from .._result import Result
 from .._runtime.host import Place
 from .._runtime.meshes import on_any_mesh
-from .._runtime.precision import in_64_bits, in_a_block
+from .._runtime.precision import in_64_bits, in_x64_context
 from .._solvers import Anderson, dual
 from .._transforms import fit
 from .batching import over_batch
@@ -50,7 +50,7 @@ def _program(options: Options, inputs: Inputs, *others: Any) -> Any:
             return solved(options, inputs, limits, key).result
         return fit.fit(jax_backend, lambda *a: solved(*a, key).result, options, inputs, limits)
 
-    wide = options.in_a_block and fit.is_needed(options)
+    wide = options.in_x64_context and fit.is_needed(options)
     return _on_the_batch(functools.partial(in_64_bits, whole) if wide else whole, inputs, others)
 
 
@@ -74,7 +74,7 @@ def run(options: Options, inputs: Inputs, limits: Limits, key: Any, place: Place
 def each_member(one: Callable[..., Any], inputs: Inputs, *scalars: Any) -> Any:
     """Run a function of one member's inputs, compiled, over the batch."""
     prepare_for_xla()
-    if in_a_block() and any(isinstance(a, jax.core.Tracer) for a in inputs):
+    if in_x64_context() and any(isinstance(a, jax.core.Tracer) for a in inputs):
         return in_64_bits(functools.partial(_mapped, one), inputs, *scalars)
     return _call_kept(_mapped, (one,), (inputs, *scalars))
 

@@ -15,7 +15,7 @@ from .._inputs.arrays import cast, hidden_columns, is_changed_by, loses_digits, 
 from .._inputs.checks import Inputs
 from .._result import Result
 from .._runtime import host
-from .._runtime.precision import in_a_block
+from .._runtime.precision import in_x64_context
 from .._solvers import Anderson
 from .._status import Status
 from .._transforms import fit
@@ -49,8 +49,8 @@ def solve(request: Request, key: Array | None) -> Result:
     inputs = checks.rounded(inputs, dtype)
     if options.equations.joint and options.nan_policy == "marginalize":
         options = dataclasses.replace(options, incomplete=_all_have_gaps(inputs))
-    if place is None and in_a_block():
-        options = dataclasses.replace(options, in_a_block=True)
+    if place is None and in_x64_context():
+        options = dataclasses.replace(options, in_x64_context=True)
     result = programs.run(options, inputs, limits, key, place)
     if inputs.location is None and location is not None:
         centre = np.broadcast_to(cast(location, dtype), result.location.shape)

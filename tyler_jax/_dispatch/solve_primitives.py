@@ -60,7 +60,7 @@ def _solved_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Found, F
         if _is_open(options, (primals, operands)):
             each = functools.partial(over_batch, one, arrays[0].ndim - 2)
             with tracing_for(accelerators_under(operands)):
-                moved = in_64_bits(each, *operands) if options.in_a_block else each(*operands)
+                moved = in_64_bits(each, *operands) if options.in_x64_context else each(*operands)
         else:
             moved = tangent.late(one, operands, outputs, options.cpu_program)
     zeros = zero_from_primal(found, symbolic_zeros=True)

@@ -18,7 +18,7 @@ from .._inputs.arrays import AnyArray, widest
 from .._process import prepare_for_xla
 from .._runtime import host
 from .._runtime.nan_gradients import guarded
-from .._runtime.precision import in_64_bits, in_a_block
+from .._runtime.precision import in_64_bits, in_x64_context
 from . import imputation
 from .dense import abs2, mm
 
@@ -63,7 +63,7 @@ def _apply(
         if place is None or not place.is_cpu:
             prepare_for_xla()
             X, *fit = map(_unless_too_wide, arrays)
-            if in_a_block():
+            if in_x64_context():
                 return in_64_bits(lambda X, *fit: staged(X[rows], *fit)[back], X, *fit)
             return staged(X[rows], *fit)[back]
         dtype = jnp.result_type(*(jax.dtypes.canonicalize_dtype(a.dtype) for a in arrays))

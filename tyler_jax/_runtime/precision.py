@@ -25,7 +25,7 @@ def precision_of(types: Sequence[Any]) -> contextlib.AbstractContextManager[Any]
     return jax.enable_x64(True) if wide else contextlib.nullcontext()
 
 
-def in_a_block() -> bool:
+def in_x64_context() -> bool:
     """Tell whether 64 bits are on for a block, and so may be off later. That is not public."""
     return getattr(jax.enable_x64, "get_local", lambda: None)() is True
 
