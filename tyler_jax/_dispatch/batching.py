@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._inputs.checks import CORE_RANKS, Inputs
+from .._inputs.checks import CORE_NDIMS, Inputs
 from .._runtime.hardware import target
 
 Out = TypeVar("Out")
@@ -49,7 +49,7 @@ def in_parts(inputs: Inputs) -> list[Inputs]:
         shared = a is None or a.ndim - rank < X.ndim - 2 or len(a) == 1
         return [a] * count if a is None or shared else np.array_split(a, count)
 
-    return [Inputs(*part) for part in zip(*map(split, inputs, CORE_RANKS), strict=True)]
+    return [Inputs(*part) for part in zip(*map(split, inputs, CORE_NDIMS), strict=True)]
 
 
 def is_one(length: Any) -> bool:

@@ -36,7 +36,7 @@ class Inputs(NamedTuple):
     """A matrix. The solve itself gets one only where gaps keep the rows from being whitened."""
 
 
-CORE_RANKS = Inputs(
+CORE_NDIMS = Inputs(
     X=2, location=1, weights=1, shrinkage=0, init=2, parameter=0, observed=2, active=1, target=2
 )
 
@@ -128,7 +128,7 @@ def uniform(inputs: Inputs) -> Inputs:
         lacking = inputs.X.ndim - 2 + rank - array.ndim
         return jnp.expand_dims(jnp.asarray(array).astype(dtype), tuple(range(lacking)))
 
-    return Inputs(*map(conform, inputs, _dtypes(working_dtype(inputs.X)), CORE_RANKS))
+    return Inputs(*map(conform, inputs, _dtypes(working_dtype(inputs.X)), CORE_NDIMS))
 
 
 def check_choice(value: Any, name: str, choices: tuple[str, ...], other: str = "") -> None:

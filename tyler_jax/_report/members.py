@@ -7,7 +7,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from .._inputs.advice import Advice
-from .._inputs.checks import CORE_RANKS, Inputs
+from .._inputs.checks import CORE_NDIMS, Inputs
 from .._runtime.host import is_local
 
 
@@ -28,7 +28,7 @@ def member_of(given: Inputs, index: tuple[int, ...]) -> Inputs | None:
             return None
         return np.asarray(np.broadcast_to(a, batch + a.shape[a.ndim - rank :])[index])
 
-    return Inputs(*map(pick, given, CORE_RANKS))
+    return Inputs(*map(pick, given, CORE_NDIMS))
 
 
 def members_where(
