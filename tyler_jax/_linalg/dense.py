@@ -103,7 +103,7 @@ def resolution(a: Array | np.dtype) -> float:
     return float(epsilon(a) ** 0.75)
 
 
-def least_ratio(a: Array) -> float:
+def sqrt_epsilon(a: Array) -> float:
     """Return √eps, the floor of a ratio that can cancel to 0: there it has half its digits."""
     return float(epsilon(a) ** 0.5)
 

@@ -60,7 +60,7 @@ def _cosines(problem: Problem, at: Gradient, v: Array) -> Array:
 
 
 def _along(problem: Problem, at: Gradient, v: Array) -> tuple[_Direction, Array]:
-    lam = jnp.maximum(inner(_outer(v), at.M), dense.least_ratio(v))
+    lam = jnp.maximum(inner(_outer(v), at.M), dense.sqrt_epsilon(v))
     s = abs2(_cosines(problem, at, v))
     return _Direction(v, lam, mm(problem.c, s * s)), s
 
@@ -140,7 +140,7 @@ def _lengthened(problem: Problem, at: Gradient, leading: _Direction) -> Array:
     # Only vvᴴ − I/p changes the shape. Tyler's iteration contracts it at this rate.
     p, share = len(M), 1 - 1 / max(len(M), 2)
     rate = (fourth_moment - (2 * lam - 1) / p) / (lam * share)
-    rate = jnp.clip(rate, 0, 1 - dense.least_ratio(M))
+    rate = jnp.clip(rate, 0, 1 - dense.sqrt_epsilon(M))
     on_a_sphere = min(2 / (multiplicity(M) * p + 2), shared.MAX_SPHERICAL_RATE)
     length = 1 / (1 - jnp.maximum(spread, on_a_sphere / (1 + abs(leading.lam - 1))))
     image = identity + scale(M - identity, length)

@@ -178,7 +178,7 @@ class WeightsSpace:
         excess = jnp.where(c > 0, t + log_d, 0)  # log(τ/c)
         # logit(c) − logit(τ) is the exact minimiser in one coordinate.
         odds = 1 - c * jnp.expm1(excess) * reciprocal(1 - c)
-        r = jnp.log(jnp.maximum(odds, dense.least_ratio(c))) - excess
+        r = jnp.log(jnp.maximum(odds, dense.sqrt_epsilon(c))) - excess
         # I − T = Σ (1 − cᵢ/τᵢ) cᵢ exp(tᵢ) zᵢzᵢᴴ, and without the bracket that sum is I.
         residual = abs(jnp.expm1(-excess)).max()
         f = (c * log_d).sum() + log_det(W)

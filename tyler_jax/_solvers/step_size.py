@@ -6,14 +6,14 @@ With sⱼᵢ = |vⱼᴴQ⁻¹xᵢ|²/dᵢ at hand, the objective costs O(n) a di
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.dense import epsilon, least_ratio, mm
+from .._linalg.dense import epsilon, mm, sqrt_epsilon
 
 _LONGEST_STEP = 4.0  # In log(1 + γ). Where f is nearly flat, Newton's step has no bound.
 
 
 def choose(s: Array, c: Array, L: Array, line_search: bool, away: bool) -> tuple[Array, Array]:
     """Return the best γ of a few, and the change of f. The paper's step is among them."""
-    lowest = least_ratio(L) - 1  # L = 1 only for data of deficient rank.
+    lowest = sqrt_epsilon(L) - 1  # L = 1 only for data of deficient rank.
     each = jnp.maximum(-L, lowest if away else 0)
     candidates = [each]
     if len(L) > 1:
