@@ -153,7 +153,7 @@ def _solution_jvp(
     (_, inputs, trusted), (_, d_inputs, _) = primals, tangents
     solution = differentiable_solution(equations, *primals)
     V, df, d_free = _response(equations, solution, inputs, d_inputs, trusted)
-    half = dense.lower_half(V)
+    half = dense.cholesky_tangent(V)
     return solution, Solution(-mm(half, solution.W), mm(solution.L, half), df, d_free)
 
 
@@ -180,7 +180,7 @@ def _slope(
     if inputs.observed is None and not _factor_follows(equations, free):
         return linearised(_posed(equations, inputs, W, free), W, free)
     _, along = jax.linearize(lambda *at: evaluate(_posed(equations, inputs, *at), *at), W, free)
-    return lambda V, d_free: along(-mm(dense.lower_half(V), W), d_free)
+    return lambda V, d_free: along(-mm(dense.cholesky_tangent(V), W), d_free)
 
 
 def _is_a_hessian(equations: Equations, inputs: Inputs, free: Free) -> bool:

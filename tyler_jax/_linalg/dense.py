@@ -128,7 +128,7 @@ def nan_where(condition: Array, like: Array) -> Array:
     return 0 / jnp.where(condition, 0, jnp.ones((), like.real.dtype))
 
 
-def lower_half(V: Array) -> Array:
+def cholesky_tangent(V: Array) -> Array:
     """Return the derivative of the Cholesky factor at the identity."""
     V = hermitian(V)
     return jnp.tril(V) - V * identity_like(V) / 2

@@ -113,7 +113,7 @@ def inverse_factor(M: Array, many: bool = False) -> Array:
 @inverse_factor.defjvp
 def _factor_jvp(many: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     W = inverse_factor(primals[0], many)
-    return W, -mm(dense.lower_half(mm(mm(W, tangents[0]), adjoint(W))), W)
+    return W, -mm(dense.cholesky_tangent(mm(mm(W, tangents[0]), adjoint(W))), W)
 
 
 def far_from_identity(M: Array) -> Array:

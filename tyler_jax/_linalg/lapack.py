@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from .._runtime.hardware import on_cpu, per_platform
-from .dense import adjoint, hermitian, identity_like, lower_half, mm
+from .dense import adjoint, cholesky_tangent, hermitian, identity_like, mm
 
 _solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
 _cholesky = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
@@ -57,7 +57,7 @@ def _cholesky_in_turn(M: Array) -> Array:
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     L = _cholesky_in_turn(*primals)
     W = _solve_in_turn(L, identity_like(L))
-    return L, mm(L, lower_half(mm(mm(W, tangents[0]), adjoint(W))))
+    return L, mm(L, cholesky_tangent(mm(mm(W, tangents[0]), adjoint(W))))
 
 
 @jax.custom_jvp

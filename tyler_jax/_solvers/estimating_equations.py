@@ -108,7 +108,10 @@ def linearised(problem: Problem, W: Array, free: Free) -> Callable[[Array, Free]
     lever, mass = _weighted(Z, a * s), mm(b, s)
 
     def along(V: Array, d_free: Free) -> Sides:
-        half, m = dense.lower_half(V), None if free.location is None else mm(W, d_free.location)
+        half, m = (
+            dense.cholesky_tangent(V),
+            None if free.location is None else mm(W, d_free.location),
+        )
         moved = mm(V, Z) if m is None else mm(V, Z) + 2 * m[:, None] * s.astype(m.dtype)[None]
         da, db, d_totals = weigh(jnp.where(w > 0, -(Z.conj() * moved).real.sum(0), 0), d_free.df)
         # Where S is I, any root of Q will do, and the Hermitian one keeps the operator symmetric.
