@@ -21,7 +21,7 @@ _THIN = 8
 _THIN_ON_TPU, _SMALL_ON_TPU = 32, 64
 
 
-def by_sums(rows: int, terms: int, columns: int) -> bool:
+def prefers_broadcast_sum(rows: int, terms: int, columns: int) -> bool:
     """Tell whether a product of these sizes is best broadcast and summed, which XLA can fuse."""
     _, middle, largest = sorted((rows, terms, columns))
     if on_tpu():
@@ -33,7 +33,7 @@ def mm(a: Array, b: Array) -> Array:
     """Multiply at full precision: by default a TPU uses bfloat16 and a GPU TF32."""
     if max(a.ndim, b.ndim) <= 2 and on_accelerator():
         A, B = a if a.ndim == 2 else a[None], b if b.ndim == 2 else b[:, None]
-        if by_sums(len(A), len(B), B.shape[1]):
+        if prefers_broadcast_sum(len(A), len(B), B.shape[1]):
             return (A[:, :, None] * B[None]).sum(1).reshape(a.shape[:-1] + b.shape[1:])
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
@@ -67,7 +67,7 @@ def inner(a: Array, b: Array) -> Array:
 
 def inner_products(A: Array, B: Array) -> Array:
     """Return the real inner product of each entry along A's first axis with each along B's."""
-    if by_sums(len(A), A[0].size, len(B)):
+    if prefers_broadcast_sum(len(A), A[0].size, len(B)):
         return (A.conj()[:, None] * B[None]).real.sum(tuple(range(2, A.ndim + 1)))
     return mm(A.conj().reshape(len(A), -1), B.reshape(len(B), -1).T).real
 

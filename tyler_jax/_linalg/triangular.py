@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._runtime.hardware import on_cpu
-from .dense import adjoint, by_sums, mm
+from .dense import adjoint, mm, prefers_broadcast_sum
 
 # Below this size, copying the halves costs what they save.
 _SPLIT = 512
@@ -19,7 +19,7 @@ def _splits(A: Array) -> bool:
 
 def transform(A: Array, X: Array) -> Array:
     """Return the matrix whose columns are Axᵢ."""
-    if by_sums(len(A), A.shape[1], len(X)):
+    if prefers_broadcast_sum(len(A), A.shape[1], len(X)):
         return mm(A, X.T)
     return lax.dot_general(A, X, (((1,), (1,)), ((), ())), precision=lax.Precision.HIGHEST)
 
