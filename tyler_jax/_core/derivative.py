@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._families import Tyler
 from .._inputs.checks import Inputs
-from .._linalg.dense import adjoint, identity_like, mm, unit_diagonal
+from .._linalg.dense import adjoint, identity_like, indicator_diagonal, mm
 from .._linalg.dense import scale as times
 from .._linalg.factor import at_trace_p, invert_lower, matrices
 from .._problem import Free, pose
@@ -52,7 +52,7 @@ def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> tuple
         projector = implicit.differentiable_projector(projector, data, active, ~failed)
         basis = span.basis_of(projector, active)
         W = jnp.tril(mm(W, adjoint(lax.stop_gradient(basis))))
-        W += times(unit_diagonal(~active, W), abs(W).max())
+        W += times(indicator_diagonal(~active, W), abs(W).max())
         if equations.joint:
             location = location + mm(projector, fitted - location)
             inputs = inputs._replace(location=fitted)

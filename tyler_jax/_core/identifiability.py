@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._inputs.checks import Inputs
-from .._linalg.dense import abs2, adjoint, identity_like, mm, resolution, scale, unit_diagonal
+from .._linalg.dense import abs2, adjoint, identity_like, indicator_diagonal, mm, resolution, scale
 from .._linalg.factor import inverse_factor
 from .._linalg.rows import normalize_rows, reciprocal, safe_log
 from .._problem import centred, row_weights
@@ -66,7 +66,7 @@ def _are_dependent(Y: Array, columns: Array, ones: Array) -> Array:
     squares = abs2(Y).sum(0)
     Y -= ones * scale(mm(ones.T, Y), reciprocal(abs2(ones).sum()))
     G = mm(adjoint(Y), Y)
-    padding, shift = unit_diagonal(~columns, G), level * columns.sum(dtype=sizes.dtype)
+    padding, shift = indicator_diagonal(~columns, G), level * columns.sum(dtype=sizes.dtype)
     Z = mm(Y, adjoint(inverse_factor(G + scale(identity_like(G), shift * squares) + padding)))
     rest = inverse_factor(mm(adjoint(Z), Z) + padding - level * identity_like(G))
     return ~jnp.isfinite(rest).all()

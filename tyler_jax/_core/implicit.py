@@ -126,7 +126,7 @@ def _projector_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
         return across, (passes.gram(inside, c), passes.gram(outside, c))
 
     _, d_across, (inside, outside) = jax.jvp(blocks, (inputs,), (tangents[1],), has_aux=True)
-    inside = jnp.where(trusted, inside + dense.unit_diagonal(~active, P), identity_like(P))
+    inside = jnp.where(trusted, inside + dense.indicator_diagonal(~active, P), identity_like(P))
     root = inverse_factor(inside)
     inverse = mm(adjoint(root), root)
     # The basis tilts by K, where K S_inside − S_outside K is the change across.

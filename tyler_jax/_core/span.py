@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._inputs.checks import Inputs
 from .._inputs.storage import rounding_level
 from .._linalg import lapack, passes
-from .._linalg.dense import abs2, adjoint, diagonal, identity_like, mm, scale, unit_diagonal
+from .._linalg.dense import abs2, adjoint, diagonal, identity_like, indicator_diagonal, mm, scale
 from .._linalg.factor import inverse_factor, rewhiten
 from .._linalg.rows import normalize_rows, reciprocal, safe_log, shares
 from .._problem import Problem, centred, pose, row_weights
@@ -57,7 +57,7 @@ def _null_projector(inputs: Inputs, problem: Problem, stored: Any) -> Array:
     nulls = scale(jnp.where(abs(nulls) < level, 0, nulls), jnp.where(units > 0, units, 1))
     nulls = normalize_rows(nulls)[0]
     for _ in range(2):
-        overlaps = mm(nulls, adjoint(nulls)) + unit_diagonal(~present, nulls)
+        overlaps = mm(nulls, adjoint(nulls)) + indicator_diagonal(~present, nulls)
         nulls = mm(rewhiten(overlaps, identity_like(nulls)), nulls)
     return mm(adjoint(nulls), nulls)
 
@@ -90,7 +90,7 @@ def basis_of(projector: Array, active: Array) -> Array:
     """Return the orthonormal basis that Gram and Schmidt make of the projector's active rows."""
     basis = jnp.where(active[:, None], projector, 0)
     for _ in range(2):
-        overlaps = mm(basis, adjoint(basis)) + unit_diagonal(~active, basis)
+        overlaps = mm(basis, adjoint(basis)) + indicator_diagonal(~active, basis)
         basis = mm(inverse_factor(overlaps), basis)
     return basis
 
@@ -101,7 +101,7 @@ def restricted(inputs: Inputs, basis: Array, active: Array, joint: bool) -> Inpu
     init = inputs.init
     if init is not None:
         init = mm(mm(basis, init), adjoint(basis))
-        init += scale(unit_diagonal(~active, init), diagonal(init).max())
+        init += scale(indicator_diagonal(~active, init), diagonal(init).max())
     location = jnp.zeros_like(basis[0]) if joint else None
     return inputs._replace(X=mm(rows, basis.T), location=location, init=init, active=active)
 
@@ -111,7 +111,7 @@ def completed(problem: Problem, active: Array) -> Problem:
 
     The problem splits in two, and the part of the active coordinates is unchanged.
     """
-    X = jnp.concatenate([problem.X, unit_diagonal(~active, problem.X)])
+    X = jnp.concatenate([problem.X, indicator_diagonal(~active, problem.X)])
     return problem._replace(X=X, c=jnp.concatenate([problem.c, (~active).astype(problem.c.dtype)]))
 
 

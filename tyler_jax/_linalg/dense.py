@@ -134,7 +134,7 @@ def cholesky_tangent(V: Array) -> Array:
     return jnp.tril(V) - V * identity_like(V) / 2
 
 
-def unit_diagonal(where: Array, like: Array) -> Array:
+def indicator_diagonal(where: Array, like: Array) -> Array:
     return jnp.diag(where).astype(like.dtype)
 
 

@@ -251,7 +251,7 @@ def _scaled_rows(model: Model, W: Array, location: Array | None) -> tuple[Array,
 
 
 def active_identity(like: Array, active: Array | None) -> Array:
-    return identity_like(like) if active is None else dense.unit_diagonal(active, like)
+    return identity_like(like) if active is None else dense.indicator_diagonal(active, like)
 
 
 def within(A: Array, active: Array | None) -> Array:

@@ -37,7 +37,7 @@ def sample_whitener(problem: Problem) -> Array:
     if problem.shrinkage is not None:
         S = scale(S, 1 - problem.shrinkage) + scale(identity_like(S), problem.shrinkage)
     if problem.model is not None and problem.model.active is not None:
-        S = within(S, problem.model.active) + dense.unit_diagonal(~problem.model.active, S)
+        S = within(S, problem.model.active) + dense.indicator_diagonal(~problem.model.active, S)
     W = rewhiten(S, identity_like(S))
     return W if is_tylers(problem) else _at_the_datas_size(problem, W)
 
