@@ -138,7 +138,7 @@ def indicator_diagonal(where: Array, like: Array) -> Array:
     return jnp.diag(where).astype(like.dtype)
 
 
-def norm_bound(R: Array) -> Array:
+def spectral_norm_bound(R: Array) -> Array:
     """Bound ‖R‖₂ from above, for Hermitian R, by (Σ λ⁴)^¼: at most p^¼ times too large."""
     return jnp.sqrt(jnp.sqrt(squared_norm(square_mm(R, R))))
 

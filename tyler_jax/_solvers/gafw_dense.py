@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .. import _thresholds as shared
 from .._linalg import dense, passes
-from .._linalg.dense import abs2, epsilon, identity_like, inner, mm, norm_bound, scale
+from .._linalg.dense import abs2, epsilon, identity_like, inner, mm, scale, spectral_norm_bound
 from .._linalg.dominant_eigenvector import leading_vector
 from .._linalg.factor import rewhiten
 from .._linalg.rows import reciprocal
@@ -40,7 +40,7 @@ class Gradient(NamedTuple):
 
 def gradient_at(problem: Problem, W: Array) -> Gradient:
     M, logs, d = passes.tyler_map(problem.X, problem.c, W)
-    return Gradient(W, M, d, logs + log_det(W), norm_bound(M - identity_like(M)))
+    return Gradient(W, M, d, logs + log_det(W), spectral_norm_bound(M - identity_like(M)))
 
 
 class _Direction(NamedTuple):

@@ -8,7 +8,7 @@ from jax import Array
 from .. import _thresholds as shared
 from .._families import StudentT
 from .._linalg import passes
-from .._linalg.dense import identity_like, norm_bound, scale
+from .._linalg.dense import identity_like, scale, spectral_norm_bound
 from .._linalg.factor import solve_lower
 from .._linalg.rows import safe_log
 from .._problem import Free, Problem
@@ -34,14 +34,16 @@ def measure(problem: Problem, W: Array, free: Free | None = None) -> Measurement
     if model is None:
         T, logs, _ = passes.tyler_map(problem.X, problem.c, W)
         T = shrink_shape(T, W, problem.shrinkage, None)
-        return Measurement(T, logs + log_det(W), norm_bound(T - identity_like(T)))
+        return Measurement(T, logs + log_det(W), spectral_norm_bound(T - identity_like(T)))
     sides = evaluate(problem, W, model.start if free is None else free)
     T = sides.T
     if model.family is StudentT and not model.target_given:
         # Kent, Tyler and Vardi's divisor has the same fixed point and no slow direction of scale.
         unshrunk = True if problem.shrinkage is None else problem.shrinkage == 0
         T = scale(T, jnp.where(unshrunk, 1 / sides.mean_u, 1))
-    residual = jnp.maximum(norm_bound(sides.T - active_identity(T, model.active)), sides.residual)
+    residual = jnp.maximum(
+        spectral_norm_bound(sides.T - active_identity(T, model.active)), sides.residual
+    )
     padding = identity_like(T) - active_identity(T, model.active)
     return Measurement(T + padding, sides.f, residual, sides.aim)
 

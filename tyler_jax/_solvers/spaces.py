@@ -10,7 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import dense, passes
-from .._linalg.dense import identity_like, norm_bound, scale, square_mm, squared_norm, trace
+from .._linalg.dense import (
+    identity_like,
+    scale,
+    spectral_norm_bound,
+    square_mm,
+    squared_norm,
+    trace,
+)
 from .._linalg.factor import far_from_identity, nudge, raise_diagonal, whiten
 from .._linalg.rows import reciprocal, safe_log
 from .._linalg.triangular import lower_transform
@@ -92,7 +99,7 @@ class MatrixSpace:
     def size(self, extra: Array) -> Array:
         """Return about the logarithm of the largest factor by which a move changes Q."""
         p = extra.shape[1]
-        return jnp.sqrt(norm_bound(extra[:p]) ** 2 + squared_norm(extra[p:]))
+        return jnp.sqrt(spectral_norm_bound(extra[:p]) ** 2 + squared_norm(extra[p:]))
 
     def _point(self, problem: Problem, W: Array, free: Free | None) -> MatrixPoint:
         T, f, residual, aim = measure(problem, W, free)
@@ -139,7 +146,7 @@ class WeightsSpace:
     def certify(self, problem: Problem, point: WeightsPoint) -> WeightsPoint:
         """A step's own bound assumes that W whitens the weights exactly, so it cannot certify."""
         T = passes.column_gram(point.Z, problem.c * jnp.exp(-point.log_d))
-        return point._replace(residual=norm_bound(T - identity_like(T)))
+        return point._replace(residual=spectral_norm_bound(T - identity_like(T)))
 
     def move(
         self, problem: Problem, point: WeightsPoint, extra: Array, plain: Array
