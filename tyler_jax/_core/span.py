@@ -12,7 +12,7 @@ from .._inputs.checks import Inputs
 from .._inputs.storage import rounding_level
 from .._linalg import lapack, passes
 from .._linalg.dense import abs2, adjoint, diagonal, identity_like, indicator_diagonal, mm, scale
-from .._linalg.factor import inverse_factor, rewhiten
+from .._linalg.factor import inverse_factor, shifted_whiten
 from .._linalg.rows import normalize_rows, reciprocal, safe_log, shares
 from .._problem import Problem, centred, pose, row_weights
 from .._runtime import loops
@@ -47,7 +47,7 @@ def _null_projector(inputs: Inputs, problem: Problem, stored: Any) -> Array:
     # A Gram matrix loses the singular values below √eps, unless it is nearly diagonal.
     V = lapack.eigh(passes.gram(Y, c))[1]
     G = passes.gram(mm(Y, V.conj()), c) + level**2 * identity_like(V)
-    root = mm(level * rewhiten(G, identity_like(G)), adjoint(V))
+    root = mm(level * shifted_whiten(G, identity_like(G)), adjoint(V))
     values, V = lapack.eigh(mm(adjoint(root), root))  # level² / (σ² + level²)
     V = jnp.where(values[None] > 0.5, V, 0)
     balanced = mm(V, adjoint(V))
@@ -58,7 +58,7 @@ def _null_projector(inputs: Inputs, problem: Problem, stored: Any) -> Array:
     nulls = normalize_rows(nulls)[0]
     for _ in range(2):
         overlaps = mm(nulls, adjoint(nulls)) + indicator_diagonal(~present, nulls)
-        nulls = mm(rewhiten(overlaps, identity_like(nulls)), nulls)
+        nulls = mm(shifted_whiten(overlaps, identity_like(nulls)), nulls)
     return mm(adjoint(nulls), nulls)
 
 

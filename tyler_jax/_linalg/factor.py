@@ -128,7 +128,7 @@ def raise_diagonal(M: Array, far: Array | None = None) -> Array:
     return jnp.where(jnp.eye(len(M), dtype=bool) & far, M * (1 + shift), M)
 
 
-def rewhiten(M: Array, W: Array) -> Array:
+def shifted_whiten(M: Array, W: Array) -> Array:
     """Return chol(M)⁻¹ W for a Gram matrix M.
 
     Where the diagonal is raised the result is a partial whitener, which the next pass over the

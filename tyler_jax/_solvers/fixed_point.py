@@ -5,7 +5,7 @@ import dataclasses
 import jax
 from jax import Array
 
-from .._linalg.factor import rewhiten
+from .._linalg.factor import shifted_whiten
 from .._problem import Free, Problem, start_of
 from .estimating_equations import Aim
 from .measure import advance, measure
@@ -45,7 +45,7 @@ class FPI(WhiteningSolver):
 
     @meshed
     def step(self, problem: Problem, state: FixedPointState) -> FixedPointState:
-        W, free = rewhiten(state.T, state.W), state.free
+        W, free = shifted_whiten(state.T, state.W), state.free
         if free is None or state.aim is None:
             return self.begin(problem, W, None)
         free = advance(state.W, free, state.aim.moves, state.aim)

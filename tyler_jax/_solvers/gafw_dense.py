@@ -16,7 +16,7 @@ from .. import _thresholds as shared
 from .._linalg import dense, passes
 from .._linalg.dense import abs2, epsilon, identity_like, inner, mm, scale, spectral_norm_bound
 from .._linalg.dominant_eigenvector import leading_vector
-from .._linalg.factor import rewhiten
+from .._linalg.factor import shifted_whiten
 from .._linalg.rows import reciprocal
 from .._problem import Problem, multiplicity
 from .._runtime import loops
@@ -86,7 +86,7 @@ def plan(problem: Problem, old: Gradient, start: Array, solver: Any) -> Plan:
 def attempt(problem: Problem, old: Gradient, plan: Plan, trial: Array) -> tuple[Gradient, Array]:
     """Return the gradient at one of the plan's images, and whether that is the step."""
     R, identity, last = old.M - identity_like(old.M), identity_like(old.M), len(plan.images) - 1
-    new = gradient_at(problem, rewhiten(lax.select_n(trial, *plan.images), old.W))
+    new = gradient_at(problem, shifted_whiten(lax.select_n(trial, *plan.images), old.W))
     allowed = old.f + plan.change + shared.ROUNDING_SLACK * epsilon(R) * (abs(old.f) + len(R))
     # At the end the changes of f drown in its rounding, and the residual decides.
     ends_well = (plan.change > -dense.resolution(R)) & (new.residual < old.residual)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.dense import epsilon, identity_like, mm, trace
-from .._linalg.factor import rewhiten, whiten
+from .._linalg.factor import shifted_whiten, whiten
 from .._problem import Problem
 from .._runtime.branching import when
 from .measure import measure
@@ -57,7 +57,7 @@ class Refreshed(Iteration):
         Q = state.inner.Q
         frame = state.W if self.precondition else identity_like(Q)
         W = whiten(Q, frame)
-        W = when(~jnp.isfinite(W).all(), lambda: rewhiten(Q, frame), W)
+        W = when(~jnp.isfinite(W).all(), lambda: shifted_whiten(Q, frame), W)
         W = jnp.where(jnp.isfinite(W).all(), W, state.W)
         return self.begin(problem, W, state.inner.key)
 

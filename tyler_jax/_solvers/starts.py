@@ -9,7 +9,7 @@ from jax import Array
 
 from .._linalg import dense, passes
 from .._linalg.dense import adjoint, epsilon, hermitian, identity_like, mm, scale, trace
-from .._linalg.factor import inverse_factor, rewhiten, trace_size
+from .._linalg.factor import inverse_factor, shifted_whiten, trace_size
 from .._linalg.rows import normalize_whitened_rows, reciprocal, safe_log, shares
 from .._problem import Model, Problem, dimension, is_tylers, offsets_from
 from .._runtime import loops
@@ -38,7 +38,7 @@ def sample_whitener(problem: Problem) -> Array:
         S = scale(S, 1 - problem.shrinkage) + scale(identity_like(S), problem.shrinkage)
     if problem.model is not None and problem.model.active is not None:
         S = within(S, problem.model.active) + dense.indicator_diagonal(~problem.model.active, S)
-    W = rewhiten(S, identity_like(S))
+    W = shifted_whiten(S, identity_like(S))
     return W if is_tylers(problem) else _at_the_datas_size(problem, W)
 
 
@@ -72,7 +72,7 @@ def robust_whitener(problem: Problem) -> Array:
     def again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         W, _, count = carry
         T, _, residual, _ = measure(problem, W)
-        return rewhiten(T, W), residual, count + 1
+        return shifted_whiten(T, W), residual, count + 1
 
     start = (sample_whitener(problem), jnp.asarray(jnp.inf, problem.c.dtype), jnp.int32(1))
     return loops.while_loop(lambda c: (c[1] > _WHITE) & (c[2] < _MAX_PASSES), again, start)[0]
