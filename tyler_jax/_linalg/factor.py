@@ -121,7 +121,7 @@ def far_from_identity(M: Array) -> Array:
     return squared_norm(M - identity_like(M)) > FAR_FROM_IDENTITY
 
 
-def raise_diagonal(M: Array, far: Array | None = None) -> Array:
+def shift_diagonal(M: Array, far: Array | None = None) -> Array:
     """Make a Gram matrix definite that rounding may have left indefinite, as it is `far` from I."""
     far = far_from_identity(M) if far is None else far
     shift = max(ROUNDING_SLACK * len(M) * epsilon(M), dense.resolution(M))
@@ -134,7 +134,7 @@ def shifted_whiten(M: Array, W: Array) -> Array:
     Where the diagonal is raised the result is a partial whitener, which the next pass over the
     data improves: this is repeated shifted Cholesky QR.
     """
-    return whiten(raise_diagonal(M), W)
+    return whiten(shift_diagonal(M), W)
 
 
 def nudge(R: Array, W: Array) -> Array:

@@ -18,7 +18,7 @@ from .._linalg.dense import (
     squared_norm,
     trace,
 )
-from .._linalg.factor import far_from_identity, nudge, raise_diagonal, whiten
+from .._linalg.factor import far_from_identity, nudge, shift_diagonal, whiten
 from .._linalg.rows import reciprocal, safe_log
 from .._linalg.triangular import lower_transform
 from .._problem import Free, Problem, is_tylers, start_of
@@ -83,7 +83,7 @@ class MatrixSpace:
             E = square_mm(E, E)
             M = square_mm(square_mm(E, point.T), dense.adjoint(E))
             # E is well conditioned, so only T can make M nearly singular.
-            return whiten(raise_diagonal(M, point.residual**2 > FAR_FROM_IDENTITY), point.W)
+            return whiten(shift_diagonal(M, point.residual**2 > FAR_FROM_IDENTITY), point.W)
 
         is_long = ~(squared_norm(move[:p]) < FIRST_ORDER_STEP_NORM**2)
         W = either(is_long, long_move, lambda: nudge(move[:p], point.W))
@@ -159,7 +159,7 @@ class WeightsSpace:
         move = _centred(problem, t - point.t)
         mild = ~plain & (jnp.ptp(move) < SAFE_LOG_WEIGHT_RANGE)
         mild &= abs(_leverage_deficit(problem, point)) < SAFE_LEVERAGE_DEFICIT
-        W = whiten(jnp.where(mild, M, raise_diagonal(M)), point.W)
+        W = whiten(jnp.where(mild, M, shift_diagonal(M)), point.W)
         new = self._point(problem, W, t - jnp.log(size))
         # A raised diagonal leaves W from whitening M by at most 1.
         residual = jnp.where(far_from_identity(M) & ~mild, new.residual + 1, new.residual)
