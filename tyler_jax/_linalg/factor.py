@@ -155,11 +155,11 @@ def at_trace_p(W: Array) -> tuple[Array, Array]:
     return scale(W, size), scale(L, 1 / size)
 
 
-def matrix_of(L: Array) -> Array:
+def scatter_from_root(L: Array) -> Array:
     """Return LLᴴ, exactly Hermitian."""
     return dense.hermitian(times_adjoint(L))
 
 
 def matrices(W: Array, L: Array) -> tuple[Array, Array]:
     """Return Q and its inverse."""
-    return matrix_of(L), matrix_of(adjoint(W))
+    return scatter_from_root(L), scatter_from_root(adjoint(W))

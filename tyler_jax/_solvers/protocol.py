@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._inputs import checks, combinations
-from .._linalg.factor import at_trace_p, matrix_of
+from .._linalg.factor import at_trace_p, scatter_from_root
 from .._problem import Problem
 from .._process import prepare_for_xla
 from .._runtime.meshes import on_any_mesh
@@ -112,5 +112,7 @@ class WhitenerState:
 
     @property
     def Q(self) -> Array:
-        of_one = jnp.vectorize(lambda W: matrix_of(at_trace_p(W)[1]), signature="(p,p)->(p,p)")
+        of_one = jnp.vectorize(
+            lambda W: scatter_from_root(at_trace_p(W)[1]), signature="(p,p)->(p,p)"
+        )
         return jnp.asarray(of_one(self.W))
