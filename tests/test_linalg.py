@@ -45,7 +45,7 @@ def test_lanczos_refuses_a_bad_start():
 def test_factors_of_every_size_class(p, complex_):
     M = gram(0, p, complex_)
     L = np.linalg.cholesky(M)
-    both = jax.jit(lambda M, L: (factor.inverse_factor(M), factor.invert_lower(L)))
+    both = jax.jit(lambda M, L: (factor.inverse_cholesky(M), factor.invert_lower(L)))
     for W in both(M, L):
         assert_close(W, np.linalg.inv(L), 1e-10)
         assert not np.triu(W, 1).any()

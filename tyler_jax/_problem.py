@@ -11,7 +11,7 @@ from ._families import Family, StudentT, Tyler
 from ._inputs import checks, labels
 from ._inputs.checks import Inputs
 from ._linalg.dense import mm, nan_where
-from ._linalg.factor import inverse_factor, invert_lower
+from ._linalg.factor import inverse_cholesky, invert_lower
 from ._linalg.rows import normalize_rows, shares
 from ._process import prepare_for_xla
 from ._runtime.meshes import on_any_mesh
@@ -202,7 +202,7 @@ def _model(inputs: Inputs, equations: Equations, w: Array) -> Model:
     target_given = equations.target_given and (
         equations.automatic_shrinkage or inputs.shrinkage is not None
     )
-    root = None if inputs.target is None else invert_lower(inverse_factor(inputs.target))
+    root = None if inputs.target is None else invert_lower(inverse_cholesky(inputs.target))
     observed, active = inputs.observed, inputs.active
     return Model(family, constants, rows, shares(w), start, observed, active, target_given, root)
 

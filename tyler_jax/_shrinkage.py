@@ -6,7 +6,7 @@ from jax import Array
 from ._inputs.checks import Inputs
 from ._linalg import imputation, passes
 from ._linalg.dense import identity_like, mm, squared_norm
-from ._linalg.factor import inverse_factor
+from ._linalg.factor import inverse_cholesky
 from ._linalg.rows import normalize_rows, reciprocal, shares
 
 
@@ -45,6 +45,6 @@ def _step_with_gaps(X: Array, w: Array, inputs: Inputs) -> Array:
     if inputs.target is None:
         missing = mm(w, (~inputs.observed).astype(w.dtype))
         return passes.gram(X, c) + jnp.diag(missing).astype(X.dtype)
-    W = inverse_factor(inputs.target)
+    W = inverse_cholesky(inputs.target)
     filled = imputation.fill(W, X, inputs.observed | (w == 0)[:, None], w)
     return passes.gram(normalize_rows(mm(filled.rows, W.T))[0], c) + filled.covariance

@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._families import Huber
 from .._linalg import imputation, lapack, weighted_quantile
 from .._linalg.dense import abs2, adjoint, mm
-from .._linalg.factor import inverse_factor, invert_lower
+from .._linalg.factor import inverse_cholesky, invert_lower
 from .._runtime import loops, nan_gradients
 
 xp = jnp
@@ -115,7 +115,7 @@ def row_reaching(w: Array, share: Array) -> Array:
 
 
 def factors(Q: Array) -> tuple[Array, Array]:
-    W = jnp.vectorize(inverse_factor, signature="(p,p)->(p,p)")(Q)
+    W = jnp.vectorize(inverse_cholesky, signature="(p,p)->(p,p)")(Q)
     return jnp.vectorize(invert_lower, signature="(p,p)->(p,p)")(W), W
 
 

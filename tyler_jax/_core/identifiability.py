@@ -10,7 +10,7 @@ from jax import Array
 
 from .._inputs.checks import Inputs
 from .._linalg.dense import abs2, adjoint, identity_like, indicator_diagonal, mm, resolution, scale
-from .._linalg.factor import inverse_factor
+from .._linalg.factor import inverse_cholesky
 from .._linalg.rows import normalize_rows, reciprocal, safe_log
 from .._problem import centred, row_weights
 from .._runtime import loops
@@ -67,6 +67,6 @@ def _are_dependent(Y: Array, columns: Array, ones: Array) -> Array:
     Y -= ones * scale(mm(ones.T, Y), reciprocal(abs2(ones).sum()))
     G = mm(adjoint(Y), Y)
     padding, shift = indicator_diagonal(~columns, G), level * columns.sum(dtype=sizes.dtype)
-    Z = mm(Y, adjoint(inverse_factor(G + scale(identity_like(G), shift * squares) + padding)))
-    rest = inverse_factor(mm(adjoint(Z), Z) + padding - level * identity_like(G))
+    Z = mm(Y, adjoint(inverse_cholesky(G + scale(identity_like(G), shift * squares) + padding)))
+    rest = inverse_cholesky(mm(adjoint(Z), Z) + padding - level * identity_like(G))
     return ~jnp.isfinite(rest).all()

@@ -16,7 +16,7 @@ from .._families import StudentT, Tyler
 from .._inputs.checks import Inputs
 from .._linalg import dense, passes
 from .._linalg.dense import adjoint, hermitian, identity_like, mm, scale, trace
-from .._linalg.factor import inverse_factor
+from .._linalg.factor import inverse_cholesky
 from .._linalg.krylov import linear_solve
 from .._linalg.rows import normalize_whitened_rows, reciprocal, shares
 from .._problem import Equations, Free, Problem, centred, dimension, pose, row_weights
@@ -127,7 +127,7 @@ def _projector_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
 
     _, d_across, (inside, outside) = jax.jvp(blocks, (inputs,), (tangents[1],), has_aux=True)
     inside = jnp.where(trusted, inside + dense.indicator_diagonal(~active, P), identity_like(P))
-    root = inverse_factor(inside)
+    root = inverse_cholesky(inside)
     inverse = mm(adjoint(root), root)
     # The basis tilts by K, where K S_inside − S_outside K is the change across.
     K = linear_solve(

@@ -6,7 +6,7 @@ from jax import Array, lax
 from .. import _thresholds as shared
 from .._linalg import passes
 from .._linalg.dense import abs2, epsilon, identity_like, mm, scale
-from .._linalg.factor import inverse_factor, solve_lower
+from .._linalg.factor import inverse_cholesky, solve_lower
 from .._linalg.rows import (
     first_row,
     normalize_rows,
@@ -128,7 +128,7 @@ def median_step(
         curvature += jnp.diag(mm(k / k.sum(), lacks))
         curvature = jnp.where(stays & (pinned[:, None] | pinned[None]), 0, curvature)
     ridge = shared.ROUNDING_SLACK * len(pull) * epsilon(k)
-    root = inverse_factor((1 + ridge) * identity_like(curvature) - curvature)
+    root = inverse_cholesky((1 + ridge) * identity_like(curvature) - curvature)
     newton = mm(root.T, mm(root, weiszfeld))
 
     is_nearest = distances == nearest

@@ -12,7 +12,7 @@ from .._inputs.checks import Inputs
 from .._inputs.storage import rounding_level
 from .._linalg import lapack, passes
 from .._linalg.dense import abs2, adjoint, diagonal, identity_like, indicator_diagonal, mm, scale
-from .._linalg.factor import inverse_factor, shifted_whiten
+from .._linalg.factor import inverse_cholesky, shifted_whiten
 from .._linalg.rows import normalize_rows, reciprocal, safe_log, shares
 from .._problem import Problem, centred, pose, row_weights
 from .._runtime import loops
@@ -91,7 +91,7 @@ def basis_of(projector: Array, active: Array) -> Array:
     basis = jnp.where(active[:, None], projector, 0)
     for _ in range(2):
         overlaps = mm(basis, adjoint(basis)) + indicator_diagonal(~active, basis)
-        basis = mm(inverse_factor(overlaps), basis)
+        basis = mm(inverse_cholesky(overlaps), basis)
     return basis
 
 

@@ -80,7 +80,7 @@ def whiten(M: Array, B: Array, *, many: bool = False) -> Array:
         return lapack.solve_lower(lapack.cholesky(M), B)
     if len(M) > _BLOCK:
         k = len(M) // 2
-        pivot = inverse_factor(M[:k, :k])
+        pivot = inverse_cholesky(M[:k, :k])
         below, top = mm(M[k:, :k], adjoint(pivot)), mm(pivot, B[:k])
         rest = whiten(M[k:, k:] - mm(below, adjoint(below)), B[k:] - mm(below, top))
         return jnp.concatenate([top, rest])
@@ -105,14 +105,14 @@ def _clear(A: Array, j: Array, pivot: Array, column: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def inverse_factor(M: Array, many: bool = False) -> Array:
+def inverse_cholesky(M: Array, many: bool = False) -> Array:
     """Return the lower-triangular W with W M Wᴴ = I."""
     return whiten(M, identity_like(M), many=many)
 
 
-@inverse_factor.defjvp
+@inverse_cholesky.defjvp
 def _factor_jvp(many: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    W = inverse_factor(primals[0], many)
+    W = inverse_cholesky(primals[0], many)
     return W, -mm(dense.cholesky_tangent(mm(mm(W, tangents[0]), adjoint(W))), W)
 
 

@@ -16,7 +16,7 @@ from .._runtime import loops
 from .._runtime.branching import batch_max
 from . import row_blocks
 from .dense import adjoint, diagonal, hermitian, indicator_diagonal, mm, scale
-from .factor import inverse_factor
+from .factor import inverse_cholesky
 
 _TURN_ENTRIES = 2**16  # Of the factors that are held at once, so that they fit the cache.
 # Each size is compiled, so there are few, and none that would save next to nothing.
@@ -80,7 +80,7 @@ def _padded_root(size: int, A: Array, units: Array, missing: Array) -> tuple[Arr
     """Return R, of `size` rows, with RᴴR = pad(A_mm⁻¹), and log det A_mm in the data's units."""
     if size == len(A):
         both = missing[:, None] & missing[None]
-        root = inverse_factor(jnp.where(both, A, indicator_diagonal(~missing, A)), many=True)
+        root = inverse_cholesky(jnp.where(both, A, indicator_diagonal(~missing, A)), many=True)
         padded, units = jnp.where(both, root, 0), jnp.where(missing, units, 1)
     else:
         # Products pick the gaps out and put them back: a TPU gathers slowly, and a GPU adds
@@ -91,6 +91,6 @@ def _padded_root(size: int, A: Array, units: Array, missing: Array) -> tuple[Arr
         )
         picks = place[None] == jnp.arange(size, dtype=place.dtype)[:, None]
         S, unused = picks.astype(A.dtype), ~picks.any(1)
-        root = inverse_factor(mm(mm(S, A), S.T) + indicator_diagonal(unused, A), many=True)
+        root = inverse_cholesky(mm(mm(S, A), S.T) + indicator_diagonal(unused, A), many=True)
         padded, units = mm(root, S), jnp.where(unused, 1, mm(S.real, units))
     return padded, 2 * jnp.log(units / diagonal(root)).sum()

@@ -13,7 +13,7 @@ from .._process import prepare_for_xla
 from .._runtime import loops
 from . import lapack
 from .dense import adjoint, epsilon, hermitian, inner, mm, scale
-from .factor import inverse_factor
+from .factor import inverse_cholesky
 from .rows import normalize_rows
 
 Operator = Callable[[Array], Array]
@@ -115,5 +115,5 @@ def orthonormalize(V: Array, MV: Array) -> tuple[Array, Array]:
     if V.shape[1] == 1:
         factor = lax.rsqrt(inner(V, MV))
         return scale(V, factor), scale(MV, factor)
-    mixing = adjoint(inverse_factor(mm(adjoint(V), MV)))
+    mixing = adjoint(inverse_cholesky(mm(adjoint(V), MV)))
     return mm(V, mixing), mm(MV, mixing)

@@ -10,7 +10,7 @@ from jax import Array
 from .._inputs.checks import check_count
 from .._linalg import passes
 from .._linalg.dense import abs2, adjoint, choose, hermitian, mm, scale, squared_norm, trace
-from .._linalg.factor import at_trace_p, inverse_factor, matrices
+from .._linalg.factor import at_trace_p, inverse_cholesky, matrices
 from .._linalg.lanczos import Operator, RitzPairs, lanczos, orthonormalize
 from .._linalg.rows import reciprocal, safe_log
 from .._problem import Problem
@@ -221,7 +221,7 @@ class GAFW(_FrankWolfe):
         if self.directions is not None:
             return super().step(problem, state)
         key, start = _random_block(state.key, len(state.Q), 1, state.Q.dtype)
-        W = inverse_factor(state.Q)
+        W = inverse_cholesky(state.Q)
         gradient = gafw_dense.gradient_at(problem, W)
         plan = gafw_dense.plan(problem, gradient, start[:, 0], self)
         v = _at_length_root_p(mm(state.Q, mm(adjoint(W), plan.paper.v)))

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._linalg import dense, passes
 from .._linalg.dense import adjoint, epsilon, hermitian, identity_like, mm, scale, trace
-from .._linalg.factor import inverse_factor, shifted_whiten, trace_size
+from .._linalg.factor import inverse_cholesky, shifted_whiten, trace_size
 from .._linalg.rows import normalize_whitened_rows, reciprocal, safe_log, shares
 from .._problem import Model, Problem, dimension, is_tylers, offsets_from
 from .._runtime import loops
@@ -25,7 +25,7 @@ def whitener_of(Q: Array) -> Array:
     """Return the whitener of Q at trace p. It is NaN unless Q is Hermitian positive definite."""
     Q = scale(Q, len(Q) * reciprocal(trace(Q)))
     is_hermitian = abs(Q - adjoint(Q)).max() <= epsilon(Q) ** HERMITIAN_TOL_EXPONENT
-    return inverse_factor(hermitian(Q)) + dense.nan_where(~is_hermitian, Q).astype(Q.dtype)
+    return inverse_cholesky(hermitian(Q)) + dense.nan_where(~is_hermitian, Q).astype(Q.dtype)
 
 
 def sample_whitener(problem: Problem) -> Array:
