@@ -55,7 +55,7 @@ def test_factors_of_every_size_class(p, complex_):
 def test_products_in_halves():
     X = sample(0, 530, 513, True)
     W = np.tril(X[:513])
-    assert_close(jax.jit(triangular.lower_transform)(W, X), W @ X.T, 1e-13)
+    assert_close(jax.jit(triangular.lower_mm_transposed)(W, X), W @ X.T, 1e-13)
     assert_close(jax.jit(triangular.times_adjoint)(X.T), X.T @ X.conj(), 1e-13)
 
 

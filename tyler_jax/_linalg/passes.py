@@ -18,7 +18,7 @@ from .._runtime.hardware import has_kernel, on_cpu, on_one_device, on_tpu
 from . import row_blocks
 from .dense import abs2, adjoint, epsilon, hermitian, identity_like, mm, once, scale
 from .rows import reciprocal, safe_log
-from .triangular import lower_transform, times_adjoint, transform
+from .triangular import lower_mm_transposed, times_adjoint, transform
 
 Total = TypeVar("Total")
 
@@ -61,10 +61,10 @@ def distances(W: Array, X: Array) -> Array:
     """Return ‖Wxᵢ‖² for each row, for a lower-triangular W."""
     n, size = len(X), _block_size(X)
     if size == n:
-        return abs2(lower_transform(W, X)).sum(0)
+        return abs2(lower_mm_transposed(W, X)).sum(0)
 
     def fill(d: Array, start: Array) -> tuple[Array, None]:
-        part = abs2(lower_transform(W, lax.dynamic_slice_in_dim(X, start, size))).sum(0)
+        part = abs2(lower_mm_transposed(W, lax.dynamic_slice_in_dim(X, start, size))).sum(0)
         return lax.dynamic_update_slice_in_dim(d, part, start, 0), None
 
     starts = jnp.minimum(jnp.arange(0, n, size), n - size)
@@ -125,7 +125,7 @@ def tyler_map(X: Array, c: Array, W: Array) -> tuple[Array, Array, Array]:
         return out["gram"], out["f"], out["distances"]
 
     def term(x: Array, c: Array) -> tuple[Array, Array]:
-        Z = lower_transform(W, x)
+        Z = lower_mm_transposed(W, x)
         d = abs2(Z).sum(0)
         return column_gram(Z, c * reciprocal(d), len(X)), mm(c, safe_log(d))
 

@@ -24,7 +24,7 @@ def transform(A: Array, X: Array) -> Array:
     return lax.dot_general(A, X, (((1,), (1,)), ((), ())), precision=lax.Precision.HIGHEST)
 
 
-def lower_transform(W: Array, X: Array) -> Array:
+def lower_mm_transposed(W: Array, X: Array) -> Array:
     """Return `transform` for a lower-triangular W."""
     if not _splits(W):
         return transform(W, X)

@@ -15,7 +15,7 @@ from .._linalg import dense, imputation, passes
 from .._linalg.dense import abs2, adjoint, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import invert_lower
 from .._linalg.rows import normalize_rows, reciprocal, safe_log
-from .._linalg.triangular import lower_transform, transform
+from .._linalg.triangular import lower_mm_transposed, transform
 from .._problem import (
     Free,
     Model,
@@ -143,7 +143,7 @@ def _whitened(problem: Problem, W: Array, location: Array | None) -> _Rows:
         k = model.observed.sum(1, dtype=k.dtype)
         filled = imputation.fill(W, x, model.observed | (w == 0)[:, None], w)
         x = filled.rows
-    Z = lower_transform(W, x)
+    Z = lower_mm_transposed(W, x)
     return _Rows(x, Z, jnp.where(w > 0, abs2(Z).sum(0), 1), s, w, k, filled)
 
 

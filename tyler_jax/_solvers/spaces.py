@@ -20,7 +20,7 @@ from .._linalg.dense import (
 )
 from .._linalg.factor import far_from_identity, nudge, shift_diagonal, whiten
 from .._linalg.rows import reciprocal, safe_log
-from .._linalg.triangular import lower_transform
+from .._linalg.triangular import lower_mm_transposed
 from .._problem import Free, Problem, is_tylers, start_of
 from .._runtime.branching import either
 from .._thresholds import (
@@ -180,7 +180,7 @@ class WeightsSpace:
 
     def _point(self, problem: Problem, W: Array, t: Array) -> WeightsPoint:
         c = problem.c
-        Z = lower_transform(W, problem.X)
+        Z = lower_mm_transposed(W, problem.X)
         log_d = safe_log(dense.abs2(Z).sum(0))
         excess = jnp.where(c > 0, t + log_d, 0)  # log(τ/c)
         # logit(c) − logit(τ) is the exact minimiser in one coordinate.
