@@ -94,7 +94,7 @@ def column_gram(Z: Array, weights: Array, n: int | None = None) -> Array:
     Z, length = scale(Z, jnp.sqrt(weights)), _run_length(len(Z), Z)
     if (n or Z.shape[1]) <= length * len(Z) or Z.shape[1] <= length:
         return times_adjoint(Z)
-    runs = row_blocks.in_runs(Z, length)
+    runs = row_blocks.split_columns(Z, length)
     return jax.vmap(lambda run: transform(run, run.conj()), 1)(runs).sum(0)
 
 

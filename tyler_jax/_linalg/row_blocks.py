@@ -23,7 +23,7 @@ def _padded(A: Array, axis: int, multiple: int) -> Array:
     return jnp.pad(A, padding)
 
 
-def in_runs(Z: Array, length: int) -> Array:
+def split_columns(Z: Array, length: int) -> Array:
     """Return the columns of Z as (p, runs, length)."""
     return _padded(Z, 1, length).reshape(len(Z), -1, length)
 
