@@ -71,7 +71,7 @@ def _fill_rows(
         return (sums[0] + C, sums[1] + mm(w, log_dets)), rows
 
     count = min(n, size, -(-n * size * p // _TURN_ENTRIES))
-    blocks = [row_blocks.in_turns(a, count) for a in (X, missing, w)]
+    blocks = [row_blocks.interleave_rows(a, count) for a in (X, missing, w)]
     (C, log_dets), rows = loops.scan(add_turn, (jnp.zeros_like(A), jnp.zeros((), w.dtype)), blocks)
     return row_blocks.from_turns(rows, n), C, log_dets
 

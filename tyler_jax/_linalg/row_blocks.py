@@ -28,12 +28,12 @@ def split_columns(Z: Array, length: int) -> Array:
     return _padded(Z, 1, length).reshape(len(Z), -1, length)
 
 
-def in_turns(A: Array, count: int) -> Array:
+def interleave_rows(A: Array, count: int) -> Array:
     """Return the rows of A as (count, rows, ...). Each turn has rows of every shard."""
     return jnp.moveaxis(_padded(A, 0, count).reshape(-1, count, *A.shape[1:]), 1, 0)
 
 
 def from_turns(turns: Array, n: int) -> Array:
-    """Undo `in_turns`."""
+    """Undo `interleave_rows`."""
     shards, rest = _shards(n), turns.shape[2:]
     return jnp.moveaxis(turns, 0, 1).reshape(shards, -1, *rest)[:, : n // shards].reshape(n, *rest)
