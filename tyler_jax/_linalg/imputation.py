@@ -73,7 +73,7 @@ def _fill_rows(
     count = min(n, size, -(-n * size * p // _TURN_ENTRIES))
     blocks = [row_blocks.interleave_rows(a, count) for a in (X, missing, w)]
     (C, log_dets), rows = loops.scan(add_turn, (jnp.zeros_like(A), jnp.zeros((), w.dtype)), blocks)
-    return row_blocks.from_turns(rows, n), C, log_dets
+    return row_blocks.deinterleave_rows(rows, n), C, log_dets
 
 
 def _padded_root(size: int, A: Array, units: Array, missing: Array) -> tuple[Array, Array]:

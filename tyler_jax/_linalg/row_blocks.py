@@ -33,7 +33,7 @@ def interleave_rows(A: Array, count: int) -> Array:
     return jnp.moveaxis(_padded(A, 0, count).reshape(-1, count, *A.shape[1:]), 1, 0)
 
 
-def from_turns(turns: Array, n: int) -> Array:
+def deinterleave_rows(turns: Array, n: int) -> Array:
     """Undo `interleave_rows`."""
     shards, rest = _shards(n), turns.shape[2:]
     return jnp.moveaxis(turns, 0, 1).reshape(shards, -1, *rest)[:, : n // shards].reshape(n, *rest)
