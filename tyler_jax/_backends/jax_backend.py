@@ -111,7 +111,7 @@ def medians(values: Array, w: Array | None, counted: Array | None) -> Array:
 
 def row_reaching(w: Array, share: Array) -> Array:
     numbers = jnp.broadcast_to(jnp.arange(w.shape[-2], dtype=w.dtype)[:, None], w.shape)
-    return weighted_quantile.value_reaching(numbers, w, share).astype(jnp.int32)
+    return weighted_quantile.weighted_quantile(numbers, w, share).astype(jnp.int32)
 
 
 def factors(Q: Array) -> tuple[Array, Array]:

@@ -22,7 +22,7 @@ def _next_above(values: Array, weights: Array, bound: Array | float) -> Array:
     return jnp.where((weights > 0) & (values > bound), values, jnp.inf).min(-2, keepdims=True)
 
 
-def value_reaching(values: Array, weights: Array, share: Array | float) -> Array:
+def weighted_quantile(values: Array, weights: Array, share: Array | float) -> Array:
     """Return the least value of each column, (..., n, p), up to which it has a share of its weight.
 
     Each halving of the bracket moves one end onto a value, so outliers cost few passes.
@@ -47,7 +47,7 @@ def value_reaching(values: Array, weights: Array, share: Array | float) -> Array
 def medians(values: Array, weights: Array) -> Array:
     """Return each column's median, or 0, with the derivative of the values selected."""
     fixed, weights = lax.stop_gradient((values, weights))
-    low = value_reaching(fixed, weights, 0.5)
+    low = weighted_quantile(fixed, weights, 0.5)
     beyond = _reached(fixed, weights, low, 0.5 + max(MEDIAN_TIE_SLACK * epsilon(values), TIE))
     high = jnp.where(beyond, low, _next_above(fixed, weights, low))
 
