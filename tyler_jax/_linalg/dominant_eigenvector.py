@@ -24,7 +24,7 @@ def leading_vector(A: Array, start: Array, num_steps: int) -> Array:
         return (v, image - scale(v, alpha) - scale(last, beta)), (v, alpha, beta)
 
     first = jnp.zeros_like(start), start
-    basis, alphas, betas = loops.brief_scan(extend, first, num_steps)[1]
+    basis, alphas, betas = loops.unrolled_scan(extend, first, num_steps)[1]
     i, j = jnp.arange(num_steps)[:, None], jnp.arange(num_steps)[None]
     beside = jnp.where(i == j + 1, betas[:, None], jnp.where(j == i + 1, betas[None], 0))
     H = jnp.where(i == j, alphas[None], beside)

@@ -57,6 +57,6 @@ def scan(
     return lax.scan(body, even(start), xs, unroll=unroll)
 
 
-def brief_scan(step: Callable[[Tree, Any], tuple[Tree, Any]], start: Tree, count: int) -> Any:
+def unrolled_scan(step: Callable[[Tree, Any], tuple[Tree, Any]], start: Tree, count: int) -> Any:
     """Repeat a small step. Unrolled it takes fewer launches, but a CPU compiles a loop sooner."""
     return scan(step, start, jnp.arange(count), count if count <= _UNROLLED and not on_cpu() else 1)

@@ -131,7 +131,7 @@ def _lengthened(problem: Problem, at: Gradient, leading: _Direction) -> Array:
         return scale(u, lax.rsqrt(inner(u, u))), None
 
     def of_the_crowd() -> _Direction:
-        v = loops.brief_scan(sharpen, leading.v, shared.POWER_STEPS)[0]
+        v = loops.unrolled_scan(sharpen, leading.v, shared.POWER_STEPS)[0]
         return _along(problem, at, v)[0]
 
     # Equal outliers make a narrow valley. A Ritz vector misses it by enough to spoil a long step.
