@@ -220,13 +220,13 @@ def is_shrunk(problem: Problem) -> Array:
     return jnp.bool_(False) if problem.shrinkage is None else problem.shrinkage > 0
 
 
-def is_tylers(problem: Problem) -> bool:
+def is_scale_free(problem: Problem) -> bool:
     return problem.model is None or problem.model.family is Tyler
 
 
 def has_target(problem: Problem) -> bool:
     """Tell whether a family with a scale of its own shrinks to a target."""
-    return problem.model is not None and problem.model.target_given and not is_tylers(problem)
+    return problem.model is not None and problem.model.target_given and not is_scale_free(problem)
 
 
 def moves_centre(problem: Problem) -> bool:
@@ -240,13 +240,13 @@ def has_objective(problem: Problem) -> Array:
         return jnp.bool_(False)
     if model is not None and moves_centre(problem):
         return jnp.bool_(model.family is StudentT)
-    return ~is_shrunk(problem) | (not is_tylers(problem))
+    return ~is_shrunk(problem) | (not is_scale_free(problem))
 
 
 def lacks_rows(problem: Problem, inputs: Inputs) -> Array:
     """Tell whether counting alone shows that there is no estimator."""
     p, count = dimension(problem.X, inputs.active), (problem.c > 0).sum(dtype=problem.c.dtype)
-    needs_rows = (is_tylers(problem) or has_target(problem)) | ~is_shrunk(problem)
+    needs_rows = (is_scale_free(problem) or has_target(problem)) | ~is_shrunk(problem)
     too_few, empty = count <= p, (count == 0) & needs_rows
     if inputs.observed is not None:
         seen = (inputs.observed & (row_weights(inputs)[:, None] > 0)).astype(p.dtype)
@@ -255,6 +255,6 @@ def lacks_rows(problem: Problem, inputs: Inputs) -> Array:
         # So few rows fit a column exactly on the others that they all have.
         too_few |= (counts <= (together == counts[:, None]).sum(1, dtype=p.dtype)).any()
         empty |= (together == 0).any()
-    elif is_tylers(problem):
+    elif is_scale_free(problem):
         too_few |= problem.c.max() >= 1
     return empty | (p == 0) | (too_few & (p > 1) & ~is_shrunk(problem))

@@ -17,7 +17,7 @@ from .._inputs.checks import Inputs
 from .._linalg import passes
 from .._linalg.dense import amplification, choose, diagonal, epsilon, grain, nan_where, resolution
 from .._linalg.factor import invert_lower
-from .._problem import Equations, Problem, is_shrunk, is_tylers, lacks_rows, pose, start_of
+from .._problem import Equations, Problem, is_scale_free, is_shrunk, lacks_rows, pose, start_of
 from .._result import History
 from .._runtime import loops
 from .._runtime.branching import when
@@ -121,7 +121,7 @@ class Driver:
         finite = jnp.isfinite(estimate.residual) & jnp.isfinite(estimate.f)
         in_gaps = jnp.maximum(state.aim.gap_kappa, 1) if problem.model else 1
         collapsed = ~finite | _has_collapsed(problem, state.W, kappa * in_gaps)
-        if not is_tylers(problem):  # Q has shrunk onto one point.
+        if not is_scale_free(problem):  # Q has shrunk onto one point.
             collapsed |= coarseness > shared.MAX_LOCATION_RESOLUTION
         best = choose(improved, estimate, loop.best)
         unbounded = free is not None and free.df is not None and free.df <= shared.MIN_DF

@@ -22,7 +22,7 @@ from .._problem import (
     Problem,
     dimension,
     is_complete,
-    is_tylers,
+    is_scale_free,
     multiplicity,
     offsets_from,
 )
@@ -121,7 +121,7 @@ def linearised(problem: Problem, W: Array, free: Free) -> Callable[[Array, Free]
         if m is not None:
             dS -= 2 * hermitian(m[:, None] * lever.conj()[None])
             d_pull -= scale(m, mass)
-            if is_tylers(problem):  # Its loss is that of rows at length 1.
+            if is_scale_free(problem):  # Its loss is that of rows at length 1.
                 stretch = dense.inner(_weighted(x.T, w * k * s), d_free.location)
                 d_totals = d_totals._replace(loss=d_totals.loss + 2 * stretch)
         change: Sides = close(_Sums(dS, d_pull, d_totals), -mm(half, W), d_free)

@@ -21,7 +21,7 @@ from .._linalg.dense import (
 from .._linalg.factor import far_from_identity, nudge, shift_diagonal, whiten
 from .._linalg.rows import reciprocal, safe_log
 from .._linalg.triangular import lower_mm_transposed
-from .._problem import Free, Problem, is_tylers, start_of
+from .._problem import Free, Problem, is_scale_free, start_of
 from .._runtime.branching import either
 from .._thresholds import (
     FAR_FROM_IDENTITY,
@@ -109,7 +109,7 @@ class MatrixSpace:
         """Cancel the mean eigenvalue of T's derivative, as it is for elliptical data."""
         n, p = problem.X.shape
         from_sphere = 1 / (p + 1) if jnp.iscomplexobj(problem.X) else 2 / (p + 2)
-        if problem.shrinkage is not None or not is_tylers(problem):
+        if problem.shrinkage is not None or not is_scale_free(problem):
             return 1.0
         return 1 / (1 - min(max(p / n, from_sphere), MAX_CONTRACTION_RATE))
 
@@ -117,7 +117,7 @@ class MatrixSpace:
 def _unscaled(problem: Problem, M: Array) -> Array:
     """Remove the scale where the equations leave it free. The plain map has trace Σ cᵢ = p."""
     is_plain = problem.shrinkage is None and problem.model is None
-    return scale(M, len(M) / trace(M)) if is_tylers(problem) and not is_plain else M
+    return scale(M, len(M) / trace(M)) if is_scale_free(problem) and not is_plain else M
 
 
 class WeightsPoint(NamedTuple):

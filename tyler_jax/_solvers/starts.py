@@ -11,7 +11,7 @@ from .._linalg import dense, passes
 from .._linalg.dense import adjoint, epsilon, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import inverse_cholesky, shifted_whiten, trace_size
 from .._linalg.rows import normalize_whitened_rows, reciprocal, safe_log, shares
-from .._problem import Model, Problem, dimension, is_tylers, offsets_from
+from .._problem import Model, Problem, dimension, is_scale_free, offsets_from
 from .._runtime import loops
 from .._thresholds import HERMITIAN_TOL_EXPONENT
 from .estimating_equations import within
@@ -32,14 +32,14 @@ def sample_whitener(problem: Problem) -> Array:
     """Return the whitener of the unit rows' covariance, shrunk if the problem is."""
     if problem.model is not None and problem.model.observed is not None:
         W = _balancing(problem.model)
-        return W if is_tylers(problem) else _at_the_datas_size(problem, W)
+        return W if is_scale_free(problem) else _at_the_datas_size(problem, W)
     S = passes.unit_gram(problem.X, problem.c)
     if problem.shrinkage is not None:
         S = scale(S, 1 - problem.shrinkage) + scale(identity_like(S), problem.shrinkage)
     if problem.model is not None and problem.model.active is not None:
         S = within(S, problem.model.active) + dense.indicator_diagonal(~problem.model.active, S)
     W = shifted_whiten(S, identity_like(S))
-    return W if is_tylers(problem) else _at_the_datas_size(problem, W)
+    return W if is_scale_free(problem) else _at_the_datas_size(problem, W)
 
 
 def _balancing(model: Model) -> Array:
