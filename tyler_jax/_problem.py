@@ -229,7 +229,7 @@ def has_target(problem: Problem) -> bool:
     return problem.model is not None and problem.model.target_given and not is_scale_free(problem)
 
 
-def moves_centre(problem: Problem) -> bool:
+def estimates_location(problem: Problem) -> bool:
     return problem.model is not None and problem.model.start.location is not None
 
 
@@ -238,7 +238,7 @@ def has_objective(problem: Problem) -> Array:
     model = problem.model
     if has_target(problem):
         return jnp.bool_(False)
-    if model is not None and moves_centre(problem):
+    if model is not None and estimates_location(problem):
         return jnp.bool_(model.family is StudentT)
     return ~is_shrunk(problem) | (not is_scale_free(problem))
 

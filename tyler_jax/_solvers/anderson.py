@@ -11,7 +11,7 @@ from .. import _thresholds as shared
 from .._inputs import combinations
 from .._inputs.checks import check_choice, check_count
 from .._linalg.dense import choose, epsilon, once
-from .._problem import Problem, has_objective, is_scale_free, moves_centre
+from .._problem import Problem, estimates_location, has_objective, is_scale_free
 from .._runtime import loops
 from . import dual
 from .mixing import Memory, correction, downhill, empty_memory, remember, restart, within_radius
@@ -81,7 +81,7 @@ class Anderson(WhiteningSolver):
     def step(self, problem: Problem, state: AndersonState) -> AndersonState:
         space, old = self._space(problem), state.point
         extra = correction(state.memory, old.r, space.relaxation(problem))
-        if is_scale_free(problem) and moves_centre(problem):
+        if is_scale_free(problem) and estimates_location(problem):
             extra = jnp.where(old.residual > _CENTRE_IS_NEAR, 0, extra)
         size = space.size(extra)
         extra, radius = within_radius(state.memory, downhill(extra, old.r), size)
