@@ -243,7 +243,7 @@ def has_objective(problem: Problem) -> Array:
     return ~is_shrunk(problem) | (not is_scale_free(problem))
 
 
-def lacks_rows(problem: Problem, inputs: Inputs) -> Array:
+def has_too_few_rows(problem: Problem, inputs: Inputs) -> Array:
     """Tell whether counting alone shows that there is no estimator."""
     p, count = dimension(problem.X, inputs.active), (problem.c > 0).sum(dtype=problem.c.dtype)
     needs_rows = (is_scale_free(problem) or has_target(problem)) | ~is_shrunk(problem)

@@ -17,7 +17,15 @@ from .._inputs.checks import Inputs
 from .._linalg import passes
 from .._linalg.dense import amplification, choose, diagonal, epsilon, grain, nan_where, resolution
 from .._linalg.factor import invert_lower
-from .._problem import Equations, Problem, is_scale_free, is_shrunk, lacks_rows, pose, start_of
+from .._problem import (
+    Equations,
+    Problem,
+    has_too_few_rows,
+    is_scale_free,
+    is_shrunk,
+    pose,
+    start_of,
+)
 from .._result import History
 from .._runtime import loops
 from .._runtime.branching import when
@@ -67,7 +75,7 @@ def blank_outcome(X: Array, history_length: int) -> Outcome:
 def posed(inputs: Inputs, equations: Equations) -> tuple[Problem, Array, Array]:
     """Return the problem for a solver, whether it is valid, and whether it lacks rows."""
     problem, valid = pose(inputs, equations)
-    lacks = lacks_rows(problem, inputs)
+    lacks = has_too_few_rows(problem, inputs)
     if inputs.active is not None and problem.model is None:
         problem = span.completed(problem, inputs.active)
     return problem, valid, lacks
