@@ -120,7 +120,7 @@ class Equations(NamedTuple):
     target_given: bool = False
     """Whether the caller gave a target. The rows are then in its coordinates, at a size near 1."""
 
-    def pins_factor(self, has_gaps: bool) -> bool:
+    def fixes_shrinkage_at_median(self, has_gaps: bool) -> bool:
         """Tell whether the automatic factor is that at the median, while the centre moves on."""
         return self.joint and self.automatic_shrinkage and (has_gaps or self.family is not Tyler)
 

@@ -37,7 +37,7 @@ def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> tuple
     inputs = inputs._replace(X=jnp.where(failed & ~jnp.isfinite(inputs.X), 0, inputs.X))
     fitted = jnp.where(jnp.isfinite(result.location), result.location, 0)
 
-    pins = equations.pins_factor(inputs.observed is not None)
+    pins = equations.fixes_shrinkage_at_median(inputs.observed is not None)
     if options.location == "median" or (equations.joint and options.rank is not None) or pins:
         data = Inputs(inputs.X, weights=inputs.weights, observed=inputs.observed)
         settled = found.median_status != Status.MAX_STEPS.value

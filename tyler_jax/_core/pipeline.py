@@ -57,7 +57,7 @@ def find(
 ) -> Found:
     given = inputs = without_gaps(inputs, options.nan_policy)
     joint, median_status = options.equations.joint, jnp.int32(Status.CONVERGED)
-    pins = options.equations.pins_factor(inputs.observed is not None)
+    pins = options.equations.fixes_shrinkage_at_median(inputs.observed is not None)
     if options.location is not None:
         exact = not joint or isinstance(options.rank, int) or pins
         tol = limits.tol if exact else jnp.maximum(limits.tol, INITIAL_LOCATION_TOL)
