@@ -212,7 +212,7 @@ def offsets_from(model: Model, location: Array | None) -> Array:
     return x if model.observed is None else jnp.where(model.observed, x, 0)
 
 
-def start_of(problem: Problem) -> Free | None:
+def initial_auxiliary(problem: Problem) -> Free | None:
     return None if problem.model is None else problem.model.start
 
 

@@ -21,10 +21,10 @@ from .._problem import (
     Equations,
     Problem,
     has_too_few_rows,
+    initial_auxiliary,
     is_scale_free,
     is_shrunk,
     pose,
-    start_of,
 )
 from .._result import History
 from .._runtime import loops
@@ -98,7 +98,7 @@ class Driver:
         status = first_that_holds(
             (~(valid & data_valid), Status.INVALID_INPUT), (lacks, Status.NO_SOLUTION)
         )
-        free = start_of(problem)
+        free = initial_auxiliary(problem)
         unknown = blank_outcome(problem.X, 0).estimate._replace(free=free)
         outcome = past._replace(estimate=past.estimate._replace(free=free), status=status)
         state = self.iteration.begin(problem, W, self.key)

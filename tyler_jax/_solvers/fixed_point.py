@@ -6,7 +6,7 @@ import jax
 from jax import Array
 
 from .._linalg.factor import shifted_whiten
-from .._problem import Free, Problem, start_of
+from .._problem import Free, Problem, initial_auxiliary
 from .estimating_equations import Aim
 from .measure import advance, measure
 from .protocol import WhitenerState, WhiteningSolver, meshed
@@ -41,7 +41,7 @@ class FPI(WhiteningSolver):
 
     def begin(self, problem: Problem, W: Array | None, key: Array | None) -> FixedPointState:
         W = sample_whitener(problem) if W is None else W
-        return FixedPointState(W, *measure(problem, W), start_of(problem))
+        return FixedPointState(W, *measure(problem, W), initial_auxiliary(problem))
 
     @meshed
     def step(self, problem: Problem, state: FixedPointState) -> FixedPointState:

@@ -21,7 +21,7 @@ from .._linalg.dense import (
 from .._linalg.factor import far_from_identity, nudge, shift_diagonal, whiten
 from .._linalg.rows import reciprocal, safe_log
 from .._linalg.triangular import lower_mm_transposed
-from .._problem import Free, Problem, is_scale_free, start_of
+from .._problem import Free, Problem, initial_auxiliary, is_scale_free
 from .._runtime.branching import either
 from .._thresholds import (
     FAR_FROM_IDENTITY,
@@ -66,7 +66,7 @@ class MatrixSpace:
 
     def start(self, problem: Problem, W: Array | None) -> MatrixPoint:
         W = sample_whitener(problem) if W is None else W
-        return self._point(problem, W, start_of(problem))
+        return self._point(problem, W, initial_auxiliary(problem))
 
     def move(
         self, problem: Problem, point: MatrixPoint, extra: Array, plain: Array
