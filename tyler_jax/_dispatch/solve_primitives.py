@@ -31,7 +31,7 @@ from .batching import over_batch
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solved(options: Options, *operands: Any) -> Found:
     """Solve for (inputs, limits, key)."""
-    if _is_open(options, operands):
+    if must_inline(options, operands):
         with tracing_for(accelerators_under(operands)):
             return _program(options, *operands)
     arrays, tree = jax.tree.flatten(operands)
@@ -40,7 +40,7 @@ def solved(options: Options, *operands: Any) -> Found:
     return out
 
 
-def _is_open(options: Options, operands: Any) -> bool:
+def must_inline(options: Options, operands: Any) -> bool:
     """A callback, a mesh or a step of the user's needs the program in the open."""
     is_ours = type(options.solver).__module__.startswith("tyler_jax.")
     return options.progress or not is_ours or is_on_a_mesh(operands)
@@ -57,7 +57,7 @@ def _solved_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Found, F
             return jax.tree.leaves(retrace(options, *jax.tree.unflatten(tree, arrays)))
 
         one, operands = tangent.of(retraced, arrays, jax.tree.leaves(tangents[0]))
-        if _is_open(options, (primals, operands)):
+        if must_inline(options, (primals, operands)):
             each = functools.partial(over_batch, one, arrays[0].ndim - 2)
             with tracing_for(accelerators_under(operands)):
                 moved = in_64_bits(each, *operands) if options.in_x64_context else each(*operands)
