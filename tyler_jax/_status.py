@@ -31,7 +31,7 @@ class ConvergenceWarning(UserWarning):
     """The result is not certified to the tolerance asked for."""
 
 
-def first_that_holds(*cases: tuple[Array | bool, Status], otherwise: int = RUNNING) -> Array:
+def first_matching_status(*cases: tuple[Array | bool, Status], otherwise: int = RUNNING) -> Array:
     status = jnp.int32(otherwise)
     for condition, value in reversed(cases):
         status = jnp.where(condition, jnp.int32(value), status)

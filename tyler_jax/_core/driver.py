@@ -30,7 +30,7 @@ from .._result import History
 from .._runtime import loops
 from .._runtime.branching import when
 from .._solvers.protocol import Iteration
-from .._status import RUNNING, Status, first_that_holds
+from .._status import RUNNING, Status, first_matching_status
 from . import progress, span
 from .options import Limits
 
@@ -95,7 +95,7 @@ class Driver:
         """Iterate from the whitener W, going on with the step count and history of `past`."""
         problem, data_valid, lacks = posed(inputs, self.equations)
         lacks |= self.undetermined & ~is_shrunk(problem)
-        status = first_that_holds(
+        status = first_matching_status(
             (~(valid & data_valid), Status.INVALID_INPUT), (lacks, Status.NO_SOLUTION)
         )
         free = initial_auxiliary(problem)
@@ -133,7 +133,7 @@ class Driver:
             collapsed |= coarseness > shared.MAX_LOCATION_RESOLUTION
         best = choose(improved, estimate, loop.best)
         unbounded = free is not None and free.df is not None and free.df <= shared.MIN_DF
-        status = first_that_holds(
+        status = first_matching_status(
             (unbounded, Status.NO_SOLUTION),
             (collapsed & ~(is_shrunk(problem) & jnp.isfinite(best.residual)), Status.NO_SOLUTION),
             (estimate.residual <= self.limits.tol, Status.CONVERGED),

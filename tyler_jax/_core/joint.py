@@ -14,7 +14,7 @@ from .._runtime import loops
 from .._runtime.branching import when
 from .._solvers import Anderson
 from .._solvers.starts import robust_whitener
-from .._status import RUNNING, Status, first_that_holds
+from .._status import RUNNING, Status, first_matching_status
 from . import location_on_sample
 from .driver import Driver, Outcome, posed
 from .median import has_stopped, median_step, usable_shares
@@ -98,7 +98,7 @@ def _alternate(
         finest = (shape_tol <= tol / 2) | stalled
         idle = jnp.where(outcome.num_steps == past.num_steps, idle + 1, 0)
         spent = (outcome.num_steps >= max_steps) | (idle >= shared.JOINT_MAX_IDLE_ROUNDS)
-        status = first_that_holds(
+        status = first_matching_status(
             (total <= tol, Status.CONVERGED),
             (spent, Status.MAX_STEPS),
             (settled & finest, Status.STALLED),

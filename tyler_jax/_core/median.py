@@ -17,7 +17,7 @@ from .._linalg.rows import (
 )
 from .._linalg.triangular import transform
 from .._runtime import loops
-from .._status import RUNNING, Status, first_that_holds
+from .._status import RUNNING, Status, first_matching_status
 
 _LOG_ABSURD = 12  # No tail of use makes a row e¹² times the typical one, but a sentinel does.
 
@@ -31,7 +31,7 @@ def median(
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         mu, _, count = carry
         residual, moved = median_step(X, w, mu, observed=observed)
-        status = first_that_holds(
+        status = first_matching_status(
             (residual <= tol, Status.CONVERGED),
             (has_stopped(mu, moved), Status.STALLED),
             (count >= shared.MEDIAN_MAX_STEPS, Status.MAX_STEPS),

@@ -23,7 +23,7 @@ from .._problem import pose, row_weights
 from .._runtime.hardware import has_kernel, tracing_for
 from .._runtime.meshes import accelerators_under, is_on_a_mesh
 from .._runtime.precision import in_64_bits, precision_of
-from .._status import Status, first_that_holds
+from .._status import Status, first_matching_status
 from . import layout, primitive, tangent
 from .batching import over_batch
 
@@ -107,7 +107,7 @@ class Median:
         mu, status = median(*data) if meshed else _median.bind(*data, cpu_program=self.cpu_program)
         mu = differentiable_median(mu, inputs, status != Status.MAX_STEPS.value)
         valid = pose(inputs)[1] & (inputs.weights is None or inputs.weights.any())
-        return mu, jnp.maximum(status, first_that_holds((~valid, Status.INVALID_INPUT)))
+        return mu, jnp.maximum(status, first_matching_status((~valid, Status.INVALID_INPUT)))
 
 
 def _any_median(X: Array, weights: Array, tol: Array, observed: Array | None = None) -> Any:
