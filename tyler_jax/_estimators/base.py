@@ -296,7 +296,7 @@ class MEstimator(EmpiricalCovariance):
     def _distances(self, X: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             if self.nan_policy == "marginalize":
-                X = distances.host_impute(X, self.location_, self.whitener_)
+                X = distances.numpy_impute(X, self.location_, self.whitener_)
             return distances.host_squared_lengths(
                 X, self.location_, self.whitener_, self.rank is None
             )

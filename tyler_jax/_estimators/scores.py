@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._linalg.distances import host_impute, host_squared_lengths, patterns
+from .._linalg.distances import host_squared_lengths, numpy_impute, patterns
 from .base import MEstimator
 
 
@@ -18,7 +18,7 @@ def _gaps(fit: MEstimator, X: np.ndarray) -> np.ndarray | None:
 
 
 def filled(fit: MEstimator, X: np.ndarray) -> np.ndarray:
-    return X if _gaps(fit, X) is None else host_impute(X, fit.location_, fit.whitener_)
+    return X if _gaps(fit, X) is None else numpy_impute(X, fit.location_, fit.whitener_)
 
 
 def distances(fit: MEstimator, X: np.ndarray) -> np.ndarray:

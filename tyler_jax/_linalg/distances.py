@@ -35,14 +35,14 @@ def squared_lengths(X: AnyArray, location: AnyArray, W: AnyArray, triangular: bo
 
 
 def impute(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
-    return _apply(host_impute, _impute, X, location, W)
+    return _apply(numpy_impute, _impute, X, location, W)
 
 
 def marginal_squared_lengths(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
     """The conditional mean is the completion of a row with the least distance."""
 
     def on_host(X: np.ndarray, *fit: np.ndarray) -> np.ndarray:
-        return host_squared_lengths(host_impute(X, *fit), fit[0], fit[1], True)
+        return host_squared_lengths(numpy_impute(X, *fit), fit[0], fit[1], True)
 
     def staged(X: Array, *fit: Any) -> Array:
         return _squared_lengths(_impute(X, *fit), *fit)
@@ -146,7 +146,7 @@ def patterns(missing: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(missing[some[0]], np.array(some)) for some in rows.values()]
 
 
-def host_impute(X: np.ndarray, location: np.ndarray, W: np.ndarray) -> np.ndarray:
+def numpy_impute(X: np.ndarray, location: np.ndarray, W: np.ndarray) -> np.ndarray:
     batch = np.broadcast_shapes(X.shape[:-2], W.shape[:-2])
     out: np.ndarray = np.array(np.broadcast_to(X, batch + X.shape[-2:]), widest(X, W))
     location = np.broadcast_to(location, batch + W.shape[-1:])
