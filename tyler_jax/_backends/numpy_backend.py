@@ -156,7 +156,7 @@ def moments(Z: Any, c: Any) -> tuple[Any, Any]:
 def lengths(Z: Any, centre: Any, W: Any, triangular: bool = False, wanted: Any = None) -> Any:
     """Return |W(zᵢ − centre)|². Rows that are not `wanted` may get any number."""
     if wanted is None:
-        return distances.host_squared_lengths(Z, centre[..., 0, :], W, triangular)[..., None]
+        return distances.numpy_squared_distances(Z, centre[..., 0, :], W, triangular)[..., None]
     out, used = np.zeros((*Z.shape[:-1], 1)), wanted.reshape(-1, Z.shape[-2]).any(0)
     part = np.s_[..., used.argmax() : len(used) - used[::-1].argmax(), :]
     for block in _blocks(Z[part]):

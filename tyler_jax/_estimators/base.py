@@ -297,7 +297,7 @@ class MEstimator(EmpiricalCovariance):
         with np.errstate(all="ignore"):
             if self.nan_policy == "marginalize":
                 X = distances.numpy_impute(X, self.location_, self.whitener_)
-            return distances.host_squared_lengths(
+            return distances.numpy_squared_distances(
                 X, self.location_, self.whitener_, self.rank is None
             )
 

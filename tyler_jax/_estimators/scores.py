@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._linalg.distances import host_squared_lengths, numpy_impute, patterns
+from .._linalg.distances import numpy_impute, numpy_squared_distances, patterns
 from .base import MEstimator
 
 
@@ -23,7 +23,7 @@ def filled(fit: MEstimator, X: np.ndarray) -> np.ndarray:
 
 def distances(fit: MEstimator, X: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        d = host_squared_lengths(filled(fit, X), fit.location_, fit.whitener_, fit.rank is None)
+        d = numpy_squared_distances(filled(fit, X), fit.location_, fit.whitener_, fit.rank is None)
     return np.where(np.isnan(d), np.inf, d)  # Only an overflow gives NaN here.
 
 

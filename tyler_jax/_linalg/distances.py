@@ -30,7 +30,7 @@ def whiten(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
 
 
 def squared_lengths(X: AnyArray, location: AnyArray, W: AnyArray, triangular: bool) -> Array:
-    on_host = functools.partial(host_squared_lengths, triangular=triangular)
+    on_host = functools.partial(numpy_squared_distances, triangular=triangular)
     return _apply(on_host, _squared_lengths, X, location, W, real=True)
 
 
@@ -42,7 +42,7 @@ def marginal_squared_lengths(X: AnyArray, location: AnyArray, W: AnyArray) -> Ar
     """The conditional mean is the completion of a row with the least distance."""
 
     def on_host(X: np.ndarray, *fit: np.ndarray) -> np.ndarray:
-        return host_squared_lengths(numpy_impute(X, *fit), fit[0], fit[1], True)
+        return numpy_squared_distances(numpy_impute(X, *fit), fit[0], fit[1], True)
 
     def staged(X: Array, *fit: Any) -> Array:
         return _squared_lengths(_impute(X, *fit), *fit)
@@ -121,7 +121,7 @@ def _host_whiten(X: np.ndarray, location: np.ndarray, W: np.ndarray) -> np.ndarr
     return np.asarray(np.subtract(X, location[..., None, :], dtype=widest(X, W)) @ W.mT)
 
 
-def host_squared_lengths(
+def numpy_squared_distances(
     X: np.ndarray, location: np.ndarray, W: np.ndarray, triangular: bool
 ) -> np.ndarray:
     """Return the 64-bit squared distances, without a copy of X."""
