@@ -90,7 +90,7 @@ class Result:
         rows = Reader(None if nan_policy in ("omit", "marginalize") else remedy).read(X, "X")
         if nan_policy == "marginalize":
             self._check_full_rank()
-            return self._of_rows(distances.marginal_squared_lengths, rows)
+            return self._of_rows(distances.marginal_squared_distances, rows)
         if nan_policy == "raise" and not isinstance(rows, jax.core.Tracer) and np.isnan(rows).any():
             raise ValueError(f"X has NaN. {remedy}")
         return self._of_rows(distances.squared_lengths, rows, self.rank is None)

@@ -38,7 +38,7 @@ def impute(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
     return _apply(numpy_impute, _impute, X, location, W)
 
 
-def marginal_squared_lengths(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
+def marginal_squared_distances(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
     """The conditional mean is the completion of a row with the least distance."""
 
     def on_host(X: np.ndarray, *fit: np.ndarray) -> np.ndarray:
