@@ -31,7 +31,7 @@ def whiten(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
 
 def squared_lengths(X: AnyArray, location: AnyArray, W: AnyArray, triangular: bool) -> Array:
     on_host = functools.partial(numpy_squared_distances, triangular=triangular)
-    return _apply(on_host, _squared_lengths, X, location, W, real=True)
+    return _apply(on_host, _jax_squared_distances, X, location, W, real=True)
 
 
 def impute(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
@@ -45,7 +45,7 @@ def marginal_squared_distances(X: AnyArray, location: AnyArray, W: AnyArray) -> 
         return numpy_squared_distances(numpy_impute(X, *fit), fit[0], fit[1], True)
 
     def staged(X: Array, *fit: Any) -> Array:
-        return _squared_lengths(_impute(X, *fit), *fit)
+        return _jax_squared_distances(_impute(X, *fit), *fit)
 
     return _apply(on_host, staged, X, location, W, real=True)
 
@@ -97,7 +97,7 @@ def _whiten(X: Any, location: Any, W: Any) -> Array:
     return guarded(_times, _offsets(X, location), jnp.asarray(W))
 
 
-def _squared_lengths(X: Any, location: Any, W: Any) -> Array:
+def _jax_squared_distances(X: Any, location: Any, W: Any) -> Array:
     def lengths(offsets: Array, W: Array) -> Array:
         return abs2(_times(offsets, W)).sum(-1, keepdims=True)
 
