@@ -93,7 +93,7 @@ class Result:
             return self._of_rows(distances.marginal_squared_distances, rows)
         if nan_policy == "raise" and not isinstance(rows, jax.core.Tracer) and np.isnan(rows).any():
             raise ValueError(f"X has NaN. {remedy}")
-        return self._of_rows(distances.squared_lengths, rows, self.rank is None)
+        return self._of_rows(distances.squared_distances, rows, self.rank is None)
 
     def impute(self, X: Any) -> Array:
         """Return X with each missing entry replaced by its mean, given the rest of its row."""

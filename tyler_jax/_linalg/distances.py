@@ -29,7 +29,7 @@ def whiten(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
     return _apply(_host_whiten, _whiten, X, location, W)
 
 
-def squared_lengths(X: AnyArray, location: AnyArray, W: AnyArray, triangular: bool) -> Array:
+def squared_distances(X: AnyArray, location: AnyArray, W: AnyArray, triangular: bool) -> Array:
     on_host = functools.partial(numpy_squared_distances, triangular=triangular)
     return _apply(on_host, _jax_squared_distances, X, location, W, real=True)
 
