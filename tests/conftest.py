@@ -51,7 +51,7 @@ def use(monkeypatch):
     """Return a function that switches the back end."""
 
     def switch(name):
-        monkeypatch.setattr(layout, "program_on_a_cpu", lambda: name)
+        monkeypatch.setattr(layout, "default_cpu_program", lambda: name)
         monkeypatch.setenv("TYLER_JAX_CPU_KERNEL", "1" if name == "kernel" else "0")
         assert name != "kernel" or tj.has_cpu_kernel(), "Build the kernel, or pass --backend=jax."
 
