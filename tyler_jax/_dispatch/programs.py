@@ -22,7 +22,7 @@ from .._inputs.arrays import working_dtype
 from .._inputs.checks import Inputs, uniform
 from .._process import new_array, prepare_for_xla
 from .._result import Result
-from .._runtime.host import Place
+from .._runtime.host import Placement
 from .._runtime.meshes import on_any_mesh
 from .._runtime.precision import in_64_bits, in_x64_context
 from .._solvers import Anderson, dual
@@ -54,7 +54,9 @@ def _program(options: Options, inputs: Inputs, *others: Any) -> Any:
     return _on_the_batch(functools.partial(in_64_bits, whole) if wide else whole, inputs, others)
 
 
-def run(options: Options, inputs: Inputs, limits: Limits, key: Any, place: Place | None) -> Result:
+def run(
+    options: Options, inputs: Inputs, limits: Limits, key: Any, place: Placement | None
+) -> Result:
     """Run on concrete arrays at one place, or on any others."""
     prepare_for_xla()
     if place is not None:
@@ -110,7 +112,7 @@ def _padded_length(n: int, entries_a_row: int, coarse: bool) -> int:
     return -(-n // step) * step
 
 
-def _padded(inputs: Inputs, place: Place, coarse: bool) -> Inputs:
+def _padded(inputs: Inputs, place: Placement, coarse: bool) -> Inputs:
     """Add rows of weight 0. The weights are always given, so that one program serves all."""
     *batch, n, p = inputs.X.shape
     size = _padded_length(n, math.prod(batch) * p, coarse)

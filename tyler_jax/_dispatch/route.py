@@ -64,7 +64,7 @@ def _by_kernel(options: Options, given: Inputs, limits: Limits) -> dict[str, np.
     return calls.now(*layout.kernel_call(options, given, limits, batch, dtype))
 
 
-def _around(request: Request, key: Array | None, place: host.Place) -> Result:
+def _around(request: Request, key: Array | None, place: host.Placement) -> Result:
     """Run the code around the solve in NumPy, on a few members at a time."""
     options, given, limits, *_ = request
 

@@ -25,7 +25,7 @@ except ImportError:
         return not isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
 
 
-class Place(NamedTuple):
+class Placement(NamedTuple):
     """The one device on which a plain call runs."""
 
     device: Any
@@ -62,7 +62,7 @@ def is_local(arrays: Iterable[Any]) -> bool:
     return all(getattr(a, "is_fully_addressable", True) for a in arrays)
 
 
-def placement_of(arrays: Iterable[Any]) -> Place | None:
+def placement_of(arrays: Iterable[Any]) -> Placement | None:
     """Return where a call on these arrays runs, or None under a transformation or on a mesh."""
     if not trace_state_clean() or not jax.sharding.get_abstract_mesh().empty:
         return None
@@ -75,8 +75,8 @@ def placement_of(arrays: Iterable[Any]) -> Place | None:
                 return None
             devices |= array.sharding.device_set
     if devices:
-        return Place(devices.pop(), True) if len(devices) == 1 else None
+        return Placement(devices.pop(), True) if len(devices) == 1 else None
     default = jax.default_device.value
     if default is None or isinstance(default, str):
         default = jax.local_devices(backend=default)[0]
-    return Place(default, False)
+    return Placement(default, False)
