@@ -12,7 +12,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from .._runtime.hardware import Target, tracing_for
+from .._runtime.hardware import Hardware, tracing_for
 from .._runtime.precision import precision_of
 from .batching import is_one
 
@@ -50,10 +50,10 @@ def define(name: str, run: Callable[..., Any], types: Callable[..., Any]) -> Pri
     return primitive
 
 
-def _target(module: Any, platform: str, cpu_program: str) -> Target:
+def _target(module: Any, platform: str, cpu_program: str) -> Hardware:
     # These attributes are not public. A JAX without them gets the JAX program.
     one_device = getattr(getattr(module, "axis_context", None), "num_devices", None) == 1
     exported = getattr(getattr(module, "lowering_parameters", None), "for_export", True)
     program = cpu_program if platform == "cpu" else platform
     kernel = program == "kernel" and one_device and not exported
-    return Target(program in ("kernel", "jax"), one_device, kernel, program == "tpu")
+    return Hardware(program in ("kernel", "jax"), one_device, kernel, program == "tpu")

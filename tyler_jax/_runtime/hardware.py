@@ -15,20 +15,20 @@ from jax import lax
 Out = TypeVar("Out")
 
 
-class Target(NamedTuple):
+class Hardware(NamedTuple):
     cpu: bool
     one_device: bool = False
     kernel: bool = False
     tpu: bool = False
 
 
-_TARGET: contextvars.ContextVar[Target | None] = contextvars.ContextVar("target", default=None)
+_TARGET: contextvars.ContextVar[Hardware | None] = contextvars.ContextVar("target", default=None)
 
 target = _TARGET.get
 
 
 @contextlib.contextmanager
-def tracing_for(machine: Target | None) -> Iterator[None]:
+def tracing_for(machine: Hardware | None) -> Iterator[None]:
     token = _TARGET.set(machine)
     try:
         yield
@@ -37,24 +37,24 @@ def tracing_for(machine: Target | None) -> Iterator[None]:
 
 
 def on_cpu() -> bool:
-    return (target() or Target(False)).cpu
+    return (target() or Hardware(False)).cpu
 
 
 def on_accelerator() -> bool:
-    return not (target() or Target(True)).cpu
+    return not (target() or Hardware(True)).cpu
 
 
 def on_tpu() -> bool:
-    return (target() or Target(False)).tpu
+    return (target() or Hardware(False)).tpu
 
 
 def has_kernel() -> bool:
-    return (target() or Target(False)).kernel
+    return (target() or Hardware(False)).kernel
 
 
 def on_one_device() -> bool:
     """Tell whether the rows may be taken in blocks, which would cut across shards."""
-    return (target() or Target(False)).one_device
+    return (target() or Hardware(False)).one_device
 
 
 def per_platform(function: Callable[..., Out]) -> Callable[..., Out]:
@@ -65,7 +65,7 @@ def per_platform(function: Callable[..., Out]) -> Callable[..., Out]:
         bound = functools.partial(function, **options)
         if target() is not None:
             return bound(*arrays)
-        cpu, other = (tracing_for(Target(is_cpu))(bound) for is_cpu in (True, False))
+        cpu, other = (tracing_for(Hardware(is_cpu))(bound) for is_cpu in (True, False))
         return lax.platform_dependent(*arrays, cpu=cpu, default=other)
 
     return either

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .hardware import Target
+from .hardware import Hardware
 
 Out = TypeVar("Out")
 
@@ -21,10 +21,10 @@ def is_on_a_mesh(tree: Any) -> bool:
     return bool(_meshes(tree))
 
 
-def accelerators_under(tree: Any) -> Target | None:
+def accelerators_under(tree: Any) -> Hardware | None:
     """Return the target, if the arrays' mesh names GPUs or TPUs. Their programs run anywhere."""
     platforms = {getattr(mesh.abstract_device, "platform", "cpu") for mesh in _meshes(tree)}
-    return Target(False, tpu="tpu" in platforms) if platforms - {"cpu"} else None
+    return Hardware(False, tpu="tpu" in platforms) if platforms - {"cpu"} else None
 
 
 def on_any_mesh(
