@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._inputs.checks import CORE_NDIMS, Inputs
-from .._runtime.hardware import target
+from .._runtime.hardware import current_hardware
 
 Out = TypeVar("Out")
 
@@ -58,7 +58,7 @@ def is_one(length: Any) -> bool:
 
 
 def _chunk_count(size: Any, X: Array, is_mapped: bool) -> int:
-    machine = target()
+    machine = current_hardware()
     if not (machine and machine.one_device and isinstance(size * X.size, int)):
         return 1
     total = X.size * X.dtype.itemsize * (1 if is_mapped else size)

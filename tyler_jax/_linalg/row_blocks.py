@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._runtime.hardware import target
+from .._runtime.hardware import current_hardware
 
 
 def _shards(n: int) -> int:
-    machine = target()
+    machine = current_hardware()
     return 1 if machine and machine.one_device else math.gcd(n, jax.device_count())
 
 

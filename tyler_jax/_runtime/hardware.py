@@ -24,7 +24,7 @@ class Hardware(NamedTuple):
 
 _TARGET: contextvars.ContextVar[Hardware | None] = contextvars.ContextVar("target", default=None)
 
-target = _TARGET.get
+current_hardware = _TARGET.get
 
 
 @contextlib.contextmanager
@@ -37,24 +37,24 @@ def tracing_for(machine: Hardware | None) -> Iterator[None]:
 
 
 def on_cpu() -> bool:
-    return (target() or Hardware(False)).cpu
+    return (current_hardware() or Hardware(False)).cpu
 
 
 def on_accelerator() -> bool:
-    return not (target() or Hardware(True)).cpu
+    return not (current_hardware() or Hardware(True)).cpu
 
 
 def on_tpu() -> bool:
-    return (target() or Hardware(False)).tpu
+    return (current_hardware() or Hardware(False)).tpu
 
 
 def has_kernel() -> bool:
-    return (target() or Hardware(False)).kernel
+    return (current_hardware() or Hardware(False)).kernel
 
 
 def on_one_device() -> bool:
     """Tell whether the rows may be taken in blocks, which would cut across shards."""
-    return (target() or Hardware(False)).one_device
+    return (current_hardware() or Hardware(False)).one_device
 
 
 def per_platform(function: Callable[..., Out]) -> Callable[..., Out]:
@@ -63,7 +63,7 @@ def per_platform(function: Callable[..., Out]) -> Callable[..., Out]:
     @functools.wraps(function)
     def either(*arrays: Any, **options: Any) -> Out:
         bound = functools.partial(function, **options)
-        if target() is not None:
+        if current_hardware() is not None:
             return bound(*arrays)
         cpu, other = (tracing_for(Hardware(is_cpu))(bound) for is_cpu in (True, False))
         return lax.platform_dependent(*arrays, cpu=cpu, default=other)
