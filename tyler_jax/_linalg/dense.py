@@ -114,7 +114,7 @@ def choose(condition: Array, a: Tree, b: Tree) -> Tree:
     return chosen
 
 
-def once(value: Tree) -> Tree:
+def optimization_barrier(value: Tree) -> Tree:
     """Keep XLA from working a value out again in each operation that reads it.
 
     That also keeps a transposition out of a product, where it costs XLA its fast kernel.

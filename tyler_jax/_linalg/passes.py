@@ -16,7 +16,7 @@ from jax import Array, lax
 from .._cpu import calls
 from .._runtime.hardware import has_kernel, on_cpu, on_one_device, on_tpu
 from . import row_blocks
-from .dense import abs2, adjoint, epsilon, hermitian, identity_like, mm, once, scale
+from .dense import abs2, adjoint, epsilon, hermitian, identity_like, mm, optimization_barrier, scale
 from .rows import reciprocal, safe_log
 from .triangular import lower_mm_transposed, times_adjoint, transform
 
@@ -73,7 +73,7 @@ def distances(W: Array, X: Array) -> Array:
 
 def project(V: Array, X: Array) -> Array:
     """Return the matrix whose columns are Vᴴxᵢ."""
-    return transform(once(adjoint(V)), X)
+    return transform(optimization_barrier(adjoint(V)), X)
 
 
 def _run_length(p: int, like: Array) -> int:
@@ -137,6 +137,6 @@ def gram_times(X: Array, c: Array, V: Array) -> Array:
 
     # For so thin a product, transposing the rows would cost as much as the arithmetic.
     def term(x: Array, c: Array) -> Array:
-        return mm(once(adjoint(scale(mm(x, V.conj()), c[:, None]))), x)
+        return mm(optimization_barrier(adjoint(scale(mm(x, V.conj()), c[:, None]))), x)
 
-    return once(_sum_over_blocks(term, X, c)).T
+    return optimization_barrier(_sum_over_blocks(term, X, c)).T

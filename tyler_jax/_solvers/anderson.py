@@ -10,7 +10,7 @@ from jax import Array
 from .. import _thresholds as shared
 from .._inputs import combinations
 from .._inputs.checks import check_choice, check_count
-from .._linalg.dense import choose, epsilon, once
+from .._linalg.dense import choose, epsilon, optimization_barrier
 from .._problem import Problem, estimates_location, has_objective, is_scale_free
 from .._runtime import loops
 from . import dual
@@ -92,7 +92,9 @@ class Anderson(WhiteningSolver):
         shorter = jnp.minimum(size, state.memory.radius) * shared.TRUST_RADIUS_SHRINK
         accepted = AndersonState(new, memory)
         undone = AndersonState(old, restart(state.memory, shorter))
-        return choose(once(state.plain | _is_no_worse(problem, old, new)), accepted, undone)
+        return choose(
+            optimization_barrier(state.plain | _is_no_worse(problem, old, new)), accepted, undone
+        )
 
     def certify(self, problem: Problem, state: AndersonState) -> AndersonState:
         return dataclasses.replace(state, point=self._space(problem).certify(problem, state.point))
