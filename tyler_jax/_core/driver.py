@@ -15,7 +15,15 @@ from .. import _thresholds as shared
 from .._families import Huber
 from .._inputs.checks import Inputs
 from .._linalg import passes
-from .._linalg.dense import amplification, choose, diagonal, epsilon, grain, nan_where, resolution
+from .._linalg.dense import (
+    amplification,
+    diagonal,
+    epsilon,
+    grain,
+    nan_where,
+    resolution,
+    tree_where,
+)
 from .._linalg.factor import invert_lower
 from .._problem import (
     Equations,
@@ -109,7 +117,7 @@ class Driver:
         )
         outcome = loop.outcome
         stalled = outcome.status == Status.STALLED.value
-        return outcome._replace(estimate=choose(stalled, loop.best, outcome.estimate))
+        return outcome._replace(estimate=tree_where(stalled, loop.best, outcome.estimate))
 
     def _round(self, problem: Problem, loop: _Loop) -> _Loop:
         state, outcome = self._advance(problem, loop)
@@ -131,7 +139,7 @@ class Driver:
         collapsed = ~finite | _has_collapsed(problem, state.W, kappa * in_gaps)
         if not is_scale_free(problem):  # Q has shrunk onto one point.
             collapsed |= coarseness > shared.MAX_LOCATION_RESOLUTION
-        best = choose(improved, estimate, loop.best)
+        best = tree_where(improved, estimate, loop.best)
         unbounded = free is not None and free.df is not None and free.df <= shared.MIN_DF
         status = first_matching_status(
             (unbounded, Status.NO_SOLUTION),

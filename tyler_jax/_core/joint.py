@@ -8,7 +8,7 @@ from jax import Array
 
 from .. import _thresholds as shared
 from .._inputs.checks import Inputs
-from .._linalg.dense import choose
+from .._linalg.dense import tree_where
 from .._problem import Free, dimension, is_complete, row_weights
 from .._runtime import loops
 from .._runtime.branching import when
@@ -107,8 +107,8 @@ def _alternate(
         shape_tol = jnp.minimum(shape_tol, error / shared.SHAPE_TOL_RATIO)
         shape_tol = jnp.maximum(tol / 2, jnp.where(settled, 0, shape_tol))
         goes_on = (status == RUNNING) & ~settled
-        new = choose(is_back, adjusted, location_on_sample.on_leaving(mu))
-        held = choose(goes_on & (pull.weight > 0), new, held)
+        new = tree_where(is_back, adjusted, location_on_sample.on_leaving(mu))
+        held = tree_where(goes_on & (pull.weight > 0), new, held)
         mu = jnp.where(goes_on & ~stays, moved, mu)
         return _Round(mu, W, outcome._replace(status=status), shape_tol, idle, held)
 

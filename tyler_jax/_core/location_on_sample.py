@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._inputs.checks import Inputs
-from .._linalg.dense import choose, mm, scale
+from .._linalg.dense import mm, scale, tree_where
 from .._linalg.rows import normalize_rows, reciprocal
 from .._problem import Equations, centred, pose, row_weights
 from .._thresholds import MAX_DIRECTION_CHANGE, SECANT_GAIN_GROWTH
@@ -93,4 +93,4 @@ def adjusted(hold: Hold, pull: Pull, turn: Array) -> tuple[Hold, Array]:
     gain = jnp.where(secant > 0, jnp.minimum(secant, most), most)
     gain = jnp.where(leaves, 0, jnp.where(hold.gain == 0, reciprocal(abs(excess)), gain))
     new = Hold(hold.row, pull.direction, jnp.clip(share + gain * excess, 0, 1), gain, share, excess)
-    return choose(steady, new, hold._replace(direction=pull.direction)), ~leaves
+    return tree_where(steady, new, hold._replace(direction=pull.direction)), ~leaves

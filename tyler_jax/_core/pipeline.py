@@ -9,7 +9,7 @@ from jax import Array
 
 from .._families import StudentT, Tyler
 from .._inputs.checks import Inputs
-from .._linalg.dense import adjoint, amplification, choose, epsilon, grain, mm, nan_where, trace
+from .._linalg.dense import adjoint, amplification, epsilon, grain, mm, nan_where, trace, tree_where
 from .._linalg.dense import scale as times
 from .._linalg.factor import matrices
 from .._linalg.rows import first_row, normalize_whitened_rows, reciprocal, shares
@@ -82,7 +82,7 @@ def find(
     W, L, f, residual, free = outcome.estimate
     status = outcome.status
     failed = status >= Status.NO_SOLUTION.value
-    W, L = choose(failed, blank_outcome(inputs.X, 0).estimate[:2], (W, L))
+    W, L = tree_where(failed, blank_outcome(inputs.X, 0).estimate[:2], (W, L))
     location, share = initial_location, None
     if joint and options.equations.family is Tyler:
         share = jnp.where(failed, 0, jnp.zeros_like(f) if free.share is None else free.share)

@@ -108,7 +108,7 @@ def sqrt_epsilon(a: Array) -> float:
     return float(epsilon(a) ** 0.5)
 
 
-def choose(condition: Array, a: Tree, b: Tree) -> Tree:
+def tree_where(condition: Array, a: Tree, b: Tree) -> Tree:
     """Select between two pytrees of the same shapes."""
     chosen: Tree = jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
     return chosen

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg.dense import Tree, choose
+from .._linalg.dense import Tree, tree_where
 from .loops import match_varying_axes
 
 
@@ -38,7 +38,7 @@ def either(condition: Array, rare: Callable[[], Tree], usual: Callable[[], Tree]
     even = match_varying_axes(lambda: (condition, rare(), usual()))
 
     def mixed() -> Tree:
-        return even(choose(condition | _is_alone(condition), rare(), usual()))
+        return even(tree_where(condition | _is_alone(condition), rare(), usual()))
 
     return lax.cond(batch_max(condition), mixed, lambda: even(usual()))
 

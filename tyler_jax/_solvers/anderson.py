@@ -10,7 +10,7 @@ from jax import Array
 from .. import _thresholds as shared
 from .._inputs import combinations
 from .._inputs.checks import check_choice, check_count
-from .._linalg.dense import choose, epsilon, optimization_barrier
+from .._linalg.dense import epsilon, optimization_barrier, tree_where
 from .._problem import Problem, estimates_location, has_objective, is_scale_free
 from .._runtime import loops
 from . import dual
@@ -72,7 +72,7 @@ class Anderson(WhiteningSolver):
         space = self._space(problem)
         point: Any = space.start(problem, W)
         memory = empty_memory(self.depth, point.r)
-        memory = choose(point.linked, memory, restart(memory, memory.radius))
+        memory = tree_where(point.linked, memory, restart(memory, memory.radius))
         if W is None and isinstance(space, WeightsSpace) and dual.pays(*problem.X.shape):
             point = space.aim(problem, point, self._weights_by_twin(problem, point.Z))
         return AndersonState(point, memory)
@@ -92,7 +92,7 @@ class Anderson(WhiteningSolver):
         shorter = jnp.minimum(size, state.memory.radius) * shared.TRUST_RADIUS_SHRINK
         accepted = AndersonState(new, memory)
         undone = AndersonState(old, restart(state.memory, shorter))
-        return choose(
+        return tree_where(
             optimization_barrier(state.plain | _is_no_worse(problem, old, new)), accepted, undone
         )
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._inputs.checks import check_count
 from .._linalg import passes
-from .._linalg.dense import abs2, adjoint, choose, hermitian, mm, scale, squared_norm, trace
+from .._linalg.dense import abs2, adjoint, hermitian, mm, scale, squared_norm, trace, tree_where
 from .._linalg.factor import at_trace_p, inverse_cholesky, matrices
 from .._linalg.lanczos import Operator, RitzPairs, lanczos, orthonormalize
 from .._linalg.rows import reciprocal, safe_log
@@ -277,7 +277,7 @@ class _Formed(Iteration):
         plan = gafw_dense.plan(problem, old, start, self.solver)
         new, good = gafw_dense.attempt(problem, old, plan, trial)
         moved = new, jnp.roll(start, 1), jnp.zeros_like(trial)
-        return self._state(*choose(good, moved, (old, start, trial + 1)))
+        return self._state(*tree_where(good, moved, (old, start, trial + 1)))
 
     def has_moved(self, state: _FormedState) -> Array:
         return state.trial == 0
