@@ -33,7 +33,7 @@ def _in_a_batch(size: int, batched: Any, values: Array) -> tuple[Array, bool]:
     return jnp.bool_(False), False
 
 
-def either(condition: Array, rare: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:
+def batched_cond(condition: Array, rare: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:
     """Like `lax.cond`, but under vmap `rare` runs only if some member needs it."""
     even = match_varying_axes(lambda: (condition, rare(), usual()))
 
@@ -44,4 +44,4 @@ def either(condition: Array, rare: Callable[[], Tree], usual: Callable[[], Tree]
 
 
 def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    return either(condition, compute, lambda: otherwise)
+    return batched_cond(condition, compute, lambda: otherwise)

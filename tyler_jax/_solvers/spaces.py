@@ -22,7 +22,7 @@ from .._linalg.factor import far_from_identity, nudge, shift_diagonal, whiten
 from .._linalg.rows import reciprocal, safe_log
 from .._linalg.triangular import lower_mm_transposed
 from .._problem import Free, Problem, initial_auxiliary, is_scale_free
-from .._runtime.branching import either
+from .._runtime.branching import batched_cond
 from .._thresholds import (
     FAR_FROM_IDENTITY,
     FIRST_ORDER_STEP_NORM,
@@ -86,7 +86,7 @@ class MatrixSpace:
             return whiten(shift_diagonal(M, point.residual**2 > FAR_FROM_IDENTITY), point.W)
 
         is_long = ~(squared_norm(move[:p]) < FIRST_ORDER_STEP_NORM**2)
-        W = either(is_long, long_move, lambda: nudge(move[:p], point.W))
+        W = batched_cond(is_long, long_move, lambda: nudge(move[:p], point.W))
         if free is not None and point.aim is not None and len(move) > p:
             free = advance(point.W, free, Free(move[p], move[-1, 0].real), point.aim)
             if free.df is not None:
