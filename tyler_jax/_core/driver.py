@@ -19,7 +19,7 @@ from .._linalg.dense import (
     amplification,
     diagonal,
     epsilon,
-    grain,
+    location_resolution,
     nan_where,
     resolution,
     tree_where,
@@ -201,7 +201,7 @@ def _grain_of_centre(problem: Problem, state: Any) -> Array:
     """Return the whitened size of the smallest move that a free centre can make."""
     if not problem.model or state.free.location is None:
         return jnp.zeros_like(state.f)
-    return grain(state.W, state.free.location) / state.aim.unit
+    return location_resolution(state.W, state.free.location) / state.aim.unit
 
 
 def _has_collapsed(problem: Problem, W: Array, kappa: Array) -> Array:

@@ -9,7 +9,16 @@ from jax import Array
 
 from .._families import StudentT, Tyler
 from .._inputs.checks import Inputs
-from .._linalg.dense import adjoint, amplification, epsilon, grain, mm, nan_where, trace, tree_where
+from .._linalg.dense import (
+    adjoint,
+    amplification,
+    epsilon,
+    location_resolution,
+    mm,
+    nan_where,
+    trace,
+    tree_where,
+)
 from .._linalg.dense import scale as times
 from .._linalg.factor import matrices
 from .._linalg.rows import first_row, normalize_whitened_rows, reciprocal, shares
@@ -155,7 +164,7 @@ def _lifted(mu: Array, inner: Inputs, outer: Inputs, basis: Array) -> Array:
 
 def _centring(options: Options, inputs: Inputs, W: Array) -> Array:
     """Return what rounding the data before it was centred may add to the residual."""
-    error = grain(W, inputs.location) / 2
+    error = location_resolution(W, inputs.location) / 2
     if options.equations.family is not Tyler:
         return error
     r = normalize_whitened_rows(centred(inputs), W)[1]

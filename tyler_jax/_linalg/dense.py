@@ -143,7 +143,7 @@ def spectral_norm_bound(R: Array) -> Array:
     return jnp.sqrt(jnp.sqrt(squared_norm(square_mm(R, R))))
 
 
-def grain(W: Array, mu: Array) -> Array:
+def location_resolution(W: Array, mu: Array) -> Array:
     """Return the whitened size of a change in the last digit of each entry of μ."""
     return epsilon(W) * jnp.sqrt(squared_norm(scale(W, abs(mu))))
 

@@ -25,8 +25,8 @@ def of_frame(
     xp = on.xp
     eps = xp.finfo(location.dtype).eps
     offsets = xp.where(frame.constant, 0, abs(location) / frame.scales)
-    grain = xp.sqrt((diagonal(mixed.Q_inv) * offsets**2).sum(-1, keepdims=True))
-    total = eps * (amplification(on, inner) + reach * grain / 2)
+    location_resolution = xp.sqrt((diagonal(mixed.Q_inv) * offsets**2).sum(-1, keepdims=True))
+    total = eps * (amplification(on, inner) + reach * location_resolution / 2)
     if frame.whitener is None:
         return total
     of_target = (abs(frame.whitener) ** 2).sum(-2, keepdims=True).max(-1, keepdims=True)
