@@ -16,9 +16,9 @@ from .._families import Huber
 from .._inputs.checks import Inputs
 from .._linalg import passes
 from .._linalg.dense import (
-    amplification,
     diagonal,
     epsilon,
+    error_amplification,
     location_resolution,
     nan_where,
     resolution,
@@ -123,7 +123,7 @@ class Driver:
         state, outcome = self._advance(problem, loop)
         state = self.iteration.certify(problem, state)
         L = invert_lower(state.W)
-        kappa = amplification(state.W, L)
+        kappa = error_amplification(state.W, L)
         rounding, coarseness = _allowance(problem, state, kappa), _grain_of_centre(problem, state)
         free = state.free if problem.model else None
         estimate = Estimate(state.W, L, state.f, state.residual + rounding, free)

@@ -11,8 +11,8 @@ from .._families import StudentT, Tyler
 from .._inputs.checks import Inputs
 from .._linalg.dense import (
     adjoint,
-    amplification,
     epsilon,
+    error_amplification,
     location_resolution,
     mm,
     nan_where,
@@ -109,7 +109,7 @@ def find(
     W, L = scale.factors(W, L, size, basis)
     Q, Q_inv = matrices(W, L)
     if active is not None:  # The allowance's term `span`.
-        residual += jnp.where(active.all(), 0, epsilon(W) * amplification(W, L))
+        residual += jnp.where(active.all(), 0, epsilon(W) * error_amplification(W, L))
     lost = (status == Status.CONVERGED.value) & ~(residual <= limits.tol)
     status = jnp.maximum(jnp.where(lost, jnp.int32(Status.STALLED), status), median_status)
     overflows = ~(jnp.isfinite(Q) & jnp.isfinite(Q_inv)).all()

@@ -148,7 +148,7 @@ def location_resolution(W: Array, mu: Array) -> Array:
     return epsilon(W) * jnp.sqrt(squared_norm(scale(W, abs(mu))))
 
 
-def amplification(W: Array, L: Array) -> Array:
+def error_amplification(W: Array, L: Array) -> Array:
     """Return the factor by which W = L⁻¹ magnifies relative rounding errors.
 
     It is (Σⱼ Qⱼⱼ Q⁻¹ⱼⱼ)^½ for Q = LLᴴ, which does not depend on the columns' units.

@@ -41,7 +41,7 @@ def fit(on: Any, solve: Solve, options: Options, inputs: Inputs, limits: Limits)
             failed = _failed(result)
             frame = Frame(0, xp.ones_like(result.location.real[..., None, :]))
             inner = _finite(on, result, failed)
-            rounded = rounding.amplification(on, inner) * xp.finfo(dtype).eps
+            rounded = rounding.error_amplification(on, inner) * xp.finfo(dtype).eps
         else:
             result, frame, inner, rounded = _in_a_frame(on, solve, options, inputs, half, samples)
             failed = _failed(result)

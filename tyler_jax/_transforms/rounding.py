@@ -7,7 +7,7 @@ from .nonlinear import Matrices
 from .samples import Samples, ratio
 
 
-def amplification(on: Any, fit: Matrices) -> Any:
+def error_amplification(on: Any, fit: Matrices) -> Any:
     return on.xp.sqrt((diagonal(fit.Q) * diagonal(fit.Q_inv)).sum(-1, keepdims=True))
 
 
@@ -26,8 +26,10 @@ def of_frame(
     eps = xp.finfo(location.dtype).eps
     offsets = xp.where(frame.constant, 0, abs(location) / frame.scales)
     location_resolution = xp.sqrt((diagonal(mixed.Q_inv) * offsets**2).sum(-1, keepdims=True))
-    total = eps * (amplification(on, inner) + reach * location_resolution / 2)
+    total = eps * (error_amplification(on, inner) + reach * location_resolution / 2)
     if frame.whitener is None:
         return total
     of_target = (abs(frame.whitener) ** 2).sum(-2, keepdims=True).max(-1, keepdims=True)
-    return total + eps * amplification(on, mixed) + 2 * xp.finfo(of_target.dtype).eps * of_target
+    return (
+        total + eps * error_amplification(on, mixed) + 2 * xp.finfo(of_target.dtype).eps * of_target
+    )
