@@ -21,7 +21,7 @@ from .._linalg.dense import (
     error_amplification,
     location_resolution,
     nan_where,
-    resolution,
+    rank_tolerance,
     tree_where,
 )
 from .._linalg.factor import invert_lower
@@ -210,7 +210,7 @@ def _has_collapsed(problem: Problem, W: Array, kappa: Array) -> Array:
     Without an estimator the iterates flatten onto the crowded subspace. For one spanned by
     coordinate axes that looks like a change of units, until it exceeds the data's own range.
     """
-    limit = 1 / resolution(W)
+    limit = 1 / rank_tolerance(W)
     logs = jnp.log(diagonal(W))
     active = True if not problem.model or problem.model.active is None else problem.model.active
     spread = jnp.where(active, logs, -jnp.inf).max() - jnp.where(active, logs, jnp.inf).min()

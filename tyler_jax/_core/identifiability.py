@@ -9,7 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._inputs.checks import Inputs
-from .._linalg.dense import abs2, adjoint, identity_like, indicator_diagonal, mm, resolution, scale
+from .._linalg.dense import (
+    abs2,
+    adjoint,
+    identity_like,
+    indicator_diagonal,
+    mm,
+    rank_tolerance,
+    scale,
+)
 from .._linalg.factor import inverse_cholesky
 from .._linalg.rows import normalize_rows, reciprocal, safe_log
 from .._problem import centred, row_weights
@@ -57,7 +65,7 @@ def _are_dependent(Y: Array, columns: Array, ones: Array) -> Array:
 
     A Gram matrix cannot show its square. After a shifted whitening it shows as its first power.
     """
-    sizes, level = abs(Y), resolution(Y)
+    sizes, level = abs(Y), rank_tolerance(Y)
     logs = safe_log(sizes).sum(0) * reciprocal((sizes > 0).sum(0, dtype=sizes.dtype))
     Y = normalize_rows(
         jnp.concatenate([scale(Y, jnp.exp(-logs)), ones[:, None].astype(Y.dtype)], 1)

@@ -98,7 +98,7 @@ def epsilon(a: Array | np.dtype) -> float:
     return float(jnp.finfo(a if isinstance(a, np.dtype) else a.dtype).eps)
 
 
-def resolution(a: Array | np.dtype) -> float:
+def rank_tolerance(a: Array | np.dtype) -> float:
     """Return eps^¾. A quantity this small beside 1 has kept only a quarter of its digits."""
     return float(epsilon(a) ** 0.75)
 

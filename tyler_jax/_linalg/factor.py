@@ -124,7 +124,7 @@ def far_from_identity(M: Array) -> Array:
 def shift_diagonal(M: Array, far: Array | None = None) -> Array:
     """Make a Gram matrix definite that rounding may have left indefinite, as it is `far` from I."""
     far = far_from_identity(M) if far is None else far
-    shift = max(ROUNDING_SLACK * len(M) * epsilon(M), dense.resolution(M))
+    shift = max(ROUNDING_SLACK * len(M) * epsilon(M), dense.rank_tolerance(M))
     return jnp.where(jnp.eye(len(M), dtype=bool) & far, M * (1 + shift), M)
 
 

@@ -8,7 +8,7 @@ from .._inputs import combinations
 from .._inputs.advice import or_64_bits, use_64_bits
 from .._inputs.arrays import loses_digits, widest
 from .._inputs.checks import Inputs
-from .._linalg.dense import resolution
+from .._linalg.dense import rank_tolerance
 from .._thresholds import HERMITIAN_TOL_EXPONENT
 from . import columns, omitted
 
@@ -144,7 +144,7 @@ def why_no_solution(
         other = ' Or pass target="diagonal".'
         return f"No estimator exists: the likelihood grows {_unbounded(request)}{other}{left_out}"
 
-    threshold = resolution(np.dtype(float if exact else dtype))
+    threshold = rank_tolerance(np.dtype(float if exact else dtype))
     if has_gaps:
         rank, culprits = columns.dependence_with_gaps(every, estimated, threshold)
     else:
@@ -181,7 +181,9 @@ def why_spurious(member: Inputs, request: Request, Q: np.ndarray, Q_inv: np.ndar
     X, among = omitted.rows_of(member), columns.closest_relation(Q, Q_inv)
     if not np.isnan(X).any():
         return None
-    threshold = resolution(np.dtype(float if request.options.stored == np.float64 else np.float32))
+    threshold = rank_tolerance(
+        np.dtype(float if request.options.stored == np.float64 else np.float32)
+    )
     rank, culprits = columns.dependence_with_gaps(X, True, threshold, among)
     return low_rank(rank, len(Q), request, _named(X, culprits, request)) if len(culprits) else None
 

@@ -89,7 +89,7 @@ def attempt(problem: Problem, old: Gradient, plan: Plan, trial: Array) -> tuple[
     new = gradient_at(problem, shifted_whiten(lax.select_n(trial, *plan.images), old.W))
     allowed = old.f + plan.change + shared.ROUNDING_SLACK * epsilon(R) * (abs(old.f) + len(R))
     # At the end the changes of f drown in its rounding, and the residual decides.
-    ends_well = (plan.change > -dense.resolution(R)) & (new.residual < old.residual)
+    ends_well = (plan.change > -dense.rank_tolerance(R)) & (new.residual < old.residual)
     # Wolfe's condition. An error outside the span of the xᵢxᵢᴴ needs Tyler's own step, and
     # one that is half as long again makes it swing.
     swings = inner(new.M - identity + R / 2, R) < 0

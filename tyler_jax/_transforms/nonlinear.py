@@ -7,7 +7,7 @@ from scipy.special import gammaincinv
 
 from .._core.options import Options
 from .._families import StudentT, Tyler
-from .._linalg.dense import adjoint, hermitian, resolution
+from .._linalg.dense import adjoint, hermitian, rank_tolerance
 from .._thresholds import ROUNDING_SLACK
 from .samples import Samples, ratio
 
@@ -55,7 +55,7 @@ def cross_validated(on: Any, samples: Samples, pilot: Pilot, options: Options) -
     G, b = on.moments(Z, c)
     total = _sum(c)
     spectrum, V = on.eigh(G + unseen)
-    noise = resolution(spectrum.dtype) * spectrum[..., -1:]
+    noise = rank_tolerance(spectrum.dtype) * spectrum[..., -1:]
     numbers = xp.arange(Z.shape[-2], dtype=xp.int32)[:, None]
     (ends,) = on.each(lambda k: (_end_of_fold(on, w, d, numbers, k),), FOLDS + 1)
 
@@ -164,7 +164,7 @@ def _increasing(on: Any, values: Any) -> Any:
 def _definite(on: Any, values: Any, shrinkage: Any) -> Any:
     """Give a direction in which no row varies what the pilot gave it, or the next value if less."""
     xp = on.xp
-    varies = values > resolution(values.dtype) * values[..., -1:]
+    varies = values > rank_tolerance(values.dtype) * values[..., -1:]
     least = xp.where(varies, values, xp.inf).min(-1, keepdims=True)
     return xp.where(varies, values, xp.minimum(least, shrinkage * values.mean(-1, keepdims=True)))
 
