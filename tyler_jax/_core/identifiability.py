@@ -19,7 +19,7 @@ from .._linalg.dense import (
     scale,
 )
 from .._linalg.factor import inverse_cholesky
-from .._linalg.rows import normalize_rows, reciprocal, safe_log
+from .._linalg.rows import normalize_rows, safe_log, safe_reciprocal
 from .._problem import centred, row_weights
 from .._runtime import loops
 from .._runtime.branching import when
@@ -66,13 +66,13 @@ def _are_dependent(Y: Array, columns: Array, ones: Array) -> Array:
     A Gram matrix cannot show its square. After a shifted whitening it shows as its first power.
     """
     sizes, level = abs(Y), rank_tolerance(Y)
-    logs = safe_log(sizes).sum(0) * reciprocal((sizes > 0).sum(0, dtype=sizes.dtype))
+    logs = safe_log(sizes).sum(0) * safe_reciprocal((sizes > 0).sum(0, dtype=sizes.dtype))
     Y = normalize_rows(
         jnp.concatenate([scale(Y, jnp.exp(-logs)), ones[:, None].astype(Y.dtype)], 1)
     )[0]
     Y, ones = Y[:, :-1], Y[:, -1:]
     squares = abs2(Y).sum(0)
-    Y -= ones * scale(mm(ones.T, Y), reciprocal(abs2(ones).sum()))
+    Y -= ones * scale(mm(ones.T, Y), safe_reciprocal(abs2(ones).sum()))
     G = mm(adjoint(Y), Y)
     padding, shift = indicator_diagonal(~columns, G), level * columns.sum(dtype=sizes.dtype)
     Z = mm(Y, adjoint(inverse_cholesky(G + scale(identity_like(G), shift * squares) + padding)))

@@ -18,7 +18,7 @@ from .._linalg import dense, passes
 from .._linalg.dense import adjoint, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import inverse_cholesky
 from .._linalg.krylov import linear_solve
-from .._linalg.rows import normalize_whitened_rows, reciprocal, shares
+from .._linalg.rows import normalize_whitened_rows, safe_reciprocal, shares
 from .._problem import Equations, Free, Problem, centred, dimension, pose, row_weights
 from .._solvers.estimating_equations import Sides, active_identity, evaluate, linearised, within
 from .._thresholds import MAX_DF, MIN_SHRUNK_DF
@@ -38,11 +38,11 @@ def _pull(inputs: Inputs) -> tuple[Array, tuple[Array, Any]]:
     """Return a median's equation, a length that makes its slope about I, and the terms of that."""
     w = directed_shares(usable_shares(inputs.X, row_weights(inputs)), inputs.observed)
     z, r = normalize_whitened_rows(centred(inputs), None)
-    radius = lax.stop_gradient(reciprocal((w * reciprocal(r)).sum()))
+    radius = lax.stop_gradient(safe_reciprocal((w * safe_reciprocal(r)).sum()))
     radius = jnp.where(radius > 0, radius, 1)
     gap, pinned = _row_under(inputs)
-    pull = jnp.where(pinned, scale(gap, reciprocal(radius)), mm(w.astype(z.dtype), z))
-    return pull, (radius, (z, w * radius * reciprocal(r), pinned))
+    pull = jnp.where(pinned, scale(gap, safe_reciprocal(radius)), mm(w.astype(z.dtype), z))
+    return pull, (radius, (z, w * radius * safe_reciprocal(r), pinned))
 
 
 def _slope_of_pull(inputs: Inputs, z: Array, k: Array, pinned: Array) -> Callable[[Array], Array]:
@@ -209,7 +209,7 @@ def _response(
         T, (moves, unit, *_), f, _, mean_u = evaluate(problem, W, free)
         if equations.joint and by_direction:
             gap, pinned = _row_under(inputs._replace(location=free.location))
-            to_row = scale(mm(W, gap), reciprocal(unit))
+            to_row = scale(mm(W, gap), safe_reciprocal(unit))
             moves = moves._replace(location=jnp.where(pinned, to_row, moves.location))
         return ((T, moves), f), (unit, pinned, mean_u)
 

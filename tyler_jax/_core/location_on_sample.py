@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .._inputs.checks import Inputs
 from .._linalg.dense import mm, scale, tree_where
-from .._linalg.rows import normalize_rows, reciprocal
+from .._linalg.rows import normalize_rows, safe_reciprocal
 from .._problem import Equations, centred, pose, row_weights
 from .._thresholds import MAX_DIRECTION_CHANGE, SECANT_GAIN_GROWTH
 from .median import usable_shares
@@ -48,12 +48,12 @@ def pull_at(inputs: Inputs, W: Array) -> Pull:
     """Return the mean of the whitened unit rows about `inputs.location`."""
     w = usable_shares(inputs.X, row_weights(inputs))
     unit, length = normalize_rows(centred(inputs))
-    factors = w * reciprocal(normalize_rows(mm(unit, W.T))[1])
+    factors = w * safe_reciprocal(normalize_rows(mm(unit, W.T))[1])
     mean = scale(unit, factors[:, None]).sum(0)
     weight, force = jnp.where(length == 0, w, 0).sum(), normalize_rows(mm(W, mean))[1]
-    radius = reciprocal(mm(factors, reciprocal(length)))
-    size = lax.stop_gradient(jnp.where(radius > 0, radius, 1) * reciprocal(force))
-    return Pull(scale(mean, size), force * reciprocal(weight) - 1, weight)
+    radius = safe_reciprocal(mm(factors, safe_reciprocal(length)))
+    size = lax.stop_gradient(jnp.where(radius > 0, radius, 1) * safe_reciprocal(force))
+    return Pull(scale(mean, size), force * safe_reciprocal(weight) - 1, weight)
 
 
 def with_stand_in(inputs: Inputs, direction: Array, share: Array) -> Inputs:
@@ -91,6 +91,6 @@ def adjusted(hold: Hold, pull: Pull, turn: Array) -> tuple[Hold, Array]:
         SECANT_GAIN_GROWTH * hold.gain,
     )
     gain = jnp.where(secant > 0, jnp.minimum(secant, most), most)
-    gain = jnp.where(leaves, 0, jnp.where(hold.gain == 0, reciprocal(abs(excess)), gain))
+    gain = jnp.where(leaves, 0, jnp.where(hold.gain == 0, safe_reciprocal(abs(excess)), gain))
     new = Hold(hold.row, pull.direction, jnp.clip(share + gain * excess, 0, 1), gain, share, excess)
     return tree_where(steady, new, hold._replace(direction=pull.direction)), ~leaves

@@ -11,8 +11,8 @@ from .._linalg.rows import (
     first_row,
     normalize_rows,
     normalize_whitened_rows,
-    reciprocal,
     safe_log,
+    safe_reciprocal,
     shares,
 )
 from .._linalg.triangular import transform
@@ -69,7 +69,7 @@ def _tame_mean(X: Array, w: Array, observed: Array | None) -> Array:
     X = jnp.where(counts, X, 0)
     logs = safe_log(abs(X).max(1))
     w = shares(w * jnp.exp(jnp.minimum(mm(w, logs) + _LOG_ABSURD - logs, 0)))
-    mean = mm(w, X) * reciprocal(mm(w, counts.astype(w.dtype)))
+    mean = mm(w, X) * safe_reciprocal(mm(w, counts.astype(w.dtype)))
     low, high = jnp.where(counts, X, jnp.inf).min(0), jnp.where(counts, X, -jnp.inf).max(0)
     return jnp.where(low == high, low, mean)
 
@@ -114,7 +114,9 @@ def median_step(
     pinned = jnp.tile(pinned_by(holding, observed, len(mu)), len(pull) // len(mu))
     force = normalize_rows(jnp.where(pinned, pull, 0))[1]
     stays = holding.any() & (force <= holding.sum())
-    excess = pull * jnp.where(pinned, jnp.where(stays, 0, 1 - holding.sum() * reciprocal(force)), 1)
+    excess = pull * jnp.where(
+        pinned, jnp.where(stays, 0, 1 - holding.sum() * safe_reciprocal(force)), 1
+    )
     residual = normalize_rows(excess)[1]
 
     # Lengths are relative to the nearest row, so that their reciprocals cannot overflow.
@@ -157,7 +159,9 @@ def _decrease(cosines: Array, seen: Array, r: Array, w: Array, lengths: Array) -
     `seen` is the squared length of the part of a unit move that a row observes.
     """
     cosines, seen, r, lengths = cosines[:, None], seen[:, None], r[None, None], lengths[:, :, None]
-    unit = reciprocal(jnp.maximum(r, lengths))
+    unit = safe_reciprocal(jnp.maximum(r, lengths))
     old, move = r * unit, lengths * unit
     new = jnp.sqrt((old - move * cosines) ** 2 + move**2 * jnp.maximum(seen - cosines**2, 0))
-    return scale(lengths * (2 * old * cosines - move * seen) * reciprocal(old + new), w).sum(-1)
+    return scale(lengths * (2 * old * cosines - move * seen) * safe_reciprocal(old + new), w).sum(
+        -1
+    )

@@ -13,7 +13,7 @@ from .._inputs.storage import rounding_level
 from .._linalg import lapack, passes
 from .._linalg.dense import abs2, adjoint, diagonal, identity_like, indicator_diagonal, mm, scale
 from .._linalg.factor import inverse_cholesky, shifted_whiten
-from .._linalg.rows import normalize_rows, reciprocal, safe_log, shares
+from .._linalg.rows import normalize_rows, safe_log, safe_reciprocal, shares
 from .._problem import Problem, centred, pose, row_weights
 from .._runtime import loops
 from .._thresholds import MIN_PIVOT
@@ -40,8 +40,8 @@ def _null_projector(inputs: Inputs, problem: Problem, stored: Any) -> Array:
     for _ in range(2):
         reach = p**0.5 * jnp.exp(-mm(shares(c), safe_log(jnp.where(c > 0, lengths, 0))))
         sizes = jnp.hypot(jnp.sqrt(mm(c, abs2(Y))), offsets * reach)
-        factors = jnp.where(units > 0, reciprocal(sizes), 0)
-        factors *= reciprocal(factors.max())
+        factors = jnp.where(units > 0, safe_reciprocal(sizes), 0)
+        factors *= safe_reciprocal(factors.max())
         Y, stretch = normalize_rows(scale(Y, factors))
         units, offsets, lengths = units * factors, offsets * factors, lengths * stretch
     # A Gram matrix loses the singular values below √eps, unless it is nearly diagonal.
@@ -80,7 +80,7 @@ def active_in(projector: Array) -> Array:
         row = lax.dynamic_slice_in_dim(rest, j, 1)
         pivot = lax.dynamic_index_in_dim(diagonal(rest), j, keepdims=False)
         keep = pivot > MIN_PIVOT / p
-        return rest - scale(adjoint(row) * row, jnp.where(keep, reciprocal(pivot), 0)), keep
+        return rest - scale(adjoint(row) * row, jnp.where(keep, safe_reciprocal(pivot), 0)), keep
 
     active: Array = loops.scan(eliminate, projector, jnp.arange(p))[1]
     return active

@@ -14,7 +14,7 @@ from .._runtime.branching import batch_max
 from .._runtime.hardware import on_cpu
 from .._thresholds import ROUNDING_SLACK
 from .dense import epsilon, mm, nan_where
-from .rows import reciprocal
+from .rows import safe_reciprocal
 
 Tree = TypeVar("Tree")
 Operator = Callable[[Array], Array]
@@ -48,7 +48,7 @@ def linear_solve(
 
     def solve(A: Operator, b: Array) -> Array:
         size = abs(b).sum()
-        b = jnp.where(trusted, b * reciprocal(size), 0)
+        b = jnp.where(trusted, b * safe_reciprocal(size), 0)
         goal = max(_TOL, _TOL_UNITS * epsilon(b)) ** 2 * (b * b).sum()
         method = _conjugate_gradients if definite else _conjugate_residuals
         x, solved = method(A, b, goal)
@@ -102,7 +102,7 @@ def _conjugate_residuals(A: Operator, b: Array, goal: Array) -> tuple[Array, Arr
         x, r, directions, images, rr, path, count = carry
         used = lax.rem(count, jnp.int32(_RESTART))
         direction, image = _orthogonalised(r, A(r), directions, images, used)
-        factor = reciprocal(jnp.sqrt((image * image).sum()))
+        factor = safe_reciprocal(jnp.sqrt((image * image).sum()))
         direction, image = factor * direction, factor * image
         alpha = (image * r).sum()
         move = jnp.where(rr > goal, alpha * direction, 0)

@@ -17,7 +17,7 @@ from .._cpu import calls
 from .._runtime.hardware import has_kernel, on_cpu, on_one_device, on_tpu
 from . import row_blocks
 from .dense import abs2, adjoint, epsilon, hermitian, identity_like, mm, optimization_barrier, scale
-from .rows import reciprocal, safe_log
+from .rows import safe_log, safe_reciprocal
 from .triangular import lower_mm_transposed, times_adjoint, transform
 
 Total = TypeVar("Total")
@@ -127,7 +127,7 @@ def tyler_map(X: Array, c: Array, W: Array) -> tuple[Array, Array, Array]:
     def term(x: Array, c: Array) -> tuple[Array, Array]:
         Z = lower_mm_transposed(W, x)
         d = abs2(Z).sum(0)
-        return column_gram(Z, c * reciprocal(d), len(X)), mm(c, safe_log(d))
+        return column_gram(Z, c * safe_reciprocal(d), len(X)), mm(c, safe_log(d))
 
     return *_sum_over_blocks(term, X, c), distances(W, X)
 

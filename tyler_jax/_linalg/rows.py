@@ -34,7 +34,7 @@ def _polar_jvp(
     unit, length = normalize_rows(*primals)
     (dX,) = tangents
     along = (unit.conj() * dX).real.sum(-1)
-    turn = scale(dX - scale(unit, along[..., None]), reciprocal(length)[..., None])
+    turn = scale(dX - scale(unit, along[..., None]), safe_reciprocal(length)[..., None])
     return (unit, length), (turn, along)
 
 
@@ -44,15 +44,15 @@ def first_row(X: Array, where: Array) -> Array:
     return jnp.where((index == jnp.where(where, index, len(X)).min())[:, None], X, 0).sum(0)
 
 
-def reciprocal(a: Array) -> Array:
+def safe_reciprocal(a: Array) -> Array:
     """Return 1/a where a is positive and 0 elsewhere, with finite derivatives."""
     return jnp.where(a > 0, 1 / jnp.where(a > 0, a, 1), 0)
 
 
 def shares(weights: Array) -> Array:
     """Scale the weights to sum to 1, with no overflow."""
-    weights = weights * reciprocal(lax.stop_gradient(weights.max()))
-    return weights * reciprocal(weights.sum())
+    weights = weights * safe_reciprocal(lax.stop_gradient(weights.max()))
+    return weights * safe_reciprocal(weights.sum())
 
 
 def safe_log(a: Array) -> Array:

@@ -6,7 +6,7 @@ from jax import Array, lax
 from .._runtime import loops
 from .._thresholds import MEDIAN_TIE_SLACK
 from .dense import epsilon
-from .rows import reciprocal
+from .rows import safe_reciprocal
 
 TIE = 1e-12  # Shares of the weight that differ by less are equal. NumPy's running sums need it.
 
@@ -54,7 +54,7 @@ def medians(values: Array, weights: Array) -> Array:
     def selected(value: Array) -> Array:
         chosen = jnp.where(fixed == value, weights, 0)
         change = (chosen * jnp.where(chosen > 0, values - fixed, 0)).sum(-2, keepdims=True)
-        return change * reciprocal(chosen.sum(-2, keepdims=True))
+        return change * safe_reciprocal(chosen.sum(-2, keepdims=True))
 
     middle = jnp.where(low == high, low, low / 2 + high / 2)
     return jnp.where(jnp.isfinite(middle), middle, 0) + (selected(low) + selected(high)) / 2
@@ -82,5 +82,5 @@ def middle_values(values: Array, weights: Array) -> Array:
     (low, _), _ = loops.scan(bisect, start, jnp.arange(info.bits + 2))
     found = jnp.where((fixed[None] >= low[:, None]) & (weights[None] > 0), fixed[None], info.max)
     chosen = jnp.where(fixed[None] == found.min(1, keepdims=True), weights[None], 0)
-    chosen = chosen * reciprocal(chosen.sum(1, keepdims=True))
+    chosen = chosen * safe_reciprocal(chosen.sum(1, keepdims=True))
     return (chosen * jnp.where(chosen > 0, values[None], 0)).sum(1)

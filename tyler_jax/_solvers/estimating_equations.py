@@ -14,7 +14,7 @@ from .._families import StudentT, Tyler
 from .._linalg import dense, imputation, passes
 from .._linalg.dense import abs2, adjoint, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import invert_lower
-from .._linalg.rows import normalize_rows, reciprocal, safe_log
+from .._linalg.rows import normalize_rows, safe_log, safe_reciprocal
 from .._linalg.triangular import lower_mm_transposed, transform
 from .._problem import (
     Free,
@@ -189,11 +189,11 @@ def _close(problem: Problem, rows: _Rows, sums: _Sums, W: Array, free: Free) -> 
             free.share is not None
         ):  # The equations of `_core/location_on_sample.py`, for their derivative.
             along, force = normalize_rows(pull)
-            part = free.share * held * reciprocal(1 - held + free.share * held)
+            part = free.share * held * safe_reciprocal(1 - held + free.share * held)
             T = scale(T, 1 - part) + scale(along[:, None] * along.conj()[None], part * p)
             length = normalize_rows(mm(invert_lower(W), along))[1]
             f += part * (log_det_Q - 2 * p * safe_log(length) - f)
-            excess = (1 - held) * force * reciprocal(held) - 1
+            excess = (1 - held) * force * safe_reciprocal(held) - 1
             balance = jnp.where(free.share > 0, excess, -free.share)
         T = shrink_shape(T, of_target, rho, model.active)
     elif rho is not None and model.target_given:
@@ -207,8 +207,8 @@ def _close(problem: Problem, rows: _Rows, sums: _Sums, W: Array, free: Free) -> 
     moves, unit, residual = Free(), jnp.ones_like(p), jnp.zeros_like(p)
     if free.location is not None:
         if by_direction:
-            unit = lax.stop_gradient(reciprocal(location_curvature) / jnp.sqrt(p))
-        moves = Free(scale(pull, reciprocal(location_curvature * unit)), share=balance)
+            unit = lax.stop_gradient(safe_reciprocal(location_curvature) / jnp.sqrt(p))
+        moves = Free(scale(pull, safe_reciprocal(location_curvature * unit)), share=balance)
         residual = normalize_rows(pull)[1]
         if by_direction:  # Rows at the centre hold it with their whole weight.
             holding = jnp.where(is_complete(model.observed, model.w), held, 0)
@@ -244,7 +244,7 @@ def _scaled_rows(model: Model, W: Array, location: Array | None) -> tuple[Array,
     if model.family is Tyler:
         unit, length = normalize_rows(x)
         w = jnp.where(length > 0, model.w, 0)
-        return unit, reciprocal(length), w * reciprocal(w.sum())
+        return unit, safe_reciprocal(length), w * safe_reciprocal(w.sum())
     reach = lax.stop_gradient(scale(abs(x), dense.diagonal(W)).max(1))
     s = 1 / jnp.clip(reach / _REACH, 1, jnp.finfo(reach.dtype).max ** _SCALE_POWER)
     return scale(x, s[:, None]), s, model.w

@@ -12,7 +12,7 @@ from .._linalg import passes
 from .._linalg.dense import abs2, adjoint, hermitian, mm, scale, squared_norm, trace, tree_where
 from .._linalg.factor import at_trace_p, inverse_cholesky, matrices
 from .._linalg.lanczos import Operator, RitzPairs, lanczos, orthonormalize
-from .._linalg.rows import reciprocal, safe_log
+from .._linalg.rows import safe_log, safe_reciprocal
 from .._problem import Problem
 from . import gafw_dense, step_size
 from .estimating_equations import log_det
@@ -92,7 +92,7 @@ class _FrankWolfe(Solver):
         v = self._oracle(problem, state, start)
         v, u = orthonormalize(v, mm(state.Q_inv, v))
         a = passes.project(u, problem.X)
-        s = scale(abs2(a), reciprocal(state.d))
+        s = scale(abs2(a), safe_reciprocal(state.d))
         L = 1 - mm(s, problem.c)
         gamma, change = step_size.choose(s, problem.c, L, self.line_search, self.away_steps)
         state = _apply(state, _Move(v, u, a, s, gamma, change))
@@ -133,7 +133,7 @@ class _FrankWolfe(Solver):
     def _oracle(self, problem: Problem, state: FrankWolfeState, start: Array) -> Array:
         """Return the directions as columns, the paper's own first."""
         count, _ = self._sizes(len(state.Q))
-        weights = problem.c * reciprocal(state.d)
+        weights = problem.c * safe_reciprocal(state.d)
 
         def Q_gradient(v: Array) -> Array:
             return v - passes.gram_times(problem.X, weights, mm(state.Q_inv, v))

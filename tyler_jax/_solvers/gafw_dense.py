@@ -17,7 +17,7 @@ from .._linalg import dense, passes
 from .._linalg.dense import abs2, epsilon, identity_like, inner, mm, scale, spectral_norm_bound
 from .._linalg.dominant_eigenvector import leading_vector
 from .._linalg.factor import shifted_whiten
-from .._linalg.rows import reciprocal
+from .._linalg.rows import safe_reciprocal
 from .._problem import Problem, multiplicity
 from .._runtime import loops
 from .._runtime.branching import when
@@ -56,7 +56,7 @@ def _outer(v: Array) -> Array:
 
 
 def _cosines(problem: Problem, at: Gradient, v: Array) -> Array:
-    return scale(mm(problem.X, mm(v.conj(), at.W)), jnp.sqrt(reciprocal(at.d)))
+    return scale(mm(problem.X, mm(v.conj(), at.W)), jnp.sqrt(safe_reciprocal(at.d)))
 
 
 def _along(problem: Problem, at: Gradient, v: Array) -> tuple[_Direction, Array]:
@@ -126,7 +126,7 @@ def _lengthened(problem: Problem, at: Gradient, leading: _Direction) -> Array:
     def sharpen(v: Array, _: Array) -> tuple[Array, None]:
         """Take a power step towards the v that maximises Σ cᵢsᵢ²."""
         a = _cosines(problem, at, v)
-        weights = scale(a.conj(), problem.c * abs2(a) * jnp.sqrt(reciprocal(at.d)))
+        weights = scale(a.conj(), problem.c * abs2(a) * jnp.sqrt(safe_reciprocal(at.d)))
         u = mm(at.W, mm(weights, problem.X))
         return scale(u, lax.rsqrt(inner(u, u))), None
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.dense import epsilon, inner, inner_products, scale
-from .._linalg.rows import reciprocal
+from .._linalg.rows import safe_reciprocal
 from .._thresholds import ANDERSON_RIDGE, MAX_TRUST_RADIUS, MIN_TRUST_RADIUS
 
 _RIDGE_UNITS = 100  # Of rounding, for 32 bits. The kernel always solves these in 64.
@@ -72,6 +72,6 @@ def _least_squares(A: Array) -> Array:
     on_diagonal = jnp.eye(len(A), len(A) + 1, dtype=bool)
     A = jnp.where(on_diagonal, A * (1 + ridge), A)
     for j in range(len(A)):
-        pivot = A[j : j + 1, 1:] * reciprocal(A[j, 0])
+        pivot = A[j : j + 1, 1:] * safe_reciprocal(A[j, 0])
         A = jnp.where(on_diagonal[:, j : j + 1], pivot, A[:, 1:] - A[:, :1] * pivot)
     return A[:, 0]

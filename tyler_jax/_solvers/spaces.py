@@ -19,7 +19,7 @@ from .._linalg.dense import (
     trace,
 )
 from .._linalg.factor import far_from_identity, nudge, shift_diagonal, whiten
-from .._linalg.rows import reciprocal, safe_log
+from .._linalg.rows import safe_log, safe_reciprocal
 from .._linalg.triangular import lower_mm_transposed
 from .._problem import Free, Problem, initial_auxiliary, is_scale_free
 from .._runtime.branching import batched_cond
@@ -184,7 +184,7 @@ class WeightsSpace:
         log_d = safe_log(dense.abs2(Z).sum(0))
         excess = jnp.where(c > 0, t + log_d, 0)  # log(τ/c)
         # logit(c) − logit(τ) is the exact minimiser in one coordinate.
-        odds = 1 - c * jnp.expm1(excess) * reciprocal(1 - c)
+        odds = 1 - c * jnp.expm1(excess) * safe_reciprocal(1 - c)
         r = jnp.log(jnp.maximum(odds, dense.sqrt_epsilon(c))) - excess
         # I − T = Σ (1 − cᵢ/τᵢ) cᵢ exp(tᵢ) zᵢzᵢᴴ, and without the bracket that sum is I.
         residual = abs(jnp.expm1(-excess)).max()

@@ -10,7 +10,7 @@ from jax import Array
 from .._linalg import dense, passes
 from .._linalg.dense import adjoint, epsilon, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import inverse_cholesky, shifted_whiten, trace_size
-from .._linalg.rows import normalize_whitened_rows, reciprocal, safe_log, shares
+from .._linalg.rows import normalize_whitened_rows, safe_log, safe_reciprocal, shares
 from .._problem import Model, Problem, dimension, is_scale_free, offsets_from
 from .._runtime import loops
 from .._thresholds import HERMITIAN_TOL_EXPONENT
@@ -23,7 +23,7 @@ _WHITE, _MAX_PASSES = 0.5, 8
 
 def whitener_of(Q: Array) -> Array:
     """Return the whitener of Q at trace p. It is NaN unless Q is Hermitian positive definite."""
-    Q = scale(Q, len(Q) * reciprocal(trace(Q)))
+    Q = scale(Q, len(Q) * safe_reciprocal(trace(Q)))
     is_hermitian = abs(Q - adjoint(Q)).max() <= epsilon(Q) ** HERMITIAN_TOL_EXPONENT
     return inverse_cholesky(hermitian(Q)) + dense.nan_where(~is_hermitian, Q).astype(Q.dtype)
 
@@ -45,7 +45,9 @@ def sample_whitener(problem: Problem) -> Array:
 def _balancing(model: Model) -> Array:
     """Unit rows with gaps say little of the columns' sizes, so each gets its own geometric mean."""
     sizes = abs(offsets_from(model, model.start.location))
-    logs = mm(model.w, safe_log(sizes)) * reciprocal(mm(model.w, (sizes > 0).astype(sizes.dtype)))
+    logs = mm(model.w, safe_log(sizes)) * safe_reciprocal(
+        mm(model.w, (sizes > 0).astype(sizes.dtype))
+    )
     return jnp.diag(jnp.exp(logs.max() - logs)).astype(model.rows.dtype)
 
 
