@@ -12,7 +12,7 @@ from ._inputs import checks, labels
 from ._inputs.checks import Inputs
 from ._linalg.dense import mm, nan_where
 from ._linalg.factor import inverse_cholesky, invert_lower
-from ._linalg.rows import normalize_rows, shares
+from ._linalg.rows import normalize_rows, normalize_weights
 from ._process import prepare_for_xla
 from ._runtime.meshes import on_any_mesh
 from ._shrinkage import automatic_factor
@@ -170,7 +170,9 @@ def pose(
     if inputs.parameter is not None:
         valid &= (inputs.parameter > 0) & (inputs.parameter < equations.family.limit)
     directed = jnp.where(length > 0, w, 0)
-    problem = Problem(unit, dimension(unit, inputs.active) * shares(directed), inputs.shrinkage)
+    problem = Problem(
+        unit, dimension(unit, inputs.active) * normalize_weights(directed), inputs.shrinkage
+    )
     if equations.automatic_shrinkage:
         problem = problem._replace(shrinkage=_factor(problem, w, inputs, equations))
     plain = equations.family is Tyler and not equations.joint and inputs.observed is None
@@ -204,7 +206,9 @@ def _model(inputs: Inputs, equations: Equations, w: Array) -> Model:
     )
     root = None if inputs.target is None else invert_lower(inverse_cholesky(inputs.target))
     observed, active = inputs.observed, inputs.active
-    return Model(family, constants, rows, shares(w), start, observed, active, target_given, root)
+    return Model(
+        family, constants, rows, normalize_weights(w), start, observed, active, target_given, root
+    )
 
 
 def offsets_from(model: Model, location: Array | None) -> Array:

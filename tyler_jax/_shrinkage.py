@@ -7,7 +7,7 @@ from ._inputs.checks import Inputs
 from ._linalg import imputation, passes
 from ._linalg.dense import identity_like, mm, squared_norm
 from ._linalg.factor import inverse_cholesky
-from ._linalg.rows import normalize_rows, safe_reciprocal, shares
+from ._linalg.rows import normalize_rows, normalize_weights, safe_reciprocal
 
 
 def automatic_factor(
@@ -22,13 +22,13 @@ def automatic_factor(
     active, observed = inputs.active, inputs.observed
     p = jnp.asarray(X.shape[1] if active is None else active.sum(), w.dtype)
     # Small weights count by their effective number. Whole ones never fall short of that.
-    effective = safe_reciprocal((shares(w) ** 2).sum())
+    effective = safe_reciprocal((normalize_weights(w) ** 2).sum())
     n = jnp.where(w.sum() >= effective, w.sum(), effective)
-    R = passes.gram(X, c) if observed is None else _step_with_gaps(X, shares(w), inputs)
+    R = passes.gram(X, c) if observed is None else _step_with_gaps(X, normalize_weights(w), inputs)
     R -= identity_like(X)
     excess = squared_norm(R if active is None else jnp.where(active[None], R, 0))
     if observed is not None:  # Only this share of the pairs of entries is there.
-        present = mm(shares(all_rows), (observed.sum(1, dtype=p.dtype) / p) ** 2)
+        present = mm(normalize_weights(all_rows), (observed.sum(1, dtype=p.dtype) / p) ** 2)
         excess *= safe_reciprocal(present)
     b = 1 if target_given and jnp.iscomplexobj(X) else 2
     base = p * p + (b - 1) * p - b

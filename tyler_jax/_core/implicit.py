@@ -18,7 +18,7 @@ from .._linalg import dense, passes
 from .._linalg.dense import adjoint, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import inverse_cholesky
 from .._linalg.krylov import linear_solve
-from .._linalg.rows import normalize_whitened_rows, safe_reciprocal, shares
+from .._linalg.rows import normalize_weights, normalize_whitened_rows, safe_reciprocal
 from .._problem import Equations, Free, Problem, centred, dimension, pose, row_weights
 from .._solvers.estimating_equations import Sides, active_identity, evaluate, linearised, within
 from .._thresholds import MAX_DF, MIN_SHRUNK_DF
@@ -68,7 +68,7 @@ def _between_rows(inputs: Inputs, mu: Array) -> Array:
 
     def nearest(offsets: Array) -> Array:
         least = jnp.where((w > 0) & (offsets >= 0), offsets, jnp.inf).min()
-        return mm(shares(jnp.where(offsets == least, w, 0)), x)
+        return mm(normalize_weights(jnp.where(offsets == least, w, 0)), x)
 
     return (nearest(offsets) + nearest(-offsets)) / 2 - mu
 
@@ -81,7 +81,7 @@ def _row_under(inputs: Inputs) -> tuple[Array, Array]:
     offsets = centred(inputs)
     w = directed_shares(row_weights(inputs), inputs.observed)
     w = lax.stop_gradient(jnp.where((offsets == 0).all(1), w, 0))
-    gap = scale(jnp.where(w[:, None] > 0, offsets, 0), shares(w)[:, None]).sum(0)
+    gap = scale(jnp.where(w[:, None] > 0, offsets, 0), normalize_weights(w)[:, None]).sum(0)
     return gap, w.any() & pinned_by(w, inputs.observed, len(gap))
 
 

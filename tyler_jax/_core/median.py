@@ -68,7 +68,7 @@ def _tame_mean(X: Array, w: Array, observed: Array | None) -> Array:
     counts = (w[:, None] > 0) & (jnp.ones_like(X, bool) if observed is None else observed)
     X = jnp.where(counts, X, 0)
     logs = safe_log(abs(X).max(1))
-    w = shares(w * jnp.exp(jnp.minimum(mm(w, logs) + _LOG_ABSURD - logs, 0)))
+    w = normalize_weights(w * jnp.exp(jnp.minimum(mm(w, logs) + _LOG_ABSURD - logs, 0)))
     mean = mm(w, X) * safe_reciprocal(mm(w, counts.astype(w.dtype)))
     low, high = jnp.where(counts, X, jnp.inf).min(0), jnp.where(counts, X, -jnp.inf).max(0)
     return jnp.where(low == high, low, mean)
@@ -89,7 +89,7 @@ def pinned_by(holding: Array, observed: Array | None, p: int) -> Array:
 
 
 def usable_shares(X: Array, weights: Array) -> Array:
-    return shares(jnp.where(jnp.isfinite(X).all(1), weights, 0))
+    return normalize_weights(jnp.where(jnp.isfinite(X).all(1), weights, 0))
 
 
 def has_stopped(mu: Array, moved: Array) -> Array:

@@ -21,7 +21,7 @@ from .._linalg.dense import (
 )
 from .._linalg.dense import scale as times
 from .._linalg.factor import matrices
-from .._linalg.rows import first_row, normalize_whitened_rows, safe_reciprocal, shares
+from .._linalg.rows import first_row, normalize_weights, normalize_whitened_rows, safe_reciprocal
 from .._problem import centred, pose, row_weights
 from .._result import Result
 from .._solvers.starts import whitener_of
@@ -168,4 +168,6 @@ def _centring(options: Options, inputs: Inputs, W: Array) -> Array:
     if options.equations.family is not Tyler:
         return error
     r = normalize_whitened_rows(centred(inputs), W)[1]
-    return error * mm(shares(jnp.where(r > 0, row_weights(inputs), 0)), safe_reciprocal(r))
+    return error * mm(
+        normalize_weights(jnp.where(r > 0, row_weights(inputs), 0)), safe_reciprocal(r)
+    )

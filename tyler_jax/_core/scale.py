@@ -9,7 +9,7 @@ from .._inputs.checks import Inputs
 from .._linalg import imputation
 from .._linalg.dense import adjoint, mm, scale
 from .._linalg.factor import trace_size
-from .._linalg.rows import normalize_rows, normalize_whitened_rows, shares
+from .._linalg.rows import normalize_rows, normalize_weights, normalize_whitened_rows
 from .._linalg.weighted_quantile import middle_values
 from .._problem import centred, dimension, multiplicity, row_weights
 from .._solvers.estimating_equations import log_det, within
@@ -38,7 +38,7 @@ def size_of(W: Array, L: Array, normalize: str | None, inputs: Inputs) -> Array:
     m = multiplicity(W)
     medians = 2 * gammaincinv(m * np.maximum(np.arange(len(W) + 1), 1) / 2, 0.5) / m
     distances = distances / jnp.asarray(np.sqrt(medians).astype(p.dtype))[counts]
-    middle = middle_values(distances, shares(jnp.where(distances > 0, w, 0)))
+    middle = middle_values(distances, normalize_weights(jnp.where(distances > 0, w, 0)))
     middle = jnp.where(middle > 0, middle, 1)  # Only where no row is usable.
     unit = lax.stop_gradient(1 / middle[1])
     return unit * lax.rsqrt(((middle * unit) ** 2).mean())

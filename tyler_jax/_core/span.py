@@ -13,7 +13,7 @@ from .._inputs.storage import rounding_level
 from .._linalg import lapack, passes
 from .._linalg.dense import abs2, adjoint, diagonal, identity_like, indicator_diagonal, mm, scale
 from .._linalg.factor import inverse_cholesky, shifted_whiten
-from .._linalg.rows import normalize_rows, safe_log, safe_reciprocal, shares
+from .._linalg.rows import normalize_rows, normalize_weights, safe_log, safe_reciprocal
 from .._problem import Problem, centred, pose, row_weights
 from .._runtime import loops
 from .._thresholds import MIN_PIVOT
@@ -38,7 +38,7 @@ def _null_projector(inputs: Inputs, problem: Problem, stored: Any) -> Array:
     offsets = jnp.zeros_like(units) if inputs.location is None else abs(inputs.location)
     # Balance the columns by their sizes before centring, which set their rounding.
     for _ in range(2):
-        reach = p**0.5 * jnp.exp(-mm(shares(c), safe_log(jnp.where(c > 0, lengths, 0))))
+        reach = p**0.5 * jnp.exp(-mm(normalize_weights(c), safe_log(jnp.where(c > 0, lengths, 0))))
         sizes = jnp.hypot(jnp.sqrt(mm(c, abs2(Y))), offsets * reach)
         factors = jnp.where(units > 0, safe_reciprocal(sizes), 0)
         factors *= safe_reciprocal(factors.max())

@@ -49,7 +49,7 @@ def safe_reciprocal(a: Array) -> Array:
     return jnp.where(a > 0, 1 / jnp.where(a > 0, a, 1), 0)
 
 
-def shares(weights: Array) -> Array:
+def normalize_weights(weights: Array) -> Array:
     """Scale the weights to sum to 1, with no overflow."""
     weights = weights * safe_reciprocal(lax.stop_gradient(weights.max()))
     return weights * safe_reciprocal(weights.sum())

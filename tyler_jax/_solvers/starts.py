@@ -10,7 +10,7 @@ from jax import Array
 from .._linalg import dense, passes
 from .._linalg.dense import adjoint, epsilon, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import inverse_cholesky, shifted_whiten, trace_size
-from .._linalg.rows import normalize_whitened_rows, safe_log, safe_reciprocal, shares
+from .._linalg.rows import normalize_weights, normalize_whitened_rows, safe_log, safe_reciprocal
 from .._problem import Model, Problem, dimension, is_scale_free, offsets_from
 from .._runtime import loops
 from .._thresholds import HERMITIAN_TOL_EXPONENT
@@ -57,7 +57,7 @@ def _at_the_datas_size(problem: Problem, W: Array) -> Array:
     assert model is not None
     _, r = normalize_whitened_rows(offsets_from(model, model.start.location), W)
     p = dimension(W, model.active)
-    W = scale(W, jnp.sqrt(p) * jnp.exp(-mm(shares(problem.c), safe_log(r))))
+    W = scale(W, jnp.sqrt(p) * jnp.exp(-mm(normalize_weights(problem.c), safe_log(r))))
     rho = problem.shrinkage
     if rho is None or model.target_given:
         return W
