@@ -23,7 +23,7 @@ from .._problem import Equations, Free, Problem, centred, dimension, pose, row_w
 from .._solvers.estimating_equations import Sides, active_identity, evaluate, linearised, within
 from .._thresholds import MAX_DF, MIN_SHRUNK_DF
 from . import location_on_sample
-from .median import as_real, directed_shares, is_one_real_column, pinned_by, usable_shares
+from .median import as_real, directed_shares, finite_row_weights, is_one_real_column, pinned_by
 from .span import basis_of
 
 
@@ -36,7 +36,7 @@ class Solution(NamedTuple):
 
 def _pull(inputs: Inputs) -> tuple[Array, tuple[Array, Any]]:
     """Return a median's equation, a length that makes its slope about I, and the terms of that."""
-    w = directed_shares(usable_shares(inputs.X, row_weights(inputs)), inputs.observed)
+    w = directed_shares(finite_row_weights(inputs.X, row_weights(inputs)), inputs.observed)
     z, r = normalize_whitened_rows(centred(inputs), None)
     radius = lax.stop_gradient(safe_reciprocal((w * safe_reciprocal(r)).sum()))
     radius = jnp.where(radius > 0, radius, 1)
@@ -62,7 +62,7 @@ def _slope_of_pull(inputs: Inputs, z: Array, k: Array, pinned: Array) -> Callabl
 
 def _between_rows(inputs: Inputs, mu: Array) -> Array:
     """In one column the median is the mean of the nearest rows on either side, or is a row."""
-    w = lax.stop_gradient(usable_shares(inputs.X, row_weights(inputs)))
+    w = lax.stop_gradient(finite_row_weights(inputs.X, row_weights(inputs)))
     x = jnp.where(w > 0, inputs.X[:, 0], 0)
     offsets = lax.stop_gradient(x - mu)
 

@@ -17,7 +17,7 @@ from .._solvers.starts import robust_whitener
 from .._status import RUNNING, Status, first_matching_status
 from . import location_on_sample
 from .driver import Driver, Outcome, posed
-from .median import has_stopped, median_step, usable_shares
+from .median import finite_row_weights, has_stopped, median_step
 from .options import Limits
 
 
@@ -66,7 +66,7 @@ def _alternate(
 ) -> Outcome:
     """Alternate a solve for the shape with a median step, or with a new share for a held row."""
     tol, max_steps = driver.limits
-    w = usable_shares(inputs.X, row_weights(inputs))
+    w = finite_row_weights(inputs.X, row_weights(inputs))
     about_mu = driver.equations._replace(joint=False)
 
     def alternate(carry: _Round) -> _Round:

@@ -16,7 +16,7 @@ from .._linalg.dense import mm, scale, tree_where
 from .._linalg.rows import normalize_rows, safe_reciprocal
 from .._problem import Equations, centred, pose, row_weights
 from .._thresholds import MAX_DIRECTION_CHANGE, SECANT_GAIN_GROWTH
-from .median import usable_shares
+from .median import finite_row_weights
 
 
 class Pull(NamedTuple):
@@ -46,7 +46,7 @@ def on_leaving(row: Array) -> Hold:
 
 def pull_at(inputs: Inputs, W: Array) -> Pull:
     """Return the mean of the whitened unit rows about `inputs.location`."""
-    w = usable_shares(inputs.X, row_weights(inputs))
+    w = finite_row_weights(inputs.X, row_weights(inputs))
     unit, length = normalize_rows(centred(inputs))
     factors = w * safe_reciprocal(normalize_rows(mm(unit, W.T))[1])
     mean = scale(unit, factors[:, None]).sum(0)

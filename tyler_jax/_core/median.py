@@ -26,7 +26,7 @@ def median(
     X: Array, weights: Array, tol: Array, observed: Array | None = None
 ) -> tuple[Array, Array]:
     """Return the point with the least weighted sum of distances to the rows, and a status."""
-    w = usable_shares(X, weights)
+    w = finite_row_weights(X, weights)
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         mu, _, count = carry
@@ -88,7 +88,7 @@ def pinned_by(holding: Array, observed: Array | None, p: int) -> Array:
     return jnp.ones(p, bool) if observed is None else (observed | (holding == 0)[:, None]).all(0)
 
 
-def usable_shares(X: Array, weights: Array) -> Array:
+def finite_row_weights(X: Array, weights: Array) -> Array:
     return normalize_weights(jnp.where(jnp.isfinite(X).all(1), weights, 0))
 
 

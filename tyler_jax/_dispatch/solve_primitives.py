@@ -14,7 +14,7 @@ from jax.custom_derivatives import zero_from_primal
 
 from .._core.derivative import DIFFERENTIABLE, retrace
 from .._core.implicit import differentiable_median
-from .._core.median import median, usable_shares
+from .._core.median import finite_row_weights, median
 from .._core.options import Options
 from .._core.pipeline import Found, find
 from .._cpu import calls
@@ -114,7 +114,7 @@ def _any_median(X: Array, weights: Array, tol: Array, observed: Array | None = N
     """The kernel finds the median of complete rows even where it cannot do the solve."""
     if not has_kernel() or observed is not None:
         return median(X, weights, tol, observed)
-    out = calls.staged(*layout.median_call(X, usable_shares(X, weights), tol, (), X.dtype))
+    out = calls.staged(*layout.median_call(X, finite_row_weights(X, weights), tol, (), X.dtype))
     # What to say of data with no usable row is for the caller to decide.
     unusable = out["status"] == Status.INVALID_INPUT.value
     return out["location"], jnp.where(unusable, jnp.int32(Status.CONVERGED), out["status"])
