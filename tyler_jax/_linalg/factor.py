@@ -137,7 +137,7 @@ def shifted_whiten(M: Array, W: Array) -> Array:
     return whiten(shift_diagonal(M), W)
 
 
-def nudge(R: Array, W: Array) -> Array:
+def first_order_whiten(R: Array, W: Array) -> Array:
     """Return chol(I + R)⁻¹ W to first order in the Hermitian R, by one product."""
     half = jnp.where(jnp.eye(len(R), dtype=bool), R.real.astype(R.dtype) / 2, jnp.tril(R))
     return W - square_mm(half, W)

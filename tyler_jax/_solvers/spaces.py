@@ -18,7 +18,7 @@ from .._linalg.dense import (
     squared_norm,
     trace,
 )
-from .._linalg.factor import far_from_identity, nudge, shift_diagonal, whiten
+from .._linalg.factor import far_from_identity, first_order_whiten, shift_diagonal, whiten
 from .._linalg.rows import safe_log, safe_reciprocal
 from .._linalg.triangular import lower_mm_transposed
 from .._problem import Free, Problem, initial_auxiliary, is_scale_free
@@ -86,7 +86,7 @@ class MatrixSpace:
             return whiten(shift_diagonal(M, point.residual**2 > FAR_FROM_IDENTITY), point.W)
 
         is_long = ~(squared_norm(move[:p]) < FIRST_ORDER_STEP_NORM**2)
-        W = batched_cond(is_long, long_move, lambda: nudge(move[:p], point.W))
+        W = batched_cond(is_long, long_move, lambda: first_order_whiten(move[:p], point.W))
         if free is not None and point.aim is not None and len(move) > p:
             free = advance(point.W, free, Free(move[p], move[-1, 0].real), point.aim)
             if free.df is not None:
