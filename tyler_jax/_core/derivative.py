@@ -12,7 +12,7 @@ from .._families import Tyler
 from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, identity_like, indicator_diagonal, mm
 from .._linalg.dense import scale as times
-from .._linalg.factor import at_trace_p, invert_lower, matrices
+from .._linalg.factor import at_trace_p, invert_lower, scatter_and_inverse
 from .._problem import Free, pose
 from .._status import Status
 from . import implicit, location_on_sample, scale, span
@@ -74,7 +74,7 @@ def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> tuple
 
     shrinkage = location_on_sample.shrinkage_of(inputs, equations, W, free.share)
     W, L = scale.factors(W, L, scale.size_of(W, L, options.normalize, inputs), basis)
-    Q, Q_inv = matrices(W, L)
+    Q, Q_inv = scatter_and_inverse(W, L)
     df = None if result.df is None else inputs.parameter if df is None else free.df
     members = Q, Q_inv, W, f, location, shrinkage, df
     return tuple(

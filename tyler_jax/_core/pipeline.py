@@ -20,7 +20,7 @@ from .._linalg.dense import (
     tree_where,
 )
 from .._linalg.dense import scale as times
-from .._linalg.factor import matrices
+from .._linalg.factor import scatter_and_inverse
 from .._linalg.rows import first_row, normalize_weights, normalize_whitened_rows, safe_reciprocal
 from .._problem import centred, pose, row_weights
 from .._result import Result
@@ -107,7 +107,7 @@ def find(
     shrinkage = location_on_sample.shrinkage_of(inputs, options.equations, W, share)
     size = scale.size_of(W, L, options.normalize, inputs)
     W, L = scale.factors(W, L, size, basis)
-    Q, Q_inv = matrices(W, L)
+    Q, Q_inv = scatter_and_inverse(W, L)
     if active is not None:  # The allowance's term `span`.
         residual += jnp.where(active.all(), 0, epsilon(W) * error_amplification(W, L))
     lost = (status == Status.CONVERGED.value) & ~(residual <= limits.tol)

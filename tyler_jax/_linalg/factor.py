@@ -160,6 +160,6 @@ def scatter_from_root(L: Array) -> Array:
     return dense.hermitian(times_adjoint(L))
 
 
-def matrices(W: Array, L: Array) -> tuple[Array, Array]:
+def scatter_and_inverse(W: Array, L: Array) -> tuple[Array, Array]:
     """Return Q and its inverse."""
     return scatter_from_root(L), scatter_from_root(adjoint(W))

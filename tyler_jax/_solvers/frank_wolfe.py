@@ -10,7 +10,7 @@ from jax import Array
 from .._inputs.checks import check_count
 from .._linalg import passes
 from .._linalg.dense import abs2, adjoint, hermitian, mm, scale, squared_norm, trace, tree_where
-from .._linalg.factor import at_trace_p, inverse_cholesky, matrices
+from .._linalg.factor import at_trace_p, inverse_cholesky, scatter_and_inverse
 from .._linalg.lanczos import Operator, RitzPairs, lanczos, orthonormalize
 from .._linalg.rows import safe_log, safe_reciprocal
 from .._problem import Problem
@@ -106,7 +106,7 @@ class _FrankWolfe(Solver):
             Y, d = X, abs2(X).sum(1)
         else:
             W, L = at_trace_p(W)
-            Q, Q_inv = matrices(W, L)
+            Q, Q_inv = scatter_and_inverse(W, L)
             Z = mm(X, W.T)
             Y, d = mm(Z, W.conj()), abs2(Z).sum(1)
         f = (problem.c * safe_log(d)).sum() + log_det(W)
@@ -287,4 +287,4 @@ class _Formed(Iteration):
         return self._state(state.gradient, state.start, state.trial)
 
     def _state(self, gradient: gafw_dense.Gradient, start: Array, trial: Array) -> _FormedState:
-        return _FormedState(*matrices(*at_trace_p(gradient.W)), gradient, start, trial)
+        return _FormedState(*scatter_and_inverse(*at_trace_p(gradient.W)), gradient, start, trial)
