@@ -15,7 +15,7 @@ from .._linalg.rows import (
     safe_reciprocal,
     shares,
 )
-from .._linalg.triangular import transform
+from .._linalg.triangular import mm_transposed
 from .._runtime import loops
 from .._status import RUNNING, Status, first_matching_status
 
@@ -138,8 +138,8 @@ def median_step(
     count, ratio = shared.MEDIAN_STEP_SIZES, shared.MEDIAN_STEP_RATIO
     factors = [[base**j for j in range(count)] for base in (1.0, 1 / ratio, ratio)]
     lengths = nearest * lengths[:, None] * jnp.array(factors, r.dtype)
-    seen = jnp.ones((3, 1), r.dtype) if observed is None else 1 - transform(abs2(units), lacks)
-    gains = _decrease(transform(units, z), seen, r, w, lengths)
+    seen = jnp.ones((3, 1), r.dtype) if observed is None else 1 - mm_transposed(abs2(units), lacks)
+    gains = _decrease(mm_transposed(units, z), seen, r, w, lengths)
     which, multiple = jnp.divmod(jnp.argmax(jnp.nan_to_num(gains, nan=-jnp.inf)), count)
 
     move = units[which] * lengths[which, multiple]

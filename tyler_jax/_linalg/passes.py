@@ -18,7 +18,7 @@ from .._runtime.hardware import has_kernel, on_cpu, on_one_device, on_tpu
 from . import row_blocks
 from .dense import abs2, adjoint, epsilon, hermitian, identity_like, mm, optimization_barrier, scale
 from .rows import safe_log, safe_reciprocal
-from .triangular import lower_mm_transposed, times_adjoint, transform
+from .triangular import lower_mm_transposed, mm_transposed, times_adjoint
 
 Total = TypeVar("Total")
 
@@ -73,7 +73,7 @@ def distances(W: Array, X: Array) -> Array:
 
 def project(V: Array, X: Array) -> Array:
     """Return the matrix whose columns are Vᴴxᵢ."""
-    return transform(optimization_barrier(adjoint(V)), X)
+    return mm_transposed(optimization_barrier(adjoint(V)), X)
 
 
 def _run_length(p: int, like: Array) -> int:
@@ -95,7 +95,7 @@ def column_gram(Z: Array, weights: Array, n: int | None = None) -> Array:
     if (n or Z.shape[1]) <= length * len(Z) or Z.shape[1] <= length:
         return times_adjoint(Z)
     runs = row_blocks.split_columns(Z, length)
-    return jax.vmap(lambda run: transform(run, run.conj()), 1)(runs).sum(0)
+    return jax.vmap(lambda run: mm_transposed(run, run.conj()), 1)(runs).sum(0)
 
 
 @column_gram.defjvp
@@ -103,7 +103,7 @@ def _gram_jvp(n: int | None, primals: Any, tangents: Any) -> tuple[Array, Array]
     """By symmetry one product will do, and it keeps no scaled copy of Z."""
     (Z, weights), (dZ, d_weights) = primals, tangents
     moved = scale(dZ, 2 * weights) + scale(Z, d_weights)
-    return column_gram(Z, weights, n), hermitian(transform(moved, Z.conj()))
+    return column_gram(Z, weights, n), hermitian(mm_transposed(moved, Z.conj()))
 
 
 def gram(X: Array, c: Array) -> Array:

@@ -17,7 +17,7 @@ def _splits(A: Array) -> bool:
     return len(A) >= _SPLIT and on_cpu()
 
 
-def transform(A: Array, X: Array) -> Array:
+def mm_transposed(A: Array, X: Array) -> Array:
     """Return the matrix whose columns are Axᵢ."""
     if prefers_broadcast_sum(len(A), A.shape[1], len(X)):
         return mm(A, X.T)
@@ -25,11 +25,11 @@ def transform(A: Array, X: Array) -> Array:
 
 
 def lower_mm_transposed(W: Array, X: Array) -> Array:
-    """Return `transform` for a lower-triangular W."""
+    """Return `mm_transposed` for a lower-triangular W."""
     if not _splits(W):
-        return transform(W, X)
+        return mm_transposed(W, X)
     k = len(W) // 2
-    return jnp.concatenate([transform(W[:k, :k], X[:, :k]), transform(W[k:], X)])
+    return jnp.concatenate([mm_transposed(W[:k, :k], X[:, :k]), mm_transposed(W[k:], X)])
 
 
 def times_adjoint(A: Array) -> Array:

@@ -15,7 +15,7 @@ from .._linalg import dense, imputation, passes
 from .._linalg.dense import abs2, adjoint, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import invert_lower
 from .._linalg.rows import normalize_rows, safe_log, safe_reciprocal
-from .._linalg.triangular import lower_mm_transposed, transform
+from .._linalg.triangular import lower_mm_transposed, mm_transposed
 from .._problem import (
     Free,
     Model,
@@ -116,7 +116,7 @@ def linearised(problem: Problem, W: Array, free: Free) -> Callable[[Array, Free]
         da, db, d_totals = weigh(jnp.where(w > 0, -(Z.conj() * moved).real.sum(0), 0), d_free.df)
         # Where S is I, any root of Q will do, and the Hermitian one keeps the operator symmetric.
         root = V / 2 if problem.shrinkage is None and free.share is None else half
-        dS = transform(scale(Z, da), Z.conj()) - 2 * hermitian(mm(root, sums.S))
+        dS = mm_transposed(scale(Z, da), Z.conj()) - 2 * hermitian(mm(root, sums.S))
         d_pull = _weighted(Z, db) - mm(half, sums.pull)
         if m is not None:
             dS -= 2 * hermitian(m[:, None] * lever.conj()[None])
