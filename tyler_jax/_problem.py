@@ -19,7 +19,7 @@ from ._shrinkage import automatic_factor
 from ._thresholds import INITIAL_DF
 
 
-class Free(NamedTuple):
+class AuxiliaryParams(NamedTuple):
     """The unknowns beside Q. None stands for one that is not estimated."""
 
     location: Any = None
@@ -39,7 +39,7 @@ class Model:
     """The samples at their own length. They are centred, unless the centre is free."""
     w: Array
     """The rows' shares of the weight."""
-    start: Free
+    start: AuxiliaryParams
     observed: Array | None
     active: Array | None
     """The coordinates that the rows have. In the others they are 0."""
@@ -195,7 +195,7 @@ def _model(inputs: Inputs, equations: Equations, w: Array) -> Model:
     family, parameter = equations.family, inputs.parameter
     rows = jnp.where(w[:, None] > 0, inputs.X if equations.joint else centred(inputs), 0)
     df = jnp.asarray(INITIAL_DF, w.dtype) if equations.automatic_df else None
-    start = Free(inputs.location if equations.joint else None, df)
+    start = AuxiliaryParams(inputs.location if equations.joint else None, df)
     constants = None
     if parameter is not None:
         # Any valid value will do in the place of one that the status refuses.
@@ -216,7 +216,7 @@ def offsets_from(model: Model, location: Array | None) -> Array:
     return x if model.observed is None else jnp.where(model.observed, x, 0)
 
 
-def initial_auxiliary(problem: Problem) -> Free | None:
+def initial_auxiliary(problem: Problem) -> AuxiliaryParams | None:
     return None if problem.model is None else problem.model.start
 
 

@@ -13,7 +13,7 @@ from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, identity_like, indicator_diagonal, mm
 from .._linalg.dense import scale as times
 from .._linalg.factor import at_trace_p, invert_lower, scatter_and_inverse
-from .._problem import Free, pose
+from .._problem import AuxiliaryParams, pose
 from .._status import Status
 from . import implicit, location_on_sample, scale, span
 from .options import Options
@@ -65,7 +65,9 @@ def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> tuple
 
     W, L = at_trace_p(W) if equations.family is Tyler else (W, invert_lower(W))
     df = jnp.where(failed, 1, result.df) if equations.automatic_df else None  # type: ignore[arg-type]
-    free = Free(inputs.location if equations.joint else None, df, lax.stop_gradient(found.share))
+    free = AuxiliaryParams(
+        inputs.location if equations.joint else None, df, lax.stop_gradient(found.share)
+    )
     start = implicit.Solution(W, L, jnp.where(failed, 0, result.f), free)
     W, L, f, free = implicit.differentiable_solution(equations, start, inputs, trusted)
     if equations.joint:

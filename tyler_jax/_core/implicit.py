@@ -19,7 +19,7 @@ from .._linalg.dense import adjoint, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import inverse_cholesky
 from .._linalg.krylov import linear_solve
 from .._linalg.rows import normalize_weights, normalize_whitened_rows, safe_reciprocal
-from .._problem import Equations, Free, Problem, centred, dimension, pose, row_weights
+from .._problem import AuxiliaryParams, Equations, Problem, centred, dimension, pose, row_weights
 from .._solvers.estimating_equations import Sides, active_identity, evaluate, linearised, within
 from .._thresholds import MAX_DF, MIN_SHRUNK_DF
 from . import location_on_sample
@@ -31,7 +31,7 @@ class Solution(NamedTuple):
     W: Array
     L: Array
     f: Array
-    free: Free
+    free: AuxiliaryParams
 
 
 def _pull(inputs: Inputs) -> tuple[Array, tuple[Array, Any]]:
@@ -157,7 +157,7 @@ def _solution_jvp(
     return solution, Solution(-mm(half, solution.W), mm(solution.L, half), df, d_free)
 
 
-def _posed(equations: Equations, inputs: Inputs, W: Array, free: Free) -> Problem:
+def _posed(equations: Equations, inputs: Inputs, W: Array, free: AuxiliaryParams) -> Problem:
     if equations.joint:
         inputs = inputs._replace(location=free.location)
     problem = pose(inputs, equations, with_model=True)[0]
@@ -168,14 +168,14 @@ def _posed(equations: Equations, inputs: Inputs, W: Array, free: Free) -> Proble
     return problem
 
 
-def _factor_follows(equations: Equations, free: Free) -> bool:
+def _factor_follows(equations: Equations, free: AuxiliaryParams) -> bool:
     """Tell whether the shrinkage depends on the unknowns, as it does about Tyler's joint centre."""
     return free.share is not None and equations.automatic_shrinkage
 
 
 def _slope(
-    equations: Equations, inputs: Inputs, W: Array, free: Free
-) -> Callable[[Array, Free], Sides]:
+    equations: Equations, inputs: Inputs, W: Array, free: AuxiliaryParams
+) -> Callable[[Array, AuxiliaryParams], Sides]:
     """Return the change of the equations with V and the other unknowns."""
     if inputs.observed is None and not _factor_follows(equations, free):
         return linearised(_posed(equations, inputs, W, free), W, free)
@@ -183,14 +183,14 @@ def _slope(
     return lambda V, d_free: along(-mm(dense.cholesky_tangent(V), W), d_free)
 
 
-def _is_a_hessian(equations: Equations, inputs: Inputs, free: Free) -> bool:
+def _is_a_hessian(equations: Equations, inputs: Inputs, free: AuxiliaryParams) -> bool:
     """Tell whether the operator is that of f at its minimum, and so positive definite."""
     others = inputs.shrinkage, inputs.observed, free.df
     plain = not equations.automatic_shrinkage and all(other is None for other in others)
     return plain and (not equations.joint or equations.family is StudentT)
 
 
-def _weighed(unknowns: tuple[Array, Free], factor: Any) -> tuple[Array, Free]:
+def _weighed(unknowns: tuple[Array, AuxiliaryParams], factor: Any) -> tuple[Array, AuxiliaryParams]:
     V, moves = unknowns
     if moves.location is None:
         return unknowns
@@ -199,7 +199,7 @@ def _weighed(unknowns: tuple[Array, Free], factor: Any) -> tuple[Array, Free]:
 
 def _response(
     equations: Equations, solution: Solution, inputs: Inputs, d_inputs: Inputs, trusted: Array
-) -> tuple[Array, Array, Free]:
+) -> tuple[Array, Array, AuxiliaryParams]:
     """Solve the linearised equations of `evaluate` for V and the other unknowns."""
     W, L, _, free = solution
     active, by_direction = inputs.active, equations.family is Tyler
@@ -221,12 +221,12 @@ def _response(
     def inside(a: Array) -> Array:
         return within(a, active) if a.ndim == 2 or active is None else jnp.where(active, a, 0)
 
-    def changes(V: Array, moves: Free) -> tuple[Array, Free]:
+    def changes(V: Array, moves: AuxiliaryParams) -> tuple[Array, AuxiliaryParams]:
         location = None if free.location is None else mm(L, inside(scale(moves.location, unit)))
         df = None if free.df is None else free.df * moves.df
-        return hermitian(inside(adjoint(inside(V)))), Free(location, df, moves.share)
+        return hermitian(inside(adjoint(inside(V)))), AuxiliaryParams(location, df, moves.share)
 
-    def operator(unknowns: tuple[Array, Free]) -> tuple[Array, Free]:
+    def operator(unknowns: tuple[Array, AuxiliaryParams]) -> tuple[Array, AuxiliaryParams]:
         V, moves = unknowns
         A, d_free = changes(V, moves)
         change = along(A, d_free)
@@ -241,7 +241,7 @@ def _response(
         if log_df is not None:
             bound = (free.df >= MAX_DF) | (equations.target_given & (free.df == MIN_SHRUNK_DF))
             log_df = jnp.where(bound & (at_rest.df == 0), moves.df, log_df)
-        return image, Free(location, log_df, share)
+        return image, AuxiliaryParams(location, log_df, share)
 
     # The Hessian has 2 pull where the centre's move has pull / mean u.
     balance = jnp.sqrt(2 * jnp.where(trusted, mean_u, 1)) if equations.family is StudentT else 1.0

@@ -9,7 +9,7 @@ from jax import Array
 from .. import _thresholds as shared
 from .._inputs.checks import Inputs
 from .._linalg.dense import tree_where
-from .._problem import Free, dimension, is_complete, row_weights
+from .._problem import AuxiliaryParams, dimension, is_complete, row_weights
 from .._runtime import loops
 from .._runtime.branching import when
 from .._solvers import Anderson
@@ -119,5 +119,7 @@ def _alternate(
         inputs.location, W, past, shape_tol, jnp.int32(0), location_on_sample.on_leaving(nowhere)
     )
     end = loops.while_loop(lambda carry: carry.outcome.status == RUNNING, alternate, start)
-    free = Free(end.mu, share=jnp.where((end.mu == end.held.row).all(), end.held.share, 0))
+    free = AuxiliaryParams(
+        end.mu, share=jnp.where((end.mu == end.held.row).all(), end.held.share, 0)
+    )
     return end.outcome._replace(estimate=end.outcome.estimate._replace(free=free))

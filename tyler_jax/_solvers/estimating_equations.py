@@ -17,7 +17,7 @@ from .._linalg.factor import invert_lower
 from .._linalg.rows import normalize_rows, safe_log, safe_reciprocal
 from .._linalg.triangular import lower_mm_transposed, mm_transposed
 from .._problem import (
-    Free,
+    AuxiliaryParams,
     Model,
     Problem,
     dimension,
@@ -35,7 +35,7 @@ _REACH, _SCALE_POWER = 1e3, 0.8
 class Aim(NamedTuple):
     """The plain step of the unknowns beside Q."""
 
-    moves: Free
+    moves: AuxiliaryParams
     """Of the whitened centre, in multiples of `unit`, and of log df."""
     unit: Array
     gap_kappa: Array
@@ -88,13 +88,15 @@ class _Sums(NamedTuple):
     totals: _Totals
 
 
-def evaluate(problem: Problem, W: Array, free: Free) -> Sides:
+def evaluate(problem: Problem, W: Array, free: AuxiliaryParams) -> Sides:
     """Evaluate the equations of a problem with a model. JAX can differentiate this."""
     rows = _whitened(problem, W, free.location)
     return _close(problem, rows, _sums(rows, *_weigh(problem, rows, rows.d, free.df)), W, free)
 
 
-def linearised(problem: Problem, W: Array, free: Free) -> Callable[[Array, Free], Sides]:
+def linearised(
+    problem: Problem, W: Array, free: AuxiliaryParams
+) -> Callable[[Array, AuxiliaryParams], Sides]:
     """Return the change of `evaluate` at a solution for complete rows, as Q moves by LVLᴴ.
 
     JAX's own would move every whitened row. But the sums feel V and the centre's whitened move m
@@ -107,7 +109,7 @@ def linearised(problem: Problem, W: Array, free: Free) -> Callable[[Array, Free]
     _, close = jax.linearize(functools.partial(_close, problem, rows), sums, W, free)
     lever, mass = _weighted(Z, a * s), mm(b, s)
 
-    def along(V: Array, d_free: Free) -> Sides:
+    def along(V: Array, d_free: AuxiliaryParams) -> Sides:
         half, m = (
             dense.cholesky_tangent(V),
             None if free.location is None else mm(W, d_free.location),
@@ -177,7 +179,7 @@ def _sums(rows: _Rows, a: Array, b: Array, totals: _Totals) -> _Sums:
     return _Sums(S, _weighted(rows.Z, b), totals)
 
 
-def _close(problem: Problem, rows: _Rows, sums: _Sums, W: Array, free: Free) -> Sides:
+def _close(problem: Problem, rows: _Rows, sums: _Sums, W: Array, free: AuxiliaryParams) -> Sides:
     model, (T, pull, (loss, mean_u, location_curvature, scores)) = _model(problem), sums
     m, p, by_direction = multiplicity(W), dimension(W, model.active), model.family is Tyler
     log_det_Q, held = log_det(W, model.active), jnp.where(rows.w > 0, 0, model.w).sum()
@@ -204,11 +206,13 @@ def _close(problem: Problem, rows: _Rows, sums: _Sums, W: Array, free: Free) -> 
         T = scale(T, 1 - rho) + scale(K, rho)
         f = (1 - rho) * f + rho * (log_det_Q + trace(K))
 
-    moves, unit, residual = Free(), jnp.ones_like(p), jnp.zeros_like(p)
+    moves, unit, residual = AuxiliaryParams(), jnp.ones_like(p), jnp.zeros_like(p)
     if free.location is not None:
         if by_direction:
             unit = lax.stop_gradient(safe_reciprocal(location_curvature) / jnp.sqrt(p))
-        moves = Free(scale(pull, safe_reciprocal(location_curvature * unit)), share=balance)
+        moves = AuxiliaryParams(
+            scale(pull, safe_reciprocal(location_curvature * unit)), share=balance
+        )
         residual = normalize_rows(pull)[1]
         if by_direction:  # Rows at the centre hold it with their whole weight.
             holding = jnp.where(is_complete(model.observed, model.w), held, 0)

@@ -6,7 +6,7 @@ import jax
 from jax import Array
 
 from .._linalg.factor import shifted_whiten
-from .._problem import Free, Problem, initial_auxiliary
+from .._problem import AuxiliaryParams, Problem, initial_auxiliary
 from .estimating_equations import Aim
 from .measure import advance, measure
 from .protocol import WhitenerState, WhiteningSolver, meshed
@@ -21,7 +21,7 @@ class FixedPointState(WhitenerState):
     f: Array
     residual: Array
     aim: Aim | None = None
-    free: Free | None = None
+    free: AuxiliaryParams | None = None
 
 
 @dataclasses.dataclass(frozen=True)

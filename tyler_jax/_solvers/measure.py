@@ -11,7 +11,7 @@ from .._linalg import passes
 from .._linalg.dense import identity_like, scale, spectral_norm_bound
 from .._linalg.factor import solve_lower
 from .._linalg.rows import safe_log
-from .._problem import Free, Problem
+from .._problem import AuxiliaryParams, Problem
 from .estimating_equations import Aim, active_identity, evaluate, log_det, shrink_shape
 
 
@@ -29,7 +29,7 @@ def objective_at(problem: Problem, W: Array) -> Array:
     return (problem.c * safe_log(passes.distances(W, problem.X))).sum() + log_det(W)
 
 
-def measure(problem: Problem, W: Array, free: Free | None = None) -> Measurement:
+def measure(problem: Problem, W: Array, free: AuxiliaryParams | None = None) -> Measurement:
     model = problem.model
     if model is None:
         T, logs, _ = passes.tyler_map(problem.X, problem.c, W)
@@ -48,7 +48,7 @@ def measure(problem: Problem, W: Array, free: Free | None = None) -> Measurement
     return Measurement(T + padding, sides.f, residual, sides.aim)
 
 
-def advance(W: Array, free: Free, moves: Free, aim: Aim) -> Free:
+def advance(W: Array, free: AuxiliaryParams, moves: AuxiliaryParams, aim: Aim) -> AuxiliaryParams:
     """Move the centre and df."""
     location, df = free.location, free.df
     if location is not None:
@@ -56,4 +56,4 @@ def advance(W: Array, free: Free, moves: Free, aim: Aim) -> Free:
     if df is not None:
         df = jnp.maximum(df * jnp.exp(moves.df), aim.least_df)
         df = jnp.where(df > (1 - shared.DF_BOUND_TOL) * shared.MAX_DF, shared.MAX_DF, df)
-    return Free(location, df)
+    return AuxiliaryParams(location, df)

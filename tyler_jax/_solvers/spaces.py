@@ -21,7 +21,7 @@ from .._linalg.dense import (
 from .._linalg.factor import far_from_identity, first_order_whiten, shift_diagonal, whiten
 from .._linalg.rows import safe_log, safe_reciprocal
 from .._linalg.triangular import lower_mm_transposed
-from .._problem import Free, Problem, initial_auxiliary, is_scale_free
+from .._problem import AuxiliaryParams, Problem, initial_auxiliary, is_scale_free
 from .._runtime.branching import batched_cond
 from .._thresholds import (
     FAR_FROM_IDENTITY,
@@ -40,7 +40,7 @@ class MatrixPoint(NamedTuple):
     f: Array
     residual: Array
     T: Array
-    free: Free | None
+    free: AuxiliaryParams | None
     aim: Aim | None
 
     @property
@@ -88,7 +88,7 @@ class MatrixSpace:
         is_long = ~(squared_norm(move[:p]) < FIRST_ORDER_STEP_NORM**2)
         W = batched_cond(is_long, long_move, lambda: first_order_whiten(move[:p], point.W))
         if free is not None and point.aim is not None and len(move) > p:
-            free = advance(point.W, free, Free(move[p], move[-1, 0].real), point.aim)
+            free = advance(point.W, free, AuxiliaryParams(move[p], move[-1, 0].real), point.aim)
             if free.df is not None:
                 move = move.at[-1, 0].set(jnp.log(free.df / point.free.df).astype(move.dtype))  # type: ignore[union-attr]
         return self._point(problem, W, free), move
@@ -101,7 +101,7 @@ class MatrixSpace:
         p = extra.shape[1]
         return jnp.sqrt(spectral_norm_bound(extra[:p]) ** 2 + squared_norm(extra[p:]))
 
-    def _point(self, problem: Problem, W: Array, free: Free | None) -> MatrixPoint:
+    def _point(self, problem: Problem, W: Array, free: AuxiliaryParams | None) -> MatrixPoint:
         T, f, residual, aim = measure(problem, W, free)
         return MatrixPoint(W, f, residual, _unscaled(problem, T), free, aim)
 
