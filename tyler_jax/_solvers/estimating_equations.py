@@ -32,7 +32,7 @@ from .._problem import (
 _REACH, _SCALE_POWER = 1e3, 0.8
 
 
-class Aim(NamedTuple):
+class AuxiliaryStep(NamedTuple):
     """The plain step of the unknowns beside Q."""
 
     moves: AuxiliaryParams
@@ -53,7 +53,7 @@ class Sides(NamedTuple):
     """The equations of a model: T = I, and no move of the centre or of df."""
 
     T: Array
-    aim: Aim
+    aim: AuxiliaryStep
     f: Array
     residual: Array
     """That of the centre and of df."""
@@ -224,7 +224,7 @@ def _close(problem: Problem, rows: _Rows, sums: _Sums, W: Array, free: Auxiliary
         move, slope = _move_of_df(free.df, scores, m * p, least_df if model.target_given else None)
         moves, residual = moves._replace(df=move), jnp.maximum(residual, slope)
     gap_kappa = jnp.zeros_like(p) if rows.filled is None else rows.filled.kappa
-    return Sides(T, Aim(moves, unit, gap_kappa, least_df), f, residual, mean_u)
+    return Sides(T, AuxiliaryStep(moves, unit, gap_kappa, least_df), f, residual, mean_u)
 
 
 def _move_of_df(

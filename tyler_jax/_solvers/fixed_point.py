@@ -7,7 +7,7 @@ from jax import Array
 
 from .._linalg.factor import shifted_whiten
 from .._problem import AuxiliaryParams, Problem, initial_auxiliary
-from .estimating_equations import Aim
+from .estimating_equations import AuxiliaryStep
 from .measure import advance, measure
 from .protocol import WhitenerState, WhiteningSolver, meshed
 from .starts import sample_whitener
@@ -20,7 +20,7 @@ class FixedPointState(WhitenerState):
     T: Array
     f: Array
     residual: Array
-    aim: Aim | None = None
+    aim: AuxiliaryStep | None = None
     free: AuxiliaryParams | None = None
 
 

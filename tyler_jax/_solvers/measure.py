@@ -12,7 +12,7 @@ from .._linalg.dense import identity_like, scale, spectral_norm_bound
 from .._linalg.factor import solve_lower
 from .._linalg.rows import safe_log
 from .._problem import AuxiliaryParams, Problem
-from .estimating_equations import Aim, active_identity, evaluate, log_det, shrink_shape
+from .estimating_equations import AuxiliaryStep, active_identity, evaluate, log_det, shrink_shape
 
 
 class Measurement(NamedTuple):
@@ -21,7 +21,7 @@ class Measurement(NamedTuple):
     f: Array
     residual: Array
     """An upper bound on ‖I − W T(Q) Wᴴ‖₂, and on the residuals of the centre and of df."""
-    aim: Aim | None = None
+    aim: AuxiliaryStep | None = None
 
 
 def objective_at(problem: Problem, W: Array) -> Array:
@@ -48,7 +48,9 @@ def measure(problem: Problem, W: Array, free: AuxiliaryParams | None = None) -> 
     return Measurement(T + padding, sides.f, residual, sides.aim)
 
 
-def advance(W: Array, free: AuxiliaryParams, moves: AuxiliaryParams, aim: Aim) -> AuxiliaryParams:
+def advance(
+    W: Array, free: AuxiliaryParams, moves: AuxiliaryParams, aim: AuxiliaryStep
+) -> AuxiliaryParams:
     """Move the centre and df."""
     location, df = free.location, free.df
     if location is not None:

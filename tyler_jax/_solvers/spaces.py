@@ -30,7 +30,7 @@ from .._thresholds import (
     SAFE_LEVERAGE_DEFICIT,
     SAFE_LOG_WEIGHT_RANGE,
 )
-from .estimating_equations import Aim, log_det
+from .estimating_equations import AuxiliaryStep, log_det
 from .measure import advance, measure
 from .starts import sample_whitener
 
@@ -41,7 +41,7 @@ class MatrixPoint(NamedTuple):
     residual: Array
     T: Array
     free: AuxiliaryParams | None
-    aim: Aim | None
+    aim: AuxiliaryStep | None
 
     @property
     def linked(self) -> Array:
