@@ -65,19 +65,23 @@ def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> tuple
 
     W, L = at_trace_p(W) if equations.family is Tyler else (W, invert_lower(W))
     df = jnp.where(failed, 1, result.df) if equations.automatic_df else None  # type: ignore[arg-type]
-    free = AuxiliaryParams(
+    auxiliary = AuxiliaryParams(
         inputs.location if equations.joint else None, df, lax.stop_gradient(found.share)
     )
-    start = implicit.Solution(W, L, jnp.where(failed, 0, result.f), free)
-    W, L, f, free = implicit.differentiable_solution(equations, start, inputs, trusted)
+    start = implicit.Solution(W, L, jnp.where(failed, 0, result.f), auxiliary)
+    W, L, f, auxiliary = implicit.differentiable_solution(equations, start, inputs, trusted)
     if equations.joint:
-        inputs = inputs._replace(location=free.location)
-        location = free.location if basis is None else location + mm(adjoint(basis), free.location)
+        inputs = inputs._replace(location=auxiliary.location)
+        location = (
+            auxiliary.location
+            if basis is None
+            else location + mm(adjoint(basis), auxiliary.location)
+        )
 
-    shrinkage = location_on_sample.shrinkage_of(inputs, equations, W, free.share)
+    shrinkage = location_on_sample.shrinkage_of(inputs, equations, W, auxiliary.share)
     W, L = scale.factors(W, L, scale.size_of(W, L, options.normalize, inputs), basis)
     Q, Q_inv = scatter_and_inverse(W, L)
-    df = None if result.df is None else inputs.parameter if df is None else free.df
+    df = None if result.df is None else inputs.parameter if df is None else auxiliary.df
     members = Q, Q_inv, W, f, location, shrinkage, df
     return tuple(
         getattr(result, name) if value is None else value

@@ -50,7 +50,7 @@ class Estimate(NamedTuple):
     L: Array
     f: Array
     residual: Array
-    free: Any = None
+    auxiliary: Any = None
 
 
 class Outcome(NamedTuple):
@@ -106,9 +106,9 @@ class Driver:
         status = first_matching_status(
             (~(valid & data_valid), Status.INVALID_INPUT), (lacks, Status.NO_SOLUTION)
         )
-        free = initial_auxiliary(problem)
-        unknown = blank_outcome(problem.X, 0).estimate._replace(free=free)
-        outcome = past._replace(estimate=past.estimate._replace(free=free), status=status)
+        auxiliary = initial_auxiliary(problem)
+        unknown = blank_outcome(problem.X, 0).estimate._replace(auxiliary=auxiliary)
+        outcome = past._replace(estimate=past.estimate._replace(auxiliary=auxiliary), status=status)
         state = self.iteration.begin(problem, W, self.key)
         loop = loops.while_loop(
             lambda loop: loop.outcome.status == RUNNING,
@@ -125,8 +125,8 @@ class Driver:
         L = invert_lower(state.W)
         kappa = error_amplification(state.W, L)
         rounding, coarseness = _allowance(problem, state, kappa), _grain_of_centre(problem, state)
-        free = state.free if problem.model else None
-        estimate = Estimate(state.W, L, state.f, state.residual + rounding, free)
+        auxiliary = state.auxiliary if problem.model else None
+        estimate = Estimate(state.W, L, state.f, state.residual + rounding, auxiliary)
 
         improved = estimate.residual < loop.best.residual
         noise = rounding + coarseness
@@ -140,7 +140,9 @@ class Driver:
         if not is_scale_free(problem):  # Q has shrunk onto one point.
             collapsed |= coarseness > shared.MAX_LOCATION_RESOLUTION
         best = tree_where(improved, estimate, loop.best)
-        unbounded = free is not None and free.df is not None and free.df <= shared.MIN_DF
+        unbounded = (
+            auxiliary is not None and auxiliary.df is not None and auxiliary.df <= shared.MIN_DF
+        )
         status = first_matching_status(
             (unbounded, Status.NO_SOLUTION),
             (collapsed & ~(is_shrunk(problem) & jnp.isfinite(best.residual)), Status.NO_SOLUTION),
@@ -199,9 +201,9 @@ def _allowance(problem: Problem, state: Any, kappa: Array) -> Array:
 
 def _grain_of_centre(problem: Problem, state: Any) -> Array:
     """Return the whitened size of the smallest move that a free centre can make."""
-    if not problem.model or state.free.location is None:
+    if not problem.model or state.auxiliary.location is None:
         return jnp.zeros_like(state.f)
-    return location_resolution(state.W, state.free.location) / state.aim.unit
+    return location_resolution(state.W, state.auxiliary.location) / state.aim.unit
 
 
 def _has_collapsed(problem: Problem, W: Array, kappa: Array) -> Array:

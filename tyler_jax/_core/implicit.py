@@ -31,7 +31,7 @@ class Solution(NamedTuple):
     W: Array
     L: Array
     f: Array
-    free: AuxiliaryParams
+    auxiliary: AuxiliaryParams
 
 
 def _pull(inputs: Inputs) -> tuple[Array, tuple[Array, Any]]:
@@ -157,35 +157,37 @@ def _solution_jvp(
     return solution, Solution(-mm(half, solution.W), mm(solution.L, half), df, d_free)
 
 
-def _posed(equations: Equations, inputs: Inputs, W: Array, free: AuxiliaryParams) -> Problem:
+def _posed(equations: Equations, inputs: Inputs, W: Array, auxiliary: AuxiliaryParams) -> Problem:
     if equations.joint:
-        inputs = inputs._replace(location=free.location)
+        inputs = inputs._replace(location=auxiliary.location)
     problem = pose(inputs, equations, with_model=True)[0]
-    if _factor_follows(equations, free):
+    if _factor_follows(equations, auxiliary):
         return problem._replace(
-            shrinkage=location_on_sample.shrinkage_of(inputs, equations, W, free.share)
+            shrinkage=location_on_sample.shrinkage_of(inputs, equations, W, auxiliary.share)
         )
     return problem
 
 
-def _factor_follows(equations: Equations, free: AuxiliaryParams) -> bool:
+def _factor_follows(equations: Equations, auxiliary: AuxiliaryParams) -> bool:
     """Tell whether the shrinkage depends on the unknowns, as it does about Tyler's joint centre."""
-    return free.share is not None and equations.automatic_shrinkage
+    return auxiliary.share is not None and equations.automatic_shrinkage
 
 
 def _slope(
-    equations: Equations, inputs: Inputs, W: Array, free: AuxiliaryParams
+    equations: Equations, inputs: Inputs, W: Array, auxiliary: AuxiliaryParams
 ) -> Callable[[Array, AuxiliaryParams], Sides]:
     """Return the change of the equations with V and the other unknowns."""
-    if inputs.observed is None and not _factor_follows(equations, free):
-        return linearised(_posed(equations, inputs, W, free), W, free)
-    _, along = jax.linearize(lambda *at: evaluate(_posed(equations, inputs, *at), *at), W, free)
+    if inputs.observed is None and not _factor_follows(equations, auxiliary):
+        return linearised(_posed(equations, inputs, W, auxiliary), W, auxiliary)
+    _, along = jax.linearize(
+        lambda *at: evaluate(_posed(equations, inputs, *at), *at), W, auxiliary
+    )
     return lambda V, d_free: along(-mm(dense.cholesky_tangent(V), W), d_free)
 
 
-def _is_a_hessian(equations: Equations, inputs: Inputs, free: AuxiliaryParams) -> bool:
+def _is_a_hessian(equations: Equations, inputs: Inputs, auxiliary: AuxiliaryParams) -> bool:
     """Tell whether the operator is that of f at its minimum, and so positive definite."""
-    others = inputs.shrinkage, inputs.observed, free.df
+    others = inputs.shrinkage, inputs.observed, auxiliary.df
     plain = not equations.automatic_shrinkage and all(other is None for other in others)
     return plain and (not equations.joint or equations.family is StudentT)
 
@@ -201,14 +203,14 @@ def _response(
     equations: Equations, solution: Solution, inputs: Inputs, d_inputs: Inputs, trusted: Array
 ) -> tuple[Array, Array, AuxiliaryParams]:
     """Solve the linearised equations of `evaluate` for V and the other unknowns."""
-    W, L, _, free = solution
+    W, L, _, auxiliary = solution
     active, by_direction = inputs.active, equations.family is Tyler
 
     def sides(inputs: Inputs) -> tuple[Any, Any]:
-        problem, pinned = _posed(equations, inputs, W, free), None
-        T, (moves, unit, *_), f, _, mean_u = evaluate(problem, W, free)
+        problem, pinned = _posed(equations, inputs, W, auxiliary), None
+        T, (moves, unit, *_), f, _, mean_u = evaluate(problem, W, auxiliary)
         if equations.joint and by_direction:
-            gap, pinned = _row_under(inputs._replace(location=free.location))
+            gap, pinned = _row_under(inputs._replace(location=auxiliary.location))
             to_row = scale(mm(W, gap), safe_reciprocal(unit))
             moves = moves._replace(location=jnp.where(pinned, to_row, moves.location))
         return ((T, moves), f), (unit, pinned, mean_u)
@@ -216,14 +218,16 @@ def _response(
     ((_, at_rest), _), (rhs, df), (unit, pinned, mean_u) = jax.jvp(
         sides, (inputs,), (d_inputs,), has_aux=True
     )
-    along = _slope(equations, inputs, W, free)
+    along = _slope(equations, inputs, W, auxiliary)
 
     def inside(a: Array) -> Array:
         return within(a, active) if a.ndim == 2 or active is None else jnp.where(active, a, 0)
 
     def changes(V: Array, moves: AuxiliaryParams) -> tuple[Array, AuxiliaryParams]:
-        location = None if free.location is None else mm(L, inside(scale(moves.location, unit)))
-        df = None if free.df is None else free.df * moves.df
+        location = (
+            None if auxiliary.location is None else mm(L, inside(scale(moves.location, unit)))
+        )
+        df = None if auxiliary.df is None else auxiliary.df * moves.df
         return hermitian(inside(adjoint(inside(V)))), AuxiliaryParams(location, df, moves.share)
 
     def operator(unknowns: tuple[Array, AuxiliaryParams]) -> tuple[Array, AuxiliaryParams]:
@@ -239,7 +243,9 @@ def _response(
         if pinned is not None:
             location = jnp.where(pinned, moves.location, location)
         if log_df is not None:
-            bound = (free.df >= MAX_DF) | (equations.target_given & (free.df == MIN_SHRUNK_DF))
+            bound = (auxiliary.df >= MAX_DF) | (
+                equations.target_given & (auxiliary.df == MIN_SHRUNK_DF)
+            )
             log_df = jnp.where(bound & (at_rest.df == 0), moves.df, log_df)
         return image, AuxiliaryParams(location, log_df, share)
 
@@ -248,7 +254,7 @@ def _response(
     balanced = linear_solve(
         lambda x: _weighed(operator(_weighed(x, 1 / balance)), balance),
         _weighed(rhs, balance),
-        definite=_is_a_hessian(equations, inputs, free),
+        definite=_is_a_hessian(equations, inputs, auxiliary),
         trusted=trusted,
     )
     V, d_free = changes(*_weighed(balanced, 1 / balance))

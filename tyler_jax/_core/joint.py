@@ -52,8 +52,8 @@ def solve_jointly(
     steps = jnp.where(complete, steps, max_steps)
     brief = dataclasses.replace(driver, limits=driver.limits._replace(max_steps=steps))
     first = brief.run(inputs, valid, W, past)
-    free = first.estimate.free._replace(share=jnp.zeros_like(first.estimate.f))
-    first = first._replace(estimate=first.estimate._replace(free=free))
+    auxiliary = first.estimate.auxiliary._replace(share=jnp.zeros_like(first.estimate.f))
+    first = first._replace(estimate=first.estimate._replace(auxiliary=auxiliary))
     ended = (first.status == Status.CONVERGED.value) | (first.status == Status.INVALID_INPUT.value)
     ended |= (first.num_steps >= max_steps) | ~complete
     past = first._replace(estimate=past.estimate, status=jnp.where(ended, first.status, RUNNING))
@@ -91,7 +91,9 @@ def _alternate(
         settled = residual <= tol * shared.LOCATION_TOL_FRACTION
         settled |= (share > 0) & stalled & (error <= outcome.estimate.residual)
         total = outcome.estimate.residual + residual  # So the shape's allowance covers both.
-        outcome = outcome._replace(estimate=outcome.estimate._replace(residual=total, free=None))
+        outcome = outcome._replace(
+            estimate=outcome.estimate._replace(residual=total, auxiliary=None)
+        )
         adjusted, stays = location_on_sample.adjusted(held, pull, turn)
         stays &= is_back
         settled |= ~stays & has_stopped(mu, moved)
@@ -119,7 +121,7 @@ def _alternate(
         inputs.location, W, past, shape_tol, jnp.int32(0), location_on_sample.on_leaving(nowhere)
     )
     end = loops.while_loop(lambda carry: carry.outcome.status == RUNNING, alternate, start)
-    free = AuxiliaryParams(
+    auxiliary = AuxiliaryParams(
         end.mu, share=jnp.where((end.mu == end.held.row).all(), end.held.share, 0)
     )
-    return end.outcome._replace(estimate=end.outcome.estimate._replace(free=free))
+    return end.outcome._replace(estimate=end.outcome.estimate._replace(auxiliary=auxiliary))

@@ -88,16 +88,22 @@ def find(
     if pins:
         inputs = inputs._replace(shrinkage=pose(inputs, options.equations)[0].shrinkage)
     outcome = _iterate(options, inputs, limits._replace(tol=inner_tol), key)
-    W, L, f, residual, free = outcome.estimate
+    W, L, f, residual, auxiliary = outcome.estimate
     status = outcome.status
     failed = status >= Status.NO_SOLUTION.value
     W, L = tree_where(failed, blank_outcome(inputs.X, 0).estimate[:2], (W, L))
     location, share = initial_location, None
     if joint and options.equations.family is Tyler:
-        share = jnp.where(failed, 0, jnp.zeros_like(f) if free.share is None else free.share)
+        share = jnp.where(
+            failed, 0, jnp.zeros_like(f) if auxiliary.share is None else auxiliary.share
+        )
     if joint:
-        inputs = inputs._replace(location=free.location)
-        location = free.location if basis is None else _lifted(free.location, inputs, given, basis)
+        inputs = inputs._replace(location=auxiliary.location)
+        location = (
+            auxiliary.location
+            if basis is None
+            else _lifted(auxiliary.location, inputs, given, basis)
+        )
     if active is not None:
         W, L = span.split(W, active), span.split(L, active)
     if options.rounded_before_centring:
@@ -118,7 +124,7 @@ def find(
         show(outcome.num_steps, residual, limits.tol, last=True)
 
     void = nan_where(failed | overflows, f)
-    df = free.df + void if options.equations.automatic_df else inputs.parameter
+    df = auxiliary.df + void if options.equations.automatic_df else inputs.parameter
     result = Result(
         Q=Q + void.astype(Q.dtype),
         Q_inv=Q_inv + void.astype(Q.dtype),

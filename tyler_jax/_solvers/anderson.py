@@ -38,7 +38,7 @@ class AndersonState(WhitenerState):
     W = property(lambda self: self.point.W)
     f = property(lambda self: self.point.f)
     residual = property(lambda self: self.point.residual)
-    free = property(lambda self: getattr(self.point, "free", None))
+    auxiliary = property(lambda self: getattr(self.point, "free", None))
     aim = property(lambda self: getattr(self.point, "aim", None))
 
 

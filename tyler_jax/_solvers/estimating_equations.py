@@ -88,36 +88,38 @@ class _Sums(NamedTuple):
     totals: _Totals
 
 
-def evaluate(problem: Problem, W: Array, free: AuxiliaryParams) -> Sides:
+def evaluate(problem: Problem, W: Array, auxiliary: AuxiliaryParams) -> Sides:
     """Evaluate the equations of a problem with a model. JAX can differentiate this."""
-    rows = _whitened(problem, W, free.location)
-    return _close(problem, rows, _sums(rows, *_weigh(problem, rows, rows.d, free.df)), W, free)
+    rows = _whitened(problem, W, auxiliary.location)
+    return _close(
+        problem, rows, _sums(rows, *_weigh(problem, rows, rows.d, auxiliary.df)), W, auxiliary
+    )
 
 
 def linearised(
-    problem: Problem, W: Array, free: AuxiliaryParams
+    problem: Problem, W: Array, auxiliary: AuxiliaryParams
 ) -> Callable[[Array, AuxiliaryParams], Sides]:
     """Return the change of `evaluate` at a solution for complete rows, as Q moves by LVLᴴ.
 
     JAX's own would move every whitened row. But the sums feel V and the centre's whitened move m
     only through the dᵢ and through terms of size p x p, which halves the products.
     """
-    rows = _whitened(problem, W, free.location)
+    rows = _whitened(problem, W, auxiliary.location)
     x, Z, d, s, w, k, _ = rows
-    (a, b, totals), weigh = jax.linearize(functools.partial(_weigh, problem, rows), d, free.df)
+    (a, b, totals), weigh = jax.linearize(functools.partial(_weigh, problem, rows), d, auxiliary.df)
     sums = _sums(rows, a, b, totals)
-    _, close = jax.linearize(functools.partial(_close, problem, rows), sums, W, free)
+    _, close = jax.linearize(functools.partial(_close, problem, rows), sums, W, auxiliary)
     lever, mass = _weighted(Z, a * s), mm(b, s)
 
     def along(V: Array, d_free: AuxiliaryParams) -> Sides:
         half, m = (
             dense.cholesky_tangent(V),
-            None if free.location is None else mm(W, d_free.location),
+            None if auxiliary.location is None else mm(W, d_free.location),
         )
         moved = mm(V, Z) if m is None else mm(V, Z) + 2 * m[:, None] * s.astype(m.dtype)[None]
         da, db, d_totals = weigh(jnp.where(w > 0, -(Z.conj() * moved).real.sum(0), 0), d_free.df)
         # Where S is I, any root of Q will do, and the Hermitian one keeps the operator symmetric.
-        root = V / 2 if problem.shrinkage is None and free.share is None else half
+        root = V / 2 if problem.shrinkage is None and auxiliary.share is None else half
         dS = mm_transposed(scale(Z, da), Z.conj()) - 2 * hermitian(mm(root, sums.S))
         d_pull = _weighted(Z, db) - mm(half, sums.pull)
         if m is not None:
@@ -179,7 +181,9 @@ def _sums(rows: _Rows, a: Array, b: Array, totals: _Totals) -> _Sums:
     return _Sums(S, _weighted(rows.Z, b), totals)
 
 
-def _close(problem: Problem, rows: _Rows, sums: _Sums, W: Array, free: AuxiliaryParams) -> Sides:
+def _close(
+    problem: Problem, rows: _Rows, sums: _Sums, W: Array, auxiliary: AuxiliaryParams
+) -> Sides:
     model, (T, pull, (loss, mean_u, location_curvature, scores)) = _model(problem), sums
     m, p, by_direction = multiplicity(W), dimension(W, model.active), model.family is Tyler
     log_det_Q, held = log_det(W, model.active), jnp.where(rows.w > 0, 0, model.w).sum()
@@ -188,15 +192,15 @@ def _close(problem: Problem, rows: _Rows, sums: _Sums, W: Array, free: Auxiliary
     if by_direction:
         f -= (rows.w * rows.k).sum() * math.log(m)
         if (
-            free.share is not None
+            auxiliary.share is not None
         ):  # The equations of `_core/location_on_sample.py`, for their derivative.
             along, force = normalize_rows(pull)
-            part = free.share * held * safe_reciprocal(1 - held + free.share * held)
+            part = auxiliary.share * held * safe_reciprocal(1 - held + auxiliary.share * held)
             T = scale(T, 1 - part) + scale(along[:, None] * along.conj()[None], part * p)
             length = normalize_rows(mm(invert_lower(W), along))[1]
             f += part * (log_det_Q - 2 * p * safe_log(length) - f)
             excess = (1 - held) * force * safe_reciprocal(held) - 1
-            balance = jnp.where(free.share > 0, excess, -free.share)
+            balance = jnp.where(auxiliary.share > 0, excess, -auxiliary.share)
         T = shrink_shape(T, of_target, rho, model.active)
     elif rho is not None and model.target_given:
         T = scale(T, 1 / mean_u) if model.family is StudentT else T
@@ -207,7 +211,7 @@ def _close(problem: Problem, rows: _Rows, sums: _Sums, W: Array, free: Auxiliary
         f = (1 - rho) * f + rho * (log_det_Q + trace(K))
 
     moves, unit, residual = AuxiliaryParams(), jnp.ones_like(p), jnp.zeros_like(p)
-    if free.location is not None:
+    if auxiliary.location is not None:
         if by_direction:
             unit = lax.stop_gradient(safe_reciprocal(location_curvature) / jnp.sqrt(p))
         moves = AuxiliaryParams(
@@ -218,10 +222,12 @@ def _close(problem: Problem, rows: _Rows, sums: _Sums, W: Array, free: Auxiliary
             holding = jnp.where(is_complete(model.observed, model.w), held, 0)
             residual = jnp.maximum((1 - held) * residual - holding, 0)
     least_df = jnp.full_like(p, shared.MIN_DF)
-    if free.df is not None:
+    if auxiliary.df is not None:
         if rho is not None and model.target_given:
             least_df = jnp.where(rho > 0, shared.MIN_SHRUNK_DF, least_df)
-        move, slope = _move_of_df(free.df, scores, m * p, least_df if model.target_given else None)
+        move, slope = _move_of_df(
+            auxiliary.df, scores, m * p, least_df if model.target_given else None
+        )
         moves, residual = moves._replace(df=move), jnp.maximum(residual, slope)
     gap_kappa = jnp.zeros_like(p) if rows.filled is None else rows.filled.kappa
     return Sides(T, AuxiliaryStep(moves, unit, gap_kappa, least_df), f, residual, mean_u)

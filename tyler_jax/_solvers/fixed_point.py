@@ -21,7 +21,7 @@ class FixedPointState(WhitenerState):
     f: Array
     residual: Array
     aim: AuxiliaryStep | None = None
-    free: AuxiliaryParams | None = None
+    auxiliary: AuxiliaryParams | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,11 +45,11 @@ class FPI(WhiteningSolver):
 
     @meshed
     def step(self, problem: Problem, state: FixedPointState) -> FixedPointState:
-        W, free = shifted_whiten(state.T, state.W), state.free
-        if free is None or state.aim is None:
+        W, auxiliary = shifted_whiten(state.T, state.W), state.auxiliary
+        if auxiliary is None or state.aim is None:
             return self.begin(problem, W, None)
-        free = advance(state.W, free, state.aim.moves, state.aim)
-        return FixedPointState(W, *measure(problem, W, free), free)
+        auxiliary = advance(state.W, auxiliary, state.aim.moves, state.aim)
+        return FixedPointState(W, *measure(problem, W, auxiliary), auxiliary)
 
     def kind(self) -> None:
         return None

@@ -29,13 +29,13 @@ def objective_at(problem: Problem, W: Array) -> Array:
     return (problem.c * safe_log(passes.distances(W, problem.X))).sum() + log_det(W)
 
 
-def measure(problem: Problem, W: Array, free: AuxiliaryParams | None = None) -> Measurement:
+def measure(problem: Problem, W: Array, auxiliary: AuxiliaryParams | None = None) -> Measurement:
     model = problem.model
     if model is None:
         T, logs, _ = passes.tyler_map(problem.X, problem.c, W)
         T = shrink_shape(T, W, problem.shrinkage, None)
         return Measurement(T, logs + log_det(W), spectral_norm_bound(T - identity_like(T)))
-    sides = evaluate(problem, W, model.start if free is None else free)
+    sides = evaluate(problem, W, model.start if auxiliary is None else auxiliary)
     T = sides.T
     if model.family is StudentT and not model.target_given:
         # Kent, Tyler and Vardi's divisor has the same fixed point and no slow direction of scale.
@@ -49,10 +49,10 @@ def measure(problem: Problem, W: Array, free: AuxiliaryParams | None = None) -> 
 
 
 def advance(
-    W: Array, free: AuxiliaryParams, moves: AuxiliaryParams, aim: AuxiliaryStep
+    W: Array, auxiliary: AuxiliaryParams, moves: AuxiliaryParams, aim: AuxiliaryStep
 ) -> AuxiliaryParams:
     """Move the centre and df."""
-    location, df = free.location, free.df
+    location, df = auxiliary.location, auxiliary.df
     if location is not None:
         location = location + solve_lower(W, scale(moves.location, aim.unit)[:, None])[:, 0]
     if df is not None:

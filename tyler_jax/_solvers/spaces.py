@@ -40,7 +40,7 @@ class MatrixPoint(NamedTuple):
     f: Array
     residual: Array
     T: Array
-    free: AuxiliaryParams | None
+    auxiliary: AuxiliaryParams | None
     aim: AuxiliaryStep | None
 
     @property
@@ -72,7 +72,7 @@ class MatrixSpace:
         self, problem: Problem, point: MatrixPoint, extra: Array, plain: Array
     ) -> tuple[MatrixPoint, Array]:
         """Move by r + extra, or take Tyler's step if `plain`. Return the point and the move."""
-        p, free = len(point.W), point.free
+        p, auxiliary = len(point.W), point.auxiliary
         extra = jnp.where(plain, 0, extra)
         move = point.r + extra
 
@@ -87,11 +87,15 @@ class MatrixSpace:
 
         is_long = ~(squared_norm(move[:p]) < FIRST_ORDER_STEP_NORM**2)
         W = batched_cond(is_long, long_move, lambda: first_order_whiten(move[:p], point.W))
-        if free is not None and point.aim is not None and len(move) > p:
-            free = advance(point.W, free, AuxiliaryParams(move[p], move[-1, 0].real), point.aim)
-            if free.df is not None:
-                move = move.at[-1, 0].set(jnp.log(free.df / point.free.df).astype(move.dtype))  # type: ignore[union-attr]
-        return self._point(problem, W, free), move
+        if auxiliary is not None and point.aim is not None and len(move) > p:
+            auxiliary = advance(
+                point.W, auxiliary, AuxiliaryParams(move[p], move[-1, 0].real), point.aim
+            )
+            if auxiliary.df is not None:
+                move = move.at[-1, 0].set(
+                    jnp.log(auxiliary.df / point.auxiliary.df).astype(move.dtype)
+                )  # type: ignore[union-attr]
+        return self._point(problem, W, auxiliary), move
 
     def certify(self, problem: Problem, point: MatrixPoint) -> MatrixPoint:
         return point
@@ -101,9 +105,9 @@ class MatrixSpace:
         p = extra.shape[1]
         return jnp.sqrt(spectral_norm_bound(extra[:p]) ** 2 + squared_norm(extra[p:]))
 
-    def _point(self, problem: Problem, W: Array, free: AuxiliaryParams | None) -> MatrixPoint:
-        T, f, residual, aim = measure(problem, W, free)
-        return MatrixPoint(W, f, residual, _unscaled(problem, T), free, aim)
+    def _point(self, problem: Problem, W: Array, auxiliary: AuxiliaryParams | None) -> MatrixPoint:
+        T, f, residual, aim = measure(problem, W, auxiliary)
+        return MatrixPoint(W, f, residual, _unscaled(problem, T), auxiliary, aim)
 
     def relaxation(self, problem: Problem) -> float:
         """Cancel the mean eigenvalue of T's derivative, as it is for elliptical data."""
