@@ -74,7 +74,7 @@ class Anderson(WhiteningSolver):
         memory = empty_memory(self.depth, point.r)
         memory = tree_where(point.linked, memory, restart(memory, memory.radius))
         if W is None and isinstance(space, WeightsSpace) and dual.pays(*problem.X.shape):
-            point = space.aim(problem, point, self._weights_by_twin(problem, point.Z))
+            point = space.redirect(problem, point, self._weights_by_twin(problem, point.Z))
         return AndersonState(point, memory)
 
     @meshed

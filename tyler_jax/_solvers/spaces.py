@@ -169,7 +169,7 @@ class WeightsSpace:
         residual = jnp.where(far_from_identity(M) & ~mild, new.residual + 1, new.residual)
         return new._replace(residual=residual), move
 
-    def aim(self, problem: Problem, point: WeightsPoint, t: Array) -> WeightsPoint:
+    def redirect(self, problem: Problem, point: WeightsPoint, t: Array) -> WeightsPoint:
         """Make the next move go to the log-weights t, if they are finite."""
         r = _centred(problem, t - point.t)
         return point._replace(
