@@ -135,7 +135,7 @@ class Driver:
         idle &= state.residual < shared.STALL_NOISE_RATIO * noise
         idle_rounds = jnp.where(idle, loop.idle_rounds + 1, 0)
         finite = jnp.isfinite(estimate.residual) & jnp.isfinite(estimate.f)
-        in_gaps = jnp.maximum(state.aim.gap_kappa, 1) if problem.model else 1
+        in_gaps = jnp.maximum(state.auxiliary_step.gap_kappa, 1) if problem.model else 1
         collapsed = ~finite | _has_collapsed(problem, state.W, kappa * in_gaps)
         if not is_scale_free(problem):  # Q has shrunk onto one point.
             collapsed |= coarseness > shared.MAX_LOCATION_RESOLUTION
@@ -194,7 +194,7 @@ def _allowance(problem: Problem, state: Any, kappa: Array) -> Array:
         shared.WHITENER_ROUNDING + shared.WHITENER_ROUNDING_SMALL_P / len(state.W) ** 0.5
     )
     sums = shared.SUM_ROUNDING * passes.longest_run(problem.X)
-    gaps = kappa * state.aim.gap_kappa if model else 0
+    gaps = kappa * state.auxiliary_step.gap_kappa if model else 0
     family = shared.HUBER_ROUNDING if model and model.family is Huber else 0
     return epsilon(kappa) * (whitener + terms + sums + gaps + family)
 
@@ -203,7 +203,7 @@ def _grain_of_centre(problem: Problem, state: Any) -> Array:
     """Return the whitened size of the smallest move that a free centre can make."""
     if not problem.model or state.auxiliary.location is None:
         return jnp.zeros_like(state.f)
-    return location_resolution(state.W, state.auxiliary.location) / state.aim.unit
+    return location_resolution(state.W, state.auxiliary.location) / state.auxiliary_step.unit
 
 
 def _has_collapsed(problem: Problem, W: Array, kappa: Array) -> Array:

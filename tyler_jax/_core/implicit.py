@@ -237,7 +237,7 @@ def _response(
         image = V - A - change.T
         if by_direction:  # The scale is free, and this holds it.
             image += scale(active_identity(W, active), trace(A) / dimension(W, active))
-        location, log_df, share = jax.tree.map(jnp.negative, change.aim.moves)
+        location, log_df, share = jax.tree.map(jnp.negative, change.auxiliary_step.moves)
         if location is not None:
             location += moves.location - inside(moves.location)
         if pinned is not None:

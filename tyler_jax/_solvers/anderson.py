@@ -39,7 +39,7 @@ class AndersonState(WhitenerState):
     f = property(lambda self: self.point.f)
     residual = property(lambda self: self.point.residual)
     auxiliary = property(lambda self: getattr(self.point, "free", None))
-    aim = property(lambda self: getattr(self.point, "aim", None))
+    auxiliary_step = property(lambda self: getattr(self.point, "aim", None))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -53,7 +53,7 @@ class Sides(NamedTuple):
     """The equations of a model: T = I, and no move of the centre or of df."""
 
     T: Array
-    aim: AuxiliaryStep
+    auxiliary_step: AuxiliaryStep
     f: Array
     residual: Array
     """That of the centre and of df."""

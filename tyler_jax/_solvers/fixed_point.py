@@ -20,7 +20,7 @@ class FixedPointState(WhitenerState):
     T: Array
     f: Array
     residual: Array
-    aim: AuxiliaryStep | None = None
+    auxiliary_step: AuxiliaryStep | None = None
     auxiliary: AuxiliaryParams | None = None
 
 
@@ -46,9 +46,9 @@ class FPI(WhiteningSolver):
     @meshed
     def step(self, problem: Problem, state: FixedPointState) -> FixedPointState:
         W, auxiliary = shifted_whiten(state.T, state.W), state.auxiliary
-        if auxiliary is None or state.aim is None:
+        if auxiliary is None or state.auxiliary_step is None:
             return self.begin(problem, W, None)
-        auxiliary = advance(state.W, auxiliary, state.aim.moves, state.aim)
+        auxiliary = advance(state.W, auxiliary, state.auxiliary_step.moves, state.auxiliary_step)
         return FixedPointState(W, *measure(problem, W, auxiliary), auxiliary)
 
     def kind(self) -> None:

@@ -21,7 +21,7 @@ class Measurement(NamedTuple):
     f: Array
     residual: Array
     """An upper bound on ‖I − W T(Q) Wᴴ‖₂, and on the residuals of the centre and of df."""
-    aim: AuxiliaryStep | None = None
+    auxiliary_step: AuxiliaryStep | None = None
 
 
 def objective_at(problem: Problem, W: Array) -> Array:
@@ -45,17 +45,19 @@ def measure(problem: Problem, W: Array, auxiliary: AuxiliaryParams | None = None
         spectral_norm_bound(sides.T - active_identity(T, model.active)), sides.residual
     )
     padding = identity_like(T) - active_identity(T, model.active)
-    return Measurement(T + padding, sides.f, residual, sides.aim)
+    return Measurement(T + padding, sides.f, residual, sides.auxiliary_step)
 
 
 def advance(
-    W: Array, auxiliary: AuxiliaryParams, moves: AuxiliaryParams, aim: AuxiliaryStep
+    W: Array, auxiliary: AuxiliaryParams, moves: AuxiliaryParams, auxiliary_step: AuxiliaryStep
 ) -> AuxiliaryParams:
     """Move the centre and df."""
     location, df = auxiliary.location, auxiliary.df
     if location is not None:
-        location = location + solve_lower(W, scale(moves.location, aim.unit)[:, None])[:, 0]
+        location = (
+            location + solve_lower(W, scale(moves.location, auxiliary_step.unit)[:, None])[:, 0]
+        )
     if df is not None:
-        df = jnp.maximum(df * jnp.exp(moves.df), aim.least_df)
+        df = jnp.maximum(df * jnp.exp(moves.df), auxiliary_step.least_df)
         df = jnp.where(df > (1 - shared.DF_BOUND_TOL) * shared.MAX_DF, shared.MAX_DF, df)
     return AuxiliaryParams(location, df)

@@ -35,7 +35,7 @@ class Iteration(_Steps):
 
     After `begin` and `certify` a state has the whitener `W`, the objective `f` at it, and an
     upper bound `residual`. In between, `residual` may be an estimate. For a problem with a model
-    it also has `auxiliary` and `aim`.
+    it also has `auxiliary` and `auxiliary_step`.
     """
 
     def certify(self, problem: Problem, state: Any) -> Any:

@@ -41,7 +41,7 @@ class MatrixPoint(NamedTuple):
     residual: Array
     T: Array
     auxiliary: AuxiliaryParams | None
-    aim: AuxiliaryStep | None
+    auxiliary_step: AuxiliaryStep | None
 
     @property
     def linked(self) -> Array:
@@ -49,11 +49,11 @@ class MatrixPoint(NamedTuple):
 
     @property
     def r(self) -> Array:
-        rows, aim = [self.T - identity_like(self.T)], self.aim
-        if aim is not None and aim.moves.location is not None:
-            rows.append(aim.moves.location[None])
-        if aim is not None and aim.moves.df is not None:
-            rows.append(scale(identity_like(self.T)[:1], aim.moves.df))
+        rows, auxiliary_step = [self.T - identity_like(self.T)], self.auxiliary_step
+        if auxiliary_step is not None and auxiliary_step.moves.location is not None:
+            rows.append(auxiliary_step.moves.location[None])
+        if auxiliary_step is not None and auxiliary_step.moves.df is not None:
+            rows.append(scale(identity_like(self.T)[:1], auxiliary_step.moves.df))
         return jnp.concatenate(rows)
 
 
@@ -87,9 +87,9 @@ class MatrixSpace:
 
         is_long = ~(squared_norm(move[:p]) < FIRST_ORDER_STEP_NORM**2)
         W = batched_cond(is_long, long_move, lambda: first_order_whiten(move[:p], point.W))
-        if auxiliary is not None and point.aim is not None and len(move) > p:
+        if auxiliary is not None and point.auxiliary_step is not None and len(move) > p:
             auxiliary = advance(
-                point.W, auxiliary, AuxiliaryParams(move[p], move[-1, 0].real), point.aim
+                point.W, auxiliary, AuxiliaryParams(move[p], move[-1, 0].real), point.auxiliary_step
             )
             if auxiliary.df is not None:
                 move = move.at[-1, 0].set(
@@ -106,8 +106,8 @@ class MatrixSpace:
         return jnp.sqrt(spectral_norm_bound(extra[:p]) ** 2 + squared_norm(extra[p:]))
 
     def _point(self, problem: Problem, W: Array, auxiliary: AuxiliaryParams | None) -> MatrixPoint:
-        T, f, residual, aim = measure(problem, W, auxiliary)
-        return MatrixPoint(W, f, residual, _unscaled(problem, T), auxiliary, aim)
+        T, f, residual, auxiliary_step = measure(problem, W, auxiliary)
+        return MatrixPoint(W, f, residual, _unscaled(problem, T), auxiliary, auxiliary_step)
 
     def relaxation(self, problem: Problem) -> float:
         """Cancel the mean eigenvalue of T's derivative, as it is for elliptical data."""
