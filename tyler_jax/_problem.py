@@ -30,7 +30,7 @@ class AuxiliaryParams(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Model:
+class GeneralProblem:
     """All that goes beyond Tyler's shape of complete rows about a fixed centre."""
 
     family: type[Family] = dataclasses.field(metadata={"static": True})
@@ -53,7 +53,7 @@ class _Members(NamedTuple):
     X: Array
     c: Array
     shrinkage: Array | None = None
-    model: Model | None = None
+    model: GeneralProblem | None = None
 
 
 class Problem(_Members):
@@ -73,7 +73,7 @@ class Problem(_Members):
         X: Array,
         c: Array,
         shrinkage: Array | None = None,
-        model: Model | None = None,
+        model: GeneralProblem | None = None,
         *,
         rough: Any = None,
     ) -> Self:
@@ -191,7 +191,7 @@ def _factor(problem: Problem, w: Array, inputs: Inputs, equations: Equations) ->
     return rho if pinned is None else jnp.where(is_complete(inputs.observed, w), rho, pinned)
 
 
-def _model(inputs: Inputs, equations: Equations, w: Array) -> Model:
+def _model(inputs: Inputs, equations: Equations, w: Array) -> GeneralProblem:
     family, parameter = equations.family, inputs.parameter
     rows = jnp.where(w[:, None] > 0, inputs.X if equations.joint else centred(inputs), 0)
     df = jnp.asarray(INITIAL_DF, w.dtype) if equations.automatic_df else None
@@ -206,12 +206,12 @@ def _model(inputs: Inputs, equations: Equations, w: Array) -> Model:
     )
     root = None if inputs.target is None else invert_lower(inverse_cholesky(inputs.target))
     observed, active = inputs.observed, inputs.active
-    return Model(
+    return GeneralProblem(
         family, constants, rows, normalize_weights(w), start, observed, active, target_given, root
     )
 
 
-def offsets_from(model: Model, location: Array | None) -> Array:
+def offsets_from(model: GeneralProblem, location: Array | None) -> Array:
     x = model.rows if location is None else model.rows - location[None]
     return x if model.observed is None else jnp.where(model.observed, x, 0)
 

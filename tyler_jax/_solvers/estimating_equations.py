@@ -18,7 +18,7 @@ from .._linalg.rows import normalize_rows, safe_log, safe_reciprocal
 from .._linalg.triangular import lower_mm_transposed, mm_transposed
 from .._problem import (
     AuxiliaryParams,
-    Model,
+    GeneralProblem,
     Problem,
     dimension,
     is_complete,
@@ -134,7 +134,7 @@ def linearised(
     return along
 
 
-def _model(problem: Problem) -> Model:
+def _model(problem: Problem) -> GeneralProblem:
     assert problem.model is not None
     return problem.model
 
@@ -248,7 +248,9 @@ def _move_of_df(
     return jnp.where(capped, 0, jnp.clip(move, -1, 1)), jnp.where(capped, 0, nu * abs(A - B))
 
 
-def _scaled_rows(model: Model, W: Array, location: Array | None) -> tuple[Array, Array, Array]:
+def _scaled_rows(
+    model: GeneralProblem, W: Array, location: Array | None
+) -> tuple[Array, Array, Array]:
     """Return the centred rows times s, each row's s, and the shares of the rows that count."""
     x = offsets_from(model, location)
     if model.family is Tyler:

@@ -11,7 +11,7 @@ from .._linalg import dense, passes
 from .._linalg.dense import adjoint, epsilon, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import inverse_cholesky, shifted_whiten, trace_size
 from .._linalg.rows import normalize_weights, normalize_whitened_rows, safe_log, safe_reciprocal
-from .._problem import Model, Problem, dimension, is_scale_free, offsets_from
+from .._problem import GeneralProblem, Problem, dimension, is_scale_free, offsets_from
 from .._runtime import loops
 from .._thresholds import HERMITIAN_TOL_EXPONENT
 from .estimating_equations import within
@@ -42,7 +42,7 @@ def sample_whitener(problem: Problem) -> Array:
     return W if is_scale_free(problem) else _at_the_datas_size(problem, W)
 
 
-def _balancing(model: Model) -> Array:
+def _balancing(model: GeneralProblem) -> Array:
     """Unit rows with gaps say little of the columns' sizes, so each gets its own geometric mean."""
     sizes = abs(offsets_from(model, model.start.location))
     logs = mm(model.w, safe_log(sizes)) * safe_reciprocal(
