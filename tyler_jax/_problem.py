@@ -99,7 +99,7 @@ class Problem(_Members):
         inputs = checks.rounded(checks.checked(labels.aligned(given)))
         if inputs.X.ndim > 2:
             raise ValueError(f"X must have shape (n, p); got {inputs.X.shape}. Use jax.vmap.")
-        equations = Equations(automatic_shrinkage=automatic)
+        equations = ModelSpec(automatic_shrinkage=automatic)
         problem, valid = on_any_mesh(lambda a: pose(a, equations), checks.uniform(inputs))
         if not isinstance(valid, jax.core.Tracer) and not valid:
             narrow = not jax.config.read("jax_enable_x64")
@@ -110,7 +110,7 @@ class Problem(_Members):
         return problem._replace(c=problem.c + nan_where(~valid, problem.c))
 
 
-class Equations(NamedTuple):
+class ModelSpec(NamedTuple):
     """Which equations to solve."""
 
     family: type[Family] = Tyler
@@ -155,7 +155,7 @@ def multiplicity(X: Array) -> int:
 
 def pose(
     inputs: Inputs,
-    equations: Equations = Equations(),  # noqa: B008
+    equations: ModelSpec = ModelSpec(),  # noqa: B008
     *,
     with_model: bool = False,
 ) -> tuple[Problem, Array]:
@@ -182,7 +182,7 @@ def pose(
     return problem, valid
 
 
-def _factor(problem: Problem, w: Array, inputs: Inputs, equations: Equations) -> Array:
+def _factor(problem: Problem, w: Array, inputs: Inputs, equations: ModelSpec) -> Array:
     """Return the automatic factor. One in `inputs` is pinned, but for Tyler's complete rows."""
     pinned: Array | None = inputs.shrinkage
     if pinned is not None and equations.family is not Tyler:
@@ -191,7 +191,7 @@ def _factor(problem: Problem, w: Array, inputs: Inputs, equations: Equations) ->
     return rho if pinned is None else jnp.where(is_complete(inputs.observed, w), rho, pinned)
 
 
-def _model(inputs: Inputs, equations: Equations, w: Array) -> GeneralProblem:
+def _model(inputs: Inputs, equations: ModelSpec, w: Array) -> GeneralProblem:
     family, parameter = equations.family, inputs.parameter
     rows = jnp.where(w[:, None] > 0, inputs.X if equations.joint else centred(inputs), 0)
     df = jnp.asarray(INITIAL_DF, w.dtype) if equations.automatic_df else None

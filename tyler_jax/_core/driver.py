@@ -26,7 +26,7 @@ from .._linalg.dense import (
 )
 from .._linalg.factor import invert_lower
 from .._problem import (
-    Equations,
+    ModelSpec,
     Problem,
     has_too_few_rows,
     initial_auxiliary,
@@ -80,7 +80,7 @@ def blank_outcome(X: Array, history_length: int) -> Outcome:
     return Outcome(estimate, jnp.int32(RUNNING), jnp.int32(0), history)
 
 
-def posed(inputs: Inputs, equations: Equations) -> tuple[Problem, Array, Array]:
+def posed(inputs: Inputs, equations: ModelSpec) -> tuple[Problem, Array, Array]:
     """Return the problem for a solver, whether it is valid, and whether it lacks rows."""
     problem, valid = pose(inputs, equations)
     lacks = has_too_few_rows(problem, inputs)
@@ -92,7 +92,7 @@ def posed(inputs: Inputs, equations: Equations) -> tuple[Problem, Array, Array]:
 @dataclasses.dataclass(frozen=True)
 class Driver:
     iteration: Iteration
-    equations: Equations
+    equations: ModelSpec
     limits: Limits
     key: Array | None
     progress: bool

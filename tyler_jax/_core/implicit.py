@@ -19,7 +19,7 @@ from .._linalg.dense import adjoint, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import inverse_cholesky
 from .._linalg.krylov import linear_solve
 from .._linalg.rows import normalize_weights, normalize_whitened_rows, safe_reciprocal
-from .._problem import AuxiliaryParams, Equations, Problem, centred, dimension, pose, row_weights
+from .._problem import AuxiliaryParams, ModelSpec, Problem, centred, dimension, pose, row_weights
 from .._solvers.estimating_equations import Sides, active_identity, evaluate, linearised, within
 from .._thresholds import MAX_DF, MIN_SHRUNK_DF
 from . import location_on_sample
@@ -141,14 +141,14 @@ def _projector_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable_solution(
-    equations: Equations, solution: Solution, inputs: Inputs, trusted: Array
+    equations: ModelSpec, solution: Solution, inputs: Inputs, trusted: Array
 ) -> Solution:
     return solution
 
 
 @differentiable_solution.defjvp
 def _solution_jvp(
-    equations: Equations, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+    equations: ModelSpec, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Solution, Solution]:
     (_, inputs, trusted), (_, d_inputs, _) = primals, tangents
     solution = differentiable_solution(equations, *primals)
@@ -157,7 +157,7 @@ def _solution_jvp(
     return solution, Solution(-mm(half, solution.W), mm(solution.L, half), df, d_free)
 
 
-def _posed(equations: Equations, inputs: Inputs, W: Array, auxiliary: AuxiliaryParams) -> Problem:
+def _posed(equations: ModelSpec, inputs: Inputs, W: Array, auxiliary: AuxiliaryParams) -> Problem:
     if equations.joint:
         inputs = inputs._replace(location=auxiliary.location)
     problem = pose(inputs, equations, with_model=True)[0]
@@ -168,13 +168,13 @@ def _posed(equations: Equations, inputs: Inputs, W: Array, auxiliary: AuxiliaryP
     return problem
 
 
-def _factor_follows(equations: Equations, auxiliary: AuxiliaryParams) -> bool:
+def _factor_follows(equations: ModelSpec, auxiliary: AuxiliaryParams) -> bool:
     """Tell whether the shrinkage depends on the unknowns, as it does about Tyler's joint centre."""
     return auxiliary.share is not None and equations.automatic_shrinkage
 
 
 def _slope(
-    equations: Equations, inputs: Inputs, W: Array, auxiliary: AuxiliaryParams
+    equations: ModelSpec, inputs: Inputs, W: Array, auxiliary: AuxiliaryParams
 ) -> Callable[[Array, AuxiliaryParams], Sides]:
     """Return the change of the equations with V and the other unknowns."""
     if inputs.observed is None and not _factor_follows(equations, auxiliary):
@@ -185,7 +185,7 @@ def _slope(
     return lambda V, d_free: along(-mm(dense.cholesky_tangent(V), W), d_free)
 
 
-def _is_a_hessian(equations: Equations, inputs: Inputs, auxiliary: AuxiliaryParams) -> bool:
+def _is_a_hessian(equations: ModelSpec, inputs: Inputs, auxiliary: AuxiliaryParams) -> bool:
     """Tell whether the operator is that of f at its minimum, and so positive definite."""
     others = inputs.shrinkage, inputs.observed, auxiliary.df
     plain = not equations.automatic_shrinkage and all(other is None for other in others)
@@ -200,7 +200,7 @@ def _weighed(unknowns: tuple[Array, AuxiliaryParams], factor: Any) -> tuple[Arra
 
 
 def _response(
-    equations: Equations, solution: Solution, inputs: Inputs, d_inputs: Inputs, trusted: Array
+    equations: ModelSpec, solution: Solution, inputs: Inputs, d_inputs: Inputs, trusted: Array
 ) -> tuple[Array, Array, AuxiliaryParams]:
     """Solve the linearised equations of `evaluate` for V and the other unknowns."""
     W, L, _, auxiliary = solution

@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._inputs.checks import Inputs
 from .._linalg.dense import mm, scale, tree_where
 from .._linalg.rows import normalize_rows, safe_reciprocal
-from .._problem import Equations, centred, pose, row_weights
+from .._problem import ModelSpec, centred, pose, row_weights
 from .._thresholds import MAX_DIRECTION_CHANGE, SECANT_GAIN_GROWTH
 from .median import finite_row_weights
 
@@ -66,7 +66,7 @@ def with_stand_in(inputs: Inputs, direction: Array, share: Array) -> Inputs:
     return inputs._replace(X=X, location=None, weights=weights)
 
 
-def shrinkage_of(inputs: Inputs, equations: Equations, W: Array, share: Array | None) -> Any:
+def shrinkage_of(inputs: Inputs, equations: ModelSpec, W: Array, share: Array | None) -> Any:
     """Return the factor at a solution. An automatic one counts the stand-in too."""
     if not equations.automatic_shrinkage:
         return inputs.shrinkage

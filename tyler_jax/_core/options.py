@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-from .._problem import Equations
+from .._problem import ModelSpec
 from .._solvers import Solver
 
 
@@ -15,7 +15,7 @@ class Limits(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Options:
     solver: Solver
-    equations: Equations
+    equations: ModelSpec
     location: str | None
     """How the centre is estimated, if it is."""
     normalize: str | None

@@ -11,7 +11,7 @@ from .._inputs import checks, combinations, labels
 from .._inputs.advice import Advice
 from .._inputs.arrays import stored_dtype
 from .._inputs.checks import Inputs
-from .._problem import Equations
+from .._problem import ModelSpec
 from .._solvers import solver_for
 from .._status import NoSolutionError
 from . import layout
@@ -84,7 +84,7 @@ def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int |
 
     options = Options(
         solver,
-        Equations(type(family), automatic, automatic_df, centre == "joint", target is not None),
+        ModelSpec(type(family), automatic, automatic_df, centre == "joint", target is not None),
         centre,
         "trace" if normalize is None and isinstance(family, Tyler) else normalize,
         choices.nan_policy,
