@@ -99,8 +99,8 @@ class Problem(_Members):
         inputs = checks.rounded(checks.checked(labels.aligned(given)))
         if inputs.X.ndim > 2:
             raise ValueError(f"X must have shape (n, p); got {inputs.X.shape}. Use jax.vmap.")
-        equations = ModelSpec(automatic_shrinkage=automatic)
-        problem, valid = on_any_mesh(lambda a: pose(a, equations), checks.uniform(inputs))
+        spec = ModelSpec(automatic_shrinkage=automatic)
+        problem, valid = on_any_mesh(lambda a: pose(a, spec), checks.uniform(inputs))
         if not isinstance(valid, jax.core.Tracer) and not valid:
             narrow = not jax.config.read("jax_enable_x64")
             raise ValueError(
@@ -155,7 +155,7 @@ def multiplicity(X: Array) -> int:
 
 def pose(
     inputs: Inputs,
-    equations: ModelSpec = ModelSpec(),  # noqa: B008
+    spec: ModelSpec = ModelSpec(),  # noqa: B008
     *,
     with_model: bool = False,
 ) -> tuple[Problem, Array]:
@@ -168,42 +168,40 @@ def pose(
     if inputs.shrinkage is not None:
         valid &= (inputs.shrinkage >= 0) & (inputs.shrinkage <= 1)
     if inputs.parameter is not None:
-        valid &= (inputs.parameter > 0) & (inputs.parameter < equations.family.limit)
+        valid &= (inputs.parameter > 0) & (inputs.parameter < spec.family.limit)
     directed = jnp.where(length > 0, w, 0)
     problem = Problem(
         unit, dimension(unit, inputs.active) * normalize_weights(directed), inputs.shrinkage
     )
-    if equations.automatic_shrinkage:
-        problem = problem._replace(shrinkage=_factor(problem, w, inputs, equations))
-    plain = equations.family is Tyler and not equations.joint and inputs.observed is None
+    if spec.automatic_shrinkage:
+        problem = problem._replace(shrinkage=_factor(problem, w, inputs, spec))
+    plain = spec.family is Tyler and not spec.joint and inputs.observed is None
     if with_model or not plain or (inputs.active is not None and problem.shrinkage is not None):
         finite = jnp.isfinite(centred(inputs)).all(1)
-        problem = problem._replace(model=_model(inputs, equations, jnp.where(finite, w, 0)))
+        problem = problem._replace(model=_model(inputs, spec, jnp.where(finite, w, 0)))
     return problem, valid
 
 
-def _factor(problem: Problem, w: Array, inputs: Inputs, equations: ModelSpec) -> Array:
+def _factor(problem: Problem, w: Array, inputs: Inputs, spec: ModelSpec) -> Array:
     """Return the automatic factor. One in `inputs` is pinned, but for Tyler's complete rows."""
     pinned: Array | None = inputs.shrinkage
-    if pinned is not None and equations.family is not Tyler:
+    if pinned is not None and spec.family is not Tyler:
         return pinned
-    rho = automatic_factor(problem.X, problem.c, w, inputs, equations.target_given)
+    rho = automatic_factor(problem.X, problem.c, w, inputs, spec.target_given)
     return rho if pinned is None else jnp.where(is_complete(inputs.observed, w), rho, pinned)
 
 
-def _model(inputs: Inputs, equations: ModelSpec, w: Array) -> GeneralProblem:
-    family, parameter = equations.family, inputs.parameter
-    rows = jnp.where(w[:, None] > 0, inputs.X if equations.joint else centred(inputs), 0)
-    df = jnp.asarray(INITIAL_DF, w.dtype) if equations.automatic_df else None
-    start = AuxiliaryParams(inputs.location if equations.joint else None, df)
+def _model(inputs: Inputs, spec: ModelSpec, w: Array) -> GeneralProblem:
+    family, parameter = spec.family, inputs.parameter
+    rows = jnp.where(w[:, None] > 0, inputs.X if spec.joint else centred(inputs), 0)
+    df = jnp.asarray(INITIAL_DF, w.dtype) if spec.automatic_df else None
+    start = AuxiliaryParams(inputs.location if spec.joint else None, df)
     constants = None
     if parameter is not None:
         # Any valid value will do in the place of one that the status refuses.
         parameter = jnp.where((parameter > 0) & (parameter < family.limit), parameter, 0.5)
         constants = family.constants(parameter, multiplicity(rows) * dimension(rows, inputs.active))
-    target_given = equations.target_given and (
-        equations.automatic_shrinkage or inputs.shrinkage is not None
-    )
+    target_given = spec.target_given and (spec.automatic_shrinkage or inputs.shrinkage is not None)
     root = None if inputs.target is None else invert_lower(inverse_cholesky(inputs.target))
     observed, active = inputs.observed, inputs.active
     return GeneralProblem(

@@ -26,19 +26,19 @@ _DIFFERENTIABLE_RESIDUAL = 1e-3
 
 def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> tuple[Any, ...]:
     """Return the members of the result that `DIFFERENTIABLE` names."""
-    result, equations = found.result, options.equations
+    result, spec = found.result, options.spec
     inputs = without_gaps(inputs, options.nan_policy)._replace(init=None)
     failed = result.status >= Status.NO_SOLUTION.value
     trusted = ~failed & (result.residual <= jnp.maximum(tol, _DIFFERENTIABLE_RESIDUAL))
-    if equations.joint:
+    if spec.joint:
         trusted &= result.status != Status.MAX_STEPS.value
     # A failed member goes on with finite stand-ins, so that its NaN stays out of shared gradients.
     W = jnp.where(failed, identity_like(result.Q), times(result.whitener, 1 / found.size))
     inputs = inputs._replace(X=jnp.where(failed & ~jnp.isfinite(inputs.X), 0, inputs.X))
     fitted = jnp.where(jnp.isfinite(result.location), result.location, 0)
 
-    pins = equations.fixes_shrinkage_at_median(inputs.observed is not None)
-    if options.location == "median" or (equations.joint and options.rank is not None) or pins:
+    pins = spec.fixes_shrinkage_at_median(inputs.observed is not None)
+    if options.location == "median" or (spec.joint and options.rank is not None) or pins:
         data = Inputs(inputs.X, weights=inputs.weights, observed=inputs.observed)
         settled = found.median_status != Status.MAX_STEPS.value
         inputs = inputs._replace(
@@ -53,24 +53,24 @@ def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> tuple
         basis = span.basis_of(projector, active)
         W = jnp.tril(mm(W, adjoint(lax.stop_gradient(basis))))
         W += times(indicator_diagonal(~active, W), abs(W).max())
-        if equations.joint:
+        if spec.joint:
             location = location + mm(projector, fitted - location)
             inputs = inputs._replace(location=fitted)
-        inputs = span.restricted(inputs, basis, active, equations.joint)
+        inputs = span.restricted(inputs, basis, active, spec.joint)
         at_median = span.restricted(at_median, basis, active, False) if pins else at_median
-    elif equations.joint:
+    elif spec.joint:
         inputs = inputs._replace(location=fitted)
     if pins:
-        inputs = inputs._replace(shrinkage=pose(at_median, equations)[0].shrinkage)
+        inputs = inputs._replace(shrinkage=pose(at_median, spec)[0].shrinkage)
 
-    W, L = at_trace_p(W) if equations.family is Tyler else (W, invert_lower(W))
-    df = jnp.where(failed, 1, result.df) if equations.automatic_df else None  # type: ignore[arg-type]
+    W, L = at_trace_p(W) if spec.family is Tyler else (W, invert_lower(W))
+    df = jnp.where(failed, 1, result.df) if spec.automatic_df else None  # type: ignore[arg-type]
     auxiliary = AuxiliaryParams(
-        inputs.location if equations.joint else None, df, lax.stop_gradient(found.share)
+        inputs.location if spec.joint else None, df, lax.stop_gradient(found.share)
     )
     start = implicit.Solution(W, L, jnp.where(failed, 0, result.f), auxiliary)
-    W, L, f, auxiliary = implicit.differentiable_solution(equations, start, inputs, trusted)
-    if equations.joint:
+    W, L, f, auxiliary = implicit.differentiable_solution(spec, start, inputs, trusted)
+    if spec.joint:
         inputs = inputs._replace(location=auxiliary.location)
         location = (
             auxiliary.location
@@ -78,7 +78,7 @@ def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> tuple
             else location + mm(adjoint(basis), auxiliary.location)
         )
 
-    shrinkage = location_on_sample.shrinkage_of(inputs, equations, W, auxiliary.share)
+    shrinkage = location_on_sample.shrinkage_of(inputs, spec, W, auxiliary.share)
     W, L = scale.factors(W, L, scale.size_of(W, L, options.normalize, inputs), basis)
     Q, Q_inv = scatter_and_inverse(W, L)
     df = None if result.df is None else inputs.parameter if df is None else auxiliary.df

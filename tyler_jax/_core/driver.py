@@ -80,9 +80,9 @@ def blank_outcome(X: Array, history_length: int) -> Outcome:
     return Outcome(estimate, jnp.int32(RUNNING), jnp.int32(0), history)
 
 
-def posed(inputs: Inputs, equations: ModelSpec) -> tuple[Problem, Array, Array]:
+def posed(inputs: Inputs, spec: ModelSpec) -> tuple[Problem, Array, Array]:
     """Return the problem for a solver, whether it is valid, and whether it lacks rows."""
-    problem, valid = pose(inputs, equations)
+    problem, valid = pose(inputs, spec)
     lacks = has_too_few_rows(problem, inputs)
     if inputs.active is not None and problem.model is None:
         problem = span.completed(problem, inputs.active)
@@ -92,7 +92,7 @@ def posed(inputs: Inputs, equations: ModelSpec) -> tuple[Problem, Array, Array]:
 @dataclasses.dataclass(frozen=True)
 class Driver:
     iteration: Iteration
-    equations: ModelSpec
+    spec: ModelSpec
     limits: Limits
     key: Array | None
     progress: bool
@@ -101,7 +101,7 @@ class Driver:
 
     def run(self, inputs: Inputs, valid: Array, W: Array | None, past: Outcome) -> Outcome:
         """Iterate from the whitener W, going on with the step count and history of `past`."""
-        problem, data_valid, lacks = posed(inputs, self.equations)
+        problem, data_valid, lacks = posed(inputs, self.spec)
         lacks |= self.undetermined & ~is_shrunk(problem)
         status = first_matching_status(
             (~(valid & data_valid), Status.INVALID_INPUT), (lacks, Status.NO_SOLUTION)

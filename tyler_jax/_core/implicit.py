@@ -141,55 +141,53 @@ def _projector_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable_solution(
-    equations: ModelSpec, solution: Solution, inputs: Inputs, trusted: Array
+    spec: ModelSpec, solution: Solution, inputs: Inputs, trusted: Array
 ) -> Solution:
     return solution
 
 
 @differentiable_solution.defjvp
 def _solution_jvp(
-    equations: ModelSpec, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+    spec: ModelSpec, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Solution, Solution]:
     (_, inputs, trusted), (_, d_inputs, _) = primals, tangents
-    solution = differentiable_solution(equations, *primals)
-    V, df, d_free = _response(equations, solution, inputs, d_inputs, trusted)
+    solution = differentiable_solution(spec, *primals)
+    V, df, d_free = _response(spec, solution, inputs, d_inputs, trusted)
     half = dense.cholesky_tangent(V)
     return solution, Solution(-mm(half, solution.W), mm(solution.L, half), df, d_free)
 
 
-def _posed(equations: ModelSpec, inputs: Inputs, W: Array, auxiliary: AuxiliaryParams) -> Problem:
-    if equations.joint:
+def _posed(spec: ModelSpec, inputs: Inputs, W: Array, auxiliary: AuxiliaryParams) -> Problem:
+    if spec.joint:
         inputs = inputs._replace(location=auxiliary.location)
-    problem = pose(inputs, equations, with_model=True)[0]
-    if _factor_follows(equations, auxiliary):
+    problem = pose(inputs, spec, with_model=True)[0]
+    if _factor_follows(spec, auxiliary):
         return problem._replace(
-            shrinkage=location_on_sample.shrinkage_of(inputs, equations, W, auxiliary.share)
+            shrinkage=location_on_sample.shrinkage_of(inputs, spec, W, auxiliary.share)
         )
     return problem
 
 
-def _factor_follows(equations: ModelSpec, auxiliary: AuxiliaryParams) -> bool:
+def _factor_follows(spec: ModelSpec, auxiliary: AuxiliaryParams) -> bool:
     """Tell whether the shrinkage depends on the unknowns, as it does about Tyler's joint centre."""
-    return auxiliary.share is not None and equations.automatic_shrinkage
+    return auxiliary.share is not None and spec.automatic_shrinkage
 
 
 def _slope(
-    equations: ModelSpec, inputs: Inputs, W: Array, auxiliary: AuxiliaryParams
+    spec: ModelSpec, inputs: Inputs, W: Array, auxiliary: AuxiliaryParams
 ) -> Callable[[Array, AuxiliaryParams], Sides]:
     """Return the change of the equations with V and the other unknowns."""
-    if inputs.observed is None and not _factor_follows(equations, auxiliary):
-        return linearised(_posed(equations, inputs, W, auxiliary), W, auxiliary)
-    _, along = jax.linearize(
-        lambda *at: evaluate(_posed(equations, inputs, *at), *at), W, auxiliary
-    )
+    if inputs.observed is None and not _factor_follows(spec, auxiliary):
+        return linearised(_posed(spec, inputs, W, auxiliary), W, auxiliary)
+    _, along = jax.linearize(lambda *at: evaluate(_posed(spec, inputs, *at), *at), W, auxiliary)
     return lambda V, d_free: along(-mm(dense.cholesky_tangent(V), W), d_free)
 
 
-def _is_a_hessian(equations: ModelSpec, inputs: Inputs, auxiliary: AuxiliaryParams) -> bool:
+def _is_a_hessian(spec: ModelSpec, inputs: Inputs, auxiliary: AuxiliaryParams) -> bool:
     """Tell whether the operator is that of f at its minimum, and so positive definite."""
     others = inputs.shrinkage, inputs.observed, auxiliary.df
-    plain = not equations.automatic_shrinkage and all(other is None for other in others)
-    return plain and (not equations.joint or equations.family is StudentT)
+    plain = not spec.automatic_shrinkage and all(other is None for other in others)
+    return plain and (not spec.joint or spec.family is StudentT)
 
 
 def _weighed(unknowns: tuple[Array, AuxiliaryParams], factor: Any) -> tuple[Array, AuxiliaryParams]:
@@ -200,16 +198,16 @@ def _weighed(unknowns: tuple[Array, AuxiliaryParams], factor: Any) -> tuple[Arra
 
 
 def _response(
-    equations: ModelSpec, solution: Solution, inputs: Inputs, d_inputs: Inputs, trusted: Array
+    spec: ModelSpec, solution: Solution, inputs: Inputs, d_inputs: Inputs, trusted: Array
 ) -> tuple[Array, Array, AuxiliaryParams]:
     """Solve the linearised equations of `evaluate` for V and the other unknowns."""
     W, L, _, auxiliary = solution
-    active, by_direction = inputs.active, equations.family is Tyler
+    active, by_direction = inputs.active, spec.family is Tyler
 
     def sides(inputs: Inputs) -> tuple[Any, Any]:
-        problem, pinned = _posed(equations, inputs, W, auxiliary), None
+        problem, pinned = _posed(spec, inputs, W, auxiliary), None
         T, (moves, unit, *_), f, _, mean_u = evaluate(problem, W, auxiliary)
-        if equations.joint and by_direction:
+        if spec.joint and by_direction:
             gap, pinned = _row_under(inputs._replace(location=auxiliary.location))
             to_row = scale(mm(W, gap), safe_reciprocal(unit))
             moves = moves._replace(location=jnp.where(pinned, to_row, moves.location))
@@ -218,7 +216,7 @@ def _response(
     ((_, at_rest), _), (rhs, df), (unit, pinned, mean_u) = jax.jvp(
         sides, (inputs,), (d_inputs,), has_aux=True
     )
-    along = _slope(equations, inputs, W, auxiliary)
+    along = _slope(spec, inputs, W, auxiliary)
 
     def inside(a: Array) -> Array:
         return within(a, active) if a.ndim == 2 or active is None else jnp.where(active, a, 0)
@@ -243,18 +241,16 @@ def _response(
         if pinned is not None:
             location = jnp.where(pinned, moves.location, location)
         if log_df is not None:
-            bound = (auxiliary.df >= MAX_DF) | (
-                equations.target_given & (auxiliary.df == MIN_SHRUNK_DF)
-            )
+            bound = (auxiliary.df >= MAX_DF) | (spec.target_given & (auxiliary.df == MIN_SHRUNK_DF))
             log_df = jnp.where(bound & (at_rest.df == 0), moves.df, log_df)
         return image, AuxiliaryParams(location, log_df, share)
 
     # The Hessian has 2 pull where the centre's move has pull / mean u.
-    balance = jnp.sqrt(2 * jnp.where(trusted, mean_u, 1)) if equations.family is StudentT else 1.0
+    balance = jnp.sqrt(2 * jnp.where(trusted, mean_u, 1)) if spec.family is StudentT else 1.0
     balanced = linear_solve(
         lambda x: _weighed(operator(_weighed(x, 1 / balance)), balance),
         _weighed(rhs, balance),
-        definite=_is_a_hessian(equations, inputs, auxiliary),
+        definite=_is_a_hessian(spec, inputs, auxiliary),
         trusted=trusted,
     )
     V, d_free = changes(*_weighed(balanced, 1 / balance))

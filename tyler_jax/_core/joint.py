@@ -42,12 +42,12 @@ def solve_jointly(
     solver, (n, p), max_steps = driver.iteration, inputs.X.shape, driver.limits.max_steps
     if inputs.observed is None and (
         not isinstance(solver, Anderson)
-        or driver.equations.automatic_shrinkage
+        or driver.spec.automatic_shrinkage
         or (solver.on_weights(n, p) and inputs.shrinkage is None)
     ):
         return _alternate(driver, inputs, valid, W, past)
     complete = is_complete(inputs.observed, row_weights(inputs))
-    automatic = driver.equations.automatic_shrinkage  # On complete rows it follows the centre.
+    automatic = driver.spec.automatic_shrinkage  # On complete rows it follows the centre.
     steps = jnp.minimum(max_steps, 0 if automatic else shared.JOINT_MIXING_STEPS)
     steps = jnp.where(complete, steps, max_steps)
     brief = dataclasses.replace(driver, limits=driver.limits._replace(max_steps=steps))
@@ -67,13 +67,13 @@ def _alternate(
     """Alternate a solve for the shape with a median step, or with a new share for a held row."""
     tol, max_steps = driver.limits
     w = finite_row_weights(inputs.X, row_weights(inputs))
-    about_mu = driver.equations._replace(joint=False)
+    about_mu = driver.spec._replace(joint=False)
 
     def alternate(carry: _Round) -> _Round:
         mu, W, past, shape_tol, idle, held = carry
         about, is_back = inputs._replace(location=mu), (mu == held.row).all()
         share = jnp.where(is_back, held.share, 0)
-        loose = dataclasses.replace(driver, equations=about_mu, limits=Limits(shape_tol, max_steps))
+        loose = dataclasses.replace(driver, spec=about_mu, limits=Limits(shape_tol, max_steps))
         wanted = valid & (past.status == RUNNING)
         outcome = loose.run(
             location_on_sample.with_stand_in(about, held.direction, share), wanted, W, past

@@ -66,13 +66,13 @@ def with_stand_in(inputs: Inputs, direction: Array, share: Array) -> Inputs:
     return inputs._replace(X=X, location=None, weights=weights)
 
 
-def shrinkage_of(inputs: Inputs, equations: ModelSpec, W: Array, share: Array | None) -> Any:
+def shrinkage_of(inputs: Inputs, spec: ModelSpec, W: Array, share: Array | None) -> Any:
     """Return the factor at a solution. An automatic one counts the stand-in too."""
-    if not equations.automatic_shrinkage:
+    if not spec.automatic_shrinkage:
         return inputs.shrinkage
     if share is not None:
         inputs = with_stand_in(inputs, pull_at(inputs, W).direction, share)
-    return pose(inputs, equations._replace(joint=False))[0].shrinkage
+    return pose(inputs, spec._replace(joint=False))[0].shrinkage
 
 
 def turn_of(hold: Hold, pull: Pull, W: Array) -> Array:

@@ -15,7 +15,7 @@ class Limits(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Options:
     solver: Solver
-    equations: ModelSpec
+    spec: ModelSpec
     location: str | None
     """How the centre is estimated, if it is."""
     normalize: str | None

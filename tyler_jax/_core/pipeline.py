@@ -65,8 +65,8 @@ def find(
     options: Options, median: Callable[..., Any], inputs: Inputs, limits: Limits, key: Any
 ) -> Found:
     given = inputs = without_gaps(inputs, options.nan_policy)
-    joint, median_status = options.equations.joint, jnp.int32(Status.CONVERGED)
-    pins = options.equations.fixes_shrinkage_at_median(inputs.observed is not None)
+    joint, median_status = options.spec.joint, jnp.int32(Status.CONVERGED)
+    pins = options.spec.fixes_shrinkage_at_median(inputs.observed is not None)
     if options.location is not None:
         exact = not joint or isinstance(options.rank, int) or pins
         tol = limits.tol if exact else jnp.maximum(limits.tol, INITIAL_LOCATION_TOL)
@@ -86,14 +86,14 @@ def find(
         inner_tol = jnp.where(active.all(), inner_tol, limits.tol / 2)
 
     if pins:
-        inputs = inputs._replace(shrinkage=pose(inputs, options.equations)[0].shrinkage)
+        inputs = inputs._replace(shrinkage=pose(inputs, options.spec)[0].shrinkage)
     outcome = _iterate(options, inputs, limits._replace(tol=inner_tol), key)
     W, L, f, residual, auxiliary = outcome.estimate
     status = outcome.status
     failed = status >= Status.NO_SOLUTION.value
     W, L = tree_where(failed, blank_outcome(inputs.X, 0).estimate[:2], (W, L))
     location, share = initial_location, None
-    if joint and options.equations.family is Tyler:
+    if joint and options.spec.family is Tyler:
         share = jnp.where(
             failed, 0, jnp.zeros_like(f) if auxiliary.share is None else auxiliary.share
         )
@@ -110,7 +110,7 @@ def find(
         outer = W if basis is None else mm(W, basis)
         residual += _centring(options, given._replace(location=location), outer)
 
-    shrinkage = location_on_sample.shrinkage_of(inputs, options.equations, W, share)
+    shrinkage = location_on_sample.shrinkage_of(inputs, options.spec, W, share)
     size = scale.size_of(W, L, options.normalize, inputs)
     W, L = scale.factors(W, L, size, basis)
     Q, Q_inv = scatter_and_inverse(W, L)
@@ -124,7 +124,7 @@ def find(
         show(outcome.num_steps, residual, limits.tol, last=True)
 
     void = nan_where(failed | overflows, f)
-    df = auxiliary.df + void if options.equations.automatic_df else inputs.parameter
+    df = auxiliary.df + void if options.spec.automatic_df else inputs.parameter
     result = Result(
         Q=Q + void.astype(Q.dtype),
         Q_inv=Q_inv + void.astype(Q.dtype),
@@ -136,27 +136,27 @@ def find(
         num_steps=outcome.num_steps,
         status=status,
         history=outcome.history,
-        df=df if options.equations.family is StudentT else None,
+        df=df if options.spec.family is StudentT else None,
         rank=None if active is None else active.sum(dtype=jnp.int32),
     )
-    own = jnp.ones_like(size) if options.equations.family is Tyler else size
+    own = jnp.ones_like(size) if options.spec.family is Tyler else size
     return Found(result, own, initial_location, projector, median_status, share)
 
 
 def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None) -> Outcome:
-    equations, iteration = options.equations, options.solver.iteration(options.precondition)
-    driver = Driver(iteration, equations, limits, key, options.progress)
+    spec, iteration = options.spec, options.solver.iteration(options.precondition)
+    driver = Driver(iteration, spec, limits, key, options.progress)
     blank = blank_outcome(inputs.X, options.history_length)
     W, valid = None if options.precondition else blank.estimate.W, jnp.bool_(True)
     if inputs.init is not None:
         W = whitener_of(inputs.init)
         valid = jnp.isfinite(W).all()
-        if equations.family is not Tyler:
+        if spec.family is not Tyler:
             W = times(W, jnp.sqrt(len(W) / trace(inputs.init)))
     if inputs.observed is not None:
         undetermined = identifiability.is_undetermined(inputs, options.location is not None)
         driver = dataclasses.replace(driver, undetermined=undetermined)
-    if equations.joint and equations.family is Tyler and not options.incomplete:
+    if spec.joint and spec.family is Tyler and not options.incomplete:
         return solve_jointly(driver, inputs, valid, W, blank)
     return driver.run(inputs, valid, W, blank)
 
@@ -171,7 +171,7 @@ def _lifted(mu: Array, inner: Inputs, outer: Inputs, basis: Array) -> Array:
 def _centring(options: Options, inputs: Inputs, W: Array) -> Array:
     """Return what rounding the data before it was centred may add to the residual."""
     error = location_resolution(W, inputs.location) / 2
-    if options.equations.family is not Tyler:
+    if options.spec.family is not Tyler:
         return error
     r = normalize_whitened_rows(centred(inputs), W)[1]
     return error * mm(

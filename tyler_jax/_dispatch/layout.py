@@ -28,9 +28,9 @@ def shapes(options: Options, batch: tuple[Any, ...], p: int, dtype: np.dtype) ->
     out |= dict.fromkeys(("location", "initial_location"), vector)
     out |= dict.fromkeys(("shrinkage", "f", "residual", "size"), (batch, real))
     out |= dict.fromkeys(("num_steps", "status", "median_status"), (batch, whole))
-    if options.equations.family is StudentT:
+    if options.spec.family is StudentT:
         out["df"] = batch, real
-    if options.equations.joint and options.equations.family is Tyler:
+    if options.spec.joint and options.spec.family is Tyler:
         out["share"] = batch, real
     if options.rank is not None:
         out |= {"rank": (batch, whole), "projector": matrix}
@@ -65,16 +65,16 @@ def kernel_call(options: Options, inputs: Inputs, limits: Limits, batch: Any, dt
     solver = options.solver
     settings = {
         "operation": "solve",
-        "family": options.equations.family.__name__,
+        "family": options.spec.family.__name__,
         "location": options.location,
         "normalize": options.normalize,
         "nan_policy": options.nan_policy,
         "rank": options.rank,
         "solver": type(solver).__name__,
         **vars(solver),
-        "automatic_shrinkage": options.equations.automatic_shrinkage,
-        "automatic_df": options.equations.automatic_df,
-        "target_given": options.equations.target_given,
+        "automatic_shrinkage": options.spec.automatic_shrinkage,
+        "automatic_df": options.spec.automatic_df,
+        "target_given": options.spec.target_given,
         "eps": np.finfo(dtype).eps,
         "stored_eps": None if options.rank is None else jnp.finfo(options.stored).eps,
         "rounding_level": None if options.rank is None else rounding_level(options.stored),

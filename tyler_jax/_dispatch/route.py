@@ -47,7 +47,7 @@ def solve(request: Request, key: Array | None) -> Result:
     if hidden is not None:
         inputs = inputs._replace(X=np.where(hidden, np.inf, inputs.X))
     inputs = checks.rounded(inputs, dtype)
-    if options.equations.joint and options.nan_policy == "marginalize":
+    if options.spec.joint and options.nan_policy == "marginalize":
         options = dataclasses.replace(options, incomplete=_all_have_gaps(inputs))
     if place is None and in_x64_context():
         options = dataclasses.replace(options, in_x64_context=True)

@@ -45,7 +45,7 @@ def why_invalid(member: Inputs | None, request: Request, dtype: np.dtype) -> str
     if member.shrinkage is not None and not 0 <= member.shrinkage <= 1:
         return f'shrinkage must lie in [0, 1] or be "auto"; got {member.shrinkage}.'
     if member.parameter is not None:
-        check_parameter(options.equations.family, member.parameter)
+        check_parameter(options.spec.family, member.parameter)
     if member.init is not None and not _is_definite(member.init):
         return "init must be finite, Hermitian and positive definite. Pass an earlier Q, or None."
     if member.target is not None and not _is_definite(member.target):
@@ -86,12 +86,12 @@ def _crowded(request: Request) -> str:
     bounds = {StudentT: "(df + k)/(df + p)", Huber: "1 − (p − k)b/c"}
     text = (
         "No estimator exists: too many rows lie in one subspace (a subspace of dimension k must "
-        f"hold less than {bounds.get(options.equations.family, 'k/p')} of the rows' weight). Look "
+        f"hold less than {bounds.get(options.spec.family, 'k/p')} of the rows' weight). Look "
         f"for repeated rows or columns that are mostly zero, or use {advice.shrink()}."
     )
     if options.nan_policy == "marginalize":
         text += " Gaps have the same effect where few rows have all of some set of columns."
-    if options.equations.automatic_df:
+    if options.spec.automatic_df:
         text += (
             f" With few rows, or rows at the centre, the likelihood can grow {_unbounded(request)}"
         )
@@ -140,7 +140,7 @@ def why_no_solution(
         if left_out:
             return f"No estimator exists: too few rows are complete.{left_out}{_empty(X, request)}"
         return "No estimator exists: every row is zero, equals the centre or has weight 0. Check X."
-    if options.equations.automatic_df and member.shrinkage and not advice.has_target:
+    if options.spec.automatic_df and member.shrinkage and not advice.has_target:
         other = ' Or pass target="diagonal".'
         return f"No estimator exists: the likelihood grows {_unbounded(request)}{other}{left_out}"
 

@@ -69,12 +69,12 @@ def _mostly_omitted(member: Inputs) -> bool:
 def _why_unfinished(status: int, steps: Any, residual: Any, request: Request) -> str:
     tol, options = float(request.limits.tol), request.options
     where = f"a residual of {residual:.1e}, above tol={tol:.1e}"
-    if options.equations.joint:
+    if options.spec.joint:
         where += ", in the shape or the location"
     if residual <= tol:
         where = f"a location that has not converged to tol={tol:.1e}"
     other = ""
-    if options.equations.joint and options.equations.family is Tyler:
+    if options.spec.joint and options.spec.family is Tyler:
         if options.nan_policy == "marginalize":
             other = ' With gaps a joint centre can also circle a data point: use location="median".'
         elif status == Status.MAX_STEPS:
@@ -83,7 +83,7 @@ def _why_unfinished(status: int, steps: Any, residual: Any, request: Request) ->
         remedy = use_64_bits(request.inputs.X) or "remove offsets and nearly dependent columns"
         return f"Rounding stopped progress at {where}. Raise tol, or {remedy}.{other}"
     if residual <= tol:  # The median's budget is not `max_steps`.
-        other = ', or use location="joint"' * (not options.equations.joint)
+        other = ', or use location="joint"' * (not options.spec.joint)
         return f"The median's steps ran out, with {where}. Give the columns like units{other}."
     faster = ' or use variant="auto"' * (options.solver != Anderson())
     text = f"The budget ran out after {steps} steps, with {where}. Raise max_steps{faster}."

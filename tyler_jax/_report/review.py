@@ -24,7 +24,7 @@ def check_storage(result: Result, request: Request) -> None:
     coarse = np.dtype(options.stored).itemsize < result.f.dtype.itemsize
     if not (coarse or request.whole) or options.rank is not None:
         return
-    if given.shrinkage is not None or options.equations.automatic_shrinkage or not is_local(given):
+    if given.shrinkage is not None or options.spec.automatic_shrinkage or not is_local(given):
         return
     stored, p = np.dtype(options.stored) if coarse else np.dtype(int), given.X.shape[-1]
     locations, whiteners = on_host(result.location), on_host(result.whitener)

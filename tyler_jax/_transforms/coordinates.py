@@ -62,7 +62,7 @@ def framed(on: Any, samples: Samples, inputs: Inputs, options: Options, dtype: A
             rest=xp.where(gaps, on.mm(frame.root, adjoint(frame.root)), identity),
         )
     Z = on.transformed(on.offsets(X, centre, frame.scales, counted, dtype), frame.whitener)
-    if options.equations.family is Tyler:
+    if options.spec.family is Tyler:
         return frame, Z
     squares = on.lengths(Z, xp.zeros_like(centre), xp.eye(X.shape[-1], dtype=dtype), True)
     size = xp.sqrt(typical_square(on, samples, squares, samples.row_counts()))

@@ -62,7 +62,7 @@ def fit(on: Any, solve: Solve, options: Options, inputs: Inputs, limits: Limits)
         status = xp.where(lost, Status.STALLED.value, result.status)
         status = xp.where(invalid[..., 0, 0], Status.INVALID_INPUT.value, status)
         f, history = result.f, result.history
-        if options.target is not None and options.equations.family is not Tyler:
+        if options.target is not None and options.spec.family is not Tyler:
             change = scale.log_jacobian(on, options, samples, frame, inner, mixed).astype(real)
             f = f + change[..., 0, 0]
             history = history and History(history.f + change[..., 0], history.residual)
@@ -74,7 +74,7 @@ def fit(on: Any, solve: Solve, options: Options, inputs: Inputs, limits: Limits)
 
 def _inner(options: Options, rounded_before_centring: bool = False) -> Options:
     """The `"gaussian"` scale is the same in any coordinates. The others are set afterwards."""
-    normalize = "trace" if options.equations.family is Tyler else None
+    normalize = "trace" if options.spec.family is Tyler else None
     if options.normalize == "gaussian" and not options.nonlinear:
         normalize = "gaussian"
     changes: Any = {"normalize": normalize, "blurred": rounded_before_centring}
@@ -131,7 +131,7 @@ def _in_a_frame(
     mu = xp.where(xp.isfinite(mu), mu, 0)
     location = frame.outside(on, mu - origin) if options.location else frame.centre + 0 * mu.real
 
-    by_direction = options.equations.family is Tyler
+    by_direction = options.spec.family is Tyler
     inexact = (
         options.location is not None or options.rounded_before_centring or options.rank == "auto"
     )
@@ -148,7 +148,7 @@ def _in_a_frame(
     rounded = rounding.of_frame(on, frame, fitted, _mixed(on, frame, fitted), location, reach)
 
     if options.nonlinear:
-        family = options.equations.family
+        family = options.spec.family
         parameter = result.df if family is StudentT else inputs.parameter
         if parameter is not None:
             parameter = xp.where(failed, 1 / 2, parameter[..., None, None])
