@@ -20,7 +20,13 @@ from .._linalg.factor import inverse_cholesky
 from .._linalg.krylov import linear_solve
 from .._linalg.rows import normalize_weights, normalize_whitened_rows, safe_reciprocal
 from .._problem import AuxiliaryParams, ModelSpec, Problem, centred, dimension, pose, row_weights
-from .._solvers.estimating_equations import Sides, active_identity, evaluate, linearised, within
+from .._solvers.estimating_equations import (
+    EquationValues,
+    active_identity,
+    evaluate,
+    linearised,
+    within,
+)
 from .._thresholds import MAX_DF, MIN_SHRUNK_DF
 from . import location_on_sample
 from .median import as_real, directed_shares, finite_row_weights, is_one_real_column, pinned_by
@@ -175,7 +181,7 @@ def _factor_follows(spec: ModelSpec, auxiliary: AuxiliaryParams) -> bool:
 
 def _slope(
     spec: ModelSpec, inputs: Inputs, W: Array, auxiliary: AuxiliaryParams
-) -> Callable[[Array, AuxiliaryParams], Sides]:
+) -> Callable[[Array, AuxiliaryParams], EquationValues]:
     """Return the change of the equations with V and the other unknowns."""
     if inputs.observed is None and not _factor_follows(spec, auxiliary):
         return linearised(_posed(spec, inputs, W, auxiliary), W, auxiliary)

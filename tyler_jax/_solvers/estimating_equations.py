@@ -49,7 +49,7 @@ def log_det(W: Array, active: Array | None = None) -> Array:
     return -2 * (logs if active is None else jnp.where(active, logs, 0)).sum()
 
 
-class Sides(NamedTuple):
+class EquationValues(NamedTuple):
     """The equations of a model: T = I, and no move of the centre or of df."""
 
     T: Array
@@ -88,7 +88,7 @@ class _Sums(NamedTuple):
     totals: _Totals
 
 
-def evaluate(problem: Problem, W: Array, auxiliary: AuxiliaryParams) -> Sides:
+def evaluate(problem: Problem, W: Array, auxiliary: AuxiliaryParams) -> EquationValues:
     """Evaluate the equations of a problem with a model. JAX can differentiate this."""
     rows = _whitened(problem, W, auxiliary.location)
     return _close(
@@ -98,7 +98,7 @@ def evaluate(problem: Problem, W: Array, auxiliary: AuxiliaryParams) -> Sides:
 
 def linearised(
     problem: Problem, W: Array, auxiliary: AuxiliaryParams
-) -> Callable[[Array, AuxiliaryParams], Sides]:
+) -> Callable[[Array, AuxiliaryParams], EquationValues]:
     """Return the change of `evaluate` at a solution for complete rows, as Q moves by LVLᴴ.
 
     JAX's own would move every whitened row. But the sums feel V and the centre's whitened move m
@@ -111,7 +111,7 @@ def linearised(
     _, close = jax.linearize(functools.partial(_close, problem, rows), sums, W, auxiliary)
     lever, mass = _weighted(Z, a * s), mm(b, s)
 
-    def along(V: Array, d_free: AuxiliaryParams) -> Sides:
+    def along(V: Array, d_free: AuxiliaryParams) -> EquationValues:
         half, m = (
             dense.cholesky_tangent(V),
             None if auxiliary.location is None else mm(W, d_free.location),
@@ -128,7 +128,7 @@ def linearised(
             if is_scale_free(problem):  # Its loss is that of rows at length 1.
                 stretch = dense.inner(_weighted(x.T, w * k * s), d_free.location)
                 d_totals = d_totals._replace(loss=d_totals.loss + 2 * stretch)
-        change: Sides = close(_Sums(dS, d_pull, d_totals), -mm(half, W), d_free)
+        change: EquationValues = close(_Sums(dS, d_pull, d_totals), -mm(half, W), d_free)
         return change
 
     return along
@@ -183,7 +183,7 @@ def _sums(rows: _Rows, a: Array, b: Array, totals: _Totals) -> _Sums:
 
 def _close(
     problem: Problem, rows: _Rows, sums: _Sums, W: Array, auxiliary: AuxiliaryParams
-) -> Sides:
+) -> EquationValues:
     model, (T, pull, (loss, mean_u, location_curvature, scores)) = _model(problem), sums
     m, p, by_direction = multiplicity(W), dimension(W, model.active), model.family is Tyler
     log_det_Q, held = log_det(W, model.active), jnp.where(rows.w > 0, 0, model.w).sum()
@@ -230,7 +230,7 @@ def _close(
         )
         moves, residual = moves._replace(df=move), jnp.maximum(residual, slope)
     gap_kappa = jnp.zeros_like(p) if rows.filled is None else rows.filled.kappa
-    return Sides(T, AuxiliaryStep(moves, unit, gap_kappa, least_df), f, residual, mean_u)
+    return EquationValues(T, AuxiliaryStep(moves, unit, gap_kappa, least_df), f, residual, mean_u)
 
 
 def _move_of_df(
