@@ -15,7 +15,7 @@ from ._inputs.caller import warn
 from ._inputs.checks import Inputs
 from ._linalg import lapack
 from ._linalg.dense import hermitian, identity_like, nan_where
-from ._problem import Problem, pose
+from ._problem import Problem, build_problem
 from ._process import shutdown_guard
 from ._runtime.nan_gradients import nan_if
 from ._solvers.measure import measure, objective_at
@@ -111,7 +111,7 @@ def _residual(inputs: Inputs) -> Array:
 
 def _posed(inputs: Inputs) -> tuple[Problem, Array, Array]:
     """An invalid Q, such as that of a failed solve, goes on with a finite stand-in."""
-    problem, valid = pose(inputs)
+    problem, valid = build_problem(inputs)
     definite = jnp.isfinite(whitener_of(jax.lax.stop_gradient(inputs.init))).all()
     W = whitener_of(jnp.where(definite, inputs.init, identity_like(inputs.init)))
     return problem, W, valid & problem.c.any() & definite

@@ -100,7 +100,7 @@ class Problem(_Members):
         if inputs.X.ndim > 2:
             raise ValueError(f"X must have shape (n, p); got {inputs.X.shape}. Use jax.vmap.")
         spec = ModelSpec(automatic_shrinkage=automatic)
-        problem, valid = on_any_mesh(lambda a: pose(a, spec), checks.uniform(inputs))
+        problem, valid = on_any_mesh(lambda a: build_problem(a, spec), checks.uniform(inputs))
         if not isinstance(valid, jax.core.Tracer) and not valid:
             narrow = not jax.config.read("jax_enable_x64")
             raise ValueError(
@@ -153,7 +153,7 @@ def multiplicity(X: Array) -> int:
     return 2 if jnp.iscomplexobj(X) else 1
 
 
-def pose(
+def build_problem(
     inputs: Inputs,
     spec: ModelSpec = ModelSpec(),  # noqa: B008
     *,

@@ -13,7 +13,7 @@ from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, identity_like, indicator_diagonal, mm
 from .._linalg.dense import scale as times
 from .._linalg.factor import at_trace_p, invert_lower, scatter_and_inverse
-from .._problem import AuxiliaryParams, pose
+from .._problem import AuxiliaryParams, build_problem
 from .._status import Status
 from . import implicit, location_on_sample, scale, span
 from .options import Options
@@ -61,7 +61,7 @@ def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> tuple
     elif spec.joint:
         inputs = inputs._replace(location=fitted)
     if pins:
-        inputs = inputs._replace(shrinkage=pose(at_median, spec)[0].shrinkage)
+        inputs = inputs._replace(shrinkage=build_problem(at_median, spec)[0].shrinkage)
 
     W, L = at_trace_p(W) if spec.family is Tyler else (W, invert_lower(W))
     df = jnp.where(failed, 1, result.df) if spec.automatic_df else None  # type: ignore[arg-type]

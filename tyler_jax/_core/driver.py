@@ -28,11 +28,11 @@ from .._linalg.factor import invert_lower
 from .._problem import (
     ModelSpec,
     Problem,
+    build_problem,
     has_too_few_rows,
     initial_auxiliary,
     is_scale_free,
     is_shrunk,
-    pose,
 )
 from .._result import History
 from .._runtime import loops
@@ -82,7 +82,7 @@ def blank_outcome(X: Array, history_length: int) -> Outcome:
 
 def posed(inputs: Inputs, spec: ModelSpec) -> tuple[Problem, Array, Array]:
     """Return the problem for a solver, whether it is valid, and whether it lacks rows."""
-    problem, valid = pose(inputs, spec)
+    problem, valid = build_problem(inputs, spec)
     lacks = has_too_few_rows(problem, inputs)
     if inputs.active is not None and problem.model is None:
         problem = span.completed(problem, inputs.active)

@@ -19,7 +19,15 @@ from .._linalg.dense import adjoint, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import inverse_cholesky
 from .._linalg.krylov import linear_solve
 from .._linalg.rows import normalize_weights, normalize_whitened_rows, safe_reciprocal
-from .._problem import AuxiliaryParams, ModelSpec, Problem, centred, dimension, pose, row_weights
+from .._problem import (
+    AuxiliaryParams,
+    ModelSpec,
+    Problem,
+    build_problem,
+    centred,
+    dimension,
+    row_weights,
+)
 from .._solvers.estimating_equations import (
     EquationValues,
     active_identity,
@@ -126,7 +134,7 @@ def _projector_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
 
     def blocks(inputs: Inputs) -> tuple[Array, tuple[Array, Array]]:
         """Return the blocks of S from the rows' own parts, which keeps the small ones exact."""
-        X, c, *_ = pose(inputs)[0]
+        X, c, *_ = build_problem(inputs)[0]
         inside, outside = mm(X, basis.T), mm(X, rest.T)
         across = mm(scale(outside, c[:, None]).T, inside.conj())
         return across, (passes.gram(inside, c), passes.gram(outside, c))
@@ -166,7 +174,7 @@ def _solution_jvp(
 def _posed(spec: ModelSpec, inputs: Inputs, W: Array, auxiliary: AuxiliaryParams) -> Problem:
     if spec.joint:
         inputs = inputs._replace(location=auxiliary.location)
-    problem = pose(inputs, spec, with_model=True)[0]
+    problem = build_problem(inputs, spec, with_model=True)[0]
     if _factor_follows(spec, auxiliary):
         return problem._replace(
             shrinkage=location_on_sample.shrinkage_of(inputs, spec, W, auxiliary.share)

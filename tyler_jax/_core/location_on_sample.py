@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._inputs.checks import Inputs
 from .._linalg.dense import mm, scale, tree_where
 from .._linalg.rows import normalize_rows, safe_reciprocal
-from .._problem import ModelSpec, centred, pose, row_weights
+from .._problem import ModelSpec, build_problem, centred, row_weights
 from .._thresholds import MAX_DIRECTION_CHANGE, SECANT_GAIN_GROWTH
 from .median import finite_row_weights
 
@@ -72,7 +72,7 @@ def shrinkage_of(inputs: Inputs, spec: ModelSpec, W: Array, share: Array | None)
         return inputs.shrinkage
     if share is not None:
         inputs = with_stand_in(inputs, pull_at(inputs, W).direction, share)
-    return pose(inputs, spec._replace(joint=False))[0].shrinkage
+    return build_problem(inputs, spec._replace(joint=False))[0].shrinkage
 
 
 def turn_of(hold: Hold, pull: Pull, W: Array) -> Array:

@@ -22,7 +22,7 @@ from .._linalg.dense import (
 from .._linalg.dense import scale as times
 from .._linalg.factor import scatter_and_inverse
 from .._linalg.rows import first_row, normalize_weights, normalize_whitened_rows, safe_reciprocal
-from .._problem import centred, pose, row_weights
+from .._problem import build_problem, centred, row_weights
 from .._result import Result
 from .._solvers.starts import whitener_of
 from .._status import Status
@@ -86,7 +86,7 @@ def find(
         inner_tol = jnp.where(active.all(), inner_tol, limits.tol / 2)
 
     if pins:
-        inputs = inputs._replace(shrinkage=pose(inputs, options.spec)[0].shrinkage)
+        inputs = inputs._replace(shrinkage=build_problem(inputs, options.spec)[0].shrinkage)
     outcome = _iterate(options, inputs, limits._replace(tol=inner_tol), key)
     W, L, f, residual, auxiliary = outcome.estimate
     status = outcome.status

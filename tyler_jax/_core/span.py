@@ -14,14 +14,14 @@ from .._linalg import lapack, passes
 from .._linalg.dense import abs2, adjoint, diagonal, identity_like, indicator_diagonal, mm, scale
 from .._linalg.factor import inverse_cholesky, shifted_whiten
 from .._linalg.rows import normalize_rows, normalize_weights, safe_log, safe_reciprocal
-from .._problem import Problem, centred, pose, row_weights
+from .._problem import Problem, build_problem, centred, row_weights
 from .._runtime import loops
 from .._thresholds import MIN_PIVOT
 
 
 def projector_of(inputs: Inputs, rank: int | str, stored: Any) -> Array:
     """Return the orthogonal projector onto the span of the centred rows, or its leading part."""
-    problem, _ = pose(inputs._replace(shrinkage=None, parameter=None))
+    problem, _ = build_problem(inputs._replace(shrinkage=None, parameter=None))
     p = problem.X.shape[1]
     if isinstance(rank, str):
         return identity_like(problem.X) - _null_projector(inputs, problem, stored)

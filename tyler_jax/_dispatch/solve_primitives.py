@@ -19,7 +19,7 @@ from .._core.options import Options
 from .._core.pipeline import Found, find
 from .._cpu import calls
 from .._inputs.checks import Inputs
-from .._problem import pose, row_weights
+from .._problem import build_problem, row_weights
 from .._runtime.hardware import has_kernel, tracing_for
 from .._runtime.meshes import accelerators_under, is_on_a_mesh
 from .._runtime.precision import in_64_bits, precision_of
@@ -106,7 +106,7 @@ class Median:
         meshed = is_on_a_mesh(data)
         mu, status = median(*data) if meshed else _median.bind(*data, cpu_program=self.cpu_program)
         mu = differentiable_median(mu, inputs, status != Status.MAX_STEPS.value)
-        valid = pose(inputs)[1] & (inputs.weights is None or inputs.weights.any())
+        valid = build_problem(inputs)[1] & (inputs.weights is None or inputs.weights.any())
         return mu, jnp.maximum(status, first_matching_status((~valid, Status.INVALID_INPUT)))
 
 
