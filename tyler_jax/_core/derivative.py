@@ -17,14 +17,14 @@ from .._problem import AuxiliaryParams, build_problem
 from .._status import Status
 from . import implicit, location_on_sample, scale, span
 from .options import Options
-from .pipeline import Found, without_gaps
+from .pipeline import SolveOutput, without_gaps
 
 DIFFERENTIABLE = ("Q", "Q_inv", "whitener", "f", "location", "shrinkage", "df")
 # Beyond this residual an uncertified iterate is too far from the root for its derivative.
 _DIFFERENTIABLE_RESIDUAL = 1e-3
 
 
-def retrace(options: Options, inputs: Inputs, found: Found, tol: Array) -> tuple[Any, ...]:
+def retrace(options: Options, inputs: Inputs, found: SolveOutput, tol: Array) -> tuple[Any, ...]:
     """Return the members of the result that `DIFFERENTIABLE` names."""
     result, spec = found.result, options.spec
     inputs = without_gaps(inputs, options.nan_policy)._replace(init=None)

@@ -34,7 +34,7 @@ from .options import Limits, Options
 from .progress import show
 
 
-class Found(NamedTuple):
+class SolveOutput(NamedTuple):
     """A result, and what its derivative needs beside it."""
 
     result: Result
@@ -63,7 +63,7 @@ def without_gaps(inputs: Inputs, nan_policy: str) -> Inputs:
 
 def find(
     options: Options, median: Callable[..., Any], inputs: Inputs, limits: Limits, key: Any
-) -> Found:
+) -> SolveOutput:
     given = inputs = without_gaps(inputs, options.nan_policy)
     joint, median_status = options.spec.joint, jnp.int32(Status.CONVERGED)
     pins = options.spec.fixes_shrinkage_at_median(inputs.observed is not None)
@@ -140,7 +140,7 @@ def find(
         rank=None if active is None else active.sum(dtype=jnp.int32),
     )
     own = jnp.ones_like(size) if options.spec.family is Tyler else size
-    return Found(result, own, initial_location, projector, median_status, share)
+    return SolveOutput(result, own, initial_location, projector, median_status, share)
 
 
 def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None) -> Outcome:

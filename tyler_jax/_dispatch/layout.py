@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.options import Limits, Options
-from .._core.pipeline import Found
+from .._core.pipeline import SolveOutput
 from .._cpu import has_cpu_kernel
 from .._cpu.calls import Named, Shapes
 from .._families import StudentT, Tyler
@@ -45,8 +45,8 @@ def result_of(arrays: Mapping[str, Any], convert: Callable[[Any], Any] = lambda 
     return Result(**fields, history=None if history is None else History(history, history))
 
 
-def found_of(arrays: Mapping[str, Any]) -> Found:
-    return Found(result_of(arrays), *map(arrays.get, _BESIDE))
+def found_of(arrays: Mapping[str, Any]) -> SolveOutput:
+    return SolveOutput(result_of(arrays), *map(arrays.get, _BESIDE))
 
 
 def default_cpu_program() -> str:

@@ -16,7 +16,7 @@ from .._core.derivative import DIFFERENTIABLE, retrace
 from .._core.implicit import differentiable_median
 from .._core.median import finite_row_weights, median
 from .._core.options import Options
-from .._core.pipeline import Found, find
+from .._core.pipeline import SolveOutput, find
 from .._cpu import calls
 from .._inputs.checks import Inputs
 from .._problem import build_problem, row_weights
@@ -29,14 +29,14 @@ from .batching import over_batch
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solved(options: Options, *operands: Any) -> Found:
+def solved(options: Options, *operands: Any) -> SolveOutput:
     """Solve for (inputs, limits, key)."""
     if must_inline(options, operands):
         with tracing_for(accelerators_under(operands)):
             return _program(options, *operands)
     arrays, tree = jax.tree.flatten(operands)
     outputs = _solve.bind(*arrays, cpu_program=options.cpu_program, options=options, tree=tree)
-    out: Found = jax.tree.unflatten(jax.tree.structure(_types(options, arrays)), outputs)
+    out: SolveOutput = jax.tree.unflatten(jax.tree.structure(_types(options, arrays)), outputs)
     return out
 
 
@@ -47,7 +47,7 @@ def must_inline(options: Options, operands: Any) -> bool:
 
 
 @functools.partial(solved.defjvp, symbolic_zeros=True)
-def _solved_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Found, Found]:
+def _solved_jvp(options: Options, primals: Any, tangents: Any) -> tuple[SolveOutput, SolveOutput]:
     with precision_of([primals[0].X]):
         found = solved(options, *primals)
         arrays, tree = jax.tree.flatten((primals[0], *lax.stop_gradient((found, primals[1].tol))))
@@ -68,14 +68,14 @@ def _solved_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Found, F
     return found, zeros._replace(result=dataclasses.replace(zeros.result, **changes))
 
 
-def _program(options: Options, *operands: Any) -> Found:
+def _program(options: Options, *operands: Any) -> SolveOutput:
     # NaN and infinity are ordinary values on the way. JAX still checks the results.
     with jax.debug_nans(False), jax.debug_infs(False):
         one = functools.partial(find, options, _any_median)
         return over_batch(one, operands[0].X.ndim - 2, *operands)
 
 
-def _types(options: Options, arrays: Any) -> Found:
+def _types(options: Options, arrays: Any) -> SolveOutput:
     X = arrays[0]
     shapes = layout.shapes(options, primitive.batch_shape(arrays), X.shape[-1], X.dtype)
     return layout.found_of({name: jax.core.ShapedArray(*s) for name, s in shapes.items()})
