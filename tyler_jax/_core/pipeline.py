@@ -61,7 +61,7 @@ def without_gaps(inputs: Inputs, nan_policy: str) -> Inputs:
     return inputs._replace(X=jnp.where(gaps, 0, X), weights=w, observed=observed)
 
 
-def find(
+def solve_single(
     options: Options, median: Callable[..., Any], inputs: Inputs, limits: Limits, key: Any
 ) -> SolveOutput:
     given = inputs = without_gaps(inputs, options.nan_policy)

@@ -16,7 +16,7 @@ from .._core.derivative import DIFFERENTIABLE, retrace
 from .._core.implicit import differentiable_median
 from .._core.median import finite_row_weights, median
 from .._core.options import Options
-from .._core.pipeline import SolveOutput, find
+from .._core.pipeline import SolveOutput, solve_single
 from .._cpu import calls
 from .._inputs.checks import Inputs
 from .._problem import build_problem, row_weights
@@ -71,7 +71,7 @@ def _solved_jvp(options: Options, primals: Any, tangents: Any) -> tuple[SolveOut
 def _program(options: Options, *operands: Any) -> SolveOutput:
     # NaN and infinity are ordinary values on the way. JAX still checks the results.
     with jax.debug_nans(False), jax.debug_infs(False):
-        one = functools.partial(find, options, _any_median)
+        one = functools.partial(solve_single, options, _any_median)
         return over_batch(one, operands[0].X.ndim - 2, *operands)
 
 
