@@ -62,7 +62,7 @@ def _solved_jvp(options: Options, primals: Any, tangents: Any) -> tuple[SolveOut
             with tracing_for(accelerators_under(operands)):
                 moved = in_64_bits(each, *operands) if options.in_x64_context else each(*operands)
         else:
-            moved = tangent.late(one, operands, outputs, options.cpu_program)
+            moved = tangent.bind_tangent(one, operands, outputs, options.cpu_program)
     zeros = zero_from_primal(found, symbolic_zeros=True)
     changes = dict(zip(DIFFERENTIABLE, jax.tree.unflatten(names, moved), strict=True))
     return found, zeros._replace(result=dataclasses.replace(zeros.result, **changes))

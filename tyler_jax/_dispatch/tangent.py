@@ -39,7 +39,9 @@ def of(
     return pushed, [*arrays, *moving.values()]
 
 
-def late(one: Function, operands: Sequence[Array], like: Sequence[Any], cpu_program: str) -> Any:
+def bind_tangent(
+    one: Function, operands: Sequence[Array], like: Sequence[Any], cpu_program: str
+) -> Any:
     """Apply a function to each member. Its results have the members' types in `like`."""
     types = tuple(_of_a_member(a, operands[0].ndim - 2) for a in like)
     return _tangent.bind(*operands, one=one, types=types, cpu_program=cpu_program)
@@ -85,7 +87,7 @@ def _transposed(
 
     operands = [*(a for k, a in enumerate(arrays) if k not in free), *given.values()]
     with precision_of(operands):
-        each = late(pulled, operands, list(free.values()), cpu_program)
+        each = bind_tangent(pulled, operands, list(free.values()), cpu_program)
         totals = {k: summed(a, free[k]) for k, a in zip(free, each, strict=True)}
     return [totals.get(k) for k in range(count)]
 
