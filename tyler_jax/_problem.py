@@ -148,7 +148,7 @@ def dimension(X: Array, active: Array | None) -> Array:
     return jnp.asarray(X.shape[1] if active is None else active.sum(), X.real.dtype)
 
 
-def multiplicity(X: Array) -> int:
+def reals_per_entry(X: Array) -> int:
     """Return the number of real coordinates in one of X's."""
     return 2 if jnp.iscomplexobj(X) else 1
 
@@ -200,7 +200,9 @@ def _model(inputs: Inputs, spec: ModelSpec, w: Array) -> GeneralProblem:
     if parameter is not None:
         # Any valid value will do in the place of one that the status refuses.
         parameter = jnp.where((parameter > 0) & (parameter < family.limit), parameter, 0.5)
-        constants = family.constants(parameter, multiplicity(rows) * dimension(rows, inputs.active))
+        constants = family.constants(
+            parameter, reals_per_entry(rows) * dimension(rows, inputs.active)
+        )
     target_given = spec.target_given and (spec.automatic_shrinkage or inputs.shrinkage is not None)
     root = None if inputs.target is None else invert_lower(inverse_cholesky(inputs.target))
     observed, active = inputs.observed, inputs.active

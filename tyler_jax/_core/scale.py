@@ -11,7 +11,7 @@ from .._linalg.dense import adjoint, mm, scale
 from .._linalg.factor import trace_size
 from .._linalg.rows import normalize_rows, normalize_weights, normalize_whitened_rows
 from .._linalg.weighted_quantile import middle_values
-from .._problem import centred, dimension, multiplicity, row_weights
+from .._problem import centred, dimension, reals_per_entry, row_weights
 from .._solvers.estimating_equations import log_det, within
 
 CHOICES = ("trace", "det", "gaussian", "variance")
@@ -35,7 +35,7 @@ def size_of(W: Array, L: Array, normalize: str | None, inputs: Inputs) -> Array:
         distances = jnp.where(lengths > 0, lengths, 0) * normalize_whitened_rows(filled, W)[1]
         counts = inputs.observed.sum(1, dtype=jnp.int32)
     # Squared distances of normal data are χ²(k), or half of χ²(2k) if it is complex.
-    m = multiplicity(W)
+    m = reals_per_entry(W)
     medians = 2 * gammaincinv(m * np.maximum(np.arange(len(W) + 1), 1) / 2, 0.5) / m
     distances = distances / jnp.asarray(np.sqrt(medians).astype(p.dtype))[counts]
     middle = middle_values(distances, normalize_weights(jnp.where(distances > 0, w, 0)))

@@ -23,8 +23,8 @@ from .._problem import (
     dimension,
     is_complete,
     is_scale_free,
-    multiplicity,
     offsets_from,
+    reals_per_entry,
 )
 
 # Longer whitened rows are scaled down, by at most this power of the largest number, so that s stays
@@ -155,7 +155,7 @@ def _weigh(
     problem: Problem, rows: _Rows, d: Array, df: Array | None
 ) -> tuple[Array, Array, _Totals]:
     """Return each row's weight in the shape and in the centre, and the sums of numbers."""
-    model, m, s, w, k = _model(problem), multiplicity(rows.Z), rows.s, rows.w, rows.k
+    model, m, s, w, k = _model(problem), reals_per_entry(rows.Z), rows.s, rows.w, rows.k
     u, v, loss = model.family.terms(model.constants if df is None else df, m * d, s, m * k)
     if model.family is Tyler:  # One observed entry has a sign and no direction.
         v = jnp.where((k > 1) | is_complete(model.observed, model.w), v * m**0.5, 0)
@@ -185,7 +185,7 @@ def _close(
     problem: Problem, rows: _Rows, sums: _Sums, W: Array, auxiliary: AuxiliaryParams
 ) -> EquationValues:
     model, (T, pull, (loss, mean_u, location_curvature, scores)) = _model(problem), sums
-    m, p, by_direction = multiplicity(W), dimension(W, model.active), model.family is Tyler
+    m, p, by_direction = reals_per_entry(W), dimension(W, model.active), model.family is Tyler
     log_det_Q, held = log_det(W, model.active), jnp.where(rows.w > 0, 0, model.w).sum()
     f, rho, balance = loss + log_det_Q, problem.shrinkage, None
     of_target = W if model.target_root is None else mm(W, model.target_root)

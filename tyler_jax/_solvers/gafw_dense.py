@@ -18,7 +18,7 @@ from .._linalg.dense import abs2, epsilon, identity_like, inner, mm, scale, spec
 from .._linalg.dominant_eigenvector import leading_vector
 from .._linalg.factor import shifted_whiten
 from .._linalg.rows import safe_reciprocal
-from .._problem import Problem, multiplicity
+from .._problem import Problem, reals_per_entry
 from .._runtime import loops
 from .._runtime.branching import when
 from .estimating_equations import log_det
@@ -141,7 +141,7 @@ def _lengthened(problem: Problem, at: Gradient, leading: _Direction) -> Array:
     p, share = len(M), 1 - 1 / max(len(M), 2)
     rate = (fourth_moment - (2 * lam - 1) / p) / (lam * share)
     rate = jnp.clip(rate, 0, 1 - dense.sqrt_epsilon(M))
-    on_a_sphere = min(2 / (multiplicity(M) * p + 2), shared.MAX_SPHERICAL_RATE)
+    on_a_sphere = min(2 / (reals_per_entry(M) * p + 2), shared.MAX_SPHERICAL_RATE)
     length = 1 / (1 - jnp.maximum(spread, on_a_sphere / (1 + abs(leading.lam - 1))))
     image = identity + scale(M - identity, length)
     reached = jnp.maximum(1 + length * (lam - 1), shared.MIN_RELAXED_EIGENVALUE)
