@@ -22,67 +22,69 @@ class Frame(NamedTuple):
     """The correlations that are left to the solve: whitening would spread the gaps."""
     valid: Any = True
 
-    def unmixed(self, on: Any, A: Any) -> Any:
+    def unmixed(self, backend: Any, A: Any) -> Any:
         """Take a matrix of scaled columns into the frame."""
         W = self.whitener
-        return A if W is None else on.mm(on.mm(W, A), adjoint(W))
+        return A if W is None else backend.mm(backend.mm(W, A), adjoint(W))
 
-    def inside(self, on: Any, offset: Any) -> Any:
+    def inside(self, backend: Any, offset: Any) -> Any:
         scaled = offset / self.scales
-        return scaled if self.whitener is None else on.mm(scaled, self.whitener.mT)
+        return scaled if self.whitener is None else backend.mm(scaled, self.whitener.mT)
 
-    def outside(self, on: Any, z: Any) -> Any:
-        return self.centre + self.scales * (z if self.root is None else on.mm(z, self.root.mT))
+    def outside(self, backend: Any, z: Any) -> Any:
+        return self.centre + self.scales * (z if self.root is None else backend.mm(z, self.root.mT))
 
 
 def diagonal(A: Any) -> Any:
     return A.diagonal(0, -2, -1).real[..., None, :]
 
 
-def framed(on: Any, samples: Samples, inputs: Inputs, options: Options, dtype: Any) -> Any:
+def framed(backend: Any, samples: Samples, inputs: Inputs, options: Options, dtype: Any) -> Any:
     """Return the frame, and the rows in it with 0 in the entries that are not counted."""
-    xp, X, counted = on.xp, samples.X, samples.counted
+    xp, X, counted = backend.xp, samples.X, samples.counted
     if options.location is not None:
-        centre = column_medians(on, samples)
+        centre = column_medians(backend, samples)
     elif inputs.location is not None:
         centre = inputs.location[..., None, :]
     else:
         centre = xp.zeros((*X.shape[:-2], 1, X.shape[-1]), dtype)
     centre = centre.astype(xp.result_type(centre, dtype))
     if options.target == "diagonal":
-        frame = Frame(centre, *column_scales(on, samples, centre, dtype, options.nonlinear))
-        return frame, on.offsets(X, centre, frame.scales, counted, dtype)
+        frame = Frame(centre, *column_scales(backend, samples, centre, dtype, options.nonlinear))
+        return frame, backend.offsets(X, centre, frame.scales, counted, dtype)
 
-    frame = _of_a_matrix(on, centre, inputs.target, dtype)
+    frame = _of_a_matrix(backend, centre, inputs.target, dtype)
     if options.nan_policy == "marginalize" and counted is not None:
         gaps, identity = samples.has_gaps(), xp.eye(X.shape[-1], dtype=dtype)
         frame = frame._replace(
             root=xp.where(gaps, identity, frame.root),
             whitener=xp.where(gaps, identity, frame.whitener),
-            rest=xp.where(gaps, on.mm(frame.root, adjoint(frame.root)), identity),
+            rest=xp.where(gaps, backend.mm(frame.root, adjoint(frame.root)), identity),
         )
-    Z = on.transformed(on.offsets(X, centre, frame.scales, counted, dtype), frame.whitener)
+    Z = backend.transformed(
+        backend.offsets(X, centre, frame.scales, counted, dtype), frame.whitener
+    )
     if options.spec.family is Tyler:
         return frame, Z
-    squares = on.lengths(Z, xp.zeros_like(centre), xp.eye(X.shape[-1], dtype=dtype), True)
-    size = xp.sqrt(typical_square(on, samples, squares, samples.row_counts()))
+    squares = backend.lengths(Z, xp.zeros_like(centre), xp.eye(X.shape[-1], dtype=dtype), True)
+    size = xp.sqrt(typical_square(backend, samples, squares, samples.row_counts()))
     Z /= size
     return frame._replace(scales=frame.scales * size), Z
 
 
-def _of_a_matrix(on: Any, centre: Any, target: Any, dtype: Any) -> Frame:
+def _of_a_matrix(backend: Any, centre: Any, target: Any, dtype: Any) -> Frame:
     """An invalid target gives way to the identity, so that its NaN stays out of gradients."""
-    xp = on.xp
+    xp = backend.xp
     identity = xp.eye(target.shape[-1], dtype=dtype)
 
     def correlations(T: Any) -> tuple[Any, Any]:
         scales = xp.sqrt(diagonal(T))
         return scales, T / scales / scales.mT
 
-    R = correlations(on.fixed(target))[1]
+    R = correlations(backend.fixed(target))[1]
     symmetric = abs(R - adjoint(R)) <= xp.finfo(dtype).eps ** HERMITIAN_TOL_EXPONENT
-    valid = (symmetric & xp.isfinite(on.factors(hermitian(R))[1])).all((-2, -1), keepdims=True)
+    valid = (symmetric & xp.isfinite(backend.factors(hermitian(R))[1])).all((-2, -1), keepdims=True)
     scales, R = correlations(xp.where(valid, target, identity))
     scales = scales / scales.max(-1, keepdims=True)
-    root, whitener = on.factors(hermitian(R))
+    root, whitener = backend.factors(hermitian(R))
     return Frame(centre, scales, root=root, whitener=whitener, valid=valid)

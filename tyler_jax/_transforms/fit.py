@@ -28,28 +28,32 @@ def is_needed(options: Options) -> bool:
     return options.target is not None or options.normalize == "variance"
 
 
-def fit(on: Any, solve: Solve, options: Options, inputs: Inputs, limits: Limits) -> Result:
-    xp, dtype = on.xp, working_dtype(inputs.X)
+def fit(backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Limits) -> Result:
+    xp, dtype = backend.xp, working_dtype(inputs.X)
     if options.nonlinear:
-        inputs = on.without_derivative(inputs, _NO_DERIVATIVE)
-    with on.quiet():
-        samples = samples_of(on, inputs, options.nan_policy, dtype)
+        inputs = backend.without_derivative(inputs, _NO_DERIVATIVE)
+    with backend.quiet():
+        samples = samples_of(backend, inputs, options.nan_policy, dtype)
         # Half of tol is left for the allowance's term `frame`.
         half = limits._replace(tol=xp.asarray(limits.tol / 2))
         if options.target is None:
             result = solve(_inner(options, options.rounded_before_centring), inputs, half)
             failed = _failed(result)
             frame = Frame(0, xp.ones_like(result.location.real[..., None, :]))
-            inner = _finite(on, result, failed)
-            rounded = rounding.error_amplification(on, inner) * xp.finfo(dtype).eps
+            inner = _finite(backend, result, failed)
+            rounded = rounding.error_amplification(backend, inner) * xp.finfo(dtype).eps
         else:
-            result, frame, inner, rounded = _in_a_frame(on, solve, options, inputs, half, samples)
+            result, frame, inner, rounded = _in_a_frame(
+                backend, solve, options, inputs, half, samples
+            )
             failed = _failed(result)
 
         location = result.location[..., None, :]
         location = xp.where(xp.isfinite(location), location, 0)
-        mixed = _mixed(on, frame, inner)
-        units = frame.scales * scale.factor(on, options, samples, location, frame.scales, mixed)
+        mixed = _mixed(backend, frame, inner)
+        units = frame.scales * scale.factor(
+            backend, options, samples, location, frame.scales, mixed
+        )
         both = units.mT * units
         final = [a.astype(dtype) for a in (mixed.Q * both, mixed.Q_inv / both, mixed.W / units)]
         finite = xp.isfinite(final[0]) & xp.isfinite(final[1])
@@ -57,17 +61,17 @@ def fit(on: Any, solve: Solve, options: Options, inputs: Inputs, limits: Limits)
         failed |= invalid
 
         real = result.f.dtype
-        residual = result.residual + on.fixed(rounded[..., 0, 0].astype(real))
+        residual = result.residual + backend.fixed(rounded[..., 0, 0].astype(real))
         lost = (result.status == Status.CONVERGED.value) & ~(residual <= limits.tol)
         status = xp.where(lost, Status.STALLED.value, result.status)
         status = xp.where(invalid[..., 0, 0], Status.INVALID_INPUT.value, status)
         f, history = result.f, result.history
         if options.target is not None and options.spec.family is not Tyler:
-            change = scale.log_jacobian(on, options, samples, frame, inner, mixed).astype(real)
+            change = scale.log_jacobian(backend, options, samples, frame, inner, mixed).astype(real)
             f = f + change[..., 0, 0]
             history = history and History(history.f + change[..., 0], history.residual)
-        Q, Q_inv, W = (on.nan_if(failed, a) for a in final)
-        f, residual = (on.nan_if(failed[..., 0, 0], a) for a in (f, residual))
+        Q, Q_inv, W = (backend.nan_if(failed, a) for a in final)
+        f, residual = (backend.nan_if(failed[..., 0, 0], a) for a in (f, residual))
         changes = {"Q": Q, "Q_inv": Q_inv, "whitener": W, "f": f, "residual": residual}
         return dataclasses.replace(result, **changes, status=status, history=history)
 
@@ -85,39 +89,41 @@ def _failed(result: Result) -> Any:
     return (result.status >= Status.NO_SOLUTION.value)[..., None, None]
 
 
-def _finite(on: Any, result: Result, failed: Any) -> Matrices:
+def _finite(backend: Any, result: Result, failed: Any) -> Matrices:
     """A failed member goes on with stand-ins, so that its NaN stays out of shared gradients."""
     matrices = result.Q, result.Q_inv, result.whitener
-    if not on.maybe(failed):
+    if not backend.maybe(failed):
         return Matrices(*matrices)
-    identity = on.xp.eye(result.Q.shape[-1], dtype=result.Q.dtype)
-    return Matrices(*(on.xp.where(failed, identity, a) for a in matrices))
+    identity = backend.xp.eye(result.Q.shape[-1], dtype=result.Q.dtype)
+    return Matrices(*(backend.xp.where(failed, identity, a) for a in matrices))
 
 
-def _mixed(on: Any, frame: Frame, fit: Matrices) -> Matrices:
+def _mixed(backend: Any, frame: Frame, fit: Matrices) -> Matrices:
     if frame.root is None:
         return fit
-    Q = on.mm(on.mm(frame.root, fit.Q), adjoint(frame.root))
-    W = on.mm(fit.W, frame.whitener)
-    return Matrices(hermitian(Q), hermitian(on.mm(adjoint(W), W)), W)
+    Q = backend.mm(backend.mm(frame.root, fit.Q), adjoint(frame.root))
+    W = backend.mm(fit.W, frame.whitener)
+    return Matrices(hermitian(Q), hermitian(backend.mm(adjoint(W), W)), W)
 
 
 def _in_a_frame(
-    on: Any, solve: Solve, options: Options, inputs: Inputs, limits: Limits, samples: Samples
+    backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Limits, samples: Samples
 ) -> tuple[Result, Frame, Matrices, Any]:
     """Return the result with its centre in the data's units, and its matrices in the frame."""
-    xp, X, counted, dtype = on.xp, inputs.X, samples.counted, working_dtype(inputs.X)
-    frame, Z = framed(on, samples, inputs, options, dtype)
+    xp, X, counted, dtype = backend.xp, inputs.X, samples.counted, working_dtype(inputs.X)
+    frame, Z = framed(backend, samples, inputs, options, dtype)
     origin = xp.zeros_like(Z[..., :1, :])
     if options.rank == "auto":  # The span tells rounding from signal by the columns' offsets.
-        origin = origin + on.fixed(frame.inside(on, frame.centre * ~xp.asarray(frame.constant)))
+        origin = origin + backend.fixed(
+            frame.inside(backend, frame.centre * ~xp.asarray(frame.constant))
+        )
         origin = origin.astype(dtype)
         Z += origin
     init = inputs.init
     if init is not None:
-        init = frame.unmixed(on, init / frame.scales / frame.scales.mT)
+        init = frame.unmixed(backend, init / frame.scales / frame.scales.mT)
     inside = inputs._replace(
-        X=Z if counted is None else on.put(Z, ~xp.isfinite(X), on.fixed(X)),
+        X=Z if counted is None else backend.put(Z, ~xp.isfinite(X), backend.fixed(X)),
         location=origin[..., 0, :] if options.rank == "auto" and not options.location else None,
         init=init,
         target=frame.rest,
@@ -127,9 +133,11 @@ def _in_a_frame(
     status = xp.where(valid[..., 0, 0], result.status, Status.INVALID_INPUT.value)
     result = dataclasses.replace(result, status=status)
     failed = _failed(result)
-    fitted, mu = _finite(on, result, failed), result.location[..., None, :]
+    fitted, mu = _finite(backend, result, failed), result.location[..., None, :]
     mu = xp.where(xp.isfinite(mu), mu, 0)
-    location = frame.outside(on, mu - origin) if options.location else frame.centre + 0 * mu.real
+    location = (
+        frame.outside(backend, mu - origin) if options.location else frame.centre + 0 * mu.real
+    )
 
     by_direction = options.spec.family is Tyler
     inexact = (
@@ -137,15 +145,19 @@ def _in_a_frame(
     )
     if options.nonlinear or (by_direction and inexact):
         Z -= mu
-        Z = Z if counted is None else on.put(Z, ~counted, 0)
+        Z = Z if counted is None else backend.put(Z, ~counted, 0)
     reach = float(inexact)
     if by_direction and inexact:
-        d = on.lengths(on.fixed(Z), xp.zeros_like(mu), on.fixed(fitted.W), options.rank is None)
-        reach = rounding.mean_nearness(on, samples, d)
-        if options.location is not None and on.maybe(d == 0):
-            location = _on_its_row(on, samples, Z, location)
+        d = backend.lengths(
+            backend.fixed(Z), xp.zeros_like(mu), backend.fixed(fitted.W), options.rank is None
+        )
+        reach = rounding.mean_nearness(backend, samples, d)
+        if options.location is not None and backend.maybe(d == 0):
+            location = _on_its_row(backend, samples, Z, location)
     location = location.astype(dtype)
-    rounded = rounding.of_frame(on, frame, fitted, _mixed(on, frame, fitted), location, reach)
+    rounded = rounding.of_frame(
+        backend, frame, fitted, _mixed(backend, frame, fitted), location, reach
+    )
 
     if options.nonlinear:
         family = options.spec.family
@@ -153,15 +165,15 @@ def _in_a_frame(
         if parameter is not None:
             parameter = xp.where(failed, 1 / 2, parameter[..., None, None])
         rho = result.shrinkage[..., None, None]
-        Z = on.put(Z, failed, 0) if on.maybe(failed) else Z
+        Z = backend.put(Z, failed, 0) if backend.maybe(failed) else Z
         pilot = Pilot(Z, fitted.W, rho, family, parameter, frame.rest)
-        fitted = nonlinear.cross_validated(on, samples, pilot, options)
+        fitted = nonlinear.cross_validated(backend, samples, pilot, options)
     return dataclasses.replace(result, location=location[..., 0, :]), frame, fitted, rounded
 
 
-def _on_its_row(on: Any, samples: Samples, Z: Any, location: Any) -> Any:
+def _on_its_row(backend: Any, samples: Samples, Z: Any, location: Any) -> Any:
     """Make a centre that lies on a row that row exactly, lest rounding give the row a direction."""
-    xp, (X, w, counted, _) = on.xp, samples
+    xp, (X, w, counted, _) = backend.xp, samples
     there = ~Z.any(-1, keepdims=True) & (w > 0)
     numbers = xp.arange(X.shape[-2], dtype=xp.int32)[:, None]
     first = numbers == xp.where(there, numbers, len(numbers)).min(-2, keepdims=True)

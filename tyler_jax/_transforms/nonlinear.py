@@ -33,108 +33,113 @@ class Matrices(NamedTuple):
     W: Any
 
 
-def cross_validated(on: Any, samples: Samples, pilot: Pilot, options: Options) -> Matrices:
+def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Options) -> Matrices:
     """Return the estimate, at the family's own scale unless `"gaussian"` is asked for."""
-    xp, Z, gaussian = on.xp, pilot.Z, options.normalize == "gaussian"
+    xp, Z, gaussian = backend.xp, pilot.Z, options.normalize == "gaussian"
     has_gaps = options.nan_policy == "marginalize" and samples.counted is not None
-    w, unseen = ratio(on, samples.w, _sum(samples.w)), 0
+    w, unseen = ratio(backend, samples.w, _sum(samples.w)), 0
     if has_gaps:
-        Z, unseen = on.filled(Z, samples.counted, w, pilot.W)
-    d = on.lengths(Z, xp.zeros_like(Z[..., :1, :]), pilot.W, True)
-    d = on.at_most(d, xp.finfo(d.dtype).max)
-    c = w * _row_weights(on, samples, pilot, d)
+        Z, unseen = backend.filled(Z, samples.counted, w, pilot.W)
+    d = backend.lengths(Z, xp.zeros_like(Z[..., :1, :]), pilot.W, True)
+    d = backend.at_most(d, xp.finfo(d.dtype).max)
+    c = w * _row_weights(backend, samples, pilot, d)
     if pilot.target is not None:
-        root, whitener = on.factors(pilot.target)
-        Z, unseen = on.transformed(Z, whitener), on.mm(on.mm(whitener, unseen), adjoint(whitener))
+        root, whitener = backend.factors(pilot.target)
+        Z, unseen = (
+            backend.transformed(Z, whitener),
+            backend.mm(backend.mm(whitener, unseen), adjoint(whitener)),
+        )
 
     # Fewer rows than columns need only the coordinates of their span.
-    span = None if has_gaps else on.span_of(Z)
-    Z = Z if span is None else on.mm(Z, span.conj())
+    span = None if has_gaps else backend.span_of(Z)
+    Z = Z if span is None else backend.mm(Z, span.conj())
     absent = samples.X.shape[-1] - Z.shape[-1]
 
-    G, b = on.moments(Z, c)
+    G, b = backend.moments(Z, c)
     total = _sum(c)
-    spectrum, V = on.eigh(G + unseen)
+    spectrum, V = backend.eigh(G + unseen)
     noise = rank_tolerance(spectrum.dtype) * spectrum[..., -1:]
     numbers = xp.arange(Z.shape[-2], dtype=xp.int32)[:, None]
-    (ends,) = on.each(lambda k: (_end_of_fold(on, w, d, numbers, k),), FOLDS + 1)
+    (ends,) = backend.each(lambda k: (_end_of_fold(backend, w, d, numbers, k),), FOLDS + 1)
 
     def rows_of(k: Any) -> Any:
         return (numbers > ends[k]) & (numbers <= ends[k + 1])
 
     def fold(k: Any) -> tuple[Any, ...]:
         inside = rows_of(k)
-        (G_in, b_in), a_in = on.moments(Z, c * inside), _sum(c * inside)
+        (G_in, b_in), a_in = backend.moments(Z, c * inside), _sum(c * inside)
         G_in += _sum(w * inside) * unseen
         G_out, mean = G + unseen - G_in, xp.zeros_like(b)
         if options.location is not None:
             a_out = _sum(c * ~inside)
-            mean = ratio(on, b - b_in, a_out)
+            mean = ratio(backend, b - b_in, a_out)
             G_out -= a_out * mean.mT * mean.conj()
             cross = (b_in - a_in / 2 * mean).mT * mean.conj()
             G_in -= cross + adjoint(cross)
-        values, vectors = on.eigh(G_out)
-        held = (vectors.conj() * on.mm(G_in, vectors)).real.sum(-2)
+        values, vectors = backend.eigh(G_out)
+        held = (vectors.conj() * backend.mm(G_in, vectors)).real.sum(-2)
         nulls = (values <= noise).sum(-1, keepdims=True)
         return held, nulls, mean, vectors if gaussian else None
 
-    held, nulls, means, vectors = on.each(fold, FOLDS)
+    held, nulls, means, vectors = backend.each(fold, FOLDS)
     held = xp.pad(sum(held), [(0, 0)] * (Z.ndim - 2) + [(absent, 0)])
-    values = _increasing(on, _pooled(on, held, xp.asarray(nulls).max(0) + absent))
-    values = _definite(on, values[..., None, :], pilot.shrinkage)
+    values = _increasing(backend, _pooled(backend, held, xp.asarray(nulls).max(0) + absent))
+    values = _definite(backend, values[..., None, :], pilot.shrinkage)
     if pilot.family is StudentT:
-        values = ratio(on, values, total)
+        values = ratio(backend, values, total)
     if gaussian:
 
         def held_out(k: Any) -> tuple[Any]:
             W, inside = adjoint(vectors[k] / xp.sqrt(values[..., absent:])), rows_of(k)
-            return (xp.where(inside, on.lengths(Z, means[k], W, wanted=inside), 0),)
+            return (xp.where(inside, backend.lengths(Z, means[k], W, wanted=inside), 0),)
 
-        values = values * _gaussian_factor(on, samples, sum(on.each(held_out, FOLDS)[0]))
+        values = values * _gaussian_factor(backend, samples, sum(backend.each(held_out, FOLDS)[0]))
 
-    V = V if span is None else on.mm(span, V)
-    Q, Q_inv = (_with_eigenvalues(on, V, some) for some in (values, 1 / values))
+    V = V if span is None else backend.mm(span, V)
+    Q, Q_inv = (_with_eigenvalues(backend, V, some) for some in (values, 1 / values))
     if pilot.target is not None:
-        Q = on.mm(on.mm(root, Q), adjoint(root))
-        Q_inv = on.mm(on.mm(adjoint(whitener), Q_inv), whitener)
-    return Matrices(hermitian(Q), hermitian(Q_inv), on.factors(Q)[1])
+        Q = backend.mm(backend.mm(root, Q), adjoint(root))
+        Q_inv = backend.mm(backend.mm(adjoint(whitener), Q_inv), whitener)
+    return Matrices(hermitian(Q), hermitian(Q_inv), backend.factors(Q)[1])
 
 
-def _with_eigenvalues(on: Any, V: Any, values: Any) -> Any:
+def _with_eigenvalues(backend: Any, V: Any, values: Any) -> Any:
     """V has the eigenvectors of the last values. All other directions get the first."""
     p, count = V.shape[-2:]
     rest = values[..., :1] * (count < p)
-    return on.mm(V * (values[..., -count:] - rest), adjoint(V)) + rest * on.xp.eye(p, dtype=V.dtype)
+    return backend.mm(V * (values[..., -count:] - rest), adjoint(V)) + rest * backend.xp.eye(
+        p, dtype=V.dtype
+    )
 
 
 def _sum(a: Any) -> Any:
     return a.sum(-2, keepdims=True)
 
 
-def _row_weights(on: Any, samples: Samples, pilot: Pilot, d: Any) -> Any:
+def _row_weights(backend: Any, samples: Samples, pilot: Pilot, d: Any) -> Any:
     """Return the family's u(d)."""
-    xp, k, m = on.xp, samples.row_counts(), 2 if pilot.Z.dtype.kind == "c" else 1
+    xp, k, m = backend.xp, samples.row_counts(), 2 if pilot.Z.dtype.kind == "c" else 1
     if pilot.family is Tyler:
-        return ratio(on, k, xp.maximum(d, _SHORTEST * samples.medians(on, d, d > 0)))
+        return ratio(backend, k, xp.maximum(d, _SHORTEST * samples.medians(backend, d, d > 0)))
     k = k if pilot.family is StudentT else pilot.Z.shape[-1]  # Huber's rows are complete.
-    return tuned_weights(on, pilot.family, pilot.parameter, m * d, m * k)
+    return tuned_weights(backend, pilot.family, pilot.parameter, m * d, m * k)
 
 
-def tuned_weights(on: Any, family: type, parameter: Any, d: Any, k: Any) -> Any:
+def tuned_weights(backend: Any, family: type, parameter: Any, d: Any, k: Any) -> Any:
     """Return the u(d) of t or Huber, for real rows of k entries."""
     if family is StudentT:
         return (parameter + k) / (parameter + d)
-    c, b = on.huber_constants(parameter, k)
-    return 1 / (b * on.xp.maximum(d / c, 1))
+    c, b = backend.huber_constants(parameter, k)
+    return 1 / (b * backend.xp.maximum(d / c, 1))
 
 
-def _end_of_fold(on: Any, w: Any, d: Any, numbers: Any, k: Any) -> Any:
+def _end_of_fold(backend: Any, w: Any, d: Any, numbers: Any, k: Any) -> Any:
     """Return the last row of the first k folds, which have equal weights.
 
     A run of equal rows, known by their distances, stays in one fold, as one row of its weight does.
     """
-    xp = on.xp
-    last = on.row_reaching(w, xp.asarray(k, d.dtype) / FOLDS)
+    xp = backend.xp
+    last = backend.row_reaching(w, xp.asarray(k, d.dtype) / FOLDS)
     there = xp.where(numbers == last, d, 0).sum(-2, keepdims=True)
     differs = (
         (numbers > last)
@@ -144,35 +149,37 @@ def _end_of_fold(on: Any, w: Any, d: Any, numbers: Any, k: Any) -> Any:
     return xp.where(k == 0, 0, xp.where(differs, numbers, len(numbers)).min(-2, keepdims=True)) - 1
 
 
-def _pooled(on: Any, values: Any, count: Any) -> Any:
+def _pooled(backend: Any, values: Any, count: Any) -> Any:
     """Average the first values: within a null space no direction is special."""
-    null = on.xp.arange(values.shape[-1]) < count
-    mean = (values * null).sum(-1, keepdims=True) / on.xp.maximum(count, 1).astype(values.dtype)
-    return on.xp.where(null, mean, values)
+    null = backend.xp.arange(values.shape[-1]) < count
+    mean = (values * null).sum(-1, keepdims=True) / backend.xp.maximum(count, 1).astype(
+        values.dtype
+    )
+    return backend.xp.where(null, mean, values)
 
 
-def _increasing(on: Any, values: Any) -> Any:
+def _increasing(backend: Any, values: Any) -> Any:
     """Return the isotonic regression: the max over j ≤ i of the min over k ≥ i of mean(j..k)."""
-    xp, places = on.xp, on.xp.arange(values.shape[-1], dtype=values.dtype)
+    xp, places = backend.xp, backend.xp.arange(values.shape[-1], dtype=values.dtype)
     counts = places - places[:, None] + 1
     sums = xp.where(counts > 0, values[..., None], 0).sum(-2)  # `cumsum` exports 64-bit integers.
     means = (sums[..., None, :] - (sums - values)[..., None]) / xp.maximum(counts, 1)
-    least = -on.running_max(-means[..., ::-1], -1)[..., ::-1]
+    least = -backend.running_max(-means[..., ::-1], -1)[..., ::-1]
     return xp.where(counts > 0, least, -xp.inf).max(-2)
 
 
-def _definite(on: Any, values: Any, shrinkage: Any) -> Any:
+def _definite(backend: Any, values: Any, shrinkage: Any) -> Any:
     """Give a direction in which no row varies what the pilot gave it, or the next value if less."""
-    xp = on.xp
+    xp = backend.xp
     varies = values > rank_tolerance(values.dtype) * values[..., -1:]
     least = xp.where(varies, values, xp.inf).min(-1, keepdims=True)
     return xp.where(varies, values, xp.minimum(least, shrinkage * values.mean(-1, keepdims=True)))
 
 
-def _gaussian_factor(on: Any, samples: Samples, d: Any) -> Any:
+def _gaussian_factor(backend: Any, samples: Samples, d: Any) -> Any:
     """Squared distances of normal data are χ²(k), or half of χ²(2k) if it is complex."""
-    xp, (X, *_) = on.xp, samples
+    xp, (X, *_) = backend.xp, samples
     m = 2 if X.dtype.kind == "c" else 1
     medians = 2 * gammaincinv(m * np.maximum(np.arange(X.shape[-1] + 1), 1) / 2, 0.5) / m
     d = d / xp.asarray(medians, d.dtype)[xp.asarray(samples.row_counts(), xp.int32)]
-    return samples.medians(on, on.at_most(d, xp.finfo(d.dtype).max), d > 0)
+    return samples.medians(backend, backend.at_most(d, xp.finfo(d.dtype).max), d > 0)

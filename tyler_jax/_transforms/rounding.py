@@ -7,29 +7,31 @@ from .nonlinear import Matrices
 from .samples import Samples, ratio
 
 
-def error_amplification(on: Any, fit: Matrices) -> Any:
-    return on.xp.sqrt((diagonal(fit.Q) * diagonal(fit.Q_inv)).sum(-1, keepdims=True))
+def error_amplification(backend: Any, fit: Matrices) -> Any:
+    return backend.xp.sqrt((diagonal(fit.Q) * diagonal(fit.Q_inv)).sum(-1, keepdims=True))
 
 
-def mean_nearness(on: Any, samples: Samples, d: Any) -> Any:
+def mean_nearness(backend: Any, samples: Samples, d: Any) -> Any:
     """Return the mean of 1/√d: how far the rows turn for a whitened move of the centre."""
     w = samples.w * (d > 0)
-    nearness = (w / on.xp.sqrt(on.xp.where(d > 0, d, 1))).sum(-2, keepdims=True)
-    return ratio(on, nearness, w.sum(-2, keepdims=True))
+    nearness = (w / backend.xp.sqrt(backend.xp.where(d > 0, d, 1))).sum(-2, keepdims=True)
+    return ratio(backend, nearness, w.sum(-2, keepdims=True))
 
 
 def of_frame(
-    on: Any, frame: Frame, inner: Matrices, mixed: Matrices, location: Any, reach: Any
+    backend: Any, frame: Frame, inner: Matrices, mixed: Matrices, location: Any, reach: Any
 ) -> Any:
     """`reach` is the residual that a whitened error of 1 in the centre causes."""
-    xp = on.xp
+    xp = backend.xp
     eps = xp.finfo(location.dtype).eps
     offsets = xp.where(frame.constant, 0, abs(location) / frame.scales)
     location_resolution = xp.sqrt((diagonal(mixed.Q_inv) * offsets**2).sum(-1, keepdims=True))
-    total = eps * (error_amplification(on, inner) + reach * location_resolution / 2)
+    total = eps * (error_amplification(backend, inner) + reach * location_resolution / 2)
     if frame.whitener is None:
         return total
     of_target = (abs(frame.whitener) ** 2).sum(-2, keepdims=True).max(-1, keepdims=True)
     return (
-        total + eps * error_amplification(on, mixed) + 2 * xp.finfo(of_target.dtype).eps * of_target
+        total
+        + eps * error_amplification(backend, mixed)
+        + 2 * xp.finfo(of_target.dtype).eps * of_target
     )

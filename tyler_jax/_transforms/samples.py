@@ -18,13 +18,13 @@ class Samples(NamedTuple):
     equal: bool
     """Whether all weights are known to be 1."""
 
-    def medians(self, on: Any, values: Any, counted: Any) -> Any:
-        return on.medians(values, None if self.equal else self.w, counted)
+    def medians(self, backend: Any, values: Any, counted: Any) -> Any:
+        return backend.medians(values, None if self.equal else self.w, counted)
 
-    def column_weights(self, on: Any) -> Any:
+    def column_weights(self, backend: Any) -> Any:
         if self.counted is None:
             return self.w.sum(-2, keepdims=True)
-        return on.column_sums(self.counted, self.w)
+        return backend.column_sums(self.counted, self.w)
 
     def row_counts(self) -> Any:
         """Return the number of entries in each row."""
@@ -37,41 +37,41 @@ class Samples(NamedTuple):
         return partial.any(-2, keepdims=True)
 
 
-def samples_of(on: Any, inputs: Inputs, nan_policy: str, dtype: Any) -> Samples:
+def samples_of(backend: Any, inputs: Inputs, nan_policy: str, dtype: Any) -> Samples:
     """Pass over what is invalid. The solve sees it, and reports it."""
-    xp, X = on.xp, inputs.X
+    xp, X = backend.xp, inputs.X
     real, finite = xp.finfo(dtype).dtype, xp.isfinite(X)
     w = xp.ones((*X.shape[:-1], 1), real)
     if inputs.weights is not None:
         given = inputs.weights[..., None]
         given = xp.where((given > 0) & (given < xp.inf), given, 0)
-        w = (w * ratio(on, given, on.fixed(given.max(-2, keepdims=True)))).astype(real)
-    if on.maybe(~finite.all()):
+        w = (w * ratio(backend, given, backend.fixed(given.max(-2, keepdims=True)))).astype(real)
+    if backend.maybe(~finite.all()):
         usable = finite.any if nan_policy == "marginalize" else finite.all
         w = w * usable(-1, keepdims=True)
-    elif not on.maybe(w == 0):
+    elif not backend.maybe(w == 0):
         return Samples(X, w, None, inputs.weights is None)
     return Samples(X, w, finite & (w > 0), False)
 
 
-def ratio(on: Any, a: Any, b: Any) -> Any:
+def ratio(backend: Any, a: Any, b: Any) -> Any:
     """Return a / b where b is positive, and 0 elsewhere."""
-    return on.xp.where(b > 0, a / on.xp.where(b > 0, b, 1), 0)
+    return backend.xp.where(b > 0, a / backend.xp.where(b > 0, b, 1), 0)
 
 
-def root(on: Any, a: Any) -> Any:
+def root(backend: Any, a: Any) -> Any:
     """Return √a, with a derivative of 0 at 0."""
-    return on.xp.where(a > 0, on.xp.sqrt(on.xp.where(a > 0, a, 1)), 0)
+    return backend.xp.where(a > 0, backend.xp.sqrt(backend.xp.where(a > 0, a, 1)), 0)
 
 
-def column_medians(on: Any, samples: Samples) -> Any:
+def column_medians(backend: Any, samples: Samples) -> Any:
     X, counted = samples.X, samples.counted
-    real = samples.medians(on, X.real, counted)
-    return real + 1j * samples.medians(on, X.imag, counted) if X.dtype.kind == "c" else real
+    real = samples.medians(backend, X.real, counted)
+    return real + 1j * samples.medians(backend, X.imag, counted) if X.dtype.kind == "c" else real
 
 
 def column_scales(
-    on: Any, samples: Samples, centre: Any, dtype: Any, of_returns: bool, sweeps: int = _SWEEPS
+    backend: Any, samples: Samples, centre: Any, dtype: Any, of_returns: bool, sweeps: int = _SWEEPS
 ) -> tuple[Any, Any]:
     """Return a robust scale for each column, and which columns are constant.
 
@@ -82,30 +82,32 @@ def column_scales(
     A constant column gets a tiny scale, so that a row that differs there is far away. But among
     returns, zeros are a price that stood still: they get the others' geometric mean.
     """
-    xp, (X, w, counted, _) = on.xp, samples
-    A, totals = on.sizes(X, centre, counted, dtype), samples.column_weights(on)
-    start = samples.medians(on, A, counted)
+    xp, (X, w, counted, _) = backend.xp, samples
+    A, totals = backend.sizes(X, centre, counted, dtype), samples.column_weights(backend)
+    start = samples.medians(backend, A, counted)
     swept = start > 0
-    if on.maybe(~swept):
-        share = ratio(on, on.column_sums(A > 0, w), totals)
-        start = xp.where(swept, start, root(on, share) * samples.medians(on, A, A > 0))
+    if backend.maybe(~swept):
+        share = ratio(backend, backend.column_sums(A > 0, w), totals)
+        start = xp.where(swept, start, root(backend, share) * samples.medians(backend, A, A > 0))
     constant = start == 0
     A /= xp.where(constant, 1, start)
-    A = on.at_most(A, _LONGEST)
+    A = backend.at_most(A, _LONGEST)
     A *= A
 
     counts = (swept if counted is None else swept & counted).sum(-1, keepdims=True, dtype=w.dtype)
     pulls, totals, precisions = w * counts, totals * swept, swept.astype(w.dtype)
     for _ in range(sweeps):
-        squares = xp.maximum(on.row_sums(A, precisions), _SHORTEST)
-        precisions = totals / xp.maximum(on.column_sums(A, pulls / squares), _SHORTEST)
-    typical = typical_square(on, samples, on.row_sums(A, precisions), counts)
-    scales = start * xp.where(swept, root(on, ratio(on, typical, precisions)), 1)
-    if on.maybe(constant):
+        squares = xp.maximum(backend.row_sums(A, precisions), _SHORTEST)
+        precisions = totals / xp.maximum(backend.column_sums(A, pulls / squares), _SHORTEST)
+    typical = typical_square(backend, samples, backend.row_sums(A, precisions), counts)
+    scales = start * xp.where(swept, root(backend, ratio(backend, typical, precisions)), 1)
+    if backend.maybe(constant):
         of_zeros = _OF_A_CONSTANT
         if of_returns:
             logs = xp.log(xp.where(constant, 1, scales)).sum(-1, keepdims=True)
-            of_zeros = xp.exp(ratio(on, logs, (~constant).sum(-1, keepdims=True, dtype=w.dtype)))
+            of_zeros = xp.exp(
+                ratio(backend, logs, (~constant).sum(-1, keepdims=True, dtype=w.dtype))
+            )
         scales = xp.where(constant, scale_of_a_constant(xp, centre, of_zeros), scales)
     return scales, constant
 
@@ -114,21 +116,27 @@ def scale_of_a_constant(xp: Any, value: Any, of_zeros: Any = _OF_A_CONSTANT) -> 
     return xp.where(value == 0, of_zeros, _OF_A_CONSTANT * abs(value))
 
 
-def typical_square(on: Any, samples: Samples, squares: Any, counts: Any) -> Any:
+def typical_square(backend: Any, samples: Samples, squares: Any, counts: Any) -> Any:
     """Return the median of the rows' mean squares, without the rows at the centre."""
-    squares = on.at_most(squares / on.xp.maximum(counts, 1), on.xp.finfo(squares.dtype).max)
-    typical = samples.medians(on, squares, squares > 0 if on.maybe(squares == 0) else None)
-    return on.xp.where(typical > 0, typical, 1)
+    squares = backend.at_most(
+        squares / backend.xp.maximum(counts, 1), backend.xp.finfo(squares.dtype).max
+    )
+    typical = samples.medians(
+        backend, squares, squares > 0 if backend.maybe(squares == 0) else None
+    )
+    return backend.xp.where(typical > 0, typical, 1)
 
 
-def variances(on: Any, samples: Samples, centre: Any, units: Any, dtype: Any) -> Any:
+def variances(backend: Any, samples: Samples, centre: Any, units: Any, dtype: Any) -> Any:
     """Return each column's variance about its mean, over its squared unit."""
     X, w, counted, _ = samples
-    Y, totals = on.offsets(X, centre, units, counted, dtype), samples.column_weights(on)
-    mean = ratio(on, on.column_sums(Y, w), totals)
+    Y, totals = backend.offsets(X, centre, units, counted, dtype), samples.column_weights(backend)
+    mean = ratio(backend, backend.column_sums(Y, w), totals)
     Y -= mean
-    Y = Y if counted is None else on.put(Y, ~counted, 0)
-    slip, squares = (ratio(on, on.column_sums(Y, w, squared=s), totals) for s in (False, True))
+    Y = Y if counted is None else backend.put(Y, ~counted, 0)
+    slip, squares = (
+        ratio(backend, backend.column_sums(Y, w, squared=s), totals) for s in (False, True)
+    )
     found = squares - (slip * slip.conj()).real
     # A constant column keeps the rounding of its mean.
-    return on.xp.where(found <= (on.xp.finfo(dtype).eps * abs(mean)) ** 2, 0, found)
+    return backend.xp.where(found <= (backend.xp.finfo(dtype).eps * abs(mean)) ** 2, 0, found)

@@ -11,46 +11,46 @@ from .samples import Samples, ratio, root, variances
 
 
 def factor(
-    on: Any, options: Options, samples: Samples, location: Any, scales: Any, fit: Matrices
+    backend: Any, options: Options, samples: Samples, location: Any, scales: Any, fit: Matrices
 ) -> Any:
     """Return the g for which the columns' scales times g give Q the scale asked for."""
-    xp = on.xp
+    xp = backend.xp
     if options.normalize in (None, "gaussian"):
         return 1
     if options.normalize == "det":
         rank = fit.W.any(-1, keepdims=True).sum(-2, keepdims=True, dtype=scales.dtype)
-        return xp.exp(-_log_volume(on, options, fit, scales) / rank)
-    deviations = scales * root(on, diagonal(fit.Q))
+        return xp.exp(-_log_volume(backend, options, fit, scales) / rank)
+    deviations = scales * root(backend, diagonal(fit.Q))
     if options.normalize == "trace":
-        largest = on.fixed(deviations.max(-1, keepdims=True))
+        largest = backend.fixed(deviations.max(-1, keepdims=True))
         return 1 / largest / xp.sqrt(((deviations / largest) ** 2).mean(-1, keepdims=True))
     units = xp.where(deviations > 0, deviations, 1)
-    ratios = variances(on, samples, location, units, working_dtype(samples.X))
+    ratios = variances(backend, samples, location, units, working_dtype(samples.X))
     # At a lower rank, a constant column has no variance on either side.
     present = (deviations > 0) & ((ratios > 0) | (options.rank is None))
     count = present.sum(-1, keepdims=True, dtype=ratios.dtype)
-    return root(on, ratio(on, xp.where(present, ratios, 0).sum(-1, keepdims=True), count))
+    return root(backend, ratio(backend, xp.where(present, ratios, 0).sum(-1, keepdims=True), count))
 
 
 def log_jacobian(
-    on: Any, options: Options, samples: Samples, frame: Frame, inner: Matrices, mixed: Matrices
+    backend: Any, options: Options, samples: Samples, frame: Frame, inner: Matrices, mixed: Matrices
 ) -> Any:
     """Return what an objective gains on its way from the frame to the data's units."""
-    xp = on.xp
+    xp = backend.xp
     if options.rank is not None:
-        outside = _log_volume(on, options, mixed, frame.scales)
-        return 2 * (outside - _log_volume(on, options, inner, xp.ones_like(frame.scales)))
-    seen = ratio(on, samples.column_weights(on), samples.w.sum(-2, keepdims=True))
+        outside = _log_volume(backend, options, mixed, frame.scales)
+        return 2 * (outside - _log_volume(backend, options, inner, xp.ones_like(frame.scales)))
+    seen = ratio(backend, samples.column_weights(backend), samples.w.sum(-2, keepdims=True))
     stretches = frame.scales if frame.root is None else frame.scales * diagonal(frame.root)
     return 2 * (seen * xp.log(stretches)).sum(-1, keepdims=True)
 
 
-def _log_volume(on: Any, options: Options, fit: Matrices, scales: Any) -> Any:
+def _log_volume(backend: Any, options: Options, fit: Matrices, scales: Any) -> Any:
     """Return half of log det Q, within its range."""
-    xp = on.xp
+    xp = backend.xp
     if options.rank is None:
         return xp.log(scales / diagonal(fit.W)).sum(-1, keepdims=True)
-    L = scales.mT * on.mm(fit.Q, adjoint(fit.W))
+    L = scales.mT * backend.mm(fit.Q, adjoint(fit.W))
     absent = xp.eye(L.shape[-1], dtype=L.dtype) * ~fit.W.any(-1, keepdims=True)
     triangle = xp.linalg.qr(xp.concatenate([L, absent], -2))[1]
     return xp.log(abs(triangle.diagonal(0, -2, -1)))[..., None, :].sum(-1, keepdims=True)
