@@ -10,7 +10,7 @@ from .._thresholds import HERMITIAN_TOL_EXPONENT
 from .samples import Samples, column_medians, column_scales, typical_square
 
 
-class Frame(NamedTuple):
+class TargetCoordinates(NamedTuple):
     centre: Any
     scales: Any
     constant: Any = False
@@ -50,7 +50,9 @@ def framed(backend: Any, samples: Samples, inputs: Inputs, options: Options, dty
         centre = xp.zeros((*X.shape[:-2], 1, X.shape[-1]), dtype)
     centre = centre.astype(xp.result_type(centre, dtype))
     if options.target == "diagonal":
-        frame = Frame(centre, *column_scales(backend, samples, centre, dtype, options.nonlinear))
+        frame = TargetCoordinates(
+            centre, *column_scales(backend, samples, centre, dtype, options.nonlinear)
+        )
         return frame, backend.offsets(X, centre, frame.scales, counted, dtype)
 
     frame = _of_a_matrix(backend, centre, inputs.target, dtype)
@@ -72,7 +74,7 @@ def framed(backend: Any, samples: Samples, inputs: Inputs, options: Options, dty
     return frame._replace(scales=frame.scales * size), Z
 
 
-def _of_a_matrix(backend: Any, centre: Any, target: Any, dtype: Any) -> Frame:
+def _of_a_matrix(backend: Any, centre: Any, target: Any, dtype: Any) -> TargetCoordinates:
     """An invalid target gives way to the identity, so that its NaN stays out of gradients."""
     xp = backend.xp
     identity = xp.eye(target.shape[-1], dtype=dtype)
@@ -87,4 +89,4 @@ def _of_a_matrix(backend: Any, centre: Any, target: Any, dtype: Any) -> Frame:
     scales, R = correlations(xp.where(valid, target, identity))
     scales = scales / scales.max(-1, keepdims=True)
     root, whitener = backend.factors(hermitian(R))
-    return Frame(centre, scales, root=root, whitener=whitener, valid=valid)
+    return TargetCoordinates(centre, scales, root=root, whitener=whitener, valid=valid)

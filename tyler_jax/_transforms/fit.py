@@ -12,7 +12,7 @@ from .._linalg.dense import adjoint, hermitian
 from .._result import History, Result
 from .._status import Status
 from . import nonlinear, rounding, scale
-from .coordinates import Frame, framed
+from .coordinates import TargetCoordinates, framed
 from .nonlinear import Matrices, Pilot
 from .samples import Samples, samples_of
 
@@ -39,7 +39,7 @@ def fit(backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Li
         if options.target is None:
             result = solve(_inner(options, options.rounded_before_centring), inputs, half)
             failed = _failed(result)
-            frame = Frame(0, xp.ones_like(result.location.real[..., None, :]))
+            frame = TargetCoordinates(0, xp.ones_like(result.location.real[..., None, :]))
             inner = _finite(backend, result, failed)
             rounded = rounding.error_amplification(backend, inner) * xp.finfo(dtype).eps
         else:
@@ -98,7 +98,7 @@ def _finite(backend: Any, result: Result, failed: Any) -> Matrices:
     return Matrices(*(backend.xp.where(failed, identity, a) for a in matrices))
 
 
-def _mixed(backend: Any, frame: Frame, fit: Matrices) -> Matrices:
+def _mixed(backend: Any, frame: TargetCoordinates, fit: Matrices) -> Matrices:
     if frame.root is None:
         return fit
     Q = backend.mm(backend.mm(frame.root, fit.Q), adjoint(frame.root))
@@ -108,7 +108,7 @@ def _mixed(backend: Any, frame: Frame, fit: Matrices) -> Matrices:
 
 def _in_a_frame(
     backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Limits, samples: Samples
-) -> tuple[Result, Frame, Matrices, Any]:
+) -> tuple[Result, TargetCoordinates, Matrices, Any]:
     """Return the result with its centre in the data's units, and its matrices in the frame."""
     xp, X, counted, dtype = backend.xp, inputs.X, samples.counted, working_dtype(inputs.X)
     frame, Z = framed(backend, samples, inputs, options, dtype)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .coordinates import Frame, diagonal
+from .coordinates import TargetCoordinates, diagonal
 from .nonlinear import Matrices
 from .samples import Samples, ratio
 
@@ -19,7 +19,12 @@ def mean_nearness(backend: Any, samples: Samples, d: Any) -> Any:
 
 
 def of_frame(
-    backend: Any, frame: Frame, inner: Matrices, mixed: Matrices, location: Any, reach: Any
+    backend: Any,
+    frame: TargetCoordinates,
+    inner: Matrices,
+    mixed: Matrices,
+    location: Any,
+    reach: Any,
 ) -> Any:
     """`reach` is the residual that a whitened error of 1 in the centre causes."""
     xp = backend.xp

@@ -5,7 +5,7 @@ from typing import Any
 from .._core.options import Options
 from .._inputs.arrays import working_dtype
 from .._linalg.dense import adjoint
-from .coordinates import Frame, diagonal
+from .coordinates import TargetCoordinates, diagonal
 from .nonlinear import Matrices
 from .samples import Samples, ratio, root, variances
 
@@ -33,7 +33,12 @@ def factor(
 
 
 def log_jacobian(
-    backend: Any, options: Options, samples: Samples, frame: Frame, inner: Matrices, mixed: Matrices
+    backend: Any,
+    options: Options,
+    samples: Samples,
+    frame: TargetCoordinates,
+    inner: Matrices,
+    mixed: Matrices,
 ) -> Any:
     """Return what an objective gains on its way from the frame to the data's units."""
     xp = backend.xp
