@@ -50,28 +50,28 @@ def framed(backend: Any, samples: Samples, inputs: Inputs, options: Options, dty
         centre = xp.zeros((*X.shape[:-2], 1, X.shape[-1]), dtype)
     centre = centre.astype(xp.result_type(centre, dtype))
     if options.target == "diagonal":
-        frame = TargetCoordinates(
+        coordinates = TargetCoordinates(
             centre, *column_scales(backend, samples, centre, dtype, options.nonlinear)
         )
-        return frame, backend.offsets(X, centre, frame.scales, counted, dtype)
+        return coordinates, backend.offsets(X, centre, coordinates.scales, counted, dtype)
 
-    frame = _of_a_matrix(backend, centre, inputs.target, dtype)
+    coordinates = _of_a_matrix(backend, centre, inputs.target, dtype)
     if options.nan_policy == "marginalize" and counted is not None:
         gaps, identity = samples.has_gaps(), xp.eye(X.shape[-1], dtype=dtype)
-        frame = frame._replace(
-            root=xp.where(gaps, identity, frame.root),
-            whitener=xp.where(gaps, identity, frame.whitener),
-            rest=xp.where(gaps, backend.mm(frame.root, adjoint(frame.root)), identity),
+        coordinates = coordinates._replace(
+            root=xp.where(gaps, identity, coordinates.root),
+            whitener=xp.where(gaps, identity, coordinates.whitener),
+            rest=xp.where(gaps, backend.mm(coordinates.root, adjoint(coordinates.root)), identity),
         )
     Z = backend.transformed(
-        backend.offsets(X, centre, frame.scales, counted, dtype), frame.whitener
+        backend.offsets(X, centre, coordinates.scales, counted, dtype), coordinates.whitener
     )
     if options.spec.family is Tyler:
-        return frame, Z
+        return coordinates, Z
     squares = backend.lengths(Z, xp.zeros_like(centre), xp.eye(X.shape[-1], dtype=dtype), True)
     size = xp.sqrt(typical_square(backend, samples, squares, samples.row_counts()))
     Z /= size
-    return frame._replace(scales=frame.scales * size), Z
+    return coordinates._replace(scales=coordinates.scales * size), Z
 
 
 def _of_a_matrix(backend: Any, centre: Any, target: Any, dtype: Any) -> TargetCoordinates:

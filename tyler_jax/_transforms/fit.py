@@ -34,25 +34,25 @@ def fit(backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Li
         inputs = backend.without_derivative(inputs, _NO_DERIVATIVE)
     with backend.quiet():
         samples = samples_of(backend, inputs, options.nan_policy, dtype)
-        # Half of tol is left for the allowance's term `frame`.
+        # Half of tol is left for the allowance's term `coordinates`.
         half = limits._replace(tol=xp.asarray(limits.tol / 2))
         if options.target is None:
             result = solve(_inner(options, options.rounded_before_centring), inputs, half)
             failed = _failed(result)
-            frame = TargetCoordinates(0, xp.ones_like(result.location.real[..., None, :]))
+            coordinates = TargetCoordinates(0, xp.ones_like(result.location.real[..., None, :]))
             inner = _finite(backend, result, failed)
             rounded = rounding.error_amplification(backend, inner) * xp.finfo(dtype).eps
         else:
-            result, frame, inner, rounded = _in_a_frame(
+            result, coordinates, inner, rounded = _in_a_frame(
                 backend, solve, options, inputs, half, samples
             )
             failed = _failed(result)
 
         location = result.location[..., None, :]
         location = xp.where(xp.isfinite(location), location, 0)
-        mixed = _mixed(backend, frame, inner)
-        units = frame.scales * scale.factor(
-            backend, options, samples, location, frame.scales, mixed
+        mixed = _mixed(backend, coordinates, inner)
+        units = coordinates.scales * scale.factor(
+            backend, options, samples, location, coordinates.scales, mixed
         )
         both = units.mT * units
         final = [a.astype(dtype) for a in (mixed.Q * both, mixed.Q_inv / both, mixed.W / units)]
@@ -67,7 +67,9 @@ def fit(backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Li
         status = xp.where(invalid[..., 0, 0], Status.INVALID_INPUT.value, status)
         f, history = result.f, result.history
         if options.target is not None and options.spec.family is not Tyler:
-            change = scale.log_jacobian(backend, options, samples, frame, inner, mixed).astype(real)
+            change = scale.log_jacobian(
+                backend, options, samples, coordinates, inner, mixed
+            ).astype(real)
             f = f + change[..., 0, 0]
             history = history and History(history.f + change[..., 0], history.residual)
         Q, Q_inv, W = (backend.nan_if(failed, a) for a in final)
@@ -98,11 +100,11 @@ def _finite(backend: Any, result: Result, failed: Any) -> Matrices:
     return Matrices(*(backend.xp.where(failed, identity, a) for a in matrices))
 
 
-def _mixed(backend: Any, frame: TargetCoordinates, fit: Matrices) -> Matrices:
-    if frame.root is None:
+def _mixed(backend: Any, coordinates: TargetCoordinates, fit: Matrices) -> Matrices:
+    if coordinates.root is None:
         return fit
-    Q = backend.mm(backend.mm(frame.root, fit.Q), adjoint(frame.root))
-    W = backend.mm(fit.W, frame.whitener)
+    Q = backend.mm(backend.mm(coordinates.root, fit.Q), adjoint(coordinates.root))
+    W = backend.mm(fit.W, coordinates.whitener)
     return Matrices(hermitian(Q), hermitian(backend.mm(adjoint(W), W)), W)
 
 
@@ -111,32 +113,34 @@ def _in_a_frame(
 ) -> tuple[Result, TargetCoordinates, Matrices, Any]:
     """Return the result with its centre in the data's units, and its matrices in the frame."""
     xp, X, counted, dtype = backend.xp, inputs.X, samples.counted, working_dtype(inputs.X)
-    frame, Z = framed(backend, samples, inputs, options, dtype)
+    coordinates, Z = framed(backend, samples, inputs, options, dtype)
     origin = xp.zeros_like(Z[..., :1, :])
     if options.rank == "auto":  # The span tells rounding from signal by the columns' offsets.
         origin = origin + backend.fixed(
-            frame.inside(backend, frame.centre * ~xp.asarray(frame.constant))
+            coordinates.inside(backend, coordinates.centre * ~xp.asarray(coordinates.constant))
         )
         origin = origin.astype(dtype)
         Z += origin
     init = inputs.init
     if init is not None:
-        init = frame.unmixed(backend, init / frame.scales / frame.scales.mT)
+        init = coordinates.unmixed(backend, init / coordinates.scales / coordinates.scales.mT)
     inside = inputs._replace(
         X=Z if counted is None else backend.put(Z, ~xp.isfinite(X), backend.fixed(X)),
         location=origin[..., 0, :] if options.rank == "auto" and not options.location else None,
         init=init,
-        target=frame.rest,
+        target=coordinates.rest,
     )
     result = solve(_inner(options), inside, limits)
-    valid = frame.valid & xp.isfinite(frame.centre).all(-1, keepdims=True)
+    valid = coordinates.valid & xp.isfinite(coordinates.centre).all(-1, keepdims=True)
     status = xp.where(valid[..., 0, 0], result.status, Status.INVALID_INPUT.value)
     result = dataclasses.replace(result, status=status)
     failed = _failed(result)
     fitted, mu = _finite(backend, result, failed), result.location[..., None, :]
     mu = xp.where(xp.isfinite(mu), mu, 0)
     location = (
-        frame.outside(backend, mu - origin) if options.location else frame.centre + 0 * mu.real
+        coordinates.outside(backend, mu - origin)
+        if options.location
+        else coordinates.centre + 0 * mu.real
     )
 
     by_direction = options.spec.family is Tyler
@@ -156,7 +160,7 @@ def _in_a_frame(
             location = _on_its_row(backend, samples, Z, location)
     location = location.astype(dtype)
     rounded = rounding.of_frame(
-        backend, frame, fitted, _mixed(backend, frame, fitted), location, reach
+        backend, coordinates, fitted, _mixed(backend, coordinates, fitted), location, reach
     )
 
     if options.nonlinear:
@@ -166,9 +170,9 @@ def _in_a_frame(
             parameter = xp.where(failed, 1 / 2, parameter[..., None, None])
         rho = result.shrinkage[..., None, None]
         Z = backend.put(Z, failed, 0) if backend.maybe(failed) else Z
-        pilot = Pilot(Z, fitted.W, rho, family, parameter, frame.rest)
+        pilot = Pilot(Z, fitted.W, rho, family, parameter, coordinates.rest)
         fitted = nonlinear.cross_validated(backend, samples, pilot, options)
-    return dataclasses.replace(result, location=location[..., 0, :]), frame, fitted, rounded
+    return dataclasses.replace(result, location=location[..., 0, :]), coordinates, fitted, rounded
 
 
 def _on_its_row(backend: Any, samples: Samples, Z: Any, location: Any) -> Any:

@@ -1,4 +1,4 @@
-"""What the way into a frame and back may add to the residual: the allowance's term `frame`."""
+"""What the way into a frame and back may add to the residual: the allowance's term `coordinates`."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ def mean_nearness(backend: Any, samples: Samples, d: Any) -> Any:
 
 def of_frame(
     backend: Any,
-    frame: TargetCoordinates,
+    coordinates: TargetCoordinates,
     inner: Matrices,
     mixed: Matrices,
     location: Any,
@@ -29,12 +29,12 @@ def of_frame(
     """`reach` is the residual that a whitened error of 1 in the centre causes."""
     xp = backend.xp
     eps = xp.finfo(location.dtype).eps
-    offsets = xp.where(frame.constant, 0, abs(location) / frame.scales)
+    offsets = xp.where(coordinates.constant, 0, abs(location) / coordinates.scales)
     location_resolution = xp.sqrt((diagonal(mixed.Q_inv) * offsets**2).sum(-1, keepdims=True))
     total = eps * (error_amplification(backend, inner) + reach * location_resolution / 2)
-    if frame.whitener is None:
+    if coordinates.whitener is None:
         return total
-    of_target = (abs(frame.whitener) ** 2).sum(-2, keepdims=True).max(-1, keepdims=True)
+    of_target = (abs(coordinates.whitener) ** 2).sum(-2, keepdims=True).max(-1, keepdims=True)
     return (
         total
         + eps * error_amplification(backend, mixed)

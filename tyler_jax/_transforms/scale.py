@@ -36,17 +36,23 @@ def log_jacobian(
     backend: Any,
     options: Options,
     samples: Samples,
-    frame: TargetCoordinates,
+    coordinates: TargetCoordinates,
     inner: Matrices,
     mixed: Matrices,
 ) -> Any:
     """Return what an objective gains on its way from the frame to the data's units."""
     xp = backend.xp
     if options.rank is not None:
-        outside = _log_volume(backend, options, mixed, frame.scales)
-        return 2 * (outside - _log_volume(backend, options, inner, xp.ones_like(frame.scales)))
+        outside = _log_volume(backend, options, mixed, coordinates.scales)
+        return 2 * (
+            outside - _log_volume(backend, options, inner, xp.ones_like(coordinates.scales))
+        )
     seen = ratio(backend, samples.column_weights(backend), samples.w.sum(-2, keepdims=True))
-    stretches = frame.scales if frame.root is None else frame.scales * diagonal(frame.root)
+    stretches = (
+        coordinates.scales
+        if coordinates.root is None
+        else coordinates.scales * diagonal(coordinates.root)
+    )
     return 2 * (seen * xp.log(stretches)).sum(-1, keepdims=True)
 
 
