@@ -37,7 +37,7 @@ class Request(NamedTuple):
     inputs: Inputs
     limits: Limits
     labels: list[Any] | None = None
-    whole: bool = False
+    integer_input: bool = False
     """Whether X was stored as integers."""
     advice: Advice = Advice()
 

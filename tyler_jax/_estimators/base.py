@@ -225,7 +225,10 @@ class MEstimator(EmpiricalCovariance):
             if self.shrinkage is None and shrinkage and target is None:  # Not the user's choice.
                 advice = advice._replace(chosen=self._advice().shrunk().chosen)
             request = request._replace(
-                options=options, labels=self._labels(), whole=stored.kind in "iu", advice=advice
+                options=options,
+                labels=self._labels(),
+                integer_input=stored.kind in "iu",
+                advice=advice,
             )
             return solve_request(request, None, True, ConvergenceWarning)
 

@@ -22,7 +22,7 @@ def check_storage(result: Result, request: Request) -> None:
     """Refuse a fit to the rounding of data that was stored with fewer digits than it was solved."""
     options, given = request.options, request.inputs
     coarse = np.dtype(options.stored).itemsize < result.f.dtype.itemsize
-    if not (coarse or request.whole) or options.rank is not None:
+    if not (coarse or request.integer_input) or options.rank is not None:
         return
     if given.shrinkage is not None or options.spec.automatic_shrinkage or not is_local(given):
         return
