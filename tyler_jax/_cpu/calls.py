@@ -18,7 +18,7 @@ Shapes = Mapping[str, tuple[tuple[Any, ...], Any]]
 _READ_IN_PLACE = {np.dtype(code) for code in "fdFD?bhilqBHILQ"}
 
 
-def now(settings: Named, inputs: Named, outputs: Shapes) -> dict[str, np.ndarray]:
+def call_eagerly(settings: Named, inputs: Named, outputs: Shapes) -> dict[str, np.ndarray]:
     """Run without XLA. The inputs are read where they lie, and broadcast over the batch."""
     assert _cpu.kernel is not None
     results = {name: new_array(*layout) for name, layout in outputs.items()}

@@ -61,7 +61,7 @@ def solve(request: Request, key: Array | None) -> Result:
 
 def _by_kernel(options: Options, given: Inputs, limits: Limits) -> dict[str, np.ndarray]:
     batch, dtype = given.X.shape[:-2], working_dtype(given.X)
-    return calls.now(*layout.kernel_call(options, given, limits, batch, dtype))
+    return calls.call_eagerly(*layout.kernel_call(options, given, limits, batch, dtype))
 
 
 def _around(request: Request, key: Array | None, place: host.Placement) -> Result:
@@ -114,7 +114,9 @@ def median(given: Inputs, tol: Any) -> Any:
     dtype, cpu_program = working_dtype(given.X), layout.default_cpu_program()
     place, hidden = host.placement_of((*given, tol)), hidden_columns(given.X, dtype)
     if cpu_program == "kernel" and place is not None and place.is_cpu and hidden is None:
-        out = calls.now(*layout.median_call(given.X, given.weights, tol, given.X.shape[:-2], dtype))
+        out = calls.call_eagerly(
+            *layout.median_call(given.X, given.weights, tol, given.X.shape[:-2], dtype)
+        )
         return place.put(out["location"]), out["status"]
     given = given if hidden is None else given._replace(X=np.where(hidden, np.inf, given.X))
     return programs.each_member(solve_primitives.Median(cpu_program), checks.rounded(given), tol)

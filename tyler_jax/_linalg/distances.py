@@ -130,7 +130,7 @@ def numpy_squared_distances(
     if triangular and n and alike and _cpu.has_cpu_kernel():
         inputs = {"X": X, "location": location, "whitener": W}
         shapes = {"distances": ((*batch, n), float), "status": (batch, np.int32)}
-        out = calls.now({"operation": "distances"}, inputs, shapes)
+        out = calls.call_eagerly({"operation": "distances"}, inputs, shapes)
         if not out["status"].any():  # Otherwise some row is not finite, or is extreme.
             return out["distances"]
     step = max(1, _BLOCK_ENTRIES // p)
