@@ -41,7 +41,7 @@ def test_the_kernel_is_there_and_can_be_switched_off(monkeypatch):
 )
 def test_the_kernel_refuses_a_name_that_it_does_not_know(staged, settings, name, unknown):
     L, outputs = np.tril(sample(0, 3, 3)), {"whitener": ((3, 3), float)}
-    call = calls.staged if staged else calls.call_eagerly
+    call = calls.call_traced if staged else calls.call_eagerly
     assert_close(call({"operation": "whiten"}, {"X": L}, outputs)["whitener"], np.linalg.inv(L))
     with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match=f"not know {unknown}"):
         jax.block_until_ready(call(settings, {"X": L, name: L}, outputs))

@@ -33,7 +33,7 @@ def call_eagerly(settings: Named, inputs: Named, outputs: Shapes) -> dict[str, n
     return results
 
 
-def staged(settings: Named, inputs: Named, outputs: Shapes) -> dict[str, jax.Array]:
+def call_traced(settings: Named, inputs: Named, outputs: Shapes) -> dict[str, jax.Array]:
     """Put a call into the program that is being traced for one CPU."""
     given = {name: a for name, a in inputs.items() if a is not None}
     chosen = {k: v for k, v in settings.items() if v}

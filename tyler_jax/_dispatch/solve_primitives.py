@@ -87,7 +87,7 @@ def _run(*arrays: Array, options: Options, tree: Any) -> list[Array]:
         return jax.tree.leaves(_program(options, inputs, limits, key))
     batch = primitive.batch_shape(arrays)
     call = layout.kernel_call(options, inputs, limits, batch, inputs.X.dtype)
-    return jax.tree.leaves(layout.found_of(calls.staged(*call)))
+    return jax.tree.leaves(layout.found_of(calls.call_traced(*call)))
 
 
 _solve = primitive.define(
@@ -114,7 +114,9 @@ def _any_median(X: Array, weights: Array, tol: Array, observed: Array | None = N
     """The kernel finds the median of complete rows even where it cannot do the solve."""
     if not has_kernel() or observed is not None:
         return median(X, weights, tol, observed)
-    out = calls.staged(*layout.median_call(X, finite_row_weights(X, weights), tol, (), X.dtype))
+    out = calls.call_traced(
+        *layout.median_call(X, finite_row_weights(X, weights), tol, (), X.dtype)
+    )
     # What to say of data with no usable row is for the caller to decide.
     unusable = out["status"] == Status.INVALID_INPUT.value
     return out["location"], jnp.where(unusable, jnp.int32(Status.CONVERGED), out["status"])

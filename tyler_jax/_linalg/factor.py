@@ -56,7 +56,7 @@ def solve_lower(L: Array, B: Array) -> Array:
 
 def _by_kernel(A: Array, B: Array | None) -> Array:
     inputs, outputs = {"X": A, "whitener": B}, {"whitener": (A.shape, A.dtype)}
-    return calls.staged({"operation": "whiten"}, inputs, outputs)["whitener"]
+    return calls.call_traced({"operation": "whiten"}, inputs, outputs)["whitener"]
 
 
 # The two inverses state their derivatives, which serves the kernel and spares JAX their loops.

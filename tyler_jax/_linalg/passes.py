@@ -121,7 +121,7 @@ def tyler_map(X: Array, c: Array, W: Array) -> tuple[Array, Array, Array]:
     if has_kernel():
         shapes = {"f": ((), c.dtype), "gram": (W.shape, W.dtype), "distances": (c.shape, c.dtype)}
         settings = {"operation": "pass", "eps": epsilon(X)}
-        out = calls.staged(settings, {"X": X, "weights": c, "whitener": W}, shapes)
+        out = calls.call_traced(settings, {"X": X, "weights": c, "whitener": W}, shapes)
         return out["gram"], out["f"], out["distances"]
 
     def term(x: Array, c: Array) -> tuple[Array, Array]:
