@@ -73,7 +73,7 @@ def spatial_median(X: Any, *, weights: Any = None, tol: Any = None) -> Array:
         >>> tj.spatial_median([[0, 0], [0, 0], [0, 0], [1, 0], [0, 1]]).tolist()
         [0.0, 0.0]
     """
-    given = checks.checked(labels.aligned(Inputs(X, weights=weights)))
+    given = checks.check_inputs(labels.aligned(Inputs(X, weights=weights)))
     with shutdown_guard:
         mu, status = route.median(given, checks.tolerance(tol, given.X))
         if isinstance(mu, jax.core.Tracer):
@@ -120,7 +120,7 @@ def _posed(inputs: Inputs) -> tuple[Problem, Array, Array]:
 def _evaluate(function: Callable[[Inputs], Array], inputs: Inputs) -> Array:
     if inputs.init is None:
         raise TypeError("Q must be a matrix; got None.")
-    given = checks.checked(labels.aligned(inputs), "Q")
+    given = checks.check_inputs(labels.aligned(inputs), "Q")
     with shutdown_guard:
         values: Array = programs.each_member(function, checks.rounded(given))
         if not isinstance(values, jax.core.Tracer) and np.isnan(values).any():

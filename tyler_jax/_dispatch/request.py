@@ -65,7 +65,7 @@ def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int |
     )
     name = "q" if isinstance(family, Huber) else "df"
     if_masked = advice.if_masked if choices.nan_policy == "raise" else None
-    given = checks.checked(labels.aligned(inputs), parameter_name=name, if_masked=if_masked)
+    given = checks.check_inputs(labels.aligned(inputs), parameter_name=name, if_masked=if_masked)
     if not automatic_df and not isinstance(family, Tyler):
         check_parameter(type(family), given.parameter)
 

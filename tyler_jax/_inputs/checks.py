@@ -41,7 +41,7 @@ CORE_NDIMS = Inputs(
 )
 
 
-def checked(
+def check_inputs(
     inputs: Inputs,
     init_name: str = "init",
     parameter_name: str = "",

@@ -64,7 +64,7 @@ class Solver(_Steps):
         self.check_shrinkage(problem.shrinkage is not None)
         W = jnp.eye(problem.X.shape[1], dtype=problem.X.dtype)
         if Q0 is not None:
-            given = checks.checked(checks.Inputs(problem.X, init=Q0), "Q0")
+            given = checks.check_inputs(checks.Inputs(problem.X, init=Q0), "Q0")
             W = whitener_of(checks.uniform(checks.rounded(given)).init)
             if not isinstance(W, jax.core.Tracer) and not jnp.isfinite(W).all():
                 raise ValueError(
