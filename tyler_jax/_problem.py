@@ -96,7 +96,7 @@ class Problem(_Members):
         prepare_for_xla()
         automatic = checks.is_automatic(shrinkage)
         given = Inputs(X, weights=weights, shrinkage=None if automatic else shrinkage)
-        inputs = checks.rounded(checks.check_inputs(labels.aligned(given)))
+        inputs = checks.cast_inputs(checks.check_inputs(labels.aligned(given)))
         if inputs.X.ndim > 2:
             raise ValueError(f"X must have shape (n, p); got {inputs.X.shape}. Use jax.vmap.")
         spec = ModelSpec(automatic_shrinkage=automatic)

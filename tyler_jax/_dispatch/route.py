@@ -46,7 +46,7 @@ def solve(request: Request, key: Array | None) -> Result:
             options = dataclasses.replace(options, rounded_before_centring=True)
     if hidden is not None:
         inputs = inputs._replace(X=np.where(hidden, np.inf, inputs.X))
-    inputs = checks.rounded(inputs, dtype)
+    inputs = checks.cast_inputs(inputs, dtype)
     if options.spec.joint and options.nan_policy == "marginalize":
         options = dataclasses.replace(options, incomplete=_all_have_gaps(inputs))
     if place is None and in_x64_context():
@@ -119,4 +119,6 @@ def median(given: Inputs, tol: Any) -> Any:
         )
         return place.put(out["location"]), out["status"]
     given = given if hidden is None else given._replace(X=np.where(hidden, np.inf, given.X))
-    return programs.each_member(solve_primitives.Median(cpu_program), checks.rounded(given), tol)
+    return programs.each_member(
+        solve_primitives.Median(cpu_program), checks.cast_inputs(given), tol
+    )

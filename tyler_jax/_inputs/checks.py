@@ -113,7 +113,7 @@ def _dtypes(dtype: np.dtype) -> Inputs:
     return Inputs(dtype, dtype, real, real, dtype, real, target=dtype)
 
 
-def rounded(inputs: Inputs, dtype: np.dtype | None = None) -> Inputs:
+def cast_inputs(inputs: Inputs, dtype: np.dtype | None = None) -> Inputs:
     """Bring the NumPy arrays among checked inputs to the working precision."""
     dtypes = _dtypes(working_dtype(inputs.X) if dtype is None else dtype)
     return Inputs(*(None if a is None else cast(a, d) for a, d in zip(inputs, dtypes, strict=True)))
