@@ -100,7 +100,9 @@ class Problem(_Members):
         if inputs.X.ndim > 2:
             raise ValueError(f"X must have shape (n, p); got {inputs.X.shape}. Use jax.vmap.")
         spec = ModelSpec(automatic_shrinkage=automatic)
-        problem, valid = on_any_mesh(lambda a: build_problem(a, spec), checks.uniform(inputs))
+        problem, valid = on_any_mesh(
+            lambda a: build_problem(a, spec), checks.conform_inputs(inputs)
+        )
         if not isinstance(valid, jax.core.Tracer) and not valid:
             narrow = not jax.config.read("jax_enable_x64")
             raise ValueError(

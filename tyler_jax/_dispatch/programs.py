@@ -19,7 +19,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from .._backends import jax_backend
 from .._core.options import Limits, Options
 from .._inputs.arrays import working_dtype
-from .._inputs.checks import Inputs, uniform
+from .._inputs.checks import Inputs, conform_inputs
 from .._process import new_array, prepare_for_xla
 from .._result import Result
 from .._runtime.host import Placement
@@ -41,7 +41,7 @@ def _on_the_batch(function: Callable[..., Any], inputs: Inputs, others: Any) -> 
     """Call a function with as many batch axes on every array as X has."""
     rank = inputs.X.ndim - 2
     others = jax.tree.map(lambda a: jnp.asarray(a).reshape((1,) * rank + a.shape), others)
-    return on_any_mesh(function, uniform(inputs), *others, batch_rank=rank)
+    return on_any_mesh(function, conform_inputs(inputs), *others, batch_rank=rank)
 
 
 def _program(options: Options, inputs: Inputs, *others: Any) -> Any:

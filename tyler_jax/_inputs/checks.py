@@ -119,7 +119,7 @@ def cast_inputs(inputs: Inputs, dtype: np.dtype | None = None) -> Inputs:
     return Inputs(*(None if a is None else cast(a, d) for a, d in zip(inputs, dtypes, strict=True)))
 
 
-def uniform(inputs: Inputs) -> Inputs:
+def conform_inputs(inputs: Inputs) -> Inputs:
     """Give all arrays the working precision, and as many batch axes as X has."""
 
     def conform(array: AnyArray | None, dtype: np.dtype, rank: int) -> jax.Array | None:

@@ -65,7 +65,7 @@ class Solver(_Steps):
         W = jnp.eye(problem.X.shape[1], dtype=problem.X.dtype)
         if Q0 is not None:
             given = checks.check_inputs(checks.Inputs(problem.X, init=Q0), "Q0")
-            W = whitener_of(checks.uniform(checks.cast_inputs(given)).init)
+            W = whitener_of(checks.conform_inputs(checks.cast_inputs(given)).init)
             if not isinstance(W, jax.core.Tracer) and not jnp.isfinite(W).all():
                 raise ValueError(
                     "Q0 must be Hermitian and positive definite. None is the identity."
