@@ -17,7 +17,7 @@ from .._cpu import calls
 from .._inputs.arrays import AnyArray, widest
 from .._process import prepare_for_xla
 from .._runtime import host
-from .._runtime.nan_gradients import guarded
+from .._runtime.nan_gradients import with_masked_nan_gradient
 from .._runtime.precision import in_64_bits, in_x64_context
 from . import imputation
 from .dense import abs2, mm
@@ -94,14 +94,14 @@ def _times(offsets: Array, W: Array) -> Array:
 
 
 def _whiten(X: Any, location: Any, W: Any) -> Array:
-    return guarded(_times, _offsets(X, location), jnp.asarray(W))
+    return with_masked_nan_gradient(_times, _offsets(X, location), jnp.asarray(W))
 
 
 def _jax_squared_distances(X: Any, location: Any, W: Any) -> Array:
     def lengths(offsets: Array, W: Array) -> Array:
         return abs2(_times(offsets, W)).sum(-1, keepdims=True)
 
-    return guarded(lengths, _offsets(X, location), jnp.asarray(W))[..., 0]
+    return with_masked_nan_gradient(lengths, _offsets(X, location), jnp.asarray(W))[..., 0]
 
 
 def _impute(X: Any, location: Any, W: Any) -> Array:
@@ -113,7 +113,7 @@ def _impute(X: Any, location: Any, W: Any) -> Array:
 
     offsets = _offsets(X, location)
     each = jnp.vectorize(one, signature="(n,p),(p,p)->(n,p)")
-    filled = guarded(each, offsets, jnp.asarray(W, offsets.dtype), gaps=True)
+    filled = with_masked_nan_gradient(each, offsets, jnp.asarray(W, offsets.dtype), gaps=True)
     return jnp.where(jnp.isnan(X), filled + location[..., None, :], X)
 
 

@@ -34,7 +34,7 @@ def _nan_if_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Array]) -> tu
     return nan_if(*primals), _spoiled(primals[0], tangents[1])
 
 
-def guarded(
+def with_masked_nan_gradient(
     function: Callable[[Array, Array], Array], rows: Array, W: Array, gaps: bool = False
 ) -> Array:
     """Apply a function that gives a vector for each row. With `gaps` a row may hold NaN."""
