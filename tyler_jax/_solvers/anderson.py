@@ -15,7 +15,7 @@ from .._problem import Problem, estimates_location, has_objective, is_scale_free
 from .._runtime import loops
 from . import dual
 from .mixing import Memory, correction, downhill, empty_memory, remember, restart, within_radius
-from .protocol import WhitenerState, WhiteningSolver, meshed
+from .protocol import WhitenerState, WhiteningSolver, on_explicit_meshes
 from .spaces import MatrixSpace, Space, WeightsSpace
 
 # From far away all rows point one way, so no residual tells that a joint centre runs off. Mixing
@@ -77,7 +77,7 @@ class Anderson(WhiteningSolver):
             point = space.redirect(problem, point, self._weights_by_twin(problem, point.Z))
         return AndersonState(point, memory)
 
-    @meshed
+    @on_explicit_meshes
     def step(self, problem: Problem, state: AndersonState) -> AndersonState:
         space, old = self._space(problem), state.point
         extra = correction(state.memory, old.r, space.relaxation(problem))

@@ -9,7 +9,7 @@ from .._linalg.factor import shifted_whiten
 from .._problem import AuxiliaryParams, Problem, initial_auxiliary
 from .estimating_equations import AuxiliaryStep
 from .measure import advance, measure
-from .protocol import WhitenerState, WhiteningSolver, meshed
+from .protocol import WhitenerState, WhiteningSolver, on_explicit_meshes
 from .starts import sample_whitener
 
 
@@ -43,7 +43,7 @@ class FPI(WhiteningSolver):
         W = sample_whitener(problem) if W is None else W
         return FixedPointState(W, *measure(problem, W), initial_auxiliary(problem))
 
-    @meshed
+    @on_explicit_meshes
     def step(self, problem: Problem, state: FixedPointState) -> FixedPointState:
         W, auxiliary = shifted_whiten(state.T, state.W), state.auxiliary
         if auxiliary is None or state.auxiliary_step is None:

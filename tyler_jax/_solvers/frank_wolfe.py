@@ -16,7 +16,7 @@ from .._linalg.rows import safe_log, safe_reciprocal
 from .._problem import Problem
 from . import gafw_dense, step_size
 from .estimating_equations import log_det
-from .protocol import Iteration, Solver, meshed
+from .protocol import Iteration, Solver, on_explicit_meshes
 from .restarts import Refreshed
 from .starts import sample_whitener
 
@@ -84,7 +84,7 @@ class _FrankWolfe(Solver):
         if self.directions is not None:
             check_count(self.directions, "directions")
 
-    @meshed
+    @on_explicit_meshes
     def step(self, problem: Problem, state: FrankWolfeState) -> FrankWolfeState:
         """Take one step, in O(np + p²)."""
         p = len(state.Q)
@@ -215,7 +215,7 @@ class GAFW(_FrankWolfe):
         # Q∇f is self-adjoint in ⟨a, b⟩ = aᴴQ⁻¹b, so the paper's matrix root is not needed.
         return lanczos(Q_gradient, start, self.lanczos_steps, lambda v: mm(state.Q_inv, v))
 
-    @meshed
+    @on_explicit_meshes
     def step(self, problem: Problem, state: FrankWolfeState) -> FrankWolfeState:
         """Take one step. With `directions=None` it costs O(np² + p³), and otherwise O(np + p²)."""
         if self.directions is not None:

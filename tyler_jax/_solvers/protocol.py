@@ -88,7 +88,9 @@ class Solver(_Steps):
         combinations.check(self.kind(), combinations.SHRINKAGE if wanted else None)
 
 
-def meshed(step: Callable[[Any, Problem, State], State]) -> Callable[[Any, Problem, State], State]:
+def on_explicit_meshes(
+    step: Callable[[Any, Problem, State], State],
+) -> Callable[[Any, Problem, State], State]:
     """Let a step take rows that are sharded over Explicit axes."""
 
     @functools.wraps(step)
