@@ -22,7 +22,7 @@ fixed = lax.stop_gradient
 
 
 @contextlib.contextmanager
-def quiet() -> Iterator[None]:
+def ignore_float_errors() -> Iterator[None]:
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):  # noqa: SIM117
         with jax.debug_nans(False), jax.debug_infs(False):
             yield

@@ -24,7 +24,7 @@ _LARGE = 32  # Smaller matrices wake no threads.
 _WIDE = 0.8  # Rows over columns. Here an eigendecomposition in the span costs half.
 
 
-def quiet() -> contextlib.AbstractContextManager[Any]:
+def ignore_float_errors() -> contextlib.AbstractContextManager[Any]:
     return np.errstate(all="ignore")
 
 

@@ -32,7 +32,7 @@ def fit(backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Li
     xp, dtype = backend.xp, working_dtype(inputs.X)
     if options.nonlinear:
         inputs = backend.without_derivative(inputs, _NO_DERIVATIVE)
-    with backend.quiet():
+    with backend.ignore_float_errors():
         samples = samples_of(backend, inputs, options.nan_policy, dtype)
         # Half of tol is left for the allowance's term `coordinates`.
         half = limits._replace(tol=xp.asarray(limits.tol / 2))
