@@ -28,7 +28,7 @@ def ignore_float_errors() -> Iterator[None]:
             yield
 
 
-def maybe(condition: Array) -> bool:
+def may_be_true(condition: Array) -> bool:
     return True
 
 

@@ -28,7 +28,7 @@ def ignore_float_errors() -> contextlib.AbstractContextManager[Any]:
     return np.errstate(all="ignore")
 
 
-def maybe(condition: Any) -> bool:
+def may_be_true(condition: Any) -> bool:
     """Tell whether the condition can hold anywhere."""
     return bool(condition.any())
 

@@ -94,7 +94,7 @@ def _failed(result: Result) -> Any:
 def _finite(backend: Any, result: Result, failed: Any) -> Matrices:
     """A failed member goes on with stand-ins, so that its NaN stays out of shared gradients."""
     matrices = result.Q, result.Q_inv, result.whitener
-    if not backend.maybe(failed):
+    if not backend.may_be_true(failed):
         return Matrices(*matrices)
     identity = backend.xp.eye(result.Q.shape[-1], dtype=result.Q.dtype)
     return Matrices(*(backend.xp.where(failed, identity, a) for a in matrices))
@@ -156,7 +156,7 @@ def _in_a_frame(
             backend.fixed(Z), xp.zeros_like(mu), backend.fixed(fitted.W), options.rank is None
         )
         reach = rounding.mean_nearness(backend, samples, d)
-        if options.location is not None and backend.maybe(d == 0):
+        if options.location is not None and backend.may_be_true(d == 0):
             location = _on_its_row(backend, samples, Z, location)
     location = location.astype(dtype)
     rounded = rounding.of_frame(
@@ -169,7 +169,7 @@ def _in_a_frame(
         if parameter is not None:
             parameter = xp.where(failed, 1 / 2, parameter[..., None, None])
         rho = result.shrinkage[..., None, None]
-        Z = backend.put(Z, failed, 0) if backend.maybe(failed) else Z
+        Z = backend.put(Z, failed, 0) if backend.may_be_true(failed) else Z
         pilot = Pilot(Z, fitted.W, rho, family, parameter, coordinates.rest)
         fitted = nonlinear.cross_validated(backend, samples, pilot, options)
     return dataclasses.replace(result, location=location[..., 0, :]), coordinates, fitted, rounded

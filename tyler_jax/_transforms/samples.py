@@ -46,10 +46,10 @@ def samples_of(backend: Any, inputs: Inputs, nan_policy: str, dtype: Any) -> Sam
         given = inputs.weights[..., None]
         given = xp.where((given > 0) & (given < xp.inf), given, 0)
         w = (w * ratio(backend, given, backend.fixed(given.max(-2, keepdims=True)))).astype(real)
-    if backend.maybe(~finite.all()):
+    if backend.may_be_true(~finite.all()):
         usable = finite.any if nan_policy == "marginalize" else finite.all
         w = w * usable(-1, keepdims=True)
-    elif not backend.maybe(w == 0):
+    elif not backend.may_be_true(w == 0):
         return Samples(X, w, None, inputs.weights is None)
     return Samples(X, w, finite & (w > 0), False)
 
@@ -86,7 +86,7 @@ def column_scales(
     A, totals = backend.sizes(X, centre, counted, dtype), samples.column_weights(backend)
     start = samples.medians(backend, A, counted)
     swept = start > 0
-    if backend.maybe(~swept):
+    if backend.may_be_true(~swept):
         share = ratio(backend, backend.column_sums(A > 0, w), totals)
         start = xp.where(swept, start, root(backend, share) * samples.medians(backend, A, A > 0))
     constant = start == 0
@@ -101,7 +101,7 @@ def column_scales(
         precisions = totals / xp.maximum(backend.column_sums(A, pulls / squares), _SHORTEST)
     typical = typical_square(backend, samples, backend.row_sums(A, precisions), counts)
     scales = start * xp.where(swept, root(backend, ratio(backend, typical, precisions)), 1)
-    if backend.maybe(constant):
+    if backend.may_be_true(constant):
         of_zeros = _OF_A_CONSTANT
         if of_returns:
             logs = xp.log(xp.where(constant, 1, scales)).sum(-1, keepdims=True)
@@ -122,7 +122,7 @@ def typical_square(backend: Any, samples: Samples, squares: Any, counts: Any) ->
         squares / backend.xp.maximum(counts, 1), backend.xp.finfo(squares.dtype).max
     )
     typical = samples.medians(
-        backend, squares, squares > 0 if backend.maybe(squares == 0) else None
+        backend, squares, squares > 0 if backend.may_be_true(squares == 0) else None
     )
     return backend.xp.where(typical > 0, typical, 1)
 
