@@ -32,7 +32,7 @@ def may_be_true(condition: Array) -> bool:
     return True
 
 
-def without_derivative(arrays: Any, why: str) -> Any:
+def forbid_derivative(arrays: Any, why: str) -> Any:
     @jax.custom_jvp
     def same(arrays: Any) -> Any:
         return arrays

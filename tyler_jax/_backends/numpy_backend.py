@@ -37,7 +37,7 @@ def fixed(a: Any) -> Any:
     return a
 
 
-def without_derivative(arrays: Any, why: str) -> Any:
+def forbid_derivative(arrays: Any, why: str) -> Any:
     return arrays
 
 

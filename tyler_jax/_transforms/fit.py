@@ -31,7 +31,7 @@ def is_needed(options: Options) -> bool:
 def fit(backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Limits) -> Result:
     xp, dtype = backend.xp, working_dtype(inputs.X)
     if options.nonlinear:
-        inputs = backend.without_derivative(inputs, _NO_DERIVATIVE)
+        inputs = backend.forbid_derivative(inputs, _NO_DERIVATIVE)
     with backend.ignore_float_errors():
         samples = samples_of(backend, inputs, options.nan_policy, dtype)
         # Half of tol is left for the allowance's term `coordinates`.
