@@ -48,7 +48,7 @@ def nan_if(failed: Array, a: Array) -> Array:
     return nan_gradients.nan_if(jnp.broadcast_to(failed, a.shape), a)
 
 
-def each(function: Callable[[Any], tuple[Any, ...]], count: int) -> Any:
+def map_range(function: Callable[[Any], tuple[Any, ...]], count: int) -> Any:
     return loops.scan(lambda _, k: (None, function(k)), None, jnp.arange(count))[1]
 
 

@@ -45,7 +45,7 @@ def nan_if(failed: Any, a: Any) -> Any:
     return np.where(failed, np.nan, a) if failed.any() else a
 
 
-def each(function: Callable[[Any], tuple[Any, ...]], count: int) -> tuple[Any, ...]:
+def map_range(function: Callable[[Any], tuple[Any, ...]], count: int) -> tuple[Any, ...]:
     """Return the function's results for 0, ..., count − 1, each indexed by that number."""
     return tuple(zip(*map(function, range(count)), strict=True))
 

@@ -60,7 +60,7 @@ def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Optio
     spectrum, V = backend.eigh(G + unseen)
     noise = rank_tolerance(spectrum.dtype) * spectrum[..., -1:]
     numbers = xp.arange(Z.shape[-2], dtype=xp.int32)[:, None]
-    (ends,) = backend.each(lambda k: (_end_of_fold(backend, w, d, numbers, k),), FOLDS + 1)
+    (ends,) = backend.map_range(lambda k: (_end_of_fold(backend, w, d, numbers, k),), FOLDS + 1)
 
     def rows_of(k: Any) -> Any:
         return (numbers > ends[k]) & (numbers <= ends[k + 1])
@@ -81,7 +81,7 @@ def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Optio
         nulls = (values <= noise).sum(-1, keepdims=True)
         return held, nulls, mean, vectors if gaussian else None
 
-    held, nulls, means, vectors = backend.each(fold, FOLDS)
+    held, nulls, means, vectors = backend.map_range(fold, FOLDS)
     held = xp.pad(sum(held), [(0, 0)] * (Z.ndim - 2) + [(absent, 0)])
     values = _increasing(backend, _pooled(backend, held, xp.asarray(nulls).max(0) + absent))
     values = _definite(backend, values[..., None, :], pilot.shrinkage)
@@ -93,7 +93,9 @@ def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Optio
             W, inside = adjoint(vectors[k] / xp.sqrt(values[..., absent:])), rows_of(k)
             return (xp.where(inside, backend.lengths(Z, means[k], W, wanted=inside), 0),)
 
-        values = values * _gaussian_factor(backend, samples, sum(backend.each(held_out, FOLDS)[0]))
+        values = values * _gaussian_factor(
+            backend, samples, sum(backend.map_range(held_out, FOLDS)[0])
+        )
 
     V = V if span is None else backend.mm(span, V)
     Q, Q_inv = (_with_eigenvalues(backend, V, some) for some in (values, 1 / values))
