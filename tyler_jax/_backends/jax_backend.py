@@ -84,7 +84,7 @@ def row_sums(A: Array, v: Array) -> Array:
     return mm(A, v.mT)
 
 
-def span_of(Z: Array) -> None:
+def row_basis(Z: Array) -> None:
     """A factorisation of the rows would gather their shards."""
 
 

@@ -68,7 +68,7 @@ def eigh(A: Any) -> Any:
     return linalg.eigh(A, driver="evd", check_finite=False) if _is_large(A) else np.linalg.eigh(A)
 
 
-def span_of(Z: Any) -> Any:
+def row_basis(Z: Any) -> Any:
     """Return orthonormal columns that span the rows, or None if that would save little."""
     if Z.shape[-2] > _WIDE * Z.shape[-1]:
         return None

@@ -51,7 +51,7 @@ def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Optio
         )
 
     # Fewer rows than columns need only the coordinates of their span.
-    span = None if has_gaps else backend.span_of(Z)
+    span = None if has_gaps else backend.row_basis(Z)
     Z = Z if span is None else backend.mm(Z, span.conj())
     absent = samples.X.shape[-1] - Z.shape[-1]
 
