@@ -56,7 +56,7 @@ def eigh(A: Array) -> Any:
     return jnp.vectorize(lapack.eigh, signature="(p,p)->(p),(p,p)")(A)
 
 
-def put(a: Array, where: Array, values: Any) -> Array:
+def assign_where(a: Array, where: Array, values: Any) -> Array:
     return jnp.where(where, values, a)
 
 

@@ -78,7 +78,7 @@ def row_basis(Z: Any) -> Any:
     return np.linalg.qr(A)[0]
 
 
-def put(a: Any, where: Any, values: Any) -> Any:
+def assign_where(a: Any, where: Any, values: Any) -> Any:
     np.copyto(a, values, where=where, casting="unsafe")
     return a
 
@@ -111,13 +111,13 @@ def _by_columns(X: Any, centre: Any, dtype: Any, function: Callable[[Any, Any], 
 def offsets(X: Any, centre: Any, scales: Any, counted: Any, dtype: Any) -> Any:
     """Return (X − centre) / scales, with 0 in the entries that are not counted."""
     Z = _by_columns(X, centre, dtype, lambda x, out: np.multiply(x, 1 / scales, out))
-    return Z if counted is None else put(Z, ~counted, 0)
+    return Z if counted is None else assign_where(Z, ~counted, 0)
 
 
 def sizes(X: Any, centre: Any, counted: Any, dtype: Any) -> Any:
     """Return |X − centre|, with 0 in the entries that are not counted."""
     A = _by_columns(X, centre, np.finfo(dtype).dtype, np.abs)
-    return A if counted is None else put(A, ~counted, 0)
+    return A if counted is None else assign_where(A, ~counted, 0)
 
 
 def column_sums(A: Any, w: Any, squared: bool = False) -> Any:

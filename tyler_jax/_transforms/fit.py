@@ -125,7 +125,7 @@ def _in_a_frame(
     if init is not None:
         init = coordinates.unmixed(backend, init / coordinates.scales / coordinates.scales.mT)
     inside = inputs._replace(
-        X=Z if counted is None else backend.put(Z, ~xp.isfinite(X), backend.fixed(X)),
+        X=Z if counted is None else backend.assign_where(Z, ~xp.isfinite(X), backend.fixed(X)),
         location=origin[..., 0, :] if options.rank == "auto" and not options.location else None,
         init=init,
         target=coordinates.rest,
@@ -149,7 +149,7 @@ def _in_a_frame(
     )
     if options.nonlinear or (by_direction and inexact):
         Z -= mu
-        Z = Z if counted is None else backend.put(Z, ~counted, 0)
+        Z = Z if counted is None else backend.assign_where(Z, ~counted, 0)
     reach = float(inexact)
     if by_direction and inexact:
         d = backend.lengths(
@@ -169,7 +169,7 @@ def _in_a_frame(
         if parameter is not None:
             parameter = xp.where(failed, 1 / 2, parameter[..., None, None])
         rho = result.shrinkage[..., None, None]
-        Z = backend.put(Z, failed, 0) if backend.may_be_true(failed) else Z
+        Z = backend.assign_where(Z, failed, 0) if backend.may_be_true(failed) else Z
         pilot = Pilot(Z, fitted.W, rho, family, parameter, coordinates.rest)
         fitted = nonlinear.cross_validated(backend, samples, pilot, options)
     return dataclasses.replace(result, location=location[..., 0, :]), coordinates, fitted, rounded

@@ -133,7 +133,7 @@ def variances(backend: Any, samples: Samples, centre: Any, units: Any, dtype: An
     Y, totals = backend.offsets(X, centre, units, counted, dtype), samples.column_weights(backend)
     mean = ratio(backend, backend.column_sums(Y, w), totals)
     Y -= mean
-    Y = Y if counted is None else backend.put(Y, ~counted, 0)
+    Y = Y if counted is None else backend.assign_where(Y, ~counted, 0)
     slip, squares = (
         ratio(backend, backend.column_sums(Y, w, squared=s), totals) for s in (False, True)
     )
