@@ -60,7 +60,7 @@ def assign_where(a: Array, where: Array, values: Any) -> Array:
     return jnp.where(where, values, a)
 
 
-def at_most(a: Array, bound: float) -> Array:
+def clip_above(a: Array, bound: float) -> Array:
     return jnp.minimum(a, bound)
 
 

@@ -83,7 +83,7 @@ def assign_where(a: Any, where: Any, values: Any) -> Any:
     return a
 
 
-def at_most(a: Any, bound: float) -> Any:
+def clip_above(a: Any, bound: float) -> Any:
     return np.minimum(a, bound, out=a)
 
 

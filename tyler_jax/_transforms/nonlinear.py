@@ -41,7 +41,7 @@ def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Optio
     if has_gaps:
         Z, unseen = backend.filled(Z, samples.counted, w, pilot.W)
     d = backend.lengths(Z, xp.zeros_like(Z[..., :1, :]), pilot.W, True)
-    d = backend.at_most(d, xp.finfo(d.dtype).max)
+    d = backend.clip_above(d, xp.finfo(d.dtype).max)
     c = w * _row_weights(backend, samples, pilot, d)
     if pilot.target is not None:
         root, whitener = backend.factors(pilot.target)
@@ -184,4 +184,4 @@ def _gaussian_factor(backend: Any, samples: Samples, d: Any) -> Any:
     m = 2 if X.dtype.kind == "c" else 1
     medians = 2 * gammaincinv(m * np.maximum(np.arange(X.shape[-1] + 1), 1) / 2, 0.5) / m
     d = d / xp.asarray(medians, d.dtype)[xp.asarray(samples.row_counts(), xp.int32)]
-    return samples.medians(backend, backend.at_most(d, xp.finfo(d.dtype).max), d > 0)
+    return samples.medians(backend, backend.clip_above(d, xp.finfo(d.dtype).max), d > 0)

@@ -91,7 +91,7 @@ def column_scales(
         start = xp.where(swept, start, root(backend, share) * samples.medians(backend, A, A > 0))
     constant = start == 0
     A /= xp.where(constant, 1, start)
-    A = backend.at_most(A, _LONGEST)
+    A = backend.clip_above(A, _LONGEST)
     A *= A
 
     counts = (swept if counted is None else swept & counted).sum(-1, keepdims=True, dtype=w.dtype)
@@ -118,7 +118,7 @@ def scale_of_a_constant(xp: Any, value: Any, of_zeros: Any = _OF_A_CONSTANT) -> 
 
 def typical_square(backend: Any, samples: Samples, squares: Any, counts: Any) -> Any:
     """Return the median of the rows' mean squares, without the rows at the centre."""
-    squares = backend.at_most(
+    squares = backend.clip_above(
         squares / backend.xp.maximum(counts, 1), backend.xp.finfo(squares.dtype).max
     )
     typical = samples.medians(
