@@ -64,7 +64,7 @@ def clip_above(a: Array, bound: float) -> Array:
     return jnp.minimum(a, bound)
 
 
-def running_max(a: Array, axis: int) -> Array:
+def cummax(a: Array, axis: int) -> Array:
     return lax.cummax(a, axis % a.ndim)
 
 

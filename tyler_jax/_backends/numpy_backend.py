@@ -87,7 +87,7 @@ def clip_above(a: Any, bound: float) -> Any:
     return np.minimum(a, bound, out=a)
 
 
-def running_max(a: Any, axis: int) -> Any:
+def cummax(a: Any, axis: int) -> Any:
     return np.maximum.accumulate(a, axis)
 
 

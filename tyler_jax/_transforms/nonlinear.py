@@ -166,7 +166,7 @@ def _increasing(backend: Any, values: Any) -> Any:
     counts = places - places[:, None] + 1
     sums = xp.where(counts > 0, values[..., None], 0).sum(-2)  # `cumsum` exports 64-bit integers.
     means = (sums[..., None, :] - (sums - values)[..., None]) / xp.maximum(counts, 1)
-    least = -backend.running_max(-means[..., ::-1], -1)[..., ::-1]
+    least = -backend.cummax(-means[..., ::-1], -1)[..., ::-1]
     return xp.where(counts > 0, least, -xp.inf).max(-2)
 
 
