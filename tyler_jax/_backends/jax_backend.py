@@ -68,7 +68,7 @@ def cummax(a: Array, axis: int) -> Array:
     return lax.cummax(a, axis % a.ndim)
 
 
-def offsets(X: Array, centre: Array, scales: Any, counted: Array, dtype: Any) -> Array:
+def standardize(X: Array, centre: Array, scales: Any, counted: Array, dtype: Any) -> Array:
     return jnp.where(counted, X - centre, 0) * (1 / scales)
 
 

@@ -108,7 +108,7 @@ def _by_columns(X: Any, centre: Any, dtype: Any, function: Callable[[Any, Any], 
     return out
 
 
-def offsets(X: Any, centre: Any, scales: Any, counted: Any, dtype: Any) -> Any:
+def standardize(X: Any, centre: Any, scales: Any, counted: Any, dtype: Any) -> Any:
     """Return (X − centre) / scales, with 0 in the entries that are not counted."""
     Z = _by_columns(X, centre, dtype, lambda x, out: np.multiply(x, 1 / scales, out))
     return Z if counted is None else assign_where(Z, ~counted, 0)

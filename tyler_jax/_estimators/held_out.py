@@ -54,7 +54,7 @@ def by_formula(fit: Any, X: np.ndarray, d: np.ndarray, counts: Counts) -> np.nda
     of_scales: Any = 0
     if rho > 0 and (family is Tyler or isinstance(fit.target, str)):
         deviations = np.sqrt(np.diag(fit.covariance_))
-        Z = numpy_backend.offsets(X, fit.location_, deviations, seen[:, None], float)
+        Z = numpy_backend.standardize(X, fit.location_, deviations, seen[:, None], float)
         explained = numpy_backend.column_sums(Z, (w * c)[:, None], squared=True)[0]
         g = _trace_factor(explained, rho) if family is Tyler and rho < 1 else 1.0
         c *= g

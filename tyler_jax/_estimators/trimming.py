@@ -78,7 +78,7 @@ def trimmed(
     # A cluster in one column would capture the sweeps, as it does Tyler's estimator.
     scales = samples.column_scales(numpy_backend, rows, origin, float, False, sweeps=0)[0]
     Z = np.clip(
-        numpy_backend.offsets(X, origin, scales, None, float), -_LONGEST, _LONGEST, order="C"
+        numpy_backend.standardize(X, origin, scales, None, float), -_LONGEST, _LONGEST, order="C"
     )
     table = Table(Z, w, ridge, centre is not None)
 

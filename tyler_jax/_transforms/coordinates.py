@@ -53,7 +53,7 @@ def framed(backend: Any, samples: Samples, inputs: Inputs, options: Options, dty
         coordinates = TargetCoordinates(
             centre, *column_scales(backend, samples, centre, dtype, options.nonlinear)
         )
-        return coordinates, backend.offsets(X, centre, coordinates.scales, counted, dtype)
+        return coordinates, backend.standardize(X, centre, coordinates.scales, counted, dtype)
 
     coordinates = _of_a_matrix(backend, centre, inputs.target, dtype)
     if options.nan_policy == "marginalize" and counted is not None:
@@ -64,7 +64,7 @@ def framed(backend: Any, samples: Samples, inputs: Inputs, options: Options, dty
             rest=xp.where(gaps, backend.mm(coordinates.root, adjoint(coordinates.root)), identity),
         )
     Z = backend.transformed(
-        backend.offsets(X, centre, coordinates.scales, counted, dtype), coordinates.whitener
+        backend.standardize(X, centre, coordinates.scales, counted, dtype), coordinates.whitener
     )
     if options.spec.family is Tyler:
         return coordinates, Z

@@ -130,7 +130,10 @@ def typical_square(backend: Any, samples: Samples, squares: Any, counts: Any) ->
 def variances(backend: Any, samples: Samples, centre: Any, units: Any, dtype: Any) -> Any:
     """Return each column's variance about its mean, over its squared unit."""
     X, w, counted, _ = samples
-    Y, totals = backend.offsets(X, centre, units, counted, dtype), samples.column_weights(backend)
+    Y, totals = (
+        backend.standardize(X, centre, units, counted, dtype),
+        samples.column_weights(backend),
+    )
     mean = ratio(backend, backend.column_sums(Y, w), totals)
     Y -= mean
     Y = Y if counted is None else backend.assign_where(Y, ~counted, 0)
