@@ -72,7 +72,7 @@ def standardize(X: Array, centre: Array, scales: Any, counted: Array, dtype: Any
     return jnp.where(counted, X - centre, 0) * (1 / scales)
 
 
-def sizes(X: Array, centre: Array, counted: Array, dtype: Any) -> Array:
+def abs_deviations(X: Array, centre: Array, counted: Array, dtype: Any) -> Array:
     return abs(jnp.where(counted, X - centre, 0))
 
 

@@ -114,7 +114,7 @@ def standardize(X: Any, centre: Any, scales: Any, counted: Any, dtype: Any) -> A
     return Z if counted is None else assign_where(Z, ~counted, 0)
 
 
-def sizes(X: Any, centre: Any, counted: Any, dtype: Any) -> Any:
+def abs_deviations(X: Any, centre: Any, counted: Any, dtype: Any) -> Any:
     """Return |X − centre|, with 0 in the entries that are not counted."""
     A = _by_columns(X, centre, np.finfo(dtype).dtype, np.abs)
     return A if counted is None else assign_where(A, ~counted, 0)

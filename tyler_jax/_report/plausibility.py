@@ -86,7 +86,7 @@ def _far_from_the_spread(
         )[0]
         if not _are_far(np.where(plain > 0, 1 / plain, 1)).any():
             return None
-        sizes = numpy_backend.sizes(
+        sizes = numpy_backend.abs_deviations(
             X, samples.column_medians(numpy_backend, rows), rows.counted, X.dtype
         )
         robust = (MAD_TO_DEVIATION * rows.medians(numpy_backend, sizes, rows.counted) / deviations)[

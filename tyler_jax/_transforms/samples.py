@@ -83,7 +83,7 @@ def column_scales(
     returns, zeros are a price that stood still: they get the others' geometric mean.
     """
     xp, (X, w, counted, _) = backend.xp, samples
-    A, totals = backend.sizes(X, centre, counted, dtype), samples.column_weights(backend)
+    A, totals = backend.abs_deviations(X, centre, counted, dtype), samples.column_weights(backend)
     start = samples.medians(backend, A, counted)
     swept = start > 0
     if backend.may_be_true(~swept):
