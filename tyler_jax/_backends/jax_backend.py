@@ -88,7 +88,7 @@ def row_basis(Z: Array) -> None:
     """A factorisation of the rows would gather their shards."""
 
 
-def transformed(Z: Array, A: Array) -> Array:
+def transform_rows(Z: Array, A: Array) -> Array:
     return mm(Z, A.mT)
 
 

@@ -131,7 +131,7 @@ def row_sums(A: Any, v: Any) -> Any:
     return np.einsum("...ij,...j->...i", A, v[..., 0, :])[..., None]
 
 
-def transformed(Z: Any, A: Any) -> Any:
+def transform_rows(Z: Any, A: Any) -> Any:
     """Multiply each row by A."""
     for block in _blocks(Z):
         Z[block] = mm(A, Z[block].mT).mT

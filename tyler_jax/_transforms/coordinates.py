@@ -63,7 +63,7 @@ def framed(backend: Any, samples: Samples, inputs: Inputs, options: Options, dty
             whitener=xp.where(gaps, identity, coordinates.whitener),
             rest=xp.where(gaps, backend.mm(coordinates.root, adjoint(coordinates.root)), identity),
         )
-    Z = backend.transformed(
+    Z = backend.transform_rows(
         backend.standardize(X, centre, coordinates.scales, counted, dtype), coordinates.whitener
     )
     if options.spec.family is Tyler:

@@ -46,7 +46,7 @@ def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Optio
     if pilot.target is not None:
         root, whitener = backend.factors(pilot.target)
         Z, unseen = (
-            backend.transformed(Z, whitener),
+            backend.transform_rows(Z, whitener),
             backend.mm(backend.mm(whitener, unseen), adjoint(whitener)),
         )
 
