@@ -92,7 +92,7 @@ def transform_rows(Z: Array, A: Array) -> Array:
     return mm(Z, A.mT)
 
 
-def moments(Z: Array, c: Array) -> tuple[Array, Array]:
+def weighted_moments(Z: Array, c: Array) -> tuple[Array, Array]:
     return mm((Z * c).mT, Z.conj()), mm(c.mT, Z)
 
 

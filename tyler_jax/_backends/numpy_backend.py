@@ -138,7 +138,7 @@ def transform_rows(Z: Any, A: Any) -> Any:
     return Z
 
 
-def moments(Z: Any, c: Any) -> tuple[Any, Any]:
+def weighted_moments(Z: Any, c: Any) -> tuple[Any, Any]:
     """Return Σ cᵢ zᵢzᵢᴴ and the row Σ cᵢ zᵢ, in 64 bits."""
     batch, p, dtype = Z.shape[:-2], Z.shape[-1], np.result_type(Z, float)
     G, b = np.zeros((*batch, p, p), dtype), np.zeros((*batch, 1, p), dtype)

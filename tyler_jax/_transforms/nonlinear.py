@@ -55,7 +55,7 @@ def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Optio
     Z = Z if span is None else backend.mm(Z, span.conj())
     absent = samples.X.shape[-1] - Z.shape[-1]
 
-    G, b = backend.moments(Z, c)
+    G, b = backend.weighted_moments(Z, c)
     total = _sum(c)
     spectrum, V = backend.eigh(G + unseen)
     noise = rank_tolerance(spectrum.dtype) * spectrum[..., -1:]
@@ -67,7 +67,7 @@ def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Optio
 
     def fold(k: Any) -> tuple[Any, ...]:
         inside = rows_of(k)
-        (G_in, b_in), a_in = backend.moments(Z, c * inside), _sum(c * inside)
+        (G_in, b_in), a_in = backend.weighted_moments(Z, c * inside), _sum(c * inside)
         G_in += _sum(w * inside) * unseen
         G_out, mean = G + unseen - G_in, xp.zeros_like(b)
         if options.location is not None:
