@@ -96,7 +96,7 @@ def weighted_moments(Z: Array, c: Array) -> tuple[Array, Array]:
     return mm((Z * c).mT, Z.conj()), mm(c.mT, Z)
 
 
-def lengths(
+def squared_distances(
     Z: Array, centre: Array, W: Array, triangular: bool = False, wanted: Any = None
 ) -> Array:
     return abs2(mm(Z - centre, W.mT)).sum(-1, keepdims=True)

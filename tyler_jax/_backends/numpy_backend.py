@@ -153,7 +153,9 @@ def weighted_moments(Z: Any, c: Any) -> tuple[Any, Any]:
     return G, b
 
 
-def lengths(Z: Any, centre: Any, W: Any, triangular: bool = False, wanted: Any = None) -> Any:
+def squared_distances(
+    Z: Any, centre: Any, W: Any, triangular: bool = False, wanted: Any = None
+) -> Any:
     """Return |W(zᵢ − centre)|². Rows that are not `wanted` may get any number."""
     if wanted is None:
         return distances.numpy_squared_distances(Z, centre[..., 0, :], W, triangular)[..., None]

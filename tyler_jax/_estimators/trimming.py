@@ -47,7 +47,9 @@ class Table(NamedTuple):
         S = numpy_backend.mm(offsets.T, offsets)
         S[np.diag_indices_from(S)] += self.ridge + _LEAST_RIDGE * (1 + np.diag(S))
         W = numpy_backend.factors(S)[1]
-        return Raw(mean[0], S, W, rows, numpy_backend.lengths(self.Z, mean, W, True)[:, 0])
+        return Raw(
+            mean[0], S, W, rows, numpy_backend.squared_distances(self.Z, mean, W, True)[:, 0]
+        )
 
     def nearest(self, d: np.ndarray, share: float) -> np.ndarray:
         return d <= self.edge(d, share)

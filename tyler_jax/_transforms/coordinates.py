@@ -68,7 +68,9 @@ def framed(backend: Any, samples: Samples, inputs: Inputs, options: Options, dty
     )
     if options.spec.family is Tyler:
         return coordinates, Z
-    squares = backend.lengths(Z, xp.zeros_like(centre), xp.eye(X.shape[-1], dtype=dtype), True)
+    squares = backend.squared_distances(
+        Z, xp.zeros_like(centre), xp.eye(X.shape[-1], dtype=dtype), True
+    )
     size = xp.sqrt(typical_square(backend, samples, squares, samples.row_counts()))
     Z /= size
     return coordinates._replace(scales=coordinates.scales * size), Z

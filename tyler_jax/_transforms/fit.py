@@ -152,7 +152,7 @@ def _in_a_frame(
         Z = Z if counted is None else backend.assign_where(Z, ~counted, 0)
     reach = float(inexact)
     if by_direction and inexact:
-        d = backend.lengths(
+        d = backend.squared_distances(
             backend.fixed(Z), xp.zeros_like(mu), backend.fixed(fitted.W), options.rank is None
         )
         reach = rounding.mean_nearness(backend, samples, d)

@@ -40,7 +40,7 @@ def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Optio
     w, unseen = ratio(backend, samples.w, _sum(samples.w)), 0
     if has_gaps:
         Z, unseen = backend.filled(Z, samples.counted, w, pilot.W)
-    d = backend.lengths(Z, xp.zeros_like(Z[..., :1, :]), pilot.W, True)
+    d = backend.squared_distances(Z, xp.zeros_like(Z[..., :1, :]), pilot.W, True)
     d = backend.clip_above(d, xp.finfo(d.dtype).max)
     c = w * _row_weights(backend, samples, pilot, d)
     if pilot.target is not None:
@@ -91,7 +91,7 @@ def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Optio
 
         def held_out(k: Any) -> tuple[Any]:
             W, inside = adjoint(vectors[k] / xp.sqrt(values[..., absent:])), rows_of(k)
-            return (xp.where(inside, backend.lengths(Z, means[k], W, wanted=inside), 0),)
+            return (xp.where(inside, backend.squared_distances(Z, means[k], W, wanted=inside), 0),)
 
         values = values * _gaussian_factor(
             backend, samples, sum(backend.map_range(held_out, FOLDS)[0])
