@@ -102,7 +102,7 @@ def squared_distances(
     return abs2(mm(Z - centre, W.mT)).sum(-1, keepdims=True)
 
 
-def medians(values: Array, w: Array | None, counted: Array | None) -> Array:
+def weighted_medians(values: Array, w: Array | None, counted: Array | None) -> Array:
     weights = jnp.ones_like(values) if w is None else jnp.broadcast_to(w, values.shape)
     return weighted_quantile.medians(
         values, weights if counted is None else jnp.where(counted, weights, 0)

@@ -166,7 +166,7 @@ def squared_distances(
     return out
 
 
-def medians(values: Any, w: Any, counted: Any) -> Any:
+def weighted_medians(values: Any, w: Any, counted: Any) -> Any:
     """Return each column's weighted median, or 0. None stands for equal weights, or for all."""
     n = values.shape[-2]
     if values.dtype.char not in "fd" or not values.mT.flags.c_contiguous:

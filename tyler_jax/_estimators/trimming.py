@@ -59,7 +59,9 @@ class Table(NamedTuple):
         return float(d[_at_shares(d, self.w, share)[0]])
 
     def median(self, values: np.ndarray, rows: np.ndarray) -> float:
-        return float(numpy_backend.medians(values[:, None], (self.w * rows)[:, None], None)[0, 0])
+        return float(
+            numpy_backend.weighted_medians(values[:, None], (self.w * rows)[:, None], None)[0, 0]
+        )
 
 
 def trimmed(
@@ -146,9 +148,9 @@ def _apart(table: Table, fit: Raw, kept: np.ndarray) -> np.ndarray:
         V = numpy_backend.mm((w * numpy_backend.mm(inside, V.T) ** 2).T, inside)
         V /= np.maximum(abs(V).max(1, keepdims=True), np.finfo(float).tiny)
     along = numpy_backend.mm(V, Y.T).T
-    along -= numpy_backend.medians(along[fit.rows], w, None)
+    along -= numpy_backend.weighted_medians(along[fit.rows], w, None)
     below = -along[fit.rows]  # The side without the cluster gives the spread.
-    spread = numpy_backend.medians(below, w, below > 0)
+    spread = numpy_backend.weighted_medians(below, w, below > 0)
     apart = (along > _APART * spread) & (spread > 0)
     return np.asarray(
         apart[:, numpy_backend.column_sums(apart, (table.w * kept)[:, None]).argmax()]

@@ -19,7 +19,7 @@ class Samples(NamedTuple):
     """Whether all weights are known to be 1."""
 
     def medians(self, backend: Any, values: Any, counted: Any) -> Any:
-        return backend.medians(values, None if self.equal else self.w, counted)
+        return backend.weighted_medians(values, None if self.equal else self.w, counted)
 
     def column_weights(self, backend: Any) -> Any:
         if self.counted is None:
