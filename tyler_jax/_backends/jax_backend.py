@@ -109,7 +109,7 @@ def weighted_medians(values: Array, w: Array | None, counted: Array | None) -> A
     )
 
 
-def row_reaching(w: Array, share: Array) -> Array:
+def quantile_row(w: Array, share: Array) -> Array:
     numbers = jnp.broadcast_to(jnp.arange(w.shape[-2], dtype=w.dtype)[:, None], w.shape)
     return weighted_quantile.weighted_quantile(numbers, w, share).astype(jnp.int32)
 

@@ -218,7 +218,7 @@ def _weighted_middle(A: Any, w: Any) -> tuple[Any, Any]:
     return A[rows, order[rows, low]], A[rows, order[rows, high]]
 
 
-def row_reaching(w: Any, share: Any) -> Any:
+def quantile_row(w: Any, share: Any) -> Any:
     """Return the number of the row at which the weights so far reach this share."""
     reached = w.cumsum(-2, dtype=float)
     return (reached >= reached[..., -1:, :] * (share - TIE)).argmax(-2, keepdims=True)

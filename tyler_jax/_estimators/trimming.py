@@ -160,4 +160,4 @@ def _apart(table: Table, fit: Raw, kept: np.ndarray) -> np.ndarray:
 def _at_shares(d: np.ndarray, w: np.ndarray, shares: Any) -> Any:
     """Return the rows at which the weight of the nearest rows reaches these shares."""
     order = np.argsort(d)
-    return order[numpy_backend.row_reaching(w[order, None], shares)[0]]
+    return order[numpy_backend.quantile_row(w[order, None], shares)[0]]

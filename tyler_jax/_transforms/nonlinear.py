@@ -141,7 +141,7 @@ def _end_of_fold(backend: Any, w: Any, d: Any, numbers: Any, k: Any) -> Any:
     A run of equal rows, known by their distances, stays in one fold, as one row of its weight does.
     """
     xp = backend.xp
-    last = backend.row_reaching(w, xp.asarray(k, d.dtype) / FOLDS)
+    last = backend.quantile_row(w, xp.asarray(k, d.dtype) / FOLDS)
     there = xp.where(numbers == last, d, 0).sum(-2, keepdims=True)
     differs = (
         (numbers > last)
