@@ -114,7 +114,7 @@ def quantile_row(w: Array, share: Array) -> Array:
     return weighted_quantile.weighted_quantile(numbers, w, share).astype(jnp.int32)
 
 
-def factors(Q: Array) -> tuple[Array, Array]:
+def cholesky_and_inverse(Q: Array) -> tuple[Array, Array]:
     W = jnp.vectorize(inverse_cholesky, signature="(p,p)->(p,p)")(Q)
     return jnp.vectorize(invert_lower, signature="(p,p)->(p,p)")(W), W
 

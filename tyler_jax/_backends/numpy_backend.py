@@ -224,7 +224,7 @@ def quantile_row(w: Any, share: Any) -> Any:
     return (reached >= reached[..., -1:, :] * (share - TIE)).argmax(-2, keepdims=True)
 
 
-def factors(Q: Any) -> tuple[Any, Any]:
+def cholesky_and_inverse(Q: Any) -> tuple[Any, Any]:
     """Return Q's lower-triangular root and its inverse. They are NaN unless Q is definite."""
     try:
         if _is_large(Q):
@@ -235,7 +235,7 @@ def factors(Q: Any) -> tuple[Any, Any]:
     except np.linalg.LinAlgError:
         if Q.ndim == 2:
             return Q + np.nan, Q + np.nan
-        roots, inverses = zip(*map(factors, Q), strict=True)
+        roots, inverses = zip(*map(cholesky_and_inverse, Q), strict=True)
         return np.stack(roots), np.stack(inverses)
 
 

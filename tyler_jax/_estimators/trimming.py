@@ -46,7 +46,7 @@ class Table(NamedTuple):
         offsets = (self.Z[rows] - mean) * np.sqrt(c[rows])
         S = numpy_backend.mm(offsets.T, offsets)
         S[np.diag_indices_from(S)] += self.ridge + _LEAST_RIDGE * (1 + np.diag(S))
-        W = numpy_backend.factors(S)[1]
+        W = numpy_backend.cholesky_and_inverse(S)[1]
         return Raw(
             mean[0], S, W, rows, numpy_backend.squared_distances(self.Z, mean, W, True)[:, 0]
         )

@@ -87,8 +87,10 @@ def _of_a_matrix(backend: Any, centre: Any, target: Any, dtype: Any) -> TargetCo
 
     R = correlations(backend.fixed(target))[1]
     symmetric = abs(R - adjoint(R)) <= xp.finfo(dtype).eps ** HERMITIAN_TOL_EXPONENT
-    valid = (symmetric & xp.isfinite(backend.factors(hermitian(R))[1])).all((-2, -1), keepdims=True)
+    valid = (symmetric & xp.isfinite(backend.cholesky_and_inverse(hermitian(R))[1])).all(
+        (-2, -1), keepdims=True
+    )
     scales, R = correlations(xp.where(valid, target, identity))
     scales = scales / scales.max(-1, keepdims=True)
-    root, whitener = backend.factors(hermitian(R))
+    root, whitener = backend.cholesky_and_inverse(hermitian(R))
     return TargetCoordinates(centre, scales, root=root, whitener=whitener, valid=valid)

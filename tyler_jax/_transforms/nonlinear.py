@@ -44,7 +44,7 @@ def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Optio
     d = backend.clip_above(d, xp.finfo(d.dtype).max)
     c = w * _row_weights(backend, samples, pilot, d)
     if pilot.target is not None:
-        root, whitener = backend.factors(pilot.target)
+        root, whitener = backend.cholesky_and_inverse(pilot.target)
         Z, unseen = (
             backend.transform_rows(Z, whitener),
             backend.mm(backend.mm(whitener, unseen), adjoint(whitener)),
@@ -102,7 +102,7 @@ def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Optio
     if pilot.target is not None:
         Q = backend.mm(backend.mm(root, Q), adjoint(root))
         Q_inv = backend.mm(backend.mm(adjoint(whitener), Q_inv), whitener)
-    return Matrices(hermitian(Q), hermitian(Q_inv), backend.factors(Q)[1])
+    return Matrices(hermitian(Q), hermitian(Q_inv), backend.cholesky_and_inverse(Q)[1])
 
 
 def _with_eigenvalues(backend: Any, V: Any, values: Any) -> Any:
