@@ -119,7 +119,7 @@ def cholesky_and_inverse(Q: Array) -> tuple[Array, Array]:
     return jnp.vectorize(invert_lower, signature="(p,p)->(p,p)")(W), W
 
 
-def filled(Z: Array, counted: Array, w: Array, W: Array) -> Any:
+def impute(Z: Array, counted: Array, w: Array, W: Array) -> Any:
     def one(Z: Array, counted: Array, w: Array, W: Array) -> tuple[Array, Array]:
         done, L = imputation.fill(W, Z, counted | (w == 0), w[:, 0]), invert_lower(W)
         return done.rows, mm(mm(L, done.covariance), adjoint(L))

@@ -239,7 +239,7 @@ def cholesky_and_inverse(Q: Any) -> tuple[Any, Any]:
         return np.stack(roots), np.stack(inverses)
 
 
-def filled(Z: Any, counted: Any, w: Any, W: Any) -> tuple[Any, Any]:
+def impute(Z: Any, counted: Any, w: Any, W: Any) -> tuple[Any, Any]:
     """Put conditional means in the gaps of centred rows. Add up the weighted covariances too."""
     C = np.zeros(W.shape, np.result_type(W, float))
     w, partial = np.broadcast_to(w, (*Z.shape[:-1], 1))[..., 0], counted.any(-1) & ~counted.all(-1)

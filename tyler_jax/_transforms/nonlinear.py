@@ -39,7 +39,7 @@ def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Optio
     has_gaps = options.nan_policy == "marginalize" and samples.counted is not None
     w, unseen = ratio(backend, samples.w, _sum(samples.w)), 0
     if has_gaps:
-        Z, unseen = backend.filled(Z, samples.counted, w, pilot.W)
+        Z, unseen = backend.impute(Z, samples.counted, w, pilot.W)
     d = backend.squared_distances(Z, xp.zeros_like(Z[..., :1, :]), pilot.W, True)
     d = backend.clip_above(d, xp.finfo(d.dtype).max)
     c = w * _row_weights(backend, samples, pilot, d)
