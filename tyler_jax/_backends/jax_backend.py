@@ -18,7 +18,7 @@ from .._linalg.factor import inverse_cholesky, invert_lower
 from .._runtime import loops, nan_gradients
 
 xp = jnp
-fixed = lax.stop_gradient
+stop_gradient = lax.stop_gradient
 
 
 @contextlib.contextmanager

@@ -33,7 +33,7 @@ def may_be_true(condition: Any) -> bool:
     return bool(condition.any())
 
 
-def fixed(a: Any) -> Any:
+def stop_gradient(a: Any) -> Any:
     return a
 
 

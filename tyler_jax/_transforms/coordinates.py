@@ -85,7 +85,7 @@ def _of_a_matrix(backend: Any, centre: Any, target: Any, dtype: Any) -> TargetCo
         scales = xp.sqrt(diagonal(T))
         return scales, T / scales / scales.mT
 
-    R = correlations(backend.fixed(target))[1]
+    R = correlations(backend.stop_gradient(target))[1]
     symmetric = abs(R - adjoint(R)) <= xp.finfo(dtype).eps ** HERMITIAN_TOL_EXPONENT
     valid = (symmetric & xp.isfinite(backend.cholesky_and_inverse(hermitian(R))[1])).all(
         (-2, -1), keepdims=True

@@ -61,7 +61,7 @@ def fit(backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Li
         failed |= invalid
 
         real = result.f.dtype
-        residual = result.residual + backend.fixed(rounded[..., 0, 0].astype(real))
+        residual = result.residual + backend.stop_gradient(rounded[..., 0, 0].astype(real))
         lost = (result.status == Status.CONVERGED.value) & ~(residual <= limits.tol)
         status = xp.where(lost, Status.STALLED.value, result.status)
         status = xp.where(invalid[..., 0, 0], Status.INVALID_INPUT.value, status)
@@ -116,7 +116,7 @@ def _in_a_frame(
     coordinates, Z = framed(backend, samples, inputs, options, dtype)
     origin = xp.zeros_like(Z[..., :1, :])
     if options.rank == "auto":  # The span tells rounding from signal by the columns' offsets.
-        origin = origin + backend.fixed(
+        origin = origin + backend.stop_gradient(
             coordinates.inside(backend, coordinates.centre * ~xp.asarray(coordinates.constant))
         )
         origin = origin.astype(dtype)
@@ -125,7 +125,9 @@ def _in_a_frame(
     if init is not None:
         init = coordinates.unmixed(backend, init / coordinates.scales / coordinates.scales.mT)
     inside = inputs._replace(
-        X=Z if counted is None else backend.assign_where(Z, ~xp.isfinite(X), backend.fixed(X)),
+        X=Z
+        if counted is None
+        else backend.assign_where(Z, ~xp.isfinite(X), backend.stop_gradient(X)),
         location=origin[..., 0, :] if options.rank == "auto" and not options.location else None,
         init=init,
         target=coordinates.rest,
@@ -153,7 +155,10 @@ def _in_a_frame(
     reach = float(inexact)
     if by_direction and inexact:
         d = backend.squared_distances(
-            backend.fixed(Z), xp.zeros_like(mu), backend.fixed(fitted.W), options.rank is None
+            backend.stop_gradient(Z),
+            xp.zeros_like(mu),
+            backend.stop_gradient(fitted.W),
+            options.rank is None,
         )
         reach = rounding.mean_nearness(backend, samples, d)
         if options.location is not None and backend.may_be_true(d == 0):

@@ -45,7 +45,9 @@ def samples_of(backend: Any, inputs: Inputs, nan_policy: str, dtype: Any) -> Sam
     if inputs.weights is not None:
         given = inputs.weights[..., None]
         given = xp.where((given > 0) & (given < xp.inf), given, 0)
-        w = (w * ratio(backend, given, backend.fixed(given.max(-2, keepdims=True)))).astype(real)
+        w = (w * ratio(backend, given, backend.stop_gradient(given.max(-2, keepdims=True)))).astype(
+            real
+        )
     if backend.may_be_true(~finite.all()):
         usable = finite.any if nan_policy == "marginalize" else finite.all
         w = w * usable(-1, keepdims=True)

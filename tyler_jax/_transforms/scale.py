@@ -22,7 +22,7 @@ def factor(
         return xp.exp(-_log_volume(backend, options, fit, scales) / rank)
     deviations = scales * root(backend, diagonal(fit.Q))
     if options.normalize == "trace":
-        largest = backend.fixed(deviations.max(-1, keepdims=True))
+        largest = backend.stop_gradient(deviations.max(-1, keepdims=True))
         return 1 / largest / xp.sqrt(((deviations / largest) ** 2).mean(-1, keepdims=True))
     units = xp.where(deviations > 0, deviations, 1)
     ratios = variances(backend, samples, location, units, working_dtype(samples.X))
