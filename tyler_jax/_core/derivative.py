@@ -33,7 +33,7 @@ def retrace(options: Options, inputs: Inputs, found: SolveOutput, tol: Array) ->
     if spec.joint:
         trusted &= result.status != Status.MAX_STEPS.value
     # A failed member goes on with finite stand-ins, so that its NaN stays out of shared gradients.
-    W = jnp.where(failed, identity_like(result.Q), times(result.whitener, 1 / found.size))
+    W = jnp.where(failed, identity_like(result.Q), times(result.whitener, 1 / found.scale_factor))
     inputs = inputs._replace(X=jnp.where(failed & ~jnp.isfinite(inputs.X), 0, inputs.X))
     fitted = jnp.where(jnp.isfinite(result.location), result.location, 0)
 

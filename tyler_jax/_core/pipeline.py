@@ -38,7 +38,7 @@ class SolveOutput(NamedTuple):
     """A result, and what its derivative needs beside it."""
 
     result: Result
-    size: Any
+    scale_factor: Any
     """The result's whitener over that at the family's own scale."""
     initial_location: Any
     """The centre about which the span was found."""

@@ -18,7 +18,7 @@ from .._solvers import GAFW, Anderson, gafw_dense
 
 Call = tuple[Named, Named, Shapes]
 
-_BESIDE = ("size", "initial_location", "projector", "median_status", "share")
+_BESIDE = ("scale_factor", "initial_location", "projector", "median_status", "share")
 
 
 def shapes(options: Options, batch: tuple[Any, ...], p: int, dtype: np.dtype) -> Shapes:
@@ -26,7 +26,7 @@ def shapes(options: Options, batch: tuple[Any, ...], p: int, dtype: np.dtype) ->
     matrix, vector = ((*batch, p, p), dtype), ((*batch, p), dtype)
     out = dict.fromkeys(("Q", "Q_inv", "whitener"), matrix)
     out |= dict.fromkeys(("location", "initial_location"), vector)
-    out |= dict.fromkeys(("shrinkage", "f", "residual", "size"), (batch, real))
+    out |= dict.fromkeys(("shrinkage", "f", "residual", "scale_factor"), (batch, real))
     out |= dict.fromkeys(("num_steps", "status", "median_status"), (batch, whole))
     if options.spec.family is StudentT:
         out["df"] = batch, real

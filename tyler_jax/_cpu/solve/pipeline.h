@@ -191,7 +191,7 @@ class Pipeline {
       rows_.set_centre(estimate.location);
       if (problem_.fits_scale()) estimate.f = problem_.objective_at(estimate.W, estimate.df);
       const double size = size_of(problem_, middle_, estimate, own_size());
-      out.size.set(problem_.is_tyler() ? 1 : size / own_size());
+      out.scale_factor.set(problem_.is_tyler() ? 1 : size / own_size());
       const double extent = std::sqrt(dot(estimate.L, estimate.L));
       const bool resolved = (problem_.is_tyler() || rows_.resolves(extent)) &&
                             (settings_.normalize != Normalize::kGaussian ||
@@ -212,7 +212,7 @@ class Pipeline {
       square_.zeros(rows_.samples.p, rows_.samples.p);
       square_.scale(kNaN);
       for (const View& to : {out.Q, out.Q_inv, out.whitener}) write(square_, to, false);
-      out.size.set(1);
+      out.scale_factor.set(1);
     }
     write_vector(rows_.location, out.location);
     write_vector(status == kInvalidInput || problem_.initial_location.empty()
