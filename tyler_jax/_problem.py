@@ -24,7 +24,7 @@ class AuxiliaryParams(NamedTuple):
 
     location: Any = None
     df: Any = None
-    share: Any = None
+    coincident_fraction: Any = None
     """With which the rows at Tyler's joint centre count in the shape."""
 
 

@@ -66,7 +66,7 @@ def retrace(options: Options, inputs: Inputs, found: SolveOutput, tol: Array) ->
     W, L = at_trace_p(W) if spec.family is Tyler else (W, invert_lower(W))
     df = jnp.where(failed, 1, result.df) if spec.automatic_df else None  # type: ignore[arg-type]
     auxiliary = AuxiliaryParams(
-        inputs.location if spec.joint else None, df, lax.stop_gradient(found.share)
+        inputs.location if spec.joint else None, df, lax.stop_gradient(found.coincident_fraction)
     )
     start = implicit.Solution(W, L, jnp.where(failed, 0, result.f), auxiliary)
     W, L, f, auxiliary = implicit.differentiable_solution(spec, start, inputs, trusted)
@@ -78,7 +78,7 @@ def retrace(options: Options, inputs: Inputs, found: SolveOutput, tol: Array) ->
             else location + mm(adjoint(basis), auxiliary.location)
         )
 
-    shrinkage = location_on_sample.shrinkage_of(inputs, spec, W, auxiliary.share)
+    shrinkage = location_on_sample.shrinkage_of(inputs, spec, W, auxiliary.coincident_fraction)
     W, L = scale.factors(W, L, scale.size_of(W, L, options.normalize, inputs), basis)
     Q, Q_inv = scatter_and_inverse(W, L)
     df = None if result.df is None else inputs.parameter if df is None else auxiliary.df

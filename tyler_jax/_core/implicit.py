@@ -177,14 +177,16 @@ def _posed(spec: ModelSpec, inputs: Inputs, W: Array, auxiliary: AuxiliaryParams
     problem = build_problem(inputs, spec, with_model=True)[0]
     if _factor_follows(spec, auxiliary):
         return problem._replace(
-            shrinkage=location_on_sample.shrinkage_of(inputs, spec, W, auxiliary.share)
+            shrinkage=location_on_sample.shrinkage_of(
+                inputs, spec, W, auxiliary.coincident_fraction
+            )
         )
     return problem
 
 
 def _factor_follows(spec: ModelSpec, auxiliary: AuxiliaryParams) -> bool:
     """Tell whether the shrinkage depends on the unknowns, as it does about Tyler's joint centre."""
-    return auxiliary.share is not None and spec.automatic_shrinkage
+    return auxiliary.coincident_fraction is not None and spec.automatic_shrinkage
 
 
 def _slope(
@@ -240,7 +242,9 @@ def _response(
             None if auxiliary.location is None else mm(L, inside(scale(moves.location, unit)))
         )
         df = None if auxiliary.df is None else auxiliary.df * moves.df
-        return hermitian(inside(adjoint(inside(V)))), AuxiliaryParams(location, df, moves.share)
+        return hermitian(inside(adjoint(inside(V)))), AuxiliaryParams(
+            location, df, moves.coincident_fraction
+        )
 
     def operator(unknowns: tuple[Array, AuxiliaryParams]) -> tuple[Array, AuxiliaryParams]:
         V, moves = unknowns
@@ -249,7 +253,9 @@ def _response(
         image = V - A - change.T
         if by_direction:  # The scale is free, and this holds it.
             image += scale(active_identity(W, active), trace(A) / dimension(W, active))
-        location, log_df, share = jax.tree.map(jnp.negative, change.auxiliary_step.moves)
+        location, log_df, coincident_fraction = jax.tree.map(
+            jnp.negative, change.auxiliary_step.moves
+        )
         if location is not None:
             location += moves.location - inside(moves.location)
         if pinned is not None:
@@ -257,7 +263,7 @@ def _response(
         if log_df is not None:
             bound = (auxiliary.df >= MAX_DF) | (spec.target_given & (auxiliary.df == MIN_SHRUNK_DF))
             log_df = jnp.where(bound & (at_rest.df == 0), moves.df, log_df)
-        return image, AuxiliaryParams(location, log_df, share)
+        return image, AuxiliaryParams(location, log_df, coincident_fraction)
 
     # The Hessian has 2 pull where the centre's move has pull / mean u.
     balance = jnp.sqrt(2 * jnp.where(trusted, mean_u, 1)) if spec.family is StudentT else 1.0

@@ -52,7 +52,9 @@ def solve_jointly(
     steps = jnp.where(complete, steps, max_steps)
     brief = dataclasses.replace(driver, limits=driver.limits._replace(max_steps=steps))
     first = brief.run(inputs, valid, W, past)
-    auxiliary = first.estimate.auxiliary._replace(share=jnp.zeros_like(first.estimate.f))
+    auxiliary = first.estimate.auxiliary._replace(
+        coincident_fraction=jnp.zeros_like(first.estimate.f)
+    )
     first = first._replace(estimate=first.estimate._replace(auxiliary=auxiliary))
     ended = (first.status == Status.CONVERGED.value) | (first.status == Status.INVALID_INPUT.value)
     ended |= (first.num_steps >= max_steps) | ~complete
@@ -72,11 +74,14 @@ def _alternate(
     def alternate(carry: _Round) -> _Round:
         mu, W, past, shape_tol, idle, held = carry
         about, is_back = inputs._replace(location=mu), (mu == held.row).all()
-        share = jnp.where(is_back, held.share, 0)
+        coincident_fraction = jnp.where(is_back, held.coincident_fraction, 0)
         loose = dataclasses.replace(driver, spec=about_mu, limits=Limits(shape_tol, max_steps))
         wanted = valid & (past.status == RUNNING)
         outcome = loose.run(
-            location_on_sample.with_stand_in(about, held.direction, share), wanted, W, past
+            location_on_sample.with_stand_in(about, held.direction, coincident_fraction),
+            wanted,
+            W,
+            past,
         )
         W = outcome.estimate.W
         residual, moved = median_step(inputs.X, w, mu, W)
@@ -85,11 +90,15 @@ def _alternate(
             location_on_sample.turn_of(held, pull, W),
             outcome.status == Status.STALLED.value,
         )
-        error = jnp.where(share > 0, (abs(pull.excess) + turn) * pull.weight, residual)
+        error = jnp.where(
+            coincident_fraction > 0, (abs(pull.excess) + turn) * pull.weight, residual
+        )
         # A turn of the stand-in changes the shape's residual by at most p times that error.
-        residual = jnp.where(share > 0, (1 + dimension(W, inputs.active)) * error, residual)
+        residual = jnp.where(
+            coincident_fraction > 0, (1 + dimension(W, inputs.active)) * error, residual
+        )
         settled = residual <= tol * shared.LOCATION_TOL_FRACTION
-        settled |= (share > 0) & stalled & (error <= outcome.estimate.residual)
+        settled |= (coincident_fraction > 0) & stalled & (error <= outcome.estimate.residual)
         total = outcome.estimate.residual + residual  # So the shape's allowance covers both.
         outcome = outcome._replace(
             estimate=outcome.estimate._replace(residual=total, auxiliary=None)
@@ -122,6 +131,9 @@ def _alternate(
     )
     end = loops.while_loop(lambda carry: carry.outcome.status == RUNNING, alternate, start)
     auxiliary = AuxiliaryParams(
-        end.mu, share=jnp.where((end.mu == end.held.row).all(), end.held.share, 0)
+        end.mu,
+        coincident_fraction=jnp.where(
+            (end.mu == end.held.row).all(), end.held.coincident_fraction, 0
+        ),
     )
     return end.outcome._replace(estimate=end.outcome.estimate._replace(auxiliary=auxiliary))

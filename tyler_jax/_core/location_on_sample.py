@@ -32,7 +32,7 @@ class Hold(NamedTuple):
     row: Array
     """The last row that the centre left."""
     direction: Array
-    share: Array
+    coincident_fraction: Array
     gain: Array
     """The secant's change of share for a unit of excess, or 0 before the first change."""
     last_share: Array
@@ -56,41 +56,50 @@ def pull_at(inputs: Inputs, W: Array) -> Pull:
     return Pull(scale(mean, size), force * safe_reciprocal(weight) - 1, weight)
 
 
-def with_stand_in(inputs: Inputs, direction: Array, share: Array) -> Inputs:
+def with_stand_in(inputs: Inputs, direction: Array, coincident_fraction: Array) -> Inputs:
     """Centre the rows, and put `direction` in the place of those at the centre."""
     X = centred(inputs)
     w = row_weights(inputs) if inputs.weights is None else inputs.weights
-    held = (X == 0).all(1) & (w > 0) & (share > 0)
-    weights = w * jnp.where(held, share, 1)
+    held = (X == 0).all(1) & (w > 0) & (coincident_fraction > 0)
+    weights = w * jnp.where(held, coincident_fraction, 1)
     X = jnp.where(held[:, None], direction[None], X)
     return inputs._replace(X=X, location=None, weights=weights)
 
 
-def shrinkage_of(inputs: Inputs, spec: ModelSpec, W: Array, share: Array | None) -> Any:
+def shrinkage_of(
+    inputs: Inputs, spec: ModelSpec, W: Array, coincident_fraction: Array | None
+) -> Any:
     """Return the factor at a solution. An automatic one counts the stand-in too."""
     if not spec.automatic_shrinkage:
         return inputs.shrinkage
-    if share is not None:
-        inputs = with_stand_in(inputs, pull_at(inputs, W).direction, share)
+    if coincident_fraction is not None:
+        inputs = with_stand_in(inputs, pull_at(inputs, W).direction, coincident_fraction)
     return build_problem(inputs, spec._replace(joint=False))[0].shrinkage
 
 
 def turn_of(hold: Hold, pull: Pull, W: Array) -> Array:
     """Return how far the pull's direction is from the one that the shape assumed."""
     units = normalize_rows(mm(jnp.stack([hold.direction, pull.direction]), W.T))[0]
-    return jnp.where(hold.share > 0, normalize_rows(units[0] - units[1])[1], 0)
+    return jnp.where(hold.coincident_fraction > 0, normalize_rows(units[0] - units[1])[1], 0)
 
 
 def adjusted(hold: Hold, pull: Pull, turn: Array) -> tuple[Hold, Array]:
     """Take the pull's direction, and once that is steady a new share. Tell if the row holds."""
-    excess, share = pull.excess, hold.share
+    excess, coincident_fraction = pull.excess, hold.coincident_fraction
     steady = turn <= MAX_DIRECTION_CHANGE * abs(excess)
-    leaves = steady & (share == 1) & (excess > 0)
+    leaves = steady & (coincident_fraction == 1) & (excess > 0)
     secant, most = (
-        (hold.last_share - share) / (excess - hold.last_excess),
+        (hold.last_share - coincident_fraction) / (excess - hold.last_excess),
         SECANT_GAIN_GROWTH * hold.gain,
     )
     gain = jnp.where(secant > 0, jnp.minimum(secant, most), most)
     gain = jnp.where(leaves, 0, jnp.where(hold.gain == 0, safe_reciprocal(abs(excess)), gain))
-    new = Hold(hold.row, pull.direction, jnp.clip(share + gain * excess, 0, 1), gain, share, excess)
+    new = Hold(
+        hold.row,
+        pull.direction,
+        jnp.clip(coincident_fraction + gain * excess, 0, 1),
+        gain,
+        coincident_fraction,
+        excess,
+    )
     return tree_where(steady, new, hold._replace(direction=pull.direction)), ~leaves

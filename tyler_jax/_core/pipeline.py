@@ -44,7 +44,7 @@ class SolveOutput(NamedTuple):
     """The centre about which the span was found."""
     projector: Any
     median_status: Any
-    share: Any
+    coincident_fraction: Any
     """With which the rows at Tyler's joint centre count in the shape."""
 
 
@@ -92,10 +92,14 @@ def solve_single(
     status = outcome.status
     failed = status >= Status.NO_SOLUTION.value
     W, L = tree_where(failed, blank_outcome(inputs.X, 0).estimate[:2], (W, L))
-    location, share = initial_location, None
+    location, coincident_fraction = initial_location, None
     if joint and options.spec.family is Tyler:
-        share = jnp.where(
-            failed, 0, jnp.zeros_like(f) if auxiliary.share is None else auxiliary.share
+        coincident_fraction = jnp.where(
+            failed,
+            0,
+            jnp.zeros_like(f)
+            if auxiliary.coincident_fraction is None
+            else auxiliary.coincident_fraction,
         )
     if joint:
         inputs = inputs._replace(location=auxiliary.location)
@@ -110,7 +114,7 @@ def solve_single(
         outer = W if basis is None else mm(W, basis)
         residual += _centring(options, given._replace(location=location), outer)
 
-    shrinkage = location_on_sample.shrinkage_of(inputs, options.spec, W, share)
+    shrinkage = location_on_sample.shrinkage_of(inputs, options.spec, W, coincident_fraction)
     size = scale.size_of(W, L, options.normalize, inputs)
     W, L = scale.factors(W, L, size, basis)
     Q, Q_inv = scatter_and_inverse(W, L)
@@ -140,7 +144,7 @@ def solve_single(
         rank=None if active is None else active.sum(dtype=jnp.int32),
     )
     own = jnp.ones_like(size) if options.spec.family is Tyler else size
-    return SolveOutput(result, own, initial_location, projector, median_status, share)
+    return SolveOutput(result, own, initial_location, projector, median_status, coincident_fraction)
 
 
 def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None) -> Outcome:

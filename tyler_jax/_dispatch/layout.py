@@ -18,7 +18,7 @@ from .._solvers import GAFW, Anderson, gafw_dense
 
 Call = tuple[Named, Named, Shapes]
 
-_BESIDE = ("scale_factor", "initial_location", "projector", "median_status", "share")
+_BESIDE = ("scale_factor", "initial_location", "projector", "median_status", "coincident_fraction")
 
 
 def shapes(options: Options, batch: tuple[Any, ...], p: int, dtype: np.dtype) -> Shapes:
@@ -31,7 +31,7 @@ def shapes(options: Options, batch: tuple[Any, ...], p: int, dtype: np.dtype) ->
     if options.spec.family is StudentT:
         out["df"] = batch, real
     if options.spec.joint and options.spec.family is Tyler:
-        out["share"] = batch, real
+        out["coincident_fraction"] = batch, real
     if options.rank is not None:
         out |= {"rank": (batch, whole), "projector": matrix}
     if options.history_length:

@@ -119,7 +119,9 @@ def linearised(
         moved = mm(V, Z) if m is None else mm(V, Z) + 2 * m[:, None] * s.astype(m.dtype)[None]
         da, db, d_totals = weigh(jnp.where(w > 0, -(Z.conj() * moved).real.sum(0), 0), d_free.df)
         # Where S is I, any root of Q will do, and the Hermitian one keeps the operator symmetric.
-        root = V / 2 if problem.shrinkage is None and auxiliary.share is None else half
+        root = (
+            V / 2 if problem.shrinkage is None and auxiliary.coincident_fraction is None else half
+        )
         dS = mm_transposed(scale(Z, da), Z.conj()) - 2 * hermitian(mm(root, sums.S))
         d_pull = _weighted(Z, db) - mm(half, sums.pull)
         if m is not None:
@@ -192,15 +194,21 @@ def _close(
     if by_direction:
         f -= (rows.w * rows.k).sum() * math.log(m)
         if (
-            auxiliary.share is not None
+            auxiliary.coincident_fraction is not None
         ):  # The equations of `_core/location_on_sample.py`, for their derivative.
             along, force = normalize_rows(pull)
-            part = auxiliary.share * held * safe_reciprocal(1 - held + auxiliary.share * held)
+            part = (
+                auxiliary.coincident_fraction
+                * held
+                * safe_reciprocal(1 - held + auxiliary.coincident_fraction * held)
+            )
             T = scale(T, 1 - part) + scale(along[:, None] * along.conj()[None], part * p)
             length = normalize_rows(mm(invert_lower(W), along))[1]
             f += part * (log_det_Q - 2 * p * safe_log(length) - f)
             excess = (1 - held) * force * safe_reciprocal(held) - 1
-            balance = jnp.where(auxiliary.share > 0, excess, -auxiliary.share)
+            balance = jnp.where(
+                auxiliary.coincident_fraction > 0, excess, -auxiliary.coincident_fraction
+            )
         T = shrink_shape(T, of_target, rho, model.active)
     elif rho is not None and model.target_given:
         T = scale(T, 1 / mean_u) if model.family is StudentT else T
@@ -215,7 +223,7 @@ def _close(
         if by_direction:
             unit = lax.stop_gradient(safe_reciprocal(location_curvature) / jnp.sqrt(p))
         moves = AuxiliaryParams(
-            scale(pull, safe_reciprocal(location_curvature * unit)), share=balance
+            scale(pull, safe_reciprocal(location_curvature * unit)), coincident_fraction=balance
         )
         residual = normalize_rows(pull)[1]
         if by_direction:  # Rows at the centre hold it with their whole weight.

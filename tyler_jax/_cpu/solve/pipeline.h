@@ -225,7 +225,7 @@ class Pipeline {
     out.num_steps.set(static_cast<double>(driver_.num_steps));
     out.status.set(std::max(status, median_status_));
     out.median_status.set(median_status_);
-    if (out.share) out.share.set(failed ? 0 : share_);
+    if (out.coincident_fraction) out.coincident_fraction.set(failed ? 0 : share_);
     if (out.df)
       out.df.set(failed && settings_.automatic_df ? kNaN : failed ? problem_.df : estimate.df);
     if (!out.rank) return;
