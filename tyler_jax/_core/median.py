@@ -10,10 +10,10 @@ from .._linalg.factor import inverse_cholesky, solve_lower
 from .._linalg.rows import (
     first_row,
     normalize_rows,
+    normalize_weights,
     normalize_whitened_rows,
     safe_log,
     safe_reciprocal,
-    shares,
 )
 from .._linalg.triangular import mm_transposed
 from .._runtime import loops

@@ -78,8 +78,9 @@ struct Settings {
 #define TYLER_ARRAYS(A)                                                                         \
   A(X, 2) A(location, 1) A(weights, 1) A(shrinkage, 0) A(init, 2) A(parameter, 0) A(tol, 0)     \
   A(max_steps, 0) A(Q, 2) A(Q_inv, 2) A(whitener, 2) A(f, 0) A(residual, 0) A(num_steps, 0)     \
-  A(status, 0) A(df, 0) A(rank, 0) A(scale_factor, 0) A(initial_location, 1) A(projector, 2) A(median_status, 0)  \
-  A(coincident_fraction, 0) A(gram, 2) A(distances, 1) A(target, 2) A(lanczos_start, 1)
+  A(status, 0) A(df, 0) A(rank, 0) A(scale_factor, 0) A(initial_location, 1) A(projector, 2)    \
+  A(median_status, 0) A(coincident_fraction, 0) A(gram, 2) A(distances, 1) A(target, 2)         \
+  A(lanczos_start, 1)
 // clang-format on
 
 struct Arrays {
