@@ -83,7 +83,7 @@ def _inner(options: Options, rounded_before_centring: bool = False) -> Options:
     normalize = "trace" if options.spec.family is Tyler else None
     if options.normalize == "gaussian" and not options.nonlinear:
         normalize = "gaussian"
-    changes: Any = {"normalize": normalize, "blurred": rounded_before_centring}
+    changes: Any = {"normalize": normalize, "rounded_before_centring": rounded_before_centring}
     return dataclasses.replace(options, target=None, nonlinear=False, **changes)
 
 
