@@ -24,4 +24,4 @@ pytestmark = [
     ],
 )
 def test_it_ends_with_status_0(scenario):
-    run_python(TESTS / "in_a_child.py", *scenario.split())
+    run_python(TESTS / "process_scenarios.py", *scenario.split())
