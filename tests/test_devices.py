@@ -108,7 +108,7 @@ def test_device_arrays_need_no_transfer(options):
 
 @pytest.mark.kernel
 def test_on_four_devices():
-    assert "passed" in run_python("-m", "pytest", "-q", "-n0", TESTS / "on_a_mesh.py")
+    assert "passed" in run_python("-m", "pytest", "-q", "-n0", TESTS / "sharding_cases.py")
 
 
 @pytest.mark.kernel
