@@ -49,7 +49,7 @@ def automatic_factor(Z):
 
 def nonlinear(X, pilot, root, family=None, centred=False):
     """Return the estimate and the held-out distances. The target is root @ rootᴴ."""
-    from sklearn.isotonic import isotonic_regression  # `short_list.py` runs without it.
+    from sklearn.isotonic import isotonic_regression  # `kernel_smoke.py` runs without it.
 
     (n, p), m = X.shape, 1 + np.iscomplexobj(X)
     X = X - np.asarray(pilot.location)

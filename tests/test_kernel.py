@@ -4,9 +4,9 @@ import os
 
 import formulas
 import jax
+import kernel_smoke
 import numpy as np
 import pytest
-import short_list
 from equations import assert_solves
 from formulas import assert_certified, assert_close, run_python, sample, with_gaps
 from hypothesis import given, settings
@@ -163,4 +163,4 @@ def test_memory_threads_interrupts_and_workers(tmp_path):
 
 
 def test_the_short_list_for_other_platforms():
-    short_list.main()
+    kernel_smoke.main()
