@@ -1,7 +1,7 @@
 """The defining equations of every option, in plain NumPy, with products in extended precision."""
 
 import numpy as np
-import recipes
+import reference_transforms
 
 import tyler_jax as tj
 
@@ -21,7 +21,7 @@ def true_residual(result, X, family=None, weights=None, location=None, target=No
     W = np.asarray(result.whitener).astype(wide)
     W = W[W.any(1)]
     if isinstance(target, str):
-        target = np.diag(recipes.column_scales(X, weights, location) ** 2)
+        target = np.diag(reference_transforms.column_scales(X, weights, location) ** 2)
     K = W @ W.conj().T if target is None else W @ np.asarray(target).astype(wide) @ W.conj().T
     p, tyler = len(W), not isinstance(family, tj.StudentT | tj.Huber)
     centre = result.location if location is None or isinstance(location, str) else location
@@ -43,7 +43,7 @@ def true_residual(result, X, family=None, weights=None, location=None, target=No
     d, k = (abs(Z) ** 2).sum(1), p - missing.sum(1)
     df = None if result.df is None else np.longdouble(float(result.df))
     with np.errstate(divide="ignore"):
-        u, v = recipes.row_weights(family, df, d, k, m)
+        u, v = reference_transforms.row_weights(family, df, d, k, m)
     T += (Z.T * (w * u)) @ Z.conj()
 
     rho, target_given = float(result.shrinkage), target is not None and result.shrinkage > 0
@@ -59,7 +59,7 @@ def true_residual(result, X, family=None, weights=None, location=None, target=No
     if isinstance(family, tj.StudentT) and isinstance(family.df, str):
         if target_given:
             d = d * (w @ u) * (w @ k) / (w @ (u * d))
-            u = recipes.row_weights(family, df, d, k, m)[0]
+            u = reference_transforms.row_weights(family, df, d, k, m)[0]
         gap = _digamma((df + m * k) / 2) - _digamma(df / 2)
         slope = float(df * (w * (gap - np.log1p(m * d / df) + 1 - u)).sum())
         worst = max(

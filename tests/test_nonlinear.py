@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-import recipes
+import reference_transforms
 from formulas import N, P, assert_close, sample, with_gaps
 from scipy import stats
 
@@ -30,9 +30,9 @@ def test_it_is_the_recipe_of_the_docs(backend):
         T = np.cov(sample(1, 3 * p, p, complex_).T * np.geomspace(1, 30, p)[:, None])
         options = {"family": family, "location": location, "target": "diagonal" if diagonal else T}
         pilot = tj.solve(X, shrinkage="auto", **options)
-        scales = recipes.column_scales(X, None, location)
+        scales = reference_transforms.column_scales(X, None, location)
         root = np.diag(scales) if diagonal else np.linalg.cholesky(T)
-        Q, held_out = recipes.nonlinear(X, pilot, root, family, location is None)
+        Q, held_out = reference_transforms.nonlinear(X, pilot, root, family, location is None)
         result = tj.solve(X, shrinkage="nonlinear", **options)
         W, m = np.asarray(result.whitener), 1 + complex_
         size = p / np.trace(Q).real if family is None else 1

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-import recipes
+import reference_transforms
 from equations import assert_solves, true_residual
 from formulas import N, P, assert_close, sample, with_gaps
 from hypothesis import given, settings
@@ -71,7 +71,7 @@ def test_the_certificate_is_true_in_32_bits_and_far_from_the_origin(family):
 @pytest.mark.parametrize("complex_", [False, True])
 def test_the_automatic_factor_has_a_real_and_a_complex_form(complex_):
     X, T = data(complex_), matrix(complex_)
-    expected = recipes.automatic_factor(np.linalg.solve(np.linalg.cholesky(T), X.T).T)
+    expected = reference_transforms.automatic_factor(np.linalg.solve(np.linalg.cholesky(T), X.T).T)
     assert 0 < expected < 1
     for family in (None, tj.Huber()):
         rho = tj.solve(X, family=family, shrinkage="auto", target=T).shrinkage
@@ -144,7 +144,7 @@ def test_each_scale_is_in_the_datas_units(normalize):
         "trace": np.trace(result.Q) / P,
         "det": np.linalg.det(result.Q),
         "gaussian": np.median(result.mahalanobis(X)) / 3.3566939800333,  # That of χ²(4).
-        "variance": recipes.variance_ratio(X, result.Q),
+        "variance": reference_transforms.variance_ratio(X, result.Q),
     }
     assert found[normalize] == pytest.approx(1)
 
@@ -157,7 +157,9 @@ def test_the_variance_scale_changes_only_the_size(complex_):
         (with_gaps(X), {"nan_policy": "marginalize", "weights": WEIGHTS}),
     ]:
         result = tj.solve(rows, normalize="variance", **options)
-        assert recipes.variance_ratio(rows, result.Q, options.get("weights")) == pytest.approx(1)
+        assert reference_transforms.variance_ratio(
+            rows, result.Q, options.get("weights")
+        ) == pytest.approx(1)
         assert_close(result.Q * P / np.trace(result.Q), tj.solve(rows, **options).Q)
         assert true_residual(result, rows, **options) <= float(result.residual) <= 1e-8
     with pytest.raises(ValueError, match=r'no variance.*normalize="trace"'):
