@@ -4,7 +4,7 @@ import formulas
 import jax
 import numpy as np
 import pytest
-import r_figures
+import r_results
 from equations import assert_solves, true_residual
 from formulas import N, P, assert_close, sample
 from pyriemann.geometry.covariance import covariance_mest
@@ -99,12 +99,12 @@ def test_objectives():
 def test_figures_from_r(data, name):
     X, (location, scatter, df) = (
         getattr(datasets, f"load_{data}")().data,
-        r_figures.family(data, name),
+        r_results.family(data, name),
     )
     family = tj.Huber(0.9) if df is None else tj.StudentT("auto" if "mle" in name else df)
     result = tj.solve(X, family=family, location=X.mean(0) if "mean" in name else "joint")
     np.testing.assert_allclose(result.location, location, rtol=1e-6)
-    r_figures.assert_close_in_units(result.Q, scatter)
+    r_results.assert_close_in_units(result.Q, scatter)
     assert df is None or float(result.df) == pytest.approx(df, rel=1e-5)
 
 

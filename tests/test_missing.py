@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-import r_figures
+import r_results
 from equations import assert_solves
 from formulas import N, P, assert_close, sample, with_gaps
 from scipy import stats
@@ -101,7 +101,7 @@ def test_median_and_gaussian_scale_use_the_observed_entries():
 def test_figures_from_r(data, name):
     X, (location, scatter, df) = (
         getattr(datasets, f"load_{data}")().data,
-        r_figures.family(data, name),
+        r_results.family(data, name),
     )
     i, j = np.indices(X.shape)
     X[(7 * i + 3 * j) % 11 == 0] = np.nan
@@ -112,7 +112,7 @@ def test_figures_from_r(data, name):
     )
     result = tj.solve(X, **ALL, **options)
     np.testing.assert_allclose(result.location, location, rtol=1e-6)
-    r_figures.assert_close_in_units(result.Q, scatter)
+    r_results.assert_close_in_units(result.Q, scatter)
 
 
 @pytest.mark.parametrize("policy", ["omit", "marginalize"])

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-import r_figures
+import r_results
 from formulas import assert_certified, assert_close, at_trace_p, sample
 from pyriemann.geometry.covariance import covariance_mest
 from sklearn import datasets
@@ -19,7 +19,7 @@ def load(name):
 
 def assert_matches_r(Q, expected):
     at_determinant_1 = np.asarray(Q) / np.exp(np.linalg.slogdet(Q)[1] / len(Q))
-    r_figures.assert_close_in_units(at_determinant_1, expected)
+    r_results.assert_close_in_units(at_determinant_1, expected)
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
@@ -36,21 +36,21 @@ def test_real_data_about_its_mean(name, variant):
     X = load(name) - load(name).mean(0)
     result = tj.solve(X, variant)
     assert_certified(result, X)
-    assert_matches_r(result.Q, r_figures.matrix(name, "tyler_about_mean"))
+    assert_matches_r(result.Q, r_results.matrix(name, "tyler_about_mean"))
     assert_close(result.Q, at_trace_p(cov_tyler(X, maxiter=400, eps=1e-13).cov))
 
 
 @pytest.mark.parametrize("name", ["iris", "wine"])
 def test_spatial_median(name):
-    expected = r_figures.vector(name, "spatial_median")
+    expected = r_results.vector(name, "spatial_median")
     np.testing.assert_allclose(tj.spatial_median(load(name)), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize(("name", "variant"), [("iris", "gafw"), ("wine", "auto")])
 def test_joint_location(name, variant):
     result = tj.solve(load(name), variant, location="joint")
-    np.testing.assert_allclose(result.location, r_figures.vector(name, "joint_location"), rtol=1e-6)
-    assert_matches_r(result.Q, r_figures.matrix(name, "joint_shape"))
+    np.testing.assert_allclose(result.location, r_results.vector(name, "joint_location"), rtol=1e-6)
+    assert_matches_r(result.Q, r_results.matrix(name, "joint_shape"))
 
 
 @pytest.mark.parametrize("variant", ["auto", "fpi"])
