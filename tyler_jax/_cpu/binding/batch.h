@@ -67,13 +67,14 @@ class Call {
     const Index group = HeadStart::suits(settings, first_.in) ? HeadStart::kGroup : 1;
     const Index even = std::min((end - begin) / (kChunks * tasks), kChunkWork / (work + 1));
     const Index chunk = round_up(std::clamp<Index>(even, 1, kChunkSize), group);
-    std::atomic<Index> next{begin};
     tasks = std::min(tasks, (end - begin + chunk - 1) / chunk);
+    // Task k starts with chunk k, so the set of workers that get work does not depend on timing.
+    std::atomic<Index> next{begin + tasks * chunk};
     team.run(tasks, [&](Index task) {
       Runner runner(settings, team.share_of(task, tasks));
       std::vector<Member> members(std::min(group, end - begin), first_);
       Axes index(batch.size());
-      for (Index first = next.fetch_add(chunk); first < end; first = next.fetch_add(chunk)) {
+      for (Index first = begin + task * chunk; first < end; first = next.fetch_add(chunk)) {
         team.check();
         for (Index k = first, last = std::min(first + chunk, end); k < last; k += group) {
           const Index count = std::min(group, last - k);
