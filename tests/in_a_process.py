@@ -1,12 +1,13 @@
 """Tests that measure or limit a whole process. `test_kernel.py` runs them in one of their own."""
 
+import concurrent.futures
+import multiprocessing
 import os
 import pathlib
 import re
 import resource
 import signal
 import threading
-import time
 
 import jax
 import joblib
@@ -14,114 +15,135 @@ import numpy as np
 import pytest
 from formulas import assert_close, sample
 from test_threads import forced
+from threadpoolctl import threadpool_limits
 
 import tyler_jax as tj
+from tyler_jax import _cpu
 
 
 def kilobytes(name):
     return int(re.search(rf"{name}:\s+(\d+)", pathlib.Path("/proc/self/status").read_text())[1])
 
 
-def threads():
-    return set(os.listdir("/proc/self/task"))
+def peak_bytes_added(call, *arguments, **options):
+    """Return by how much a call raises the peak of the process's resident memory."""
+    pathlib.Path("/proc/self/clear_refs").write_text("5")
+    before = kilobytes("VmHWM")
+    call(*arguments, **options)
+    return 1024 * (kilobytes("VmHWM") - before)
 
 
-def turns(thread):
-    """Count how often a thread has left its core, as it does when it goes back to sleep."""
-    status = pathlib.Path(f"/proc/self/task/{thread}/status").read_text()
-    return sum(map(int, re.findall(r"ctxt_switches:\s+(\d+)", status)))
+def jobs_per_worker():
+    """Return how many jobs the kernel has given each worker, whether or not the worker ran them."""
+    return np.array(_cpu.kernel.jobs_per_worker())
 
 
-def asleep(workers):
-    """Wait until no worker stirs, and return their counts."""
-    for _ in range(200):
-        counts = [turns(worker) for worker in workers]
-        time.sleep(0.05)
-        states = [pathlib.Path(f"/proc/self/task/{w}/stat").read_text().split()[2] for w in workers]
-        if set(states) == {"S"} and counts == [turns(worker) for worker in workers]:
-            return np.array(counts)
-    raise AssertionError("The workers never rest.")
+def workers_started():
+    """Count the kernel's worker threads. Each starts with its first job."""
+    return np.count_nonzero(jobs_per_worker())
 
 
-def started_by(call, *arguments):
-    before = threads()  # Some of JAX's own may still end, so a count would not do.
-    jax.block_until_ready(call(*arguments))
-    return threads() - before
+def workers_woken_by(call, X):
+    before = jobs_per_worker()
+    jax.block_until_ready(call(X))
+    return np.count_nonzero(jobs_per_worker() - before)
+
+
+@pytest.fixture
+def two_threads():
+    """Fix the number of threads, which buffers follow and which by default is that of the cores."""
+    with threadpool_limits(2):
+        yield
 
 
 def test_only_the_workers_with_work_start_and_wake(monkeypatch):
-    """It comes first, while the kernel has no workers."""
+    """This test must come first in the file, while the kernel has no workers."""
     X = sample(0, 20_000, 20)
     compiled = jax.jit(lambda X: tj.solve(X).Q)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    tj.solve(sample()), compiled(X).block_until_ready()
-    assert not started_by(tj.solve, X)
+    tj.solve(X), compiled(X).block_until_ready()
     monkeypatch.delenv("OMP_NUM_THREADS")
     with forced(1):
-        assert not started_by(tj.solve, X)
+        tj.solve(X)
+    assert workers_started() == 0
     with forced(3):  # A compiled program reads the limit when it runs.
-        workers = started_by(compiled, X)
-    assert len(workers) == 2
+        assert workers_woken_by(compiled, X) == workers_started() == 2
 
     with forced(64):
-        workers |= started_by(tj.solve, sample(0, 100 * 2500, 50).reshape(100, 2500, 50))
-        assert len(workers) == 63
+        assert workers_woken_by(tj.solve, sample()) == 0
+        assert workers_woken_by(tj.solve, sample(0, 2500, 50)) == workers_started() == 7
+        threads = set(os.listdir("/proc/self/task"))
+        assert workers_woken_by(tj.solve, sample(0, 100 * 2500, 50).reshape(100, 2500, 50)) == 63
+        assert len(set(os.listdir("/proc/self/task")) - threads) >= 63 - 7  # JAX may add its own.
 
-        def woken_by(X):
-            before = asleep(workers)
-            tj.solve(X)
-            return (asleep(workers) > before).sum()
+        assert workers_woken_by(tj.solve, sample()) == 0
+        assert workers_woken_by(tj.solve, sample(0, 2500, 50)) == 7
+        assert workers_woken_by(tj.solve, sample(0, 8 * 2500, 50).reshape(8, 2500, 50)) == 63
+        assert workers_woken_by(tj.solve, sample(0, 100_000, 30)) == 63
+    assert workers_started() == 63
 
-        assert woken_by(sample()) == 0
-        assert 0 < woken_by(sample(0, 2500, 50)) < 8
-        assert woken_by(sample(0, 8 * 2500, 50).reshape(8, 2500, 50)) > 48
-        assert woken_by(sample(0, 100_000, 30)) == 63
+
+def peak_bytes_by_thread_limit(counts):
+    X, added = np.random.default_rng(0).standard_normal((110_000, 200)), []
+    tj.solve(sample())
+    for count in counts:
+        with forced(count):
+            added.append(peak_bytes_added(tj.solve, X, location="median", normalize="gaussian"))
+    return added
 
 
 def test_buffers_follow_the_thread_limit():
-    X, added = np.random.default_rng(0).standard_normal((110_000, 200)), []
-    for count in (1, 64):
-        with forced(count):
-            pathlib.Path("/proc/self/clear_refs").write_text("5")
-            before = kilobytes("VmHWM")
-            tj.solve(X, location="median", normalize="gaussian")
-            added.append(1024 * (kilobytes("VmHWM") - before))
-    assert added[0] < 20e6 < 60e6 < added[1]
+    """Buffers belong to tasks, so their total does not depend on which threads run the tasks.
+
+    How much freed memory `malloc` has kept from earlier solves does, so this uses a new process.
+    """
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        one, many = pool.submit(peak_bytes_by_thread_limit, (1, 64)).result()
+    assert one < 20e6 < 60e6 < many
 
 
 @pytest.mark.parametrize(("order", "columns"), [("C", 5), ("F", 50)])
-def test_a_solve_holds_no_copy(order, columns, in_32_bits):
+def test_a_solve_holds_no_copy(order, columns, in_32_bits, two_threads):
     X = np.asarray(
         np.random.default_rng(0).standard_normal((20_000_000 // columns, columns)), order=order
     )
     X.setflags(write=False)
-    pathlib.Path("/proc/self/clear_refs").write_text("5")
-    before = kilobytes("VmHWM")
-    assert tj.solve(X, location="median", normalize="gaussian").converged
-    assert 1024 * (kilobytes("VmHWM") - before) < X.nbytes / 8
+
+    def fit():
+        assert tj.solve(X, location="median", normalize="gaussian").converged
+
+    assert peak_bytes_added(fit) < X.nbytes / 8
 
 
 @pytest.mark.parametrize("shape", [(500_000, 10), (40, 5000, 25)])
 @pytest.mark.parametrize("shrinkage", ["auto", "nonlinear"])
-def test_a_target_holds_at_most_twice_the_data(shape, shrinkage):
+def test_a_target_holds_at_most_twice_the_data(shape, shrinkage, two_threads):
     X = np.random.default_rng(0).standard_normal(shape)
-    pathlib.Path("/proc/self/clear_refs").write_text("5")
-    before = kilobytes("VmHWM")
-    tj.solve(X, location="median", shrinkage=shrinkage, target="diagonal", normalize="variance")
-    assert 1024 * (kilobytes("VmHWM") - before) < 2 * X.nbytes
+    options = {"shrinkage": shrinkage, "target": "diagonal", "normalize": "variance"}
+    assert peak_bytes_added(tj.solve, X, location="median", **options) < 2 * X.nbytes
 
 
-def test_ctrl_c_ends_a_call_that_would_take_hours():
+def test_ctrl_c_ends_a_call_that_would_take_hours(two_threads):
     X = np.broadcast_to(sample(0, 200_000, 50), (1_000_000, 200_000, 50))
+    before, ended = jobs_per_worker().sum(), threading.Event()
+
+    def interrupt_once_the_kernel_runs():  # This needs the GIL, so the kernel must release it.
+        while not ended.wait(0.01):
+            if jobs_per_worker().sum() > before:
+                return os.kill(os.getpid(), signal.SIGINT)
+
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()  # It needs the GIL.
-    with pytest.raises(KeyboardInterrupt):
-        tj.spatial_median(X)
-    signal.signal(signal.SIGINT, previous)
+    threading.Thread(target=interrupt_once_the_kernel_runs).start()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            tj.spatial_median(X)
+    finally:
+        ended.set()
+        signal.signal(signal.SIGINT, previous)
     assert tj.solve(X[0]).converged
 
 
-def test_a_failed_allocation_is_a_memory_error():
+def test_a_failed_allocation_is_a_memory_error(two_threads):
     X, limits = sample(0, 5, 3000), resource.getrlimit(resource.RLIMIT_AS)
     resource.setrlimit(resource.RLIMIT_AS, (1024 * kilobytes("VmSize") + 260 * 10**6, limits[1]))
     try:

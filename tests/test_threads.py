@@ -59,7 +59,7 @@ def test_the_same_bits_from_any_number_of_threads(shape, options):
 def test_the_limits_combine(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    default = min(cores, cgroup_quota() or cores)
+    default = min(cores, cgroup_quota() or cores, 512)
     assert _cpu.kernel.threads() == default
     for api in (None, "blas"):
         with threadpool_limits(1, user_api=api):

@@ -93,16 +93,19 @@ class alignas(64) Worker {
   void post(const std::shared_ptr<Job>& job, Index place) {
     const std::lock_guard<std::mutex> lock(mutex_);
     try {
-      if (!started_) std::thread([this] { serve(); }).detach();
+      if (jobs_posted_ == 0) std::thread([this] { serve(); }).detach();
     } catch (const std::system_error&) {
       return;
     }
-    started_ = true;
+    ++jobs_posted_;
     job_ = job;
     place_ = place;
     has_mail_ = true;
     wake_.notify_one();
   }
+
+  // Returns how many jobs this worker has been given. Its thread starts with the first.
+  Index jobs_posted() const { return jobs_posted_; }
 
  private:
   // The next pass usually comes within this time, and sooner than a sleeping thread would wake.
@@ -129,7 +132,7 @@ class alignas(64) Worker {
   std::shared_ptr<Job> job_;
   Index place_ = 0;
   std::atomic<bool> has_mail_{false};
-  bool started_ = false;
+  std::atomic<Index> jobs_posted_{0};
 };
 
 // The calling thread, and threads - 1 workers from `first_worker` on.

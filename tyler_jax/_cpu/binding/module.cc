@@ -197,12 +197,26 @@ PyObject* set_quota(PyObject* /*module*/, PyObject* arguments) {
   return Py_NewRef(Py_None);
 }
 
+// Returns a list of how many jobs each worker has been given since the process began, for tests.
+PyObject* jobs_per_worker(PyObject* /*module*/, PyObject* /*unused*/) try {
+  const Worker* workers = Worker::all();
+  PyObject* counts = PyList_New(cores::kMost);
+  for (Index k = 0; counts != nullptr && k < cores::kMost; ++k) {
+    PyObject* count = PyLong_FromSsize_t(workers[k].jobs_posted());
+    if (count == nullptr || PyList_SetItem(counts, k, count) != 0) Py_CLEAR(counts);
+  }
+  return counts;
+} catch (const std::bad_alloc&) {
+  return PyErr_NoMemory();
+}
+
 PyMethodDef methods[] = {{"run", run_for_python, METH_VARARGS, nullptr},
                          {"connect", connect, METH_O, nullptr},
                          {"widths", widths, METH_NOARGS, nullptr},
                          {"threads", threads, METH_NOARGS, nullptr},
                          {"set_threads", set_threads, METH_VARARGS, nullptr},
                          {"set_quota", set_quota, METH_VARARGS, nullptr},
+                         {"jobs_per_worker", jobs_per_worker, METH_NOARGS, nullptr},
                          {nullptr, nullptr, 0, nullptr}};
 
 PyModuleDef definition = {
