@@ -1,4 +1,8 @@
-"""Build the CPU kernel, once for each vector width. Without a compiler, build nothing."""
+"""Build the CPU kernel, once for each SIMD instruction set.
+
+The kernel is optional, so an install succeeds without a compiler. With
+`TYLER_JAX_REQUIRE_KERNEL=1`, which the wheels set, a module that cannot be built is an error.
+"""
 
 import copy
 import importlib.util
@@ -10,6 +14,7 @@ import sysconfig
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
+REQUIRE_KERNEL = os.environ.get("TYLER_JAX_REQUIRE_KERNEL") == "1"
 FOLDER = pathlib.Path("tyler_jax/_cpu")
 THRESHOLDS = "tyler_jax/_thresholds.py"
 FLAGS = ["-std=c++17", "-O2", "-g0", "-fno-math-errno", "-ffp-contract=fast", "-fvisibility=hidden"]
@@ -20,7 +25,7 @@ if sysconfig.get_platform().endswith("x86_64"):
 
 
 def thresholds() -> str:
-    """Return `thresholds.h`, which gives the kernel the JAX program's own values."""
+    """Return the text of `thresholds.h`, which gives C++ the constants of `_thresholds.py`."""
     lines = [
         f"constexpr {'long' if type(value) is int else 'double'} {name} = {value!r};"
         for name, value in runpy.run_path(THRESHOLDS).items()
@@ -29,8 +34,8 @@ def thresholds() -> str:
     return "\n".join(["#pragma once", "namespace tyler::shared {", *lines, "}", ""])
 
 
-class BuildApart(build_ext):
-    """The modules share their source, so each needs a folder of its own for objects."""
+class BuildKernels(build_ext):
+    """Compile the modules in parallel, each in its own folder, as they share one source file."""
 
     def build_extensions(self) -> None:
         self.parallel = os.cpu_count()
@@ -40,12 +45,22 @@ class BuildApart(build_ext):
         super().build_extensions()
 
     def build_extension(self, ext: Extension) -> None:
-        apart = copy.copy(self)
-        apart.build_temp = os.path.join(self.build_temp, ext.name)
-        build_ext.build_extension(apart, ext)
+        builder = copy.copy(self)
+        builder.build_temp = os.path.join(self.build_temp, ext.name)
+        build_ext.build_extension(builder, ext)
+
+
+def xla_headers() -> pathlib.Path | None:
+    """Return the folder in which jaxlib keeps XLA's FFI headers, or None if there is none."""
+    jaxlib = importlib.util.find_spec("jaxlib")
+    if jaxlib is None or jaxlib.origin is None:
+        return None
+    folder = pathlib.Path(jaxlib.origin).parent / "include"
+    return folder if (folder / "xla/ffi/api").is_dir() else None
 
 
 def kernel(width: str, headers: pathlib.Path) -> Extension:
+    """Describe the extension module for one of `WIDTHS`."""
     return Extension(
         f"tyler_jax._cpu.kernel_{width}",
         [str(FOLDER / "binding/module.cc")],
@@ -55,15 +70,19 @@ def kernel(width: str, headers: pathlib.Path) -> Extension:
         extra_compile_args=[*FLAGS, *WIDTHS[width], "-isystem", str(headers)],
         language="c++",
         py_limited_api=True,
-        optional=True,
+        optional=not REQUIRE_KERNEL,
     )
 
 
 if __name__ == "__main__":
-    jaxlib = importlib.util.find_spec("jaxlib")
-    folders = [pathlib.Path(jaxlib.origin).parent / "include"] if jaxlib and jaxlib.origin else []
+    headers = xla_headers()
+    if headers is None and REQUIRE_KERNEL:
+        raise SystemExit(
+            "TYLER_JAX_REQUIRE_KERNEL=1, but jaxlib's headers are missing. "
+            "Install jaxlib in the build environment."
+        )
     setup(
-        ext_modules=[kernel(width, headers) for headers in folders for width in WIDTHS],
-        cmdclass={"build_ext": BuildApart},
+        ext_modules=[kernel(width, headers) for width in WIDTHS] if headers else [],
+        cmdclass={"build_ext": BuildKernels},
         options={"bdist_wheel": {"py_limited_api": "cp311"}},
     )
