@@ -7,7 +7,7 @@
 
 #include <utility>
 
-#include "base/shelf.h"
+#include "base/buffer_pool.h"
 #include "base/simd.h"
 
 namespace tyler {
