@@ -4,7 +4,7 @@
 #include <vector>
 
 #include "base/call.h"
-#include "base/team.h"
+#include "base/thread_pool.h"
 
 namespace tyler {
 
