@@ -3,7 +3,7 @@
 
 #include <numeric>
 
-#include "base/select.h"
+#include "base/weighted_quantile.h"
 #include "sweep/rows.h"
 
 namespace tyler {
