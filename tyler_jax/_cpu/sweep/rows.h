@@ -4,7 +4,7 @@
 #include <cfloat>
 #include <tuple>
 
-#include "sweep/gaps.h"
+#include "sweep/imputation.h"
 #include "sweep/samples.h"
 #include "sweep/total.h"
 
