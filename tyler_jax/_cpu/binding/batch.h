@@ -2,7 +2,7 @@
 #pragma once
 
 #include "solve/pipeline.h"
-#include "sweep/pieces.h"
+#include "sweep/standalone_operations.h"
 
 namespace tyler {
 
