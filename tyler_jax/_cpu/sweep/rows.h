@@ -6,7 +6,7 @@
 
 #include "sweep/imputation.h"
 #include "sweep/samples.h"
-#include "sweep/total.h"
+#include "sweep/tree_sum.h"
 
 namespace tyler {
 
