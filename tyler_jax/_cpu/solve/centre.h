@@ -4,7 +4,7 @@
 #include <numeric>
 
 #include "base/weighted_quantile.h"
-#include "sweep/rows.h"
+#include "sweep/packed_rows.h"
 
 namespace tyler {
 

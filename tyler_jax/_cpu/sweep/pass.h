@@ -2,7 +2,7 @@
 #pragma once
 
 #include "sweep/families.h"
-#include "sweep/rows.h"
+#include "sweep/packed_rows.h"
 
 namespace tyler {
 
