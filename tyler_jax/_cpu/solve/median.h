@@ -1,7 +1,7 @@
 // The spatial median, by Newton's method with safeguards for its kinks at the data points.
 #pragma once
 
-#include "solve/centre.h"
+#include "solve/location.h"
 #include "solve/mixing.h"
 #include "sweep/pass.h"
 
