@@ -2,7 +2,7 @@
 #pragma once
 
 #include "solve/head_start.h"
-#include "solve/hold.h"
+#include "solve/location_on_sample.h"
 #include "solve/overlap.h"
 #include "solve/scale.h"
 #include "solve/span.h"
