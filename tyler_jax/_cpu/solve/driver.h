@@ -2,7 +2,7 @@
 // certificate.
 #pragma once
 
-#include "solve/formed.h"
+#include "solve/gafw_dense.h"
 #include "solve/matrix_space.h"
 #include "solve/mixing.h"
 #include "solve/weights_space.h"
