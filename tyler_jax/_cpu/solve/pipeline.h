@@ -1,7 +1,7 @@
 // The solve of one member, which reads as its stages: centre, span, iterate, scale.
 #pragma once
 
-#include "solve/head_start.h"
+#include "solve/batch_warm_start.h"
 #include "solve/location_on_sample.h"
 #include "solve/overlap.h"
 #include "solve/scale.h"
