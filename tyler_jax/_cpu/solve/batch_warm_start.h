@@ -3,8 +3,8 @@
 // either fails, that member is solved from the beginning as any other is.
 #pragma once
 
-#include "solve/lanes.h"
 #include "solve/matrix_space.h"
+#include "solve/simd_batch_solver.h"
 
 namespace tyler {
 
