@@ -4,7 +4,7 @@
 
 #include "base/dense.h"
 #include "base/views.h"
-#include "solve/lane_mixing.h"
+#include "solve/simd_batch_mixing.h"
 
 namespace tyler {
 
