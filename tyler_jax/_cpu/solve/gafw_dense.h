@@ -2,7 +2,7 @@
 // it.
 #pragma once
 
-#include "solve/leading.h"
+#include "solve/dominant_eigenvector.h"
 #include "solve/problem.h"
 
 namespace tyler {
