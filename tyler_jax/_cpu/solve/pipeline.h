@@ -2,8 +2,8 @@
 #pragma once
 
 #include "solve/batch_warm_start.h"
+#include "solve/identifiability.h"
 #include "solve/location_on_sample.h"
-#include "solve/overlap.h"
 #include "solve/scale.h"
 #include "solve/span.h"
 
