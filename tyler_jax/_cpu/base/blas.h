@@ -13,15 +13,17 @@ namespace tyler::blas {
 constexpr Index kLarge = 256;
 
 // OpenBLAS asks for its working space in an endless loop, so under a limit this asks first.
-inline void check_room() {
-  constexpr std::size_t kRoom = std::size_t{48} << 20;  // SciPy's build takes 32 MB, and some more.
+inline void check_address_space() {
+  constexpr std::size_t kWorkspaceBytes = std::size_t{48}
+                                          << 20;  // SciPy's build takes 32 MB, and some more.
   rlimit all{}, data{};
   getrlimit(RLIMIT_AS, &all);
   getrlimit(RLIMIT_DATA, &data);
   if (all.rlim_cur == RLIM_INFINITY && data.rlim_cur == RLIM_INFINITY) return;
-  void* room = mmap(nullptr, kRoom, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-  if (room == MAP_FAILED) throw std::bad_alloc();
-  munmap(room, kRoom);
+  void* probe =
+      mmap(nullptr, kWorkspaceBytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  if (probe == MAP_FAILED) throw std::bad_alloc();
+  munmap(probe, kWorkspaceBytes);
 }
 
 template <class... Arguments>
@@ -29,7 +31,7 @@ struct Routine {
   void (*address)(Arguments...) = nullptr;  // The binding fills it in when the module is loaded.
 
   void operator()(Arguments... arguments) const {
-    check_room();
+    check_address_space();
     const FlushSubnormals off(false);  // Any thread that BLAS starts inherits the mode for good.
     address(arguments...);
   }
