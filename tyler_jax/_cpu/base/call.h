@@ -19,7 +19,7 @@ enum class Normalize : std::uint8_t { kTrace, kDet, kGaussian, kNone };
 enum class NanPolicy : std::uint8_t { kRaise, kOmit, kMarginalize };
 enum class Mixing : std::uint8_t { kAuto, kWeights, kMatrix };
 
-[[noreturn]] inline void refuse(std::string_view name) {
+[[noreturn]] inline void throw_unknown_name(std::string_view name) {
   throw std::invalid_argument("The kernel does not know " + std::string(name) + ". Build it anew.");
 }
 
@@ -38,34 +38,34 @@ struct Settings {
   double stored_eps = 0, rounding_level = 0;  // Of X as it was stored, for a rank.
 
   // A value is a word or a number.
-  void set(std::string_view name, std::string_view word, double number) {
-    const auto pick = [&](auto& setting, std::initializer_list<std::string_view> words) {
-      const auto* found = std::find(words.begin(), words.end(), word);
-      if (found == words.end()) refuse(word);
-      setting = static_cast<std::decay_t<decltype(setting)>>(found - words.begin());
+  void set(std::string_view name, std::string_view text, double number) {
+    const auto set_enum = [&](auto& setting, std::initializer_list<std::string_view> choices) {
+      const auto* found = std::find(choices.begin(), choices.end(), text);
+      if (found == choices.end()) throw_unknown_name(text);
+      setting = static_cast<std::decay_t<decltype(setting)>>(found - choices.begin());
     };
-    const auto put = [](auto& to, double value) {
+    const auto set_number = [](auto& to, double value) {
       to = static_cast<std::decay_t<decltype(to)>>(value);
     };
     if (name == "operation")
-      return pick(operation, {"solve", "median", "pass", "distances", "whiten"});
-    if (name == "solver") return pick(solver, {"Anderson", "GAFW"});
-    if (name == "family") return pick(family, {"Tyler", "StudentT", "Huber"});
-    if (name == "location") return pick(location, {"median", "joint"});
-    if (name == "normalize") return pick(normalize, {"trace", "det", "gaussian"});
-    if (name == "nan_policy") return pick(nan_policy, {"raise", "omit", "marginalize"});
-    if (name == "mixing") return pick(mixing, {"auto", "weights", "matrix"});
-    if (name == "depth") return put(depth, number);
-    if (name == "lanczos_steps") return put(lanczos_steps, number);
-    if (name == "line_search") return put(line_search, number);
-    if (name == "rank") return put(rank, word == "auto" ? -1 : number);
-    if (name == "automatic_shrinkage") return put(automatic_shrinkage, number);
-    if (name == "automatic_df") return put(automatic_df, number);
-    if (name == "target_given") return put(target_given, number);
-    if (name == "eps") return put(eps, number);
-    if (name == "stored_eps") return put(stored_eps, number);
-    if (name == "rounding_level") return put(rounding_level, number);
-    refuse(name);
+      return set_enum(operation, {"solve", "median", "pass", "distances", "whiten"});
+    if (name == "solver") return set_enum(solver, {"Anderson", "GAFW"});
+    if (name == "family") return set_enum(family, {"Tyler", "StudentT", "Huber"});
+    if (name == "location") return set_enum(location, {"median", "joint"});
+    if (name == "normalize") return set_enum(normalize, {"trace", "det", "gaussian"});
+    if (name == "nan_policy") return set_enum(nan_policy, {"raise", "omit", "marginalize"});
+    if (name == "mixing") return set_enum(mixing, {"auto", "weights", "matrix"});
+    if (name == "depth") return set_number(depth, number);
+    if (name == "lanczos_steps") return set_number(lanczos_steps, number);
+    if (name == "line_search") return set_number(line_search, number);
+    if (name == "rank") return set_number(rank, text == "auto" ? -1 : number);
+    if (name == "automatic_shrinkage") return set_number(automatic_shrinkage, number);
+    if (name == "automatic_df") return set_number(automatic_df, number);
+    if (name == "target_given") return set_number(target_given, number);
+    if (name == "eps") return set_number(eps, number);
+    if (name == "stored_eps") return set_number(stored_eps, number);
+    if (name == "rounding_level") return set_number(rounding_level, number);
+    throw_unknown_name(name);
   }
 
   bool in_32_bits() const { return eps > kEpsilon<double>; }
@@ -91,7 +91,7 @@ struct Arrays {
 #define TYLER_MATCH(name, axes) \
   if (wanted == #name) return {&Arrays::name, axes};
     TYLER_ARRAYS(TYLER_MATCH)
-    refuse(wanted);
+    throw_unknown_name(wanted);
   }
 };
 
