@@ -13,8 +13,8 @@ namespace tyler::cores {
 
 constexpr Index kMost = 512;
 
-inline std::atomic<Index> quota{kMost};  // Of the process's cgroup, which Python reads.
-inline std::atomic<Index> chosen{0};     // Through threadpoolctl. 0 is no choice.
+inline std::atomic<Index> quota{kMost};   // Of the process's cgroup, which Python reads.
+inline std::atomic<Index> user_limit{0};  // Through threadpoolctl. 0 is no choice.
 
 inline Index available() {
 #if defined(__linux__)
@@ -25,18 +25,20 @@ inline Index available() {
 }
 
 // joblib sets OMP_NUM_THREADS in its workers.
-inline Index by_default() {
+inline Index default_limit() {
   const char* setting = std::getenv("OMP_NUM_THREADS");  // NOLINT(concurrency-mt-unsafe)
-  const Index wanted = setting != nullptr ? std::strtol(setting, nullptr, 10) : 0;
-  return std::min({available(), quota.load(), wanted > 0 ? wanted : kMost, kMost});
+  const Index requested = setting != nullptr ? std::strtol(setting, nullptr, 10) : 0;
+  return std::min({available(), quota.load(), requested > 0 ? requested : kMost, kMost});
 }
 
 inline Index limit() {
-  const Index count = chosen;
-  return count > 0 ? count : by_default();
+  const Index count = user_limit;
+  return count > 0 ? count : default_limit();
 }
 
 // threadpoolctl ends a limit by setting the old number, after which the default must rule again.
-inline void choose(Index count) { chosen = count == by_default() ? 0 : std::min(count, kMost); }
+inline void choose(Index count) {
+  user_limit = count == default_limit() ? 0 : std::min(count, kMost);
+}
 
 }  // namespace tyler::cores
