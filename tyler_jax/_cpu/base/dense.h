@@ -11,7 +11,9 @@ namespace tyler {
 constexpr Index kWorthThreads = 400'000;  // Fewer multiply-adds take less time than a handover.
 constexpr Index kStrips = 8;  // They skip most of a triangle's zeros, and are still wide for BLAS.
 
-inline bool worth_threads(Index p, Index work) { return p <= blas::kLarge && work > kWorthThreads; }
+inline bool should_parallelize(Index p, Index work) {
+  return p <= blas::kLarge && work > kWorthThreads;
+}
 
 // Sets out = W B for a lower-triangular W. `squares` gets the squared lengths of its columns.
 inline void lower_times(const Matrix& W, const Matrix& B, Matrix& out, Matrix& squares,
@@ -19,7 +21,7 @@ inline void lower_times(const Matrix& W, const Matrix& B, Matrix& out, Matrix& s
   const Index p = W.rows, n = B.cols;
   out.resize(p, n);
   squares.resize(1, n);
-  const Index width = worth_threads(p, p * p * n / 2) ? kTileWidth : B.stride;
+  const Index width = should_parallelize(p, p * p * n / 2) ? kTileWidth : B.stride;
   team.run(width == B.stride ? 1 : (B.stride + width - 1) / width, [&](Index part) {
     const Index k = part * width;
     whiten_panel(reading(W), reading(B).from(k), panel(out).from(k), p,
@@ -37,7 +39,7 @@ inline Matrix lower_times(const Matrix& W, const Matrix& B, const Team& team = {
 inline void gram(const Matrix& A, Matrix& out, const Team& team = {}) {
   const Index p = A.rows;
   out.zeros(p, p);
-  if (worth_threads(p, p * p * A.cols / 2)) {
+  if (should_parallelize(p, p * p * A.cols / 2)) {
     tiles::gram_corner(reading(A), A.cols, p % 4, panel(out));
     team.run(p / 4,
              [&](Index k) { tiles::gram_strip(reading(A), A.cols, p - 4 - 4 * k, panel(out)); });
@@ -225,9 +227,9 @@ inline double log_det(const Matrix& W) {
   double total = 0, product = 1;
   for (Index i = 0; i < W.rows; ++i) {
     const double next = product * W[i][i];
-    const bool fits = std::isnormal(next);
-    if (!fits) total += std::log(product);
-    product = fits ? next : W[i][i];
+    const bool in_range = std::isnormal(next);
+    if (!in_range) total += std::log(product);
+    product = in_range ? next : W[i][i];
   }
   return -2 * (total + std::log(product));
 }
