@@ -13,7 +13,7 @@
 namespace tyler {
 
 // A cache line holds the widest vector. A transposition goes in strips of two lines.
-constexpr Index kLine = 64, kStrip = 16;
+constexpr Index kCacheLine = 64, kStrip = 16;
 
 template <class T>
 class Array2 {
@@ -86,7 +86,7 @@ class Array2 {
   }
 
  private:
-  static std::size_t bytes(Index entries) { return entries * sizeof(T) + kLine; }
+  static std::size_t bytes(Index entries) { return entries * sizeof(T) + kCacheLine; }
 
   __attribute__((noinline)) void release() { shelf::give_back(memory_, bytes(capacity_)); }
 
@@ -94,8 +94,8 @@ class Array2 {
     void* memory = shelf::take(bytes(size()));
     if (memory_ != nullptr) release();
     memory_ = memory;
-    const auto misfit = reinterpret_cast<std::uintptr_t>(memory) % kLine;
-    data_ = reinterpret_cast<T*>(static_cast<char*>(memory) + (kLine - misfit));
+    const auto misalignment = reinterpret_cast<std::uintptr_t>(memory) % kCacheLine;
+    data_ = reinterpret_cast<T*>(static_cast<char*>(memory) + (kCacheLine - misalignment));
     capacity_ = size();
   }
 
