@@ -16,15 +16,17 @@ inline std::uint64_t next_random(std::uint64_t& state) {
   return state = state * 6364136223846793005ULL + 1442695040888963407ULL;
 }
 
-// Returns the least value up to which the weights reach `target`, or else the largest. It reorders
-// the entries, of which there are from 1 to 2^32.
-inline double select(std::vector<Weighted>& entries, double target) {
+// Returns the least value up to which the weights reach `cumulative_weight`, or else the largest.
+// It reorders the entries, of which there are from 1 to 2^32.
+inline double select(std::vector<Weighted>& entries, double cumulative_weight) {
   Weighted *first = entries.data(), *last = first + entries.size();
   std::uint64_t state = 0;
-  const auto any = [&] { return first[(next_random(state) >> 32) * (last - first) >> 32].value; };
+  const auto random_value = [&] {
+    return first[(next_random(state) >> 32) * (last - first) >> 32].value;
+  };
   Weighted* split = nullptr;
   // Moves the entries that go left to before `split`, and returns their weight.
-  const auto divide = [&](const auto& goes_left) {
+  const auto partition = [&](const auto& goes_left) {
     split = first;
     for (Weighted* entry = first; entry != last; ++entry) {
       const Weighted moved = *entry;
@@ -37,18 +39,18 @@ inline double select(std::vector<Weighted>& entries, double target) {
     return weight;
   };
   while (last - first > 1) {
-    const double a = any(), b = any(), c = any();
+    const double a = random_value(), b = random_value(), c = random_value();
     const double pivot = std::max(std::min(a, b), std::min(std::max(a, b), c));
-    double left = divide([pivot](double value) { return value < pivot; });
+    double left = partition([pivot](double value) { return value < pivot; });
     if (split == first) {
-      left = divide([pivot](double value) { return !(pivot < value); });
-      if (split == last || left >= target) return pivot;
+      left = partition([pivot](double value) { return !(pivot < value); });
+      if (split == last || left >= cumulative_weight) return pivot;
     }
-    if (left >= target) {
+    if (left >= cumulative_weight) {
       last = split;
     } else {
       first = split;
-      target -= left;
+      cumulative_weight -= left;
     }
   }
   return first->value;
