@@ -11,25 +11,29 @@
 namespace tyler::shelf {
 
 // Sizes are powers of two, from 4 KB to 1 MB. Pages that are never touched cost nothing.
-constexpr int kSmallest = 12, kSizes = 9, kPlaces = 64;
+constexpr int kMinLog2Bytes = 12, kSizeClasses = 9, kSlots = 64;
 #if defined(__SANITIZE_ADDRESS__)
-constexpr bool kOpen = false;  // The sanitizer needs each array's true end and lifetime.
+constexpr bool kEnabled = false;  // The sanitizer needs each array's true end and lifetime.
 #else
-constexpr bool kOpen = true;
+constexpr bool kEnabled = true;
 #endif
-constexpr std::size_t kBudget = std::size_t{16} << 20;
+constexpr std::size_t kMaxPooledBytes = std::size_t{16} << 20;
 
 // There is no lock, so a fork at any moment leaves the child a usable shelf.
-inline std::atomic<void*> places[kSizes][kPlaces];
-inline std::atomic<std::size_t> held{0};
+inline std::atomic<void*> slots[kSizeClasses][kSlots];
+inline std::atomic<std::size_t> pooled_bytes{0};
 
-// Returns the row of `places` for this many bytes, or -1.
-inline int row_for(std::size_t bytes) {
-  if (!kOpen || bytes <= 1U << (kSmallest - 1) || bytes > 1U << (kSmallest + kSizes - 1)) return -1;
-  return 64 - __builtin_clzll(bytes - 1) - kSmallest;
+// Returns the row of `slots` for this many bytes, or -1.
+inline int size_class_of(std::size_t bytes) {
+  if (!kEnabled || bytes <= 1U << (kMinLog2Bytes - 1) ||
+      bytes > 1U << (kMinLog2Bytes + kSizeClasses - 1))
+    return -1;
+  return 64 - __builtin_clzll(bytes - 1) - kMinLog2Bytes;
 }
 
-inline std::size_t size_of(int row) { return std::size_t{1} << (kSmallest + row); }
+inline std::size_t class_bytes(int size_class) {
+  return std::size_t{1} << (kMinLog2Bytes + size_class);
+}
 
 // Faulting in small pages would take a sixth of a wide solve's time.
 inline void* allocate(std::size_t bytes) {
@@ -45,27 +49,29 @@ inline void* allocate(std::size_t bytes) {
 }
 
 inline void* take(std::size_t bytes) {
-  const int row = row_for(bytes);
-  for (int k = 0; row >= 0 && k < kPlaces; ++k) {
-    if (places[row][k].load(std::memory_order_relaxed) == nullptr) continue;
-    if (void* memory = places[row][k].exchange(nullptr)) {
-      held -= size_of(row);
+  const int size_class = size_class_of(bytes);
+  for (int k = 0; size_class >= 0 && k < kSlots; ++k) {
+    if (slots[size_class][k].load(std::memory_order_relaxed) == nullptr) continue;
+    if (void* memory = slots[size_class][k].exchange(nullptr)) {
+      pooled_bytes -= class_bytes(size_class);
       return memory;
     }
   }
-  void* memory = allocate(row < 0 ? bytes : size_of(row));
+  void* memory = allocate(size_class < 0 ? bytes : class_bytes(size_class));
   if (memory == nullptr) throw std::bad_alloc();
   return memory;
 }
 
 // Takes back what `take(bytes)` returned.
 inline void give_back(void* memory, std::size_t bytes) {
-  const int row = row_for(bytes);
-  for (int k = 0; row >= 0 && k < kPlaces && held + size_of(row) <= kBudget; ++k) {
+  const int size_class = size_class_of(bytes);
+  for (int k = 0;
+       size_class >= 0 && k < kSlots && pooled_bytes + class_bytes(size_class) <= kMaxPooledBytes;
+       ++k) {
     void* empty = nullptr;
-    if (places[row][k].load(std::memory_order_relaxed) != nullptr) continue;
-    if (places[row][k].compare_exchange_strong(empty, memory)) {
-      held += size_of(row);
+    if (slots[size_class][k].load(std::memory_order_relaxed) != nullptr) continue;
+    if (slots[size_class][k].compare_exchange_strong(empty, memory)) {
+      pooled_bytes += class_bytes(size_class);
       return;
     }
   }
