@@ -8,7 +8,8 @@ namespace tyler {
 
 using blas::Size;
 
-constexpr Index kTileWidth = 48;  // Three of the widest vectors, which `whiten_all` takes at once.
+constexpr Index kTileWidth =
+    48;  // Three of the widest vectors, which `whiten_columns` takes at once.
 
 template <class T>
 struct Panel {
@@ -61,46 +62,46 @@ TYLER_INLINE void whiten(Panel<const E> W, Panel<const T> X, Panel<T> Z, Index i
 }
 
 // The first tile takes the Top rows that are left over from fours.
-template <class T, int Top, int V, class E>
+template <class T, int FirstRows, int V, class E>
 TYLER_INLINE void whiten_strip(Panel<const E> W, Panel<const T> X, Panel<T> Z, Index p, T* d) {
-  whiten<T, Top, V>(W, X, Z, 0, d);
-  for (Index i = Top; i < p; i += 4) whiten<T, 4, V>(W, X, Z, i, d);
+  whiten<T, FirstRows, V>(W, X, Z, 0, d);
+  for (Index i = FirstRows; i < p; i += 4) whiten<T, 4, V>(W, X, Z, i, d);
 }
 
-template <class T, int Top, class E>
-void whiten_all(Panel<const E> W, Panel<const T> X, Panel<T> Z, Index p, Index count, T* d) {
+template <class T, int FirstRows, class E>
+void whiten_columns(Panel<const E> W, Panel<const T> X, Panel<T> Z, Index p, Index count, T* d) {
   constexpr Index kStep = kLanes<T>;
   Index k = 0;
   for (; k + 2 * kStep < count; k += 3 * kStep) {
-    whiten_strip<T, Top, 3>(W, X.from(k), Z.from(k), p, d + k);
+    whiten_strip<T, FirstRows, 3>(W, X.from(k), Z.from(k), p, d + k);
   }
   if (k + kStep < count) {
-    whiten_strip<T, Top, 2>(W, X.from(k), Z.from(k), p, d + k);
+    whiten_strip<T, FirstRows, 2>(W, X.from(k), Z.from(k), p, d + k);
   } else if (k < count) {
-    whiten_strip<T, Top, 1>(W, X.from(k), Z.from(k), p, d + k);
+    whiten_strip<T, FirstRows, 1>(W, X.from(k), Z.from(k), p, d + k);
   }
 }
 
 template <class T, class E>
 void whiten_any(Panel<const E> W, Panel<const T> X, Panel<T> Z, Index p, Index count, T* d) {
-  if (p % 4 == 0) whiten_all<T, 4>(W, X, Z, p, count, d);
-  if (p % 4 == 1) whiten_all<T, 1>(W, X, Z, p, count, d);
-  if (p % 4 == 2) whiten_all<T, 2>(W, X, Z, p, count, d);
-  if (p % 4 == 3) whiten_all<T, 3>(W, X, Z, p, count, d);
+  if (p % 4 == 0) whiten_columns<T, 4>(W, X, Z, p, count, d);
+  if (p % 4 == 1) whiten_columns<T, 1>(W, X, Z, p, count, d);
+  if (p % 4 == 2) whiten_columns<T, 2>(W, X, Z, p, count, d);
+  if (p % 4 == 3) whiten_columns<T, 3>(W, X, Z, p, count, d);
 }
 
 // The inner products of R rows from i on with C rows from j on, added to G[j...][i...].
 // Members in lanes have so few rows of Z that it pays to apply the weights w here.
 template <class T, int R, int C, bool Diagonal, class E>
 TYLER_INLINE void gram(Panel<const T> Z, Index count, Index i, Index j, Panel<E> G, const T* w) {
-  constexpr bool kInLanes = !std::is_same_v<E, double>;
+  constexpr bool kBatched = !std::is_same_v<E, double>;
   Vec<T> g[C][4] = {};
   for (Index k = 0; k < count; k += kLanes<T>) {
     Vec<T> right[C];
     TYLER_UNROLL for (int c = 0; c < C; ++c) right[c] = load(Z[j + c] + k);
-    TYLER_UNROLL for (int c = 0; kInLanes && c < C; ++c) right[c] *= load(w + k);
+    TYLER_UNROLL for (int c = 0; kBatched && c < C; ++c) right[c] *= load(w + k);
     TYLER_UNROLL for (int r = 0; r < R; ++r) {
-      Vec<T> left = Diagonal && !kInLanes ? right[r % C] : load(Z[i + r] + k);
+      Vec<T> left = Diagonal && !kBatched ? right[r % C] : load(Z[i + r] + k);
 #if defined(__AVX2__)
       asm("" : "+v"(left));  // Or the compiler loads it again for each product.
 #endif
@@ -110,7 +111,7 @@ TYLER_INLINE void gram(Panel<const T> Z, Index count, Index i, Index j, Panel<E>
     }
   }
   TYLER_UNROLL for (int c = 0; c < C; ++c) {
-    if constexpr (!kInLanes) {
+    if constexpr (!kBatched) {
       add_sums<T>(G[j + c] + i, g[c][0], g[c][1], g[c][2], g[c][3]);
     } else {
       TYLER_UNROLL for (int r = Diagonal ? c : 0; r < R; ++r) G[j + c][i + r] += g[c][r];
