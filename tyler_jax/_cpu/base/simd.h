@@ -42,7 +42,7 @@ inline double resolution(double eps) { return std::sqrt(eps * std::sqrt(eps)); }
 template <class T, int N>
 struct VectorOf {
   typedef T Type __attribute__((vector_size(N * sizeof(T))));
-  typedef T InMemory __attribute__((vector_size(N * sizeof(T)), aligned(sizeof(T))));
+  typedef T Unaligned __attribute__((vector_size(N * sizeof(T)), aligned(sizeof(T))));
 };
 template <class T>
 constexpr int kLanes = kVectorBytes / sizeof(T);
@@ -53,12 +53,12 @@ constexpr Index round_up(Index n, Index step) { return (n + step - 1) / step * s
 
 template <class T, int N = kLanes<T>>
 inline Vec<T, N> load(const T* from) {
-  return *reinterpret_cast<const typename VectorOf<T, N>::InMemory*>(from);
+  return *reinterpret_cast<const typename VectorOf<T, N>::Unaligned*>(from);
 }
 
 template <class T, int N = kLanes<T>>
 inline void store(T* to, Vec<T, N> value) {
-  *reinterpret_cast<typename VectorOf<T, N>::InMemory*>(to) = value;
+  *reinterpret_cast<typename VectorOf<T, N>::Unaligned*>(to) = value;
 }
 
 template <class T>
@@ -78,16 +78,16 @@ inline Vec<double> widen(const double* from) { return load(from); }
 
 // Adds the halves of a vector of N lanes until at most M are left.
 template <class T, int M, int N = kLanes<T>>
-TYLER_INLINE auto fold(Vec<T, N> v) {
+TYLER_INLINE auto add_halves(Vec<T, N> v) {
   if constexpr (N <= M) {
     return v;
 #if defined(__AVX512F__)
   } else if constexpr (sizeof v == 64) {  // GCC 12 would split it in memory.
     using Half = Vec<T, N / 2>;
-    const auto whole = reinterpret_cast<__m512d>(v);
-    const auto low = reinterpret_cast<Half>(_mm512_maskz_extractf64x4_pd(0xf, whole, 0));
-    const auto high = reinterpret_cast<Half>(_mm512_maskz_extractf64x4_pd(0xf, whole, 1));
-    return fold<T, M, N / 2>(low + high);
+    const auto full = reinterpret_cast<__m512d>(v);
+    const auto low = reinterpret_cast<Half>(_mm512_maskz_extractf64x4_pd(0xf, full, 0));
+    const auto high = reinterpret_cast<Half>(_mm512_maskz_extractf64x4_pd(0xf, full, 1));
+    return add_halves<T, M, N / 2>(low + high);
 #endif
   } else {
     Vec<T, N / 2> low{}, high{};
@@ -95,13 +95,13 @@ TYLER_INLINE auto fold(Vec<T, N> v) {
       low[k] = v[k];
       high[k] = v[k + N / 2];
     }
-    return fold<T, M, N / 2>(low + high);
+    return add_halves<T, M, N / 2>(low + high);
   }
 }
 
 template <class T>
 inline double sum(Vec<T> v) {
-  const auto pair = fold<T, 2>(v);
+  const auto pair = add_halves<T, 2>(v);
   return pair[0] + pair[1];
 }
 
@@ -115,7 +115,8 @@ TYLER_INLINE void add_sums(double* to, Vec<T> v0, Vec<T> v1, Vec<T> v2, Vec<T> v
     to[3] += sum<T>(v3);
   } else {
     using Four = Vec<T, 4>;
-    const Four a = fold<T, 4>(v0), b = fold<T, 4>(v1), c = fold<T, 4>(v2), d = fold<T, 4>(v3);
+    const Four a = add_halves<T, 4>(v0), b = add_halves<T, 4>(v1), c = add_halves<T, 4>(v2),
+               d = add_halves<T, 4>(v3);
     const Four ab = Four{a[0], b[0], a[2], b[2]} + Four{a[1], b[1], a[3], b[3]};
     const Four cd = Four{c[0], d[0], c[2], d[2]} + Four{c[1], d[1], c[3], d[3]};
     const Four all = Four{ab[0], ab[1], cd[0], cd[1]} + Four{ab[2], ab[3], cd[2], cd[3]};
@@ -140,11 +141,11 @@ inline bool all_lanes(Mask mask) {
 #endif
 }
 
-// Returns the sum of w log(a) over a block. Where all weights are 0 or `common`, it takes one
-// logarithm, of the product of the mantissas: 768 of them cannot overflow.
+// Returns the sum of w log(a) over a block. Where all weights are 0 or `common_weight`, it takes
+// one logarithm, of the product of the mantissas: 768 of them cannot overflow.
 template <class T>
-inline double weighted_logs(const T* a, const T* w, Index count, double common) {
-  if (common == 0) {
+inline double weighted_logs(const T* a, const T* w, Index count, double common_weight) {
+  if (common_weight == 0) {
     double total = 0;
     for (Index i = 0; i < count; ++i) total += w[i] > 0 ? w[i] * std::log(a[i]) : 0;
     return total;
@@ -171,7 +172,7 @@ inline double weighted_logs(const T* a, const T* w, Index count, double common) 
     product *= mantissas[k];
     exponent += static_cast<Int>(exponents[k]);
   }
-  return common * (std::log(product) + std::log(2.0) * static_cast<double>(exponent));
+  return common_weight * (std::log(product) + std::log(2.0) * static_cast<double>(exponent));
 }
 
 // Reads subnormal numbers as zero within a scope, as XLA does.
