@@ -36,20 +36,20 @@ inline double gamma_term(double a, double x) {
 // of its distribution function is concave in log x, so Newton's method converges from anywhere.
 inline double chi_square_quantile(double k, double q) {
   constexpr int kNewtonSteps = 100;  // Only rounding can keep it from stopping long before.
-  constexpr double kLastTerm = 1e-17, kLastGap = 1e-15, kLastMove = 1e-14;  // Each is rounding.
+  constexpr double kTermTol = 1e-17, kResidualTol = 1e-15, kStepTol = 1e-14;  // Each is rounding.
   const double a = k / 2;
   double x = a;
   for (int count = 0; count < kNewtonSteps; ++count) {
     double series = 1, term = 1;
-    for (Index j = 1; term > kLastTerm * series; ++j) {
+    for (Index j = 1; term > kTermTol * series; ++j) {
       term *= x / (a + static_cast<double>(j));
       series += term;
     }
-    const double gap = std::log(q / (series * gamma_term(a, x)));
-    const double move =
-        std::clamp(gap * series / a, -shared::QUANTILE_MAX_DECREASE, shared::QUANTILE_MAX_INCREASE);
-    x *= std::exp(move);
-    if (std::abs(gap) < kLastGap || std::abs(move) < kLastMove) break;
+    const double log_ratio = std::log(q / (series * gamma_term(a, x)));
+    const double step = std::clamp(log_ratio * series / a, -shared::QUANTILE_MAX_DECREASE,
+                                   shared::QUANTILE_MAX_INCREASE);
+    x *= std::exp(step);
+    if (std::abs(log_ratio) < kResidualTol || std::abs(step) < kStepTol) break;
   }
   return 2 * x;
 }
