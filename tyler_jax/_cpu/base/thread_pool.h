@@ -24,14 +24,14 @@ using Clock = std::chrono::steady_clock;
 
 struct Interrupted : std::exception {};
 
-// Ends all tasks of a call once `wants_stop`, which only the calling thread may run, is true.
+// Ends all tasks of a call once `should_stop`, which only the calling thread may run, is true.
 class Interrupt {
  public:
-  explicit Interrupt(std::function<bool()> wants_stop) : wants_stop_(std::move(wants_stop)) {}
+  explicit Interrupt(std::function<bool()> should_stop) : should_stop_(std::move(should_stop)) {}
 
   void poll() {
     if (std::this_thread::get_id() != owner_ || stop_ || Clock::now() < next_) return;
-    stop_ = wants_stop_();
+    stop_ = should_stop_();
     next_ = Clock::now() + kPeriod;
   }
 
@@ -42,7 +42,7 @@ class Interrupt {
 
  private:
   static constexpr std::chrono::milliseconds kPeriod{20};  // No person notices so short a wait.
-  std::function<bool()> wants_stop_;
+  std::function<bool()> should_stop_;
   std::thread::id owner_ = std::this_thread::get_id();
   Clock::time_point next_ = Clock::now() + kPeriod;
   std::atomic<bool> stop_{false};
@@ -51,16 +51,16 @@ class Interrupt {
 struct Job {
   std::function<void(Index)> task;
   Index count = 0, threads = 1;
-  std::vector<std::atomic<bool>> taken;
+  std::vector<std::atomic<bool>> claimed;
   std::atomic<Index> done{0};
   std::atomic<bool> failed{false};
   std::exception_ptr error;
 
   // Each thread starts at the same task in every pass, whose rows are still in its cache.
-  void work(Index thread) {
+  void run_tasks(Index thread) {
     for (Index step = 0; step < count; ++step) {
       const Index k = (thread * count / threads + step) % count;
-      if (taken[k] || taken[k].exchange(true)) continue;
+      if (claimed[k] || claimed[k].exchange(true)) continue;
       try {
         if (!failed) task(k);
       } catch (...) {
@@ -90,17 +90,17 @@ class alignas(64) Worker {
   }
 
   // If the system refuses a thread, the job's other threads do its share.
-  void post(const std::shared_ptr<Job>& job, Index place) {
+  void post(const std::shared_ptr<Job>& job, Index thread_index) {
     const std::lock_guard<std::mutex> lock(mutex_);
     try {
-      if (jobs_posted_ == 0) std::thread([this] { serve(); }).detach();
+      if (jobs_posted_ == 0) std::thread([this] { worker_loop(); }).detach();
     } catch (const std::system_error&) {
       return;
     }
     ++jobs_posted_;
     job_ = job;
-    place_ = place;
-    has_mail_ = true;
+    thread_index_ = thread_index;
+    has_job_ = true;
     wake_.notify_one();
   }
 
@@ -111,27 +111,27 @@ class alignas(64) Worker {
   // The next pass usually comes within this time, and sooner than a sleeping thread would wake.
   static constexpr std::chrono::microseconds kSpin{300};
 
-  void serve() {
+  void worker_loop() {
     const FlushSubnormals flush;
     for (;;) {
-      const auto patience = Clock::now() + kSpin;
-      while (!has_mail_ && Clock::now() < patience) std::this_thread::yield();
+      const auto spin_deadline = Clock::now() + kSpin;
+      while (!has_job_ && Clock::now() < spin_deadline) std::this_thread::yield();
       std::unique_lock<std::mutex> lock(mutex_, std::defer_lock);
       while (!lock.try_lock()) std::this_thread::yield();
-      wake_.wait(lock, [&] { return has_mail_.load(); });
-      has_mail_ = false;
+      wake_.wait(lock, [&] { return has_job_.load(); });
+      has_job_ = false;
       const std::shared_ptr<Job> job = std::move(job_);
-      const Index place = place_;
+      const Index thread_index = thread_index_;
       lock.unlock();
-      job->work(place);
+      job->run_tasks(thread_index);
     }
   }
 
   std::mutex mutex_;
   std::condition_variable wake_;
   std::shared_ptr<Job> job_;
-  Index place_ = 0;
-  std::atomic<bool> has_mail_{false};
+  Index thread_index_ = 0;
+  std::atomic<bool> has_job_{false};
   std::atomic<Index> jobs_posted_{0};
 };
 
@@ -158,20 +158,20 @@ struct Team {
     if (threads == 1 || count == 1) {
       for (Index k = 0; k < count; ++k) task(k);
     } else {
-      share(count, std::cref(task));
+      run_parallel(count, std::cref(task));
     }
   }
 
  private:
-  void share(Index count, std::function<void(Index)> task) const {
+  void run_parallel(Index count, std::function<void(Index)> task) const {
     const auto job = std::make_shared<Job>();
     job->task = std::move(task);
     job->count = count;
     job->threads = std::min(threads, count);
-    job->taken = std::vector<std::atomic<bool>>(count);
+    job->claimed = std::vector<std::atomic<bool>>(count);
     Worker* workers = Worker::all() + first_worker;
     for (Index k = 1; k < job->threads; ++k) workers[k - 1].post(job, k);
-    job->work(0);
+    job->run_tasks(0);
     while (job->done < count) {
       if (interrupt != nullptr) interrupt->poll();
       std::this_thread::yield();
