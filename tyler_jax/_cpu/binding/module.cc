@@ -18,7 +18,8 @@ constexpr const char* kNoMemory =
     "tyler_jax ran out of memory. A solve holds about 28 matrices of p x p: reduce the dimension.";
 
 // Adds a buffer under the first of the names, which it takes away.
-void add(Call& call, Arrays Member::* side, Names& names, ffi::AnyBuffer buffer, Axes& strides) {
+void add(Call& call, Arrays Member::* in_or_out, Names& names, ffi::AnyBuffer buffer,
+         Axes& strides) {
   const std::string_view name = names.substr(0, names.find(' '));
   names.remove_prefix(std::min(name.size() + 1, names.size()));
   const ffi::DataType type = buffer.element_type();
@@ -29,16 +30,16 @@ void add(Call& call, Arrays Member::* side, Names& names, ffi::AnyBuffer buffer,
   strides.resize(shape.size());
   auto stride = static_cast<Index>(ffi::ByteWidth(type));
   for (std::size_t axis = shape.size(); axis-- > 0; stride *= shape[axis]) strides[axis] = stride;
-  call.add(side, name, view, shape.size(), shape.begin(), strides.data());
+  call.add(in_or_out, name, view, shape.size(), shape.begin(), strides.data());
 }
 
 ffi::Error run_for_xla(ffi::Dictionary settings, Names inputs, Names outputs, ffi::RemainingArgs in,
                        ffi::RemainingRets out) try {
   Call call;
   for (auto name = settings.begin(); name != settings.end(); ++name) {
-    const bool is_word = settings.isa<std::string_view>(name);
-    call.settings.set(*name, is_word ? *settings.get<std::string_view>(*name) : "",
-                      is_word ? 0 : *settings.get<double>(*name));
+    const bool is_string = settings.isa<std::string_view>(name);
+    call.settings.set(*name, is_string ? *settings.get<std::string_view>(*name) : "",
+                      is_string ? 0 : *settings.get<double>(*name));
   }
   Axes strides;
   for (std::size_t k = 0; k < in.size(); ++k)
@@ -62,45 +63,47 @@ XLA_FFI_DEFINE_HANDLER(kHandler, run_for_xla,
                            .RemainingRets());
 
 // Holds one of the caller's arrays for the length of a call.
-struct Held {
+struct BufferGuard {
   Py_buffer buffer{};
-  ~Held() { PyBuffer_Release(&buffer); }
+  ~BufferGuard() { PyBuffer_Release(&buffer); }
 
-  void add(Call& call, Arrays Member::* side, std::string_view name, PyObject* array) {
-    const int flags = side == &Member::out ? PyBUF_RECORDS : PyBUF_RECORDS_RO;
+  void add(Call& call, Arrays Member::* in_or_out, std::string_view name, PyObject* array) {
+    const int flags = in_or_out == &Member::out ? PyBUF_RECORDS : PyBUF_RECORDS_RO;
     if (PyObject_GetBuffer(array, &buffer, flags) != 0) throw Interrupted();
     const std::string_view format = buffer.format;
     const char code = format.back();
     const Type narrowest = std::strchr("bhilq", code) != nullptr ? Type::kI8 : Type::kU8;
-    const auto whole = static_cast<Type>(static_cast<int>(narrowest) + std::ilogb(buffer.itemsize));
-    const Type type = code == 'f' ? Type::kF32 : code == 'd' ? Type::kF64 : whole;
-    call.add(side, name, {static_cast<char*>(buffer.buf), type, format.find('Z') != format.npos},
-             buffer.ndim, buffer.shape, buffer.strides);
+    const auto integer_type =
+        static_cast<Type>(static_cast<int>(narrowest) + std::ilogb(buffer.itemsize));
+    const Type type = code == 'f' ? Type::kF32 : code == 'd' ? Type::kF64 : integer_type;
+    call.add(in_or_out, name,
+             {static_cast<char*>(buffer.buf), type, format.find('Z') != format.npos}, buffer.ndim,
+             buffer.shape, buffer.strides);
   }
 };
 
 // While Python shuts down it unwinds any other thread that asks for the GIL, which would abort the
 // process at the next destructor. Such a thread sleeps here instead, as it does from Python 3.14.
-__attribute__((noinline)) void lock(PyThreadState* state) {
-  struct Sleeper {
+__attribute__((noinline)) void acquire_gil(PyThreadState* state) {
+  struct HangOnUnwind {
     bool returned = false;
-    ~Sleeper() {
+    ~HangOnUnwind() {
       if (returned) return;
       for (;;) pause();
     }
-  } sleeper;
+  } guard;
   PyEval_RestoreThread(state);
-  sleeper.returned = true;
+  guard.returned = true;
 }
 
 // Releases the GIL within a scope.
-struct Unlocked {
+struct GilRelease {
   PyThreadState* state = PyEval_SaveThread();
-  ~Unlocked() { lock(state); }
+  ~GilRelease() { acquire_gil(state); }
 
   // Tells whether a signal's handler, or the function `check`, raises an exception.
   bool raised(PyObject* check) {
-    lock(state);
+    acquire_gil(state);
     if (PyErr_CheckSignals() == 0) Py_XDECREF(PyObject_CallNoArgs(check));
     const bool failed = PyErr_Occurred() != nullptr;
     state = PyEval_SaveThread();
@@ -123,14 +126,14 @@ PyObject* run_for_python(PyObject* /*module*/, PyObject* arguments) try {
                       PyUnicode_Check(value) ? 0 : PyFloat_AsDouble(value));
   }
   if (PyErr_Occurred() != nullptr) return nullptr;
-  std::deque<Held> held;
-  for (const auto& [arrays, side] : {std::pair{in, &Member::in}, {out, &Member::out}}) {
+  std::deque<BufferGuard> buffers;
+  for (const auto& [arrays, in_or_out] : {std::pair{in, &Member::in}, {out, &Member::out}}) {
     for (Py_ssize_t k = 0; PyDict_Next(arrays, &k, &name, &value) != 0;)
-      held.emplace_back().add(call, side, text(name), value);
+      buffers.emplace_back().add(call, in_or_out, text(name), value);
   }
   {
-    Unlocked unlocked;
-    Interrupt interrupt([&] { return unlocked.raised(check); });
+    GilRelease released;
+    Interrupt interrupt([&] { return released.raised(check); });
     call.run(&interrupt);
   }
   return PyErr_Occurred() != nullptr ? nullptr : Py_NewRef(Py_None);
@@ -170,10 +173,11 @@ PyObject* connect(PyObject* /*module*/, PyObject* capsules) {
 PyObject* widths(PyObject* /*module*/, PyObject* /*unused*/) {
 #if defined(__x86_64__)
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-    const bool wide = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-                      __builtin_cpu_supports("avx512vl");
-    return wide ? Py_BuildValue("(sss)", "avx512", "avx2", "baseline")
-                : Py_BuildValue("(ss)", "avx2", "baseline");
+    const bool has_avx512 = __builtin_cpu_supports("avx512f") &&
+                            __builtin_cpu_supports("avx512dq") &&
+                            __builtin_cpu_supports("avx512vl");
+    return has_avx512 ? Py_BuildValue("(sss)", "avx512", "avx2", "baseline")
+                      : Py_BuildValue("(ss)", "avx2", "baseline");
   }
 #endif
   return Py_BuildValue("(s)", "baseline");
