@@ -16,30 +16,31 @@ class Call {
 
   // Takes an array of `count` axes. The outputs come last.
   template <class Size>
-  void add(Arrays Member::* side, std::string_view name, View view, std::size_t count,
+  void add(Arrays Member::* in_or_out, std::string_view name, View view, std::size_t count,
            const Size* shape, const Index* strides) {
     const auto [array, axes] = Arrays::find(name);
     const std::size_t batch = count - axes, last = count - 1;
     if (axes >= 1) std::tie(view.cols, view.col_stride) = std::tie(shape[last], strides[last]);
     if (axes == 2) std::tie(view.rows, view.row_stride) = std::tie(shape[batch], strides[batch]);
-    first_.*side.*array = view;
-    operands_.push_back({side, array, Axes(shape, shape + batch), Axes(strides, strides + batch)});
+    first_.*in_or_out.*array = view;
+    operands_.push_back(
+        {in_or_out, array, Axes(shape, shape + batch), Axes(strides, strides + batch)});
   }
 
   void run(Interrupt* interrupt) {
-    const bool whole =
+    const bool is_iterative =
         settings.operation == Operation::kSolve || settings.operation == Operation::kMedian;
-    return whole ? run_with<Pipeline>(interrupt) : run_with<Pieces>(interrupt);
+    return is_iterative ? run_with<Pipeline>(interrupt) : run_with<Pieces>(interrupt);
   }
 
  private:
-  static constexpr Index kTaskWork = 20'000;  // A solve's dozen passes of this pay for a thread.
+  static constexpr Index kMinTaskWork = 20'000;  // A solve's dozen passes of this pay for a thread.
   // Chunks are enough for the threads to end together, and small enough for Ctrl-C to be prompt.
-  static constexpr Index kChunks = 8, kChunkWork = 200'000, kChunkSize = 64;
+  static constexpr Index kChunksPerTask = 8, kMaxChunkWork = 200'000, kMaxChunkSize = 64;
 
   // An array's leading axes broadcast against those of the batch.
   struct Operand {
-    Arrays Member::* side;
+    Arrays Member::* in_or_out;
     View Arrays::* array;
     Axes shape, strides;
   };
@@ -51,13 +52,13 @@ class Call {
     const Index size = std::accumulate(batch.begin(), batch.end(), Index{1}, std::multiplies<>());
     const View& X = first_.in.X;
     const Index work = work_of_a_pass(X.rows, X.real_cols());
-    const Team team{size * work < kTaskWork ? 1 : cores::limit(), interrupt};
+    const Team team{size * work < kMinTaskWork ? 1 : cores::limit(), interrupt};
     if (X.real_cols() > blas::kLarge) return run_members<Runner>(team, 0, size, 1, work);
     // Members that are too few to give each thread one more share all threads among them.
-    const Index left = work < kWorthThreads ? 0 : size % team.threads;
-    const Index tasks = std::min({team.threads, size - left, 1 + size * work / kTaskWork});
-    run_members<Runner>(team, 0, size - left, tasks, work);
-    run_members<Runner>(team, size - left, size, left, work);
+    const Index leftover = work < kWorthThreads ? 0 : size % team.threads;
+    const Index tasks = std::min({team.threads, size - leftover, 1 + size * work / kMinTaskWork});
+    run_members<Runner>(team, 0, size - leftover, tasks, work);
+    run_members<Runner>(team, size - leftover, size, leftover, work);
   }
 
   template <class Runner>
@@ -65,8 +66,9 @@ class Call {
     if (begin == end) return;
     const Axes& batch = operands_.back().shape;
     const Index group = HeadStart::suits(settings, first_.in) ? HeadStart::kGroup : 1;
-    const Index even = std::min((end - begin) / (kChunks * tasks), kChunkWork / (work + 1));
-    const Index chunk = round_up(std::clamp<Index>(even, 1, kChunkSize), group);
+    const Index balanced =
+        std::min((end - begin) / (kChunksPerTask * tasks), kMaxChunkWork / (work + 1));
+    const Index chunk = round_up(std::clamp<Index>(balanced, 1, kMaxChunkSize), group);
     tasks = std::min(tasks, (end - begin + chunk - 1) / chunk);
     // Task k starts with chunk k, so the set of workers that get work does not depend on timing.
     std::atomic<Index> next{begin + tasks * chunk};
@@ -78,21 +80,21 @@ class Call {
         team.check();
         for (Index k = first, last = std::min(first + chunk, end); k < last; k += group) {
           const Index count = std::min(group, last - k);
-          for (Index l = 0; l < count; ++l) locate(k + l, batch, index, members[l]);
+          for (Index l = 0; l < count; ++l) select_member(k + l, batch, index, members[l]);
           runner.run(members.data(), count);
         }
       }
     });
   }
 
-  void locate(Index k, const Axes& batch, Axes& index, Member& member) const {
+  void select_member(Index k, const Axes& batch, Axes& index, Member& member) const {
     for (std::size_t axis = batch.size(); axis-- > 0; k /= batch[axis])
       index[axis] = k % batch[axis];
-    for (const auto& [side, array, shape, strides] : operands_) {
-      const Index* place = index.data() + (batch.size() - shape.size());
-      char*& data = (member.*side.*array).data = (first_.*side.*array).data;
+    for (const auto& [in_or_out, array, shape, strides] : operands_) {
+      const Index* position = index.data() + (batch.size() - shape.size());
+      char*& data = (member.*in_or_out.*array).data = (first_.*in_or_out.*array).data;
       for (std::size_t axis = 0; axis < shape.size(); ++axis) {
-        if (shape[axis] > 1) data += place[axis] * strides[axis];
+        if (shape[axis] > 1) data += position[axis] * strides[axis];
       }
     }
   }
