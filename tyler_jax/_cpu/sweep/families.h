@@ -60,9 +60,10 @@ struct RescaledT {
   double df, scale;
   template <class T, class V>
   Terms<V> terms(V d, V s, V k) const {
-    const V top = 1 + k * static_cast<T>(1 / df);
-    const V root_u = root(top / (s * s + d * static_cast<T>(1 / df)));
-    const V logged = s * s + d * static_cast<T>(1 / df / scale), excess = top / logged * s * s - 1;
+    const V numerator = 1 + k * static_cast<T>(1 / df);
+    const V root_u = root(numerator / (s * s + d * static_cast<T>(1 / df)));
+    const V logged = s * s + d * static_cast<T>(1 / df / scale),
+            excess = numerator / logged * s * s - 1;
     return {root_u, root_u * s, logged, excess * excess, excess};
   }
 };
@@ -78,7 +79,7 @@ struct Huber {
 
   template <class T, class V>
   Terms<V> terms(V d, V s, V /*k*/) const {
-    const V beyond = d * static_cast<T>(1 / c), logged = beyond > s * s ? beyond : s * s;
+    const V ratio = d * static_cast<T>(1 / c), logged = ratio > s * s ? ratio : s * s;
     const V root_u = root(static_cast<T>(1 / b) / logged);
     return {root_u, V{} + static_cast<T>(std::sqrt(b)), logged, d / logged};
   }
