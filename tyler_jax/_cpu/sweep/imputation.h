@@ -20,33 +20,33 @@ class Filler {
 
   // The missing entries of x come as zeros.
   void fill(const Matrix& A, const std::vector<Index>& missing, double weight, double* x) {
-    if (missing != pattern_) factor(A, missing);
+    if (missing != pattern_) factorize(A, missing);
     weight_ += weight;
     const auto m = static_cast<Index>(missing.size());
-    pull_.zeros(1, m);
-    for (Index a = 0; a < m; ++a) pull_[0][a] = dot(A[missing[a]], x, A.cols);
+    rhs_.zeros(1, m);
+    for (Index a = 0; a < m; ++a) rhs_[0][a] = dot(A[missing[a]], x, A.cols);
     // Two triangular products are backward stable, where one with the inverse is not.
     mean_.zeros(1, m);
     for (Index a = 0; a < m; ++a) {
-      add_multiple(mean_[0], -dot(root_[a], pull_[0], a + 1), root_[a], a + 1);
+      add_multiple(mean_[0], -dot(inverse_factor_[a], rhs_[0], a + 1), inverse_factor_[a], a + 1);
     }
     for (Index a = 0; a < m; ++a) x[missing[a]] = mean_[0][a];
   }
 
   void end_run() {
     if (weight_ == 0) return;
-    transpose(root_, block_);
+    transpose(inverse_factor_, block_);
     gram(block_, inverse_);
-    for (Index a = 0; a < root_.rows; ++a) {
+    for (Index a = 0; a < inverse_factor_.rows; ++a) {
       double* row = covariance[pattern_[a]];
-      for (Index b = 0; b < root_.rows; ++b) row[pattern_[b]] += weight_ * inverse_[a][b];
+      for (Index b = 0; b < inverse_factor_.rows; ++b) row[pattern_[b]] += weight_ * inverse_[a][b];
     }
-    log_dets += weight_ * log_det(root_);
+    log_dets += weight_ * log_det(inverse_factor_);
     weight_ = 0;
   }
 
  private:
-  void factor(const Matrix& A, const std::vector<Index>& missing) {
+  void factorize(const Matrix& A, const std::vector<Index>& missing) {
     end_run();
     pattern_ = missing;
     const auto m = static_cast<Index>(missing.size());
@@ -54,12 +54,12 @@ class Filler {
     for (Index a = 0; a < m; ++a) {
       for (Index b = 0; b < m; ++b) block_[a][b] = A[missing[a]][missing[b]];
     }
-    inverse_factor(block_, root_);
+    inverse_factor(block_, inverse_factor_);
   }
 
   std::vector<Index> pattern_;
   double weight_ = 0;
-  Matrix root_, block_, inverse_, pull_, mean_;
+  Matrix inverse_factor_, block_, inverse_, rhs_, mean_;
 };
 
 }  // namespace tyler
