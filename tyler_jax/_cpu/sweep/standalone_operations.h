@@ -16,14 +16,14 @@ class Pieces {
  private:
   void run(const Member& member) {
     if (member.in.whitener) read_matrix(member.in.whitener, W_);
-    if (settings_.operation == Operation::kWhiten) return factor(member);
+    if (settings_.operation == Operation::kWhiten) return write_whitener(member);
     rows_.open(member, settings_, team_);
-    if (settings_.operation == Operation::kPass) return one_pass(member);
-    distances(member);
+    if (settings_.operation == Operation::kPass) return write_pass_sums(member);
+    write_all_distances(member);
   }
 
   // inv(chol(X)) W, or without a whitener the inverse of the lower-triangular X.
-  void factor(const Member& member) {
+  void write_whitener(const Member& member) {
     read_matrix(member.in.X, M_);
     if (member.in.whitener) {
       whiten(M_, W_);
@@ -35,7 +35,7 @@ class Pieces {
   }
 
   // The sums of c z z' / d and of c log d, and each d, for unit rows and their weights c.
-  void one_pass(const Member& member) {
+  void write_pass_sums(const Member& member) {
     Wanted wanted;
     wanted.distances = member.out.distances;
     pass_.run<double>(rows_, W_, Tyler{}, wanted);
@@ -46,7 +46,7 @@ class Pieces {
   }
 
   // The status tells whether all rows were finite and of ordinary length.
-  void distances(const Member& member) {
+  void write_all_distances(const Member& member) {
     pass_.each_whitened<double>(rows_, W_,
                                 [&](Index, const Block<double>& block, auto, const double* d) {
                                   write_distances(block, d, member.out.distances);
