@@ -19,34 +19,37 @@ class Total {
   // Call this when a part is complete. Its task began with part `first`.
   void close(Index part, Index first) {
     const Index end = part + 1;
-    for (Index span = 1; end % (2 * span) == 0 && end - 2 * span >= first; span *= 2) {
-      const Matrix right = std::move(terms_[end - span]);
-      terms_[end - 2 * span].add(1, right);
+    for (Index stride = 1; end % (2 * stride) == 0 && end - 2 * stride >= first; stride *= 2) {
+      const Matrix right = std::move(terms_[end - stride]);
+      terms_[end - 2 * stride].add(1, right);
     }
   }
 
   // Adds up the remaining branches. Threads share the entries.
   Matrix& end(const Team& team) {
     const auto parts = static_cast<Index>(terms_.size());
-    Matrix& whole = terms_[0];
-    if (parts == 1) return whole;
-    const auto open =
+    Matrix& result = terms_[0];
+    if (parts == 1) return result;
+    const auto remaining =
         std::count_if(terms_.begin(), terms_.end(), [](auto& A) { return !A.empty(); });
-    const Index slices = std::clamp<Index>((open - 1) * whole.size() / kSliceWork, 1, team.threads);
+    const Index slices =
+        std::clamp<Index>((remaining - 1) * result.size() / kMinSliceWork, 1, team.threads);
     team.run(slices, [&](Index slice) {
-      const Index first = slice * whole.rows / slices, last = (slice + 1) * whole.rows / slices;
-      for (Index span = 1; span < parts; span *= 2) {
-        for (Index k = 0; k + span < parts; k += 2 * span) {
-          if (terms_[k + span].empty()) continue;
-          add_multiple(terms_[k][first], 1, terms_[k + span][first], (last - first) * whole.stride);
+      const Index first = slice * result.rows / slices, last = (slice + 1) * result.rows / slices;
+      for (Index stride = 1; stride < parts; stride *= 2) {
+        for (Index k = 0; k + stride < parts; k += 2 * stride) {
+          if (terms_[k + stride].empty()) continue;
+          add_multiple(terms_[k][first], 1, terms_[k + stride][first],
+                       (last - first) * result.stride);
         }
       }
     });
-    return whole;
+    return result;
   }
 
  private:
-  static constexpr Index kSliceWork = 20'000;  // Additions from another core's cache: some 20 µs.
+  static constexpr Index kMinSliceWork =
+      20'000;  // Additions from another core's cache: some 20 µs.
 
   std::vector<Matrix> terms_;
 };
