@@ -71,7 +71,7 @@ class Pass {
       add_block(rows, block, Z, d, family, wanted, part);
     };
     each_whitened<T>(rows, W, add, &grams_);
-    collect(rows, wanted);
+    reduce_parts(rows, wanted);
   }
 
   // Calls visit(part, block, Z, d) for each block.
@@ -80,7 +80,7 @@ class Pass {
     const Index p = rows.p;
     rows.precision.rows = 0;
     if (rows.has_gaps() && !W.empty()) gram(transposed(W), rows.precision, rows.team);
-    const Panel<const T> whitener = rounded<T>(W);
+    const Panel<const T> whitener = whitener_as<T>(W);
     panels_.resize(rows.tasks.size());
     const auto whiten_block = [&](Index part, const Block<T>& block) {
       auto& Z = std::get<Array2<T>>(panels_[block.task]);
@@ -88,8 +88,8 @@ class Pass {
       if (W.empty()) {
         visit(part, block, block.X(), block[kSquares]);
       } else {
-        whiten_panel(whitener, block.X(), panel(Z), p, block.width, Z[p + kD]);
-        visit(part, block, reading(Z), static_cast<const T*>(Z[p + kD]));
+        whiten_panel(whitener, block.X(), panel(Z), p, block.width, Z[p + kDistance]);
+        visit(part, block, reading(Z), static_cast<const T*>(Z[p + kDistance]));
       }
     };
     rows.each_block<T>(whiten_block, total);
@@ -97,23 +97,31 @@ class Pass {
 
  private:
   // The rows of a panel after its p coordinates. The first makes the Gram matrix hold the pull.
-  enum Scratch : std::uint8_t { kPull, kD, kFactor, kLogged, kCounted, kScratch };
+  enum Scratch : std::uint8_t {
+    kScoreFactor,
+    kDistance,
+    kFactor,
+    kLogArgument,
+    kEffectiveWeight,
+    kScratch
+  };
 
   struct alignas(64) PartTotals : Totals {};
 
   template <class T>
-  Panel<const T> rounded(const Matrix& W) {
+  Panel<const T> whitener_as(const Matrix& W) {
     if constexpr (std::is_same_v<T, double>) {
       return reading(W);
     } else {
-      narrow_.resize(W.rows, W.cols);
+      single_precision_W_.resize(W.rows, W.cols);
       constexpr int kStep = kLanes<double>;
       for (Index i = 0; i < W.rows; ++i) {
         for (Index j = 0; j <= i; j += kStep) {
-          store<T, kStep>(narrow_[i] + j, __builtin_convertvector(load(W[i] + j), Vec<T, kStep>));
+          store<T, kStep>(single_precision_W_[i] + j,
+                          __builtin_convertvector(load(W[i] + j), Vec<T, kStep>));
         }
       }
-      return reading(narrow_);
+      return reading(single_precision_W_);
     }
   }
 
@@ -121,52 +129,52 @@ class Pass {
   void add_block(const Rows& rows, const Block<T>& block, Panel<const T> whitened,
                  const T* distances, const Weights& family, const Wanted& wanted, Index part) {
     using V = Vec<T>;
-    constexpr bool kPlain = std::is_same_v<Weights, Tyler>;
+    constexpr bool kIsTyler = std::is_same_v<Weights, Tyler>;
     constexpr bool kRescaled = std::is_same_v<Weights, RescaledT>;
     const Index p = rows.p, width = block.width;
     const Panel<T> Z = panel(std::get<Array2<T>>(panels_[block.task]));
     const T *weights = block[kWeight], *scales = block[kScale], *counts = block[kObserved];
-    const bool equal = rows.samples.equal_weights, gaps = rows.has_gaps();
+    const bool equal = rows.samples.equal_weights, has_missing = rows.has_gaps();
     // One observed entry has a sign and no direction, so it cannot pull a centre of directions.
-    const T fewest = gaps && Weights::kDropsCentre ? rows.multiplicity() : 0;
+    const T one_entry = has_missing && Weights::kDropsCentre ? rows.multiplicity() : 0;
     // Only the start of a family that keeps short rows short meets a d whose reciprocal overflows.
     const V tiny = splat<T>(kLeastDistance<T>);
-    V all{}, weight{}, u{}, v{}, summed{}, excess{};
+    V weight_with_centre{}, weight{}, u{}, v{}, summed{}, excess{};
     for (Index i = 0; i < width; i += kLanes<T>) {
       V w = load(weights + i), d = load(distances + i);
       const V s = load(scales + i), k = load(counts + i);
       if constexpr (Weights::kDropsCentre) {
-        all += w;
+        weight_with_centre += w;
         w = d < tiny ? V{} : w;
         d = d < tiny ? splat<T>(1) : d;
       }
       const Terms<V> terms = family.template terms<T>(d, s, k);
-      V root_w = equal ? w : root(w);
-      if constexpr (std::is_same_v<Weights, Distance>) root_w = k > fewest ? root_w : V{};
-      const V factor = root_w * terms.root_u;
+      V sqrt_w = equal ? w : root(w);
+      if constexpr (std::is_same_v<Weights, Distance>) sqrt_w = k > one_entry ? sqrt_w : V{};
+      const V factor = sqrt_w * terms.root_u;
       store(Z[p + kFactor] + i, factor);
-      store(Z[p + kLogged] + i, terms.logged);
-      store(Z[p + kCounted] + i, w);
+      store(Z[p + kLogArgument] + i, terms.logged);
+      store(Z[p + kEffectiveWeight] + i, w);
       weight += w;
-      if constexpr (!kPlain) {
-        const V pull = k > fewest ? root_w * terms.v_over_root_u : V{};
-        store(Z[p + kPull] + i, pull);
+      if constexpr (!kIsTyler) {
+        const V score_factor = k > one_entry ? sqrt_w * terms.v_over_root_u : V{};
+        store(Z[p + kScoreFactor] + i, score_factor);
         u += (factor * s) * (factor * s);
-        v += factor * s * pull;
+        v += factor * s * score_factor;
         summed += w * terms.summed;
         if constexpr (kRescaled) excess += w * terms.excess;
       }
     }
     Totals& totals = part_totals_[part];
     totals.weight += sum<T>(weight);
-    if constexpr (!kPlain) {
-      if constexpr (Weights::kDropsCentre) totals.at_centre += sum<T>(all - weight);
+    if constexpr (!kIsTyler) {
+      if constexpr (Weights::kDropsCentre) totals.at_centre += sum<T>(weight_with_centre - weight);
       totals.u += sum<T>(u);
       totals.v += sum<T>(v);
       totals.summed += sum<T>(summed);
       if constexpr (kRescaled) totals.excess += sum<T>(excess);
     }
-    if (wanted.census) take_census(Z[p + kCounted], distances, width, totals);
+    if (wanted.census) add_weight_stats(Z[p + kEffectiveWeight], distances, width, totals);
     if (wanted.distances) write_distances(block, distances, wanted.distances);
     if (wanted.packed_distances != nullptr)
       std::copy_n(distances, width, wanted.packed_distances + block.first);
@@ -174,34 +182,36 @@ class Pass {
       scale_columns(whitened, Z[p + kFactor], Z, p, width);
       add_gram(reading(Z), width, grams_[part]);
     } else if constexpr (std::is_same_v<Weights, Distance>) {
-      const Panel<T> pulls{Z[p + kPull], Z.stride};
-      scale_columns(reading(pulls), Z[p + kFactor], pulls, 1, width);
-      for (Index j = 0; j < p; ++j) grams_[part][0][j] += dot(whitened[j], Z[p + kPull], width);
+      const Panel<T> score_factors{Z[p + kScoreFactor], Z.stride};
+      scale_columns(reading(score_factors), Z[p + kFactor], score_factors, 1, width);
+      for (Index j = 0; j < p; ++j)
+        grams_[part][0][j] += dot(whitened[j], Z[p + kScoreFactor], width);
     }
-    if (wanted.logs) add_logs(rows, block, Z[p + kLogged], Z[p + kCounted], wanted.lengths, totals);
+    if (wanted.logs)
+      add_logs(rows, block, Z[p + kLogArgument], Z[p + kEffectiveWeight], wanted.lengths, totals);
   }
 
   template <class T>
   static void add_logs(const Rows& rows, const Block<T>& block, const T* logged, T* w, bool lengths,
                        Totals& totals) {
     const Index width = block.width;
-    double common = rows.samples.equal_weights ? 1 : 0, k = static_cast<double>(rows.p);
-    double logs = weighted_logs(logged, w, width, common);
+    double common_weight = rows.samples.equal_weights ? 1 : 0, k = static_cast<double>(rows.p);
+    double logs = weighted_logs(logged, w, width, common_weight);
     totals.logs += logs - block.log_scales;
     if (rows.has_gaps()) {
       for (Index i = 0; i < width; ++i) w[i] *= block[kObserved][i];
-      common = 0;
+      common_weight = 0;
       k = 1;
-      logs = weighted_logs(logged, w, width, common);
+      logs = weighted_logs(logged, w, width, common_weight);
     }
     totals.k_logs += k * logs - block.k_log_scales;
     if (!lengths) return;
-    const double of_lengths = weighted_logs(block[kSquares], w, width, common);
-    totals.k_log_lengths += k * of_lengths - block.k_log_scales;
+    const double log_norm_sum = weighted_logs(block[kSquares], w, width, common_weight);
+    totals.k_log_lengths += k * log_norm_sum - block.k_log_scales;
   }
 
   template <class T>
-  static void take_census(const T* weights, const T* d, Index width, Totals& totals) {
+  static void add_weight_stats(const T* weights, const T* d, Index width, Totals& totals) {
     Vec<T> count{}, squares{}, largest{};
     for (Index i = 0; i < width; i += kLanes<T>) {
       const Vec<T> w = load(d + i) > 0 ? load(weights + i) : Vec<T>{};
@@ -216,7 +226,7 @@ class Pass {
     }
   }
 
-  void collect(Rows& rows, const Wanted& wanted) {
+  void reduce_parts(Rows& rows, const Wanted& wanted) {
     const Index p = rows.p;
     Matrix& G = grams_.end(rows.team);
     totals = part_totals_[0];
@@ -246,7 +256,7 @@ class Pass {
   std::vector<PartTotals> part_totals_;
   Total grams_;
   std::vector<std::tuple<Array2<float>, Array2<double>>> panels_;  // One for each task.
-  Array2<float> narrow_;
+  Array2<float> single_precision_W_;
 };
 
 }  // namespace tyler
