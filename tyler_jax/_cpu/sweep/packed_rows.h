@@ -16,7 +16,7 @@ constexpr Index kFewRows = 63;  // Their median is that of the bulk, unless half
 constexpr Index work_of_a_pass(Index n, Index p) { return n * p * (p + 8); }
 
 // The rows of a block after its p coordinates.
-enum Extra : std::uint8_t { kWeight, kSquares, kScale, kObserved, kExtras };
+enum ExtraRow : std::uint8_t { kWeight, kSquares, kScale, kObserved, kExtras };
 
 // Samples first, ..., first + count - 1. The columns up to `width` have weight 0.
 template <class T>
@@ -28,14 +28,14 @@ struct Block {
   Array2<T> data;
 
   Panel<const T> X() const { return reading(data); }
-  T* operator[](Extra row) { return data[p + row]; }
-  const T* operator[](Extra row) const { return data[p + row]; }
+  T* operator[](ExtraRow row) { return data[p + row]; }
+  const T* operator[](ExtraRow row) const { return data[p + row]; }
 };
 
 // What one task needs for its run of the rows.
-struct Task {
+struct TaskWorkspace {
   std::tuple<Block<float>, Block<double>> block;
-  Filler filler;
+  Filler imputer;
   Matrix row, unmapped;
   std::vector<Index> missing;
   bool invalid = false;
@@ -48,7 +48,7 @@ class Rows {
   Index p = 0;  // The dimension of the fit: that of the samples, or the rank.
   Index block_size = 0, blocks = 0;
   Index parts = 0;  // Runs of blocks with a sum of their own. Their number follows the shape alone.
-  std::vector<Task> tasks;  // Runs of parts. Their number follows the threads.
+  std::vector<TaskWorkspace> tasks;  // Runs of parts. Their number follows the threads.
   Team team;
   bool thinned = false;  // Whether a pass visits only the first block of each part, for a guess.
   double gain = 1;       // A power of two that multiplies all rows, to bring them near length 1.
@@ -60,8 +60,8 @@ class Rows {
   void open(const Member& member, const Settings& settings, const Team& workers) {
     team = workers;
     samples.open(member.in.X, member.in.weights, settings.nan_policy, team);
-    narrow_ = settings.in_32_bits() && samples.X.type == Type::kF64;
-    estimated_ = settings.location != Location::kNone;
+    narrows_to_single_ = settings.in_32_bits() && samples.X.type == Type::kF64;
+    location_estimated_ = settings.location != Location::kNone;
     p = samples.p;
     map.rows = precision.rows = 0;
     location.zeros(1, p);
@@ -70,33 +70,35 @@ class Rows {
       samples.valid &= std::isfinite(location[0][j]);
     }
     gain = 1;
-    share_ = 0;
-    by_direction_ = true;
+    coincident_fraction_ = 0;
+    scale_free_ = true;
     ++version_;
-    if (samples.n != planned_n_ || p != planned_p_) plan();
-    tasks.resize(team.threads == 1 ? 1 : std::min(parts, kTasks * team.threads));
+    if (samples.n != planned_n_ || p != planned_p_) plan_blocks();
+    tasks.resize(team.threads == 1 ? 1 : std::min(parts, kTasksPerThread * team.threads));
     clear_flags();
-    keeps_ = settings.operation == Operation::kSolve && samples.n * p <= kKept && !has_gaps();
+    caches_blocks_ = settings.operation == Operation::kSolve &&
+                     samples.n * p <= kMaxCachedEntries && !has_gaps();
   }
 
   void clear_flags() {
-    for (Task& task : tasks) task.invalid = task.too_wide = false;
+    for (TaskWorkspace& task : tasks) task.invalid = task.too_wide = false;
   }
 
-  bool pays_to_thin() const { return blocks >= kThinning * std::max(parts, kThinning); }
+  bool pays_to_thin() const { return blocks >= kMinSubsampling * std::max(parts, kMinSubsampling); }
   bool has_gaps() const { return samples.nan_policy == NanPolicy::kMarginalize; }
   bool complex() const { return samples.X.complex; }
   int multiplicity() const { return complex() ? 2 : 1; }
   bool valid() const {
-    const auto invalid = [](const Task& task) { return task.invalid; };
+    const auto invalid = [](const TaskWorkspace& task) { return task.invalid; };
     return samples.valid && std::none_of(tasks.begin(), tasks.end(), invalid);
   }
   bool too_wide() const {
-    return std::any_of(tasks.begin(), tasks.end(), [](const Task& task) { return task.too_wide; });
+    return std::any_of(tasks.begin(), tasks.end(),
+                       [](const TaskWorkspace& task) { return task.too_wide; });
   }
 
   // Tells whether rows whose scale was capped are exact enough beside an estimate of this size.
-  bool resolves(double size) const { return !too_wide() || within(size, kResolved); }
+  bool resolves(double size) const { return !too_wide() || is_within_factor(size, kMaxExactScale); }
 
   void set_centre(const Matrix& centre) {
     if (std::equal(location[0], location[0] + location.cols, centre[0])) return;
@@ -111,51 +113,55 @@ class Rows {
   }
 
   // Puts a row in the place of those at the centre, with a share of their weight. 0 ends that.
-  void set_stand_in(const Matrix& row, double share) {
-    if (share == 0 && share_ == 0) return;
-    stand_in_ = row;
-    share_ = share;
+  void set_stand_in(const Matrix& row, double coincident_fraction) {
+    if (coincident_fraction == 0 && coincident_fraction_ == 0) return;
+    surrogate_ = row;
+    coincident_fraction_ = coincident_fraction;
     samples.equal_weights = false;
     ++version_;
   }
 
   // Says whether only the rows' directions matter, and picks the gain from a few rows. With
-  // `absolute`, the estimate has a part of size 1 that must not overflow.
-  void prepare(bool by_direction, bool absolute = false) {
+  // `has_ridge`, the estimate has a part of size 1 that must not overflow.
+  void prepare(bool scale_free, bool has_ridge = false) {
     const double old_gain = gain;
     double size = typical_size<3>();
-    if (!within(size, kSuspect)) size = typical_size<kFewRows>();
-    gain = size == 0 || within(size, kNearOne) || (absolute && size < 1) ? 1 : normalizer(size);
-    if (std::exchange(by_direction_, by_direction) != by_direction || gain != old_gain) ++version_;
+    if (!is_within_factor(size, kOutlierRange)) size = typical_size<kFewRows>();
+    gain = size == 0 || is_within_factor(size, kNoPrescaleRange) || (has_ridge && size < 1)
+               ? 1
+               : power_of_two_scale(size);
+    if (std::exchange(scale_free_, scale_free) != scale_free || gain != old_gain) ++version_;
   }
 
-  // Calls visit(part, block) for each block. If it adds to a `total`, that is added up on the way.
+  // Calls visit(part, block) for each block. If it adds to a `tree_sum`, that is added up on the
+  // way.
   template <class T, class Visit>
-  void each_block(const Visit& visit, Total* total = nullptr) {
-    auto& kept = std::get<std::vector<Block<T>>>(kept_);
-    if (keeps_) kept.resize(blocks);
-    const bool fills = !precision.empty();
-    if (fills) covariances.begin(parts);
-    if (fills) log_dets.resize(parts);
+  void each_block(const Visit& visit, Total* tree_sum = nullptr) {
+    auto& cached = std::get<std::vector<Block<T>>>(cached_blocks_);
+    if (caches_blocks_) cached.resize(blocks);
+    const bool imputes = !precision.empty();
+    if (imputes) covariances.begin(parts);
+    if (imputes) log_dets.resize(parts);
     const auto count = static_cast<Index>(tasks.size());
     team.run(count, [&](Index k) {
-      Task& task = tasks[k];
-      const Index first = cut(parts, k, count), last = cut(parts, k + 1, count);
+      TaskWorkspace& task = tasks[k];
+      const Index first = split_point(parts, k, count), last = split_point(parts, k + 1, count);
       for (Index part = first; part < last; ++part) {
-        if (fills) task.filler.begin(p);
-        for (Index b = cut(blocks, part, parts), end = cut(blocks, part + 1, parts); b < end; ++b) {
-          if (blocks > kQuickBlocks || p > kQuickColumns) team.check();
-          Block<T>& block = keeps_ ? kept[b] : std::get<Block<T>>(task.block);
-          if (!keeps_ || block.version != version_) pack(b, block, task);
+        if (imputes) task.imputer.begin(p);
+        for (Index b = split_point(blocks, part, parts), end = split_point(blocks, part + 1, parts);
+             b < end; ++b) {
+          if (blocks > kUninterruptedBlocks || p > kUninterruptedColumns) team.check();
+          Block<T>& block = caches_blocks_ ? cached[b] : std::get<Block<T>>(task.block);
+          if (!caches_blocks_ || block.version != version_) pack(b, block, task);
           block.task = k;
           visit(part, std::as_const(block));
           if (thinned) break;
         }
-        if (total != nullptr) total->close(part, first);
-        if (!fills) continue;
-        task.filler.end_run();
-        log_dets[part] = task.filler.log_dets;
-        covariances[part].swap(task.filler.covariance);
+        if (tree_sum != nullptr) tree_sum->close(part, first);
+        if (!imputes) continue;
+        task.imputer.end_run();
+        log_dets[part] = task.imputer.log_dets;
+        covariances[part].swap(task.imputer.covariance);
         covariances.close(part, first);
       }
     });
@@ -164,33 +170,37 @@ class Rows {
  private:
   // Squared lengths within this factor of 1 can be whitened and multiplied without overflow.
   template <class T>
-  static constexpr double kOrdinary = sizeof(T) == 4 ? 1e16 : 1e100;
+  static constexpr double kSafeSquaredNorm = sizeof(T) == 4 ? 1e16 : 1e100;
   // A row is rescaled if its largest entry is beyond this factor, whose square is well within that.
   template <class T>
-  static constexpr double kReach = sizeof(T) == 4 ? 1e7 : 1e40;
+  static constexpr double kSafeEntry = sizeof(T) == 4 ? 1e7 : 1e40;
   // A row's scale is capped, so that its square is finite. 15 digits inside, the cap cannot show.
-  static constexpr double kLargestScale = 1e100, kResolved = 1e85;
-  static constexpr int kLargestExponent = 1000;  // The powers of two up to here are normal.
+  static constexpr double kMaxScale = 1e100, kMaxExactScale = 1e85;
+  static constexpr int kMaxExponent = 1000;  // The powers of two up to here are normal.
   // Sizes near 1 need no gain. A suspect one may be an outlier's, and would lose the ordinary rows.
-  static constexpr double kNearOne = 1e3, kSuspect = 1e30;
-  static constexpr Index kKept = 1'000'000;  // Up to 8 MB, the packed rows are kept between passes.
-  static constexpr Index kThinning = 8;  // Then a few thinned passes cost less than a whole one.
-  static constexpr Index kQuickBlocks = 8, kQuickColumns = 64;  // Too quick to look for Ctrl-C.
+  static constexpr double kNoPrescaleRange = 1e3, kOutlierRange = 1e30;
+  static constexpr Index kMaxCachedEntries =
+      1'000'000;  // Up to 8 MB, the packed rows are kept between passes.
+  static constexpr Index kMinSubsampling =
+      8;  // Then a few thinned passes cost less than a whole one.
+  static constexpr Index kUninterruptedBlocks = 8,
+                         kUninterruptedColumns = 64;  // Too quick to look for Ctrl-C.
   // A block and its whitened copy fit the second cache. BLAS blocks for itself, and wants more.
-  static constexpr Index kBlockRows = 384, kWideColumns = 96, kWideRows = 192, kBlasRows = 768;
+  static constexpr Index kBlockRows = 384, kManyColumns = 96, kSmallBlockRows = 192,
+                         kBlasBlockRows = 768;
   // A part has enough work for a thread, and enough rows a column to dwarf its own p x p sum.
-  static constexpr Index kPartWork = 500'000, kPartRows = 4;
+  static constexpr Index kMinPartWork = 500'000, kMinPartRowsPerColumn = 4;
   // With two tasks a thread, one that is held up loses its second. The parts serve 64 threads so.
-  static constexpr Index kTasks = 2, kMostParts = 128;
+  static constexpr Index kTasksPerThread = 2, kMaxParts = 128;
 
   // Returns where the k-th of `count` even runs begins. A division would show in a tiny solve.
-  static Index cut(Index size, Index k, Index count) {
+  static Index split_point(Index size, Index k, Index count) {
     return count == 1 ? k * size : k * size / count;
   }
-  static bool within(double x, double factor) { return x > 1 / factor && x < factor; }
+  static bool is_within_factor(double x, double factor) { return x > 1 / factor && x < factor; }
   // Returns the power of two that brings a size near 1.
-  static double normalizer(double size) {
-    return std::ldexp(1.0, -std::clamp(std::ilogb(size), -kLargestExponent, kLargestExponent));
+  static double power_of_two_scale(double size) {
+    return std::ldexp(1.0, -std::clamp(std::ilogb(size), -kMaxExponent, kMaxExponent));
   }
 
   // Returns the median size of some rows from all over the samples.
@@ -200,9 +210,9 @@ class Rows {
     std::array<double, Count> sizes{};
     for (Index k = 0; k < Count; ++k) {
       const Index first = (k * samples.n / 3 + k / 3 * kPrime) % samples.n;
-      for (Index place = first; place < std::min(first + kTries, samples.n) && sizes[k] == 0;
-           ++place) {
-        const Index i = samples.row_at(place);
+      for (Index position = first; position < std::min(first + kTries, samples.n) && sizes[k] == 0;
+           ++position) {
+        const Index i = samples.row_at(position);
         if (!(samples.weight(i) > 0)) continue;
         for (Index j = 0; j < samples.p; ++j) {
           sizes[k] = std::max(sizes[k], std::abs(samples.X.get(i, j) - location[0][j]));
@@ -213,23 +223,26 @@ class Rows {
     return sizes[Count / 2];
   }
 
-  void plan() {
+  void plan_blocks() {
     const Index n = planned_n_ = samples.n;
     planned_p_ = p;
-    const Index longest = p > blas::kLarge ? kBlasRows : p > kWideColumns ? kWideRows : kBlockRows;
-    const Index fewest = (n + longest - 1) / longest;
-    const Index wanted = std::min(
-        {work_of_a_pass(n, p) / kPartWork, n / (kPartRows * p), round_up(fewest, 4), kMostParts});
+    const Index max_rows = p > blas::kLarge   ? kBlasBlockRows
+                           : p > kManyColumns ? kSmallBlockRows
+                                              : kBlockRows;
+    const Index min_blocks = (n + max_rows - 1) / max_rows;
+    const Index max_parts =
+        std::min({work_of_a_pass(n, p) / kMinPartWork, n / (kMinPartRowsPerColumn * p),
+                  round_up(min_blocks, 4), kMaxParts});
     const Index count =
-        p > blas::kLarge ? 1 : std::max<Index>(1, wanted - (wanted > 1 ? wanted % 2 : 0));
-    blocks = round_up(fewest, count);
+        p > blas::kLarge ? 1 : std::max<Index>(1, max_parts - (max_parts > 1 ? max_parts % 2 : 0));
+    blocks = round_up(min_blocks, count);
     block_size = round_up((n + blocks - 1) / blocks, kTileWidth);
     blocks = (n + block_size - 1) / block_size;
     parts = std::min(count, blocks);
   }
 
   template <class T>
-  void pack(Index b, Block<T>& block, Task& task) {
+  void pack(Index b, Block<T>& block, TaskWorkspace& task) {
     block.version = 0;
     block.first = b * block_size;
     block.count = std::min(block_size, samples.n - block.first);
@@ -246,20 +259,20 @@ class Rows {
     }
     with_type(samples.X.type, [&](auto zero) { copy_rows<decltype(zero)>(block); });
 
-    double low = 1 / kOrdinary<T>, high = kOrdinary<T>;
-    if (narrow_ && estimated_)
+    double low = 1 / kSafeSquaredNorm<T>, high = kSafeSquaredNorm<T>;
+    if (narrows_to_single_ && location_estimated_)
       low = std::max(low, dot(location, location) * (gain * FLT_EPSILON) * (gain * FLT_EPSILON));
-    if (narrow_) {
+    if (narrows_to_single_) {
       low = std::max(low, static_cast<double>(p) * (gain * FLT_MIN) * (gain * FLT_MIN));
       high = std::min(high, (gain * FLT_MAX) * (gain * FLT_MAX));
     }
     const T* squares = block[kSquares];
     for (Index k = 0; k < width; k += kLanes<T>) {
-      const Vec<T> some = load(squares + k);
-      if (all_lanes((some > static_cast<T>(low)) & (some < static_cast<T>(high)))) continue;
+      const Vec<T> norms = load(squares + k);
+      if (all_lanes((norms > static_cast<T>(low)) & (norms < static_cast<T>(high)))) continue;
       for (Index i = k; i < k + kLanes<T>; ++i) {
-        const bool blank = w[i] == 0 && squares[i] == 0;
-        if (!blank && !(squares[i] > low && squares[i] < high)) repair(block, i, task);
+        const bool is_empty = w[i] == 0 && squares[i] == 0;
+        if (!is_empty && !(squares[i] > low && squares[i] < high)) repack_row(block, i, task);
       }
     }
     if constexpr (std::is_same_v<T, double>) {
@@ -276,9 +289,9 @@ class Rows {
     const double* centre = location[0];
     const double factor = gain;
     const Index columns = samples.p, start = block.first, last = start + block.count - 1;
-    const bool down_columns = std::abs(X.row_stride) < std::abs(X.col_stride);
+    const bool column_major = std::abs(X.row_stride) < std::abs(X.col_stride);
     // Either order of X is read in runs.
-    const Index run = down_columns ? 8 : columns;
+    const Index run = column_major ? 8 : columns;
     for (Index first = 0; first < columns; first += run) {
       for (Index k = 0, width = block.width; k < width; k += kAcross) {
         const char* from[kAcross];
@@ -295,7 +308,7 @@ class Rows {
 
   // Packs again a row that is zero, extreme, incomplete or invalid.
   template <class T>
-  void repair(Block<T>& block, Index i, Task& task) const {
+  void repack_row(Block<T>& block, Index i, TaskWorkspace& task) const {
     task.row.zeros(1, samples.p);
     double* x = task.row[0];
     T& w = block[kWeight][i];
@@ -306,21 +319,21 @@ class Rows {
       return;
     }
     double size = centre_row(task);
-    if (size == 0 && share_ > 0) {
-      std::copy_n(stand_in_[0], samples.p, x);
+    if (size == 0 && coincident_fraction_ > 0) {
+      std::copy_n(surrogate_[0], samples.p, x);
       size = 1 / gain;
-      w *= static_cast<T>(share_);
+      w *= static_cast<T>(coincident_fraction_);
     }
     block[kObserved][i] -= static_cast<T>(task.missing.size());
     task.row.scale(rescale(block, i, size, task));
     block[kSquares][i] = static_cast<T>(dot(task.row, task.row));
-    if (!task.missing.empty() && !precision.empty() && (size > 0 || !by_direction_))
-      task.filler.fill(precision, task.missing, w, x);
+    if (!task.missing.empty() && !precision.empty() && (size > 0 || !scale_free_))
+      task.imputer.fill(precision, task.missing, w, x);
     for (Index j = 0; j < samples.p; ++j) block.data[j][i] = static_cast<T>(x[j]);
   }
 
   // Reads a sample into the task's row, and tells whether it counts under `nan_policy`.
-  bool read_usable(Index row, Task& task) const {
+  bool read_usable(Index row, TaskWorkspace& task) const {
     const bool finite = samples.read_row(row, task.row[0], task.missing);
     const auto missing = static_cast<Index>(task.missing.size());
     task.invalid |= !finite || (missing > 0 && samples.nan_policy == NanPolicy::kRaise);
@@ -328,27 +341,30 @@ class Rows {
   }
 
   // Centres the task's row, with 0 in its gaps, and returns its largest entry.
-  double centre_row(Task& task) const {
+  double centre_row(TaskWorkspace& task) const {
     double *x = task.row[0], size = 0;
     // A 32-bit centre on a 64-bit row is that row rounded.
     const auto rounds_to = [](double a, double b) {
       return std::isnan(a) || static_cast<float>(a) == b;
     };
-    const bool same = narrow_ && estimated_ && std::equal(x, x + samples.p, location[0], rounds_to);
+    const bool same = narrows_to_single_ && location_estimated_ &&
+                      std::equal(x, x + samples.p, location[0], rounds_to);
     for (Index j = 0; j < samples.p; ++j) x[j] = same ? 0 : x[j] - location[0][j];
     for (const Index j : task.missing) x[j] = 0;
     for (Index j = 0; j < samples.p; ++j) size = std::max(size, std::abs(x[j]));
-    task.invalid |= narrow_ ? size > FLT_MAX || (size > 0 && size < FLT_MIN) : size == kInfinity;
+    task.invalid |=
+        narrows_to_single_ ? size > FLT_MAX || (size > 0 && size < FLT_MIN) : size == kInfinity;
     return size;
   }
 
   // Returns the factor for a row of this size. If that is not the gain, the block records it.
   template <class T>
-  double rescale(Block<T>& block, Index i, double size, Task& task) const {
-    const bool too_short = by_direction_ && size > 0 && size * gain < 1 / kReach<T>;
-    if (!too_short && size * gain <= kReach<T>) return gain;
-    const double factor = normalizer(size), log_scale = 2 * (std::log(factor) - std::log(gain));
-    const double scale = std::clamp(factor / gain, 1 / kLargestScale, kLargestScale);
+  double rescale(Block<T>& block, Index i, double size, TaskWorkspace& task) const {
+    const bool too_short = scale_free_ && size > 0 && size * gain < 1 / kSafeEntry<T>;
+    if (!too_short && size * gain <= kSafeEntry<T>) return gain;
+    const double factor = power_of_two_scale(size),
+                 log_scale = 2 * (std::log(factor) - std::log(gain));
+    const double scale = std::clamp(factor / gain, 1 / kMaxScale, kMaxScale);
     block[kScale][i] = static_cast<T>(scale);
     block.log_scales += block[kWeight][i] * log_scale;
     block.k_log_scales += block[kWeight][i] * log_scale * block[kObserved][i];
@@ -356,7 +372,7 @@ class Rows {
     return factor;
   }
 
-  void apply_map(Block<double>& block, Task& task) const {
+  void apply_map(Block<double>& block, TaskWorkspace& task) const {
     task.unmapped.swap(block.data);
     block.data.resize(p + kExtras, block.width);
     multiply(map, reading(task.unmapped), panel(block.data), block.width);
@@ -367,13 +383,13 @@ class Rows {
     column_squares(block.X(), p, block.width, block[kSquares]);
   }
 
-  bool narrow_ = false;  // Whether the results have 32 bits and the samples more.
-  bool estimated_ = false, by_direction_ = true, keeps_ = false;
-  Matrix stand_in_;
-  double share_ = 0;
+  bool narrows_to_single_ = false;  // Whether the results have 32 bits and the samples more.
+  bool location_estimated_ = false, scale_free_ = true, caches_blocks_ = false;
+  Matrix surrogate_;
+  double coincident_fraction_ = 0;
   Index planned_n_ = 0, planned_p_ = 0;
   std::uint64_t version_ = 0;
-  std::tuple<std::vector<Block<float>>, std::vector<Block<double>>> kept_;
+  std::tuple<std::vector<Block<float>>, std::vector<Block<double>>> cached_blocks_;
 };
 
 }  // namespace tyler
