@@ -30,12 +30,12 @@ class Samples {
     thin_column = false;
     largest_weight = 1;
     order_.clear();
-    if (weights_) survey_weights();
-    if (nan_policy == NanPolicy::kMarginalize) survey_gaps(team);
+    if (weights_) scan_weights();
+    if (nan_policy == NanPolicy::kMarginalize) scan_missing(team);
   }
 
   // Rows with gaps are visited in an order that puts equal patterns together.
-  Index row_at(Index place) const { return order_.empty() ? place : order_[place]; }
+  Index row_at(Index position) const { return order_.empty() ? position : order_[position]; }
   double weight(Index i) const { return weights_ ? weights_.get(0, i) / largest_weight : 1; }
 
   // Returns the share by which an even split of the weights may seem uneven. Unequal weights are
@@ -46,9 +46,9 @@ class Samples {
   }
 
   // With gaps: whether some row that counts lacks column j, and whether all that have it have k.
-  bool has_gap(Index j) const { return lacking_[j] > 0; }
+  bool has_gap(Index j) const { return missing_counts_[j] > 0; }
   bool always_with(Index j, Index k) const {
-    return (always_[j * ((p + 63) / 64) + k / 64] >> (k % 64) & 1) != 0;
+    return (always_observed_with_[j * ((p + 63) / 64) + k / 64] >> (k % 64) & 1) != 0;
   }
 
   template <class T>
@@ -94,8 +94,9 @@ class Samples {
     Matrix varies(1, p), first(1, p), x(1, p);
     first.scale(kNaN);
     std::vector<Index> missing;
-    for (Index place = 0; place < n && dot(varies, varies) < static_cast<double>(p); ++place) {
-      const Index i = row_at(place);
+    for (Index position = 0; position < n && dot(varies, varies) < static_cast<double>(p);
+         ++position) {
+      const Index i = row_at(position);
       if (!(weight(i) > 0) || !read_row(i, x[0], missing)) continue;
       if (!missing.empty() && nan_policy != NanPolicy::kMarginalize) continue;
       for (Index j = 0; j < p; ++j) {
@@ -108,9 +109,10 @@ class Samples {
   }
 
  private:
-  static constexpr Index kRowsUnchecked = 4096;  // Reading the clock for Ctrl-C then costs nothing.
+  static constexpr Index kRowsPerInterruptCheck =
+      4096;  // Reading the clock for Ctrl-C then costs nothing.
 
-  void survey_weights() {
+  void scan_weights() {
     const View from = weights_;
     double largest = 0;
     with_type(from.type, [&](auto zero) {
@@ -125,18 +127,18 @@ class Samples {
     largest_weight = largest > 0 ? largest : 1;
   }
 
-  void survey_gaps(const Team& team) {
+  void scan_missing(const Team& team) {
     const Index words = (p + 63) / 64;
-    std::vector<std::uint64_t> observed(words), together(p * words);
-    always_.assign(p * words, ~std::uint64_t{0});
-    lacking_.assign(p, 0);
+    std::vector<std::uint64_t> observed(words), ever_observed_with(p * words);
+    always_observed_with_.assign(p * words, ~std::uint64_t{0});
+    missing_counts_.assign(p, 0);
     std::vector<std::pair<std::uint64_t, Index>> patterns;
     std::vector<Index> missing, last{-1};
     Matrix x(1, p);
     shares.assign(p + 1, 0);
     bool any = false;
     for (Index i = 0; i < n; ++i) {
-      if (i % kRowsUnchecked == 0) team.check();
+      if (i % kRowsPerInterruptCheck == 0) team.check();
       if (!(weight(i) > 0)) continue;
       valid &= read_row(i, x[0], missing);
       if (static_cast<Index>(missing.size()) == p) continue;
@@ -145,7 +147,7 @@ class Samples {
       std::uint64_t hash = 0;
       for (const Index j : missing) hash = (hash + j + 1) * 0x9E3779B97F4A7C15ULL;
       patterns.emplace_back(hash, i);
-      for (const Index j : missing) ++lacking_[j];
+      for (const Index j : missing) ++missing_counts_[j];
       if (missing == last) continue;
       last = missing;
       std::fill(observed.begin(), observed.end(), ~std::uint64_t{0});
@@ -153,8 +155,8 @@ class Samples {
       for (Index j = 0; j < p; ++j) {
         if ((observed[j / 64] >> (j % 64) & 1) == 0) continue;
         for (Index k = 0; k < words; ++k) {
-          together[j * words + k] |= observed[k];
-          always_[j * words + k] &= observed[k];
+          ever_observed_with[j * words + k] |= observed[k];
+          always_observed_with_[j * words + k] &= observed[k];
         }
       }
     }
@@ -162,24 +164,25 @@ class Samples {
       nan_policy = NanPolicy::kOmit;
       return;
     }
-    for (const std::uint64_t word : together) identified &= ~word == 0;
+    for (const std::uint64_t word : ever_observed_with) identified &= ~word == 0;
     for (Index j = 0; j < p; ++j) {  // So few rows fit a column exactly on those always beside it.
-      Index beside = p - 64 * words;
-      for (Index k = 0; k < words; ++k) beside += __builtin_popcountll(always_[j * words + k]);
-      const Index count = static_cast<Index>(patterns.size()) - lacking_[j];
-      thin_column |= count * (X.complex ? 2 : 1) <= beside;
+      Index co_observed = p - 64 * words;
+      for (Index k = 0; k < words; ++k)
+        co_observed += __builtin_popcountll(always_observed_with_[j * words + k]);
+      const Index count = static_cast<Index>(patterns.size()) - missing_counts_[j];
+      thin_column |= count * (X.complex ? 2 : 1) <= co_observed;
     }
     double total = 0;
-    for (const double share : shares) total += share;
-    for (double& share : shares) share /= total;
+    for (const double fraction : shares) total += fraction;
+    for (double& fraction : shares) fraction /= total;
     std::sort(patterns.begin(), patterns.end());
     for (const auto& pattern : patterns) order_.push_back(pattern.second);
     n = static_cast<Index>(order_.size());
   }
 
   View weights_;
-  std::vector<Index> order_, lacking_;
-  std::vector<std::uint64_t> always_;
+  std::vector<Index> order_, missing_counts_;
+  std::vector<std::uint64_t> always_observed_with_;
 };
 
 }  // namespace tyler
