@@ -62,20 +62,21 @@ class Problem {
       variances.zeros(1, rows.p);
       for (Index j = 0; j < rows.p; ++j) variances[0][j] = pass.M[j][j] / pass.totals.weight;
       const bool lost_rows = pass.totals.count < static_cast<double>(rows.samples.n) && !is_tyler();
-      const bool lost_columns = !(*std::min_element(variances[0], variances[0] + rows.p) > kFaint);
+      const bool lost_columns =
+          !(*std::min_element(variances[0], variances[0] + rows.p) > kMinSingleVariance);
       if (!rough || !(lost_rows || lost_columns || rows.too_wide())) break;
     }
     census = pass.totals;
     forget_lengths();
     Matrix& S = pass.M;
     S.scale(census.weight > 0 ? 1 / census.weight : 0);
-    if (settings.automatic_shrinkage) shrinkage = automatic_factor(S);
+    if (settings.automatic_shrinkage) shrinkage = automatic_shrinkage_factor(S);
     if (shrinkage > 0) {
       S.scale(1 - shrinkage);
       S.add_diagonal(shrinkage);
     }
     W.identity(rows.p);
-    if (rows.has_gaps()) return balance_columns(W);
+    if (rows.has_gaps()) return equilibrate_columns(W);
     raise_diagonal(S, rough ? kEpsilon<float> : kEpsilon<double>);
     whiten(S, W);
     if (rows.complex()) make_circular_lower(W);
@@ -114,11 +115,11 @@ class Problem {
     Wanted wanted;
     wanted.pull = moves_centre;
     if (!point.d.empty()) wanted.packed_distances = point.d[0];
-    wanted.lengths = is_tyler() && !rough && (moves_centre || !knows_lengths_);
+    wanted.lengths = is_tyler() && !rough && (moves_centre || !has_log_norms_);
     point.rough = rough;
     if (fits_scale()) {
       run(point.W, RescaledT{point.df, point.scale}, wanted, rough);
-      point.true_scale = trace(pass.M) / pass.totals.u / mean_count();
+      point.true_scale = trace(pass.M) / pass.totals.u / mean_observed_count();
     } else if (settings.family == Family::kStudentT) {
       run(point.W, StudentT{point.df}, wanted, rough);
     } else if (settings.family == Family::kHuber) {
@@ -129,15 +130,15 @@ class Problem {
       run(point.W, Tyler{}, wanted, rough);
     }
     const Totals& totals = pass.totals;
-    const double share = 1 / totals.weight;
-    if (wanted.lengths) log_lengths_ = share * totals.k_log_lengths;
-    knows_lengths_ |= wanted.lengths;
+    const double inverse_weight = 1 / totals.weight;
+    if (wanted.lengths) log_norms_ = inverse_weight * totals.k_log_lengths;
+    has_log_norms_ |= wanted.lengths;
     Matrix& T = point.T;
     T.swap(pass.M);
-    if (rows.has_gaps()) add_gaps(point);
+    if (rows.has_gaps()) add_conditional_covariance(point);
     const bool is_t = settings.family == Family::kStudentT;
-    T.scale(is_t && has_target() ? 1 / totals.u : share);
-    point.f = share * (losses(point.df) + totals.log_dets) + log_det(point.W);
+    T.scale(is_t && has_target() ? 1 / totals.u : inverse_weight);
+    point.f = inverse_weight * (loss_sum(point.df) + totals.log_dets) + log_det(point.W);
     if (shrinkage > 0) shrink(point);
     point.R = T;
     point.R.add_diagonal(-1);
@@ -149,27 +150,27 @@ class Problem {
     std::copy_n(T[0], T.size(), point.r[0]);
     point.r.add_diagonal(-1);
     point.other_residual = 0;
-    if (moves_centre) aim_centre(point);
-    if (settings.automatic_df) aim_df(point);
+    if (moves_centre) set_location_step(point);
+    if (settings.automatic_df) set_df_step(point);
     if (fits_scale()) {
       point.r[p + 2][0] = std::log(point.true_scale / point.scale);
-      point.other_residual = larger(point.other_residual, std::abs(point.r[p + 2][0]));
+      point.other_residual = max_or_nan(point.other_residual, std::abs(point.r[p + 2][0]));
     }
     point.residual =
-        larger(std::sqrt(dot(point.R, point.R) / multiplicity()), point.other_residual);
+        max_or_nan(std::sqrt(dot(point.R, point.R) / multiplicity()), point.other_residual);
   }
 
   // Replaces the Frobenius norm in the residual by the smaller bound (tr R^4)^(1/4).
   void sharpen(Point& point) {
     gram(point.R, scratch_, rows.team);
     const double bound = std::sqrt(std::sqrt(dot(scratch_, scratch_) / multiplicity()));
-    point.residual = larger(bound, point.other_residual);
+    point.residual = max_or_nan(bound, point.other_residual);
   }
 
   // Returns the objective as it is reported: in the data's own units, real or complex.
   double reported(double f) const {
-    if (is_tyler()) return (f - log_lengths_) / multiplicity();
-    double k = mean_count();
+    if (is_tyler()) return (f - log_norms_) / multiplicity();
+    double k = mean_observed_count();
     if (!has_target()) k = (1 - shrinkage) * k + shrinkage * dimension();
     return (f - 2 * k * std::log(rows.gain) + k * std::log(multiplicity())) / multiplicity();
   }
@@ -177,22 +178,23 @@ class Problem {
   // Returns the t objective at the fit's own scale, which the passes of `fits_scale` do not give.
   double objective_at(const Matrix& W, double nu) {
     run(W, StudentT{nu}, {}, false);
-    return (losses(nu) + pass.totals.log_dets) / pass.totals.weight + log_det(W);
+    return (loss_sum(nu) + pass.totals.log_dets) / pass.totals.weight + log_det(W);
   }
 
-  void forget_lengths() { knows_lengths_ = false; }
-  void know_lengths(double log_lengths) {
-    log_lengths_ = log_lengths;
-    knows_lengths_ = true;
+  void forget_lengths() { has_log_norms_ = false; }
+  void know_lengths(double log_norms) {
+    log_norms_ = log_norms;
+    has_log_norms_ = true;
   }
 
  private:
-  static constexpr double kFaint = 1e-12;  // A 32-bit pass may underflow in a column this faint.
+  static constexpr double kMinSingleVariance =
+      1e-12;  // A 32-bit pass may underflow in a column this faint.
 
-  static double larger(double a, double b) { return a > b || std::isnan(a) ? a : b; }
+  static double max_or_nan(double a, double b) { return a > b || std::isnan(a) ? a : b; }
 
   // Unit rows with gaps say little of the columns' sizes, so each gets its own geometric mean.
-  void balance_columns(Matrix& W) {
+  void equilibrate_columns(Matrix& W) {
     const Index p = rows.p, pair = rows.complex() ? 1 : 0;
     Matrix logs(rows.parts, p), counts = logs;
     pass.each_whitened<double>(
@@ -228,32 +230,32 @@ class Problem {
 
   // Calls visit(k, share) for each count of observed entries.
   template <class Visit>
-  void over_counts(const Visit& visit) const {
+  void for_each_observed_count(const Visit& visit) const {
     if (!rows.has_gaps()) return visit(dimension(), 1.0);
     for (Index k = 1; k <= rows.p; ++k) {
       if (rows.samples.shares[k] > 0) visit(static_cast<double>(k), rows.samples.shares[k]);
     }
   }
 
-  double mean_count() const {
+  double mean_observed_count() const {
     double k = 0;
-    over_counts([&](double count, double share) { k += count * share; });
+    for_each_observed_count([&](double count, double fraction) { k += count * fraction; });
     return k;
   }
 
-  double losses(double nu) const {
+  double loss_sum(double nu) const {
     const Totals& totals = pass.totals;
     if (is_tyler()) return totals.k_logs;
     if (settings.family == Family::kHuber) return (totals.summed + huber.c * totals.logs) / huber.b;
     double constant = 0;  // That of the t density, less that of the normal one.
-    over_counts([&](double k, double share) {
-      const double rests = stirling_rest(nu / 2) - stirling_rest((nu + k) / 2);
-      constant += share * (2 * rests + k - (nu + k - 1) * std::log1p(k / nu));
+    for_each_observed_count([&](double k, double fraction) {
+      const double remainders = stirling_rest(nu / 2) - stirling_rest((nu + k) / 2);
+      constant += fraction * (2 * remainders + k - (nu + k - 1) * std::log1p(k / nu));
     });
     return nu * totals.logs + totals.k_logs + constant * totals.weight;
   }
 
-  void add_gaps(Point& point) {
+  void add_conditional_covariance(Point& point) {
     double total = 0;
     for (Index j = 0; j < rows.p; ++j) total += rows.precision[j][j] * pass.covariance[j][j];
     point.gap_kappa = std::sqrt(total / pass.totals.weight / multiplicity());
@@ -266,15 +268,16 @@ class Problem {
 
   void shrink(Point& point) {
     Matrix& T = point.T;
-    if (!target_root.empty()) lower_times(point.W, target_root, of_target_, squares_, rows.team);
-    const Matrix& W = target_root.empty() ? point.W : of_target_;
+    if (!target_root.empty())
+      lower_times(point.W, target_root, whitened_target_, squares_, rows.team);
+    const Matrix& W = target_root.empty() ? point.W : whitened_target_;
     if (has_target()) {
       invert_lower(W, L_);
       lower_times(L_, T, scratch_, squares_, rows.team);
-      const double part = shrinkage * dot(scratch_, L_) / dimension();
+      const double target_scale = shrinkage * dot(scratch_, L_) / dimension();
       gram(W, scratch_, rows.team);
       T.scale(1 - shrinkage);
-      T.add(larger(part, shared::MIN_TARGET_SCALE * ridge()), scratch_);
+      T.add(max_or_nan(target_scale, shared::MIN_TARGET_SCALE * ridge()), scratch_);
       return;
     }
     T.scale(1 - shrinkage);
@@ -293,45 +296,46 @@ class Problem {
     T.scale(trace_Q / trace_A);
   }
 
-  void aim_centre(Point& point) const {
+  void set_location_step(Point& point) const {
     const Totals& totals = pass.totals;
-    const double force = std::sqrt(dot(pass.pull, pass.pull));
-    const double excess = std::max(force - (rows.has_gaps() ? 0 : totals.at_centre), 0.0);
+    const double score_norm = std::sqrt(dot(pass.pull, pass.pull));
+    const double excess = std::max(score_norm - (rows.has_gaps() ? 0 : totals.at_centre), 0.0);
     point.other_residual = excess / (totals.weight + totals.at_centre);
     if (!is_tyler()) point.other_residual /= std::sqrt(multiplicity());
     point.unit = is_tyler() ? totals.weight / totals.v / std::sqrt(dimension()) : 1;
     if (excess > 0)
-      add_multiple(point.r[rows.p], excess / force / totals.v / point.unit, pass.pull[0], rows.p);
+      add_multiple(point.r[rows.p], excess / score_norm / totals.v / point.unit, pass.pull[0],
+                   rows.p);
   }
 
   // The likelihood is level in df where A = B. The move in log df is Newton's, or Fisher's if
   // shorter.
-  void aim_df(Point& point) const {
+  void set_df_step(Point& point) const {
     const Totals& totals = pass.totals;
     const double nu = point.df;
     double A = -digamma_rest(nu / 2), B = (totals.u + totals.logs) / totals.weight - 1;
     if (fits_scale()) B = (totals.excess + totals.logs) / totals.weight;
-    over_counts([&](double k, double share) {
-      A += share * digamma_rest((nu + k) / 2);
-      B -= share * std::log1p(k / nu);
+    for_each_observed_count([&](double k, double fraction) {
+      A += fraction * digamma_rest((nu + k) / 2);
+      B -= fraction * std::log1p(k / nu);
     });
     const double slope = A - B;
     B = std::max(B, shared::MIN_SCORE_RATIO * A);
-    const double k = dimension(), of_B = nu / (nu + k) * totals.summed / totals.weight / B;
+    const double k = dimension(), B_slope = nu / (nu + k) * totals.summed / totals.weight / B;
     const double move =
-        std::log(A / B) / std::max(1 + nu / (nu + k) - of_B, (k + 4) / (nu + k + 4));
+        std::log(A / B) / std::max(1 + nu / (nu + k) - B_slope, (k + 4) / (nu + k + 4));
     point.r[rows.p + 1][0] = std::min(std::clamp(move, -1.0, 1.0), std::log(shared::MAX_DF / nu));
     if (holds_df()) {
       double& step = point.r[rows.p + 1][0];
       step = std::max(step, std::log(shared::MIN_SHRUNK_DF / nu));
     }
-    const bool capped =
+    const bool at_bound =
         (nu >= shared::MAX_DF && A > B) || (holds_df() && nu <= shared::MIN_SHRUNK_DF && A < B);
-    point.other_residual = larger(point.other_residual, capped ? 0 : nu * std::abs(slope));
+    point.other_residual = max_or_nan(point.other_residual, at_bound ? 0 : nu * std::abs(slope));
   }
 
   // S is the unit rows' covariance. _shrinkage.py is the definition.
-  double automatic_factor(const Matrix& S) {
+  double automatic_shrinkage_factor(const Matrix& S) {
     if (dimension() == multiplicity() || census.count == 0) return 0;
     if (!rows.has_gaps()) return chen_wiesel_hero(S, 1);
     Point step;
@@ -339,31 +343,33 @@ class Problem {
     if (step.W.empty()) step.W.identity(rows.p);
     run(step.W, Tyler{}, {}, false);
     step.T = pass.M;
-    add_gaps(step);
+    add_conditional_covariance(step);
     step.T.scale(1 / pass.totals.weight);
-    double present = 0;
-    over_counts([&](double k, double share) { present += share * std::pow(k / dimension(), 2); });
-    const double rho = chen_wiesel_hero(step.T, present);
-    return rho * present / (1 - rho + present * rho);
+    double pair_fraction = 0;
+    for_each_observed_count([&](double k, double fraction) {
+      pair_fraction += fraction * std::pow(k / dimension(), 2);
+    });
+    const double rho = chen_wiesel_hero(step.T, pair_fraction);
+    return rho * pair_fraction / (1 - rho + pair_fraction * rho);
   }
 
   // Their factor, in |S - I|^2 so that nothing cancels for large n.
-  double chen_wiesel_hero(const Matrix& S, double present) {
+  double chen_wiesel_hero(const Matrix& S, double pair_fraction) {
     const double p = dimension() / multiplicity(),
                  b = settings.target_given && rows.complex() ? 1 : 2;
     scratch_ = S;
     scratch_.add_diagonal(-1);
-    const double excess = dot(scratch_, scratch_) / multiplicity() / present;
+    const double excess = dot(scratch_, scratch_) / multiplicity() / pair_fraction;
     const double base = p * p + (b - 1) * p - b;
     const double n = census.weight *
                      std::max(rows.samples.largest_weight, census.weight / census.squared_weights);
-    const double whole = base + (n + (b - 1) + b * (n - 1) / p) * excess;
-    return std::clamp((base + (b - 1 - b / p) * excess) / whole, 0.0, 1.0);
+    const double denominator = base + (n + (b - 1) + b * (n - 1) / p) * excess;
+    return std::clamp((base + (b - 1 - b / p) * excess) / denominator, 0.0, 1.0);
   }
 
-  Matrix scratch_, L_, squares_, of_target_;
-  double log_lengths_ = 0;
-  bool knows_lengths_ = false;
+  Matrix scratch_, L_, squares_, whitened_target_;
+  double log_norms_ = 0;
+  bool has_log_norms_ = false;
 };
 
 }  // namespace tyler
