@@ -15,12 +15,12 @@ class Hold {
     const Matrix& mu = rows_.location;
     return !row_.empty() && std::equal(mu[0], mu[0] + mu.cols, row_[0]);
   }
-  double share() const { return is_back() ? share_ : 0; }
+  double share() const { return is_back() ? fraction_ : 0; }
 
   void note_departure() {
     if (is_back() || !(problem_.pass.totals.at_centre > 0)) return;
     row_ = rows_.location;
-    share_ = gain_ = 0;
+    fraction_ = inverse_slope_ = 0;
   }
 
   // Lets the rows at the centre count, with their share and along the direction.
@@ -30,40 +30,43 @@ class Hold {
     const auto [low, high] = std::minmax_element(row[0], row[0] + row.cols);
     row.scale(1 / std::max(-*low, *high));
     row.scale(1 / rows_.gain);
-    rows_.set_stand_in(row, share_);
+    rows_.set_stand_in(row, fraction_);
   }
 
   // After the median's survey, returns how far the pull is from the one that the shape assumed.
   double mismatch(const Matrix& W) {
     const Totals& totals = problem_.pass.totals;
     const Matrix& pull = problem_.pass.pull;
-    const double force = std::sqrt(dot(pull, pull));
-    excess_ = force / totals.at_centre - 1;
-    turn_ = 0;
-    if (share_ > 0) {
-      Matrix gap = direction_ * transposed(W);
-      gap.scale(1 / std::sqrt(dot(gap, gap)));
-      gap.add(-1 / force, pull);
-      turn_ = std::sqrt(dot(gap, gap));
+    const double score_norm = std::sqrt(dot(pull, pull));
+    excess_ = score_norm / totals.at_centre - 1;
+    direction_change_ = 0;
+    if (fraction_ > 0) {
+      Matrix difference = direction_ * transposed(W);
+      difference.scale(1 / std::sqrt(dot(difference, difference)));
+      difference.add(-1 / score_norm, pull);
+      direction_change_ = std::sqrt(dot(difference, difference));
     }
-    return (std::abs(excess_) + turn_) * totals.at_centre / (totals.weight + totals.at_centre);
+    return (std::abs(excess_) + direction_change_) * totals.at_centre /
+           (totals.weight + totals.at_centre);
   }
 
   // Takes the pull's direction, and once that is steady a new share. Tells whether the row holds.
   bool adjust(const Matrix& W) {
     direction_ = problem_.pass.pull;
     solve_lower(W, direction_[0]);
-    if (turn_ > shared::MAX_DIRECTION_CHANGE * std::abs(excess_)) return true;
-    if (share_ == 1 && excess_ > 0) {
-      gain_ = 0;
+    if (direction_change_ > shared::MAX_DIRECTION_CHANGE * std::abs(excess_)) return true;
+    if (fraction_ == 1 && excess_ > 0) {
+      inverse_slope_ = 0;
       return false;
     }
-    const double secant = (last_share_ - share_) / (excess_ - last_excess_);
-    const double most = shared::SECANT_GAIN_GROWTH * gain_;
-    gain_ = gain_ == 0 ? 1 / std::abs(excess_) : secant > 0 ? std::min(secant, most) : most;
-    last_share_ = share_;
+    const double secant = (last_fraction_ - fraction_) / (excess_ - last_excess_);
+    const double cap = shared::SECANT_GAIN_GROWTH * inverse_slope_;
+    inverse_slope_ = inverse_slope_ == 0 ? 1 / std::abs(excess_)
+                     : secant > 0        ? std::min(secant, cap)
+                                         : cap;
+    last_fraction_ = fraction_;
     last_excess_ = excess_;
-    share_ = std::clamp(share_ + gain_ * excess_, 0.0, 1.0);
+    fraction_ = std::clamp(fraction_ + inverse_slope_ * excess_, 0.0, 1.0);
     return true;
   }
 
@@ -71,7 +74,8 @@ class Hold {
   Problem& problem_;
   Rows& rows_ = problem_.rows;
   Matrix row_, direction_;
-  double share_ = 0, gain_ = 0, excess_ = 0, turn_ = 0, last_share_ = 0, last_excess_ = 0;
+  double fraction_ = 0, inverse_slope_ = 0, excess_ = 0, direction_change_ = 0, last_fraction_ = 0,
+         last_excess_ = 0;
 };
 
 }  // namespace tyler
