@@ -26,7 +26,7 @@ class Driver {
 
   bool is_gafw() const { return settings_.solver == Solver::kGafw; }
 
-  bool on_weights() const {
+  bool uses_weights_space() const {
     const Index p = problem_.rows.p / problem_.rows.multiplicity();
     const Index ratio =
         p < shared::SMALL_P ? shared::WEIGHTS_SPACE_RATIO_SMALL_P : shared::WEIGHTS_SPACE_RATIO;
@@ -41,13 +41,14 @@ class Driver {
   // and only the JAX program's own way, alternation, is sure to end where that does.
   bool can_move_centre() const {
     if (is_gafw() || settings_.automatic_shrinkage) return false;
-    return !on_weights() || (has_spare_rows() && problem_.rows.p >= shared::SMALL_P);
+    return !uses_weights_space() || (is_far_from_square() && problem_.rows.p >= shared::SMALL_P);
   }
 
   // Iterates from the whitener W, or from the data if it is empty, and adds to `num_steps`.
   Status run(const Matrix& W, double tol, Index max_steps) {
-    const bool weights = on_weights();
-    const bool rough = weights ? problem_.rows.p > blas::kLarge && has_spare_rows() : !is_gafw();
+    const bool weights = uses_weights_space();
+    const bool rough =
+        weights ? problem_.rows.p > blas::kLarge && is_far_from_square() : !is_gafw();
     problem_.pose(point_->W, rough && W.empty());
     if (!problem_.rows.valid()) return kInvalidInput;
     if (problem_.lacks_rows()) return kNoSolution;
@@ -55,9 +56,9 @@ class Driver {
     if (W.empty() && !problem_.is_tyler()) problem_.set_size(point_->W, false);
     if (problem_.moves_centre) point_->location = problem_.rows.location;
     point_->df = problem_.df;
-    if (is_gafw()) return rounds(formed, W.empty(), tol, max_steps);
-    return weights ? rounds(weights_, W.empty(), tol, max_steps)
-                   : rounds(matrix_, W.empty(), tol, max_steps);
+    if (is_gafw()) return run_rounds(formed, W.empty(), tol, max_steps);
+    return weights ? run_rounds(weights_, W.empty(), tol, max_steps)
+                   : run_rounds(matrix_, W.empty(), tol, max_steps);
   }
 
   // Goes on from a whitener that is near the solution, which shows that the rows pose a problem.
@@ -66,19 +67,19 @@ class Driver {
     point_->W = W;
     point_->location = problem_.rows.location;
     point_->df = problem_.df;
-    return rounds(matrix_, false, tol, max_steps);
+    return run_rounds(matrix_, false, tol, max_steps);
   }
 
  private:
   // From far away all rows point one way, so no residual tells that a joint centre runs off. Mixing
   // waits for this one. The JAX program's is 0.4, as its steps measure a smaller norm.
-  static constexpr double kCentreIsNear = 0.5;
+  static constexpr double kJointMixingResidual = 0.5;
   // In the place of eps and FLAT_OBJECTIVE_RESIDUAL, for 32-bit passes, whose f is summed in 64
   // bits.
-  static constexpr double kRoughEps = 1e-8, kRoughLevelResidual = 1e-2;
-  static constexpr double kRunLength = 128;  // About as many rows of a block fall to one lane.
+  static constexpr double kSingleEps = 1e-8, kSingleFlatResidual = 1e-2;
+  static constexpr double kSumLength = 128;  // About as many rows of a block fall to one lane.
 
-  bool has_spare_rows() const {
+  bool is_far_from_square() const {
     const Rows& rows = problem_.rows;
     return 2 * rows.samples.n * rows.multiplicity() >= 3 * rows.p;
   }
@@ -88,18 +89,18 @@ class Driver {
   template <class Space>
   void begin(Space& space, bool cold, double tol) {
     space.start(*point_, cold, tol);
-    memory_.begin(settings_.depth, point_->r, space.relaxation(point_->df));
+    mixing_.begin(settings_.depth, point_->r, space.relaxation(point_->df));
     plain_ = !point_->linked;
     if constexpr (std::is_same_v<Space, WeightsSpace>) plain_ &= !space.aimed();
   }
 
   template <class Space>
-  Status rounds(Space& space, bool cold, double tol, Index max_steps) {
+  Status run_rounds(Space& space, bool cold, double tol, Index max_steps) {
     const double eps = settings_.eps;
     begin(space, cold, tol);
     best_.residual = estimate.f = kInfinity;
     double rounding = 0;
-    for (Index idle_rounds = 0;;) {
+    for (Index stalled_rounds = 0;;) {
       // Only the first round may be empty, as it is after a start at the solution.
       const Index first = num_steps, last = std::min(first + shared::ROUND_LENGTH, max_steps);
       while (num_steps < last &&
@@ -113,25 +114,26 @@ class Driver {
         return kNoSolution;
       }
       const double last_f = estimate.f;
-      const double kappa = record(), grain = grain_of_centre();
-      rounding = allowance(kappa);
+      const double kappa = record_estimate(), location_noise = location_resolution();
+      rounding = rounding_allowance(kappa);
       estimate.residual += rounding;
 
       const bool improved = estimate.residual < best_.residual;
-      const double noise = rounding + grain, f_noise = noise + eps * std::abs(point_->f);
+      const double noise = rounding + location_noise, f_noise = noise + eps * std::abs(point_->f);
       const bool f_moves = std::abs(point_->f - last_f) > shared::ROUNDING_SLACK * f_noise;
-      const bool idle =
+      const bool no_progress =
           !improved && !f_moves && point_->residual < shared::STALL_NOISE_RATIO * noise;
-      idle_rounds = idle ? idle_rounds + 1 : 0;
+      stalled_rounds = no_progress ? stalled_rounds + 1 : 0;
       const bool finite = std::isfinite(estimate.residual) && std::isfinite(estimate.f);
-      const bool collapsed = !finite || has_collapsed(kappa * std::max(gap_kappa(), 1.0)) ||
-                             (!problem_.is_tyler() && grain > shared::MAX_LOCATION_RESOLUTION);
+      const bool collapsed =
+          !finite || has_collapsed(kappa * std::max(gap_kappa(), 1.0)) ||
+          (!problem_.is_tyler() && location_noise > shared::MAX_LOCATION_RESOLUTION);
       if (settings_.automatic_df && point_->df <= shared::MIN_DF) return kNoSolution;
       if (collapsed && !(problem_.shrinkage > 0 && (improved || std::isfinite(best_.residual))))
         return kNoSolution;
       if (estimate.residual <= tol) return kConverged;
       if (improved) best_ = estimate;
-      if (!finite || idle_rounds >= shared::STALL_ROUNDS) {
+      if (!finite || stalled_rounds >= shared::STALL_ROUNDS) {
         estimate = best_;
         return kStalled;
       }
@@ -148,13 +150,13 @@ class Driver {
 
   template <class Space>
   void step(Space& space) {
-    memory_.correct(point_->r, move_);
+    mixing_.correct(point_->r, move_);
     if constexpr (std::is_same_v<Space, WeightsSpace>) {
       if (!plain_) space.improve(*point_, move_);
     }
-    if (problem_.moves_centre && problem_.is_tyler() && point_->residual > kCentreIsNear)
+    if (problem_.moves_centre && problem_.is_tyler() && point_->residual > kJointMixingResidual)
       move_.scale(0);
-    double radius = memory_.radius, size = space.size(move_, radius);
+    double radius = mixing_.radius, size = space.size(move_, radius);
     if (size > radius) {  // The trusted radius doubles each time it binds.
       move_.scale(radius / size);
       size = radius;
@@ -163,9 +165,9 @@ class Driver {
     space.move(*point_, move_, plain_, *next_);
     ++num_steps;
     plain_ = !plain_ && !is_no_worse(*point_, *next_);
-    if (plain_) return memory_.restart(size * shared::TRUST_RADIUS_SHRINK);
-    if (point_->linked) memory_.remember(move_, point_->r, next_->r);
-    memory_.radius = radius;
+    if (plain_) return mixing_.restart(size * shared::TRUST_RADIUS_SHRINK);
+    if (point_->linked) mixing_.remember(move_, point_->r, next_->r);
+    mixing_.radius = radius;
     std::swap(point_, next_);
   }
 
@@ -173,15 +175,16 @@ class Driver {
     if (!problem_.has_objective())
       return next.residual <
              shared::RESIDUAL_GROWTH_FACTOR * old.residual + shared::RESIDUAL_GROWTH_OFFSET;
-    const double eps = old.rough ? kRoughEps : kEpsilon<double>;
-    const double level = old.rough ? kRoughLevelResidual : shared::FLAT_OBJECTIVE_RESIDUAL;
+    const double eps = old.rough ? kSingleEps : kEpsilon<double>;
+    const double flat_residual = old.rough ? kSingleFlatResidual : shared::FLAT_OBJECTIVE_RESIDUAL;
     const double noise =
         shared::ROUNDING_SLACK * eps * (std::abs(old.f) + problem_.dimension() + old.df);
-    return next.f <= old.f + noise || (next.residual < old.residual && old.residual < level);
+    return next.f <= old.f + noise ||
+           (next.residual < old.residual && old.residual < flat_residual);
   }
 
   // Copies the point to the estimate, and returns its amplification.
-  double record() {
+  double record_estimate() {
     estimate.W = point_->W;
     invert_lower(point_->W, estimate.L);
     estimate.location = problem_.moves_centre ? point_->location : problem_.rows.location;
@@ -194,22 +197,22 @@ class Driver {
   double gap_kappa() const { return problem_.rows.has_gaps() ? point_->gap_kappa : 0; }
 
   // Returns what rounding may add to the residual. docs/algorithms.md derives each term.
-  double allowance(double kappa) const {
+  double rounding_allowance(double kappa) const {
     using namespace shared;
     const Rows& rows = problem_.rows;
     const double p = problem_.dimension(), root_p = std::sqrt(p / problem_.multiplicity());
     const double whitener = kappa * (WHITENER_ROUNDING + WHITENER_ROUNDING_SMALL_P / root_p);
-    const double run = std::min(static_cast<double>(rows.samples.n) / p, kRunLength);
-    const double sums = SUM_ROUNDING * (run + static_cast<double>(rows.blocks));
-    const double terms = TERM_ROUNDING, gaps = kappa * gap_kappa();
+    const double sum_length = std::min(static_cast<double>(rows.samples.n) / p, kSumLength);
+    const double sums = SUM_ROUNDING * (sum_length + static_cast<double>(rows.blocks));
+    const double terms = TERM_ROUNDING, imputation = kappa * gap_kappa();
     const double family = settings_.automatic_df               ? terms * point_->df
                           : settings_.family == Family::kHuber ? HUBER_ROUNDING
                                                                : 0;
-    return settings_.eps * (whitener + terms) + kEpsilon<double> * (sums + gaps + family);
+    return settings_.eps * (whitener + terms) + kEpsilon<double> * (sums + imputation + family);
   }
 
   // Returns the whitened size of the smallest move that a stored centre can make.
-  double grain_of_centre() const {
+  double location_resolution() const {
     if (!problem_.moves_centre) return 0;
     const Matrix& map = problem_.rows.map;
     const Matrix W = map.empty() ? point_->W : point_->W * map;
@@ -232,8 +235,8 @@ class Driver {
     }
     if (kappa > limit || high <= low * limit) return kappa > limit;
     std::atomic<bool> small_entries{false};
-    const auto look = [&](Index, const Block<double>& block, Panel<const double> X,
-                          const double* d) {
+    const auto find_small_entries = [&](Index, const Block<double>& block, Panel<const double> X,
+                                        const double* d) {
       for (Index i = 0; i < block.count; ++i) {
         const double bound = block[kWeight][i] > 0 ? std::sqrt(d[i]) * (low * limit / high) : 0;
         for (Index j = 0; j < block.p; ++j) {
@@ -241,7 +244,7 @@ class Driver {
         }
       }
     };
-    problem_.pass.each_whitened<double>(problem_.rows, {}, look);
+    problem_.pass.each_whitened<double>(problem_.rows, {}, find_small_entries);
     return !small_entries;
   }
 
@@ -249,7 +252,7 @@ class Driver {
   const Settings& settings_ = problem_.settings;
   MatrixSpace matrix_;
   WeightsSpace weights_;
-  Memory<float> memory_;
+  Memory<float> mixing_;
   std::array<Point, 2> points_;
   Point *point_ = points_.data(), *next_ = &points_[1];
   Matrix move_;
@@ -258,7 +261,7 @@ class Driver {
 };
 
 inline Matrix twin_distances(const Matrix& N, const Matrix& weights, const Problem& parent) {
-  Matrix rows = transposed(N), shares = weights, distances(1, N.cols);
+  Matrix rows = transposed(N), row_weights = weights, distances(1, N.cols);
   const auto view = [](Matrix& A, bool complex) {
     const Index width = complex ? 2 : 1;
     auto* data = reinterpret_cast<char*>(A[0]);
@@ -266,18 +269,18 @@ inline Matrix twin_distances(const Matrix& N, const Matrix& weights, const Probl
   };
   Member member;
   member.in.X = view(rows, parent.rows.complex());
-  member.in.weights = view(shares, false);
-  Problem twin;
-  twin.settings = parent.settings;
-  twin.settings.eps = kEpsilon<double>;
-  twin.settings.mixing = Mixing::kAuto;
-  twin.rows.open(member, twin.settings, parent.rows.team);
-  Driver driver(twin);
+  member.in.weights = view(row_weights, false);
+  Problem dual;
+  dual.settings = parent.settings;
+  dual.settings.eps = kEpsilon<double>;
+  dual.settings.mixing = Mixing::kAuto;
+  dual.rows.open(member, dual.settings, parent.rows.team);
+  Driver driver(dual);
   const double tol = std::pow(kEpsilon<double>, shared::DUAL_TOL_EXPONENT);
   if (driver.run({}, tol, shared::DUAL_MAX_STEPS) >= kNoSolution) return distances;
   Wanted wanted;
   wanted.distances = view(distances, false);
-  twin.pass.run<double>(twin.rows, driver.estimate.W, Tyler{}, wanted);
+  dual.pass.run<double>(dual.rows, driver.estimate.W, Tyler{}, wanted);
   return distances;
 }
 
