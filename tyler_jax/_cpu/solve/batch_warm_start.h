@@ -21,13 +21,14 @@ class HeadStart {
   // The size of the batch does not count, so a member has the same bits alone.
   static bool suits(const Settings& settings, const Arrays& in) {
     const View& X = in.X;
-    const bool plain = settings.operation == Operation::kSolve &&
-                       settings.solver == Solver::kAnderson && settings.mixing == Mixing::kAuto &&
-                       settings.family == Family::kTyler && settings.rank == 0 &&
-                       !settings.automatic_shrinkage && !in.shrinkage && !in.weights && !in.init;
-    return plain && settings.depth > LaneMixing<float>::kDepth && X.type <= Type::kF64 &&
+    const bool default_options =
+        settings.operation == Operation::kSolve && settings.solver == Solver::kAnderson &&
+        settings.mixing == Mixing::kAuto && settings.family == Family::kTyler &&
+        settings.rank == 0 && !settings.automatic_shrinkage && !in.shrinkage && !in.weights &&
+        !in.init;
+    return default_options && settings.depth > LaneMixing<float>::kDepth && X.type <= Type::kF64 &&
            X.cols > 1 && X.real_cols() <= Lanes<float>::kMostColumns &&
-           X.rows * X.real_cols() <= kMostEntries &&
+           X.rows * X.real_cols() <= kMaxEntries &&
            X.rows >= shared::WEIGHTS_SPACE_RATIO_SMALL_P * X.cols;
   }
 
@@ -40,24 +41,26 @@ class HeadStart {
       const View& origin = estimated ? in.X : in.location;
       for (Index j = 0; origin && j < mu.cols; ++j) mu[0][j] = origin.get(0, j);
     }
-    advance(rough_, settings.location, members, starts.data(), count);
+    advance(single_, settings.location, members, starts.data(), count);
     for (Index k = 0; k < count; k += kLanes<double>) {
-      const Index some = std::min<Index>(kLanes<double>, count - k);
-      const auto is_fine = [](const Member& member) { return member.in.tol.get() < kRoughTol; };
-      if (std::any_of(members + k, members + k + some, is_fine))
-        advance(fine_, settings.location, members + k, starts.data() + k, some);
+      const Index group_size = std::min<Index>(kLanes<double>, count - k);
+      const auto needs_double = [](const Member& member) {
+        return member.in.tol.get() < kSingleTol;
+      };
+      if (std::any_of(members + k, members + k + group_size, needs_double))
+        advance(double_, settings.location, members + k, starts.data() + k, group_size);
     }
   }
 
  private:
   // A lone member pays for all lanes. Up to here that is small beside the rest of a plain call.
-  static constexpr Index kMostEntries = 1536;
-  static constexpr double kRoughTol = 3e-7;  // The least residual that 32 bits usually reach.
-  static constexpr double kAim = 1.3;        // Of tol. The driver measures a smaller norm.
-  static constexpr float kMedianAim = 0.3F;  // The median's check measures the same norm.
+  static constexpr Index kMaxEntries = 1536;
+  static constexpr double kSingleTol = 3e-7;       // The least residual that 32 bits usually reach.
+  static constexpr double kTolFactor = 1.3;        // Of tol. The driver measures a smaller norm.
+  static constexpr float kMedianTolFactor = 0.3F;  // The median's check measures the same norm.
 
   template <class T>
-  static void advance(Lanes<T>& lanes, Location location, const Member* members, Start* starts,
+  static void advance(Lanes<T>& solver, Location location, const Member* members, Start* starts,
                       Index count) {
     constexpr bool kCold = std::is_same_v<T, float>;
     const Index p = members[0].in.X.real_cols();
@@ -68,45 +71,49 @@ class HeadStart {
       const Index k = l < count ? l : 0;
       data[l] = members[k].in.X;
       origins[l] = starts[k].location[0];
-      tol[l] = static_cast<T>(kAim * std::max(members[k].in.tol.get(), kCold ? kRoughTol : 0));
+      tol[l] =
+          static_cast<T>(kTolFactor * std::max(members[k].in.tol.get(), kCold ? kSingleTol : 0));
     }
-    lanes.open(data, origins);
-    const auto takes_part = [&](Index l) {
-      return l < count && (kCold || members[l].in.tol.get() < kRoughTol);
+    solver.open(data, origins);
+    const auto is_active = [&](Index l) {
+      return l < count && (kCold || members[l].in.tol.get() < kSingleTol);
     };
     for (Index l = 0; l < kLanes<T>; ++l) {
-      lanes.steps[l] = static_cast<T>(!takes_part(l) ? kNaN : kCold ? 0 : starts[l].steps);
-      for (Index i = 0; i < p && !kCold && takes_part(l); ++i) {
-        for (Index j = 0; j <= i; ++j) lanes.W(i, j)[l] = static_cast<T>(starts[l].W[i][j]);
+      solver.steps[l] = static_cast<T>(!is_active(l) ? kNaN : kCold ? 0 : starts[l].steps);
+      for (Index i = 0; i < p && !kCold && is_active(l); ++i) {
+        for (Index j = 0; j <= i; ++j) solver.W(i, j)[l] = static_cast<T>(starts[l].W[i][j]);
       }
     }
-    iterate(lanes, location, tol, data[0], kCold);
+    iterate(solver, location, tol, data[0], kCold);
     for (Index l = 0; l < count; ++l) {
-      if (!takes_part(l)) continue;
+      if (!is_active(l)) continue;
       Start& start = starts[l];
-      start.steps = lanes.steps[l];
+      start.steps = solver.steps[l];
       start.W.zeros(p, p);
       for (Index i = 0; i < p; ++i) {
-        start.location[0][i] += lanes.shift(i)[l];
-        for (Index j = 0; j <= i; ++j) start.W[i][j] = lanes.W(i, j)[l];
+        start.location[0][i] += solver.shift(i)[l];
+        for (Index j = 0; j <= i; ++j) start.W[i][j] = solver.W(i, j)[l];
       }
     }
   }
 
   template <class T>
-  static void iterate(Lanes<T>& lanes, Location location, Vec<T> tol, const View& X, bool cold) {
+  static void iterate(Lanes<T>& solver, Location location, Vec<T> tol, const View& X, bool cold) {
     const double relaxation = MatrixSpace::relaxation(X.rows, X.real_cols(), X.complex ? 2 : 1, 0);
     if (cold && location != Location::kNone) {
-      const double enough = location == Location::kJoint ? shared::INITIAL_SHAPE_TOL : kRoughTol;
-      lanes.centre_on_the_mean();
-      lanes.iterate(lanes.kCentre, tol * kMedianAim + static_cast<T>(enough), relaxation, false);
+      const double median_tol =
+          location == Location::kJoint ? shared::INITIAL_SHAPE_TOL : kSingleTol;
+      solver.centre_on_the_mean();
+      solver.iterate(solver.kCentre, tol * kMedianTolFactor + static_cast<T>(median_tol),
+                     relaxation, false);
     }
-    if (!cold && location == Location::kMedian) lanes.polish_median();
-    lanes.iterate(location == Location::kJoint ? lanes.kBoth : lanes.kShape, tol, relaxation, cold);
+    if (!cold && location == Location::kMedian) solver.polish_median();
+    solver.iterate(location == Location::kJoint ? solver.kBoth : solver.kShape, tol, relaxation,
+                   cold);
   }
 
-  Lanes<float> rough_;
-  Lanes<double> fine_;
+  Lanes<float> single_;
+  Lanes<double> double_;
 };
 
 }  // namespace tyler
