@@ -12,7 +12,7 @@ template <class T>
 class Lanes {
  public:
   using V = Vec<T>;
-  static constexpr int kCount = kLanes<T>;
+  static constexpr int kMembers = kLanes<T>;
   static constexpr Index kMostColumns = 16;  // With more, a member fills the vectors by itself.
   enum Unknowns : std::uint8_t { kCentre = 1, kShape = 2, kBoth = 3 };
 
@@ -26,51 +26,51 @@ class Lanes {
     const View& first = members[0];
     n_ = first.rows;
     p_ = first.real_cols();
-    pair_ = first.complex ? 2 : 1;
-    X_.resize(p_, n_ * kCount);
+    reals_per_entry_ = first.complex ? 2 : 1;
+    X_.resize(p_, n_ * kMembers);
     first.type == Type::kF32 ? gather<float>(members, origins) : gather<double>(members, origins);
-    Z_.resize(p_ + 1, kBlockRows * kCount);
+    Z_.resize(p_ + 1, kBlockRows * kMembers);
     W_.assign(p_ * p_, V{});
     L_.resize(p_ * p_);
     G_.resize(p_ * p_);
     shift_.assign(p_, V{});
-    pull_.resize(p_);
+    score_.resize(p_);
     for (Index j = 0; j < p_; ++j) W(j, j) = splat<T>(1);
     steps = V{};
   }
 
   void centre_on_the_mean() {
     for (Index j = 0; j < p_; ++j) {
-      pull_[j] = V{};
-      for (Index i = 0; i < X_.cols; i += kCount) pull_[j] += load(X_[j] + i);
-      pull_[j] /= static_cast<T>(n_);
+      score_[j] = V{};
+      for (Index i = 0; i < X_.cols; i += kMembers) score_[j] += load(X_[j] + i);
+      score_[j] /= static_cast<T>(n_);
     }
-    move_centre();
+    shift_rows();
   }
 
   // Steps in each lane until its next residual should be below tol, or rounding rules it.
   void iterate(Unknowns unknowns, V tol, double relaxation, bool cold) {
     const bool shape = (unknowns & kShape) != 0, centre = (unknowns & kCentre) != 0;
-    const Index of_shape = shape ? p_ / pair_ * (p_ + pair_) / 2 : 0;
-    mixing_.begin(of_shape + (centre ? p_ : 0), relaxation);
-    auto goes_on = steps == steps;  // NOLINT(misc-redundant-expression)
+    const Index shape_size = shape ? p_ / reals_per_entry_ * (p_ + reals_per_entry_) / 2 : 0;
+    mixing_.begin(shape_size + (centre ? p_ : 0), relaxation);
+    auto active = steps == steps;  // NOLINT(misc-redundant-expression)
     V last{};
-    for (Index count = 0; count < kMostSteps && !all_lanes(~goes_on); ++count) {
+    for (Index count = 0; count < kStepLimit && !all_lanes(~active); ++count) {
       const bool from_identity = cold && count == 0;
       pass(shape, centre, !shape || from_identity);
-      const V residual = root(aim_shape(shape) + aim_centre(centre, of_shape));
+      const V residual = root(shape_residual(shape) + location_residual(centre, shape_size));
       const V rate = residual < last ? residual / last : splat<T>(count > 0 ? 1 : kFirstRate);
-      steps = goes_on & ~(residual < static_cast<T>(kInfinity)) ? splat<T>(kNaN) : steps;
-      goes_on &= residual < static_cast<T>(kInfinity);
-      mixing_.choose(goes_on, residual < splat<T>(from_identity ? 0 : kNear));
-      if (centre) step_centre(shape, of_shape);
+      steps = active & ~(residual < static_cast<T>(kInfinity)) ? splat<T>(kNaN) : steps;
+      active &= residual < static_cast<T>(kInfinity);
+      mixing_.choose(active, residual < splat<T>(from_identity ? 0 : kMixingResidual));
+      if (centre) step_location(shape, shape_size);
       if (shape) step_shape();
-      if (shape && !from_identity) steps += goes_on ? splat<T>(1) : V{};
+      if (shape && !from_identity) steps += active ? splat<T>(1) : V{};
       const auto stalls = (residual < kNearRounding) & (rate > kStallingRate);
-      goes_on &= (residual * rate > tol) & ~stalls;
+      active &= (residual * rate > tol) & ~stalls;
       last = residual;
     }
-    steps = goes_on ? splat<T>(kNaN) : steps;
+    steps = active ? splat<T>(kNaN) : steps;
   }
 
   // Takes one of Newton's steps to the median, which doubles the digits that 32 bits have found.
@@ -78,23 +78,23 @@ class Lanes {
     const Index p = p_;
     const Panel<V> G{G_.data(), p}, L{L_.data(), p};
     pass(false, true, true, true);
-    const V closeness = static_cast<T>(n_) / unit_;
-    factor(1, [&](Index i, Index j) { return i == j ? closeness - G[j][i] : -G[j][i]; });
+    const V inverse_norm_sum = static_cast<T>(n_) / harmonic_mean_;
+    factorize(1, [&](Index i, Index j) { return i == j ? inverse_norm_sum - G[j][i] : -G[j][i]; });
     for (Index i = 0; i < p; ++i) {
-      for (Index k = 0; k < i; ++k) pull_[i] -= L[i][k] * pull_[k];
-      pull_[i] *= L[i][i];
+      for (Index k = 0; k < i; ++k) score_[i] -= L[i][k] * score_[k];
+      score_[i] *= L[i][i];
     }
     for (Index i = p; i-- > 0;) {
-      pull_[i] *= L[i][i];
-      for (Index k = 0; k < i; ++k) pull_[k] -= L[i][k] * pull_[i];
+      score_[i] *= L[i][i];
+      for (Index k = 0; k < i; ++k) score_[k] -= L[i][k] * score_[i];
     }
-    move_centre();
+    shift_rows();
   }
 
  private:
   static constexpr Index kBlockRows = 24;  // Whitened, they stay in the first cache.
-  static constexpr Index kMostSteps = 20;  // About twice the usual. All lanes wait for the slowest.
-  static constexpr T kNear = 0.5;          // Below this residual a relaxed step stays definite.
+  static constexpr Index kStepLimit = 20;  // About twice the usual. All lanes wait for the slowest.
+  static constexpr T kMixingResidual = 0.5;  // Below this residual a relaxed step stays definite.
   static constexpr T kFirstRate = 0.25, kStallingRate = 0.7;
   static constexpr T kNearRounding = 1000 * kEpsilon<T>;
 
@@ -103,7 +103,7 @@ class Lanes {
     const View X = members[0];
     const Panel<T> out = panel(X_);
     const Index p = p_;
-    for (int lane = 0; lane < kCount; lane += kAcross) {
+    for (int lane = 0; lane < kMembers; lane += kAcross) {
       const char* from[kAcross];
       Across origin[kMostColumns];
       for (int l = 0; l < kAcross; ++l) {
@@ -111,7 +111,7 @@ class Lanes {
         for (Index j = 0; j < p; ++j) origin[j][l] = origins[lane + l][j];
       }
       for (Index i = 0; i < X.rows; ++i) {
-        const Panel<T> to = out.from(i * kCount + lane);
+        const Panel<T> to = out.from(i * kMembers + lane);
         const char* row[kAcross];
         TYLER_UNROLL for (int l = 0; l < kAcross; ++l) row[l] = from[l] + i * X.row_stride;
         read_across<S>(X, row, 0, p,
@@ -121,12 +121,12 @@ class Lanes {
   }
 
   // With z = W x and u = z / |z|, sums u u' for the shape, and u and 1 / |z| for the centre.
-  // If `curved`, G sums u u' / |z| instead.
-  void pass(bool shape, bool centre, bool identity, bool curved = false) {
+  // If `with_hessian`, G sums u u' / |z| instead.
+  void pass(bool shape, bool centre, bool identity, bool with_hessian = false) {
     const Index p = p_;
-    if (shape || curved) std::fill(G_.begin(), G_.end(), V{});
-    std::fill(pull_.begin(), pull_.end(), V{});
-    V closeness{};
+    if (shape || with_hessian) std::fill(G_.begin(), G_.end(), V{});
+    std::fill(score_.begin(), score_.end(), V{});
+    V inverse_norm_sum{};
     T* d = Z_[p];
     for (Index first = 0; first < X_.cols; first += Z_.cols) {
       const Index width = std::min(Z_.cols, X_.cols - first);
@@ -136,95 +136,95 @@ class Lanes {
       } else {
         tiles::whiten_any(Panel<const V>{W_.data(), p}, X, panel(Z_), p, width, d);
       }
-      for (Index i = 0; i < width; i += kCount) store(d + i, 1 / load(d + i));
+      for (Index i = 0; i < width; i += kMembers) store(d + i, 1 / load(d + i));
       if (shape) tiles::gram_any(Z, p, width, Panel<V>{G_.data(), p}, d);
-      if (centre) closeness += add_pull(Z, d, width);
-      if (!curved) continue;
-      for (Index i = 0; i < width; i += kCount)
+      if (centre) inverse_norm_sum += add_score(Z, d, width);
+      if (!with_hessian) continue;
+      for (Index i = 0; i < width; i += kMembers)
         store(d + i, load(d + i) * load(d + i) * load(d + i));
       tiles::gram_any(Z, p, width, Panel<V>{G_.data(), p}, d);
     }
-    unit_ = static_cast<T>(n_) / closeness;
+    harmonic_mean_ = static_cast<T>(n_) / inverse_norm_sum;
   }
 
   // Takes 1 / |z|^2, and returns the sum of its roots.
-  V add_pull(Panel<const T> Z, T* inverse, Index width) {
-    V closeness{};
-    for (Index i = 0; i < width; i += kCount) {
+  V add_score(Panel<const T> Z, T* inverse, Index width) {
+    V inverse_norm_sum{};
+    for (Index i = 0; i < width; i += kMembers) {
       store(inverse + i, root(load(inverse + i)));
-      closeness += load(inverse + i);
+      inverse_norm_sum += load(inverse + i);
     }
     for (Index j = 0; j < p_; ++j) {
       V total{};
-      TYLER_UNROLL for (Index i = 0; i < width; i += kCount) {
+      TYLER_UNROLL for (Index i = 0; i < width; i += kMembers) {
         total += load(Z[j] + i) * load(inverse + i);
       }
-      pull_[j] += total;
+      score_[j] += total;
     }
-    return closeness;
+    return inverse_norm_sum;
   }
 
   // Lists the lower triangle of R, of complex data its even columns. Returns its squared norm.
-  V aim_shape(bool wanted) {
+  V shape_residual(bool enabled) {
     V squares{};
     const Panel<V> G{G_.data(), p_};
-    const T share = static_cast<T>(p_) / static_cast<T>(n_ * pair_);
+    const T weight = static_cast<T>(p_) / static_cast<T>(n_ * reals_per_entry_);
     auto* entry = mixing_.entries.data();
-    for (Index j = 0; wanted && j < p_; j += pair_) {
+    for (Index j = 0; enabled && j < p_; j += reals_per_entry_) {
       for (Index i = j; i < p_; ++i, ++entry) {
         V r = G[j][i];
-        if (pair_ == 2)
+        if (reals_per_entry_ == 2)
           r = i == j + 1 ? V{} : i % 2 == 0 ? r + G[j + 1][i + 1] : r - G[j + 1][i - 1];
-        entry->r = i == j ? r * share - 1 : r * (share * kRootTwo);
+        entry->r = i == j ? r * weight - 1 : r * (weight * kSqrtTwo);
         squares += entry->r * entry->r;
       }
     }
     return squares;
   }
 
-  V aim_centre(bool wanted, Index first) {
+  V location_residual(bool enabled, Index first) {
     V squares{};
-    for (Index j = 0; wanted && j < p_; ++j) {
-      const V mean = pull_[j] * (1 / static_cast<T>(n_));
-      mixing_.entries[first + j].r = first == 0 ? mean * unit_ : mean * kRootTwo;
+    for (Index j = 0; enabled && j < p_; ++j) {
+      const V mean = score_[j] * (1 / static_cast<T>(n_));
+      mixing_.entries[first + j].r = first == 0 ? mean * harmonic_mean_ : mean * kSqrtTwo;
       squares += mean * mean;
     }
     return squares;
   }
 
   // With the shape, the move is in whitened coordinates and in units of the rows' length.
-  void step_centre(bool shape, Index first) {
+  void step_location(bool shape, Index first) {
     for (Index i = 0; i < p_; ++i) {
-      V& step = pull_[i] = mixing_.entries[first + i].move;
+      V& step = score_[i] = mixing_.entries[first + i].move;
       if (!shape) continue;
-      step *= unit_ * (1 / kRootTwo);
-      for (Index k = 0; k < i; ++k) step -= W(i, k) * pull_[k];
+      step *= harmonic_mean_ * (1 / kSqrtTwo);
+      for (Index k = 0; k < i; ++k) step -= W(i, k) * score_[k];
       step /= W(i, i);
     }
-    move_centre();
+    shift_rows();
   }
 
-  void move_centre() {
+  void shift_rows() {
     for (Index j = 0; j < p_; ++j) {
-      const V step = pull_[j];
+      const V step = score_[j];
       shift_[j] += step;
       T *x = X_[j], *end = x + X_.cols;
-      TYLER_UNROLL for (; x < end; x += kCount) store(x, load(x) - step);
+      TYLER_UNROLL for (; x < end; x += kMembers) store(x, load(x) - step);
     }
   }
 
   // Sets L to a Cholesky factor, with reciprocals on its diagonal. It reads entries by columns.
   template <class Entry>
-  void factor(Index pair, const Entry& entry) {
+  void factorize(Index reals_per_entry, const Entry& entry) {
     const Index p = p_;
     const Panel<V> L{L_.data(), p};
-    for (Index j = 0; j < p; j += pair) {
+    for (Index j = 0; j < p; j += reals_per_entry) {
       for (Index i = j; i < p; ++i) {
-        V rest = entry(i, j);
-        for (Index k = 0; k < j; ++k) rest -= L[i][k] * L[j][k];
-        L[i][j] = i == j ? 1 / root(rest) : rest * L[j][j];
+        V value = entry(i, j);
+        for (Index k = 0; k < j; ++k) value -= L[i][k] * L[j][k];
+        L[i][j] = i == j ? 1 / root(value) : value * L[j][j];
       }
-      if (pair == 2) complete(L, j);
+      if (reals_per_entry == 2) fill_odd_column(L, j);
     }
   }
 
@@ -233,22 +233,22 @@ class Lanes {
     const Index p = p_;
     const Panel<V> L{L_.data(), p}, W{W_.data(), p};
     const auto* entry = mixing_.entries.data();
-    factor(pair_, [&](Index i, Index j) {
+    factorize(reals_per_entry_, [&](Index i, Index j) {
       const V move = entry++->move;
-      return i == j ? 1 + move : move * (1 / kRootTwo);
+      return i == j ? 1 + move : move * (1 / kSqrtTwo);
     });
     for (Index i = 0; i < p; ++i) {
-      for (Index j = 0; j <= i; j += pair_) {
-        V rest = W[i][j];
-        for (Index k = j; k < i; ++k) rest -= L[i][k] * W[k][j];
-        W[i][j] = rest * L[i][i];
+      for (Index j = 0; j <= i; j += reals_per_entry_) {
+        V value = W[i][j];
+        for (Index k = j; k < i; ++k) value -= L[i][k] * W[k][j];
+        W[i][j] = value * L[i][i];
       }
     }
-    for (Index j = 0; pair_ == 2 && j < p; j += 2) complete(W, j);
+    for (Index j = 0; reals_per_entry_ == 2 && j < p; j += 2) fill_odd_column(W, j);
   }
 
   // Sets column j + 1 of a circular lower-triangular matrix from column j.
-  void complete(Panel<V> A, Index j) const {
+  void fill_odd_column(Panel<V> A, Index j) const {
     A[j + 1][j] = V{};
     for (Index i = j; i < p_; i += 2) {
       A[i + 1][j + 1] = A[i][j];
@@ -256,12 +256,12 @@ class Lanes {
     }
   }
 
-  static constexpr T kRootTwo = static_cast<T>(1.4142135623730951);  // An entry stands for two.
+  static constexpr T kSqrtTwo = static_cast<T>(1.4142135623730951);  // An entry stands for two.
 
-  V unit_{};  // The harmonic mean of the rows' whitened lengths.
-  Index n_ = 0, p_ = 0, pair_ = 1;
+  V harmonic_mean_{};  // The harmonic mean of the rows' whitened lengths.
+  Index n_ = 0, p_ = 0, reals_per_entry_ = 1;
   Array2<T> X_, Z_;  // Row i of lane l is in column i * kCount + l.
-  std::vector<V> W_, L_, G_, shift_, pull_;
+  std::vector<V> W_, L_, G_, shift_, score_;
   LaneMixing<T> mixing_;
 };
 
