@@ -16,7 +16,7 @@ class LaneMixing {
 
   struct Entry {
     V r, move;  // The plain move, and the one to take.
-    V last_r, changes[kDepth], images[kDepth];
+    V last_r, residual_differences[kDepth], map_differences[kDepth];
   };
   std::vector<Entry> entries;
 
@@ -33,11 +33,11 @@ class LaneMixing {
     V aa{}, ab{}, bb{}, ar{}, br{};
     for (Entry& e : entries) {
       if (count_ > 0) {
-        e.changes[newest] = e.r - e.last_r;
-        e.images[newest] = e.move + relaxation_ * e.changes[newest];
+        e.residual_differences[newest] = e.r - e.last_r;
+        e.map_differences[newest] = e.move + relaxation_ * e.residual_differences[newest];
       }
       e.last_r = e.r;
-      const V a = e.changes[0], b = e.changes[1];
+      const V a = e.residual_differences[0], b = e.residual_differences[1];
       aa += a * a;
       ab += a * b;
       bb += b * b;
@@ -45,17 +45,21 @@ class LaneMixing {
       br += b * e.r;
     }
     ++count_;
-    const V inverse = bb > 0 ? 1 / bb : V{}, overlap = ab * inverse, rest = aa - overlap * ab;
-    const V first = rest > kDependent * aa ? (ar - overlap * br) / rest : V{};
-    const V second = br * inverse - overlap * first;
+    const V inverse = bb > 0 ? 1 / bb : V{}, projection = ab * inverse,
+            schur_complement = aa - projection * ab;
+    const V first =
+        schur_complement > kMinSquaredSine * aa ? (ar - projection * br) / schur_complement : V{};
+    const V second = br * inverse - projection * first;
     for (Entry& e : entries) {
-      const V mixed = relaxation_ * e.r - first * e.images[0] - second * e.images[1];
+      const V mixed =
+          relaxation_ * e.r - first * e.map_differences[0] - second * e.map_differences[1];
       e.move = moves ? (mixes ? mixed : e.r) : V{};
     }
   }
 
  private:
-  static constexpr T kDependent = 1e-4;  // The squared sine of an angle that 32 bits still resolve.
+  static constexpr T kMinSquaredSine =
+      1e-4;  // The squared sine of an angle that 32 bits still resolve.
   T relaxation_ = 1;
   Index count_ = 0;
 };
