@@ -20,10 +20,10 @@ class Leading {
   void find(const Matrix& A, Index steps, Matrix& v) {
     if (steps == 0) {
       H_ = A;
-      dominant(v);
+      repeated_squaring(v);
     } else {
-      project(A, steps, v);
-      dominant(ritz_);
+      tridiagonalize(A, steps, v);
+      repeated_squaring(ritz_);
       multiply(ritz_, basis_, v);
     }
     make_unit(v);
@@ -31,31 +31,31 @@ class Leading {
 
  private:
   // Lost orthogonality only repeats a Ritz value, so three terms will do for one vector.
-  void project(const Matrix& A, Index steps, Matrix& v) {
+  void tridiagonalize(const Matrix& A, Index steps, Matrix& v) {
     H_.zeros(steps, steps);
     basis_.resize(steps, A.cols);
     for (Index k = 0; k < steps; ++k) {
       const double beta = make_unit(v);
       std::copy_n(v[0], v.stride, basis_[k]);
-      multiply(v, A, image_);
-      H_[k][k] = dot(v, image_);
-      image_.add(-H_[k][k], v);
+      multiply(v, A, product_);
+      H_[k][k] = dot(v, product_);
+      product_.add(-H_[k][k], v);
       if (k > 0) {
         H_[k][k - 1] = H_[k - 1][k] = beta;
-        add_multiple(image_[0], -beta, basis_[k - 1], A.cols);
+        add_multiple(product_[0], -beta, basis_[k - 1], A.cols);
       }
-      v.swap(image_);
+      v.swap(product_);
     }
   }
 
   // Finds that vector of H by squaring it.
-  void dominant(Matrix& v) {
+  void repeated_squaring(Matrix& v) {
     make_unit(H_);
     power_ = H_;
     for (Index k = 0; k < shared::SQUARINGS; ++k) {
       if (k == shared::SAFE_SQUARINGS) make_unit(power_);
-      multiply(power_, power_, image_);
-      power_.swap(image_);
+      multiply(power_, power_, product_);
+      power_.swap(product_);
     }
     Index largest = 0;
     for (Index j = 1; j < H_.rows; ++j) {
@@ -65,13 +65,13 @@ class Leading {
     std::copy_n(power_[largest], v.stride, v[0]);
     if (dot(v, v) == 0) v[0][largest] = 1;
     // Squaring cannot tell a value from its negative. Adding a multiple of v to H v cancels one.
-    multiply(v, H_, image_);
-    const double size = std::sqrt(dot(image_, image_) / dot(v, v)) + kEpsilon<double>;
-    image_.add(dot(v, image_) < 0 ? -size : size, v);
-    v.swap(image_);
+    multiply(v, H_, product_);
+    const double size = std::sqrt(dot(product_, product_) / dot(v, v)) + kEpsilon<double>;
+    product_.add(dot(v, product_) < 0 ? -size : size, v);
+    v.swap(product_);
   }
 
-  Matrix H_, basis_, image_, power_, ritz_;
+  Matrix H_, basis_, product_, power_, ritz_;
 };
 
 }  // namespace tyler
