@@ -12,7 +12,7 @@ class MatrixSpace {
 
   void start(Point& point, bool cold, double tol) {
     tol_ = tol;
-    rough_passes_ = cold ? kRoughPasses : 0;
+    single_passes_left_ = cold ? kMaxSinglePasses : 0;
     point.linked = true;
     point.scale = 1;
     measure(point, 1);
@@ -21,16 +21,16 @@ class MatrixSpace {
     problem_.measure(point, point.rough);
   }
 
-  // Moves by r + extra, or takes the plain step. Leaves the whole move in `extra`.
-  void move(const Point& old, Matrix& extra, bool plain, Point& next) {
+  // Moves by r + extra, or takes the plain step. Leaves the whole move in `correction`.
+  void move(const Point& old, Matrix& correction, bool plain, Point& next) {
     const Index p = problem_.rows.p;
     if (plain) {
-      extra.zeros(old.r.rows, p);
-      rough_passes_ = 0;
+      correction.zeros(old.r.rows, p);
+      single_passes_left_ = 0;
     }
-    square_part(extra, E_);
-    extra.add(1, old.r);
-    square_part(extra, M_);
+    matrix_part(correction, E_);
+    correction.add(1, old.r);
+    matrix_part(correction, M_);
     if (dot(M_, M_) <
         shared::FIRST_ORDER_STEP_NORM * shared::FIRST_ORDER_STEP_NORM * problem_.multiplicity()) {
       // To first order inv(chol(I + M)) is I less M's lower triangle, with half its diagonal.
@@ -38,36 +38,36 @@ class MatrixSpace {
       for (Index i = 0; i < p; ++i) M_[i][i] = 1 + M_[i][i] / 2;
       lower_times(M_, old.W, next.W, squares_, problem_.rows.team);
     } else {
-      long_move(old, next);
+      exponential_move(old, next);
     }
     if (problem_.rows.complex()) make_circular_lower(next.W);
     next.df = old.df;
     next.linked = true;
     if (problem_.moves_centre) {
       squares_.zeros(1, p);
-      add_multiple(squares_[0], old.unit, extra[p], p);
+      add_multiple(squares_[0], old.unit, correction[p], p);
       solve_lower(old.W, squares_[0]);
       next.location = old.location;
       move_centre(problem_.rows, problem_.initial_location, squares_, problem_.settings,
                   next.location);
     }
     if (problem_.settings.automatic_df) {
-      next.df = moved_df(old.df * std::exp(extra[p + 1][0]));
-      extra[p + 1][0] = std::log(next.df / old.df);
+      next.df = clamp_df(old.df * std::exp(correction[p + 1][0]));
+      correction[p + 1][0] = std::log(next.df / old.df);
     }
-    if (problem_.fits_scale()) next.scale = old.scale * std::exp(extra[p + 2][0]);
+    if (problem_.fits_scale()) next.scale = old.scale * std::exp(correction[p + 2][0]);
     measure(next, old.residual * rate_);
     rate_ = std::min(next.residual / old.residual, 1.0);
   }
 
   // Returns about the logarithm of the largest factor by which a move changes Q.
-  double size(const Matrix& extra, double radius) {
-    const double squares = dot(extra, extra), multiplicity = problem_.multiplicity();
+  double size(const Matrix& correction, double radius) {
+    const double squares = dot(correction, correction), multiplicity = problem_.multiplicity();
     if (squares < radius * radius * multiplicity) return std::sqrt(squares / multiplicity);
-    square_part(extra, E_);
+    matrix_part(correction, E_);
     gram(E_, M_, problem_.rows.team);
-    const double rest = std::max(squares - dot(E_, E_), 0.0);
-    return std::sqrt(std::sqrt(dot(M_, M_) / multiplicity) + rest / multiplicity);
+    const double auxiliary_squares = std::max(squares - dot(E_, E_), 0.0);
+    return std::sqrt(std::sqrt(dot(M_, M_) / multiplicity) + auxiliary_squares / multiplicity);
   }
 
   // Cancels the mean eigenvalue of the map's derivative, as it is for elliptical data.
@@ -88,19 +88,20 @@ class MatrixSpace {
       point.scale = point.true_scale;
       problem_.measure(point, false);
     }
-    rough_passes_ = 0;
+    single_passes_left_ = 0;
     problem_.sharpen(point);
   }
 
  private:
   // Passes in 32 bits. At the usual rate, fewer than these reach their rounding. They end while the
   // residual is still above a multiple of tol, and above about two roundings times kappa.
-  static constexpr int kRoughPasses = 14;
-  static constexpr double kUsualRate = 0.1, kAboveTol = 10, kRoughRounding = 2e-7;
+  static constexpr int kMaxSinglePasses = 14;
+  static constexpr double kTypicalRate = 0.1, kTolMargin = 10, kSingleRounding = 2e-7;
   // Beyond these squared sizes of W they overflow, and beyond this squared kappa they gain nothing.
-  static constexpr double kRoughLeast = 1e-16, kRoughMost = 1e10, kRoughKappa = 1e7;
+  static constexpr double kSingleMinSquare = 1e-16, kSingleMaxSquare = 1e10,
+                          kSingleMaxKappaSquared = 1e7;
 
-  double moved_df(double df) const {
+  double clamp_df(double df) const {
     if (df > (1 - shared::DF_BOUND_TOL) * shared::MAX_DF) return shared::MAX_DF;
     df = problem_.settings.rounded(df);
     const double least =
@@ -109,13 +110,13 @@ class MatrixSpace {
     return df < (1 + shared::DF_BOUND_TOL) * shared::MIN_DF ? shared::MIN_DF : df;
   }
 
-  static void square_part(const Matrix& move, Matrix& out) {
+  static void matrix_part(const Matrix& move, Matrix& out) {
     out.resize(move.cols, move.cols);
     std::copy_n(move[0], out.size(), out[0]);
   }
 
   // With E about exp(extra / 2), a move of any length keeps E T E positive definite.
-  void long_move(const Point& old, Point& next) {
+  void exponential_move(const Point& old, Point& next) {
     E_.scale(1.0 / 8);
     E_.add_diagonal(1);
     multiply(E_, E_, M_);
@@ -130,13 +131,14 @@ class MatrixSpace {
 
   // A pass runs in 32 bits while the residual that it is expected to find dwarfs their rounding.
   void measure(Point& point, double expected) {
-    if (rough_passes_ == kRoughPasses) rate_ = kUsualRate;
+    if (single_passes_left_ == kMaxSinglePasses) rate_ = kTypicalRate;
     const bool rough =
-        rough_passes_-- > 0 && expected > std::max(kAboveTol * tol_, kRoughRounding * kappa(point));
-    if (!rough) rough_passes_ = 0;
+        single_passes_left_-- > 0 &&
+        expected > std::max(kTolMargin * tol_, kSingleRounding * estimate_kappa(point));
+    if (!rough) single_passes_left_ = 0;
     problem_.measure(point, rough);
     if (rough && (problem_.rows.too_wide() || !std::isfinite(point.residual + point.f))) {
-      rough_passes_ = 0;
+      single_passes_left_ = 0;
       problem_.measure(point, false);
     }
     const double p = problem_.dimension(), residual = point.residual;
@@ -146,7 +148,7 @@ class MatrixSpace {
   }
 
   // Estimates the amplification without inverting W, and is infinite where 32 bits will not do.
-  double kappa(const Point& point) const {
+  double estimate_kappa(const Point& point) const {
     const Matrix &W = point.W, &variances = problem_.variances;
     if (!problem_.rows.map.empty()) return kInfinity;
     Vec<double> total{};
@@ -158,14 +160,15 @@ class MatrixSpace {
       }
     }
     const double squared = sum<double>(total) / least;
-    const bool fits = least > kRoughLeast && least < kRoughMost && squared < kRoughKappa;
-    return fits ? std::sqrt(squared) : kInfinity;
+    const bool in_range =
+        least > kSingleMinSquare && least < kSingleMaxSquare && squared < kSingleMaxKappaSquared;
+    return in_range ? std::sqrt(squared) : kInfinity;
   }
 
   Problem& problem_;
   Matrix E_, M_, squares_;
-  double tol_ = 0, rate_ = kUsualRate;
-  int rough_passes_ = 0;
+  double tol_ = 0, rate_ = kTypicalRate;
+  int single_passes_left_ = 0;
 };
 
 }  // namespace tyler
