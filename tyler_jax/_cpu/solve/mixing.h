@@ -7,7 +7,7 @@ namespace tyler {
 
 // A solve keeps its past in 32 bits: it only steers, and it is the largest thing that a solve
 // holds.
-template <class Past>
+template <class Storage>
 class Memory {
  public:
   double radius = 1;  // The largest correction that is trusted.
@@ -16,8 +16,8 @@ class Memory {
     depth_ = depth;
     size_ = like.size();
     relaxation_ = relaxation;
-    past_.resize(2 * depth, size_);
-    overlaps_.zeros(depth + 1, depth);
+    history_.resize(2 * depth, size_);
+    inner_products_.zeros(depth + 1, depth);
     normal_.resize(depth + 1, depth);
     restart(1);
   }
@@ -34,51 +34,51 @@ class Memory {
     count_ = std::min(count_ + 1, depth_);
     for (Index k = 0; k < size_; k += kStep) {
       const V change = load(r[0] + k) - load(old_r[0] + k);
-      put(changes(newest) + k, change);
-      put(images(newest) + k, load(move[0] + k) + relaxation_ * change);
+      store_rounded(residual_differences(newest) + k, change);
+      store_rounded(map_differences(newest) + k, load(move[0] + k) + relaxation_ * change);
     }
     for (Index j = 0; j < count_; ++j) {
       V with_newest{}, with_r{};
       for (Index k = 0; k < size_; k += kStep) {
-        const V change = widen(changes(j) + k);
-        with_newest += change * widen(changes(newest) + k);
+        const V change = widen(residual_differences(j) + k);
+        with_newest += change * widen(residual_differences(newest) + k);
         with_r += change * load(r[0] + k);
       }
-      overlaps_[j][newest] = overlaps_[newest][j] = sum<double>(with_newest);
-      overlaps_[depth_][j] = sum<double>(with_r);
+      inner_products_[j][newest] = inner_products_[newest][j] = sum<double>(with_newest);
+      inner_products_[depth_][j] = sum<double>(with_r);
     }
   }
 
-  // Sets `extra` to what to add to the plain move r to cancel most of the next residual.
-  void correct(const Matrix& r, Matrix& extra) {
+  // Sets `correction` to what to add to the plain move r to cancel most of the next residual.
+  void correct(const Matrix& r, Matrix& correction) {
     const double* theta = least_squares();
-    extra.resize(r.rows, r.cols);
+    correction.resize(r.rows, r.cols);
     V slope{};
     for (Index k = 0; k < size_; k += kStep) {
       const V plain = load(r[0] + k);
-      V part = (relaxation_ - 1) * plain;
-      for (Index j = 0; j < count_; ++j) part -= theta[j] * widen(images(j) + k);
-      store(extra[0] + k, part);
-      slope += (plain + part) * plain;
+      V term = (relaxation_ - 1) * plain;
+      for (Index j = 0; j < count_; ++j) term -= theta[j] * widen(map_differences(j) + k);
+      store(correction[0] + k, term);
+      slope += (plain + term) * plain;
     }
     // On a flat stretch the secant slope can have the wrong sign; the length is still right.
-    if (sum<double>(slope) < 0) extra.scale(-1);
+    if (sum<double>(slope) < 0) correction.scale(-1);
   }
 
  private:
   using V = Vec<double>;
   static constexpr int kStep = kLanes<double>;
 
-  Past* changes(Index j) { return past_[2 * j]; }
-  Past* images(Index j) { return past_[2 * j + 1]; }
-  static void put(Past* to, V v) {
-    store<Past, kStep>(to, __builtin_convertvector(v, Vec<Past, kStep>));
+  Storage* residual_differences(Index j) { return history_[2 * j]; }
+  Storage* map_differences(Index j) { return history_[2 * j + 1]; }
+  static void store_rounded(Storage* to, V v) {
+    store<Storage, kStep>(to, __builtin_convertvector(v, Vec<Storage, kStep>));
   }
 
   // Solves the normal equations, with a small ridge, by symmetric elimination.
   const double* least_squares() {
     const Index m = count_;
-    normal_ = overlaps_;
+    normal_ = inner_products_;
     double* theta = normal_[depth_];
     for (Index j = 0; j < m; ++j) normal_[j][j] *= 1 + shared::ANDERSON_RIDGE;
     for (Index j = 0; j < m; ++j) {
@@ -101,8 +101,8 @@ class Memory {
 
   Index depth_ = 0, size_ = 0, count_ = 0, next_ = 0;
   double relaxation_ = 1;
-  Array2<Past> past_;
-  Matrix overlaps_, normal_;  // The last row is the right-hand side.
+  Array2<Storage> history_;
+  Matrix inner_products_, normal_;  // The last row is the right-hand side.
 };
 
 }  // namespace tyler
