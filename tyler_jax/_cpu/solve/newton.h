@@ -13,27 +13,27 @@ namespace tyler {
 
 class Newton {
  public:
-  static bool suits(Index n, Index p) { return p > blas::kLarge && n <= kMostRows * p; }
+  static bool suits(Index n, Index p) { return p > blas::kLarge && n <= kMaxRowsPerColumn * p; }
 
   void forget() { t_.rows = 0; }
 
   // Tells whether the derivative was formed so near to t that it still serves.
   bool is_fresh(const Matrix& t) const {
-    const auto is_near = [](double a, double b) { return std::abs(a - b) < kStale; };
+    const auto is_near = [](double a, double b) { return std::abs(a - b) < kMaxDrift; };
     return !t_.empty() && std::equal(t[0], t[0] + t.cols, t_[0], is_near);
   }
 
   // 32 bits suffice, as the derivative only steers.
   void form(const Matrix& Z, const Matrix& c, const Matrix& t) {
     const Index p = Z.rows, n = Z.cols;
-    t_ = roots_ = t;
-    for (Index i = 0; i < n; ++i) roots_[0][i] = std::sqrt(c[0][i] * std::exp(t[0][i]));
+    t_ = sqrt_weights_ = t;
+    for (Index i = 0; i < n; ++i) sqrt_weights_[0][i] = std::sqrt(c[0][i] * std::exp(t[0][i]));
     Array2<float> A;
     A.resize(p, n);
     for (Index j = 0; j < p; ++j) {
       for (Index i = 0; i < n; i += kAcross)
         store_across(A[j] + i,
-                     load<double, kAcross>(Z[j] + i) * load<double, kAcross>(roots_[0] + i));
+                     load<double, kAcross>(Z[j] + i) * load<double, kAcross>(sqrt_weights_[0] + i));
     }
     const float one = 1, zero = 0;
     P_.resize(n, n);
@@ -46,96 +46,98 @@ class Newton {
     }
     Matrix ones(1, n);
     std::fill_n(ones[0], n, 1);
-    times<true>(ones, degrees_);
-    of_centre_.rows = 0;
+    multiply_off_diagonal<true>(ones, row_sums_);
+    location_term_.rows = 0;
   }
 
   // A joint centre solves sum sqrt(c) a = 0. A row moves by -s m if the centre moves by m.
   void add_centre(const Matrix& c, const Matrix& s) {
     const Index n = c.cols;
-    root_c_ = of_centre_ = c;
+    sqrt_c_ = location_term_ = c;
     for (Index i = 0; i < n; ++i) {
-      root_c_[0][i] = std::sqrt(c[0][i]);
-      of_centre_[0][i] = roots_[0][i] * s[0][i];
+      sqrt_c_[0][i] = std::sqrt(c[0][i]);
+      location_term_[0][i] = sqrt_weights_[0][i] * s[0][i];
     }
-    const double total = dot(root_c_, of_centre_);
-    project(of_centre_, product_);
-    of_centre_.add(-1, product_);
-    of_centre_.scale(1 / total);
+    const double total = dot(sqrt_c_, location_term_);
+    project(location_term_, product_);
+    location_term_.add(-1, product_);
+    location_term_.scale(1 / total);
   }
 
-  // Sets `extra` to Newton's move less r. Mixing solves its linear equation, as GMRES would.
-  void correct(const Matrix& r, Matrix& extra) {
-    Matrix left = r, before, move;
-    extra.zeros(1, r.cols);
-    extra.add(-1, r);
-    memory_.begin(kSteps, r, 1);
-    remove_shift(left);
-    const double enough = kAccuracy * kAccuracy * dot(left, left);
-    for (Index k = 0; k < kSteps && dot(left, left) > enough; ++k) {
-      memory_.correct(left, move);
-      move.add(1, left);
-      extra.add(1, move);
-      before = left;
-      left.add(-1, move);
-      add_coupling(move, left);
-      remove_shift(left);
-      memory_.remember(move, before, left);
+  // Sets `correction` to Newton's move less r. Mixing solves its linear equation, as GMRES would.
+  void correct(const Matrix& r, Matrix& correction) {
+    Matrix residual = r, before, move;
+    correction.zeros(1, r.cols);
+    correction.add(-1, r);
+    mixing_.begin(kSteps, r, 1);
+    remove_mean(residual);
+    const double squared_tol = kAccuracy * kAccuracy * dot(residual, residual);
+    for (Index k = 0; k < kSteps && dot(residual, residual) > squared_tol; ++k) {
+      mixing_.correct(residual, move);
+      move.add(1, residual);
+      correction.add(1, move);
+      before = residual;
+      residual.add(-1, move);
+      add_coupling(move, residual);
+      remove_mean(residual);
+      mixing_.remember(move, before, residual);
     }
-    extra.add(1, left);
+    correction.add(1, residual);
   }
 
  private:
-  static constexpr Index kMostRows = 4;  // For each column. Then P costs less than a step.
-  static constexpr Index kSteps = 12;    // Together they cost a small part of P.
-  static constexpr double kAccuracy = 1e-4, kStale = 0.05;  // Both leave about that of a move.
+  static constexpr Index kMaxRowsPerColumn = 4;  // For each column. Then P costs less than a step.
+  static constexpr Index kSteps = 12;            // Together they cost a small part of P.
+  static constexpr double kAccuracy = 1e-4, kMaxDrift = 0.05;  // Both leave about that of a move.
 
   // Multiplies by P or by its squared entries, without the diagonal. P is a lower triangle.
   template <bool Squared>
-  void times(const Matrix& x, Matrix& out) const {
+  void multiply_off_diagonal(const Matrix& x, Matrix& out) const {
     out.zeros(1, x.cols);
     const double* from = x[0];
     double* to = out[0];
     for (Index i = 0; i < x.cols; ++i) {
       const float* row = P_[i];
-      const double own = from[i];
+      const double x_i = from[i];
       Vec<double> total{};
       for (Index j = 0; j < i; j += kLanes<double>) {
         const Vec<double> entry = Squared ? widen(row + j) * widen(row + j) : widen(row + j);
         total += entry * load(from + j);
-        store(to + j, load(to + j) + entry * own);
+        store(to + j, load(to + j) + entry * x_i);
       }
       to[i] += sum<double>(total);
     }
   }
 
   void project(const Matrix& x, Matrix& out) const {
-    times<false>(x, out);
+    multiply_off_diagonal<false>(x, out);
     for (Index i = 0; i < x.cols; ++i) out[0][i] += leverages_[0][i] * x[0][i];
   }
 
   // Adds how a move of the other rows' weights changes the plain move of each row.
   void add_coupling(const Matrix& move, Matrix& out) {
-    times<true>(move, product_);
-    if (!of_centre_.empty()) {
-      Matrix pull = move, along;
-      for (Index i = 0; i < move.cols; ++i) pull[0][i] *= root_c_[0][i];
-      project(pull, along);
-      for (Index i = 0; i < move.cols; ++i) product_[0][i] += of_centre_[0][i] * along[0][i];
+    multiply_off_diagonal<true>(move, product_);
+    if (!location_term_.empty()) {
+      Matrix weighted = move, projected;
+      for (Index i = 0; i < move.cols; ++i) weighted[0][i] *= sqrt_c_[0][i];
+      project(weighted, projected);
+      for (Index i = 0; i < move.cols; ++i)
+        product_[0][i] += location_term_[0][i] * projected[0][i];
     }
     for (Index i = 0; i < move.cols; ++i)
-      out[0][i] += degrees_[0][i] > 0 ? product_[0][i] / degrees_[0][i] : 0;
+      out[0][i] += row_sums_[0][i] > 0 ? product_[0][i] / row_sums_[0][i] : 0;
   }
 
   // No move changes the sum of the leverages.
-  void remove_shift(Matrix& r) const {
-    const double mean = dot(degrees_, r) / std::accumulate(degrees_[0], degrees_[0] + r.cols, 0.0);
-    for (Index i = 0; i < r.cols; ++i) r[0][i] = degrees_[0][i] > 0 ? r[0][i] - mean : 0;
+  void remove_mean(Matrix& r) const {
+    const double mean =
+        dot(row_sums_, r) / std::accumulate(row_sums_[0], row_sums_[0] + r.cols, 0.0);
+    for (Index i = 0; i < r.cols; ++i) r[0][i] = row_sums_[0][i] > 0 ? r[0][i] - mean : 0;
   }
 
   Array2<float> P_;
-  Matrix t_, roots_, root_c_, leverages_, degrees_, of_centre_, product_;
-  Memory<double> memory_;
+  Matrix t_, sqrt_weights_, sqrt_c_, leverages_, row_sums_, location_term_, product_;
+  Memory<double> mixing_;
 };
 
 }  // namespace tyler
