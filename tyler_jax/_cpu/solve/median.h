@@ -10,26 +10,26 @@ namespace tyler {
 class Median {
  public:
   Median(Rows& rows, Pass& pass, const Matrix& initial_location, const Settings& settings)
-      : rows_(rows), pass_(pass), anchor_(initial_location), settings_(settings) {}
+      : rows_(rows), pass_(pass), initial_location_(initial_location), settings_(settings) {}
 
   // Centres the rows on a point, as the result will store it, and picks their gain about it.
   void put(const Matrix& mu) {
     mu_ = mu;
     step_.zeros(1, rows_.p);
-    move_centre(rows_, anchor_, step_, settings_, mu_);
+    move_centre(rows_, initial_location_, step_, settings_, mu_);
     rows_.set_centre(mu_);
     rows_.prepare(true);
   }
 
   // Tells whether its passes cost little beside those of the shape.
-  bool is_cheap() const { return rows_.p >= kWideColumns; }
+  bool is_cheap() const { return rows_.p >= kWeiszfeldColumns; }
 
   // Centres the rows near their median, in less time than a pass takes.
   void approach() {
     put(rough_centre(rows_.samples));
     if (!rows_.pays_to_thin()) return;
     rows_.thinned = true;
-    glide(shared::INITIAL_LOCATION_TOL);
+    accelerated_weiszfeld(shared::INITIAL_LOCATION_TOL);
     rows_.thinned = false;
   }
 
@@ -42,7 +42,9 @@ class Median {
       put(guess);
       if (survey(none, false) <= tol) return kConverged;
     }
-    if (rows_.p >= (tol < shared::INITIAL_LOCATION_TOL ? kWideColumns : kFewColumns) && glide(tol))
+    if (rows_.p >=
+            (tol < shared::INITIAL_LOCATION_TOL ? kWeiszfeldColumns : kWeiszfeldColumnsForStart) &&
+        accelerated_weiszfeld(tol))
       return kConverged;
     Matrix mu = rows_.location;
     double residual = survey(none), best = residual;
@@ -50,7 +52,7 @@ class Median {
       if (count >= shared::MEDIAN_MAX_STEPS) return kMaxSteps;
       // A full Newton step needs no search if it halves the least residual so far.
       Matrix moved = mu;
-      move_centre(rows_, anchor_, newton_, settings_, moved);
+      move_centre(rows_, initial_location_, newton_, settings_, moved);
       const Matrix newton = newton_, weiszfeld = weiszfeld_;
       if (std::isfinite(dot(newton, newton))) {
         rows_.set_centre(moved);
@@ -71,35 +73,37 @@ class Median {
       mu = moved;
       best = std::min(best, residual);
     }
-    if (rows_.samples.p == 1) halve_the_middle();
+    if (rows_.samples.p == 1) average_middle_values();
     return kConverged;
   }
 
   // Returns the length of the mean whitened unit row, less the share of the rows at the centre.
-  // It finds Weiszfeld's step, and if `curved` Newton's too, which takes p times as long.
-  double survey(const Matrix& W, bool curved = true) {
+  // It finds Weiszfeld's step, and if `with_newton` Newton's too, which takes p times as long.
+  double survey(const Matrix& W, bool with_newton = true) {
     Wanted wanted;
     wanted.pull = true;
-    wanted.gram = curved;
+    wanted.gram = with_newton;
     wanted.logs = wanted.circular = false;
     pass_.run<double>(rows_, W, Distance{}, wanted);
     const Totals& totals = pass_.totals;
     const Index p = rows_.p;
     const double total = totals.v, weight = totals.weight + totals.at_centre;
-    double held = totals.at_centre;
-    pinned_.zeros(1, p);
-    lacking_.zeros(1, p);
-    std::fill_n(pinned_[0], p, 1);
-    if (rows_.has_gaps()) held = survey_gaps(pinned_, lacking_);
+    double coincident_weight = totals.at_centre;
+    observed_at_centre_.zeros(1, p);
+    missing_curvature_.zeros(1, p);
+    std::fill_n(observed_at_centre_[0], p, 1);
+    if (rows_.has_gaps()) coincident_weight = scan_missing(observed_at_centre_, missing_curvature_);
     // Rows at the centre hold it with their whole weight, in the coordinates that they all have.
     Matrix& excess = weiszfeld_ = pass_.pull;
-    double force = 0;
-    for (Index j = 0; j < p; ++j) force += pinned_[0][j] * excess[0][j] * excess[0][j];
-    const double slack = held > 0 ? std::min(held / std::sqrt(force), 1.0) : 0;
-    for (Index j = 0; j < p; ++j) excess[0][j] *= 1 - slack * pinned_[0][j];
+    double squared_score = 0;
+    for (Index j = 0; j < p; ++j)
+      squared_score += observed_at_centre_[0][j] * excess[0][j] * excess[0][j];
+    const double damping =
+        coincident_weight > 0 ? std::min(coincident_weight / std::sqrt(squared_score), 1.0) : 0;
+    for (Index j = 0; j < p; ++j) excess[0][j] *= 1 - damping * observed_at_centre_[0][j];
     const double residual = std::sqrt(dot(excess, excess));
     weiszfeld_.scale(residual > 0 ? 1 / total : 0);  // as Vardi and Zhang damp it
-    if (curved) aim_by_newton(slack == 1);
+    if (with_newton) compute_newton_step(damping == 1);
     return residual > 0 && rows_.valid() ? residual / weight : 0;
   }
 
@@ -107,28 +111,28 @@ class Median {
   Matrix search(const Matrix& W) {
     const Index p = rows_.p;
     const Nearest nearest = find_nearest(W);
-    Matrix units(3, p);
-    Gains lengths{};
+    Matrix directions(3, p);
+    PerCandidate step_sizes{};
     const Matrix* steps[3] = {&nearest.z, &newton_, &weiszfeld_};
     for (int m = 0; m < 3 && nearest.row >= 0; ++m) {
       const double length = std::sqrt(dot(*steps[m], *steps[m]));
       if (!(length > 0 && length < kInfinity)) continue;
-      add_multiple(units[m], 1 / length, (*steps[m])[0], p);
-      for (int k = 0; k < (m == 0 ? 1 : kLengths); ++k) {
-        lengths[m * kLengths + k] =
+      add_multiple(directions[m], 1 / length, (*steps[m])[0], p);
+      for (int k = 0; k < (m == 0 ? 1 : kStepSizes); ++k) {
+        step_sizes[m * kStepSizes + k] =
             m == 0 ? nearest.r : length * std::pow(shared::MEDIAN_STEP_RATIO, m == 1 ? -k : k);
       }
     }
-    const Gains gains = decreases(W, units, lengths);
+    const PerCandidate decrease = objective_decreases(W, directions, step_sizes);
     Index best = 0;
-    for (Index k = 1; k < 3 * kLengths; ++k) best = gains[k] > gains[best] ? k : best;
+    for (Index k = 1; k < 3 * kStepSizes; ++k) best = decrease[k] > decrease[best] ? k : best;
     Matrix mu = rows_.location, step(1, p);
     on_new_row_ = false;
-    if (!(gains[best] > 0)) return mu;
+    if (!(decrease[best] > 0)) return mu;
     if (best > 0) {
-      add_multiple(step[0], lengths[best], units[best / kLengths], p);
+      add_multiple(step[0], step_sizes[best], directions[best / kStepSizes], p);
       if (!W.empty()) solve_lower(W, step[0]);
-      move_centre(rows_, anchor_, step, settings_, mu);
+      move_centre(rows_, initial_location_, step, settings_, mu);
       return mu;
     }
     for (Index j = 0; j < mu.cols; ++j) {  // A jump copies the row, which then equals the centre.
@@ -142,10 +146,11 @@ class Median {
 
  private:
   // From here several of Weiszfeld's steps cost less than Newton's, and for a start sooner.
-  static constexpr Index kWideColumns = 48, kFewColumns = 8, kGlideDepth = 3;
-  static constexpr double kGlideRate = 0.5, kLongestGlide = 100;  // Times Weiszfeld's own step.
-  static constexpr Index kLengths = shared::MEDIAN_STEP_SIZES;
-  using Gains = std::array<double, 3 * kLengths>;
+  static constexpr Index kWeiszfeldColumns = 48, kWeiszfeldColumnsForStart = 8, kMixingDepth = 3;
+  static constexpr double kMaxWeiszfeldRate = 0.5,
+                          kMaxExtrapolation = 100;  // Times Weiszfeld's own step.
+  static constexpr Index kStepSizes = shared::MEDIAN_STEP_SIZES;
+  using PerCandidate = std::array<double, 3 * kStepSizes>;
 
   struct Nearest {
     double r = kInfinity;
@@ -154,39 +159,39 @@ class Median {
   };
 
   // Takes Weiszfeld's steps, mixed, while they gain fast. Tells whether they have reached tol.
-  bool glide(double tol) {
+  bool accelerated_weiszfeld(double tol) {
     Matrix mu = rows_.location, r;
     double residual = survey({}, false);
-    Memory<double> memory;  // In 32 bits the centre would leave the span of rows of low rank.
-    memory.begin(kGlideDepth, weiszfeld_, 1);
+    Memory<double> mixing;  // In 32 bits the centre would leave the span of rows of low rank.
+    mixing.begin(kMixingDepth, weiszfeld_, 1);
     while (residual > tol) {
       r = weiszfeld_;
-      memory.correct(r, step_);
+      mixing.correct(r, step_);
       step_.add(1, r);
-      if (!(dot(step_, step_) < kLongestGlide * kLongestGlide * dot(r, r))) return false;
+      if (!(dot(step_, step_) < kMaxExtrapolation * kMaxExtrapolation * dot(r, r))) return false;
       mu_ = mu;
-      move_centre(rows_, anchor_, step_, settings_, mu);
+      move_centre(rows_, initial_location_, step_, settings_, mu);
       rows_.set_centre(mu);
       const double last = std::exchange(residual, survey({}, false));
-      if (!(residual < kGlideRate * last) || !rows_.valid()) {
+      if (!(residual < kMaxWeiszfeldRate * last) || !rows_.valid()) {
         rows_.set_centre(mu_);
         return false;
       }
-      memory.remember(step_, r, weiszfeld_);
+      mixing.remember(step_, r, weiszfeld_);
     }
     return true;
   }
 
   // If the rows at the centre hold it, the coordinates that they all have stay.
-  void aim_by_newton(bool is_held) {
+  void compute_newton_step(bool is_at_kink) {
     const Index p = rows_.p;
     const double total = pass_.totals.v;
     Matrix& curvature = pass_.M;
     curvature.scale(-1 / total);
     curvature.add_diagonal(1 + shared::ROUNDING_SLACK * static_cast<double>(p) * kEpsilon<double>);
-    for (Index j = 0; j < p; ++j) curvature[j][j] -= lacking_[0][j] / total;
-    for (Index j = 0; j < p && is_held; ++j) {
-      for (Index k = 0; k < p && pinned_[0][j] > 0; ++k)
+    for (Index j = 0; j < p; ++j) curvature[j][j] -= missing_curvature_[0][j] / total;
+    for (Index j = 0; j < p && is_at_kink; ++j) {
+      for (Index k = 0; k < p && observed_at_centre_[0][j] > 0; ++k)
         curvature[j][k] = curvature[k][j] = j == k ? 1 : 0;
     }
     cholesky(curvature);
@@ -196,7 +201,7 @@ class Median {
   }
 
   // In one column every point between the two middle rows is a median. This takes their mean.
-  void halve_the_middle() {
+  void average_middle_values() {
     const Samples& samples = rows_.samples;
     const double mu = rows_.location[0][0];
     double below = 0, at = 0, above = 0, low = -kInfinity, high = kInfinity;
@@ -210,9 +215,9 @@ class Median {
     const double slack = samples.middle_slack(settings_.eps) * (below + at + above);
     const bool up = std::abs(below + at - above) <= slack;
     const bool down = std::abs(above + at - below) <= slack;
-    Matrix middle(1, 1);
-    middle[0][0] = settings_.rounded((down ? low : mu) / 2 + (up ? high : mu) / 2);
-    if (std::isfinite(middle[0][0])) rows_.set_centre(middle);
+    Matrix midpoint(1, 1);
+    midpoint[0][0] = settings_.rounded((down ? low : mu) / 2 + (up ? high : mu) / 2);
+    if (std::isfinite(midpoint[0][0])) rows_.set_centre(midpoint);
   }
 
   bool is_missing(Index row, Index j) const {
@@ -223,13 +228,13 @@ class Median {
 
   // Calls visit(part, row, w, r, z, 1 / |z|) for each row that counts. z is a panel's column.
   template <class Visit>
-  void each_row(const Matrix& W, const Visit& visit) {
-    const double fewest = rows_.has_gaps() ? rows_.multiplicity() : 0;
+  void for_each_row(const Matrix& W, const Visit& visit) {
+    const double one_entry = rows_.has_gaps() ? rows_.multiplicity() : 0;
     pass_.each_whitened<double>(
         rows_, W,
         [&](Index part, const Block<double>& block, Panel<const double> Z, const double* d) {
           for (Index i = 0; i < block.count; ++i) {
-            if (!(block[kWeight][i] > 0 && block[kObserved][i] > fewest)) continue;
+            if (!(block[kWeight][i] > 0 && block[kObserved][i] > one_entry)) continue;
             const double length = std::sqrt(d[i]);
             visit(part, rows_.samples.row_at(block.first + i), block[kWeight][i],
                   length / block[kScale][i], Z.from(i), length > 0 ? 1 / length : 0);
@@ -238,25 +243,28 @@ class Median {
   }
 
   // Returns the weight of the rows at the centre, and clears the coordinates that one of them
-  // lacks. `lacking` gets the curvature that the others do not have in their missing coordinates.
-  double survey_gaps(Matrix& pinned, Matrix& lacking) {
+  // lacks. `missing_curvature` gets the curvature that the others do not have in their missing
+  // coordinates.
+  double scan_missing(Matrix& observed_at_centre, Matrix& missing_curvature) {
     const Index p = rows_.p;
-    Matrix lost(rows_.parts, p), loose = lost, held(lost.rows, 1);
-    each_row({}, [&](Index part, Index row, double w, double r, auto, double) {
-      if (r == 0) held[part][0] += w;
+    Matrix curvature(rows_.parts, p), missing_at_centre = curvature,
+                                      coincident_weight(curvature.rows, 1);
+    for_each_row({}, [&](Index part, Index row, double w, double r, auto, double) {
+      if (r == 0) coincident_weight[part][0] += w;
       for (Index j = 0; j < p; ++j) {
-        if (is_missing(row, j)) (r > 0 ? lost : loose)[part][j] += r > 0 ? w / r : 1;
+        if (is_missing(row, j))
+          (r > 0 ? curvature : missing_at_centre)[part][j] += r > 0 ? w / r : 1;
       }
     });
-    for (Matrix* sums : {&lost, &loose, &held}) add_up_rows(*sums);
-    std::copy_n(lost[0], p, lacking[0]);
-    for (Index j = 0; j < p; ++j) pinned[0][j] = loose[0][j] > 0 ? 0 : 1;
-    return held[0][0];
+    for (Matrix* sums : {&curvature, &missing_at_centre, &coincident_weight}) add_up_rows(*sums);
+    std::copy_n(curvature[0], p, missing_curvature[0]);
+    for (Index j = 0; j < p; ++j) observed_at_centre[0][j] = missing_at_centre[0][j] > 0 ? 0 : 1;
+    return coincident_weight[0][0];
   }
 
   Nearest find_nearest(const Matrix& W) {
     std::vector<Nearest> found(rows_.parts);
-    each_row(W, [&](Index part, Index row, double, double r, Panel<const double> z, double) {
+    for_each_row(W, [&](Index part, Index row, double, double r, Panel<const double> z, double) {
       Nearest& nearest = found[part];
       if (!(r > 0 && r < nearest.r)) return;
       nearest.r = r;
@@ -269,35 +277,42 @@ class Median {
   }
 
   // Returns how much each move shortens the distances, with no cancellation for far rows.
-  Gains decreases(const Matrix& W, const Matrix& units, const Gains& lengths) {
-    std::vector<Gains> gains(rows_.parts);
-    each_row(W, [&](Index part, Index row, double w, double r, Panel<const double> z,
-                    double inverse) {
+  PerCandidate objective_decreases(const Matrix& W, const Matrix& directions,
+                                   const PerCandidate& step_sizes) {
+    std::vector<PerCandidate> decrease(rows_.parts);
+    for_each_row(W, [&](Index part, Index row, double w, double r, Panel<const double> z,
+                        double inverse) {
       for (int m = 0; m < 3; ++m) {
-        double cosine = 0, seen = 1;  // `seen` is the squared length of the observed part.
+        double cosine = 0, observed_squares =
+                               1;  // `observed_squares` is the squared length of the observed part.
         for (Index j = 0; j < rows_.p; ++j) {
-          cosine += units[m][j] * *z[j] * inverse;
-          if (is_missing(row, j)) seen -= units[m][j] * units[m][j];
+          cosine += directions[m][j] * *z[j] * inverse;
+          if (is_missing(row, j)) observed_squares -= directions[m][j] * directions[m][j];
         }
-        for (Index k = m * kLengths; k < (m + 1) * kLengths && lengths[k] > 0; ++k) {
-          const double unit = 1 / std::max(r, lengths[k]), old = r * unit, move = lengths[k] * unit;
-          const double along = old - move * cosine, across = std::max(seen - cosine * cosine, 0.0);
-          const double both = old + std::sqrt(along * along + move * move * across);
-          if (both > 0) gains[part][k] += w * lengths[k] * (2 * old * cosine - move * seen) / both;
+        for (Index k = m * kStepSizes; k < (m + 1) * kStepSizes && step_sizes[k] > 0; ++k) {
+          const double unit = 1 / std::max(r, step_sizes[k]), old = r * unit,
+                       move = step_sizes[k] * unit;
+          const double parallel = old - move * cosine,
+                       orthogonal = std::max(observed_squares - cosine * cosine, 0.0);
+          const double distance_sum =
+              old + std::sqrt(parallel * parallel + move * move * orthogonal);
+          if (distance_sum > 0)
+            decrease[part][k] +=
+                w * step_sizes[k] * (2 * old * cosine - move * observed_squares) / distance_sum;
         }
       }
     });
-    for (std::size_t part = 1; part < gains.size(); ++part) {
-      for (Index k = 0; k < 3 * kLengths; ++k) gains[0][k] += gains[part][k];
+    for (std::size_t part = 1; part < decrease.size(); ++part) {
+      for (Index k = 0; k < 3 * kStepSizes; ++k) decrease[0][k] += decrease[part][k];
     }
-    return gains[0];
+    return decrease[0];
   }
 
   Rows& rows_;
   Pass& pass_;
-  const Matrix& anchor_;
+  const Matrix& initial_location_;
   const Settings& settings_;
-  Matrix mu_, step_, pinned_, lacking_, newton_, weiszfeld_;
+  Matrix mu_, step_, observed_at_centre_, missing_curvature_, newton_, weiszfeld_;
   bool on_new_row_ = false;
 };
 
