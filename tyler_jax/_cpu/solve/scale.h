@@ -14,17 +14,19 @@ class MiddleLength {
   // Returns the root mean square of the lower and the upper median.
   double find(const Matrix& W) {
     W_ = &W;
-    expect();
-    Range range{0, bits(kInfinity)};
+    compute_normal_medians();
+    Range range{0, to_bits(kInfinity)};
     if (rows_.pays_to_thin()) {  // A guess at the range mostly saves a pass.
       rows_.thinned = true;
-      survey(range);
+      build_histogram(range);
       rows_.thinned = false;
-      const double margin = kMargin / std::sqrt(static_cast<double>(held_.size()));
-      const auto at = [&](double share) { return bits(select(held_, share * total_)); };
-      if (!held_.empty()) range = {at(0.5 - margin), at(0.5 + margin)};
+      const double margin = kMargin / std::sqrt(static_cast<double>(candidates_.size()));
+      const auto at = [&](double fraction) {
+        return to_bits(select(candidates_, fraction * total_));
+      };
+      if (!candidates_.empty()) range = {at(0.5 - margin), at(0.5 + margin)};
     }
-    survey(range);
+    build_histogram(range);
     if (total_ == 0) return 1;
     const double slack = rows_.samples.middle_slack(problem_.settings.eps);
     const double low = quantile((0.5 - slack) * total_), upper = (0.5 + slack) * total_;
@@ -33,66 +35,71 @@ class MiddleLength {
   }
 
  private:
-  static constexpr Index kHeld = 1 << 18, kBins = 256;  // 4 MB, and 2 KB for each part.
+  static constexpr Index kMaxCandidates = 1 << 18, kBins = 256;  // 4 MB, and 2 KB for each part.
   static constexpr double kMargin = 4;  // Eight standard errors, as neighbouring rows may be alike.
 
   // Positive numbers are ordered as their bits are. Both ends belong to a range.
   struct Range {
     std::uint64_t low, high;
   };
-  static std::uint64_t bits(double value) {
+  static std::uint64_t to_bits(double value) {
     std::uint64_t out = 0;
     std::memcpy(&out, &value, sizeof out);
     return out;
   }
-  static double number(std::uint64_t bits) { return read<double>(reinterpret_cast<char*>(&bits)); }
+  static double from_bits(std::uint64_t bits) {
+    return read<double>(reinterpret_cast<char*>(&bits));
+  }
 
-  void expect() {
-    if (expected_.cols <= rows_.p) expected_.zeros(1, rows_.p + 1);
+  void compute_normal_medians() {
+    if (normal_medians_.cols <= rows_.p) normal_medians_.zeros(1, rows_.p + 1);
     for (Index k = rows_.has_gaps() ? 1 : rows_.p; k <= rows_.p; ++k) {
-      if (expected_[0][k] > 0 || (rows_.has_gaps() && rows_.samples.shares[k] == 0)) continue;
-      expected_[0][k] =
+      if (normal_medians_[0][k] > 0 || (rows_.has_gaps() && rows_.samples.shares[k] == 0)) continue;
+      normal_medians_[0][k] =
           std::sqrt(chi_square_quantile(static_cast<double>(k), 0.5) / problem_.multiplicity());
     }
   }
 
   // Weighs the lengths below the range, in each of its bins and above it, and holds those in it.
-  void survey(Range range) {
+  void build_histogram(Range range) {
     range_ = range;
-    const Index inner = rows_.samples.n > kHeld ? kBins : 1;
+    const Index inner = rows_.samples.n > kMaxCandidates ? kBins : 1;
     for (shift_ = inner == 1 ? 63 : 0; (range.high - range.low) >> shift_ >= kBins;) ++shift_;
     bins_.zeros(rows_.parts, inner + 2);
-    found_.resize(rows_.parts);
+    part_candidates_.resize(rows_.parts);
     std::atomic<Index> count{0};
     const auto visit = [&](Index part, const Block<double>& block, auto, const double* d) {
-      std::vector<Weighted>& some = found_[part];
-      const auto before = static_cast<Index>(some.size());
-      some.resize(before + block.width);
-      const Index inside = sift(block, d, bins_[part], some.data() + before);
+      std::vector<Weighted>& candidates = part_candidates_[part];
+      const auto before = static_cast<Index>(candidates.size());
+      candidates.resize(before + block.width);
+      const Index inside = filter_block(block, d, bins_[part], candidates.data() + before);
       for (Index i = before; inner > 1 && i < before + inside; ++i)
-        bins_[part][1 + ((bits(some[i].value) - range.low) >> shift_)] += some[i].weight;
-      some.resize((count += inside) > kHeld ? 0 : before + inside);
+        bins_[part][1 + ((to_bits(candidates[i].value) - range.low) >> shift_)] +=
+            candidates[i].weight;
+      candidates.resize((count += inside) > kMaxCandidates ? 0 : before + inside);
     };
-    for (auto& some : found_) some.clear();
+    for (auto& candidates : part_candidates_) candidates.clear();
     problem_.pass.each_whitened<double>(rows_, *W_, visit);
     add_up_rows(bins_);
     total_ = std::accumulate(bins_[0], bins_[0] + bins_.cols, 0.0);
-    held_.clear();
-    if (count > kHeld) return;
-    held_.reserve(count);
-    for (const auto& some : found_) held_.insert(held_.end(), some.begin(), some.end());
+    candidates_.clear();
+    if (count > kMaxCandidates) return;
+    candidates_.reserve(count);
+    for (const auto& candidates : part_candidates_)
+      candidates_.insert(candidates_.end(), candidates.begin(), candidates.end());
   }
 
   // Adds to the outer bins and to a lone inner one. Copies the range's lengths, and counts them.
-  Index sift(const Block<double>& block, const double* d, double* bins, Weighted* out) const {
+  Index filter_block(const Block<double>& block, const double* d, double* bins,
+                     Weighted* out) const {
     using V = Vec<double>;
-    const double low = number(range_.low), high = number(range_.high);
-    V below{}, within{}, above{}, expected = splat<double>(expected_[0][rows_.p]);
+    const double low = from_bits(range_.low), high = from_bits(range_.high);
+    V below{}, within{}, above{}, normal_median = splat<double>(normal_medians_[0][rows_.p]);
     Index count = 0;
     for (Index i = 0; i < block.width; i += kLanes<double>) {
       for (int l = 0; l < kLanes<double> && rows_.has_gaps(); ++l)
-        expected[l] = expected_[0][static_cast<Index>(block[kObserved][i + l])];
-      const V r = root(load(d + i)) / (load(block[kScale] + i) * expected);
+        normal_median[l] = normal_medians_[0][static_cast<Index>(block[kObserved][i + l])];
+      const V r = root(load(d + i)) / (load(block[kScale] + i) * normal_median);
       const V w = load(d + i) > 0 ? load(block[kWeight] + i) : V{};
       below += r < low ? w : V{};
       above += r > high ? w : V{};
@@ -110,55 +117,58 @@ class MiddleLength {
   }
 
   // Tells whether the held lengths show that the weights up to r reach the target.
-  bool is_reached(double r, double target) const {
+  bool is_reached(double r, double cumulative_weight) const {
     double reached = bins_[0][0];
-    for (const Weighted& entry : held_)
+    for (const Weighted& entry : candidates_)
       reached += entry.weight * static_cast<int>(entry.value <= r);
-    return bits(r) >= range_.low && reached >= target;
+    return to_bits(r) >= range_.low && reached >= cumulative_weight;
   }
 
-  double quantile(double target) {
+  double quantile(double cumulative_weight) {
     // A narrowed range holds the answer, whatever its own sums have rounded to.
     for (Index outer = 1;; outer = 0) {
       const Index last = bins_.cols - 1;
       Index chosen = -1;
       double reached = outer == 1 ? 0 : bins_[0][0];
-      for (Index k = 1 - outer; k < last + outer && (reached < target || chosen < 0); ++k) {
+      for (Index k = 1 - outer; k < last + outer && (reached < cumulative_weight || chosen < 0);
+           ++k) {
         if (bins_[0][k] > 0) chosen = k;
         reached += bins_[0][k];
       }
-      if (chosen > 0 && chosen < last && !held_.empty()) return select(held_, target - bins_[0][0]);
+      if (chosen > 0 && chosen < last && !candidates_.empty())
+        return select(candidates_, cumulative_weight - bins_[0][0]);
       Range range{0, range_.low - 1};
       if (chosen == last) {
-        range = {range_.high + 1, bits(kInfinity)};
+        range = {range_.high + 1, to_bits(kInfinity)};
       } else if (chosen > 0) {
         range.low = range_.low + (static_cast<std::uint64_t>(chosen - 1) << shift_);
         range.high = std::min(range_.high, range.low + (std::uint64_t{1} << shift_) - 1);
       }
-      if (range.low == range.high) return number(range.low);
-      survey(range);
+      if (range.low == range.high) return from_bits(range.low);
+      build_histogram(range);
     }
   }
 
   Problem& problem_;
   Rows& rows_ = problem_.rows;
   const Matrix* W_ = nullptr;
-  Matrix expected_, bins_;
+  Matrix normal_medians_, bins_;
   Range range_{};
   int shift_ = 0;  // A bin spans 2^shift bit patterns.
-  std::vector<std::vector<Weighted>> found_;
-  std::vector<Weighted> held_;
+  std::vector<std::vector<Weighted>> part_candidates_;
+  std::vector<Weighted> candidates_;
   double total_ = 0;
 };
 
-// Returns the s for which Q / s^2 has the scale asked for. `own` gives the family's own scale.
-inline double size_of(Problem& problem, MiddleLength& middle, const Estimate& estimate,
-                      double own) {
+// Returns the s for which Q / s^2 has the scale asked for. `family_scale` gives the family's own
+// scale.
+inline double size_of(Problem& problem, MiddleLength& median_distance, const Estimate& estimate,
+                      double family_scale) {
   switch (problem.settings.normalize) {
     case Normalize::kTrace: return std::sqrt(dot(estimate.L, estimate.L) / problem.dimension());
     case Normalize::kDet: return std::exp(log_det(estimate.W) / (2 * problem.dimension()));
-    case Normalize::kGaussian: return problem.rows.gain / middle.find(estimate.W);
-    default: return own;
+    case Normalize::kGaussian: return problem.rows.gain / median_distance.find(estimate.W);
+    default: return family_scale;
   }
 }
 
