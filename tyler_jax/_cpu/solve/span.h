@@ -13,16 +13,16 @@ struct Span {
 namespace span {
 
 // Returns the orthonormal basis of a projector's range that takes the coordinates in order.
-inline Span echelon(const Matrix& projector, bool complex) {
+inline Span echelon_basis(const Matrix& projector, bool complex) {
   const Index p = projector.rows;
-  const double least = (complex ? 2 : 1) * shared::MIN_PIVOT / static_cast<double>(p);
+  const double min_pivot = (complex ? 2 : 1) * shared::MIN_PIVOT / static_cast<double>(p);
   Span out{Matrix(p, p), {}};
   Index& count = out.basis.rows = 0;
   for (Index j = 0; j < p; ++j) {
     double* v = out.basis[count];
     std::copy_n(projector[j], p, v);
     for (Index k = 0; k < count; ++k) add_multiple(v, -out.basis[k][j], out.basis[k], p);
-    if (complex && j % 2 == 1 ? count % 2 == 0 : !(v[j] > least)) continue;
+    if (complex && j % 2 == 1 ? count % 2 == 0 : !(v[j] > min_pivot)) continue;
     const double factor = 1 / std::sqrt(v[j]);
     for (Index k = 0; k < p; ++k) v[k] *= factor;
     out.kept.push_back(j);
@@ -32,12 +32,12 @@ inline Span echelon(const Matrix& projector, bool complex) {
 }
 
 inline void orthonormalize(Matrix& rows, bool complex) {
-  for (int again = 0; again < 2; ++again) {
-    Matrix overlaps, root;
-    gram(rows, overlaps);
-    if (again == 0) raise_diagonal(overlaps);
-    inverse_factor(overlaps, root);
-    rows = root * rows;
+  for (int repeat = 0; repeat < 2; ++repeat) {
+    Matrix G, W;
+    gram(rows, G);
+    if (repeat == 0) raise_diagonal(G);
+    inverse_factor(G, W);
+    rows = W * rows;
   }
   if (complex) make_circular(rows);
 }
@@ -53,7 +53,7 @@ inline Matrix projector(const Matrix& V, Index first) {
 }
 
 // Returns the Gram matrix of the mapped rows at unit length. Its trace is p.
-inline Matrix unit_gram(Problem& problem, const Matrix& map, bool circular = true) {
+inline Matrix normalized_gram(Problem& problem, const Matrix& map, bool circular = true) {
   Wanted wanted;
   wanted.circular = circular;
   problem.rows.set_map(map);
@@ -70,19 +70,19 @@ inline Matrix diagonal(const Matrix& values) {
 
 // Rescales the columns so that their sizes before centring are alike, and so is their rounding.
 // Returns the Gram matrix in the new units.
-inline Matrix balance(Problem& problem, const Matrix& map, Matrix& units) {
-  Matrix G = unit_gram(problem, map), factors = units;
+inline Matrix equilibrate(Problem& problem, const Matrix& map, Matrix& column_scales) {
+  Matrix G = normalized_gram(problem, map), factors = column_scales;
   const Rows& rows = problem.rows;
   const Totals& totals = problem.pass.totals;
-  const double reach =
+  const double inverse_typical_norm =
       rows.gain * std::exp(-totals.logs / totals.weight / 2) * std::sqrt(problem.dimension());
   for (Index j = 0; j < rows.p; ++j) {
     const double* mu = rows.location[0];
-    const double offset = units[0][j] * reach *
+    const double offset = column_scales[0][j] * inverse_typical_norm *
                           (rows.complex() ? std::hypot(mu[j], mu[j ^ 1]) / std::sqrt(2.0) : mu[j]);
     const double size = std::hypot(std::sqrt(G[j][j]), offset);
-    factors[0][j] = units[0][j] > 0 && size > 0 ? 1 / size : 0;
-    units[0][j] *= factors[0][j];
+    factors[0][j] = column_scales[0][j] > 0 && size > 0 ? 1 / size : 0;
+    column_scales[0][j] *= factors[0][j];
   }
   for (Index i = 0; i < rows.p; ++i) {
     for (Index j = 0; j < rows.p; ++j) G[i][j] *= factors[0][i] * factors[0][j];
@@ -90,52 +90,56 @@ inline Matrix balance(Problem& problem, const Matrix& map, Matrix& units) {
   return G;
 }
 
-// Returns the projector onto the directions in which the balanced rows are no more than `level`.
-inline Matrix null_projector(Problem& problem, const Matrix& scaling, double level) {
+// Returns the projector onto the directions in which the balanced rows are no more than
+// `noise_level`.
+inline Matrix null_projector(Problem& problem, const Matrix& scaling, double noise_level) {
   // A Gram matrix loses the singular values below sqrt(eps), unless it is nearly diagonal.
-  Matrix V = unit_gram(problem, scaling), root;
+  Matrix V = normalized_gram(problem, scaling), W;
   eigenvectors(V);
-  Matrix G = unit_gram(problem, V * scaling, false);
+  Matrix G = normalized_gram(problem, V * scaling, false);
   if (problem.rows.complex()) {
-    Matrix turn(V.rows, V.rows);
-    for (Index j = 0; j < V.rows; ++j) turn[j][j ^ 1] = j % 2 == 0 ? -1 : 1;
-    G.add(1, unit_gram(problem, V * turn * scaling, false));
+    Matrix times_i(V.rows, V.rows);
+    for (Index j = 0; j < V.rows; ++j) times_i[j][j ^ 1] = j % 2 == 0 ? -1 : 1;
+    G.add(1, normalized_gram(problem, V * times_i * scaling, false));
     G.scale(0.5);
   }
-  G.add_diagonal(level * level);
+  G.add_diagonal(noise_level * noise_level);
   raise_diagonal(G);
-  inverse_factor(G, root);
-  root.scale(level);
-  gram(transposed(root * V), G);  // Its eigenvalues are level^2 / (sigma^2 + level^2).
+  inverse_factor(G, W);
+  W.scale(noise_level);
+  gram(transposed(W * V), G);  // Its eigenvalues are level^2 / (sigma^2 + level^2).
   const Matrix values = eigenvectors(G);
   Index first = std::lower_bound(values[0], values[0] + G.rows, 0.5) - values[0];
   return projector(G, first - (problem.rows.complex() ? first % 2 : 0));
 }
 
 // Returns the projector onto the span of the rows, or nothing at full rank.
-inline Matrix of_rows(Problem& problem) {
+inline Matrix row_space_projector(Problem& problem) {
   const Index p = problem.rows.p;
   const bool complex = problem.rows.complex();
-  const double eps = problem.settings.stored_eps, level = problem.settings.rounding_level;
-  Matrix units = problem.rows.samples.varying_columns(2 * eps), root;
-  Matrix G = balance(problem, {}, units);
-  inverse_factor(G, root);
+  const double eps = problem.settings.stored_eps, noise_level = problem.settings.rounding_level;
+  Matrix column_scales = problem.rows.samples.varying_columns(2 * eps), W;
+  Matrix G = equilibrate(problem, {}, column_scales);
+  inverse_factor(G, W);
   // No direction is near the level, or near the sqrt(eps) below which a Gram matrix is blind.
-  constexpr double kClearOfLevel = 0.01, kTrusted = 1e12;
-  if (dot(root, root) < std::min(kTrusted, kClearOfLevel / (level * level))) return {};
+  constexpr double kNoiseMargin = 0.01, kMaxInverseTrace = 1e12;
+  if (dot(W, W) < std::min(kMaxInverseTrace, kNoiseMargin / (noise_level * noise_level))) return {};
 
-  balance(problem, diagonal(units), units);
-  Matrix nulls = echelon(null_projector(problem, diagonal(units), level), complex).basis;
-  if (nulls.empty()) return {};
-  for (Index k = 0; k < nulls.rows; ++k) {
+  equilibrate(problem, diagonal(column_scales), column_scales);
+  Matrix null_basis =
+      echelon_basis(null_projector(problem, diagonal(column_scales), noise_level), complex).basis;
+  if (null_basis.empty()) return {};
+  for (Index k = 0; k < null_basis.rows; ++k) {
     for (Index j = 0; j < p; ++j) {  // Rounding must not tie columns of very different units.
-      nulls[k][j] *= std::abs(nulls[k][j]) < level ? 0 : units[0][j] > 0 ? units[0][j] : 1;
+      null_basis[k][j] *= std::abs(null_basis[k][j]) < noise_level ? 0
+                          : column_scales[0][j] > 0                ? column_scales[0][j]
+                                                                   : 1;
     }
-    const double factor = 1 / std::sqrt(dot(nulls[k], nulls[k], p));
-    for (Index j = 0; j < p; ++j) nulls[k][j] *= factor;
+    const double factor = 1 / std::sqrt(dot(null_basis[k], null_basis[k], p));
+    for (Index j = 0; j < p; ++j) null_basis[k][j] *= factor;
   }
-  orthonormalize(nulls, complex);
-  G = projector(nulls, 0);
+  orthonormalize(null_basis, complex);
+  G = projector(null_basis, 0);
   G.scale(-1);
   G.add_diagonal(1);
   return G;
@@ -146,18 +150,18 @@ inline Matrix of_rows(Problem& problem) {
 // Maps the problem's rows into their span. Returns false if that is a single point.
 inline bool restrict_to_span(Problem& problem, Span& out) {
   Rows& rows = problem.rows;
-  const Index p = rows.p, wanted = problem.settings.rank * rows.multiplicity();
+  const Index p = rows.p, rank = problem.settings.rank * rows.multiplicity();
   rows.prepare(true);
   Matrix projector;
-  if (wanted < 0) {
-    projector = span::of_rows(problem);
-  } else if (wanted < p) {
-    Matrix V = span::unit_gram(problem, {});
+  if (rank < 0) {
+    projector = span::row_space_projector(problem);
+  } else if (rank < p) {
+    Matrix V = span::normalized_gram(problem, {});
     eigenvectors(V);
-    projector = span::projector(V, p - wanted);
+    projector = span::projector(V, p - rank);
   }
   if (!projector.empty()) {
-    out = span::echelon(projector, rows.complex());
+    out = span::echelon_basis(projector, rows.complex());
     if (!out.basis.empty()) span::orthonormalize(out.basis, rows.complex());
   }
   rows.set_map(out.basis);
