@@ -17,34 +17,34 @@ class WeightsSpace {
   void start(Point& point, bool cold, double tol) {
     tol_ = tol;
     newton_.forget();
-    gather(true);
+    copy_rows(true);
     point.t.zeros(1, X_.cols);
     measure(point);
     point.linked = cold && !problem_.moves_centre;
     point.residual += 1;
     if (!cold) certify(point);
     const Index n = X_.cols, p = X_.rows / problem_.rows.multiplicity();
-    const bool pays =
+    const bool use_dual =
         p >= shared::DUAL_MIN_COLUMNS && n > p && shared::DUAL_SIZE_RATIO * (n - p) <= p;
-    aimed_ = cold && pays && aim_by_twin(point, n - p);
+    has_dual_step_ = cold && use_dual && set_dual_step(point, n - p);
   }
 
   // Tells whether the first move is known, and is not Tyler's step.
-  bool aimed() const { return aimed_; }
+  bool aimed() const { return has_dual_step_; }
 
   // Replaces the mixing's correction by Newton's, where that is near enough and worth its cost.
-  void improve(const Point& point, Matrix& extra) {
+  void improve(const Point& point, Matrix& correction) {
     if (problem_.rows.complex() || !Newton::suits(X_.cols, X_.rows)) return;
     if (!newton_.is_fresh(point.t)) {
-      if (!(point.residual < kNewtonBelow && point.residual * kUsualRate > tol_)) return;
+      if (!(point.residual < kNewtonResidual && point.residual * kTypicalRate > tol_)) return;
       newton_.form(point.Z, c_, point.t);
       if (problem_.moves_centre) newton_.add_centre(c_, s_);
     }
-    newton_.correct(point.r, extra);
-    remove_mean(extra);
+    newton_.correct(point.r, correction);
+    remove_mean(correction);
   }
 
-  void move(Point& old, Matrix& extra, bool plain, Point& next) {
+  void move(Point& old, Matrix& correction, bool plain, Point& next) {
     const Index n = X_.cols;
     const double* c = c_[0];
     next.t.zeros(1, n);
@@ -52,32 +52,32 @@ class WeightsSpace {
     double deficit = 0;
     for (Index i = 0; i < n; ++i) {
       if (!(c[i] > 0)) continue;
-      next.t[0][i] = plain ? -old.log_d[0][i] : old.t[0][i] + old.r[0][i] + extra[0][i];
+      next.t[0][i] = plain ? -old.log_d[0][i] : old.t[0][i] + old.r[0][i] + correction[0][i];
       factors_[0][i] = std::exp(next.t[0][i] / 2);
       deficit += c[i] * std::expm1(old.t[0][i] + old.log_d[0][i]);
     }
     Matrix& M = next.T;
-    weighted_gram(problem_.moves_centre ? follow_centre(old, next) : old.Z, next.Z, M);
+    weighted_gram(problem_.moves_centre ? update_location(old, next) : old.Z, next.Z, M);
     const double size = trace(M) / problem_.dimension();
     M.scale(1 / size);
-    extra = next.t;
-    extra.add(-1, old.t);
-    remove_mean(extra);
-    const auto [low, high] = std::minmax_element(extra[0], extra[0] + n);
-    const bool mild = !plain && *high - *low < shared::SAFE_LOG_WEIGHT_RANGE &&
-                      std::abs(deficit) < shared::SAFE_LEVERAGE_DEFICIT;
-    const bool raised = !mild && raise_diagonal(M);
+    correction = next.t;
+    correction.add(-1, old.t);
+    remove_mean(correction);
+    const auto [low, high] = std::minmax_element(correction[0], correction[0] + n);
+    const bool well_conditioned = !plain && *high - *low < shared::SAFE_LOG_WEIGHT_RANGE &&
+                                  std::abs(deficit) < shared::SAFE_LEVERAGE_DEFICIT;
+    const bool shifted = !well_conditioned && raise_diagonal(M);
     next.W = old.W;
     whiten(M, next.W);
     if (problem_.rows.complex()) make_circular_lower(next.W);
     for (Index i = 0; i < n; ++i) next.t[0][i] -= std::log(size);
     measure(next);
     next.linked = true;
-    if (raised) next.residual += 1;
+    if (shifted) next.residual += 1;
   }
 
-  static double size(const Matrix& extra, double /*radius*/) {
-    const auto [low, high] = std::minmax_element(extra[0], extra[0] + extra.cols);
+  static double size(const Matrix& correction, double /*radius*/) {
+    const auto [low, high] = std::minmax_element(correction[0], correction[0] + correction.cols);
     return std::max(-*low, *high);
   }
 
@@ -100,11 +100,12 @@ class WeightsSpace {
   }
 
  private:
-  static constexpr double kNewtonBelow = 0.2, kUsualRate = 0.05;  // The rate is that of mixing.
+  static constexpr double kNewtonResidual = 0.2,
+                          kTypicalRate = 0.05;  // The rate is that of mixing.
 
   // Copies the rows, at unit length about the first centre. With n near p they take no more room
   // than a few matrices. A row that meets a moving centre gives NaN, and alternation takes over.
-  void gather(bool first) {
+  void copy_rows(bool first) {
     Rows& rows = problem_.rows;
     X_.zeros(rows.p, rows.samples.n);
     if (first) c_.zeros(1, rows.samples.n);
@@ -125,21 +126,21 @@ class WeightsSpace {
   }
 
   // Moves the centre to where the new weights put it, and returns the old Z about it.
-  const Matrix& follow_centre(const Point& old, Point& next) {
+  const Matrix& update_location(const Point& old, Point& next) {
     const Index p = X_.rows, n = X_.cols;
-    Matrix pulls = c_, step(1, p);
-    for (Index i = 0; i < n; ++i) pulls[0][i] *= factors_[0][i];
-    pulls.scale(1 / dot(pulls, s_));
+    Matrix location_weights = c_, step(1, p);
+    for (Index i = 0; i < n; ++i) location_weights[0][i] *= factors_[0][i];
+    location_weights.scale(1 / dot(location_weights, s_));
     next.Z = old.Z;
     for (Index j = 0; j < p; ++j) {
-      step[0][j] = dot(old.Z[j], pulls[0], n);
+      step[0][j] = dot(old.Z[j], location_weights[0], n);
       add_multiple(next.Z[j], -step[0][j], s_[0], n);
     }
     solve_lower(old.W, step[0]);
     next.location = old.location;
     move_centre(problem_.rows, problem_.initial_location, step, problem_.settings, next.location);
     problem_.rows.set_centre(next.location);
-    gather(false);
+    copy_rows(false);
     return next.Z;
   }
 
@@ -183,9 +184,9 @@ class WeightsSpace {
   }
 
   // The twin's rows span the linear relations among ours; _solvers/dual.py has the reasoning.
-  bool aim_by_twin(Point& point, Index relations) {
+  bool set_dual_step(Point& point, Index nullity) {
     const Index n = X_.cols;
-    Matrix N(problem_.rows.multiplicity() * relations, n), weights(1, n);
+    Matrix N(problem_.rows.multiplicity() * nullity, n), weights(1, n);
     std::uint64_t state = 0;  // Any matrix in general position will do.
     for (Index j = 0; j < N.rows; ++j) {
       for (Index i = 0; i < n; ++i)
@@ -199,9 +200,9 @@ class WeightsSpace {
     Matrix& U = scaled_;
     U.resize(X_.rows, n);
     scale_columns(reading(point.Z), factors_[0], panel(U), U.rows, U.stride);
-    Matrix overlap = transposed(U * transposed(N));
-    if (problem_.rows.complex()) make_circular(overlap);
-    N.add(-problem_.multiplicity(), overlap * U);
+    Matrix coefficients = transposed(U * transposed(N));
+    if (problem_.rows.complex()) make_circular(coefficients);
+    N.add(-problem_.multiplicity(), coefficients * U);
     Matrix t = twin_distances(N, weights, problem_);
     for (Index i = 0; i < n; ++i) t[0][i] = c_[0][i] > 0 ? std::log(t[0][i] / weights[0][i]) : 0;
     remove_mean(t);
@@ -216,7 +217,7 @@ class WeightsSpace {
   Matrix s_;  // The factor from each centred row to its copy.
   Newton newton_;
   double tol_ = 0;
-  bool aimed_ = false;
+  bool has_dual_step_ = false;
 };
 
 }  // namespace tyler
