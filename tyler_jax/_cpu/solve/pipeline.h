@@ -18,34 +18,36 @@ class Pipeline {
 
   // Takes up to `HeadStart::kGroup` members.
   void run(const Member* members, Index count) {
-    const bool ahead = HeadStart::suits(settings_, members[0].in);
-    if (ahead) head_start_.find(settings_, members, count);
+    const bool warm = HeadStart::suits(settings_, members[0].in);
+    if (warm) warm_start_.find(settings_, members, count);
     for (Index k = 0; k < count; ++k) {
       const Member& member = members[k];
       open(member);
       if (settings_.operation == Operation::kMedian) {
         median(member);
       } else {
-        report(member, ahead && finish(member, head_start_.starts[k]) ? kConverged : solve(member));
+        write_results(member, warm && finish_warm_start(member, warm_start_.starts[k])
+                                  ? kConverged
+                                  : solve(member));
       }
     }
   }
 
  private:
   // With more rows a column, a rough centre is as good a start as a median, which costs passes.
-  static constexpr Index kManyRows = 30;
+  static constexpr Index kManyRowsPerColumn = 30;
 
   void open(const Member& member) {
     rows_.open(member, settings_, team_);
     driver_.num_steps = 0;
     median_status_ = kConverged;
     span_.basis.rows = 0;
-    share_ = 0;
+    coincident_fraction_ = 0;
     problem_.moves_centre = false;
   }
 
   // Tells whether a head start leads to a certified solution. If not, it leaves no trace.
-  bool finish(const Member& member, const Start& start) {
+  bool finish_warm_start(const Member& member, const Start& start) {
     const double tol = member.in.tol.get(), max_steps = member.in.max_steps.get();
     if (!(start.steps <= max_steps) || !read_options(member) || rows_.has_gaps()) return false;
     if (settings_.location == Location::kMedian) median_status_ = median_.find(tol, start.location);
@@ -71,11 +73,12 @@ class Pipeline {
 
     // Mixing is blind to the kinks of Tyler's centre at the data points.
     const bool alternates = problem_.is_tyler() && !rows_.has_gaps();
-    const bool pins_factor = settings_.automatic_shrinkage && !alternates;
-    if (settings_.location == Location::kMedian || (joint && (settings_.rank > 0 || pins_factor))) {
+    const bool fixes_shrinkage_at_median = settings_.automatic_shrinkage && !alternates;
+    if (settings_.location == Location::kMedian ||
+        (joint && (settings_.rank > 0 || fixes_shrinkage_at_median))) {
       median_status_ = median_.find(tol);
     } else if (joint && (settings_.rank < 0 || median_.is_cheap() ||
-                         rows_.samples.n < kManyRows * rows_.p)) {
+                         rows_.samples.n < kManyRowsPerColumn * rows_.p)) {
       median_.find(std::max(tol, shared::INITIAL_LOCATION_TOL));
     } else if (joint) {
       median_.approach();
@@ -112,34 +115,37 @@ class Pipeline {
     Estimate& estimate = driver_.estimate;
     const double half = tol / 2;
     double shape_tol = std::max(half, shared::INITIAL_SHAPE_TOL);
-    Hold hold(problem_);
+    Hold on_sample(problem_);
     for (Index idle_rounds = 0;;) {
       const Index first = driver_.num_steps;
-      share_ = hold.share();
-      hold.stand_in();
+      coincident_fraction_ = on_sample.share();
+      on_sample.stand_in();
       const Status status = driver_.run(start_, shape_tol, max_steps);
       rows_.set_stand_in({}, 0);
       if (status >= kNoSolution) return status;
       start_ = estimate.W;
       double residual = median_.survey(start_);
-      const double mismatch = hold.is_back() ? hold.mismatch(start_) : 0;
-      const bool blurred = share_ > 0 && status == kStalled && mismatch <= estimate.residual;
-      if (share_ > 0) residual = (1 + problem_.dimension() / problem_.multiplicity()) * mismatch;
+      const double mismatch = on_sample.is_back() ? on_sample.mismatch(start_) : 0;
+      const bool within_rounding =
+          coincident_fraction_ > 0 && status == kStalled && mismatch <= estimate.residual;
+      if (coincident_fraction_ > 0)
+        residual = (1 + problem_.dimension() / problem_.multiplicity()) * mismatch;
       estimate.residual += residual;  // The sum lets the shape's allowance cover the centre too.
       if (estimate.residual <= tol) return kConverged;
       idle_rounds = driver_.num_steps == first ? idle_rounds + 1 : 0;
       if (driver_.num_steps >= max_steps || idle_rounds >= shared::JOINT_MAX_IDLE_ROUNDS)
         return kMaxSteps;
-      bool settled = residual <= tol * shared::LOCATION_TOL_FRACTION || blurred;
-      if (!settled && !(hold.is_back() && hold.adjust(start_))) {
-        hold.note_departure();
+      bool location_stopped = residual <= tol * shared::LOCATION_TOL_FRACTION || within_rounding;
+      if (!location_stopped && !(on_sample.is_back() && on_sample.adjust(start_))) {
+        on_sample.note_departure();
         const Matrix moved = median_.search(start_);
-        settled = has_stopped(rows_.location, moved, settings_.eps);
-        if (!settled) rows_.set_centre(moved);
+        location_stopped = has_stopped(rows_.location, moved, settings_.eps);
+        if (!location_stopped) rows_.set_centre(moved);
       }
-      if (settled && (shape_tol <= half || status == kStalled)) return kStalled;
-      const double aim = (share_ > 0 ? mismatch : residual) / shared::SHAPE_TOL_RATIO;
-      shape_tol = settled ? half : std::max(half, std::min(shape_tol, aim));
+      if (location_stopped && (shape_tol <= half || status == kStalled)) return kStalled;
+      const double next_tol =
+          (coincident_fraction_ > 0 ? mismatch : residual) / shared::SHAPE_TOL_RATIO;
+      shape_tol = location_stopped ? half : std::max(half, std::min(shape_tol, next_tol));
     }
   }
 
@@ -154,8 +160,8 @@ class Pipeline {
   }
 
   void read_target(const View& target) {
-    read_matrix(target, square_);
-    inverse_factor(square_, problem_.target_whitener);
+    read_matrix(target, product_);
+    inverse_factor(product_, problem_.target_whitener);
     if (target.complex) make_circular_lower(problem_.target_whitener);
     invert_lower(problem_.target_whitener, problem_.target_root);
   }
@@ -177,41 +183,41 @@ class Pipeline {
     inverse_factor(Q, start_);
     if (init.complex) make_circular_lower(start_);
     valid &= std::isfinite(dot(start_, start_));
-    if (!problem_.is_tyler()) start_.scale(1 / std::sqrt(size) / own_size());
+    if (!problem_.is_tyler()) start_.scale(1 / std::sqrt(size) / whitener_scale());
     return valid;
   }
 
   // The factor from the whitener of the packed real rows to that of the samples.
-  double own_size() const { return rows_.gain / std::sqrt(problem_.multiplicity()); }
+  double whitener_scale() const { return rows_.gain / std::sqrt(problem_.multiplicity()); }
 
-  void report(const Member& member, Status status) {
+  void write_results(const Member& member, Status status) {
     const Arrays& out = member.out;
     Estimate& estimate = driver_.estimate;
     if (status < kNoSolution) {
       rows_.set_centre(estimate.location);
       if (problem_.fits_scale()) estimate.f = problem_.objective_at(estimate.W, estimate.df);
-      const double size = size_of(problem_, middle_, estimate, own_size());
-      out.scale_factor.set(problem_.is_tyler() ? 1 : size / own_size());
-      const double extent = std::sqrt(dot(estimate.L, estimate.L));
-      const bool resolved = (problem_.is_tyler() || rows_.resolves(extent)) &&
+      const double size = size_of(problem_, median_distance_, estimate, whitener_scale());
+      out.scale_factor.set(problem_.is_tyler() ? 1 : size / whitener_scale());
+      const double root_norm = std::sqrt(dot(estimate.L, estimate.L));
+      const bool accurate = (problem_.is_tyler() || rows_.resolves(root_norm)) &&
                             (settings_.normalize != Normalize::kGaussian ||
-                             rows_.resolves(extent * rows_.gain / size));
+                             rows_.resolves(root_norm * rows_.gain / size));
       estimate.W.scale(size);
       estimate.L.scale(1 / size);
       if (!span_.basis.empty()) map_back(estimate);
       if (status == kConverged && !(estimate.residual <= member.in.tol.get())) status = kStalled;
-      multiply_out(estimate.L, true);
-      const bool fits =
-          resolved && write(square_, out.Q, true) && write(estimate.W, out.whitener, false);
+      form_product(estimate.L, true);
+      const bool representable =
+          accurate && write(product_, out.Q, true) && write(estimate.W, out.whitener, false);
       transpose(estimate.W, estimate.L);
-      multiply_out(estimate.L, false);
-      if (!(fits && write(square_, out.Q_inv, true))) status = kInvalidInput;
+      form_product(estimate.L, false);
+      if (!(representable && write(product_, out.Q_inv, true))) status = kInvalidInput;
     }
     const bool failed = status >= kNoSolution;
     if (failed) {
-      square_.zeros(rows_.samples.p, rows_.samples.p);
-      square_.scale(kNaN);
-      for (const View& to : {out.Q, out.Q_inv, out.whitener}) write(square_, to, false);
+      product_.zeros(rows_.samples.p, rows_.samples.p);
+      product_.scale(kNaN);
+      for (const View& to : {out.Q, out.Q_inv, out.whitener}) write(product_, to, false);
       out.scale_factor.set(1);
     }
     write_vector(rows_.location, out.location);
@@ -225,19 +231,19 @@ class Pipeline {
     out.num_steps.set(static_cast<double>(driver_.num_steps));
     out.status.set(std::max(status, median_status_));
     out.median_status.set(median_status_);
-    if (out.coincident_fraction) out.coincident_fraction.set(failed ? 0 : share_);
+    if (out.coincident_fraction) out.coincident_fraction.set(failed ? 0 : coincident_fraction_);
     if (out.df)
       out.df.set(failed && settings_.automatic_df ? kNaN : failed ? problem_.df : estimate.df);
     if (!out.rank) return;
     out.rank.set(problem_.dimension() / problem_.multiplicity());
-    square_.identity(rows_.samples.p);
-    write(span_.basis.empty() ? square_ : span::projector(span_.basis, 0), out.projector, true);
+    product_.identity(rows_.samples.p);
+    write(span_.basis.empty() ? product_ : span::projector(span_.basis, 0), out.projector, true);
   }
 
   // A factor is a triangle, unless it has been mapped back from a span.
-  void multiply_out(const Matrix& factor, bool lower) {
-    if (!span_.basis.empty()) return gram(factor, square_, team_);
-    gram_of_triangle(factor, lower, square_, team_);
+  void form_product(const Matrix& factor, bool lower) {
+    if (!span_.basis.empty()) return gram(factor, product_, team_);
+    gram_of_triangle(factor, lower, product_, team_);
   }
 
   void map_back(Estimate& estimate) const {
@@ -264,12 +270,12 @@ class Pipeline {
   Rows& rows_ = problem_.rows;
   Driver driver_{problem_};
   Median median_{rows_, problem_.pass, problem_.initial_location, settings_};
-  HeadStart head_start_;
-  MiddleLength middle_{problem_};
+  HeadStart warm_start_;
+  MiddleLength median_distance_{problem_};
   Span span_;
-  Matrix start_, square_;
+  Matrix start_, product_;
   Status median_status_ = kConverged;
-  double share_ = 0;  // With which the rows at the centre count in the shape.
+  double coincident_fraction_ = 0;  // With which the rows at the centre count in the shape.
 };
 
 }  // namespace tyler
