@@ -8,7 +8,7 @@
 #include <cstdlib>
 #include <new>
 
-namespace tyler::shelf {
+namespace tyler::buffer_pool {
 
 // Sizes are powers of two, from 4 KB to 1 MB. Pages that are never touched cost nothing.
 constexpr int kMinLog2Bytes = 12, kSizeClasses = 9, kSlots = 64;
@@ -78,4 +78,4 @@ inline void give_back(void* memory, std::size_t bytes) {
   std::free(memory);
 }
 
-}  // namespace tyler::shelf
+}  // namespace tyler::buffer_pool

@@ -88,10 +88,10 @@ class Array2 {
  private:
   static std::size_t bytes(Index entries) { return entries * sizeof(T) + kCacheLine; }
 
-  __attribute__((noinline)) void release() { shelf::give_back(memory_, bytes(capacity_)); }
+  __attribute__((noinline)) void release() { buffer_pool::give_back(memory_, bytes(capacity_)); }
 
   __attribute__((noinline)) void allocate() {
-    void* memory = shelf::take(bytes(size()));
+    void* memory = buffer_pool::take(bytes(size()));
     if (memory_ != nullptr) release();
     memory_ = memory;
     const auto misalignment = reinterpret_cast<std::uintptr_t>(memory) % kCacheLine;
