@@ -48,7 +48,7 @@ inline void* allocate(std::size_t bytes) {
   return std::malloc(bytes);
 }
 
-inline void* take(std::size_t bytes) {
+inline void* acquire(std::size_t bytes) {
   const int size_class = size_class_of(bytes);
   for (int k = 0; size_class >= 0 && k < kSlots; ++k) {
     if (slots[size_class][k].load(std::memory_order_relaxed) == nullptr) continue;

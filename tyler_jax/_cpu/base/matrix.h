@@ -91,7 +91,7 @@ class Array2 {
   __attribute__((noinline)) void release() { buffer_pool::give_back(memory_, bytes(capacity_)); }
 
   __attribute__((noinline)) void allocate() {
-    void* memory = buffer_pool::take(bytes(size()));
+    void* memory = buffer_pool::acquire(bytes(size()));
     if (memory_ != nullptr) release();
     memory_ = memory;
     const auto misalignment = reinterpret_cast<std::uintptr_t>(memory) % kCacheLine;
