@@ -63,7 +63,7 @@ inline void* acquire(std::size_t bytes) {
 }
 
 // Takes back what `take(bytes)` returned.
-inline void give_back(void* memory, std::size_t bytes) {
+inline void release(void* memory, std::size_t bytes) {
   const int size_class = size_class_of(bytes);
   for (int k = 0;
        size_class >= 0 && k < kSlots && pooled_bytes + class_bytes(size_class) <= kMaxPooledBytes;

@@ -88,7 +88,7 @@ class Array2 {
  private:
   static std::size_t bytes(Index entries) { return entries * sizeof(T) + kCacheLine; }
 
-  __attribute__((noinline)) void release() { buffer_pool::give_back(memory_, bytes(capacity_)); }
+  __attribute__((noinline)) void release() { buffer_pool::release(memory_, bytes(capacity_)); }
 
   __attribute__((noinline)) void allocate() {
     void* memory = buffer_pool::acquire(bytes(size()));
