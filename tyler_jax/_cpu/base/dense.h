@@ -17,32 +17,32 @@ inline bool should_parallelize(Index p, Index work) {
 
 // Sets out = W B for a lower-triangular W. `squares` gets the squared lengths of its columns.
 inline void lower_times(const Matrix& W, const Matrix& B, Matrix& out, Matrix& squares,
-                        const Team& team = {}) {
+                        const ThreadGroup& thread_group = {}) {
   const Index p = W.rows, n = B.cols;
   out.resize(p, n);
   squares.resize(1, n);
   const Index width = should_parallelize(p, p * p * n / 2) ? kTileWidth : B.stride;
-  team.run(width == B.stride ? 1 : (B.stride + width - 1) / width, [&](Index part) {
+  thread_group.run(width == B.stride ? 1 : (B.stride + width - 1) / width, [&](Index part) {
     const Index k = part * width;
     whiten_panel(reading(W), reading(B).from(k), panel(out).from(k), p,
                  std::min(width, B.stride - k), squares[0] + k);
   });
 }
 
-inline Matrix lower_times(const Matrix& W, const Matrix& B, const Team& team = {}) {
+inline Matrix lower_times(const Matrix& W, const Matrix& B, const ThreadGroup& thread_group = {}) {
   Matrix out, squares;
-  lower_times(W, B, out, squares, team);
+  lower_times(W, B, out, squares, thread_group);
   return out;
 }
 
 // Sets out = A A'.
-inline void gram(const Matrix& A, Matrix& out, const Team& team = {}) {
+inline void gram(const Matrix& A, Matrix& out, const ThreadGroup& thread_group = {}) {
   const Index p = A.rows;
   out.zeros(p, p);
   if (should_parallelize(p, p * p * A.cols / 2)) {
     tiles::gram_corner(reading(A), A.cols, p % 4, panel(out));
-    team.run(p / 4,
-             [&](Index k) { tiles::gram_strip(reading(A), A.cols, p - 4 - 4 * k, panel(out)); });
+    thread_group.run(
+        p / 4, [&](Index k) { tiles::gram_strip(reading(A), A.cols, p - 4 - 4 * k, panel(out)); });
   } else {
     add_gram(reading(A), A.cols, out);
   }
@@ -50,9 +50,10 @@ inline void gram(const Matrix& A, Matrix& out, const Team& team = {}) {
 }
 
 // Does the same for a triangular A. Each strip of its columns skips the rows that are zero there.
-inline void gram_of_triangle(const Matrix& A, bool lower, Matrix& out, const Team& team) {
+inline void gram_of_triangle(const Matrix& A, bool lower, Matrix& out,
+                             const ThreadGroup& thread_group) {
   const Index p = A.rows;
-  if (p <= blas::kLarge) return gram(A, out, team);
+  if (p <= blas::kLarge) return gram(A, out, thread_group);
   out.zeros(p, p);
   const double one = 1;
   for (Index j = 0, width = round_up(p / kStrips, kStrip); j < p; j += width) {

@@ -136,13 +136,13 @@ class alignas(64) Worker {
 };
 
 // The calling thread, and threads - 1 workers from `first_worker` on.
-struct Team {
+struct ThreadGroup {
   Index threads = 1;
   Interrupt* interrupt = nullptr;
   Index first_worker = 0;
 
   // Returns the team of one of `count` tasks. They share out the workers that run none of them.
-  Team share_of(Index task, Index count) const {
+  ThreadGroup share_of(Index task, Index count) const {
     const Index spare = std::max<Index>(threads - count, 0);
     const Index first = task * spare / count, last = (task + 1) * spare / count;
     return {1 + last - first, interrupt, first_worker + count - 1 + first};

@@ -52,17 +52,19 @@ class Call {
     const Index size = std::accumulate(batch.begin(), batch.end(), Index{1}, std::multiplies<>());
     const View& X = first_.in.X;
     const Index work = work_of_a_pass(X.rows, X.real_cols());
-    const Team team{size * work < kMinTaskWork ? 1 : cores::limit(), interrupt};
-    if (X.real_cols() > blas::kLarge) return run_members<Runner>(team, 0, size, 1, work);
+    const ThreadGroup thread_group{size * work < kMinTaskWork ? 1 : cores::limit(), interrupt};
+    if (X.real_cols() > blas::kLarge) return run_members<Runner>(thread_group, 0, size, 1, work);
     // Members that are too few to give each thread one more share all threads among them.
-    const Index leftover = work < kWorthThreads ? 0 : size % team.threads;
-    const Index tasks = std::min({team.threads, size - leftover, 1 + size * work / kMinTaskWork});
-    run_members<Runner>(team, 0, size - leftover, tasks, work);
-    run_members<Runner>(team, size - leftover, size, leftover, work);
+    const Index leftover = work < kWorthThreads ? 0 : size % thread_group.threads;
+    const Index tasks =
+        std::min({thread_group.threads, size - leftover, 1 + size * work / kMinTaskWork});
+    run_members<Runner>(thread_group, 0, size - leftover, tasks, work);
+    run_members<Runner>(thread_group, size - leftover, size, leftover, work);
   }
 
   template <class Runner>
-  void run_members(const Team& team, Index begin, Index end, Index tasks, Index work) const {
+  void run_members(const ThreadGroup& thread_group, Index begin, Index end, Index tasks,
+                   Index work) const {
     if (begin == end) return;
     const Axes& batch = operands_.back().shape;
     const Index group = HeadStart::suits(settings, first_.in) ? HeadStart::kGroup : 1;
@@ -72,12 +74,12 @@ class Call {
     tasks = std::min(tasks, (end - begin + chunk - 1) / chunk);
     // Task k starts with chunk k, so the set of workers that get work does not depend on timing.
     std::atomic<Index> next{begin + tasks * chunk};
-    team.run(tasks, [&](Index task) {
-      Runner runner(settings, team.share_of(task, tasks));
+    thread_group.run(tasks, [&](Index task) {
+      Runner runner(settings, thread_group.share_of(task, tasks));
       std::vector<Member> members(std::min(group, end - begin), first_);
       Axes index(batch.size());
       for (Index first = begin + task * chunk; first < end; first = next.fetch_add(chunk)) {
-        team.check();
+        thread_group.check();
         for (Index k = first, last = std::min(first + chunk, end); k < last; k += group) {
           const Index count = std::min(group, last - k);
           for (Index l = 0; l < count; ++l) select_member(k + l, batch, index, members[l]);

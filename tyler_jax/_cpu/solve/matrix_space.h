@@ -36,7 +36,7 @@ class MatrixSpace {
       // To first order inv(chol(I + M)) is I less M's lower triangle, with half its diagonal.
       M_.scale(-1);
       for (Index i = 0; i < p; ++i) M_[i][i] = 1 + M_[i][i] / 2;
-      lower_times(M_, old.W, next.W, squares_, problem_.rows.team);
+      lower_times(M_, old.W, next.W, squares_, problem_.rows.thread_group);
     } else {
       exponential_move(old, next);
     }
@@ -65,7 +65,7 @@ class MatrixSpace {
     const double squares = dot(correction, correction), multiplicity = problem_.multiplicity();
     if (squares < radius * radius * multiplicity) return std::sqrt(squares / multiplicity);
     matrix_part(correction, E_);
-    gram(E_, M_, problem_.rows.team);
+    gram(E_, M_, problem_.rows.thread_group);
     const double auxiliary_squares = std::max(squares - dot(E_, E_), 0.0);
     return std::sqrt(std::sqrt(dot(M_, M_) / multiplicity) + auxiliary_squares / multiplicity);
   }

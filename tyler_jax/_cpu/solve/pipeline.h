@@ -12,7 +12,8 @@ namespace tyler {
 // One thread's working space, which it keeps from member to member.
 class Pipeline {
  public:
-  Pipeline(const Settings& settings, const Team& team) : team_(team), settings_(settings) {
+  Pipeline(const Settings& settings, const ThreadGroup& thread_group)
+      : thread_group_(thread_group), settings_(settings) {
     problem_.settings = settings;
   }
 
@@ -38,7 +39,7 @@ class Pipeline {
   static constexpr Index kManyRowsPerColumn = 30;
 
   void open(const Member& member) {
-    rows_.open(member, settings_, team_);
+    rows_.open(member, settings_, thread_group_);
     driver_.num_steps = 0;
     median_status_ = kConverged;
     span_.basis.rows = 0;
@@ -242,8 +243,8 @@ class Pipeline {
 
   // A factor is a triangle, unless it has been mapped back from a span.
   void form_product(const Matrix& factor, bool lower) {
-    if (!span_.basis.empty()) return gram(factor, product_, team_);
-    gram_of_triangle(factor, lower, product_, team_);
+    if (!span_.basis.empty()) return gram(factor, product_, thread_group_);
+    gram_of_triangle(factor, lower, product_, thread_group_);
   }
 
   void map_back(Estimate& estimate) const {
@@ -264,7 +265,7 @@ class Pipeline {
                                                                                 : kInvalidInput);
   }
 
-  Team team_;
+  ThreadGroup thread_group_;
   const Settings& settings_;
   Problem problem_;
   Rows& rows_ = problem_.rows;

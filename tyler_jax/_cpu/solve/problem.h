@@ -162,7 +162,7 @@ class Problem {
 
   // Replaces the Frobenius norm in the residual by the smaller bound (tr R^4)^(1/4).
   void sharpen(Point& point) {
-    gram(point.R, scratch_, rows.team);
+    gram(point.R, scratch_, rows.thread_group);
     const double bound = std::sqrt(std::sqrt(dot(scratch_, scratch_) / multiplicity()));
     point.residual = max_or_nan(bound, point.other_residual);
   }
@@ -259,8 +259,8 @@ class Problem {
     double total = 0;
     for (Index j = 0; j < rows.p; ++j) total += rows.precision[j][j] * pass.covariance[j][j];
     point.gap_kappa = std::sqrt(total / pass.totals.weight / multiplicity());
-    transpose(lower_times(point.W, pass.covariance, rows.team), scratch_);
-    point.T.add(1, lower_times(point.W, scratch_, rows.team));
+    transpose(lower_times(point.W, pass.covariance, rows.thread_group), scratch_);
+    point.T.add(1, lower_times(point.W, scratch_, rows.thread_group));
     mirror(point.T);
   }
 
@@ -269,29 +269,29 @@ class Problem {
   void shrink(Point& point) {
     Matrix& T = point.T;
     if (!target_root.empty())
-      lower_times(point.W, target_root, whitened_target_, squares_, rows.team);
+      lower_times(point.W, target_root, whitened_target_, squares_, rows.thread_group);
     const Matrix& W = target_root.empty() ? point.W : whitened_target_;
     if (has_target()) {
       invert_lower(W, L_);
-      lower_times(L_, T, scratch_, squares_, rows.team);
+      lower_times(L_, T, scratch_, squares_, rows.thread_group);
       const double target_scale = shrinkage * dot(scratch_, L_) / dimension();
-      gram(W, scratch_, rows.team);
+      gram(W, scratch_, rows.thread_group);
       T.scale(1 - shrinkage);
       T.add(max_or_nan(target_scale, shared::MIN_TARGET_SCALE * ridge()), scratch_);
       return;
     }
     T.scale(1 - shrinkage);
     if (!is_tyler()) {  // Ollila and Tyler
-      gram(point.W, scratch_, rows.team);
+      gram(point.W, scratch_, rows.thread_group);
       T.add(ridge(), scratch_);
       point.f =
           (1 - shrinkage) * point.f + shrinkage * log_det(point.W) + ridge() * trace(scratch_);
       return;
     }
     invert_lower(W, L_);  // Chen, Wiesel and Hero
-    lower_times(L_, T, scratch_, squares_, rows.team);
+    lower_times(L_, T, scratch_, squares_, rows.thread_group);
     const double trace_Q = dot(L_, L_), trace_A = dot(scratch_, L_) + shrinkage * trace_Q;
-    gram(W, scratch_, rows.team);
+    gram(W, scratch_, rows.thread_group);
     T.add(shrinkage * trace_Q / dimension(), scratch_);
     T.scale(trace_Q / trace_A);
   }

@@ -150,13 +150,13 @@ class WeightsSpace {
       factors_[0][i] *= std::sqrt(c_[0][i] * problem_.multiplicity());
     scaled.resize(Z.rows, Z.cols);
     scale_columns(reading(Z), factors_[0], panel(scaled), Z.rows, Z.stride);
-    gram(scaled, out, problem_.rows.team);
+    gram(scaled, out, problem_.rows.thread_group);
     if (problem_.rows.complex()) make_circular(out);
   }
 
   void measure(Point& point) {
-    problem_.rows.team.check();
-    lower_times(point.W, X_, point.Z, point.log_d, problem_.rows.team);
+    problem_.rows.thread_group.check();
+    lower_times(point.W, X_, point.Z, point.log_d, problem_.rows.thread_group);
     point.r.zeros(1, X_.cols);
     point.residual = 0;
     point.rough = false;

@@ -49,7 +49,7 @@ class Rows {
   Index block_size = 0, blocks = 0;
   Index parts = 0;  // Runs of blocks with a sum of their own. Their number follows the shape alone.
   std::vector<TaskWorkspace> tasks;  // Runs of parts. Their number follows the threads.
-  Team team;
+  ThreadGroup thread_group;
   bool thinned = false;  // Whether a pass visits only the first block of each part, for a guess.
   double gain = 1;       // A power of two that multiplies all rows, to bring them near length 1.
   Matrix location, map;  // Rows are centred on the first, then multiplied by `map`, if any.
@@ -57,9 +57,9 @@ class Rows {
   Total covariances;     // Of the gaps, given the rest of their rows.
   std::vector<double> log_dets;  // Of the gaps' precisions, in each part.
 
-  void open(const Member& member, const Settings& settings, const Team& workers) {
-    team = workers;
-    samples.open(member.in.X, member.in.weights, settings.nan_policy, team);
+  void open(const Member& member, const Settings& settings, const ThreadGroup& workers) {
+    thread_group = workers;
+    samples.open(member.in.X, member.in.weights, settings.nan_policy, thread_group);
     narrows_to_single_ = settings.in_32_bits() && samples.X.type == Type::kF64;
     location_estimated_ = settings.location != Location::kNone;
     p = samples.p;
@@ -74,7 +74,8 @@ class Rows {
     scale_free_ = true;
     ++version_;
     if (samples.n != planned_n_ || p != planned_p_) plan_blocks();
-    tasks.resize(team.threads == 1 ? 1 : std::min(parts, kTasksPerThread * team.threads));
+    tasks.resize(
+        thread_group.threads == 1 ? 1 : std::min(parts, kTasksPerThread * thread_group.threads));
     clear_flags();
     caches_blocks_ = settings.operation == Operation::kSolve &&
                      samples.n * p <= kMaxCachedEntries && !has_gaps();
@@ -143,14 +144,14 @@ class Rows {
     if (imputes) covariances.begin(parts);
     if (imputes) log_dets.resize(parts);
     const auto count = static_cast<Index>(tasks.size());
-    team.run(count, [&](Index k) {
+    thread_group.run(count, [&](Index k) {
       TaskWorkspace& task = tasks[k];
       const Index first = split_point(parts, k, count), last = split_point(parts, k + 1, count);
       for (Index part = first; part < last; ++part) {
         if (imputes) task.imputer.begin(p);
         for (Index b = split_point(blocks, part, parts), end = split_point(blocks, part + 1, parts);
              b < end; ++b) {
-          if (blocks > kUninterruptedBlocks || p > kUninterruptedColumns) team.check();
+          if (blocks > kUninterruptedBlocks || p > kUninterruptedColumns) thread_group.check();
           Block<T>& block = caches_blocks_ ? cached[b] : std::get<Block<T>>(task.block);
           if (!caches_blocks_ || block.version != version_) pack(b, block, task);
           block.task = k;

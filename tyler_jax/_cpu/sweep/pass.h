@@ -79,7 +79,7 @@ class Pass {
   void each_whitened(Rows& rows, const Matrix& W, const Visit& visit, Total* total = nullptr) {
     const Index p = rows.p;
     rows.precision.rows = 0;
-    if (rows.has_gaps() && !W.empty()) gram(transposed(W), rows.precision, rows.team);
+    if (rows.has_gaps() && !W.empty()) gram(transposed(W), rows.precision, rows.thread_group);
     const Panel<const T> whitener = whitener_as<T>(W);
     panels_.resize(rows.tasks.size());
     const auto whiten_block = [&](Index part, const Block<T>& block) {
@@ -228,7 +228,7 @@ class Pass {
 
   void reduce_parts(Rows& rows, const Wanted& wanted) {
     const Index p = rows.p;
-    Matrix& G = grams_.end(rows.team);
+    Matrix& G = grams_.end(rows.thread_group);
     totals = part_totals_[0];
     for (Index k = 1; k < rows.parts; ++k) totals.add(part_totals_[k]);
     if (!wanted.gram) {
@@ -249,7 +249,7 @@ class Pass {
     mirror(M);
     if (rows.complex() && wanted.circular) make_circular(M);
     if (rows.precision.empty()) return;
-    covariance.swap(rows.covariances.end(rows.team));
+    covariance.swap(rows.covariances.end(rows.thread_group));
     for (const double log_det : rows.log_dets) totals.log_dets += log_det;
   }
 

@@ -20,7 +20,8 @@ class Samples {
   bool identified = true;      // With gaps: whether each pair of columns is observed together.
   bool thin_column = false;    // With gaps: whether some column has too few observations.
 
-  void open(const View& data, const View& weights, NanPolicy policy, const Team& team) {
+  void open(const View& data, const View& weights, NanPolicy policy,
+            const ThreadGroup& thread_group) {
     X = data;
     weights_ = weights;
     n = X.rows;
@@ -31,7 +32,7 @@ class Samples {
     largest_weight = 1;
     order_.clear();
     if (weights_) scan_weights();
-    if (nan_policy == NanPolicy::kMarginalize) scan_missing(team);
+    if (nan_policy == NanPolicy::kMarginalize) scan_missing(thread_group);
   }
 
   // Rows with gaps are visited in an order that puts equal patterns together.
@@ -127,7 +128,7 @@ class Samples {
     largest_weight = largest > 0 ? largest : 1;
   }
 
-  void scan_missing(const Team& team) {
+  void scan_missing(const ThreadGroup& thread_group) {
     const Index words = (p + 63) / 64;
     std::vector<std::uint64_t> observed(words), ever_observed_with(p * words);
     always_observed_with_.assign(p * words, ~std::uint64_t{0});
@@ -138,7 +139,7 @@ class Samples {
     shares.assign(p + 1, 0);
     bool any = false;
     for (Index i = 0; i < n; ++i) {
-      if (i % kRowsPerInterruptCheck == 0) team.check();
+      if (i % kRowsPerInterruptCheck == 0) thread_group.check();
       if (!(weight(i) > 0)) continue;
       valid &= read_row(i, x[0], missing);
       if (static_cast<Index>(missing.size()) == p) continue;

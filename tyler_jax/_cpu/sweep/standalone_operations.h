@@ -7,7 +7,8 @@ namespace tyler {
 
 class Pieces {
  public:
-  Pieces(const Settings& settings, const Team& team) : team_(team), settings_(settings) {}
+  Pieces(const Settings& settings, const ThreadGroup& thread_group)
+      : thread_group_(thread_group), settings_(settings) {}
 
   void run(const Member* members, Index count) {
     for (Index k = 0; k < count; ++k) run(members[k]);
@@ -17,7 +18,7 @@ class Pieces {
   void run(const Member& member) {
     if (member.in.whitener) read_matrix(member.in.whitener, W_);
     if (settings_.operation == Operation::kWhiten) return write_whitener(member);
-    rows_.open(member, settings_, team_);
+    rows_.open(member, settings_, thread_group_);
     if (settings_.operation == Operation::kPass) return write_pass_sums(member);
     write_all_distances(member);
   }
@@ -54,7 +55,7 @@ class Pieces {
     member.out.status.set(rows_.valid() && !rows_.too_wide() ? kConverged : kInvalidInput);
   }
 
-  Team team_;
+  ThreadGroup thread_group_;
   const Settings& settings_;
   Rows rows_;
   Pass pass_;

@@ -26,15 +26,15 @@ class Total {
   }
 
   // Adds up the remaining branches. Threads share the entries.
-  Matrix& end(const Team& team) {
+  Matrix& end(const ThreadGroup& thread_group) {
     const auto parts = static_cast<Index>(terms_.size());
     Matrix& result = terms_[0];
     if (parts == 1) return result;
     const auto remaining =
         std::count_if(terms_.begin(), terms_.end(), [](auto& A) { return !A.empty(); });
     const Index slices =
-        std::clamp<Index>((remaining - 1) * result.size() / kMinSliceWork, 1, team.threads);
-    team.run(slices, [&](Index slice) {
+        std::clamp<Index>((remaining - 1) * result.size() / kMinSliceWork, 1, thread_group.threads);
+    thread_group.run(slices, [&](Index slice) {
       const Index first = slice * result.rows / slices, last = (slice + 1) * result.rows / slices;
       for (Index stride = 1; stride < parts; stride *= 2) {
         for (Index k = 0; k + stride < parts; k += 2 * stride) {
