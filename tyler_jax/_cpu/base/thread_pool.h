@@ -142,7 +142,7 @@ struct ThreadGroup {
   Index first_worker = 0;
 
   // Returns the team of one of `count` tasks. They share out the workers that run none of them.
-  ThreadGroup share_of(Index task, Index count) const {
+  ThreadGroup subgroup(Index task, Index count) const {
     const Index spare = std::max<Index>(threads - count, 0);
     const Index first = task * spare / count, last = (task + 1) * spare / count;
     return {1 + last - first, interrupt, first_worker + count - 1 + first};

@@ -75,7 +75,7 @@ class Call {
     // Task k starts with chunk k, so the set of workers that get work does not depend on timing.
     std::atomic<Index> next{begin + tasks * chunk};
     thread_group.run(tasks, [&](Index task) {
-      Runner runner(settings, thread_group.share_of(task, tasks));
+      Runner runner(settings, thread_group.subgroup(task, tasks));
       std::vector<Member> members(std::min(group, end - begin), first_);
       Axes index(batch.size());
       for (Index first = begin + task * chunk; first < end; first = next.fetch_add(chunk)) {
