@@ -148,7 +148,7 @@ struct ThreadGroup {
     return {1 + last - first, interrupt, first_worker + count - 1 + first};
   }
 
-  void check() const {
+  void check_interrupt() const {
     if (interrupt != nullptr) interrupt->check();
   }
 

@@ -79,7 +79,7 @@ class Call {
       std::vector<Member> members(std::min(group, end - begin), first_);
       Axes index(batch.size());
       for (Index first = begin + task * chunk; first < end; first = next.fetch_add(chunk)) {
-        thread_group.check();
+        thread_group.check_interrupt();
         for (Index k = first, last = std::min(first + chunk, end); k < last; k += group) {
           const Index count = std::min(group, last - k);
           for (Index l = 0; l < count; ++l) select_member(k + l, batch, index, members[l]);

@@ -138,7 +138,7 @@ class Driver {
         return kStalled;
       }
       if (num_steps >= max_steps) return kMaxSteps;
-      problem_.rows.thread_group.check();
+      problem_.rows.thread_group.check_interrupt();
     }
   }
 

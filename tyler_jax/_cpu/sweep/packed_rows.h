@@ -151,7 +151,8 @@ class Rows {
         if (imputes) task.imputer.begin(p);
         for (Index b = split_point(blocks, part, parts), end = split_point(blocks, part + 1, parts);
              b < end; ++b) {
-          if (blocks > kUninterruptedBlocks || p > kUninterruptedColumns) thread_group.check();
+          if (blocks > kUninterruptedBlocks || p > kUninterruptedColumns)
+            thread_group.check_interrupt();
           Block<T>& block = caches_blocks_ ? cached[b] : std::get<Block<T>>(task.block);
           if (!caches_blocks_ || block.version != version_) pack(b, block, task);
           block.task = k;

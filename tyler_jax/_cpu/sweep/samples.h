@@ -139,7 +139,7 @@ class Samples {
     shares.assign(p + 1, 0);
     bool any = false;
     for (Index i = 0; i < n; ++i) {
-      if (i % kRowsPerInterruptCheck == 0) thread_group.check();
+      if (i % kRowsPerInterruptCheck == 0) thread_group.check_interrupt();
       if (!(weight(i) > 0)) continue;
       valid &= read_row(i, x[0], missing);
       if (static_cast<Index>(missing.size()) == p) continue;
