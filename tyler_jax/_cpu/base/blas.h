@@ -10,7 +10,7 @@
 namespace tyler::blas {
 
 // Up to here our own products are as fast, and leave OpenBLAS's spinning threads asleep.
-constexpr Index kLarge = 256;
+constexpr Index kCrossover = 256;
 
 // OpenBLAS asks for its working space in an endless loop, so under a limit this asks first.
 inline void check_address_space() {

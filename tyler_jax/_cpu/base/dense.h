@@ -12,7 +12,7 @@ constexpr Index kWorthThreads = 400'000;  // Fewer multiply-adds take less time 
 constexpr Index kStrips = 8;  // They skip most of a triangle's zeros, and are still wide for BLAS.
 
 inline bool should_parallelize(Index p, Index work) {
-  return p <= blas::kLarge && work > kWorthThreads;
+  return p <= blas::kCrossover && work > kWorthThreads;
 }
 
 // Sets out = W B for a lower-triangular W. `squares` gets the squared lengths of its columns.
@@ -53,7 +53,7 @@ inline void gram(const Matrix& A, Matrix& out, const ThreadGroup& thread_group =
 inline void gram_of_triangle(const Matrix& A, bool lower, Matrix& out,
                              const ThreadGroup& thread_group) {
   const Index p = A.rows;
-  if (p <= blas::kLarge) return gram(A, out, thread_group);
+  if (p <= blas::kCrossover) return gram(A, out, thread_group);
   out.zeros(p, p);
   const double one = 1;
   for (Index j = 0, width = round_up(p / kStrips, kStrip); j < p; j += width) {
@@ -91,7 +91,7 @@ TYLER_INLINE void multiply_strip(const Matrix& A, Panel<const double> B, Panel<d
 
 // Sets `count` columns of C = A B, where count is a whole number of vectors.
 inline void multiply(const Matrix& A, Panel<const double> B, Panel<double> C, Index count) {
-  if (std::max(A.rows, A.cols) > blas::kLarge) {
+  if (std::max(A.rows, A.cols) > blas::kCrossover) {
     const double one = 1, zero = 0;
     blas::gemm("N", "N", Size(count), Size(A.rows), Size(A.cols), &one, B.data, Size(B.stride),
                A[0], Size(A.stride), &zero, C.data, Size(C.stride));
@@ -117,7 +117,7 @@ inline Matrix operator*(const Matrix& A, const Matrix& B) {
 // Replaces the lower-triangular B by inv(L) B. Each strip of columns skips the zeros above it.
 inline void solve_lower(const Matrix& L, Matrix& B) {
   const Index p = L.rows;
-  if (p > blas::kLarge) {
+  if (p > blas::kCrossover) {
     const double one = 1;
     for (Index j = 0, width = round_up(p / kStrips, kStrip); j < p; j += width) {
       blas::trsm("R", "U", "N", "N", Size(std::min(width, p - j)), Size(p - j), &one, L[j] + j,
@@ -170,7 +170,7 @@ inline void solve_upper(const Matrix& L, double* b) {
 // Puts the Cholesky factor in M's lower triangle. It holds NaN unless M is positive definite.
 inline void cholesky(Matrix& M) {
   const Index p = M.rows;
-  if (p > blas::kLarge) {
+  if (p > blas::kCrossover) {
     int info = 0;
     blas::potrf("U", blas::Size(p), M[0], blas::Size(M.stride), &info);
     if (info != 0) M[0][0] = kNaN;

@@ -160,7 +160,7 @@ void column_squares(Panel<const T> X, Index p, Index count, T* d) {
 // Sets Z = W X for a lower-triangular W, and d to the squared lengths of Z's columns.
 template <class T>
 void whiten_panel(Panel<const T> W, Panel<const T> X, Panel<T> Z, Index p, Index count, T* d) {
-  if (p > blas::kLarge) {
+  if (p > blas::kCrossover) {
     const T one = 1;
     for (Index j = 0; j < p; ++j) std::copy_n(X[j], round_up(count, kLanes<T>), Z[j]);
     blas::trmm<T>("R", "U", "N", "N", Size(count), Size(p), &one, W.data, Size(W.stride), Z.data,
@@ -175,7 +175,7 @@ void whiten_panel(Panel<const T> W, Panel<const T> X, Panel<T> Z, Index p, Index
 template <class T>
 void add_gram(Panel<const T> Z, Index count, Matrix& G) {
   const Index p = G.rows;
-  if (p <= blas::kLarge) return tiles::gram_any(Z, p, count, panel(G));
+  if (p <= blas::kCrossover) return tiles::gram_any(Z, p, count, panel(G));
   const T one = 1, zero = 0;
   if constexpr (std::is_same_v<T, double>) {
     blas::syrk<T>("L", "T", Size(p), Size(count), &one, Z.data, Size(Z.stride), &one, G[0],

@@ -53,7 +53,8 @@ class Call {
     const View& X = first_.in.X;
     const Index work = work_of_a_pass(X.rows, X.real_cols());
     const ThreadGroup thread_group{size * work < kMinTaskWork ? 1 : cores::limit(), interrupt};
-    if (X.real_cols() > blas::kLarge) return run_members<Runner>(thread_group, 0, size, 1, work);
+    if (X.real_cols() > blas::kCrossover)
+      return run_members<Runner>(thread_group, 0, size, 1, work);
     // Members that are too few to give each thread one more share all threads among them.
     const Index leftover = work < kWorthThreads ? 0 : size % thread_group.threads;
     const Index tasks =

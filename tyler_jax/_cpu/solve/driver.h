@@ -48,7 +48,7 @@ class Driver {
   Status run(const Matrix& W, double tol, Index max_steps) {
     const bool weights = uses_weights_space();
     const bool rough =
-        weights ? problem_.rows.p > blas::kLarge && is_far_from_square() : !is_gafw();
+        weights ? problem_.rows.p > blas::kCrossover && is_far_from_square() : !is_gafw();
     problem_.pose(point_->W, rough && W.empty());
     if (!problem_.rows.valid()) return kInvalidInput;
     if (problem_.lacks_rows()) return kNoSolution;

@@ -228,15 +228,16 @@ class Rows {
   void plan_blocks() {
     const Index n = planned_n_ = samples.n;
     planned_p_ = p;
-    const Index max_rows = p > blas::kLarge   ? kBlasBlockRows
-                           : p > kManyColumns ? kSmallBlockRows
-                                              : kBlockRows;
+    const Index max_rows = p > blas::kCrossover ? kBlasBlockRows
+                           : p > kManyColumns   ? kSmallBlockRows
+                                                : kBlockRows;
     const Index min_blocks = (n + max_rows - 1) / max_rows;
     const Index max_parts =
         std::min({work_of_a_pass(n, p) / kMinPartWork, n / (kMinPartRowsPerColumn * p),
                   round_up(min_blocks, 4), kMaxParts});
-    const Index count =
-        p > blas::kLarge ? 1 : std::max<Index>(1, max_parts - (max_parts > 1 ? max_parts % 2 : 0));
+    const Index count = p > blas::kCrossover
+                            ? 1
+                            : std::max<Index>(1, max_parts - (max_parts > 1 ? max_parts % 2 : 0));
     blocks = round_up(min_blocks, count);
     block_size = round_up((n + blocks - 1) / blocks, kTileWidth);
     blocks = (n + block_size - 1) / block_size;
