@@ -11,10 +11,10 @@
 
 namespace tyler::cores {
 
-constexpr Index kMost = 512;
+constexpr Index kMaxThreads = 512;
 
-inline std::atomic<Index> quota{kMost};   // Of the process's cgroup, which Python reads.
-inline std::atomic<Index> user_limit{0};  // Through threadpoolctl. 0 is no choice.
+inline std::atomic<Index> quota{kMaxThreads};  // Of the process's cgroup, which Python reads.
+inline std::atomic<Index> user_limit{0};       // Through threadpoolctl. 0 is no choice.
 
 inline Index available() {
 #if defined(__linux__)
@@ -28,7 +28,8 @@ inline Index available() {
 inline Index default_limit() {
   const char* setting = std::getenv("OMP_NUM_THREADS");  // NOLINT(concurrency-mt-unsafe)
   const Index requested = setting != nullptr ? std::strtol(setting, nullptr, 10) : 0;
-  return std::min({available(), quota.load(), requested > 0 ? requested : kMost, kMost});
+  return std::min(
+      {available(), quota.load(), requested > 0 ? requested : kMaxThreads, kMaxThreads});
 }
 
 inline Index limit() {
@@ -38,7 +39,7 @@ inline Index limit() {
 
 // threadpoolctl ends a limit by setting the old number, after which the default must rule again.
 inline void choose(Index count) {
-  user_limit = count == default_limit() ? 0 : std::min(count, kMost);
+  user_limit = count == default_limit() ? 0 : std::min(count, kMaxThreads);
 }
 
 }  // namespace tyler::cores

@@ -78,7 +78,7 @@ class alignas(64) Worker {
   static Worker* all() {
     struct Pool {
       pid_t process = getpid();
-      std::array<Worker, cores::kMost> workers;
+      std::array<Worker, cores::kMaxThreads> workers;
     };
     static std::atomic<Pool*> current{nullptr};
     Pool* pool = current;

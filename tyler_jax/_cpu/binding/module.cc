@@ -204,8 +204,8 @@ PyObject* set_quota(PyObject* /*module*/, PyObject* arguments) {
 // Returns a list of how many jobs each worker has been given since the process began, for tests.
 PyObject* jobs_per_worker(PyObject* /*module*/, PyObject* /*unused*/) try {
   const Worker* workers = Worker::all();
-  PyObject* counts = PyList_New(cores::kMost);
-  for (Index k = 0; counts != nullptr && k < cores::kMost; ++k) {
+  PyObject* counts = PyList_New(cores::kMaxThreads);
+  for (Index k = 0; counts != nullptr && k < cores::kMaxThreads; ++k) {
     PyObject* count = PyLong_FromSsize_t(workers[k].jobs_posted());
     if (count == nullptr || PyList_SetItem(counts, k, count) != 0) Py_CLEAR(counts);
   }
