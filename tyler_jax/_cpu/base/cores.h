@@ -38,7 +38,7 @@ inline Index limit() {
 }
 
 // threadpoolctl ends a limit by setting the old number, after which the default must rule again.
-inline void choose(Index count) {
+inline void set_limit(Index count) {
   user_limit = count == default_limit() ? 0 : std::min(count, kMaxThreads);
 }
 

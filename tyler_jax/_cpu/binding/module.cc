@@ -190,7 +190,7 @@ PyObject* threads(PyObject* /*module*/, PyObject* /*unused*/) {
 PyObject* set_threads(PyObject* /*module*/, PyObject* arguments) {
   Py_ssize_t count = 0;
   if (PyArg_ParseTuple(arguments, "n", &count) == 0) return nullptr;
-  cores::choose(count);
+  cores::set_limit(count);
   return Py_NewRef(Py_None);
 }
 
