@@ -28,7 +28,7 @@ class LaneMixing {
 
   // Sets each move from r: mixed in the lanes that `mixes`, and else plain if `moves`, or 0.
   template <class Mask>
-  void choose(Mask moves, Mask mixes) {
+  void compute_moves(Mask moves, Mask mixes) {
     const Index newest = count_ % kDepth;
     V aa{}, ab{}, bb{}, ar{}, br{};
     for (Entry& e : entries) {

@@ -62,7 +62,7 @@ class Lanes {
       const V rate = residual < last ? residual / last : splat<T>(count > 0 ? 1 : kFirstRate);
       steps = active & ~(residual < static_cast<T>(kInfinity)) ? splat<T>(kNaN) : steps;
       active &= residual < static_cast<T>(kInfinity);
-      mixing_.choose(active, residual < splat<T>(from_identity ? 0 : kMixingResidual));
+      mixing_.compute_moves(active, residual < splat<T>(from_identity ? 0 : kMixingResidual));
       if (centre) step_location(shape, shape_size);
       if (shape) step_shape();
       if (shape && !from_identity) steps += active ? splat<T>(1) : V{};
