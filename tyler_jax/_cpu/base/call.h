@@ -68,9 +68,11 @@ struct Settings {
     throw_unknown_name(name);
   }
 
-  bool in_32_bits() const { return eps > kEpsilon<double>; }
+  bool has_single_precision_results() const { return eps > kEpsilon<double>; }
   // Returns a number as the results will hold it.
-  double rounded(double x) const { return in_32_bits() ? static_cast<float>(x) : x; }
+  double rounded(double x) const {
+    return has_single_precision_results() ? static_cast<float>(x) : x;
+  }
 };
 
 // Each array's name, and its number of axes within one member of a batch.

@@ -60,7 +60,7 @@ class Rows {
   void open(const Member& member, const Settings& settings, const ThreadGroup& workers) {
     thread_group = workers;
     samples.open(member.in.X, member.in.weights, settings.nan_policy, thread_group);
-    narrows_to_single_ = settings.in_32_bits() && samples.X.type == Type::kF64;
+    narrows_to_single_ = settings.has_single_precision_results() && samples.X.type == Type::kF64;
     location_estimated_ = settings.location != Location::kNone;
     p = samples.p;
     map.rows = precision.rows = 0;
