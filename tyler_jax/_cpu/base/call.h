@@ -97,7 +97,7 @@ struct Arrays {
   }
 };
 
-struct Member {
+struct BatchMember {
   Arrays in, out;
 };
 

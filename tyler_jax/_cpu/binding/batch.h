@@ -16,7 +16,7 @@ class Call {
 
   // Takes an array of `count` axes. The outputs come last.
   template <class Size>
-  void add(Arrays Member::* in_or_out, std::string_view name, View view, std::size_t count,
+  void add(Arrays BatchMember::* in_or_out, std::string_view name, View view, std::size_t count,
            const Size* shape, const Index* strides) {
     const auto [array, axes] = Arrays::find(name);
     const std::size_t batch = count - axes, last = count - 1;
@@ -40,7 +40,7 @@ class Call {
 
   // An array's leading axes broadcast against those of the batch.
   struct Operand {
-    Arrays Member::* in_or_out;
+    Arrays BatchMember::* in_or_out;
     View Arrays::* array;
     Axes shape, strides;
   };
@@ -77,7 +77,7 @@ class Call {
     std::atomic<Index> next{begin + tasks * chunk};
     thread_group.run(tasks, [&](Index task) {
       Runner runner(settings, thread_group.subgroup(task, tasks));
-      std::vector<Member> members(std::min(group, end - begin), first_);
+      std::vector<BatchMember> members(std::min(group, end - begin), first_);
       Axes index(batch.size());
       for (Index first = begin + task * chunk; first < end; first = next.fetch_add(chunk)) {
         thread_group.check_interrupt();
@@ -90,7 +90,7 @@ class Call {
     });
   }
 
-  void select_member(Index k, const Axes& batch, Axes& index, Member& member) const {
+  void select_member(Index k, const Axes& batch, Axes& index, BatchMember& member) const {
     for (std::size_t axis = batch.size(); axis-- > 0; k /= batch[axis])
       index[axis] = k % batch[axis];
     for (const auto& [in_or_out, array, shape, strides] : operands_) {
@@ -102,7 +102,7 @@ class Call {
     }
   }
 
-  Member first_;
+  BatchMember first_;
   std::vector<Operand> operands_;
 };
 

@@ -18,7 +18,7 @@ constexpr const char* kNoMemory =
     "tyler_jax ran out of memory. A solve holds about 28 matrices of p x p: reduce the dimension.";
 
 // Adds a buffer under the first of the names, which it takes away.
-void add(Call& call, Arrays Member::* in_or_out, Names& names, ffi::AnyBuffer buffer,
+void add(Call& call, Arrays BatchMember::* in_or_out, Names& names, ffi::AnyBuffer buffer,
          Axes& strides) {
   const std::string_view name = names.substr(0, names.find(' '));
   names.remove_prefix(std::min(name.size() + 1, names.size()));
@@ -43,9 +43,9 @@ ffi::Error run_for_xla(ffi::Dictionary settings, Names inputs, Names outputs, ff
   }
   Axes strides;
   for (std::size_t k = 0; k < in.size(); ++k)
-    add(call, &Member::in, inputs, *in.get<ffi::AnyBuffer>(k), strides);
+    add(call, &BatchMember::in, inputs, *in.get<ffi::AnyBuffer>(k), strides);
   for (std::size_t k = 0; k < out.size(); ++k)
-    add(call, &Member::out, outputs, **out.get<ffi::AnyBuffer>(k), strides);
+    add(call, &BatchMember::out, outputs, **out.get<ffi::AnyBuffer>(k), strides);
   call.run(nullptr);
   return ffi::Error::Success();
 } catch (const std::invalid_argument& error) {
@@ -67,8 +67,8 @@ struct BufferGuard {
   Py_buffer buffer{};
   ~BufferGuard() { PyBuffer_Release(&buffer); }
 
-  void add(Call& call, Arrays Member::* in_or_out, std::string_view name, PyObject* array) {
-    const int flags = in_or_out == &Member::out ? PyBUF_RECORDS : PyBUF_RECORDS_RO;
+  void add(Call& call, Arrays BatchMember::* in_or_out, std::string_view name, PyObject* array) {
+    const int flags = in_or_out == &BatchMember::out ? PyBUF_RECORDS : PyBUF_RECORDS_RO;
     if (PyObject_GetBuffer(array, &buffer, flags) != 0) throw Interrupted();
     const std::string_view format = buffer.format;
     const char code = format.back();
@@ -127,7 +127,8 @@ PyObject* run_for_python(PyObject* /*module*/, PyObject* arguments) try {
   }
   if (PyErr_Occurred() != nullptr) return nullptr;
   std::deque<BufferGuard> buffers;
-  for (const auto& [arrays, in_or_out] : {std::pair{in, &Member::in}, {out, &Member::out}}) {
+  for (const auto& [arrays, in_or_out] :
+       {std::pair{in, &BatchMember::in}, {out, &BatchMember::out}}) {
     for (Py_ssize_t k = 0; PyDict_Next(arrays, &k, &name, &value) != 0;)
       buffers.emplace_back().add(call, in_or_out, text(name), value);
   }

@@ -32,7 +32,7 @@ class HeadStart {
            X.rows >= shared::WEIGHTS_SPACE_RATIO_SMALL_P * X.cols;
   }
 
-  void find(const Settings& settings, const Member* members, Index count) {
+  void find(const Settings& settings, const BatchMember* members, Index count) {
     const bool estimated = settings.location != Location::kNone;
     for (Index k = 0; k < count; ++k) {
       const Arrays& in = members[k].in;
@@ -44,7 +44,7 @@ class HeadStart {
     advance(single_, settings.location, members, starts.data(), count);
     for (Index k = 0; k < count; k += kLanes<double>) {
       const Index group_size = std::min<Index>(kLanes<double>, count - k);
-      const auto needs_double = [](const Member& member) {
+      const auto needs_double = [](const BatchMember& member) {
         return member.in.tol.get() < kSingleTol;
       };
       if (std::any_of(members + k, members + k + group_size, needs_double))
@@ -60,8 +60,8 @@ class HeadStart {
   static constexpr float kMedianTolFactor = 0.3F;  // The median's check measures the same norm.
 
   template <class T>
-  static void advance(Lanes<T>& solver, Location location, const Member* members, Start* starts,
-                      Index count) {
+  static void advance(Lanes<T>& solver, Location location, const BatchMember* members,
+                      Start* starts, Index count) {
     constexpr bool kCold = std::is_same_v<T, float>;
     const Index p = members[0].in.X.real_cols();
     View data[kLanes<T>];

@@ -267,7 +267,7 @@ inline Matrix twin_distances(const Matrix& N, const Matrix& weights, const Probl
     auto* data = reinterpret_cast<char*>(A[0]);
     return View{data, Type::kF64, complex, A.rows, A.cols / width, 8 * A.stride, 8 * width};
   };
-  Member member;
+  BatchMember member;
   member.in.X = view(rows, parent.rows.complex());
   member.in.weights = view(row_weights, false);
   Problem dual;

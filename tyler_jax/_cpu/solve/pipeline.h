@@ -18,11 +18,11 @@ class Pipeline {
   }
 
   // Takes up to `HeadStart::kGroup` members.
-  void run(const Member* members, Index count) {
+  void run(const BatchMember* members, Index count) {
     const bool warm = HeadStart::suits(settings_, members[0].in);
     if (warm) warm_start_.find(settings_, members, count);
     for (Index k = 0; k < count; ++k) {
-      const Member& member = members[k];
+      const BatchMember& member = members[k];
       open(member);
       if (settings_.operation == Operation::kMedian) {
         median(member);
@@ -38,7 +38,7 @@ class Pipeline {
   // With more rows a column, a rough centre is as good a start as a median, which costs passes.
   static constexpr Index kManyRowsPerColumn = 30;
 
-  void open(const Member& member) {
+  void open(const BatchMember& member) {
     rows_.open(member, settings_, thread_group_);
     driver_.num_steps = 0;
     median_status_ = kConverged;
@@ -48,7 +48,7 @@ class Pipeline {
   }
 
   // Tells whether a head start leads to a certified solution. If not, it leaves no trace.
-  bool finish_warm_start(const Member& member, const Start& start) {
+  bool finish_warm_start(const BatchMember& member, const Start& start) {
     const double tol = member.in.tol.get(), max_steps = member.in.max_steps.get();
     if (!(start.steps <= max_steps) || !read_options(member) || rows_.has_gaps()) return false;
     if (settings_.location == Location::kMedian) median_status_ = median_.find(tol, start.location);
@@ -64,7 +64,7 @@ class Pipeline {
     return false;
   }
 
-  Status solve(const Member& member) {
+  Status solve(const BatchMember& member) {
     double tol = member.in.tol.get();
     const auto max_steps = static_cast<Index>(member.in.max_steps.get());
     const bool joint = settings_.location == Location::kJoint;
@@ -150,7 +150,7 @@ class Pipeline {
     }
   }
 
-  bool read_options(const Member& member) {
+  bool read_options(const BatchMember& member) {
     problem_.shrinkage = member.in.shrinkage ? member.in.shrinkage.get() : 0;
     problem_.shrinks = member.in.shrinkage || settings_.automatic_shrinkage;
     const double parameter = member.in.parameter ? member.in.parameter.get() : shared::INITIAL_DF;
@@ -191,7 +191,7 @@ class Pipeline {
   // The factor from the whitener of the packed real rows to that of the samples.
   double whitener_scale() const { return rows_.gain / std::sqrt(problem_.multiplicity()); }
 
-  void write_results(const Member& member, Status status) {
+  void write_results(const BatchMember& member, Status status) {
     const Arrays& out = member.out;
     Estimate& estimate = driver_.estimate;
     if (status < kNoSolution) {
@@ -257,7 +257,7 @@ class Pipeline {
     estimate.residual += settings_.eps * span;
   }
 
-  void median(const Member& member) {
+  void median(const BatchMember& member) {
     const Status status = median_.find(member.in.tol.get());
     const Totals& totals = problem_.pass.totals;
     write_vector(rows_.location, member.out.location);

@@ -10,12 +10,12 @@ class Pieces {
   Pieces(const Settings& settings, const ThreadGroup& thread_group)
       : thread_group_(thread_group), settings_(settings) {}
 
-  void run(const Member* members, Index count) {
+  void run(const BatchMember* members, Index count) {
     for (Index k = 0; k < count; ++k) run(members[k]);
   }
 
  private:
-  void run(const Member& member) {
+  void run(const BatchMember& member) {
     if (member.in.whitener) read_matrix(member.in.whitener, W_);
     if (settings_.operation == Operation::kWhiten) return write_whitener(member);
     rows_.open(member, settings_, thread_group_);
@@ -24,7 +24,7 @@ class Pieces {
   }
 
   // inv(chol(X)) W, or without a whitener the inverse of the lower-triangular X.
-  void write_whitener(const Member& member) {
+  void write_whitener(const BatchMember& member) {
     read_matrix(member.in.X, M_);
     if (member.in.whitener) {
       whiten(M_, W_);
@@ -36,7 +36,7 @@ class Pieces {
   }
 
   // The sums of c z z' / d and of c log d, and each d, for unit rows and their weights c.
-  void write_pass_sums(const Member& member) {
+  void write_pass_sums(const BatchMember& member) {
     Wanted wanted;
     wanted.distances = member.out.distances;
     pass_.run<double>(rows_, W_, Tyler{}, wanted);
@@ -47,7 +47,7 @@ class Pieces {
   }
 
   // The status tells whether all rows were finite and of ordinary length.
-  void write_all_distances(const Member& member) {
+  void write_all_distances(const BatchMember& member) {
     pass_.each_whitened<double>(rows_, W_,
                                 [&](Index, const Block<double>& block, auto, const double* d) {
                                   write_distances(block, d, member.out.distances);
