@@ -8,11 +8,11 @@
 
 namespace tyler {
 
-constexpr Index kWorthThreads = 400'000;  // Fewer multiply-adds take less time than a handover.
+constexpr Index kMinParallelWork = 400'000;  // Fewer multiply-adds take less time than a handover.
 constexpr Index kStrips = 8;  // They skip most of a triangle's zeros, and are still wide for BLAS.
 
 inline bool should_parallelize(Index p, Index work) {
-  return p <= blas::kCrossover && work > kWorthThreads;
+  return p <= blas::kCrossover && work > kMinParallelWork;
 }
 
 // Sets out = W B for a lower-triangular W. `squares` gets the squared lengths of its columns.

@@ -56,7 +56,7 @@ class Call {
     if (X.real_cols() > blas::kCrossover)
       return run_members<Runner>(thread_group, 0, size, 1, work);
     // Members that are too few to give each thread one more share all threads among them.
-    const Index leftover = work < kWorthThreads ? 0 : size % thread_group.threads;
+    const Index leftover = work < kMinParallelWork ? 0 : size % thread_group.threads;
     const Index tasks =
         std::min({thread_group.threads, size - leftover, 1 + size * work / kMinTaskWork});
     run_members<Runner>(thread_group, 0, size - leftover, tasks, work);
