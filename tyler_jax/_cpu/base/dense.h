@@ -16,8 +16,8 @@ inline bool should_parallelize(Index p, Index work) {
 }
 
 // Sets out = W B for a lower-triangular W. `squares` gets the squared lengths of its columns.
-inline void lower_times(const Matrix& W, const Matrix& B, Matrix& out, Matrix& squares,
-                        const ThreadGroup& thread_group = {}) {
+inline void multiply_lower(const Matrix& W, const Matrix& B, Matrix& out, Matrix& squares,
+                           const ThreadGroup& thread_group = {}) {
   const Index p = W.rows, n = B.cols;
   out.resize(p, n);
   squares.resize(1, n);
@@ -29,9 +29,10 @@ inline void lower_times(const Matrix& W, const Matrix& B, Matrix& out, Matrix& s
   });
 }
 
-inline Matrix lower_times(const Matrix& W, const Matrix& B, const ThreadGroup& thread_group = {}) {
+inline Matrix multiply_lower(const Matrix& W, const Matrix& B,
+                             const ThreadGroup& thread_group = {}) {
   Matrix out, squares;
-  lower_times(W, B, out, squares, thread_group);
+  multiply_lower(W, B, out, squares, thread_group);
   return out;
 }
 

@@ -117,7 +117,7 @@ class Overlap {
     const double shift = tolerance * static_cast<double>(G.rows) / rows_.multiplicity();
     for (Index k = 0; k < G.rows; ++k) G[k][k] *= 1 + shift;
     inverse_factor(G, W);
-    gram(lower_times(W, Y), G);
+    gram(multiply_lower(W, Y), G);
     if (rows_.complex()) make_circular(G);
     G.add_diagonal(-tolerance);
     cholesky(G);

@@ -36,7 +36,7 @@ class MatrixSpace {
       // To first order inv(chol(I + M)) is I less M's lower triangle, with half its diagonal.
       M_.scale(-1);
       for (Index i = 0; i < p; ++i) M_[i][i] = 1 + M_[i][i] / 2;
-      lower_times(M_, old.W, next.W, squares_, problem_.rows.thread_group);
+      multiply_lower(M_, old.W, next.W, squares_, problem_.rows.thread_group);
     } else {
       exponential_move(old, next);
     }

@@ -259,8 +259,8 @@ class Problem {
     double total = 0;
     for (Index j = 0; j < rows.p; ++j) total += rows.precision[j][j] * pass.covariance[j][j];
     point.gap_kappa = std::sqrt(total / pass.totals.weight / multiplicity());
-    transpose(lower_times(point.W, pass.covariance, rows.thread_group), scratch_);
-    point.T.add(1, lower_times(point.W, scratch_, rows.thread_group));
+    transpose(multiply_lower(point.W, pass.covariance, rows.thread_group), scratch_);
+    point.T.add(1, multiply_lower(point.W, scratch_, rows.thread_group));
     mirror(point.T);
   }
 
@@ -269,11 +269,11 @@ class Problem {
   void shrink(Point& point) {
     Matrix& T = point.T;
     if (!target_root.empty())
-      lower_times(point.W, target_root, whitened_target_, squares_, rows.thread_group);
+      multiply_lower(point.W, target_root, whitened_target_, squares_, rows.thread_group);
     const Matrix& W = target_root.empty() ? point.W : whitened_target_;
     if (has_target()) {
       invert_lower(W, L_);
-      lower_times(L_, T, scratch_, squares_, rows.thread_group);
+      multiply_lower(L_, T, scratch_, squares_, rows.thread_group);
       const double target_scale = shrinkage * dot(scratch_, L_) / dimension();
       gram(W, scratch_, rows.thread_group);
       T.scale(1 - shrinkage);
@@ -289,7 +289,7 @@ class Problem {
       return;
     }
     invert_lower(W, L_);  // Chen, Wiesel and Hero
-    lower_times(L_, T, scratch_, squares_, rows.thread_group);
+    multiply_lower(L_, T, scratch_, squares_, rows.thread_group);
     const double trace_Q = dot(L_, L_), trace_A = dot(scratch_, L_) + shrinkage * trace_Q;
     gram(W, scratch_, rows.thread_group);
     T.add(shrinkage * trace_Q / dimension(), scratch_);

@@ -156,7 +156,7 @@ class WeightsSpace {
 
   void measure(Point& point) {
     problem_.rows.thread_group.check_interrupt();
-    lower_times(point.W, X_, point.Z, point.log_d, problem_.rows.thread_group);
+    multiply_lower(point.W, X_, point.Z, point.log_d, problem_.rows.thread_group);
     point.r.zeros(1, X_.cols);
     point.residual = 0;
     point.rough = false;
