@@ -51,8 +51,8 @@ inline void gram(const Matrix& A, Matrix& out, const ThreadGroup& thread_group =
 }
 
 // Does the same for a triangular A. Each strip of its columns skips the rows that are zero there.
-inline void gram_of_triangle(const Matrix& A, bool lower, Matrix& out,
-                             const ThreadGroup& thread_group) {
+inline void gram_triangular(const Matrix& A, bool lower, Matrix& out,
+                            const ThreadGroup& thread_group) {
   const Index p = A.rows;
   if (p <= blas::kCrossover) return gram(A, out, thread_group);
   out.zeros(p, p);

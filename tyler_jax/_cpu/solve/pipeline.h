@@ -244,7 +244,7 @@ class Pipeline {
   // A factor is a triangle, unless it has been mapped back from a span.
   void form_product(const Matrix& factor, bool lower) {
     if (!span_.basis.empty()) return gram(factor, product_, thread_group_);
-    gram_of_triangle(factor, lower, product_, thread_group_);
+    gram_triangular(factor, lower, product_, thread_group_);
   }
 
   void map_back(Estimate& estimate) const {
