@@ -210,7 +210,7 @@ inline void whiten(Matrix& M, Matrix& W) {
 }
 
 // Sets W to the lower-triangular whitener of M, and destroys M.
-inline void inverse_factor(Matrix& M, Matrix& W) {
+inline void inverse_cholesky(Matrix& M, Matrix& W) {
   W.identity(M.rows);
   whiten(M, W);
 }

@@ -116,7 +116,7 @@ class Overlap {
     if (rows_.complex()) make_circular(G);
     const double shift = tolerance * static_cast<double>(G.rows) / rows_.multiplicity();
     for (Index k = 0; k < G.rows; ++k) G[k][k] *= 1 + shift;
-    inverse_factor(G, W);
+    inverse_cholesky(G, W);
     gram(multiply_lower(W, Y), G);
     if (rows_.complex()) make_circular(G);
     G.add_diagonal(-tolerance);

@@ -162,7 +162,7 @@ class Pipeline {
 
   void read_target(const View& target) {
     read_matrix(target, product_);
-    inverse_factor(product_, problem_.target_whitener);
+    inverse_cholesky(product_, problem_.target_whitener);
     if (target.complex) make_circular_lower(problem_.target_whitener);
     invert_lower(problem_.target_whitener, problem_.target_root);
   }
@@ -181,7 +181,7 @@ class Pipeline {
         Q[i][j] = Q[j][i] = (Q[i][j] + Q[j][i]) / 2;
       }
     }
-    inverse_factor(Q, start_);
+    inverse_cholesky(Q, start_);
     if (init.complex) make_circular_lower(start_);
     valid &= std::isfinite(dot(start_, start_));
     if (!problem_.is_tyler()) start_.scale(1 / std::sqrt(size) / whitener_scale());

@@ -36,7 +36,7 @@ inline void orthonormalize(Matrix& rows, bool complex) {
     Matrix G, W;
     gram(rows, G);
     if (repeat == 0) raise_diagonal(G);
-    inverse_factor(G, W);
+    inverse_cholesky(G, W);
     rows = W * rows;
   }
   if (complex) make_circular(rows);
@@ -105,7 +105,7 @@ inline Matrix null_projector(Problem& problem, const Matrix& scaling, double noi
   }
   G.add_diagonal(noise_level * noise_level);
   raise_diagonal(G);
-  inverse_factor(G, W);
+  inverse_cholesky(G, W);
   W.scale(noise_level);
   gram(transposed(W * V), G);  // Its eigenvalues are level^2 / (sigma^2 + level^2).
   const Matrix values = eigenvectors(G);
@@ -120,7 +120,7 @@ inline Matrix row_space_projector(Problem& problem) {
   const double eps = problem.settings.stored_eps, noise_level = problem.settings.rounding_level;
   Matrix column_scales = problem.rows.samples.varying_columns(2 * eps), W;
   Matrix G = equilibrate(problem, {}, column_scales);
-  inverse_factor(G, W);
+  inverse_cholesky(G, W);
   // No direction is near the level, or near the sqrt(eps) below which a Gram matrix is blind.
   constexpr double kNoiseMargin = 0.01, kMaxInverseTrace = 1e12;
   if (dot(W, W) < std::min(kMaxInverseTrace, kNoiseMargin / (noise_level * noise_level))) return {};

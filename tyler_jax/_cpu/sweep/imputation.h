@@ -54,7 +54,7 @@ class Filler {
     for (Index a = 0; a < m; ++a) {
       for (Index b = 0; b < m; ++b) block_[a][b] = A[missing[a]][missing[b]];
     }
-    inverse_factor(block_, inverse_factor_);
+    inverse_cholesky(block_, inverse_factor_);
   }
 
   std::vector<Index> pattern_;
