@@ -216,7 +216,7 @@ inline void inverse_cholesky(Matrix& M, Matrix& W) {
 }
 
 // Makes a Gram matrix definite that rounding may have left indefinite. Tells whether it had to.
-inline bool raise_diagonal(Matrix& M, double eps = kEpsilon<double>) {
+inline bool shift_diagonal(Matrix& M, double eps = kEpsilon<double>) {
   const auto p = static_cast<double>(M.rows);
   if (!(dot(M, M) - 2 * trace(M) + p > shared::FAR_FROM_IDENTITY)) return false;
   const double shift = std::max(shared::ROUNDING_SLACK * p * eps, resolution(eps));

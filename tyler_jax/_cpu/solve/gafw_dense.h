@@ -74,7 +74,7 @@ class Formed {
   }
 
   void try_step(const Point& old, Point& next) {
-    raise_diagonal(next_scatter_);
+    shift_diagonal(next_scatter_);
     next.W = old.W;
     whiten(next_scatter_, next.W);
     if (rows_.complex()) make_circular_lower(next.W);

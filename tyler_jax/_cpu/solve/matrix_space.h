@@ -124,7 +124,7 @@ class MatrixSpace {
     multiply(E_, old.T, next.T);
     multiply(next.T, E_, M_);
     if (problem_.is_tyler()) M_.scale(problem_.dimension() / trace(M_));
-    raise_diagonal(M_, old.rough ? kEpsilon<float> : kEpsilon<double>);
+    shift_diagonal(M_, old.rough ? kEpsilon<float> : kEpsilon<double>);
     next.W = old.W;
     whiten(M_, next.W);
   }

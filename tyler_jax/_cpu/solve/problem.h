@@ -77,7 +77,7 @@ class Problem {
     }
     W.identity(rows.p);
     if (rows.has_gaps()) return equilibrate_columns(W);
-    raise_diagonal(S, rough ? kEpsilon<float> : kEpsilon<double>);
+    shift_diagonal(S, rough ? kEpsilon<float> : kEpsilon<double>);
     whiten(S, W);
     if (rows.complex()) make_circular_lower(W);
   }
@@ -99,7 +99,7 @@ class Problem {
     const double size = std::exp(pass.totals.logs / pass.totals.weight / 2);
     if (shrinkage == 0 && !rows.has_gaps()) {
       pass.M.scale(1 / pass.totals.weight);
-      raise_diagonal(pass.M, rough ? kEpsilon<float> : kEpsilon<double>);
+      shift_diagonal(pass.M, rough ? kEpsilon<float> : kEpsilon<double>);
       whiten(pass.M, W);
     }
     W.scale(std::sqrt(dimension()) / size);

@@ -35,7 +35,7 @@ inline void orthonormalize(Matrix& rows, bool complex) {
   for (int repeat = 0; repeat < 2; ++repeat) {
     Matrix G, W;
     gram(rows, G);
-    if (repeat == 0) raise_diagonal(G);
+    if (repeat == 0) shift_diagonal(G);
     inverse_cholesky(G, W);
     rows = W * rows;
   }
@@ -104,7 +104,7 @@ inline Matrix null_projector(Problem& problem, const Matrix& scaling, double noi
     G.scale(0.5);
   }
   G.add_diagonal(noise_level * noise_level);
-  raise_diagonal(G);
+  shift_diagonal(G);
   inverse_cholesky(G, W);
   W.scale(noise_level);
   gram(transposed(W * V), G);  // Its eigenvalues are level^2 / (sigma^2 + level^2).

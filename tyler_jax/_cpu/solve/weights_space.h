@@ -66,7 +66,7 @@ class WeightsSpace {
     const auto [low, high] = std::minmax_element(correction[0], correction[0] + n);
     const bool well_conditioned = !plain && *high - *low < shared::SAFE_LOG_WEIGHT_RANGE &&
                                   std::abs(deficit) < shared::SAFE_LEVERAGE_DEFICIT;
-    const bool shifted = !well_conditioned && raise_diagonal(M);
+    const bool shifted = !well_conditioned && shift_diagonal(M);
     next.W = old.W;
     whiten(M, next.W);
     if (problem_.rows.complex()) make_circular_lower(next.W);
