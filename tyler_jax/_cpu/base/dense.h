@@ -237,7 +237,7 @@ inline double log_det(const Matrix& W) {
 }
 
 // Returns kappa, the factor by which W = inv(L) magnifies relative rounding errors.
-inline double amplification(const Matrix& W, const Matrix& L) {
+inline double error_amplification(const Matrix& W, const Matrix& L) {
   double total = 0;
   for (Index j = 0; j < W.cols; j += kLanes<double>) {
     Vec<double> squares{};

@@ -191,7 +191,7 @@ class Driver {
     estimate.df = point_->df;
     estimate.f = point_->f;
     estimate.residual = point_->residual;
-    return amplification(estimate.W, estimate.L) / std::sqrt(problem_.multiplicity());
+    return error_amplification(estimate.W, estimate.L) / std::sqrt(problem_.multiplicity());
   }
 
   double gap_kappa() const { return problem_.rows.has_gaps() ? point_->gap_kappa : 0; }

@@ -253,7 +253,8 @@ class Pipeline {
     estimate.L = transposed(span_.basis) * estimate.L;
     estimate.W.zeros(p, p);
     for (Index k = 0; k < W.rows; ++k) std::copy_n(W[k], p, estimate.W[span_.kept[k]]);
-    const double span = amplification(estimate.W, estimate.L) / std::sqrt(problem_.multiplicity());
+    const double span =
+        error_amplification(estimate.W, estimate.L) / std::sqrt(problem_.multiplicity());
     estimate.residual += settings_.eps * span;
   }
 
