@@ -219,7 +219,7 @@ inline void inverse_cholesky(Matrix& M, Matrix& W) {
 inline bool shift_diagonal(Matrix& M, double eps = kEpsilon<double>) {
   const auto p = static_cast<double>(M.rows);
   if (!(dot(M, M) - 2 * trace(M) + p > shared::FAR_FROM_IDENTITY)) return false;
-  const double shift = std::max(shared::ROUNDING_SLACK * p * eps, resolution(eps));
+  const double shift = std::max(shared::ROUNDING_SLACK * p * eps, rank_tolerance(eps));
   for (Index i = 0; i < M.rows; ++i) M[i][i] *= 1 + shift;
   return true;
 }

@@ -37,7 +37,7 @@ constexpr double kEpsilon = std::numeric_limits<T>::epsilon();
 constexpr double kLeastRatio = 0x1p-26;  // sqrt(eps), as `least_ratio` in _linalg/dense.py.
 
 // Returns eps^(3/4). A quantity this small beside 1 has kept only a quarter of its digits.
-inline double resolution(double eps) { return std::sqrt(eps * std::sqrt(eps)); }
+inline double rank_tolerance(double eps) { return std::sqrt(eps * std::sqrt(eps)); }
 
 template <class T, int N>
 struct VectorOf {

@@ -227,7 +227,7 @@ class Driver {
   // Tells whether Q is singular to working precision, whatever the columns' units. Flattening onto
   // coordinate axes looks like a change of units, until it exceeds the data's own range.
   bool has_collapsed(double kappa) {
-    const double limit = 1 / resolution(settings_.eps);
+    const double limit = 1 / rank_tolerance(settings_.eps);
     double low = kInfinity, high = 0;
     for (Index i = 0; i < point_->W.rows; ++i) {
       low = std::min(low, point_->W[i][i]);

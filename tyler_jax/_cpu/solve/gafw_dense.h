@@ -27,7 +27,7 @@ class Formed {
     const double allowed = old.f + problem_.multiplicity() * change + noise;
     const auto is_acceptable = [&] {
       // At the end the changes of f drown in its rounding, and the residual decides.
-      const bool is_flat = change > -resolution(kEpsilon<double>);
+      const bool is_flat = change > -rank_tolerance(kEpsilon<double>);
       return next.f <= allowed || (is_flat && next.residual < old.residual);
     };
     if (problem_.settings.line_search) {

@@ -110,7 +110,7 @@ class Overlap {
   }
 
   bool is_dependent(const Matrix& Y) const {
-    const double tolerance = resolution(settings_.eps);
+    const double tolerance = rank_tolerance(settings_.eps);
     Matrix G, W;
     gram(Y, G);
     if (rows_.complex()) make_circular(G);
