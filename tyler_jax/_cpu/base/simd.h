@@ -34,7 +34,7 @@ constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 template <class T>
 constexpr double kEpsilon = std::numeric_limits<T>::epsilon();
 
-constexpr double kLeastRatio = 0x1p-26;  // sqrt(eps), as `least_ratio` in _linalg/dense.py.
+constexpr double kSqrtEpsilon = 0x1p-26;  // sqrt(eps), as `least_ratio` in _linalg/dense.py.
 
 // Returns eps^(3/4). A quantity this small beside 1 has kept only a quarter of its digits.
 inline double rank_tolerance(double eps) { return std::sqrt(eps * std::sqrt(eps)); }

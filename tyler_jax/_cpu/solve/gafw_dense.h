@@ -115,7 +115,7 @@ class Formed {
   // c log(1 + (1 / lam - 1) s) or the slope of the first sum in v.
   double directional_sums(const Point& point, ExtraSum extra_sum) {
     multiply(v_, point.R, u_);
-    const double lam = std::max(1 + dot(v_, u_), kLeastRatio);
+    const double lam = std::max(1 + dot(v_, u_), kSqrtEpsilon);
     real_representation(v_, v_real_);
     multiply(v_real_, point.W, u_real_);
     part_sums_.resize(rows_.parts);
@@ -187,7 +187,7 @@ class Formed {
     }
     const double slope =
         (sums_[0][kFourthMoment] - (2 * lam - 1) / p) / (lam * trace_free_fraction);
-    const double rate = std::clamp(slope, 0.0, 1 - kLeastRatio);
+    const double rate = std::clamp(slope, 0.0, 1 - kSqrtEpsilon);
     const double spherical_rate = std::min(2 / (problem_.dimension() + 2), MAX_SPHERICAL_RATE);
     const double relaxation =
         1 / (1 - std::max(row_rate, spherical_rate / (1 + std::abs(ritz_value - 1))));

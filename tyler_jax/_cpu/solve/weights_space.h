@@ -168,7 +168,7 @@ class WeightsSpace {
       const double excess = point.t[0][i] + log_d, growth = std::expm1(excess);
       // logit(c) - logit(leverage) is the exact minimiser in one coordinate.
       const double odds = c < 1 ? 1 - c * growth / (1 - c) : 1;
-      point.r[0][i] = std::log(std::max(odds, kLeastRatio)) - excess;
+      point.r[0][i] = std::log(std::max(odds, kSqrtEpsilon)) - excess;
       point.residual = std::max(point.residual, std::abs(growth) / (1 + growth));
       logs += c * log_d;
     }
