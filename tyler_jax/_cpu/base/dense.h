@@ -57,7 +57,7 @@ inline void gram_triangular(const Matrix& A, bool lower, Matrix& out,
   if (p <= blas::kCrossover) return gram(A, out, thread_group);
   out.zeros(p, p);
   const double one = 1;
-  for (Index j = 0, width = round_up(p / kStrips, kStrip); j < p; j += width) {
+  for (Index j = 0, width = round_up(p / kStrips, kStripWidth); j < p; j += width) {
     const Index end = std::min(j + width, p), top = lower ? j : 0, bottom = lower ? p : end;
     blas::syrk<double>("L", "T", Size(bottom - top), Size(end - j), &one, A[top] + j,
                        Size(A.stride), &one, out[top] + top, Size(out.stride));
@@ -120,7 +120,7 @@ inline void solve_lower(const Matrix& L, Matrix& B) {
   const Index p = L.rows;
   if (p > blas::kCrossover) {
     const double one = 1;
-    for (Index j = 0, width = round_up(p / kStrips, kStrip); j < p; j += width) {
+    for (Index j = 0, width = round_up(p / kStrips, kStripWidth); j < p; j += width) {
       blas::trsm("R", "U", "N", "N", Size(std::min(width, p - j)), Size(p - j), &one, L[j] + j,
                  Size(L.stride), B[j] + j, Size(B.stride));
     }

@@ -13,7 +13,7 @@
 namespace tyler {
 
 // A cache line holds the widest vector. A transposition goes in strips of two lines.
-constexpr Index kCacheLine = 64, kStrip = 16;
+constexpr Index kCacheLine = 64, kStripWidth = 16;
 
 template <class T>
 class Array2 {
@@ -140,9 +140,9 @@ inline double trace(const Matrix& A) {
 
 inline void transpose(const Matrix& A, Matrix& out) {
   out.zeros(A.cols, A.rows);
-  for (Index first = 0; first < A.rows; first += kStrip) {
+  for (Index first = 0; first < A.rows; first += kStripWidth) {
     for (Index j = 0; j < A.cols; ++j) {
-      for (Index i = first; i < std::min(first + kStrip, A.rows); ++i) out[j][i] = A[i][j];
+      for (Index i = first; i < std::min(first + kStripWidth, A.rows); ++i) out[j][i] = A[i][j];
     }
   }
 }
@@ -155,9 +155,9 @@ inline Matrix transposed(const Matrix& A) {
 
 // Copies the upper triangle to the lower one.
 inline void mirror(Matrix& A) {
-  for (Index first = 0; first < A.rows; first += kStrip) {
+  for (Index first = 0; first < A.rows; first += kStripWidth) {
     for (Index i = first + 1; i < A.rows; ++i) {
-      for (Index j = first; j < std::min(first + kStrip, i); ++j) A[i][j] = A[j][i];
+      for (Index j = first; j < std::min(first + kStripWidth, i); ++j) A[i][j] = A[j][i];
     }
   }
 }
