@@ -16,25 +16,25 @@ namespace tyler {
 constexpr Index kCacheLine = 64, kStripWidth = 16;
 
 template <class T>
-class Array2 {
+class Array2D {
  public:
   Index rows = 0, cols = 0, stride = 0;
 
-  Array2() = default;
-  Array2(Index new_rows, Index new_cols) { zeros(new_rows, new_cols); }
-  Array2(const Array2& other) { *this = other; }
-  Array2(Array2&& other) noexcept { swap(other); }
-  ~Array2() {
+  Array2D() = default;
+  Array2D(Index new_rows, Index new_cols) { zeros(new_rows, new_cols); }
+  Array2D(const Array2D& other) { *this = other; }
+  Array2D(Array2D&& other) noexcept { swap(other); }
+  ~Array2D() {
     if (memory_ != nullptr) release();
   }
 
-  Array2& operator=(const Array2& other) {
+  Array2D& operator=(const Array2D& other) {
     if (this == &other) return *this;
     resize(other.rows, other.cols);
     std::copy_n(other.data_, size(), data_);
     return *this;
   }
-  Array2& operator=(Array2&& other) noexcept {
+  Array2D& operator=(Array2D&& other) noexcept {
     swap(other);
     return *this;
   }
@@ -70,13 +70,13 @@ class Array2 {
     }
   }
   // Adds a multiple of the first `rows` rows of another array.
-  void add(T factor, const Array2& other) {
+  void add(T factor, const Array2D& other) {
     for (Index k = 0, end = size(); k < end; k += kLanes<T>) {
       store(data_ + k, load(data_ + k) + factor * load(other.data_ + k));
     }
   }
 
-  void swap(Array2& other) noexcept {
+  void swap(Array2D& other) noexcept {
     std::swap(rows, other.rows);
     std::swap(cols, other.cols);
     std::swap(stride, other.stride);
@@ -104,7 +104,7 @@ class Array2 {
   T* data_ = nullptr;
 };
 
-using Matrix = Array2<double>;  // A vector is a matrix of one row.
+using Matrix = Array2D<double>;  // A vector is a matrix of one row.
 
 // Returns the inner product of two runs of `count` numbers, padded to whole vectors with zeros.
 inline double dot(const double* a, const double* b, Index count) {

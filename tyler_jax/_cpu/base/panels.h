@@ -20,11 +20,11 @@ struct Panel {
 };
 
 template <class T>
-Panel<T> panel(Array2<T>& A) {
+Panel<T> panel(Array2D<T>& A) {
   return {A[0], A.stride};
 }
 template <class T>
-Panel<const T> reading(const Array2<T>& A) {
+Panel<const T> reading(const Array2D<T>& A) {
   return {A[0], A.stride};
 }
 template <class T>
@@ -181,7 +181,7 @@ void add_gram(Panel<const T> Z, Index count, Matrix& G) {
     blas::syrk<T>("L", "T", Size(p), Size(count), &one, Z.data, Size(Z.stride), &one, G[0],
                   Size(G.stride));
   } else {
-    Array2<T> part;
+    Array2D<T> part;
     part.resize(p, p);
     blas::syrk<T>("L", "T", Size(p), Size(count), &one, Z.data, Size(Z.stride), &zero, part[0],
                   Size(part.stride));

@@ -101,7 +101,7 @@ class Memory {
 
   Index depth_ = 0, size_ = 0, count_ = 0, next_ = 0;
   double relaxation_ = 1;
-  Array2<Storage> history_;
+  Array2D<Storage> history_;
   Matrix inner_products_, normal_;  // The last row is the right-hand side.
 };
 

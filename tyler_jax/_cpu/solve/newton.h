@@ -28,7 +28,7 @@ class Newton {
     const Index p = Z.rows, n = Z.cols;
     t_ = sqrt_weights_ = t;
     for (Index i = 0; i < n; ++i) sqrt_weights_[0][i] = std::sqrt(c[0][i] * std::exp(t[0][i]));
-    Array2<float> A;
+    Array2D<float> A;
     A.resize(p, n);
     for (Index j = 0; j < p; ++j) {
       for (Index i = 0; i < n; i += kAcross)
@@ -135,7 +135,7 @@ class Newton {
     for (Index i = 0; i < r.cols; ++i) r[0][i] = row_sums_[0][i] > 0 ? r[0][i] - mean : 0;
   }
 
-  Array2<float> P_;
+  Array2D<float> P_;
   Matrix t_, sqrt_weights_, sqrt_c_, leverages_, row_sums_, location_term_, product_;
   Memory<double> mixing_;
 };

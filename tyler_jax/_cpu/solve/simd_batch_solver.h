@@ -260,7 +260,7 @@ class Lanes {
 
   V harmonic_mean_{};  // The harmonic mean of the rows' whitened lengths.
   Index n_ = 0, p_ = 0, reals_per_entry_ = 1;
-  Array2<T> X_, Z_;  // Row i of lane l is in column i * kCount + l.
+  Array2D<T> X_, Z_;  // Row i of lane l is in column i * kCount + l.
   std::vector<V> W_, L_, G_, shift_, score_;
   LaneMixing<T> mixing_;
 };

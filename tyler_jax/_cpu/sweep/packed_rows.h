@@ -25,7 +25,7 @@ struct Block {
   Index task = 0;  // That which has it in hand, for working space of its own.
   double log_scales = 0, k_log_scales = 0;  // The sums of w log s^2 and of w k log s^2.
   std::uint64_t version = 0;
-  Array2<T> data;
+  Array2D<T> data;
 
   Panel<const T> X() const { return reading(data); }
   T* operator[](ExtraRow row) { return data[p + row]; }

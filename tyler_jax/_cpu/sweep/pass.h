@@ -83,7 +83,7 @@ class Pass {
     const Panel<const T> whitener = whitener_as<T>(W);
     panels_.resize(rows.tasks.size());
     const auto whiten_block = [&](Index part, const Block<T>& block) {
-      auto& Z = std::get<Array2<T>>(panels_[block.task]);
+      auto& Z = std::get<Array2D<T>>(panels_[block.task]);
       Z.resize(p + kScratch, block.width);
       if (W.empty()) {
         visit(part, block, block.X(), block[kSquares]);
@@ -132,7 +132,7 @@ class Pass {
     constexpr bool kIsTyler = std::is_same_v<Weights, Tyler>;
     constexpr bool kRescaled = std::is_same_v<Weights, RescaledT>;
     const Index p = rows.p, width = block.width;
-    const Panel<T> Z = panel(std::get<Array2<T>>(panels_[block.task]));
+    const Panel<T> Z = panel(std::get<Array2D<T>>(panels_[block.task]));
     const T *weights = block[kWeight], *scales = block[kScale], *counts = block[kObserved];
     const bool equal = rows.samples.equal_weights, has_missing = rows.has_gaps();
     // One observed entry has a sign and no direction, so it cannot pull a centre of directions.
@@ -255,8 +255,8 @@ class Pass {
 
   std::vector<PartTotals> part_totals_;
   Total grams_;
-  std::vector<std::tuple<Array2<float>, Array2<double>>> panels_;  // One for each task.
-  Array2<float> single_precision_W_;
+  std::vector<std::tuple<Array2D<float>, Array2D<double>>> panels_;  // One for each task.
+  Array2D<float> single_precision_W_;
 };
 
 }  // namespace tyler
