@@ -128,7 +128,7 @@ inline void add_multiple(double* to, double factor, const double* from, Index co
 }
 
 // Adds all other rows to the first, in order.
-inline void add_up_rows(Matrix& A) {
+inline void sum_rows_into_first(Matrix& A) {
   for (Index k = 1; k < A.rows; ++k) add_multiple(A[0], 1, A[k], A.cols);
 }
 

@@ -256,7 +256,8 @@ class Median {
           (r > 0 ? curvature : missing_at_centre)[part][j] += r > 0 ? w / r : 1;
       }
     });
-    for (Matrix* sums : {&curvature, &missing_at_centre, &coincident_weight}) add_up_rows(*sums);
+    for (Matrix* sums : {&curvature, &missing_at_centre, &coincident_weight})
+      sum_rows_into_first(*sums);
     std::copy_n(curvature[0], p, missing_curvature[0]);
     for (Index j = 0; j < p; ++j) observed_at_centre[0][j] = missing_at_centre[0][j] > 0 ? 0 : 1;
     return coincident_weight[0][0];

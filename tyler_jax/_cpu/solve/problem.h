@@ -208,8 +208,8 @@ class Problem {
             }
           }
         });
-    add_up_rows(logs);
-    add_up_rows(counts);
+    sum_rows_into_first(logs);
+    sum_rows_into_first(counts);
     for (Index j = 0; j < p; ++j)
       W[j][j] = counts[0][j] > 0 ? std::exp2(-logs[0][j] / counts[0][j]) : 1;
     for (Index j = 0; j < p; ++j) variances[0][j] = 1 / (W[j][j] * W[j][j]);

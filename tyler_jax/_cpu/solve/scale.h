@@ -80,7 +80,7 @@ class MiddleLength {
     };
     for (auto& candidates : part_candidates_) candidates.clear();
     problem_.pass.each_whitened<double>(rows_, *W_, visit);
-    add_up_rows(bins_);
+    sum_rows_into_first(bins_);
     total_ = std::accumulate(bins_[0], bins_[0] + bins_.cols, 0.0);
     candidates_.clear();
     if (count > kMaxCandidates) return;
