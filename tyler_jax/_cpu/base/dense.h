@@ -47,7 +47,7 @@ inline void gram(const Matrix& A, Matrix& out, const ThreadGroup& thread_group =
   } else {
     add_gram(reading(A), A.cols, out);
   }
-  mirror(out);
+  copy_upper_to_lower(out);
 }
 
 // Does the same for a triangular A. Each strip of its columns skips the rows that are zero there.
@@ -62,7 +62,7 @@ inline void gram_triangular(const Matrix& A, bool lower, Matrix& out,
     blas::syrk<double>("L", "T", Size(bottom - top), Size(end - j), &one, A[top] + j,
                        Size(A.stride), &one, out[top] + top, Size(out.stride));
   }
-  mirror(out);
+  copy_upper_to_lower(out);
 }
 
 namespace tiles {

@@ -154,7 +154,7 @@ inline Matrix transposed(const Matrix& A) {
 }
 
 // Copies the upper triangle to the lower one.
-inline void mirror(Matrix& A) {
+inline void copy_upper_to_lower(Matrix& A) {
   for (Index first = 0; first < A.rows; first += kStripWidth) {
     for (Index i = first + 1; i < A.rows; ++i) {
       for (Index j = first; j < std::min(first + kStripWidth, i); ++j) A[i][j] = A[j][i];

@@ -261,7 +261,7 @@ class Problem {
     point.gap_kappa = std::sqrt(total / pass.totals.weight / multiplicity());
     transpose(multiply_lower(point.W, pass.covariance, rows.thread_group), scratch_);
     point.T.add(1, multiply_lower(point.W, scratch_, rows.thread_group));
-    mirror(point.T);
+    copy_upper_to_lower(point.T);
   }
 
   double ridge() const { return shrinkage * rows.gain * rows.gain / multiplicity(); }

@@ -246,7 +246,7 @@ class Pass {
     } else {
       M.swap(G);
     }
-    mirror(M);
+    copy_upper_to_lower(M);
     if (rows.complex() && wanted.circular) make_circular(M);
     if (rows.precision.empty()) return;
     covariance.swap(rows.covariances.end(rows.thread_group));
