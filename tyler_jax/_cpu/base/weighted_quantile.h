@@ -18,7 +18,7 @@ inline std::uint64_t next_random(std::uint64_t& state) {
 
 // Returns the least value up to which the weights reach `cumulative_weight`, or else the largest.
 // It reorders the entries, of which there are from 1 to 2^32.
-inline double select(std::vector<Weighted>& entries, double cumulative_weight) {
+inline double weighted_quantile(std::vector<Weighted>& entries, double cumulative_weight) {
   Weighted *first = entries.data(), *last = first + entries.size();
   std::uint64_t state = 0;
   const auto random_value = [&] {

@@ -60,7 +60,7 @@ inline Matrix rough_centre(const Samples& samples) {
   const auto median_of = [&](Index count, const double* first, Index step) {
     values.resize(count);
     for (Index k = 0; k < count; ++k) values[k] = {first[k * step], 1};
-    return select(values, static_cast<double>(count + 1) / 2);
+    return weighted_quantile(values, static_cast<double>(count + 1) / 2);
   };
   for (Index j = 0; j < p; ++j) {
     if (counts[j] > 0) estimate[0][j] = median_of(counts[j], subsample[0] + j, subsample.stride);

@@ -22,7 +22,7 @@ class MiddleLength {
       rows_.thinned = false;
       const double margin = kMargin / std::sqrt(static_cast<double>(candidates_.size()));
       const auto at = [&](double fraction) {
-        return to_bits(select(candidates_, fraction * total_));
+        return to_bits(weighted_quantile(candidates_, fraction * total_));
       };
       if (!candidates_.empty()) range = {at(0.5 - margin), at(0.5 + margin)};
     }
@@ -136,7 +136,7 @@ class MiddleLength {
         reached += bins_[0][k];
       }
       if (chosen > 0 && chosen < last && !candidates_.empty())
-        return select(candidates_, cumulative_weight - bins_[0][0]);
+        return weighted_quantile(candidates_, cumulative_weight - bins_[0][0]);
       Range range{0, range_.low - 1};
       if (chosen == last) {
         range = {range_.high + 1, to_bits(kInfinity)};
