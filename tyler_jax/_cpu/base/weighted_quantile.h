@@ -7,7 +7,7 @@
 
 namespace tyler {
 
-struct Weighted {
+struct WeightedValue {
   double value, weight;
 };
 
@@ -18,24 +18,24 @@ inline std::uint64_t next_random(std::uint64_t& state) {
 
 // Returns the least value up to which the weights reach `cumulative_weight`, or else the largest.
 // It reorders the entries, of which there are from 1 to 2^32.
-inline double weighted_quantile(std::vector<Weighted>& entries, double cumulative_weight) {
-  Weighted *first = entries.data(), *last = first + entries.size();
+inline double weighted_quantile(std::vector<WeightedValue>& entries, double cumulative_weight) {
+  WeightedValue *first = entries.data(), *last = first + entries.size();
   std::uint64_t state = 0;
   const auto random_value = [&] {
     return first[(next_random(state) >> 32) * (last - first) >> 32].value;
   };
-  Weighted* split = nullptr;
+  WeightedValue* split = nullptr;
   // Moves the entries that go left to before `split`, and returns their weight.
   const auto partition = [&](const auto& goes_left) {
     split = first;
-    for (Weighted* entry = first; entry != last; ++entry) {
-      const Weighted moved = *entry;
+    for (WeightedValue* entry = first; entry != last; ++entry) {
+      const WeightedValue moved = *entry;
       *entry = *split;
       *split = moved;
       split += static_cast<Index>(goes_left(moved.value));
     }
     double weight = 0;
-    for (const Weighted* entry = first; entry != split; ++entry) weight += entry->weight;
+    for (const WeightedValue* entry = first; entry != split; ++entry) weight += entry->weight;
     return weight;
   };
   while (last - first > 1) {

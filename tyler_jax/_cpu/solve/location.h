@@ -56,7 +56,7 @@ inline Matrix rough_centre(const Samples& samples) {
       full_columns += counts[j] == kFewRows ? 1 : 0;
     }
   }
-  std::vector<Weighted> values;
+  std::vector<WeightedValue> values;
   const auto median_of = [&](Index count, const double* first, Index step) {
     values.resize(count);
     for (Index k = 0; k < count; ++k) values[k] = {first[k * step], 1};

@@ -69,7 +69,7 @@ class MiddleLength {
     part_candidates_.resize(rows_.parts);
     std::atomic<Index> count{0};
     const auto visit = [&](Index part, const Block<double>& block, auto, const double* d) {
-      std::vector<Weighted>& candidates = part_candidates_[part];
+      std::vector<WeightedValue>& candidates = part_candidates_[part];
       const auto before = static_cast<Index>(candidates.size());
       candidates.resize(before + block.width);
       const Index inside = filter_block(block, d, bins_[part], candidates.data() + before);
@@ -91,7 +91,7 @@ class MiddleLength {
 
   // Adds to the outer bins and to a lone inner one. Copies the range's lengths, and counts them.
   Index filter_block(const Block<double>& block, const double* d, double* bins,
-                     Weighted* out) const {
+                     WeightedValue* out) const {
     using V = Vec<double>;
     const double low = from_bits(range_.low), high = from_bits(range_.high);
     V below{}, within{}, above{}, normal_median = splat<double>(normal_medians_[0][rows_.p]);
@@ -119,7 +119,7 @@ class MiddleLength {
   // Tells whether the held lengths show that the weights up to r reach the target.
   bool is_reached(double r, double cumulative_weight) const {
     double reached = bins_[0][0];
-    for (const Weighted& entry : candidates_)
+    for (const WeightedValue& entry : candidates_)
       reached += entry.weight * static_cast<int>(entry.value <= r);
     return to_bits(r) >= range_.low && reached >= cumulative_weight;
   }
@@ -155,8 +155,8 @@ class MiddleLength {
   Matrix normal_medians_, bins_;
   Range range_{};
   int shift_ = 0;  // A bin spans 2^shift bit patterns.
-  std::vector<std::vector<Weighted>> part_candidates_;
-  std::vector<Weighted> candidates_;
+  std::vector<std::vector<WeightedValue>> part_candidates_;
+  std::vector<WeightedValue> candidates_;
   double total_ = 0;
 };
 
