@@ -24,7 +24,7 @@ inline void multiply_lower(const Matrix& W, const Matrix& B, Matrix& out, Matrix
   const Index width = should_parallelize(p, p * p * n / 2) ? kTileWidth : B.stride;
   thread_group.run(width == B.stride ? 1 : (B.stride + width - 1) / width, [&](Index part) {
     const Index k = part * width;
-    whiten_panel(reading(W), reading(B).from(k), panel(out).from(k), p,
+    whiten_panel(const_panel(W), const_panel(B).from(k), panel(out).from(k), p,
                  std::min(width, B.stride - k), squares[0] + k);
   });
 }
@@ -41,11 +41,12 @@ inline void gram(const Matrix& A, Matrix& out, const ThreadGroup& thread_group =
   const Index p = A.rows;
   out.zeros(p, p);
   if (should_parallelize(p, p * p * A.cols / 2)) {
-    tiles::gram_corner(reading(A), A.cols, p % 4, panel(out));
-    thread_group.run(
-        p / 4, [&](Index k) { tiles::gram_strip(reading(A), A.cols, p - 4 - 4 * k, panel(out)); });
+    tiles::gram_corner(const_panel(A), A.cols, p % 4, panel(out));
+    thread_group.run(p / 4, [&](Index k) {
+      tiles::gram_strip(const_panel(A), A.cols, p - 4 - 4 * k, panel(out));
+    });
   } else {
-    add_gram(reading(A), A.cols, out);
+    add_gram(const_panel(A), A.cols, out);
   }
   copy_upper_to_lower(out);
 }
@@ -106,7 +107,7 @@ inline void multiply(const Matrix& A, Panel<const double> B, Panel<double> C, In
 
 inline void multiply(const Matrix& A, const Matrix& B, Matrix& out) {
   out.resize(A.rows, B.cols);
-  multiply(A, reading(B), panel(out), B.stride);
+  multiply(A, const_panel(B), panel(out), B.stride);
 }
 
 inline Matrix operator*(const Matrix& A, const Matrix& B) {

@@ -24,11 +24,11 @@ Panel<T> panel(Array2D<T>& A) {
   return {A[0], A.stride};
 }
 template <class T>
-Panel<const T> reading(const Array2D<T>& A) {
+Panel<const T> const_panel(const Array2D<T>& A) {
   return {A[0], A.stride};
 }
 template <class T>
-Panel<const T> reading(Panel<T> A) {
+Panel<const T> const_panel(Panel<T> A) {
   return {A.data, A.stride};
 }
 
@@ -165,7 +165,7 @@ void whiten_panel(Panel<const T> W, Panel<const T> X, Panel<T> Z, Index p, Index
     for (Index j = 0; j < p; ++j) std::copy_n(X[j], round_up(count, kLanes<T>), Z[j]);
     blas::trmm<T>("R", "U", "N", "N", Size(count), Size(p), &one, W.data, Size(W.stride), Z.data,
                   Size(Z.stride));
-    column_squares(reading(Z), p, count, d);
+    column_squares(const_panel(Z), p, count, d);
     return;
   }
   tiles::whiten_any(W, X, Z, p, count, d);

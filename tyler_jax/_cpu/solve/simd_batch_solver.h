@@ -130,7 +130,7 @@ class Lanes {
     T* d = Z_[p];
     for (Index first = 0; first < X_.cols; first += Z_.cols) {
       const Index width = std::min(Z_.cols, X_.cols - first);
-      const Panel<const T> X = reading(X_).from(first), Z = identity ? X : reading(Z_);
+      const Panel<const T> X = const_panel(X_).from(first), Z = identity ? X : const_panel(Z_);
       if (identity) {
         column_squares(X, p, width, d);
       } else {

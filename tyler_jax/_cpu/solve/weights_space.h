@@ -149,7 +149,7 @@ class WeightsSpace {
     for (Index i = 0; i < Z.cols; ++i)
       factors_[0][i] *= std::sqrt(c_[0][i] * problem_.multiplicity());
     scaled.resize(Z.rows, Z.cols);
-    scale_columns(reading(Z), factors_[0], panel(scaled), Z.rows, Z.stride);
+    scale_columns(const_panel(Z), factors_[0], panel(scaled), Z.rows, Z.stride);
     gram(scaled, out, problem_.rows.thread_group);
     if (problem_.rows.complex()) make_circular(out);
   }
@@ -199,7 +199,7 @@ class WeightsSpace {
     }
     Matrix& U = scaled_;
     U.resize(X_.rows, n);
-    scale_columns(reading(point.Z), factors_[0], panel(U), U.rows, U.stride);
+    scale_columns(const_panel(point.Z), factors_[0], panel(U), U.rows, U.stride);
     Matrix coefficients = transposed(U * transposed(N));
     if (problem_.rows.complex()) make_circular(coefficients);
     N.add(-problem_.multiplicity(), coefficients * U);

@@ -27,7 +27,7 @@ struct Block {
   std::uint64_t version = 0;
   Array2D<T> data;
 
-  Panel<const T> X() const { return reading(data); }
+  Panel<const T> X() const { return const_panel(data); }
   T* operator[](ExtraRow row) { return data[p + row]; }
   const T* operator[](ExtraRow row) const { return data[p + row]; }
 };
@@ -378,7 +378,7 @@ class Rows {
   void apply_map(Block<double>& block, TaskWorkspace& task) const {
     task.unmapped.swap(block.data);
     block.data.resize(p + kExtras, block.width);
-    multiply(map, reading(task.unmapped), panel(block.data), block.width);
+    multiply(map, const_panel(task.unmapped), panel(block.data), block.width);
     for (Index k = 0; k < kExtras; ++k) {
       std::copy_n(task.unmapped[samples.p + k], block.width, block.data[p + k]);
     }

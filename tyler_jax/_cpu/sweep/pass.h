@@ -89,7 +89,7 @@ class Pass {
         visit(part, block, block.X(), block[kSquares]);
       } else {
         whiten_panel(whitener, block.X(), panel(Z), p, block.width, Z[p + kDistance]);
-        visit(part, block, reading(Z), static_cast<const T*>(Z[p + kDistance]));
+        visit(part, block, const_panel(Z), static_cast<const T*>(Z[p + kDistance]));
       }
     };
     rows.each_block<T>(whiten_block, total);
@@ -111,7 +111,7 @@ class Pass {
   template <class T>
   Panel<const T> whitener_as(const Matrix& W) {
     if constexpr (std::is_same_v<T, double>) {
-      return reading(W);
+      return const_panel(W);
     } else {
       single_precision_W_.resize(W.rows, W.cols);
       constexpr int kStep = kLanes<double>;
@@ -121,7 +121,7 @@ class Pass {
                           __builtin_convertvector(load(W[i] + j), Vec<T, kStep>));
         }
       }
-      return reading(single_precision_W_);
+      return const_panel(single_precision_W_);
     }
   }
 
@@ -180,10 +180,10 @@ class Pass {
       std::copy_n(distances, width, wanted.packed_distances + block.first);
     if (wanted.gram) {
       scale_columns(whitened, Z[p + kFactor], Z, p, width);
-      add_gram(reading(Z), width, grams_[part]);
+      add_gram(const_panel(Z), width, grams_[part]);
     } else if constexpr (std::is_same_v<Weights, Distance>) {
       const Panel<T> score_factors{Z[p + kScoreFactor], Z.stride};
-      scale_columns(reading(score_factors), Z[p + kFactor], score_factors, 1, width);
+      scale_columns(const_panel(score_factors), Z[p + kFactor], score_factors, 1, width);
       for (Index j = 0; j < p; ++j)
         grams_[part][0][j] += dot(whitened[j], Z[p + kScoreFactor], width);
     }
