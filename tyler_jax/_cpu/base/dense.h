@@ -41,9 +41,9 @@ inline void gram(const Matrix& A, Matrix& out, const ThreadGroup& thread_group =
   const Index p = A.rows;
   out.zeros(p, p);
   if (should_parallelize(p, p * p * A.cols / 2)) {
-    tiles::gram_corner(const_panel(A), A.cols, p % 4, panel(out));
+    microkernels::gram_corner(const_panel(A), A.cols, p % 4, panel(out));
     thread_group.run(p / 4, [&](Index k) {
-      tiles::gram_strip(const_panel(A), A.cols, p - 4 - 4 * k, panel(out));
+      microkernels::gram_strip(const_panel(A), A.cols, p - 4 - 4 * k, panel(out));
     });
   } else {
     add_gram(const_panel(A), A.cols, out);
@@ -66,7 +66,7 @@ inline void gram_triangular(const Matrix& A, bool lower, Matrix& out,
   copy_upper_to_lower(out);
 }
 
-namespace tiles {
+namespace microkernels {
 
 template <int R, int V>
 TYLER_INLINE void multiply(const Matrix& A, Panel<const double> B, Panel<double> C, Index i) {
@@ -89,7 +89,7 @@ TYLER_INLINE void multiply_strip(const Matrix& A, Panel<const double> B, Panel<d
   for (; i < A.rows; ++i) multiply<1, V>(A, B, C, i);
 }
 
-}  // namespace tiles
+}  // namespace microkernels
 
 // Sets `count` columns of C = A B, where count is a whole number of vectors.
 inline void multiply(const Matrix& A, Panel<const double> B, Panel<double> C, Index count) {
@@ -101,8 +101,9 @@ inline void multiply(const Matrix& A, Panel<const double> B, Panel<double> C, In
   }
   constexpr Index kStep = kLanes<double>;
   Index k = 0;
-  for (; k + kStep < count; k += 2 * kStep) tiles::multiply_strip<2>(A, B.from(k), C.from(k));
-  if (k < count) tiles::multiply_strip<1>(A, B.from(k), C.from(k));
+  for (; k + kStep < count; k += 2 * kStep)
+    microkernels::multiply_strip<2>(A, B.from(k), C.from(k));
+  if (k < count) microkernels::multiply_strip<1>(A, B.from(k), C.from(k));
 }
 
 inline void multiply(const Matrix& A, const Matrix& B, Matrix& out) {

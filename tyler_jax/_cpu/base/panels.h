@@ -32,7 +32,7 @@ Panel<const T> const_panel(Panel<T> A) {
   return {A.data, A.stride};
 }
 
-namespace tiles {
+namespace microkernels {
 
 #define TYLER_UNROLL _Pragma("GCC unroll 4")
 
@@ -142,7 +142,7 @@ void gram_any(Panel<const T> Z, Index p, Index count, Panel<E> G, const T* w = n
   for (Index i = p % 4; i < p; i += 4) gram_strip(Z, count, i, G, w);
 }
 
-}  // namespace tiles
+}  // namespace microkernels
 
 template <class T>
 void column_squares(Panel<const T> X, Index p, Index count, T* d) {
@@ -168,14 +168,14 @@ void whiten_panel(Panel<const T> W, Panel<const T> X, Panel<T> Z, Index p, Index
     column_squares(const_panel(Z), p, count, d);
     return;
   }
-  tiles::whiten_any(W, X, Z, p, count, d);
+  microkernels::whiten_any(W, X, Z, p, count, d);
 }
 
 // Adds Z Z' to the upper triangle of G.
 template <class T>
 void add_gram(Panel<const T> Z, Index count, Matrix& G) {
   const Index p = G.rows;
-  if (p <= blas::kCrossover) return tiles::gram_any(Z, p, count, panel(G));
+  if (p <= blas::kCrossover) return microkernels::gram_any(Z, p, count, panel(G));
   const T one = 1, zero = 0;
   if constexpr (std::is_same_v<T, double>) {
     blas::syrk<T>("L", "T", Size(p), Size(count), &one, Z.data, Size(Z.stride), &one, G[0],
