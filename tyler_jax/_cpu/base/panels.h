@@ -83,7 +83,7 @@ void whiten_columns(Panel<const E> W, Panel<const T> X, Panel<T> Z, Index p, Ind
 }
 
 template <class T, class E>
-void whiten_any(Panel<const E> W, Panel<const T> X, Panel<T> Z, Index p, Index count, T* d) {
+void whiten_tiled(Panel<const E> W, Panel<const T> X, Panel<T> Z, Index p, Index count, T* d) {
   if (p % 4 == 0) whiten_columns<T, 4>(W, X, Z, p, count, d);
   if (p % 4 == 1) whiten_columns<T, 1>(W, X, Z, p, count, d);
   if (p % 4 == 2) whiten_columns<T, 2>(W, X, Z, p, count, d);
@@ -168,7 +168,7 @@ void whiten_panel(Panel<const T> W, Panel<const T> X, Panel<T> Z, Index p, Index
     column_squares(const_panel(Z), p, count, d);
     return;
   }
-  microkernels::whiten_any(W, X, Z, p, count, d);
+  microkernels::whiten_tiled(W, X, Z, p, count, d);
 }
 
 // Adds Z Z' to the upper triangle of G.

@@ -134,7 +134,7 @@ class Lanes {
       if (identity) {
         column_squares(X, p, width, d);
       } else {
-        microkernels::whiten_any(Panel<const V>{W_.data(), p}, X, panel(Z_), p, width, d);
+        microkernels::whiten_tiled(Panel<const V>{W_.data(), p}, X, panel(Z_), p, width, d);
       }
       for (Index i = 0; i < width; i += kMembers) store(d + i, 1 / load(d + i));
       if (shape) microkernels::gram_any(Z, p, width, Panel<V>{G_.data(), p}, d);
