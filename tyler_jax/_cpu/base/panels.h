@@ -137,7 +137,7 @@ void gram_corner(Panel<const T> Z, Index count, Index size, Panel<E> G, const T*
 }
 
 template <class T, class E>
-void gram_any(Panel<const T> Z, Index p, Index count, Panel<E> G, const T* w = nullptr) {
+void gram_tiled(Panel<const T> Z, Index p, Index count, Panel<E> G, const T* w = nullptr) {
   gram_corner(Z, count, p % 4, G, w);
   for (Index i = p % 4; i < p; i += 4) gram_strip(Z, count, i, G, w);
 }
@@ -175,7 +175,7 @@ void whiten_panel(Panel<const T> W, Panel<const T> X, Panel<T> Z, Index p, Index
 template <class T>
 void add_gram(Panel<const T> Z, Index count, Matrix& G) {
   const Index p = G.rows;
-  if (p <= blas::kCrossover) return microkernels::gram_any(Z, p, count, panel(G));
+  if (p <= blas::kCrossover) return microkernels::gram_tiled(Z, p, count, panel(G));
   const T one = 1, zero = 0;
   if constexpr (std::is_same_v<T, double>) {
     blas::syrk<T>("L", "T", Size(p), Size(count), &one, Z.data, Size(Z.stride), &one, G[0],

@@ -137,12 +137,12 @@ class Lanes {
         microkernels::whiten_tiled(Panel<const V>{W_.data(), p}, X, panel(Z_), p, width, d);
       }
       for (Index i = 0; i < width; i += kMembers) store(d + i, 1 / load(d + i));
-      if (shape) microkernels::gram_any(Z, p, width, Panel<V>{G_.data(), p}, d);
+      if (shape) microkernels::gram_tiled(Z, p, width, Panel<V>{G_.data(), p}, d);
       if (centre) inverse_norm_sum += add_score(Z, d, width);
       if (!with_hessian) continue;
       for (Index i = 0; i < width; i += kMembers)
         store(d + i, load(d + i) * load(d + i) * load(d + i));
-      microkernels::gram_any(Z, p, width, Panel<V>{G_.data(), p}, d);
+      microkernels::gram_tiled(Z, p, width, Panel<V>{G_.data(), p}, d);
     }
     harmonic_mean_ = static_cast<T>(n_) / inverse_norm_sum;
   }
