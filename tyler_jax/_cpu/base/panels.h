@@ -145,7 +145,7 @@ void gram_tiled(Panel<const T> Z, Index p, Index count, Panel<E> G, const T* w =
 }  // namespace microkernels
 
 template <class T>
-void column_squares(Panel<const T> X, Index p, Index count, T* d) {
+void column_squared_norms(Panel<const T> X, Index p, Index count, T* d) {
   for (Index k = 0; k < count; k += kLanes<T>) {
     Vec<T> even{}, odd{};
     for (Index j = 0; j + 1 < p; j += 2) {
@@ -165,7 +165,7 @@ void whiten_panel(Panel<const T> W, Panel<const T> X, Panel<T> Z, Index p, Index
     for (Index j = 0; j < p; ++j) std::copy_n(X[j], round_up(count, kLanes<T>), Z[j]);
     blas::trmm<T>("R", "U", "N", "N", Size(count), Size(p), &one, W.data, Size(W.stride), Z.data,
                   Size(Z.stride));
-    column_squares(const_panel(Z), p, count, d);
+    column_squared_norms(const_panel(Z), p, count, d);
     return;
   }
   microkernels::whiten_tiled(W, X, Z, p, count, d);

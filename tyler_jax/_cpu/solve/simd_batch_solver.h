@@ -132,7 +132,7 @@ class Lanes {
       const Index width = std::min(Z_.cols, X_.cols - first);
       const Panel<const T> X = const_panel(X_).from(first), Z = identity ? X : const_panel(Z_);
       if (identity) {
-        column_squares(X, p, width, d);
+        column_squared_norms(X, p, width, d);
       } else {
         microkernels::whiten_tiled(Panel<const V>{W_.data(), p}, X, panel(Z_), p, width, d);
       }

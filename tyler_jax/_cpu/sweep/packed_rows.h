@@ -306,7 +306,7 @@ class Rows {
         });
       }
     }
-    column_squares(block.X(), columns, block.width, block[kSquares]);
+    column_squared_norms(block.X(), columns, block.width, block[kSquares]);
   }
 
   // Packs again a row that is zero, extreme, incomplete or invalid.
@@ -383,7 +383,7 @@ class Rows {
       std::copy_n(task.unmapped[samples.p + k], block.width, block.data[p + k]);
     }
     block.p = p;
-    column_squares(block.X(), p, block.width, block[kSquares]);
+    column_squared_norms(block.X(), p, block.width, block[kSquares]);
   }
 
   bool narrows_to_single_ = false;  // Whether the results have 32 bits and the samples more.
