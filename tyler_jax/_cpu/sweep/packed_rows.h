@@ -16,7 +16,7 @@ constexpr Index kFewRows = 63;  // Their median is that of the bulk, unless half
 constexpr Index work_of_a_pass(Index n, Index p) { return n * p * (p + 8); }
 
 // The rows of a block after its p coordinates.
-enum ExtraRow : std::uint8_t { kWeight, kSquares, kScale, kObserved, kExtras };
+enum ExtraRow : std::uint8_t { kWeight, kSquaredNorm, kScale, kObserved, kExtras };
 
 // Samples first, ..., first + count - 1. The columns up to `width` have weight 0.
 template <class T>
@@ -269,7 +269,7 @@ class Rows {
       low = std::max(low, static_cast<double>(p) * (gain * FLT_MIN) * (gain * FLT_MIN));
       high = std::min(high, (gain * FLT_MAX) * (gain * FLT_MAX));
     }
-    const T* squares = block[kSquares];
+    const T* squares = block[kSquaredNorm];
     for (Index k = 0; k < width; k += kLanes<T>) {
       const Vec<T> norms = load(squares + k);
       if (all_lanes((norms > static_cast<T>(low)) & (norms < static_cast<T>(high)))) continue;
@@ -306,7 +306,7 @@ class Rows {
         });
       }
     }
-    column_squared_norms(block.X(), columns, block.width, block[kSquares]);
+    column_squared_norms(block.X(), columns, block.width, block[kSquaredNorm]);
   }
 
   // Packs again a row that is zero, extreme, incomplete or invalid.
@@ -318,7 +318,7 @@ class Rows {
     if (w > 0 && !read_usable(samples.row_at(block.first + i), task)) w = 0;
     if (!(w > 0)) {
       for (Index j = 0; j < samples.p; ++j) block.data[j][i] = 0;
-      block[kSquares][i] = 0;
+      block[kSquaredNorm][i] = 0;
       return;
     }
     double size = centre_row(task);
@@ -329,7 +329,7 @@ class Rows {
     }
     block[kObserved][i] -= static_cast<T>(task.missing.size());
     task.row.scale(rescale(block, i, size, task));
-    block[kSquares][i] = static_cast<T>(dot(task.row, task.row));
+    block[kSquaredNorm][i] = static_cast<T>(dot(task.row, task.row));
     if (!task.missing.empty() && !precision.empty() && (size > 0 || !scale_free_))
       task.imputer.fill(precision, task.missing, w, x);
     for (Index j = 0; j < samples.p; ++j) block.data[j][i] = static_cast<T>(x[j]);
@@ -383,7 +383,7 @@ class Rows {
       std::copy_n(task.unmapped[samples.p + k], block.width, block.data[p + k]);
     }
     block.p = p;
-    column_squared_norms(block.X(), p, block.width, block[kSquares]);
+    column_squared_norms(block.X(), p, block.width, block[kSquaredNorm]);
   }
 
   bool narrows_to_single_ = false;  // Whether the results have 32 bits and the samples more.

@@ -86,7 +86,7 @@ class Pass {
       auto& Z = std::get<Array2D<T>>(panels_[block.task]);
       Z.resize(p + kScratch, block.width);
       if (W.empty()) {
-        visit(part, block, block.X(), block[kSquares]);
+        visit(part, block, block.X(), block[kSquaredNorm]);
       } else {
         whiten_panel(whitener, block.X(), panel(Z), p, block.width, Z[p + kDistance]);
         visit(part, block, const_panel(Z), static_cast<const T*>(Z[p + kDistance]));
@@ -206,7 +206,7 @@ class Pass {
     }
     totals.k_logs += k * logs - block.k_log_scales;
     if (!lengths) return;
-    const double log_norm_sum = weighted_logs(block[kSquares], w, width, common_weight);
+    const double log_norm_sum = weighted_logs(block[kSquaredNorm], w, width, common_weight);
     totals.k_log_lengths += k * log_norm_sum - block.k_log_scales;
   }
 
