@@ -66,7 +66,7 @@ inline Vec<T> splat(double value) {
   return static_cast<T>(value) - Vec<T>{};
 }
 
-inline Vec<double> widen(const float* from) {
+inline Vec<double> load_as_double(const float* from) {
 #if defined(__AVX2__) && !defined(__AVX512F__)
   return _mm256_cvtps_pd(_mm_loadu_ps(from));  // GCC 12 would convert in two halves.
 #else
@@ -74,7 +74,7 @@ inline Vec<double> widen(const float* from) {
 #endif
 }
 
-inline Vec<double> widen(const double* from) { return load(from); }
+inline Vec<double> load_as_double(const double* from) { return load(from); }
 
 // Adds the halves of a vector of N lanes until at most M are left.
 template <class T, int M, int N = kLanes<T>>

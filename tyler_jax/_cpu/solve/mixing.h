@@ -40,8 +40,8 @@ class Memory {
     for (Index j = 0; j < count_; ++j) {
       V with_newest{}, with_r{};
       for (Index k = 0; k < size_; k += kStep) {
-        const V change = widen(residual_differences(j) + k);
-        with_newest += change * widen(residual_differences(newest) + k);
+        const V change = load_as_double(residual_differences(j) + k);
+        with_newest += change * load_as_double(residual_differences(newest) + k);
         with_r += change * load(r[0] + k);
       }
       inner_products_[j][newest] = inner_products_[newest][j] = sum<double>(with_newest);
@@ -57,7 +57,7 @@ class Memory {
     for (Index k = 0; k < size_; k += kStep) {
       const V plain = load(r[0] + k);
       V term = (relaxation_ - 1) * plain;
-      for (Index j = 0; j < count_; ++j) term -= theta[j] * widen(map_differences(j) + k);
+      for (Index j = 0; j < count_; ++j) term -= theta[j] * load_as_double(map_differences(j) + k);
       store(correction[0] + k, term);
       slope += (plain + term) * plain;
     }

@@ -101,7 +101,8 @@ class Newton {
       const double x_i = from[i];
       Vec<double> total{};
       for (Index j = 0; j < i; j += kLanes<double>) {
-        const Vec<double> entry = Squared ? widen(row + j) * widen(row + j) : widen(row + j);
+        const Vec<double> entry =
+            Squared ? load_as_double(row + j) * load_as_double(row + j) : load_as_double(row + j);
         total += entry * load(from + j);
         store(to + j, load(to + j) + entry * x_i);
       }
