@@ -125,7 +125,7 @@ TYLER_INLINE void add_sums(double* to, Vec<T> v0, Vec<T> v1, Vec<T> v2, Vec<T> v
 }
 
 template <class V>
-inline V root(V v) {
+inline V vector_sqrt(V v) {
   for (std::size_t k = 0; k < sizeof v / sizeof v[0]; ++k) v[k] = std::sqrt(v[k]);
   return v;
 }

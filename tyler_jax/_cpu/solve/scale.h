@@ -99,7 +99,7 @@ class MiddleLength {
     for (Index i = 0; i < block.width; i += kLanes<double>) {
       for (int l = 0; l < kLanes<double> && rows_.has_gaps(); ++l)
         normal_median[l] = normal_medians_[0][static_cast<Index>(block[kObserved][i + l])];
-      const V r = root(load(d + i)) / (load(block[kScale] + i) * normal_median);
+      const V r = vector_sqrt(load(d + i)) / (load(block[kScale] + i) * normal_median);
       const V w = load(d + i) > 0 ? load(block[kWeight] + i) : V{};
       below += r < low ? w : V{};
       above += r > high ? w : V{};

@@ -58,7 +58,7 @@ class Lanes {
     for (Index count = 0; count < kStepLimit && !all_lanes(~active); ++count) {
       const bool from_identity = cold && count == 0;
       pass(shape, centre, !shape || from_identity);
-      const V residual = root(shape_residual(shape) + location_residual(centre, shape_size));
+      const V residual = vector_sqrt(shape_residual(shape) + location_residual(centre, shape_size));
       const V rate = residual < last ? residual / last : splat<T>(count > 0 ? 1 : kFirstRate);
       steps = active & ~(residual < static_cast<T>(kInfinity)) ? splat<T>(kNaN) : steps;
       active &= residual < static_cast<T>(kInfinity);
@@ -151,7 +151,7 @@ class Lanes {
   V add_score(Panel<const T> Z, T* inverse, Index width) {
     V inverse_norm_sum{};
     for (Index i = 0; i < width; i += kMembers) {
-      store(inverse + i, root(load(inverse + i)));
+      store(inverse + i, vector_sqrt(load(inverse + i)));
       inverse_norm_sum += load(inverse + i);
     }
     for (Index j = 0; j < p_; ++j) {
@@ -222,7 +222,7 @@ class Lanes {
       for (Index i = j; i < p; ++i) {
         V value = entry(i, j);
         for (Index k = 0; k < j; ++k) value -= L[i][k] * L[j][k];
-        L[i][j] = i == j ? 1 / root(value) : value * L[j][j];
+        L[i][j] = i == j ? 1 / vector_sqrt(value) : value * L[j][j];
       }
       if (reals_per_entry == 2) fill_odd_column(L, j);
     }

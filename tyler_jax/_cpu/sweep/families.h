@@ -20,7 +20,7 @@ struct Tyler {
   static constexpr bool kDropsCentre = true;
   template <class T, class V>
   Terms<V> terms(V d, V /*s*/, V k) const {
-    return {root(k / d), V{}, d, V{}};
+    return {vector_sqrt(k / d), V{}, d, V{}};
   }
 };
 
@@ -29,7 +29,7 @@ struct JointTyler {
   static constexpr bool kDropsCentre = true;
   template <class T, class V>
   Terms<V> terms(V d, V /*s*/, V k) const {
-    return {root(k / d), root(1 / k), d, V{}};
+    return {vector_sqrt(k / d), vector_sqrt(1 / k), d, V{}};
   }
 };
 
@@ -38,7 +38,7 @@ struct Distance {
   static constexpr bool kDropsCentre = true;
   template <class T, class V>
   Terms<V> terms(V d, V s, V /*k*/) const {
-    const V r = root(d), ratio = root(r / s);
+    const V r = vector_sqrt(d), ratio = vector_sqrt(r / s);
     return {1 / (r * ratio), ratio, d, V{}};
   }
 };
@@ -49,7 +49,8 @@ struct StudentT {
   template <class T, class V>
   Terms<V> terms(V d, V s, V k) const {
     const V logged = s * s + d * static_cast<T>(1 / df);
-    const V u = (1 + k * static_cast<T>(1 / df)) / logged, root_u = root(u), excess = u * s * s - 1;
+    const V u = (1 + k * static_cast<T>(1 / df)) / logged, root_u = vector_sqrt(u),
+            excess = u * s * s - 1;
     return {root_u, root_u * s, logged, excess * excess};
   }
 };
@@ -61,7 +62,7 @@ struct RescaledT {
   template <class T, class V>
   Terms<V> terms(V d, V s, V k) const {
     const V numerator = 1 + k * static_cast<T>(1 / df);
-    const V root_u = root(numerator / (s * s + d * static_cast<T>(1 / df)));
+    const V root_u = vector_sqrt(numerator / (s * s + d * static_cast<T>(1 / df)));
     const V logged = s * s + d * static_cast<T>(1 / df / scale),
             excess = numerator / logged * s * s - 1;
     return {root_u, root_u * s, logged, excess * excess, excess};
@@ -80,7 +81,7 @@ struct Huber {
   template <class T, class V>
   Terms<V> terms(V d, V s, V /*k*/) const {
     const V ratio = d * static_cast<T>(1 / c), logged = ratio > s * s ? ratio : s * s;
-    const V root_u = root(static_cast<T>(1 / b) / logged);
+    const V root_u = vector_sqrt(static_cast<T>(1 / b) / logged);
     return {root_u, V{} + static_cast<T>(std::sqrt(b)), logged, d / logged};
   }
 };

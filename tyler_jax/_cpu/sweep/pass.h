@@ -149,7 +149,7 @@ class Pass {
         d = d < tiny ? splat<T>(1) : d;
       }
       const Terms<V> terms = family.template terms<T>(d, s, k);
-      V sqrt_w = equal ? w : root(w);
+      V sqrt_w = equal ? w : vector_sqrt(w);
       if constexpr (std::is_same_v<Weights, Distance>) sqrt_w = k > one_entry ? sqrt_w : V{};
       const V factor = sqrt_w * terms.root_u;
       store(Z[p + kFactor] + i, factor);
