@@ -144,7 +144,7 @@ inline bool all_lanes(Mask mask) {
 // Returns the sum of w log(a) over a block. Where all weights are 0 or `common_weight`, it takes
 // one logarithm, of the product of the mantissas: 768 of them cannot overflow.
 template <class T>
-inline double weighted_logs(const T* a, const T* w, Index count, double common_weight) {
+inline double weighted_log_sum(const T* a, const T* w, Index count, double common_weight) {
   if (common_weight == 0) {
     double total = 0;
     for (Index i = 0; i < count; ++i) total += w[i] > 0 ? w[i] * std::log(a[i]) : 0;

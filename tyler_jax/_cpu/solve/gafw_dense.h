@@ -154,7 +154,7 @@ class Formed {
     part_sums.sums[0][kFourthMoment] += sum<double>(fourth_moment);
     const double common_weight = rows_.samples.equal_weights ? 1 : 0;
     if (extra_sum == kLogs)
-      part_sums.sums[0][kLogSum] += weighted_logs(a[m], block[kWeight], width, common_weight);
+      part_sums.sums[0][kLogSum] += weighted_log_sum(a[m], block[kWeight], width, common_weight);
     for (Index k = 0; extra_sum == kGradient && k < m; ++k) {
       for (Index j = 0; j < rows_.p; ++j)
         part_sums.gradient[k][j] += dot(a[k], block.X()[j], width);

@@ -196,17 +196,17 @@ class Pass {
                        Totals& totals) {
     const Index width = block.width;
     double common_weight = rows.samples.equal_weights ? 1 : 0, k = static_cast<double>(rows.p);
-    double logs = weighted_logs(logged, w, width, common_weight);
+    double logs = weighted_log_sum(logged, w, width, common_weight);
     totals.logs += logs - block.log_scales;
     if (rows.has_gaps()) {
       for (Index i = 0; i < width; ++i) w[i] *= block[kObserved][i];
       common_weight = 0;
       k = 1;
-      logs = weighted_logs(logged, w, width, common_weight);
+      logs = weighted_log_sum(logged, w, width, common_weight);
     }
     totals.k_logs += k * logs - block.k_log_scales;
     if (!lengths) return;
-    const double log_norm_sum = weighted_logs(block[kSquaredNorm], w, width, common_weight);
+    const double log_norm_sum = weighted_log_sum(block[kSquaredNorm], w, width, common_weight);
     totals.k_log_lengths += k * log_norm_sum - block.k_log_scales;
   }
 
