@@ -8,7 +8,7 @@ namespace tyler {
 constexpr double kTwoPi = 6.283185307179586;
 
 // Returns log gamma(x) - (x - 1/2) log x + x - log(2 pi) / 2, which is small for large x.
-inline double stirling_rest(double x) {
+inline double stirling_remainder(double x) {
   if (x < shared::STIRLING_THRESHOLD)
     return std::log(std::tgamma(x)) - (x - 0.5) * std::log(x) + x - std::log(kTwoPi) / 2;
   const double y = 1 / (x * x);
@@ -29,7 +29,7 @@ inline double digamma_rest(double x) {
 
 // Returns x^a exp(-x) / gamma(a + 1).
 inline double gamma_term(double a, double x) {
-  return std::exp(a * std::log(x / a) + a - x - stirling_rest(a)) / std::sqrt(kTwoPi * a);
+  return std::exp(a * std::log(x / a) + a - x - stirling_remainder(a)) / std::sqrt(kTwoPi * a);
 }
 
 // Returns the q-quantile of the chi-square distribution with k degrees of freedom. The logarithm

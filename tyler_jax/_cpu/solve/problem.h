@@ -249,7 +249,7 @@ class Problem {
     if (settings.family == Family::kHuber) return (totals.summed + huber.c * totals.logs) / huber.b;
     double constant = 0;  // That of the t density, less that of the normal one.
     for_each_observed_count([&](double k, double fraction) {
-      const double remainders = stirling_rest(nu / 2) - stirling_rest((nu + k) / 2);
+      const double remainders = stirling_remainder(nu / 2) - stirling_remainder((nu + k) / 2);
       constant += fraction * (2 * remainders + k - (nu + k - 1) * std::log1p(k / nu));
     });
     return nu * totals.logs + totals.k_logs + constant * totals.weight;
