@@ -16,7 +16,7 @@ inline double stirling_remainder(double x) {
 }
 
 // Returns digamma(x) - log x.
-inline double digamma_rest(double x) {
+inline double digamma_minus_log(double x) {
   double total = 0;
   while (x < shared::STIRLING_THRESHOLD) {
     total += std::log1p(1 / x) - 1 / x;

@@ -313,10 +313,10 @@ class Problem {
   void set_df_step(Point& point) const {
     const Totals& totals = pass.totals;
     const double nu = point.df;
-    double A = -digamma_rest(nu / 2), B = (totals.u + totals.logs) / totals.weight - 1;
+    double A = -digamma_minus_log(nu / 2), B = (totals.u + totals.logs) / totals.weight - 1;
     if (fits_scale()) B = (totals.excess + totals.logs) / totals.weight;
     for_each_observed_count([&](double k, double fraction) {
-      A += fraction * digamma_rest((nu + k) / 2);
+      A += fraction * digamma_minus_log((nu + k) / 2);
       B -= fraction * std::log1p(k / nu);
     });
     const double slope = A - B;
