@@ -61,13 +61,13 @@ struct View {
   }
 };
 
-constexpr int kAcross = std::min(4, kLanes<double>);
-using Across = Vec<double, kAcross>;
+constexpr int kGatherRows = std::min(4, kLanes<double>);
+using GatherVec = Vec<double, kGatherRows>;
 
 // Calls put(j, x) for columns first, ..., end - 1, with an entry of each of the rows `from` in x.
 template <class S, class Put>
-TYLER_INLINE void read_across(const View& X, const char* const* from, Index first, Index end,
-                              const Put& put) {
+TYLER_INLINE void gather_columns(const View& X, const char* const* from, Index first, Index end,
+                                 const Put& put) {
   Index j = first;
 #if defined(__AVX2__)
   if (std::is_same_v<S, double> && X.col_stride == (X.complex ? 16 : 8)) {
@@ -85,15 +85,15 @@ TYLER_INLINE void read_across(const View& X, const char* const* from, Index firs
 #endif
   for (; j < end; ++j) {
     const Index offset = X.offset(j);
-    Across x{};
-    for (int l = 0; l < kAcross; ++l) x[l] = read<S>(from[l] + offset);
+    GatherVec x{};
+    for (int l = 0; l < kGatherRows; ++l) x[l] = read<S>(from[l] + offset);
     put(j, x);
   }
 }
 
 template <class T>
-TYLER_INLINE void store_across(T* to, Across x) {
-  store<T, kAcross>(to, __builtin_convertvector(x, Vec<T, kAcross>));
+TYLER_INLINE void store_converted(T* to, GatherVec x) {
+  store<T, kGatherRows>(to, __builtin_convertvector(x, Vec<T, kGatherRows>));
 }
 
 inline void read_matrix(const View& from, Matrix& A) {

@@ -31,9 +31,9 @@ class Newton {
     Array2D<float> A;
     A.resize(p, n);
     for (Index j = 0; j < p; ++j) {
-      for (Index i = 0; i < n; i += kAcross)
-        store_across(A[j] + i,
-                     load<double, kAcross>(Z[j] + i) * load<double, kAcross>(sqrt_weights_[0] + i));
+      for (Index i = 0; i < n; i += kGatherRows)
+        store_converted(A[j] + i, load<double, kGatherRows>(Z[j] + i) *
+                                      load<double, kGatherRows>(sqrt_weights_[0] + i));
     }
     const float one = 1, zero = 0;
     P_.resize(n, n);

@@ -103,19 +103,19 @@ class Lanes {
     const View X = members[0];
     const Panel<T> out = panel(X_);
     const Index p = p_;
-    for (int lane = 0; lane < kMembers; lane += kAcross) {
-      const char* from[kAcross];
-      Across origin[kMostColumns];
-      for (int l = 0; l < kAcross; ++l) {
+    for (int lane = 0; lane < kMembers; lane += kGatherRows) {
+      const char* from[kGatherRows];
+      GatherVec origin[kMostColumns];
+      for (int l = 0; l < kGatherRows; ++l) {
         from[l] = members[lane + l].data;
         for (Index j = 0; j < p; ++j) origin[j][l] = origins[lane + l][j];
       }
       for (Index i = 0; i < X.rows; ++i) {
         const Panel<T> to = out.from(i * kMembers + lane);
-        const char* row[kAcross];
-        TYLER_UNROLL for (int l = 0; l < kAcross; ++l) row[l] = from[l] + i * X.row_stride;
-        read_across<S>(X, row, 0, p,
-                       [&](Index j, Across x) { store_across(to[j], x - origin[j]); });
+        const char* row[kGatherRows];
+        TYLER_UNROLL for (int l = 0; l < kGatherRows; ++l) row[l] = from[l] + i * X.row_stride;
+        gather_columns<S>(X, row, 0, p,
+                          [&](Index j, GatherVec x) { store_converted(to[j], x - origin[j]); });
       }
     }
   }

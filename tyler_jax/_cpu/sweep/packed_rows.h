@@ -296,14 +296,14 @@ class Rows {
     // Either order of X is read in runs.
     const Index run = column_major ? 8 : columns;
     for (Index first = 0; first < columns; first += run) {
-      for (Index k = 0, width = block.width; k < width; k += kAcross) {
-        const char* from[kAcross];
-        TYLER_UNROLL for (int l = 0; l < kAcross; ++l) {
+      for (Index k = 0, width = block.width; k < width; k += kGatherRows) {
+        const char* from[kGatherRows];
+        TYLER_UNROLL for (int l = 0; l < kGatherRows; ++l) {
           from[l] = X.data + samples.row_at(std::min(start + k + l, last)) * X.row_stride;
         }
-        read_across<S>(X, from, first, std::min(first + run, columns), [&](Index j, Across x) {
-          store_across(out[j] + k, (x - centre[j]) * factor);
-        });
+        gather_columns<S>(
+            X, from, first, std::min(first + run, columns),
+            [&](Index j, GatherVec x) { store_converted(out[j] + k, (x - centre[j]) * factor); });
       }
     }
     column_squared_norms(block.X(), columns, block.width, block[kSquaredNorm]);
