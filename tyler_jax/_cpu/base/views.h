@@ -11,7 +11,7 @@ enum class Type : std::uint8_t { kF32, kF64, kI8, kI16, kI32, kI64, kU8, kU16, k
 
 // Calls `function` with a zero of the type.
 template <class Function>
-inline auto with_type(Type type, const Function& function) {
+inline auto dispatch_on_type(Type type, const Function& function) {
   switch (type) {
     case Type::kF32: return function(float{});
     case Type::kI8: return function(std::int8_t{});
@@ -50,7 +50,7 @@ struct View {
   double get(Index i = 0, Index j = 0) const {
     const char* from = data + i * row_stride + offset(j);
     if (type == Type::kF64) return read<double>(from);
-    return with_type(type, [&](auto zero) { return read<decltype(zero)>(from); });
+    return dispatch_on_type(type, [&](auto zero) { return read<decltype(zero)>(from); });
   }
   __attribute__((always_inline)) void set(double value, Index i = 0, Index j = 0) const {
     char* to = data + i * row_stride + offset(j);

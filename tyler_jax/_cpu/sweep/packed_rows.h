@@ -260,7 +260,7 @@ class Rows {
       store(block[kScale] + k, splat<T>(1));
       store(block[kObserved] + k, splat<T>(static_cast<double>(p)));
     }
-    with_type(samples.X.type, [&](auto zero) { copy_rows<decltype(zero)>(block); });
+    dispatch_on_type(samples.X.type, [&](auto zero) { copy_rows<decltype(zero)>(block); });
 
     double low = 1 / kSafeSquaredNorm<T>, high = kSafeSquaredNorm<T>;
     if (narrows_to_single_ && location_estimated_)

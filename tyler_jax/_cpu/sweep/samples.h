@@ -61,7 +61,7 @@ class Samples {
     }
     const double largest = largest_weight;
     const bool equal = equal_weights;
-    with_type(from.type, [&](auto zero) {
+    dispatch_on_type(from.type, [&](auto zero) {
       for (Index i = 0; i < count; ++i) {
         const double value = read<decltype(zero)>(from.data + (first + i) * from.col_stride);
         w[i] = static_cast<T>(!equal ? value / largest : value > 0 ? 1 : 0);
@@ -71,7 +71,7 @@ class Samples {
 
   // Copies a row and lists its missing entries. Returns false if it holds infinity.
   bool read_row(Index i, double* x, std::vector<Index>& missing) const {
-    with_type(X.type, [&](auto zero) {
+    dispatch_on_type(X.type, [&](auto zero) {
       const char* from = X.data + i * X.row_stride;
       for (Index j = 0; j < p; ++j) x[j] = read<decltype(zero)>(from + X.offset(j));
     });
@@ -116,7 +116,7 @@ class Samples {
   void scan_weights() {
     const View from = weights_;
     double largest = 0;
-    with_type(from.type, [&](auto zero) {
+    dispatch_on_type(from.type, [&](auto zero) {
       for (Index i = 0, end = n; i < end; ++i) {
         const double w = read<decltype(zero)>(from.data + i * from.col_stride);
         if (w == largest || w == 0) continue;
