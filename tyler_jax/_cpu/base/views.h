@@ -114,7 +114,7 @@ inline void read_matrix(const View& from, Matrix& A) {
 }
 
 // Tells whether the matrix is finite in the result's precision. Results are in C order.
-inline bool write(const Matrix& A, const View& to, bool hermitian) {
+inline bool write_matrix(const Matrix& A, const View& to, bool hermitian) {
   const double largest = to.type == Type::kF32 ? FLT_MAX : DBL_MAX;
   bool finite = true;
   if (to.type == Type::kF64 && !to.complex) {

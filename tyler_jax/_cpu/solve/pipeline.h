@@ -208,17 +208,17 @@ class Pipeline {
       if (!span_.basis.empty()) map_back(estimate);
       if (status == kConverged && !(estimate.residual <= member.in.tol.get())) status = kStalled;
       form_product(estimate.L, true);
-      const bool representable =
-          accurate && write(product_, out.Q, true) && write(estimate.W, out.whitener, false);
+      const bool representable = accurate && write_matrix(product_, out.Q, true) &&
+                                 write_matrix(estimate.W, out.whitener, false);
       transpose(estimate.W, estimate.L);
       form_product(estimate.L, false);
-      if (!(representable && write(product_, out.Q_inv, true))) status = kInvalidInput;
+      if (!(representable && write_matrix(product_, out.Q_inv, true))) status = kInvalidInput;
     }
     const bool failed = status >= kNoSolution;
     if (failed) {
       product_.zeros(rows_.samples.p, rows_.samples.p);
       product_.scale(kNaN);
-      for (const View& to : {out.Q, out.Q_inv, out.whitener}) write(product_, to, false);
+      for (const View& to : {out.Q, out.Q_inv, out.whitener}) write_matrix(product_, to, false);
       out.scale_factor.set(1);
     }
     write_vector(rows_.location, out.location);
@@ -238,7 +238,8 @@ class Pipeline {
     if (!out.rank) return;
     out.rank.set(problem_.dimension() / problem_.multiplicity());
     product_.identity(rows_.samples.p);
-    write(span_.basis.empty() ? product_ : span::projector(span_.basis, 0), out.projector, true);
+    write_matrix(span_.basis.empty() ? product_ : span::projector(span_.basis, 0), out.projector,
+                 true);
   }
 
   // A factor is a triangle, unless it has been mapped back from a span.

@@ -32,7 +32,7 @@ class Pieces {
       invert_lower(M_, W_);
     }
     if (member.in.X.complex) make_circular_lower(W_);
-    write(W_, member.out.whitener, false);
+    write_matrix(W_, member.out.whitener, false);
   }
 
   // The sums of c z z' / d and of c log d, and each d, for unit rows and their weights c.
@@ -42,7 +42,7 @@ class Pieces {
     pass_.run<double>(rows_, W_, Tyler{}, wanted);
     const double factor = rows_.valid() ? rows_.samples.largest_weight : kNaN;
     pass_.M.scale(factor / static_cast<double>(member.in.X.cols));
-    write(pass_.M, member.out.gram, true);
+    write_matrix(pass_.M, member.out.gram, true);
     member.out.f.set(factor * pass_.totals.logs);
   }
 
