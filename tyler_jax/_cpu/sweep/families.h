@@ -9,7 +9,7 @@
 namespace tyler {
 
 template <class V>
-struct Terms {
+struct WeightTerms {
   V root_u, v_over_root_u;
   V logged;    // The objective sums the logarithm of this.
   V summed;    // One more sum that the family needs.
@@ -19,7 +19,7 @@ struct Terms {
 struct Tyler {
   static constexpr bool kDropsCentre = true;
   template <class T, class V>
-  Terms<V> terms(V d, V /*s*/, V k) const {
+  WeightTerms<V> terms(V d, V /*s*/, V k) const {
     return {vector_sqrt(k / d), V{}, d, V{}};
   }
 };
@@ -28,7 +28,7 @@ struct Tyler {
 struct JointTyler {
   static constexpr bool kDropsCentre = true;
   template <class T, class V>
-  Terms<V> terms(V d, V /*s*/, V k) const {
+  WeightTerms<V> terms(V d, V /*s*/, V k) const {
     return {vector_sqrt(k / d), vector_sqrt(1 / k), d, V{}};
   }
 };
@@ -37,7 +37,7 @@ struct JointTyler {
 struct Distance {
   static constexpr bool kDropsCentre = true;
   template <class T, class V>
-  Terms<V> terms(V d, V s, V /*k*/) const {
+  WeightTerms<V> terms(V d, V s, V /*k*/) const {
     const V r = vector_sqrt(d), ratio = vector_sqrt(r / s);
     return {1 / (r * ratio), ratio, d, V{}};
   }
@@ -47,7 +47,7 @@ struct StudentT {
   static constexpr bool kDropsCentre = false;
   double df;
   template <class T, class V>
-  Terms<V> terms(V d, V s, V k) const {
+  WeightTerms<V> terms(V d, V s, V k) const {
     const V logged = s * s + d * static_cast<T>(1 / df);
     const V u = (1 + k * static_cast<T>(1 / df)) / logged, root_u = vector_sqrt(u),
             excess = u * s * s - 1;
@@ -60,7 +60,7 @@ struct RescaledT {
   static constexpr bool kDropsCentre = false;
   double df, scale;
   template <class T, class V>
-  Terms<V> terms(V d, V s, V k) const {
+  WeightTerms<V> terms(V d, V s, V k) const {
     const V numerator = 1 + k * static_cast<T>(1 / df);
     const V root_u = vector_sqrt(numerator / (s * s + d * static_cast<T>(1 / df)));
     const V logged = s * s + d * static_cast<T>(1 / df / scale),
@@ -79,7 +79,7 @@ struct Huber {
   }
 
   template <class T, class V>
-  Terms<V> terms(V d, V s, V /*k*/) const {
+  WeightTerms<V> terms(V d, V s, V /*k*/) const {
     const V ratio = d * static_cast<T>(1 / c), logged = ratio > s * s ? ratio : s * s;
     const V root_u = vector_sqrt(static_cast<T>(1 / b) / logged);
     return {root_u, V{} + static_cast<T>(std::sqrt(b)), logged, d / logged};

@@ -148,7 +148,7 @@ class Pass {
         w = d < tiny ? V{} : w;
         d = d < tiny ? splat<T>(1) : d;
       }
-      const Terms<V> terms = family.template terms<T>(d, s, k);
+      const WeightTerms<V> terms = family.template terms<T>(d, s, k);
       V sqrt_w = equal ? w : vector_sqrt(w);
       if constexpr (std::is_same_v<Weights, Distance>) sqrt_w = k > one_entry ? sqrt_w : V{};
       const V factor = sqrt_w * terms.root_u;
