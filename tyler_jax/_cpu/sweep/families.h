@@ -10,7 +10,7 @@ namespace tyler {
 
 template <class V>
 struct WeightTerms {
-  V root_u, v_over_root_u;
+  V sqrt_u, v_over_sqrt_u;
   V logged;    // The objective sums the logarithm of this.
   V summed;    // One more sum that the family needs.
   V excess{};  // And another, for `RescaledT`.
@@ -49,9 +49,9 @@ struct StudentT {
   template <class T, class V>
   WeightTerms<V> terms(V d, V s, V k) const {
     const V logged = s * s + d * static_cast<T>(1 / df);
-    const V u = (1 + k * static_cast<T>(1 / df)) / logged, root_u = vector_sqrt(u),
+    const V u = (1 + k * static_cast<T>(1 / df)) / logged, sqrt_u = vector_sqrt(u),
             excess = u * s * s - 1;
-    return {root_u, root_u * s, logged, excess * excess};
+    return {sqrt_u, sqrt_u * s, logged, excess * excess};
   }
 };
 
@@ -62,10 +62,10 @@ struct RescaledT {
   template <class T, class V>
   WeightTerms<V> terms(V d, V s, V k) const {
     const V numerator = 1 + k * static_cast<T>(1 / df);
-    const V root_u = vector_sqrt(numerator / (s * s + d * static_cast<T>(1 / df)));
+    const V sqrt_u = vector_sqrt(numerator / (s * s + d * static_cast<T>(1 / df)));
     const V logged = s * s + d * static_cast<T>(1 / df / scale),
             excess = numerator / logged * s * s - 1;
-    return {root_u, root_u * s, logged, excess * excess, excess};
+    return {sqrt_u, sqrt_u * s, logged, excess * excess, excess};
   }
 };
 
@@ -81,8 +81,8 @@ struct Huber {
   template <class T, class V>
   WeightTerms<V> terms(V d, V s, V /*k*/) const {
     const V ratio = d * static_cast<T>(1 / c), logged = ratio > s * s ? ratio : s * s;
-    const V root_u = vector_sqrt(static_cast<T>(1 / b) / logged);
-    return {root_u, V{} + static_cast<T>(std::sqrt(b)), logged, d / logged};
+    const V sqrt_u = vector_sqrt(static_cast<T>(1 / b) / logged);
+    return {sqrt_u, V{} + static_cast<T>(std::sqrt(b)), logged, d / logged};
   }
 };
 

@@ -151,13 +151,13 @@ class Pass {
       const WeightTerms<V> terms = family.template terms<T>(d, s, k);
       V sqrt_w = equal ? w : vector_sqrt(w);
       if constexpr (std::is_same_v<Weights, Distance>) sqrt_w = k > one_entry ? sqrt_w : V{};
-      const V factor = sqrt_w * terms.root_u;
+      const V factor = sqrt_w * terms.sqrt_u;
       store(Z[p + kFactor] + i, factor);
       store(Z[p + kLogArgument] + i, terms.logged);
       store(Z[p + kEffectiveWeight] + i, w);
       weight += w;
       if constexpr (!kIsTyler) {
-        const V score_factor = k > one_entry ? sqrt_w * terms.v_over_root_u : V{};
+        const V score_factor = k > one_entry ? sqrt_w * terms.v_over_sqrt_u : V{};
         store(Z[p + kScoreFactor] + i, score_factor);
         u += (factor * s) * (factor * s);
         v += factor * s * score_factor;
