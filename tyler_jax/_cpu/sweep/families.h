@@ -11,9 +11,9 @@ namespace tyler {
 template <class V>
 struct WeightTerms {
   V sqrt_u, v_over_sqrt_u;
-  V logged;    // The objective sums the logarithm of this.
-  V summed;    // One more sum that the family needs.
-  V excess{};  // And another, for `RescaledT`.
+  V log_argument;  // The objective sums the logarithm of this.
+  V summed;        // One more sum that the family needs.
+  V excess{};      // And another, for `RescaledT`.
 };
 
 struct Tyler {
@@ -48,10 +48,10 @@ struct StudentT {
   double df;
   template <class T, class V>
   WeightTerms<V> terms(V d, V s, V k) const {
-    const V logged = s * s + d * static_cast<T>(1 / df);
-    const V u = (1 + k * static_cast<T>(1 / df)) / logged, sqrt_u = vector_sqrt(u),
+    const V log_argument = s * s + d * static_cast<T>(1 / df);
+    const V u = (1 + k * static_cast<T>(1 / df)) / log_argument, sqrt_u = vector_sqrt(u),
             excess = u * s * s - 1;
-    return {sqrt_u, sqrt_u * s, logged, excess * excess};
+    return {sqrt_u, sqrt_u * s, log_argument, excess * excess};
   }
 };
 
@@ -63,9 +63,9 @@ struct RescaledT {
   WeightTerms<V> terms(V d, V s, V k) const {
     const V numerator = 1 + k * static_cast<T>(1 / df);
     const V sqrt_u = vector_sqrt(numerator / (s * s + d * static_cast<T>(1 / df)));
-    const V logged = s * s + d * static_cast<T>(1 / df / scale),
-            excess = numerator / logged * s * s - 1;
-    return {sqrt_u, sqrt_u * s, logged, excess * excess, excess};
+    const V log_argument = s * s + d * static_cast<T>(1 / df / scale),
+            excess = numerator / log_argument * s * s - 1;
+    return {sqrt_u, sqrt_u * s, log_argument, excess * excess, excess};
   }
 };
 
@@ -80,9 +80,9 @@ struct Huber {
 
   template <class T, class V>
   WeightTerms<V> terms(V d, V s, V /*k*/) const {
-    const V ratio = d * static_cast<T>(1 / c), logged = ratio > s * s ? ratio : s * s;
-    const V sqrt_u = vector_sqrt(static_cast<T>(1 / b) / logged);
-    return {sqrt_u, V{} + static_cast<T>(std::sqrt(b)), logged, d / logged};
+    const V ratio = d * static_cast<T>(1 / c), log_argument = ratio > s * s ? ratio : s * s;
+    const V sqrt_u = vector_sqrt(static_cast<T>(1 / b) / log_argument);
+    return {sqrt_u, V{} + static_cast<T>(std::sqrt(b)), log_argument, d / log_argument};
   }
 };
 

@@ -153,7 +153,7 @@ class Pass {
       if constexpr (std::is_same_v<Weights, Distance>) sqrt_w = k > one_entry ? sqrt_w : V{};
       const V factor = sqrt_w * terms.sqrt_u;
       store(Z[p + kFactor] + i, factor);
-      store(Z[p + kLogArgument] + i, terms.logged);
+      store(Z[p + kLogArgument] + i, terms.log_argument);
       store(Z[p + kEffectiveWeight] + i, w);
       weight += w;
       if constexpr (!kIsTyler) {
@@ -192,17 +192,17 @@ class Pass {
   }
 
   template <class T>
-  static void add_logs(const Rows& rows, const Block<T>& block, const T* logged, T* w, bool lengths,
-                       Totals& totals) {
+  static void add_logs(const Rows& rows, const Block<T>& block, const T* log_argument, T* w,
+                       bool lengths, Totals& totals) {
     const Index width = block.width;
     double common_weight = rows.samples.equal_weights ? 1 : 0, k = static_cast<double>(rows.p);
-    double logs = weighted_log_sum(logged, w, width, common_weight);
+    double logs = weighted_log_sum(log_argument, w, width, common_weight);
     totals.logs += logs - block.log_scales;
     if (rows.has_gaps()) {
       for (Index i = 0; i < width; ++i) w[i] *= block[kObserved][i];
       common_weight = 0;
       k = 1;
-      logs = weighted_log_sum(logged, w, width, common_weight);
+      logs = weighted_log_sum(log_argument, w, width, common_weight);
     }
     totals.k_logs += k * logs - block.k_log_scales;
     if (!lengths) return;
