@@ -246,7 +246,8 @@ class Problem {
   double loss_sum(double nu) const {
     const Totals& totals = pass.totals;
     if (is_tyler()) return totals.k_logs;
-    if (settings.family == Family::kHuber) return (totals.summed + huber.c * totals.logs) / huber.b;
+    if (settings.family == Family::kHuber)
+      return (totals.family_term + huber.c * totals.logs) / huber.b;
     double constant = 0;  // That of the t density, less that of the normal one.
     for_each_observed_count([&](double k, double fraction) {
       const double remainders = stirling_remainder(nu / 2) - stirling_remainder((nu + k) / 2);
@@ -321,7 +322,7 @@ class Problem {
     });
     const double slope = A - B;
     B = std::max(B, shared::MIN_SCORE_RATIO * A);
-    const double k = dimension(), B_slope = nu / (nu + k) * totals.summed / totals.weight / B;
+    const double k = dimension(), B_slope = nu / (nu + k) * totals.family_term / totals.weight / B;
     const double move =
         std::log(A / B) / std::max(1 + nu / (nu + k) - B_slope, (k + 4) / (nu + k + 4));
     point.r[rows.p + 1][0] = std::min(std::clamp(move, -1.0, 1.0), std::log(shared::MAX_DF / nu));

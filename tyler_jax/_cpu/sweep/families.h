@@ -12,7 +12,7 @@ template <class V>
 struct WeightTerms {
   V sqrt_u, v_over_sqrt_u;
   V log_argument;  // The objective sums the logarithm of this.
-  V summed;        // One more sum that the family needs.
+  V family_term;   // One more sum that the family needs.
   V excess{};      // And another, for `RescaledT`.
 };
 

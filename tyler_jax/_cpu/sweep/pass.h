@@ -9,7 +9,7 @@ namespace tyler {
 // Sums over the rows, with z = W x and d = |z|^2.
 struct Totals {
   double weight = 0, at_centre = 0;  // Of the rows that count, and of those dropped as d = 0.
-  double u = 0, v = 0, summed = 0, excess = 0;
+  double u = 0, v = 0, family_term = 0, excess = 0;
   double logs = 0, k_logs = 0;  // Of w log(logged), and of the same times k.
   double k_log_lengths = 0;     // Of w k log |x|^2.
   double log_dets = 0;          // Of w log det A_mm.
@@ -21,7 +21,7 @@ struct Totals {
     at_centre += other.at_centre;
     u += other.u;
     v += other.v;
-    summed += other.summed;
+    family_term += other.family_term;
     excess += other.excess;
     logs += other.logs;
     k_logs += other.k_logs;
@@ -139,7 +139,7 @@ class Pass {
     const T one_entry = has_missing && Weights::kDropsCentre ? rows.multiplicity() : 0;
     // Only the start of a family that keeps short rows short meets a d whose reciprocal overflows.
     const V tiny = splat<T>(kLeastDistance<T>);
-    V weight_with_centre{}, weight{}, u{}, v{}, summed{}, excess{};
+    V weight_with_centre{}, weight{}, u{}, v{}, family_term{}, excess{};
     for (Index i = 0; i < width; i += kLanes<T>) {
       V w = load(weights + i), d = load(distances + i);
       const V s = load(scales + i), k = load(counts + i);
@@ -161,7 +161,7 @@ class Pass {
         store(Z[p + kScoreFactor] + i, score_factor);
         u += (factor * s) * (factor * s);
         v += factor * s * score_factor;
-        summed += w * terms.summed;
+        family_term += w * terms.family_term;
         if constexpr (kRescaled) excess += w * terms.excess;
       }
     }
@@ -171,7 +171,7 @@ class Pass {
       if constexpr (Weights::kDropsCentre) totals.at_centre += sum<T>(weight_with_centre - weight);
       totals.u += sum<T>(u);
       totals.v += sum<T>(v);
-      totals.summed += sum<T>(summed);
+      totals.family_term += sum<T>(family_term);
       if constexpr (kRescaled) totals.excess += sum<T>(excess);
     }
     if (wanted.census) add_weight_stats(Z[p + kEffectiveWeight], distances, width, totals);
