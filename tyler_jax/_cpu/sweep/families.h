@@ -17,7 +17,7 @@ struct WeightTerms {
 };
 
 struct Tyler {
-  static constexpr bool kDropsCentre = true;
+  static constexpr bool kSkipsRowsAtCentre = true;
   template <class T, class V>
   WeightTerms<V> terms(V d, V /*s*/, V k) const {
     return {vector_sqrt(k / d), V{}, d, V{}};
@@ -26,7 +26,7 @@ struct Tyler {
 
 // With the centre's equation. Its v = 1 / sqrt(d) is for whitened unit rows.
 struct JointTyler {
-  static constexpr bool kDropsCentre = true;
+  static constexpr bool kSkipsRowsAtCentre = true;
   template <class T, class V>
   WeightTerms<V> terms(V d, V /*s*/, V k) const {
     return {vector_sqrt(k / d), vector_sqrt(1 / k), d, V{}};
@@ -35,7 +35,7 @@ struct JointTyler {
 
 // The curvature and the slope of the sum of distances, for the spatial median.
 struct Distance {
-  static constexpr bool kDropsCentre = true;
+  static constexpr bool kSkipsRowsAtCentre = true;
   template <class T, class V>
   WeightTerms<V> terms(V d, V s, V /*k*/) const {
     const V r = vector_sqrt(d), ratio = vector_sqrt(r / s);
@@ -44,7 +44,7 @@ struct Distance {
 };
 
 struct StudentT {
-  static constexpr bool kDropsCentre = false;
+  static constexpr bool kSkipsRowsAtCentre = false;
   double df;
   template <class T, class V>
   WeightTerms<V> terms(V d, V s, V k) const {
@@ -57,7 +57,7 @@ struct StudentT {
 
 // With the sums of df's equation taken at d / scale.
 struct RescaledT {
-  static constexpr bool kDropsCentre = false;
+  static constexpr bool kSkipsRowsAtCentre = false;
   double df, scale;
   template <class T, class V>
   WeightTerms<V> terms(V d, V s, V k) const {
@@ -70,7 +70,7 @@ struct RescaledT {
 };
 
 struct Huber {
-  static constexpr bool kDropsCentre = false;
+  static constexpr bool kSkipsRowsAtCentre = false;
   double c, b;
 
   static Huber for_quantile(double q, double p) {

@@ -136,14 +136,14 @@ class Pass {
     const T *weights = block[kWeight], *scales = block[kScale], *counts = block[kObserved];
     const bool equal = rows.samples.equal_weights, has_missing = rows.has_gaps();
     // One observed entry has a sign and no direction, so it cannot pull a centre of directions.
-    const T one_entry = has_missing && Weights::kDropsCentre ? rows.multiplicity() : 0;
+    const T one_entry = has_missing && Weights::kSkipsRowsAtCentre ? rows.multiplicity() : 0;
     // Only the start of a family that keeps short rows short meets a d whose reciprocal overflows.
     const V tiny = splat<T>(kLeastDistance<T>);
     V weight_with_centre{}, weight{}, u{}, v{}, family_term{}, excess{};
     for (Index i = 0; i < width; i += kLanes<T>) {
       V w = load(weights + i), d = load(distances + i);
       const V s = load(scales + i), k = load(counts + i);
-      if constexpr (Weights::kDropsCentre) {
+      if constexpr (Weights::kSkipsRowsAtCentre) {
         weight_with_centre += w;
         w = d < tiny ? V{} : w;
         d = d < tiny ? splat<T>(1) : d;
@@ -168,7 +168,8 @@ class Pass {
     Totals& totals = part_totals_[part];
     totals.weight += sum<T>(weight);
     if constexpr (!kIsTyler) {
-      if constexpr (Weights::kDropsCentre) totals.at_centre += sum<T>(weight_with_centre - weight);
+      if constexpr (Weights::kSkipsRowsAtCentre)
+        totals.at_centre += sum<T>(weight_with_centre - weight);
       totals.u += sum<T>(u);
       totals.v += sum<T>(v);
       totals.family_term += sum<T>(family_term);
