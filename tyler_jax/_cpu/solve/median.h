@@ -84,7 +84,7 @@ class Median {
     wanted.pull = true;
     wanted.gram = with_newton;
     wanted.logs = wanted.circular = false;
-    pass_.run<double>(rows_, W, Distance{}, wanted);
+    pass_.run<double>(rows_, W, SpatialMedian{}, wanted);
     const Totals& totals = pass_.totals;
     const Index p = rows_.p;
     const double total = totals.v, weight = totals.weight + totals.at_centre;

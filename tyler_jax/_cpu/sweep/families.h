@@ -34,7 +34,7 @@ struct JointTyler {
 };
 
 // The curvature and the slope of the sum of distances, for the spatial median.
-struct Distance {
+struct SpatialMedian {
   static constexpr bool kSkipsRowsAtCentre = true;
   template <class T, class V>
   WeightTerms<V> terms(V d, V s, V /*k*/) const {

@@ -150,7 +150,7 @@ class Pass {
       }
       const WeightTerms<V> terms = family.template terms<T>(d, s, k);
       V sqrt_w = equal ? w : vector_sqrt(w);
-      if constexpr (std::is_same_v<Weights, Distance>) sqrt_w = k > one_entry ? sqrt_w : V{};
+      if constexpr (std::is_same_v<Weights, SpatialMedian>) sqrt_w = k > one_entry ? sqrt_w : V{};
       const V factor = sqrt_w * terms.sqrt_u;
       store(Z[p + kFactor] + i, factor);
       store(Z[p + kLogArgument] + i, terms.log_argument);
@@ -182,7 +182,7 @@ class Pass {
     if (wanted.gram) {
       scale_columns(whitened, Z[p + kFactor], Z, p, width);
       add_gram(const_panel(Z), width, grams_[part]);
-    } else if constexpr (std::is_same_v<Weights, Distance>) {
+    } else if constexpr (std::is_same_v<Weights, SpatialMedian>) {
       const Panel<T> score_factors{Z[p + kScoreFactor], Z.stride};
       scale_columns(const_panel(score_factors), Z[p + kFactor], score_factors, 1, width);
       for (Index j = 0; j < p; ++j)
