@@ -7,7 +7,7 @@
 namespace tyler {
 
 // Fills rows one by one. A run of rows with one pattern shares a factor.
-class Filler {
+class Imputer {
  public:
   Matrix covariance;    // The weighted sum of the padded conditional covariances.
   double log_dets = 0;  // The weighted sum of log det A_mm.
@@ -19,7 +19,7 @@ class Filler {
   }
 
   // The missing entries of x come as zeros.
-  void fill(const Matrix& A, const std::vector<Index>& missing, double weight, double* x) {
+  void impute(const Matrix& A, const std::vector<Index>& missing, double weight, double* x) {
     if (missing != pattern_) factorize(A, missing);
     weight_ += weight;
     const auto m = static_cast<Index>(missing.size());

@@ -35,7 +35,7 @@ struct Block {
 // What one task needs for its run of the rows.
 struct TaskWorkspace {
   std::tuple<Block<float>, Block<double>> block;
-  Filler imputer;
+  Imputer imputer;
   Matrix row, unmapped;
   std::vector<Index> missing;
   bool invalid = false;
@@ -331,7 +331,7 @@ class Rows {
     task.row.scale(rescale(block, i, size, task));
     block[kSquaredNorm][i] = static_cast<T>(dot(task.row, task.row));
     if (!task.missing.empty() && !precision.empty() && (size > 0 || !scale_free_))
-      task.imputer.fill(precision, task.missing, w, x);
+      task.imputer.impute(precision, task.missing, w, x);
     for (Index j = 0; j < samples.p; ++j) block.data[j][i] = static_cast<T>(x[j]);
   }
 
