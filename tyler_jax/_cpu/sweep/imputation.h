@@ -33,7 +33,7 @@ class Imputer {
     for (Index a = 0; a < m; ++a) x[missing[a]] = mean_[0][a];
   }
 
-  void end_run() {
+  void flush() {
     if (weight_ == 0) return;
     transpose(inverse_factor_, block_);
     gram(block_, inverse_);
@@ -47,7 +47,7 @@ class Imputer {
 
  private:
   void factorize(const Matrix& A, const std::vector<Index>& missing) {
-    end_run();
+    flush();
     pattern_ = missing;
     const auto m = static_cast<Index>(missing.size());
     block_.zeros(m, m);

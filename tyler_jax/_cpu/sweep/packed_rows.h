@@ -161,7 +161,7 @@ class Rows {
         }
         if (tree_sum != nullptr) tree_sum->close(part, first);
         if (!imputes) continue;
-        task.imputer.end_run();
+        task.imputer.flush();
         log_dets[part] = task.imputer.log_dets;
         covariances[part].swap(task.imputer.covariance);
         covariances.close(part, first);
