@@ -30,7 +30,7 @@ class Call {
   void run(Interrupt* interrupt) {
     const bool is_iterative =
         settings.operation == Operation::kSolve || settings.operation == Operation::kMedian;
-    return is_iterative ? run_with<Pipeline>(interrupt) : run_with<Pieces>(interrupt);
+    return is_iterative ? run_with<Pipeline>(interrupt) : run_with<StandaloneOperations>(interrupt);
   }
 
  private:

@@ -5,9 +5,9 @@
 
 namespace tyler {
 
-class Pieces {
+class StandaloneOperations {
  public:
-  Pieces(const Settings& settings, const ThreadGroup& thread_group)
+  StandaloneOperations(const Settings& settings, const ThreadGroup& thread_group)
       : thread_group_(thread_group), settings_(settings) {}
 
   void run(const BatchMember* members, Index count) {
