@@ -54,7 +54,7 @@ class Rows {
   double gain = 1;       // A power of two that multiplies all rows, to bring them near length 1.
   Matrix location, map;  // Rows are centred on the first, then multiplied by `map`, if any.
   Matrix precision;      // Fills the gaps. If empty they stay 0.
-  Total covariances;     // Of the gaps, given the rest of their rows.
+  TreeSum covariances;   // Of the gaps, given the rest of their rows.
   std::vector<double> log_dets;  // Of the gaps' precisions, in each part.
 
   void open(const BatchMember& member, const Settings& settings, const ThreadGroup& workers) {
@@ -137,7 +137,7 @@ class Rows {
   // Calls visit(part, block) for each block. If it adds to a `tree_sum`, that is added up on the
   // way.
   template <class T, class Visit>
-  void each_block(const Visit& visit, Total* tree_sum = nullptr) {
+  void each_block(const Visit& visit, TreeSum* tree_sum = nullptr) {
     auto& cached = std::get<std::vector<Block<T>>>(cached_blocks_);
     if (caches_blocks_) cached.resize(blocks);
     const bool imputes = !precision.empty();
@@ -159,12 +159,12 @@ class Rows {
           visit(part, std::as_const(block));
           if (thinned) break;
         }
-        if (tree_sum != nullptr) tree_sum->close(part, first);
+        if (tree_sum != nullptr) tree_sum->complete_part(part, first);
         if (!imputes) continue;
         task.imputer.flush();
         log_dets[part] = task.imputer.log_dets;
         covariances[part].swap(task.imputer.covariance);
-        covariances.close(part, first);
+        covariances.complete_part(part, first);
       }
     });
   }

@@ -76,7 +76,7 @@ class Pass {
 
   // Calls visit(part, block, Z, d) for each block.
   template <class T, class Visit>
-  void each_whitened(Rows& rows, const Matrix& W, const Visit& visit, Total* total = nullptr) {
+  void each_whitened(Rows& rows, const Matrix& W, const Visit& visit, TreeSum* total = nullptr) {
     const Index p = rows.p;
     rows.precision.rows = 0;
     if (rows.has_gaps() && !W.empty()) gram(transposed(W), rows.precision, rows.thread_group);
@@ -229,7 +229,7 @@ class Pass {
 
   void reduce_parts(Rows& rows, const Wanted& wanted) {
     const Index p = rows.p;
-    Matrix& G = grams_.end(rows.thread_group);
+    Matrix& G = grams_.finish(rows.thread_group);
     totals = part_totals_[0];
     for (Index k = 1; k < rows.parts; ++k) totals.add(part_totals_[k]);
     if (!wanted.gram) {
@@ -250,12 +250,12 @@ class Pass {
     copy_upper_to_lower(M);
     if (rows.complex() && wanted.circular) make_circular(M);
     if (rows.precision.empty()) return;
-    covariance.swap(rows.covariances.end(rows.thread_group));
+    covariance.swap(rows.covariances.finish(rows.thread_group));
     for (const double log_det : rows.log_dets) totals.log_dets += log_det;
   }
 
   std::vector<PartTotals> part_totals_;
-  Total grams_;
+  TreeSum grams_;
   std::vector<std::tuple<Array2D<float>, Array2D<double>>> panels_;  // One for each task.
   Array2D<float> single_precision_W_;
 };

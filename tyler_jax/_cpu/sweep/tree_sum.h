@@ -7,7 +7,7 @@ namespace tyler {
 
 // The parts are added in a binary tree that their number fixes, so the bits do not depend on who
 // adds them. A task adds up the branches within its own run of parts, and keeps only their sums.
-class Total {
+class TreeSum {
  public:
   void begin(Index parts) {
     terms_.resize(parts);
@@ -17,7 +17,7 @@ class Total {
   Matrix& operator[](Index part) { return terms_[part]; }
 
   // Call this when a part is complete. Its task began with part `first`.
-  void close(Index part, Index first) {
+  void complete_part(Index part, Index first) {
     const Index end = part + 1;
     for (Index stride = 1; end % (2 * stride) == 0 && end - 2 * stride >= first; stride *= 2) {
       const Matrix right = std::move(terms_[end - stride]);
@@ -26,7 +26,7 @@ class Total {
   }
 
   // Adds up the remaining branches. Threads share the entries.
-  Matrix& end(const ThreadGroup& thread_group) {
+  Matrix& finish(const ThreadGroup& thread_group) {
     const auto parts = static_cast<Index>(terms_.size());
     Matrix& result = terms_[0];
     if (parts == 1) return result;
