@@ -35,7 +35,7 @@ class Hold {
 
   // After the median's survey, returns how far the pull is from the one that the shape assumed.
   double mismatch(const Matrix& W) {
-    const Totals& totals = problem_.pass.totals;
+    const PassTotals& totals = problem_.pass.totals;
     const Matrix& pull = problem_.pass.pull;
     const double score_norm = std::sqrt(dot(pull, pull));
     excess_ = score_norm / totals.at_centre - 1;

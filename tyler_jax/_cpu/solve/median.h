@@ -85,7 +85,7 @@ class Median {
     wanted.gram = with_newton;
     wanted.logs = wanted.circular = false;
     pass_.run<double>(rows_, W, SpatialMedian{}, wanted);
-    const Totals& totals = pass_.totals;
+    const PassTotals& totals = pass_.totals;
     const Index p = rows_.p;
     const double total = totals.v, weight = totals.weight + totals.at_centre;
     double coincident_weight = totals.at_centre;

@@ -261,7 +261,7 @@ class Pipeline {
 
   void median(const BatchMember& member) {
     const Status status = median_.find(member.in.tol.get());
-    const Totals& totals = problem_.pass.totals;
+    const PassTotals& totals = problem_.pass.totals;
     write_vector(rows_.location, member.out.location);
     member.out.status.set(rows_.valid() && totals.weight + totals.at_centre > 0 ? status
                                                                                 : kInvalidInput);

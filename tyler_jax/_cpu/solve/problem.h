@@ -34,7 +34,7 @@ class Problem {
   double shrinkage = 0, df = 0;
   Huber huber{};
   bool shrinks = false, moves_centre = false;
-  Totals census;
+  PassTotals census;
   Matrix variances;  // Of the unit rows.
 
   bool is_tyler() const { return settings.family == Family::kTyler; }
@@ -129,7 +129,7 @@ class Problem {
     } else {
       run(point.W, Tyler{}, wanted, rough);
     }
-    const Totals& totals = pass.totals;
+    const PassTotals& totals = pass.totals;
     const double inverse_weight = 1 / totals.weight;
     if (wanted.lengths) log_norms_ = inverse_weight * totals.k_log_lengths;
     has_log_norms_ |= wanted.lengths;
@@ -244,7 +244,7 @@ class Problem {
   }
 
   double loss_sum(double nu) const {
-    const Totals& totals = pass.totals;
+    const PassTotals& totals = pass.totals;
     if (is_tyler()) return totals.k_logs;
     if (settings.family == Family::kHuber)
       return (totals.family_term + huber.c * totals.logs) / huber.b;
@@ -298,7 +298,7 @@ class Problem {
   }
 
   void set_location_step(Point& point) const {
-    const Totals& totals = pass.totals;
+    const PassTotals& totals = pass.totals;
     const double score_norm = std::sqrt(dot(pass.pull, pass.pull));
     const double excess = std::max(score_norm - (rows.has_gaps() ? 0 : totals.at_centre), 0.0);
     point.other_residual = excess / (totals.weight + totals.at_centre);
@@ -312,7 +312,7 @@ class Problem {
   // The likelihood is level in df where A = B. The move in log df is Newton's, or Fisher's if
   // shorter.
   void set_df_step(Point& point) const {
-    const Totals& totals = pass.totals;
+    const PassTotals& totals = pass.totals;
     const double nu = point.df;
     double A = -digamma_minus_log(nu / 2), B = (totals.u + totals.logs) / totals.weight - 1;
     if (fits_scale()) B = (totals.excess + totals.logs) / totals.weight;

@@ -73,7 +73,7 @@ inline Matrix diagonal(const Matrix& values) {
 inline Matrix equilibrate(Problem& problem, const Matrix& map, Matrix& column_scales) {
   Matrix G = normalized_gram(problem, map), factors = column_scales;
   const Rows& rows = problem.rows;
-  const Totals& totals = problem.pass.totals;
+  const PassTotals& totals = problem.pass.totals;
   const double inverse_typical_norm =
       rows.gain * std::exp(-totals.logs / totals.weight / 2) * std::sqrt(problem.dimension());
   for (Index j = 0; j < rows.p; ++j) {

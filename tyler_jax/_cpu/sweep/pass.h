@@ -7,7 +7,7 @@
 namespace tyler {
 
 // Sums over the rows, with z = W x and d = |z|^2.
-struct Totals {
+struct PassTotals {
   double weight = 0, at_centre = 0;  // Of the rows that count, and of those dropped as d = 0.
   double u = 0, v = 0, family_term = 0, excess = 0;
   double logs = 0, k_logs = 0;  // Of w log(logged), and of the same times k.
@@ -16,7 +16,7 @@ struct Totals {
   // The census of the rows with d > 0.
   double count = 0, squared_weights = 0, largest_weight = 0;
 
-  void add(const Totals& other) {
+  void add(const PassTotals& other) {
     weight += other.weight;
     at_centre += other.at_centre;
     u += other.u;
@@ -54,7 +54,7 @@ void write_distances(const Block<T>& block, const T* d, const View to) {
 
 class Pass {
  public:
-  Totals totals;
+  PassTotals totals;
   Matrix M;           // The sum of w u z z'.
   Matrix pull;        // The sum of w v z.
   Matrix covariance;  // With gaps: the sum of the conditional covariances, not whitened.
@@ -106,7 +106,7 @@ class Pass {
     kScratch
   };
 
-  struct alignas(64) PartTotals : Totals {};
+  struct alignas(64) PartTotals : PassTotals {};
 
   template <class T>
   Panel<const T> whitener_as(const Matrix& W) {
@@ -165,7 +165,7 @@ class Pass {
         if constexpr (kRescaled) excess += w * terms.excess;
       }
     }
-    Totals& totals = part_totals_[part];
+    PassTotals& totals = part_totals_[part];
     totals.weight += sum<T>(weight);
     if constexpr (!kIsTyler) {
       if constexpr (Weights::kSkipsRowsAtCentre)
@@ -194,7 +194,7 @@ class Pass {
 
   template <class T>
   static void add_logs(const Rows& rows, const Block<T>& block, const T* log_argument, T* w,
-                       bool lengths, Totals& totals) {
+                       bool lengths, PassTotals& totals) {
     const Index width = block.width;
     double common_weight = rows.samples.equal_weights ? 1 : 0, k = static_cast<double>(rows.p);
     double logs = weighted_log_sum(log_argument, w, width, common_weight);
@@ -212,7 +212,7 @@ class Pass {
   }
 
   template <class T>
-  static void add_weight_stats(const T* weights, const T* d, Index width, Totals& totals) {
+  static void add_weight_stats(const T* weights, const T* d, Index width, PassTotals& totals) {
     Vec<T> count{}, squares{}, largest{};
     for (Index i = 0; i < width; i += kLanes<T>) {
       const Vec<T> w = load(d + i) > 0 ? load(weights + i) : Vec<T>{};
