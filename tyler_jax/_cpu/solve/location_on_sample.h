@@ -18,7 +18,7 @@ class Hold {
   double share() const { return is_back() ? fraction_ : 0; }
 
   void note_departure() {
-    if (is_back() || !(problem_.pass.totals.at_centre > 0)) return;
+    if (is_back() || !(problem_.pass.totals.weight_at_centre > 0)) return;
     row_ = rows_.location;
     fraction_ = inverse_slope_ = 0;
   }
@@ -38,7 +38,7 @@ class Hold {
     const PassTotals& totals = problem_.pass.totals;
     const Matrix& pull = problem_.pass.pull;
     const double score_norm = std::sqrt(dot(pull, pull));
-    excess_ = score_norm / totals.at_centre - 1;
+    excess_ = score_norm / totals.weight_at_centre - 1;
     direction_change_ = 0;
     if (fraction_ > 0) {
       Matrix difference = direction_ * transposed(W);
@@ -46,8 +46,8 @@ class Hold {
       difference.add(-1 / score_norm, pull);
       direction_change_ = std::sqrt(dot(difference, difference));
     }
-    return (std::abs(excess_) + direction_change_) * totals.at_centre /
-           (totals.weight + totals.at_centre);
+    return (std::abs(excess_) + direction_change_) * totals.weight_at_centre /
+           (totals.weight + totals.weight_at_centre);
   }
 
   // Takes the pull's direction, and once that is steady a new share. Tells whether the row holds.

@@ -87,8 +87,8 @@ class Median {
     pass_.run<double>(rows_, W, SpatialMedian{}, wanted);
     const PassTotals& totals = pass_.totals;
     const Index p = rows_.p;
-    const double total = totals.v, weight = totals.weight + totals.at_centre;
-    double coincident_weight = totals.at_centre;
+    const double total = totals.v, weight = totals.weight + totals.weight_at_centre;
+    double coincident_weight = totals.weight_at_centre;
     observed_at_centre_.zeros(1, p);
     missing_curvature_.zeros(1, p);
     std::fill_n(observed_at_centre_[0], p, 1);

@@ -263,8 +263,8 @@ class Pipeline {
     const Status status = median_.find(member.in.tol.get());
     const PassTotals& totals = problem_.pass.totals;
     write_vector(rows_.location, member.out.location);
-    member.out.status.set(rows_.valid() && totals.weight + totals.at_centre > 0 ? status
-                                                                                : kInvalidInput);
+    member.out.status.set(
+        rows_.valid() && totals.weight + totals.weight_at_centre > 0 ? status : kInvalidInput);
   }
 
   ThreadGroup thread_group_;

@@ -300,8 +300,9 @@ class Problem {
   void set_location_step(Point& point) const {
     const PassTotals& totals = pass.totals;
     const double score_norm = std::sqrt(dot(pass.pull, pass.pull));
-    const double excess = std::max(score_norm - (rows.has_gaps() ? 0 : totals.at_centre), 0.0);
-    point.other_residual = excess / (totals.weight + totals.at_centre);
+    const double excess =
+        std::max(score_norm - (rows.has_gaps() ? 0 : totals.weight_at_centre), 0.0);
+    point.other_residual = excess / (totals.weight + totals.weight_at_centre);
     if (!is_tyler()) point.other_residual /= std::sqrt(multiplicity());
     point.unit = is_tyler() ? totals.weight / totals.v / std::sqrt(dimension()) : 1;
     if (excess > 0)

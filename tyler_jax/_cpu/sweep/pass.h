@@ -8,7 +8,8 @@ namespace tyler {
 
 // Sums over the rows, with z = W x and d = |z|^2.
 struct PassTotals {
-  double weight = 0, at_centre = 0;  // Of the rows that count, and of those dropped as d = 0.
+  double weight = 0,
+         weight_at_centre = 0;  // Of the rows that count, and of those dropped as d = 0.
   double u = 0, v = 0, family_term = 0, excess = 0;
   double logs = 0, k_logs = 0;  // Of w log(logged), and of the same times k.
   double k_log_lengths = 0;     // Of w k log |x|^2.
@@ -18,7 +19,7 @@ struct PassTotals {
 
   void add(const PassTotals& other) {
     weight += other.weight;
-    at_centre += other.at_centre;
+    weight_at_centre += other.weight_at_centre;
     u += other.u;
     v += other.v;
     family_term += other.family_term;
@@ -169,7 +170,7 @@ class Pass {
     totals.weight += sum<T>(weight);
     if constexpr (!kIsTyler) {
       if constexpr (Weights::kSkipsRowsAtCentre)
-        totals.at_centre += sum<T>(weight_with_centre - weight);
+        totals.weight_at_centre += sum<T>(weight_with_centre - weight);
       totals.u += sum<T>(u);
       totals.v += sum<T>(v);
       totals.family_term += sum<T>(family_term);
