@@ -64,7 +64,7 @@ class Formed {
 
   // Returns the mean rate at which Tyler's iteration corrects a row's weight: about p / n.
   double row_contraction_rate() const {
-    return (dimension() - 1) / std::max(problem_.census.count - 1, dimension());
+    return (dimension() - 1) / std::max(problem_.weight_stats.count - 1, dimension());
   }
 
   void measure(Point& point) {
@@ -129,7 +129,7 @@ class Formed {
     });
     sums_.zeros(1, kSums);
     for (const PartSums& part_sums : part_sums_)
-      sums_.add(dimension() / problem_.census.weight, part_sums.sums);
+      sums_.add(dimension() / problem_.weight_stats.weight, part_sums.sums);
     return lam;
   }
 

@@ -34,7 +34,7 @@ class Problem {
   double shrinkage = 0, df = 0;
   Huber huber{};
   bool shrinks = false, moves_centre = false;
-  PassTotals census;
+  PassTotals weight_stats;
   Matrix variances;  // Of the unit rows.
 
   bool is_tyler() const { return settings.family == Family::kTyler; }
@@ -54,7 +54,7 @@ class Problem {
   // Reads the rows about their centre, and returns the whitener of the unit rows' covariance.
   void pose(Matrix& W, bool rough) {
     Wanted wanted;
-    wanted.census = true;
+    wanted.weight_stats = true;
     wanted.logs = false;
     rough &= !settings.automatic_shrinkage && rows.samples.equal_weights && rows.map.empty();
     for (W.rows = 0;; rough = false) {
@@ -66,10 +66,10 @@ class Problem {
           !(*std::min_element(variances[0], variances[0] + rows.p) > kMinSingleVariance);
       if (!rough || !(lost_rows || lost_columns || rows.too_wide())) break;
     }
-    census = pass.totals;
+    weight_stats = pass.totals;
     forget_lengths();
     Matrix& S = pass.M;
-    S.scale(census.weight > 0 ? 1 / census.weight : 0);
+    S.scale(weight_stats.weight > 0 ? 1 / weight_stats.weight : 0);
     if (settings.automatic_shrinkage) shrinkage = automatic_shrinkage_factor(S);
     if (shrinkage > 0) {
       S.scale(1 - shrinkage);
@@ -85,10 +85,11 @@ class Problem {
   // Tells whether counting alone shows that there is no estimator.
   bool lacks_rows() const {
     const double p = dimension() / multiplicity();
-    if (shrinkage > 0 && !is_tyler()) return has_target() && census.count == 0;
-    const bool heavy = is_tyler() && !rows.has_gaps() && p * census.largest_weight >= census.weight;
-    const bool few = census.count <= p || heavy || rows.samples.thin_column;
-    return census.count == 0 || (p > 1 && shrinkage == 0 && few) ||
+    if (shrinkage > 0 && !is_tyler()) return has_target() && weight_stats.count == 0;
+    const bool heavy =
+        is_tyler() && !rows.has_gaps() && p * weight_stats.largest_weight >= weight_stats.weight;
+    const bool few = weight_stats.count <= p || heavy || rows.samples.thin_column;
+    return weight_stats.count == 0 || (p > 1 && shrinkage == 0 && few) ||
            (shrinkage == 0 && has_constant_column());
   }
 
@@ -338,7 +339,7 @@ class Problem {
 
   // S is the unit rows' covariance. _shrinkage.py is the definition.
   double automatic_shrinkage_factor(const Matrix& S) {
-    if (dimension() == multiplicity() || census.count == 0) return 0;
+    if (dimension() == multiplicity() || weight_stats.count == 0) return 0;
     if (!rows.has_gaps()) return chen_wiesel_hero(S, 1);
     Point step;
     step.W = target_whitener;
@@ -363,8 +364,9 @@ class Problem {
     scratch_.add_diagonal(-1);
     const double excess = dot(scratch_, scratch_) / multiplicity() / pair_fraction;
     const double base = p * p + (b - 1) * p - b;
-    const double n = census.weight *
-                     std::max(rows.samples.largest_weight, census.weight / census.squared_weights);
+    const double n =
+        weight_stats.weight *
+        std::max(rows.samples.largest_weight, weight_stats.weight / weight_stats.squared_weights);
     const double denominator = base + (n + (b - 1) + b * (n - 1) / p) * excess;
     return std::clamp((base + (b - 1 - b / p) * excess) / denominator, 0.0, 1.0);
   }

@@ -110,7 +110,8 @@ class WeightsSpace {
     X_.zeros(rows.p, rows.samples.n);
     if (first) c_.zeros(1, rows.samples.n);
     if (first) s_.zeros(1, rows.samples.n);
-    const double factor = problem_.dimension() / problem_.multiplicity() / problem_.census.weight;
+    const double factor =
+        problem_.dimension() / problem_.multiplicity() / problem_.weight_stats.weight;
     problem_.pass.each_whitened<double>(
         rows, {}, [&](Index, const Block<double>& block, Panel<const double> X, const double* d) {
           double *c = c_[0] + block.first, *s = s_[0] + block.first;

@@ -34,7 +34,7 @@ struct PassTotals {
 };
 
 struct Wanted {
-  bool pull = false, census = false, lengths = false;
+  bool pull = false, weight_stats = false, lengths = false;
   bool gram = true, logs = true;
   bool circular = true;  // Whether complex data gets its complex Gram matrix.
   View distances;
@@ -176,7 +176,7 @@ class Pass {
       totals.family_term += sum<T>(family_term);
       if constexpr (kRescaled) totals.excess += sum<T>(excess);
     }
-    if (wanted.census) add_weight_stats(Z[p + kEffectiveWeight], distances, width, totals);
+    if (wanted.weight_stats) add_weight_stats(Z[p + kEffectiveWeight], distances, width, totals);
     if (wanted.distances) write_distances(block, distances, wanted.distances);
     if (wanted.packed_distances != nullptr)
       std::copy_n(distances, width, wanted.packed_distances + block.first);
