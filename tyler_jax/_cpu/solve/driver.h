@@ -278,9 +278,9 @@ inline Matrix twin_distances(const Matrix& N, const Matrix& weights, const Probl
   Driver driver(dual);
   const double tol = std::pow(kEpsilon<double>, shared::DUAL_TOL_EXPONENT);
   if (driver.run({}, tol, shared::DUAL_MAX_STEPS) >= kNoSolution) return distances;
-  Wanted wanted;
-  wanted.distances = view(distances, false);
-  dual.pass.run<double>(dual.rows, driver.estimate.W, Tyler{}, wanted);
+  PassOptions options;
+  options.distances = view(distances, false);
+  dual.pass.run<double>(dual.rows, driver.estimate.W, Tyler{}, options);
   return distances;
 }
 

@@ -80,11 +80,11 @@ class Median {
   // Returns the length of the mean whitened unit row, less the share of the rows at the centre.
   // It finds Weiszfeld's step, and if `with_newton` Newton's too, which takes p times as long.
   double survey(const Matrix& W, bool with_newton = true) {
-    Wanted wanted;
-    wanted.pull = true;
-    wanted.gram = with_newton;
-    wanted.logs = wanted.circular = false;
-    pass_.run<double>(rows_, W, SpatialMedian{}, wanted);
+    PassOptions options;
+    options.pull = true;
+    options.gram = with_newton;
+    options.logs = options.circular = false;
+    pass_.run<double>(rows_, W, SpatialMedian{}, options);
     const PassTotals& totals = pass_.totals;
     const Index p = rows_.p;
     const double total = totals.v, weight = totals.weight + totals.weight_at_centre;

@@ -53,12 +53,12 @@ class Problem {
 
   // Reads the rows about their centre, and returns the whitener of the unit rows' covariance.
   void pose(Matrix& W, bool rough) {
-    Wanted wanted;
-    wanted.weight_stats = true;
-    wanted.logs = false;
+    PassOptions options;
+    options.weight_stats = true;
+    options.logs = false;
     rough &= !settings.automatic_shrinkage && rows.samples.equal_weights && rows.map.empty();
     for (W.rows = 0;; rough = false) {
-      run(W, Tyler{}, wanted, rough);
+      run(W, Tyler{}, options, rough);
       variances.zeros(1, rows.p);
       for (Index j = 0; j < rows.p; ++j) variances[0][j] = pass.M[j][j] / pass.totals.weight;
       const bool lost_rows = pass.totals.count < static_cast<double>(rows.samples.n) && !is_tyler();
@@ -113,27 +113,27 @@ class Problem {
   void measure(Point& point, bool rough) {
     const Index p = rows.p;
     if (moves_centre) rows.set_centre(point.location);
-    Wanted wanted;
-    wanted.pull = moves_centre;
-    if (!point.d.empty()) wanted.packed_distances = point.d[0];
-    wanted.lengths = is_tyler() && !rough && (moves_centre || !has_log_norms_);
+    PassOptions options;
+    options.pull = moves_centre;
+    if (!point.d.empty()) options.packed_distances = point.d[0];
+    options.lengths = is_tyler() && !rough && (moves_centre || !has_log_norms_);
     point.rough = rough;
     if (fits_scale()) {
-      run(point.W, RescaledT{point.df, point.scale}, wanted, rough);
+      run(point.W, RescaledT{point.df, point.scale}, options, rough);
       point.true_scale = trace(pass.M) / pass.totals.u / mean_observed_count();
     } else if (settings.family == Family::kStudentT) {
-      run(point.W, StudentT{point.df}, wanted, rough);
+      run(point.W, StudentT{point.df}, options, rough);
     } else if (settings.family == Family::kHuber) {
-      run(point.W, huber, wanted, rough);
+      run(point.W, huber, options, rough);
     } else if (moves_centre) {
-      run(point.W, JointTyler{}, wanted, rough);
+      run(point.W, JointTyler{}, options, rough);
     } else {
-      run(point.W, Tyler{}, wanted, rough);
+      run(point.W, Tyler{}, options, rough);
     }
     const PassTotals& totals = pass.totals;
     const double inverse_weight = 1 / totals.weight;
-    if (wanted.lengths) log_norms_ = inverse_weight * totals.k_log_lengths;
-    has_log_norms_ |= wanted.lengths;
+    if (options.lengths) log_norms_ = inverse_weight * totals.k_log_lengths;
+    has_log_norms_ |= options.lengths;
     Matrix& T = point.T;
     T.swap(pass.M);
     if (rows.has_gaps()) add_conditional_covariance(point);
@@ -224,9 +224,9 @@ class Problem {
   }
 
   template <class Weights>
-  void run(const Matrix& W, const Weights& family, const Wanted& wanted, bool rough) {
-    if (rough) return pass.run<float>(rows, W, family, wanted);
-    pass.run<double>(rows, W, family, wanted);
+  void run(const Matrix& W, const Weights& family, const PassOptions& options, bool rough) {
+    if (rough) return pass.run<float>(rows, W, family, options);
+    pass.run<double>(rows, W, family, options);
   }
 
   // Calls visit(k, share) for each count of observed entries.

@@ -54,10 +54,10 @@ inline Matrix projector(const Matrix& V, Index first) {
 
 // Returns the Gram matrix of the mapped rows at unit length. Its trace is p.
 inline Matrix normalized_gram(Problem& problem, const Matrix& map, bool circular = true) {
-  Wanted wanted;
-  wanted.circular = circular;
+  PassOptions options;
+  options.circular = circular;
   problem.rows.set_map(map);
-  problem.pass.run<double>(problem.rows, {}, Tyler{}, wanted);
+  problem.pass.run<double>(problem.rows, {}, Tyler{}, options);
   problem.pass.M.scale(problem.pass.totals.weight > 0 ? 1 / problem.pass.totals.weight : 0);
   return problem.pass.M;
 }

@@ -33,7 +33,7 @@ struct PassTotals {
   }
 };
 
-struct Wanted {
+struct PassOptions {
   bool pull = false, weight_stats = false, lengths = false;
   bool gram = true, logs = true;
   bool circular = true;  // Whether complex data gets its complex Gram matrix.
@@ -62,17 +62,17 @@ class Pass {
 
   // An empty W is the identity. W applies to the rows as they are packed, with their gain.
   template <class T, class Weights>
-  void run(Rows& rows, const Matrix& W, const Weights& family, const Wanted& wanted) {
-    const Index p = rows.p, size = p + (wanted.pull ? 1 : 0);
+  void run(Rows& rows, const Matrix& W, const Weights& family, const PassOptions& options) {
+    const Index p = rows.p, size = p + (options.pull ? 1 : 0);
     part_totals_.assign(rows.parts, {});
     grams_.begin(rows.parts);
     const auto add = [&](Index part, const Block<T>& block, Panel<const T> Z, const T* d) {
       if (grams_[part].empty())
-        grams_[part].zeros(wanted.gram ? size : 1, size);  // In its own thread's cache.
-      add_block(rows, block, Z, d, family, wanted, part);
+        grams_[part].zeros(options.gram ? size : 1, size);  // In its own thread's cache.
+      add_block(rows, block, Z, d, family, options, part);
     };
     each_whitened<T>(rows, W, add, &grams_);
-    reduce_parts(rows, wanted);
+    reduce_parts(rows, options);
   }
 
   // Calls visit(part, block, Z, d) for each block.
@@ -128,7 +128,8 @@ class Pass {
 
   template <class T, class Weights>
   void add_block(const Rows& rows, const Block<T>& block, Panel<const T> whitened,
-                 const T* distances, const Weights& family, const Wanted& wanted, Index part) {
+                 const T* distances, const Weights& family, const PassOptions& options,
+                 Index part) {
     using V = Vec<T>;
     constexpr bool kIsTyler = std::is_same_v<Weights, Tyler>;
     constexpr bool kRescaled = std::is_same_v<Weights, RescaledT>;
@@ -176,11 +177,11 @@ class Pass {
       totals.family_term += sum<T>(family_term);
       if constexpr (kRescaled) totals.excess += sum<T>(excess);
     }
-    if (wanted.weight_stats) add_weight_stats(Z[p + kEffectiveWeight], distances, width, totals);
-    if (wanted.distances) write_distances(block, distances, wanted.distances);
-    if (wanted.packed_distances != nullptr)
-      std::copy_n(distances, width, wanted.packed_distances + block.first);
-    if (wanted.gram) {
+    if (options.weight_stats) add_weight_stats(Z[p + kEffectiveWeight], distances, width, totals);
+    if (options.distances) write_distances(block, distances, options.distances);
+    if (options.packed_distances != nullptr)
+      std::copy_n(distances, width, options.packed_distances + block.first);
+    if (options.gram) {
       scale_columns(whitened, Z[p + kFactor], Z, p, width);
       add_gram(const_panel(Z), width, grams_[part]);
     } else if constexpr (std::is_same_v<Weights, SpatialMedian>) {
@@ -189,8 +190,8 @@ class Pass {
       for (Index j = 0; j < p; ++j)
         grams_[part][0][j] += dot(whitened[j], Z[p + kScoreFactor], width);
     }
-    if (wanted.logs)
-      add_logs(rows, block, Z[p + kLogArgument], Z[p + kEffectiveWeight], wanted.lengths, totals);
+    if (options.logs)
+      add_logs(rows, block, Z[p + kLogArgument], Z[p + kEffectiveWeight], options.lengths, totals);
   }
 
   template <class T>
@@ -228,17 +229,17 @@ class Pass {
     }
   }
 
-  void reduce_parts(Rows& rows, const Wanted& wanted) {
+  void reduce_parts(Rows& rows, const PassOptions& options) {
     const Index p = rows.p;
     Matrix& G = grams_.finish(rows.thread_group);
     totals = part_totals_[0];
     for (Index k = 1; k < rows.parts; ++k) totals.add(part_totals_[k]);
-    if (!wanted.gram) {
+    if (!options.gram) {
       pull.zeros(1, p);
       std::copy_n(G[0], p, pull[0]);
       return;
     }
-    if (wanted.pull) {
+    if (options.pull) {
       M.zeros(p, p);
       pull.zeros(1, p);
       for (Index i = 0; i < p; ++i) {
@@ -249,7 +250,7 @@ class Pass {
       M.swap(G);
     }
     copy_upper_to_lower(M);
-    if (rows.complex() && wanted.circular) make_circular(M);
+    if (rows.complex() && options.circular) make_circular(M);
     if (rows.precision.empty()) return;
     covariance.swap(rows.covariances.finish(rows.thread_group));
     for (const double log_det : rows.log_dets) totals.log_dets += log_det;

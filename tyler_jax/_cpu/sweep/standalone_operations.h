@@ -37,9 +37,9 @@ class StandaloneOperations {
 
   // The sums of c z z' / d and of c log d, and each d, for unit rows and their weights c.
   void write_pass_sums(const BatchMember& member) {
-    Wanted wanted;
-    wanted.distances = member.out.distances;
-    pass_.run<double>(rows_, W_, Tyler{}, wanted);
+    PassOptions options;
+    options.distances = member.out.distances;
+    pass_.run<double>(rows_, W_, Tyler{}, options);
     const double factor = rows_.valid() ? rows_.samples.largest_weight : kNaN;
     pass_.M.scale(factor / static_cast<double>(member.in.X.cols));
     write_matrix(pass_.M, member.out.gram, true);
