@@ -36,14 +36,14 @@ class Hold {
   // After the median's survey, returns how far the pull is from the one that the shape assumed.
   double mismatch(const Matrix& W) {
     const PassTotals& totals = problem_.pass.totals;
-    const Matrix& pull = problem_.pass.pull;
-    const double score_norm = std::sqrt(dot(pull, pull));
+    const Matrix& location_score = problem_.pass.location_score;
+    const double score_norm = std::sqrt(dot(location_score, location_score));
     excess_ = score_norm / totals.weight_at_centre - 1;
     direction_change_ = 0;
     if (fraction_ > 0) {
       Matrix difference = direction_ * transposed(W);
       difference.scale(1 / std::sqrt(dot(difference, difference)));
-      difference.add(-1 / score_norm, pull);
+      difference.add(-1 / score_norm, location_score);
       direction_change_ = std::sqrt(dot(difference, difference));
     }
     return (std::abs(excess_) + direction_change_) * totals.weight_at_centre /
@@ -52,7 +52,7 @@ class Hold {
 
   // Takes the pull's direction, and once that is steady a new share. Tells whether the row holds.
   bool adjust(const Matrix& W) {
-    direction_ = problem_.pass.pull;
+    direction_ = problem_.pass.location_score;
     solve_lower(W, direction_[0]);
     if (direction_change_ > shared::MAX_DIRECTION_CHANGE * std::abs(excess_)) return true;
     if (fraction_ == 1 && excess_ > 0) {

@@ -81,7 +81,7 @@ class Median {
   // It finds Weiszfeld's step, and if `with_newton` Newton's too, which takes p times as long.
   double survey(const Matrix& W, bool with_newton = true) {
     PassOptions options;
-    options.pull = true;
+    options.location_score = true;
     options.gram = with_newton;
     options.logs = options.circular = false;
     pass_.run<double>(rows_, W, SpatialMedian{}, options);
@@ -94,7 +94,7 @@ class Median {
     std::fill_n(observed_at_centre_[0], p, 1);
     if (rows_.has_gaps()) coincident_weight = scan_missing(observed_at_centre_, missing_curvature_);
     // Rows at the centre hold it with their whole weight, in the coordinates that they all have.
-    Matrix& excess = weiszfeld_ = pass_.pull;
+    Matrix& excess = weiszfeld_ = pass_.location_score;
     double squared_score = 0;
     for (Index j = 0; j < p; ++j)
       squared_score += observed_at_centre_[0][j] * excess[0][j] * excess[0][j];

@@ -114,7 +114,7 @@ class Problem {
     const Index p = rows.p;
     if (moves_centre) rows.set_centre(point.location);
     PassOptions options;
-    options.pull = moves_centre;
+    options.location_score = moves_centre;
     if (!point.d.empty()) options.packed_distances = point.d[0];
     options.lengths = is_tyler() && !rough && (moves_centre || !has_log_norms_);
     point.rough = rough;
@@ -300,15 +300,15 @@ class Problem {
 
   void set_location_step(Point& point) const {
     const PassTotals& totals = pass.totals;
-    const double score_norm = std::sqrt(dot(pass.pull, pass.pull));
+    const double score_norm = std::sqrt(dot(pass.location_score, pass.location_score));
     const double excess =
         std::max(score_norm - (rows.has_gaps() ? 0 : totals.weight_at_centre), 0.0);
     point.other_residual = excess / (totals.weight + totals.weight_at_centre);
     if (!is_tyler()) point.other_residual /= std::sqrt(multiplicity());
     point.unit = is_tyler() ? totals.weight / totals.v / std::sqrt(dimension()) : 1;
     if (excess > 0)
-      add_multiple(point.r[rows.p], excess / score_norm / totals.v / point.unit, pass.pull[0],
-                   rows.p);
+      add_multiple(point.r[rows.p], excess / score_norm / totals.v / point.unit,
+                   pass.location_score[0], rows.p);
   }
 
   // The likelihood is level in df where A = B. The move in log df is Newton's, or Fisher's if

@@ -34,7 +34,7 @@ struct PassTotals {
 };
 
 struct PassOptions {
-  bool pull = false, weight_stats = false, lengths = false;
+  bool location_score = false, weight_stats = false, lengths = false;
   bool gram = true, logs = true;
   bool circular = true;  // Whether complex data gets its complex Gram matrix.
   View distances;
@@ -56,14 +56,14 @@ void write_distances(const Block<T>& block, const T* d, const View to) {
 class Pass {
  public:
   PassTotals totals;
-  Matrix M;           // The sum of w u z z'.
-  Matrix pull;        // The sum of w v z.
-  Matrix covariance;  // With gaps: the sum of the conditional covariances, not whitened.
+  Matrix M;               // The sum of w u z z'.
+  Matrix location_score;  // The sum of w v z.
+  Matrix covariance;      // With gaps: the sum of the conditional covariances, not whitened.
 
   // An empty W is the identity. W applies to the rows as they are packed, with their gain.
   template <class T, class Weights>
   void run(Rows& rows, const Matrix& W, const Weights& family, const PassOptions& options) {
-    const Index p = rows.p, size = p + (options.pull ? 1 : 0);
+    const Index p = rows.p, size = p + (options.location_score ? 1 : 0);
     part_totals_.assign(rows.parts, {});
     grams_.begin(rows.parts);
     const auto add = [&](Index part, const Block<T>& block, Panel<const T> Z, const T* d) {
@@ -235,16 +235,16 @@ class Pass {
     totals = part_totals_[0];
     for (Index k = 1; k < rows.parts; ++k) totals.add(part_totals_[k]);
     if (!options.gram) {
-      pull.zeros(1, p);
-      std::copy_n(G[0], p, pull[0]);
+      location_score.zeros(1, p);
+      std::copy_n(G[0], p, location_score[0]);
       return;
     }
-    if (options.pull) {
+    if (options.location_score) {
       M.zeros(p, p);
-      pull.zeros(1, p);
+      location_score.zeros(1, p);
       for (Index i = 0; i < p; ++i) {
         std::copy(G[i] + i, G[i] + p, M[i] + i);
-        pull[0][i] = G[i][p];
+        location_score[0][i] = G[i][p];
       }
     } else {
       M.swap(G);
