@@ -116,7 +116,7 @@ class Problem {
     PassOptions options;
     options.location_score = moves_centre;
     if (!point.d.empty()) options.packed_distances = point.d[0];
-    options.lengths = is_tyler() && !rough && (moves_centre || !has_log_norms_);
+    options.log_norms = is_tyler() && !rough && (moves_centre || !has_log_norms_);
     point.rough = rough;
     if (fits_scale()) {
       run(point.W, RescaledT{point.df, point.scale}, options, rough);
@@ -132,8 +132,8 @@ class Problem {
     }
     const PassTotals& totals = pass.totals;
     const double inverse_weight = 1 / totals.weight;
-    if (options.lengths) log_norms_ = inverse_weight * totals.k_log_lengths;
-    has_log_norms_ |= options.lengths;
+    if (options.log_norms) log_norms_ = inverse_weight * totals.k_log_norms;
+    has_log_norms_ |= options.log_norms;
     Matrix& T = point.T;
     T.swap(pass.M);
     if (rows.has_gaps()) add_conditional_covariance(point);

@@ -12,7 +12,7 @@ struct PassTotals {
          weight_at_centre = 0;  // Of the rows that count, and of those dropped as d = 0.
   double u = 0, v = 0, family_term = 0, excess = 0;
   double logs = 0, k_logs = 0;  // Of w log(logged), and of the same times k.
-  double k_log_lengths = 0;     // Of w k log |x|^2.
+  double k_log_norms = 0;       // Of w k log |x|^2.
   double log_dets = 0;          // Of w log det A_mm.
   // The census of the rows with d > 0.
   double count = 0, squared_weights = 0, largest_weight = 0;
@@ -26,7 +26,7 @@ struct PassTotals {
     excess += other.excess;
     logs += other.logs;
     k_logs += other.k_logs;
-    k_log_lengths += other.k_log_lengths;
+    k_log_norms += other.k_log_norms;
     count += other.count;
     squared_weights += other.squared_weights;
     largest_weight = std::max(largest_weight, other.largest_weight);
@@ -34,7 +34,7 @@ struct PassTotals {
 };
 
 struct PassOptions {
-  bool location_score = false, weight_stats = false, lengths = false;
+  bool location_score = false, weight_stats = false, log_norms = false;
   bool gram = true, logs = true;
   bool circular = true;  // Whether complex data gets its complex Gram matrix.
   View distances;
@@ -191,12 +191,13 @@ class Pass {
         grams_[part][0][j] += dot(whitened[j], Z[p + kScoreFactor], width);
     }
     if (options.logs)
-      add_logs(rows, block, Z[p + kLogArgument], Z[p + kEffectiveWeight], options.lengths, totals);
+      add_logs(rows, block, Z[p + kLogArgument], Z[p + kEffectiveWeight], options.log_norms,
+               totals);
   }
 
   template <class T>
   static void add_logs(const Rows& rows, const Block<T>& block, const T* log_argument, T* w,
-                       bool lengths, PassTotals& totals) {
+                       bool log_norms, PassTotals& totals) {
     const Index width = block.width;
     double common_weight = rows.samples.equal_weights ? 1 : 0, k = static_cast<double>(rows.p);
     double logs = weighted_log_sum(log_argument, w, width, common_weight);
@@ -208,9 +209,9 @@ class Pass {
       logs = weighted_log_sum(log_argument, w, width, common_weight);
     }
     totals.k_logs += k * logs - block.k_log_scales;
-    if (!lengths) return;
+    if (!log_norms) return;
     const double log_norm_sum = weighted_log_sum(block[kSquaredNorm], w, width, common_weight);
-    totals.k_log_lengths += k * log_norm_sum - block.k_log_scales;
+    totals.k_log_norms += k * log_norm_sum - block.k_log_scales;
   }
 
   template <class T>
