@@ -142,7 +142,7 @@ class Formed {
     multiply(u_real_, block.X(), panel(a), width);
     V fourth_moment{};
     for (Index i = 0; i < width; i += kLanes<double>) {
-      const V d = load(distances + i), inverse = d > kLeastDistance<double> ? 1 / d : V{};
+      const V d = load(distances + i), inverse = d > kMinDistance<double> ? 1 / d : V{};
       V s{};
       for (Index k = 0; k < m; ++k) s += load(a[k] + i) * load(a[k] + i) * inverse;
       const V weighted = load(block[kWeight] + i) * s;

@@ -43,7 +43,7 @@ struct PassOptions {
 
 // From here k / d is finite for any k up to a million.
 template <class T>
-constexpr T kLeastDistance = static_cast<T>(1e6) * std::numeric_limits<T>::min();
+constexpr T kMinDistance = static_cast<T>(1e6) * std::numeric_limits<T>::min();
 
 // Writes the squared whitened lengths of a block's rows, as they were before their scaling.
 template <class T>
@@ -140,7 +140,7 @@ class Pass {
     // One observed entry has a sign and no direction, so it cannot pull a centre of directions.
     const T one_entry = has_missing && Weights::kSkipsRowsAtCentre ? rows.multiplicity() : 0;
     // Only the start of a family that keeps short rows short meets a d whose reciprocal overflows.
-    const V tiny = splat<T>(kLeastDistance<T>);
+    const V tiny = splat<T>(kMinDistance<T>);
     V weight_with_centre{}, weight{}, u{}, v{}, family_term{}, excess{};
     for (Index i = 0; i < width; i += kLanes<T>) {
       V w = load(weights + i), d = load(distances + i);
