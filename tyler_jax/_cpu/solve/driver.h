@@ -244,7 +244,7 @@ class Driver {
         }
       }
     };
-    problem_.pass.each_whitened<double>(problem_.rows, {}, find_small_entries);
+    problem_.pass.for_each_whitened_block<double>(problem_.rows, {}, find_small_entries);
     return !small_entries;
   }
 

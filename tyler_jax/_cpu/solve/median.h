@@ -230,7 +230,7 @@ class Median {
   template <class Visit>
   void for_each_row(const Matrix& W, const Visit& visit) {
     const double one_entry = rows_.has_gaps() ? rows_.multiplicity() : 0;
-    pass_.each_whitened<double>(
+    pass_.for_each_whitened_block<double>(
         rows_, W,
         [&](Index part, const Block<double>& block, Panel<const double> Z, const double* d) {
           for (Index i = 0; i < block.count; ++i) {

@@ -198,7 +198,7 @@ class Problem {
   void equilibrate_columns(Matrix& W) {
     const Index p = rows.p, pair = rows.complex() ? 1 : 0;
     Matrix logs(rows.parts, p), counts = logs;
-    pass.each_whitened<double>(
+    pass.for_each_whitened_block<double>(
         rows, {}, [&](Index part, const Block<double>& block, auto X, const double*) {
           for (Index j = 0; j < p; ++j) {
             for (Index i = 0; i < block.count; ++i) {

@@ -79,7 +79,7 @@ class MiddleLength {
       candidates.resize((count += inside) > kMaxCandidates ? 0 : before + inside);
     };
     for (auto& candidates : part_candidates_) candidates.clear();
-    problem_.pass.each_whitened<double>(rows_, *W_, visit);
+    problem_.pass.for_each_whitened_block<double>(rows_, *W_, visit);
     sum_rows_into_first(bins_);
     total_ = std::accumulate(bins_[0], bins_[0] + bins_.cols, 0.0);
     candidates_.clear();

@@ -112,7 +112,7 @@ class WeightsSpace {
     if (first) s_.zeros(1, rows.samples.n);
     const double factor =
         problem_.dimension() / problem_.multiplicity() / problem_.weight_stats.weight;
-    problem_.pass.each_whitened<double>(
+    problem_.pass.for_each_whitened_block<double>(
         rows, {}, [&](Index, const Block<double>& block, Panel<const double> X, const double* d) {
           double *c = c_[0] + block.first, *s = s_[0] + block.first;
           for (Index i = 0; first && i < block.count; ++i) {

@@ -71,13 +71,14 @@ class Pass {
         grams_[part].zeros(options.gram ? size : 1, size);  // In its own thread's cache.
       add_block(rows, block, Z, d, family, options, part);
     };
-    each_whitened<T>(rows, W, add, &grams_);
+    for_each_whitened_block<T>(rows, W, add, &grams_);
     reduce_parts(rows, options);
   }
 
   // Calls visit(part, block, Z, d) for each block.
   template <class T, class Visit>
-  void each_whitened(Rows& rows, const Matrix& W, const Visit& visit, TreeSum* total = nullptr) {
+  void for_each_whitened_block(Rows& rows, const Matrix& W, const Visit& visit,
+                               TreeSum* total = nullptr) {
     const Index p = rows.p;
     rows.precision.rows = 0;
     if (rows.has_gaps() && !W.empty()) gram(transposed(W), rows.precision, rows.thread_group);

@@ -48,10 +48,10 @@ class StandaloneOperations {
 
   // The status tells whether all rows were finite and of ordinary length.
   void write_all_distances(const BatchMember& member) {
-    pass_.each_whitened<double>(rows_, W_,
-                                [&](Index, const Block<double>& block, auto, const double* d) {
-                                  write_distances(block, d, member.out.distances);
-                                });
+    pass_.for_each_whitened_block<double>(
+        rows_, W_, [&](Index, const Block<double>& block, auto, const double* d) {
+          write_distances(block, d, member.out.distances);
+        });
     member.out.status.set(rows_.valid() && !rows_.too_wide() ? kConverged : kInvalidInput);
   }
 
