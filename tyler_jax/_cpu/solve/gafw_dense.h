@@ -124,7 +124,7 @@ class Formed {
       part_sums.sums.zeros(1, kSums);
       if (extra_sum == kGradient) part_sums.gradient.zeros(v_real_.rows, rows_.p);
     }
-    rows_.each_block<double>([&](Index part, const Block<double>& block) {
+    rows_.for_each_block<double>([&](Index part, const Block<double>& block) {
       add_block(block, point.d[0] + block.first, 1 / lam - 1, extra_sum, part_sums_[part]);
     });
     sums_.zeros(1, kSums);

@@ -137,7 +137,7 @@ class Rows {
   // Calls visit(part, block) for each block. If it adds to a `tree_sum`, that is added up on the
   // way.
   template <class T, class Visit>
-  void each_block(const Visit& visit, TreeSum* tree_sum = nullptr) {
+  void for_each_block(const Visit& visit, TreeSum* tree_sum = nullptr) {
     auto& cached = std::get<std::vector<Block<T>>>(cached_blocks_);
     if (caches_blocks_) cached.resize(blocks);
     const bool imputes = !precision.empty();

@@ -94,7 +94,7 @@ class Pass {
         visit(part, block, const_panel(Z), static_cast<const T*>(Z[p + kDistance]));
       }
     };
-    rows.each_block<T>(whiten_block, total);
+    rows.for_each_block<T>(whiten_block, total);
   }
 
  private:
