@@ -80,7 +80,7 @@ class Driver {
   static constexpr double kSumLength = 128;  // About as many rows of a block fall to one lane.
 
   bool is_far_from_square() const {
-    const Rows& rows = problem_.rows;
+    const PackedRows& rows = problem_.rows;
     return 2 * rows.samples.n * rows.multiplicity() >= 3 * rows.p;
   }
 
@@ -199,7 +199,7 @@ class Driver {
   // Returns what rounding may add to the residual. docs/algorithms.md derives each term.
   double rounding_allowance(double kappa) const {
     using namespace shared;
-    const Rows& rows = problem_.rows;
+    const PackedRows& rows = problem_.rows;
     const double p = problem_.dimension(), root_p = std::sqrt(p / problem_.multiplicity());
     const double whitener = kappa * (WHITENER_ROUNDING + WHITENER_ROUNDING_SMALL_P / root_p);
     const double sum_length = std::min(static_cast<double>(rows.samples.n) / p, kSumLength);

@@ -207,7 +207,7 @@ class Formed {
   }
 
   Problem& problem_;
-  Rows& rows_ = problem_.rows;
+  PackedRows& rows_ = problem_.rows;
   Leading eigensolver_;
   std::vector<PartSums> part_sums_;  // One for each part.
   std::vector<Matrix> panels_;       // One for each task.

@@ -7,7 +7,7 @@ namespace tyler {
 
 class Overlap {
  public:
-  Overlap(const Rows& rows, const Settings& settings)
+  Overlap(const PackedRows& rows, const Settings& settings)
       : rows_(rows), settings_(settings), x_(1, samples_.p) {}
 
   bool is_undetermined() {
@@ -124,7 +124,7 @@ class Overlap {
     return !std::isfinite(trace(G));
   }
 
-  const Rows& rows_;
+  const PackedRows& rows_;
   const Samples& samples_ = rows_.samples;
   const Settings& settings_;
   const Index reals_per_entry_ = rows_.multiplicity();

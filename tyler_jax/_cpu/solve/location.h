@@ -9,7 +9,7 @@
 namespace tyler {
 
 // Returns mu + step, for a step in the packed rows' coordinates, as the result will store it.
-inline void move_centre(const Rows& rows, const Matrix& initial_location, const Matrix& step,
+inline void move_centre(const PackedRows& rows, const Matrix& initial_location, const Matrix& step,
                         const Settings& settings, Matrix& mu) {
   if (rows.map.empty()) {
     mu.add(1 / rows.gain, step);

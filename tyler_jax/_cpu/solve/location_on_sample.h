@@ -72,7 +72,7 @@ class Hold {
 
  private:
   Problem& problem_;
-  Rows& rows_ = problem_.rows;
+  PackedRows& rows_ = problem_.rows;
   Matrix row_, direction_;
   double fraction_ = 0, inverse_slope_ = 0, excess_ = 0, direction_change_ = 0, last_fraction_ = 0,
          last_excess_ = 0;

@@ -78,7 +78,7 @@ class MatrixSpace {
   }
   double relaxation(double df) const {
     if (problem_.shrinks || problem_.settings.family == Family::kHuber) return 1;
-    const Rows& rows = problem_.rows;
+    const PackedRows& rows = problem_.rows;
     return relaxation(rows.samples.n, rows.p, rows.multiplicity(), df);
   }
 

@@ -9,7 +9,7 @@ namespace tyler {
 
 class Median {
  public:
-  Median(Rows& rows, Pass& pass, const Matrix& initial_location, const Settings& settings)
+  Median(PackedRows& rows, Pass& pass, const Matrix& initial_location, const Settings& settings)
       : rows_(rows), pass_(pass), initial_location_(initial_location), settings_(settings) {}
 
   // Centres the rows on a point, as the result will store it, and picks their gain about it.
@@ -309,7 +309,7 @@ class Median {
     return decrease[0];
   }
 
-  Rows& rows_;
+  PackedRows& rows_;
   Pass& pass_;
   const Matrix& initial_location_;
   const Settings& settings_;

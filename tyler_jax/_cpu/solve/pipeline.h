@@ -270,7 +270,7 @@ class Pipeline {
   ThreadGroup thread_group_;
   const Settings& settings_;
   Problem problem_;
-  Rows& rows_ = problem_.rows;
+  PackedRows& rows_ = problem_.rows;
   Driver driver_{problem_};
   Median median_{rows_, problem_.pass, problem_.initial_location, settings_};
   HeadStart warm_start_;

@@ -26,7 +26,7 @@ struct Point {
 
 class Problem {
  public:
-  Rows rows;
+  PackedRows rows;
   Pass pass;
   Settings settings{};
   Matrix initial_location;

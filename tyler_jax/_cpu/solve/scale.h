@@ -150,7 +150,7 @@ class MiddleLength {
   }
 
   Problem& problem_;
-  Rows& rows_ = problem_.rows;
+  PackedRows& rows_ = problem_.rows;
   const Matrix* W_ = nullptr;
   Matrix normal_medians_, bins_;
   Range range_{};

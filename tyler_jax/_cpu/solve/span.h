@@ -72,7 +72,7 @@ inline Matrix diagonal(const Matrix& values) {
 // Returns the Gram matrix in the new units.
 inline Matrix equilibrate(Problem& problem, const Matrix& map, Matrix& column_scales) {
   Matrix G = normalized_gram(problem, map), factors = column_scales;
-  const Rows& rows = problem.rows;
+  const PackedRows& rows = problem.rows;
   const PassTotals& totals = problem.pass.totals;
   const double inverse_typical_norm =
       rows.gain * std::exp(-totals.logs / totals.weight / 2) * std::sqrt(problem.dimension());
@@ -149,7 +149,7 @@ inline Matrix row_space_projector(Problem& problem) {
 
 // Maps the problem's rows into their span. Returns false if that is a single point.
 inline bool restrict_to_span(Problem& problem, Span& out) {
-  Rows& rows = problem.rows;
+  PackedRows& rows = problem.rows;
   const Index p = rows.p, rank = problem.settings.rank * rows.multiplicity();
   rows.prepare(true);
   Matrix projector;

@@ -106,7 +106,7 @@ class WeightsSpace {
   // Copies the rows, at unit length about the first centre. With n near p they take no more room
   // than a few matrices. A row that meets a moving centre gives NaN, and alternation takes over.
   void copy_rows(bool first) {
-    Rows& rows = problem_.rows;
+    PackedRows& rows = problem_.rows;
     X_.zeros(rows.p, rows.samples.n);
     if (first) c_.zeros(1, rows.samples.n);
     if (first) s_.zeros(1, rows.samples.n);

@@ -42,7 +42,7 @@ struct TaskWorkspace {
   bool too_wide = false;  // Whether a block's precision cannot hold the length of some row.
 };
 
-class Rows {
+class PackedRows {
  public:
   Samples samples;
   Index p = 0;  // The dimension of the fit: that of the samples, or the rank.

@@ -62,7 +62,7 @@ class Pass {
 
   // An empty W is the identity. W applies to the rows as they are packed, with their gain.
   template <class T, class Weights>
-  void run(Rows& rows, const Matrix& W, const Weights& family, const PassOptions& options) {
+  void run(PackedRows& rows, const Matrix& W, const Weights& family, const PassOptions& options) {
     const Index p = rows.p, size = p + (options.location_score ? 1 : 0);
     part_totals_.assign(rows.parts, {});
     grams_.begin(rows.parts);
@@ -77,7 +77,7 @@ class Pass {
 
   // Calls visit(part, block, Z, d) for each block.
   template <class T, class Visit>
-  void for_each_whitened_block(Rows& rows, const Matrix& W, const Visit& visit,
+  void for_each_whitened_block(PackedRows& rows, const Matrix& W, const Visit& visit,
                                TreeSum* total = nullptr) {
     const Index p = rows.p;
     rows.precision.rows = 0;
@@ -128,7 +128,7 @@ class Pass {
   }
 
   template <class T, class Weights>
-  void add_block(const Rows& rows, const Block<T>& block, Panel<const T> whitened,
+  void add_block(const PackedRows& rows, const Block<T>& block, Panel<const T> whitened,
                  const T* distances, const Weights& family, const PassOptions& options,
                  Index part) {
     using V = Vec<T>;
@@ -197,7 +197,7 @@ class Pass {
   }
 
   template <class T>
-  static void add_logs(const Rows& rows, const Block<T>& block, const T* log_argument, T* w,
+  static void add_logs(const PackedRows& rows, const Block<T>& block, const T* log_argument, T* w,
                        bool log_norms, PassTotals& totals) {
     const Index width = block.width;
     double common_weight = rows.samples.equal_weights ? 1 : 0, k = static_cast<double>(rows.p);
@@ -231,7 +231,7 @@ class Pass {
     }
   }
 
-  void reduce_parts(Rows& rows, const PassOptions& options) {
+  void reduce_parts(PackedRows& rows, const PassOptions& options) {
     const Index p = rows.p;
     Matrix& G = grams_.finish(rows.thread_group);
     totals = part_totals_[0];

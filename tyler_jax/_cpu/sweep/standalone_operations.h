@@ -57,7 +57,7 @@ class StandaloneOperations {
 
   ThreadGroup thread_group_;
   const Settings& settings_;
-  Rows rows_;
+  PackedRows rows_;
   Pass pass_;
   Matrix W_, M_;
 };
