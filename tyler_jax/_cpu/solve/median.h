@@ -27,10 +27,10 @@ class Median {
   // Centres the rows near their median, in less time than a pass takes.
   void approach() {
     put(rough_centre(rows_.samples));
-    if (!rows_.pays_to_thin()) return;
-    rows_.thinned = true;
+    if (!rows_.is_worth_subsampling()) return;
+    rows_.subsampled = true;
     accelerated_weiszfeld(shared::INITIAL_LOCATION_TOL);
-    rows_.thinned = false;
+    rows_.subsampled = false;
   }
 
   // Moves the rows' centre to their median. A `guess` is likely to be it.

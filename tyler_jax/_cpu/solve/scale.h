@@ -16,10 +16,10 @@ class MiddleLength {
     W_ = &W;
     compute_normal_medians();
     Range range{0, to_bits(kInfinity)};
-    if (rows_.pays_to_thin()) {  // A guess at the range mostly saves a pass.
-      rows_.thinned = true;
+    if (rows_.is_worth_subsampling()) {  // A guess at the range mostly saves a pass.
+      rows_.subsampled = true;
       build_histogram(range);
-      rows_.thinned = false;
+      rows_.subsampled = false;
       const double margin = kMargin / std::sqrt(static_cast<double>(candidates_.size()));
       const auto at = [&](double fraction) {
         return to_bits(weighted_quantile(candidates_, fraction * total_));

@@ -50,11 +50,11 @@ class PackedRows {
   Index parts = 0;  // Runs of blocks with a sum of their own. Their number follows the shape alone.
   std::vector<TaskWorkspace> tasks;  // Runs of parts. Their number follows the threads.
   ThreadGroup thread_group;
-  bool thinned = false;  // Whether a pass visits only the first block of each part, for a guess.
-  double gain = 1;       // A power of two that multiplies all rows, to bring them near length 1.
-  Matrix location, map;  // Rows are centred on the first, then multiplied by `map`, if any.
-  Matrix precision;      // Fills the gaps. If empty they stay 0.
-  TreeSum covariances;   // Of the gaps, given the rest of their rows.
+  bool subsampled = false;  // Whether a pass visits only the first block of each part, for a guess.
+  double gain = 1;          // A power of two that multiplies all rows, to bring them near length 1.
+  Matrix location, map;     // Rows are centred on the first, then multiplied by `map`, if any.
+  Matrix precision;         // Fills the gaps. If empty they stay 0.
+  TreeSum covariances;      // Of the gaps, given the rest of their rows.
   std::vector<double> log_dets;  // Of the gaps' precisions, in each part.
 
   void open(const BatchMember& member, const Settings& settings, const ThreadGroup& workers) {
@@ -85,7 +85,9 @@ class PackedRows {
     for (TaskWorkspace& task : tasks) task.invalid = task.too_wide = false;
   }
 
-  bool pays_to_thin() const { return blocks >= kMinSubsampling * std::max(parts, kMinSubsampling); }
+  bool is_worth_subsampling() const {
+    return blocks >= kMinSubsampling * std::max(parts, kMinSubsampling);
+  }
   bool has_gaps() const { return samples.nan_policy == NanPolicy::kMarginalize; }
   bool complex() const { return samples.X.complex; }
   int multiplicity() const { return complex() ? 2 : 1; }
@@ -157,7 +159,7 @@ class PackedRows {
           if (!caches_blocks_ || block.version != version_) pack(b, block, task);
           block.task = k;
           visit(part, std::as_const(block));
-          if (thinned) break;
+          if (subsampled) break;
         }
         if (tree_sum != nullptr) tree_sum->complete_part(part, first);
         if (!imputes) continue;
