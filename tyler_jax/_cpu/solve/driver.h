@@ -219,7 +219,7 @@ class Driver {
     double total = 0;
     for (Index i = 0; i < W.rows; ++i) {
       for (Index j = 0; j < W.cols; ++j)
-        total += std::pow(W[i][j] * (problem_.rows.gain * point_->location[0][j]), 2);
+        total += std::pow(W[i][j] * (problem_.rows.prescale * point_->location[0][j]), 2);
     }
     return settings_.eps * std::sqrt(total) / point_->unit;
   }

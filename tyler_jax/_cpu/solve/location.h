@@ -12,11 +12,11 @@ namespace tyler {
 inline void move_centre(const PackedRows& rows, const Matrix& initial_location, const Matrix& step,
                         const Settings& settings, Matrix& mu) {
   if (rows.map.empty()) {
-    mu.add(1 / rows.gain, step);
+    mu.add(1 / rows.prescale, step);
   } else {
     mu.add(-1, initial_location);
     Matrix in_subspace = mu * transposed(rows.map);
-    in_subspace.add(1 / rows.gain, step);
+    in_subspace.add(1 / rows.prescale, step);
     mu = in_subspace * rows.map;
     mu.add(1, initial_location);
   }

@@ -29,7 +29,7 @@ class Hold {
     Matrix row = rows_.map.empty() ? direction_ : direction_ * rows_.map;
     const auto [low, high] = std::minmax_element(row[0], row[0] + row.cols);
     row.scale(1 / std::max(-*low, *high));
-    row.scale(1 / rows_.gain);
+    row.scale(1 / rows_.prescale);
     rows_.set_stand_in(row, fraction_);
   }
 

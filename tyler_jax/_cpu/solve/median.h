@@ -18,7 +18,7 @@ class Median {
     step_.zeros(1, rows_.p);
     move_centre(rows_, initial_location_, step_, settings_, mu_);
     rows_.set_centre(mu_);
-    rows_.prepare(true);
+    rows_.choose_prescale(true);
   }
 
   // Tells whether its passes cost little beside those of the shape.

@@ -53,7 +53,7 @@ class Pipeline {
     if (!(start.steps <= max_steps) || !read_options(member) || rows_.has_gaps()) return false;
     if (settings_.location == Location::kMedian) median_status_ = median_.find(tol, start.location);
     if (settings_.location == Location::kJoint) median_.put(start.location);
-    if (settings_.location == Location::kNone) rows_.prepare(true);
+    if (settings_.location == Location::kNone) rows_.choose_prescale(true);
     problem_.initial_location = rows_.location;
     problem_.moves_centre = settings_.location == Location::kJoint;
     driver_.num_steps = static_cast<Index>(start.steps);
@@ -93,7 +93,7 @@ class Pipeline {
     if (!span_.basis.empty()) tol /= 2;  // The rest is for the allowance's term `span`.
     if (settings_.family == Family::kHuber)
       problem_.huber = Huber::for_quantile(member.in.parameter.get(), problem_.dimension());
-    rows_.prepare(problem_.is_tyler(), !problem_.is_tyler() && problem_.shrinkage > 0);
+    rows_.choose_prescale(problem_.is_tyler(), !problem_.is_tyler() && problem_.shrinkage > 0);
     start_.rows = 0;
     if (member.in.init && !read_start(member.in.init)) return kInvalidInput;
 
@@ -189,7 +189,7 @@ class Pipeline {
   }
 
   // The factor from the whitener of the packed real rows to that of the samples.
-  double whitener_scale() const { return rows_.gain / std::sqrt(problem_.multiplicity()); }
+  double whitener_scale() const { return rows_.prescale / std::sqrt(problem_.multiplicity()); }
 
   void write_results(const BatchMember& member, Status status) {
     const Arrays& out = member.out;
@@ -202,7 +202,7 @@ class Pipeline {
       const double root_norm = std::sqrt(dot(estimate.L, estimate.L));
       const bool accurate = (problem_.is_tyler() || rows_.resolves(root_norm)) &&
                             (settings_.normalize != Normalize::kGaussian ||
-                             rows_.resolves(root_norm * rows_.gain / size));
+                             rows_.resolves(root_norm * rows_.prescale / size));
       estimate.W.scale(size);
       estimate.L.scale(1 / size);
       if (!span_.basis.empty()) map_back(estimate);

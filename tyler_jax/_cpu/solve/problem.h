@@ -173,7 +173,7 @@ class Problem {
     if (is_tyler()) return (f - log_norms_) / multiplicity();
     double k = mean_observed_count();
     if (!has_target()) k = (1 - shrinkage) * k + shrinkage * dimension();
-    return (f - 2 * k * std::log(rows.gain) + k * std::log(multiplicity())) / multiplicity();
+    return (f - 2 * k * std::log(rows.prescale) + k * std::log(multiplicity())) / multiplicity();
   }
 
   // Returns the t objective at the fit's own scale, which the passes of `fits_scale` do not give.
@@ -266,7 +266,7 @@ class Problem {
     copy_upper_to_lower(point.T);
   }
 
-  double ridge() const { return shrinkage * rows.gain * rows.gain / multiplicity(); }
+  double ridge() const { return shrinkage * rows.prescale * rows.prescale / multiplicity(); }
 
   void shrink(Point& point) {
     Matrix& T = point.T;

@@ -167,7 +167,7 @@ inline double size_of(Problem& problem, MiddleLength& median_distance, const Est
   switch (problem.settings.normalize) {
     case Normalize::kTrace: return std::sqrt(dot(estimate.L, estimate.L) / problem.dimension());
     case Normalize::kDet: return std::exp(log_det(estimate.W) / (2 * problem.dimension()));
-    case Normalize::kGaussian: return problem.rows.gain / median_distance.find(estimate.W);
+    case Normalize::kGaussian: return problem.rows.prescale / median_distance.find(estimate.W);
     default: return family_scale;
   }
 }

@@ -75,7 +75,7 @@ inline Matrix equilibrate(Problem& problem, const Matrix& map, Matrix& column_sc
   const PackedRows& rows = problem.rows;
   const PassTotals& totals = problem.pass.totals;
   const double inverse_typical_norm =
-      rows.gain * std::exp(-totals.logs / totals.weight / 2) * std::sqrt(problem.dimension());
+      rows.prescale * std::exp(-totals.logs / totals.weight / 2) * std::sqrt(problem.dimension());
   for (Index j = 0; j < rows.p; ++j) {
     const double* mu = rows.location[0];
     const double offset = column_scales[0][j] * inverse_typical_norm *
@@ -151,7 +151,7 @@ inline Matrix row_space_projector(Problem& problem) {
 inline bool restrict_to_span(Problem& problem, Span& out) {
   PackedRows& rows = problem.rows;
   const Index p = rows.p, rank = problem.settings.rank * rows.multiplicity();
-  rows.prepare(true);
+  rows.choose_prescale(true);
   Matrix projector;
   if (rank < 0) {
     projector = span::row_space_projector(problem);

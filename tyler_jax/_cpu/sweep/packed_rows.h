@@ -51,7 +51,7 @@ class PackedRows {
   std::vector<TaskWorkspace> tasks;  // Runs of parts. Their number follows the threads.
   ThreadGroup thread_group;
   bool subsampled = false;  // Whether a pass visits only the first block of each part, for a guess.
-  double gain = 1;          // A power of two that multiplies all rows, to bring them near length 1.
+  double prescale = 1;      // A power of two that multiplies all rows, to bring them near length 1.
   Matrix location, map;     // Rows are centred on the first, then multiplied by `map`, if any.
   Matrix precision;         // Fills the gaps. If empty they stay 0.
   TreeSum covariances;      // Of the gaps, given the rest of their rows.
@@ -69,7 +69,7 @@ class PackedRows {
       location[0][j] = member.in.location.get(0, j);
       samples.valid &= std::isfinite(location[0][j]);
     }
-    gain = 1;
+    prescale = 1;
     coincident_fraction_ = 0;
     scale_free_ = true;
     ++version_;
@@ -126,14 +126,14 @@ class PackedRows {
 
   // Says whether only the rows' directions matter, and picks the gain from a few rows. With
   // `has_ridge`, the estimate has a part of size 1 that must not overflow.
-  void prepare(bool scale_free, bool has_ridge = false) {
-    const double old_gain = gain;
+  void choose_prescale(bool scale_free, bool has_ridge = false) {
+    const double old_gain = prescale;
     double size = typical_size<3>();
     if (!is_within_factor(size, kOutlierRange)) size = typical_size<kFewRows>();
-    gain = size == 0 || is_within_factor(size, kNoPrescaleRange) || (has_ridge && size < 1)
-               ? 1
-               : power_of_two_scale(size);
-    if (std::exchange(scale_free_, scale_free) != scale_free || gain != old_gain) ++version_;
+    prescale = size == 0 || is_within_factor(size, kNoPrescaleRange) || (has_ridge && size < 1)
+                   ? 1
+                   : power_of_two_scale(size);
+    if (std::exchange(scale_free_, scale_free) != scale_free || prescale != old_gain) ++version_;
   }
 
   // Calls visit(part, block) for each block. If it adds to a `tree_sum`, that is added up on the
@@ -266,10 +266,11 @@ class PackedRows {
 
     double low = 1 / kSafeSquaredNorm<T>, high = kSafeSquaredNorm<T>;
     if (narrows_to_single_ && location_estimated_)
-      low = std::max(low, dot(location, location) * (gain * FLT_EPSILON) * (gain * FLT_EPSILON));
+      low = std::max(low,
+                     dot(location, location) * (prescale * FLT_EPSILON) * (prescale * FLT_EPSILON));
     if (narrows_to_single_) {
-      low = std::max(low, static_cast<double>(p) * (gain * FLT_MIN) * (gain * FLT_MIN));
-      high = std::min(high, (gain * FLT_MAX) * (gain * FLT_MAX));
+      low = std::max(low, static_cast<double>(p) * (prescale * FLT_MIN) * (prescale * FLT_MIN));
+      high = std::min(high, (prescale * FLT_MAX) * (prescale * FLT_MAX));
     }
     const T* squares = block[kSquaredNorm];
     for (Index k = 0; k < width; k += kLanes<T>) {
@@ -292,7 +293,7 @@ class PackedRows {
     const View X = samples.X;
     const Panel<T> out = panel(block.data);
     const double* centre = location[0];
-    const double factor = gain;
+    const double factor = prescale;
     const Index columns = samples.p, start = block.first, last = start + block.count - 1;
     const bool column_major = std::abs(X.row_stride) < std::abs(X.col_stride);
     // Either order of X is read in runs.
@@ -326,7 +327,7 @@ class PackedRows {
     double size = centre_row(task);
     if (size == 0 && coincident_fraction_ > 0) {
       std::copy_n(surrogate_[0], samples.p, x);
-      size = 1 / gain;
+      size = 1 / prescale;
       w *= static_cast<T>(coincident_fraction_);
     }
     block[kObserved][i] -= static_cast<T>(task.missing.size());
@@ -365,15 +366,15 @@ class PackedRows {
   // Returns the factor for a row of this size. If that is not the gain, the block records it.
   template <class T>
   double rescale(Block<T>& block, Index i, double size, TaskWorkspace& task) const {
-    const bool too_short = scale_free_ && size > 0 && size * gain < 1 / kSafeEntry<T>;
-    if (!too_short && size * gain <= kSafeEntry<T>) return gain;
+    const bool too_short = scale_free_ && size > 0 && size * prescale < 1 / kSafeEntry<T>;
+    if (!too_short && size * prescale <= kSafeEntry<T>) return prescale;
     const double factor = power_of_two_scale(size),
-                 log_scale = 2 * (std::log(factor) - std::log(gain));
-    const double scale = std::clamp(factor / gain, 1 / kMaxScale, kMaxScale);
+                 log_scale = 2 * (std::log(factor) - std::log(prescale));
+    const double scale = std::clamp(factor / prescale, 1 / kMaxScale, kMaxScale);
     block[kScale][i] = static_cast<T>(scale);
     block.log_scales += block[kWeight][i] * log_scale;
     block.k_log_scales += block[kWeight][i] * log_scale * block[kObserved][i];
-    task.too_wide |= sizeof(T) == 4 || scale != factor / gain;
+    task.too_wide |= sizeof(T) == 4 || scale != factor / prescale;
     return factor;
   }
 
