@@ -137,7 +137,7 @@ class MatrixSpace {
         expected > std::max(kTolMargin * tol_, kSingleRounding * estimate_kappa(point));
     if (!rough) single_passes_left_ = 0;
     problem_.measure(point, rough);
-    if (rough && (problem_.rows.too_wide() || !std::isfinite(point.residual + point.f))) {
+    if (rough && (problem_.rows.out_of_range() || !std::isfinite(point.residual + point.f))) {
       single_passes_left_ = 0;
       problem_.measure(point, false);
     }

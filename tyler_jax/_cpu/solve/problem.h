@@ -64,7 +64,7 @@ class Problem {
       const bool lost_rows = pass.totals.count < static_cast<double>(rows.samples.n) && !is_tyler();
       const bool lost_columns =
           !(*std::min_element(variances[0], variances[0] + rows.p) > kMinSingleVariance);
-      if (!rough || !(lost_rows || lost_columns || rows.too_wide())) break;
+      if (!rough || !(lost_rows || lost_columns || rows.out_of_range())) break;
     }
     weight_stats = pass.totals;
     forget_lengths();

@@ -39,7 +39,7 @@ struct TaskWorkspace {
   Matrix row, unmapped;
   std::vector<Index> missing;
   bool invalid = false;
-  bool too_wide = false;  // Whether a block's precision cannot hold the length of some row.
+  bool out_of_range = false;  // Whether a block's precision cannot hold the length of some row.
 };
 
 class PackedRows {
@@ -82,7 +82,7 @@ class PackedRows {
   }
 
   void clear_flags() {
-    for (TaskWorkspace& task : tasks) task.invalid = task.too_wide = false;
+    for (TaskWorkspace& task : tasks) task.invalid = task.out_of_range = false;
   }
 
   bool is_worth_subsampling() const {
@@ -95,13 +95,15 @@ class PackedRows {
     const auto invalid = [](const TaskWorkspace& task) { return task.invalid; };
     return samples.valid && std::none_of(tasks.begin(), tasks.end(), invalid);
   }
-  bool too_wide() const {
+  bool out_of_range() const {
     return std::any_of(tasks.begin(), tasks.end(),
-                       [](const TaskWorkspace& task) { return task.too_wide; });
+                       [](const TaskWorkspace& task) { return task.out_of_range; });
   }
 
   // Tells whether rows whose scale was capped are exact enough beside an estimate of this size.
-  bool resolves(double size) const { return !too_wide() || is_within_factor(size, kMaxExactScale); }
+  bool resolves(double size) const {
+    return !out_of_range() || is_within_factor(size, kMaxExactScale);
+  }
 
   void set_centre(const Matrix& centre) {
     if (std::equal(location[0], location[0] + location.cols, centre[0])) return;
@@ -374,7 +376,7 @@ class PackedRows {
     block[kScale][i] = static_cast<T>(scale);
     block.log_scales += block[kWeight][i] * log_scale;
     block.k_log_scales += block[kWeight][i] * log_scale * block[kObserved][i];
-    task.too_wide |= sizeof(T) == 4 || scale != factor / prescale;
+    task.out_of_range |= sizeof(T) == 4 || scale != factor / prescale;
     return factor;
   }
 

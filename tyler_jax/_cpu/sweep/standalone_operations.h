@@ -52,7 +52,7 @@ class StandaloneOperations {
         rows_, W_, [&](Index, const Block<double>& block, auto, const double* d) {
           write_distances(block, d, member.out.distances);
         });
-    member.out.status.set(rows_.valid() && !rows_.too_wide() ? kConverged : kInvalidInput);
+    member.out.status.set(rows_.valid() && !rows_.out_of_range() ? kConverged : kInvalidInput);
   }
 
   ThreadGroup thread_group_;
