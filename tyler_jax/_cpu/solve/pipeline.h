@@ -200,9 +200,9 @@ class Pipeline {
       const double size = size_of(problem_, median_distance_, estimate, whitener_scale());
       out.scale_factor.set(problem_.is_tyler() ? 1 : size / whitener_scale());
       const double root_norm = std::sqrt(dot(estimate.L, estimate.L));
-      const bool accurate = (problem_.is_tyler() || rows_.resolves(root_norm)) &&
+      const bool accurate = (problem_.is_tyler() || rows_.is_scale_cap_negligible(root_norm)) &&
                             (settings_.normalize != Normalize::kGaussian ||
-                             rows_.resolves(root_norm * rows_.prescale / size));
+                             rows_.is_scale_cap_negligible(root_norm * rows_.prescale / size));
       estimate.W.scale(size);
       estimate.L.scale(1 / size);
       if (!span_.basis.empty()) map_back(estimate);

@@ -101,7 +101,7 @@ class PackedRows {
   }
 
   // Tells whether rows whose scale was capped are exact enough beside an estimate of this size.
-  bool resolves(double size) const {
+  bool is_scale_cap_negligible(double size) const {
     return !out_of_range() || is_within_factor(size, kMaxExactScale);
   }
 
