@@ -24,13 +24,13 @@ class Hold {
   }
 
   // Lets the rows at the centre count, with their share and along the direction.
-  void stand_in() {
+  void apply_surrogate() {
     if (share() == 0) return;
     Matrix row = rows_.map.empty() ? direction_ : direction_ * rows_.map;
     const auto [low, high] = std::minmax_element(row[0], row[0] + row.cols);
     row.scale(1 / std::max(-*low, *high));
     row.scale(1 / rows_.prescale);
-    rows_.set_stand_in(row, fraction_);
+    rows_.set_surrogate(row, fraction_);
   }
 
   // After the median's survey, returns how far the pull is from the one that the shape assumed.

@@ -120,9 +120,9 @@ class Pipeline {
     for (Index idle_rounds = 0;;) {
       const Index first = driver_.num_steps;
       coincident_fraction_ = on_sample.share();
-      on_sample.stand_in();
+      on_sample.apply_surrogate();
       const Status status = driver_.run(start_, shape_tol, max_steps);
-      rows_.set_stand_in({}, 0);
+      rows_.set_surrogate({}, 0);
       if (status >= kNoSolution) return status;
       start_ = estimate.W;
       double residual = median_.survey(start_);

@@ -118,7 +118,7 @@ class PackedRows {
   }
 
   // Puts a row in the place of those at the centre, with a share of their weight. 0 ends that.
-  void set_stand_in(const Matrix& row, double coincident_fraction) {
+  void set_surrogate(const Matrix& row, double coincident_fraction) {
     if (coincident_fraction == 0 && coincident_fraction_ == 0) return;
     surrogate_ = row;
     coincident_fraction_ = coincident_fraction;
