@@ -42,7 +42,7 @@ inline Index spreading_stride(Index n) {
 inline Matrix rough_centre(const Samples& samples) {
   constexpr double kInlierRadius = 3;  // Times the median distance. Rows beyond it may be outliers.
   const Index p = samples.p, n = samples.n, stride = spreading_stride(n);
-  Matrix subsample(std::min(kFewRows, n), p), estimate(1, p), x(1, p);
+  Matrix subsample(std::min(kSubsampleRows, n), p), estimate(1, p), x(1, p);
   std::vector<Index> counts(p), missing;
   const bool has_missing = samples.nan_policy == NanPolicy::kMarginalize;
   for (Index k = 0, position = 0, full_columns = 0; k < n && full_columns < p;
@@ -51,9 +51,9 @@ inline Matrix rough_centre(const Samples& samples) {
     if (!(samples.weight(i) > 0) || !samples.read_row(i, x[0], missing)) continue;
     if (!has_missing && !missing.empty()) continue;
     for (Index j = 0; j < p; ++j) {
-      if (std::isnan(x[0][j]) || counts[j] == kFewRows) continue;
+      if (std::isnan(x[0][j]) || counts[j] == kSubsampleRows) continue;
       subsample[counts[j]++][j] = x[0][j];
-      full_columns += counts[j] == kFewRows ? 1 : 0;
+      full_columns += counts[j] == kSubsampleRows ? 1 : 0;
     }
   }
   std::vector<WeightedValue> values;

@@ -10,7 +10,7 @@
 
 namespace tyler {
 
-constexpr Index kFewRows = 63;  // Their median is that of the bulk, unless half are outliers.
+constexpr Index kSubsampleRows = 63;  // Their median is that of the bulk, unless half are outliers.
 
 // Counts multiply-adds. Weighing a row costs about as much as eight more columns.
 constexpr Index work_of_a_pass(Index n, Index p) { return n * p * (p + 8); }
@@ -131,7 +131,7 @@ class PackedRows {
   void choose_prescale(bool scale_free, bool has_ridge = false) {
     const double old_gain = prescale;
     double size = typical_size<3>();
-    if (!is_within_factor(size, kOutlierRange)) size = typical_size<kFewRows>();
+    if (!is_within_factor(size, kOutlierRange)) size = typical_size<kSubsampleRows>();
     prescale = size == 0 || is_within_factor(size, kNoPrescaleRange) || (has_ridge && size < 1)
                    ? 1
                    : power_of_two_scale(size);
