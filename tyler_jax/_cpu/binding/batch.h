@@ -51,7 +51,7 @@ class Call {
     const Axes& batch = operands_.back().shape;
     const Index size = std::accumulate(batch.begin(), batch.end(), Index{1}, std::multiplies<>());
     const View& X = first_.in.X;
-    const Index work = work_of_a_pass(X.rows, X.real_cols());
+    const Index work = pass_cost(X.rows, X.real_cols());
     const ThreadGroup thread_group{size * work < kMinTaskWork ? 1 : cores::limit(), interrupt};
     if (X.real_cols() > blas::kCrossover)
       return run_members<Runner>(thread_group, 0, size, 1, work);

@@ -13,7 +13,7 @@ namespace tyler {
 constexpr Index kSubsampleRows = 63;  // Their median is that of the bulk, unless half are outliers.
 
 // Counts multiply-adds. Weighing a row costs about as much as eight more columns.
-constexpr Index work_of_a_pass(Index n, Index p) { return n * p * (p + 8); }
+constexpr Index pass_cost(Index n, Index p) { return n * p * (p + 8); }
 
 // The rows of a block after its p coordinates.
 enum ExtraRow : std::uint8_t { kWeight, kSquaredNorm, kScale, kObserved, kExtras };
@@ -237,7 +237,7 @@ class PackedRows {
                                                 : kBlockRows;
     const Index min_blocks = (n + max_rows - 1) / max_rows;
     const Index max_parts =
-        std::min({work_of_a_pass(n, p) / kMinPartWork, n / (kMinPartRowsPerColumn * p),
+        std::min({pass_cost(n, p) / kMinPartWork, n / (kMinPartRowsPerColumn * p),
                   round_up(min_blocks, 4), kMaxParts});
     const Index count = p > blas::kCrossover
                             ? 1
