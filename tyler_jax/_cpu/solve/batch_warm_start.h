@@ -74,7 +74,7 @@ class HeadStart {
       tol[l] =
           static_cast<T>(kTolFactor * std::max(members[k].in.tol.get(), kCold ? kSingleTol : 0));
     }
-    solver.open(data, origins);
+    solver.reset(data, origins);
     const auto is_active = [&](Index l) {
       return l < count && (kCold || members[l].in.tol.get() < kSingleTol);
     };

@@ -274,7 +274,7 @@ inline Matrix twin_distances(const Matrix& N, const Matrix& weights, const Probl
   dual.settings = parent.settings;
   dual.settings.eps = kEpsilon<double>;
   dual.settings.mixing = Mixing::kAuto;
-  dual.rows.open(member, dual.settings, parent.rows.thread_group);
+  dual.rows.reset(member, dual.settings, parent.rows.thread_group);
   Driver driver(dual);
   const double tol = std::pow(kEpsilon<double>, shared::DUAL_TOL_EXPONENT);
   if (driver.run({}, tol, shared::DUAL_MAX_STEPS) >= kNoSolution) return distances;

@@ -23,7 +23,7 @@ class Pipeline {
     if (warm) warm_start_.find(settings_, members, count);
     for (Index k = 0; k < count; ++k) {
       const BatchMember& member = members[k];
-      open(member);
+      reset(member);
       if (settings_.operation == Operation::kMedian) {
         median(member);
       } else {
@@ -38,8 +38,8 @@ class Pipeline {
   // With more rows a column, a rough centre is as good a start as a median, which costs passes.
   static constexpr Index kManyRowsPerColumn = 30;
 
-  void open(const BatchMember& member) {
-    rows_.open(member, settings_, thread_group_);
+  void reset(const BatchMember& member) {
+    rows_.reset(member, settings_, thread_group_);
     driver_.num_steps = 0;
     median_status_ = kConverged;
     span_.basis.rows = 0;
@@ -60,7 +60,7 @@ class Pipeline {
     const auto last = static_cast<Index>(std::min(max_steps, start.steps + shared::ROUND_LENGTH));
     if (median_status_ == kConverged && driver_.resume(start.W, tol, last) == kConverged)
       return true;
-    open(member);
+    reset(member);
     return false;
   }
 

@@ -22,7 +22,7 @@ class Lanes {
   V& shift(Index j) { return shift_[j]; }  // Of the centre, from the origin.
 
   // Reads a member into each lane, about the origin in its row. W becomes the identity.
-  void open(const View* members, const double* const* origins) {
+  void reset(const View* members, const double* const* origins) {
     const View& first = members[0];
     n_ = first.rows;
     p_ = first.real_cols();

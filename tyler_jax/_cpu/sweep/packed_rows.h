@@ -57,9 +57,9 @@ class PackedRows {
   TreeSum covariances;      // Of the gaps, given the rest of their rows.
   std::vector<double> log_dets;  // Of the gaps' precisions, in each part.
 
-  void open(const BatchMember& member, const Settings& settings, const ThreadGroup& workers) {
+  void reset(const BatchMember& member, const Settings& settings, const ThreadGroup& workers) {
     thread_group = workers;
-    samples.open(member.in.X, member.in.weights, settings.nan_policy, thread_group);
+    samples.reset(member.in.X, member.in.weights, settings.nan_policy, thread_group);
     narrows_to_single_ = settings.has_single_precision_results() && samples.X.type == Type::kF64;
     location_estimated_ = settings.location != Location::kNone;
     p = samples.p;

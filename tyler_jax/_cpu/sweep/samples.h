@@ -20,8 +20,8 @@ class Samples {
   bool identified = true;      // With gaps: whether each pair of columns is observed together.
   bool thin_column = false;    // With gaps: whether some column has too few observations.
 
-  void open(const View& data, const View& weights, NanPolicy policy,
-            const ThreadGroup& thread_group) {
+  void reset(const View& data, const View& weights, NanPolicy policy,
+             const ThreadGroup& thread_group) {
     X = data;
     weights_ = weights;
     n = X.rows;

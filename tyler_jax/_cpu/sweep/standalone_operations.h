@@ -18,7 +18,7 @@ class StandaloneOperations {
   void run(const BatchMember& member) {
     if (member.in.whitener) read_matrix(member.in.whitener, W_);
     if (settings_.operation == Operation::kWhiten) return write_whitener(member);
-    rows_.open(member, settings_, thread_group_);
+    rows_.reset(member, settings_, thread_group_);
     if (settings_.operation == Operation::kPass) return write_pass_sums(member);
     write_all_distances(member);
   }
