@@ -27,7 +27,7 @@ class Driver {
   bool is_gafw() const { return settings_.solver == Solver::kGafw; }
 
   bool uses_weights_space() const {
-    const Index p = problem_.rows.p / problem_.rows.multiplicity();
+    const Index p = problem_.rows.p / problem_.rows.reals_per_entry();
     const Index ratio =
         p < shared::SMALL_P ? shared::WEIGHTS_SPACE_RATIO_SMALL_P : shared::WEIGHTS_SPACE_RATIO;
     const Mixing mixing = settings_.mixing;
@@ -81,7 +81,7 @@ class Driver {
 
   bool is_far_from_square() const {
     const PackedRows& rows = problem_.rows;
-    return 2 * rows.samples.n * rows.multiplicity() >= 3 * rows.p;
+    return 2 * rows.samples.n * rows.reals_per_entry() >= 3 * rows.p;
   }
 
   void begin(Formed& solver, bool /*cold*/, double /*tol*/) { solver.start(*point_); }
@@ -191,7 +191,7 @@ class Driver {
     estimate.df = point_->df;
     estimate.f = point_->f;
     estimate.residual = point_->residual;
-    return error_amplification(estimate.W, estimate.L) / std::sqrt(problem_.multiplicity());
+    return error_amplification(estimate.W, estimate.L) / std::sqrt(problem_.reals_per_entry());
   }
 
   double gap_kappa() const { return problem_.rows.has_gaps() ? point_->gap_kappa : 0; }
@@ -200,7 +200,7 @@ class Driver {
   double rounding_allowance(double kappa) const {
     using namespace shared;
     const PackedRows& rows = problem_.rows;
-    const double p = problem_.dimension(), root_p = std::sqrt(p / problem_.multiplicity());
+    const double p = problem_.dimension(), root_p = std::sqrt(p / problem_.reals_per_entry());
     const double whitener = kappa * (WHITENER_ROUNDING + WHITENER_ROUNDING_SMALL_P / root_p);
     const double sum_length = std::min(static_cast<double>(rows.samples.n) / p, kSumLength);
     const double sums = SUM_ROUNDING * (sum_length + static_cast<double>(rows.blocks));

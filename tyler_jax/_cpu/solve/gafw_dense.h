@@ -24,7 +24,7 @@ class Formed {
     const double lam = directional_sums(old, kLogs), change = std::log(lam) + sums_[0][kLogSum];
     const double noise =
         shared::ROUNDING_SLACK * kEpsilon<double> * (std::abs(old.f) + problem_.dimension());
-    const double allowed = old.f + problem_.multiplicity() * change + noise;
+    const double allowed = old.f + problem_.reals_per_entry() * change + noise;
     const auto is_acceptable = [&] {
       // At the end the changes of f drown in its rounding, and the residual decides.
       const bool is_flat = change > -rank_tolerance(kEpsilon<double>);
@@ -60,7 +60,7 @@ class Formed {
     Matrix sums, gradient;
   };
 
-  double dimension() const { return problem_.dimension() / problem_.multiplicity(); }
+  double dimension() const { return problem_.dimension() / problem_.reals_per_entry(); }
 
   // Returns the mean rate at which Tyler's iteration corrects a row's weight: about p / n.
   double row_contraction_rate() const {
@@ -82,7 +82,8 @@ class Formed {
   }
 
   void find_direction(const Point& point) {
-    const Index m = rows_.multiplicity(), p = rows_.p / m, steps = problem_.settings.lanczos_steps;
+    const Index m = rows_.reals_per_entry(), p = rows_.p / m,
+                steps = problem_.settings.lanczos_steps;
     v_.zeros(1, rows_.p);
     for (Index j = 0, k = steps_++ % p; j < p; ++j, k = k + 1 < p ? k + 1 : 0)
       v_[0][m * k] = lanczos_start.get(0, j);
@@ -91,7 +92,7 @@ class Formed {
 
   // Sets `out` to the vector, and below it for complex data i times the vector.
   void real_representation(const Matrix& v, Matrix& out) const {
-    out.zeros(rows_.multiplicity(), v.cols);
+    out.zeros(rows_.reals_per_entry(), v.cols);
     std::copy_n(v[0], v.stride, out[0]);
     for (Index j = 0; rows_.complex() && j < v.cols; j += 2) {
       out[1][j] = -v[0][j + 1];

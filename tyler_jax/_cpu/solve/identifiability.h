@@ -114,7 +114,7 @@ class Overlap {
     Matrix G, W;
     gram(Y, G);
     if (rows_.complex()) make_circular(G);
-    const double shift = tolerance * static_cast<double>(G.rows) / rows_.multiplicity();
+    const double shift = tolerance * static_cast<double>(G.rows) / rows_.reals_per_entry();
     for (Index k = 0; k < G.rows; ++k) G[k][k] *= 1 + shift;
     inverse_cholesky(G, W);
     gram(multiply_lower(W, Y), G);
@@ -127,7 +127,7 @@ class Overlap {
   const PackedRows& rows_;
   const Samples& samples_ = rows_.samples;
   const Settings& settings_;
-  const Index reals_per_entry_ = rows_.multiplicity();
+  const Index reals_per_entry_ = rows_.reals_per_entry();
   const bool location_estimated_ = settings_.location != Location::kNone;
   Matrix x_;
   std::vector<Index> missing_;

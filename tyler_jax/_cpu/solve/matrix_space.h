@@ -31,8 +31,8 @@ class MatrixSpace {
     matrix_part(correction, E_);
     correction.add(1, old.r);
     matrix_part(correction, M_);
-    if (dot(M_, M_) <
-        shared::FIRST_ORDER_STEP_NORM * shared::FIRST_ORDER_STEP_NORM * problem_.multiplicity()) {
+    if (dot(M_, M_) < shared::FIRST_ORDER_STEP_NORM * shared::FIRST_ORDER_STEP_NORM *
+                          problem_.reals_per_entry()) {
       // To first order inv(chol(I + M)) is I less M's lower triangle, with half its diagonal.
       M_.scale(-1);
       for (Index i = 0; i < p; ++i) M_[i][i] = 1 + M_[i][i] / 2;
@@ -62,24 +62,26 @@ class MatrixSpace {
 
   // Returns about the logarithm of the largest factor by which a move changes Q.
   double size(const Matrix& correction, double radius) {
-    const double squares = dot(correction, correction), multiplicity = problem_.multiplicity();
-    if (squares < radius * radius * multiplicity) return std::sqrt(squares / multiplicity);
+    const double squares = dot(correction, correction),
+                 reals_per_entry = problem_.reals_per_entry();
+    if (squares < radius * radius * reals_per_entry) return std::sqrt(squares / reals_per_entry);
     matrix_part(correction, E_);
     gram(E_, M_, problem_.rows.thread_group);
     const double auxiliary_squares = std::max(squares - dot(E_, E_), 0.0);
-    return std::sqrt(std::sqrt(dot(M_, M_) / multiplicity) + auxiliary_squares / multiplicity);
+    return std::sqrt(std::sqrt(dot(M_, M_) / reals_per_entry) +
+                     auxiliary_squares / reals_per_entry);
   }
 
   // Cancels the mean eigenvalue of the map's derivative, as it is for elliptical data.
-  static double relaxation(Index n, Index columns, int multiplicity, double df) {
+  static double relaxation(Index n, Index columns, int reals_per_entry, double df) {
     const auto p = static_cast<double>(columns);
-    const double rate = std::max(p / static_cast<double>(multiplicity * n), 2 / (p + 2));
+    const double rate = std::max(p / static_cast<double>(reals_per_entry * n), 2 / (p + 2));
     return 1 / (1 - std::min(rate, shared::MAX_CONTRACTION_RATE) * p / (p + df));
   }
   double relaxation(double df) const {
     if (problem_.shrinks || problem_.settings.family == Family::kHuber) return 1;
     const PackedRows& rows = problem_.rows;
-    return relaxation(rows.samples.n, rows.p, rows.multiplicity(), df);
+    return relaxation(rows.samples.n, rows.p, rows.reals_per_entry(), df);
   }
 
   void certify(Point& point) {

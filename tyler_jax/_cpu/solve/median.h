@@ -229,7 +229,7 @@ class Median {
   // Calls visit(part, row, w, r, z, 1 / |z|) for each row that counts. z is a panel's column.
   template <class Visit>
   void for_each_row(const Matrix& W, const Visit& visit) {
-    const double one_entry = rows_.has_gaps() ? rows_.multiplicity() : 0;
+    const double one_entry = rows_.has_gaps() ? rows_.reals_per_entry() : 0;
     pass_.for_each_whitened_block<double>(
         rows_, W,
         [&](Index part, const Block<double>& block, Panel<const double> Z, const double* d) {

@@ -130,7 +130,7 @@ class Pipeline {
       const bool within_rounding =
           coincident_fraction_ > 0 && status == kStalled && mismatch <= estimate.residual;
       if (coincident_fraction_ > 0)
-        residual = (1 + problem_.dimension() / problem_.multiplicity()) * mismatch;
+        residual = (1 + problem_.dimension() / problem_.reals_per_entry()) * mismatch;
       estimate.residual += residual;  // The sum lets the shape's allowance cover the centre too.
       if (estimate.residual <= tol) return kConverged;
       idle_rounds = driver_.num_steps == first ? idle_rounds + 1 : 0;
@@ -189,7 +189,7 @@ class Pipeline {
   }
 
   // The factor from the whitener of the packed real rows to that of the samples.
-  double whitener_scale() const { return rows_.prescale / std::sqrt(problem_.multiplicity()); }
+  double whitener_scale() const { return rows_.prescale / std::sqrt(problem_.reals_per_entry()); }
 
   void write_results(const BatchMember& member, Status status) {
     const Arrays& out = member.out;
@@ -236,7 +236,7 @@ class Pipeline {
     if (out.df)
       out.df.set(failed && settings_.automatic_df ? kNaN : failed ? problem_.df : estimate.df);
     if (!out.rank) return;
-    out.rank.set(problem_.dimension() / problem_.multiplicity());
+    out.rank.set(problem_.dimension() / problem_.reals_per_entry());
     product_.identity(rows_.samples.p);
     write_matrix(span_.basis.empty() ? product_ : span::projector(span_.basis, 0), out.projector,
                  true);
@@ -255,7 +255,7 @@ class Pipeline {
     estimate.W.zeros(p, p);
     for (Index k = 0; k < W.rows; ++k) std::copy_n(W[k], p, estimate.W[span_.kept[k]]);
     const double span =
-        error_amplification(estimate.W, estimate.L) / std::sqrt(problem_.multiplicity());
+        error_amplification(estimate.W, estimate.L) / std::sqrt(problem_.reals_per_entry());
     estimate.residual += settings_.eps * span;
   }
 

@@ -39,7 +39,7 @@ class Problem {
 
   bool is_tyler() const { return settings.family == Family::kTyler; }
   double dimension() const { return static_cast<double>(rows.p); }
-  double multiplicity() const { return rows.multiplicity(); }
+  double reals_per_entry() const { return rows.reals_per_entry(); }
   // Whether a family with a scale of its own shrinks to a target.
   bool has_target() const { return settings.target_given && shrinks && !is_tyler(); }
   // A pass cannot know the scale before it has ended, so here that is one more unknown.
@@ -84,7 +84,7 @@ class Problem {
 
   // Tells whether counting alone shows that there is no estimator.
   bool lacks_rows() const {
-    const double p = dimension() / multiplicity();
+    const double p = dimension() / reals_per_entry();
     if (shrinkage > 0 && !is_tyler()) return has_target() && weight_stats.count == 0;
     const bool heavy =
         is_tyler() && !rows.has_gaps() && p * weight_stats.largest_weight >= weight_stats.weight;
@@ -158,22 +158,23 @@ class Problem {
       point.other_residual = max_or_nan(point.other_residual, std::abs(point.r[p + 2][0]));
     }
     point.residual =
-        max_or_nan(std::sqrt(dot(point.R, point.R) / multiplicity()), point.other_residual);
+        max_or_nan(std::sqrt(dot(point.R, point.R) / reals_per_entry()), point.other_residual);
   }
 
   // Replaces the Frobenius norm in the residual by the smaller bound (tr R^4)^(1/4).
   void sharpen(Point& point) {
     gram(point.R, scratch_, rows.thread_group);
-    const double bound = std::sqrt(std::sqrt(dot(scratch_, scratch_) / multiplicity()));
+    const double bound = std::sqrt(std::sqrt(dot(scratch_, scratch_) / reals_per_entry()));
     point.residual = max_or_nan(bound, point.other_residual);
   }
 
   // Returns the objective as it is reported: in the data's own units, real or complex.
   double reported(double f) const {
-    if (is_tyler()) return (f - log_norms_) / multiplicity();
+    if (is_tyler()) return (f - log_norms_) / reals_per_entry();
     double k = mean_observed_count();
     if (!has_target()) k = (1 - shrinkage) * k + shrinkage * dimension();
-    return (f - 2 * k * std::log(rows.prescale) + k * std::log(multiplicity())) / multiplicity();
+    return (f - 2 * k * std::log(rows.prescale) + k * std::log(reals_per_entry())) /
+           reals_per_entry();
   }
 
   // Returns the t objective at the fit's own scale, which the passes of `fits_scale` do not give.
@@ -260,13 +261,13 @@ class Problem {
   void add_conditional_covariance(Point& point) {
     double total = 0;
     for (Index j = 0; j < rows.p; ++j) total += rows.precision[j][j] * pass.covariance[j][j];
-    point.gap_kappa = std::sqrt(total / pass.totals.weight / multiplicity());
+    point.gap_kappa = std::sqrt(total / pass.totals.weight / reals_per_entry());
     transpose(multiply_lower(point.W, pass.covariance, rows.thread_group), scratch_);
     point.T.add(1, multiply_lower(point.W, scratch_, rows.thread_group));
     copy_upper_to_lower(point.T);
   }
 
-  double ridge() const { return shrinkage * rows.prescale * rows.prescale / multiplicity(); }
+  double ridge() const { return shrinkage * rows.prescale * rows.prescale / reals_per_entry(); }
 
   void shrink(Point& point) {
     Matrix& T = point.T;
@@ -304,7 +305,7 @@ class Problem {
     const double excess =
         std::max(score_norm - (rows.has_gaps() ? 0 : totals.weight_at_centre), 0.0);
     point.other_residual = excess / (totals.weight + totals.weight_at_centre);
-    if (!is_tyler()) point.other_residual /= std::sqrt(multiplicity());
+    if (!is_tyler()) point.other_residual /= std::sqrt(reals_per_entry());
     point.unit = is_tyler() ? totals.weight / totals.v / std::sqrt(dimension()) : 1;
     if (excess > 0)
       add_multiple(point.r[rows.p], excess / score_norm / totals.v / point.unit,
@@ -339,7 +340,7 @@ class Problem {
 
   // S is the unit rows' covariance. _shrinkage.py is the definition.
   double automatic_shrinkage_factor(const Matrix& S) {
-    if (dimension() == multiplicity() || weight_stats.count == 0) return 0;
+    if (dimension() == reals_per_entry() || weight_stats.count == 0) return 0;
     if (!rows.has_gaps()) return chen_wiesel_hero(S, 1);
     Point step;
     step.W = target_whitener;
@@ -358,11 +359,11 @@ class Problem {
 
   // Their factor, in |S - I|^2 so that nothing cancels for large n.
   double chen_wiesel_hero(const Matrix& S, double pair_fraction) {
-    const double p = dimension() / multiplicity(),
+    const double p = dimension() / reals_per_entry(),
                  b = settings.target_given && rows.complex() ? 1 : 2;
     scratch_ = S;
     scratch_.add_diagonal(-1);
-    const double excess = dot(scratch_, scratch_) / multiplicity() / pair_fraction;
+    const double excess = dot(scratch_, scratch_) / reals_per_entry() / pair_fraction;
     const double base = p * p + (b - 1) * p - b;
     const double n =
         weight_stats.weight *

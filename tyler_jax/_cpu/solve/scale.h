@@ -56,7 +56,7 @@ class MiddleLength {
     for (Index k = rows_.has_gaps() ? 1 : rows_.p; k <= rows_.p; ++k) {
       if (normal_medians_[0][k] > 0 || (rows_.has_gaps() && rows_.samples.shares[k] == 0)) continue;
       normal_medians_[0][k] =
-          std::sqrt(chi_square_quantile(static_cast<double>(k), 0.5) / problem_.multiplicity());
+          std::sqrt(chi_square_quantile(static_cast<double>(k), 0.5) / problem_.reals_per_entry());
     }
   }
 

@@ -150,7 +150,7 @@ inline Matrix row_space_projector(Problem& problem) {
 // Maps the problem's rows into their span. Returns false if that is a single point.
 inline bool restrict_to_span(Problem& problem, Span& out) {
   PackedRows& rows = problem.rows;
-  const Index p = rows.p, rank = problem.settings.rank * rows.multiplicity();
+  const Index p = rows.p, rank = problem.settings.rank * rows.reals_per_entry();
   rows.choose_prescale(true);
   Matrix projector;
   if (rank < 0) {

@@ -23,7 +23,7 @@ class WeightsSpace {
     point.linked = cold && !problem_.moves_centre;
     point.residual += 1;
     if (!cold) certify(point);
-    const Index n = X_.cols, p = X_.rows / problem_.rows.multiplicity();
+    const Index n = X_.cols, p = X_.rows / problem_.rows.reals_per_entry();
     const bool use_dual =
         p >= shared::DUAL_MIN_COLUMNS && n > p && shared::DUAL_SIZE_RATIO * (n - p) <= p;
     has_dual_step_ = cold && use_dual && set_dual_step(point, n - p);
@@ -111,7 +111,7 @@ class WeightsSpace {
     if (first) c_.zeros(1, rows.samples.n);
     if (first) s_.zeros(1, rows.samples.n);
     const double factor =
-        problem_.dimension() / problem_.multiplicity() / problem_.weight_stats.weight;
+        problem_.dimension() / problem_.reals_per_entry() / problem_.weight_stats.weight;
     problem_.pass.for_each_whitened_block<double>(
         rows, {}, [&](Index, const Block<double>& block, Panel<const double> X, const double* d) {
           double *c = c_[0] + block.first, *s = s_[0] + block.first;
@@ -148,7 +148,7 @@ class WeightsSpace {
   // Sets out to the sum of c factor^2 z z'.
   void weighted_gram(const Matrix& Z, Matrix& scaled, Matrix& out) {
     for (Index i = 0; i < Z.cols; ++i)
-      factors_[0][i] *= std::sqrt(c_[0][i] * problem_.multiplicity());
+      factors_[0][i] *= std::sqrt(c_[0][i] * problem_.reals_per_entry());
     scaled.resize(Z.rows, Z.cols);
     scale_columns(const_panel(Z), factors_[0], panel(scaled), Z.rows, Z.stride);
     gram(scaled, out, problem_.rows.thread_group);
@@ -174,20 +174,20 @@ class WeightsSpace {
       logs += c * log_d;
     }
     remove_mean(point.r);
-    point.f = problem_.multiplicity() * logs + log_det(point.W);
+    point.f = problem_.reals_per_entry() * logs + log_det(point.W);
     if (std::isnan(point.f)) point.residual = kNaN;
   }
 
   // A common shift of the log-weights only scales Q.
   void remove_mean(Matrix& move) const {
-    const double mean = dot(c_, move) / problem_.dimension() * problem_.multiplicity();
+    const double mean = dot(c_, move) / problem_.dimension() * problem_.reals_per_entry();
     for (Index i = 0; i < move.cols; ++i) move[0][i] = c_[0][i] > 0 ? move[0][i] - mean : 0;
   }
 
   // The twin's rows span the linear relations among ours; _solvers/dual.py has the reasoning.
   bool set_dual_step(Point& point, Index nullity) {
     const Index n = X_.cols;
-    Matrix N(problem_.rows.multiplicity() * nullity, n), weights(1, n);
+    Matrix N(problem_.rows.reals_per_entry() * nullity, n), weights(1, n);
     std::uint64_t state = 0;  // Any matrix in general position will do.
     for (Index j = 0; j < N.rows; ++j) {
       for (Index i = 0; i < n; ++i)
@@ -203,7 +203,7 @@ class WeightsSpace {
     scale_columns(const_panel(point.Z), factors_[0], panel(U), U.rows, U.stride);
     Matrix coefficients = transposed(U * transposed(N));
     if (problem_.rows.complex()) make_circular(coefficients);
-    N.add(-problem_.multiplicity(), coefficients * U);
+    N.add(-problem_.reals_per_entry(), coefficients * U);
     Matrix t = twin_distances(N, weights, problem_);
     for (Index i = 0; i < n; ++i) t[0][i] = c_[0][i] > 0 ? std::log(t[0][i] / weights[0][i]) : 0;
     remove_mean(t);

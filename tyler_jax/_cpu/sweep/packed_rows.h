@@ -90,7 +90,7 @@ class PackedRows {
   }
   bool has_gaps() const { return samples.nan_policy == NanPolicy::kMarginalize; }
   bool complex() const { return samples.X.complex; }
-  int multiplicity() const { return complex() ? 2 : 1; }
+  int reals_per_entry() const { return complex() ? 2 : 1; }
   bool valid() const {
     const auto invalid = [](const TaskWorkspace& task) { return task.invalid; };
     return samples.valid && std::none_of(tasks.begin(), tasks.end(), invalid);

@@ -139,7 +139,7 @@ class Pass {
     const T *weights = block[kWeight], *scales = block[kScale], *counts = block[kObserved];
     const bool equal = rows.samples.equal_weights, has_missing = rows.has_gaps();
     // One observed entry has a sign and no direction, so it cannot pull a centre of directions.
-    const T one_entry = has_missing && Weights::kSkipsRowsAtCentre ? rows.multiplicity() : 0;
+    const T one_entry = has_missing && Weights::kSkipsRowsAtCentre ? rows.reals_per_entry() : 0;
     // Only the start of a family that keeps short rows short meets a d whose reciprocal overflows.
     const V tiny = splat<T>(kMinDistance<T>);
     V weight_with_centre{}, weight{}, u{}, v{}, family_term{}, excess{};
