@@ -31,7 +31,7 @@ class Driver {
     const Index ratio =
         p < shared::SMALL_P ? shared::WEIGHTS_SPACE_RATIO_SMALL_P : shared::WEIGHTS_SPACE_RATIO;
     const Mixing mixing = settings_.mixing;
-    if (is_gafw() || problem_.shrinks || !problem_.is_tyler() || problem_.rows.has_gaps())
+    if (is_gafw() || problem_.shrinks || !problem_.is_tyler() || problem_.rows.has_missing())
       return false;
     return mixing == Mixing::kWeights ||
            (mixing == Mixing::kAuto && problem_.rows.samples.n < ratio * p);
@@ -194,7 +194,7 @@ class Driver {
     return error_amplification(estimate.W, estimate.L) / std::sqrt(problem_.reals_per_entry());
   }
 
-  double gap_kappa() const { return problem_.rows.has_gaps() ? point_->gap_kappa : 0; }
+  double gap_kappa() const { return problem_.rows.has_missing() ? point_->gap_kappa : 0; }
 
   // Returns what rounding may add to the residual. docs/algorithms.md derives each term.
   double rounding_allowance(double kappa) const {

@@ -12,7 +12,7 @@ class Overlap {
 
   bool is_undetermined() {
     for (Index b = 0; b < samples_.p; b += reals_per_entry_) {
-      if (!samples_.has_gap(b)) continue;
+      if (!samples_.column_has_missing(b)) continue;
       rows_.thread_group.check_interrupt();
       if (has_constant_co_observed_column(b) ||
           (has_minimal_row_set(b) && has_dependent_co_observed_columns(b)))

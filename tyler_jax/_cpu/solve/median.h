@@ -92,7 +92,8 @@ class Median {
     observed_at_centre_.zeros(1, p);
     missing_curvature_.zeros(1, p);
     std::fill_n(observed_at_centre_[0], p, 1);
-    if (rows_.has_gaps()) coincident_weight = scan_missing(observed_at_centre_, missing_curvature_);
+    if (rows_.has_missing())
+      coincident_weight = scan_missing(observed_at_centre_, missing_curvature_);
     // Rows at the centre hold it with their whole weight, in the coordinates that they all have.
     Matrix& excess = weiszfeld_ = pass_.location_score;
     double squared_score = 0;
@@ -222,14 +223,14 @@ class Median {
 
   bool is_missing(Index row, Index j) const {
     const View& X = rows_.samples.X;
-    return rows_.has_gaps() &&
+    return rows_.has_missing() &&
            (std::isnan(X.get(row, j)) || (X.complex && std::isnan(X.get(row, j ^ 1))));
   }
 
   // Calls visit(part, row, w, r, z, 1 / |z|) for each row that counts. z is a panel's column.
   template <class Visit>
   void for_each_row(const Matrix& W, const Visit& visit) {
-    const double one_entry = rows_.has_gaps() ? rows_.reals_per_entry() : 0;
+    const double one_entry = rows_.has_missing() ? rows_.reals_per_entry() : 0;
     pass_.for_each_whitened_block<double>(
         rows_, W,
         [&](Index part, const Block<double>& block, Panel<const double> Z, const double* d) {

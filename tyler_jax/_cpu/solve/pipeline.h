@@ -50,7 +50,7 @@ class Pipeline {
   // Tells whether a head start leads to a certified solution. If not, it leaves no trace.
   bool finish_warm_start(const BatchMember& member, const Start& start) {
     const double tol = member.in.tol.get(), max_steps = member.in.max_steps.get();
-    if (!(start.steps <= max_steps) || !read_options(member) || rows_.has_gaps()) return false;
+    if (!(start.steps <= max_steps) || !read_options(member) || rows_.has_missing()) return false;
     if (settings_.location == Location::kMedian) median_status_ = median_.find(tol, start.location);
     if (settings_.location == Location::kJoint) median_.put(start.location);
     if (settings_.location == Location::kNone) rows_.choose_prescale(true);
@@ -73,7 +73,7 @@ class Pipeline {
     if (rows_.samples.n == 0 || !rows_.samples.identified) return kNoSolution;
 
     // Mixing is blind to the kinks of Tyler's centre at the data points.
-    const bool alternates = problem_.is_tyler() && !rows_.has_gaps();
+    const bool alternates = problem_.is_tyler() && !rows_.has_missing();
     const bool fixes_shrinkage_at_median = settings_.automatic_shrinkage && !alternates;
     if (settings_.location == Location::kMedian ||
         (joint && (settings_.rank > 0 || fixes_shrinkage_at_median))) {
@@ -86,7 +86,7 @@ class Pipeline {
     }
     problem_.initial_location = rows_.location;
     const bool unshrunk = problem_.shrinkage == 0 && !settings_.automatic_shrinkage;
-    if (rows_.has_gaps() && unshrunk && Overlap(rows_, settings_).is_undetermined())
+    if (rows_.has_missing() && unshrunk && Overlap(rows_, settings_).is_undetermined())
       return kNoSolution;
     if (settings_.rank != 0 && !restrict_to_span(problem_, span_))
       return rows_.valid() ? kNoSolution : kInvalidInput;

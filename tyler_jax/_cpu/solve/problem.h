@@ -76,7 +76,7 @@ class Problem {
       S.add_diagonal(shrinkage);
     }
     W.identity(rows.p);
-    if (rows.has_gaps()) return equilibrate_columns(W);
+    if (rows.has_missing()) return equilibrate_columns(W);
     shift_diagonal(S, rough ? kEpsilon<float> : kEpsilon<double>);
     whiten(S, W);
     if (rows.complex()) make_circular_lower(W);
@@ -87,7 +87,7 @@ class Problem {
     const double p = dimension() / reals_per_entry();
     if (shrinkage > 0 && !is_tyler()) return has_target() && weight_stats.count == 0;
     const bool heavy =
-        is_tyler() && !rows.has_gaps() && p * weight_stats.largest_weight >= weight_stats.weight;
+        is_tyler() && !rows.has_missing() && p * weight_stats.largest_weight >= weight_stats.weight;
     const bool few = weight_stats.count <= p || heavy || rows.samples.thin_column;
     return weight_stats.count == 0 || (p > 1 && shrinkage == 0 && few) ||
            (shrinkage == 0 && has_constant_column());
@@ -98,7 +98,7 @@ class Problem {
     run(W, Tyler{}, {}, rough);
     if (pass.totals.weight == 0) return;
     const double size = std::exp(pass.totals.logs / pass.totals.weight / 2);
-    if (shrinkage == 0 && !rows.has_gaps()) {
+    if (shrinkage == 0 && !rows.has_missing()) {
       pass.M.scale(1 / pass.totals.weight);
       shift_diagonal(pass.M, rough ? kEpsilon<float> : kEpsilon<double>);
       whiten(pass.M, W);
@@ -136,7 +136,7 @@ class Problem {
     has_log_norms_ |= options.log_norms;
     Matrix& T = point.T;
     T.swap(pass.M);
-    if (rows.has_gaps()) add_conditional_covariance(point);
+    if (rows.has_missing()) add_conditional_covariance(point);
     const bool is_t = settings.family == Family::kStudentT;
     T.scale(is_t && has_target() ? 1 / totals.u : inverse_weight);
     point.f = inverse_weight * (loss_sum(point.df) + totals.log_dets) + log_det(point.W);
@@ -233,7 +233,7 @@ class Problem {
   // Calls visit(k, share) for each count of observed entries.
   template <class Visit>
   void for_each_observed_count(const Visit& visit) const {
-    if (!rows.has_gaps()) return visit(dimension(), 1.0);
+    if (!rows.has_missing()) return visit(dimension(), 1.0);
     for (Index k = 1; k <= rows.p; ++k) {
       if (rows.samples.shares[k] > 0) visit(static_cast<double>(k), rows.samples.shares[k]);
     }
@@ -303,7 +303,7 @@ class Problem {
     const PassTotals& totals = pass.totals;
     const double score_norm = std::sqrt(dot(pass.location_score, pass.location_score));
     const double excess =
-        std::max(score_norm - (rows.has_gaps() ? 0 : totals.weight_at_centre), 0.0);
+        std::max(score_norm - (rows.has_missing() ? 0 : totals.weight_at_centre), 0.0);
     point.other_residual = excess / (totals.weight + totals.weight_at_centre);
     if (!is_tyler()) point.other_residual /= std::sqrt(reals_per_entry());
     point.unit = is_tyler() ? totals.weight / totals.v / std::sqrt(dimension()) : 1;
@@ -341,7 +341,7 @@ class Problem {
   // S is the unit rows' covariance. _shrinkage.py is the definition.
   double automatic_shrinkage_factor(const Matrix& S) {
     if (dimension() == reals_per_entry() || weight_stats.count == 0) return 0;
-    if (!rows.has_gaps()) return chen_wiesel_hero(S, 1);
+    if (!rows.has_missing()) return chen_wiesel_hero(S, 1);
     Point step;
     step.W = target_whitener;
     if (step.W.empty()) step.W.identity(rows.p);

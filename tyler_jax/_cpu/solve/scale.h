@@ -53,8 +53,9 @@ class MiddleLength {
 
   void compute_normal_medians() {
     if (normal_medians_.cols <= rows_.p) normal_medians_.zeros(1, rows_.p + 1);
-    for (Index k = rows_.has_gaps() ? 1 : rows_.p; k <= rows_.p; ++k) {
-      if (normal_medians_[0][k] > 0 || (rows_.has_gaps() && rows_.samples.shares[k] == 0)) continue;
+    for (Index k = rows_.has_missing() ? 1 : rows_.p; k <= rows_.p; ++k) {
+      if (normal_medians_[0][k] > 0 || (rows_.has_missing() && rows_.samples.shares[k] == 0))
+        continue;
       normal_medians_[0][k] =
           std::sqrt(chi_square_quantile(static_cast<double>(k), 0.5) / problem_.reals_per_entry());
     }
@@ -97,7 +98,7 @@ class MiddleLength {
     V below{}, within{}, above{}, normal_median = splat<double>(normal_medians_[0][rows_.p]);
     Index count = 0;
     for (Index i = 0; i < block.width; i += kLanes<double>) {
-      for (int l = 0; l < kLanes<double> && rows_.has_gaps(); ++l)
+      for (int l = 0; l < kLanes<double> && rows_.has_missing(); ++l)
         normal_median[l] = normal_medians_[0][static_cast<Index>(block[kObserved][i + l])];
       const V r = vector_sqrt(load(d + i)) / (load(block[kScale] + i) * normal_median);
       const V w = load(d + i) > 0 ? load(block[kWeight] + i) : V{};

@@ -78,7 +78,7 @@ class PackedRows {
         thread_group.threads == 1 ? 1 : std::min(parts, kTasksPerThread * thread_group.threads));
     clear_flags();
     caches_blocks_ = settings.operation == Operation::kSolve &&
-                     samples.n * p <= kMaxCachedEntries && !has_gaps();
+                     samples.n * p <= kMaxCachedEntries && !has_missing();
   }
 
   void clear_flags() {
@@ -88,7 +88,7 @@ class PackedRows {
   bool is_worth_subsampling() const {
     return blocks >= kMinSubsampling * std::max(parts, kMinSubsampling);
   }
-  bool has_gaps() const { return samples.nan_policy == NanPolicy::kMarginalize; }
+  bool has_missing() const { return samples.nan_policy == NanPolicy::kMarginalize; }
   bool complex() const { return samples.X.complex; }
   int reals_per_entry() const { return complex() ? 2 : 1; }
   bool valid() const {
@@ -345,7 +345,7 @@ class PackedRows {
     const bool finite = samples.read_row(row, task.row[0], task.missing);
     const auto missing = static_cast<Index>(task.missing.size());
     task.invalid |= !finite || (missing > 0 && samples.nan_policy == NanPolicy::kRaise);
-    return finite && (missing == 0 || (has_gaps() && missing < samples.p));
+    return finite && (missing == 0 || (has_missing() && missing < samples.p));
   }
 
   // Centres the task's row, with 0 in its gaps, and returns its largest entry.

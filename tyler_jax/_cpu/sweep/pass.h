@@ -81,7 +81,7 @@ class Pass {
                                TreeSum* total = nullptr) {
     const Index p = rows.p;
     rows.precision.rows = 0;
-    if (rows.has_gaps() && !W.empty()) gram(transposed(W), rows.precision, rows.thread_group);
+    if (rows.has_missing() && !W.empty()) gram(transposed(W), rows.precision, rows.thread_group);
     const Panel<const T> whitener = whitener_as<T>(W);
     panels_.resize(rows.tasks.size());
     const auto whiten_block = [&](Index part, const Block<T>& block) {
@@ -137,7 +137,7 @@ class Pass {
     const Index p = rows.p, width = block.width;
     const Panel<T> Z = panel(std::get<Array2D<T>>(panels_[block.task]));
     const T *weights = block[kWeight], *scales = block[kScale], *counts = block[kObserved];
-    const bool equal = rows.samples.equal_weights, has_missing = rows.has_gaps();
+    const bool equal = rows.samples.equal_weights, has_missing = rows.has_missing();
     // One observed entry has a sign and no direction, so it cannot pull a centre of directions.
     const T one_entry = has_missing && Weights::kSkipsRowsAtCentre ? rows.reals_per_entry() : 0;
     // Only the start of a family that keeps short rows short meets a d whose reciprocal overflows.
@@ -203,7 +203,7 @@ class Pass {
     double common_weight = rows.samples.equal_weights ? 1 : 0, k = static_cast<double>(rows.p);
     double logs = weighted_log_sum(log_argument, w, width, common_weight);
     totals.logs += logs - block.log_scales;
-    if (rows.has_gaps()) {
+    if (rows.has_missing()) {
       for (Index i = 0; i < width; ++i) w[i] *= block[kObserved][i];
       common_weight = 0;
       k = 1;
