@@ -235,7 +235,8 @@ class Problem {
   void for_each_observed_count(const Visit& visit) const {
     if (!rows.has_missing()) return visit(dimension(), 1.0);
     for (Index k = 1; k <= rows.p; ++k) {
-      if (rows.samples.shares[k] > 0) visit(static_cast<double>(k), rows.samples.shares[k]);
+      if (rows.samples.observed_fractions[k] > 0)
+        visit(static_cast<double>(k), rows.samples.observed_fractions[k]);
     }
   }
 

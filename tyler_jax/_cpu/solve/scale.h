@@ -54,7 +54,8 @@ class MiddleLength {
   void compute_normal_medians() {
     if (normal_medians_.cols <= rows_.p) normal_medians_.zeros(1, rows_.p + 1);
     for (Index k = rows_.has_missing() ? 1 : rows_.p; k <= rows_.p; ++k) {
-      if (normal_medians_[0][k] > 0 || (rows_.has_missing() && rows_.samples.shares[k] == 0))
+      if (normal_medians_[0][k] > 0 ||
+          (rows_.has_missing() && rows_.samples.observed_fractions[k] == 0))
         continue;
       normal_medians_[0][k] =
           std::sqrt(chi_square_quantile(static_cast<double>(k), 0.5) / problem_.reals_per_entry());

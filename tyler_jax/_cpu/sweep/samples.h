@@ -15,10 +15,11 @@ class Samples {
   NanPolicy nan_policy = NanPolicy::kRaise;  // kMarginalize only if some row is partly observed.
   bool valid = true;
   double largest_weight = 1;
-  bool equal_weights = true;   // Whether all weights are 0 or the largest.
-  std::vector<double> shares;  // With gaps: the share of the rows with k observed entries.
-  bool identified = true;      // With gaps: whether each pair of columns is observed together.
-  bool thin_column = false;    // With gaps: whether some column has too few observations.
+  bool equal_weights = true;  // Whether all weights are 0 or the largest.
+  std::vector<double>
+      observed_fractions;    // With gaps: the share of the rows with k observed entries.
+  bool identified = true;    // With gaps: whether each pair of columns is observed together.
+  bool thin_column = false;  // With gaps: whether some column has too few observations.
 
   void reset(const View& data, const View& weights, NanPolicy policy,
              const ThreadGroup& thread_group) {
@@ -136,7 +137,7 @@ class Samples {
     std::vector<std::pair<std::uint64_t, Index>> patterns;
     std::vector<Index> missing, last{-1};
     Matrix x(1, p);
-    shares.assign(p + 1, 0);
+    observed_fractions.assign(p + 1, 0);
     bool any = false;
     for (Index i = 0; i < n; ++i) {
       if (i % kRowsPerInterruptCheck == 0) thread_group.check_interrupt();
@@ -144,7 +145,7 @@ class Samples {
       valid &= read_row(i, x[0], missing);
       if (static_cast<Index>(missing.size()) == p) continue;
       any |= !missing.empty();
-      shares[p - missing.size()] += weight(i);
+      observed_fractions[p - missing.size()] += weight(i);
       std::uint64_t hash = 0;
       for (const Index j : missing) hash = (hash + j + 1) * 0x9E3779B97F4A7C15ULL;
       patterns.emplace_back(hash, i);
@@ -174,8 +175,8 @@ class Samples {
       thin_column |= count * (X.complex ? 2 : 1) <= co_observed;
     }
     double total = 0;
-    for (const double fraction : shares) total += fraction;
-    for (double& fraction : shares) fraction /= total;
+    for (const double fraction : observed_fractions) total += fraction;
+    for (double& fraction : observed_fractions) fraction /= total;
     std::sort(patterns.begin(), patterns.end());
     for (const auto& pattern : patterns) order_.push_back(pattern.second);
     n = static_cast<Index>(order_.size());
