@@ -70,7 +70,7 @@ class Pipeline {
     const bool joint = settings_.location == Location::kJoint;
     driver_.formed.lanczos_start = member.in.lanczos_start;
     if (!read_options(member) || !rows_.samples.valid) return kInvalidInput;
-    if (rows_.samples.n == 0 || !rows_.samples.identified) return kNoSolution;
+    if (rows_.samples.n == 0 || !rows_.samples.all_pairs_observed) return kNoSolution;
 
     // Mixing is blind to the kinks of Tyler's centre at the data points.
     const bool alternates = problem_.is_tyler() && !rows_.has_missing();

@@ -17,9 +17,9 @@ class Samples {
   double largest_weight = 1;
   bool equal_weights = true;  // Whether all weights are 0 or the largest.
   std::vector<double>
-      observed_fractions;    // With gaps: the share of the rows with k observed entries.
-  bool identified = true;    // With gaps: whether each pair of columns is observed together.
-  bool thin_column = false;  // With gaps: whether some column has too few observations.
+      observed_fractions;          // With gaps: the share of the rows with k observed entries.
+  bool all_pairs_observed = true;  // With gaps: whether each pair of columns is observed together.
+  bool thin_column = false;        // With gaps: whether some column has too few observations.
 
   void reset(const View& data, const View& weights, NanPolicy policy,
              const ThreadGroup& thread_group) {
@@ -28,7 +28,7 @@ class Samples {
     n = X.rows;
     p = X.real_cols();
     nan_policy = policy;
-    valid = equal_weights = identified = true;
+    valid = equal_weights = all_pairs_observed = true;
     thin_column = false;
     largest_weight = 1;
     order_.clear();
@@ -166,7 +166,7 @@ class Samples {
       nan_policy = NanPolicy::kOmit;
       return;
     }
-    for (const std::uint64_t word : ever_observed_with) identified &= ~word == 0;
+    for (const std::uint64_t word : ever_observed_with) all_pairs_observed &= ~word == 0;
     for (Index j = 0; j < p; ++j) {  // So few rows fit a column exactly on those always beside it.
       Index co_observed = p - 64 * words;
       for (Index k = 0; k < words; ++k)
