@@ -88,7 +88,7 @@ class Problem {
     if (shrinkage > 0 && !is_tyler()) return has_target() && weight_stats.count == 0;
     const bool heavy =
         is_tyler() && !rows.has_missing() && p * weight_stats.largest_weight >= weight_stats.weight;
-    const bool few = weight_stats.count <= p || heavy || rows.samples.thin_column;
+    const bool few = weight_stats.count <= p || heavy || rows.samples.has_underobserved_column;
     return weight_stats.count == 0 || (p > 1 && shrinkage == 0 && few) ||
            (shrinkage == 0 && has_constant_column());
   }

@@ -19,7 +19,8 @@ class Samples {
   std::vector<double>
       observed_fractions;          // With gaps: the share of the rows with k observed entries.
   bool all_pairs_observed = true;  // With gaps: whether each pair of columns is observed together.
-  bool thin_column = false;        // With gaps: whether some column has too few observations.
+  bool has_underobserved_column =
+      false;  // With gaps: whether some column has too few observations.
 
   void reset(const View& data, const View& weights, NanPolicy policy,
              const ThreadGroup& thread_group) {
@@ -29,7 +30,7 @@ class Samples {
     p = X.real_cols();
     nan_policy = policy;
     valid = equal_weights = all_pairs_observed = true;
-    thin_column = false;
+    has_underobserved_column = false;
     largest_weight = 1;
     order_.clear();
     if (weights_) scan_weights();
@@ -172,7 +173,7 @@ class Samples {
       for (Index k = 0; k < words; ++k)
         co_observed += __builtin_popcountll(always_observed_with_[j * words + k]);
       const Index count = static_cast<Index>(patterns.size()) - missing_counts_[j];
-      thin_column |= count * (X.complex ? 2 : 1) <= co_observed;
+      has_underobserved_column |= count * (X.complex ? 2 : 1) <= co_observed;
     }
     double total = 0;
     for (const double fraction : observed_fractions) total += fraction;
