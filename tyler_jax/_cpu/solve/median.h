@@ -213,7 +213,7 @@ class Median {
       if (x < mu) low = std::max(low, x);
       if (x > mu) high = std::min(high, x);
     }
-    const double slack = samples.middle_slack(settings_.eps) * (below + at + above);
+    const double slack = samples.median_tie_slack(settings_.eps) * (below + at + above);
     const bool up = std::abs(below + at - above) <= slack;
     const bool down = std::abs(above + at - below) <= slack;
     Matrix midpoint(1, 1);

@@ -28,7 +28,7 @@ class MiddleLength {
     }
     build_histogram(range);
     if (total_ == 0) return 1;
-    const double slack = rows_.samples.middle_slack(problem_.settings.eps);
+    const double slack = rows_.samples.median_tie_slack(problem_.settings.eps);
     const double low = quantile((0.5 - slack) * total_), upper = (0.5 + slack) * total_;
     const double high = is_reached(low, upper) ? low : quantile(upper);
     return high > 0 ? std::hypot(low, high) / std::sqrt(2.0) : 1;

@@ -43,7 +43,7 @@ class Samples {
 
   // Returns the share by which an even split of the weights may seem uneven. Unequal weights are
   // added in turn, and can all round one way.
-  double middle_slack(double eps) const {
+  double median_tie_slack(double eps) const {
     const double sums = equal_weights ? 0 : shared::SUM_ROUNDING * static_cast<double>(n);
     return shared::MEDIAN_TIE_SLACK * eps + kEpsilon<double> * sums;
   }
