@@ -59,7 +59,9 @@ class Overlap {
   // harder.
   bool has_minimal_row_set(Index b) const {
     for (Index a = 0; a < samples_.p; a += reals_per_entry_) {
-      if (samples_.always_with(a, b) && (a < b || !samples_.always_with(b, a))) return false;
+      if (samples_.is_always_observed_with(a, b) &&
+          (a < b || !samples_.is_always_observed_with(b, a)))
+        return false;
     }
     return true;
   }
@@ -67,7 +69,7 @@ class Overlap {
   bool has_dependent_co_observed_columns(Index b) {
     std::vector<Index> co_observed;
     for (Index j = 0; j < samples_.p; ++j) {
-      if (samples_.always_with(b, j)) co_observed.push_back(j);
+      if (samples_.is_always_observed_with(b, j)) co_observed.push_back(j);
     }
     const auto count = static_cast<Index>(co_observed.size());
     for (Index max_rows = kRowGrowth * (count + 1);; max_rows *= kRowGrowth) {

@@ -50,7 +50,7 @@ class Samples {
 
   // With gaps: whether some row that counts lacks column j, and whether all that have it have k.
   bool column_has_missing(Index j) const { return missing_counts_[j] > 0; }
-  bool always_with(Index j, Index k) const {
+  bool is_always_observed_with(Index j, Index k) const {
     return (always_observed_with_[j * ((p + 63) / 64) + k / 64] >> (k % 64) & 1) != 0;
   }
 
