@@ -171,7 +171,7 @@ class Driver {
     std::swap(point_, next_);
   }
 
-  bool is_no_worse(const Point& old, const Point& next) const {
+  bool is_no_worse(const Iterate& old, const Iterate& next) const {
     if (!problem_.has_objective())
       return next.residual <
              shared::RESIDUAL_GROWTH_FACTOR * old.residual + shared::RESIDUAL_GROWTH_OFFSET;
@@ -253,8 +253,8 @@ class Driver {
   MatrixSpace matrix_;
   WeightsSpace weights_;
   Memory<float> mixing_;
-  std::array<Point, 2> points_;
-  Point *point_ = points_.data(), *next_ = &points_[1];
+  std::array<Iterate, 2> points_;
+  Iterate *point_ = points_.data(), *next_ = &points_[1];
   Matrix move_;
   Estimate best_;
   bool plain_ = false;  // Whether the next step is the plain one, which cannot raise the objective.

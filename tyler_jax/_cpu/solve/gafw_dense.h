@@ -13,13 +13,13 @@ class Formed {
 
   explicit Formed(Problem& problem) : problem_(problem) {}
 
-  void start(Point& point) {
+  void start(Iterate& point) {
     steps_ = 0;
     measure(point);
   }
 
   // The paper's theorems need its decrease, so each step that falls short gives way to the next.
-  void step(const Point& old, Point& next) {
+  void step(const Iterate& old, Iterate& next) {
     find_direction(old);
     const double lam = directional_sums(old, kLogs), change = std::log(lam) + sums_[0][kLogSum];
     const double noise =
@@ -50,7 +50,7 @@ class Formed {
     try_step(old, next);
   }
 
-  void certify(Point& /*point*/) {}  // Each step has.
+  void certify(Iterate& /*point*/) {}  // Each step has.
 
  private:
   enum ExtraSum : std::uint8_t { kNone, kLogs, kGradient };
@@ -67,13 +67,13 @@ class Formed {
     return (dimension() - 1) / std::max(problem_.weight_stats.count - 1, dimension());
   }
 
-  void measure(Point& point) {
+  void measure(Iterate& point) {
     point.d.resize(1, rows_.blocks * rows_.block_size);
     problem_.measure(point, false);
     problem_.sharpen(point);
   }
 
-  void try_step(const Point& old, Point& next) {
+  void try_step(const Iterate& old, Iterate& next) {
     shift_diagonal(next_scatter_);
     next.W = old.W;
     whiten(next_scatter_, next.W);
@@ -81,7 +81,7 @@ class Formed {
     measure(next);
   }
 
-  void find_direction(const Point& point) {
+  void find_direction(const Iterate& point) {
     const Index m = rows_.reals_per_entry(), p = rows_.p / m,
                 steps = problem_.settings.lanczos_steps;
     v_.zeros(1, rows_.p);
@@ -114,7 +114,7 @@ class Formed {
 
   // Returns lam = v' M v. Sums c s^2 over the rows, for s = |v' z|^2 / d, and also either
   // c log(1 + (1 / lam - 1) s) or the slope of the first sum in v.
-  double directional_sums(const Point& point, ExtraSum extra_sum) {
+  double directional_sums(const Iterate& point, ExtraSum extra_sum) {
     multiply(v_, point.R, u_);
     const double lam = std::max(1 + dot(v_, u_), kSqrtEpsilon);
     real_representation(v_, v_real_);
@@ -163,7 +163,7 @@ class Formed {
   }
 
   // Takes a power step towards the v that maximises the sum of c s^2.
-  void power_step(const Point& point) {
+  void power_step(const Iterate& point) {
     directional_sums(point, kGradient);
     Matrix& gradient = part_sums_[0].gradient;
     for (std::size_t k = 1; k < part_sums_.size(); ++k) gradient.add(1, part_sums_[k].gradient);
@@ -176,7 +176,7 @@ class Formed {
   }
 
   // Sets the image to Newton's step along one direction, with the others over-relaxed.
-  void set_line_search_step(const Point& point, double ritz_value) {
+  void set_line_search_step(const Iterate& point, double ritz_value) {
     using namespace shared;
     const double p = dimension(), row_rate = row_contraction_rate(),
                  trace_free_fraction = 1 - 1 / std::max(p, 2.0);

@@ -10,7 +10,7 @@ class MatrixSpace {
  public:
   explicit MatrixSpace(Problem& problem) : problem_(problem) {}
 
-  void start(Point& point, bool cold, double tol) {
+  void start(Iterate& point, bool cold, double tol) {
     tol_ = tol;
     single_passes_left_ = cold ? kMaxSinglePasses : 0;
     point.linked = true;
@@ -22,7 +22,7 @@ class MatrixSpace {
   }
 
   // Moves by r + extra, or takes the plain step. Leaves the whole move in `correction`.
-  void move(const Point& old, Matrix& correction, bool plain, Point& next) {
+  void move(const Iterate& old, Matrix& correction, bool plain, Iterate& next) {
     const Index p = problem_.rows.p;
     if (plain) {
       correction.zeros(old.r.rows, p);
@@ -84,7 +84,7 @@ class MatrixSpace {
     return relaxation(rows.samples.n, rows.p, rows.reals_per_entry(), df);
   }
 
-  void certify(Point& point) {
+  void certify(Iterate& point) {
     if (point.rough) problem_.measure(point, false);
     if (problem_.fits_scale()) {
       point.scale = point.true_scale;
@@ -118,7 +118,7 @@ class MatrixSpace {
   }
 
   // With E about exp(extra / 2), a move of any length keeps E T E positive definite.
-  void exponential_move(const Point& old, Point& next) {
+  void exponential_move(const Iterate& old, Iterate& next) {
     E_.scale(1.0 / 8);
     E_.add_diagonal(1);
     multiply(E_, E_, M_);
@@ -132,7 +132,7 @@ class MatrixSpace {
   }
 
   // A pass runs in 32 bits while the residual that it is expected to find dwarfs their rounding.
-  void measure(Point& point, double expected) {
+  void measure(Iterate& point, double expected) {
     if (single_passes_left_ == kMaxSinglePasses) rate_ = kTypicalRate;
     const bool rough =
         single_passes_left_-- > 0 &&
@@ -150,7 +150,7 @@ class MatrixSpace {
   }
 
   // Estimates the amplification without inverting W, and is infinite where 32 bits will not do.
-  double estimate_kappa(const Point& point) const {
+  double estimate_kappa(const Iterate& point) const {
     const Matrix &W = point.W, &variances = problem_.variances;
     if (!problem_.rows.map.empty()) return kInfinity;
     Vec<double> total{};

@@ -5,7 +5,7 @@
 
 namespace tyler {
 
-struct Point {
+struct Iterate {
   Matrix W, location;
   double df = 0;
   double scale = 1;  // Of the distances, in df's equation with a target.
@@ -110,7 +110,7 @@ class Problem {
   }
 
   // Fills in all that follows from a point's W, location and df.
-  void measure(Point& point, bool rough) {
+  void measure(Iterate& point, bool rough) {
     const Index p = rows.p;
     if (moves_centre) rows.set_centre(point.location);
     PassOptions options;
@@ -162,7 +162,7 @@ class Problem {
   }
 
   // Replaces the Frobenius norm in the residual by the smaller bound (tr R^4)^(1/4).
-  void sharpen(Point& point) {
+  void sharpen(Iterate& point) {
     gram(point.R, scratch_, rows.thread_group);
     const double bound = std::sqrt(std::sqrt(dot(scratch_, scratch_) / reals_per_entry()));
     point.residual = max_or_nan(bound, point.other_residual);
@@ -259,7 +259,7 @@ class Problem {
     return nu * totals.logs + totals.k_logs + constant * totals.weight;
   }
 
-  void add_conditional_covariance(Point& point) {
+  void add_conditional_covariance(Iterate& point) {
     double total = 0;
     for (Index j = 0; j < rows.p; ++j) total += rows.precision[j][j] * pass.covariance[j][j];
     point.gap_kappa = std::sqrt(total / pass.totals.weight / reals_per_entry());
@@ -270,7 +270,7 @@ class Problem {
 
   double ridge() const { return shrinkage * rows.prescale * rows.prescale / reals_per_entry(); }
 
-  void shrink(Point& point) {
+  void shrink(Iterate& point) {
     Matrix& T = point.T;
     if (!target_root.empty())
       multiply_lower(point.W, target_root, whitened_target_, squares_, rows.thread_group);
@@ -300,7 +300,7 @@ class Problem {
     T.scale(trace_Q / trace_A);
   }
 
-  void set_location_step(Point& point) const {
+  void set_location_step(Iterate& point) const {
     const PassTotals& totals = pass.totals;
     const double score_norm = std::sqrt(dot(pass.location_score, pass.location_score));
     const double excess =
@@ -315,7 +315,7 @@ class Problem {
 
   // The likelihood is level in df where A = B. The move in log df is Newton's, or Fisher's if
   // shorter.
-  void set_df_step(Point& point) const {
+  void set_df_step(Iterate& point) const {
     const PassTotals& totals = pass.totals;
     const double nu = point.df;
     double A = -digamma_minus_log(nu / 2), B = (totals.u + totals.logs) / totals.weight - 1;
@@ -343,7 +343,7 @@ class Problem {
   double automatic_shrinkage_factor(const Matrix& S) {
     if (dimension() == reals_per_entry() || weight_stats.count == 0) return 0;
     if (!rows.has_missing()) return chen_wiesel_hero(S, 1);
-    Point step;
+    Iterate step;
     step.W = target_whitener;
     if (step.W.empty()) step.W.identity(rows.p);
     run(step.W, Tyler{}, {}, false);

@@ -14,7 +14,7 @@ class WeightsSpace {
  public:
   explicit WeightsSpace(Problem& problem) : problem_(problem) {}
 
-  void start(Point& point, bool cold, double tol) {
+  void start(Iterate& point, bool cold, double tol) {
     tol_ = tol;
     newton_.forget();
     copy_rows(true);
@@ -33,7 +33,7 @@ class WeightsSpace {
   bool aimed() const { return has_dual_step_; }
 
   // Replaces the mixing's correction by Newton's, where that is near enough and worth its cost.
-  void improve(const Point& point, Matrix& correction) {
+  void improve(const Iterate& point, Matrix& correction) {
     if (problem_.rows.complex() || !Newton::suits(X_.cols, X_.rows)) return;
     if (!newton_.is_fresh(point.t)) {
       if (!(point.residual < kNewtonResidual && point.residual * kTypicalRate > tol_)) return;
@@ -44,7 +44,7 @@ class WeightsSpace {
     remove_mean(correction);
   }
 
-  void move(Point& old, Matrix& correction, bool plain, Point& next) {
+  void move(Iterate& old, Matrix& correction, bool plain, Iterate& next) {
     const Index n = X_.cols;
     const double* c = c_[0];
     next.t.zeros(1, n);
@@ -84,7 +84,7 @@ class WeightsSpace {
   static double relaxation(double /*df*/) { return 1; }
 
   // The steps' own bound assumes that W whitens the weights exactly, so it cannot certify.
-  void certify(Point& point) {
+  void certify(Iterate& point) {
     if (problem_.moves_centre) {
       Matrix r = std::move(point.r);
       problem_.measure(point, false);
@@ -127,7 +127,7 @@ class WeightsSpace {
   }
 
   // Moves the centre to where the new weights put it, and returns the old Z about it.
-  const Matrix& update_location(const Point& old, Point& next) {
+  const Matrix& update_location(const Iterate& old, Iterate& next) {
     const Index p = X_.rows, n = X_.cols;
     Matrix location_weights = c_, step(1, p);
     for (Index i = 0; i < n; ++i) location_weights[0][i] *= factors_[0][i];
@@ -155,7 +155,7 @@ class WeightsSpace {
     if (problem_.rows.complex()) make_circular(out);
   }
 
-  void measure(Point& point) {
+  void measure(Iterate& point) {
     problem_.rows.thread_group.check_interrupt();
     multiply_lower(point.W, X_, point.Z, point.log_d, problem_.rows.thread_group);
     point.r.zeros(1, X_.cols);
@@ -185,7 +185,7 @@ class WeightsSpace {
   }
 
   // The twin's rows span the linear relations among ours; _solvers/dual.py has the reasoning.
-  bool set_dual_step(Point& point, Index nullity) {
+  bool set_dual_step(Iterate& point, Index nullity) {
     const Index n = X_.cols;
     Matrix N(problem_.rows.reals_per_entry() * nullity, n), weights(1, n);
     std::uint64_t state = 0;  // Any matrix in general position will do.
