@@ -90,7 +90,7 @@ class Driver {
   void begin(Space& space, bool cold, double tol) {
     space.start(*point_, cold, tol);
     mixing_.begin(settings_.depth, point_->r, space.relaxation(point_->df));
-    plain_ = !point_->linked;
+    plain_ = !point_->extrapolable;
     if constexpr (std::is_same_v<Space, WeightsSpace>) plain_ &= !space.aimed();
   }
 
@@ -166,7 +166,7 @@ class Driver {
     ++num_steps;
     plain_ = !plain_ && !is_no_worse(*point_, *next_);
     if (plain_) return mixing_.restart(size * shared::TRUST_RADIUS_SHRINK);
-    if (point_->linked) mixing_.remember(move_, point_->r, next_->r);
+    if (point_->extrapolable) mixing_.remember(move_, point_->r, next_->r);
     mixing_.radius = radius;
     std::swap(point_, next_);
   }

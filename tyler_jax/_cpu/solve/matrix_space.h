@@ -13,7 +13,7 @@ class MatrixSpace {
   void start(Iterate& point, bool cold, double tol) {
     tol_ = tol;
     single_passes_left_ = cold ? kMaxSinglePasses : 0;
-    point.linked = true;
+    point.extrapolable = true;
     point.scale = 1;
     measure(point, 1);
     if (!problem_.fits_scale()) return;
@@ -42,7 +42,7 @@ class MatrixSpace {
     }
     if (problem_.rows.complex()) make_circular_lower(next.W);
     next.df = old.df;
-    next.linked = true;
+    next.extrapolable = true;
     if (problem_.moves_centre) {
       squares_.zeros(1, p);
       add_multiple(squares_[0], old.unit, correction[p], p);

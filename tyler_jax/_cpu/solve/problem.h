@@ -10,9 +10,9 @@ struct Iterate {
   double df = 0;
   double scale = 1;  // Of the distances, in df's equation with a target.
   double f = kInfinity, residual = kInfinity;
-  Matrix r;            // The plain move, in the coordinates of the space that iterates.
-  bool linked = true;  // Whether r belongs to a sequence that may be extrapolated.
-  bool rough = false;  // Whether the pass ran in 32 bits.
+  Matrix r;                  // The plain move, in the coordinates of the space that iterates.
+  bool extrapolable = true;  // Whether r belongs to a sequence that may be extrapolated.
+  bool rough = false;        // Whether the pass ran in 32 bits.
 
   Matrix T;                   // The whitened image under the plain step.
   Matrix R;                   // The whitened map less I. It is 0 at the solution.

@@ -20,7 +20,7 @@ class WeightsSpace {
     copy_rows(true);
     point.t.zeros(1, X_.cols);
     measure(point);
-    point.linked = cold && !problem_.moves_centre;
+    point.extrapolable = cold && !problem_.moves_centre;
     point.residual += 1;
     if (!cold) certify(point);
     const Index n = X_.cols, p = X_.rows / problem_.rows.reals_per_entry();
@@ -72,7 +72,7 @@ class WeightsSpace {
     if (problem_.rows.complex()) make_circular_lower(next.W);
     for (Index i = 0; i < n; ++i) next.t[0][i] -= std::log(size);
     measure(next);
-    next.linked = true;
+    next.extrapolable = true;
     if (shifted) next.residual += 1;
   }
 
@@ -209,7 +209,7 @@ class WeightsSpace {
     remove_mean(t);
     if (!std::isfinite(dot(t, t))) return false;
     point.r = t;
-    point.linked = false;
+    point.extrapolable = false;
     return true;
   }
 
