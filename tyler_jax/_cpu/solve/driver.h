@@ -47,9 +47,9 @@ class Driver {
   // Iterates from the whitener W, or from the data if it is empty, and adds to `num_steps`.
   Status run(const Matrix& W, double tol, Index max_steps) {
     const bool weights = uses_weights_space();
-    const bool rough =
+    const bool single_precision =
         weights ? problem_.rows.p > blas::kCrossover && is_far_from_square() : !is_gafw();
-    problem_.pose(point_->W, rough && W.empty());
+    problem_.pose(point_->W, single_precision && W.empty());
     if (!problem_.rows.valid()) return kInvalidInput;
     if (problem_.lacks_rows()) return kNoSolution;
     if (!W.empty()) point_->W = W;
@@ -175,8 +175,9 @@ class Driver {
     if (!problem_.has_objective())
       return next.residual <
              shared::RESIDUAL_GROWTH_FACTOR * old.residual + shared::RESIDUAL_GROWTH_OFFSET;
-    const double eps = old.rough ? kSingleEps : kEpsilon<double>;
-    const double flat_residual = old.rough ? kSingleFlatResidual : shared::FLAT_OBJECTIVE_RESIDUAL;
+    const double eps = old.single_precision ? kSingleEps : kEpsilon<double>;
+    const double flat_residual =
+        old.single_precision ? kSingleFlatResidual : shared::FLAT_OBJECTIVE_RESIDUAL;
     const double noise =
         shared::ROUNDING_SLACK * eps * (std::abs(old.f) + problem_.dimension() + old.df);
     return next.f <= old.f + noise ||

@@ -18,7 +18,7 @@ class MatrixSpace {
     measure(point, 1);
     if (!problem_.fits_scale()) return;
     point.scale = point.true_scale;
-    problem_.measure(point, point.rough);
+    problem_.measure(point, point.single_precision);
   }
 
   // Moves by r + extra, or takes the plain step. Leaves the whole move in `correction`.
@@ -85,7 +85,7 @@ class MatrixSpace {
   }
 
   void certify(Iterate& point) {
-    if (point.rough) problem_.measure(point, false);
+    if (point.single_precision) problem_.measure(point, false);
     if (problem_.fits_scale()) {
       point.scale = point.true_scale;
       problem_.measure(point, false);
@@ -126,7 +126,7 @@ class MatrixSpace {
     multiply(E_, old.T, next.T);
     multiply(next.T, E_, M_);
     if (problem_.is_tyler()) M_.scale(problem_.dimension() / trace(M_));
-    shift_diagonal(M_, old.rough ? kEpsilon<float> : kEpsilon<double>);
+    shift_diagonal(M_, old.single_precision ? kEpsilon<float> : kEpsilon<double>);
     next.W = old.W;
     whiten(M_, next.W);
   }
@@ -134,12 +134,13 @@ class MatrixSpace {
   // A pass runs in 32 bits while the residual that it is expected to find dwarfs their rounding.
   void measure(Iterate& point, double expected) {
     if (single_passes_left_ == kMaxSinglePasses) rate_ = kTypicalRate;
-    const bool rough =
+    const bool single_precision =
         single_passes_left_-- > 0 &&
         expected > std::max(kTolMargin * tol_, kSingleRounding * estimate_kappa(point));
-    if (!rough) single_passes_left_ = 0;
-    problem_.measure(point, rough);
-    if (rough && (problem_.rows.out_of_range() || !std::isfinite(point.residual + point.f))) {
+    if (!single_precision) single_passes_left_ = 0;
+    problem_.measure(point, single_precision);
+    if (single_precision &&
+        (problem_.rows.out_of_range() || !std::isfinite(point.residual + point.f))) {
       single_passes_left_ = 0;
       problem_.measure(point, false);
     }

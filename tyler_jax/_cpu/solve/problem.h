@@ -10,9 +10,9 @@ struct Iterate {
   double df = 0;
   double scale = 1;  // Of the distances, in df's equation with a target.
   double f = kInfinity, residual = kInfinity;
-  Matrix r;                  // The plain move, in the coordinates of the space that iterates.
-  bool extrapolable = true;  // Whether r belongs to a sequence that may be extrapolated.
-  bool rough = false;        // Whether the pass ran in 32 bits.
+  Matrix r;                       // The plain move, in the coordinates of the space that iterates.
+  bool extrapolable = true;       // Whether r belongs to a sequence that may be extrapolated.
+  bool single_precision = false;  // Whether the pass ran in 32 bits.
 
   Matrix T;                   // The whitened image under the plain step.
   Matrix R;                   // The whitened map less I. It is 0 at the solution.
@@ -52,19 +52,20 @@ class Problem {
   }
 
   // Reads the rows about their centre, and returns the whitener of the unit rows' covariance.
-  void pose(Matrix& W, bool rough) {
+  void pose(Matrix& W, bool single_precision) {
     PassOptions options;
     options.weight_stats = true;
     options.logs = false;
-    rough &= !settings.automatic_shrinkage && rows.samples.equal_weights && rows.map.empty();
-    for (W.rows = 0;; rough = false) {
-      run(W, Tyler{}, options, rough);
+    single_precision &=
+        !settings.automatic_shrinkage && rows.samples.equal_weights && rows.map.empty();
+    for (W.rows = 0;; single_precision = false) {
+      run(W, Tyler{}, options, single_precision);
       variances.zeros(1, rows.p);
       for (Index j = 0; j < rows.p; ++j) variances[0][j] = pass.M[j][j] / pass.totals.weight;
       const bool lost_rows = pass.totals.count < static_cast<double>(rows.samples.n) && !is_tyler();
       const bool lost_columns =
           !(*std::min_element(variances[0], variances[0] + rows.p) > kMinSingleVariance);
-      if (!rough || !(lost_rows || lost_columns || rows.out_of_range())) break;
+      if (!single_precision || !(lost_rows || lost_columns || rows.out_of_range())) break;
     }
     weight_stats = pass.totals;
     forget_lengths();
@@ -77,7 +78,7 @@ class Problem {
     }
     W.identity(rows.p);
     if (rows.has_missing()) return equilibrate_columns(W);
-    shift_diagonal(S, rough ? kEpsilon<float> : kEpsilon<double>);
+    shift_diagonal(S, single_precision ? kEpsilon<float> : kEpsilon<double>);
     whiten(S, W);
     if (rows.complex()) make_circular_lower(W);
   }
@@ -94,13 +95,13 @@ class Problem {
   }
 
   // Gives a start the size of the data, by one of Tyler's steps.
-  void set_size(Matrix& W, bool rough) {
-    run(W, Tyler{}, {}, rough);
+  void set_size(Matrix& W, bool single_precision) {
+    run(W, Tyler{}, {}, single_precision);
     if (pass.totals.weight == 0) return;
     const double size = std::exp(pass.totals.logs / pass.totals.weight / 2);
     if (shrinkage == 0 && !rows.has_missing()) {
       pass.M.scale(1 / pass.totals.weight);
-      shift_diagonal(pass.M, rough ? kEpsilon<float> : kEpsilon<double>);
+      shift_diagonal(pass.M, single_precision ? kEpsilon<float> : kEpsilon<double>);
       whiten(pass.M, W);
     }
     W.scale(std::sqrt(dimension()) / size);
@@ -110,25 +111,25 @@ class Problem {
   }
 
   // Fills in all that follows from a point's W, location and df.
-  void measure(Iterate& point, bool rough) {
+  void measure(Iterate& point, bool single_precision) {
     const Index p = rows.p;
     if (moves_centre) rows.set_centre(point.location);
     PassOptions options;
     options.location_score = moves_centre;
     if (!point.d.empty()) options.packed_distances = point.d[0];
-    options.log_norms = is_tyler() && !rough && (moves_centre || !has_log_norms_);
-    point.rough = rough;
+    options.log_norms = is_tyler() && !single_precision && (moves_centre || !has_log_norms_);
+    point.single_precision = single_precision;
     if (fits_scale()) {
-      run(point.W, RescaledT{point.df, point.scale}, options, rough);
+      run(point.W, RescaledT{point.df, point.scale}, options, single_precision);
       point.true_scale = trace(pass.M) / pass.totals.u / mean_observed_count();
     } else if (settings.family == Family::kStudentT) {
-      run(point.W, StudentT{point.df}, options, rough);
+      run(point.W, StudentT{point.df}, options, single_precision);
     } else if (settings.family == Family::kHuber) {
-      run(point.W, huber, options, rough);
+      run(point.W, huber, options, single_precision);
     } else if (moves_centre) {
-      run(point.W, JointTyler{}, options, rough);
+      run(point.W, JointTyler{}, options, single_precision);
     } else {
-      run(point.W, Tyler{}, options, rough);
+      run(point.W, Tyler{}, options, single_precision);
     }
     const PassTotals& totals = pass.totals;
     const double inverse_weight = 1 / totals.weight;
@@ -225,8 +226,9 @@ class Problem {
   }
 
   template <class Weights>
-  void run(const Matrix& W, const Weights& family, const PassOptions& options, bool rough) {
-    if (rough) return pass.run<float>(rows, W, family, options);
+  void run(const Matrix& W, const Weights& family, const PassOptions& options,
+           bool single_precision) {
+    if (single_precision) return pass.run<float>(rows, W, family, options);
     pass.run<double>(rows, W, family, options);
   }
 

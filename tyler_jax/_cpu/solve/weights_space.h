@@ -160,7 +160,7 @@ class WeightsSpace {
     multiply_lower(point.W, X_, point.Z, point.log_d, problem_.rows.thread_group);
     point.r.zeros(1, X_.cols);
     point.residual = 0;
-    point.rough = false;
+    point.single_precision = false;
     double logs = 0;
     for (Index i = 0; i < X_.cols; ++i) {
       const double c = c_[0][i];
