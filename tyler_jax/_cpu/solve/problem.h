@@ -14,14 +14,14 @@ struct Iterate {
   bool extrapolable = true;       // Whether r belongs to a sequence that may be extrapolated.
   bool single_precision = false;  // Whether the pass ran in 32 bits.
 
-  Matrix T;                   // The whitened image under the plain step.
-  Matrix R;                   // The whitened map less I. It is 0 at the solution.
-  double other_residual = 0;  // That of the centre and of df.
-  double true_scale = 1;      // The scale that W, the centre and df give.
-  double unit = 1;            // The whitened length of a move of the centre by 1.
-  double gap_kappa = 0;       // How much filling the gaps magnifies rounding errors.
-  Matrix t, Z, log_d;         // Of the weights space.
-  Matrix d;                   // Of GAFW, which gives it its size.
+  Matrix T;                       // The whitened image under the plain step.
+  Matrix R;                       // The whitened map less I. It is 0 at the solution.
+  double auxiliary_residual = 0;  // That of the centre and of df.
+  double true_scale = 1;          // The scale that W, the centre and df give.
+  double unit = 1;                // The whitened length of a move of the centre by 1.
+  double gap_kappa = 0;           // How much filling the gaps magnifies rounding errors.
+  Matrix t, Z, log_d;             // Of the weights space.
+  Matrix d;                       // Of GAFW, which gives it its size.
 };
 
 class Problem {
@@ -151,22 +151,22 @@ class Problem {
     point.r.zeros(p + (fits_scale() ? 3 : moves_centre || settings.automatic_df ? 2 : 0), p);
     std::copy_n(T[0], T.size(), point.r[0]);
     point.r.add_diagonal(-1);
-    point.other_residual = 0;
+    point.auxiliary_residual = 0;
     if (moves_centre) set_location_step(point);
     if (settings.automatic_df) set_df_step(point);
     if (fits_scale()) {
       point.r[p + 2][0] = std::log(point.true_scale / point.scale);
-      point.other_residual = max_or_nan(point.other_residual, std::abs(point.r[p + 2][0]));
+      point.auxiliary_residual = max_or_nan(point.auxiliary_residual, std::abs(point.r[p + 2][0]));
     }
     point.residual =
-        max_or_nan(std::sqrt(dot(point.R, point.R) / reals_per_entry()), point.other_residual);
+        max_or_nan(std::sqrt(dot(point.R, point.R) / reals_per_entry()), point.auxiliary_residual);
   }
 
   // Replaces the Frobenius norm in the residual by the smaller bound (tr R^4)^(1/4).
   void sharpen(Iterate& point) {
     gram(point.R, scratch_, rows.thread_group);
     const double bound = std::sqrt(std::sqrt(dot(scratch_, scratch_) / reals_per_entry()));
-    point.residual = max_or_nan(bound, point.other_residual);
+    point.residual = max_or_nan(bound, point.auxiliary_residual);
   }
 
   // Returns the objective as it is reported: in the data's own units, real or complex.
@@ -307,8 +307,8 @@ class Problem {
     const double score_norm = std::sqrt(dot(pass.location_score, pass.location_score));
     const double excess =
         std::max(score_norm - (rows.has_missing() ? 0 : totals.weight_at_centre), 0.0);
-    point.other_residual = excess / (totals.weight + totals.weight_at_centre);
-    if (!is_tyler()) point.other_residual /= std::sqrt(reals_per_entry());
+    point.auxiliary_residual = excess / (totals.weight + totals.weight_at_centre);
+    if (!is_tyler()) point.auxiliary_residual /= std::sqrt(reals_per_entry());
     point.unit = is_tyler() ? totals.weight / totals.v / std::sqrt(dimension()) : 1;
     if (excess > 0)
       add_multiple(point.r[rows.p], excess / score_norm / totals.v / point.unit,
@@ -338,7 +338,8 @@ class Problem {
     }
     const bool at_bound =
         (nu >= shared::MAX_DF && A > B) || (holds_df() && nu <= shared::MIN_SHRUNK_DF && A < B);
-    point.other_residual = max_or_nan(point.other_residual, at_bound ? 0 : nu * std::abs(slope));
+    point.auxiliary_residual =
+        max_or_nan(point.auxiliary_residual, at_bound ? 0 : nu * std::abs(slope));
   }
 
   // S is the unit rows' covariance. _shrinkage.py is the definition.

@@ -95,7 +95,7 @@ class WeightsSpace {
     for (Index i = 0; i < X_.cols; ++i) factors_[0][i] = std::exp(-point.log_d[0][i] / 2);
     weighted_gram(point.Z, scaled_, point.R);
     point.R.add_diagonal(-1);
-    point.other_residual = 0;
+    point.auxiliary_residual = 0;
     problem_.sharpen(point);
   }
 
