@@ -17,7 +17,7 @@ class MatrixSpace {
     point.scale = 1;
     measure(point, 1);
     if (!problem_.fits_scale()) return;
-    point.scale = point.true_scale;
+    point.scale = point.implied_scale;
     problem_.measure(point, point.single_precision);
   }
 
@@ -87,7 +87,7 @@ class MatrixSpace {
   void certify(Iterate& point) {
     if (point.single_precision) problem_.measure(point, false);
     if (problem_.fits_scale()) {
-      point.scale = point.true_scale;
+      point.scale = point.implied_scale;
       problem_.measure(point, false);
     }
     single_passes_left_ = 0;

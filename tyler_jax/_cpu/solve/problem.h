@@ -17,7 +17,7 @@ struct Iterate {
   Matrix T;                       // The whitened image under the plain step.
   Matrix R;                       // The whitened map less I. It is 0 at the solution.
   double auxiliary_residual = 0;  // That of the centre and of df.
-  double true_scale = 1;          // The scale that W, the centre and df give.
+  double implied_scale = 1;       // The scale that W, the centre and df give.
   double unit = 1;                // The whitened length of a move of the centre by 1.
   double gap_kappa = 0;           // How much filling the gaps magnifies rounding errors.
   Matrix t, Z, log_d;             // Of the weights space.
@@ -121,7 +121,7 @@ class Problem {
     point.single_precision = single_precision;
     if (fits_scale()) {
       run(point.W, RescaledT{point.df, point.scale}, options, single_precision);
-      point.true_scale = trace(pass.M) / pass.totals.u / mean_observed_count();
+      point.implied_scale = trace(pass.M) / pass.totals.u / mean_observed_count();
     } else if (settings.family == Family::kStudentT) {
       run(point.W, StudentT{point.df}, options, single_precision);
     } else if (settings.family == Family::kHuber) {
@@ -155,7 +155,7 @@ class Problem {
     if (moves_centre) set_location_step(point);
     if (settings.automatic_df) set_df_step(point);
     if (fits_scale()) {
-      point.r[p + 2][0] = std::log(point.true_scale / point.scale);
+      point.r[p + 2][0] = std::log(point.implied_scale / point.scale);
       point.auxiliary_residual = max_or_nan(point.auxiliary_residual, std::abs(point.r[p + 2][0]));
     }
     point.residual =
