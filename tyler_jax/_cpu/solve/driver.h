@@ -222,7 +222,7 @@ class Driver {
       for (Index j = 0; j < W.cols; ++j)
         total += std::pow(W[i][j] * (problem_.rows.prescale * point_->location[0][j]), 2);
     }
-    return settings_.eps * std::sqrt(total) / point_->unit;
+    return settings_.eps * std::sqrt(total) / point_->location_unit;
   }
 
   // Tells whether Q is singular to working precision, whatever the columns' units. Flattening onto

@@ -45,7 +45,7 @@ class MatrixSpace {
     next.extrapolable = true;
     if (problem_.moves_centre) {
       squares_.zeros(1, p);
-      add_multiple(squares_[0], old.unit, correction[p], p);
+      add_multiple(squares_[0], old.location_unit, correction[p], p);
       solve_lower(old.W, squares_[0]);
       next.location = old.location;
       move_centre(problem_.rows, problem_.initial_location, squares_, problem_.settings,

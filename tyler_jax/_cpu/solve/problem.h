@@ -18,7 +18,7 @@ struct Iterate {
   Matrix R;                       // The whitened map less I. It is 0 at the solution.
   double auxiliary_residual = 0;  // That of the centre and of df.
   double implied_scale = 1;       // The scale that W, the centre and df give.
-  double unit = 1;                // The whitened length of a move of the centre by 1.
+  double location_unit = 1;       // The whitened length of a move of the centre by 1.
   double gap_kappa = 0;           // How much filling the gaps magnifies rounding errors.
   Matrix t, Z, log_d;             // Of the weights space.
   Matrix d;                       // Of GAFW, which gives it its size.
@@ -309,9 +309,9 @@ class Problem {
         std::max(score_norm - (rows.has_missing() ? 0 : totals.weight_at_centre), 0.0);
     point.auxiliary_residual = excess / (totals.weight + totals.weight_at_centre);
     if (!is_tyler()) point.auxiliary_residual /= std::sqrt(reals_per_entry());
-    point.unit = is_tyler() ? totals.weight / totals.v / std::sqrt(dimension()) : 1;
+    point.location_unit = is_tyler() ? totals.weight / totals.v / std::sqrt(dimension()) : 1;
     if (excess > 0)
-      add_multiple(point.r[rows.p], excess / score_norm / totals.v / point.unit,
+      add_multiple(point.r[rows.p], excess / score_norm / totals.v / point.location_unit,
                    pass.location_score[0], rows.p);
   }
 
