@@ -126,7 +126,7 @@ class Driver {
       stalled_rounds = no_progress ? stalled_rounds + 1 : 0;
       const bool finite = std::isfinite(estimate.residual) && std::isfinite(estimate.f);
       const bool collapsed =
-          !finite || has_collapsed(kappa * std::max(gap_kappa(), 1.0)) ||
+          !finite || has_collapsed(kappa * std::max(imputation_kappa(), 1.0)) ||
           (!problem_.is_tyler() && location_noise > shared::MAX_LOCATION_RESOLUTION);
       if (settings_.automatic_df && point_->df <= shared::MIN_DF) return kNoSolution;
       if (collapsed && !(problem_.shrinkage > 0 && (improved || std::isfinite(best_.residual))))
@@ -195,7 +195,9 @@ class Driver {
     return error_amplification(estimate.W, estimate.L) / std::sqrt(problem_.reals_per_entry());
   }
 
-  double gap_kappa() const { return problem_.rows.has_missing() ? point_->gap_kappa : 0; }
+  double imputation_kappa() const {
+    return problem_.rows.has_missing() ? point_->imputation_kappa : 0;
+  }
 
   // Returns what rounding may add to the residual. docs/algorithms.md derives each term.
   double rounding_allowance(double kappa) const {
@@ -205,7 +207,7 @@ class Driver {
     const double whitener = kappa * (WHITENER_ROUNDING + WHITENER_ROUNDING_SMALL_P / root_p);
     const double sum_length = std::min(static_cast<double>(rows.samples.n) / p, kSumLength);
     const double sums = SUM_ROUNDING * (sum_length + static_cast<double>(rows.blocks));
-    const double terms = TERM_ROUNDING, imputation = kappa * gap_kappa();
+    const double terms = TERM_ROUNDING, imputation = kappa * imputation_kappa();
     const double family = settings_.automatic_df               ? terms * point_->df
                           : settings_.family == Family::kHuber ? HUBER_ROUNDING
                                                                : 0;

@@ -19,7 +19,7 @@ struct Iterate {
   double auxiliary_residual = 0;  // That of the centre and of df.
   double implied_scale = 1;       // The scale that W, the centre and df give.
   double location_unit = 1;       // The whitened length of a move of the centre by 1.
-  double gap_kappa = 0;           // How much filling the gaps magnifies rounding errors.
+  double imputation_kappa = 0;    // How much filling the gaps magnifies rounding errors.
   Matrix t, Z, log_d;             // Of the weights space.
   Matrix d;                       // Of GAFW, which gives it its size.
 };
@@ -264,7 +264,7 @@ class Problem {
   void add_conditional_covariance(Iterate& point) {
     double total = 0;
     for (Index j = 0; j < rows.p; ++j) total += rows.precision[j][j] * pass.covariance[j][j];
-    point.gap_kappa = std::sqrt(total / pass.totals.weight / reals_per_entry());
+    point.imputation_kappa = std::sqrt(total / pass.totals.weight / reals_per_entry());
     transpose(multiply_lower(point.W, pass.covariance, rows.thread_group), scratch_);
     point.T.add(1, multiply_lower(point.W, scratch_, rows.thread_group));
     copy_upper_to_lower(point.T);
