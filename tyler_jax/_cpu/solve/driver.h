@@ -54,7 +54,7 @@ class Driver {
     if (problem_.lacks_rows()) return kNoSolution;
     if (!W.empty()) point_->W = W;
     if (W.empty() && !problem_.is_tyler()) problem_.set_size(point_->W, false);
-    if (problem_.moves_centre) point_->location = problem_.rows.location;
+    if (problem_.estimates_location) point_->location = problem_.rows.location;
     point_->df = problem_.df;
     if (is_gafw()) return run_rounds(formed, W.empty(), tol, max_steps);
     return weights ? run_rounds(weights_, W.empty(), tol, max_steps)
@@ -109,7 +109,7 @@ class Driver {
       }
       space.certify(*point_);
       if (!problem_.rows.valid()) {
-        if (!problem_.moves_centre) return kInvalidInput;
+        if (!problem_.estimates_location) return kInvalidInput;
         problem_.rows.clear_flags();  // The data was valid at the start, so the centre ran away.
         return kNoSolution;
       }
@@ -154,7 +154,8 @@ class Driver {
     if constexpr (std::is_same_v<Space, WeightsSpace>) {
       if (!plain_) space.improve(*point_, move_);
     }
-    if (problem_.moves_centre && problem_.is_tyler() && point_->residual > kJointMixingResidual)
+    if (problem_.estimates_location && problem_.is_tyler() &&
+        point_->residual > kJointMixingResidual)
       move_.scale(0);
     double radius = mixing_.radius, size = space.size(move_, radius);
     if (size > radius) {  // The trusted radius doubles each time it binds.
@@ -188,7 +189,7 @@ class Driver {
   double record_estimate() {
     estimate.W = point_->W;
     invert_lower(point_->W, estimate.L);
-    estimate.location = problem_.moves_centre ? point_->location : problem_.rows.location;
+    estimate.location = problem_.estimates_location ? point_->location : problem_.rows.location;
     estimate.df = point_->df;
     estimate.f = point_->f;
     estimate.residual = point_->residual;
@@ -216,7 +217,7 @@ class Driver {
 
   // Returns the whitened size of the smallest move that a stored centre can make.
   double location_resolution() const {
-    if (!problem_.moves_centre) return 0;
+    if (!problem_.estimates_location) return 0;
     const Matrix& map = problem_.rows.map;
     const Matrix W = map.empty() ? point_->W : point_->W * map;
     double total = 0;

@@ -43,7 +43,7 @@ class MatrixSpace {
     if (problem_.rows.complex()) make_circular_lower(next.W);
     next.df = old.df;
     next.extrapolable = true;
-    if (problem_.moves_centre) {
+    if (problem_.estimates_location) {
       squares_.zeros(1, p);
       add_multiple(squares_[0], old.location_unit, correction[p], p);
       solve_lower(old.W, squares_[0]);

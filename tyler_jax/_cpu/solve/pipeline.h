@@ -44,7 +44,7 @@ class Pipeline {
     median_status_ = kConverged;
     span_.basis.rows = 0;
     coincident_fraction_ = 0;
-    problem_.moves_centre = false;
+    problem_.estimates_location = false;
   }
 
   // Tells whether a head start leads to a certified solution. If not, it leaves no trace.
@@ -55,7 +55,7 @@ class Pipeline {
     if (settings_.location == Location::kJoint) median_.put(start.location);
     if (settings_.location == Location::kNone) rows_.choose_prescale(true);
     problem_.initial_location = rows_.location;
-    problem_.moves_centre = settings_.location == Location::kJoint;
+    problem_.estimates_location = settings_.location == Location::kJoint;
     driver_.num_steps = static_cast<Index>(start.steps);
     const auto last = static_cast<Index>(std::min(max_steps, start.steps + shared::ROUND_LENGTH));
     if (median_status_ == kConverged && driver_.resume(start.W, tol, last) == kConverged)
@@ -99,12 +99,12 @@ class Pipeline {
 
     if (!joint) return driver_.run(start_, tol, max_steps);
     if (!alternates || driver_.can_move_centre()) {
-      problem_.moves_centre = true;
+      problem_.estimates_location = true;
       const Status status = driver_.run(
           start_, tol, alternates ? std::min(max_steps, shared::JOINT_MIXING_STEPS) : max_steps);
       if (!alternates || status == kConverged || status == kInvalidInput) return status;
       if (driver_.num_steps >= max_steps) return status;
-      problem_.moves_centre = false;
+      problem_.estimates_location = false;
     }
     return alternate(tol, max_steps);
   }

@@ -33,7 +33,7 @@ class Problem {
   Matrix target_root, target_whitener;  // Empty for the identity.
   double shrinkage = 0, df = 0;
   Huber huber{};
-  bool shrinks = false, moves_centre = false;
+  bool shrinks = false, estimates_location = false;
   PassTotals weight_stats;
   Matrix variances;  // Of the unit rows.
 
@@ -47,8 +47,8 @@ class Problem {
   bool holds_df() const { return has_target() && shrinkage > 0; }
   bool has_objective() const {
     if (has_target()) return false;
-    return is_tyler() ? shrinkage == 0 && !moves_centre
-                      : settings.family == Family::kStudentT || !moves_centre;
+    return is_tyler() ? shrinkage == 0 && !estimates_location
+                      : settings.family == Family::kStudentT || !estimates_location;
   }
 
   // Reads the rows about their centre, and returns the whitener of the unit rows' covariance.
@@ -113,11 +113,11 @@ class Problem {
   // Fills in all that follows from a point's W, location and df.
   void measure(Iterate& point, bool single_precision) {
     const Index p = rows.p;
-    if (moves_centre) rows.set_centre(point.location);
+    if (estimates_location) rows.set_centre(point.location);
     PassOptions options;
-    options.location_score = moves_centre;
+    options.location_score = estimates_location;
     if (!point.d.empty()) options.packed_distances = point.d[0];
-    options.log_norms = is_tyler() && !single_precision && (moves_centre || !has_log_norms_);
+    options.log_norms = is_tyler() && !single_precision && (estimates_location || !has_log_norms_);
     point.single_precision = single_precision;
     if (fits_scale()) {
       run(point.W, RescaledT{point.df, point.scale}, options, single_precision);
@@ -126,7 +126,7 @@ class Problem {
       run(point.W, StudentT{point.df}, options, single_precision);
     } else if (settings.family == Family::kHuber) {
       run(point.W, huber, options, single_precision);
-    } else if (moves_centre) {
+    } else if (estimates_location) {
       run(point.W, JointTyler{}, options, single_precision);
     } else {
       run(point.W, Tyler{}, options, single_precision);
@@ -148,11 +148,11 @@ class Problem {
     // Kent, Tyler and Vardi's divisor has the same fixed point and no slow direction of scale.
     if (is_tyler()) T.scale(dimension() / trace(T));
     if (is_t && shrinkage == 0 && !has_target()) T.scale(totals.weight / totals.u);
-    point.r.zeros(p + (fits_scale() ? 3 : moves_centre || settings.automatic_df ? 2 : 0), p);
+    point.r.zeros(p + (fits_scale() ? 3 : estimates_location || settings.automatic_df ? 2 : 0), p);
     std::copy_n(T[0], T.size(), point.r[0]);
     point.r.add_diagonal(-1);
     point.auxiliary_residual = 0;
-    if (moves_centre) set_location_step(point);
+    if (estimates_location) set_location_step(point);
     if (settings.automatic_df) set_df_step(point);
     if (fits_scale()) {
       point.r[p + 2][0] = std::log(point.implied_scale / point.scale);

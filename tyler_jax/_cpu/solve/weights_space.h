@@ -20,7 +20,7 @@ class WeightsSpace {
     copy_rows(true);
     point.t.zeros(1, X_.cols);
     measure(point);
-    point.extrapolable = cold && !problem_.moves_centre;
+    point.extrapolable = cold && !problem_.estimates_location;
     point.residual += 1;
     if (!cold) certify(point);
     const Index n = X_.cols, p = X_.rows / problem_.rows.reals_per_entry();
@@ -38,7 +38,7 @@ class WeightsSpace {
     if (!newton_.is_fresh(point.t)) {
       if (!(point.residual < kNewtonResidual && point.residual * kTypicalRate > tol_)) return;
       newton_.form(point.Z, c_, point.t);
-      if (problem_.moves_centre) newton_.add_centre(c_, s_);
+      if (problem_.estimates_location) newton_.add_centre(c_, s_);
     }
     newton_.correct(point.r, correction);
     remove_mean(correction);
@@ -57,7 +57,7 @@ class WeightsSpace {
       deficit += c[i] * std::expm1(old.t[0][i] + old.log_d[0][i]);
     }
     Matrix& M = next.T;
-    weighted_gram(problem_.moves_centre ? update_location(old, next) : old.Z, next.Z, M);
+    weighted_gram(problem_.estimates_location ? update_location(old, next) : old.Z, next.Z, M);
     const double size = trace(M) / problem_.dimension();
     M.scale(1 / size);
     correction = next.t;
@@ -85,7 +85,7 @@ class WeightsSpace {
 
   // The steps' own bound assumes that W whitens the weights exactly, so it cannot certify.
   void certify(Iterate& point) {
-    if (problem_.moves_centre) {
+    if (problem_.estimates_location) {
       Matrix r = std::move(point.r);
       problem_.measure(point, false);
       point.r = std::move(r);
@@ -117,7 +117,7 @@ class WeightsSpace {
           double *c = c_[0] + block.first, *s = s_[0] + block.first;
           for (Index i = 0; first && i < block.count; ++i) {
             s[i] = d[i] > 0 ? block[kScale][i] / std::sqrt(d[i]) : 0;
-            c[i] = d[i] > 0 || problem_.moves_centre ? factor * block[kWeight][i] : 0;
+            c[i] = d[i] > 0 || problem_.estimates_location ? factor * block[kWeight][i] : 0;
           }
           Matrix inverse(1, block.width);
           for (Index i = 0; i < block.count; ++i) inverse[0][i] = s[i] / block[kScale][i];
