@@ -31,7 +31,7 @@ class Driver {
     const Index ratio =
         p < shared::SMALL_P ? shared::WEIGHTS_SPACE_RATIO_SMALL_P : shared::WEIGHTS_SPACE_RATIO;
     const Mixing mixing = settings_.mixing;
-    if (is_gafw() || problem_.shrinks || !problem_.is_tyler() || problem_.rows.has_missing())
+    if (is_gafw() || problem_.shrinks || !problem_.is_scale_free() || problem_.rows.has_missing())
       return false;
     return mixing == Mixing::kWeights ||
            (mixing == Mixing::kAuto && problem_.rows.samples.n < ratio * p);
@@ -53,7 +53,7 @@ class Driver {
     if (!problem_.rows.valid()) return kInvalidInput;
     if (problem_.lacks_rows()) return kNoSolution;
     if (!W.empty()) point_->W = W;
-    if (W.empty() && !problem_.is_tyler()) problem_.set_size(point_->W, false);
+    if (W.empty() && !problem_.is_scale_free()) problem_.set_size(point_->W, false);
     if (problem_.estimates_location) point_->location = problem_.rows.location;
     point_->df = problem_.df;
     if (is_gafw()) return run_rounds(formed, W.empty(), tol, max_steps);
@@ -127,7 +127,7 @@ class Driver {
       const bool finite = std::isfinite(estimate.residual) && std::isfinite(estimate.f);
       const bool collapsed =
           !finite || has_collapsed(kappa * std::max(imputation_kappa(), 1.0)) ||
-          (!problem_.is_tyler() && location_noise > shared::MAX_LOCATION_RESOLUTION);
+          (!problem_.is_scale_free() && location_noise > shared::MAX_LOCATION_RESOLUTION);
       if (settings_.automatic_df && point_->df <= shared::MIN_DF) return kNoSolution;
       if (collapsed && !(problem_.shrinkage > 0 && (improved || std::isfinite(best_.residual))))
         return kNoSolution;
@@ -154,7 +154,7 @@ class Driver {
     if constexpr (std::is_same_v<Space, WeightsSpace>) {
       if (!plain_) space.improve(*point_, move_);
     }
-    if (problem_.estimates_location && problem_.is_tyler() &&
+    if (problem_.estimates_location && problem_.is_scale_free() &&
         point_->residual > kJointMixingResidual)
       move_.scale(0);
     double radius = mixing_.radius, size = space.size(move_, radius);

@@ -125,7 +125,7 @@ class MatrixSpace {
     multiply(M_, M_, E_);
     multiply(E_, old.T, next.T);
     multiply(next.T, E_, M_);
-    if (problem_.is_tyler()) M_.scale(problem_.dimension() / trace(M_));
+    if (problem_.is_scale_free()) M_.scale(problem_.dimension() / trace(M_));
     shift_diagonal(M_, old.single_precision ? kEpsilon<float> : kEpsilon<double>);
     next.W = old.W;
     whiten(M_, next.W);

@@ -73,7 +73,7 @@ class Pipeline {
     if (rows_.samples.n == 0 || !rows_.samples.all_pairs_observed) return kNoSolution;
 
     // Mixing is blind to the kinks of Tyler's centre at the data points.
-    const bool alternates = problem_.is_tyler() && !rows_.has_missing();
+    const bool alternates = problem_.is_scale_free() && !rows_.has_missing();
     const bool fixes_shrinkage_at_median = settings_.automatic_shrinkage && !alternates;
     if (settings_.location == Location::kMedian ||
         (joint && (settings_.rank > 0 || fixes_shrinkage_at_median))) {
@@ -93,7 +93,8 @@ class Pipeline {
     if (!span_.basis.empty()) tol /= 2;  // The rest is for the allowance's term `span`.
     if (settings_.family == Family::kHuber)
       problem_.huber = Huber::for_quantile(member.in.parameter.get(), problem_.dimension());
-    rows_.choose_prescale(problem_.is_tyler(), !problem_.is_tyler() && problem_.shrinkage > 0);
+    rows_.choose_prescale(problem_.is_scale_free(),
+                          !problem_.is_scale_free() && problem_.shrinkage > 0);
     start_.rows = 0;
     if (member.in.init && !read_start(member.in.init)) return kInvalidInput;
 
@@ -184,7 +185,7 @@ class Pipeline {
     inverse_cholesky(Q, start_);
     if (init.complex) make_circular_lower(start_);
     valid &= std::isfinite(dot(start_, start_));
-    if (!problem_.is_tyler()) start_.scale(1 / std::sqrt(size) / whitener_scale());
+    if (!problem_.is_scale_free()) start_.scale(1 / std::sqrt(size) / whitener_scale());
     return valid;
   }
 
@@ -198,11 +199,12 @@ class Pipeline {
       rows_.set_centre(estimate.location);
       if (problem_.fits_scale()) estimate.f = problem_.objective_at(estimate.W, estimate.df);
       const double size = size_of(problem_, median_distance_, estimate, whitener_scale());
-      out.scale_factor.set(problem_.is_tyler() ? 1 : size / whitener_scale());
+      out.scale_factor.set(problem_.is_scale_free() ? 1 : size / whitener_scale());
       const double root_norm = std::sqrt(dot(estimate.L, estimate.L));
-      const bool accurate = (problem_.is_tyler() || rows_.is_scale_cap_negligible(root_norm)) &&
-                            (settings_.normalize != Normalize::kGaussian ||
-                             rows_.is_scale_cap_negligible(root_norm * rows_.prescale / size));
+      const bool accurate =
+          (problem_.is_scale_free() || rows_.is_scale_cap_negligible(root_norm)) &&
+          (settings_.normalize != Normalize::kGaussian ||
+           rows_.is_scale_cap_negligible(root_norm * rows_.prescale / size));
       estimate.W.scale(size);
       estimate.L.scale(1 / size);
       if (!span_.basis.empty()) map_back(estimate);

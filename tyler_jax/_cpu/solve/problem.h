@@ -37,18 +37,18 @@ class Problem {
   PassTotals weight_stats;
   Matrix variances;  // Of the unit rows.
 
-  bool is_tyler() const { return settings.family == Family::kTyler; }
+  bool is_scale_free() const { return settings.family == Family::kTyler; }
   double dimension() const { return static_cast<double>(rows.p); }
   double reals_per_entry() const { return rows.reals_per_entry(); }
   // Whether a family with a scale of its own shrinks to a target.
-  bool has_target() const { return settings.target_given && shrinks && !is_tyler(); }
+  bool has_target() const { return settings.target_given && shrinks && !is_scale_free(); }
   // A pass cannot know the scale before it has ended, so here that is one more unknown.
   bool fits_scale() const { return has_target() && settings.automatic_df; }
   bool holds_df() const { return has_target() && shrinkage > 0; }
   bool has_objective() const {
     if (has_target()) return false;
-    return is_tyler() ? shrinkage == 0 && !estimates_location
-                      : settings.family == Family::kStudentT || !estimates_location;
+    return is_scale_free() ? shrinkage == 0 && !estimates_location
+                           : settings.family == Family::kStudentT || !estimates_location;
   }
 
   // Reads the rows about their centre, and returns the whitener of the unit rows' covariance.
@@ -62,7 +62,8 @@ class Problem {
       run(W, Tyler{}, options, single_precision);
       variances.zeros(1, rows.p);
       for (Index j = 0; j < rows.p; ++j) variances[0][j] = pass.M[j][j] / pass.totals.weight;
-      const bool lost_rows = pass.totals.count < static_cast<double>(rows.samples.n) && !is_tyler();
+      const bool lost_rows =
+          pass.totals.count < static_cast<double>(rows.samples.n) && !is_scale_free();
       const bool lost_columns =
           !(*std::min_element(variances[0], variances[0] + rows.p) > kMinSingleVariance);
       if (!single_precision || !(lost_rows || lost_columns || rows.out_of_range())) break;
@@ -86,9 +87,9 @@ class Problem {
   // Tells whether counting alone shows that there is no estimator.
   bool lacks_rows() const {
     const double p = dimension() / reals_per_entry();
-    if (shrinkage > 0 && !is_tyler()) return has_target() && weight_stats.count == 0;
-    const bool heavy =
-        is_tyler() && !rows.has_missing() && p * weight_stats.largest_weight >= weight_stats.weight;
+    if (shrinkage > 0 && !is_scale_free()) return has_target() && weight_stats.count == 0;
+    const bool heavy = is_scale_free() && !rows.has_missing() &&
+                       p * weight_stats.largest_weight >= weight_stats.weight;
     const bool few = weight_stats.count <= p || heavy || rows.samples.has_underobserved_column;
     return weight_stats.count == 0 || (p > 1 && shrinkage == 0 && few) ||
            (shrinkage == 0 && has_constant_column());
@@ -117,7 +118,8 @@ class Problem {
     PassOptions options;
     options.location_score = estimates_location;
     if (!point.d.empty()) options.packed_distances = point.d[0];
-    options.log_norms = is_tyler() && !single_precision && (estimates_location || !has_log_norms_);
+    options.log_norms =
+        is_scale_free() && !single_precision && (estimates_location || !has_log_norms_);
     point.single_precision = single_precision;
     if (fits_scale()) {
       run(point.W, RescaledT{point.df, point.scale}, options, single_precision);
@@ -146,7 +148,7 @@ class Problem {
     point.R.add_diagonal(-1);
 
     // Kent, Tyler and Vardi's divisor has the same fixed point and no slow direction of scale.
-    if (is_tyler()) T.scale(dimension() / trace(T));
+    if (is_scale_free()) T.scale(dimension() / trace(T));
     if (is_t && shrinkage == 0 && !has_target()) T.scale(totals.weight / totals.u);
     point.r.zeros(p + (fits_scale() ? 3 : estimates_location || settings.automatic_df ? 2 : 0), p);
     std::copy_n(T[0], T.size(), point.r[0]);
@@ -171,7 +173,7 @@ class Problem {
 
   // Returns the objective as it is reported: in the data's own units, real or complex.
   double reported(double f) const {
-    if (is_tyler()) return (f - log_norms_) / reals_per_entry();
+    if (is_scale_free()) return (f - log_norms_) / reals_per_entry();
     double k = mean_observed_count();
     if (!has_target()) k = (1 - shrinkage) * k + shrinkage * dimension();
     return (f - 2 * k * std::log(rows.prescale) + k * std::log(reals_per_entry())) /
@@ -250,7 +252,7 @@ class Problem {
 
   double loss_sum(double nu) const {
     const PassTotals& totals = pass.totals;
-    if (is_tyler()) return totals.k_logs;
+    if (is_scale_free()) return totals.k_logs;
     if (settings.family == Family::kHuber)
       return (totals.family_term + huber.c * totals.logs) / huber.b;
     double constant = 0;  // That of the t density, less that of the normal one.
@@ -287,7 +289,7 @@ class Problem {
       return;
     }
     T.scale(1 - shrinkage);
-    if (!is_tyler()) {  // Ollila and Tyler
+    if (!is_scale_free()) {  // Ollila and Tyler
       gram(point.W, scratch_, rows.thread_group);
       T.add(ridge(), scratch_);
       point.f =
@@ -308,8 +310,8 @@ class Problem {
     const double excess =
         std::max(score_norm - (rows.has_missing() ? 0 : totals.weight_at_centre), 0.0);
     point.auxiliary_residual = excess / (totals.weight + totals.weight_at_centre);
-    if (!is_tyler()) point.auxiliary_residual /= std::sqrt(reals_per_entry());
-    point.location_unit = is_tyler() ? totals.weight / totals.v / std::sqrt(dimension()) : 1;
+    if (!is_scale_free()) point.auxiliary_residual /= std::sqrt(reals_per_entry());
+    point.location_unit = is_scale_free() ? totals.weight / totals.v / std::sqrt(dimension()) : 1;
     if (excess > 0)
       add_multiple(point.r[rows.p], excess / score_norm / totals.v / point.location_unit,
                    pass.location_score[0], rows.p);
