@@ -108,7 +108,7 @@ class MatrixSpace {
     df = problem_.settings.rounded(df);
     const double least =
         (1 + shared::ROUNDING_SLACK * problem_.settings.eps) * shared::MIN_SHRUNK_DF;
-    if (problem_.holds_df() && df < least) return shared::MIN_SHRUNK_DF;
+    if (problem_.has_df_floor() && df < least) return shared::MIN_SHRUNK_DF;
     return df < (1 + shared::DF_BOUND_TOL) * shared::MIN_DF ? shared::MIN_DF : df;
   }
 

@@ -44,7 +44,7 @@ class Problem {
   bool has_target() const { return settings.target_given && shrinks && !is_scale_free(); }
   // A pass cannot know the scale before it has ended, so here that is one more unknown.
   bool fits_scale() const { return has_target() && settings.automatic_df; }
-  bool holds_df() const { return has_target() && shrinkage > 0; }
+  bool has_df_floor() const { return has_target() && shrinkage > 0; }
   bool has_objective() const {
     if (has_target()) return false;
     return is_scale_free() ? shrinkage == 0 && !estimates_location
@@ -334,12 +334,12 @@ class Problem {
     const double move =
         std::log(A / B) / std::max(1 + nu / (nu + k) - B_slope, (k + 4) / (nu + k + 4));
     point.r[rows.p + 1][0] = std::min(std::clamp(move, -1.0, 1.0), std::log(shared::MAX_DF / nu));
-    if (holds_df()) {
+    if (has_df_floor()) {
       double& step = point.r[rows.p + 1][0];
       step = std::max(step, std::log(shared::MIN_SHRUNK_DF / nu));
     }
     const bool at_bound =
-        (nu >= shared::MAX_DF && A > B) || (holds_df() && nu <= shared::MIN_SHRUNK_DF && A < B);
+        (nu >= shared::MAX_DF && A > B) || (has_df_floor() && nu <= shared::MIN_SHRUNK_DF && A < B);
     point.auxiliary_residual =
         max_or_nan(point.auxiliary_residual, at_bound ? 0 : nu * std::abs(slope));
   }
