@@ -49,7 +49,7 @@ class Driver {
     const bool weights = uses_weights_space();
     const bool single_precision =
         weights ? problem_.rows.p > blas::kCrossover && is_far_from_square() : !is_gafw();
-    problem_.pose(point_->W, single_precision && W.empty());
+    problem_.initialize(point_->W, single_precision && W.empty());
     if (!problem_.rows.valid()) return kInvalidInput;
     if (problem_.lacks_rows()) return kNoSolution;
     if (!W.empty()) point_->W = W;

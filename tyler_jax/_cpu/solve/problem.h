@@ -52,7 +52,7 @@ class Problem {
   }
 
   // Reads the rows about their centre, and returns the whitener of the unit rows' covariance.
-  void pose(Matrix& W, bool single_precision) {
+  void initialize(Matrix& W, bool single_precision) {
     PassOptions options;
     options.weight_stats = true;
     options.logs = false;
