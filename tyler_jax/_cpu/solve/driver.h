@@ -51,7 +51,7 @@ class Driver {
         weights ? problem_.rows.p > blas::kCrossover && is_far_from_square() : !is_gafw();
     problem_.initialize(point_->W, single_precision && W.empty());
     if (!problem_.rows.valid()) return kInvalidInput;
-    if (problem_.lacks_rows()) return kNoSolution;
+    if (problem_.has_too_few_rows()) return kNoSolution;
     if (!W.empty()) point_->W = W;
     if (W.empty() && !problem_.is_scale_free()) problem_.set_size(point_->W, false);
     if (problem_.estimates_location) point_->location = problem_.rows.location;

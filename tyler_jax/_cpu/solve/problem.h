@@ -85,7 +85,7 @@ class Problem {
   }
 
   // Tells whether counting alone shows that there is no estimator.
-  bool lacks_rows() const {
+  bool has_too_few_rows() const {
     const double p = dimension() / reals_per_entry();
     if (shrinkage > 0 && !is_scale_free()) return has_target() && weight_stats.count == 0;
     const bool heavy = is_scale_free() && !rows.has_missing() &&
