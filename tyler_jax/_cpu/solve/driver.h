@@ -53,7 +53,7 @@ class Driver {
     if (!problem_.rows.valid()) return kInvalidInput;
     if (problem_.has_too_few_rows()) return kNoSolution;
     if (!W.empty()) point_->W = W;
-    if (W.empty() && !problem_.is_scale_free()) problem_.set_size(point_->W, false);
+    if (W.empty() && !problem_.is_scale_free()) problem_.scale_start(point_->W, false);
     if (problem_.estimates_location) point_->location = problem_.rows.location;
     point_->df = problem_.df;
     if (is_gafw()) return run_rounds(formed, W.empty(), tol, max_steps);

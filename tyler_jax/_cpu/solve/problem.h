@@ -96,7 +96,7 @@ class Problem {
   }
 
   // Gives a start the size of the data, by one of Tyler's steps.
-  void set_size(Matrix& W, bool single_precision) {
+  void scale_start(Matrix& W, bool single_precision) {
     run(W, Tyler{}, {}, single_precision);
     if (pass.totals.weight == 0) return;
     const double size = std::exp(pass.totals.logs / pass.totals.weight / 2);
