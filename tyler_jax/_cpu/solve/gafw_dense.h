@@ -15,7 +15,7 @@ class Formed {
 
   void start(Iterate& point) {
     steps_ = 0;
-    measure(point);
+    evaluate(point);
   }
 
   // The paper's theorems need its decrease, so each step that falls short gives way to the next.
@@ -67,9 +67,9 @@ class Formed {
     return (dimension() - 1) / std::max(problem_.weight_stats.count - 1, dimension());
   }
 
-  void measure(Iterate& point) {
+  void evaluate(Iterate& point) {
     point.d.resize(1, rows_.blocks * rows_.block_size);
-    problem_.measure(point, false);
+    problem_.evaluate(point, false);
     problem_.sharpen(point);
   }
 
@@ -78,7 +78,7 @@ class Formed {
     next.W = old.W;
     whiten(next_scatter_, next.W);
     if (rows_.complex()) make_circular_lower(next.W);
-    measure(next);
+    evaluate(next);
   }
 
   void find_direction(const Iterate& point) {

@@ -15,10 +15,10 @@ class MatrixSpace {
     single_passes_left_ = cold ? kMaxSinglePasses : 0;
     point.extrapolable = true;
     point.scale = 1;
-    measure(point, 1);
+    evaluate(point, 1);
     if (!problem_.fits_scale()) return;
     point.scale = point.implied_scale;
-    problem_.measure(point, point.single_precision);
+    problem_.evaluate(point, point.single_precision);
   }
 
   // Moves by r + extra, or takes the plain step. Leaves the whole move in `correction`.
@@ -56,7 +56,7 @@ class MatrixSpace {
       correction[p + 1][0] = std::log(next.df / old.df);
     }
     if (problem_.fits_scale()) next.scale = old.scale * std::exp(correction[p + 2][0]);
-    measure(next, old.residual * rate_);
+    evaluate(next, old.residual * rate_);
     rate_ = std::min(next.residual / old.residual, 1.0);
   }
 
@@ -85,10 +85,10 @@ class MatrixSpace {
   }
 
   void certify(Iterate& point) {
-    if (point.single_precision) problem_.measure(point, false);
+    if (point.single_precision) problem_.evaluate(point, false);
     if (problem_.fits_scale()) {
       point.scale = point.implied_scale;
-      problem_.measure(point, false);
+      problem_.evaluate(point, false);
     }
     single_passes_left_ = 0;
     problem_.sharpen(point);
@@ -132,17 +132,17 @@ class MatrixSpace {
   }
 
   // A pass runs in 32 bits while the residual that it is expected to find dwarfs their rounding.
-  void measure(Iterate& point, double expected) {
+  void evaluate(Iterate& point, double expected) {
     if (single_passes_left_ == kMaxSinglePasses) rate_ = kTypicalRate;
     const bool single_precision =
         single_passes_left_-- > 0 &&
         expected > std::max(kTolMargin * tol_, kSingleRounding * estimate_kappa(point));
     if (!single_precision) single_passes_left_ = 0;
-    problem_.measure(point, single_precision);
+    problem_.evaluate(point, single_precision);
     if (single_precision &&
         (problem_.rows.out_of_range() || !std::isfinite(point.residual + point.f))) {
       single_passes_left_ = 0;
-      problem_.measure(point, false);
+      problem_.evaluate(point, false);
     }
     const double p = problem_.dimension(), residual = point.residual;
     if (residual > tol_ && residual * residual < tol_ * tol_ * std::sqrt(p)) {

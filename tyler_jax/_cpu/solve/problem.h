@@ -112,7 +112,7 @@ class Problem {
   }
 
   // Fills in all that follows from a point's W, location and df.
-  void measure(Iterate& point, bool single_precision) {
+  void evaluate(Iterate& point, bool single_precision) {
     const Index p = rows.p;
     if (estimates_location) rows.set_centre(point.location);
     PassOptions options;

@@ -19,7 +19,7 @@ class WeightsSpace {
     newton_.forget();
     copy_rows(true);
     point.t.zeros(1, X_.cols);
-    measure(point);
+    evaluate(point);
     point.extrapolable = cold && !problem_.estimates_location;
     point.residual += 1;
     if (!cold) certify(point);
@@ -71,7 +71,7 @@ class WeightsSpace {
     whiten(M, next.W);
     if (problem_.rows.complex()) make_circular_lower(next.W);
     for (Index i = 0; i < n; ++i) next.t[0][i] -= std::log(size);
-    measure(next);
+    evaluate(next);
     next.extrapolable = true;
     if (shifted) next.residual += 1;
   }
@@ -87,7 +87,7 @@ class WeightsSpace {
   void certify(Iterate& point) {
     if (problem_.estimates_location) {
       Matrix r = std::move(point.r);
-      problem_.measure(point, false);
+      problem_.evaluate(point, false);
       point.r = std::move(r);
       return problem_.sharpen(point);
     }
@@ -155,7 +155,7 @@ class WeightsSpace {
     if (problem_.rows.complex()) make_circular(out);
   }
 
-  void measure(Iterate& point) {
+  void evaluate(Iterate& point) {
     problem_.rows.thread_group.check_interrupt();
     multiply_lower(point.W, X_, point.Z, point.log_d, problem_.rows.thread_group);
     point.r.zeros(1, X_.cols);
