@@ -70,7 +70,7 @@ class Formed {
   void evaluate(Iterate& point) {
     point.d.resize(1, rows_.blocks * rows_.block_size);
     problem_.evaluate(point, false);
-    problem_.sharpen(point);
+    problem_.tighten_residual(point);
   }
 
   void try_step(const Iterate& old, Iterate& next) {

@@ -91,7 +91,7 @@ class MatrixSpace {
       problem_.evaluate(point, false);
     }
     single_passes_left_ = 0;
-    problem_.sharpen(point);
+    problem_.tighten_residual(point);
   }
 
  private:
@@ -146,7 +146,7 @@ class MatrixSpace {
     }
     const double p = problem_.dimension(), residual = point.residual;
     if (residual > tol_ && residual * residual < tol_ * tol_ * std::sqrt(p)) {
-      problem_.sharpen(point);
+      problem_.tighten_residual(point);
     }
   }
 

@@ -165,7 +165,7 @@ class Problem {
   }
 
   // Replaces the Frobenius norm in the residual by the smaller bound (tr R^4)^(1/4).
-  void sharpen(Iterate& point) {
+  void tighten_residual(Iterate& point) {
     gram(point.R, scratch_, rows.thread_group);
     const double bound = std::sqrt(std::sqrt(dot(scratch_, scratch_) / reals_per_entry()));
     point.residual = max_or_nan(bound, point.auxiliary_residual);

@@ -89,14 +89,14 @@ class WeightsSpace {
       Matrix r = std::move(point.r);
       problem_.evaluate(point, false);
       point.r = std::move(r);
-      return problem_.sharpen(point);
+      return problem_.tighten_residual(point);
     }
     factors_.zeros(1, X_.cols);
     for (Index i = 0; i < X_.cols; ++i) factors_[0][i] = std::exp(-point.log_d[0][i] / 2);
     weighted_gram(point.Z, scaled_, point.R);
     point.R.add_diagonal(-1);
     point.auxiliary_residual = 0;
-    problem_.sharpen(point);
+    problem_.tighten_residual(point);
   }
 
  private:
