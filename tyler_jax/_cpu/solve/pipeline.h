@@ -229,7 +229,7 @@ class Pipeline {
                      : problem_.initial_location,
                  out.initial_location);
     out.shrinkage.set(problem_.shrinkage);
-    out.f.set(failed ? kNaN : problem_.reported(estimate.f));
+    out.f.set(failed ? kNaN : problem_.reported_objective(estimate.f));
     out.residual.set(failed ? kNaN : estimate.residual);
     out.num_steps.set(static_cast<double>(driver_.num_steps));
     out.status.set(std::max(status, median_status_));

@@ -172,7 +172,7 @@ class Problem {
   }
 
   // Returns the objective as it is reported: in the data's own units, real or complex.
-  double reported(double f) const {
+  double reported_objective(double f) const {
     if (is_scale_free()) return (f - log_norms_) / reals_per_entry();
     double k = mean_observed_count();
     if (!has_target()) k = (1 - shrinkage) * k + shrinkage * dimension();
