@@ -63,7 +63,7 @@ class Driver {
 
   // Goes on from a whitener that is near the solution, which shows that the rows pose a problem.
   Status resume(const Matrix& W, double tol, Index max_steps) {
-    problem_.forget_lengths();
+    problem_.invalidate_log_norms();
     point_->W = W;
     point_->location = problem_.rows.location;
     point_->df = problem_.df;

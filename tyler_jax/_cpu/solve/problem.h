@@ -69,7 +69,7 @@ class Problem {
       if (!single_precision || !(lost_rows || lost_columns || rows.out_of_range())) break;
     }
     weight_stats = pass.totals;
-    forget_lengths();
+    invalidate_log_norms();
     Matrix& S = pass.M;
     S.scale(weight_stats.weight > 0 ? 1 / weight_stats.weight : 0);
     if (settings.automatic_shrinkage) shrinkage = automatic_shrinkage_factor(S);
@@ -186,8 +186,8 @@ class Problem {
     return (loss_sum(nu) + pass.totals.log_dets) / pass.totals.weight + log_det(W);
   }
 
-  void forget_lengths() { has_log_norms_ = false; }
-  void know_lengths(double log_norms) {
+  void invalidate_log_norms() { has_log_norms_ = false; }
+  void set_log_norms(double log_norms) {
     log_norms_ = log_norms;
     has_log_norms_ = true;
   }

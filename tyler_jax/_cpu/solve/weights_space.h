@@ -123,7 +123,7 @@ class WeightsSpace {
           for (Index i = 0; i < block.count; ++i) inverse[0][i] = s[i] / block[kScale][i];
           scale_columns(X, inverse[0], panel(X_).from(block.first), rows.p, block.count);
         });
-    problem_.know_lengths(0);
+    problem_.set_log_norms(0);
   }
 
   // Moves the centre to where the new weights put it, and returns the old Z about it.
