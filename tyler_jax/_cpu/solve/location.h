@@ -9,8 +9,8 @@
 namespace tyler {
 
 // Returns mu + step, for a step in the packed rows' coordinates, as the result will store it.
-inline void move_centre(const PackedRows& rows, const Matrix& initial_location, const Matrix& step,
-                        const Settings& settings, Matrix& mu) {
+inline void move_location(const PackedRows& rows, const Matrix& initial_location,
+                          const Matrix& step, const Settings& settings, Matrix& mu) {
   if (rows.map.empty()) {
     mu.add(1 / rows.prescale, step);
   } else {

@@ -48,8 +48,8 @@ class MatrixSpace {
       add_multiple(squares_[0], old.location_unit, correction[p], p);
       solve_lower(old.W, squares_[0]);
       next.location = old.location;
-      move_centre(problem_.rows, problem_.initial_location, squares_, problem_.settings,
-                  next.location);
+      move_location(problem_.rows, problem_.initial_location, squares_, problem_.settings,
+                    next.location);
     }
     if (problem_.settings.automatic_df) {
       next.df = clamp_df(old.df * std::exp(correction[p + 1][0]));

@@ -16,7 +16,7 @@ class Median {
   void put(const Matrix& mu) {
     mu_ = mu;
     step_.zeros(1, rows_.p);
-    move_centre(rows_, initial_location_, step_, settings_, mu_);
+    move_location(rows_, initial_location_, step_, settings_, mu_);
     rows_.set_centre(mu_);
     rows_.choose_prescale(true);
   }
@@ -52,7 +52,7 @@ class Median {
       if (count >= shared::MEDIAN_MAX_STEPS) return kMaxSteps;
       // A full Newton step needs no search if it halves the least residual so far.
       Matrix moved = mu;
-      move_centre(rows_, initial_location_, newton_, settings_, moved);
+      move_location(rows_, initial_location_, newton_, settings_, moved);
       const Matrix newton = newton_, weiszfeld = weiszfeld_;
       if (std::isfinite(dot(newton, newton))) {
         rows_.set_centre(moved);
@@ -133,7 +133,7 @@ class Median {
     if (best > 0) {
       add_multiple(step[0], step_sizes[best], directions[best / kStepSizes], p);
       if (!W.empty()) solve_lower(W, step[0]);
-      move_centre(rows_, initial_location_, step, settings_, mu);
+      move_location(rows_, initial_location_, step, settings_, mu);
       return mu;
     }
     for (Index j = 0; j < mu.cols; ++j) {  // A jump copies the row, which then equals the centre.
@@ -171,7 +171,7 @@ class Median {
       step_.add(1, r);
       if (!(dot(step_, step_) < kMaxExtrapolation * kMaxExtrapolation * dot(r, r))) return false;
       mu_ = mu;
-      move_centre(rows_, initial_location_, step_, settings_, mu);
+      move_location(rows_, initial_location_, step_, settings_, mu);
       rows_.set_centre(mu);
       const double last = std::exchange(residual, survey({}, false));
       if (!(residual < kMaxWeiszfeldRate * last) || !rows_.valid()) {

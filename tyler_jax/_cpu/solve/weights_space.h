@@ -139,7 +139,7 @@ class WeightsSpace {
     }
     solve_lower(old.W, step[0]);
     next.location = old.location;
-    move_centre(problem_.rows, problem_.initial_location, step, problem_.settings, next.location);
+    move_location(problem_.rows, problem_.initial_location, step, problem_.settings, next.location);
     problem_.rows.set_centre(next.location);
     copy_rows(false);
     return next.Z;
