@@ -17,7 +17,7 @@ class Median {
     mu_ = mu;
     step_.zeros(1, rows_.p);
     move_location(rows_, initial_location_, step_, settings_, mu_);
-    rows_.set_centre(mu_);
+    rows_.set_location(mu_);
     rows_.choose_prescale(true);
   }
 
@@ -55,19 +55,19 @@ class Median {
       move_location(rows_, initial_location_, newton_, settings_, moved);
       const Matrix newton = newton_, weiszfeld = weiszfeld_;
       if (std::isfinite(dot(newton, newton))) {
-        rows_.set_centre(moved);
+        rows_.set_location(moved);
         // Newton's method squares the residual, and the last point needs no curvature.
         const bool is_last = residual * residual < tol;
         residual = survey(none, !is_last);
         if (is_last && residual > tol) survey(none);
       }
       if (!(residual < best / 2) || !rows_.valid()) {
-        rows_.set_centre(mu);
+        rows_.set_location(mu);
         newton_ = newton;
         weiszfeld_ = weiszfeld;
         moved = search(none);
         if (has_stopped(mu, moved, settings_.eps) && !on_new_row_) return kStalled;
-        rows_.set_centre(moved);
+        rows_.set_location(moved);
         residual = survey(none);
       }
       mu = moved;
@@ -172,10 +172,10 @@ class Median {
       if (!(dot(step_, step_) < kMaxExtrapolation * kMaxExtrapolation * dot(r, r))) return false;
       mu_ = mu;
       move_location(rows_, initial_location_, step_, settings_, mu);
-      rows_.set_centre(mu);
+      rows_.set_location(mu);
       const double last = std::exchange(residual, survey({}, false));
       if (!(residual < kMaxWeiszfeldRate * last) || !rows_.valid()) {
-        rows_.set_centre(mu_);
+        rows_.set_location(mu_);
         return false;
       }
       mixing.remember(step_, r, weiszfeld_);
@@ -218,7 +218,7 @@ class Median {
     const bool down = std::abs(above + at - below) <= slack;
     Matrix midpoint(1, 1);
     midpoint[0][0] = settings_.rounded((down ? low : mu) / 2 + (up ? high : mu) / 2);
-    if (std::isfinite(midpoint[0][0])) rows_.set_centre(midpoint);
+    if (std::isfinite(midpoint[0][0])) rows_.set_location(midpoint);
   }
 
   bool is_missing(Index row, Index j) const {

@@ -112,7 +112,7 @@ class Pipeline {
 
   // Alternates a solve for the shape with a median step, which can end on a data point.
   Status alternate(double tol, Index max_steps) {
-    rows_.set_centre(problem_.initial_location);
+    rows_.set_location(problem_.initial_location);
     if (settings_.rank == 0) median_.find(std::max(tol, shared::INITIAL_LOCATION_TOL));
     Estimate& estimate = driver_.estimate;
     const double half = tol / 2;
@@ -142,7 +142,7 @@ class Pipeline {
         on_sample.note_departure();
         const Matrix moved = median_.search(start_);
         location_stopped = has_stopped(rows_.location, moved, settings_.eps);
-        if (!location_stopped) rows_.set_centre(moved);
+        if (!location_stopped) rows_.set_location(moved);
       }
       if (location_stopped && (shape_tol <= half || status == kStalled)) return kStalled;
       const double next_tol =
@@ -196,7 +196,7 @@ class Pipeline {
     const Arrays& out = member.out;
     Estimate& estimate = driver_.estimate;
     if (status < kNoSolution) {
-      rows_.set_centre(estimate.location);
+      rows_.set_location(estimate.location);
       if (problem_.fits_scale()) estimate.f = problem_.objective_at(estimate.W, estimate.df);
       const double size = size_of(problem_, median_distance_, estimate, whitener_scale());
       out.scale_factor.set(problem_.is_scale_free() ? 1 : size / whitener_scale());

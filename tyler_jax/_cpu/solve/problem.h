@@ -114,7 +114,7 @@ class Problem {
   // Fills in all that follows from a point's W, location and df.
   void evaluate(Iterate& point, bool single_precision) {
     const Index p = rows.p;
-    if (estimates_location) rows.set_centre(point.location);
+    if (estimates_location) rows.set_location(point.location);
     PassOptions options;
     options.location_score = estimates_location;
     if (!point.d.empty()) options.packed_distances = point.d[0];

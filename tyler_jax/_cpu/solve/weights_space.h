@@ -140,7 +140,7 @@ class WeightsSpace {
     solve_lower(old.W, step[0]);
     next.location = old.location;
     move_location(problem_.rows, problem_.initial_location, step, problem_.settings, next.location);
-    problem_.rows.set_centre(next.location);
+    problem_.rows.set_location(next.location);
     copy_rows(false);
     return next.Z;
   }

@@ -105,7 +105,7 @@ class PackedRows {
     return !out_of_range() || is_within_factor(size, kMaxExactScale);
   }
 
-  void set_centre(const Matrix& centre) {
+  void set_location(const Matrix& centre) {
     if (std::equal(location[0], location[0] + location.cols, centre[0])) return;
     location = centre;
     ++version_;
