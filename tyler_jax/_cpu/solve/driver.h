@@ -39,7 +39,7 @@ class Driver {
 
   // Whether Tyler's joint centre may move with each step. With few rows it is barely determined,
   // and only the JAX program's own way, alternation, is sure to end where that does.
-  bool can_move_centre() const {
+  bool can_mix_location() const {
     if (is_gafw() || settings_.automatic_shrinkage) return false;
     return !uses_weights_space() || (is_far_from_square() && problem_.rows.p >= shared::SMALL_P);
   }

@@ -99,7 +99,7 @@ class Pipeline {
     if (member.in.init && !read_start(member.in.init)) return kInvalidInput;
 
     if (!joint) return driver_.run(start_, tol, max_steps);
-    if (!alternates || driver_.can_move_centre()) {
+    if (!alternates || driver_.can_mix_location()) {
       problem_.estimates_location = true;
       const Status status = driver_.run(
           start_, tol, alternates ? std::min(max_steps, shared::JOINT_MIXING_STEPS) : max_steps);
