@@ -39,7 +39,7 @@ inline Index spreading_stride(Index n) {
 
 // Returns a point among the rows, from a few of them: the mean of those near their column medians.
 // It is exact in a constant column, and on complete data it lies in the rows' affine span.
-inline Matrix rough_centre(const Samples& samples) {
+inline Matrix subsample_location(const Samples& samples) {
   constexpr double kInlierRadius = 3;  // Times the median distance. Rows beyond it may be outliers.
   const Index p = samples.p, n = samples.n, stride = spreading_stride(n);
   Matrix subsample(std::min(kSubsampleRows, n), p), estimate(1, p), x(1, p);

@@ -26,7 +26,7 @@ class Median {
 
   // Centres the rows near their median, in less time than a pass takes.
   void approach() {
-    put(rough_centre(rows_.samples));
+    put(subsample_location(rows_.samples));
     if (!rows_.is_worth_subsampling()) return;
     rows_.subsampled = true;
     accelerated_weiszfeld(shared::INITIAL_LOCATION_TOL);
