@@ -28,7 +28,7 @@ class Overlap {
   // Reads the rows that observe column b, from all over the samples, while `visit` returns true.
   template <class Visit>
   void for_each_row_observing(Index b, const Visit& visit) {
-    const Index n = samples_.n, stride = spreading_stride(n);
+    const Index n = samples_.n, stride = golden_ratio_stride(n);
     for (Index k = 0, position = 0; k < n; ++k, position = (position + stride) % n) {
       const Index i = samples_.row_at(position);
       if (std::isnan(samples_.X.get(i, b) + samples_.X.get(i, b + reals_per_entry_ - 1))) continue;

@@ -31,7 +31,7 @@ inline bool has_stopped(const Matrix& mu, const Matrix& moved, double eps) {
 }
 
 // Returns a stride that visits all of n places. It is near the golden ratio, which spreads best.
-inline Index spreading_stride(Index n) {
+inline Index golden_ratio_stride(Index n) {
   Index stride = std::max<Index>(1, n * 5 / 8);
   while (std::gcd(stride, n) != 1) ++stride;
   return stride;
@@ -41,7 +41,7 @@ inline Index spreading_stride(Index n) {
 // It is exact in a constant column, and on complete data it lies in the rows' affine span.
 inline Matrix subsample_location(const Samples& samples) {
   constexpr double kInlierRadius = 3;  // Times the median distance. Rows beyond it may be outliers.
-  const Index p = samples.p, n = samples.n, stride = spreading_stride(n);
+  const Index p = samples.p, n = samples.n, stride = golden_ratio_stride(n);
   Matrix subsample(std::min(kSubsampleRows, n), p), estimate(1, p), x(1, p);
   std::vector<Index> counts(p), missing;
   const bool has_missing = samples.nan_policy == NanPolicy::kMarginalize;
