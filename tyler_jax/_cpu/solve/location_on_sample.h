@@ -6,19 +6,19 @@
 
 namespace tyler {
 
-class Hold {
+class LocationOnSample {
  public:
-  explicit Hold(Problem& problem) : problem_(problem) {}
+  explicit LocationOnSample(Problem& problem) : problem_(problem) {}
 
   // Tells whether the centre is back on the last row that it left.
-  bool is_back() const {
+  bool has_returned() const {
     const Matrix& mu = rows_.location;
     return !row_.empty() && std::equal(mu[0], mu[0] + mu.cols, row_[0]);
   }
-  double share() const { return is_back() ? fraction_ : 0; }
+  double share() const { return has_returned() ? fraction_ : 0; }
 
-  void note_departure() {
-    if (is_back() || !(problem_.pass.totals.weight_at_centre > 0)) return;
+  void record_departure() {
+    if (has_returned() || !(problem_.pass.totals.weight_at_centre > 0)) return;
     row_ = rows_.location;
     fraction_ = inverse_slope_ = 0;
   }
@@ -51,7 +51,7 @@ class Hold {
   }
 
   // Takes the pull's direction, and once that is steady a new share. Tells whether the row holds.
-  bool adjust(const Matrix& W) {
+  bool update_fraction(const Matrix& W) {
     direction_ = problem_.pass.location_score;
     solve_lower(W, direction_[0]);
     if (direction_change_ > shared::MAX_DIRECTION_CHANGE * std::abs(excess_)) return true;

@@ -117,7 +117,7 @@ class Pipeline {
     Estimate& estimate = driver_.estimate;
     const double half = tol / 2;
     double shape_tol = std::max(half, shared::INITIAL_SHAPE_TOL);
-    Hold on_sample(problem_);
+    LocationOnSample on_sample(problem_);
     for (Index idle_rounds = 0;;) {
       const Index first = driver_.num_steps;
       coincident_fraction_ = on_sample.share();
@@ -127,7 +127,7 @@ class Pipeline {
       if (status >= kNoSolution) return status;
       start_ = estimate.W;
       double residual = median_.survey(start_);
-      const double mismatch = on_sample.is_back() ? on_sample.mismatch(start_) : 0;
+      const double mismatch = on_sample.has_returned() ? on_sample.mismatch(start_) : 0;
       const bool within_rounding =
           coincident_fraction_ > 0 && status == kStalled && mismatch <= estimate.residual;
       if (coincident_fraction_ > 0)
@@ -138,8 +138,8 @@ class Pipeline {
       if (driver_.num_steps >= max_steps || idle_rounds >= shared::JOINT_MAX_IDLE_ROUNDS)
         return kMaxSteps;
       bool location_stopped = residual <= tol * shared::LOCATION_TOL_FRACTION || within_rounding;
-      if (!location_stopped && !(on_sample.is_back() && on_sample.adjust(start_))) {
-        on_sample.note_departure();
+      if (!location_stopped && !(on_sample.has_returned() && on_sample.update_fraction(start_))) {
+        on_sample.record_departure();
         const Matrix moved = median_.search(start_);
         location_stopped = has_stopped(rows_.location, moved, settings_.eps);
         if (!location_stopped) rows_.set_location(moved);
