@@ -15,7 +15,7 @@ class LocationOnSample {
     const Matrix& mu = rows_.location;
     return !row_.empty() && std::equal(mu[0], mu[0] + mu.cols, row_[0]);
   }
-  double share() const { return has_returned() ? fraction_ : 0; }
+  double coincident_fraction() const { return has_returned() ? fraction_ : 0; }
 
   void record_departure() {
     if (has_returned() || !(problem_.pass.totals.weight_at_centre > 0)) return;
@@ -25,7 +25,7 @@ class LocationOnSample {
 
   // Lets the rows at the centre count, with their share and along the direction.
   void apply_surrogate() {
-    if (share() == 0) return;
+    if (coincident_fraction() == 0) return;
     Matrix row = rows_.map.empty() ? direction_ : direction_ * rows_.map;
     const auto [low, high] = std::minmax_element(row[0], row[0] + row.cols);
     row.scale(1 / std::max(-*low, *high));

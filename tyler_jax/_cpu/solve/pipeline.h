@@ -120,7 +120,7 @@ class Pipeline {
     LocationOnSample on_sample(problem_);
     for (Index idle_rounds = 0;;) {
       const Index first = driver_.num_steps;
-      coincident_fraction_ = on_sample.share();
+      coincident_fraction_ = on_sample.coincident_fraction();
       on_sample.apply_surrogate();
       const Status status = driver_.run(start_, shape_tol, max_steps);
       rows_.set_surrogate({}, 0);
