@@ -19,10 +19,10 @@ class Driver {
  public:
   Estimate estimate;
   Index num_steps = 0;
-  Formed formed;
+  DenseGafw gafw;
 
   explicit Driver(Problem& problem)
-      : formed(problem), problem_(problem), matrix_(problem), weights_(problem) {}
+      : gafw(problem), problem_(problem), matrix_(problem), weights_(problem) {}
 
   bool is_gafw() const { return settings_.solver == Solver::kGafw; }
 
@@ -56,7 +56,7 @@ class Driver {
     if (W.empty() && !problem_.is_scale_free()) problem_.scale_start(point_->W, false);
     if (problem_.estimates_location) point_->location = problem_.rows.location;
     point_->df = problem_.df;
-    if (is_gafw()) return run_rounds(formed, W.empty(), tol, max_steps);
+    if (is_gafw()) return run_rounds(gafw, W.empty(), tol, max_steps);
     return weights ? run_rounds(weights_, W.empty(), tol, max_steps)
                    : run_rounds(matrix_, W.empty(), tol, max_steps);
   }
@@ -84,7 +84,7 @@ class Driver {
     return 2 * rows.samples.n * rows.reals_per_entry() >= 3 * rows.p;
   }
 
-  void begin(Formed& solver, bool /*cold*/, double /*tol*/) { solver.start(*point_); }
+  void begin(DenseGafw& solver, bool /*cold*/, double /*tol*/) { solver.start(*point_); }
 
   template <class Space>
   void begin(Space& space, bool cold, double tol) {
@@ -142,7 +142,7 @@ class Driver {
     }
   }
 
-  void step(Formed& solver) {
+  void step(DenseGafw& solver) {
     solver.step(*point_, *next_);
     ++num_steps;
     std::swap(point_, next_);

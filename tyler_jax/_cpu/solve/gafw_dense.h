@@ -7,11 +7,11 @@
 
 namespace tyler {
 
-class Formed {
+class DenseGafw {
  public:
   View lanczos_start;
 
-  explicit Formed(Problem& problem) : problem_(problem) {}
+  explicit DenseGafw(Problem& problem) : problem_(problem) {}
 
   void start(Iterate& point) {
     steps_ = 0;
