@@ -264,7 +264,7 @@ class Driver {
   bool plain_ = false;  // Whether the next step is the plain one, which cannot raise the objective.
 };
 
-inline Matrix twin_distances(const Matrix& N, const Matrix& weights, const Problem& parent) {
+inline Matrix dual_distances(const Matrix& N, const Matrix& weights, const Problem& parent) {
   Matrix rows = transposed(N), row_weights = weights, distances(1, N.cols);
   const auto view = [](Matrix& A, bool complex) {
     const Index width = complex ? 2 : 1;

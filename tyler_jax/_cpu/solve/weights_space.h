@@ -8,7 +8,7 @@
 namespace tyler {
 
 // Solves Tyler's problem for the columns of N with these weights, and returns their distances.
-inline Matrix twin_distances(const Matrix& N, const Matrix& weights, const Problem& parent);
+inline Matrix dual_distances(const Matrix& N, const Matrix& weights, const Problem& parent);
 
 class WeightsSpace {
  public:
@@ -204,7 +204,7 @@ class WeightsSpace {
     Matrix coefficients = transposed(U * transposed(N));
     if (problem_.rows.complex()) make_circular(coefficients);
     N.add(-problem_.reals_per_entry(), coefficients * U);
-    Matrix t = twin_distances(N, weights, problem_);
+    Matrix t = dual_distances(N, weights, problem_);
     for (Index i = 0; i < n; ++i) t[0][i] = c_[0][i] > 0 ? std::log(t[0][i] / weights[0][i]) : 0;
     remove_mean(t);
     if (!std::isfinite(dot(t, t))) return false;
