@@ -91,7 +91,7 @@ class Driver {
     space.start(*point_, cold, tol);
     mixing_.begin(settings_.depth, point_->r, space.relaxation(point_->df));
     plain_ = !point_->extrapolable;
-    if constexpr (std::is_same_v<Space, WeightsSpace>) plain_ &= !space.aimed();
+    if constexpr (std::is_same_v<Space, WeightsSpace>) plain_ &= !space.has_dual_step();
   }
 
   template <class Space>

@@ -30,7 +30,7 @@ class WeightsSpace {
   }
 
   // Tells whether the first move is known, and is not Tyler's step.
-  bool aimed() const { return has_dual_step_; }
+  bool has_dual_step() const { return has_dual_step_; }
 
   // Replaces the mixing's correction by Newton's, where that is near enough and worth its cost.
   void improve(const Iterate& point, Matrix& correction) {
