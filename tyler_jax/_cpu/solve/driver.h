@@ -152,7 +152,7 @@ class Driver {
   void step(Space& space) {
     mixing_.correct(point_->r, move_);
     if constexpr (std::is_same_v<Space, WeightsSpace>) {
-      if (!plain_) space.improve(*point_, move_);
+      if (!plain_) space.use_newton_correction(*point_, move_);
     }
     if (problem_.estimates_location && problem_.is_scale_free() &&
         point_->residual > kJointMixingResidual)

@@ -33,7 +33,7 @@ class WeightsSpace {
   bool has_dual_step() const { return has_dual_step_; }
 
   // Replaces the mixing's correction by Newton's, where that is near enough and worth its cost.
-  void improve(const Iterate& point, Matrix& correction) {
+  void use_newton_correction(const Iterate& point, Matrix& correction) {
     if (problem_.rows.complex() || !Newton::suits(X_.cols, X_.rows)) return;
     if (!newton_.is_fresh(point.t)) {
       if (!(point.residual < kNewtonResidual && point.residual * kTypicalRate > tol_)) return;
