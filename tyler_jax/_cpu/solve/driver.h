@@ -157,7 +157,7 @@ class Driver {
     if (problem_.estimates_location && problem_.is_scale_free() &&
         point_->residual > kJointMixingResidual)
       move_.scale(0);
-    double radius = mixing_.radius, size = space.size(move_, radius);
+    double radius = mixing_.radius, size = space.step_norm(move_, radius);
     if (size > radius) {  // The trusted radius doubles each time it binds.
       move_.scale(radius / size);
       size = radius;

@@ -61,7 +61,7 @@ class MatrixSpace {
   }
 
   // Returns about the logarithm of the largest factor by which a move changes Q.
-  double size(const Matrix& correction, double radius) {
+  double step_norm(const Matrix& correction, double radius) {
     const double squares = dot(correction, correction),
                  reals_per_entry = problem_.reals_per_entry();
     if (squares < radius * radius * reals_per_entry) return std::sqrt(squares / reals_per_entry);

@@ -76,7 +76,7 @@ class WeightsSpace {
     if (shifted) next.residual += 1;
   }
 
-  static double size(const Matrix& correction, double /*radius*/) {
+  static double step_norm(const Matrix& correction, double /*radius*/) {
     const auto [low, high] = std::minmax_element(correction[0], correction[0] + correction.cols);
     return std::max(-*low, *high);
   }
