@@ -150,7 +150,7 @@ class Driver {
 
   template <class Space>
   void step(Space& space) {
-    mixing_.correct(point_->r, move_);
+    mixing_.compute_correction(point_->r, move_);
     if constexpr (std::is_same_v<Space, WeightsSpace>) {
       if (!plain_) space.use_newton_correction(*point_, move_);
     }
@@ -167,7 +167,7 @@ class Driver {
     ++num_steps;
     plain_ = !plain_ && !is_no_worse(*point_, *next_);
     if (plain_) return mixing_.restart(size * shared::TRUST_RADIUS_SHRINK);
-    if (point_->extrapolable) mixing_.remember(move_, point_->r, next_->r);
+    if (point_->extrapolable) mixing_.add_step(move_, point_->r, next_->r);
     mixing_.radius = radius;
     std::swap(point_, next_);
   }
@@ -256,7 +256,7 @@ class Driver {
   const Settings& settings_ = problem_.settings;
   MatrixSpace matrix_;
   WeightsSpace weights_;
-  Memory<float> mixing_;
+  AndersonMixing<float> mixing_;
   std::array<Iterate, 2> points_;
   Iterate *point_ = points_.data(), *next_ = &points_[1];
   Matrix move_;

@@ -163,11 +163,12 @@ class Median {
   bool accelerated_weiszfeld(double tol) {
     Matrix mu = rows_.location, r;
     double residual = survey({}, false);
-    Memory<double> mixing;  // In 32 bits the centre would leave the span of rows of low rank.
+    AndersonMixing<double>
+        mixing;  // In 32 bits the centre would leave the span of rows of low rank.
     mixing.begin(kMixingDepth, weiszfeld_, 1);
     while (residual > tol) {
       r = weiszfeld_;
-      mixing.correct(r, step_);
+      mixing.compute_correction(r, step_);
       step_.add(1, r);
       if (!(dot(step_, step_) < kMaxExtrapolation * kMaxExtrapolation * dot(r, r))) return false;
       mu_ = mu;
@@ -178,7 +179,7 @@ class Median {
         rows_.set_location(mu_);
         return false;
       }
-      mixing.remember(step_, r, weiszfeld_);
+      mixing.add_step(step_, r, weiszfeld_);
     }
     return true;
   }

@@ -8,7 +8,7 @@ namespace tyler {
 // A solve keeps its past in 32 bits: it only steers, and it is the largest thing that a solve
 // holds.
 template <class Storage>
-class Memory {
+class AndersonMixing {
  public:
   double radius = 1;  // The largest correction that is trusted.
 
@@ -28,7 +28,7 @@ class Memory {
     radius = std::fmax(new_radius, shared::MIN_TRUST_RADIUS);
   }
 
-  void remember(const Matrix& move, const Matrix& old_r, const Matrix& r) {
+  void add_step(const Matrix& move, const Matrix& old_r, const Matrix& r) {
     const Index newest = next_;
     next_ = next_ + 1 == depth_ ? 0 : next_ + 1;
     count_ = std::min(count_ + 1, depth_);
@@ -50,7 +50,7 @@ class Memory {
   }
 
   // Sets `correction` to what to add to the plain move r to cancel most of the next residual.
-  void correct(const Matrix& r, Matrix& correction) {
+  void compute_correction(const Matrix& r, Matrix& correction) {
     const double* theta = least_squares();
     correction.resize(r.rows, r.cols);
     V slope{};

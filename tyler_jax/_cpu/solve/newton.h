@@ -65,7 +65,7 @@ class Newton {
   }
 
   // Sets `correction` to Newton's move less r. Mixing solves its linear equation, as GMRES would.
-  void correct(const Matrix& r, Matrix& correction) {
+  void compute_correction(const Matrix& r, Matrix& correction) {
     Matrix residual = r, before, move;
     correction.zeros(1, r.cols);
     correction.add(-1, r);
@@ -73,14 +73,14 @@ class Newton {
     remove_mean(residual);
     const double squared_tol = kAccuracy * kAccuracy * dot(residual, residual);
     for (Index k = 0; k < kSteps && dot(residual, residual) > squared_tol; ++k) {
-      mixing_.correct(residual, move);
+      mixing_.compute_correction(residual, move);
       move.add(1, residual);
       correction.add(1, move);
       before = residual;
       residual.add(-1, move);
       add_coupling(move, residual);
       remove_mean(residual);
-      mixing_.remember(move, before, residual);
+      mixing_.add_step(move, before, residual);
     }
     correction.add(1, residual);
   }
@@ -138,7 +138,7 @@ class Newton {
 
   Array2D<float> P_;
   Matrix t_, sqrt_weights_, sqrt_c_, leverages_, row_sums_, location_term_, product_;
-  Memory<double> mixing_;
+  AndersonMixing<double> mixing_;
 };
 
 }  // namespace tyler

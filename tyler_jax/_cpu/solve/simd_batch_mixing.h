@@ -1,4 +1,4 @@
-// Mixing as in `Memory`, for one member in each lane. The past is so short that its normal
+// Mixing as in `AndersonMixing`, for one member in each lane. The past is so short that its normal
 // equations have a closed form.
 #pragma once
 

@@ -40,7 +40,7 @@ class WeightsSpace {
       newton_.form(point.Z, c_, point.t);
       if (problem_.estimates_location) newton_.add_centre(c_, s_);
     }
-    newton_.correct(point.r, correction);
+    newton_.compute_correction(point.r, correction);
     remove_mean(correction);
   }
 
