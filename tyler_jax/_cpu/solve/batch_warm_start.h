@@ -8,15 +8,15 @@
 
 namespace tyler {
 
-struct Start {
+struct WarmStart {
   Matrix W, location;
   double steps = kNaN;  // NaN if there is no start.
 };
 
-class HeadStart {
+class BatchWarmStart {
  public:
-  static constexpr Index kGroup = kLanes<float>;
-  std::array<Start, kGroup> starts;
+  static constexpr Index kGroupSize = kLanes<float>;
+  std::array<WarmStart, kGroupSize> starts;
 
   // The size of the batch does not count, so a member has the same bits alone.
   static bool suits(const Settings& settings, const Arrays& in) {
@@ -61,7 +61,7 @@ class HeadStart {
 
   template <class T>
   static void advance(Lanes<T>& solver, Location location, const BatchMember* members,
-                      Start* starts, Index count) {
+                      WarmStart* starts, Index count) {
     constexpr bool kCold = std::is_same_v<T, float>;
     const Index p = members[0].in.X.real_cols();
     View data[kLanes<T>];
@@ -87,7 +87,7 @@ class HeadStart {
     iterate(solver, location, tol, data[0], kCold);
     for (Index l = 0; l < count; ++l) {
       if (!is_active(l)) continue;
-      Start& start = starts[l];
+      WarmStart& start = starts[l];
       start.steps = solver.steps[l];
       start.W.zeros(p, p);
       for (Index i = 0; i < p; ++i) {

@@ -19,7 +19,7 @@ class Pipeline {
 
   // Takes up to `HeadStart::kGroup` members.
   void run(const BatchMember* members, Index count) {
-    const bool warm = HeadStart::suits(settings_, members[0].in);
+    const bool warm = BatchWarmStart::suits(settings_, members[0].in);
     if (warm) warm_start_.find(settings_, members, count);
     for (Index k = 0; k < count; ++k) {
       const BatchMember& member = members[k];
@@ -48,7 +48,7 @@ class Pipeline {
   }
 
   // Tells whether a head start leads to a certified solution. If not, it leaves no trace.
-  bool finish_warm_start(const BatchMember& member, const Start& start) {
+  bool finish_warm_start(const BatchMember& member, const WarmStart& start) {
     const double tol = member.in.tol.get(), max_steps = member.in.max_steps.get();
     if (!(start.steps <= max_steps) || !read_options(member) || rows_.has_missing()) return false;
     if (settings_.location == Location::kMedian) median_status_ = median_.find(tol, start.location);
@@ -275,7 +275,7 @@ class Pipeline {
   PackedRows& rows_ = problem_.rows;
   Driver driver_{problem_};
   Median median_{rows_, problem_.pass, problem_.initial_location, settings_};
-  HeadStart warm_start_;
+  BatchWarmStart warm_start_;
   MiddleLength median_distance_{problem_};
   Span span_;
   Matrix start_, product_;
