@@ -68,7 +68,8 @@ class Call {
                    Index work) const {
     if (begin == end) return;
     const Axes& batch = operands_.back().shape;
-    const Index group = BatchWarmStart::suits(settings, first_.in) ? BatchWarmStart::kGroupSize : 1;
+    const Index group =
+        BatchWarmStart::is_applicable(settings, first_.in) ? BatchWarmStart::kGroupSize : 1;
     const Index balanced =
         std::min((end - begin) / (kChunksPerTask * tasks), kMaxChunkWork / (work + 1));
     const Index chunk = round_up(std::clamp<Index>(balanced, 1, kMaxChunkSize), group);

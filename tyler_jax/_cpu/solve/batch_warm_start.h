@@ -19,7 +19,7 @@ class BatchWarmStart {
   std::array<WarmStart, kGroupSize> starts;
 
   // The size of the batch does not count, so a member has the same bits alone.
-  static bool suits(const Settings& settings, const Arrays& in) {
+  static bool is_applicable(const Settings& settings, const Arrays& in) {
     const View& X = in.X;
     const bool default_options =
         settings.operation == Operation::kSolve && settings.solver == Solver::kAnderson &&

@@ -13,7 +13,9 @@ namespace tyler {
 
 class Newton {
  public:
-  static bool suits(Index n, Index p) { return p > blas::kCrossover && n <= kMaxRowsPerColumn * p; }
+  static bool is_applicable(Index n, Index p) {
+    return p > blas::kCrossover && n <= kMaxRowsPerColumn * p;
+  }
 
   void forget() { t_.rows = 0; }
 

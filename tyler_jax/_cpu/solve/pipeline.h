@@ -19,7 +19,7 @@ class Pipeline {
 
   // Takes up to `HeadStart::kGroup` members.
   void run(const BatchMember* members, Index count) {
-    const bool warm = BatchWarmStart::suits(settings_, members[0].in);
+    const bool warm = BatchWarmStart::is_applicable(settings_, members[0].in);
     if (warm) warm_start_.find(settings_, members, count);
     for (Index k = 0; k < count; ++k) {
       const BatchMember& member = members[k];

@@ -34,7 +34,7 @@ class WeightsSpace {
 
   // Replaces the mixing's correction by Newton's, where that is near enough and worth its cost.
   void use_newton_correction(const Iterate& point, Matrix& correction) {
-    if (problem_.rows.complex() || !Newton::suits(X_.cols, X_.rows)) return;
+    if (problem_.rows.complex() || !Newton::is_applicable(X_.cols, X_.rows)) return;
     if (!newton_.is_fresh(point.t)) {
       if (!(point.residual < kNewtonResidual && point.residual * kTypicalRate > tol_)) return;
       newton_.form(point.Z, c_, point.t);
