@@ -26,8 +26,9 @@ class BatchWarmStart {
         settings.mixing == Mixing::kAuto && settings.family == Family::kTyler &&
         settings.rank == 0 && !settings.automatic_shrinkage && !in.shrinkage && !in.weights &&
         !in.init;
-    return default_options && settings.depth > LaneMixing<float>::kDepth && X.type <= Type::kF64 &&
-           X.cols > 1 && X.real_cols() <= Lanes<float>::kMostColumns &&
+    return default_options && settings.depth > SimdBatchMixing<float>::kDepth &&
+           X.type <= Type::kF64 && X.cols > 1 &&
+           X.real_cols() <= SimdBatchSolver<float>::kMaxColumns &&
            X.rows * X.real_cols() <= kMaxEntries &&
            X.rows >= shared::WEIGHTS_SPACE_RATIO_SMALL_P * X.cols;
   }
@@ -60,7 +61,7 @@ class BatchWarmStart {
   static constexpr float kMedianTolFactor = 0.3F;  // The median's check measures the same norm.
 
   template <class T>
-  static void advance(Lanes<T>& solver, Location location, const BatchMember* members,
+  static void advance(SimdBatchSolver<T>& solver, Location location, const BatchMember* members,
                       WarmStart* starts, Index count) {
     constexpr bool kCold = std::is_same_v<T, float>;
     const Index p = members[0].in.X.real_cols();
@@ -98,7 +99,8 @@ class BatchWarmStart {
   }
 
   template <class T>
-  static void iterate(Lanes<T>& solver, Location location, Vec<T> tol, const View& X, bool cold) {
+  static void iterate(SimdBatchSolver<T>& solver, Location location, Vec<T> tol, const View& X,
+                      bool cold) {
     const double relaxation = MatrixSpace::relaxation(X.rows, X.real_cols(), X.complex ? 2 : 1, 0);
     if (cold && location != Location::kNone) {
       const double median_tol =
@@ -112,8 +114,8 @@ class BatchWarmStart {
                    cold);
   }
 
-  Lanes<float> single_;
-  Lanes<double> double_;
+  SimdBatchSolver<float> single_;
+  SimdBatchSolver<double> double_;
 };
 
 }  // namespace tyler

@@ -9,7 +9,7 @@
 namespace tyler {
 
 template <class T>
-class LaneMixing {
+class SimdBatchMixing {
  public:
   using V = Vec<T>;
   static constexpr Index kDepth = 2;

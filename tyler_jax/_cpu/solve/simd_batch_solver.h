@@ -9,11 +9,11 @@
 namespace tyler {
 
 template <class T>
-class Lanes {
+class SimdBatchSolver {
  public:
   using V = Vec<T>;
   static constexpr int kMembers = kLanes<T>;
-  static constexpr Index kMostColumns = 16;  // With more, a member fills the vectors by itself.
+  static constexpr Index kMaxColumns = 16;  // With more, a member fills the vectors by itself.
   enum Unknowns : std::uint8_t { kCentre = 1, kShape = 2, kBoth = 3 };
 
   V steps{};  // Those that changed the shape. NaN in a lane that has failed.
@@ -105,7 +105,7 @@ class Lanes {
     const Index p = p_;
     for (int lane = 0; lane < kMembers; lane += kGatherRows) {
       const char* from[kGatherRows];
-      GatherVec origin[kMostColumns];
+      GatherVec origin[kMaxColumns];
       for (int l = 0; l < kGatherRows; ++l) {
         from[l] = members[lane + l].data;
         for (Index j = 0; j < p; ++j) origin[j][l] = origins[lane + l][j];
@@ -262,7 +262,7 @@ class Lanes {
   Index n_ = 0, p_ = 0, reals_per_entry_ = 1;
   Array2D<T> X_, Z_;  // Row i of lane l is in column i * kCount + l.
   std::vector<V> W_, L_, G_, shift_, score_;
-  LaneMixing<T> mixing_;
+  SimdBatchMixing<T> mixing_;
 };
 
 }  // namespace tyler
