@@ -109,7 +109,7 @@ class BatchWarmStart {
       solver.iterate(solver.kCentre, tol * kMedianTolFactor + static_cast<T>(median_tol),
                      relaxation, false);
     }
-    if (!cold && location == Location::kMedian) solver.polish_median();
+    if (!cold && location == Location::kMedian) solver.refine_median();
     solver.iterate(location == Location::kJoint ? solver.kBoth : solver.kShape, tol, relaxation,
                    cold);
   }

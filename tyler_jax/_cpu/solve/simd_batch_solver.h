@@ -74,7 +74,7 @@ class SimdBatchSolver {
   }
 
   // Takes one of Newton's steps to the median, which doubles the digits that 32 bits have found.
-  void polish_median() {
+  void refine_median() {
     const Index p = p_;
     const Panel<V> G{G_.data(), p}, L{L_.data(), p};
     pass(false, true, true, true);
