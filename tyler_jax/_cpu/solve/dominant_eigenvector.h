@@ -13,7 +13,7 @@ inline double make_unit(Matrix& v) {
   return squares * factor;
 }
 
-class Leading {
+class DominantEigenvector {
  public:
   // Replaces the start v by the unit Ritz vector of the symmetric A whose value is largest in
   // magnitude. With 0 steps the Krylov space is the whole space.

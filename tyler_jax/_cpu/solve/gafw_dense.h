@@ -209,7 +209,7 @@ class DenseGafw {
 
   Problem& problem_;
   PackedRows& rows_ = problem_.rows;
-  Leading eigensolver_;
+  DominantEigenvector eigensolver_;
   std::vector<PartSums> part_sums_;  // One for each part.
   std::vector<Matrix> panels_;       // One for each task.
   Matrix v_, paper_direction_, u_, v_real_, u_real_, next_scatter_, sums_;
