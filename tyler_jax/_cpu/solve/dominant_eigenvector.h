@@ -6,7 +6,7 @@
 namespace tyler {
 
 // Scales to length 1, or leaves zero. Returns the length that it had.
-inline double make_unit(Matrix& v) {
+inline double normalize_in_place(Matrix& v) {
   const double squares = dot(v, v);
   const double factor = 1 / std::sqrt(squares + std::numeric_limits<double>::min());
   v.scale(factor);
@@ -26,7 +26,7 @@ class DominantEigenvector {
       repeated_squaring(ritz_);
       multiply(ritz_, basis_, v);
     }
-    make_unit(v);
+    normalize_in_place(v);
   }
 
  private:
@@ -35,7 +35,7 @@ class DominantEigenvector {
     H_.zeros(steps, steps);
     basis_.resize(steps, A.cols);
     for (Index k = 0; k < steps; ++k) {
-      const double beta = make_unit(v);
+      const double beta = normalize_in_place(v);
       std::copy_n(v[0], v.stride, basis_[k]);
       multiply(v, A, product_);
       H_[k][k] = dot(v, product_);
@@ -50,10 +50,10 @@ class DominantEigenvector {
 
   // Finds that vector of H by squaring it.
   void repeated_squaring(Matrix& v) {
-    make_unit(H_);
+    normalize_in_place(H_);
     power_ = H_;
     for (Index k = 0; k < shared::SQUARINGS; ++k) {
-      if (k == shared::SAFE_SQUARINGS) make_unit(power_);
+      if (k == shared::SAFE_SQUARINGS) normalize_in_place(power_);
       multiply(power_, power_, product_);
       power_.swap(product_);
     }

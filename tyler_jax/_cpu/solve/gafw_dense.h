@@ -172,7 +172,7 @@ class DenseGafw {
       gradient[0][j + 1] -= gradient[1][j];
     }
     for (Index i = 0; i < rows_.p; ++i) v_[0][i] = dot(point.W[i], gradient[0], rows_.p);
-    make_unit(v_);
+    normalize_in_place(v_);
   }
 
   // Sets the image to Newton's step along one direction, with the others over-relaxed.
