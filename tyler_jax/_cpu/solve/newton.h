@@ -11,22 +11,22 @@
 
 namespace tyler {
 
-class Newton {
+class WeightsNewton {
  public:
   static bool is_applicable(Index n, Index p) {
     return p > blas::kCrossover && n <= kMaxRowsPerColumn * p;
   }
 
-  void forget() { t_.rows = 0; }
+  void invalidate() { t_.rows = 0; }
 
   // Tells whether the derivative was formed so near to t that it still serves.
-  bool is_fresh(const Matrix& t) const {
+  bool is_jacobian_current(const Matrix& t) const {
     const auto is_near = [](double a, double b) { return std::abs(a - b) < kMaxDrift; };
     return !t_.empty() && std::equal(t[0], t[0] + t.cols, t_[0], is_near);
   }
 
   // 32 bits suffice, as the derivative only steers.
-  void form(const Matrix& Z, const Matrix& c, const Matrix& t) {
+  void form_jacobian(const Matrix& Z, const Matrix& c, const Matrix& t) {
     const Index p = Z.rows, n = Z.cols;
     t_ = sqrt_weights_ = t;
     for (Index i = 0; i < n; ++i) sqrt_weights_[0][i] = std::sqrt(c[0][i] * std::exp(t[0][i]));
@@ -53,7 +53,7 @@ class Newton {
   }
 
   // A joint centre solves sum sqrt(c) a = 0. A row moves by -s m if the centre moves by m.
-  void add_centre(const Matrix& c, const Matrix& s) {
+  void add_location_term(const Matrix& c, const Matrix& s) {
     const Index n = c.cols;
     sqrt_c_ = location_term_ = c;
     for (Index i = 0; i < n; ++i) {

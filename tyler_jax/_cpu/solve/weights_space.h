@@ -16,7 +16,7 @@ class WeightsSpace {
 
   void start(Iterate& point, bool cold, double tol) {
     tol_ = tol;
-    newton_.forget();
+    newton_.invalidate();
     copy_rows(true);
     point.t.zeros(1, X_.cols);
     evaluate(point);
@@ -34,11 +34,11 @@ class WeightsSpace {
 
   // Replaces the mixing's correction by Newton's, where that is near enough and worth its cost.
   void use_newton_correction(const Iterate& point, Matrix& correction) {
-    if (problem_.rows.complex() || !Newton::is_applicable(X_.cols, X_.rows)) return;
-    if (!newton_.is_fresh(point.t)) {
+    if (problem_.rows.complex() || !WeightsNewton::is_applicable(X_.cols, X_.rows)) return;
+    if (!newton_.is_jacobian_current(point.t)) {
       if (!(point.residual < kNewtonResidual && point.residual * kTypicalRate > tol_)) return;
-      newton_.form(point.Z, c_, point.t);
-      if (problem_.estimates_location) newton_.add_centre(c_, s_);
+      newton_.form_jacobian(point.Z, c_, point.t);
+      if (problem_.estimates_location) newton_.add_location_term(c_, s_);
     }
     newton_.compute_correction(point.r, correction);
     remove_mean(correction);
@@ -216,7 +216,7 @@ class WeightsSpace {
   Problem& problem_;
   Matrix X_, c_, factors_, scaled_;
   Matrix s_;  // The factor from each centred row to its copy.
-  Newton newton_;
+  WeightsNewton newton_;
   double tol_ = 0;
   bool has_dual_step_ = false;
 };
