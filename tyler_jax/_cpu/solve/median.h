@@ -7,9 +7,10 @@
 
 namespace tyler {
 
-class Median {
+class MedianSolver {
  public:
-  Median(PackedRows& rows, Pass& pass, const Matrix& initial_location, const Settings& settings)
+  MedianSolver(PackedRows& rows, Pass& pass, const Matrix& initial_location,
+               const Settings& settings)
       : rows_(rows), pass_(pass), initial_location_(initial_location), settings_(settings) {}
 
   // Centres the rows on a point, as the result will store it, and picks their gain about it.

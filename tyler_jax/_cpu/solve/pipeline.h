@@ -274,7 +274,7 @@ class Pipeline {
   Problem problem_;
   PackedRows& rows_ = problem_.rows;
   Driver driver_{problem_};
-  Median median_{rows_, problem_.pass, problem_.initial_location, settings_};
+  MedianSolver median_{rows_, problem_.pass, problem_.initial_location, settings_};
   BatchWarmStart warm_start_;
   MiddleLength median_distance_{problem_};
   Span span_;
