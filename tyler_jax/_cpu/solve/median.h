@@ -14,7 +14,7 @@ class MedianSolver {
       : rows_(rows), pass_(pass), initial_location_(initial_location), settings_(settings) {}
 
   // Centres the rows on a point, as the result will store it, and picks their gain about it.
-  void put(const Matrix& mu) {
+  void start_at(const Matrix& mu) {
     mu_ = mu;
     step_.zeros(1, rows_.p);
     move_location(rows_, initial_location_, step_, settings_, mu_);
@@ -27,7 +27,7 @@ class MedianSolver {
 
   // Centres the rows near their median, in less time than a pass takes.
   void approach() {
-    put(subsample_location(rows_.samples));
+    start_at(subsample_location(rows_.samples));
     if (!rows_.is_worth_subsampling()) return;
     rows_.subsampled = true;
     accelerated_weiszfeld(shared::INITIAL_LOCATION_TOL);
@@ -40,7 +40,7 @@ class MedianSolver {
     if (guess.empty()) {
       approach();
     } else {
-      put(guess);
+      start_at(guess);
       if (survey(none, false) <= tol) return kConverged;
     }
     if (rows_.p >=

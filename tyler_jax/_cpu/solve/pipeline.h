@@ -52,7 +52,7 @@ class Pipeline {
     const double tol = member.in.tol.get(), max_steps = member.in.max_steps.get();
     if (!(start.steps <= max_steps) || !read_options(member) || rows_.has_missing()) return false;
     if (settings_.location == Location::kMedian) median_status_ = median_.find(tol, start.location);
-    if (settings_.location == Location::kJoint) median_.put(start.location);
+    if (settings_.location == Location::kJoint) median_.start_at(start.location);
     if (settings_.location == Location::kNone) rows_.choose_prescale(true);
     problem_.initial_location = rows_.location;
     problem_.estimates_location = settings_.location == Location::kJoint;
