@@ -26,7 +26,7 @@ class MedianSolver {
   bool is_cheap() const { return rows_.p >= kWeiszfeldColumns; }
 
   // Centres the rows near their median, in less time than a pass takes.
-  void approach() {
+  void approximate() {
     start_at(subsample_location(rows_.samples));
     if (!rows_.is_worth_subsampling()) return;
     rows_.subsampled = true;
@@ -38,7 +38,7 @@ class MedianSolver {
   Status find(double tol, const Matrix& guess = {}) {
     const Matrix none;
     if (guess.empty()) {
-      approach();
+      approximate();
     } else {
       start_at(guess);
       if (survey(none, false) <= tol) return kConverged;

@@ -82,7 +82,7 @@ class Pipeline {
                          rows_.samples.n < kManyRowsPerColumn * rows_.p)) {
       median_.find(std::max(tol, shared::INITIAL_LOCATION_TOL));
     } else if (joint) {
-      median_.approach();
+      median_.approximate();
     }
     problem_.initial_location = rows_.location;
     const bool unshrunk = problem_.shrinkage == 0 && !settings_.automatic_shrinkage;
