@@ -41,14 +41,14 @@ class MedianSolver {
       approximate();
     } else {
       start_at(guess);
-      if (survey(none, false) <= tol) return kConverged;
+      if (evaluate(none, false) <= tol) return kConverged;
     }
     if (rows_.p >=
             (tol < shared::INITIAL_LOCATION_TOL ? kWeiszfeldColumns : kWeiszfeldColumnsForStart) &&
         accelerated_weiszfeld(tol))
       return kConverged;
     Matrix mu = rows_.location;
-    double residual = survey(none), best = residual;
+    double residual = evaluate(none), best = residual;
     for (int count = 1; residual > tol; ++count) {
       if (count >= shared::MEDIAN_MAX_STEPS) return kMaxSteps;
       // A full Newton step needs no search if it halves the least residual so far.
@@ -59,8 +59,8 @@ class MedianSolver {
         rows_.set_location(moved);
         // Newton's method squares the residual, and the last point needs no curvature.
         const bool is_last = residual * residual < tol;
-        residual = survey(none, !is_last);
-        if (is_last && residual > tol) survey(none);
+        residual = evaluate(none, !is_last);
+        if (is_last && residual > tol) evaluate(none);
       }
       if (!(residual < best / 2) || !rows_.valid()) {
         rows_.set_location(mu);
@@ -69,7 +69,7 @@ class MedianSolver {
         moved = search(none);
         if (has_stopped(mu, moved, settings_.eps) && !on_new_row_) return kStalled;
         rows_.set_location(moved);
-        residual = survey(none);
+        residual = evaluate(none);
       }
       mu = moved;
       best = std::min(best, residual);
@@ -80,7 +80,7 @@ class MedianSolver {
 
   // Returns the length of the mean whitened unit row, less the share of the rows at the centre.
   // It finds Weiszfeld's step, and if `with_newton` Newton's too, which takes p times as long.
-  double survey(const Matrix& W, bool with_newton = true) {
+  double evaluate(const Matrix& W, bool with_newton = true) {
     PassOptions options;
     options.location_score = true;
     options.gram = with_newton;
@@ -163,7 +163,7 @@ class MedianSolver {
   // Takes Weiszfeld's steps, mixed, while they gain fast. Tells whether they have reached tol.
   bool accelerated_weiszfeld(double tol) {
     Matrix mu = rows_.location, r;
-    double residual = survey({}, false);
+    double residual = evaluate({}, false);
     AndersonMixing<double>
         mixing;  // In 32 bits the centre would leave the span of rows of low rank.
     mixing.begin(kMixingDepth, weiszfeld_, 1);
@@ -175,7 +175,7 @@ class MedianSolver {
       mu_ = mu;
       move_location(rows_, initial_location_, step_, settings_, mu);
       rows_.set_location(mu);
-      const double last = std::exchange(residual, survey({}, false));
+      const double last = std::exchange(residual, evaluate({}, false));
       if (!(residual < kMaxWeiszfeldRate * last) || !rows_.valid()) {
         rows_.set_location(mu_);
         return false;

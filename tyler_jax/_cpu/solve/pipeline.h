@@ -126,7 +126,7 @@ class Pipeline {
       rows_.set_surrogate({}, 0);
       if (status >= kNoSolution) return status;
       start_ = estimate.W;
-      double residual = median_.survey(start_);
+      double residual = median_.evaluate(start_);
       const double mismatch = on_sample.has_returned() ? on_sample.mismatch(start_) : 0;
       const bool within_rounding =
           coincident_fraction_ > 0 && status == kStalled && mismatch <= estimate.residual;
