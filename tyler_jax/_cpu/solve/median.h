@@ -66,7 +66,7 @@ class MedianSolver {
         rows_.set_location(mu);
         newton_ = newton;
         weiszfeld_ = weiszfeld;
-        moved = search(none);
+        moved = line_search(none);
         if (has_stopped(mu, moved, settings_.eps) && !on_new_row_) return kStalled;
         rows_.set_location(moved);
         residual = evaluate(none);
@@ -110,7 +110,7 @@ class MedianSolver {
   }
 
   // Returns the best of some moves: to the nearest row, and along the two steps of the survey.
-  Matrix search(const Matrix& W) {
+  Matrix line_search(const Matrix& W) {
     const Index p = rows_.p;
     const Nearest nearest = find_nearest(W);
     Matrix directions(3, p);

@@ -140,7 +140,7 @@ class Pipeline {
       bool location_stopped = residual <= tol * shared::LOCATION_TOL_FRACTION || within_rounding;
       if (!location_stopped && !(on_sample.has_returned() && on_sample.update_fraction(start_))) {
         on_sample.record_departure();
-        const Matrix moved = median_.search(start_);
+        const Matrix moved = median_.line_search(start_);
         location_stopped = has_stopped(rows_.location, moved, settings_.eps);
         if (!location_stopped) rows_.set_location(moved);
       }
