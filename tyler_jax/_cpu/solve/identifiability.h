@@ -5,9 +5,9 @@
 
 namespace tyler {
 
-class Overlap {
+class IdentifiabilityCheck {
  public:
-  Overlap(const PackedRows& rows, const Settings& settings)
+  IdentifiabilityCheck(const PackedRows& rows, const Settings& settings)
       : rows_(rows), settings_(settings), x_(1, samples_.p) {}
 
   bool is_undetermined() {

@@ -86,7 +86,7 @@ class Pipeline {
     }
     problem_.initial_location = rows_.location;
     const bool unshrunk = problem_.shrinkage == 0 && !settings_.automatic_shrinkage;
-    if (rows_.has_missing() && unshrunk && Overlap(rows_, settings_).is_undetermined())
+    if (rows_.has_missing() && unshrunk && IdentifiabilityCheck(rows_, settings_).is_undetermined())
       return kNoSolution;
     if (settings_.rank != 0 && !restrict_to_span(problem_, span_))
       return rows_.valid() ? kNoSolution : kInvalidInput;
