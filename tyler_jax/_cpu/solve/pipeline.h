@@ -276,7 +276,7 @@ class Pipeline {
   Driver driver_{problem_};
   MedianSolver median_{rows_, problem_.pass, problem_.initial_location, settings_};
   BatchWarmStart warm_start_;
-  MiddleLength median_distance_{problem_};
+  MedianDistance median_distance_{problem_};
   Span span_;
   Matrix start_, product_;
   Status median_status_ = kConverged;

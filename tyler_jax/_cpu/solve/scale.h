@@ -7,9 +7,9 @@ namespace tyler {
 
 // Finds the weighted middle of the rows' whitened lengths, each over its median for normal data.
 // It holds the lengths in a range, and narrows that by counting while they are too many.
-class MiddleLength {
+class MedianDistance {
  public:
-  explicit MiddleLength(Problem& problem) : problem_(problem) {}
+  explicit MedianDistance(Problem& problem) : problem_(problem) {}
 
   // Returns the root mean square of the lower and the upper median.
   double find(const Matrix& W) {
@@ -164,7 +164,7 @@ class MiddleLength {
 
 // Returns the s for which Q / s^2 has the scale asked for. `family_scale` gives the family's own
 // scale.
-inline double size_of(Problem& problem, MiddleLength& median_distance, const Estimate& estimate,
+inline double size_of(Problem& problem, MedianDistance& median_distance, const Estimate& estimate,
                       double family_scale) {
   switch (problem.settings.normalize) {
     case Normalize::kTrace: return std::sqrt(dot(estimate.L, estimate.L) / problem.dimension());
