@@ -198,7 +198,7 @@ class Pipeline {
     if (status < kNoSolution) {
       rows_.set_location(estimate.location);
       if (problem_.fits_scale()) estimate.f = problem_.objective_at(estimate.W, estimate.df);
-      const double size = size_of(problem_, median_distance_, estimate, whitener_scale());
+      const double size = scale_factor_of(problem_, median_distance_, estimate, whitener_scale());
       out.scale_factor.set(problem_.is_scale_free() ? 1 : size / whitener_scale());
       const double root_norm = std::sqrt(dot(estimate.L, estimate.L));
       const bool accurate =

@@ -164,8 +164,8 @@ class MedianDistance {
 
 // Returns the s for which Q / s^2 has the scale asked for. `family_scale` gives the family's own
 // scale.
-inline double size_of(Problem& problem, MedianDistance& median_distance, const Estimate& estimate,
-                      double family_scale) {
+inline double scale_factor_of(Problem& problem, MedianDistance& median_distance,
+                              const Estimate& estimate, double family_scale) {
   switch (problem.settings.normalize) {
     case Normalize::kTrace: return std::sqrt(dot(estimate.L, estimate.L) / problem.dimension());
     case Normalize::kDet: return std::exp(log_det(estimate.W) / (2 * problem.dimension()));
