@@ -255,7 +255,7 @@ class Pipeline {
     const Matrix W = estimate.W * span_.basis;
     estimate.L = transposed(span_.basis) * estimate.L;
     estimate.W.zeros(p, p);
-    for (Index k = 0; k < W.rows; ++k) std::copy_n(W[k], p, estimate.W[span_.kept[k]]);
+    for (Index k = 0; k < W.rows; ++k) std::copy_n(W[k], p, estimate.W[span_.pivots[k]]);
     const double span =
         error_amplification(estimate.W, estimate.L) / std::sqrt(problem_.reals_per_entry());
     estimate.residual += settings_.eps * span;

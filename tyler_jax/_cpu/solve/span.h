@@ -6,8 +6,8 @@
 namespace tyler {
 
 struct Span {
-  Matrix basis;             // Orthonormal rows. Empty at full rank.
-  std::vector<Index> kept;  // The coordinate that each row of the basis starts from.
+  Matrix basis;               // Orthonormal rows. Empty at full rank.
+  std::vector<Index> pivots;  // The coordinate that each row of the basis starts from.
 };
 
 namespace span {
@@ -25,7 +25,7 @@ inline Span echelon_basis(const Matrix& projector, bool complex) {
     if (complex && j % 2 == 1 ? count % 2 == 0 : !(v[j] > min_pivot)) continue;
     const double factor = 1 / std::sqrt(v[j]);
     for (Index k = 0; k < p; ++k) v[k] *= factor;
-    out.kept.push_back(j);
+    out.pivots.push_back(j);
     ++count;
   }
   return out;
