@@ -129,13 +129,14 @@ class PackedRows {
   // Says whether only the rows' directions matter, and picks the gain from a few rows. With
   // `has_ridge`, the estimate has a part of size 1 that must not overflow.
   void choose_prescale(bool scale_free, bool has_ridge = false) {
-    const double old_gain = prescale;
+    const double old_prescale = prescale;
     double size = typical_size<3>();
     if (!is_within_factor(size, kOutlierRange)) size = typical_size<kSubsampleRows>();
     prescale = size == 0 || is_within_factor(size, kNoPrescaleRange) || (has_ridge && size < 1)
                    ? 1
                    : power_of_two_scale(size);
-    if (std::exchange(scale_free_, scale_free) != scale_free || prescale != old_gain) ++version_;
+    if (std::exchange(scale_free_, scale_free) != scale_free || prescale != old_prescale)
+      ++version_;
   }
 
   // Calls visit(part, block) for each block. If it adds to a `tree_sum`, that is added up on the
