@@ -1,5 +1,6 @@
-// SciPy's BLAS and LAPACK, which serve matrices of more than kLarge rows. They are column-major,
-// so they see the transpose of each of our matrices.
+// Pointers to SciPy's BLAS and LAPACK routines, which the kernel uses for matrices of more than
+// kCrossover rows. They are column-major and our matrices are row-major, so they see the transpose
+// of each. This file has no Python counterpart.
 #pragma once
 
 #include <sys/mman.h>
@@ -9,13 +10,15 @@
 
 namespace tyler::blas {
 
-// Up to here our own products are as fast, and leave OpenBLAS's spinning threads asleep.
+// Up to this many rows the kernel's own products are as fast as BLAS, and they do not wake
+// OpenBLAS's threads, which busy-wait.
 constexpr Index kCrossover = 256;
 
-// OpenBLAS asks for its working space in an endless loop, so under a limit this asks first.
+// Throws std::bad_alloc if a memory limit (ulimit -v or -d) leaves no room for OpenBLAS's
+// workspace. OpenBLAS itself would retry that allocation for ever.
 inline void check_address_space() {
-  constexpr std::size_t kWorkspaceBytes = std::size_t{48}
-                                          << 20;  // SciPy's build takes 32 MB, and some more.
+  // SciPy's build needs a little over 32 MB.
+  constexpr std::size_t kWorkspaceBytes = std::size_t{48} << 20;
   rlimit all{}, data{};
   getrlimit(RLIMIT_AS, &all);
   getrlimit(RLIMIT_DATA, &data);
@@ -26,13 +29,15 @@ inline void check_address_space() {
   munmap(probe, kWorkspaceBytes);
 }
 
+// A BLAS or LAPACK function, called with a memory check and in the default floating-point mode.
 template <class... Arguments>
 struct Routine {
-  void (*address)(Arguments...) = nullptr;  // The binding fills it in when the module is loaded.
+  void (*address)(Arguments...) = nullptr;  // binding/module.cc sets this on import.
 
   void operator()(Arguments... arguments) const {
     check_address_space();
-    const FlushSubnormals off(false);  // Any thread that BLAS starts inherits the mode for good.
+    // A thread that BLAS starts would inherit flush-to-zero and keep it.
+    const FlushSubnormals off(false);
     address(arguments...);
   }
 };
@@ -54,7 +59,7 @@ inline Routine<Flag, Flag, Int, Int, Int, In, In, Int, In, Int, In, Out, Int> ge
 inline Routine<Flag, Int, Out, Int, int*> potrf;
 inline Routine<Flag, Flag, Int, Out, Int, Out, Out, Int, int*, Int, int*> syevd;
 
-// Passes a size by address, as Fortran wants it.
+// A size that converts to a pointer to a 32-bit integer, as Fortran routines expect.
 struct Size {
   explicit Size(Index size) : value(static_cast<int>(size)) {
     if (value != size) throw std::bad_alloc();
