@@ -1,5 +1,6 @@
-// Memory that outlives a call. malloc would hand it back to the system, and faulting it in again
-// costs a small solve a third of its time.
+// A pool that keeps freed buffers from one call to the next. malloc would return them to the
+// operating system, and faulting their pages in again costs a small solve a third of its time. This
+// file has no Python counterpart.
 #pragma once
 
 #include <sys/mman.h>
@@ -10,20 +11,21 @@
 
 namespace tyler::buffer_pool {
 
-// Sizes are powers of two, from 4 KB to 1 MB. Pages that are never touched cost nothing.
+// The size classes are the powers of two from 4 KB to 1 MB, and each has kSlots slots. Rounding a
+// size up is free, because pages that are never touched take no memory.
 constexpr int kMinLog2Bytes = 12, kSizeClasses = 9, kSlots = 64;
 #if defined(__SANITIZE_ADDRESS__)
-constexpr bool kEnabled = false;  // The sanitizer needs each array's true end and lifetime.
+constexpr bool kEnabled = false;  // AddressSanitizer must see each array's true end and lifetime.
 #else
 constexpr bool kEnabled = true;
 #endif
 constexpr std::size_t kMaxPooledBytes = std::size_t{16} << 20;
 
-// There is no lock, so a fork at any moment leaves the child a usable shelf.
+// The pool is lock-free, so a fork at any moment leaves the child process a usable pool.
 inline std::atomic<void*> slots[kSizeClasses][kSlots];
 inline std::atomic<std::size_t> pooled_bytes{0};
 
-// Returns the row of `slots` for this many bytes, or -1.
+// Returns the size class for this many bytes, or -1 if such buffers are not pooled.
 inline int size_class_of(std::size_t bytes) {
   if (!kEnabled || bytes <= 1U << (kMinLog2Bytes - 1) ||
       bytes > 1U << (kMinLog2Bytes + kSizeClasses - 1))
@@ -35,7 +37,8 @@ inline std::size_t class_bytes(int size_class) {
   return std::size_t{1} << (kMinLog2Bytes + size_class);
 }
 
-// Faulting in small pages would take a sixth of a wide solve's time.
+// Allocates new memory, in huge pages if it is large. Faulting in small pages would take a sixth of
+// the time of a solve with many columns.
 inline void* allocate(std::size_t bytes) {
 #if defined(MADV_HUGEPAGE)
   constexpr std::size_t kHugePage = std::size_t{2} << 20;
@@ -48,6 +51,7 @@ inline void* allocate(std::size_t bytes) {
   return std::malloc(bytes);
 }
 
+// Returns a buffer of at least this size, from the pool if it has one.
 inline void* acquire(std::size_t bytes) {
   const int size_class = size_class_of(bytes);
   for (int k = 0; size_class >= 0 && k < kSlots; ++k) {
@@ -62,7 +66,7 @@ inline void* acquire(std::size_t bytes) {
   return memory;
 }
 
-// Takes back what `take(bytes)` returned.
+// Returns a buffer from `acquire(bytes)` to the pool, or frees it if the pool is full.
 inline void release(void* memory, std::size_t bytes) {
   const int size_class = size_class_of(bytes);
   for (int k = 0;
