@@ -1,4 +1,5 @@
-// What a call passes: settings and arrays, each by the name that it has in Python.
+// The arguments of a kernel call: scalar settings and arrays, each under the name that it has in
+// Python. `_dispatch/layout.py` builds them, and `_cpu/calls.py` passes them.
 #pragma once
 
 #include <stdexcept>
@@ -9,8 +10,10 @@
 
 namespace tyler {
 
+// The codes of `_status.py`, from best to worst.
 enum Status : std::int8_t { kConverged, kMaxSteps, kStalled, kNoSolution, kInvalidInput };
 
+// The enumerators are in the order of their strings in `Settings::set`.
 enum class Operation : std::uint8_t { kSolve, kMedian, kPass, kDistances, kWhiten };
 enum class Solver : std::uint8_t { kAnderson, kGafw };
 enum class Family : std::uint8_t { kTyler, kStudentT, kHuber };
@@ -23,6 +26,7 @@ enum class Mixing : std::uint8_t { kAuto, kWeights, kMatrix };
   throw std::invalid_argument("The kernel does not know " + std::string(name) + ". Build it anew.");
 }
 
+// The options that are the same for all members of a batch.
 struct Settings {
   Operation operation{};
   Solver solver{};
@@ -31,13 +35,16 @@ struct Settings {
   Normalize normalize = Normalize::kNone;
   NanPolicy nan_policy{};
   Mixing mixing{};
+  // The number of past steps in Anderson mixing, and of Lanczos steps in GAFW.
   Index depth = 1, lanczos_steps = 1;
-  Index rank = 0;  // A rank of 0 is None, and -1 is "auto".
+  Index rank = 0;  // 0 stands for Python's None, and -1 for "auto".
   bool automatic_shrinkage = false, automatic_df = false, target_given = false, line_search = false;
-  double eps = kEpsilon<double>;              // Of the results.
-  double stored_eps = 0, rounding_level = 0;  // Of X as it was stored, for a rank.
+  double eps = kEpsilon<double>;  // The machine epsilon of the results' dtype.
+  // For rank="auto": the machine epsilon of the dtype that X was stored in, and the relative
+  // singular value below which a direction counts as rounding error.
+  double stored_eps = 0, rounding_level = 0;
 
-  // A value is a word or a number.
+  // Sets the named option from `text` if its value is a string, and otherwise from `number`.
   void set(std::string_view name, std::string_view text, double number) {
     const auto set_enum = [&](auto& setting, std::initializer_list<std::string_view> choices) {
       const auto* found = std::find(choices.begin(), choices.end(), text);
@@ -69,13 +76,13 @@ struct Settings {
   }
 
   bool has_single_precision_results() const { return eps > kEpsilon<double>; }
-  // Returns a number as the results will hold it.
+  // Returns x rounded to the precision of the results.
   double rounded(double x) const {
     return has_single_precision_results() ? static_cast<float>(x) : x;
   }
 };
 
-// Each array's name, and its number of axes within one member of a batch.
+// Lists the name of each array, and its number of axes within one member of a batch.
 // clang-format off
 #define TYLER_ARRAYS(A)                                                                         \
   A(X, 2) A(location, 1) A(weights, 1) A(shrinkage, 0) A(init, 2) A(parameter, 0) A(tol, 0)     \
@@ -85,10 +92,12 @@ struct Settings {
   A(lanczos_start, 1)
 // clang-format on
 
+// One view for each array above. The view of an array that was not passed is null.
 struct Arrays {
 #define TYLER_FIELD(name, axes) View name;
   TYLER_ARRAYS(TYLER_FIELD)
 
+  // Returns the field of this name, and its number of axes.
   static std::pair<View Arrays::*, int> find(std::string_view wanted) {
 #define TYLER_MATCH(name, axes) \
   if (wanted == #name) return {&Arrays::name, axes};
@@ -97,6 +106,7 @@ struct Arrays {
   }
 };
 
+// The inputs and outputs of one problem in a batch.
 struct BatchMember {
   Arrays in, out;
 };
