@@ -1,4 +1,5 @@
-// How many threads a call may use. Each call asks anew, so no compiled program holds the number.
+// The number of threads that a call may use. Each call reads it anew, so it is never baked into a
+// compiled program. `_cpu/threads.py` supplies the limits that only Python can see.
 #pragma once
 
 #include <sched.h>
@@ -13,9 +14,10 @@ namespace tyler::cores {
 
 constexpr Index kMaxThreads = 512;
 
-inline std::atomic<Index> quota{kMaxThreads};  // Of the process's cgroup, which Python reads.
-inline std::atomic<Index> user_limit{0};       // Through threadpoolctl. 0 is no choice.
+inline std::atomic<Index> quota{kMaxThreads};  // The CPU quota of the process's cgroup, in cores.
+inline std::atomic<Index> user_limit{0};       // The limit set through threadpoolctl, or 0 if none.
 
+// Returns the number of cores that the calling thread may run on.
 inline Index available() {
 #if defined(__linux__)
   cpu_set_t allowed;
@@ -24,7 +26,8 @@ inline Index available() {
   return std::max(1U, std::thread::hardware_concurrency());
 }
 
-// joblib sets OMP_NUM_THREADS in its workers.
+// Returns the least of the available cores, the quota and OMP_NUM_THREADS, which joblib sets in its
+// workers.
 inline Index default_limit() {
   const char* setting = std::getenv("OMP_NUM_THREADS");  // NOLINT(concurrency-mt-unsafe)
   const Index requested = setting != nullptr ? std::strtol(setting, nullptr, 10) : 0;
@@ -37,7 +40,8 @@ inline Index limit() {
   return count > 0 ? count : default_limit();
 }
 
-// threadpoolctl ends a limit by setting the old number, after which the default must rule again.
+// Sets the user's limit. threadpoolctl lifts a limit by setting the previous number again, so a
+// number equal to the default restores the default, which may change later.
 inline void set_limit(Index count) {
   user_limit = count == default_limit() ? 0 : std::min(count, kMaxThreads);
 }
