@@ -1,4 +1,8 @@
-// Products and factors of p x p matrices.
+// Dense linear algebra on p x p matrices: products, triangular solves, Cholesky factors and
+// eigenvectors. The Python counterparts are `_linalg/dense.py` and `_linalg/factor.py`.
+//
+// Throughout the kernel, the whitener of a scatter matrix Q = L L' is the inverse W = inv(L) of its
+// Cholesky factor, so that W Q W' = I. A prime marks a transpose.
 #pragma once
 
 #include <vector>
@@ -8,14 +12,17 @@
 
 namespace tyler {
 
-constexpr Index kMinParallelWork = 400'000;  // Fewer multiply-adds take less time than a handover.
-constexpr Index kStrips = 8;  // They skip most of a triangle's zeros, and are still wide for BLAS.
+// A product of fewer multiply-adds than this takes less time than handing it to another thread.
+constexpr Index kMinParallelWork = 400'000;
+// A triangular matrix goes to BLAS in this many strips of columns. That skips most of its zeros,
+// and leaves each strip large enough for BLAS to be efficient.
+constexpr Index kStrips = 8;
 
 inline bool should_parallelize(Index p, Index work) {
   return p <= blas::kCrossover && work > kMinParallelWork;
 }
 
-// Sets out = W B for a lower-triangular W. `squares` gets the squared lengths of its columns.
+// Sets out = W B for a lower-triangular W, and `squares` to the squared norms of out's columns.
 inline void multiply_lower(const Matrix& W, const Matrix& B, Matrix& out, Matrix& squares,
                            const ThreadGroup& thread_group = {}) {
   const Index p = W.rows, n = B.cols;
@@ -51,7 +58,7 @@ inline void gram(const Matrix& A, Matrix& out, const ThreadGroup& thread_group =
   copy_upper_to_lower(out);
 }
 
-// Does the same for a triangular A. Each strip of its columns skips the rows that are zero there.
+// Sets out = A A' for a triangular A. Each strip of columns skips the rows that are zero in it.
 inline void gram_triangular(const Matrix& A, bool lower, Matrix& out,
                             const ThreadGroup& thread_group) {
   const Index p = A.rows;
@@ -68,6 +75,7 @@ inline void gram_triangular(const Matrix& A, bool lower, Matrix& out,
 
 namespace microkernels {
 
+// Computes a register tile of C = A B: the R rows from row i on, by V vectors of columns.
 template <int R, int V>
 TYLER_INLINE void multiply(const Matrix& A, Panel<const double> B, Panel<double> C, Index i) {
   Vec<double> c[R][V] = {};
@@ -82,6 +90,7 @@ TYLER_INLINE void multiply(const Matrix& A, Panel<const double> B, Panel<double>
   }
 }
 
+// Computes V vectors of columns of C = A B, in all rows.
 template <int V>
 TYLER_INLINE void multiply_strip(const Matrix& A, Panel<const double> B, Panel<double> C) {
   Index i = 0;
@@ -170,7 +179,8 @@ inline void solve_upper(const Matrix& L, double* b) {
   }
 }
 
-// Puts the Cholesky factor in M's lower triangle. It holds NaN unless M is positive definite.
+// Overwrites the lower triangle of M with its Cholesky factor, which contains NaN unless M is
+// positive definite.
 inline void cholesky(Matrix& M) {
   const Index p = M.rows;
   if (p > blas::kCrossover) {
@@ -217,7 +227,9 @@ inline void inverse_cholesky(Matrix& M, Matrix& W) {
   whiten(M, W);
 }
 
-// Makes a Gram matrix definite that rounding may have left indefinite. Tells whether it had to.
+// Enlarges the diagonal of a Gram matrix by a few rounding errors, so that its Cholesky factor
+// exists even if rounding has left it indefinite (shifted Cholesky). A matrix near the identity
+// needs no shift. Returns whether M was shifted.
 inline bool shift_diagonal(Matrix& M, double eps = kEpsilon<double>) {
   const auto p = static_cast<double>(M.rows);
   if (!(dot(M, M) - 2 * trace(M) + p > shared::FAR_FROM_IDENTITY)) return false;
@@ -226,7 +238,8 @@ inline bool shift_diagonal(Matrix& M, double eps = kEpsilon<double>) {
   return true;
 }
 
-// Returns log det Q from its whitener.
+// Returns log det Q = -2 sum log W_ii. It takes a logarithm only when the running product would
+// overflow or underflow.
 inline double log_det(const Matrix& W) {
   double total = 0, product = 1;
   for (Index i = 0; i < W.rows; ++i) {
@@ -238,7 +251,8 @@ inline double log_det(const Matrix& W) {
   return -2 * (total + std::log(product));
 }
 
-// Returns kappa, the factor by which W = inv(L) magnifies relative rounding errors.
+// Returns kappa = sqrt(sum Q_jj inv(Q)_jj), the factor by which whitening with W = inv(L) magnifies
+// relative rounding errors.
 inline double error_amplification(const Matrix& W, const Matrix& L) {
   double total = 0;
   for (Index j = 0; j < W.cols; j += kLanes<double>) {
