@@ -1,8 +1,10 @@
-// Real matrices, with rows padded to whole vectors.
+// A row-major real matrix whose rows are padded to whole SIMD vectors, and its elementwise
+// operations. This file has no Python counterpart.
 //
 // Complex data is solved as real data of twice the dimension: a + ib is the pair (a, b), and a
-// matrix entry is the block [a -b; b a]. Such a matrix is called circular. A pass over the data
-// costs the same flops that way, and all else is written once.
+// matrix entry is the block [a -b; b a]. A real matrix of such blocks is called circular, like the
+// covariance of a circular complex random vector. A pass over the data costs the same flops that
+// way, and everything else is written only once.
 #pragma once
 
 #include <utility>
@@ -12,9 +14,11 @@
 
 namespace tyler {
 
-// A cache line holds the widest vector. A transposition goes in strips of two lines.
+// The bytes in a cache line, which holds the widest SIMD vector, and the entries in the strips of
+// two cache lines in which a matrix is transposed.
 constexpr Index kCacheLine = 64, kStripWidth = 16;
 
+// A matrix that owns its memory, which is aligned to a cache line and comes from the buffer pool.
 template <class T>
 class Array2D {
  public:
@@ -44,7 +48,8 @@ class Array2D {
     rows = new_rows;
     cols = new_cols;
     stride = round_up(cols, std::max(4, kLanes<T>));
-    if (stride % 64 == 0) stride += 16;  // Or a column would crowd one set of the cache.
+    // With a stride that is a multiple of 64, a column's entries would compete for one cache set.
+    if (stride % 64 == 0) stride += 16;
     if (size() > capacity_) allocate();
   }
   void zeros(Index new_rows, Index new_cols) {
@@ -106,7 +111,7 @@ class Array2D {
 
 using Matrix = Array2D<double>;  // A vector is a matrix of one row.
 
-// Returns the inner product of two runs of `count` numbers, padded to whole vectors with zeros.
+// Returns the inner product of two arrays of `count` numbers, zero-padded to whole SIMD vectors.
 inline double dot(const double* a, const double* b, Index count) {
   constexpr Index kStep = kLanes<double>;
   Vec<double> even{}, odd{};
@@ -119,8 +124,10 @@ inline double dot(const double* a, const double* b, Index count) {
   return sum<double>(even + odd);
 }
 
+// Returns the Frobenius inner product.
 inline double dot(const Matrix& A, const Matrix& B) { return dot(A[0], B[0], A.size()); }
 
+// Adds factor * from to `to`, as BLAS's axpy does. Both arrays are padded to whole SIMD vectors.
 inline void add_multiple(double* to, double factor, const double* from, Index count) {
   for (Index k = 0; k < count; k += kLanes<double>) {
     store(to + k, load(to + k) + factor * load(from + k));
@@ -162,7 +169,8 @@ inline void copy_upper_to_lower(Matrix& A) {
   }
 }
 
-// Replaces A by the nearest circular matrix. A Gram matrix becomes half the complex one.
+// Replaces A by the nearest circular matrix. The Gram matrix of complex rows in their real form
+// becomes half of their complex Gram matrix.
 inline void make_circular(Matrix& A) {
   for (Index i = 0; i < A.rows; i += 2) {
     for (Index j = 0; j < A.cols; j += 2) {
@@ -174,7 +182,7 @@ inline void make_circular(Matrix& A) {
   }
 }
 
-// Does the same for a lower-triangular matrix, whose diagonal is real.
+// Makes a lower-triangular matrix circular, given that its complex diagonal is real.
 inline void make_circular_lower(Matrix& W) {
   for (Index i = 0; i < W.rows; i += 2) W[i + 1][i] = 0;
   make_circular(W);
