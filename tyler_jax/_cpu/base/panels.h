@@ -1,5 +1,6 @@
-// The two products of a pass. A panel holds one coordinate in each row and the samples along it,
-// so that any p fills the lanes.
+// The two matrix products of a pass over the data: whitening, Z = W X, and the Gram matrix Z Z'.
+// They work on panels, which have one row for each coordinate and one column for each sample, so
+// that the SIMD lanes are full whatever the dimension p. This file has no Python counterpart.
 #pragma once
 
 #include "base/blas.h"
@@ -8,9 +9,10 @@ namespace tyler {
 
 using blas::Size;
 
-constexpr Index kTileWidth =
-    48;  // Three of the widest vectors, which `whiten_columns` takes at once.
+// The number of floats in three AVX-512 vectors, which `whiten_columns` handles at once.
+constexpr Index kTileWidth = 48;
 
+// A non-owning view of a row-major matrix. `from(k)` is the view that starts at column k.
 template <class T>
 struct Panel {
   T* data;
@@ -36,9 +38,12 @@ namespace microkernels {
 
 #define TYLER_UNROLL _Pragma("GCC unroll 4")
 
-// An entry E of W or G is a number, or a vector if each lane holds a member of its own.
+// These loops keep one tile of their result in registers. The entry type E of W or G is a scalar,
+// or a SIMD vector if each lane holds a different member of a batch, as in
+// solve/simd_batch_solver.h.
 
-// R rows and V vectors of Z = W X, from row i on. Adds their squares to d.
+// Computes a tile of Z = W X: the R rows from row i on, by V vectors of columns. Adds the squares
+// of its entries to d, column by column.
 template <class T, int R, int V, class E>
 TYLER_INLINE void whiten(Panel<const E> W, Panel<const T> X, Panel<T> Z, Index i, T* d) {
   Vec<T> z[R][V] = {};
@@ -61,7 +66,7 @@ TYLER_INLINE void whiten(Panel<const E> W, Panel<const T> X, Panel<T> Z, Index i
   }
 }
 
-// The first tile takes the Top rows that are left over from fours.
+// Computes V vectors of columns of Z = W X. Tiles have four rows, but the first has FirstRows.
 template <class T, int FirstRows, int V, class E>
 TYLER_INLINE void whiten_strip(Panel<const E> W, Panel<const T> X, Panel<T> Z, Index p, T* d) {
   whiten<T, FirstRows, V>(W, X, Z, 0, d);
@@ -90,8 +95,8 @@ void whiten_tiled(Panel<const E> W, Panel<const T> X, Panel<T> Z, Index p, Index
   if (p % 4 == 3) whiten_columns<T, 3>(W, X, Z, p, count, d);
 }
 
-// The inner products of R rows from i on with C rows from j on, added to G[j...][i...].
-// Members in lanes have so few rows of Z that it pays to apply the weights w here.
+// Adds to G[j...][i...] the inner products of Z's R rows from row i on with its C rows from row j
+// on. With one batch member in each lane Z is so small that it pays to apply the weights w here.
 template <class T, int R, int C, bool Diagonal, class E>
 TYLER_INLINE void gram(Panel<const T> Z, Index count, Index i, Index j, Panel<E> G, const T* w) {
   constexpr bool kBatched = !std::is_same_v<E, double>;
@@ -103,7 +108,8 @@ TYLER_INLINE void gram(Panel<const T> Z, Index count, Index i, Index j, Panel<E>
     TYLER_UNROLL for (int r = 0; r < R; ++r) {
       Vec<T> left = Diagonal && !kBatched ? right[r % C] : load(Z[i + r] + k);
 #if defined(__AVX2__)
-      asm("" : "+v"(left));  // Or the compiler loads it again for each product.
+      // Keep `left` in a register. The compiler would load it again for each product.
+      asm("" : "+v"(left));
 #endif
       TYLER_UNROLL for (int c = 0; c < C; ++c) {
         if (!Diagonal || c <= r) g[c][r] += left * right[c];
@@ -119,7 +125,7 @@ TYLER_INLINE void gram(Panel<const T> Z, Index count, Index i, Index j, Panel<E>
   }
 }
 
-// Four columns of the upper triangle, from i on.
+// Adds columns i to i + 3 of the upper triangle of Z Z' to G.
 template <class T, class E>
 void gram_strip(Panel<const T> Z, Index count, Index i, Panel<E> G, const T* w = nullptr) {
   Index j = 0;
@@ -129,6 +135,7 @@ void gram_strip(Panel<const T> Z, Index count, Index i, Panel<E> G, const T* w =
   gram<T, 4, 4, true>(Z, count, i, i, G, w);
 }
 
+// Adds the leading size x size block of the upper triangle of Z Z' to G, for a size below 4.
 template <class T, class E>
 void gram_corner(Panel<const T> Z, Index count, Index size, Panel<E> G, const T* w = nullptr) {
   if (size == 1) gram<T, 1, 1, true>(Z, count, 0, 0, G, w);
@@ -144,6 +151,7 @@ void gram_tiled(Panel<const T> Z, Index p, Index count, Panel<E> G, const T* w =
 
 }  // namespace microkernels
 
+// Sets d to the squared norms of the first `count` columns of X, which has p rows.
 template <class T>
 void column_squared_norms(Panel<const T> X, Index p, Index count, T* d) {
   for (Index k = 0; k < count; k += kLanes<T>) {
@@ -157,7 +165,7 @@ void column_squared_norms(Panel<const T> X, Index p, Index count, T* d) {
   }
 }
 
-// Sets Z = W X for a lower-triangular W, and d to the squared lengths of Z's columns.
+// Sets Z = W X for a lower-triangular W, and d to the squared norms of Z's columns.
 template <class T>
 void whiten_panel(Panel<const T> W, Panel<const T> X, Panel<T> Z, Index p, Index count, T* d) {
   if (p > blas::kCrossover) {
