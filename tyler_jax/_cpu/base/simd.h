@@ -1,4 +1,5 @@
-// Vectors of the widest kind that this build may use. setup.py builds one module for each width.
+// SIMD vectors of the widest kind that this build may use, and the floating-point mode. setup.py
+// builds one module for each width. This file has no Python counterpart.
 #pragma once
 
 #include <algorithm>
@@ -34,9 +35,11 @@ constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 template <class T>
 constexpr double kEpsilon = std::numeric_limits<T>::epsilon();
 
-constexpr double kSqrtEpsilon = 0x1p-26;  // sqrt(eps), as `least_ratio` in _linalg/dense.py.
+// As `sqrt_epsilon` in _linalg/dense.py, in double precision.
+constexpr double kSqrtEpsilon = 0x1p-26;
 
-// Returns eps^(3/4). A quantity this small beside 1 has kept only a quarter of its digits.
+// Returns eps^(3/4), the relative size below which a quantity counts as zero: beside 1 it has kept
+// only a quarter of its digits.
 inline double rank_tolerance(double eps) { return std::sqrt(eps * std::sqrt(eps)); }
 
 template <class T, int N>
@@ -61,6 +64,7 @@ inline void store(T* to, Vec<T, N> value) {
   *reinterpret_cast<typename VectorOf<T, N>::Unaligned*>(to) = value;
 }
 
+// Returns a vector with the value in every lane.
 template <class T>
 inline Vec<T> splat(double value) {
   return static_cast<T>(value) - Vec<T>{};
@@ -130,6 +134,7 @@ inline V vector_sqrt(V v) {
   return v;
 }
 
+// Tells whether a vector comparison is true in every lane.
 template <class Mask>
 inline bool all_lanes(Mask mask) {
 #if defined(__AVX2__) && !defined(__AVX512F__)
@@ -141,8 +146,9 @@ inline bool all_lanes(Mask mask) {
 #endif
 }
 
-// Returns the sum of w log(a) over a block. Where all weights are 0 or `common_weight`, it takes
-// one logarithm, of the product of the mantissas: 768 of them cannot overflow.
+// Returns the sum of w[i] log(a[i]). If all weights are 0 or `common_weight`, it takes only one
+// logarithm, of the product of the mantissas: the 768 of a block cannot overflow. A `common_weight`
+// of 0 says that the weights differ.
 template <class T>
 inline double weighted_log_sum(const T* a, const T* w, Index count, double common_weight) {
   if (common_weight == 0) {
@@ -175,7 +181,7 @@ inline double weighted_log_sum(const T* a, const T* w, Index count, double commo
   return common_weight * (std::log(product) + std::log(2.0) * static_cast<double>(exponent));
 }
 
-// Reads subnormal numbers as zero within a scope, as XLA does.
+// Flushes subnormal numbers to zero within a scope, as XLA does, or with `on` false keeps them.
 class FlushSubnormals {
  public:
   explicit FlushSubnormals(bool on = true) : saved_(get()) {
