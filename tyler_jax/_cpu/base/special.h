@@ -1,4 +1,5 @@
-// Special functions for the families.
+// The special functions that the Student-t and Huber families and the Gaussian scale need. The
+// Python counterpart is `_linalg/special.py`.
 #pragma once
 
 #include "base/simd.h"
@@ -35,8 +36,9 @@ inline double gamma_term(double a, double x) {
 // Returns the q-quantile of the chi-square distribution with k degrees of freedom. The logarithm
 // of its distribution function is concave in log x, so Newton's method converges from anywhere.
 inline double chi_square_quantile(double k, double q) {
-  constexpr int kNewtonSteps = 100;  // Only rounding can keep it from stopping long before.
-  constexpr double kTermTol = 1e-17, kResidualTol = 1e-15, kStepTol = 1e-14;  // Each is rounding.
+  constexpr int kNewtonSteps = 100;  // Only rounding error can make it take this many steps.
+  // Each of these tolerances is at the level of rounding error.
+  constexpr double kTermTol = 1e-17, kResidualTol = 1e-15, kStepTol = 1e-14;
   const double a = k / 2;
   double x = a;
   for (int count = 0; count < kNewtonSteps; ++count) {
