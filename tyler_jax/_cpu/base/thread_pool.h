@@ -1,5 +1,6 @@
-// Threads. The caller works too and never waits for a worker that has not begun, so no use can
-// deadlock. Tasks write to places of their own, so timing changes no bit.
+// The thread pool. The calling thread works too and never waits for a worker that has not begun, so
+// no use of the pool can deadlock. Each task writes to memory of its own, so the results do not
+// depend on timing. This file has no Python counterpart.
 #pragma once
 
 #include <unistd.h>
@@ -24,7 +25,8 @@ using Clock = std::chrono::steady_clock;
 
 struct Interrupted : std::exception {};
 
-// Ends all tasks of a call once `should_stop`, which only the calling thread may run, is true.
+// Cancels all tasks of a call, as on Ctrl-C, once `should_stop` returns true. Only the thread that
+// made the call runs `should_stop`, at most once in each kPeriod.
 class Interrupt {
  public:
   explicit Interrupt(std::function<bool()> should_stop) : should_stop_(std::move(should_stop)) {}
@@ -35,19 +37,21 @@ class Interrupt {
     next_ = Clock::now() + kPeriod;
   }
 
+  // Throws `Interrupted`, in any thread, if the call has been cancelled.
   void check() {
     poll();
     if (stop_) throw Interrupted();
   }
 
  private:
-  static constexpr std::chrono::milliseconds kPeriod{20};  // No person notices so short a wait.
+  static constexpr std::chrono::milliseconds kPeriod{20};  // A user will not notice this delay.
   std::function<bool()> should_stop_;
   std::thread::id owner_ = std::this_thread::get_id();
   Clock::time_point next_ = Clock::now() + kPeriod;
   std::atomic<bool> stop_{false};
 };
 
+// One parallel loop: `count` tasks, each of which is run by the first thread to claim it.
 struct Job {
   std::function<void(Index)> task;
   Index count = 0, threads = 1;
@@ -56,7 +60,8 @@ struct Job {
   std::atomic<bool> failed{false};
   std::exception_ptr error;
 
-  // Each thread starts at the same task in every pass, whose rows are still in its cache.
+  // Runs unclaimed tasks until none is left. A thread starts at the same task in every pass over
+  // the data, because that task's rows are still in its cache.
   void run_tasks(Index thread) {
     for (Index step = 0; step < count; ++step) {
       const Index k = (thread * count / threads + step) % count;
@@ -71,10 +76,12 @@ struct Job {
   }
 };
 
-// Each worker has a mailbox of its own, so a job wakes only those that it is posted to.
+// A thread that waits for jobs. Each has its own condition variable, so a job wakes only the
+// workers that it is posted to.
 class alignas(64) Worker {
  public:
-  // Workers are never destroyed. A forked child has none of their threads, and gets new ones.
+  // Returns the process's array of workers, which are never destroyed. A forked child has none of
+  // their threads, and so gets a new array.
   static Worker* all() {
     struct Pool {
       pid_t process = getpid();
@@ -89,7 +96,8 @@ class alignas(64) Worker {
     return pool->workers.data();
   }
 
-  // If the system refuses a thread, the job's other threads do its share.
+  // Gives this worker a job, and starts its thread if need be. If the system refuses a new thread,
+  // the job's other threads do the work.
   void post(const std::shared_ptr<Job>& job, Index thread_index) {
     const std::lock_guard<std::mutex> lock(mutex_);
     try {
@@ -108,7 +116,8 @@ class alignas(64) Worker {
   Index jobs_posted() const { return jobs_posted_; }
 
  private:
-  // The next pass usually comes within this time, and sooner than a sleeping thread would wake.
+  // A worker spins for this long before it sleeps. The next pass usually comes within that time,
+  // and sooner than a sleeping thread would wake.
   static constexpr std::chrono::microseconds kSpin{300};
 
   void worker_loop() {
@@ -135,13 +144,15 @@ class alignas(64) Worker {
   std::atomic<Index> jobs_posted_{0};
 };
 
-// The calling thread, and threads - 1 workers from `first_worker` on.
+// The threads that a computation may use: the calling thread, and the threads - 1 workers from
+// index `first_worker` on.
 struct ThreadGroup {
   Index threads = 1;
   Interrupt* interrupt = nullptr;
   Index first_worker = 0;
 
-  // Returns the team of one of `count` tasks. They share out the workers that run none of them.
+  // Returns the threads for nested loops in one of `count` parallel tasks. The workers that run
+  // none of these tasks are divided evenly among them.
   ThreadGroup subgroup(Index task, Index count) const {
     const Index spare = std::max<Index>(threads - count, 0);
     const Index first = task * spare / count, last = (task + 1) * spare / count;
