@@ -1,4 +1,5 @@
-// The caller's arrays, and copies between them and our matrices.
+// Strided views of the caller's arrays, of any dtype, and copies between them and our matrices.
+// This file has no Python counterpart.
 #pragma once
 
 #include <cfloat>
@@ -9,7 +10,7 @@ namespace tyler {
 
 enum class Type : std::uint8_t { kF32, kF64, kI8, kI16, kI32, kI64, kU8, kU16, kU32, kU64 };
 
-// Calls `function` with a zero of the type.
+// Calls `function` with a zero of the C++ type that `type` names.
 template <class Function>
 inline auto dispatch_on_type(Type type, const Function& function) {
   switch (type) {
@@ -33,7 +34,7 @@ inline double read(const char* from) {
   return static_cast<double>(value);
 }
 
-// One member's matrix, vector or scalar, in the caller's memory. Strides are in bytes.
+// A matrix, vector or scalar of one batch member, in the caller's memory. Strides are in bytes.
 struct View {
   char* data = nullptr;
   Type type = Type::kF64;
@@ -46,7 +47,7 @@ struct View {
     return complex ? (j >> 1) * col_stride + (j & 1) * (type == Type::kF32 ? 4 : 8)
                    : j * col_stride;
   }
-  // Complex entries count as two columns.
+  // Returns entry (i, j). The real and imaginary parts of a complex entry count as two columns.
   double get(Index i = 0, Index j = 0) const {
     const char* from = data + i * row_stride + offset(j);
     if (type == Type::kF64) return read<double>(from);
@@ -61,10 +62,12 @@ struct View {
   }
 };
 
+// The samples are transposed into panels this many rows at a time.
 constexpr int kGatherRows = std::min(4, kLanes<double>);
 using GatherVec = Vec<double, kGatherRows>;
 
-// Calls put(j, x) for columns first, ..., end - 1, with an entry of each of the rows `from` in x.
+// Calls put(j, x) for the columns j = first, ..., end - 1. Lane l of x holds entry j of the row
+// that starts at from[l], whose entries have the type S.
 template <class S, class Put>
 TYLER_INLINE void gather_columns(const View& X, const char* const* from, Index first, Index end,
                                  const Put& put) {
@@ -96,6 +99,7 @@ TYLER_INLINE void store_converted(T* to, GatherVec x) {
   store<T, kGatherRows>(to, __builtin_convertvector(x, Vec<T, kGatherRows>));
 }
 
+// Copies a square matrix into A. A complex one becomes a circular real matrix of twice the size.
 inline void read_matrix(const View& from, Matrix& A) {
   const Index p = from.real_cols();
   A.zeros(p, p);
@@ -113,12 +117,13 @@ inline void read_matrix(const View& from, Matrix& A) {
   }
 }
 
-// Tells whether the matrix is finite in the result's precision. Results are in C order.
+// Copies A to a C-ordered output, and returns whether it is finite in the output's precision. With
+// `hermitian`, complex output is made exactly Hermitian.
 inline bool write_matrix(const Matrix& A, const View& to, bool hermitian) {
   const double largest = to.type == Type::kF32 ? FLT_MAX : DBL_MAX;
   bool finite = true;
   if (to.type == Type::kF64 && !to.complex) {
-    Vec<double> zero{};  // NaN, if any entry is not finite.
+    Vec<double> zero{};  // This becomes NaN if any entry is not finite.
     for (Index k = 0; k < A.size(); k += kLanes<double>) zero += 0 * load(A[0] + k);
     for (Index i = 0; i < to.rows; ++i) std::memcpy(to.data + i * to.row_stride, A[i], 8 * A.cols);
     return sum<double>(zero) == 0;
