@@ -1,4 +1,5 @@
-// A weighted quantile. Unlike std::nth_element, its loop has no branch that the data decides.
+// A weighted quantile by quickselect. Unlike that of std::nth_element, its partition loop has no
+// data-dependent branch. The Python counterpart is `_linalg/weighted_quantile.py`.
 #pragma once
 
 #include <vector>
@@ -11,13 +12,13 @@ struct WeightedValue {
   double value, weight;
 };
 
-// Knuth's generator. Its high bits are the good ones.
+// Advances Knuth's linear congruential generator. Use only the high bits of the result.
 inline std::uint64_t next_random(std::uint64_t& state) {
   return state = state * 6364136223846793005ULL + 1442695040888963407ULL;
 }
 
-// Returns the least value up to which the weights reach `cumulative_weight`, or else the largest.
-// It reorders the entries, of which there are from 1 to 2^32.
+// Returns the least value v such that the entries up to v weigh at least `cumulative_weight`, or
+// the largest value if there is none. It reorders the entries, of which there must be 1 to 2^32.
 inline double weighted_quantile(std::vector<WeightedValue>& entries, double cumulative_weight) {
   WeightedValue *first = entries.data(), *last = first + entries.size();
   std::uint64_t state = 0;
@@ -25,7 +26,7 @@ inline double weighted_quantile(std::vector<WeightedValue>& entries, double cumu
     return first[(next_random(state) >> 32) * (last - first) >> 32].value;
   };
   WeightedValue* split = nullptr;
-  // Moves the entries that go left to before `split`, and returns their weight.
+  // Moves the entries that satisfy `goes_left` in front of `split`, and returns their weight.
   const auto partition = [&](const auto& goes_left) {
     split = first;
     for (WeightedValue* entry = first; entry != last; ++entry) {
