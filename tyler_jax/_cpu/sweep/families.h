@@ -1,7 +1,12 @@
-// The row weights of Q = sum w u(d) x x' and of sum w v(d) x = 0, in k observed dimensions.
+// The weight functions of each family of M-estimators. The Python counterpart is `_families.py`.
 //
-// A row of extreme length arrives multiplied by s. Then d is that of the scaled row, and the
-// functions return the weights that the scaled row needs.
+// With a sample's weight w and its squared Mahalanobis distance d, the estimating equations are
+// Q = sum w u(d) x x' for the scatter and sum w v(d) x = 0 for the location. Each family's `terms`
+// evaluates u and v for a SIMD vector of samples, which have k observed real entries each. If
+// kSkipsRowsAtCentre is set, u is infinite at d = 0, and a pass leaves such rows out.
+//
+// A row of extreme norm arrives multiplied by a scale s, which is 1 for all other rows. Then d is
+// that of the scaled row, and `terms` returns the weights that the scaled row needs.
 #pragma once
 
 #include "base/special.h"
@@ -10,12 +15,14 @@ namespace tyler {
 
 template <class V>
 struct WeightTerms {
+  // A pass multiplies each row by sqrt(u), so it needs v only as v / sqrt(u).
   V sqrt_u, v_over_sqrt_u;
   V log_argument;  // The objective sums the logarithm of this.
-  V family_term;   // One more sum that the family needs.
-  V excess{};      // And another, for `RescaledT`.
+  V family_term;   // A further term to sum: (u - 1)^2 for Student-t, and min(d, c) for Huber.
+  V excess{};      // u - 1, which only `RescaledT` sets.
 };
 
+// Tyler's estimator about a fixed location: u = k / d.
 struct Tyler {
   static constexpr bool kSkipsRowsAtCentre = true;
   template <class T, class V>
@@ -24,7 +31,8 @@ struct Tyler {
   }
 };
 
-// With the centre's equation. Its v = 1 / sqrt(d) is for whitened unit rows.
+// Tyler's estimator with a joint location (Hettmansperger and Randles). With v = 1 / sqrt(d), the
+// whitened rows at unit norm sum to zero.
 struct JointTyler {
   static constexpr bool kSkipsRowsAtCentre = true;
   template <class T, class V>
@@ -33,7 +41,8 @@ struct JointTyler {
   }
 };
 
-// The curvature and the slope of the sum of distances, for the spatial median.
+// The weights that give the gradient and the Hessian of the sum of distances r = sqrt(d), which the
+// spatial median minimises: v = 1 / r and u = 1 / r^3.
 struct SpatialMedian {
   static constexpr bool kSkipsRowsAtCentre = true;
   template <class T, class V>
@@ -43,6 +52,7 @@ struct SpatialMedian {
   }
 };
 
+// The maximum-likelihood weights of the multivariate t distribution: u = v = (df + k) / (df + d).
 struct StudentT {
   static constexpr bool kSkipsRowsAtCentre = false;
   double df;
@@ -55,7 +65,8 @@ struct StudentT {
   }
 };
 
-// With the sums of df's equation taken at d / scale.
+// The Student-t weights, with the sums for the score equation of df evaluated at d / scale. This
+// serves a fit that both estimates df and shrinks to a target.
 struct RescaledT {
   static constexpr bool kSkipsRowsAtCentre = false;
   double df, scale;
@@ -69,10 +80,13 @@ struct RescaledT {
   }
 };
 
+// Huber's weights, u = min(1, c / d) / b and v = min(1, sqrt(c / d)). The divisor b makes the
+// estimate consistent for the covariance of normal data.
 struct Huber {
   static constexpr bool kSkipsRowsAtCentre = false;
   double c, b;
 
+  // Returns the weights whose c is the q-quantile of chi-square with p degrees of freedom.
   static Huber for_quantile(double q, double p) {
     const double c = chi_square_quantile(p, q);
     return {c, q - gamma_term(p / 2, c / 2) + c * (1 - q) / p};
