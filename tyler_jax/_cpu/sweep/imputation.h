@@ -1,15 +1,18 @@
-// Missing entries. With the precision matrix A = W'W, the missing part m of a row has the
-// conditional mean -inv(A_mm) A_mo x_o and the conditional covariance inv(A_mm).
+// Imputation of missing entries, which is the E-step of the EM algorithm. With the precision matrix
+// A = W'W, the missing part m of a row has the conditional mean -inv(A_mm) A_mo x_o and the
+// conditional covariance inv(A_mm), given its observed part o. The Python counterpart is
+// `_linalg/imputation.py`.
 #pragma once
 
 #include "base/dense.h"
 
 namespace tyler {
 
-// Fills rows one by one. A run of rows with one pattern shares a factor.
+// Imputes rows one by one. Consecutive rows with the same missingness pattern reuse one Cholesky
+// factor of A_mm.
 class Imputer {
  public:
-  Matrix covariance;    // The weighted sum of the padded conditional covariances.
+  Matrix covariance;  // The weighted sum of the conditional covariances, each zero-padded to p x p.
   double log_dets = 0;  // The weighted sum of log det A_mm.
 
   void begin(Index p) {
@@ -18,14 +21,14 @@ class Imputer {
     pattern_.clear();
   }
 
-  // The missing entries of x come as zeros.
+  // Replaces the missing entries of x, which must be zero, by their conditional mean.
   void impute(const Matrix& A, const std::vector<Index>& missing, double weight, double* x) {
     if (missing != pattern_) factorize(A, missing);
     weight_ += weight;
     const auto m = static_cast<Index>(missing.size());
     rhs_.zeros(1, m);
     for (Index a = 0; a < m; ++a) rhs_[0][a] = dot(A[missing[a]], x, A.cols);
-    // Two triangular products are backward stable, where one with the inverse is not.
+    // Two triangular products are backward stable, and one product with inv(A_mm) is not.
     mean_.zeros(1, m);
     for (Index a = 0; a < m; ++a) {
       add_multiple(mean_[0], -dot(inverse_factor_[a], rhs_[0], a + 1), inverse_factor_[a], a + 1);
@@ -33,6 +36,7 @@ class Imputer {
     for (Index a = 0; a < m; ++a) x[missing[a]] = mean_[0][a];
   }
 
+  // Adds the rows imputed with the current pattern to `covariance` and `log_dets`.
   void flush() {
     if (weight_ == 0) return;
     transpose(inverse_factor_, block_);
