@@ -1,4 +1,10 @@
-// Turns the samples into panels that stay in the cache: centred, checked, completed and scaled.
+// Packs the samples into blocks that fit the cache. On the way each row is centred, validated,
+// imputed and scaled. The nearest Python counterparts are `_linalg/rows.py` and
+// `_linalg/row_blocks.py`.
+//
+// The rows are divided at three levels. A block is one panel of rows. A part is a range of blocks
+// with a partial sum of its own. A task is a range of parts that one thread runs with one set of
+// buffers. Only the tasks depend on the number of threads, so the results do not.
 #pragma once
 
 #include <cfloat>
@@ -10,20 +16,26 @@
 
 namespace tyler {
 
-constexpr Index kSubsampleRows = 63;  // Their median is that of the bulk, unless half are outliers.
+// The size of the subsample for a quick median, which is typical of the data unless half of these
+// rows are outliers.
+constexpr Index kSubsampleRows = 63;
 
-// Counts multiply-adds. Weighing a row costs about as much as eight more columns.
+// Returns the multiply-adds in a pass. Weighting a row costs about as much as eight more columns.
 constexpr Index pass_cost(Index n, Index p) { return n * p * (p + 8); }
 
-// The rows of a block after its p coordinates.
+// The rows that follow a block's p coordinates. For each sample they hold its weight w, its squared
+// norm, its scale s (1 unless its norm is extreme) and its number k of observed entries.
 enum ExtraRow : std::uint8_t { kWeight, kSquaredNorm, kScale, kObserved, kExtras };
 
-// Samples first, ..., first + count - 1. The columns up to `width` have weight 0.
+// The samples first, ..., first + count - 1, as the columns of a panel. The columns from `count` to
+// `width` pad it to whole SIMD vectors, and have weight 0.
 template <class T>
 struct Block {
   Index first = 0, count = 0, width = 0, p = 0;
-  Index task = 0;  // That which has it in hand, for working space of its own.
+  // The index of the task that is visiting the block, by which a visitor finds its own buffers.
+  Index task = 0;
   double log_scales = 0, k_log_scales = 0;  // The sums of w log s^2 and of w k log s^2.
+  // A cached block is up to date if this equals the version of its `PackedRows`.
   std::uint64_t version = 0;
   Array2D<T> data;
 
@@ -32,31 +44,37 @@ struct Block {
   const T* operator[](ExtraRow row) const { return data[p + row]; }
 };
 
-// What one task needs for its run of the rows.
+// The buffers and error flags of one task.
 struct TaskWorkspace {
   std::tuple<Block<float>, Block<double>> block;
   Imputer imputer;
   Matrix row, unmapped;
   std::vector<Index> missing;
   bool invalid = false;
-  bool out_of_range = false;  // Whether a block's precision cannot hold the length of some row.
+  // Whether the norm of some row was out of range for the precision of its block.
+  bool out_of_range = false;
 };
 
+// The rows of one problem as the solvers see them: map * prescale * (x - location).
 class PackedRows {
  public:
   Samples samples;
   Index p = 0;  // The dimension of the fit: that of the samples, or the rank.
   Index block_size = 0, blocks = 0;
-  Index parts = 0;  // Runs of blocks with a sum of their own. Their number follows the shape alone.
-  std::vector<TaskWorkspace> tasks;  // Runs of parts. Their number follows the threads.
+  Index parts = 0;                   // Their number depends only on the shape of the data.
+  std::vector<TaskWorkspace> tasks;  // Their number depends on the number of threads.
   ThreadGroup thread_group;
-  bool subsampled = false;  // Whether a pass visits only the first block of each part, for a guess.
-  double prescale = 1;      // A power of two that multiplies all rows, to bring them near length 1.
-  Matrix location, map;     // Rows are centred on the first, then multiplied by `map`, if any.
-  Matrix precision;         // Fills the gaps. If empty they stay 0.
-  TreeSum covariances;      // Of the gaps, given the rest of their rows.
-  std::vector<double> log_dets;  // Of the gaps' precisions, in each part.
+  // Whether a pass visits only the first block of each part, to get a cheap approximation.
+  bool subsampled = false;
+  double prescale = 1;  // A power of two that multiplies all rows, to bring their norms near 1.
+  // Rows are centred on `location`, and then multiplied by the matrix `map` unless it is empty.
+  Matrix location, map;
+  // The inverse scatter matrix by which missing entries are imputed. If it is empty they stay 0.
+  Matrix precision;
+  TreeSum covariances;           // The sum of the conditional covariances of the missing entries.
+  std::vector<double> log_dets;  // For each part, the sum of w log det A_mm.
 
+  // Starts on a new batch member, and keeps the buffers of the last one.
   void reset(const BatchMember& member, const Settings& settings, const ThreadGroup& workers) {
     thread_group = workers;
     samples.reset(member.in.X, member.in.weights, settings.nan_policy, thread_group);
@@ -100,7 +118,7 @@ class PackedRows {
                        [](const TaskWorkspace& task) { return task.out_of_range; });
   }
 
-  // Tells whether rows whose scale was capped are exact enough beside an estimate of this size.
+  // Tells whether capping the scale of extreme rows has no effect on an estimate of this size.
   bool is_scale_cap_negligible(double size) const {
     return !out_of_range() || is_within_factor(size, kMaxExactScale);
   }
@@ -117,7 +135,8 @@ class PackedRows {
     ++version_;
   }
 
-  // Puts a row in the place of those at the centre, with a share of their weight. 0 ends that.
+  // Replaces each row that coincides with the location by `row`, with this fraction of its weight.
+  // A fraction of 0 ends the replacement. See solve/location_on_sample.h.
   void set_surrogate(const Matrix& row, double coincident_fraction) {
     if (coincident_fraction == 0 && coincident_fraction_ == 0) return;
     surrogate_ = row;
@@ -126,8 +145,9 @@ class PackedRows {
     ++version_;
   }
 
-  // Says whether only the rows' directions matter, and picks the gain from a few rows. With
-  // `has_ridge`, the estimate has a part of size 1 that must not overflow.
+  // Chooses `prescale` from a few rows. `scale_free` says that only the rows' directions matter, so
+  // that very short rows must be scaled up. With `has_ridge` the estimate includes a multiple of
+  // the identity, which could overflow if small data were scaled up.
   void choose_prescale(bool scale_free, bool has_ridge = false) {
     const double old_prescale = prescale;
     double size = typical_size<3>();
@@ -139,8 +159,8 @@ class PackedRows {
       ++version_;
   }
 
-  // Calls visit(part, block) for each block. If it adds to a `tree_sum`, that is added up on the
-  // way.
+  // Calls visit(part, block) for each block, in parallel. If the visitor adds to a `tree_sum`, pass
+  // that too, so that completed parts are added up on the way.
   template <class T, class Visit>
   void for_each_block(const Visit& visit, TreeSum* tree_sum = nullptr) {
     auto& cached = std::get<std::vector<Block<T>>>(cached_blocks_);
@@ -175,32 +195,40 @@ class PackedRows {
   }
 
  private:
-  // Squared lengths within this factor of 1 can be whitened and multiplied without overflow.
+  // Rows whose squared norm is within this factor of 1 can be whitened and multiplied safely.
   template <class T>
   static constexpr double kSafeSquaredNorm = sizeof(T) == 4 ? 1e16 : 1e100;
-  // A row is rescaled if its largest entry is beyond this factor, whose square is well within that.
+  // A row is rescaled if its largest entry differs from 1 by more than this factor, whose square is
+  // well within kSafeSquaredNorm.
   template <class T>
   static constexpr double kSafeEntry = sizeof(T) == 4 ? 1e7 : 1e40;
-  // A row's scale is capped, so that its square is finite. 15 digits inside, the cap cannot show.
+  // A row's scale is capped, so that its square is finite. The cap cannot affect an estimate whose
+  // size is 15 digits inside it.
   static constexpr double kMaxScale = 1e100, kMaxExactScale = 1e85;
   static constexpr int kMaxExponent = 1000;  // The powers of two up to here are normal.
-  // Sizes near 1 need no gain. A suspect one may be an outlier's, and would lose the ordinary rows.
+  // Data within the first factor of 1 is not prescaled. A size beyond the second may be that of an
+  // outlier, and scaling by it would lose the ordinary rows, so more rows are consulted.
   static constexpr double kNoPrescaleRange = 1e3, kOutlierRange = 1e30;
-  static constexpr Index kMaxCachedEntries =
-      1'000'000;  // Up to 8 MB, the packed rows are kept between passes.
-  static constexpr Index kMinSubsampling =
-      8;  // Then a few thinned passes cost less than a whole one.
-  static constexpr Index kUninterruptedBlocks = 8,
-                         kUninterruptedColumns = 64;  // Too quick to look for Ctrl-C.
-  // A block and its whitened copy fit the second cache. BLAS blocks for itself, and wants more.
+  // Up to 8 MB of packed rows are cached between passes.
+  static constexpr Index kMaxCachedEntries = 1'000'000;
+  // If subsampling skips all but one block in this many, a few such passes cost less than a full
+  // one.
+  static constexpr Index kMinSubsampling = 8;
+  // A pass no larger than this is too quick to need a check for Ctrl-C.
+  static constexpr Index kUninterruptedBlocks = 8, kUninterruptedColumns = 64;
+  // The most rows in a block, chosen so that it and its whitened copy fit the L2 cache. BLAS does
+  // its own blocking, and is faster on more rows.
   static constexpr Index kBlockRows = 384, kManyColumns = 96, kSmallBlockRows = 192,
                          kBlasBlockRows = 768;
-  // A part has enough work for a thread, and enough rows a column to dwarf its own p x p sum.
+  // A part has enough work for a thread, and enough rows per column that adding its p x p partial
+  // sum costs little beside computing it.
   static constexpr Index kMinPartWork = 500'000, kMinPartRowsPerColumn = 4;
-  // With two tasks a thread, one that is held up loses its second. The parts serve 64 threads so.
+  // With two tasks per thread, others can take over the second task of a thread that is delayed. At
+  // that rate kMaxParts is enough for 64 threads.
   static constexpr Index kTasksPerThread = 2, kMaxParts = 128;
 
-  // Returns where the k-th of `count` even runs begins. A division would show in a tiny solve.
+  // Returns where the k-th of `count` equal ranges of `size` items begins. The case of one range
+  // avoids a division, which would be measurable in a tiny solve.
   static Index split_point(Index size, Index k, Index count) {
     return count == 1 ? k * size : k * size / count;
   }
@@ -210,10 +238,11 @@ class PackedRows {
     return std::ldexp(1.0, -std::clamp(std::ilogb(size), -kMaxExponent, kMaxExponent));
   }
 
-  // Returns the median size of some rows from all over the samples.
+  // Returns the median, over `Count` rows spread through the data, of the largest centred entry.
   template <Index Count>
   double typical_size() const {
-    constexpr Index kPrime = 7919, kTries = 64;  // To break any period, and to pass empty rows.
+    // The prime offset breaks any period in the data, and the retries skip rows that are zero.
+    constexpr Index kPrime = 7919, kTries = 64;
     std::array<double, Count> sizes{};
     for (Index k = 0; k < Count; ++k) {
       const Index first = (k * samples.n / 3 + k / 3 * kPrime) % samples.n;
@@ -230,6 +259,7 @@ class PackedRows {
     return sizes[Count / 2];
   }
 
+  // Chooses the numbers of blocks and parts from the shape of the data.
   void plan_blocks() {
     const Index n = planned_n_ = samples.n;
     planned_p_ = p;
@@ -249,6 +279,8 @@ class PackedRows {
     parts = std::min(count, blocks);
   }
 
+  // Fills `block` with block b. All rows take a vectorised path, and the rare ones whose norm is
+  // then out of range or NaN are packed again one by one.
   template <class T>
   void pack(Index b, Block<T>& block, TaskWorkspace& task) {
     block.version = 0;
@@ -290,7 +322,8 @@ class PackedRows {
     block.version = version_;
   }
 
-  // Copies the rows about the centre, with their squared lengths. The last one fills the padding.
+  // Copies the centred and prescaled rows, and computes their squared norms. The padding repeats
+  // the last row.
   template <class S, class T>
   void copy_rows(Block<T>& block) const {
     const View X = samples.X;
@@ -299,7 +332,7 @@ class PackedRows {
     const double factor = prescale;
     const Index columns = samples.p, start = block.first, last = start + block.count - 1;
     const bool column_major = std::abs(X.row_stride) < std::abs(X.col_stride);
-    // Either order of X is read in runs.
+    // Read X in contiguous runs, whether it is in C or in Fortran order.
     const Index run = column_major ? 8 : columns;
     for (Index first = 0; first < columns; first += run) {
       for (Index k = 0, width = block.width; k < width; k += kGatherRows) {
@@ -349,10 +382,10 @@ class PackedRows {
     return finite && (missing == 0 || (has_missing() && missing < samples.p));
   }
 
-  // Centres the task's row, with 0 in its gaps, and returns its largest entry.
+  // Centres the task's row, sets its missing entries to 0, and returns its largest absolute entry.
   double centre_row(TaskWorkspace& task) const {
     double *x = task.row[0], size = 0;
-    // A 32-bit centre on a 64-bit row is that row rounded.
+    // A single-precision location coincides with a double-precision row if the row rounds to it.
     const auto rounds_to = [](double a, double b) {
       return std::isnan(a) || static_cast<float>(a) == b;
     };
@@ -366,7 +399,8 @@ class PackedRows {
     return size;
   }
 
-  // Returns the factor for a row of this size. If that is not the gain, the block records it.
+  // Returns the factor for a row whose largest entry is `size`. That is `prescale`, unless the row
+  // is extreme. Then the block records the row's scale s and the correction to the sums of logs.
   template <class T>
   double rescale(Block<T>& block, Index i, double size, TaskWorkspace& task) const {
     const bool too_short = scale_free_ && size > 0 && size * prescale < 1 / kSafeEntry<T>;
@@ -392,7 +426,8 @@ class PackedRows {
     column_squared_norms(block.X(), p, block.width, block[kSquaredNorm]);
   }
 
-  bool narrows_to_single_ = false;  // Whether the results have 32 bits and the samples more.
+  // Whether the results are in single precision and the samples in double.
+  bool narrows_to_single_ = false;
   bool location_estimated_ = false, scale_free_ = true, caches_blocks_ = false;
   Matrix surrogate_;
   double coincident_fraction_ = 0;
