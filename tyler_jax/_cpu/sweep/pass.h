@@ -1,4 +1,6 @@
-// One pass over the data: whiten, weigh, and add to the Gram matrix, block by block.
+// One pass over the data. Block by block, it whitens the rows, weights them as the family
+// prescribes, and accumulates their Gram matrix and the sums that the objective needs. The Python
+// counterpart is `_linalg/passes.py`.
 #pragma once
 
 #include "sweep/families.h"
@@ -6,15 +8,16 @@
 
 namespace tyler {
 
-// Sums over the rows, with z = W x and d = |z|^2.
+// The scalar sums of a pass, in the symbols of families.h, with z = W x and d = |z|^2.
 struct PassTotals {
-  double weight = 0,
-         weight_at_centre = 0;  // Of the rows that count, and of those dropped as d = 0.
+  // The total weight w of the rows that enter the sums, and of those left out because d = 0.
+  double weight = 0, weight_at_centre = 0;
+  // The sums of w times the `WeightTerms` of these names.
   double u = 0, v = 0, family_term = 0, excess = 0;
-  double logs = 0, k_logs = 0;  // Of w log(logged), and of the same times k.
-  double k_log_norms = 0;       // Of w k log |x|^2.
-  double log_dets = 0;          // Of w log det A_mm.
-  // The census of the rows with d > 0.
+  double logs = 0, k_logs = 0;  // The sums of w log(log_argument) and of w k log(log_argument).
+  double k_log_norms = 0;       // The sum of w k log |x|^2.
+  double log_dets = 0;          // The sum of w log det A_mm, as in imputation.h.
+  // The weight statistics of the rows with d > 0: their number, the sum of w^2 and the largest w.
   double count = 0, squared_weights = 0, largest_weight = 0;
 
   void add(const PassTotals& other) {
@@ -33,19 +36,22 @@ struct PassTotals {
   }
 };
 
+// Says which results a pass is to compute.
 struct PassOptions {
   bool location_score = false, weight_stats = false, log_norms = false;
   bool gram = true, logs = true;
-  bool circular = true;  // Whether complex data gets its complex Gram matrix.
+  bool circular = true;  // Whether to make the Gram matrix of complex data circular.
+  // If set, this receives the squared distance of each row.
   View distances;
-  double* packed_distances = nullptr;  // Of the rows as they are scaled, and of a block's padding.
+  // If set, this receives the squared distances of the scaled rows, and of each block's padding.
+  double* packed_distances = nullptr;
 };
 
-// From here k / d is finite for any k up to a million.
+// The least d for which k / d is finite, for any k up to a million.
 template <class T>
 constexpr T kMinDistance = static_cast<T>(1e6) * std::numeric_limits<T>::min();
 
-// Writes the squared whitened lengths of a block's rows, as they were before their scaling.
+// Writes the squared distances of a block's rows, after undoing the scaling of extreme rows.
 template <class T>
 void write_distances(const Block<T>& block, const T* d, const View to) {
   const T* s = block[kScale];
@@ -53,14 +59,16 @@ void write_distances(const Block<T>& block, const T* d, const View to) {
     to.set(s[i] == 1 ? d[i] : d[i] / s[i] / s[i], 0, block.first + i);
 }
 
+// Runs passes, and holds their buffers and the results of the last one.
 class Pass {
  public:
   PassTotals totals;
   Matrix M;               // The sum of w u z z'.
   Matrix location_score;  // The sum of w v z.
-  Matrix covariance;      // With gaps: the sum of the conditional covariances, not whitened.
+  Matrix covariance;  // The sum of the conditional covariances of missing entries, not whitened.
 
-  // An empty W is the identity. W applies to the rows as they are packed, with their gain.
+  // Runs a pass in the precision T. An empty W is the identity. W applies to the packed rows, which
+  // have been multiplied by `rows.prescale`.
   template <class T, class Weights>
   void run(PackedRows& rows, const Matrix& W, const Weights& family, const PassOptions& options) {
     const Index p = rows.p, size = p + (options.location_score ? 1 : 0);
@@ -68,14 +76,16 @@ class Pass {
     grams_.begin(rows.parts);
     const auto add = [&](Index part, const Block<T>& block, Panel<const T> Z, const T* d) {
       if (grams_[part].empty())
-        grams_[part].zeros(options.gram ? size : 1, size);  // In its own thread's cache.
+        // The thread that uses a matrix zeroes it, which puts it in that thread's cache.
+        grams_[part].zeros(options.gram ? size : 1, size);
       add_block(rows, block, Z, d, family, options, part);
     };
     for_each_whitened_block<T>(rows, W, add, &grams_);
     reduce_parts(rows, options);
   }
 
-  // Calls visit(part, block, Z, d) for each block.
+  // Calls visit(part, block, Z, d) for each block, where Z = W X and d holds the squared norms of
+  // Z's columns. Missing entries are imputed under W, or are 0 if W is empty.
   template <class T, class Visit>
   void for_each_whitened_block(PackedRows& rows, const Matrix& W, const Visit& visit,
                                TreeSum* total = nullptr) {
@@ -98,7 +108,8 @@ class Pass {
   }
 
  private:
-  // The rows of a panel after its p coordinates. The first makes the Gram matrix hold the pull.
+  // The scratch rows that follow a panel's p coordinates. The first is treated as coordinate p + 1,
+  // so that the last column of the Gram matrix is the location score.
   enum Scratch : std::uint8_t {
     kScoreFactor,
     kDistance,
@@ -108,8 +119,10 @@ class Pass {
     kScratch
   };
 
+  // Each part's totals have cache lines of their own, to avoid false sharing.
   struct alignas(64) PartTotals : PassTotals {};
 
+  // Returns the lower-triangular W in the precision T.
   template <class T>
   Panel<const T> whitener_as(const Matrix& W) {
     if constexpr (std::is_same_v<T, double>) {
@@ -127,6 +140,7 @@ class Pass {
     }
   }
 
+  // Adds one whitened block to the totals and the Gram matrix of its part.
   template <class T, class Weights>
   void add_block(const PackedRows& rows, const Block<T>& block, Panel<const T> whitened,
                  const T* distances, const Weights& family, const PassOptions& options,
@@ -138,9 +152,11 @@ class Pass {
     const Panel<T> Z = panel(std::get<Array2D<T>>(panels_[block.task]));
     const T *weights = block[kWeight], *scales = block[kScale], *counts = block[kObserved];
     const bool equal = rows.samples.equal_weights, has_missing = rows.has_missing();
-    // One observed entry has a sign and no direction, so it cannot pull a centre of directions.
+    // A row with one observed entry has a sign but no direction, so it is left out of a location
+    // equation that uses only directions.
     const T one_entry = has_missing && Weights::kSkipsRowsAtCentre ? rows.reals_per_entry() : 0;
-    // Only the start of a family that keeps short rows short meets a d whose reciprocal overflows.
+    // The reciprocal of d overflows only in the initial Tyler passes of another family, whose very
+    // short rows are not rescaled.
     const V tiny = splat<T>(kMinDistance<T>);
     V weight_with_centre{}, weight{}, u{}, v{}, family_term{}, excess{};
     for (Index i = 0; i < width; i += kLanes<T>) {
@@ -196,6 +212,8 @@ class Pass {
                totals);
   }
 
+  // Adds a block's sums of logarithms, corrected for the scaling of extreme rows. It may overwrite
+  // w.
   template <class T>
   static void add_logs(const PackedRows& rows, const Block<T>& block, const T* log_argument, T* w,
                        bool log_norms, PassTotals& totals) {
@@ -231,6 +249,7 @@ class Pass {
     }
   }
 
+  // Adds up the parts, and unpacks their sum into the public results.
   void reduce_parts(PackedRows& rows, const PassOptions& options) {
     const Index p = rows.p;
     Matrix& G = grams_.finish(rows.thread_group);
