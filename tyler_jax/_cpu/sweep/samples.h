@@ -1,4 +1,5 @@
-// One member's samples and weights, where the caller keeps them.
+// One problem's samples and weights, which are read in place from the caller's arrays, and a
+// summary of their missing entries. In Python, `_inputs/checks.py` and `_problem.py` do this work.
 #pragma once
 
 #include <vector>
@@ -16,11 +17,11 @@ class Samples {
   bool valid = true;
   double largest_weight = 1;
   bool equal_weights = true;  // Whether all weights are 0 or the largest.
-  std::vector<double>
-      observed_fractions;          // With gaps: the share of the rows with k observed entries.
-  bool all_pairs_observed = true;  // With gaps: whether each pair of columns is observed together.
-  bool has_underobserved_column =
-      false;  // With gaps: whether some column has too few observations.
+  // The next three are set only if entries are missing. Entry k of the first is the fraction of the
+  // total weight in rows that have k observed entries.
+  std::vector<double> observed_fractions;
+  bool all_pairs_observed = true;  // Whether each pair of columns is observed together in some row.
+  bool has_underobserved_column = false;  // Whether some column has too few observations.
 
   void reset(const View& data, const View& weights, NanPolicy policy,
              const ThreadGroup& thread_group) {
@@ -37,18 +38,21 @@ class Samples {
     if (nan_policy == NanPolicy::kMarginalize) scan_missing(thread_group);
   }
 
-  // Rows with gaps are visited in an order that puts equal patterns together.
+  // Returns the index of the row that is visited at this position. If entries are missing, rows
+  // with the same missingness pattern are visited together.
   Index row_at(Index position) const { return order_.empty() ? position : order_[position]; }
+  // Returns the weight of row i, relative to the largest.
   double weight(Index i) const { return weights_ ? weights_.get(0, i) / largest_weight : 1; }
 
-  // Returns the share by which an even split of the weights may seem uneven. Unequal weights are
-  // added in turn, and can all round one way.
+  // Returns the fraction of the total weight by which rounding can make an even split seem uneven.
+  // Unequal weights are summed sequentially, and their rounding errors can all have one sign.
   double median_tie_slack(double eps) const {
     const double sums = equal_weights ? 0 : shared::SUM_ROUNDING * static_cast<double>(n);
     return shared::MEDIAN_TIE_SLACK * eps + kEpsilon<double> * sums;
   }
 
-  // With gaps: whether some row that counts lacks column j, and whether all that have it have k.
+  // These two apply only if entries are missing, and ignore rows of weight 0. They tell whether
+  // some row lacks column j, and whether every row that has column j also has column k.
   bool column_has_missing(Index j) const { return missing_counts_[j] > 0; }
   bool is_always_observed_with(Index j, Index k) const {
     return (always_observed_with_[j * ((p + 63) / 64) + k / 64] >> (k % 64) & 1) != 0;
@@ -112,9 +116,9 @@ class Samples {
   }
 
  private:
-  static constexpr Index kRowsPerInterruptCheck =
-      4096;  // Reading the clock for Ctrl-C then costs nothing.
+  static constexpr Index kRowsPerInterruptCheck = 4096;  // The check then costs next to nothing.
 
+  // Validates the weights, and finds the largest and whether all positive ones are equal.
   void scan_weights() {
     const View from = weights_;
     double largest = 0;
@@ -130,6 +134,7 @@ class Samples {
     largest_weight = largest > 0 ? largest : 1;
   }
 
+  // Finds which columns are observed together, and sorts the usable rows by missingness pattern.
   void scan_missing(const ThreadGroup& thread_group) {
     const Index words = (p + 63) / 64;
     std::vector<std::uint64_t> observed(words), ever_observed_with(p * words);
@@ -168,7 +173,9 @@ class Samples {
       return;
     }
     for (const std::uint64_t word : ever_observed_with) all_pairs_observed &= ~word == 0;
-    for (Index j = 0; j < p; ++j) {  // So few rows fit a column exactly on those always beside it.
+    // A column is underobserved if it has so few rows that a regression on the columns that are
+    // always observed with it would fit exactly.
+    for (Index j = 0; j < p; ++j) {
       Index co_observed = p - 64 * words;
       for (Index k = 0; k < words; ++k)
         co_observed += __builtin_popcountll(always_observed_with_[j * words + k]);
@@ -185,6 +192,7 @@ class Samples {
 
   View weights_;
   std::vector<Index> order_, missing_counts_;
+  // A p x p matrix of bits, in 64-bit words.
   std::vector<std::uint64_t> always_observed_with_;
 };
 
