@@ -1,4 +1,6 @@
-// Pieces of a solve, for the JAX program and for `Result`.
+// The operations that the kernel offers apart from a whole solve: a Cholesky whitening, one pass of
+// Tyler's iteration, and Mahalanobis distances. The JAX program and `Result` call them, through
+// their Python counterparts `_linalg/factor.py`, `_linalg/passes.py` and `_linalg/distances.py`.
 #pragma once
 
 #include "sweep/pass.h"
@@ -23,7 +25,7 @@ class StandaloneOperations {
     write_all_distances(member);
   }
 
-  // inv(chol(X)) W, or without a whitener the inverse of the lower-triangular X.
+  // Writes inv(chol(X)) W, or if no whitener W is given the inverse of the lower-triangular X.
   void write_whitener(const BatchMember& member) {
     read_matrix(member.in.X, M_);
     if (member.in.whitener) {
@@ -35,7 +37,8 @@ class StandaloneOperations {
     write_matrix(W_, member.out.whitener, false);
   }
 
-  // The sums of c z z' / d and of c log d, and each d, for unit rows and their weights c.
+  // Writes sum c z z' / d, sum c log d and each d, where z = W x, d = |z|^2 and c is the row's
+  // weight. The rows x have unit norm.
   void write_pass_sums(const BatchMember& member) {
     PassOptions options;
     options.distances = member.out.distances;
@@ -46,7 +49,8 @@ class StandaloneOperations {
     member.out.f.set(factor * pass_.totals.logs);
   }
 
-  // The status tells whether all rows were finite and of ordinary length.
+  // Writes each squared distance |W x|^2. The status tells whether all rows were finite and had
+  // norms within the range that the kernel handles exactly.
   void write_all_distances(const BatchMember& member) {
     pass_.for_each_whitened_block<double>(
         rows_, W_, [&](Index, const Block<double>& block, auto, const double* d) {
