@@ -1,12 +1,14 @@
-// The sum of one matrix for each part of the rows.
+// A reproducible parallel sum of matrices, one from each part of the rows. This file has no Python
+// counterpart.
 #pragma once
 
 #include "base/dense.h"
 
 namespace tyler {
 
-// The parts are added in a binary tree that their number fixes, so the bits do not depend on who
-// adds them. A task adds up the branches within its own run of parts, and keeps only their sums.
+// Adds the parts pairwise, in a binary tree that depends only on their number, so the bits of the
+// sum do not depend on the threads. To save memory, a task adds up the subtrees within its own
+// range of parts as it goes, and keeps only their sums.
 class TreeSum {
  public:
   void begin(Index parts) {
@@ -16,7 +18,8 @@ class TreeSum {
 
   Matrix& operator[](Index part) { return terms_[part]; }
 
-  // Call this when a part is complete. Its task began with part `first`.
+  // Marks a part as complete, and adds up the subtrees that it completes. `first` is the first part
+  // of the same task.
   void complete_part(Index part, Index first) {
     const Index end = part + 1;
     for (Index stride = 1; end % (2 * stride) == 0 && end - 2 * stride >= first; stride *= 2) {
@@ -25,7 +28,7 @@ class TreeSum {
     }
   }
 
-  // Adds up the remaining branches. Threads share the entries.
+  // Adds up the remaining subtrees and returns the sum. Each thread takes a slice of the rows.
   Matrix& finish(const ThreadGroup& thread_group) {
     const auto parts = static_cast<Index>(terms_.size());
     Matrix& result = terms_[0];
@@ -48,8 +51,8 @@ class TreeSum {
   }
 
  private:
-  static constexpr Index kMinSliceWork =
-      20'000;  // Additions from another core's cache: some 20 µs.
+  // So many additions from another core's cache take about 20 µs, which is worth a thread.
+  static constexpr Index kMinSliceWork = 20'000;
 
   std::vector<Matrix> terms_;
 };
