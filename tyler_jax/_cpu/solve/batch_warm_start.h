@@ -1,6 +1,7 @@
-// Starts for tiny members, whose own steps would be mostly overhead. The lanes take a group close
-// to its solutions, first in 32 bits and then in 64, and the driver certifies each member. If
-// either fails, that member is solved from the beginning as any other is.
+// Warm starts for tiny problems, whose ordinary steps would be mostly overhead. `SimdBatchSolver`
+// brings a group of batch members close to their solutions, first in single precision and then in
+// double, and the driver certifies each member. If either fails, that member is solved from the
+// beginning like any other. This file has no Python counterpart.
 #pragma once
 
 #include "solve/matrix_space.h"
@@ -10,7 +11,7 @@ namespace tyler {
 
 struct WarmStart {
   Matrix W, location;
-  double steps = kNaN;  // NaN if there is no start.
+  double steps = kNaN;  // The steps taken so far, or NaN if the warm start failed.
 };
 
 class BatchWarmStart {
@@ -18,7 +19,8 @@ class BatchWarmStart {
   static constexpr Index kGroupSize = kLanes<float>;
   std::array<WarmStart, kGroupSize> starts;
 
-  // The size of the batch does not count, so a member has the same bits alone.
+  // Tells whether these problems get a warm start. The size of the batch plays no part, so that a
+  // problem gives the same bits alone as in a batch.
   static bool is_applicable(const Settings& settings, const Arrays& in) {
     const View& X = in.X;
     const bool default_options =
@@ -33,6 +35,7 @@ class BatchWarmStart {
            X.rows >= shared::WEIGHTS_SPACE_RATIO_SMALL_P * X.cols;
   }
 
+  // Computes `starts` for up to kGroupSize members.
   void find(const Settings& settings, const BatchMember* members, Index count) {
     const bool estimated = settings.location != Location::kNone;
     for (Index k = 0; k < count; ++k) {
@@ -54,12 +57,17 @@ class BatchWarmStart {
   }
 
  private:
-  // A lone member pays for all lanes. Up to here that is small beside the rest of a plain call.
+  // A single problem pays for all SIMD lanes. Up to this many entries of X, that cost is small
+  // beside the overhead of a call.
   static constexpr Index kMaxEntries = 1536;
-  static constexpr double kSingleTol = 3e-7;       // The least residual that 32 bits usually reach.
-  static constexpr double kTolFactor = 1.3;        // Of tol. The driver measures a smaller norm.
-  static constexpr float kMedianTolFactor = 0.3F;  // The median's check measures the same norm.
+  static constexpr double kSingleTol = 3e-7;  // Single precision usually reaches this residual.
+  // The warm start stops at this multiple of tol, as the driver measures in a smaller norm.
+  static constexpr double kTolFactor = 1.3;
+  // The median needs a further margin, because it is checked in the same norm.
+  static constexpr float kMedianTolFactor = 0.3F;
 
+  // Loads one member into each lane, iterates in the precision T, and updates `starts`. Single
+  // precision starts cold, and double precision continues from it.
   template <class T>
   static void advance(SimdBatchSolver<T>& solver, Location location, const BatchMember* members,
                       WarmStart* starts, Index count) {
