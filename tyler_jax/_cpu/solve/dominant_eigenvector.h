@@ -1,11 +1,12 @@
-// Lanczos for the one leading vector of a formed matrix.
+// The dominant eigenvector of a dense symmetric matrix, by the Lanczos method. The Python
+// counterpart is `_linalg/dominant_eigenvector.py`.
 #pragma once
 
 #include "base/dense.h"
 
 namespace tyler {
 
-// Scales to length 1, or leaves zero. Returns the length that it had.
+// Scales v to unit Frobenius norm, unless it is zero, and returns the norm that it had.
 inline double normalize_in_place(Matrix& v) {
   const double squares = dot(v, v);
   const double factor = 1 / std::sqrt(squares + std::numeric_limits<double>::min());
@@ -15,8 +16,8 @@ inline double normalize_in_place(Matrix& v) {
 
 class DominantEigenvector {
  public:
-  // Replaces the start v by the unit Ritz vector of the symmetric A whose value is largest in
-  // magnitude. With 0 steps the Krylov space is the whole space.
+  // Replaces the start vector v by the unit Ritz vector of the symmetric A whose Ritz value is
+  // largest in magnitude. With `steps` equal to 0 the Krylov space is the whole space.
   void find(const Matrix& A, Index steps, Matrix& v) {
     if (steps == 0) {
       H_ = A;
@@ -30,7 +31,8 @@ class DominantEigenvector {
   }
 
  private:
-  // Lost orthogonality only repeats a Ritz value, so three terms will do for one vector.
+  // Builds the Lanczos basis and the tridiagonal matrix H by the three-term recurrence. Loss of
+  // orthogonality only duplicates Ritz values, so one eigenvector needs no reorthogonalisation.
   void tridiagonalize(const Matrix& A, Index steps, Matrix& v) {
     H_.zeros(steps, steps);
     basis_.resize(steps, A.cols);
@@ -48,7 +50,7 @@ class DominantEigenvector {
     }
   }
 
-  // Finds that vector of H by squaring it.
+  // Sets v to the dominant eigenvector of H, which it reads from a column of a high power of H.
   void repeated_squaring(Matrix& v) {
     normalize_in_place(H_);
     power_ = H_;
@@ -64,7 +66,8 @@ class DominantEigenvector {
     v.resize(1, H_.rows);
     std::copy_n(power_[largest], v.stride, v[0]);
     if (dot(v, v) == 0) v[0][largest] = 1;
-    // Squaring cannot tell a value from its negative. Adding a multiple of v to H v cancels one.
+    // Squaring cannot tell an eigenvalue from its negative. Adding the right multiple of v to H v
+    // cancels the weaker of the two eigenvectors.
     multiply(v, H_, product_);
     const double size = std::sqrt(dot(product_, product_) / dot(v, v)) + kEpsilon<double>;
     product_.add(dot(v, product_) < 0 ? -size : size, v);
