@@ -1,5 +1,7 @@
-// The loop: GAFW's steps, or Anderson's with their safeguard, in rounds that each end with a
-// certificate.
+// The iteration loop. It takes GAFW steps or safeguarded Anderson steps, in rounds of at most
+// ROUND_LENGTH. Each round ends with a certificate, which is an upper bound on the residual from a
+// double-precision pass, and with the tests for convergence and failure. The Python counterparts
+// are `_core/driver.py` and `_solvers/anderson.py`.
 #pragma once
 
 #include "solve/gafw_dense.h"
@@ -9,7 +11,7 @@
 
 namespace tyler {
 
-// A certified iterate: Q = L L' and W = inv(L).
+// An iterate whose residual has been certified. Its scatter matrix is Q = L L', and W = inv(L).
 struct Estimate {
   Matrix W, L, location;
   double df = 0, f = kInfinity, residual = kInfinity;
@@ -26,6 +28,7 @@ class Driver {
 
   bool is_gafw() const { return settings_.solver == Solver::kGafw; }
 
+  // Tells whether Anderson mixing acts on the rows' log-weights, and not on the p x p matrix.
   bool uses_weights_space() const {
     const Index p = problem_.rows.p / problem_.rows.reals_per_entry();
     const Index ratio =
@@ -37,8 +40,9 @@ class Driver {
            (mixing == Mixing::kAuto && problem_.rows.samples.n < ratio * p);
   }
 
-  // Whether Tyler's joint centre may move with each step. With few rows it is barely determined,
-  // and only the JAX program's own way, alternation, is sure to end where that does.
+  // Tells whether Tyler's joint location may be updated in every step, together with the scatter.
+  // With few rows the location is barely determined, and only alternating between the two, as the
+  // JAX program does, is sure to reach the same solution as that program.
   bool can_mix_location() const {
     if (is_gafw() || settings_.automatic_shrinkage) return false;
     return !uses_weights_space() || (is_far_from_square() && problem_.rows.p >= shared::SMALL_P);
@@ -61,7 +65,8 @@ class Driver {
                    : run_rounds(matrix_, W.empty(), tol, max_steps);
   }
 
-  // Goes on from a whitener that is near the solution, which shows that the rows pose a problem.
+  // Continues from a whitener near the solution. That such a whitener was found shows that the data
+  // is valid, so the initial pass is skipped.
   Status resume(const Matrix& W, double tol, Index max_steps) {
     problem_.invalidate_log_norms();
     point_->W = W;
@@ -71,19 +76,23 @@ class Driver {
   }
 
  private:
-  // From far away all rows point one way, so no residual tells that a joint centre runs off. Mixing
-  // waits for this one. The JAX program's is 0.4, as its steps measure a smaller norm.
+  // Anderson mixing of Tyler's joint location waits until the residual is below this. Seen from far
+  // away all rows point the same way, so the residual would not reveal a location that diverges.
+  // The JAX program uses 0.4, because its steps measure the residual in a smaller norm.
   static constexpr double kJointMixingResidual = 0.5;
-  // In the place of eps and FLAT_OBJECTIVE_RESIDUAL, for 32-bit passes, whose f is summed in 64
-  // bits.
+  // These replace eps and FLAT_OBJECTIVE_RESIDUAL in single-precision passes, which still sum f in
+  // double precision.
   static constexpr double kSingleEps = 1e-8, kSingleFlatResidual = 1e-2;
-  static constexpr double kSumLength = 128;  // About as many rows of a block fall to one lane.
+  // Each SIMD lane sums about this many rows of a block sequentially.
+  static constexpr double kSumLength = 128;
 
+  // Tells whether n >= 1.5 p.
   bool is_far_from_square() const {
     const PackedRows& rows = problem_.rows;
     return 2 * rows.samples.n * rows.reals_per_entry() >= 3 * rows.p;
   }
 
+  // Evaluates the first iterate. A cold start is one without a whitener from the caller.
   void begin(DenseGafw& solver, bool /*cold*/, double /*tol*/) { solver.start(*point_); }
 
   template <class Space>
@@ -94,6 +103,8 @@ class Driver {
     if constexpr (std::is_same_v<Space, WeightsSpace>) plain_ &= !space.has_dual_step();
   }
 
+  // Runs rounds of steps until the residual, with its allowance for rounding, is below tol, or the
+  // iteration stalls, collapses to a singular matrix or reaches `max_steps`.
   template <class Space>
   Status run_rounds(Space& space, bool cold, double tol, Index max_steps) {
     const double eps = settings_.eps;
@@ -110,7 +121,7 @@ class Driver {
       space.certify(*point_);
       if (!problem_.rows.valid()) {
         if (!problem_.estimates_location) return kInvalidInput;
-        problem_.rows.clear_flags();  // The data was valid at the start, so the centre ran away.
+        problem_.rows.clear_flags();  // The data was valid at the start, so the location diverged.
         return kNoSolution;
       }
       const double last_f = estimate.f;
@@ -148,6 +159,8 @@ class Driver {
     std::swap(point_, next_);
   }
 
+  // Takes one Anderson step within the trust radius. A step that makes matters worse is discarded,
+  // and the next one is then the plain fixed-point step.
   template <class Space>
   void step(Space& space) {
     mixing_.compute_correction(point_->r, move_);
@@ -158,7 +171,7 @@ class Driver {
         point_->residual > kJointMixingResidual)
       move_.scale(0);
     double radius = mixing_.radius, size = space.step_norm(move_, radius);
-    if (size > radius) {  // The trusted radius doubles each time it binds.
+    if (size > radius) {  // The trust radius doubles each time that it limits a step.
       move_.scale(radius / size);
       size = radius;
       radius = std::min(2 * radius, shared::MAX_TRUST_RADIUS);
@@ -172,6 +185,8 @@ class Driver {
     std::swap(point_, next_);
   }
 
+  // Tells whether to accept a step: by the objective if there is one, and otherwise by the
+  // residual.
   bool is_no_worse(const Iterate& old, const Iterate& next) const {
     if (!problem_.has_objective())
       return next.residual <
@@ -185,7 +200,7 @@ class Driver {
            (next.residual < old.residual && old.residual < flat_residual);
   }
 
-  // Copies the point to the estimate, and returns its amplification.
+  // Copies the iterate to `estimate`, and returns its error amplification kappa.
   double record_estimate() {
     estimate.W = point_->W;
     invert_lower(point_->W, estimate.L);
@@ -215,7 +230,8 @@ class Driver {
     return settings_.eps * (whitener + terms) + kEpsilon<double> * (sums + imputation + family);
   }
 
-  // Returns the whitened size of the smallest move that a stored centre can make.
+  // Returns the whitened length of the smallest change that the location can make in the precision
+  // of the results.
   double location_resolution() const {
     if (!problem_.estimates_location) return 0;
     const Matrix& map = problem_.rows.map;
@@ -228,8 +244,9 @@ class Driver {
     return settings_.eps * std::sqrt(total) / point_->location_unit;
   }
 
-  // Tells whether Q is singular to working precision, whatever the columns' units. Flattening onto
-  // coordinate axes looks like a change of units, until it exceeds the data's own range.
+  // Tells whether Q is singular to working precision, whatever the units of the columns. A collapse
+  // onto coordinate axes looks like a change of units, so it counts only once the range of W's
+  // diagonal exceeds the range of the entries within the data's rows.
   bool has_collapsed(double kappa) {
     const double limit = 1 / rank_tolerance(settings_.eps);
     double low = kInfinity, high = 0;
@@ -261,9 +278,12 @@ class Driver {
   Iterate *point_ = points_.data(), *next_ = &points_[1];
   Matrix move_;
   Estimate best_;
-  bool plain_ = false;  // Whether the next step is the plain one, which cannot raise the objective.
+  // Whether the next step is the plain fixed-point step, which cannot raise the objective.
+  bool plain_ = false;
 };
 
+// Solves the dual problem for `WeightsSpace`. It is declared in weights_space.h, and defined here
+// because it needs the driver.
 inline Matrix dual_distances(const Matrix& N, const Matrix& weights, const Problem& parent) {
   Matrix rows = transposed(N), row_weights = weights, distances(1, N.cols);
   const auto view = [](Matrix& A, bool complex) {
