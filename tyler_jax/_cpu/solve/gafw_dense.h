@@ -1,5 +1,7 @@
-// GAFW's step along all p directions, from the formed gradient -R. _solvers/gafw_dense.py defines
-// it.
+// Tuned GAFW (geodesic away-step Frank-Wolfe), which forms the gradient as a dense p x p matrix and
+// steps along all p directions at once. In whitened coordinates the gradient is -R = I - M, where
+// M = sum c z z' / d and the rows' weights c sum to p. "The paper" is Danon and Garber (2022). The
+// Python counterpart is `_solvers/gafw_dense.py`.
 #pragma once
 
 #include "solve/dominant_eigenvector.h"
@@ -9,6 +11,7 @@ namespace tyler {
 
 class DenseGafw {
  public:
+  // The random vector that starts the Lanczos iteration.
   View lanczos_start;
 
   explicit DenseGafw(Problem& problem) : problem_(problem) {}
@@ -18,7 +21,9 @@ class DenseGafw {
     evaluate(point);
   }
 
-  // The paper's theorems need its decrease, so each step that falls short gives way to the next.
+  // Takes the first of these steps that decreases f as much as the paper's rank-one step would: the
+  // line-search step, Tyler's step, and the paper's step itself. The paper's convergence theorems
+  // need that decrease.
   void step(const Iterate& old, Iterate& next) {
     find_direction(old);
     const double lam = directional_sums(old, kLogs), change = std::log(lam) + sums_[0][kLogSum];
@@ -26,7 +31,7 @@ class DenseGafw {
         shared::ROUNDING_SLACK * kEpsilon<double> * (std::abs(old.f) + problem_.dimension());
     const double allowed = old.f + problem_.reals_per_entry() * change + noise;
     const auto is_acceptable = [&] {
-      // At the end the changes of f drown in its rounding, and the residual decides.
+      // Near the solution the change in f is lost in rounding error, so the residual decides.
       const bool is_flat = change > -rank_tolerance(kEpsilon<double>);
       return next.f <= allowed || (is_flat && next.residual < old.residual);
     };
@@ -34,7 +39,7 @@ class DenseGafw {
       paper_direction_ = v_;
       set_line_search_step(old, lam);
       try_step(old, next);
-      // Wolfe's condition.
+      // The step overshoots if it fails the strong Wolfe curvature condition.
       const bool overshoots = dot(next.R, old.R) < -dot(old.R, old.R) / 2;
       if (is_acceptable() && !(overshoots && row_contraction_rate() > shared::MAX_CONTRACTION_RATE))
         return;
@@ -50,9 +55,11 @@ class DenseGafw {
     try_step(old, next);
   }
 
-  void certify(Iterate& /*point*/) {}  // Each step has.
+  // Does nothing, because every step already computes a certified residual.
+  void certify(Iterate& /*point*/) {}
 
  private:
+  // Which sum `directional_sums` computes besides the fourth moment.
   enum ExtraSum : std::uint8_t { kNone, kLogs, kGradient };
   enum Sum : std::uint8_t { kFourthMoment, kLogSum, kSums };
 
@@ -73,6 +80,7 @@ class DenseGafw {
     problem_.tighten_residual(point);
   }
 
+  // Evaluates `next` at the scatter matrix `next_scatter_`, which is whitened by the old iterate.
   void try_step(const Iterate& old, Iterate& next) {
     shift_diagonal(next_scatter_);
     next.W = old.W;
@@ -81,6 +89,7 @@ class DenseGafw {
     evaluate(next);
   }
 
+  // Sets v to the dominant eigenvector of R. The start vector is rotated by one entry each step.
   void find_direction(const Iterate& point) {
     const Index m = rows_.reals_per_entry(), p = rows_.p / m,
                 steps = problem_.settings.lanczos_steps;
@@ -90,7 +99,7 @@ class DenseGafw {
     eigensolver_.find(point.R, steps < p ? steps : 0, v_);
   }
 
-  // Sets `out` to the vector, and below it for complex data i times the vector.
+  // Sets the first row of `out` to v and, for complex data, the second row to i times v.
   void real_representation(const Matrix& v, Matrix& out) const {
     out.zeros(rows_.reals_per_entry(), v.cols);
     std::copy_n(v[0], v.stride, out[0]);
@@ -100,7 +109,7 @@ class DenseGafw {
     }
   }
 
-  // Adds u v' + v u' to the image.
+  // Adds u v' + v u' to `next_scatter_`.
   void add_outer_products() {
     real_representation(v_, v_real_);
     real_representation(u_, u_real_);
@@ -112,8 +121,8 @@ class DenseGafw {
     }
   }
 
-  // Returns lam = v' M v. Sums c s^2 over the rows, for s = |v' z|^2 / d, and also either
-  // c log(1 + (1 / lam - 1) s) or the slope of the first sum in v.
+  // Returns lam = v' M v. With s = |v' z|^2 / d for each row, it sums the fourth moment c s^2 and,
+  // as `extra_sum` says, either c log(1 + (1 / lam - 1) s) or the fourth moment's gradient in v.
   double directional_sums(const Iterate& point, ExtraSum extra_sum) {
     multiply(v_, point.R, u_);
     const double lam = std::max(1 + dot(v_, u_), kSqrtEpsilon);
@@ -162,7 +171,7 @@ class DenseGafw {
     }
   }
 
-  // Takes a power step towards the v that maximises the sum of c s^2.
+  // Takes one step of the power method towards the v that maximises the fourth moment sum c s^2.
   void power_step(const Iterate& point) {
     directional_sums(point, kGradient);
     Matrix& gradient = part_sums_[0].gradient;
@@ -175,13 +184,15 @@ class DenseGafw {
     normalize_in_place(v_);
   }
 
-  // Sets the image to Newton's step along one direction, with the others over-relaxed.
+  // Sets `next_scatter_` to Tyler's step over-relaxed, I + relaxation * R. If Tyler's iteration
+  // converges much more slowly along v, it takes Newton's step in that direction.
   void set_line_search_step(const Iterate& point, double ritz_value) {
     using namespace shared;
     const double p = dimension(), row_rate = row_contraction_rate(),
                  trace_free_fraction = 1 - 1 / std::max(p, 2.0);
     double lam = ritz_value;
-    // Equal outliers make a narrow valley. A Ritz vector misses it by enough to spoil a long step.
+    // Repeated outliers give f a narrow valley, which a large fourth moment reveals. A Ritz vector
+    // misses the valley by enough to spoil a long step, so power steps correct it first.
     if (sums_[0][kFourthMoment] > 3 / (p + 2) + FOURTH_MOMENT_EXCESS) {
       for (Index k = 0; k < POWER_STEPS; ++k) power_step(point);
       lam = directional_sums(point, kNone);
