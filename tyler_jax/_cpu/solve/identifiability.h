@@ -1,4 +1,7 @@
-// Finds gaps that leave a covariance undetermined. _core/identifiability.py has the reasoning.
+// Detects missing entries that leave the scatter matrix unidentifiable. The rows that observe a
+// column must show how it varies with every other column. They cannot if another column is constant
+// in those rows, or if the columns that all of them observe are linearly dependent in them. The
+// Python counterpart is `_core/identifiability.py`.
 #pragma once
 
 #include "solve/median.h"
@@ -22,7 +25,7 @@ class IdentifiabilityCheck {
   }
 
  private:
-  // A few rows usually show independence. If they do not, so many times more are tried.
+  // A few rows usually show independence. If they do not, this many times as many are tried.
   static constexpr Index kRowGrowth = 4;
 
   // Reads the rows that observe column b, from all over the samples, while `visit` returns true.
@@ -38,6 +41,7 @@ class IdentifiabilityCheck {
     }
   }
 
+  // Tells whether some column never varies in the rows that observe column b.
   bool has_constant_co_observed_column(Index b) {
     Matrix reference = rows_.location;
     if (location_estimated_) reference.scale(kNaN);
@@ -55,8 +59,9 @@ class IdentifiabilityCheck {
     return constant_columns > 0;
   }
 
-  // A column that is only observed beside b has more partners and fewer rows, so its test is
-  // harder.
+  // Tells whether column b needs the test for dependence. It does not if another column is observed
+  // only together with b: that one has fewer rows and more co-observed columns, so its test is
+  // stricter. Of columns with the same rows, the first is tested.
   bool has_minimal_row_set(Index b) const {
     for (Index a = 0; a < samples_.p; a += reals_per_entry_) {
       if (samples_.is_always_observed_with(a, b) &&
@@ -66,6 +71,7 @@ class IdentifiabilityCheck {
     return true;
   }
 
+  // Tells whether the columns that are always observed with b are linearly dependent in its rows.
   bool has_dependent_co_observed_columns(Index b) {
     std::vector<Index> co_observed;
     for (Index j = 0; j < samples_.p; ++j) {
@@ -111,6 +117,8 @@ class IdentifiabilityCheck {
     }
   }
 
+  // Tells whether the rows of Y are linearly dependent to working precision. It whitens them first,
+  // because a Gram matrix alone loses the singular values below sqrt(eps).
   bool is_dependent(const Matrix& Y) const {
     const double tolerance = rank_tolerance(settings_.eps);
     Matrix G, W;
