@@ -1,4 +1,5 @@
-// A first centre, and how a centre moves.
+// A cheap initial estimate of the location, and the update of a location by a step. The Python
+// counterpart is part of `_core/median.py`.
 #pragma once
 
 #include <numeric>
@@ -8,7 +9,8 @@
 
 namespace tyler {
 
-// Returns mu + step, for a step in the packed rows' coordinates, as the result will store it.
+// Adds to mu a step that is given in the coordinates of the packed rows, and rounds mu to the
+// precision of the results. In a subspace fit, mu stays in the subspace through `initial_location`.
 inline void move_location(const PackedRows& rows, const Matrix& initial_location,
                           const Matrix& step, const Settings& settings, Matrix& mu) {
   if (rows.map.empty()) {
@@ -23,6 +25,7 @@ inline void move_location(const PackedRows& rows, const Matrix& initial_location
   for (Index j = 0; j < mu.cols; ++j) mu[0][j] = settings.rounded(mu[0][j]);
 }
 
+// Tells whether `moved` differs from mu by no more than rounding error.
 inline bool has_stopped(const Matrix& mu, const Matrix& moved, double eps) {
   for (Index j = 0; j < mu.cols; ++j) {
     if (std::abs(moved[0][j] - mu[0][j]) > 2 * eps * std::abs(mu[0][j])) return false;
@@ -30,17 +33,20 @@ inline bool has_stopped(const Matrix& mu, const Matrix& moved, double eps) {
   return true;
 }
 
-// Returns a stride that visits all of n places. It is near the golden ratio, which spreads best.
+// Returns a stride that is coprime to n, and so visits all n positions. It is near n divided by the
+// golden ratio, which spreads the first visits most evenly.
 inline Index golden_ratio_stride(Index n) {
   Index stride = std::max<Index>(1, n * 5 / 8);
   while (std::gcd(stride, n) != 1) ++stride;
   return stride;
 }
 
-// Returns a point among the rows, from a few of them: the mean of those near their column medians.
-// It is exact in a constant column, and on complete data it lies in the rows' affine span.
+// Returns a robust location from a subsample: the mean of the rows that are near its coordinatewise
+// median. It is exact in a constant column, and on complete data it lies in the affine span of the
+// rows.
 inline Matrix subsample_location(const Samples& samples) {
-  constexpr double kInlierRadius = 3;  // Times the median distance. Rows beyond it may be outliers.
+  // Rows beyond this multiple of the median distance may be outliers.
+  constexpr double kInlierRadius = 3;
   const Index p = samples.p, n = samples.n, stride = golden_ratio_stride(n);
   Matrix subsample(std::min(kSubsampleRows, n), p), estimate(1, p), x(1, p);
   std::vector<Index> counts(p), missing;
