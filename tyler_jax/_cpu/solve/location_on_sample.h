@@ -1,5 +1,11 @@
-// Holds Tyler's joint centre on a row that it would circle. _core/location_on_sample.py has the
-// equations.
+// Handles the case in which Tyler's joint location coincides with a sample. The Python counterpart
+// is `_core/location_on_sample.py`.
+//
+// A sample at the location has no direction, and is left out of the scatter equation. Next to the
+// location it counts in full. The alternating iteration can therefore leave a sample and return to
+// it for ever. At the solution the location is on the sample, and the sample enters the scatter
+// equation in the direction of the other rows' location score, with the fraction of its weight at
+// which the norm of that score equals its weight. Secant steps find this "coincident fraction".
 #pragma once
 
 #include "solve/problem.h"
@@ -10,20 +16,21 @@ class LocationOnSample {
  public:
   explicit LocationOnSample(Problem& problem) : problem_(problem) {}
 
-  // Tells whether the centre is back on the last row that it left.
+  // Tells whether the location has returned to the last sample that it left.
   bool has_returned() const {
     const Matrix& mu = rows_.location;
     return !row_.empty() && std::equal(mu[0], mu[0] + mu.cols, row_[0]);
   }
   double coincident_fraction() const { return has_returned() ? fraction_ : 0; }
 
+  // Remembers the sample that the location is about to leave, if it is on one.
   void record_departure() {
     if (has_returned() || !(problem_.pass.totals.weight_at_centre > 0)) return;
     row_ = rows_.location;
     fraction_ = inverse_slope_ = 0;
   }
 
-  // Lets the rows at the centre count, with their share and along the direction.
+  // Makes the coincident rows enter the next passes, with the current fraction and direction.
   void apply_surrogate() {
     if (coincident_fraction() == 0) return;
     Matrix row = rows_.map.empty() ? direction_ : direction_ * rows_.map;
@@ -33,7 +40,8 @@ class LocationOnSample {
     rows_.set_surrogate(row, fraction_);
   }
 
-  // After the median's survey, returns how far the pull is from the one that the shape assumed.
+  // Returns how far the location score is, in norm and direction, from the one that the scatter
+  // equation assumed. Call it after `MedianSolver::evaluate`.
   double mismatch(const Matrix& W) {
     const PassTotals& totals = problem_.pass.totals;
     const Matrix& location_score = problem_.pass.location_score;
@@ -50,7 +58,8 @@ class LocationOnSample {
            (totals.weight + totals.weight_at_centre);
   }
 
-  // Takes the pull's direction, and once that is steady a new share. Tells whether the row holds.
+  // Adopts the direction of the location score and, once that direction is steady, takes a secant
+  // step in the fraction. Returns false if the location must leave the sample even at fraction 1.
   bool update_fraction(const Matrix& W) {
     direction_ = problem_.pass.location_score;
     solve_lower(W, direction_[0]);
@@ -74,6 +83,7 @@ class LocationOnSample {
   Problem& problem_;
   PackedRows& rows_ = problem_.rows;
   Matrix row_, direction_;
+  // `excess_` is |score| / (weight of the coincident rows) - 1, which the secant steps bring to 0.
   double fraction_ = 0, inverse_slope_ = 0, excess_ = 0, direction_change_ = 0, last_fraction_ = 0,
          last_excess_ = 0;
 };
