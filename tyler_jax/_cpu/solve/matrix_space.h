@@ -1,5 +1,7 @@
-// Moves that are symmetric matrices in whitened coordinates, with a row for the centre one for
-// log df, and one for the log of the distances' scale.
+// The coordinates in which Anderson mixing acts on the scatter matrix itself. A step is a symmetric
+// matrix in whitened coordinates, followed where needed by one row for the location, one for log df
+// and one for the logarithm of the distances' scale. The Python counterpart is `MatrixSpace` in
+// `_solvers/spaces.py`, which has no single-precision passes.
 #pragma once
 
 #include "solve/problem.h"
@@ -21,7 +23,8 @@ class MatrixSpace {
     problem_.evaluate(point, point.single_precision);
   }
 
-  // Moves by r + extra, or takes the plain step. Leaves the whole move in `correction`.
+  // Sets `next` to the old iterate moved by r + correction, or if `plain` by r alone, and evaluates
+  // it. On return `correction` holds the whole step.
   void move(const Iterate& old, Matrix& correction, bool plain, Iterate& next) {
     const Index p = problem_.rows.p;
     if (plain) {
@@ -33,7 +36,8 @@ class MatrixSpace {
     matrix_part(correction, M_);
     if (dot(M_, M_) < shared::FIRST_ORDER_STEP_NORM * shared::FIRST_ORDER_STEP_NORM *
                           problem_.reals_per_entry()) {
-      // To first order inv(chol(I + M)) is I less M's lower triangle, with half its diagonal.
+      // To first order, inv(chol(I + M)) is I minus the lower triangle of M with its diagonal
+      // halved.
       M_.scale(-1);
       for (Index i = 0; i < p; ++i) M_[i][i] = 1 + M_[i][i] / 2;
       multiply_lower(M_, old.W, next.W, squares_, problem_.rows.thread_group);
@@ -60,7 +64,8 @@ class MatrixSpace {
     rate_ = std::min(next.residual / old.residual, 1.0);
   }
 
-  // Returns about the logarithm of the largest factor by which a move changes Q.
+  // Returns roughly the logarithm of the largest factor by which a step changes Q. The Frobenius
+  // norm serves if it is within the radius. Otherwise the tighter bound (tr E^4)^(1/4) is computed.
   double step_norm(const Matrix& correction, double radius) {
     const double squares = dot(correction, correction),
                  reals_per_entry = problem_.reals_per_entry();
@@ -72,7 +77,8 @@ class MatrixSpace {
                      auxiliary_squares / reals_per_entry);
   }
 
-  // Cancels the mean eigenvalue of the map's derivative, as it is for elliptical data.
+  // Returns the over-relaxation factor 1 / (1 - rate), where the rate is the mean eigenvalue of the
+  // fixed-point map's Jacobian for elliptical data.
   static double relaxation(Index n, Index columns, int reals_per_entry, double df) {
     const auto p = static_cast<double>(columns);
     const double rate = std::max(p / static_cast<double>(reals_per_entry * n), 2 / (p + 2));
@@ -84,6 +90,7 @@ class MatrixSpace {
     return relaxation(rows.samples.n, rows.p, rows.reals_per_entry(), df);
   }
 
+  // Makes the iterate's residual a bound from a double-precision pass.
   void certify(Iterate& point) {
     if (point.single_precision) problem_.evaluate(point, false);
     if (problem_.fits_scale()) {
@@ -95,14 +102,17 @@ class MatrixSpace {
   }
 
  private:
-  // Passes in 32 bits. At the usual rate, fewer than these reach their rounding. They end while the
-  // residual is still above a multiple of tol, and above about two roundings times kappa.
+  // A cold start makes at most kMaxSinglePasses in single precision. At the typical rate, fewer
+  // already reach its rounding error. They end while the residual is still above kTolMargin * tol,
+  // and above kSingleRounding * kappa, which is about two roundings as W amplifies them.
   static constexpr int kMaxSinglePasses = 14;
   static constexpr double kTypicalRate = 0.1, kTolMargin = 10, kSingleRounding = 2e-7;
-  // Beyond these squared sizes of W they overflow, and beyond this squared kappa they gain nothing.
+  // Single-precision passes overflow outside this range of the squared entries of W, and gain
+  // nothing above this kappa^2.
   static constexpr double kSingleMinSquare = 1e-16, kSingleMaxSquare = 1e10,
                           kSingleMaxKappaSquared = 1e7;
 
+  // Rounds df to the precision of the results, and snaps it to a bound that it is near or beyond.
   double clamp_df(double df) const {
     if (df > (1 - shared::DF_BOUND_TOL) * shared::MAX_DF) return shared::MAX_DF;
     df = problem_.settings.rounded(df);
@@ -117,7 +127,8 @@ class MatrixSpace {
     std::copy_n(move[0], out.size(), out[0]);
   }
 
-  // With E about exp(extra / 2), a move of any length keeps E T E positive definite.
+  // Moves the scatter matrix to E T E, where E = (I + correction / 8)^4 approximates
+  // exp(correction / 2). That stays positive definite for a step of any length.
   void exponential_move(const Iterate& old, Iterate& next) {
     E_.scale(1.0 / 8);
     E_.add_diagonal(1);
@@ -131,7 +142,8 @@ class MatrixSpace {
     whiten(M_, next.W);
   }
 
-  // A pass runs in 32 bits while the residual that it is expected to find dwarfs their rounding.
+  // Evaluates an iterate, in single precision while the `expected` residual is far above the
+  // rounding error of that precision.
   void evaluate(Iterate& point, double expected) {
     if (single_passes_left_ == kMaxSinglePasses) rate_ = kTypicalRate;
     const bool single_precision =
@@ -150,7 +162,8 @@ class MatrixSpace {
     }
   }
 
-  // Estimates the amplification without inverting W, and is infinite where 32 bits will not do.
+  // Estimates the error amplification kappa without inverting W. Returns infinity where single
+  // precision would not do.
   double estimate_kappa(const Iterate& point) const {
     const Matrix &W = point.W, &variances = problem_.variances;
     if (!problem_.rows.map.empty()) return kInfinity;
