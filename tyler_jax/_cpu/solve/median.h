@@ -1,4 +1,6 @@
-// The spatial median, by Newton's method with safeguards for its kinks at the data points.
+// The spatial median, which minimises the sum of Euclidean distances to the rows. It is found by
+// Newton's method, with safeguards for the kinks that this sum has at the data points. The Python
+// counterpart is `_core/median.py`.
 #pragma once
 
 #include "solve/location.h"
@@ -13,7 +15,7 @@ class MedianSolver {
                const Settings& settings)
       : rows_(rows), pass_(pass), initial_location_(initial_location), settings_(settings) {}
 
-  // Centres the rows on a point, as the result will store it, and picks their gain about it.
+  // Centres the rows on mu, rounded to the precision of the results, and chooses their prescaling.
   void start_at(const Matrix& mu) {
     mu_ = mu;
     step_.zeros(1, rows_.p);
@@ -22,7 +24,7 @@ class MedianSolver {
     rows_.choose_prescale(true);
   }
 
-  // Tells whether its passes cost little beside those of the shape.
+  // Tells whether the median's O(np) passes cost little beside the O(np^2) passes of the scatter.
   bool is_cheap() const { return rows_.p >= kWeiszfeldColumns; }
 
   // Centres the rows near their median, in less time than a pass takes.
@@ -34,7 +36,7 @@ class MedianSolver {
     rows_.subsampled = false;
   }
 
-  // Moves the rows' centre to their median. A `guess` is likely to be it.
+  // Centres the rows on their spatial median. A `guess`, if given, is tested first.
   Status find(double tol, const Matrix& guess = {}) {
     const Matrix none;
     if (guess.empty()) {
@@ -57,7 +59,7 @@ class MedianSolver {
       const Matrix newton = newton_, weiszfeld = weiszfeld_;
       if (std::isfinite(dot(newton, newton))) {
         rows_.set_location(moved);
-        // Newton's method squares the residual, and the last point needs no curvature.
+        // Newton's method squares the residual, and the last iterate needs no Hessian.
         const bool is_last = residual * residual < tol;
         residual = evaluate(none, !is_last);
         if (is_last && residual > tol) evaluate(none);
@@ -78,8 +80,9 @@ class MedianSolver {
     return kConverged;
   }
 
-  // Returns the length of the mean whitened unit row, less the share of the rows at the centre.
-  // It finds Weiszfeld's step, and if `with_newton` Newton's too, which takes p times as long.
+  // Makes one pass at the current location. Returns the residual: the norm of the mean whitened
+  // unit row, minus the fraction of the weight that coincides with the location. It also computes
+  // Weiszfeld's step and, if `with_newton`, Newton's step, which takes p times as long.
   double evaluate(const Matrix& W, bool with_newton = true) {
     PassOptions options;
     options.location_score = true;
@@ -95,7 +98,8 @@ class MedianSolver {
     std::fill_n(observed_at_centre_[0], p, 1);
     if (rows_.has_missing())
       coincident_weight = scan_missing(observed_at_centre_, missing_curvature_);
-    // Rows at the centre hold it with their whole weight, in the coordinates that they all have.
+    // Rows at the location cancel the score by up to their total weight, in the coordinates that
+    // all of them observe.
     Matrix& excess = weiszfeld_ = pass_.location_score;
     double squared_score = 0;
     for (Index j = 0; j < p; ++j)
@@ -104,12 +108,13 @@ class MedianSolver {
         coincident_weight > 0 ? std::min(coincident_weight / std::sqrt(squared_score), 1.0) : 0;
     for (Index j = 0; j < p; ++j) excess[0][j] *= 1 - damping * observed_at_centre_[0][j];
     const double residual = std::sqrt(dot(excess, excess));
-    weiszfeld_.scale(residual > 0 ? 1 / total : 0);  // as Vardi and Zhang damp it
+    weiszfeld_.scale(residual > 0 ? 1 / total : 0);  // This is Vardi and Zhang's damped step.
     if (with_newton) compute_newton_step(damping == 1);
     return residual > 0 && rows_.valid() ? residual / weight : 0;
   }
 
-  // Returns the best of some moves: to the nearest row, and along the two steps of the survey.
+  // Returns the best of several candidate locations: the nearest row, and points along the Newton
+  // and Weiszfeld steps of the last `evaluate`.
   Matrix line_search(const Matrix& W) {
     const Index p = rows_.p;
     const Nearest nearest = find_nearest(W);
@@ -137,7 +142,8 @@ class MedianSolver {
       move_location(rows_, initial_location_, step, settings_, mu);
       return mu;
     }
-    for (Index j = 0; j < mu.cols; ++j) {  // A jump copies the row, which then equals the centre.
+    // A jump to a row copies it, so that the location equals it exactly.
+    for (Index j = 0; j < mu.cols; ++j) {
       const double x = settings_.rounded(rows_.samples.X.get(nearest.row, j));
       if (is_missing(nearest.row, j)) continue;
       on_new_row_ |= x != mu[0][j];
@@ -147,25 +153,30 @@ class MedianSolver {
   }
 
  private:
-  // From here several of Weiszfeld's steps cost less than Newton's, and for a start sooner.
+  // From this many columns, several Weiszfeld steps cost less than one Newton step. For the loose
+  // tolerance of a starting point that holds from fewer columns.
   static constexpr Index kWeiszfeldColumns = 48, kWeiszfeldColumnsForStart = 8, kMixingDepth = 3;
-  static constexpr double kMaxWeiszfeldRate = 0.5,
-                          kMaxExtrapolation = 100;  // Times Weiszfeld's own step.
+  // Mixed Weiszfeld steps end if the residual falls more slowly than this rate, or if a step is
+  // more than this many times as long as the unmixed one.
+  static constexpr double kMaxWeiszfeldRate = 0.5, kMaxExtrapolation = 100;
   static constexpr Index kStepSizes = shared::MEDIAN_STEP_SIZES;
+  // One number for each candidate of the line search: three directions, by kStepSizes sizes.
   using PerCandidate = std::array<double, 3 * kStepSizes>;
 
+  // The row nearest to the location, at the distance r > 0, and its whitened coordinates z.
   struct Nearest {
     double r = kInfinity;
     Index row = -1;
     Matrix z;
   };
 
-  // Takes Weiszfeld's steps, mixed, while they gain fast. Tells whether they have reached tol.
+  // Takes Weiszfeld steps with Anderson mixing while they converge fast. Returns whether they have
+  // reached tol.
   bool accelerated_weiszfeld(double tol) {
     Matrix mu = rows_.location, r;
     double residual = evaluate({}, false);
-    AndersonMixing<double>
-        mixing;  // In 32 bits the centre would leave the span of rows of low rank.
+    // With a single-precision history the location would leave the span of rank-deficient rows.
+    AndersonMixing<double> mixing;
     mixing.begin(kMixingDepth, weiszfeld_, 1);
     while (residual > tol) {
       r = weiszfeld_;
@@ -185,7 +196,8 @@ class MedianSolver {
     return true;
   }
 
-  // If the rows at the centre hold it, the coordinates that they all have stay.
+  // Solves for Newton's step. `is_at_kink` says that the rows at the location cancel the whole
+  // score. The coordinates that all of them observe then stay fixed.
   void compute_newton_step(bool is_at_kink) {
     const Index p = rows_.p;
     const double total = pass_.totals.v;
@@ -203,7 +215,7 @@ class MedianSolver {
     solve_upper(curvature, newton_[0]);
   }
 
-  // In one column every point between the two middle rows is a median. This takes their mean.
+  // With one column, every point between the two middle values is a median. This takes their mean.
   void average_middle_values() {
     const Samples& samples = rows_.samples;
     const double mu = rows_.location[0][0];
@@ -229,7 +241,8 @@ class MedianSolver {
            (std::isnan(X.get(row, j)) || (X.complex && std::isnan(X.get(row, j ^ 1))));
   }
 
-  // Calls visit(part, row, w, r, z, 1 / |z|) for each row that counts. z is a panel's column.
+  // Calls visit(part, row, w, r, z, 1 / |z|) for each row that enters the sum of distances. Here r
+  // is its distance, and z is the whitened row as a column of a panel.
   template <class Visit>
   void for_each_row(const Matrix& W, const Visit& visit) {
     const double one_entry = rows_.has_missing() ? rows_.reals_per_entry() : 0;
@@ -245,9 +258,9 @@ class MedianSolver {
         });
   }
 
-  // Returns the weight of the rows at the centre, and clears the coordinates that one of them
-  // lacks. `missing_curvature` gets the curvature that the others do not have in their missing
-  // coordinates.
+  // Returns the weight of the rows at the location, and zeroes `observed_at_centre` wherever one of
+  // them has a missing entry. Sets `missing_curvature` to the sum of w / r over the other rows that
+  // lack each coordinate, which must be taken off the Hessian's diagonal.
   double scan_missing(Matrix& observed_at_centre, Matrix& missing_curvature) {
     const Index p = rows_.p;
     Matrix curvature(rows_.parts, p), missing_at_centre = curvature,
@@ -280,32 +293,34 @@ class MedianSolver {
     return *std::min_element(found.begin(), found.end(), nearer);
   }
 
-  // Returns how much each move shortens the distances, with no cancellation for far rows.
+  // Returns by how much each candidate step decreases the sum of distances. It uses
+  // r - r' = (r^2 - r'^2) / (r + r'), which has no cancellation for distant rows.
   PerCandidate objective_decreases(const Matrix& W, const Matrix& directions,
                                    const PerCandidate& step_sizes) {
     std::vector<PerCandidate> decrease(rows_.parts);
-    for_each_row(W, [&](Index part, Index row, double w, double r, Panel<const double> z,
-                        double inverse) {
-      for (int m = 0; m < 3; ++m) {
-        double cosine = 0, observed_squares =
-                               1;  // `observed_squares` is the squared length of the observed part.
-        for (Index j = 0; j < rows_.p; ++j) {
-          cosine += directions[m][j] * *z[j] * inverse;
-          if (is_missing(row, j)) observed_squares -= directions[m][j] * directions[m][j];
-        }
-        for (Index k = m * kStepSizes; k < (m + 1) * kStepSizes && step_sizes[k] > 0; ++k) {
-          const double unit = 1 / std::max(r, step_sizes[k]), old = r * unit,
-                       move = step_sizes[k] * unit;
-          const double parallel = old - move * cosine,
-                       orthogonal = std::max(observed_squares - cosine * cosine, 0.0);
-          const double distance_sum =
-              old + std::sqrt(parallel * parallel + move * move * orthogonal);
-          if (distance_sum > 0)
-            decrease[part][k] +=
-                w * step_sizes[k] * (2 * old * cosine - move * observed_squares) / distance_sum;
-        }
-      }
-    });
+    for_each_row(
+        W, [&](Index part, Index row, double w, double r, Panel<const double> z, double inverse) {
+          for (int m = 0; m < 3; ++m) {
+            // `observed_squares` is the squared norm of the direction within the row's observed
+            // entries.
+            double cosine = 0, observed_squares = 1;
+            for (Index j = 0; j < rows_.p; ++j) {
+              cosine += directions[m][j] * *z[j] * inverse;
+              if (is_missing(row, j)) observed_squares -= directions[m][j] * directions[m][j];
+            }
+            for (Index k = m * kStepSizes; k < (m + 1) * kStepSizes && step_sizes[k] > 0; ++k) {
+              const double unit = 1 / std::max(r, step_sizes[k]), old = r * unit,
+                           move = step_sizes[k] * unit;
+              const double parallel = old - move * cosine,
+                           orthogonal = std::max(observed_squares - cosine * cosine, 0.0);
+              const double distance_sum =
+                  old + std::sqrt(parallel * parallel + move * move * orthogonal);
+              if (distance_sum > 0)
+                decrease[part][k] +=
+                    w * step_sizes[k] * (2 * old * cosine - move * observed_squares) / distance_sum;
+            }
+          }
+        });
     for (std::size_t part = 1; part < decrease.size(); ++part) {
       for (Index k = 0; k < 3 * kStepSizes; ++k) decrease[0][k] += decrease[part][k];
     }
