@@ -1,16 +1,17 @@
-// Anderson mixing: extrapolate a fixed-point iteration from its last few steps.
+// Anderson mixing, which extrapolates a fixed-point iteration from its last few steps. The Python
+// counterpart is `_solvers/mixing.py`.
 #pragma once
 
 #include "base/matrix.h"
 
 namespace tyler {
 
-// A solve keeps its past in 32 bits: it only steers, and it is the largest thing that a solve
-// holds.
+// The history of the last `depth` steps, stored in the type `Storage`. A solve uses float, because
+// the history affects only the speed of convergence and is the largest array of a solve.
 template <class Storage>
 class AndersonMixing {
  public:
-  double radius = 1;  // The largest correction that is trusted.
+  double radius = 1;  // The trust radius, which limits the norm of a correction.
 
   void begin(Index depth, const Matrix& like, double relaxation) {
     depth_ = depth;
@@ -22,12 +23,13 @@ class AndersonMixing {
     restart(1);
   }
 
-  // Forgets the past after a failed move. The radius never gets too short to grow back.
+  // Clears the history after a failed step. The radius has a floor, so that it can soon grow back.
   void restart(double new_radius) {
     count_ = next_ = 0;
     radius = std::fmax(new_radius, shared::MIN_TRUST_RADIUS);
   }
 
+  // Records that the step `move` changed the fixed-point residual from `old_r` to r.
   void add_step(const Matrix& move, const Matrix& old_r, const Matrix& r) {
     const Index newest = next_;
     next_ = next_ + 1 == depth_ ? 0 : next_ + 1;
@@ -49,7 +51,9 @@ class AndersonMixing {
     }
   }
 
-  // Sets `correction` to what to add to the plain move r to cancel most of the next residual.
+  // Sets `correction` to what must be added to the plain step r to cancel most of the next
+  // residual: (relaxation - 1) r - sum theta_j map_differences(j), where theta minimises |r - sum
+  // theta_j residual_differences(j)|.
   void compute_correction(const Matrix& r, Matrix& correction) {
     const double* theta = least_squares();
     correction.resize(r.rows, r.cols);
@@ -61,7 +65,8 @@ class AndersonMixing {
       store(correction[0] + k, term);
       slope += (plain + term) * plain;
     }
-    // On a flat stretch the secant slope can have the wrong sign; the length is still right.
+    // Where the objective is flat, the secant slope can have the wrong sign although the length of
+    // the step is right. So a step that opposes r is reversed.
     if (sum<double>(slope) < 0) correction.scale(-1);
   }
 
@@ -102,7 +107,8 @@ class AndersonMixing {
   Index depth_ = 0, size_ = 0, count_ = 0, next_ = 0;
   double relaxation_ = 1;
   Array2D<Storage> history_;
-  Matrix inner_products_, normal_;  // The last row is the right-hand side.
+  // The normal equations and a working copy. The last row of each is the right-hand side.
+  Matrix inner_products_, normal_;
 };
 
 }  // namespace tyler
