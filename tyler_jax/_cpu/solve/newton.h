@@ -1,6 +1,9 @@
-// Newton's move in the log-weights, for real problems so wide that a step costs far more than an
-// n x n matrix does. With a = sqrt(c exp(t)) z and P = A'A, the leverages are P's diagonal. A move
-// of t_j lowers that of row i at the rate P_ij^2, which the plain move r leaves out.
+// Newton's step in the log-weights t of weights_space.h, for real problems with so many columns
+// that a step costs far more than an n x n matrix does. This file has no Python counterpart.
+//
+// Let A have the columns a = sqrt(c exp(t)) z. The leverages are then the diagonal of the hat
+// matrix P = A'A. Raising t_j lowers the leverage of another row i at the rate P_ij^2. The plain
+// step r ignores that coupling, and Newton's step includes it.
 #pragma once
 
 #include <numeric>
@@ -19,13 +22,13 @@ class WeightsNewton {
 
   void invalidate() { t_.rows = 0; }
 
-  // Tells whether the derivative was formed so near to t that it still serves.
+  // Tells whether the Jacobian was formed so near to t that it can be reused.
   bool is_jacobian_current(const Matrix& t) const {
     const auto is_near = [](double a, double b) { return std::abs(a - b) < kMaxDrift; };
     return !t_.empty() && std::equal(t[0], t[0] + t.cols, t_[0], is_near);
   }
 
-  // 32 bits suffice, as the derivative only steers.
+  // Forms P. Single precision suffices, as the Jacobian affects only the speed of convergence.
   void form_jacobian(const Matrix& Z, const Matrix& c, const Matrix& t) {
     const Index p = Z.rows, n = Z.cols;
     t_ = sqrt_weights_ = t;
@@ -52,7 +55,8 @@ class WeightsNewton {
     location_term_.rows = 0;
   }
 
-  // A joint centre solves sum sqrt(c) a = 0. A row moves by -s m if the centre moves by m.
+  // Adds the Jacobian's term for a joint location, which solves sum sqrt(c) a = 0. If the location
+  // moves by m, row i moves by -s_i m.
   void add_location_term(const Matrix& c, const Matrix& s) {
     const Index n = c.cols;
     sqrt_c_ = location_term_ = c;
@@ -66,7 +70,8 @@ class WeightsNewton {
     location_term_.scale(1 / total);
   }
 
-  // Sets `correction` to Newton's move less r. Mixing solves its linear equation, as GMRES would.
+  // Sets `correction` to Newton's step minus r. Anderson mixing solves the linear system, for which
+  // it is equivalent to GMRES.
   void compute_correction(const Matrix& r, Matrix& correction) {
     Matrix residual = r, before, move;
     correction.zeros(1, r.cols);
@@ -88,11 +93,16 @@ class WeightsNewton {
   }
 
  private:
-  static constexpr Index kMaxRowsPerColumn = 4;  // For each column. Then P costs less than a step.
-  static constexpr Index kSteps = 12;            // Together they cost a small part of P.
-  static constexpr double kAccuracy = 1e-4, kMaxDrift = 0.05;  // Both leave about that of a move.
+  // Up to this n / p, forming P costs less than a step.
+  static constexpr Index kMaxRowsPerColumn = 4;
+  // So many iterations of the linear solve cost a small part of forming P.
+  static constexpr Index kSteps = 12;
+  // The relative tolerance of the linear solve, and how far a log-weight may drift before P is
+  // formed again. Each leaves a relative error of about its own size in the step.
+  static constexpr double kAccuracy = 1e-4, kMaxDrift = 0.05;
 
-  // Multiplies by P or by its squared entries, without the diagonal. P is a lower triangle.
+  // Multiplies x by the off-diagonal part of P, or of its entrywise square. Only the lower triangle
+  // of P is stored.
   template <bool Squared>
   void multiply_off_diagonal(const Matrix& x, Matrix& out) const {
     out.zeros(1, x.cols);
@@ -112,12 +122,13 @@ class WeightsNewton {
     }
   }
 
+  // Sets out = P x.
   void project(const Matrix& x, Matrix& out) const {
     multiply_off_diagonal<false>(x, out);
     for (Index i = 0; i < x.cols; ++i) out[0][i] += leverages_[0][i] * x[0][i];
   }
 
-  // Adds how a move of the other rows' weights changes the plain move of each row.
+  // Adds to `out` the change in each row's plain step that `move` causes through the other rows.
   void add_coupling(const Matrix& move, Matrix& out) {
     multiply_off_diagonal<true>(move, product_);
     if (!location_term_.empty()) {
@@ -131,7 +142,8 @@ class WeightsNewton {
       out[0][i] += row_sums_[0][i] > 0 ? product_[0][i] / row_sums_[0][i] : 0;
   }
 
-  // No move changes the sum of the leverages.
+  // Removes the weighted mean of r, which no step can reduce because the sum of the leverages is
+  // fixed.
   void remove_mean(Matrix& r) const {
     const double mean =
         dot(row_sums_, r) / std::accumulate(row_sums_[0], row_sums_[0] + r.cols, 0.0);
