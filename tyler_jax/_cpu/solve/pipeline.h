@@ -1,4 +1,6 @@
-// The solve of one member, which reads as its stages: centre, span, iterate, scale.
+// The whole solve of one problem, in its stages: find the location, restrict to the span of the
+// rows, iterate, and normalise. The Python counterparts are `_core/pipeline.py` and
+// `_core/joint.py`.
 #pragma once
 
 #include "solve/batch_warm_start.h"
@@ -9,7 +11,7 @@
 
 namespace tyler {
 
-// One thread's working space, which it keeps from member to member.
+// Solves batch members one after another on one task, and reuses its buffers between them.
 class Pipeline {
  public:
   Pipeline(const Settings& settings, const ThreadGroup& thread_group)
@@ -17,7 +19,7 @@ class Pipeline {
     problem_.settings = settings;
   }
 
-  // Takes up to `HeadStart::kGroup` members.
+  // Solves up to `BatchWarmStart::kGroupSize` members.
   void run(const BatchMember* members, Index count) {
     const bool warm = BatchWarmStart::is_applicable(settings_, members[0].in);
     if (warm) warm_start_.find(settings_, members, count);
@@ -35,7 +37,8 @@ class Pipeline {
   }
 
  private:
-  // With more rows a column, a rough centre is as good a start as a median, which costs passes.
+  // With more rows per column than this, a subsample's location starts a joint fit as well as the
+  // spatial median does, which would cost passes.
   static constexpr Index kManyRowsPerColumn = 30;
 
   void reset(const BatchMember& member) {
@@ -47,7 +50,8 @@ class Pipeline {
     problem_.estimates_location = false;
   }
 
-  // Tells whether a head start leads to a certified solution. If not, it leaves no trace.
+  // Continues from a warm start, and returns whether that led to a certified solution. If not, it
+  // resets all state.
   bool finish_warm_start(const BatchMember& member, const WarmStart& start) {
     const double tol = member.in.tol.get(), max_steps = member.in.max_steps.get();
     if (!(start.steps <= max_steps) || !read_options(member) || rows_.has_missing()) return false;
@@ -72,7 +76,8 @@ class Pipeline {
     if (!read_options(member) || !rows_.samples.valid) return kInvalidInput;
     if (rows_.samples.n == 0 || !rows_.samples.all_pairs_observed) return kNoSolution;
 
-    // Mixing is blind to the kinks of Tyler's centre at the data points.
+    // Anderson mixing cannot handle the kinks that Tyler's location equation has at the data
+    // points, so that fit falls back on alternating between location and scatter.
     const bool alternates = problem_.is_scale_free() && !rows_.has_missing();
     const bool fixes_shrinkage_at_median = settings_.automatic_shrinkage && !alternates;
     if (settings_.location == Location::kMedian ||
@@ -90,7 +95,8 @@ class Pipeline {
       return kNoSolution;
     if (settings_.rank != 0 && !restrict_to_span(problem_, span_))
       return rows_.valid() ? kNoSolution : kInvalidInput;
-    if (!span_.basis.empty()) tol /= 2;  // The rest is for the allowance's term `span`.
+    // Half of tol is kept for the rounding error that `map_back` adds.
+    if (!span_.basis.empty()) tol /= 2;
     if (settings_.family == Family::kHuber)
       problem_.huber = Huber::for_quantile(member.in.parameter.get(), problem_.dimension());
     rows_.choose_prescale(problem_.is_scale_free(),
@@ -110,7 +116,8 @@ class Pipeline {
     return alternate(tol, max_steps);
   }
 
-  // Alternates a solve for the shape with a median step, which can end on a data point.
+  // Alternates a solve for the scatter with one step of the spatial median in whitened coordinates.
+  // Unlike mixing, this can end on a data point.
   Status alternate(double tol, Index max_steps) {
     rows_.set_location(problem_.initial_location);
     if (settings_.rank == 0) median_.find(std::max(tol, shared::INITIAL_LOCATION_TOL));
@@ -132,7 +139,8 @@ class Pipeline {
           coincident_fraction_ > 0 && status == kStalled && mismatch <= estimate.residual;
       if (coincident_fraction_ > 0)
         residual = (1 + problem_.dimension() / problem_.reals_per_entry()) * mismatch;
-      estimate.residual += residual;  // The sum lets the shape's allowance cover the centre too.
+      // In the sum, the scatter's allowance for rounding covers the location too.
+      estimate.residual += residual;
       if (estimate.residual <= tol) return kConverged;
       idle_rounds = driver_.num_steps == first ? idle_rounds + 1 : 0;
       if (driver_.num_steps >= max_steps || idle_rounds >= shared::JOINT_MAX_IDLE_ROUNDS)
@@ -151,6 +159,7 @@ class Pipeline {
     }
   }
 
+  // Reads the member's shrinkage, target and family parameter, and returns whether they are valid.
   bool read_options(const BatchMember& member) {
     problem_.shrinkage = member.in.shrinkage ? member.in.shrinkage.get() : 0;
     problem_.shrinks = member.in.shrinkage || settings_.automatic_shrinkage;
@@ -168,6 +177,8 @@ class Pipeline {
     invert_lower(problem_.target_whitener, problem_.target_root);
   }
 
+  // Sets `start_` to the whitener of the caller's initial matrix, and returns whether that matrix
+  // is Hermitian and positive definite.
   bool read_start(const View& init) {
     Matrix Q;
     read_matrix(init, Q);
@@ -189,9 +200,10 @@ class Pipeline {
     return valid;
   }
 
-  // The factor from the whitener of the packed real rows to that of the samples.
+  // Returns the factor that turns the whitener of the packed real rows into that of the samples.
   double whitener_scale() const { return rows_.prescale / std::sqrt(problem_.reals_per_entry()); }
 
+  // Normalises the estimate and writes all outputs. The matrices of a failed solve are NaN.
   void write_results(const BatchMember& member, Status status) {
     const Arrays& out = member.out;
     Estimate& estimate = driver_.estimate;
@@ -244,12 +256,15 @@ class Pipeline {
                  true);
   }
 
-  // A factor is a triangle, unless it has been mapped back from a span.
+  // Sets `product_` to factor * factor'. The factor is triangular, unless it has been mapped back
+  // from a subspace.
   void form_product(const Matrix& factor, bool lower) {
     if (!span_.basis.empty()) return gram(factor, product_, thread_group_);
     gram_triangular(factor, lower, product_, thread_group_);
   }
 
+  // Maps an estimate from the subspace back to the data's coordinates, and adds the rounding error
+  // of doing so to its residual.
   void map_back(Estimate& estimate) const {
     const Index p = rows_.samples.p;
     const Matrix W = estimate.W * span_.basis;
@@ -280,7 +295,9 @@ class Pipeline {
   Span span_;
   Matrix start_, product_;
   Status median_status_ = kConverged;
-  double coincident_fraction_ = 0;  // With which the rows at the centre count in the shape.
+  // If the location coincides with a sample, the fraction of that sample's weight that enters the
+  // scatter equation.
+  double coincident_fraction_ = 0;
 };
 
 }  // namespace tyler
