@@ -1,57 +1,72 @@
-// The equations of one member, and what a pass tells about an iterate.
+// The estimating equations of one problem, and their evaluation at an iterate by a pass over the
+// data. The Python counterparts are `_solvers/estimating_equations.py`, `_problem.py` and
+// `_shrinkage.py`.
 #pragma once
 
 #include "solve/median.h"
 
 namespace tyler {
 
+// The unknowns (the whitener W, the location, df and a scale), and what a pass finds at them. The
+// "plain" step is the fixed-point step without acceleration, such as Tyler's iteration.
 struct Iterate {
   Matrix W, location;
   double df = 0;
-  double scale = 1;  // Of the distances, in df's equation with a target.
+  double scale = 1;  // The divisor of the distances in the equation for df, if there is a target.
+  // The objective, and a bound on the residual of all equations.
   double f = kInfinity, residual = kInfinity;
-  Matrix r;                       // The plain move, in the coordinates of the space that iterates.
-  bool extrapolable = true;       // Whether r belongs to a sequence that may be extrapolated.
-  bool single_precision = false;  // Whether the pass ran in 32 bits.
+  Matrix r;  // The plain step, in the coordinates of `MatrixSpace` or of `WeightsSpace`.
+  bool extrapolable = true;       // Whether Anderson mixing may extrapolate from r.
+  bool single_precision = false;  // Whether the pass ran in single precision.
 
-  Matrix T;                       // The whitened image under the plain step.
-  Matrix R;                       // The whitened map less I. It is 0 at the solution.
-  double auxiliary_residual = 0;  // That of the centre and of df.
-  double implied_scale = 1;       // The scale that W, the centre and df give.
-  double location_unit = 1;       // The whitened length of a move of the centre by 1.
-  double imputation_kappa = 0;    // How much filling the gaps magnifies rounding errors.
-  Matrix t, Z, log_d;             // Of the weights space.
-  Matrix d;                       // Of GAFW, which gives it its size.
+  Matrix T;  // The scatter matrix after the plain step, whitened by W.
+  Matrix R;  // The whitened fixed-point map minus I, which is 0 at the solution.
+  double auxiliary_residual = 0;  // The residual of the equations for location, df and scale.
+  double implied_scale = 1;       // The value of `scale` that W, the location and df imply.
+  double location_unit = 1;       // The whitened length of a location step that has length 1 in r.
+  double imputation_kappa = 0;    // The factor by which imputation magnifies rounding errors.
+  // For `WeightsSpace` only: the log-weights, the whitened rows and their log squared norms.
+  Matrix t, Z, log_d;
+  Matrix d;  // For GAFW only, which allocates it: each row's squared distance.
 };
 
+// The data and the model of one problem, which all solvers evaluate through this class.
 class Problem {
  public:
   PackedRows rows;
   Pass pass;
   Settings settings{};
   Matrix initial_location;
-  Matrix target_root, target_whitener;  // Empty for the identity.
+  // The Cholesky factor of the shrinkage target, and its inverse. Both are empty for the identity.
+  Matrix target_root, target_whitener;
   double shrinkage = 0, df = 0;
   Huber huber{};
   bool shrinks = false, estimates_location = false;
+  // The totals of the first pass, which include the weight statistics.
   PassTotals weight_stats;
-  Matrix variances;  // Of the unit rows.
+  Matrix variances;  // The column variances of the rows after each is scaled to unit norm.
 
+  // Tells whether the family leaves the scale of Q undetermined, as only Tyler's does.
   bool is_scale_free() const { return settings.family == Family::kTyler; }
   double dimension() const { return static_cast<double>(rows.p); }
   double reals_per_entry() const { return rows.reals_per_entry(); }
-  // Whether a family with a scale of its own shrinks to a target.
+  // Tells whether a family that determines its own scale is shrunk to a target.
   bool has_target() const { return settings.target_given && shrinks && !is_scale_free(); }
-  // A pass cannot know the scale before it has ended, so here that is one more unknown.
+  // Tells whether the equation for df needs the scale of the estimate. A pass knows that scale only
+  // when it has ended, so the scale is iterated as one more unknown.
   bool fits_scale() const { return has_target() && settings.automatic_df; }
+  // Tells whether an estimated df is bounded below by MIN_SHRUNK_DF.
   bool has_df_floor() const { return has_target() && shrinkage > 0; }
+  // Tells whether the solution minimises f, so that f can judge a step.
   bool has_objective() const {
     if (has_target()) return false;
     return is_scale_free() ? shrinkage == 0 && !estimates_location
                            : settings.family == Family::kStudentT || !estimates_location;
   }
 
-  // Reads the rows about their centre, and returns the whitener of the unit rows' covariance.
+  // Makes the first pass, which validates the rows and finds the weight statistics and any
+  // automatic shrinkage. Sets W to the whitener of the spatial sign covariance matrix, which is the
+  // covariance of the centred rows at unit norm. A single-precision pass that underflows is redone.
   void initialize(Matrix& W, bool single_precision) {
     PassOptions options;
     options.weight_stats = true;
@@ -95,7 +110,7 @@ class Problem {
            (shrinkage == 0 && has_constant_column());
   }
 
-  // Gives a start the size of the data, by one of Tyler's steps.
+  // Scales a starting whitener to the size of the data, by one step of Tyler's iteration.
   void scale_start(Matrix& W, bool single_precision) {
     run(W, Tyler{}, {}, single_precision);
     if (pass.totals.weight == 0) return;
@@ -111,7 +126,7 @@ class Problem {
     if (rows.complex()) make_circular_lower(W);
   }
 
-  // Fills in all that follows from a point's W, location and df.
+  // Makes one pass at the iterate's W, location and df, and fills in its other fields.
   void evaluate(Iterate& point, bool single_precision) {
     const Index p = rows.p;
     if (estimates_location) rows.set_location(point.location);
@@ -147,9 +162,11 @@ class Problem {
     point.R = T;
     point.R.add_diagonal(-1);
 
-    // Kent, Tyler and Vardi's divisor has the same fixed point and no slow direction of scale.
+    // Dividing by the mean weight, as Kent, Tyler and Vardi (1994) do, keeps the fixed point and
+    // removes the slow convergence of the scale.
     if (is_scale_free()) T.scale(dimension() / trace(T));
     if (is_t && shrinkage == 0 && !has_target()) T.scale(totals.weight / totals.u);
+    // The rows of r are T - I, and then the steps in the location, in log df and in log scale.
     point.r.zeros(p + (fits_scale() ? 3 : estimates_location || settings.automatic_df ? 2 : 0), p);
     std::copy_n(T[0], T.size(), point.r[0]);
     point.r.add_diagonal(-1);
@@ -180,12 +197,15 @@ class Problem {
            reals_per_entry();
   }
 
-  // Returns the t objective at the fit's own scale, which the passes of `fits_scale` do not give.
+  // Returns the Student-t objective at the scale of W itself. If `fits_scale`, the iteration's
+  // passes evaluate it at rescaled distances instead.
   double objective_at(const Matrix& W, double nu) {
     run(W, StudentT{nu}, {}, false);
     return (loss_sum(nu) + pass.totals.log_dets) / pass.totals.weight + log_det(W);
   }
 
+  // Tyler's objective is reported for rows of unit norm, so the mean of k log |x|^2 is cached.
+  // These two discard and set that value.
   void invalidate_log_norms() { has_log_norms_ = false; }
   void set_log_norms(double log_norms) {
     log_norms_ = log_norms;
@@ -193,12 +213,13 @@ class Problem {
   }
 
  private:
-  static constexpr double kMinSingleVariance =
-      1e-12;  // A 32-bit pass may underflow in a column this faint.
+  // A single-precision pass may underflow in a column whose variance is below this.
+  static constexpr double kMinSingleVariance = 1e-12;
 
   static double max_or_nan(double a, double b) { return a > b || std::isnan(a) ? a : b; }
 
-  // Unit rows with gaps say little of the columns' sizes, so each gets its own geometric mean.
+  // Sets W to the diagonal matrix that gives each column a geometric mean near 1. If entries are
+  // missing, the rows at unit norm say too little about the sizes of the columns.
   void equilibrate_columns(Matrix& W) {
     const Index p = rows.p, pair = rows.complex() ? 1 : 0;
     Matrix logs(rows.parts, p), counts = logs;
@@ -220,7 +241,8 @@ class Problem {
     for (Index j = 0; j < p; ++j) variances[0][j] = 1 / (W[j][j] * W[j][j]);
   }
 
-  // A centre that is rounded to 32 bits would leave such a column its rounding error.
+  // Tells whether some column is constant. This reads the samples, because centring on a
+  // single-precision location would leave such a column equal to its rounding error, and not 0.
   bool has_constant_column() const {
     if (settings.location == Location::kNone || settings.rank != 0) return false;
     const Matrix varies = rows.samples.varying_columns(0);
@@ -234,7 +256,8 @@ class Problem {
     pass.run<double>(rows, W, family, options);
   }
 
-  // Calls visit(k, share) for each count of observed entries.
+  // Calls visit(k, fraction) for each number k of observed entries that occurs, with the fraction
+  // of the weight in such rows.
   template <class Visit>
   void for_each_observed_count(const Visit& visit) const {
     if (!rows.has_missing()) return visit(dimension(), 1.0);
@@ -250,12 +273,14 @@ class Problem {
     return k;
   }
 
+  // Returns the sum of w rho(d) from the last pass, where rho is the family's loss function.
   double loss_sum(double nu) const {
     const PassTotals& totals = pass.totals;
     if (is_scale_free()) return totals.k_logs;
     if (settings.family == Family::kHuber)
       return (totals.family_term + huber.c * totals.logs) / huber.b;
-    double constant = 0;  // That of the t density, less that of the normal one.
+    // The normalising constant of the t density minus that of the normal density, as -2 log.
+    double constant = 0;
     for_each_observed_count([&](double k, double fraction) {
       const double remainders = stirling_remainder(nu / 2) - stirling_remainder((nu + k) / 2);
       constant += fraction * (2 * remainders + k - (nu + k - 1) * std::log1p(k / nu));
@@ -263,6 +288,7 @@ class Problem {
     return nu * totals.logs + totals.k_logs + constant * totals.weight;
   }
 
+  // Adds the whitened conditional covariances of the missing entries to T, as the EM step requires.
   void add_conditional_covariance(Iterate& point) {
     double total = 0;
     for (Index j = 0; j < rows.p; ++j) total += rows.precision[j][j] * pass.covariance[j][j];
@@ -272,8 +298,11 @@ class Problem {
     copy_upper_to_lower(point.T);
   }
 
+  // Returns the shrinkage factor times the identity's size in the units of the packed rows.
   double ridge() const { return shrinkage * rows.prescale * rows.prescale / reals_per_entry(); }
 
+  // Applies shrinkage to T by one of three rules: to a target whose trace is matched to that of T,
+  // to a fixed multiple of the identity, or for Tyler's estimator with a normalised trace.
   void shrink(Iterate& point) {
     Matrix& T = point.T;
     if (!target_root.empty())
@@ -289,14 +318,14 @@ class Problem {
       return;
     }
     T.scale(1 - shrinkage);
-    if (!is_scale_free()) {  // Ollila and Tyler
+    if (!is_scale_free()) {  // The penalised M-estimator of Ollila and Tyler.
       gram(point.W, scratch_, rows.thread_group);
       T.add(ridge(), scratch_);
       point.f =
           (1 - shrinkage) * point.f + shrinkage * log_det(point.W) + ridge() * trace(scratch_);
       return;
     }
-    invert_lower(W, L_);  // Chen, Wiesel and Hero
+    invert_lower(W, L_);  // The regularised Tyler estimator of Chen, Wiesel and Hero.
     multiply_lower(L_, T, scratch_, squares_, rows.thread_group);
     const double trace_Q = dot(L_, L_), trace_A = dot(scratch_, L_) + shrinkage * trace_Q;
     gram(W, scratch_, rows.thread_group);
@@ -304,6 +333,8 @@ class Problem {
     T.scale(trace_Q / trace_A);
   }
 
+  // Sets the location's row of r to the step sum w v z / sum w v, and records its residual. Rows
+  // that coincide with the location cancel the score up to their weight, as in a subgradient.
   void set_location_step(Iterate& point) const {
     const PassTotals& totals = pass.totals;
     const double score_norm = std::sqrt(dot(pass.location_score, pass.location_score));
@@ -317,8 +348,9 @@ class Problem {
                    pass.location_score[0], rows.p);
   }
 
-  // The likelihood is level in df where A = B. The move in log df is Newton's, or Fisher's if
-  // shorter.
+  // Sets the step in log df, and records its residual. The score equation of df is A = B, where A
+  // holds the digamma terms and B the sums over the data. The step is that of Newton's method, or
+  // that of Fisher scoring if it is shorter.
   void set_df_step(Iterate& point) const {
     const PassTotals& totals = pass.totals;
     const double nu = point.df;
@@ -344,7 +376,8 @@ class Problem {
         max_or_nan(point.auxiliary_residual, at_bound ? 0 : nu * std::abs(slope));
   }
 
-  // S is the unit rows' covariance. _shrinkage.py is the definition.
+  // Returns the shrinkage factor for shrinkage="auto", from the spatial sign covariance matrix S.
+  // `_shrinkage.py` defines it.
   double automatic_shrinkage_factor(const Matrix& S) {
     if (dimension() == reals_per_entry() || weight_stats.count == 0) return 0;
     if (!rows.has_missing()) return chen_wiesel_hero(S, 1);
@@ -363,7 +396,8 @@ class Problem {
     return rho * pair_fraction / (1 - rho + pair_fraction * rho);
   }
 
-  // Their factor, in |S - I|^2 so that nothing cancels for large n.
+  // Returns the shrinkage factor of Chen, Wiesel and Hero, written in terms of |S - I|^2 so that
+  // nothing cancels for large n. `pair_fraction` is the fraction of pairs of entries observed.
   double chen_wiesel_hero(const Matrix& S, double pair_fraction) {
     const double p = dimension() / reals_per_entry(),
                  b = settings.target_given && rows.complex() ? 1 : 2;
