@@ -1,12 +1,14 @@
-// The scale of the estimate.
+// The normalisation of the estimate: by its trace, by its determinant, or for consistency with the
+// covariance of normal data. The Python counterpart is `_core/scale.py`.
 #pragma once
 
 #include "solve/driver.h"
 
 namespace tyler {
 
-// Finds the weighted middle of the rows' whitened lengths, each over its median for normal data.
-// It holds the lengths in a range, and narrows that by counting while they are too many.
+// Finds the weighted median of the rows' Mahalanobis distances, each divided by its median for
+// normal data. To bound its memory it stores only the distances within a range, the candidates, and
+// narrows that range by histograms while they are too many.
 class MedianDistance {
  public:
   explicit MedianDistance(Problem& problem) : problem_(problem) {}
@@ -16,7 +18,7 @@ class MedianDistance {
     W_ = &W;
     compute_normal_medians();
     Range range{0, to_bits(kInfinity)};
-    if (rows_.is_worth_subsampling()) {  // A guess at the range mostly saves a pass.
+    if (rows_.is_worth_subsampling()) {  // A range estimated from a subsample usually saves a pass.
       rows_.subsampled = true;
       build_histogram(range);
       rows_.subsampled = false;
@@ -35,10 +37,13 @@ class MedianDistance {
   }
 
  private:
-  static constexpr Index kMaxCandidates = 1 << 18, kBins = 256;  // 4 MB, and 2 KB for each part.
-  static constexpr double kMargin = 4;  // Eight standard errors, as neighbouring rows may be alike.
+  // The candidates take at most 4 MB, and the histogram 2 KB for each part.
+  static constexpr Index kMaxCandidates = 1 << 18, kBins = 256;
+  // The estimated range extends eight standard errors each way, as neighbouring rows may be alike.
+  static constexpr double kMargin = 4;
 
-  // Positive numbers are ordered as their bits are. Both ends belong to a range.
+  // A closed interval of distances, as bit patterns. Positive doubles are ordered as their bits
+  // are.
   struct Range {
     std::uint64_t low, high;
   };
@@ -51,6 +56,7 @@ class MedianDistance {
     return read<double>(reinterpret_cast<char*>(&bits));
   }
 
+  // Computes the median distance of normal data for each number of observed entries that occurs.
   void compute_normal_medians() {
     if (normal_medians_.cols <= rows_.p) normal_medians_.zeros(1, rows_.p + 1);
     for (Index k = rows_.has_missing() ? 1 : rows_.p; k <= rows_.p; ++k) {
@@ -62,7 +68,8 @@ class MedianDistance {
     }
   }
 
-  // Weighs the lengths below the range, in each of its bins and above it, and holds those in it.
+  // Makes one pass, which sums the weights below the range, in each of its bins and above it. The
+  // distances in the range become the candidates, unless they are too many.
   void build_histogram(Range range) {
     range_ = range;
     const Index inner = rows_.samples.n > kMaxCandidates ? kBins : 1;
@@ -91,7 +98,8 @@ class MedianDistance {
       candidates_.insert(candidates_.end(), candidates.begin(), candidates.end());
   }
 
-  // Adds to the outer bins and to a lone inner one. Copies the range's lengths, and counts them.
+  // Adds a block's weights to the two outer bins, and to the inner bin if there is only one. Copies
+  // the distances in the range to `out`, and returns their number.
   Index filter_block(const Block<double>& block, const double* d, double* bins,
                      WeightedValue* out) const {
     using V = Vec<double>;
@@ -118,7 +126,7 @@ class MedianDistance {
     return count;
   }
 
-  // Tells whether the held lengths show that the weights up to r reach the target.
+  // Tells whether the candidates show that the distances up to r weigh `cumulative_weight` or more.
   bool is_reached(double r, double cumulative_weight) const {
     double reached = bins_[0][0];
     for (const WeightedValue& entry : candidates_)
@@ -126,8 +134,10 @@ class MedianDistance {
     return to_bits(r) >= range_.low && reached >= cumulative_weight;
   }
 
+  // Returns the least distance up to which the weights reach `cumulative_weight`.
   double quantile(double cumulative_weight) {
-    // A narrowed range holds the answer, whatever its own sums have rounded to.
+    // A narrowed range contains the answer however its sums round, so only the first histogram's
+    // outer bins are searched.
     for (Index outer = 1;; outer = 0) {
       const Index last = bins_.cols - 1;
       Index chosen = -1;
@@ -162,8 +172,8 @@ class MedianDistance {
   double total_ = 0;
 };
 
-// Returns the s for which Q / s^2 has the scale asked for. `family_scale` gives the family's own
-// scale.
+// Returns the s for which Q / s^2 has the normalisation asked for. If none is asked for, that is
+// `family_scale`.
 inline double scale_factor_of(Problem& problem, MedianDistance& median_distance,
                               const Estimate& estimate, double family_scale) {
   switch (problem.settings.normalize) {
