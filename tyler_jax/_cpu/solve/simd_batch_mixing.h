@@ -1,5 +1,6 @@
-// Mixing as in `AndersonMixing`, for one member in each lane. The past is so short that its normal
-// equations have a closed form.
+// Anderson mixing for one batch member in each SIMD lane. It is the method of mixing.h with only
+// two past steps, so that the normal equations have a closed form. This file has no Python
+// counterpart.
 #pragma once
 
 #include <vector>
@@ -14,8 +15,9 @@ class SimdBatchMixing {
   using V = Vec<T>;
   static constexpr Index kDepth = 2;
 
+  // The state of one unknown.
   struct Entry {
-    V r, move;  // The plain move, and the one to take.
+    V r, move;  // The plain fixed-point step, and the step to take.
     V last_r, residual_differences[kDepth], map_differences[kDepth];
   };
   std::vector<Entry> entries;
@@ -26,7 +28,8 @@ class SimdBatchMixing {
     count_ = 0;
   }
 
-  // Sets each move from r: mixed in the lanes that `mixes`, and else plain if `moves`, or 0.
+  // Sets each `move` from r. It is 0 in the lanes outside the mask `moves`. In the others it is the
+  // mixed step where `mixes` is set, and the plain step elsewhere.
   template <class Mask>
   void compute_moves(Mask moves, Mask mixes) {
     const Index newest = count_ % kDepth;
@@ -58,8 +61,9 @@ class SimdBatchMixing {
   }
 
  private:
-  static constexpr T kMinSquaredSine =
-      1e-4;  // The squared sine of an angle that 32 bits still resolve.
+  // Two past steps count as parallel if the squared sine of their angle is below this, which single
+  // precision still resolves.
+  static constexpr T kMinSquaredSine = 1e-4;
   T relaxation_ = 1;
   Index count_ = 0;
 };
