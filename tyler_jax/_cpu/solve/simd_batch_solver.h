@@ -1,5 +1,7 @@
-// Anderson's steps for several tiny members at once, one in each vector lane. No lane's numbers
-// depend on another's. There is no safeguard and no certificate: `head_start.h` says what follows.
+// Tyler's iteration with Anderson mixing for several tiny problems at once, one in each SIMD lane.
+// No lane's numbers depend on another's. The steps have no safeguard and no certificate, so the
+// result is only a start for the driver: see batch_warm_start.h. This file has no Python
+// counterpart.
 #pragma once
 
 #include "base/dense.h"
@@ -13,15 +15,16 @@ class SimdBatchSolver {
  public:
   using V = Vec<T>;
   static constexpr int kMembers = kLanes<T>;
-  static constexpr Index kMaxColumns = 16;  // With more, a member fills the vectors by itself.
+  // With more columns than this, a single problem fills the SIMD vectors by itself.
+  static constexpr Index kMaxColumns = 16;
   enum Unknowns : std::uint8_t { kCentre = 1, kShape = 2, kBoth = 3 };
 
-  V steps{};  // Those that changed the shape. NaN in a lane that has failed.
+  V steps{};  // The number of steps that changed the scatter, or NaN in a lane that has failed.
 
   V& W(Index i, Index j) { return W_[i * p_ + j]; }
-  V& shift(Index j) { return shift_[j]; }  // Of the centre, from the origin.
+  V& shift(Index j) { return shift_[j]; }  // The location minus the origin given to `reset`.
 
-  // Reads a member into each lane, about the origin in its row. W becomes the identity.
+  // Copies members[l], centred on origins[l], into lane l, and sets W to the identity.
   void reset(const View* members, const double* const* origins) {
     const View& first = members[0];
     n_ = first.rows;
@@ -48,7 +51,8 @@ class SimdBatchSolver {
     shift_rows();
   }
 
-  // Steps in each lane until its next residual should be below tol, or rounding rules it.
+  // Iterates in each lane until its next residual is predicted to be below tol, or rounding error
+  // stops its progress.
   void iterate(Unknowns unknowns, V tol, double relaxation, bool cold) {
     const bool shape = (unknowns & kShape) != 0, centre = (unknowns & kCentre) != 0;
     const Index shape_size = shape ? p_ / reals_per_entry_ * (p_ + reals_per_entry_) / 2 : 0;
@@ -73,7 +77,8 @@ class SimdBatchSolver {
     steps = active ? splat<T>(kNaN) : steps;
   }
 
-  // Takes one of Newton's steps to the median, which doubles the digits that 32 bits have found.
+  // Takes one Newton step towards the spatial median, which doubles the number of correct digits
+  // that single precision has found.
   void refine_median() {
     const Index p = p_;
     const Panel<V> G{G_.data(), p}, L{L_.data(), p};
@@ -92,9 +97,13 @@ class SimdBatchSolver {
   }
 
  private:
-  static constexpr Index kBlockRows = 24;  // Whitened, they stay in the first cache.
-  static constexpr Index kStepLimit = 20;  // About twice the usual. All lanes wait for the slowest.
-  static constexpr T kMixingResidual = 0.5;  // Below this residual a relaxed step stays definite.
+  static constexpr Index kBlockRows = 24;  // So many whitened rows stay in the L1 cache.
+  // This is about twice the usual number of steps. It is low because all lanes wait for the
+  // slowest.
+  static constexpr Index kStepLimit = 20;
+  // Mixing starts below this residual, where an over-relaxed step stays positive definite.
+  static constexpr T kMixingResidual = 0.5;
+  // The convergence rate assumed for the first step, and that above which a lane has stalled.
   static constexpr T kFirstRate = 0.25, kStallingRate = 0.7;
   static constexpr T kNearRounding = 1000 * kEpsilon<T>;
 
@@ -120,8 +129,8 @@ class SimdBatchSolver {
     }
   }
 
-  // With z = W x and u = z / |z|, sums u u' for the shape, and u and 1 / |z| for the centre.
-  // If `with_hessian`, G sums u u' / |z| instead.
+  // Makes one pass. With z = W x and u = z / |z|, it sums u u' in G for the shape, and u and
+  // 1 / |z| for the location. If `with_hessian`, G sums u u' / |z|, for the median's Newton step.
   void pass(bool shape, bool centre, bool identity, bool with_hessian = false) {
     const Index p = p_;
     if (shape || with_hessian) std::fill(G_.begin(), G_.end(), V{});
@@ -147,7 +156,8 @@ class SimdBatchSolver {
     harmonic_mean_ = static_cast<T>(n_) / inverse_norm_sum;
   }
 
-  // Takes 1 / |z|^2, and returns the sum of its roots.
+  // Adds z / |z| to the score, and returns the sum of 1 / |z|. `inverse` holds 1 / |z|^2 on entry,
+  // and 1 / |z| on return.
   V add_score(Panel<const T> Z, T* inverse, Index width) {
     V inverse_norm_sum{};
     for (Index i = 0; i < width; i += kMembers) {
@@ -164,7 +174,8 @@ class SimdBatchSolver {
     return inverse_norm_sum;
   }
 
-  // Lists the lower triangle of R, of complex data its even columns. Returns its squared norm.
+  // Gives the mixing the lower triangle of the residual R = (p / n) G - I, or for complex data its
+  // even columns, and returns the squared Frobenius norm of R.
   V shape_residual(bool enabled) {
     V squares{};
     const Panel<V> G{G_.data(), p_};
@@ -182,6 +193,8 @@ class SimdBatchSolver {
     return squares;
   }
 
+  // Gives the mixing the location's step, from entry `first` on, and returns the squared norm of
+  // the mean score.
   V location_residual(bool enabled, Index first) {
     V squares{};
     for (Index j = 0; enabled && j < p_; ++j) {
@@ -192,7 +205,8 @@ class SimdBatchSolver {
     return squares;
   }
 
-  // With the shape, the move is in whitened coordinates and in units of the rows' length.
+  // Applies the mixed step to the location. If the shape is estimated too, that step is in whitened
+  // coordinates and in units of the harmonic mean of the rows' norms.
   void step_location(bool shape, Index first) {
     for (Index i = 0; i < p_; ++i) {
       V& step = score_[i] = mixing_.entries[first + i].move;
@@ -204,6 +218,7 @@ class SimdBatchSolver {
     shift_rows();
   }
 
+  // Moves the location by the step that `score_` now holds, and centres the stored rows on it.
   void shift_rows() {
     for (Index j = 0; j < p_; ++j) {
       const V step = score_[j];
@@ -213,7 +228,8 @@ class SimdBatchSolver {
     }
   }
 
-  // Sets L to a Cholesky factor, with reciprocals on its diagonal. It reads entries by columns.
+  // Sets L to the Cholesky factor of the matrix entry(i, j), with reciprocals on its diagonal. It
+  // reads the entries of the lower triangle once each, column by column.
   template <class Entry>
   void factorize(Index reals_per_entry, const Entry& entry) {
     const Index p = p_;
@@ -256,11 +272,12 @@ class SimdBatchSolver {
     }
   }
 
-  static constexpr T kSqrtTwo = static_cast<T>(1.4142135623730951);  // An entry stands for two.
+  // An off-diagonal entry stands for two in the Frobenius norm, so it is mixed times sqrt(2).
+  static constexpr T kSqrtTwo = static_cast<T>(1.4142135623730951);
 
-  V harmonic_mean_{};  // The harmonic mean of the rows' whitened lengths.
+  V harmonic_mean_{};  // The harmonic mean of the norms of the whitened rows.
   Index n_ = 0, p_ = 0, reals_per_entry_ = 1;
-  Array2D<T> X_, Z_;  // Row i of lane l is in column i * kCount + l.
+  Array2D<T> X_, Z_;  // Row i of lane l is in column i * kMembers + l.
   std::vector<V> W_, L_, G_, shift_, score_;
   SimdBatchMixing<T> mixing_;
 };
