@@ -1,4 +1,5 @@
-// The subspace to fit in, for `rank`. _core/span.py is the definition.
+// Finds the subspace in which to fit, for the option `rank`. The Python counterpart is
+// `_core/span.py`.
 #pragma once
 
 #include "solve/problem.h"
@@ -6,13 +7,14 @@
 namespace tyler {
 
 struct Span {
-  Matrix basis;               // Orthonormal rows. Empty at full rank.
-  std::vector<Index> pivots;  // The coordinate that each row of the basis starts from.
+  Matrix basis;               // Orthonormal rows that span the subspace, or empty at full rank.
+  std::vector<Index> pivots;  // The pivot coordinate of each row of the basis.
 };
 
 namespace span {
 
-// Returns the orthonormal basis of a projector's range that takes the coordinates in order.
+// Returns the orthonormal basis of a projector's range in echelon form. It is a Cholesky
+// factorisation that takes the coordinates in order, and skips those with a small pivot.
 inline Span echelon_basis(const Matrix& projector, bool complex) {
   const Index p = projector.rows;
   const double min_pivot = (complex ? 2 : 1) * shared::MIN_PIVOT / static_cast<double>(p);
@@ -31,6 +33,7 @@ inline Span echelon_basis(const Matrix& projector, bool complex) {
   return out;
 }
 
+// Orthonormalises the rows by two rounds of Cholesky QR.
 inline void orthonormalize(Matrix& rows, bool complex) {
   for (int repeat = 0; repeat < 2; ++repeat) {
     Matrix G, W;
@@ -52,7 +55,7 @@ inline Matrix projector(const Matrix& V, Index first) {
   return out;
 }
 
-// Returns the Gram matrix of the mapped rows at unit length. Its trace is p.
+// Returns the Gram matrix, at trace p, of the rows after `map` and scaling to unit norm.
 inline Matrix normalized_gram(Problem& problem, const Matrix& map, bool circular = true) {
   PassOptions options;
   options.circular = circular;
@@ -90,10 +93,11 @@ inline Matrix equilibrate(Problem& problem, const Matrix& map, Matrix& column_sc
   return G;
 }
 
-// Returns the projector onto the directions in which the balanced rows are no more than
-// `noise_level`.
+// Returns the projector onto the directions in which the rescaled rows have singular values of at
+// most `noise_level`.
 inline Matrix null_projector(Problem& problem, const Matrix& scaling, double noise_level) {
-  // A Gram matrix loses the singular values below sqrt(eps), unless it is nearly diagonal.
+  // A Gram matrix loses the singular values below sqrt(eps), unless it is nearly diagonal. So it is
+  // formed a second time, in the basis of its own eigenvectors.
   Matrix V = normalized_gram(problem, scaling), W;
   eigenvectors(V);
   Matrix G = normalized_gram(problem, V * scaling, false);
@@ -107,13 +111,14 @@ inline Matrix null_projector(Problem& problem, const Matrix& scaling, double noi
   shift_diagonal(G);
   inverse_cholesky(G, W);
   W.scale(noise_level);
-  gram(transposed(W * V), G);  // Its eigenvalues are level^2 / (sigma^2 + level^2).
+  // For each singular value sigma, G gets the eigenvalue noise_level^2 / (sigma^2 + noise_level^2).
+  gram(transposed(W * V), G);
   const Matrix values = eigenvectors(G);
   Index first = std::lower_bound(values[0], values[0] + G.rows, 0.5) - values[0];
   return projector(G, first - (problem.rows.complex() ? first % 2 : 0));
 }
 
-// Returns the projector onto the span of the rows, or nothing at full rank.
+// Returns the projector onto the span of the rows, or an empty matrix at full rank.
 inline Matrix row_space_projector(Problem& problem) {
   const Index p = problem.rows.p;
   const bool complex = problem.rows.complex();
@@ -121,7 +126,8 @@ inline Matrix row_space_projector(Problem& problem) {
   Matrix column_scales = problem.rows.samples.varying_columns(2 * eps), W;
   Matrix G = equilibrate(problem, {}, column_scales);
   inverse_cholesky(G, W);
-  // No direction is near the level, or near the sqrt(eps) below which a Gram matrix is blind.
+  // The rank is full if trace(inv(G)) shows that no singular value is near the noise level, or near
+  // sqrt(eps), below which a Gram matrix cannot resolve it.
   constexpr double kNoiseMargin = 0.01, kMaxInverseTrace = 1e12;
   if (dot(W, W) < std::min(kMaxInverseTrace, kNoiseMargin / (noise_level * noise_level))) return {};
 
@@ -130,7 +136,8 @@ inline Matrix row_space_projector(Problem& problem) {
       echelon_basis(null_projector(problem, diagonal(column_scales), noise_level), complex).basis;
   if (null_basis.empty()) return {};
   for (Index k = 0; k < null_basis.rows; ++k) {
-    for (Index j = 0; j < p; ++j) {  // Rounding must not tie columns of very different units.
+    // Entries at the noise level are zeroed, or they would couple columns of very different units.
+    for (Index j = 0; j < p; ++j) {
       null_basis[k][j] *= std::abs(null_basis[k][j]) < noise_level ? 0
                           : column_scales[0][j] > 0                ? column_scales[0][j]
                                                                    : 1;
