@@ -1,5 +1,10 @@
-// Moves in the log-weights t of Q = sum c exp(t) x x', until each leverage c exp(t) d equals c.
-// A joint centre follows them: it solves sum c exp(t / 2) x = 0.
+// The coordinates in which Anderson mixing acts on one weight for each row, which is faster than
+// `MatrixSpace` when n is a small multiple of p. The Python counterpart is `WeightsSpace` in
+// `_solvers/spaces.py`.
+//
+// The unknowns are the log-weights t in Q = sum c exp(t) x x', where the given weights c sum to p.
+// At Tyler's estimator each row's leverage c exp(t) d equals its c. A joint location is no further
+// unknown, as it solves sum c exp(t / 2) x = 0.
 #pragma once
 
 #include "solve/newton.h"
@@ -7,7 +12,8 @@
 
 namespace tyler {
 
-// Solves Tyler's problem for the columns of N with these weights, and returns their distances.
+// Solves Tyler's problem for the columns of N with these weights. Returns their squared distances,
+// or zeros if there is no solution.
 inline Matrix dual_distances(const Matrix& N, const Matrix& weights, const Problem& parent);
 
 class WeightsSpace {
@@ -29,10 +35,11 @@ class WeightsSpace {
     has_dual_step_ = cold && use_dual && set_dual_step(point, n - p);
   }
 
-  // Tells whether the first move is known, and is not Tyler's step.
+  // Tells whether the first step comes from the dual problem, and is not Tyler's step.
   bool has_dual_step() const { return has_dual_step_; }
 
-  // Replaces the mixing's correction by Newton's, where that is near enough and worth its cost.
+  // Replaces Anderson's correction by Newton's, if the iterate is near enough to the solution and
+  // the steps that remain are worth its cost.
   void use_newton_correction(const Iterate& point, Matrix& correction) {
     if (problem_.rows.complex() || !WeightsNewton::is_applicable(X_.cols, X_.rows)) return;
     if (!newton_.is_jacobian_current(point.t)) {
@@ -44,6 +51,8 @@ class WeightsSpace {
     remove_mean(correction);
   }
 
+  // Sets `next` to the old iterate moved by r + correction, or if `plain` by Tyler's step, and
+  // evaluates it. On return `correction` holds the whole step.
   void move(Iterate& old, Matrix& correction, bool plain, Iterate& next) {
     const Index n = X_.cols;
     const double* c = c_[0];
@@ -83,7 +92,8 @@ class WeightsSpace {
 
   static double relaxation(double /*df*/) { return 1; }
 
-  // The steps' own bound assumes that W whitens the weights exactly, so it cannot certify.
+  // Recomputes the residual from the Gram matrix. The cheaper bound in `evaluate` assumes that W
+  // whitens the weighted rows exactly, so it cannot certify.
   void certify(Iterate& point) {
     if (problem_.estimates_location) {
       Matrix r = std::move(point.r);
@@ -100,11 +110,13 @@ class WeightsSpace {
   }
 
  private:
-  static constexpr double kNewtonResidual = 0.2,
-                          kTypicalRate = 0.05;  // The rate is that of mixing.
+  // Newton's steps start below this residual, unless one Anderson step at its typical rate would
+  // reach tol.
+  static constexpr double kNewtonResidual = 0.2, kTypicalRate = 0.05;
 
-  // Copies the rows, at unit length about the first centre. With n near p they take no more room
-  // than a few matrices. A row that meets a moving centre gives NaN, and alternation takes over.
+  // Copies the centred rows, scaled as they were to unit norm about the first location. With n near
+  // p they take no more room than a few p x p matrices. A row that coincides with a moving location
+  // gives NaN, and the pipeline then falls back on alternating between location and scatter.
   void copy_rows(bool first) {
     PackedRows& rows = problem_.rows;
     X_.zeros(rows.p, rows.samples.n);
@@ -126,7 +138,7 @@ class WeightsSpace {
     problem_.set_log_norms(0);
   }
 
-  // Moves the centre to where the new weights put it, and returns the old Z about it.
+  // Moves the location to where the new weights put it, and returns the old Z centred on it.
   const Matrix& update_location(const Iterate& old, Iterate& next) {
     const Index p = X_.rows, n = X_.cols;
     Matrix location_weights = c_, step(1, p);
@@ -155,6 +167,7 @@ class WeightsSpace {
     if (problem_.rows.complex()) make_circular(out);
   }
 
+  // Whitens the rows, and computes the objective, the plain step r and the leverages' residual.
   void evaluate(Iterate& point) {
     problem_.rows.thread_group.check_interrupt();
     multiply_lower(point.W, X_, point.Z, point.log_d, problem_.rows.thread_group);
@@ -184,7 +197,9 @@ class WeightsSpace {
     for (Index i = 0; i < move.cols; ++i) move[0][i] = c_[0][i] > 0 ? move[0][i] - mean : 0;
   }
 
-  // The twin's rows span the linear relations among ours; _solvers/dual.py has the reasoning.
+  // Sets the first step from the dual problem, and returns whether that succeeded. The dual is
+  // Tyler's problem in n - p dimensions, for a basis N of the linear relations among the rows and
+  // the weights 1 - c. Its solution gives the log-weights t, as `_solvers/dual.py` explains.
   bool set_dual_step(Iterate& point, Index nullity) {
     const Index n = X_.cols;
     Matrix N(problem_.rows.reals_per_entry() * nullity, n), weights(1, n);
