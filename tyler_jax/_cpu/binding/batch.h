@@ -1,4 +1,5 @@
-// Runs an operation on each member of a batch. Threads share the members, or the rows of each.
+// Runs an operation on each member of a batch. The threads divide the members among them, or the
+// rows of each member if there are few. In Python, `_dispatch/batching.py` handles batches.
 #pragma once
 
 #include "solve/pipeline.h"
@@ -8,13 +9,15 @@ namespace tyler {
 
 using Axes = std::vector<Index>;
 
+// One call of the kernel: its settings and its arrays, with their batch axes.
 class Call {
  public:
   Settings settings;
 
   Call() { operands_.reserve(sizeof(Arrays) / sizeof(View)); }
 
-  // Takes an array of `count` axes. The outputs come last.
+  // Adds an array with `count` axes. The outputs must be added last, as the last array gives the
+  // shape of the batch.
   template <class Size>
   void add(Arrays BatchMember::* in_or_out, std::string_view name, View view, std::size_t count,
            const Size* shape, const Index* strides) {
@@ -34,11 +37,13 @@ class Call {
   }
 
  private:
-  static constexpr Index kMinTaskWork = 20'000;  // A solve's dozen passes of this pay for a thread.
-  // Chunks are enough for the threads to end together, and small enough for Ctrl-C to be prompt.
+  // A solve takes about a dozen passes. If each has this many multiply-adds, a thread pays off.
+  static constexpr Index kMinTaskWork = 20'000;
+  // A task claims members in chunks. These are numerous enough for the threads to finish together,
+  // and small enough for Ctrl-C to take effect promptly.
   static constexpr Index kChunksPerTask = 8, kMaxChunkWork = 200'000, kMaxChunkSize = 64;
 
-  // An array's leading axes broadcast against those of the batch.
+  // The batch axes of one array, which broadcast against the shape of the batch.
   struct Operand {
     Arrays BatchMember::* in_or_out;
     View Arrays::* array;
@@ -55,7 +60,7 @@ class Call {
     const ThreadGroup thread_group{size * work < kMinTaskWork ? 1 : cores::limit(), interrupt};
     if (X.real_cols() > blas::kCrossover)
       return run_members<Runner>(thread_group, 0, size, 1, work);
-    // Members that are too few to give each thread one more share all threads among them.
+    // The leftover members, which are fewer than the threads, each run on several threads.
     const Index leftover = work < kMinParallelWork ? 0 : size % thread_group.threads;
     const Index tasks =
         std::min({thread_group.threads, size - leftover, 1 + size * work / kMinTaskWork});
@@ -63,6 +68,7 @@ class Call {
     run_members<Runner>(thread_group, size - leftover, size, leftover, work);
   }
 
+  // Runs the members begin, ..., end - 1 in parallel tasks. `work` is the cost of a pass over one.
   template <class Runner>
   void run_members(const ThreadGroup& thread_group, Index begin, Index end, Index tasks,
                    Index work) const {
@@ -91,6 +97,7 @@ class Call {
     });
   }
 
+  // Points the views of `member` at member k of the batch. `index` is scratch space.
   void select_member(Index k, const Axes& batch, Axes& index, BatchMember& member) const {
     for (std::size_t axis = batch.size(); axis-- > 0; k /= batch[axis])
       index[axis] = k % batch[axis];
