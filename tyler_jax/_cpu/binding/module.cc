@@ -1,4 +1,6 @@
-// The binding: one entry for Python and one for XLA. No other file knows either.
+// The extension module, with one entry point for Python and one for XLA's foreign function
+// interface (FFI). No other file depends on either. `_cpu/__init__.py` loads the module, and
+// `_cpu/calls.py` calls it.
 
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
@@ -12,12 +14,12 @@ namespace tyler {
 namespace {
 
 namespace ffi = xla::ffi;
-using Names = std::string_view;  // With spaces between them.
+using Names = std::string_view;  // A list of names, separated by spaces.
 
 constexpr const char* kNoMemory =
     "tyler_jax ran out of memory. A solve holds about 28 matrices of p x p: reduce the dimension.";
 
-// Adds a buffer under the first of the names, which it takes away.
+// Adds an XLA buffer to the call under the first of the names, and removes that name from the list.
 void add(Call& call, Arrays BatchMember::* in_or_out, Names& names, ffi::AnyBuffer buffer,
          Axes& strides) {
   const std::string_view name = names.substr(0, names.find(' '));
@@ -62,7 +64,7 @@ XLA_FFI_DEFINE_HANDLER(kHandler, run_for_xla,
                            .RemainingArgs()
                            .RemainingRets());
 
-// Holds one of the caller's arrays for the length of a call.
+// Keeps the buffer of one of the caller's arrays acquired for the duration of a call.
 struct BufferGuard {
   Py_buffer buffer{};
   ~BufferGuard() { PyBuffer_Release(&buffer); }
@@ -82,8 +84,9 @@ struct BufferGuard {
   }
 };
 
-// While Python shuts down it unwinds any other thread that asks for the GIL, which would abort the
-// process at the next destructor. Such a thread sleeps here instead, as it does from Python 3.14.
+// Takes the GIL back. While Python shuts down it unwinds the stack of any other thread that asks
+// for the GIL, which would abort the process at the next destructor. Such a thread sleeps here for
+// ever instead, as Python makes it do from version 3.14.
 __attribute__((noinline)) void acquire_gil(PyThreadState* state) {
   struct HangOnUnwind {
     bool returned = false;
@@ -115,6 +118,8 @@ std::string_view text(PyObject* object) {
   return PyUnicode_Check(object) ? PyUnicode_AsUTF8AndSize(object, nullptr) : "";
 }
 
+// Implements `kernel.run(settings, inputs, outputs, check)`. The first three are dicts by name, and
+// `check` is called now and then so that it can cancel the call by raising an exception.
 PyObject* run_for_python(PyObject* /*module*/, PyObject* arguments) try {
   PyObject *settings = nullptr, *in = nullptr, *out = nullptr, *name = nullptr, *value = nullptr;
   PyObject* check = nullptr;
@@ -146,7 +151,8 @@ PyObject* run_for_python(PyObject* /*module*/, PyObject* arguments) try {
   return PyErr_Format(PyExc_MemoryError, "%s", kNoMemory);
 }
 
-// Takes the capsules of SciPy's Cython modules, and returns the handler for XLA.
+// Takes the BLAS and LAPACK routines from the capsules of SciPy's Cython modules, and returns the
+// FFI handler for XLA.
 PyObject* connect(PyObject* /*module*/, PyObject* capsules) {
   bool found = true;
   const auto bind = [&](auto& routine, const char* name) {
@@ -170,7 +176,7 @@ PyObject* connect(PyObject* /*module*/, PyObject* capsules) {
   return nullptr;
 }
 
-// Returns the widths that this processor can run, widest first.
+// Returns the names of the SIMD widths that this processor supports, widest first.
 PyObject* widths(PyObject* /*module*/, PyObject* /*unused*/) {
 #if defined(__x86_64__)
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
