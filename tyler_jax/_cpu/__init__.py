@@ -1,4 +1,7 @@
-"""The compiled CPU kernel. This file loads it, and `calls.py` is its interface."""
+"""Load the CPU kernel, a C++ implementation of the solver. `calls.py` is its interface.
+
+`kernel` is the loaded extension module, or None if it was not built or has been turned off.
+"""
 
 import importlib
 import os
@@ -9,19 +12,23 @@ import jax
 from . import threads
 
 FFI_NAME = "tyler_jax_kernel"
-_SETTING = "TYLER_JAX_CPU_KERNEL"
+_ENV_VARIABLE = "TYLER_JAX_CPU_KERNEL"
 
 
 def _load() -> ModuleType | None:
-    """Return the module of the widest vectors that run here, or of those that the setting names."""
+    """Import the kernel, connect it to SciPy's BLAS and to XLA, and return it, or None on failure.
+
+    There is one extension module for each SIMD width. This takes the one that
+    `TYLER_JAX_CPU_KERNEL` names, or else the widest that the processor supports.
+    """
     try:
         widths = importlib.import_module(".kernel_baseline", __name__).widths()
     except ImportError:
         return None
     from scipy.linalg import cython_blas, cython_lapack
 
-    wanted = os.environ.get(_SETTING)
-    for width in [wanted] if wanted in widths else widths:
+    requested = os.environ.get(_ENV_VARIABLE)
+    for width in [requested] if requested in widths else widths:
         try:
             module = importlib.import_module(f".kernel_{width}", __name__)
             handler = module.connect(cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)
@@ -33,7 +40,7 @@ def _load() -> ModuleType | None:
     return None
 
 
-kernel = None if os.environ.get(_SETTING) == "0" else _load()
+kernel = None if os.environ.get(_ENV_VARIABLE) == "0" else _load()
 
 
 def has_cpu_kernel() -> bool:
@@ -44,4 +51,4 @@ def has_cpu_kernel() -> bool:
         >>> tj.has_cpu_kernel() in (True, False)
         True
     """
-    return kernel is not None and os.environ.get(_SETTING) != "0"
+    return kernel is not None and os.environ.get(_ENV_VARIABLE) != "0"

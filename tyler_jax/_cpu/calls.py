@@ -1,25 +1,32 @@
-"""Call the kernel, at once on NumPy arrays or from a compiled program.
+"""Call the C++ kernel, either eagerly on NumPy arrays or from a traced JAX program.
 
-Settings, inputs and outputs cross by the names in `base/call.h`. One that is None has its default.
+Settings, inputs and outputs are passed under the names that `base/call.h` lists. A setting or an
+input that is None is left out, and takes the kernel's default.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
 from .. import _cpu
 from .._process import new_array, shutdown_guard
 
-Named = Mapping[str, Any]
-Shapes = Mapping[str, tuple[tuple[Any, ...], Any]]
+Named = Mapping[str, ArrayLike | str | None]
+"""The settings or the input arrays of a call, by name."""
+Shapes = Mapping[str, tuple[tuple[int, ...], DTypeLike]]
+"""The shape and the dtype of each output of a call, by name."""
 
+# The dtypes that the kernel reads without a converted copy.
 _READ_IN_PLACE = {np.dtype(code) for code in "fdFD?bhilqBHILQ"}
 
 
-def call_eagerly(settings: Named, inputs: Named, outputs: Shapes) -> dict[str, np.ndarray]:
-    """Run without XLA. The inputs are read where they lie, and broadcast over the batch."""
+def call_eagerly(
+    settings: Mapping[str, object], inputs: Named, outputs: Shapes
+) -> dict[str, np.ndarray]:
+    """Run the kernel now, without XLA. It reads inputs in place, and broadcasts their batches."""
     assert _cpu.kernel is not None
     results = {name: new_array(*layout) for name, layout in outputs.items()}
     arrays = {name: np.asarray(a) for name, a in inputs.items() if a is not None}
@@ -33,14 +40,18 @@ def call_eagerly(settings: Named, inputs: Named, outputs: Shapes) -> dict[str, n
     return results
 
 
-def call_traced(settings: Named, inputs: Named, outputs: Shapes) -> dict[str, jax.Array]:
-    """Put a call into the program that is being traced for one CPU."""
+def call_traced(
+    settings: Mapping[str, object], inputs: Named, outputs: Shapes
+) -> dict[str, jax.Array]:
+    """Add a call of the kernel, through XLA's FFI, to a program being traced for one CPU device."""
     given = {name: a for name, a in inputs.items() if a is not None}
-    chosen = {k: v for k, v in settings.items() if v}
+    nonzero = {k: v for k, v in settings.items() if v}
     types = [jax.ShapeDtypeStruct(*layout) for layout in outputs.values()]
     results = jax.ffi.ffi_call(_cpu.FFI_NAME, types, vmap_method="expand_dims")(
         *given.values(),
-        settings={k: v if isinstance(v, str) else np.float64(v) for k, v in chosen.items()},
+        settings={
+            k: v if isinstance(v, str) else np.float64(cast(float, v)) for k, v in nonzero.items()
+        },
         inputs=" ".join(given),
         outputs=" ".join(outputs),
     )
