@@ -12,7 +12,7 @@ namespace tyler {
 struct PassTotals {
   // The total weight w of the rows that enter the sums, and of those left out because d = 0.
   double weight = 0, weight_at_centre = 0;
-  // The sums of w times the `WeightTerms` of these names.
+  // The sums of w u, w v, w family_term and w excess.
   double u = 0, v = 0, family_term = 0, excess = 0;
   double logs = 0, k_logs = 0;  // The sums of w log(log_argument) and of w k log(log_argument).
   double k_log_norms = 0;       // The sum of w k log |x|^2.
