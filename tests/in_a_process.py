@@ -1,4 +1,4 @@
-"""Tests that measure or limit a whole process. `test_kernel.py` runs them in one of their own."""
+"""Tests that measure or limit a whole process, so `test_kernel.py` runs this file in a new one."""
 
 import concurrent.futures
 import multiprocessing

@@ -1,4 +1,7 @@
-"""The kernel's limit on threads, and what may depend on it. `in_a_process.py` counts threads."""
+"""Test how the kernel limits its threads, and that results do not depend on their number.
+
+`in_a_process.py` tests which threads are started and woken.
+"""
 
 import concurrent.futures
 import os
@@ -17,6 +20,7 @@ pytestmark = pytest.mark.kernel
 
 
 def forced(count):
+    """Return a context in which the kernel uses this many threads, however many cores there are."""
     return ThreadpoolController().select(internal_api="tyler_jax").limit(limits=count)
 
 
