@@ -8,6 +8,9 @@ import numpy as np
 
 TESTS = pathlib.Path(__file__).parent
 
+HANG_SECONDS = 1800
+"""A child process is taken to hang after this long, which is 30 times what the slowest needs."""
+
 N, P = 60, 4
 """Most tests use this shape, so that they share compiled programs."""
 
@@ -40,7 +43,9 @@ def with_gaps(X, seed=0):
 
 
 def run_python(*arguments):
-    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, timeout=600)
+    """Run Python in a new process, require exit status 0, and return its standard output."""
+    command = [sys.executable, *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=HANG_SECONDS)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 

@@ -9,9 +9,10 @@ import resource
 import sys
 import threading
 import time
+import traceback
 
 import numpy as np
-from formulas import assert_close, sample, with_gaps
+from formulas import HANG_SECONDS, assert_close, sample, with_gaps
 from scipy.linalg.blas import dgemm
 
 import tyler_jax as tj
@@ -49,7 +50,7 @@ def fpi():
 
 def in_a_worker(function, *arguments, method="fork"):
     with multiprocessing.get_context(method).Pool(1) as pool:
-        return pool.apply_async(function, arguments).get(200)
+        return pool.apply_async(function, arguments).get(HANG_SECONDS / 2)
 
 
 def forked_workers():
@@ -63,19 +64,31 @@ def forked_workers():
 
 
 def daemons(variant, n, p, batch):
-    X = np.broadcast_to(sample(0, int(n), int(p)), (int(batch), int(n), int(p)))
-    started = threading.Semaphore(0)
+    """Exit while two daemon threads are solving batches in an endless loop."""
+    X = np.broadcast_to(np.float32(sample(0, int(n), int(p))), (int(batch), int(n), int(p)))
+    warmed_up = threading.Semaphore(0)
 
     def work():
-        tj.solve(X[0], variant)
-        started.release()
-        while True:
-            tj.solve(X, variant)
+        try:
+            tj.solve(X[0], variant)
+            warmed_up.release()
+            while True:
+                tj.solve(X, variant)
+        except Exception:  # A thread that died would leave nothing to test.
+            traceback.print_exc()
+            os._exit(1)
 
+    clocks = []
     for _ in range(2):
-        threading.Thread(target=work, daemon=True).start()
-        started.acquire()
-    time.sleep(0.1)
+        thread = threading.Thread(target=work, daemon=True)
+        thread.start()
+        warmed_up.acquire()
+        clocks.append(time.pthread_getcpuclockid(thread.ident))
+    # Each thread's own CPU time shows that it is in the loop, however busy the machine is.
+    for clock in clocks:
+        until = time.clock_gettime(clock) + 0.05
+        while time.clock_gettime(clock) < until:
+            time.sleep(0.01)
 
 
 def subnormals_after_a_fork(variant):

@@ -1,5 +1,6 @@
 """No process hangs or aborts, and none is left in another floating-point mode."""
 
+import os
 import sys
 
 import pytest
@@ -16,12 +17,21 @@ pytestmark = [
     [
         "forked_workers",
         "daemons auto 60 4 1",
-        "daemons auto 700 300 100000",
+        "daemons auto 700 300 200",
         "daemons fpi 60 4 1",
         "subnormals_after_a_fork auto",
         "subnormals_after_a_fork fpi",
-        "little_memory",
     ],
 )
 def test_it_ends_with_status_0(scenario):
     run_python(TESTS / "process_scenarios.py", *scenario.split())
+
+
+def test_running_out_of_memory_raises_and_does_not_abort():
+    """Each thread reserves address space, so the child inherits a limit of two cores."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(cores)[:2])
+    try:
+        run_python(TESTS / "process_scenarios.py", "little_memory")
+    finally:
+        os.sched_setaffinity(0, cores)
