@@ -1,5 +1,12 @@
+"""Settings that make the suite strict and quick, and the choice of back end."""
+
 import gc
 import os
+
+# Idle BLAS and OpenMP threads spin by default, on cores that the other test process needs.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import hypothesis
 import jax
@@ -11,15 +18,26 @@ from tyler_jax._dispatch import layout, programs
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
-# The suite is bound by compilation. CI's examples and benchmarks run the optimised code.
+
+# The suite is bound by tracing and compilation, so it gives up run time for both. CI's examples,
+# notebooks and benchmarks run with XLA's defaults. The environment also reaches child processes.
 jax.config.update("jax_disable_most_optimizations", True)
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For the tests' own processes.
-jax.config.update("jax_traceback_in_locations_limit", 0)  # Lowering is quicker without them.
-if jax.__version__.startswith("0.10."):  # Its older code generator is three times as quick.
-    os.environ["XLA_FLAGS"] = os.getenv("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-    os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"  # No core is idle.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+# These passes copy a loop's body to count its trips, which takes half of the time to compile
+# nested loops. They change no arithmetic.
+XLA_FLAGS = [
+    "--xla_disable_hlo_passes="
+    "while-loop-invariant-code-motion,simplify-while-loops,while-loop-trip-count-annotator"
+]
+if jax.__version__.startswith("0.10."):
+    # This version's older code generator is three times as quick. In one piece, its programs also
+    # hold few memory mappings, so the library can keep many more for later tests.
+    XLA_FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+    programs.MAX_PROGRAMS *= 4
+os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys([*os.getenv("XLA_FLAGS", "").split(), *XLA_FLAGS]))
 gc.set_threshold(100_000)  # Tracing makes many objects, and frequent collections cost it a fifth.
-os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 hypothesis.settings.register_profile(
     "seeded",
@@ -38,6 +56,16 @@ def pytest_addoption(parser):
         default="jax" if os.getenv("TYLER_JAX_CPU_KERNEL") == "0" else "kernel",
         help="what the CPU runs: the kernel, its own JAX program, a GPU's or a TPU's",
     )
+
+
+def pytest_collection_finish():
+    gc.freeze()  # The imported modules stay to the end, so no collection needs to visit them.
+
+
+def pytest_sessionfinish():
+    """Collect garbage once, so that pytest and Python need not search the cached programs again."""
+    gc.collect()
+    gc.freeze()
 
 
 def pytest_collection_modifyitems(config, items):

@@ -4,6 +4,7 @@ import pathlib
 import subprocess
 import sys
 
+import jax
 import numpy as np
 
 TESTS = pathlib.Path(__file__).parent
@@ -48,6 +49,12 @@ def run_python(*arguments):
     done = subprocess.run(command, capture_output=True, text=True, timeout=HANG_SECONDS)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def memory_analysis(function, argument):
+    """Return XLA's memory analysis of a function, with the passes that `conftest.py` disables."""
+    lowered = jax.jit(function).lower(argument)
+    return lowered.compile({"xla_disable_hlo_passes": ""}).memory_analysis()
 
 
 def unit_rows(X):

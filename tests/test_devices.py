@@ -58,7 +58,7 @@ def test_the_accelerators_program_is_right_and_lean(use):
     for variant in ("auto", "gafw"):
         formulas.assert_certified(tj.solve(X, variant), X)
     batch = jax.ShapeDtypeStruct((20_000, 128, 8), float)
-    sizes = jax.jit(lambda X: tj.solve(X)).lower(batch).compile().memory_analysis()
+    sizes = formulas.memory_analysis(lambda X: tj.solve(X), batch)
     held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
     assert held < 3.5 * 8 * batch.size
 

@@ -153,10 +153,11 @@ def test_a_step_has_no_cubic_work_and_no_large_array(solver):
 @pytest.mark.parametrize(("variant", "copies"), [("afw", 3.2), ("gafw", 1.9)])
 def test_a_solve_holds_few_copies_of_the_data(variant, copies, backend):
     X = sample(0, 7001, 8)
-    compiled = jax.jit(lambda X: tj.solve(X, variant))
-    formulas.assert_certified(compiled(X), X)
+    formulas.assert_certified(jax.jit(lambda X: tj.solve(X, variant))(X), X)
     large = jax.ShapeDtypeStruct((40_000, 400), float)
-    working_space = compiled.lower(large).compile().memory_analysis().temp_size_in_bytes
+    working_space = formulas.memory_analysis(
+        lambda X: tj.solve(X, variant), large
+    ).temp_size_in_bytes
     assert working_space < (copies + (backend == "accelerator")) * 8 * large.size
 
 
