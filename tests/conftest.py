@@ -48,6 +48,21 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
+RUN_ONCE = {
+    "kernel": "needs the C++ kernel",
+    "front_end": "tests input handling, messages or an estimator, which are NumPy around a solve",
+    "backend_independent": "runs the same code whichever back end is chosen",
+}
+OTHER_MARKERS = {
+    "all_backends": "runs on every back end, though its module is marked to run once",
+    "smoke": "is on the short list that CI runs with --backend=tpu",
+}
+
+
+def pytest_configure(config):
+    for name, meaning in (RUN_ONCE | OTHER_MARKERS).items():
+        config.addinivalue_line("markers", f"{name}: {meaning}")
+
 
 def pytest_addoption(parser):
     parser.addoption(
@@ -69,9 +84,15 @@ def pytest_sessionfinish():
 
 
 def pytest_collection_modifyitems(config, items):
-    """Tests marked `kernel` are about it, and need no second run under another back end."""
+    """Under any back end but the kernel, leave out the tests that need to run only once."""
+
+    def runs_once(item):
+        marks = {mark.name for mark in item.iter_markers()}
+        return bool(marks & RUN_ONCE.keys()) and "all_backends" not in marks
+
     if config.getoption("backend") != "kernel":
-        items[:] = [item for item in items if not item.get_closest_marker("kernel")]
+        config.hook.pytest_deselected(items=[item for item in items if runs_once(item)])
+        items[:] = [item for item in items if not runs_once(item)]
 
 
 @pytest.fixture
@@ -87,7 +108,8 @@ def use(monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def backend(request, use, monkeypatch):
+def backend(request, use):
+    """Switch to the back end that `--backend` names, and return its name."""
     name = request.config.getoption("backend")
     if name != "kernel":
         use(name)

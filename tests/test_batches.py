@@ -17,6 +17,7 @@ def member(result, index):
     return jax.tree.map(lambda a: np.asarray(a)[index], result)
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize("variant", ["auto", "gafw"])
 def test_each_member_gets_what_it_would_alone(variant):
     X = batch(2, 3)

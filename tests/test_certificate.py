@@ -117,6 +117,7 @@ def test_a_64_bit_centre_of_32_bit_data_is_allowed_for():
     assert true_residual(result, X, location=centre) <= float(result.residual)
 
 
+@pytest.mark.backend_independent
 @pytest.mark.parametrize("program", ["accelerator", "jax", "tpu"])
 def test_long_sums_of_repeated_rows(use, program):
     use(program)

@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks.accelerators import cases, compilers, launches, offline, run
 
-pytestmark = pytest.mark.kernel
+pytestmark = pytest.mark.backend_independent
 
 HLO = """
 %test (a: f32[]) -> pred[] {

@@ -36,6 +36,7 @@ def fit(X, solver):
     return tj.solve(X, solver, tol=tol_for(solver))
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize("complex_", [False, True])
 def test_result_is_certified_and_consistent(solver, complex_):
     X = sample(complex_=complex_)
@@ -74,6 +75,7 @@ def test_the_bound_is_true_after_any_budget(solver):
             assert result.converged or (result.status, result.num_steps) == (1, steps)
 
 
+@pytest.mark.backend_independent
 def test_step_is_pure_and_keeps_its_state(solver):
     chex.clear_trace_counter()
     X = np.stack([sample(0), sample(1)])
@@ -87,6 +89,7 @@ def test_step_is_pure_and_keeps_its_state(solver):
         assert float(f) == pytest.approx(formulas.objective(x, Q), abs=1e-11)
 
 
+@pytest.mark.backend_independent
 def test_solver_is_frozen_and_hashable(solver):
     assert hash(solver) == hash(dataclasses.replace(solver))
     with pytest.raises(dataclasses.FrozenInstanceError):
@@ -102,6 +105,7 @@ def test_new_data_tolerance_or_budget_compiles_nothing(solver, caplog):
         assert caplog.records
 
 
+@pytest.mark.backend_independent
 def test_no_array_outgrows_the_data(solver):
     n, p = 997, 23
 

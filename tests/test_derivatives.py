@@ -151,6 +151,7 @@ def unrolled_gradient(X):
     return (unrolled(X) * PROBE).sum()
 
 
+@pytest.mark.smoke
 def test_gradient_under_checkpoint_matches_unrolled_iterations():
     assert_close(gradient(sample(), np.ones(N)), unrolled_gradient(sample()))
 
@@ -161,6 +162,7 @@ def test_gradient_at_the_identity():
     assert_close(gradient(X, np.ones(N)), unrolled_gradient(X))
 
 
+@pytest.mark.smoke
 def test_zero_and_masked_rows_have_gradient_zero():
     X, weights = sample(), np.ones(N)
     X[0], X[1], weights[1:3] = 0, np.nan, 0

@@ -23,7 +23,7 @@ OPTIONS = [
 ]
 
 
-@pytest.mark.kernel
+@pytest.mark.backend_independent
 def test_exports_for_cuda_and_tpu(in_32_bits):
     for k, options in enumerate(OPTIONS):
 
@@ -52,6 +52,7 @@ def test_an_export_serialises_with_a_symbolic_batch_and_suits_its_platform():
     assert_close(jax.export.deserialize(for_cpu.serialize()).call(data).Q, program(data).Q)
 
 
+@pytest.mark.backend_independent
 def test_the_accelerators_program_is_right_and_lean(use):
     use("accelerator")
     X = sample(0, 200, 9)

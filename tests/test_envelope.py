@@ -1,4 +1,4 @@
-"""The outlier detector. It is NumPy around the estimators, so most tests need one back end."""
+"""Tests of `RobustEnvelope`, the outlier detector."""
 
 import pickle
 
@@ -19,6 +19,8 @@ from sklearn.utils.estimator_checks import check_estimator
 import tyler_jax as tj
 from tyler_jax.sklearn import HuberCovariance, RobustEnvelope, StudentTCovariance, TylerCovariance
 
+pytestmark = pytest.mark.front_end
+
 FREE = {"shrinkage": "auto", "target": "diagonal"}
 
 
@@ -37,6 +39,7 @@ def clustered(p, share, spread, hidden=False, n=1000):
     return Z @ root.T, y
 
 
+@pytest.mark.all_backends
 def test_every_option_at_once():
     X, new = sample(), sample(1)
     X[:9] = 40 + X[:9] / 100
@@ -49,7 +52,6 @@ def test_every_option_at_once():
     assert_close(fitted.contributions(new).sum(1), d)
 
 
-@pytest.mark.kernel
 class TestTheInterface:
     @pytest.mark.parametrize("options", [{}, {"support_fraction": 0.75}], ids=str)
     def test_check_estimator(self, options):
@@ -152,7 +154,6 @@ class TestTheInterface:
         assert fitted.predict(far) == -1 and fitted.p_values(far) == 1 / (N + 1)
 
 
-@pytest.mark.kernel
 class TestContributions:
     def test_they_are_the_squares_of_the_symmetric_whitening(self):
         X = sample() * [1, 10, 100, 1000]
@@ -178,7 +179,6 @@ class TestContributions:
         assert_close(fitted.contributions(sample()).sum(1), fitted.mahalanobis(sample()))
 
 
-@pytest.mark.kernel
 class TestGaps:
     def test_omit_fits_the_complete_rows_and_judges_all(self):
         X = with_gaps(sample(0, 200))
@@ -209,7 +209,6 @@ class TestGaps:
         assert roc_auc_score(y, fitted.mahalanobis(X)) > 0.99
 
 
-@pytest.mark.kernel
 class TestFalseAlarms:
     @pytest.mark.parametrize(
         "inner",
@@ -270,7 +269,6 @@ class TestFalseAlarms:
         assert (np.ceil(p_values * (N + 1)) == beyond + 1).all()
 
 
-@pytest.mark.kernel
 class TestTrimming:
     def test_a_small_cluster_captures_the_untrimmed_fit(self):
         X, y = clustered(30, 0.1, 0.1)

@@ -13,11 +13,14 @@ import tyler_jax as tj
 from tyler_jax._dispatch import route
 from tyler_jax.sklearn import Covariances, HuberCovariance, StudentTCovariance, TylerCovariance
 
+pytestmark = pytest.mark.front_end
+
 
 def epochs(count=3, times=N, complex_=False):
     return np.stack([sample(seed, times, P, complex_).T for seed in range(count)])
 
 
+@pytest.mark.all_backends
 def test_complex_epochs_solve_tylers_equation_in_one_call(in_32_bits, monkeypatch):
     calls, solve = [], route.solve
     monkeypatch.setattr(route, "solve", lambda *given: calls.append(1) or solve(*given))
@@ -28,7 +31,6 @@ def test_complex_epochs_solve_tylers_equation_in_one_call(in_32_bits, monkeypatc
         assert residual(x.T, np.linalg.inv(np.linalg.cholesky(q))) < 1e-8
 
 
-@pytest.mark.kernel
 @pytest.mark.filterwarnings("ignore:The fitted", "ignore:.*A t distribution with")
 @pytest.mark.parametrize(
     "estimator",
@@ -50,7 +52,6 @@ def test_each_matrix_is_the_estimators(estimator):
     assert_close(Covariances(estimator).fit_transform(X), expected)
 
 
-@pytest.mark.kernel
 @pytest.mark.filterwarnings("ignore:`xpx:DeprecationWarning")  # Inside pyRiemann.
 @pytest.mark.parametrize("complex_", [False, True])
 def test_it_gives_pyriemanns_matrices(complex_):
@@ -60,7 +61,6 @@ def test_it_gives_pyriemanns_matrices(complex_):
     assert_close(same.fit_transform(X - X.mean(-1, keepdims=True)), theirs)
 
 
-@pytest.mark.kernel
 def test_in_a_pipeline_and_a_grid_search():
     y = np.arange(20) % 2
     X = np.random.default_rng(0).standard_t(3, (20, P, 200))
@@ -71,7 +71,6 @@ def test_in_a_pipeline_and_a_grid_search():
     assert search.best_params_ == {name: 0.0} and search.best_score_ == 1
 
 
-@pytest.mark.kernel
 def test_failed_epochs_are_named():
     X = epochs(5)
     X[[1, 4], 2] = 0
@@ -87,7 +86,6 @@ def test_failed_epochs_are_named():
         Covariances(TylerCovariance(max_steps=1)).transform(epochs())
 
 
-@pytest.mark.kernel
 @pytest.mark.parametrize("complex_", [False, True])
 def test_an_average_reference_in_32_bits(complex_):
     X = epochs(complex_=complex_).astype("c8" if complex_ else "f4")
@@ -98,7 +96,6 @@ def test_an_average_reference_in_32_bits(complex_):
     assert (np.linalg.matrix_rank(Q) == P - 1).all()
 
 
-@pytest.mark.kernel
 def test_short_epochs_heavy_tails_and_wrong_shapes():
     with pytest.warns(UserWarning, match=r"is used\. X is \(epochs, channels, times\)"):
         short = Covariances().transform(epochs(times=3))

@@ -31,6 +31,7 @@ def test_equations_hold(family, complex_, location):
         assert assert_solves(X, family=family, location=location, weights=COUNTS).num_steps < 60
 
 
+@pytest.mark.smoke
 def test_32_bits_with_a_no_data_value(family, in_32_bits):
     X = sample(0, 300).astype(np.float32) + 3
     X[0] = np.finfo(np.float32).min

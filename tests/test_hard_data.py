@@ -81,6 +81,7 @@ def test_first_steps_in_32_bits_change_no_outcome():
         assert float(result.f) == pytest.approx(formulas.objective(X, result.Q), abs=1e-10)
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize("variant", ["auto", "gafw"])
 def test_32_bits_converge_at_any_scale(variant, in_32_bits):
     for X in (tj.datasets.student_t(0), tj.datasets.contaminated_gaussian(0, outliers=40)):

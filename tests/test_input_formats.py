@@ -23,6 +23,8 @@ from tyler_jax.sklearn import (
     TylerCovariance,
 )
 
+pytestmark = pytest.mark.front_end
+
 # Every type below holds these whole numbers exactly.
 X = np.clip(np.rint(3 * np.random.default_rng(0).standard_normal((N, P))), -7, 7)
 GAPS = np.isnan(with_gaps(X))
@@ -114,7 +116,7 @@ def entries(**policy):
 
 @pytest.mark.filterwarnings("ignore:X has feature names")
 @pytest.mark.parametrize("policy", [None, "omit", "marginalize"])
-def test_every_form_through_every_entry(policy, backend):
+def test_every_form_through_every_entry(policy):
     plain, forms = (X, FORMS | MASKED | WHOLE) if policy is None else (GAPPY, FORMS | MASKED)
     for entry, call in entries(**{"nan_policy": policy} if policy else {}).items():
         expected = call(plain)
@@ -122,6 +124,16 @@ def test_every_form_through_every_entry(policy, backend):
             np.testing.assert_allclose(
                 call(form(plain)), expected, rtol=1e-6, atol=1e-7, err_msg=f"{name} in {entry}"
             )
+
+
+@pytest.mark.all_backends
+def test_every_form_through_solve():
+    """The kernel and the JAX program each read the converted array in their own way."""
+    expected = tj.solve(X)
+    for name, form in (FORMS | MASKED | WHOLE).items():
+        result = tj.solve(form(X))
+        np.testing.assert_allclose(result.Q, expected.Q, rtol=1e-6, atol=1e-7, err_msg=name)
+        assert_close(expected.mahalanobis(form(X)), expected.mahalanobis(X))
 
 
 @pytest.mark.filterwarnings("ignore:X has feature names")
@@ -136,7 +148,6 @@ def test_no_entry_fits_what_a_gap_hides():
                 call(form(GAPPY))
 
 
-@pytest.mark.kernel
 def test_every_form_as_a_list_of_epochs():
     transform = Covariances(TylerCovariance(nan_policy="marginalize")).transform
     for name, form in (FORMS | MASKED).items():
@@ -197,6 +208,7 @@ def test_long_doubles_that_64_bits_cannot_hold():
             tj.solve(wide)
 
 
+@pytest.mark.all_backends
 def test_narrow_types_under_jit():
     fit = jax.jit(lambda X: tj.solve(X).mahalanobis(X))
     assert_close(fit(X.astype(jnp.float8_e4m3fn)), tj.solve(X).mahalanobis(X))

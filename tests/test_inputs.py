@@ -45,6 +45,7 @@ def call(request, variant):
     return Caller(variant, request.param == "jit")
 
 
+@pytest.mark.front_end
 def test_containers_and_layouts(call, variant, tmp_path):
     X = sample()
     X.setflags(write=False)
@@ -60,6 +61,7 @@ def test_containers_and_layouts(call, variant, tmp_path):
             assert_close((jax.jit(solve) if call.traced else solve)().Q, formulas.tyler(X))
 
 
+@pytest.mark.front_end
 @pytest.mark.parametrize("dtype", [np.int16, np.float16, jnp.bfloat16])
 def test_narrow_types(call, dtype):
     X = (100 * sample()).astype(dtype)

@@ -11,6 +11,8 @@ import tyler_jax as tj
 from tyler_jax._linalg import dominant_eigenvector, factor, imputation, krylov, triangular
 from tyler_jax._solvers import mixing
 
+pytestmark = pytest.mark.backend_independent
+
 
 def gram(seed, p, complex_=False):
     X = sample(seed, 3 * p, p, complex_)

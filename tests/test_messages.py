@@ -12,6 +12,8 @@ from formulas import N, assert_close, correlated, sample
 import tyler_jax as tj
 from tyler_jax._inputs import combinations
 
+pytestmark = pytest.mark.front_end
+
 EXAMPLES = {
     combinations.FRANK_WOLFE: {"variant": "afw"},
     combinations.WEIGHTS_SPACE: {"variant": tj.Anderson(mixing="weights")},
@@ -36,6 +38,7 @@ def test_the_docs_show_the_table_of_refusals_and_solve_keeps_it():
                 tj.solve(sample(), **EXAMPLES[option], **EXAMPLES[other])
 
 
+@pytest.mark.all_backends
 def test_small_weights_count_by_their_effective_number():
     decay = 0.995 ** np.arange(500)
     effective = decay.sum() ** 2 / (decay**2).sum()
@@ -68,6 +71,7 @@ def test_labels_are_aligned():
     assert tj.solve(X, location=X.median(), weights=weights[::-1].loc[X.index]).converged
 
 
+@pytest.mark.all_backends
 @pytest.mark.parametrize("variant", ["auto", "gafw"])
 def test_a_no_data_value_and_a_constant_column(variant, in_32_bits):
     X = correlated().astype(np.float32)

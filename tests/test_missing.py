@@ -85,6 +85,7 @@ def test_late_starts_are_accelerated():
     assert assert_solves(X, family=tj.StudentT(4.0), location="joint", **ALL).num_steps < 70
 
 
+@pytest.mark.smoke
 def test_median_and_gaussian_scale_use_the_observed_entries():
     X = with_gaps(sample() + 5)
     result = assert_solves(X, location="median", normalize="gaussian", **ALL)
@@ -115,6 +116,7 @@ def test_figures_from_r(data, name):
     r_results.assert_close_in_units(result.Q, scatter)
 
 
+@pytest.mark.front_end
 @pytest.mark.parametrize("policy", ["omit", "marginalize"])
 def test_every_kind_of_gap_counts_and_infinity_does_not(policy):
     X = with_gaps(sample())
@@ -259,6 +261,7 @@ def mostly_incomplete(complete):
     return X
 
 
+@pytest.mark.front_end
 def test_omitted_rows_are_counted_where_they_cause_a_failure():
     crowded = mostly_incomplete(30)
     crowded[:30, 2] = 0
@@ -276,6 +279,7 @@ def test_omitted_rows_are_counted_where_they_cause_a_failure():
         TylerCovariance(nan_policy="omit").fit(mostly_incomplete(0))
 
 
+@pytest.mark.front_end
 def test_omitted_rows_are_counted_where_they_lower_the_rank():
     options = {"nan_policy": "omit", "rank": "auto", "location": "median"}
     flat = mostly_incomplete(30)

@@ -90,6 +90,7 @@ def test_its_derivative_is_refused_and_the_remedies_work():
     assert_close(jax.grad(loss)(X)[0], tj.solve(X, **NONLINEAR).Q.sum(1))
 
 
+@pytest.mark.front_end
 def test_stale_columns_are_named():
     prices = pd.DataFrame(sample(), columns=list("abcd"))
     prices.loc[:40, "c"] = 0

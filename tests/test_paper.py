@@ -44,6 +44,7 @@ def algorithm_1(X, Q, v):
     return Q + mu * (np.outer(v, v.conj()) - Q), slope / form
 
 
+@pytest.mark.backend_independent
 @pytest.mark.parametrize("name", EXACT)
 @pytest.mark.parametrize("complex_", [False, True])
 def test_steps_equal_algorithm_1(name, complex_):
@@ -62,12 +63,14 @@ def long_run(request):
     return request.param, X, trajectory(ALL[request.param], X, 3000, X.T @ X)
 
 
+@pytest.mark.backend_independent
 def test_lemma_2_iterates_stay_definite_at_trace_p(long_run):
     *_, states = long_run
     np.testing.assert_allclose(np.trace(states.Q, axis1=1, axis2=2), 20, rtol=1e-12)
     assert np.linalg.eigvalsh(states.Q).min() > 0
 
 
+@pytest.mark.backend_independent
 def test_lemma_3_bounds_each_decrease(long_run):
     _, X, states = long_run
     for k in range(100):
@@ -78,6 +81,7 @@ def test_lemma_3_bounds_each_decrease(long_run):
         assert next_f <= formulas.objective(X, paper_Q) + 1e-12
 
 
+@pytest.mark.backend_independent
 def test_the_tuned_step_is_no_worse_than_the_papers_with_n_near_p():
     X = sample(0, 23, 20)
     states = trajectory(tj.GAFW(), X, 40)
@@ -98,6 +102,7 @@ def test_each_counted_step_of_solve_has_the_decrease_of_lemma_3():
         assert formulas.objective(X, Q) - f <= -min(1, L**2) / 4
 
 
+@pytest.mark.backend_independent
 def test_oracles_meet_their_conditions_with_beta_one_half(long_run):
     name, X, states = long_run
     for k in range(0, 20):
@@ -115,6 +120,7 @@ def test_oracles_meet_their_conditions_with_beta_one_half(long_run):
             assert abs(v @ G @ v) / (v @ np.linalg.solve(Q, v)) >= 0.5 * best
 
 
+@pytest.mark.backend_independent
 def test_updates_stay_true_to_q_over_thousands_of_steps(long_run):
     _, X, states = long_run
     Q = states.Q[-1]
@@ -123,6 +129,7 @@ def test_updates_stay_true_to_q_over_thousands_of_steps(long_run):
     assert states.f[-1] == pytest.approx(formulas.objective(X, Q), abs=1e-9)
 
 
+@pytest.mark.backend_independent
 @pytest.mark.parametrize("name", ["afw", "gafw"])
 def test_convergence_is_linear(name):
     X = sample(2, 200, 10)
@@ -134,6 +141,7 @@ def test_convergence_is_linear(name):
     assert gaps.max() < 2 * gaps.min()
 
 
+@pytest.mark.backend_independent
 @pytest.mark.parametrize(
     "solver", [tj.FW(), tj.AFW(), EXACT["gafw"], tj.GAFW(directions=64)], ids=repr
 )

@@ -84,6 +84,7 @@ def test_different_units_are_not_low_rank(dtype):
     assert_close(ratios, np.full(N, ratios.mean()), 1e-3)
 
 
+@pytest.mark.smoke
 def test_huge_rows_cannot_choose_the_leading_directions():
     X = sample(0, N, P) * [10, 10, 0.1, 0.1, 0.1, 0.1]
     X[:3, 5] = 1e9

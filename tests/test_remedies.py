@@ -19,6 +19,8 @@ from tyler_jax._inputs.checks import Inputs
 from tyler_jax._report.messages import report
 from tyler_jax.sklearn import HuberCovariance, RobustEnvelope, StudentTCovariance, TylerCovariance
 
+pytestmark = pytest.mark.front_end
+
 
 def repeated():
     X = sample()
@@ -143,6 +145,7 @@ def test_a_batch_without_throw():
     assert tj.solve(batch, throw=False).converged.tolist() == [True, False]
 
 
+@pytest.mark.all_backends
 def test_what_32_bits_cannot_hold():
     for data, options in [(X * 1e100, {}), (X + 1e6, {"location": "median"})]:
         with jax.enable_x64(False):
@@ -247,7 +250,6 @@ def test_an_estimator_is_told_its_own_keywords():
         HuberCovariance(nan_policy="omit").fit(X).score(APART)
 
 
-@pytest.mark.kernel
 def test_the_detector():
     free = {"shrinkage": "auto", "target": "diagonal"}
     rare, plane = np.c_[X, np.arange(N) == 0], X * [1, 1, 0, 1]

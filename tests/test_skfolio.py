@@ -16,7 +16,7 @@ import tyler_jax as tj
 from tyler_jax.skfolio import RobustCovariance
 from tyler_jax.sklearn import HuberCovariance, StudentTCovariance, TylerCovariance
 
-pytestmark = pytest.mark.usefixtures("one_length")
+pytestmark = [pytest.mark.front_end, pytest.mark.usefixtures("one_length")]
 
 ALL = {"nan_policy": "marginalize"}
 

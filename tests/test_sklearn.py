@@ -20,7 +20,7 @@ from sklearn.utils.estimator_checks import check_estimator
 import tyler_jax as tj
 from tyler_jax.sklearn import HuberCovariance, StudentTCovariance, TylerCovariance
 
-pytestmark = pytest.mark.usefixtures("one_length")
+pytestmark = [pytest.mark.front_end, pytest.mark.usefixtures("one_length")]
 
 
 @pytest.fixture(params=[TylerCovariance, StudentTCovariance, HuberCovariance])
@@ -35,7 +35,6 @@ def test_check_estimator(kind):
     check_estimator(kind(), on_skip=None)
 
 
-@pytest.mark.kernel
 @pytest.mark.filterwarnings("ignore:The fitted", "ignore:X is stale")
 def test_check_estimator_with_nonlinear_shrinkage():
     in_order = {"check_sample_weight_equivalence_on_dense_data": "It shuffles the folds' rows."}
@@ -43,6 +42,7 @@ def test_check_estimator_with_nonlinear_shrinkage():
     check_estimator(estimator, on_skip=None, expected_failed_checks=in_order)
 
 
+@pytest.mark.all_backends
 def test_computes_in_64_bits_and_returns_numpy(in_32_bits):
     fitted = TylerCovariance().fit(sample() + 1e4)
     assert not jax.config.jax_enable_x64
@@ -160,6 +160,7 @@ def test_a_variance_beyond_a_columns_range_warns():
         assert TylerCovariance().fit(getattr(datasets, f"load_{name}")().data).converged_
 
 
+@pytest.mark.all_backends
 def test_rank_is_judged_at_the_stored_precision(kind):
     for offset in (0, 30):
         E = correlated().astype("f4") + np.arange(10, dtype="f4") * offset
@@ -180,6 +181,7 @@ def test_nan_in_a_row_of_weight_0_and_a_labelled_centre(kind):
     assert_close(fitted.covariance_, kind(location=X.mean().to_numpy()).fit(X[1:]).covariance_)
 
 
+@pytest.mark.all_backends
 def test_student_t_has_a_scatter_a_covariance_and_its_own_score():
     X = tj.datasets.student_t(0, 500, 4, df=5)
     gappy = formulas.with_gaps(X)
