@@ -116,11 +116,11 @@ def assert_certified(result, X, tol=1e-8):
     assert residual(X, result.whitener) <= float(result.residual) <= tol
 
 
-def equations(jaxpr):
+def jaxpr_equations(jaxpr):
     """Yield the equations of a jaxpr and of all that it calls."""
     for equation in jaxpr.eqns:
         yield equation
         for value in equation.params.values():
             for inner in value if isinstance(value, tuple | list) else [value]:
                 if hasattr(inner, "eqns"):
-                    yield from equations(inner)
+                    yield from jaxpr_equations(inner)

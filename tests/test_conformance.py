@@ -113,5 +113,5 @@ def test_no_array_outgrows_the_data(solver):
         return tj.solve(X, solver, progress=True).Q.sum()
 
     jaxpr = jax.make_jaxpr(jax.grad(loss))(jnp.zeros((n, p)))
-    sizes = [v.aval.size for e in formulas.equations(jaxpr.jaxpr) for v in e.outvars]
+    sizes = [v.aval.size for e in formulas.jaxpr_equations(jaxpr.jaxpr) for v in e.outvars]
     assert max(sizes) == n * p

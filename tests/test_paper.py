@@ -149,7 +149,7 @@ def test_a_step_has_no_cubic_work_and_no_large_array(solver):
     n, p = 1009, 401
     problem = tj.Problem.from_samples(sample(0, n, p))
     jaxpr = jax.make_jaxpr(solver.step)(problem, jax.eval_shape(solver.init, problem))
-    for equation in formulas.equations(jaxpr.jaxpr):
+    for equation in formulas.jaxpr_equations(jaxpr.jaxpr):
         shapes = [v.aval.shape for v in equation.invars]
         assert all(np.prod(shape) <= n * p for shape in shapes)
         if equation.primitive.name in ("cholesky", "eigh", "qr", "lu", "triangular_solve"):
