@@ -117,7 +117,7 @@ def backend(request, use):
 
 
 @pytest.fixture
-def one_length(monkeypatch):
+def padded_to_512_rows(monkeypatch):
     """Pad all small tables to 512 rows, so that their row counts share compiled programs."""
     monkeypatch.setattr(programs, "_FREE_ROWS", 512)
 

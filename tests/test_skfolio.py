@@ -16,7 +16,7 @@ import tyler_jax as tj
 from tyler_jax.skfolio import RobustCovariance
 from tyler_jax.sklearn import HuberCovariance, StudentTCovariance, TylerCovariance
 
-pytestmark = [pytest.mark.front_end, pytest.mark.usefixtures("one_length")]
+pytestmark = [pytest.mark.front_end, pytest.mark.usefixtures("padded_to_512_rows")]
 
 ALL = {"nan_policy": "marginalize"}
 

@@ -20,7 +20,7 @@ from sklearn.utils.estimator_checks import check_estimator
 import tyler_jax as tj
 from tyler_jax.sklearn import HuberCovariance, StudentTCovariance, TylerCovariance
 
-pytestmark = [pytest.mark.front_end, pytest.mark.usefixtures("one_length")]
+pytestmark = [pytest.mark.front_end, pytest.mark.usefixtures("padded_to_512_rows")]
 
 
 @pytest.fixture(params=[TylerCovariance, StudentTCovariance, HuberCovariance])
