@@ -96,7 +96,7 @@ def pytest_collection_modifyitems(config, items):
 
 
 @pytest.fixture
-def use(monkeypatch):
+def use_backend(monkeypatch):
     """Return a function that switches the back end."""
 
     def switch(name):
@@ -108,11 +108,11 @@ def use(monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def backend(request, use):
+def backend(request, use_backend):
     """Switch to the back end that `--backend` names, and return its name."""
     name = request.config.getoption("backend")
     if name != "kernel":
-        use(name)
+        use_backend(name)
     return name
 
 

@@ -119,8 +119,8 @@ def test_a_64_bit_centre_of_32_bit_data_is_allowed_for():
 
 @pytest.mark.backend_independent
 @pytest.mark.parametrize("program", ["accelerator", "jax", "tpu"])
-def test_long_sums_of_repeated_rows(use, program):
-    use(program)
+def test_long_sums_of_repeated_rows(use_backend, program):
+    use_backend(program)
     rows = np.random.default_rng(0).standard_normal((7, 3)).astype(np.float32)
     for X in (np.repeat(rows, 150_000, axis=0), np.tile(rows, (150_000, 1))):
         assert assert_honest(X, tol=1e-5).converged

@@ -53,8 +53,8 @@ def test_an_export_serialises_with_a_symbolic_batch_and_suits_its_platform():
 
 
 @pytest.mark.backend_independent
-def test_the_accelerators_program_is_right_and_lean(use):
-    use("accelerator")
+def test_the_accelerators_program_is_right_and_lean(use_backend):
+    use_backend("accelerator")
     X = sample(0, 200, 9)
     for variant in ("auto", "gafw"):
         formulas.assert_certified(tj.solve(X, variant), X)
@@ -74,7 +74,7 @@ def test_the_accelerators_program_is_right_and_lean(use):
     ],
     ids=str,
 )
-def test_a_tpus_program_and_its_gradient_are_right(use, monkeypatch, shape, options):
+def test_a_tpus_program_and_its_gradient_are_right(use_backend, monkeypatch, shape, options):
     """The chunks and blocks are made small, so that this data has several."""
     monkeypatch.setattr(batching, "_TPU_BYTES", 2**13)
     monkeypatch.setattr(passes, "_TPU_BLOCK_ENTRIES", 2**13)
@@ -89,7 +89,7 @@ def test_a_tpus_program_and_its_gradient_are_right(use, monkeypatch, shape, opti
         return Q[..., 0, 1].sum(), Q
 
     (ahead, _), (behind, _), (_, expected) = (loss(X + h * step) for h in (1e-5, -1e-5, 0))
-    use("tpu")
+    use_backend("tpu")
     gradient, Q = jax.jit(jax.grad(loss, has_aux=True))(X)
     assert_close(Q, expected)
     assert np.vdot(gradient, step) == pytest.approx(float(ahead - behind) / 2e-5, rel=1e-4)

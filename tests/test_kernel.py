@@ -67,14 +67,14 @@ def test_the_kernel_refuses_a_name_that_it_does_not_know(staged, settings, name,
 )
 @settings(max_examples=25)
 @given(seed=st.integers(0, 999), extra=st.integers(1, 46))
-def test_both_back_ends_agree(use, p, complex_, options, seed, extra):
+def test_both_back_ends_agree(use_backend, p, complex_, options, seed, extra):
     n = p + extra if "location" not in options else 65 + extra
     X = sample(seed, n, p, complex_) * 10.0 ** (seed % 9 - 4)
     X = with_gaps(X, seed) if "nan_policy" in options else X
     weights = np.random.default_rng(seed).uniform(0.97, 1, n) if seed % 2 else None
     results = []
     for name in ("kernel", "jax"):
-        use(name)
+        use_backend(name)
         results.append(tj.solve(X, weights=weights, tol=1e-10, throw=False, **options))
     kernel, program = results
     assert kernel.status == program.status
@@ -93,7 +93,7 @@ def test_both_back_ends_agree(use, p, complex_, options, seed, extra):
     [(3, False, tj.GAFW()), (9, True, tj.GAFW()), (9, False, tj.GAFW(2, line_search=False))],
     ids=str,
 )
-def test_both_back_ends_agree_on_each_step_of_gafw(use, p, complex_, solver):
+def test_both_back_ends_agree_on_each_step_of_gafw(use_backend, p, complex_, solver):
     """Equal rows take the power steps, and few rows make attempts fail, which must not count."""
     crowded = sample(0, 60, p, complex_)
     crowded[: 56 // p] = crowded[0]
@@ -102,7 +102,7 @@ def test_both_back_ends_agree_on_each_step_of_gafw(use, p, complex_, solver):
         for steps in (1, 2, 3, 5):
             results = []
             for name in ("kernel", "jax"):
-                use(name)
+                use_backend(name)
                 init = np.diag(np.arange(1.0, p + 1))
                 results.append(
                     tj.solve(X, solver, weights=w, init=init, max_steps=steps, throw=False)

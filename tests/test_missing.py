@@ -57,8 +57,8 @@ def test_complete_data_can_have_its_joint_centre_on_a_row():
 
 
 @pytest.mark.kernel
-def test_only_data_that_may_be_complete_compiles_the_alternation(use, monkeypatch):
-    use("jax")
+def test_only_data_that_may_be_complete_compiles_the_alternation(use_backend, monkeypatch):
+    use_backend("jax")
     traced, alternate = [], joint._alternate
     monkeypatch.setattr(joint, "_alternate", lambda *a: traced.append(1) or alternate(*a))
     X = sample(0, 70, 2)
