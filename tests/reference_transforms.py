@@ -36,7 +36,7 @@ def column_scales(X, weights=None, location=None):
     return scales
 
 
-def automatic_factor(Z):
+def automatic_shrinkage(Z):
     """Chen, Wiesel and Hero's, in their own symbols, for rows in the target's coordinates."""
     (n, p), Z = Z.shape, Z / np.linalg.norm(Z, axis=1, keepdims=True)
     t = (abs(Z.T @ Z.conj() * p / n) ** 2).sum()

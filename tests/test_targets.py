@@ -71,7 +71,9 @@ def test_the_certificate_is_true_in_32_bits_and_far_from_the_origin(family):
 @pytest.mark.parametrize("complex_", [False, True])
 def test_the_automatic_factor_has_a_real_and_a_complex_form(complex_):
     X, T = data(complex_), matrix(complex_)
-    expected = reference_transforms.automatic_factor(np.linalg.solve(np.linalg.cholesky(T), X.T).T)
+    expected = reference_transforms.automatic_shrinkage(
+        np.linalg.solve(np.linalg.cholesky(T), X.T).T
+    )
     assert 0 < expected < 1
     for family in (None, tj.Huber()):
         rho = tj.solve(X, family=family, shrinkage="auto", target=T).shrinkage
