@@ -1,4 +1,4 @@
-"""Plain NumPy from the formulas, sharing no code with the library, and common data."""
+"""The tests share these data sets, and these NumPy formulas that use none of the library's code."""
 
 import pathlib
 import subprocess
@@ -17,6 +17,7 @@ N, P = 60, 4
 
 
 def sample(seed=0, n=N, p=P, complex_=False):
+    """Return n correlated rows from a Student t distribution with 3 degrees of freedom."""
     rng = np.random.default_rng(seed)
 
     def normal(*shape):
@@ -28,11 +29,13 @@ def sample(seed=0, n=N, p=P, complex_=False):
 
 
 def correlated():
+    """Return 500 x 10 Gaussian data whose columns all have correlation 0.5."""
     rng = np.random.default_rng(0)
     return rng.normal(size=(500, 10)) + rng.normal(size=(500, 1))
 
 
 def collinear(seed, condition, n=1000, p=20, rotate_last=False):
+    """Return Gaussian rows, randomly rotated, with about the given condition number."""
     rng = np.random.default_rng(seed)
     draws = [rng.standard_normal(shape) for shape in [(p, p), (n, p)][:: -1 if rotate_last else 1]]
     rotation, rows = draws[:: -1 if rotate_last else 1]
@@ -40,6 +43,7 @@ def collinear(seed, condition, n=1000, p=20, rotate_last=False):
 
 
 def with_gaps(X, seed=0):
+    """Return a copy in which 15% of the entries are missing at random."""
     return np.where(np.random.default_rng(seed).random(X.shape) < 0.15, np.nan, X)
 
 
@@ -58,16 +62,19 @@ def memory_analysis(function, argument):
 
 
 def unit_rows(X):
+    """Return the nonzero rows, scaled to unit length."""
     X = X[abs(X).max(1) > 0]
     X = X / abs(X).max(1, keepdims=True)
     return X / np.linalg.norm(X, axis=1, keepdims=True)
 
 
 def distances(X, Q):
+    """Return the rows' squared Mahalanobis distances under Q."""
     return np.einsum("ij,ji->i", X.conj(), np.linalg.solve(Q, X.T)).real
 
 
 def tyler_map(X, Q):
+    """Return T(Q) = (p / n) Σ x xᴴ / (xᴴ Q⁻¹ x), one step of Tyler's iteration."""
     X = unit_rows(X)
     return (X.T / distances(X, Q)) @ X.conj() * X.shape[1] / len(X)
 
@@ -78,6 +85,7 @@ def at_trace_p(Q):
 
 
 def tyler(X, shrinkage=0.0, steps=2000):
+    """Return Tyler's estimator at trace p, by the fixed-point iteration."""
     Q = identity = np.eye(X.shape[1])
     for _ in range(steps):
         Q, last = at_trace_p((1 - shrinkage) * tyler_map(X, Q) + shrinkage * identity), Q
@@ -87,31 +95,34 @@ def tyler(X, shrinkage=0.0, steps=2000):
 
 
 def objective(X, Q):
+    """Return f(Q) = p mean(log xᴴ Q⁻¹ x) + log det Q, on rows of unit length."""
     X = unit_rows(X)
     return X.shape[1] * np.log(distances(X, Q)).mean() + np.linalg.slogdet(Q)[1]
 
 
 def gradient(X, Q):
+    """Return the Euclidean gradient of Tyler's objective at Q."""
     inverse = np.linalg.inv(Q)
     return inverse - inverse @ tyler_map(X, Q) @ inverse
 
 
 def residual(X, W):
     """Return ‖I − W T(Q) Wᴴ‖₂ from the whitener W, with the product in extended precision."""
-    wide = np.clongdouble if np.iscomplexobj(X) else np.longdouble
-    Z = unit_rows(np.asarray(X).astype(wide)) @ np.asarray(W).astype(wide).T
+    extended = np.clongdouble if np.iscomplexobj(X) else np.longdouble
+    Z = unit_rows(np.asarray(X).astype(extended)) @ np.asarray(W).astype(extended).T
     Z = unit_rows(Z).astype(complex)
     return abs(np.linalg.eigvalsh(Z.T @ Z.conj() * Z.shape[1] / len(Z)) - 1).max()
 
 
 def assert_close(actual, expected, tol=1e-6):
-    """Compare relative to the largest entry."""
+    """Assert that two arrays agree to `tol`, relative to the largest expected entry."""
     actual, expected = np.asarray(actual), np.asarray(expected)
     assert actual.shape == expected.shape
     assert abs(actual - expected).max() <= tol * abs(expected).max()
 
 
 def assert_certified(result, X, tol=1e-8):
+    """Assert convergence, with a reported residual between the true one and `tol`."""
     assert result.converged
     assert residual(X, result.whitener) <= float(result.residual) <= tol
 

@@ -1,4 +1,4 @@
-"""One solve down each of the kernel's ways, checked in NumPy. It suits an emulator."""
+"""This smoke test takes each of the kernel's code paths once, and is light enough for qemu."""
 
 import platform
 
@@ -27,11 +27,11 @@ def main():
         for x, Q in zip(windows, np.asarray(tj.solve(windows, location="joint").Q), strict=True):
             np.testing.assert_array_equal(assert_solves(x, location="joint").Q, Q)
 
-    X = sample(2, 30_001, 6)  # Threads share these rows, and BLAS takes the next.
+    X = sample(2, 30_001, 6)  # These rows are split among threads.
     result = assert_solves(X, location="median", normalize="gaussian")
     d = distances(X - np.asarray(result.location), np.asarray(result.Q))
     assert_close(np.median(d), chdtri(6, 0.5), 1e-10)
-    assert_solves(sample(3, 400, 260))
+    assert_solves(sample(3, 400, 260))  # This many columns need BLAS.
     assert_close(tj.solve(np.float32(X)).Q, tj.solve(X).Q, 1e-3)
     assert_close(jax.jit(lambda X: tj.solve(X).Q)(X), tj.solve(X).Q, 0)
     assert tj.solve(X[:50, [0, 1, 1]], throw=False).status == tj.Status.NO_SOLUTION
@@ -41,4 +41,4 @@ def main():
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     main()
-    print("The short list passes on", platform.machine())
+    print("The smoke test passes on", platform.machine())

@@ -1,4 +1,4 @@
-"""Scenarios that fork, exit or run out of memory. `test_process.py` runs each in a new process."""
+"""These scenarios fork, exit or run out of memory. `test_process.py` gives each a process."""
 
 import multiprocessing
 import os
@@ -19,6 +19,7 @@ import tyler_jax as tj
 
 
 def large_results(stored):
+    """Return results large enough that XLA would copy them in a thread, which a fork loses."""
     from tyler_jax.sklearn import TylerCovariance
 
     fit, rows = tj.solve(sample()), sample(1, 30_000)
@@ -37,14 +38,15 @@ def large_results(stored):
     return [np.asarray(a, float) for a in arrays]
 
 
-def refusal(name):
+def error_message(name):
+    """Evaluate an expression, and return the message of its RuntimeError."""
     try:
         eval(name)
     except RuntimeError as error:
         return str(error)
 
 
-def fpi():
+def fpi_converges():
     return bool(tj.solve(sample(), "fpi").converged)
 
 
@@ -54,13 +56,18 @@ def in_a_worker(function, *arguments, method="fork"):
 
 
 def forked_workers():
-    assert in_a_worker(fpi)  # JAX has not started yet, so the child starts its own.
+    """Check that a forked worker can use the kernel, and gets an error where JAX would hang."""
+    assert in_a_worker(fpi_converges)  # JAX has not started yet, so the child starts its own.
     stored = pickle.dumps(tj.solve(sample(0, 400, 170)))
     for theirs, ours in zip(in_a_worker(large_results, stored), large_results(stored), strict=True):
         assert_close(theirs, ours, 1e-3)
-    for call in ("fpi()", "tj.residual(sample(), np.eye(4))", "tj.Problem.from_samples(sample())"):
-        assert '"spawn"' in in_a_worker(refusal, call)
-    assert in_a_worker(fpi, method="spawn")
+    for call in (
+        "fpi_converges()",
+        "tj.residual(sample(), np.eye(4))",
+        "tj.Problem.from_samples(sample())",
+    ):
+        assert '"spawn"' in in_a_worker(error_message, call)
+    assert in_a_worker(fpi_converges, method="spawn")
 
 
 def daemons(variant, n, p, batch):
@@ -92,19 +99,24 @@ def daemons(variant, n, p, batch):
 
 
 def subnormals_after_a_fork(variant):
-    def keeps_them():
+    """Check that the BLAS threads restarted after a fork do not flush subnormals to zero."""
+
+    def keeps_subnormals():
         return dgemm(1.0, np.full((400, 400), 1e-160), np.full((400, 400), 1e-160)).all()
 
-    assert keeps_them()
+    assert keeps_subnormals()
     if os.fork() == 0:
         os._exit(0)
     os.wait()
     tj.solve(sample(0, 700, 300), variant)
-    assert keeps_them()
+    assert keeps_subnormals()
 
 
 def little_memory():
-    """The first product of SciPy's BLAS is what asks for its working space."""
+    """Check that a solve converges or raises MemoryError under each limit on address space.
+
+    SciPy's BLAS allocates its workspace at its first product, which must happen under the limit.
+    """
     X, limits, outcomes = sample(0, 700, 300), resource.getrlimit(resource.RLIMIT_AS), []
     tj.solve(sample(0, 5000, 30))
     for megabytes in range(2, 130, 6):

@@ -1,4 +1,4 @@
-"""Figures from R 4.2 and ICSNP 1.1-2, on scikit-learn's iris and wine data.
+"""These results were computed by R 4.2 and ICSNP 1.1-2, on scikit-learn's iris and wine data.
 
 They come from `tyler.shape` about the column means, `spatial.median` and `HR.Mest`, each run to
 1e-11 or finer. A matrix has determinant 1 and is listed as its lower triangle, by rows.

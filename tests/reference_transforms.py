@@ -1,4 +1,4 @@
-"""The steps around a solve, in plain NumPy from the docs, for one problem at a time."""
+"""These NumPy references follow the docs' definitions of targets, shrinkage rules and scales."""
 
 import numpy as np
 from scipy import stats
@@ -7,7 +7,10 @@ import tyler_jax as tj
 
 
 def row_weights(family, df, d, k, m):
-    """Return u and v for k observed coordinates, each of m real numbers."""
+    """Return the scatter weight u(d) and location weight v(d) of a family.
+
+    A row has k observed coordinates, and m is 1 for real data and 2 for complex data.
+    """
     if isinstance(family, tj.StudentT):
         u = (df + m * k) / (df + m * d)
         return u, u
@@ -19,7 +22,10 @@ def row_weights(family, df, d, k, m):
 
 
 def column_scales(X, weights=None, location=None):
-    """The weights are whole, and no column mostly takes one value."""
+    """Return the robust column scales that define the target `"diagonal"`.
+
+    The weights must be integers, and no column may be mostly constant.
+    """
     X = X if weights is None else np.repeat(X, np.asarray(weights, int), 0)
     X = X.astype(np.result_type(X, float))
     if isinstance(location, str):
@@ -37,7 +43,7 @@ def column_scales(X, weights=None, location=None):
 
 
 def automatic_shrinkage(Z):
-    """Chen, Wiesel and Hero's, in their own symbols, for rows in the target's coordinates."""
+    """Return Chen, Wiesel and Hero's shrinkage intensity, for rows whitened by the target."""
     (n, p), Z = Z.shape, Z / np.linalg.norm(Z, axis=1, keepdims=True)
     t = (abs(Z.T @ Z.conj() * p / n) ** 2).sum()
     if np.iscomplexobj(Z):
@@ -48,7 +54,10 @@ def automatic_shrinkage(Z):
 
 
 def nonlinear(X, pilot, root, family=None, centred=False):
-    """Return the estimate and the held-out distances. The target is root @ rootᴴ."""
+    """Return the nonlinear shrinkage estimate and the rows' cross-validated distances.
+
+    `pilot` is the fit with linear shrinkage, and the target is root @ rootᴴ.
+    """
     from sklearn.isotonic import isotonic_regression  # `kernel_smoke.py` runs without it.
 
     (n, p), m = X.shape, 1 + np.iscomplexobj(X)
@@ -63,13 +72,16 @@ def nonlinear(X, pilot, root, family=None, centred=False):
         return np.linalg.eigh((rows.T * u) @ rows.conj())
 
     for fold in range(5):
-        held = (np.arange(n) >= np.ceil(fold * n / 5)) & (
+        test_rows = (np.arange(n) >= np.ceil(fold * n / 5)) & (
             np.arange(n) < np.ceil((fold + 1) * n / 5)
         )
-        centre = 0 if centred else np.average(Z[~held], 0, u[~held])
-        values, V = spectrum(Z[~held] - centre, u[~held])
-        folds.append(abs((Z[held] - centre) @ V.conj()) ** 2)
-        sums, nulls = sums + u[held] @ folds[-1], max(nulls, (values < 1e-11 * values[-1]).sum())
+        centre = 0 if centred else np.average(Z[~test_rows], 0, u[~test_rows])
+        values, V = spectrum(Z[~test_rows] - centre, u[~test_rows])
+        folds.append(abs((Z[test_rows] - centre) @ V.conj()) ** 2)
+        sums, nulls = (
+            sums + u[test_rows] @ folds[-1],
+            max(nulls, (values < 1e-11 * values[-1]).sum()),
+        )
     if nulls:
         sums[:nulls] = sums[:nulls].mean()
     values = isotonic_regression(sums) / (u.sum() if isinstance(family, tj.StudentT) else n)

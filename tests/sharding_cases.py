@@ -1,4 +1,4 @@
-"""Tests on four CPU devices. `test_devices.py` runs them in a process of their own."""
+"""These tests need four CPU devices, so `test_devices.py` runs them in a new process."""
 
 import formulas
 import jax
@@ -17,7 +17,8 @@ N, P = 400, 6
 PROBE = np.arange(P * P, dtype=float).reshape(P, P)
 
 
-def split(array, kind):
+def shard(array, kind):
+    """Shard an array's first axis over four devices, on a mesh axis of the given type."""
     mesh = jax.make_mesh((4,), ("axis",), axis_types=(kind,))
     return jax.device_put(array, NamedSharding(mesh, PartitionSpec("axis")))
 
@@ -30,7 +31,8 @@ def compiled_with_gradient(X, **options):
     return jax.jit(jax.grad(loss, has_aux=True)).lower(X).compile()
 
 
-def assert_slope(gradient, X, function):
+def assert_matches_finite_difference(gradient, X, function):
+    """Assert that a gradient matches a central difference in a random direction."""
     tangent = np.random.default_rng(0).standard_normal(X.shape)
     slope = (function(X + 1e-5 * tangent) - function(X - 1e-5 * tangent)) / 2e-5
     assert np.vdot(np.asarray(gradient), tangent) == pytest.approx((slope * PROBE).sum(), rel=1e-4)
@@ -56,8 +58,8 @@ def assert_slope(gradient, X, function):
 )
 def test_sharded_rows_are_never_gathered(kind, options):
     X = formulas.with_gaps(sample(0, N, P)) if "nan_policy" in options else sample(0, N, P)
-    program = compiled_with_gradient(split(X, kind), **options)
-    gradient, Q = program(split(X, kind))
+    program = compiled_with_gradient(shard(X, kind), **options)
+    gradient, Q = program(shard(X, kind))
     assert 0 < max(e.size for e in exchanges(program.as_text())) <= P * P
     assert gradient.sharding.shard_shape(X.shape) == (N // 4, P)
 
@@ -65,14 +67,14 @@ def test_sharded_rows_are_never_gathered(kind, options):
         return np.asarray(tj.solve(X, **options, tol=1e-12).Q)
 
     assert_close(Q, on_one_device(X))
-    assert_slope(gradient, X, on_one_device)
+    assert_matches_finite_difference(gradient, X, on_one_device)
 
 
 def test_nonlinear_shrinkage_gathers_no_rows():
     def fit(X):
         return tj.solve(X, shrinkage="nonlinear", normalize="variance").Q
 
-    X = split(sample(0, N, P), AxisType.Explicit)
+    X = shard(sample(0, N, P), AxisType.Explicit)
     program = jax.jit(fit).lower(X).compile()
     assert 0 < max(e.size for e in exchanges(program.as_text())) <= P * P
     assert_close(program(X), fit(np.asarray(X)))
@@ -81,16 +83,16 @@ def test_nonlinear_shrinkage_gathers_no_rows():
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 def test_a_sharded_batch_exchanges_only_flags(kind):
     X = sample(0, 8 * 50, P).reshape(8, 50, P)
-    program = compiled_with_gradient(split(X, kind))
-    gradient, Q = program(split(X, kind))
+    program = compiled_with_gradient(shard(X, kind))
+    gradient, Q = program(shard(X, kind))
     assert all(e.size == 1 for e in exchanges(program.as_text()))
     assert_close(Q, [formulas.tyler(x) for x in X])
-    assert_slope(np.asarray(gradient)[5], X[5], formulas.tyler)
+    assert_matches_finite_difference(np.asarray(gradient)[5], X[5], formulas.tyler)
 
 
 def test_vmap_over_a_sharded_batch():
     X = sample(0, 8 * 50, P).reshape(8, 50, P)
-    sharded = split(X, AxisType.Explicit)
+    sharded = shard(X, AxisType.Explicit)
     with jax.set_mesh(sharded.sharding.mesh):
         Q = jax.vmap(lambda x: tj.solve(x, "gafw").Q)(sharded)
     assert_close(Q, [formulas.tyler(x) for x in X])
@@ -98,17 +100,17 @@ def test_vmap_over_a_sharded_batch():
 
 def test_errors_and_distances_with_sharded_rows():
     X = sample(0, N, P)
-    result = tj.solve(split(X, AxisType.Explicit))
-    assert_close(result.mahalanobis(split(X, AxisType.Explicit)), formulas.distances(X, result.Q))
+    result = tj.solve(shard(X, AxisType.Explicit))
+    assert_close(result.mahalanobis(shard(X, AxisType.Explicit)), formulas.distances(X, result.Q))
     X[333] = np.nan
     with pytest.raises(ValueError, match="row 333"):
-        tj.solve(split(X, AxisType.Explicit))
+        tj.solve(shard(X, AxisType.Explicit))
 
 
 @pytest.mark.parametrize("options", [{"location": "median"}, {"variant": "gafw"}], ids=str)
 def test_members_inside_shard_map(options):
     X = sample(0, 8 * 50, P).reshape(8, 50, P)
-    sharded, spec = split(X, AxisType.Explicit), PartitionSpec("axis")
+    sharded, spec = shard(X, AxisType.Explicit), PartitionSpec("axis")
 
     def loss(X):
         Q = tj.solve(X, **options).Q
@@ -120,20 +122,22 @@ def test_members_inside_shard_map(options):
     gradient, Q = jax.jit(local)(sharded)
     centre = options.get("location")
     assert_close(Q, tj.solve(X, location=centre).Q)
-    assert_slope(gradient, X, lambda X: np.asarray(tj.solve(X, location=centre, tol=1e-12).Q))
+    assert_matches_finite_difference(
+        gradient, X, lambda X: np.asarray(tj.solve(X, location=centre, tol=1e-12).Q)
+    )
 
 
-def test_sharded_weights_beside_whole_rows():
+def test_sharded_weights_with_unsharded_rows():
     X, weights = sample(0, N, P), np.arange(N) % 3.0
     assert_close(
-        tj.solve(X, weights=split(weights, AxisType.Explicit)).Q, tj.solve(X, weights=weights).Q
+        tj.solve(X, weights=shard(weights, AxisType.Explicit)).Q, tj.solve(X, weights=weights).Q
     )
 
 
 @pytest.mark.parametrize("solver", [tj.FPI(), tj.GAFW()], ids=repr)
-def test_a_loop_of_ones_own_on_sharded_rows(solver):
+def test_a_user_written_loop_on_sharded_rows(solver):
     X = sample(0, N, P)
-    problem = tj.Problem.from_samples(split(X, AxisType.Explicit))
+    problem = tj.Problem.from_samples(shard(X, AxisType.Explicit))
     start = solver.init(problem)
     state = jax.jit(solver.step)(problem, start)
     assert state.f < start.f

@@ -1,4 +1,4 @@
-"""Batches, and `solve` inside JAX's transformations."""
+"""These tests cover batches, and `solve` inside JAX's transformations."""
 
 import formulas
 import jax

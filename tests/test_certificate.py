@@ -1,4 +1,4 @@
-"""`residual` is never below the true one, and ordinary data converges."""
+"""The reported `residual` is never below the true one, and ordinary data converges."""
 
 import itertools
 import pickle
@@ -12,7 +12,8 @@ from formulas import assert_close, collinear, correlated, sample, with_gaps
 import tyler_jax as tj
 
 
-def assert_honest(X, **options):
+def assert_residual_is_a_bound(X, **options):
+    """Solve, and assert that the reported residual bounds the true one."""
     result = tj.solve(X, throw=False, **options)
     if result.status < tj.Status.NO_SOLUTION:
         assert true_residual(result, X, **options) <= float(result.residual)
@@ -30,7 +31,7 @@ OPTIONS = [
     {"family": tj.StudentT("auto"), "location": "joint"},
     {"family": tj.Huber()},
 ]
-# Each JAX program compiles, so those get every third combination of shape and options.
+# The JAX back ends compile a program for each case, so they take every third.
 CASES = [(shape, options) for shape in SHAPES for options in OPTIONS]
 OTHERS = [
     ((24, 2), {"variant": "gafw"}),
@@ -41,7 +42,7 @@ OTHERS = [
 
 
 @pytest.mark.parametrize("bits", [32, 64])
-def test_sweep(bits, backend):
+def test_the_residual_is_a_bound_over_shapes_options_and_conditioning(bits, backend):
     real = np.float32 if bits == 32 else np.float64
     conditions = (1, 30, 300, 3000) if bits == 32 else (1, 1e3, 1e6, 1e7)
     with jax.enable_x64(bits == 64):
@@ -57,7 +58,9 @@ def test_sweep(bits, backend):
                     chosen["weights"] = rng.uniform(0.95, 1, n)
                 if options.get("location") == "given":
                     chosen["location"] = np.full(p, offset + 1e-3 / condition)
-                result = assert_honest(X, max_steps=2000 if "variant" in options else 200, **chosen)
+                result = assert_residual_is_a_bound(
+                    X, max_steps=2000 if "variant" in options else 200, **chosen
+                )
                 ordinary = condition == 1 and not offset and n >= 10 * p
                 assert result.converged or not ordinary, (n, p, options, seed)
 
@@ -71,11 +74,13 @@ def test_sweep(bits, backend):
     ],
     ids=str,
 )
-def test_an_estimate_with_a_size_is_right_or_out_of_range(options):
+def test_an_estimate_with_a_scale_is_right_or_out_of_range(options):
     X = with_gaps(sample()) if "nan_policy" in options else sample()
     powers = np.array([0, -480, -340, 340, 480, -700, 700])[:, None, None]
     uneven = X.copy()
-    uneven[[0, 20]] = 1e-140 * sample()[:2]  # The kernel takes the data's size from these rows.
+    uneven[[0, 20]] = (
+        1e-140 * sample()[:2]
+    )  # The kernel estimates the data's scale from these rows.
     batch = np.stack([*np.ldexp(X, powers), uneven, 1e140 * uneven])
     result = tj.solve(batch, throw=False, **options)
     Q, status = np.asarray(result.Q), result.status.tolist()
@@ -86,7 +91,7 @@ def test_an_estimate_with_a_size_is_right_or_out_of_range(options):
         assert_close(Q[8] / 1e280, Q[7])
 
 
-def test_a_shape_with_gaps_needs_no_size_in_range():
+def test_a_normalized_fit_with_missing_values_takes_data_of_any_scale():
     X = np.ldexp(with_gaps(sample()), np.array([0, -700, 700])[:, None, None])
     result = tj.solve(X, family=tj.StudentT(3.0), nan_policy="marginalize", normalize="trace")
     assert_close(result.Q[1:], np.stack([result.Q[0]] * 2))
@@ -98,15 +103,17 @@ def test_shrinkage_is_all_that_is_left_of_tiny_rows():
     assert_close(result.Q, np.stack([0.1 * np.eye(X.shape[-1])] * 2))
 
 
-def test_the_weights_space_covers_the_rounding_of_its_whitener():
+def test_iterating_on_weights_allows_for_the_rounding_of_the_whitener():
     for seed in range(20, 30):
-        assert_honest(collinear(seed, 300, 70, 64, rotate_last=True).astype(np.float32))
-    assert_honest(collinear(48, 1e7, 70, 64, rotate_last=True))
+        assert_residual_is_a_bound(
+            collinear(seed, 300, 70, 64, rotate_last=True).astype(np.float32)
+        )
+    assert_residual_is_a_bound(collinear(48, 1e7, 70, 64, rotate_last=True))
 
 
 @pytest.mark.parametrize("variant", ["auto", "gafw"])
 def test_64_bit_data_is_centred_before_it_is_rounded(variant, in_32_bits):
-    assert assert_honest(
+    assert assert_residual_is_a_bound(
         correlated() + 9000, variant=variant, location=np.full(10, 9000.0)
     ).converged
 
@@ -123,7 +130,7 @@ def test_long_sums_of_repeated_rows(use_backend, program):
     use_backend(program)
     rows = np.random.default_rng(0).standard_normal((7, 3)).astype(np.float32)
     for X in (np.repeat(rows, 150_000, axis=0), np.tile(rows, (150_000, 1))):
-        assert assert_honest(X, tol=1e-5).converged
+        assert assert_residual_is_a_bound(X, tol=1e-5).converged
 
 
 def test_a_64_bit_result_keeps_its_digits_in_32():

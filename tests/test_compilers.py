@@ -1,4 +1,4 @@
-"""The tools around the vendors' compilers. `.ci/accelerators` runs the compilers themselves."""
+"""These tests cover the tools with which `.ci/accelerators` runs the GPU and TPU compilers."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""What every solver must do."""
+"""Every solver must pass these tests."""
 
 import dataclasses
 
@@ -109,7 +109,7 @@ def test_new_data_tolerance_or_budget_compiles_nothing(solver, caplog):
 def test_no_array_outgrows_the_data(solver):
     n, p = 997, 23
 
-    def loss(X):  # A progress bar keeps the program in the open.
+    def loss(X):  # With a progress bar the solver is traced inline, so the jaxpr shows it.
         return tj.solve(X, solver, progress=True).Q.sum()
 
     jaxpr = jax.make_jaxpr(jax.grad(loss))(jnp.zeros((n, p)))

@@ -1,4 +1,4 @@
-"""Implicit derivatives, against finite differences and unrolled iterations."""
+"""Implicit derivatives must match finite differences and unrolled iterations."""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import tyler_jax as tj
 
 
 def outputs(arguments, **options):
-    """Return every differentiable member as one real vector."""
+    """Return every differentiable field of the result as one real vector."""
     result = tj.solve(**arguments, **options, tol=1e-12)
     probe = sample(9, 3, complex_=jnp.iscomplexobj(result.Q))
     parts = [result.Q, result.Q_inv, result.whitener, result.location, result.f, result.shrinkage]
@@ -20,6 +20,7 @@ def outputs(arguments, **options):
 
 
 def direction(arguments, seed=0):
+    """Return a random tangent with the structure of `arguments`."""
     rng = np.random.default_rng(seed)
 
     def like(a):
@@ -30,6 +31,7 @@ def direction(arguments, seed=0):
 
 
 def difference(function, arguments, tangent, h=1e-5):
+    """Return the central finite difference of a function along a tangent."""
     moved = [jax.tree.map(lambda a, t, s=s: a + s * t, arguments, tangent) for s in (h, -h)]
     return jax.tree.map(
         lambda a, b: (np.asarray(a) - np.asarray(b)) / (2 * h), *map(function, moved)
@@ -37,6 +39,7 @@ def difference(function, arguments, tangent, h=1e-5):
 
 
 def pairing(cotangent, tangent):
+    """Return the real inner product of a cotangent and a tangent."""
     products = jax.tree.map(lambda g, t: np.sum(np.asarray(g) * t).real, cotangent, tangent)
     return float(sum(jax.tree.leaves(products)))
 
@@ -129,6 +132,8 @@ def test_reverse_over_reverse():
 
 
 def unrolled(X):
+    """Return Tyler's estimator after 100 fixed-point steps that JAX can differentiate."""
+
     def step(Q, _):
         T = (X / (X * jnp.linalg.solve(Q, X.T).T).sum(1, keepdims=True)).T @ X
         return T * P / jnp.trace(T), None
@@ -172,14 +177,14 @@ def test_zero_and_masked_rows_have_gradient_zero():
 
 
 def test_no_estimator_or_no_unique_one_gives_nan():
-    crowded, split = sample(), sample()
-    crowded[:20] = crowded[0]
+    repeated_rows, split = sample(), sample()
+    repeated_rows[:20] = repeated_rows[0]
     split[:30, :2] = split[30:, 2:] = 0
-    for X in (crowded, split):
+    for X in (repeated_rows, split):
         assert np.isnan(gradient(X, np.ones(N))).any()
 
 
-def test_a_failed_member_that_the_loss_masks_leaves_the_gradient_whole():
+def test_a_failed_member_that_the_loss_masks_leaves_the_gradient_finite():
     X = np.stack([sample(0), sample(1)])
     X[1, :, 0] = 0
 

@@ -1,4 +1,4 @@
-"""What can be checked of accelerators without one, and runs on several devices."""
+"""These tests check the GPU and TPU programs on a CPU, and run on several devices."""
 
 import re
 
@@ -53,15 +53,17 @@ def test_an_export_serialises_with_a_symbolic_batch_and_suits_its_platform():
 
 
 @pytest.mark.backend_independent
-def test_the_accelerators_program_is_right_and_lean(use_backend):
+def test_the_gpu_program_is_right_and_needs_little_memory(use_backend):
     use_backend("accelerator")
     X = sample(0, 200, 9)
     for variant in ("auto", "gafw"):
         formulas.assert_certified(tj.solve(X, variant), X)
     batch = jax.ShapeDtypeStruct((20_000, 128, 8), float)
     sizes = formulas.memory_analysis(lambda X: tj.solve(X), batch)
-    held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
-    assert held < 3.5 * 8 * batch.size
+    total_bytes = (
+        sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+    )
+    assert total_bytes < 3.5 * 8 * batch.size
 
 
 @pytest.mark.kernel

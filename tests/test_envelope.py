@@ -1,4 +1,4 @@
-"""Tests of `RobustEnvelope`, the outlier detector."""
+"""These tests cover `RobustEnvelope`, the outlier detector."""
 
 import pickle
 
@@ -21,18 +21,22 @@ from tyler_jax.sklearn import HuberCovariance, RobustEnvelope, StudentTCovarianc
 
 pytestmark = pytest.mark.front_end
 
-FREE = {"shrinkage": "auto", "target": "diagonal"}
+UNIT_FREE = {"shrinkage": "auto", "target": "diagonal"}
 
 
 def rows(rng, n, p, correlation=0.6, df=1e9):
+    """Return n equicorrelated Student t rows, which by default are Gaussian."""
     root = np.linalg.cholesky(correlation + (1 - correlation) * np.eye(p))
     return rng.standard_normal((n, p)) @ root.T / np.sqrt(rng.chisquare(df, (n, 1)) / df)
 
 
-def clustered(p, share, spread, hidden=False, n=1000):
-    """A hidden cluster lies along the least axis, so that no column shows it."""
+def clustered(p, fraction, spread, hidden=False, n=1000):
+    """Return Gaussian data with a cluster of outliers, and the outliers' mask.
+
+    A hidden cluster lies along the axis of least variance, so that no single column shows it.
+    """
     rng, truth = np.random.default_rng(p), tj.datasets.toeplitz(p, 0.9)
-    root, y = np.linalg.cholesky(truth), np.arange(n) < share * n
+    root, y = np.linalg.cholesky(truth), np.arange(n) < fraction * n
     v = np.linalg.solve(root, np.linalg.eigh(truth)[1][:, 0]) if hidden else rng.standard_normal(p)
     Z = rng.standard_normal((n, p))
     Z[y] = spread * Z[y] + 2.5 * np.sqrt(p / (v @ v)) * v
@@ -45,7 +49,7 @@ def test_every_option_at_once():
     X[:9] = 40 + X[:9] / 100
     fitted = RobustEnvelope(false_alarm_rate=0.15, support_fraction=0.7).fit(X)
     assert not fitted.support_[:9].any() and (fitted.predict(X[:9]) == -1).all()
-    inner = TylerCovariance(**FREE).fit(X, sample_weight=fitted.support_)
+    inner = TylerCovariance(**UNIT_FREE).fit(X, sample_weight=fitted.support_)
     assert_close(fitted.covariance_, inner.covariance_)
     d = distances(new - inner.location_, inner.covariance_)
     assert_close(fitted.decision_function(new), -d - fitted.offset_)
@@ -87,7 +91,7 @@ class TestTheInterface:
         assert np.median(d) == pytest.approx(stats.chi2.median(5))
         location, covariance, kept = fitted.reweight_covariance(X)
         assert (kept == (d < stats.chi2.ppf(0.975, 5))).all() and kept[y].mean() < 0.1
-        inner = TylerCovariance(**FREE).fit(X[kept])
+        inner = TylerCovariance(**UNIT_FREE).fit(X[kept])
         assert_close(location, inner.location_)
         assert_close(covariance, inner.covariance_)
         assert (fitted.dist_ == before).all()
@@ -106,18 +110,18 @@ class TestTheInterface:
         pipeline = make_pipeline(StandardScaler(), RobustEnvelope(false_alarm_rate=0.05))
         assert (pipeline.fit_predict(frame) == pipeline[-1].fit_predict(frame)).all()
 
-    @pytest.mark.parametrize("share", [None, 0.7])
-    def test_whole_weights_are_repeats_and_others_have_no_scale(self, share):
+    @pytest.mark.parametrize("fraction", [None, 0.7])
+    def test_integer_weights_are_repeats_and_others_have_no_scale(self, fraction):
         X, new, w = sample(), sample(1), np.arange(N) % 4
         for rate in (None, 0.05):
-            detector = RobustEnvelope(false_alarm_rate=rate, support_fraction=share)
+            detector = RobustEnvelope(false_alarm_rate=rate, support_fraction=fraction)
             weighted = clone(detector).fit(X, sample_weight=w)
             repeated = clone(detector).fit(X.repeat(w, axis=0))
             assert_close(weighted.decision_function(new), repeated.decision_function(new))
             assert_close(weighted.p_values(new), repeated.p_values(new))
             assert (weighted.support_.repeat(w) == repeated.support_).all()
-            shares = clone(detector).fit(X, sample_weight=np.full(N, 1 / N))
-            assert_close(shares.decision_function(new), detector.fit(X).decision_function(new))
+            normalized = clone(detector).fit(X, sample_weight=np.full(N, 1 / N))
+            assert_close(normalized.decision_function(new), detector.fit(X).decision_function(new))
 
     @hypothesis.settings(max_examples=100)
     @hypothesis.given(
@@ -126,7 +130,7 @@ class TestTheInterface:
         st.lists(st.integers(0, 5), min_size=1, max_size=12),
         st.sampled_from([{}, {"support_fraction": 0.5}, {"false_alarm_rate": 0.4}]),
     )
-    def test_any_table_fits_in_silence(self, seed, n, kinds, options):
+    def test_any_table_fits_without_a_warning(self, seed, n, kinds, options):
         r = np.random.default_rng(seed)
         draws = [r.standard_cauchy, lambda n: r.random(n) < 0.1, np.ones, np.zeros, np.arange]
         X = np.array([[*draws, lambda n: np.arange(n) == 0][k](n) for k in kinds], float).T
@@ -145,7 +149,7 @@ class TestTheInterface:
 
     def test_an_estimator_that_is_given_warns_at_the_callers_line(self):
         with pytest.warns(UserWarning, match="far from the spread") as caught:
-            RobustEnvelope(TylerCovariance(**FREE)).fit(sample(0, 20, 80))
+            RobustEnvelope(TylerCovariance(**UNIT_FREE)).fit(sample(0, 20, 80))
         assert [warning.filename for warning in caught] == [__file__]
 
     def test_an_overflow_is_an_outlier(self):
@@ -179,13 +183,13 @@ class TestContributions:
         assert_close(fitted.contributions(sample()).sum(1), fitted.mahalanobis(sample()))
 
 
-class TestGaps:
-    def test_omit_fits_the_complete_rows_and_judges_all(self):
+class TestMissingValues:
+    def test_omit_fits_the_complete_rows_and_scores_all(self):
         X = with_gaps(sample(0, 200))
         X[0] = np.nan
         complete = ~np.isnan(X).any(1)
-        for share in (None, 0.8):
-            options = {"false_alarm_rate": 0.05, "support_fraction": share}
+        for fraction in (None, 0.8):
+            options = {"false_alarm_rate": 0.05, "support_fraction": fraction}
             fitted = RobustEnvelope(TylerCovariance(nan_policy="omit"), **options).fit(X)
             same = RobustEnvelope(TylerCovariance(), **options).fit(X[complete])
             assert_close(fitted.decision_function(X)[complete], same.decision_function(X[complete]))
@@ -204,7 +208,7 @@ class TestGaps:
 
     def test_a_trimmed_fit(self):
         X, y = clustered(15, 0.2, 0.1, n=400)
-        inner = TylerCovariance(**FREE, nan_policy="marginalize")
+        inner = TylerCovariance(**UNIT_FREE, nan_policy="marginalize")
         fitted = RobustEnvelope(inner, support_fraction=0.75).fit(with_gaps(X))
         assert roc_auc_score(y, fitted.mahalanobis(X)) > 0.99
 
@@ -213,10 +217,10 @@ class TestFalseAlarms:
     @pytest.mark.parametrize(
         "inner",
         [
-            TylerCovariance(**FREE),
+            TylerCovariance(**UNIT_FREE),
             TylerCovariance(location=None, shrinkage=0.3, normalize="det"),
             TylerCovariance(location="joint"),
-            StudentTCovariance(5, **FREE),
+            StudentTCovariance(5, **UNIT_FREE),
             StudentTCovariance(5, shrinkage=0.1),
             HuberCovariance(),
             TylerCovariance(shrinkage=0.2, target=np.diag(np.linspace(1, 2, 15))),
@@ -277,15 +281,15 @@ class TestTrimming:
     @pytest.mark.parametrize("p", [10, 50])
     @pytest.mark.parametrize("hidden", [False, True])
     def test_distant_clusters(self, p, hidden):
-        for share, spread, support in [(0.05, 0.1, 0.9), (0.2, 0.1, 0.5), (0.2, 1, 0.75)]:
-            X, y = clustered(p, share, spread, hidden)
+        for fraction, spread, support in [(0.05, 0.1, 0.9), (0.2, 0.1, 0.5), (0.2, 1, 0.75)]:
+            X, y = clustered(p, fraction, spread, hidden)
             fitted = RobustEnvelope(support_fraction=support).fit(X)
             assert roc_auc_score(y, fitted.dist_) > 0.99
             assert fitted.support_[y].mean() < 0.05 and fitted.support_[~y].mean() > 0.93
 
-    @pytest.mark.parametrize("share", [0.05, 0.2])
-    def test_a_cluster_in_one_column(self, share):
-        X, y = rows(np.random.default_rng(0), 1000, 30, 0), np.arange(1000) < share * 1000
+    @pytest.mark.parametrize("fraction", [0.05, 0.2])
+    def test_a_cluster_in_one_column(self, fraction):
+        X, y = rows(np.random.default_rng(0), 1000, 30, 0), np.arange(1000) < fraction * 1000
         X[y] = X[y] / 10 + 10 * np.eye(30)[0]
         assert roc_auc_score(y, RobustEnvelope(support_fraction=0.75).fit(X).dist_) > 0.99
 

@@ -1,4 +1,4 @@
-"""The transformer of epochs."""
+"""These tests cover `Covariances`, which fits one matrix to each epoch of a recording."""
 
 import numpy as np
 import pytest
@@ -80,8 +80,8 @@ def test_failed_epochs_are_named():
     with pytest.raises(ValueError, match=r'^Epoch 3 .*row 7.*to NaN and pass nan_policy="omit"'):
         Covariances().transform(X)
     X[3, 0, 7] = np.nan
-    free = TylerCovariance(shrinkage="auto", target="diagonal", nan_policy="omit")
-    assert (np.linalg.eigvalsh(Covariances(free).transform(X)) > 0).all()
+    unit_free = TylerCovariance(shrinkage="auto", target="diagonal", nan_policy="omit")
+    assert (np.linalg.eigvalsh(Covariances(unit_free).transform(X)) > 0).all()
     with pytest.warns(tj.ConvergenceWarning, match=r"^Epoch 0 .*max_steps"):
         Covariances(TylerCovariance(max_steps=1)).transform(epochs())
 

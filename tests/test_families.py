@@ -1,4 +1,4 @@
-"""Student-t and Huber, against their equations, R, pyRiemann and SciPy."""
+"""Student t and Huber fits must solve their equations, and match R, pyRiemann and SciPy."""
 
 import formulas
 import jax
@@ -45,7 +45,7 @@ def test_plain_iteration_agrees(family):
     assert_close(slow.Q, fast.Q)
 
 
-def test_whole_weights_equal_repeated_rows_and_a_start_at_the_solution_stays(family):
+def test_integer_weights_equal_repeated_rows_and_a_start_at_the_solution_stays(family):
     options = {"family": family, "location": "joint"}
     weighted = tj.solve(sample(), weights=COUNTS, **options)
     assert_close(tj.solve(np.repeat(sample(), COUNTS, axis=0), **options).Q, weighted.Q)
@@ -97,7 +97,7 @@ def test_objectives():
     [(d, n) for d in ("iris", "wine") for n in ("t1_joint", "t4_joint", "t4_mean", "huber_joint")]
     + [("wine", "t_mle")],
 )
-def test_figures_from_r(data, name):
+def test_it_matches_r(data, name):
     X, (location, scatter, df) = (
         getattr(datasets, f"load_{data}")().data,
         r_results.family(data, name),
@@ -164,7 +164,7 @@ def test_a_bad_parameter_on_a_device_sets_the_status():
 
 
 @pytest.mark.parametrize("family", [tj.StudentT(1.0), tj.Huber(0.5)], ids=repr)
-def test_crowded_rows_have_no_estimator(family):
+def test_too_many_rows_in_a_subspace_have_no_estimator(family):
     in_a_plane, at_a_point = sample(), sample()
     in_a_plane[:56, 0] = in_a_plane[:56, 1]
     at_a_point[:40] = 0.7

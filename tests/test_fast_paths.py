@@ -1,4 +1,4 @@
-"""The kernel's shortcuts for tiny, wide and tall problems change no answer."""
+"""The kernel's fast paths for small batched, nearly square and tall problems change no answer."""
 
 import jax
 import numpy as np
@@ -13,14 +13,15 @@ import tyler_jax as tj
 
 pytestmark = pytest.mark.kernel
 
-STEP_BY_STEP = tj.Anderson(mixing="matrix")  # A named space gets no head start.
+GENERAL_PATH = tj.Anderson(mixing="matrix")  # An explicit `mixing` turns the SIMD batch path off.
 
 
 def member(result, k):
     return jax.tree.map(lambda a: np.asarray(a)[k], result)
 
 
-def pull(X, mu):
+def location_score(X, mu):
+    """Return the norm of the spatial median's score at mu, which is the rows' mean direction."""
     return np.linalg.norm(unit_rows(X - np.asarray(mu)).mean(0))
 
 
@@ -46,7 +47,7 @@ def test_tiny_members_get_what_they_get_alone(seed, size, p, extra, complex_, la
         jax.tree.map(
             np.testing.assert_array_equal, one, tj.solve(X[k], tol=tol, throw=False, **options)
         )
-        slow = tj.solve(X[k], STEP_BY_STEP, tol=tol, throw=False, **options)
+        slow = tj.solve(X[k], GENERAL_PATH, tol=tol, throw=False, **options)
         assert one.converged or not slow.converged
         if slow.converged:
             assert true_residual(one, X[k], **options) <= tol
@@ -55,7 +56,7 @@ def test_tiny_members_get_what_they_get_alone(seed, size, p, extra, complex_, la
 
 
 @pytest.mark.parametrize("location", [None, "median", "joint"])
-def test_a_hard_member_is_solved_afresh_and_spoils_no_neighbour(location):
+def test_a_hard_member_takes_the_general_path_and_affects_no_other(location):
     X = np.stack([sample(seed, 48, 3) for seed in range(21)])
     options = {"location": location, "normalize": "gaussian", "throw": False}
     ordinary = tj.solve(X, **options)
@@ -66,7 +67,7 @@ def test_a_hard_member_is_solved_afresh_and_spoils_no_neighbour(location):
     X[15, ::5] *= 1e30
     X[17, :4] = 0
     X[19] = X[19] * [1, 1e-4, 1e-6] @ np.linalg.qr(sample(0, 3, 3))[0]
-    result, slow = tj.solve(X, **options), tj.solve(X, STEP_BY_STEP, **options)
+    result, slow = tj.solve(X, **options), tj.solve(X, GENERAL_PATH, **options)
     np.testing.assert_array_equal(result.Q[::2], ordinary.Q[::2])
     np.testing.assert_array_equal(result.status, slow.status)
     assert {0, 3, 4} <= set(result.status.tolist())
@@ -74,17 +75,17 @@ def test_a_hard_member_is_solved_afresh_and_spoils_no_neighbour(location):
         assert_close(result.Q[k], slow.Q[k], 1e-5)
 
 
-def test_a_head_start_counts_its_steps_and_keeps_the_budget():
+def test_the_simd_batch_path_counts_its_steps_and_keeps_the_budget():
     X = sample(0, 49, 3)
     steps = int(tj.solve(X).num_steps)
-    assert abs(steps - tj.solve(X, STEP_BY_STEP).num_steps) <= 4
+    assert abs(steps - tj.solve(X, GENERAL_PATH).num_steps) <= 4
     assert tj.solve(X, max_steps=steps).num_steps == steps
     short = tj.solve(X, max_steps=3, throw=False)
     assert (short.status, short.num_steps) == (tj.Status.MAX_STEPS, 3)
 
 
 @pytest.mark.parametrize("location", [None, "joint"])
-def test_newtons_steps_on_a_wide_problem(location):
+def test_newtons_steps_with_many_columns(location):
     X, weights = sample(0, 601, 259), np.random.default_rng(0).uniform(0.8, 1, 601)
     weights[::50] = 0
     assert assert_solves(X, location=location).num_steps <= 5
@@ -94,7 +95,7 @@ def test_newtons_steps_on_a_wide_problem(location):
 
 
 @pytest.mark.parametrize(("n", "p", "complex_"), [(30, 20, False), (90, 17, False), (20, 9, True)])
-def test_a_joint_centre_that_follows_the_weights(n, p, complex_):
+def test_a_joint_location_computed_from_the_row_weights(n, p, complex_):
     for seed in range(10):
         X = sample(seed, n, p, complex_) + 100 * seed
         weights = np.linspace(0.9, 1, n) if seed % 2 else None
@@ -107,9 +108,9 @@ def test_a_joint_centre_that_follows_the_weights(n, p, complex_):
 
 
 @pytest.mark.parametrize(("n", "p"), [(300, 60), (200_000, 5)])
-def test_a_median_from_cheap_steps_stays_in_the_span(n, p):
+def test_a_median_from_approximate_steps_stays_in_the_span(n, p):
     X = sample(0, n, p - 1) @ sample(1, p - 1, p) + 3
-    assert pull(X, tj.spatial_median(X)) <= 1e-8
+    assert location_score(X, tj.spatial_median(X)) <= 1e-8
     assert tj.solve(X, location="median", rank="auto").rank == p - 1
     assert tj.solve(X, location="median", throw=False).status == tj.Status.NO_SOLUTION
 
@@ -145,7 +146,7 @@ def test_weights_that_split_evenly_but_for_their_rounding(n):
 @pytest.mark.parametrize("kind", ["plain", "ties", "halves", "misleading"])
 @pytest.mark.parametrize("n", [50_000, 600_000])
 def test_the_gaussian_scale_of_many_rows(kind, n):
-    """The first rows are among the few from which the range to hold is guessed."""
+    """The kernel brackets the median from a subsample, which "misleading" makes atypical."""
     X, weights = sample(0, n, 2), np.arange(n) % 3
     if kind == "ties":
         X[: int(0.46 * n)] = X[-1] / np.linalg.norm(X[-1])

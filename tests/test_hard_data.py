@@ -1,4 +1,4 @@
-"""Data near the edge of existence, of conditioning and of the floats' range."""
+"""These tests use data near the limits of existence, conditioning and floating-point range."""
 
 import formulas
 import numpy as np
@@ -20,8 +20,8 @@ def in_subspaces(seed, counts, k=4):
 HARD = {
     "n = p + 1": lambda seed: sample(seed, 51, 50),
     "49 equal outliers": lambda seed: tj.datasets.contaminated_gaussian(seed, outliers=49),
-    "99% of the share in a subspace": lambda seed: in_subspaces(seed, [198]),
-    "two crowded subspaces": lambda seed: in_subspaces(seed, [198, 198]),
+    "99% of the rows that a subspace may hold": lambda seed: in_subspaces(seed, [198]),
+    "two nearly full subspaces": lambda seed: in_subspaces(seed, [198, 198]),
     "units differ by 1e15": lambda seed: sample(seed, 1000, 20) * np.geomspace(1, 1e15, 20),
     "condition 1e7": lambda seed: collinear(seed, 1e7),
 }
@@ -52,7 +52,7 @@ def test_equal_outliers_do_not_slow_gafw(complex_):
 
 
 @pytest.mark.parametrize("complex_", [False, True])
-def test_nearly_square_data_is_solved_through_its_twin(complex_):
+def test_nearly_square_data_is_solved_through_the_dual_problem(complex_):
     X, weights = sample(0, 77, 66, complex_), np.ones(77)
     weights[:2] = 0
     result = tj.solve(X, weights=weights)
@@ -60,7 +60,7 @@ def test_nearly_square_data_is_solved_through_its_twin(complex_):
     assert result.num_steps <= 2
 
 
-def test_the_twin_changes_no_outcome():
+def test_the_dual_problem_changes_no_outcome():
     X, weights = collinear(0, 1e6, 77, 66), np.ones(77)
     assert_certified(tj.solve(X, weights=weights), X)
     X[1] = X[0]
@@ -94,7 +94,7 @@ def test_32_bits_converge_at_any_scale(variant, in_32_bits):
 
 @pytest.mark.parametrize("variant", ["auto", "gafw"])
 def test_an_unreachable_tolerance_stalls_early_at_a_good_iterate(variant):
-    """Rounding decides how long chance improvements go on: one solve in 100 exceeds 200 steps."""
+    """Rounding errors can improve the residual by chance, so one solve in 100 exceeds 200 steps."""
     steps = []
     for X in map(sample, range(9)):
         with pytest.warns(tj.ConvergenceWarning, match="Rounding"):
@@ -106,7 +106,7 @@ def test_an_unreachable_tolerance_stalls_early_at_a_good_iterate(variant):
 
 
 @pytest.mark.parametrize("family", [tj.StudentT(4.0), tj.Huber()], ids=str)
-def test_rows_whose_squares_barely_exist(family):
+def test_rows_whose_squares_nearly_underflow(family):
     X = np.stack([sample(0, 181, 9)] * 4)
     X[:, :36] *= np.array([1e-19, 1e-20, 1e-154, 0])[:, None, None]
     result = tj.solve(X, family=family)
@@ -126,14 +126,14 @@ def test_other_families_take_columns_in_very_different_units(options):
 
 
 @pytest.mark.parametrize("family", [None, tj.StudentT(4.0)], ids=str)
-def test_no_data_values_in_the_rows_that_the_kernel_sizes_the_data_by(family):
+def test_no_data_values_in_the_rows_from_which_the_kernel_estimates_the_scale(family):
     X = np.stack([sample()] * 3)
     X[:, [0, 20, 40]] = np.array([-1e20, -1e160, -1e305])[:, None, None]
     result = tj.solve(X, family=family, location="joint")
     assert_close(result.Q, [result.Q[0]] * 3)
 
 
-def test_a_joint_centre_that_runs_away_is_not_blamed_on_the_input():
+def test_a_joint_location_that_diverges_is_not_blamed_on_the_input():
     X = np.stack([sample(seed, 16, 5) for seed in range(200, 300)]).astype(np.float32)
     X[:, :5] = X[:, :5] * 0.01 + 5
     assert tj.solve(X, location="joint", throw=False).status.max() < tj.Status.INVALID_INPUT

@@ -1,4 +1,4 @@
-"""Every form of input goes through every entry, and is read as its plain float64 twin."""
+"""Every public function must read every input format as it reads the same data in float64."""
 
 import datetime
 import decimal
@@ -25,7 +25,7 @@ from tyler_jax.sklearn import (
 
 pytestmark = pytest.mark.front_end
 
-# Every type below holds these whole numbers exactly.
+# Every type below holds these integers exactly.
 X = np.clip(np.rint(3 * np.random.default_rng(0).standard_normal((N, P))), -7, 7)
 GAPS = np.isnan(with_gaps(X))
 GAPPY = np.where(GAPS, np.nan, X)
@@ -33,10 +33,10 @@ NAMES = list("abcd")
 
 
 def objects(missing, convert=float):
-    def form(X):
+    def convert_to(X):
         return np.array([[missing if v != v else convert(v) for v in x] for x in X], object)
 
-    return form
+    return convert_to
 
 
 def masked(X, dtype=float):
@@ -47,7 +47,7 @@ def durations(X):
     return np.where(np.isnan(X), np.timedelta64("NaT", "us"), np.nan_to_num(X).astype("m8[us]"))
 
 
-FORMS = {
+FORMATS = {
     "list": lambda X: X.tolist(),
     "list of rows": list,
     "list with None": lambda X: objects(None)(X).tolist(),
@@ -82,11 +82,11 @@ MASKED = {
     "lists with masked entries": lambda X: [list(x) for x in masked(X)],
     "masked dask": lambda X: da.from_array(masked(X), chunks=20),
 }
-WHOLE = {"int4": lambda X: X.astype(jnp.int4), "big-endian integers": lambda X: X.astype(">i2")}
+INTEGER = {"int4": lambda X: X.astype(jnp.int4), "big-endian integers": lambda X: X.astype(">i2")}
 
 
-def entries(**policy):
-    """Return each entry that takes the policy, as a function of the data."""
+def entry_points(**policy):
+    """Return each public function that takes this `nan_policy`, as a function of the data."""
     fit, fitted = tj.solve(sample()), TylerCovariance(**policy).fit(sample())
     detector = RobustEnvelope(fitted).fit(sample())
     found = {
@@ -116,50 +116,58 @@ def entries(**policy):
 
 @pytest.mark.filterwarnings("ignore:X has feature names")
 @pytest.mark.parametrize("policy", [None, "omit", "marginalize"])
-def test_every_form_through_every_entry(policy):
-    plain, forms = (X, FORMS | MASKED | WHOLE) if policy is None else (GAPPY, FORMS | MASKED)
-    for entry, call in entries(**{"nan_policy": policy} if policy else {}).items():
+def test_every_format_through_every_entry_point(policy):
+    plain, formats = (
+        (X, FORMATS | MASKED | INTEGER) if policy is None else (GAPPY, FORMATS | MASKED)
+    )
+    for entry, call in entry_points(**{"nan_policy": policy} if policy else {}).items():
         expected = call(plain)
-        for name, form in forms.items():
+        for name, convert_to in formats.items():
             np.testing.assert_allclose(
-                call(form(plain)), expected, rtol=1e-6, atol=1e-7, err_msg=f"{name} in {entry}"
+                call(convert_to(plain)),
+                expected,
+                rtol=1e-6,
+                atol=1e-7,
+                err_msg=f"{name} in {entry}",
             )
 
 
 @pytest.mark.all_backends
-def test_every_form_through_solve():
+def test_every_format_through_solve():
     """The kernel and the JAX program each read the converted array in their own way."""
     expected = tj.solve(X)
-    for name, form in (FORMS | MASKED | WHOLE).items():
-        result = tj.solve(form(X))
+    for name, convert_to in (FORMATS | MASKED | INTEGER).items():
+        result = tj.solve(convert_to(X))
         np.testing.assert_allclose(result.Q, expected.Q, rtol=1e-6, atol=1e-7, err_msg=name)
-        assert_close(expected.mahalanobis(form(X)), expected.mahalanobis(X))
+        assert_close(expected.mahalanobis(convert_to(X)), expected.mahalanobis(X))
 
 
 @pytest.mark.filterwarnings("ignore:X has feature names")
-def test_no_entry_fits_what_a_gap_hides():
+def test_no_entry_point_ignores_a_mask_or_a_missing_value():
     takes_gaps = ("impute", "skfolio")
-    for entry, call in entries().items():
-        for name, form in (FORMS | MASKED).items():
-            if entry in takes_gaps or (entry in ("whiten", "mahalanobis") and name in FORMS):
-                np.testing.assert_allclose(call(form(GAPPY)), call(GAPPY), rtol=1e-6, atol=1e-7)
+    for entry, call in entry_points().items():
+        for name, convert_to in (FORMATS | MASKED).items():
+            if entry in takes_gaps or (entry in ("whiten", "mahalanobis") and name in FORMATS):
+                np.testing.assert_allclose(
+                    call(convert_to(GAPPY)), call(GAPPY), rtol=1e-6, atol=1e-7
+                )
                 continue
             with pytest.raises(ValueError, match="masked" if name in MASKED else "NaN"):
-                call(form(GAPPY))
+                call(convert_to(GAPPY))
 
 
-def test_every_form_as_a_list_of_epochs():
+def test_every_format_as_a_list_of_epochs():
     transform = Covariances(TylerCovariance(nan_policy="marginalize")).transform
-    for name, form in (FORMS | MASKED).items():
+    for name, convert_to in (FORMATS | MASKED).items():
         if name not in ("Arrow", "polars durations"):  # These two are built with four columns.
-            assert_close(transform([form(GAPPY.T)] * 2), transform(np.stack([GAPPY.T] * 2)))
+            assert_close(transform([convert_to(GAPPY.T)] * 2), transform(np.stack([GAPPY.T] * 2)))
 
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.table])
 @pytest.mark.parametrize("column", [["a"] * N, np.arange(N).astype("datetime64[D]")])
-def test_every_entry_names_a_text_or_date_column(frame, column):
+def test_every_entry_point_names_a_text_or_date_column(frame, column):
     given = frame({"a": X[:, 0], "b": X[:, 1], "c": X[:, 2], "when": column})
-    for call in entries().values():
+    for call in entry_points().values():
         with pytest.raises(TypeError, match=r"Column 'when'.*Drop or encode"):
             call(given)
 
@@ -171,7 +179,7 @@ def test_only_the_estimators_parse_text_as_scikit_learn_does():
         tj.solve(text)
 
 
-def test_weights_come_through_the_same_door():
+def test_weights_take_the_same_formats_as_the_data():
     weights = np.arange(N) % 3.0
     for call, name in [
         (lambda w: tj.solve(X, weights=w).Q, "weights"),
@@ -179,8 +187,8 @@ def test_weights_come_through_the_same_door():
         (lambda w: RobustEnvelope(TylerCovariance()).fit(X, None, w).offset_, "sample_weight"),
         (lambda w: RobustCovariance().fit(GAPPY, sample_weight=w).covariance_, "sample_weight"),
     ]:
-        for form in ("list", "big-endian", "long double", "bfloat16", "float8 e5m2", "dask"):
-            assert_close(call(FORMS[form](weights)), call(weights))
+        for convert_to in ("list", "big-endian", "long double", "bfloat16", "float8 e5m2", "dask"):
+            assert_close(call(FORMATS[convert_to](weights)), call(weights))
         hidden = np.ma.masked_equal(weights, 2)
         for given in (hidden, list(hidden), da.from_array(hidden)):
             with pytest.raises(ValueError, match=rf"{name} is a masked.*np\.ma\.filled"):
@@ -202,10 +210,10 @@ def test_durations_are_counted_in_one_unit():
 @pytest.mark.skipif(np.finfo(np.longdouble).bits == 64, reason="Long doubles are doubles here.")
 def test_long_doubles_that_64_bits_cannot_hold():
     for power in (400, -400):
-        wide = X.astype(np.longdouble)
-        wide[:9] *= np.longdouble(10) ** power
+        extended = X.astype(np.longdouble)
+        extended[:9] *= np.longdouble(10) ** power
         with pytest.raises(ValueError, match="range of float64"):
-            tj.solve(wide)
+            tj.solve(extended)
 
 
 @pytest.mark.all_backends

@@ -1,4 +1,4 @@
-"""Inputs and their right outcomes, for "auto" and "gafw", called directly and under jit."""
+"""Each input must have the right outcome, for "auto" and "gafw", called directly and under jit."""
 
 import functools
 
@@ -18,6 +18,8 @@ jitted = jax.jit(tj.solve, static_argnames=("variant", "normalize"))
 
 
 class Caller:
+    """A caller runs one variant of `solve`, either directly or under jit."""
+
     def __init__(self, variant, traced):
         self.traced = traced
         self.solve = functools.partial(jitted if traced else tj.solve, variant=variant)
@@ -129,7 +131,7 @@ def test_determinant_does_not_overflow(call):
     assert np.linalg.slogdet(result.Q)[1] == pytest.approx(0, abs=1e-9)
 
 
-def test_either_side_of_a_crowded_hyperplane(call):
+def test_either_side_of_the_limit_on_rows_in_a_hyperplane(call):
     X = sample(0, 34, 4)
     X[:23, -1] = 0
     assert_certified(call.solve(X), X)

@@ -1,4 +1,4 @@
-"""Tyler's joint centre, where it would circle a data point."""
+"""These tests cover Tyler's joint location where the iteration would cycle around a sample."""
 
 import jax
 import numpy as np
@@ -8,7 +8,7 @@ from formulas import assert_close, sample
 
 import tyler_jax as tj
 
-CIRCLED = sample(8, 12, 2)
+CYCLING = sample(8, 12, 2)
 
 
 def draws(count, n, p, complex_=False):
@@ -18,12 +18,12 @@ def draws(count, n, p, complex_=False):
     return X / np.sqrt(rng.chisquare(2, (count, n, 1)))
 
 
-def held(X, result):
-    """Return the members whose centre is on a row that the shape cannot leave out."""
+def members_on_a_sample(X, result):
+    """Return the batch members whose location is on a sample that enters the scatter equation."""
     rows = (X - np.asarray(result.location)[:, None]) @ np.asarray(result.whitener).mT
     lengths = np.linalg.norm(rows, axis=-1, keepdims=True)
-    pull = np.linalg.norm((rows / np.where(lengths > 0, lengths, 1)).sum(1), axis=-1)
-    return np.flatnonzero((lengths == 0).any((1, 2)) & (abs(pull - 1) < 1e-6))
+    location_score = np.linalg.norm((rows / np.where(lengths > 0, lengths, 1)).sum(1), axis=-1)
+    return np.flatnonzero((lengths == 0).any((1, 2)) & (abs(location_score - 1) < 1e-6))
 
 
 @pytest.mark.parametrize(("n", "p", "complex_"), [(12, 2, False), (49, 3, False), (8, 2, True)])
@@ -31,28 +31,31 @@ def test_no_ordinary_draw_fails(n, p, complex_, backend):
     X = draws(20_000 if backend == "kernel" else 1000, n, p, complex_)
     result = tj.solve(X, location="joint")
     assert result.converged.all() and result.num_steps.max() < 400
-    members, arrays = held(X, result), jax.tree.map(np.asarray, result)
+    members, arrays = members_on_a_sample(X, result), jax.tree.map(np.asarray, result)
     assert len(members) or (n, len(X)) == (49, 1000)  # At 49 x 3 one draw in 3,000 needs it.
     for k in members[:40]:
         member = jax.tree.map(lambda a, k=k: a[k], arrays)
         assert true_residual(member, X[k], location="joint") <= member.residual
 
 
-def test_the_pull_falls_through_1_as_the_rows_share_grows():
-    result = assert_solves(CIRCLED, location="joint")
-    rows = CIRCLED - np.asarray(result.location)
+def test_the_location_score_falls_through_1_as_the_coincident_fraction_grows():
+    result = assert_solves(CYCLING, location="joint")
+    rows = CYCLING - np.asarray(result.location)
     others = rows[rows.any(1)]
     assert len(others) == 11
 
-    def fit(share):
+    def fit(fraction):
         Q = np.eye(2)
         for _ in range(500):
             units = others / np.sqrt((others @ np.linalg.inv(Q) * others).sum(1))[:, None]
-            pull = units.sum(0)
-            force = np.sqrt(pull @ np.linalg.solve(Q, pull))
-            Q = units.T @ units + share * np.outer(pull, pull) / force**2
+            location_score = units.sum(0)
+            score_norm = np.sqrt(location_score @ np.linalg.solve(Q, location_score))
+            Q = (
+                units.T @ units
+                + fraction * np.outer(location_score, location_score) / score_norm**2
+            )
             Q *= 2 / np.trace(Q)
-        return force, Q
+        return score_norm, Q
 
     low, high = 0, 1
     assert fit(low)[0] > 1 > fit(high)[0]
@@ -67,27 +70,27 @@ def test_the_pull_falls_through_1_as_the_rows_share_grows():
     [{"variant": "gafw"}, {"nan_policy": "marginalize"}, {"weights": np.full(12, 0.3)}],
     ids=lambda options: next(iter(options)),
 )
-def test_other_routes_find_the_same_row(options):
+def test_other_options_find_the_same_row(options):
     assert_close(
-        tj.solve(CIRCLED, location="joint", **options).Q, tj.solve(CIRCLED, location="joint").Q
+        tj.solve(CYCLING, location="joint", **options).Q, tj.solve(CYCLING, location="joint").Q
     )
 
 
-def test_in_32_bits_within_a_span_and_beyond_the_reach_of_tol():
-    expected = tj.solve(CIRCLED, location="joint")
-    assert_close(assert_solves(CIRCLED.astype("f4"), 1e-4, location="joint").Q, expected.Q, 1e-2)
-    wide = CIRCLED @ np.array([[1.0, 0, 1], [0, 1, 2]])
-    inside = assert_solves(wide, location="joint", rank="auto")
+def test_in_32_bits_at_a_lower_rank_and_with_an_unreachable_tol():
+    expected = tj.solve(CYCLING, location="joint")
+    assert_close(assert_solves(CYCLING.astype("f4"), 1e-4, location="joint").Q, expected.Q, 1e-2)
+    embedded = CYCLING @ np.array([[1.0, 0, 1], [0, 1, 2]])
+    inside = assert_solves(embedded, location="joint", rank="auto")
     assert_close(np.asarray(inside.location)[:2], expected.location)
-    exact = tj.solve(CIRCLED, location="joint", tol=0, throw=False)
+    exact = tj.solve(CYCLING, location="joint", tol=0, throw=False)
     assert exact.status == tj.Status.STALLED and exact.residual < 1e-12
 
 
 @pytest.mark.parametrize(("complex_", "shrinkage"), [(False, 0.0), (True, "auto")])
-def test_the_derivative_follows_the_share(complex_, shrinkage):
+def test_the_derivative_follows_the_coincident_fraction(complex_, shrinkage):
     batch = draws(1000, 8, 2, complex_) * [1, 5]
     X = batch[
-        held(
+        members_on_a_sample(
             batch, tj.solve(batch, weights=np.full(8, 2.0), location="joint", shrinkage=shrinkage)
         )[0]
     ]

@@ -1,4 +1,4 @@
-"""The kernel agrees with the JAX program, and behaves as a library should."""
+"""The C++ kernel must agree with the JAX program, and take every shape and type of data."""
 
 import os
 
@@ -30,7 +30,7 @@ def test_the_kernel_is_there_and_can_be_switched_off(monkeypatch):
     assert _cpu.FFI_NAME not in jax.jit(lambda X: tj.spatial_median(X)).lower(sample()).as_text()
 
 
-@pytest.mark.parametrize("staged", [False, True])
+@pytest.mark.parametrize("traced", [False, True])
 @pytest.mark.parametrize(
     ("settings", "name", "unknown"),
     [
@@ -39,9 +39,9 @@ def test_the_kernel_is_there_and_can_be_switched_off(monkeypatch):
         ({"operation": "whiten"}, "rows", "rows"),
     ],
 )
-def test_the_kernel_refuses_a_name_that_it_does_not_know(staged, settings, name, unknown):
+def test_the_kernel_refuses_a_name_that_it_does_not_know(traced, settings, name, unknown):
     L, outputs = np.tril(sample(0, 3, 3)), {"whitener": ((3, 3), float)}
-    call = calls.call_traced if staged else calls.call_eagerly
+    call = calls.call_traced if traced else calls.call_eagerly
     assert_close(call({"operation": "whiten"}, {"X": L}, outputs)["whitener"], np.linalg.inv(L))
     with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match=f"not know {unknown}"):
         jax.block_until_ready(call(settings, {"X": L, name: L}, outputs))
@@ -94,11 +94,19 @@ def test_both_back_ends_agree(use_backend, p, complex_, options, seed, extra):
     ids=str,
 )
 def test_both_back_ends_agree_on_each_step_of_gafw(use_backend, p, complex_, solver):
-    """Equal rows take the power steps, and few rows make attempts fail, which must not count."""
-    crowded = sample(0, 60, p, complex_)
-    crowded[: 56 // p] = crowded[0]
+    """Compare the iterates, also where the oracle's search is hard.
+
+    Repeated rows make it take power iterations. With few rows some trial steps are rejected, and
+    those must not count as steps.
+    """
+    repeated = sample(0, 60, p, complex_)
+    repeated[: 56 // p] = repeated[0]
     weights = np.random.default_rng(0).uniform(0.9, 1, 60)
-    for X, w in [(crowded, None), (sample(1, 60, p, complex_), weights), (crowded[-p - 2 :], None)]:
+    for X, w in [
+        (repeated, None),
+        (sample(1, 60, p, complex_), weights),
+        (repeated[-p - 2 :], None),
+    ]:
         for steps in (1, 2, 3, 5):
             results = []
             for name in ("kernel", "jax"):
@@ -133,7 +141,7 @@ def test_sizes_that_use_blas(n, p, complex_):
 
 
 @pytest.mark.parametrize("dtype", ["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"])
-def test_whole_numbers_are_read_in_place(dtype):
+def test_integers_are_read_in_place(dtype):
     X = np.random.default_rng(0).integers(
         0 if dtype[0] != "i" else -9, 2 if dtype == "?" else 9, (90, 5)
     )
@@ -162,5 +170,5 @@ def test_memory_threads_interrupts_and_workers(tmp_path):
     assert "passed" in run_python("-m", "pytest", "-q", "-n0", formulas.TESTS / "in_a_process.py")
 
 
-def test_the_short_list_for_other_platforms():
+def test_the_smoke_test_for_other_platforms():
     kernel_smoke.main()

@@ -1,4 +1,4 @@
-"""Lanczos and the factorisations, against dense NumPy."""
+"""Lanczos, the factorisations and the linear solvers must match dense NumPy."""
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,7 @@ def test_factors_of_every_size_class(p, complex_):
     assert not np.isfinite(both(-M, L)[0]).all()
 
 
-def test_products_in_halves():
+def test_blocked_triangular_products():
     X = sample(0, 530, 513, True)
     W = np.tril(X[:513])
     assert_close(jax.jit(triangular.lower_mm_transposed)(W, X), W @ X.T, 1e-13)
@@ -62,15 +62,15 @@ def test_products_in_halves():
 
 
 @pytest.mark.parametrize(("p", "complex_"), [(3, True), (9, False)])
-def test_a_nudge_is_the_cholesky_step_to_first_order(p, complex_):
+def test_first_order_whitening_matches_the_cholesky_step(p, complex_):
     R, W = 1e-7 * gram(0, p, complex_), np.linalg.cholesky(gram(1, p, complex_))
-    nudged = np.asarray(jax.jit(factor.nudge)(R, W))
-    assert_close(nudged - W, np.linalg.solve(np.linalg.cholesky(np.eye(p) + R), W) - W, 1e-4)
-    assert not np.triu(nudged, 1).any()
+    updated = np.asarray(jax.jit(factor.first_order_whiten)(R, W))
+    assert_close(updated - W, np.linalg.solve(np.linalg.cholesky(np.eye(p) + R), W) - W, 1e-4)
+    assert not np.triu(updated, 1).any()
 
 
 @pytest.mark.parametrize("steps", [2, 7])
-def test_mixing_is_least_squares_over_the_last_steps(steps):
+def test_anderson_mixing_is_least_squares_over_the_last_steps(steps):
     moves, changes, (r, *_) = np.random.default_rng(0).standard_normal((3, steps, 30))
 
     @jax.jit
@@ -85,7 +85,7 @@ def test_mixing_is_least_squares_over_the_last_steps(steps):
 
 
 @pytest.mark.parametrize("steps", [4, 11, 12])
-def test_the_leading_vector_of_a_formed_matrix(steps):
+def test_the_dominant_eigenvector_of_a_dense_matrix(steps):
     V = np.linalg.qr(sample(0, 12, 12, True))[0]
     find = jax.jit(lambda A: dominant_eigenvector.leading_vector(A, np.arange(1, 13) + 0j, steps))
     for values in (np.linspace(-1, 1, 12) + np.eye(12)[0] * -9, np.eye(12)[0], np.zeros(12)):
@@ -95,7 +95,7 @@ def test_the_leading_vector_of_a_formed_matrix(steps):
         assert np.vdot(v, A @ v).real == pytest.approx(values[0], rel=1e-2)
 
 
-def test_gaps_are_filled_at_each_size_of_factor():
+def test_imputation_at_each_size_of_cholesky_factor():
     p, rng = 40, np.random.default_rng(0)
     assert imputation.factor_sizes(p) == [3, 10, 40]
     Q, X, w = gram(0, p, True), sample(1, 7, p, True), rng.uniform(size=7)

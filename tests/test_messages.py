@@ -1,4 +1,4 @@
-"""Real tables: what goes wrong is named."""
+"""Errors and warnings must name what is wrong with a realistic table."""
 
 import pathlib
 
@@ -92,7 +92,7 @@ def test_a_column_of_embeddings_is_a_matrix():
     assert_close(tj.solve(pl.DataFrame({"embedding": sample()})).Q, formulas.tyler(sample()))
 
 
-def test_whole_numbers_of_low_rank_but_for_their_rounding():
+def test_integers_of_low_rank_but_for_their_rounding():
     X = 300 * correlated()
     counts = np.rint(X - X.mean(1, keepdims=True)).astype(np.int16)
     with pytest.warns(UserWarning, match="rank 9.*rank=9"):

@@ -1,4 +1,4 @@
-"""`shrinkage="nonlinear"`."""
+"""These tests cover `shrinkage="nonlinear"`."""
 
 import itertools
 
@@ -15,7 +15,7 @@ import tyler_jax as tj
 NONLINEAR = {"shrinkage": "nonlinear", "location": "median"}
 
 
-def test_it_is_the_recipe_of_the_docs(backend):
+def test_it_matches_the_definition_in_the_docs(backend):
     every = itertools.product(
         [None, tj.StudentT("auto"), tj.Huber()],
         [None, "median", "joint"],

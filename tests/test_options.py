@@ -1,4 +1,4 @@
-"""Location, weights, shrinkage, scale, start, history and progress."""
+"""These tests cover the options for location, weights, shrinkage, scale, start and monitoring."""
 
 import pickle
 
@@ -61,7 +61,7 @@ def test_the_status_covers_the_location(location):
     ],
     ids=str,
 )
-def test_whole_weights_equal_repeated_rows(options):
+def test_integer_weights_equal_repeated_rows(options):
     X = sample()
     repeated = np.repeat(X, COUNTS.astype(int), axis=0)
     X[COUNTS == 0] = np.nan
@@ -159,7 +159,7 @@ def test_objective_and_residual_of_any_matrix():
         tj.objective(X, -Q)
 
 
-def test_result_has_a_short_repr_and_pickles_whole():
+def test_result_has_a_short_repr_and_pickles_without_loss():
     result = tj.solve(sample())
     assert "CONVERGED" in repr(result) and len(repr(result)) < 100
     saved = pickle.dumps(result)
@@ -177,7 +177,7 @@ def test_generators():
     assert_close(shape @ v, np.linalg.eigvalsh(shape)[0] * v)
 
 
-def test_solve_asks_a_solver_of_ones_own_about_shrinkage():
+def test_solve_asks_a_user_defined_solver_about_shrinkage():
     class Strict(tj.FPI):
         def check_shrinkage(self, wanted):
             if wanted:

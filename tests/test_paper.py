@@ -1,4 +1,4 @@
-"""The claims of Danon and Garber, and the tuned GAFW's right to them."""
+"""The solvers, tuned GAFW among them, must satisfy the claims of Danon and Garber's paper."""
 
 import formulas
 import jax
@@ -30,6 +30,7 @@ def trajectory(solver, X, steps, Q0=None):
 
 
 def exact_direction(name, X, Q):
+    """Return the direction v that a variant's exact oracle gives at Q, with ‖v‖² = p."""
     G = formulas.gradient(X, Q)
     root = scipy.linalg.sqrtm(Q) if name == "gafw" else np.eye(len(Q))
     values, vectors = np.linalg.eigh(root @ G @ root)
@@ -38,6 +39,7 @@ def exact_direction(name, X, Q):
 
 
 def algorithm_1(X, Q, v):
+    """Return the paper's next iterate from Q in the direction v, and that step's L."""
     slope = (v.conj() @ formulas.gradient(X, Q) @ v).real
     form = (v.conj() @ np.linalg.solve(Q, v)).real
     mu = -slope / (form**2 - slope)
@@ -92,7 +94,7 @@ def test_the_tuned_step_is_no_worse_than_the_papers_with_n_near_p():
 
 
 def test_each_counted_step_of_solve_has_the_decrease_of_lemma_3():
-    """The oracle finds at least half of the largest |L|. Here some attempts fail."""
+    """The oracle finds at least half of the largest |L|. On this data it rejects some steps."""
     X, Q = sample(0, 23, 20), np.diag(np.arange(1.0, 21))
     start = Q
     for steps in range(1, 9):
@@ -133,8 +135,8 @@ def test_updates_stay_true_to_q_over_thousands_of_steps(long_run):
 @pytest.mark.parametrize("name", ["afw", "gafw"])
 def test_convergence_is_linear(name):
     X = sample(2, 200, 10)
-    target = formulas.tyler(X)
-    errors = np.linalg.norm(trajectory(EXACT[name], X, 600).Q - target, 2, axis=(1, 2))
+    solution = formulas.tyler(X)
+    errors = np.linalg.norm(trajectory(EXACT[name], X, 600).Q - solution, 2, axis=(1, 2))
     steps = np.array([np.argmax(errors < level) for level in (1e-2, 1e-4, 1e-6, 1e-8)])
     gaps = np.diff(steps)
     assert gaps.min() > 0
@@ -171,7 +173,10 @@ def test_a_solve_holds_few_copies_of_the_data(variant, copies, backend):
 
 @pytest.mark.parametrize(("n", "p"), [(61, 60), (66, 60), (126, 60)])
 def test_tuned_gafw_takes_few_steps_with_n_near_p(n, p):
-    """Tyler's iteration needs about 18 n / (n − p) steps. A warm start is outside the span."""
+    """Tyler's iteration would need about 18 n / (n − p) steps.
+
+    The warm start is not a weighted sum of the rows' outer products, as the default start is.
+    """
     X = sample(0, n, p)
     for init in (None, np.diag(np.arange(1.0, p + 1))):
         result = tj.solve(X, "gafw", init=init)
@@ -179,7 +184,7 @@ def test_tuned_gafw_takes_few_steps_with_n_near_p(n, p):
         assert result.num_steps < 25
 
 
-def test_a_step_of_ones_own_sees_the_whitened_rows():
+def test_a_user_defined_step_sees_the_whitened_rows():
     class Rebuilt(tj.GAFW):
         def step(self, problem, state):
             d = (problem.X @ state.Q_inv * problem.X).sum(1)

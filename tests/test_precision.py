@@ -1,4 +1,4 @@
-"""A block of 64 bits inside a 32-bit program."""
+"""A solve inside `jax.enable_x64` must keep its 64 bits within a 32-bit program."""
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ X = sample().astype(np.float32)
 
 
 def in_x64_context(fit):
+    """Return a float32 loss that computes `fit` in float64."""
+
     def loss(X):
         with jax.enable_x64(True):
             return jnp.sin(fit(X.astype(jnp.float64))).sum().astype(jnp.float32)

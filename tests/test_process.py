@@ -1,4 +1,4 @@
-"""No process hangs or aborts, and none is left in another floating-point mode."""
+"""The library never hangs or aborts its process, or changes its floating-point mode."""
 
 import os
 import sys

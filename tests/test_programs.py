@@ -1,4 +1,4 @@
-"""The JAX program over many shapes, threads and debugging modes."""
+"""These tests run the compiled JAX program over many shapes, threads and debugging modes."""
 
 import dataclasses
 

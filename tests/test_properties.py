@@ -1,4 +1,4 @@
-"""Any finite array gives a certified result or an honest status."""
+"""Any finite array gives either a certified result or a status that reports failure."""
 
 import formulas
 import numpy as np
@@ -41,7 +41,7 @@ def damaged(draw):
 )
 @settings(max_examples=100)
 @given(X=damaged())
-def test_the_status_is_honest(options, X):
+def test_the_status_matches_the_result(options, X):
     result = tj.solve(X, throw=False, max_steps=300, **options)
     matrices = np.array([result.Q, result.Q_inv, result.whitener])
     if result.status >= tj.Status.NO_SOLUTION:

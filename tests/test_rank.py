@@ -1,4 +1,4 @@
-"""Fits within a subspace."""
+"""These tests cover `rank`, which fits within a subspace."""
 
 import formulas
 import jax

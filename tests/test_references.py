@@ -1,4 +1,4 @@
-"""Agreement with R, statsmodels and pyRiemann."""
+"""Tyler's estimator must match R, statsmodels and pyRiemann."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""What each error or warning advises is done here, and works."""
+"""Each test follows the advice of an error or a warning, and checks that it works."""
 
 import dataclasses
 import re
@@ -23,12 +23,14 @@ pytestmark = pytest.mark.front_end
 
 
 def repeated():
+    """Return data with so many equal rows that Tyler's estimator does not exist."""
     X = sample()
     X[:20] = X[0]
     return X
 
 
-def blanked(*places, value=np.nan):
+def overwritten(*places, value=np.nan):
+    """Return the usual sample with `value` at each of these indices."""
     X = sample()
     for place in places:
         X[place] = value
@@ -55,7 +57,7 @@ def with_infinity():
         (sample(0, 3, 4), {"family": tj.Huber()}, 1),
         (repeated(), {}, 1),
         (repeated(), {"family": tj.StudentT(0.1)}, 1),
-        (blanked(np.s_[3:, 2]), {"nan_policy": "marginalize"}, 1),
+        (overwritten(np.s_[3:, 2]), {"nan_policy": "marginalize"}, 1),
         (sample(), {"location": np.full(P, np.nan)}, 1),
         (sample(), {"variant": "gafw", "family": tj.Huber()}, 1),
         (sample(), {"shrinkage": "auto", "family": tj.Huber()}, 1),
@@ -77,19 +79,19 @@ def test_every_keyword_that_a_message_offers_is_a_remedy(X, options, count):
 X = sample()
 FRAME = pd.DataFrame(X, columns=list("abcd"))
 CENTRE = FRAME.median().rename({"a": "z"})
-APART = blanked(np.s_[:30, 1], np.s_[30:, 3])
-AT_THE_CENTRE = blanked(np.s_[:20], value=0)
-CIRCLED = np.r_[sample(8, 12, 2), [[np.nan, 0.1]]]
-ALL = {"nan_policy": "marginalize"}
+NEVER_TOGETHER = overwritten(np.s_[:30, 1], np.s_[30:, 3])
+AT_THE_CENTRE = overwritten(np.s_[:20], value=0)
+CYCLING = np.r_[sample(8, 12, 2), [[np.nan, 0.1]]]
+MARGINALIZE = {"nan_policy": "marginalize"}
 SKIP = np.arange(N) != 7
 
-# The advice, then the data and options that earn it, then those that follow it.
+# Each case has the advice, the data and options that provoke it, and those that follow it.
 ERRORS = [
     (r"pass X\.T", X.T, {}, X, {}),
     (r"X\[:, None\]", X[:, 0], {}, X[:, 0][:, None], {}),
     ("reduce the dimension", np.tile(X[:9], 17_000), {}, X[:9], {}),
     (r"X\.toarray", sparse.csr_array(X), {}, sparse.csr_array(X).toarray(), {}),
-    ("padding rows", [X, X[1:]], {}, [X, blanked(7)], {"weights": [[1] * N, SKIP]}),
+    ("padding rows", [X, X[1:]], {}, [X, overwritten(7)], {"weights": [[1] * N, SKIP]}),
     ("Drop or encode", FRAME.assign(e="text"), {}, FRAME, {}),
     ("as an array", pl.DataFrame({"a": X.reshape(3, 20, P)}), {}, X.reshape(3, 20, P), {}),
     (r"location\.to_numpy", FRAME, {"location": CENTRE}, FRAME, {"location": CENTRE.to_numpy()}),
@@ -98,13 +100,19 @@ ERRORS = [
     ("Rescale the data", X * 1e200, {"family": tj.Huber()}, X, {"family": tj.Huber()}),
     ("Drop constant", X * [1, 1, 0, 1], {}, X[:, [0, 1, 3]], {}),
     ("repeated rows", repeated(), {}, np.unique(repeated(), axis=0), {}),
-    ("Drop one of them", APART, ALL, APART[:, :3], ALL),
-    ("Drop it", blanked(np.s_[:, 0]), ALL, blanked(np.s_[:, 0])[:, 1:], ALL),
+    ("Drop one of them", NEVER_TOGETHER, MARGINALIZE, NEVER_TOGETHER[:, :3], MARGINALIZE),
+    (
+        "Drop it",
+        overwritten(np.s_[:, 0]),
+        MARGINALIZE,
+        overwritten(np.s_[:, 0])[:, 1:],
+        MARGINALIZE,
+    ),
     (
         "set them to NaN",
-        blanked(np.s_[:20], value=-3e38),
+        overwritten(np.s_[:20], value=-3e38),
         {},
-        blanked(np.s_[:20]),
+        overwritten(np.s_[:20]),
         {"nan_policy": "omit"},
     ),
     (
@@ -162,17 +170,17 @@ WARNINGS = [
     ("remove offsets", X + 1e11, {"location": "joint"}, X + 1e11 - 1e11, {"location": "joint"}),
     (
         "circle a data point",
-        CIRCLED,
-        {"location": "joint", **ALL},
-        CIRCLED,
-        {"location": "median", **ALL},
+        CYCLING,
+        {"location": "joint", **MARGINALIZE},
+        CYCLING,
+        {"location": "median", **MARGINALIZE},
     ),
     ("pass float64", X.astype("f4"), {"tol": 1e-8}, X, {"tol": 1e-8}),
     (
         'shrinkage="auto"',
-        blanked(np.s_[:15], value=1),
+        overwritten(np.s_[:15], value=1),
         {"variant": "fpi"},
-        blanked(np.s_[:15], value=1),
+        overwritten(np.s_[:15], value=1),
         {"variant": "fpi", "shrinkage": "auto"},
     ),
 ]
@@ -186,15 +194,15 @@ def test_warnings_of_solve(case):
     assert tj.solve(better_data, **better_options).converged
 
 
-def test_the_functions_beside_solve():
+def test_the_other_public_functions():
     for call in (
         tj.spatial_median,
         lambda X, **options: tj.residual(X, np.eye(P), **options),
         lambda X, **options: tj.Problem.from_samples(X, **options).c,
     ):
         with pytest.raises(ValueError, match="weights of 0"):
-            call(blanked(7))
-        assert np.isfinite(call(blanked(7), weights=SKIP)).all()
+            call(overwritten(7))
+        assert np.isfinite(call(overwritten(7), weights=SKIP)).all()
     with pytest.warns(tj.ConvergenceWarning, match="Raise tol, remove offsets"):
         tj.spatial_median(X + 1e11)
     assert abs(tj.spatial_median(X + 1e11, tol=1e-3) - 1e11 - tj.spatial_median(X)).max() < 1e-2
@@ -206,11 +214,11 @@ def test_the_functions_beside_solve():
 def test_the_methods_of_a_result():
     fit = tj.solve(X)
     with pytest.raises(ValueError, match='nan_policy="marginalize"'):
-        fit.mahalanobis(APART, nan_policy="raise")
-    assert np.isfinite(fit.mahalanobis(APART, nan_policy="marginalize")).all()
+        fit.mahalanobis(NEVER_TOGETHER, nan_policy="raise")
+    assert np.isfinite(fit.mahalanobis(NEVER_TOGETHER, nan_policy="marginalize")).all()
     with pytest.raises(ValueError, match="without `rank`"):
-        tj.solve(X, rank=3).impute(APART)
-    assert np.isfinite(fit.impute(APART)).all()
+        tj.solve(X, rank=3).impute(NEVER_TOGETHER)
+    assert np.isfinite(fit.impute(NEVER_TOGETHER)).all()
 
 
 def test_the_estimators():
@@ -218,23 +226,35 @@ def test_the_estimators():
     table = np.c_[r.random((150, 3)) < [0.15, 0.4, 0.25], r.lognormal(6.5, 0.8, 150)]
     uneven, heavy = X * [1, 1, 1, 1e4], tj.datasets.student_t(0, 300, 3, df=1)
     joint, shrunk = TylerCovariance(location="joint"), TylerCovariance(shrinkage=0.5)
-    free, wide = TylerCovariance(shrinkage="auto", target="diagonal"), sample(0, 20, 80)
+    unit_free, wide = TylerCovariance(shrinkage="auto", target="diagonal"), sample(0, 20, 80)
     for advice, estimator, data, better, better_data in [
         ("Drop such columns", TylerCovariance(), table, TylerCovariance(), table[:, 3:]),
         ('use location="joint"', TylerCovariance(location=X[0] + 99), X, joint, X),
         ("Standardise the columns", shrunk, uneven, shrunk, scale(uneven)),
-        ('target="diagonal"', shrunk, uneven, free, uneven),
-        ('set shrinkage="auto", target="diagonal"', TylerCovariance(), X[:4], free, X[:4]),
-        ('normalize="variance"', free, wide, clone(free).set_params(normalize="variance"), wide),
-        ('use shrinkage="nonlinear"', free, wide, TylerCovariance(shrinkage="nonlinear"), wide),
+        ('target="diagonal"', shrunk, uneven, unit_free, uneven),
+        ('set shrinkage="auto", target="diagonal"', TylerCovariance(), X[:4], unit_free, X[:4]),
+        (
+            'normalize="variance"',
+            unit_free,
+            wide,
+            clone(unit_free).set_params(normalize="variance"),
+            wide,
+        ),
+        (
+            'use shrinkage="nonlinear"',
+            unit_free,
+            wide,
+            TylerCovariance(shrinkage="nonlinear"),
+            wide,
+        ),
         ("fix df above 2", StudentTCovariance(), heavy, StudentTCovariance(3), heavy),
     ]:
         with pytest.warns(UserWarning, match=advice):
             estimator.fit(data)
         assert better.fit(better_data).converged_
     with pytest.raises(ValueError, match='nan_policy="marginalize"'):
-        TylerCovariance(nan_policy="omit").fit(X).score(APART)
-    assert np.isfinite(TylerCovariance(**ALL).fit(X).score(APART))
+        TylerCovariance(nan_policy="omit").fit(X).score(NEVER_TOGETHER)
+    assert np.isfinite(TylerCovariance(**MARGINALIZE).fit(X).score(NEVER_TOGETHER))
 
 
 def test_an_estimator_is_told_its_own_keywords():
@@ -247,11 +267,11 @@ def test_an_estimator_is_told_its_own_keywords():
     weights = np.isfinite(np.asarray(with_infinity(), complex)).all(axis=-1)
     assert TylerCovariance().fit(with_infinity(), sample_weight=weights).converged_
     with pytest.raises(ValueError, match=r'"marginalize" \(with StudentTCovariance\)'):
-        HuberCovariance(nan_policy="omit").fit(X).score(APART)
+        HuberCovariance(nan_policy="omit").fit(X).score(NEVER_TOGETHER)
 
 
 def test_the_detector():
-    free = {"shrinkage": "auto", "target": "diagonal"}
+    unit_free = {"shrinkage": "auto", "target": "diagonal"}
     rare, plane = np.c_[X, np.arange(N) == 0], X * [1, 1, 0, 1]
     plane[:10] = 1e3 + X[:10]
     low = TylerCovariance(rank=3, nan_policy="omit")
@@ -264,23 +284,23 @@ def test_the_detector():
         (
             r'(?s)nan_policy="omit".*to TylerCovariance.*RobustEnvelope\(estimator\)',
             {},
-            blanked((0, 0)),
-            {"estimator": TylerCovariance(**free, nan_policy="omit")},
-            blanked((0, 0)),
+            overwritten((0, 0)),
+            {"estimator": TylerCovariance(**unit_free, nan_policy="omit")},
+            overwritten((0, 0)),
         ),
         ("false_alarm_rate=0.1", {}, rare[:9], {"false_alarm_rate": 0.1}, rare[:9]),
         (
             "in place of rank",
             {"estimator": low},
-            blanked((0, 0)),
-            {"estimator": TylerCovariance(**free, nan_policy="omit")},
-            blanked((0, 0)),
+            overwritten((0, 0)),
+            {"estimator": TylerCovariance(**unit_free, nan_policy="omit")},
+            overwritten((0, 0)),
         ),
         (
             r'rows that support_fraction keeps: .*shrinkage="auto"',
             {"estimator": TylerCovariance(), "support_fraction": 0.7},
             plane,
-            {"estimator": TylerCovariance(**free)},
+            {"estimator": TylerCovariance(**unit_free)},
             plane,
         ),
     ]:
@@ -302,7 +322,7 @@ def message_of(X, **options):
         (X, {"max_steps": 1, "shrinkage": "auto"}, "shrinkage"),
         (X, {"max_steps": 1, "location": "median"}, "location="),
         (repeated(), {}, "variant"),
-        (blanked(np.s_[:20], value=-3e38), {"nan_policy": "omit"}, "nan_policy"),
+        (overwritten(np.s_[:20], value=-3e38), {"nan_policy": "omit"}, "nan_policy"),
         (X.astype("f4"), {"tol": 0}, "jax_enable_x64"),
         (X, {"tol": 0}, "64"),
         (np.ma.masked_greater(X, 2), {"family": tj.Huber()}, "marginalize"),
@@ -320,8 +340,8 @@ def test_advice_says_what_else_must_change():
         assert "nan_policy" not in str(caught.value)
     low = tj.solve(X, rank=3)
     with pytest.raises(ValueError, match='nan_policy="omit"'):
-        low.mahalanobis(APART, nan_policy="raise")
-    assert np.isnan(low.mahalanobis(APART, nan_policy="omit")).all()
+        low.mahalanobis(NEVER_TOGETHER, nan_policy="raise")
+    assert np.isnan(low.mahalanobis(NEVER_TOGETHER, nan_policy="omit")).all()
 
 
 def test_a_median_that_runs_out_of_steps_is_not_told_to_raise_max_steps():

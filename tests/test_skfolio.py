@@ -1,4 +1,4 @@
-"""skfolio's conventions, with assets that enter and leave."""
+"""`RobustCovariance` must follow skfolio's conventions, also as assets enter and leave."""
 
 import pickle
 
@@ -18,11 +18,14 @@ from tyler_jax.sklearn import HuberCovariance, StudentTCovariance, TylerCovarian
 
 pytestmark = [pytest.mark.front_end, pytest.mark.usefixtures("padded_to_512_rows")]
 
-ALL = {"nan_policy": "marginalize"}
+MARGINALIZE = {"nan_policy": "marginalize"}
 
 
 def panel():
-    """Asset d is listed on day 200, and e leaves on day 330. Asset a has a holiday."""
+    """Return daily returns of five assets, and the mask of the days on which each is listed.
+
+    Asset d is listed on day 200, and e leaves on day 330. Asset a has one holiday.
+    """
     dates = pd.bdate_range("2020-01-01", periods=500)
     X = pd.DataFrame(correlated()[:, :5] / 100, dates, list("abcde"))
     X.iloc[:200, 3] = X.iloc[330:, 4] = np.nan
@@ -42,7 +45,7 @@ def test_a_target_follows_the_assets_that_are_left():
     X, active = panel()
     T = X.cov().iloc[::-1, ::-1]
     fitted = RobustCovariance(TylerCovariance(shrinkage="nonlinear", target=T))
-    alone = TylerCovariance(shrinkage="nonlinear", target=X.cov().iloc[:4, :4], **ALL)
+    alone = TylerCovariance(shrinkage="nonlinear", target=X.cov().iloc[:4, :4], **MARGINALIZE)
     assert_close(
         fitted.fit(X, active_mask=active).covariance_[:4, :4], alone.fit(X.iloc[:, :4]).covariance_
     )
@@ -63,7 +66,7 @@ def test_a_walk_forward_in_which_assets_enter_and_leave():
     for end, fold in zip(range(150, 500, 50), folds, strict=True):
         listed = active.iloc[end - 1].to_numpy()
         window = X.iloc[end - 150 : end].loc[:, listed]
-        best = TylerCovariance(**ALL).fit(window).precision_.sum(1)
+        best = TylerCovariance(**MARGINALIZE).fit(window).precision_.sum(1)
         assert not fold.weights[~listed].any()
         assert_close(fold.weights[listed], best / best.sum(), 1e-3)
 
@@ -71,7 +74,7 @@ def test_a_walk_forward_in_which_assets_enter_and_leave():
 @pytest.mark.parametrize(
     ("estimator", "policy"),
     [
-        (TylerCovariance(**ALL), "marginalize"),
+        (TylerCovariance(**MARGINALIZE), "marginalize"),
         (StudentTCovariance(), "marginalize"),
         (HuberCovariance(), "omit"),
     ],
@@ -99,7 +102,7 @@ def test_only_the_current_listing_counts_and_a_new_one_warms_up():
     np.testing.assert_array_equal(X, before)
     np.testing.assert_array_equal(fitted.location_, [0, np.nan, 0.04, 0.06, 0.08])
     X[:310, 0] = np.nan
-    alone = TylerCovariance(location=[0, 0.04, 0.06, 0.08], **ALL).fit(np.delete(X, 1, 1))
+    alone = TylerCovariance(location=[0, 0.04, 0.06, 0.08], **MARGINALIZE).fit(np.delete(X, 1, 1))
     assert_close(fitted.estimator_.covariance_, alone.covariance_)
     active[488, 1] = True
     assert np.isfinite(fitted.fit(X, active_mask=active).covariance_).all()

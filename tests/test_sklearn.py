@@ -1,4 +1,4 @@
-"""The scikit-learn estimator."""
+"""These tests cover the scikit-learn covariance estimators."""
 
 import pickle
 

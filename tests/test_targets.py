@@ -1,4 +1,4 @@
-"""Shrinkage to `"diagonal"` or to a matrix, and `normalize="variance"`."""
+"""These tests cover shrinkage to `"diagonal"` or to a matrix, and `normalize="variance"`."""
 
 import itertools
 
@@ -30,7 +30,7 @@ def matrix(complex_=False):
 
 
 def combinations(backend):
-    """Each JAX program compiles, so those get every seventeenth."""
+    """Yield all combinations of options for the kernel, and every 17th for a JAX back end."""
     every = itertools.product(
         FAMILIES, [None, "median", "joint"], [0.2, "auto"], [False, True], [False, True], range(4)
     )
@@ -69,7 +69,7 @@ def test_the_certificate_is_true_in_32_bits_and_far_from_the_origin(family):
 
 
 @pytest.mark.parametrize("complex_", [False, True])
-def test_the_automatic_factor_has_a_real_and_a_complex_form(complex_):
+def test_automatic_shrinkage_has_a_real_and_a_complex_form(complex_):
     X, T = data(complex_), matrix(complex_)
     expected = reference_transforms.automatic_shrinkage(
         np.linalg.solve(np.linalg.cholesky(T), X.T).T
@@ -111,13 +111,13 @@ def test_the_ends_of_the_range_and_the_identity():
     assert_close(tj.solve(X, shrinkage=0.3, target=np.eye(P)).Q, tj.solve(X, shrinkage=0.3).Q)
     for family in FAMILIES[2:]:
         plain = tj.solve(X, family=family, location="joint")
-        framed = tj.solve(X, family=family, location="joint", shrinkage=0.0, target=T)
-        assert_close(plain.whitener @ framed.Q @ plain.whitener.T, np.eye(P))
-        assert float(framed.f) == pytest.approx(float(plain.f))
+        with_target = tj.solve(X, family=family, location="joint", shrinkage=0.0, target=T)
+        assert_close(plain.whitener @ with_target.Q @ plain.whitener.T, np.eye(P))
+        assert float(with_target.f) == pytest.approx(float(plain.f))
 
 
 @pytest.mark.parametrize("shrinkage", ["auto", "nonlinear"])
-def test_whole_weights_are_repeated_rows(shrinkage):
+def test_integer_weights_are_repeated_rows(shrinkage):
     options = {"location": "median", "shrinkage": shrinkage, "target": "diagonal"}
     X = np.where(WEIGHTS[:, None] > 0, sample(), np.nan)
     repeated = tj.solve(np.repeat(X, WEIGHTS.astype(int), 0), normalize="variance", **options)
@@ -152,7 +152,7 @@ def test_each_scale_is_in_the_datas_units(normalize):
 
 
 @pytest.mark.parametrize("complex_", [False, True])
-def test_the_variance_scale_changes_only_the_size(complex_):
+def test_normalizing_by_variance_changes_only_the_scale(complex_):
     X = data(complex_)
     for rows, options in [
         (X, {"variant": "auto", "location": "median"}),
@@ -206,7 +206,7 @@ def test_bad_input_is_named(options, error):
         tj.solve(**{"X": data(), "shrinkage": 0.2} | options)
 
 
-def test_a_start_a_history_labels_and_whole_numbers():
+def test_a_start_a_history_labels_and_integers():
     X, options = np.rint(data() / UNITS * 100), {"family": tj.Huber(), "shrinkage": 0.2}
     X.setflags(write=False)
     first = tj.solve(X, target=matrix() / np.outer(UNITS, UNITS), history=True, **options)

@@ -1,4 +1,4 @@
-"""A model trained with optax through `solve`."""
+"""A model can be trained with optax through `solve`."""
 
 import jax
 import numpy as np
