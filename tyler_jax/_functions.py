@@ -14,10 +14,10 @@ from ._inputs.advice import or_64_bits, use_64_bits
 from ._inputs.caller import warn
 from ._inputs.checks import Inputs
 from ._linalg import lapack
-from ._linalg.dense import hermitian, identity_like, nan_where
+from ._linalg.dense import hermitian, identity_like
 from ._problem import Problem, build_problem
 from ._process import shutdown_guard
-from ._runtime.nan_gradients import nan_if
+from ._runtime.nan_gradients import nan_if, nan_where
 from ._solvers.measure import measure, objective_at
 from ._solvers.starts import whitener_of
 from ._status import ConvergenceWarning, Status

@@ -10,11 +10,12 @@ from jax import Array
 from ._families import Family, StudentT, Tyler
 from ._inputs import checks, labels
 from ._inputs.checks import Inputs
-from ._linalg.dense import mm, nan_where
+from ._linalg.dense import mm
 from ._linalg.factor import inverse_cholesky, invert_lower
 from ._linalg.rows import normalize_rows, normalize_weights
 from ._process import prepare_for_xla
 from ._runtime.meshes import on_any_mesh
+from ._runtime.nan_gradients import nan_where
 from ._shrinkage import automatic_factor
 from ._thresholds import INITIAL_DF
 

@@ -20,9 +20,7 @@ from .._linalg.dense import (
     epsilon,
     error_amplification,
     location_resolution,
-    nan_where,
     rank_tolerance,
-    tree_where,
 )
 from .._linalg.factor import invert_lower
 from .._problem import (
@@ -36,7 +34,8 @@ from .._problem import (
 )
 from .._result import History
 from .._runtime import loops
-from .._runtime.branching import when
+from .._runtime.branching import tree_where, when
+from .._runtime.nan_gradients import nan_where
 from .._solvers.protocol import Iteration
 from .._status import RUNNING, Status, first_matching_status
 from . import progress, span

@@ -8,10 +8,9 @@ from jax import Array
 
 from .. import _thresholds as shared
 from .._inputs.checks import Inputs
-from .._linalg.dense import tree_where
 from .._problem import AuxiliaryParams, dimension, is_complete, row_weights
 from .._runtime import loops
-from .._runtime.branching import when
+from .._runtime.branching import tree_where, when
 from .._solvers import Anderson
 from .._solvers.starts import robust_whitener
 from .._status import RUNNING, Status, first_matching_status

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._inputs.checks import Inputs
-from .._linalg.dense import mm, scale, tree_where
+from .._linalg.dense import mm, scale
 from .._linalg.rows import normalize_rows, safe_reciprocal
 from .._problem import ModelSpec, build_problem, centred, row_weights
+from .._runtime.branching import tree_where
 from .._thresholds import MAX_DIRECTION_CHANGE, SECANT_GAIN_GROWTH
 from .median import finite_row_weights
 

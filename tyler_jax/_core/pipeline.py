@@ -9,21 +9,14 @@ from jax import Array
 
 from .._families import StudentT, Tyler
 from .._inputs.checks import Inputs
-from .._linalg.dense import (
-    adjoint,
-    epsilon,
-    error_amplification,
-    location_resolution,
-    mm,
-    nan_where,
-    trace,
-    tree_where,
-)
+from .._linalg.dense import adjoint, epsilon, error_amplification, location_resolution, mm, trace
 from .._linalg.dense import scale as times
 from .._linalg.factor import scatter_and_inverse
 from .._linalg.rows import first_row, normalize_weights, normalize_whitened_rows, safe_reciprocal
 from .._problem import build_problem, centred, row_weights
 from .._result import Result
+from .._runtime.branching import tree_where
+from .._runtime.nan_gradients import nan_where
 from .._solvers.starts import whitener_of
 from .._status import Status
 from .._thresholds import INITIAL_LOCATION_TOL

@@ -3,7 +3,6 @@
 import functools
 from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -108,12 +107,6 @@ def sqrt_epsilon(a: Array) -> float:
     return float(epsilon(a) ** 0.5)
 
 
-def tree_where(condition: Array, a: Tree, b: Tree) -> Tree:
-    """Select between two pytrees of the same shapes."""
-    chosen: Tree = jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
-    return chosen
-
-
 def optimization_barrier(value: Tree) -> Tree:
     """Keep XLA from working a value out again in each operation that reads it.
 
@@ -121,11 +114,6 @@ def optimization_barrier(value: Tree) -> Tree:
     """
     kept: Tree = lax.optimization_barrier(value)
     return kept
-
-
-def nan_where(condition: Array, like: Array) -> Array:
-    """Return NaN where the condition holds and 0 elsewhere. A NaN literal trips `debug_nans`."""
-    return 0 / jnp.where(condition, 0, jnp.ones((), like.real.dtype))
 
 
 def cholesky_tangent(V: Array) -> Array:

@@ -12,8 +12,9 @@ from jax.flatten_util import ravel_pytree
 from .._runtime import loops
 from .._runtime.branching import batch_max
 from .._runtime.hardware import on_cpu
+from .._runtime.nan_gradients import nan_where
 from .._thresholds import ROUNDING_SLACK
-from .dense import epsilon, mm, nan_where
+from .dense import epsilon, mm
 from .rows import safe_reciprocal
 
 Tree = TypeVar("Tree")

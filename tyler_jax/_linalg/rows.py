@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .dense import abs2, mm, nan_where, scale
+from .._runtime.nan_gradients import nan_where
+from .dense import abs2, mm, scale
 
 _LONGEST = 0.25  # Over the least normal number: the reciprocal of such a length does not vanish.
 

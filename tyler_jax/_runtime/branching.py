@@ -7,8 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg.dense import Tree, tree_where
-from .loops import match_varying_axes
+from .loops import Tree, match_varying_axes
+
+
+def tree_where(condition: Array, a: Tree, b: Tree) -> Tree:
+    """Return the pytree `a` if the scalar condition holds, and otherwise `b`, of equal shapes."""
+    chosen: Tree = jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+    return chosen
 
 
 @jax.custom_batching.custom_vmap

@@ -11,7 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg.dense import identity_like, nan_where
+
+def nan_where(condition: Array, like: Array) -> Array:
+    """Return NaN where the condition holds and 0 elsewhere. A NaN literal trips `debug_nans`."""
+    return 0 / jnp.where(condition, 0, jnp.ones((), like.real.dtype))
 
 
 def _spoiled(failed: Array, tangent: Array) -> Array:
@@ -49,7 +52,10 @@ def with_masked_nan_gradient(
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             bad_rows = (jnp.isinf(rows) if gaps else ~jnp.isfinite(rows)).any(-1, keepdims=True)
             bad_fit = ~jnp.isfinite(W).all((-2, -1), keepdims=True)
-            stand_ins = jnp.where(bad_rows, 0, rows), jnp.where(bad_fit, identity_like(W), W)
+            stand_ins = (
+                jnp.where(bad_rows, 0, rows),
+                jnp.where(bad_fit, jnp.eye(W.shape[-1], dtype=W.dtype), W),
+            )
             tangent = jax.jvp(function, stand_ins, tangents)[1]
             failed = jnp.broadcast_to(bad_rows | bad_fit, tangent.shape)
             return apply(rows, W), _spoiled(failed, tangent)

@@ -10,9 +10,10 @@ from jax import Array
 from .. import _thresholds as shared
 from .._inputs import combinations
 from .._inputs.checks import check_choice, check_count
-from .._linalg.dense import epsilon, optimization_barrier, tree_where
+from .._linalg.dense import epsilon, optimization_barrier
 from .._problem import Problem, estimates_location, has_objective, is_scale_free
 from .._runtime import loops
+from .._runtime.branching import tree_where
 from . import dual
 from .mixing import Memory, correction, downhill, empty_memory, remember, restart, within_radius
 from .protocol import WhitenerState, WhiteningSolver, on_explicit_meshes

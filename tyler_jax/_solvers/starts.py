@@ -13,6 +13,7 @@ from .._linalg.factor import inverse_cholesky, shifted_whiten, trace_size
 from .._linalg.rows import normalize_weights, normalize_whitened_rows, safe_log, safe_reciprocal
 from .._problem import GeneralProblem, Problem, dimension, is_scale_free, offsets_from
 from .._runtime import loops
+from .._runtime.nan_gradients import nan_where
 from .._thresholds import HERMITIAN_TOL_EXPONENT
 from .estimating_equations import within
 from .measure import measure
@@ -25,7 +26,7 @@ def whitener_of(Q: Array) -> Array:
     """Return the whitener of Q at trace p. It is NaN unless Q is Hermitian positive definite."""
     Q = scale(Q, len(Q) * safe_reciprocal(trace(Q)))
     is_hermitian = abs(Q - adjoint(Q)).max() <= epsilon(Q) ** HERMITIAN_TOL_EXPONENT
-    return inverse_cholesky(hermitian(Q)) + dense.nan_where(~is_hermitian, Q).astype(Q.dtype)
+    return inverse_cholesky(hermitian(Q)) + nan_where(~is_hermitian, Q).astype(Q.dtype)
 
 
 def sample_whitener(problem: Problem) -> Array:
