@@ -34,7 +34,7 @@ from .._problem import (
 )
 from .._result import History
 from .._runtime import loops
-from .._runtime.branching import tree_where, when
+from .._runtime.branching import batched_cond, tree_where
 from .._runtime.nan_gradients import nan_where
 from .._solvers.protocol import Iteration
 from .._status import RUNNING, Status, first_matching_status
@@ -221,4 +221,4 @@ def _has_collapsed(problem: Problem, W: Array, kappa: Array) -> Array:
         small = (problem.X != 0) & (abs(problem.X) <= jnp.exp(-excess))
         return ~(small.any(1) & (problem.c > 0)).any()
 
-    return (kappa > limit) | when(excess > 0, exceeds_range, jnp.bool_(False))
+    return (kappa > limit) | batched_cond(excess > 0, exceeds_range, lambda: jnp.bool_(False))

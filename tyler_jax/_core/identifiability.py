@@ -22,7 +22,7 @@ from .._linalg.factor import inverse_cholesky
 from .._linalg.rows import normalize_rows, safe_log, safe_reciprocal
 from .._problem import centred, row_weights
 from .._runtime import loops
-from .._runtime.branching import when
+from .._runtime.branching import batched_cond
 
 
 def is_undetermined(inputs: Inputs, estimated: bool) -> Array:
@@ -47,7 +47,9 @@ def is_undetermined(inputs: Inputs, estimated: bool) -> Array:
             Y = jnp.where(both & partners[None], X, 0)
             return _are_dependent(Y, partners, rows & estimated)
 
-        return found | (has_gap & flat.any()) | when(is_tested, dependent, jnp.bool_(False)), None
+        return found | (has_gap & flat.any()) | batched_cond(
+            is_tested, dependent, lambda: jnp.bool_(False)
+        ), None
 
     found: Array = loops.scan(examine, jnp.bool_(False), (seen.T, always, gappy, tested))[0]
     return found & jnp.isfinite(X).all()

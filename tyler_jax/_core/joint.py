@@ -10,7 +10,7 @@ from .. import _thresholds as shared
 from .._inputs.checks import Inputs
 from .._problem import AuxiliaryParams, dimension, is_complete, row_weights
 from .._runtime import loops
-from .._runtime.branching import tree_where, when
+from .._runtime.branching import batched_cond, tree_where
 from .._solvers import Anderson
 from .._solvers.starts import robust_whitener
 from .._status import RUNNING, Status, first_matching_status
@@ -59,7 +59,7 @@ def solve_jointly(
     ended |= (first.num_steps >= max_steps) | ~complete
     past = first._replace(estimate=past.estimate, status=jnp.where(ended, first.status, RUNNING))
     inputs = inputs._replace(observed=None)
-    return when(~ended, lambda: _alternate(driver, inputs, valid, W, past), first)
+    return batched_cond(~ended, lambda: _alternate(driver, inputs, valid, W, past), lambda: first)
 
 
 def _alternate(

@@ -46,7 +46,3 @@ def batched_cond(condition: Array, rare: Callable[[], Tree], usual: Callable[[],
         return even(tree_where(condition | _is_alone(condition), rare(), usual()))
 
     return lax.cond(batch_max(condition), mixed, lambda: even(usual()))
-
-
-def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    return batched_cond(condition, compute, lambda: otherwise)

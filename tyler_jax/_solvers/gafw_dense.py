@@ -20,7 +20,7 @@ from .._linalg.factor import shifted_whiten
 from .._linalg.rows import safe_reciprocal
 from .._problem import Problem, reals_per_entry
 from .._runtime import loops
-from .._runtime.branching import when
+from .._runtime.branching import batched_cond
 from .estimating_equations import log_det
 
 
@@ -103,7 +103,9 @@ def step(problem: Problem, old: Gradient, plan: Plan) -> Gradient:
     def until_good(
         carry: tuple[Gradient, Array], trial: Array
     ) -> tuple[tuple[Gradient, Array], None]:
-        return when(~carry[1], lambda: attempt(problem, old, plan, trial), carry), None
+        return batched_cond(
+            ~carry[1], lambda: attempt(problem, old, plan, trial), lambda: carry
+        ), None
 
     trials = jnp.arange(len(plan.images), dtype=jnp.int32)
     return loops.scan(until_good, (old, jnp.bool_(False)), trials)[0][0]
@@ -136,7 +138,7 @@ def _lengthened(problem: Problem, at: Gradient, leading: _Direction) -> Array:
 
     # Equal outliers make a narrow valley. A Ritz vector misses it by enough to spoil a long step.
     crowded = leading.fourth_moment > 3 / (len(M) + 2) + shared.FOURTH_MOMENT_EXCESS
-    v, lam, fourth_moment = when(crowded, of_the_crowd, leading)
+    v, lam, fourth_moment = batched_cond(crowded, of_the_crowd, lambda: leading)
     # Only vvᴴ − I/p changes the shape. Tyler's iteration contracts it at this rate.
     p, share = len(M), 1 - 1 / max(len(M), 2)
     rate = (fourth_moment - (2 * lam - 1) / p) / (lam * share)

@@ -13,7 +13,7 @@ from jax import Array
 from .._linalg.dense import epsilon, identity_like, mm, trace
 from .._linalg.factor import shifted_whiten, whiten
 from .._problem import Problem
-from .._runtime.branching import when
+from .._runtime.branching import batched_cond
 from .measure import measure
 from .protocol import Iteration
 from .starts import robust_whitener
@@ -57,7 +57,7 @@ class Refreshed(Iteration):
         Q = state.inner.Q
         frame = state.W if self.precondition else identity_like(Q)
         W = whiten(Q, frame)
-        W = when(~jnp.isfinite(W).all(), lambda: shifted_whiten(Q, frame), W)
+        W = batched_cond(~jnp.isfinite(W).all(), lambda: shifted_whiten(Q, frame), lambda: W)
         W = jnp.where(jnp.isfinite(W).all(), W, state.W)
         return self.begin(problem, W, state.inner.key)
 
