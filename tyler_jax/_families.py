@@ -1,54 +1,123 @@
-"""The estimators, as the row weights of Q = Σ wᵢ u(dᵢ) xᵢxᵢᴴ and of Σ wᵢ v(dᵢ) xᵢ = 0.
+"""The families of M-estimators, and all that differs between them.
 
-The functions are for real data with k observed coordinates. Complex data calls them with 2d and
-2k. So that no square overflows, a row arrives multiplied by some s > 0: d is that of the scaled
-row, and u and v are what the scaled row needs.
+A family is a pair of weight functions u and v, in the estimating equations
+
+    Q = Σ wᵢ u(dᵢ) xᵢxᵢᴴ,    Σ wᵢ v(dᵢ) xᵢ = 0,
+
+where xᵢ is a row less the location, wᵢ its fraction of the weight, and dᵢ = xᵢᴴQ⁻¹xᵢ. The functions
+here are for real rows with k observed coordinates. Complex data calls them with 2d and 2k.
+
+So that no square overflows, a solver may multiply a row by some s > 0. Then d is the squared
+distance of the scaled row, and u and v are the weights to apply to that scaled row.
 """
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._linalg.special import chi_square_quantile, digamma_rest, gamma_term, stirling_rest
+from ._backends import A, Backend, jax_backend
+from ._linalg.special import digamma_rest, stirling_rest
+from ._thresholds import HUBER_ROUNDING
+from ._types import ArrayLike
 
-_SMALL_SCALE = 1e-3  # Below it, x/s² may overflow, and is too large for `log1p` to matter.
+_MIN_SAFE_SCALE = 1e-3  # Below this s, x/s² may overflow, and is too large for `log1p` to matter.
 
 
 class Terms(NamedTuple):
+    """What each row contributes to the estimating equations and to the objective."""
+
     u: Array
+    """The weight in the equation for Q."""
     v: Array
+    """The weight in the equation for the location."""
     loss: Array
-    """The row's part of the objective."""
+    """The term of the objective."""
 
 
 class Family:
-    """A family with a parameter holds it in its one field, which lies between 0 and `limit`."""
+    """The base class of `Tyler`, `StudentT` and `Huber`, which are the families that `solve` takes.
 
+    A family is a frozen dataclass and a pytree. It has at most one field, its parameter.
+    """
+
+    scale_free: ClassVar[bool] = False
+    """Whether the equations see only the rows' directions, and so leave the scale of Q free. A row
+    at the location then has no direction, and is left out."""
+    is_likelihood: ClassVar[bool] = False
+    """Whether Q and the location maximise a likelihood together. Then u = v, and the weighted mean
+    of u is 1 at the solution."""
+    has_df: ClassVar[bool] = False
+    """Whether the parameter is the degrees of freedom, which `"auto"` estimates by `score`."""
+    parameter_name: ClassVar[str] = ""
+    """The name of the field that holds the parameter, or "" if there is none."""
     limit: ClassVar[float] = float("inf")
+    """The parameter lies strictly between 0 and this."""
+    parameter_rule: ClassVar[str] = ""
+    """That range, as an error message states it after "must"."""
+    subspace_bound: ClassVar[str]
+    """The fraction of the weight that a subspace of dimension k must stay below, for messages."""
+    rounding_allowance: ClassVar[float] = 0
+    """The error of `constants`, in multiples of eps, which the certificate adds to the residual."""
 
     @property
     def parameter(self) -> Any:
-        return next(iter(vars(self).values()), None)
+        """The value of the family's field, or None if it has none."""
+        return getattr(self, self.parameter_name, None)
+
+    @classmethod
+    def with_parameter(cls, parameter: object) -> Self:
+        """Return the family with this parameter. One that has no parameter ignores it."""
+        return cls(*[parameter] * bool(cls.parameter_name))
+
+    @classmethod
+    def allows(cls, parameter: A) -> A:
+        """Tell which values of the parameter are within its range."""
+        return (parameter > 0) & (parameter < cls.limit)
+
+    def weight(self, d: A, k: A | int, backend: Backend[A]) -> A:
+        """Return u(d) for unscaled rows with k real coordinates, in NumPy or JAX."""
+        return self._scaled_weight(backend.xp, self._constants(backend, self.parameter, k), d, 1, k)
+
+    @classmethod
+    def constants(cls, parameter: Array, k: Array) -> Array:
+        """Return what `terms` needs of the parameter, so that a solve works that out only once."""
+        return cls._constants(jax_backend, parameter, k)
+
+    @classmethod
+    def terms(cls, constants: Array, d: Array, s: Array, k: Array) -> Terms:
+        """Return the weights and the loss of rows that were multiplied by s."""
+        raise NotImplementedError
 
     @staticmethod
-    def constants(parameter: Array, k: Array) -> Any:
-        """Return what `terms` needs of the parameter."""
+    def score(nu: Array, d: Array, s: Array, k: Array) -> tuple[Array, Array, Array]:
+        """Return each row's A and B in the likelihood equation for the df, and −∂B/∂ν.
+
+        The likelihood is stationary in ν where the weighted means of A and B are equal.
+        """
+        raise NotImplementedError
+
+    @staticmethod
+    def _constants(backend: Backend[A], parameter: A, k: A | int) -> A:
         return parameter
 
     @staticmethod
-    def terms(constants: Any, d: Array, s: Array, k: Array) -> Terms:
+    def _scaled_weight(xp: ModuleType, constants: A, d: A, s: A | int, k: A | int) -> A:
+        """Return the u of rows that were multiplied by s."""
         raise NotImplementedError
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
+    def tree_flatten(self) -> tuple[list[object], tuple[str, ...]]:
+        """Make a numeric parameter a leaf, so that it can be traced, and `"auto"` static."""
         if isinstance(self.parameter, str):
             return [], (self.parameter,)
         return list(vars(self).values()), ()
 
     @classmethod
-    def tree_unflatten(cls, words: tuple[str, ...], arrays: Any) -> "Family":
+    def tree_unflatten(cls, words: tuple[str, ...], arrays: Iterable[object]) -> Self:
         return cls(*words, *arrays)
 
 
@@ -63,9 +132,16 @@ class Tyler(Family):
         True
     """
 
+    scale_free: ClassVar[bool] = True
+    subspace_bound: ClassVar[str] = "k/p"
+
+    @classmethod
+    def terms(cls, constants: Array, d: Array, s: Array, k: Array) -> Terms:
+        return Terms(cls._scaled_weight(jnp, constants, d, s, k), lax.rsqrt(d), k * jnp.log(d))
+
     @staticmethod
-    def terms(constants: Any, d: Array, s: Array, k: Array) -> Terms:
-        return Terms(k / d, lax.rsqrt(d), k * jnp.log(d))
+    def _scaled_weight(xp: ModuleType, constants: A, d: A, s: A | int, k: A | int) -> A:
+        return k / d
 
 
 @jax.tree_util.register_pytree_node_class
@@ -86,24 +162,33 @@ class StudentT(Family):
         3
     """
 
-    df: Any = "auto"
+    df: Literal["auto"] | ArrayLike = "auto"
 
-    @staticmethod
-    def terms(constants: Array, d: Array, s: Array, k: Array) -> Terms:
-        nu = constants
-        u = (nu + k) / (nu * s * s + d)
-        # With this, the loss is −2 log density − k log 2π − log det Q.
-        rests = stirling_rest(nu / 2) - stirling_rest((nu + k) / 2)
-        offset = 2 * rests + k - (nu + k - 1) * jnp.log1p(k / nu)
-        return Terms(u, u * s, (nu + k) * _log1p(d / nu, s) + offset)
+    is_likelihood: ClassVar[bool] = True
+    has_df: ClassVar[bool] = True
+    parameter_name: ClassVar[str] = "df"
+    parameter_rule: ClassVar[str] = 'be positive and finite, or "auto"'
+    subspace_bound: ClassVar[str] = "(df + k)/(df + p)"
+
+    @classmethod
+    def terms(cls, constants: Array, d: Array, s: Array, k: Array) -> Terms:
+        nu, u = constants, cls._scaled_weight(jnp, constants, d, s, k)
+        # With this offset, the loss is −2 log density − k log 2π − log det Q.
+        remainders = stirling_rest(nu / 2) - stirling_rest((nu + k) / 2)
+        offset = 2 * remainders + k - (nu + k - 1) * jnp.log1p(k / nu)
+        return Terms(u, u * s, (nu + k) * _log1p_unscaled(d / nu, s) + offset)
 
     @staticmethod
     def score(nu: Array, d: Array, s: Array, k: Array) -> tuple[Array, Array, Array]:
-        """Return A and B, whose means are equal where the likelihood is level in ν, and −∂B/∂ν."""
         u_less_one = (k * s * s - d) / (nu * s * s + d)
-        log_u = jnp.log1p(k / nu) - _log1p(d / nu, s)
-        A = digamma_rest((nu + k) / 2) - digamma_rest(nu / 2)
-        return A, u_less_one - log_u, u_less_one**2 / (nu + k)
+        log_u = jnp.log1p(k / nu) - _log1p_unscaled(d / nu, s)
+        digammas = digamma_rest((nu + k) / 2) - digamma_rest(nu / 2)
+        return digammas, u_less_one - log_u, u_less_one**2 / (nu + k)
+
+    @staticmethod
+    def _scaled_weight(xp: ModuleType, constants: A, d: A, s: A | int, k: A | int) -> A:
+        nu = constants
+        return (nu + k) / (nu * s * s + d)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -111,11 +196,11 @@ class StudentT(Family):
 class Huber(Family):
     """Huber's estimator, u = min(1, c/d)/b and v = min(1, √(c/d)).
 
-    b makes Q the covariance of normal data.
+    The consistency factor b makes Q the covariance of normal data.
 
     Args:
-        q: the share of normal data that gets full weight, in (0, 1): c is that quantile of χ²(p).
-            It may be traced and differ between members.
+        q: the fraction of normal data that gets full weight, in (0, 1): c is that quantile of
+            χ²(p). It may be traced and differ between members.
 
     Example:
         >>> import tyler_jax as tj
@@ -123,25 +208,41 @@ class Huber(Family):
         True
     """
 
-    q: Any = 0.9
+    q: ArrayLike = 0.9
 
+    parameter_name: ClassVar[str] = "q"
     limit: ClassVar[float] = 1.0
+    parameter_rule: ClassVar[str] = "lie strictly between 0 and 1, such as 0.9"
+    subspace_bound: ClassVar[str] = "1 − (p − k)b/c"
+    rounding_allowance: ClassVar[float] = HUBER_ROUNDING
 
-    @staticmethod
-    def constants(parameter: Array, k: Array) -> tuple[Array, Array]:
-        q, c = parameter, chi_square_quantile(k, parameter)
-        return c, q - gamma_term(k / 2, c / 2) + c * (1 - q) / k
-
-    @staticmethod
-    def terms(constants: tuple[Array, Array], d: Array, s: Array, k: Array) -> Terms:
+    @classmethod
+    def terms(cls, constants: Array, d: Array, s: Array, k: Array) -> Terms:
         c, b = constants
-        beyond = jnp.maximum(d / c, s * s)
-        loss = d / beyond + c * (jnp.log(beyond) - 2 * jnp.log(s))
-        return Terms(1 / (b * beyond), lax.rsqrt(beyond), loss / b)
+        ratio = jnp.maximum(d / c, s * s)
+        loss = d / ratio + c * (jnp.log(ratio) - 2 * jnp.log(s))
+        return Terms(cls._scaled_weight(jnp, constants, d, s, k), lax.rsqrt(ratio), loss / b)
+
+    @staticmethod
+    def _constants(backend: Backend[A], parameter: A, k: A | int) -> A:
+        """Return the threshold c and the consistency factor b, stacked."""
+        q, c = parameter, backend.chi_square_quantile(k, parameter)
+        b = q - backend.gamma_term(k / 2, c / 2) + c * (1 - q) / k
+        stacked: A = backend.xp.stack([c, b])
+        return stacked
+
+    @staticmethod
+    def _scaled_weight(xp: ModuleType, constants: A, d: A, s: A | int, k: A | int) -> A:
+        c, b = constants
+        u: A = 1 / (b * xp.maximum(d / c, s * s))
+        return u
 
 
-def _log1p(x: Array, s: Array) -> Array:
-    """Return log(1 + x/s²)."""
-    near = s > _SMALL_SCALE
-    safe = jnp.where(near, s, 1)
-    return jnp.where(near, jnp.log1p(x / safe**2), jnp.log(s * s + x) - 2 * jnp.log(s))
+FAMILIES = (Tyler, StudentT, Huber)
+
+
+def _log1p_unscaled(x: Array, s: Array) -> Array:
+    """Return log(1 + x/s²), with no overflow for a small s."""
+    is_safe = s > _MIN_SAFE_SCALE
+    safe = jnp.where(is_safe, s, 1)
+    return jnp.where(is_safe, jnp.log1p(x / safe**2), jnp.log(s * s + x) - 2 * jnp.log(s))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._families import Family, StudentT, Tyler
+from ._families import Family, Tyler
 from ._inputs import checks, labels
 from ._inputs.checks import Inputs
 from ._linalg.dense import mm
@@ -125,7 +125,7 @@ class ModelSpec(NamedTuple):
 
     def fixes_shrinkage_at_median(self, has_gaps: bool) -> bool:
         """Tell whether the automatic factor is that at the median, while the centre moves on."""
-        return self.joint and self.automatic_shrinkage and (has_gaps or self.family is not Tyler)
+        return self.joint and self.automatic_shrinkage and (has_gaps or not self.family.scale_free)
 
 
 def row_weights(inputs: Inputs) -> Array:
@@ -171,14 +171,14 @@ def build_problem(
     if inputs.shrinkage is not None:
         valid &= (inputs.shrinkage >= 0) & (inputs.shrinkage <= 1)
     if inputs.parameter is not None:
-        valid &= (inputs.parameter > 0) & (inputs.parameter < spec.family.limit)
+        valid &= spec.family.allows(inputs.parameter)
     directed = jnp.where(length > 0, w, 0)
     problem = Problem(
         unit, dimension(unit, inputs.active) * normalize_weights(directed), inputs.shrinkage
     )
     if spec.automatic_shrinkage:
         problem = problem._replace(shrinkage=_factor(problem, w, inputs, spec))
-    plain = spec.family is Tyler and not spec.joint and inputs.observed is None
+    plain = spec.family.scale_free and not spec.joint and inputs.observed is None
     if with_model or not plain or (inputs.active is not None and problem.shrinkage is not None):
         finite = jnp.isfinite(centred(inputs)).all(1)
         problem = problem._replace(model=_model(inputs, spec, jnp.where(finite, w, 0)))
@@ -188,7 +188,7 @@ def build_problem(
 def _factor(problem: Problem, w: Array, inputs: Inputs, spec: ModelSpec) -> Array:
     """Return the automatic factor. One in `inputs` is pinned, but for Tyler's complete rows."""
     pinned: Array | None = inputs.shrinkage
-    if pinned is not None and spec.family is not Tyler:
+    if pinned is not None and not spec.family.scale_free:
         return pinned
     rho = automatic_factor(problem.X, problem.c, w, inputs, spec.target_given)
     return rho if pinned is None else jnp.where(is_complete(inputs.observed, w), rho, pinned)
@@ -202,7 +202,7 @@ def _model(inputs: Inputs, spec: ModelSpec, w: Array) -> GeneralProblem:
     constants = None
     if parameter is not None:
         # Any valid value will do in the place of one that the status refuses.
-        parameter = jnp.where((parameter > 0) & (parameter < family.limit), parameter, 0.5)
+        parameter = jnp.where(family.allows(parameter), parameter, 0.5)
         constants = family.constants(
             parameter, reals_per_entry(rows) * dimension(rows, inputs.active)
         )
@@ -228,7 +228,7 @@ def is_shrunk(problem: Problem) -> Array:
 
 
 def is_scale_free(problem: Problem) -> bool:
-    return problem.model is None or problem.model.family is Tyler
+    return problem.model is None or problem.model.family.scale_free
 
 
 def has_target(problem: Problem) -> bool:
@@ -246,7 +246,7 @@ def has_objective(problem: Problem) -> Array:
     if has_target(problem):
         return jnp.bool_(False)
     if model is not None and estimates_location(problem):
-        return jnp.bool_(model.family is StudentT)
+        return jnp.bool_(model.family.is_likelihood)
     return ~is_shrunk(problem) | (not is_scale_free(problem))
 
 

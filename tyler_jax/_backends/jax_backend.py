@@ -1,24 +1,23 @@
-"""The array functions in JAX. Each ends in a sum over the rows, so shards exchange only that.
+"""The array back end in JAX. `protocol.Backend` documents each function.
 
-`eager` has the docstrings.
+Each works row by row or ends in a sum over the rows, so sharded rows exchange only that sum.
 """
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._families import Huber
-from .._linalg import imputation, lapack, weighted_quantile
-from .._linalg.dense import abs2, adjoint, mm
+from .._linalg import dense, imputation, lapack, special, weighted_quantile
 from .._linalg.factor import inverse_cholesky, invert_lower
 from .._runtime import loops, nan_gradients
+from .protocol import Tree
 
 xp = jnp
-stop_gradient = lax.stop_gradient
+mm = dense.mm
 
 
 @contextlib.contextmanager
@@ -32,31 +31,31 @@ def may_be_true(condition: Array) -> bool:
     return True
 
 
-def forbid_derivative(arrays: Any, why: str) -> Any:
+def stop_gradient(a: Array) -> Array:
+    return lax.stop_gradient(a)
+
+
+def forbid_derivative(arrays: Tree, message: str) -> Tree:
     @jax.custom_jvp
-    def same(arrays: Any) -> Any:
+    def identity(arrays: Tree) -> Tree:
         return arrays
 
-    @same.defjvp
-    def refuse(primals: Any, tangents: Any) -> Any:
-        raise ValueError(why)
+    @identity.defjvp
+    def refuse(primals: object, tangents: object) -> tuple[Tree, Tree]:
+        raise ValueError(message)
 
-    return same(arrays)
+    return identity(arrays)
 
 
 def nan_if(failed: Array, a: Array) -> Array:
     return nan_gradients.nan_if(jnp.broadcast_to(failed, a.shape), a)
 
 
-def map_range(function: Callable[[Any], tuple[Any, ...]], count: int) -> Any:
-    return loops.scan(lambda _, k: (None, function(k)), None, jnp.arange(count))[1]
+def map_range(function: Callable[[Array], tuple[Array, ...]], count: int) -> tuple[Array, ...]:
+    return tuple(loops.scan(lambda _, k: (None, function(k)), None, jnp.arange(count))[1])
 
 
-def eigh(A: Array) -> Any:
-    return jnp.vectorize(lapack.eigh, signature="(p,p)->(p),(p,p)")(A)
-
-
-def assign_where(a: Array, where: Array, values: Any) -> Array:
+def assign_where(a: Array, where: Array, values: Array | float) -> Array:
     return jnp.where(where, values, a)
 
 
@@ -68,50 +67,9 @@ def cummax(a: Array, axis: int) -> Array:
     return lax.cummax(a, axis % a.ndim)
 
 
-def standardize(X: Array, centre: Array, scales: Any, counted: Array, dtype: Any) -> Array:
-    return jnp.where(counted, X - centre, 0) * (1 / scales)
-
-
-def abs_deviations(X: Array, centre: Array, counted: Array, dtype: Any) -> Array:
-    return abs(jnp.where(counted, X - centre, 0))
-
-
-def column_sums(A: Array, w: Array, squared: bool = False) -> Array:
-    return mm(w.mT, abs2(A) if squared else A)
-
-
-def row_sums(A: Array, v: Array) -> Array:
-    return mm(A, v.mT)
-
-
-def row_basis(Z: Array) -> None:
-    """A factorisation of the rows would gather their shards."""
-
-
-def transform_rows(Z: Array, A: Array) -> Array:
-    return mm(Z, A.mT)
-
-
-def weighted_moments(Z: Array, c: Array) -> tuple[Array, Array]:
-    return mm((Z * c).mT, Z.conj()), mm(c.mT, Z)
-
-
-def squared_distances(
-    Z: Array, centre: Array, W: Array, triangular: bool = False, wanted: Any = None
-) -> Array:
-    return abs2(mm(Z - centre, W.mT)).sum(-1, keepdims=True)
-
-
-def weighted_medians(values: Array, w: Array | None, counted: Array | None) -> Array:
-    weights = jnp.ones_like(values) if w is None else jnp.broadcast_to(w, values.shape)
-    return weighted_quantile.medians(
-        values, weights if counted is None else jnp.where(counted, weights, 0)
-    )
-
-
-def quantile_row(w: Array, share: Array) -> Array:
-    numbers = jnp.broadcast_to(jnp.arange(w.shape[-2], dtype=w.dtype)[:, None], w.shape)
-    return weighted_quantile.weighted_quantile(numbers, w, share).astype(jnp.int32)
+def eigh(a: Array) -> tuple[Array, Array]:
+    values, vectors = jnp.vectorize(lapack.eigh, signature="(p,p)->(p),(p,p)")(a)
+    return values, vectors
 
 
 def cholesky_and_inverse(Q: Array) -> tuple[Array, Array]:
@@ -119,13 +77,71 @@ def cholesky_and_inverse(Q: Array) -> tuple[Array, Array]:
     return jnp.vectorize(invert_lower, signature="(p,p)->(p,p)")(W), W
 
 
-def impute(Z: Array, counted: Array, w: Array, W: Array) -> Any:
-    def one(Z: Array, counted: Array, w: Array, W: Array) -> tuple[Array, Array]:
-        done, L = imputation.fill(W, Z, counted | (w == 0), w[:, 0]), invert_lower(W)
-        return done.rows, mm(mm(L, done.covariance), adjoint(L))
-
-    return jnp.vectorize(one, signature="(n,p),(n,p),(n,k),(p,p)->(n,p),(p,p)")(Z, counted, w, W)
+def row_basis(Z: Array) -> Array | None:
+    """Return None, because a factorisation of the rows would gather their shards."""
+    return None
 
 
-def huber_constants(q: Array, k: int) -> tuple[Array, Array]:
-    return Huber.constants(q, jnp.full_like(q, k))
+def _offsets(X: Array, centre: Array, counted: Array | None) -> Array:
+    return X - centre if counted is None else jnp.where(counted, X - centre, 0)
+
+
+def standardize(
+    X: Array, centre: Array, scales: Array, counted: Array | None, dtype: np.dtype
+) -> Array:
+    return _offsets(X, centre, counted) * (1 / scales)
+
+
+def abs_deviations(X: Array, centre: Array, counted: Array | None, dtype: np.dtype) -> Array:
+    return abs(_offsets(X, centre, counted))
+
+
+def transform_rows(Z: Array, M: Array) -> Array:
+    return mm(Z, M.mT)
+
+
+def column_sums(Z: Array, w: Array, squared: bool = False) -> Array:
+    return mm(w.mT, dense.abs2(Z) if squared else Z)
+
+
+def row_sums(Z: Array, v: Array) -> Array:
+    return mm(Z, v.mT)
+
+
+def weighted_moments(Z: Array, c: Array) -> tuple[Array, Array]:
+    return mm((Z * c).mT, Z.conj()), mm(c.mT, Z)
+
+
+def squared_distances(
+    Z: Array, centre: Array, W: Array, triangular: bool = False, wanted: Array | None = None
+) -> Array:
+    return dense.abs2(mm(Z - centre, W.mT)).sum(-1, keepdims=True)
+
+
+def middle_values(values: Array, w: Array | None, counted: Array | None) -> tuple[Array, Array]:
+    weights = jnp.ones_like(values) if w is None else jnp.broadcast_to(w, values.shape)
+    weights = weights if counted is None else jnp.where(counted, weights, 0)
+    return weighted_quantile.middle_values(values, weights)
+
+
+def quantile_row(w: Array, fraction: Array) -> Array:
+    indices = jnp.broadcast_to(jnp.arange(w.shape[-2], dtype=w.dtype)[:, None], w.shape)
+    return weighted_quantile.weighted_quantile(indices, w, fraction).astype(jnp.int32)
+
+
+def impute(Z: Array, counted: Array, w: Array, W: Array) -> tuple[Array, Array]:
+    def impute_one(Z: Array, counted: Array, w: Array, W: Array) -> tuple[Array, Array]:
+        filled, L = imputation.fill(W, Z, counted | (w == 0), w[:, 0]), invert_lower(W)
+        return filled.rows, mm(mm(L, filled.covariance), dense.adjoint(L))
+
+    signature = "(n,p),(n,p),(n,k),(p,p)->(n,p),(p,p)"
+    rows, covariance = jnp.vectorize(impute_one, signature=signature)(Z, counted, w, W)
+    return rows, covariance
+
+
+def chi_square_quantile(k: Array | int, q: Array) -> Array:
+    return special.chi_square_quantile(jnp.full_like(q, k), q)
+
+
+def gamma_term(a: Array | float, x: Array) -> Array:
+    return special.gamma_term(jnp.full_like(x, a), x)

@@ -1,178 +1,203 @@
-"""The array functions in NumPy. Each holds at most one array of the data's size.
+"""The array back end in NumPy. `protocol.Backend` documents each function.
 
-Such an array keeps each column in one run of memory, which suits medians and short rows.
+A function holds at most one new array of the data's size, apart from `impute`. Such an array is
+stored column by column, which suits medians and short rows.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from types import EllipsisType
 
 import numpy as np
+from numpy import ndarray
 from scipy import linalg
-from scipy.special import gammainc, gammaincinv
+from scipy.special import gammaincinv, gammaln
 
-from .._linalg import distances
-from .._linalg.weighted_quantile import TIE
+from .._linalg import distances, numpy_imputation
+from .._linalg.weighted_quantile import TIE_TOLERANCE
+from .protocol import Tree
 
 xp = np
 
-_BLOCK_ENTRIES = 2**15  # With its transposed copy, a block stays in the second cache.
-_BLOCK_ROWS = 256  # With fewer, a product with a p x p matrix waits for memory.
-_FEWEST_ROWS = 16  # With fewer, a transposed copy fills cache lines in part.
-_SORTED_ROWS = 128  # Up to here a sort is quicker than a partition and a maximum.
-_LARGE = 32  # Smaller matrices wake no threads.
-_WIDE = 0.8  # Rows over columns. Here an eigendecomposition in the span costs half.
+_BLOCK_ENTRIES = 2**15  # With its transposed copy, a block of rows stays in the L2 cache.
+_MIN_PRODUCT_ROWS = 256  # With fewer in a block, a product with a p x p matrix waits for memory.
+_MIN_TRANSPOSE_ROWS = 16  # With fewer in a block, a transposed copy fills cache lines in part.
+_MAX_SORTED_ROWS = 128  # Up to this many rows a sort is quicker than a partition and a maximum.
+_THREADED_SIZE = 32  # BLAS wakes no threads for smaller matrices.
+_MAX_WIDE_RATIO = 0.8  # At this n/p, an eigendecomposition in the rows' span costs half as much.
 
 
-def ignore_float_errors() -> contextlib.AbstractContextManager[Any]:
+def ignore_float_errors() -> contextlib.AbstractContextManager[object]:
     return np.errstate(all="ignore")
 
 
-def may_be_true(condition: Any) -> bool:
-    """Tell whether the condition can hold anywhere."""
+def may_be_true(condition: ndarray) -> bool:
     return bool(condition.any())
 
 
-def stop_gradient(a: Any) -> Any:
+def stop_gradient(a: ndarray) -> ndarray:
     return a
 
 
-def forbid_derivative(arrays: Any, why: str) -> Any:
+def forbid_derivative(arrays: Tree, message: str) -> Tree:
     return arrays
 
 
-def nan_if(failed: Any, a: Any) -> Any:
+def nan_if(failed: ndarray, a: ndarray) -> ndarray:
     return np.where(failed, np.nan, a) if failed.any() else a
 
 
-def map_range(function: Callable[[Any], tuple[Any, ...]], count: int) -> tuple[Any, ...]:
-    """Return the function's results for 0, ..., count − 1, each indexed by that number."""
-    return tuple(zip(*map(function, range(count)), strict=True))
+def map_range(
+    function: Callable[[ndarray], tuple[ndarray, ...]], count: int
+) -> tuple[Sequence[ndarray], ...]:
+    return tuple(zip(*map(function, np.arange(count)), strict=True))
 
 
-def _is_large(A: Any) -> bool:
-    """Tell whether to use SciPy's BLAS, as the kernel then does.
-
-    NumPy brings another. After a call each one's threads spin, and halve the other's speed.
-    """
-    return bool(A.ndim == 2 and min(A.shape) > _LARGE)
-
-
-def mm(A: Any, B: Any) -> Any:
-    if not (_is_large(A) and B.ndim == 2):
-        return A @ B
-    return linalg.get_blas_funcs("gemm", (A, B))(1, B.T, A.T).T
-
-
-def eigh(A: Any) -> Any:
-    return linalg.eigh(A, driver="evd", check_finite=False) if _is_large(A) else np.linalg.eigh(A)
-
-
-def row_basis(Z: Any) -> Any:
-    """Return orthonormal columns that span the rows, or None if that would save little."""
-    if Z.shape[-2] > _WIDE * Z.shape[-1]:
-        return None
-    A = Z.mT.astype(np.result_type(Z, float))
-    if _is_large(A):
-        return linalg.qr(A, mode="economic", check_finite=False)[0]
-    return np.linalg.qr(A)[0]
-
-
-def assign_where(a: Any, where: Any, values: Any) -> Any:
+def assign_where(a: ndarray, where: ndarray, values: ndarray | float) -> ndarray:
     np.copyto(a, values, where=where, casting="unsafe")
     return a
 
 
-def clip_above(a: Any, bound: float) -> Any:
+def clip_above(a: ndarray, bound: float) -> ndarray:
     return np.minimum(a, bound, out=a)
 
 
-def cummax(a: Any, axis: int) -> Any:
+def cummax(a: ndarray, axis: int) -> ndarray:
     return np.maximum.accumulate(a, axis)
 
 
-def _blocks(X: Any, least: int = _BLOCK_ROWS) -> Iterator[Any]:
-    step = max(least, _BLOCK_ENTRIES // X.shape[-1])
+def _prefers_scipy(a: ndarray) -> bool:
+    """Tell whether a matrix is large enough to wake BLAS's threads, and so should go to SciPy.
+
+    The kernel uses SciPy's BLAS, and NumPy brings another. After a call each one's threads spin,
+    and halve the other's speed.
+    """
+    return a.ndim == 2 and min(a.shape) > _THREADED_SIZE
+
+
+def mm(a: ndarray, b: ndarray) -> ndarray:
+    if not (_prefers_scipy(a) and b.ndim == 2):
+        return a @ b
+    return linalg.get_blas_funcs("gemm", (a, b))(1, b.T, a.T).T
+
+
+def eigh(a: ndarray) -> tuple[ndarray, ndarray]:
+    if _prefers_scipy(a):
+        return linalg.eigh(a, driver="evd", check_finite=False)
+    return np.linalg.eigh(a)
+
+
+def cholesky_and_inverse(Q: ndarray) -> tuple[ndarray, ndarray]:
+    try:
+        if _prefers_scipy(Q):
+            L = linalg.cholesky(Q, lower=True, check_finite=False)
+            return L, linalg.get_lapack_funcs("trtri", (L,))(L, lower=True)[0]
+        L = np.linalg.cholesky(Q)
+        return L, np.tril(np.linalg.inv(L))
+    except np.linalg.LinAlgError:
+        if Q.ndim == 2:
+            return Q + np.nan, Q + np.nan
+        factors, inverses = zip(*map(cholesky_and_inverse, Q), strict=True)
+        return np.stack(factors), np.stack(inverses)
+
+
+def row_basis(Z: ndarray) -> ndarray | None:
+    if Z.shape[-2] > _MAX_WIDE_RATIO * Z.shape[-1]:
+        return None
+    columns = Z.mT.astype(np.result_type(Z, float))
+    if _prefers_scipy(columns):
+        return linalg.qr(columns, mode="economic", check_finite=False)[0]
+    return np.linalg.qr(columns)[0]
+
+
+def _row_blocks(
+    X: ndarray, min_rows: int = _MIN_PRODUCT_ROWS
+) -> Iterator[tuple[EllipsisType, slice, slice]]:
+    """Yield the indices of consecutive blocks of rows that fit the cache."""
+    step = max(min_rows, _BLOCK_ENTRIES // X.shape[-1])
     return (np.s_[..., k : k + step, :] for k in range(0, X.shape[-2], step))
 
 
-def _by_columns(X: Any, centre: Any, dtype: Any, function: Callable[[Any, Any], Any]) -> Any:
-    """Return function(X − centre), with the difference taken before it is rounded to `dtype`."""
+def _map_offsets(
+    X: ndarray, centre: ndarray, dtype: np.dtype, function: Callable[[ndarray, ndarray], object]
+) -> ndarray:
+    """Apply `function(x, out)` to X − centre, which is formed before any rounding to `dtype`."""
     out = np.empty(X.mT.shape, dtype).mT
-    wide = np.result_type(X, centre, dtype)
-    for block in _blocks(X, _FEWEST_ROWS):
-        part = out[block] if wide == dtype else np.empty_like(out[block], wide)
-        part[...] = X[block]
-        part -= centre
-        function(part, out[block])
+    exact = np.result_type(X, centre, dtype)
+    for block in _row_blocks(X, _MIN_TRANSPOSE_ROWS):
+        offsets = out[block] if exact == dtype else np.empty_like(out[block], exact)
+        offsets[...] = X[block]
+        offsets -= centre
+        function(offsets, out[block])
     return out
 
 
-def standardize(X: Any, centre: Any, scales: Any, counted: Any, dtype: Any) -> Any:
-    """Return (X − centre) / scales, with 0 in the entries that are not counted."""
-    Z = _by_columns(X, centre, dtype, lambda x, out: np.multiply(x, 1 / scales, out))
+def standardize(
+    X: ndarray, centre: ndarray, scales: ndarray, counted: ndarray | None, dtype: np.dtype
+) -> ndarray:
+    Z = _map_offsets(X, centre, dtype, lambda x, out: np.multiply(x, 1 / scales, out))
     return Z if counted is None else assign_where(Z, ~counted, 0)
 
 
-def abs_deviations(X: Any, centre: Any, counted: Any, dtype: Any) -> Any:
-    """Return |X − centre|, with 0 in the entries that are not counted."""
-    A = _by_columns(X, centre, np.finfo(dtype).dtype, np.abs)
-    return A if counted is None else assign_where(A, ~counted, 0)
+def abs_deviations(
+    X: ndarray, centre: ndarray, counted: ndarray | None, dtype: np.dtype
+) -> ndarray:
+    deviations = _map_offsets(X, centre, np.finfo(dtype).dtype, np.abs)
+    return deviations if counted is None else assign_where(deviations, ~counted, 0)
 
 
-def column_sums(A: Any, w: Any, squared: bool = False) -> Any:
-    """Return Σ wᵢ Aᵢⱼ, or Σ wᵢ |Aᵢⱼ|². BLAS's threads would go on spinning beside the kernel's."""
-    if not squared:
-        return np.einsum("...ij,...i->...j", A, w[..., 0])[..., None, :]
-    return sum(column_sums((A[b] * A[b].conj()).real, w[b]) for b in _blocks(A))
-
-
-def row_sums(A: Any, v: Any) -> Any:
-    return np.einsum("...ij,...j->...i", A, v[..., 0, :])[..., None]
-
-
-def transform_rows(Z: Any, A: Any) -> Any:
-    """Multiply each row by A."""
-    for block in _blocks(Z):
-        Z[block] = mm(A, Z[block].mT).mT
+def transform_rows(Z: ndarray, M: ndarray) -> ndarray:
+    for block in _row_blocks(Z):
+        Z[block] = mm(M, Z[block].mT).mT
     return Z
 
 
-def weighted_moments(Z: Any, c: Any) -> tuple[Any, Any]:
-    """Return Σ cᵢ zᵢzᵢᴴ and the row Σ cᵢ zᵢ, in 64 bits."""
+def column_sums(Z: ndarray, w: ndarray, squared: bool = False) -> ndarray:
+    # This avoids BLAS, whose threads would go on spinning beside the kernel's.
+    if not squared:
+        return np.einsum("...ij,...i->...j", Z, w[..., 0])[..., None, :]
+    return np.asarray(sum(column_sums((Z[b] * Z[b].conj()).real, w[b]) for b in _row_blocks(Z)))
+
+
+def row_sums(Z: ndarray, v: ndarray) -> ndarray:
+    return np.einsum("...ij,...j->...i", Z, v[..., 0, :])[..., None]
+
+
+def weighted_moments(Z: ndarray, c: ndarray) -> tuple[ndarray, ndarray]:
+    # The sums are in 64 bits, and skip leading and trailing rows of weight 0 in each block.
     batch, p, dtype = Z.shape[:-2], Z.shape[-1], np.result_type(Z, float)
-    G, b = np.zeros((*batch, p, p), dtype), np.zeros((*batch, 1, p), dtype)
-    for block in _blocks(Z):
+    second, first = np.zeros((*batch, p, p), dtype), np.zeros((*batch, 1, p), dtype)
+    for block in _row_blocks(Z):
         used = np.flatnonzero(c[block].reshape(-1, c[block].shape[-2]).any(0))
         if len(used):
             part = np.s_[..., used[0] : used[-1] + 1, :]
             root = np.sqrt(c[block][part], dtype=float)
             rows = Z[block][part] * root
-            G += mm(rows.mT, rows.conj())
-            b += column_sums(rows, root)
-    return G, b
+            second += mm(rows.mT, rows.conj())
+            first += column_sums(rows, root)
+    return second, first
 
 
 def squared_distances(
-    Z: Any, centre: Any, W: Any, triangular: bool = False, wanted: Any = None
-) -> Any:
-    """Return |W(zᵢ − centre)|². Rows that are not `wanted` may get any number."""
+    Z: ndarray, centre: ndarray, W: ndarray, triangular: bool = False, wanted: ndarray | None = None
+) -> ndarray:
     if wanted is None:
         return distances.numpy_squared_distances(Z, centre[..., 0, :], W, triangular)[..., None]
     out, used = np.zeros((*Z.shape[:-1], 1)), wanted.reshape(-1, Z.shape[-2]).any(0)
     part = np.s_[..., used.argmax() : len(used) - used[::-1].argmax(), :]
-    for block in _blocks(Z[part]):
+    for block in _row_blocks(Z[part]):
         out[part][block] = (abs(mm(W, (Z[part][block] - centre).mT)) ** 2).sum(-2)[..., None]
     return out
 
 
-def weighted_medians(values: Any, w: Any, counted: Any) -> Any:
-    """Return each column's weighted median, or 0. None stands for equal weights, or for all."""
-    n = values.shape[-2]
+def middle_values(
+    values: ndarray, w: ndarray | None, counted: ndarray | None
+) -> tuple[ndarray, ndarray]:
+    n, p = values.shape[-2:]
     if values.dtype.char not in "fd" or not values.mT.flags.c_contiguous:
         dtype = np.result_type(values, np.float32) if values.itemsize > 2 else np.float32
         given, values = values, np.empty(values.mT.shape, dtype).mT
-        for block in _blocks(given, _FEWEST_ROWS):
+        for block in _row_blocks(given, _MIN_TRANSPOSE_ROWS):
             values[block] = given[block]
     columns = values.mT.reshape(-1, n)
     if w is not None and ((w == 0) | (w == 1)).all():
@@ -182,76 +207,62 @@ def weighted_medians(values: Any, w: Any, counted: Any) -> Any:
     if w is not None:
         w = np.broadcast_to(w, (*values.shape[:-1], 1)).reshape(-1, n)
 
-    out, step = np.empty(len(columns), values.dtype), max(1, _BLOCK_ENTRIES // n)
+    out, step = np.empty((2, len(columns)), values.dtype), max(1, _BLOCK_ENTRIES // n)
     for first in range(0, len(columns), step):
         some = np.s_[first : first + step]
-        known = None if counted is None else counted[some]
+        mask = None if counted is None else counted[some]
         if w is None:
-            low, high = _middle(columns[some], known)
+            out[:, some] = _unweighted_middle(columns[some], mask)
         else:
-            weights = w[np.arange(len(columns))[some] // values.shape[-1]]
-            low, high = _weighted_middle(columns[some], weights * (known is None or known))
-        out[some] = np.where(low == high, low, low / 2 + high / 2)
-    return out.reshape(*values.shape[:-2], 1, values.shape[-1])
+            weights = w[np.arange(len(columns))[some] // p]
+            out[:, some] = _weighted_middle(columns[some], weights * (mask is None or mask))
+    low, high = out.reshape(2, *values.shape[:-2], 1, p)
+    return low, high
 
 
-def _middle(A: Any, known: Any) -> tuple[Any, Any]:
-    n = A.shape[1]
-    if known is not None:
-        A, counts, rows = np.where(known, A, np.inf), known.sum(1), np.arange(len(A))
-        A.sort()
-        A[counts == 0] = 0
-        return A[rows, (counts - 1) // 2], A[rows, counts // 2]
-    if n <= _SORTED_ROWS:
-        A = np.sort(A)
-        return A[:, (n - 1) // 2], A[:, n // 2]
-    A = np.partition(A, n // 2)
-    return A[:, n // 2] if n % 2 else A[:, : n // 2].max(1), A[:, n // 2]
+def _unweighted_middle(a: ndarray, mask: ndarray | None) -> tuple[ndarray, ndarray]:
+    """Return the two middle values of each row of `a`, among the entries that the mask has."""
+    n = a.shape[1]
+    if mask is not None:
+        a, counts, rows = np.where(mask, a, np.inf), mask.sum(1), np.arange(len(a))
+        a.sort()
+        a[counts == 0] = 0
+        return a[rows, (counts - 1) // 2], a[rows, counts // 2]
+    if n <= _MAX_SORTED_ROWS:
+        a = np.sort(a)
+        return a[:, (n - 1) // 2], a[:, n // 2]
+    a = np.partition(a, n // 2)
+    return a[:, n // 2] if n % 2 else a[:, : n // 2].max(1), a[:, n // 2]
 
 
-def _weighted_middle(A: Any, w: Any) -> tuple[Any, Any]:
-    A, rows = np.where(w > 0, A, 0), np.arange(len(A))
-    order = A.argsort()
-    reached = w.ravel()[order + A.shape[1] * rows[:, None]].cumsum(1, dtype=float)
-    half = reached[:, -1:] / 2
-    low, high = ((reached >= half * (1 + tie)).argmax(1) for tie in (-TIE, TIE))
-    return A[rows, order[rows, low]], A[rows, order[rows, high]]
+def _weighted_middle(a: ndarray, w: ndarray) -> tuple[ndarray, ndarray]:
+    """Return the lower and the upper weighted median of each row of `a`."""
+    a, rows = np.where(w > 0, a, 0), np.arange(len(a))
+    order = a.argsort()
+    cumulative = w.ravel()[order + a.shape[1] * rows[:, None]].cumsum(1, dtype=float)
+    half = cumulative[:, -1:] / 2
+    low, high = ((cumulative >= half * (1 + s * TIE_TOLERANCE)).argmax(1) for s in (-1, 1))
+    return a[rows, order[rows, low]], a[rows, order[rows, high]]
 
 
-def quantile_row(w: Any, share: Any) -> Any:
-    """Return the number of the row at which the weights so far reach this share."""
-    reached = w.cumsum(-2, dtype=float)
-    return (reached >= reached[..., -1:, :] * (share - TIE)).argmax(-2, keepdims=True)
+def quantile_row(w: ndarray, fraction: ndarray | float) -> ndarray:
+    cumulative = w.cumsum(-2, dtype=float)
+    reached = cumulative >= cumulative[..., -1:, :] * (fraction - TIE_TOLERANCE)
+    return reached.argmax(-2, keepdims=True)
 
 
-def cholesky_and_inverse(Q: Any) -> tuple[Any, Any]:
-    """Return Q's lower-triangular root and its inverse. They are NaN unless Q is definite."""
-    try:
-        if _is_large(Q):
-            L = linalg.cholesky(Q, lower=True, check_finite=False)
-            return L, linalg.get_lapack_funcs("trtri", (L,))(L, lower=True)[0]
-        L = np.linalg.cholesky(Q)
-        return L, np.tril(np.linalg.inv(L))
-    except np.linalg.LinAlgError:
-        if Q.ndim == 2:
-            return Q + np.nan, Q + np.nan
-        roots, inverses = zip(*map(cholesky_and_inverse, Q), strict=True)
-        return np.stack(roots), np.stack(inverses)
+def impute(Z: ndarray, counted: ndarray, w: ndarray, W: ndarray) -> tuple[ndarray, ndarray]:
+    covariance = np.zeros(W.shape, np.result_type(W, float))
+    w = np.broadcast_to(w, (*Z.shape[:-1], 1))[..., 0]
+    missing = ~counted & counted.any(-1, keepdims=True)
+    for i in np.ndindex(Z.shape[:-2]):
+        covariance[i] = numpy_imputation.fill(W[i], Z[i], missing[i], w[i])
+    return Z, covariance
 
 
-def impute(Z: Any, counted: Any, w: Any, W: Any) -> tuple[Any, Any]:
-    """Put conditional means in the gaps of centred rows. Add up the weighted covariances too."""
-    C = np.zeros(W.shape, np.result_type(W, float))
-    w, partial = np.broadcast_to(w, (*Z.shape[:-1], 1))[..., 0], counted.any(-1) & ~counted.all(-1)
-    for index in np.ndindex(Z.shape[:-2]):
-        A, rows = W[index].astype(C.dtype).conj().T @ W[index], np.flatnonzero(partial[index])
-        for missing, some in distances.patterns(~counted[index][rows]):
-            inverse = np.linalg.inv(A[np.ix_(missing, missing)])
-            Z[index][np.ix_(rows[some], missing)] = -Z[index][rows[some]] @ (inverse @ A[missing]).T
-            C[index][np.ix_(missing, missing)] += w[index][rows[some]].sum() * inverse
-    return Z, C
+def chi_square_quantile(k: ndarray | int, q: ndarray | float) -> ndarray:
+    return 2 * gammaincinv(k / 2, q)
 
 
-def huber_constants(q: Any, k: int) -> tuple[Any, Any]:
-    c = 2 * gammaincinv(k / 2, q)
-    return c, gammainc(k / 2 + 1, c / 2) + c * (1 - q) / k
+def gamma_term(a: ndarray | float, x: ndarray) -> ndarray:
+    return np.exp(a * np.log(x) - x - gammaln(a + 1))

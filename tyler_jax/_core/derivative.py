@@ -8,7 +8,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._families import Tyler
 from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, identity_like, indicator_diagonal, mm
 from .._linalg.dense import scale as times
@@ -63,7 +62,7 @@ def retrace(options: Options, inputs: Inputs, found: SolveOutput, tol: Array) ->
     if pins:
         inputs = inputs._replace(shrinkage=build_problem(at_median, spec)[0].shrinkage)
 
-    W, L = at_trace_p(W) if spec.family is Tyler else (W, invert_lower(W))
+    W, L = at_trace_p(W) if spec.family.scale_free else (W, invert_lower(W))
     df = jnp.where(failed, 1, result.df) if spec.automatic_df else None  # type: ignore[arg-type]
     auxiliary = AuxiliaryParams(
         inputs.location if spec.joint else None, df, lax.stop_gradient(found.coincident_fraction)

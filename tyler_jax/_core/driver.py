@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _thresholds as shared
-from .._families import Huber
 from .._inputs.checks import Inputs
 from .._linalg import passes
 from .._linalg.dense import (
@@ -194,7 +193,7 @@ def _allowance(problem: Problem, state: Any, kappa: Array) -> Array:
     )
     sums = shared.SUM_ROUNDING * passes.longest_run(problem.X)
     gaps = kappa * state.auxiliary_step.gap_kappa if model else 0
-    family = shared.HUBER_ROUNDING if model and model.family is Huber else 0
+    family = model.family.rounding_allowance if model else 0
     return epsilon(kappa) * (whitener + terms + sums + gaps + family)
 
 

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._families import StudentT, Tyler
 from .._inputs.checks import Inputs
 from .._linalg import dense, passes
 from .._linalg.dense import adjoint, hermitian, identity_like, mm, scale, trace
@@ -203,7 +202,7 @@ def _is_a_hessian(spec: ModelSpec, inputs: Inputs, auxiliary: AuxiliaryParams) -
     """Tell whether the operator is that of f at its minimum, and so positive definite."""
     others = inputs.shrinkage, inputs.observed, auxiliary.df
     plain = not spec.automatic_shrinkage and all(other is None for other in others)
-    return plain and (not spec.joint or spec.family is StudentT)
+    return plain and (not spec.joint or spec.family.is_likelihood)
 
 
 def _weighed(unknowns: tuple[Array, AuxiliaryParams], factor: Any) -> tuple[Array, AuxiliaryParams]:
@@ -218,7 +217,7 @@ def _response(
 ) -> tuple[Array, Array, AuxiliaryParams]:
     """Solve the linearised equations of `evaluate` for V and the other unknowns."""
     W, L, _, auxiliary = solution
-    active, by_direction = inputs.active, spec.family is Tyler
+    active, by_direction = inputs.active, spec.family.scale_free
 
     def sides(inputs: Inputs) -> tuple[Any, Any]:
         problem, pinned = _posed(spec, inputs, W, auxiliary), None
@@ -266,7 +265,7 @@ def _response(
         return image, AuxiliaryParams(location, log_df, coincident_fraction)
 
     # The Hessian has 2 pull where the centre's move has pull / mean u.
-    balance = jnp.sqrt(2 * jnp.where(trusted, mean_u, 1)) if spec.family is StudentT else 1.0
+    balance = jnp.sqrt(2 * jnp.where(trusted, mean_u, 1)) if spec.family.is_likelihood else 1.0
     balanced = linear_solve(
         lambda x: _weighed(operator(_weighed(x, 1 / balance)), balance),
         _weighed(rhs, balance),

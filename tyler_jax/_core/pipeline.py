@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._families import StudentT, Tyler
 from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, epsilon, error_amplification, location_resolution, mm, trace
 from .._linalg.dense import scale as times
@@ -86,7 +85,7 @@ def solve_single(
     failed = status >= Status.NO_SOLUTION.value
     W, L = tree_where(failed, blank_outcome(inputs.X, 0).estimate[:2], (W, L))
     location, coincident_fraction = initial_location, None
-    if joint and options.spec.family is Tyler:
+    if joint and options.spec.family.scale_free:
         coincident_fraction = jnp.where(
             failed,
             0,
@@ -133,10 +132,10 @@ def solve_single(
         num_steps=outcome.num_steps,
         status=status,
         history=outcome.history,
-        df=df if options.spec.family is StudentT else None,
+        df=df if options.spec.family.has_df else None,
         rank=None if active is None else active.sum(dtype=jnp.int32),
     )
-    own = jnp.ones_like(size) if options.spec.family is Tyler else size
+    own = jnp.ones_like(size) if options.spec.family.scale_free else size
     return SolveOutput(result, own, initial_location, projector, median_status, coincident_fraction)
 
 
@@ -148,12 +147,12 @@ def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None
     if inputs.init is not None:
         W = whitener_of(inputs.init)
         valid = jnp.isfinite(W).all()
-        if spec.family is not Tyler:
+        if not spec.family.scale_free:
             W = times(W, jnp.sqrt(len(W) / trace(inputs.init)))
     if inputs.observed is not None:
         undetermined = identifiability.is_undetermined(inputs, options.location is not None)
         driver = dataclasses.replace(driver, undetermined=undetermined)
-    if spec.joint and spec.family is Tyler and not options.incomplete:
+    if spec.joint and spec.family.scale_free and not options.incomplete:
         return solve_jointly(driver, inputs, valid, W, blank)
     return driver.run(inputs, valid, W, blank)
 
@@ -168,7 +167,7 @@ def _lifted(mu: Array, inner: Inputs, outer: Inputs, basis: Array) -> Array:
 def _centring(options: Options, inputs: Inputs, W: Array) -> Array:
     """Return what rounding the data before it was centred may add to the residual."""
     error = location_resolution(W, inputs.location) / 2
-    if options.spec.family is not Tyler:
+    if not options.spec.family.scale_free:
         return error
     r = normalize_whitened_rows(centred(inputs), W)[1]
     return error * mm(

@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._inputs.arrays import rounding_level
 from .._inputs.checks import Inputs
-from .._inputs.storage import rounding_level
 from .._linalg import lapack, passes
 from .._linalg.dense import abs2, adjoint, diagonal, identity_like, indicator_diagonal, mm, scale
 from .._linalg.factor import inverse_cholesky, shifted_whiten

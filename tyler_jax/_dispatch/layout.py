@@ -10,9 +10,8 @@ from .._core.options import Limits, Options
 from .._core.pipeline import SolveOutput
 from .._cpu import has_cpu_kernel
 from .._cpu.calls import Named, Shapes
-from .._families import StudentT, Tyler
+from .._inputs.arrays import rounding_level
 from .._inputs.checks import Inputs
-from .._inputs.storage import rounding_level
 from .._result import History, Result
 from .._solvers import GAFW, Anderson, gafw_dense
 
@@ -28,9 +27,9 @@ def shapes(options: Options, batch: tuple[Any, ...], p: int, dtype: np.dtype) ->
     out |= dict.fromkeys(("location", "initial_location"), vector)
     out |= dict.fromkeys(("shrinkage", "f", "residual", "scale_factor"), (batch, real))
     out |= dict.fromkeys(("num_steps", "status", "median_status"), (batch, whole))
-    if options.spec.family is StudentT:
+    if options.spec.family.has_df:
         out["df"] = batch, real
-    if options.spec.joint and options.spec.family is Tyler:
+    if options.spec.joint and options.spec.family.scale_free:
         out["coincident_fraction"] = batch, real
     if options.rank is not None:
         out |= {"rank": (batch, whole), "projector": matrix}

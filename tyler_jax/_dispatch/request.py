@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core import scale
 from .._core.options import Limits, Options
-from .._families import Family, Huber, StudentT, Tyler
+from .._families import FAMILIES, Family, Tyler
 from .._inputs import checks, combinations, labels
 from .._inputs.advice import Advice
 from .._inputs.arrays import stored_dtype
@@ -54,7 +54,7 @@ def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int |
     automatic = checks.is_automatic(inputs.shrinkage, ("auto", "nonlinear"))
     nonlinear, target = automatic and inputs.shrinkage == "nonlinear", _target(inputs)
     advice = advice_for(choices, inputs)
-    automatic_df = isinstance(family, StudentT) and isinstance(family.df, str)
+    automatic_df = family.has_df and isinstance(family.parameter, str)
     if automatic_df:
         checks.check_choice(family.parameter, "df", ("auto",), ", or a positive number")
     inputs = inputs._replace(
@@ -63,14 +63,14 @@ def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int |
         parameter=None if automatic_df else family.parameter,
         target=inputs.target if target == "matrix" else None,
     )
-    name = "q" if isinstance(family, Huber) else "df"
+    name = family.parameter_name
     if_masked = advice.if_masked if choices.nan_policy == "raise" else None
     given = checks.check_inputs(labels.aligned(inputs), parameter_name=name, if_masked=if_masked)
-    if not automatic_df and not isinstance(family, Tyler):
+    if not automatic_df and name:
         check_parameter(type(family), given.parameter)
 
     n, p = given.X.shape[-2:]
-    if p == 1 and centre == "joint" and isinstance(family, Tyler):
+    if p == 1 and centre == "joint" and family.scale_free:
         centre = "median"  # One column has no shape that could move its median.
     rank, shrunk = _rank(choices.rank, p), automatic or given.shrinkage is not None
     solver.check_shrinkage(shrunk)
@@ -86,7 +86,7 @@ def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int |
         solver,
         ModelSpec(type(family), automatic, automatic_df, centre == "joint", target is not None),
         centre,
-        "trace" if normalize is None and isinstance(family, Tyler) else normalize,
+        "trace" if normalize is None and family.scale_free else normalize,
         choices.nan_policy,
         rank,
         bool(choices.precondition),
@@ -133,7 +133,7 @@ def advice_for(choices: Choices, inputs: Inputs) -> Advice:
 def _family(family: Any) -> Family:
     if family is None:
         return Tyler()
-    if type(family) not in (Tyler, StudentT, Huber):
+    if type(family) not in FAMILIES:
         raise ValueError(
             f'Unknown family {family!r}. Pass tj.Tyler(), tj.StudentT("auto") or tj.Huber(0.9).'
         )
@@ -143,12 +143,8 @@ def _family(family: Any) -> Family:
 
 def check_parameter(family: type[Family], value: Any) -> None:
     """On a device, the status reports the range."""
-    if value is None or (
-        isinstance(value, np.ndarray) and not ((value > 0) & (value < family.limit)).all()
-    ):
-        if family is Huber:
-            raise ValueError(f"q must lie strictly between 0 and 1, such as 0.9; got {value}.")
-        raise ValueError(f'df must be positive and finite, or "auto"; got {value}.')
+    if value is None or (isinstance(value, np.ndarray) and not family.allows(value).all()):
+        raise ValueError(f"{family.parameter_name} must {family.parameter_rule}; got {value}.")
 
 
 def _rank(rank: Any, p: int) -> int | str | None:

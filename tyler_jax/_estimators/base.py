@@ -19,13 +19,13 @@ from sklearn.utils.validation import (
 
 from .. import _status
 from .._dispatch.request import Choices, advice_for, checked_request
-from .._families import Family, Tyler
+from .._families import Family
 from .._inputs import labels
 from .._inputs.advice import EPOCHS_HINT, Advice
 from .._inputs.caller import warn
 from .._inputs.checks import NAN_POLICIES, Inputs, check_choice
 from .._inputs.conversion import Reader, as_numeric
-from .._linalg import distances
+from .._linalg import distances, numpy_imputation
 from .._report import omitted, plausibility
 from .._result import Result
 from .._runtime import host
@@ -188,7 +188,7 @@ class MEstimator(EmpiricalCovariance):
         return advice_for(self._choices(), Inputs(None, shrinkage=self.shrinkage, target=target))
 
     def _fallback_target(self, target: Any) -> Any:
-        return "diagonal" if target is None and not isinstance(self._family(), Tyler) else target
+        return "diagonal" if target is None and not self._family().scale_free else target
 
     def _reader(self, tick: np.dtype | None) -> Reader:
         check_choice(self.nan_policy, "nan_policy", NAN_POLICIES)
@@ -275,7 +275,7 @@ class MEstimator(EmpiricalCovariance):
             log_det = 2 * sign * np.log(abs(np.diag(np.linalg.qr(A, mode="r")))).sum()
         log_dets = np.full(len(X), log_det)
         counts = np.full(len(X), self.rank_)
-        for missing, rows in distances.patterns(np.isnan(X)):
+        for missing, rows in numpy_imputation.missing_patterns(np.isnan(X)):
             counts[rows] = (~missing).sum() if self.nan_policy == "marginalize" else 0
             log_dets[rows] = np.linalg.slogdet(self.covariance_[np.ix_(~missing, ~missing)])[1]
         if not counts.any():
@@ -299,7 +299,7 @@ class MEstimator(EmpiricalCovariance):
     def _distances(self, X: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             if self.nan_policy == "marginalize":
-                X = distances.numpy_impute(X, self.location_, self.whitener_)
+                X = numpy_imputation.impute(X, self.location_, self.whitener_)
             return distances.numpy_squared_distances(
                 X, self.location_, self.whitener_, self.rank is None
             )

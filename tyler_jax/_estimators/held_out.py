@@ -11,8 +11,6 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .._backends import numpy_backend
-from .._families import StudentT, Tyler
-from .._transforms.nonlinear import tuned_weights
 from .ranking import Counts
 
 _FEWEST_FOLDS, _MOST_FOLDS = 10, 100
@@ -46,27 +44,27 @@ def by_formula(fit: Any, X: np.ndarray, d: np.ndarray, counts: Counts) -> np.nda
         return d
     family, n, inner = type(fit._family()), counts.total, np.where(seen, d, 1)
     u = _weights(fit, inner) * seen
-    total = w @ seen if family is Tyler else n
-    if family is StudentT and fit.target is not None:
+    total = w @ seen if family.scale_free else n
+    if family.is_likelihood and fit.target is not None:
         total = w @ (_weights(fit, d) * (d < np.inf)) / fit._over_scatter()
     c = (1 - rho) * u / total
 
     of_scales: Any = 0
-    if rho > 0 and (family is Tyler or isinstance(fit.target, str)):
+    if rho > 0 and (family.scale_free or isinstance(fit.target, str)):
         deviations = np.sqrt(np.diag(fit.covariance_))
         Z = numpy_backend.standardize(X, fit.location_, deviations, seen[:, None], float)
         explained = numpy_backend.column_sums(Z, (w * c)[:, None], squared=True)[0]
-        g = _trace_factor(explained, rho) if family is Tyler and rho < 1 else 1.0
+        g = _trace_factor(explained, rho) if family.scale_free and rho < 1 else 1.0
         c *= g
         if isinstance(fit.target, str):
             of_scales = _through_scales(Z, fit.whitener_ * deviations, 1 - g * explained) / inner
 
     h, pull = c * inner, np.zeros(len(d))
     if isinstance(fit.location, str):
-        v = u if family is StudentT else np.sqrt(u)
+        v = u if family.is_likelihood else np.sqrt(u)
         pull = one * v / np.maximum(w @ v - one * v, one * v + _TINY * v.max())
     growth = 1 / np.maximum(1 - one * h * (1 + pull), _TINY)
-    of_centre = (1 + pull * (1 + (family is Tyler) / p)) ** 2
+    of_centre = (1 + pull * (1 + (family.scale_free) / p)) ** 2
 
     # Rows that point its way grow too, and lose weight. The data has this share of Q.
     share = w @ h / p
@@ -83,10 +81,8 @@ def by_formula(fit: Any, X: np.ndarray, d: np.ndarray, counts: Counts) -> np.nda
 def _weights(fit: Any, d: np.ndarray) -> np.ndarray:
     """Return the u(d) of `covariance_`."""
     family, p, unit = fit._family(), len(fit.location_), fit._over_scatter()
-    if isinstance(family, Tyler):
-        return p / d
-    parameter = getattr(fit, "df_", family.parameter)
-    return np.asarray(unit * tuned_weights(numpy_backend, type(family), parameter, unit * d, p))
+    fitted = family.with_parameter(getattr(fit, "df_", family.parameter))
+    return np.asarray(unit * fitted.weight(unit * d, p, numpy_backend))
 
 
 def _trace_factor(explained: np.ndarray, rho: float) -> float:

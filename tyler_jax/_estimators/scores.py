@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._linalg.distances import numpy_impute, numpy_squared_distances, patterns
+from .._linalg import numpy_imputation
+from .._linalg.distances import numpy_squared_distances
 from .base import MEstimator
 
 
@@ -18,7 +19,7 @@ def _gaps(fit: MEstimator, X: np.ndarray) -> np.ndarray | None:
 
 
 def filled(fit: MEstimator, X: np.ndarray) -> np.ndarray:
-    return X if _gaps(fit, X) is None else numpy_impute(X, fit.location_, fit.whitener_)
+    return X if _gaps(fit, X) is None else numpy_imputation.impute(X, fit.location_, fit.whitener_)
 
 
 def distances(fit: MEstimator, X: np.ndarray) -> np.ndarray:
@@ -45,7 +46,7 @@ def contributions(fit: MEstimator, X: np.ndarray) -> np.ndarray:
     deviations[deviations == 0] = 1
     Z, W = (X - fit.location_) / deviations, fit.whitener_ * deviations
     out, gaps = _squares(Z, W), _gaps(fit, X)
-    for missing, rows in [] if gaps is None else patterns(gaps):
+    for missing, rows in [] if gaps is None else numpy_imputation.missing_patterns(gaps):
         basis, seen = np.linalg.qr(W[:, missing])[0], np.ix_(rows, ~missing)
         out[rows] = 0
         out[seen] = _squares(Z[seen], W[:, ~missing] - basis @ (basis.T @ W[:, ~missing]))

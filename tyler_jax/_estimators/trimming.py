@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from .._backends import numpy_backend
+from .._backends.generic import weighted_medians
 from .._report.plausibility import MAD_TO_DEVIATION
 from .._transforms import samples
 
@@ -60,7 +61,7 @@ class Table(NamedTuple):
 
     def median(self, values: np.ndarray, rows: np.ndarray) -> float:
         return float(
-            numpy_backend.weighted_medians(values[:, None], (self.w * rows)[:, None], None)[0, 0]
+            weighted_medians(numpy_backend, values[:, None], (self.w * rows)[:, None], None)[0, 0]
         )
 
 
@@ -148,9 +149,9 @@ def _apart(table: Table, fit: Raw, kept: np.ndarray) -> np.ndarray:
         V = numpy_backend.mm((w * numpy_backend.mm(inside, V.T) ** 2).T, inside)
         V /= np.maximum(abs(V).max(1, keepdims=True), np.finfo(float).tiny)
     along = numpy_backend.mm(V, Y.T).T
-    along -= numpy_backend.weighted_medians(along[fit.rows], w, None)
+    along -= weighted_medians(numpy_backend, along[fit.rows], w, None)
     below = -along[fit.rows]  # The side without the cluster gives the spread.
-    spread = numpy_backend.weighted_medians(below, w, below > 0)
+    spread = weighted_medians(numpy_backend, below, w, below > 0)
     apart = (along > _APART * spread) & (spread > 0)
     return np.asarray(
         apart[:, numpy_backend.column_sums(apart, (table.w * kept)[:, None]).argmax()]

@@ -9,6 +9,9 @@ AnyArray = Array | np.ndarray
 
 _SAMPLE = 64  # Rows enough for quartiles.
 _FEWEST_LEVELS = 1e3  # A spread of fewer roundings of the centre has under three digits.
+# Arithmetic leaves noise well above eps, so the level is 4 eps^¾. In 32 bits and fewer that would
+# hide real directions, and this caps it, down to two roundings.
+_COARSEST_LEVEL = 3e-5
 
 
 def working_dtype(X: AnyArray) -> np.dtype:
@@ -28,6 +31,12 @@ def stored_dtype(X: AnyArray) -> np.dtype:
     working = jnp.finfo(working_dtype(X)).dtype
     is_float = X.dtype.kind not in "biu"
     return min(working, jnp.finfo(X.dtype).dtype if is_float else working, key=lambda d: d.itemsize)
+
+
+def rounding_level(dtype: np.dtype) -> float:
+    """Return the relative size below which a direction is rounding."""
+    eps = float(jnp.finfo(dtype).eps)
+    return float(min(4 * eps**0.75, max(2 * eps, _COARSEST_LEVEL)))
 
 
 def loses_digits(array: AnyArray, dtype: np.dtype) -> bool:

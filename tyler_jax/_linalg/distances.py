@@ -19,7 +19,7 @@ from .._process import prepare_for_xla
 from .._runtime import host
 from .._runtime.nan_gradients import with_masked_nan_gradient
 from .._runtime.precision import in_64_bits, in_x64_context
-from . import imputation
+from . import imputation, numpy_imputation
 from .dense import abs2, mm
 
 _BLOCK_ENTRIES = 2**18  # Of the whitened rows that are held at once: 2 MB.
@@ -35,14 +35,14 @@ def squared_distances(X: AnyArray, location: AnyArray, W: AnyArray, triangular: 
 
 
 def impute(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
-    return _apply(numpy_impute, _impute, X, location, W)
+    return _apply(numpy_imputation.impute, _impute, X, location, W)
 
 
 def marginal_squared_distances(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
     """The conditional mean is the completion of a row with the least distance."""
 
     def on_host(X: np.ndarray, *fit: np.ndarray) -> np.ndarray:
-        return numpy_squared_distances(numpy_impute(X, *fit), fit[0], fit[1], True)
+        return numpy_squared_distances(numpy_imputation.impute(X, *fit), fit[0], fit[1], True)
 
     def staged(X: Array, *fit: Any) -> Array:
         return _jax_squared_distances(_impute(X, *fit), *fit)
@@ -136,26 +136,3 @@ def numpy_squared_distances(
     step = max(1, _BLOCK_ENTRIES // p)
     blocks = (_host_whiten(X[..., k : k + step, :], location, W) for k in range(0, n or 1, step))
     return np.concatenate([(Z * Z.conj()).real.sum(-1) for Z in blocks], axis=-1)
-
-
-def patterns(missing: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Return each pattern of missing entries, with the numbers of its rows."""
-    rows: dict[bytes, list[int]] = {}
-    for i in np.flatnonzero(missing.any(1)):
-        rows.setdefault(missing[i].tobytes(), []).append(int(i))
-    return [(missing[some[0]], np.array(some)) for some in rows.values()]
-
-
-def numpy_impute(X: np.ndarray, location: np.ndarray, W: np.ndarray) -> np.ndarray:
-    batch = np.broadcast_shapes(X.shape[:-2], W.shape[:-2])
-    out: np.ndarray = np.array(np.broadcast_to(X, batch + X.shape[-2:]), widest(X, W))
-    location = np.broadcast_to(location, batch + W.shape[-1:])
-    W = np.broadcast_to(W, batch + W.shape[-2:])
-    for index in np.ndindex(batch):
-        x, mu, whitener = out[index], location[index], W[index].astype(out.dtype)
-        for missing, rows in patterns(np.isnan(x)) if np.isfinite(whitener).all() else []:
-            Z = np.where(missing, 0, x[rows] - mu) @ whitener.T
-            basis, triangle = np.linalg.qr(whitener[:, missing])
-            means = np.linalg.solve(triangle, basis.conj().T @ Z.T).T
-            x[np.ix_(rows, missing)] = mu[missing] - means
-    return out

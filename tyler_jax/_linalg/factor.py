@@ -16,7 +16,6 @@ from .._runtime.hardware import has_kernel, on_cpu, on_tpu, per_platform
 from .._thresholds import FAR_FROM_IDENTITY, ROUNDING_SLACK
 from . import dense, lapack
 from .dense import adjoint, epsilon, identity_like, mm, scale, square_mm, squared_norm
-from .rows import normalize_rows
 from .triangular import times_adjoint
 
 # Up to this size a library call for each member of a batch costs more than the arithmetic.
@@ -141,11 +140,6 @@ def first_order_whiten(R: Array, W: Array) -> Array:
     """Return chol(I + R)⁻¹ W to first order in the Hermitian R, by one product."""
     half = jnp.where(jnp.eye(len(R), dtype=bool), R.real.astype(R.dtype) / 2, jnp.tril(R))
     return W - square_mm(half, W)
-
-
-def trace_size(L: Array, p: Array | int) -> Array:
-    """Return the s for which LLᴴ / s² has trace p, with a guard against overflow."""
-    return normalize_rows(L.reshape(-1))[1] / p**0.5
 
 
 def at_trace_p(W: Array) -> tuple[Array, Array]:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from .._dispatch.request import Request, check_parameter
-from .._families import Huber, StudentT
 from .._inputs import combinations
 from .._inputs.advice import or_64_bits, use_64_bits
 from .._inputs.arrays import loses_digits, widest
@@ -83,10 +82,9 @@ def low_rank(rank: int, p: int, request: Request, detail: str = "") -> str:
 
 def _crowded(request: Request) -> str:
     options, advice = request.options, request.advice
-    bounds = {StudentT: "(df + k)/(df + p)", Huber: "1 − (p − k)b/c"}
     text = (
         "No estimator exists: too many rows lie in one subspace (a subspace of dimension k must "
-        f"hold less than {bounds.get(options.spec.family, 'k/p')} of the rows' weight). Look "
+        f"hold less than {options.spec.family.subspace_bound} of the rows' weight). Look "
         f"for repeated rows or columns that are mostly zero, or use {advice.shrink()}."
     )
     if options.nan_policy == "marginalize":

@@ -6,7 +6,6 @@ import numpy as np
 
 from .._dispatch.request import Request
 from .._dispatch.route import exists_in_64_bits
-from .._families import Tyler
 from .._inputs.advice import EPOCHS_HINT, use_64_bits
 from .._inputs.arrays import loses_digits
 from .._inputs.caller import warn
@@ -74,7 +73,7 @@ def _why_unfinished(status: int, steps: Any, residual: Any, request: Request) ->
     if residual <= tol:
         where = f"a location that has not converged to tol={tol:.1e}"
     other = ""
-    if options.spec.joint and options.spec.family is Tyler:
+    if options.spec.joint and options.spec.family.scale_free:
         if options.nan_policy == "marginalize":
             other = ' With gaps a joint centre can also circle a data point: use location="median".'
         elif status == Status.MAX_STEPS:

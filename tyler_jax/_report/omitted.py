@@ -4,9 +4,8 @@ import numpy as np
 
 from .._dispatch.request import Request
 from .._inputs.advice import Advice
-from .._inputs.arrays import widest
+from .._inputs.arrays import rounding_level, widest
 from .._inputs.checks import Inputs
-from .._inputs.storage import rounding_level
 
 _SAMPLE = 256  # Rows enough to find one outside a span, at a cost that does not grow with n.
 

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import gammaincinv
 
 from .._backends import numpy_backend
 from .._inputs import combinations
@@ -11,10 +10,10 @@ from .._inputs.advice import Advice
 from .._inputs.caller import warn
 from .._inputs.checks import Inputs
 from .._inputs.labels import name_of_column
+from .._normalization import gaussian_scale
 from .._transforms import samples
 from .columns import listed
 
-_TIE = 1e-12  # Wider than `MEDIAN_TIE_SLACK`, as a running sum rounds more than a solve's sums.
 # Ratios of standard deviations. From ten normal rows on, chance gives one column a quarter of its
 # own once in 20,000 draws.
 _FAR_FOR_ONE, _FAR_FOR_MOST, _FEWEST_ROWS = 4.0, 1.5, 10
@@ -24,16 +23,11 @@ _TINY = 1e-4  # Of a constant column's value.
 
 def gaussian_factor(distances: np.ndarray, counts: np.ndarray, weights: np.ndarray | None) -> float:
     """Return the multiple of Q that `normalize="gaussian"` gives, from rows of `counts` entries."""
-    weights = np.ones(len(distances)) if weights is None else weights
-    usable = (weights > 0) & (distances > 0) & (counts > 0)
-    if not usable.any():
-        return 1.0
-    medians = 2 * gammaincinv(np.arange(1, counts.max() + 1) / 2, 0.5)
-    ratios = distances[usable] / medians[counts[usable] - 1]
-    order = np.argsort(ratios)
-    reached = np.cumsum(weights[usable][order])
-    halves = reached[-1] * np.array([0.5 - _TIE, 0.5 + _TIE])
-    return float(ratios[order][np.searchsorted(reached, halves)].mean())
+    lengths = np.sqrt(np.where(counts > 0, distances, 0))[:, None]
+    w = None if weights is None else weights[:, None]
+    with np.errstate(over="ignore"):
+        scale = gaussian_scale(numpy_backend, lengths, w, counts[:, None], int(counts.max()))
+        return float(scale[0, 0] ** 2)
 
 
 class Fit(NamedTuple):

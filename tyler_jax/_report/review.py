@@ -4,7 +4,6 @@ import numpy as np
 
 from .._backends import numpy_backend
 from .._dispatch.request import Request
-from .._inputs import storage
 from .._inputs.arrays import working_dtype
 from .._inputs.caller import warn
 from .._inputs.checks import Inputs
@@ -12,7 +11,7 @@ from .._result import Result
 from .._runtime.host import is_local
 from .._status import NoSolutionError
 from .._transforms import samples
-from . import columns, diagnosis, omitted
+from . import columns, diagnosis, omitted, storage
 from .members import members_where, on_host
 
 _STALE = 0.5  # Of the weight. Beyond it the MAD is 0.

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import _thresholds as shared
-from .._families import StudentT, Tyler
 from .._linalg import dense, imputation, passes
 from .._linalg.dense import abs2, adjoint, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import invert_lower
@@ -159,7 +158,7 @@ def _weigh(
     """Return each row's weight in the shape and in the centre, and the sums of numbers."""
     model, m, s, w, k = _model(problem), reals_per_entry(rows.Z), rows.s, rows.w, rows.k
     u, v, loss = model.family.terms(model.constants if df is None else df, m * d, s, m * k)
-    if model.family is Tyler:  # One observed entry has a sign and no direction.
+    if model.family.scale_free:  # One observed entry has a sign and no direction.
         v = jnp.where((k > 1) | is_complete(model.observed, model.w), v * m**0.5, 0)
     mean_u = mm(w, u * s * s)
     scores: tuple[Array, ...] = ()
@@ -167,7 +166,7 @@ def _weigh(
         if problem.shrinkage is not None and model.target_given:
             # Shrinkage shortens the distances, which says nothing of the tails.
             d = d * (mean_u * (w * k).sum() / mm(w, u * d))
-        scores = tuple((w * side).sum() for side in StudentT.score(df, m * d, s, m * k))
+        scores = tuple((w * side).sum() for side in model.family.score(df, m * d, s, m * k))
     return w * u, w * v, _Totals(mm(w, loss) / m, mean_u, mm(w, v * s), scores)
 
 
@@ -187,7 +186,7 @@ def _close(
     problem: Problem, rows: _Rows, sums: _Sums, W: Array, auxiliary: AuxiliaryParams
 ) -> EquationValues:
     model, (T, pull, (loss, mean_u, location_curvature, scores)) = _model(problem), sums
-    m, p, by_direction = reals_per_entry(W), dimension(W, model.active), model.family is Tyler
+    m, p, by_direction = reals_per_entry(W), dimension(W, model.active), model.family.scale_free
     log_det_Q, held = log_det(W, model.active), jnp.where(rows.w > 0, 0, model.w).sum()
     f, rho, balance = loss + log_det_Q, problem.shrinkage, None
     of_target = W if model.target_root is None else mm(W, model.target_root)
@@ -211,7 +210,7 @@ def _close(
             )
         T = shrink_shape(T, of_target, rho, model.active)
     elif rho is not None and model.target_given:
-        T = scale(T, 1 / mean_u) if model.family is StudentT else T
+        T = scale(T, 1 / mean_u) if model.family.is_likelihood else T
         T = _shrink_scatter(T, of_target, rho, model.active)
     elif rho is not None:  # Ollila and Tyler
         K = within(mm(W, adjoint(W)), model.active)
@@ -261,7 +260,7 @@ def _scaled_rows(
 ) -> tuple[Array, Array, Array]:
     """Return the centred rows times s, each row's s, and the shares of the rows that count."""
     x = offsets_from(model, location)
-    if model.family is Tyler:
+    if model.family.scale_free:
         unit, length = normalize_rows(x)
         w = jnp.where(length > 0, model.w, 0)
         return unit, safe_reciprocal(length), w * safe_reciprocal(w.sum())

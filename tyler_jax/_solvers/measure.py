@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _thresholds as shared
-from .._families import StudentT
 from .._linalg import passes
 from .._linalg.dense import identity_like, scale, spectral_norm_bound
 from .._linalg.factor import solve_lower
@@ -37,7 +36,7 @@ def measure(problem: Problem, W: Array, auxiliary: AuxiliaryParams | None = None
         return Measurement(T, logs + log_det(W), spectral_norm_bound(T - identity_like(T)))
     sides = evaluate(problem, W, model.start if auxiliary is None else auxiliary)
     T = sides.T
-    if model.family is StudentT and not model.target_given:
+    if model.family.is_likelihood and not model.target_given:
         # Kent, Tyler and Vardi's divisor has the same fixed point and no slow direction of scale.
         unshrunk = True if problem.shrinkage is None else problem.shrinkage == 0
         T = scale(T, jnp.where(unshrunk, 1 / sides.mean_u, 1))

@@ -7,10 +7,12 @@ Gram matrices are only ever formed from whitened rows, and nothing needs mapping
 import jax.numpy as jnp
 from jax import Array
 
+from .._backends import jax_backend
 from .._linalg import dense, passes
 from .._linalg.dense import adjoint, epsilon, hermitian, identity_like, mm, scale, trace
-from .._linalg.factor import inverse_cholesky, shifted_whiten, trace_size
+from .._linalg.factor import inverse_cholesky, shifted_whiten
 from .._linalg.rows import normalize_weights, normalize_whitened_rows, safe_log, safe_reciprocal
+from .._normalization import trace_scale
 from .._problem import GeneralProblem, Problem, dimension, is_scale_free, offsets_from
 from .._runtime import loops
 from .._runtime.nan_gradients import nan_where
@@ -62,7 +64,10 @@ def _at_the_datas_size(problem: Problem, W: Array) -> Array:
     rho = problem.shrinkage
     if rho is None or model.target_given:
         return W
-    return scale(W, 1 / jnp.hypot(jnp.sqrt(1 - rho), jnp.sqrt(rho) * trace_size(W, len(W))))
+    return scale(
+        W,
+        1 / jnp.hypot(jnp.sqrt(1 - rho), jnp.sqrt(rho) * trace_scale(jax_backend, W, len(W))[0, 0]),
+    )
 
 
 def robust_whitener(problem: Problem) -> Array:

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 from .._core.options import Options
-from .._families import Tyler
 from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, hermitian
 from .._thresholds import HERMITIAN_TOL_EXPONENT
@@ -66,7 +65,7 @@ def framed(backend: Any, samples: Samples, inputs: Inputs, options: Options, dty
     Z = backend.transform_rows(
         backend.standardize(X, centre, coordinates.scales, counted, dtype), coordinates.whitener
     )
-    if options.spec.family is Tyler:
+    if options.spec.family.scale_free:
         return coordinates, Z
     squares = backend.squared_distances(
         Z, xp.zeros_like(centre), xp.eye(X.shape[-1], dtype=dtype), True

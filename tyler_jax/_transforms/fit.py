@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 from .._core.options import Limits, Options
-from .._families import StudentT, Tyler
 from .._inputs.arrays import working_dtype
 from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, hermitian
@@ -66,7 +65,7 @@ def fit(backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Li
         status = xp.where(lost, Status.STALLED.value, result.status)
         status = xp.where(invalid[..., 0, 0], Status.INVALID_INPUT.value, status)
         f, history = result.f, result.history
-        if options.target is not None and options.spec.family is not Tyler:
+        if options.target is not None and not options.spec.family.scale_free:
             change = scale.log_jacobian(
                 backend, options, samples, coordinates, inner, mixed
             ).astype(real)
@@ -80,7 +79,7 @@ def fit(backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Li
 
 def _inner(options: Options, rounded_before_centring: bool = False) -> Options:
     """The `"gaussian"` scale is the same in any coordinates. The others are set afterwards."""
-    normalize = "trace" if options.spec.family is Tyler else None
+    normalize = "trace" if options.spec.family.scale_free else None
     if options.normalize == "gaussian" and not options.nonlinear:
         normalize = "gaussian"
     changes: Any = {"normalize": normalize, "rounded_before_centring": rounded_before_centring}
@@ -145,7 +144,7 @@ def _in_a_frame(
         else coordinates.centre + 0 * mu.real
     )
 
-    by_direction = options.spec.family is Tyler
+    by_direction = options.spec.family.scale_free
     inexact = (
         options.location is not None or options.rounded_before_centring or options.rank == "auto"
     )
@@ -170,12 +169,12 @@ def _in_a_frame(
 
     if options.nonlinear:
         family = options.spec.family
-        parameter = result.df if family is StudentT else inputs.parameter
+        parameter = result.df if family.has_df else inputs.parameter
         if parameter is not None:
             parameter = xp.where(failed, 1 / 2, parameter[..., None, None])
         rho = result.shrinkage[..., None, None]
         Z = backend.assign_where(Z, failed, 0) if backend.may_be_true(failed) else Z
-        pilot = Pilot(Z, fitted.W, rho, family, parameter, coordinates.rest)
+        pilot = Pilot(Z, fitted.W, rho, family.with_parameter(parameter), coordinates.rest)
         fitted = nonlinear.cross_validated(backend, samples, pilot, options)
     return dataclasses.replace(result, location=location[..., 0, :]), coordinates, fitted, rounded
 

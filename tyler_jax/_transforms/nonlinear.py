@@ -2,12 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-from scipy.special import gammaincinv
-
 from .._core.options import Options
-from .._families import StudentT, Tyler
+from .._families import Family
 from .._linalg.dense import adjoint, hermitian, rank_tolerance
+from .._normalization import gaussian_scale
 from .._thresholds import ROUNDING_SLACK
 from .samples import Samples, ratio
 
@@ -21,8 +19,7 @@ class Pilot(NamedTuple):
     Z: Any
     W: Any
     shrinkage: Any
-    family: type
-    parameter: Any
+    family: Family
     target: Any
     """None for the identity."""
 
@@ -42,7 +39,7 @@ def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Optio
         Z, unseen = backend.impute(Z, samples.counted, w, pilot.W)
     d = backend.squared_distances(Z, xp.zeros_like(Z[..., :1, :]), pilot.W, True)
     d = backend.clip_above(d, xp.finfo(d.dtype).max)
-    c = w * _row_weights(backend, samples, pilot, d)
+    c = w * _row_weights(backend, samples, pilot, d, has_gaps)
     if pilot.target is not None:
         root, whitener = backend.cholesky_and_inverse(pilot.target)
         Z, unseen = (
@@ -85,7 +82,7 @@ def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Optio
     held = xp.pad(sum(held), [(0, 0)] * (Z.ndim - 2) + [(absent, 0)])
     values = _increasing(backend, _pooled(backend, held, xp.asarray(nulls).max(0) + absent))
     values = _definite(backend, values[..., None, :], pilot.shrinkage)
-    if pilot.family is StudentT:
+    if pilot.family.is_likelihood:
         values = ratio(backend, values, total)
     if gaussian:
 
@@ -118,21 +115,13 @@ def _sum(a: Any) -> Any:
     return a.sum(-2, keepdims=True)
 
 
-def _row_weights(backend: Any, samples: Samples, pilot: Pilot, d: Any) -> Any:
+def _row_weights(backend: Any, samples: Samples, pilot: Pilot, d: Any, has_gaps: bool) -> Any:
     """Return the family's u(d)."""
-    xp, k, m = backend.xp, samples.row_counts(), 2 if pilot.Z.dtype.kind == "c" else 1
-    if pilot.family is Tyler:
-        return ratio(backend, k, xp.maximum(d, _SHORTEST * samples.medians(backend, d, d > 0)))
-    k = k if pilot.family is StudentT else pilot.Z.shape[-1]  # Huber's rows are complete.
-    return tuned_weights(backend, pilot.family, pilot.parameter, m * d, m * k)
-
-
-def tuned_weights(backend: Any, family: type, parameter: Any, d: Any, k: Any) -> Any:
-    """Return the u(d) of t or Huber, for real rows of k entries."""
-    if family is StudentT:
-        return (parameter + k) / (parameter + d)
-    c, b = backend.huber_constants(parameter, k)
-    return 1 / (b * backend.xp.maximum(d / c, 1))
+    k, m = samples.row_counts() if has_gaps else pilot.Z.shape[-1], 1 + (pilot.Z.dtype.kind == "c")
+    if pilot.family.scale_free:
+        d = backend.xp.maximum(d, _SHORTEST * samples.medians(backend, d, d > 0))
+        return backend.xp.where(d > 0, pilot.family.weight(m * d, m * k, backend), 0)
+    return pilot.family.weight(m * d, m * k, backend)
 
 
 def _end_of_fold(backend: Any, w: Any, d: Any, numbers: Any, k: Any) -> Any:
@@ -179,9 +168,9 @@ def _definite(backend: Any, values: Any, shrinkage: Any) -> Any:
 
 
 def _gaussian_factor(backend: Any, samples: Samples, d: Any) -> Any:
-    """Squared distances of normal data are χ²(k), or half of χ²(2k) if it is complex."""
-    xp, (X, *_) = backend.xp, samples
-    m = 2 if X.dtype.kind == "c" else 1
-    medians = 2 * gammaincinv(m * np.maximum(np.arange(X.shape[-1] + 1), 1) / 2, 0.5) / m
-    d = d / xp.asarray(medians, d.dtype)[xp.asarray(samples.row_counts(), xp.int32)]
-    return samples.medians(backend, backend.clip_above(d, xp.finfo(d.dtype).max), d > 0)
+    X, w = samples.X, None if samples.equal else samples.w
+    reals = 1 + (X.dtype.kind == "c")
+    return (
+        gaussian_scale(backend, backend.xp.sqrt(d), w, samples.row_counts(), X.shape[-1], reals)
+        ** 2
+    )

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from .._backends.generic import weighted_medians
 from .._inputs.checks import Inputs
 
 _SWEEPS = 3  # Further ones move the benchmarks by about 0.1%.
@@ -19,7 +20,7 @@ class Samples(NamedTuple):
     """Whether all weights are known to be 1."""
 
     def medians(self, backend: Any, values: Any, counted: Any) -> Any:
-        return backend.weighted_medians(values, None if self.equal else self.w, counted)
+        return weighted_medians(backend, values, None if self.equal else self.w, counted)
 
     def column_weights(self, backend: Any) -> Any:
         if self.counted is None:

@@ -5,6 +5,7 @@ from typing import Any
 from .._core.options import Options
 from .._inputs.arrays import working_dtype
 from .._linalg.dense import adjoint
+from .._normalization import det_scale, trace_scale
 from .coordinates import TargetCoordinates, diagonal
 from .nonlinear import Matrices
 from .samples import Samples, ratio, root, variances
@@ -17,13 +18,12 @@ def factor(
     xp = backend.xp
     if options.normalize in (None, "gaussian"):
         return 1
+    rank = fit.W.any(-1, keepdims=True).sum(-2, keepdims=True, dtype=scales.dtype)
     if options.normalize == "det":
-        rank = fit.W.any(-1, keepdims=True).sum(-2, keepdims=True, dtype=scales.dtype)
-        return xp.exp(-_log_volume(backend, options, fit, scales) / rank)
+        return 1 / det_scale(backend, 2 * _log_volume(backend, options, fit, scales), rank)
     deviations = scales * root(backend, diagonal(fit.Q))
     if options.normalize == "trace":
-        largest = backend.stop_gradient(deviations.max(-1, keepdims=True))
-        return 1 / largest / xp.sqrt(((deviations / largest) ** 2).mean(-1, keepdims=True))
+        return 1 / trace_scale(backend, deviations, rank)
     units = xp.where(deviations > 0, deviations, 1)
     ratios = variances(backend, samples, location, units, working_dtype(samples.X))
     # At a lower rank, a constant column has no variance on either side.

@@ -2,20 +2,13 @@
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import gammaincinv
+
+from .._inputs.arrays import rounding_level
+from .._normalization import gaussian_median_distances
 
 _SAMPLE = 512  # Rows enough for medians, at a cost that does not grow with n.
-# Arithmetic leaves noise well above eps, so the level is 4 eps^¾. In 32 bits and fewer that would
-# hide real directions, and this caps it, down to two roundings.
-_COARSEST_LEVEL = 3e-5
 # Counts with less spread than this are categories, and not a rounded signal.
 _LEAST_SPREAD = 10
-
-
-def rounding_level(dtype: np.dtype) -> float:
-    """Return the relative size below which a direction is rounding."""
-    eps = float(jnp.finfo(dtype).eps)
-    return float(min(4 * eps**0.75, max(2 * eps, _COARSEST_LEVEL)))
 
 
 def suspects(dtype: np.dtype, Q: np.ndarray, Q_inv: np.ndarray) -> np.ndarray:
@@ -39,7 +32,7 @@ def rank_at(
     if not len(rows):
         return p
     # Scale W so that it gives a typical row unit variances.
-    unit = np.median(lengths) / np.sqrt(2 * gammaincinv(p / 2, 0.5))
+    unit = np.median(lengths) / gaussian_median_distances(p)[p]
     spread = np.median(abs(rows - location), axis=0)
     if dtype.kind in "iu":
         noise = np.where(spread >= _LEAST_SPREAD, 1.0, 0)  # Truncation leaves a variance of 1/3.

@@ -1,0 +1,113 @@
+"""The functions that both array back ends provide."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from types import ModuleType
+from typing import Protocol, TypeVar
+
+import numpy as np
+from jax import Array
+
+A = TypeVar("A", np.ndarray, Array)
+"""The array type of a back end."""
+Tree = TypeVar("Tree")
+
+
+class Backend(Protocol[A]):
+    """Array operations on a whole batch of data matrices, (..., n, p).
+
+    One number for each row has the shape (..., n, 1), and one for each column (..., 1, p). A mask
+    `counted` tells which entries take part, and None means all. NumPy works in place where a
+    docstring allows it, and in an augmented assignment such as `Z -= c`, to save a copy of the
+    data. So apply those only to arrays that you made, and use the returned value.
+    """
+
+    @property
+    def xp(self) -> ModuleType:
+        """The module `numpy` or `jax.numpy`."""
+
+    def ignore_float_errors(self) -> AbstractContextManager[object]:
+        """Return a context in which NaN, overflow and implicit promotion raise no complaint."""
+
+    def may_be_true(self, condition: A) -> bool:
+        """Tell whether the condition can hold anywhere. A traced condition always can."""
+
+    def stop_gradient(self, a: A) -> A:
+        """Return the array, as a constant to differentiation."""
+
+    def forbid_derivative(self, arrays: Tree, message: str) -> Tree:
+        """Return the arrays, such that to differentiate through them raises a `ValueError`."""
+
+    def nan_if(self, failed: A, a: A) -> A:
+        """Return `a` with NaN where `failed` holds. A loss that masks those has a finite gradient."""
+
+    def map_range(
+        self, function: Callable[[A], tuple[A, ...]], count: int
+    ) -> tuple[Sequence[A] | A, ...]:
+        """Call `function(k)` for k = 0, ..., count − 1, and return each output indexed by k."""
+
+    def assign_where(self, a: A, where: A, values: A | float) -> A:
+        """Return `a` with `values` where the mask holds. It may work in place."""
+
+    def clip_above(self, a: A, bound: float) -> A:
+        """Return min(a, bound). It may work in place."""
+
+    def cummax(self, a: A, axis: int) -> A:
+        """Return the running maximum along an axis."""
+
+    def mm(self, a: A, b: A) -> A:
+        """Return the matrix product, at full precision."""
+
+    def eigh(self, a: A) -> tuple[A, A]:
+        """Return Hermitian matrices' eigenvalues in ascending order, and their eigenvectors."""
+
+    def cholesky_and_inverse(self, Q: A) -> tuple[A, A]:
+        """Return Q's lower Cholesky factor and its inverse. They are NaN unless Q is definite."""
+
+    def row_basis(self, Z: A) -> A | None:
+        """Return orthonormal columns that span the rows of wide data, or None if that won't pay."""
+
+    def standardize(self, X: A, centre: A, scales: A, counted: A | None, dtype: np.dtype) -> A:
+        """Return a new array (X − centre) / scales, with 0 in the entries that are not counted."""
+
+    def abs_deviations(self, X: A, centre: A, counted: A | None, dtype: np.dtype) -> A:
+        """Return a new array |X − centre|, with 0 in the entries that are not counted."""
+
+    def transform_rows(self, Z: A, M: A) -> A:
+        """Return the rows M zᵢ. It may work in place."""
+
+    def column_sums(self, Z: A, w: A, squared: bool = False) -> A:
+        """Return Σᵢ wᵢ Zᵢⱼ for each column j, or Σᵢ wᵢ |Zᵢⱼ|² if `squared`."""
+
+    def row_sums(self, Z: A, v: A) -> A:
+        """Return Σⱼ Zᵢⱼ vⱼ for each row i."""
+
+    def weighted_moments(self, Z: A, c: A) -> tuple[A, A]:
+        """Return the matrix Σ cᵢ zᵢzᵢᴴ and the row Σ cᵢ zᵢ."""
+
+    def squared_distances(
+        self, Z: A, centre: A, W: A, triangular: bool = False, wanted: A | None = None
+    ) -> A:
+        """Return ‖W(zᵢ − centre)‖². Rows that are not `wanted` may get any number."""
+
+    def middle_values(self, values: A, w: A | None, counted: A | None) -> tuple[A, A]:
+        """Return the lower and the upper weighted median of each column, or 0 if it is empty.
+
+        They differ only where the weight splits evenly. `w` is None for equal weights.
+        """
+
+    def quantile_row(self, w: A, fraction: A) -> A:
+        """Return the index of the row at which the cumulative weight reaches this fraction."""
+
+    def impute(self, Z: A, counted: A, w: A, W: A) -> tuple[A, A]:
+        """Fill the gaps of centred rows with their conditional means under the precision WᴴW.
+
+        Z has zeros in its gaps, and may be changed in place. Return the completed rows, and the
+        sum of their conditional covariances with the weights w.
+        """
+
+    def chi_square_quantile(self, k: A | int, q: A) -> A:
+        """Return the q-quantile of χ² with k degrees of freedom."""
+
+    def gamma_term(self, a: A | float, x: A) -> A:
+        """Return xᵃ exp(−x) / Γ(a + 1), the difference of the gamma CDFs of shapes a and a + 1."""

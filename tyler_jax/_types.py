@@ -1,0 +1,26 @@
+"""The types of the public arguments."""
+
+from typing import Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+
+
+class SupportsArray(Protocol):
+    """An object that converts to a NumPy array, as JAX's arrays and data frames do."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+# NumPy's own `ArrayLike` includes `str`, which would let a misspelt option through.
+ArrayLike: TypeAlias = SupportsArray | complex | list[Any] | tuple[Any, ...]
+"""An array, a data frame, a nested list or a number."""
+
+VariantName: TypeAlias = Literal["auto", "gafw", "afw", "fw", "fpi", "anderson"]
+LocationEstimator: TypeAlias = Literal["median", "joint"]
+Location: TypeAlias = LocationEstimator | ArrayLike | None
+ShrinkageRule: TypeAlias = Literal["auto", "nonlinear"]
+Shrinkage: TypeAlias = ShrinkageRule | ArrayLike
+ShrinkageTarget: TypeAlias = Literal["diagonal"] | ArrayLike | None
+Normalize: TypeAlias = Literal["trace", "det", "gaussian", "variance"]
+NanPolicy: TypeAlias = Literal["raise", "omit", "marginalize"]
+Rank: TypeAlias = Literal["auto"] | int | None
