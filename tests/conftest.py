@@ -13,7 +13,7 @@ import jax
 import pytest
 
 import tyler_jax as tj
-from tyler_jax._dispatch import layout, programs
+from tyler_jax._dispatch import kernel_calls, programs
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -100,7 +100,7 @@ def use_backend(monkeypatch):
     """Return a function that switches the back end."""
 
     def switch(name):
-        monkeypatch.setattr(layout, "default_cpu_program", lambda: name)
+        monkeypatch.setattr(kernel_calls, "default_cpu_program", lambda: name)
         monkeypatch.setenv("TYLER_JAX_CPU_KERNEL", "1" if name == "kernel" else "0")
         assert name != "kernel" or tj.has_cpu_kernel(), "Build the kernel, or pass --backend=jax."
 

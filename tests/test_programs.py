@@ -23,7 +23,7 @@ def test_300_row_counts_compile_at_most_8_programs(caplog):
 
 def test_old_programs_are_freed(monkeypatch):
     monkeypatch.setattr(programs, "MAX_PROGRAMS", 2)
-    monkeypatch.setattr(programs, "_kept", type(programs._kept)())
+    monkeypatch.setattr(programs, "_cache", type(programs._cache)())
     client, counts = jax.devices()[0].client, []
     for n in range(20, 26):
         tj.objective(sample(0, n, 2), np.eye(2))

@@ -14,7 +14,7 @@ from sklearn.base import clone
 from sklearn.preprocessing import scale
 
 import tyler_jax as tj
-from tyler_jax._dispatch.request import Choices, checked_request
+from tyler_jax._dispatch.request import checked_request
 from tyler_jax._inputs.checks import Inputs
 from tyler_jax._report.messages import report
 from tyler_jax.sklearn import HuberCovariance, RobustEnvelope, StudentTCovariance, TylerCovariance
@@ -345,7 +345,7 @@ def test_advice_says_what_else_must_change():
 
 
 def test_a_median_that_runs_out_of_steps_is_not_told_to_raise_max_steps():
-    request = checked_request(Inputs(X, "median", shrinkage=0.0), Choices(), None, None)
+    request = checked_request(Inputs(X, "median", shrinkage=0.0))
     unfinished = dataclasses.replace(tj.solve(X, location="median"), status=np.int32(1))
     with pytest.warns(tj.ConvergenceWarning, match='like units, or use location="joint"') as caught:
         report(unfinished, request)

@@ -2,16 +2,16 @@
 
 from . import datasets
 from ._cpu import has_cpu_kernel
-from ._families import Huber, StudentT, Tyler
+from ._families import Family, Huber, StudentT, Tyler
 from ._functions import objective, residual, spatial_median
 from ._linalg.lanczos import lanczos
 from ._problem import Problem
 from ._result import Result
 from ._solve import solve
-from ._solvers import AFW, FPI, FW, GAFW, Anderson
+from ._solvers import AFW, FPI, FW, GAFW, Anderson, Iteration, Solver, WhiteningSolver
 from ._status import ConvergenceWarning, NoSolutionError, Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AFW",
@@ -20,13 +20,17 @@ __all__ = [
     "GAFW",
     "Anderson",
     "ConvergenceWarning",
+    "Family",
     "Huber",
+    "Iteration",
     "NoSolutionError",
     "Problem",
     "Result",
+    "Solver",
     "Status",
     "StudentT",
     "Tyler",
+    "WhiteningSolver",
     "datasets",
     "has_cpu_kernel",
     "lanczos",

@@ -122,7 +122,7 @@ def _evaluate(function: Callable[[Inputs], Array], inputs: Inputs) -> Array:
         raise TypeError("Q must be a matrix; got None.")
     given = checks.check_inputs(labels.aligned(inputs), "Q")
     with shutdown_guard:
-        values: Array = programs.each_member(function, checks.cast_inputs(given))
+        values: Array = programs.run_on_members(function, checks.cast_inputs(given))
         if not isinstance(values, jax.core.Tracer) and np.isnan(values).any():
             raise ValueError(_invalid(given, ", or Q is not Hermitian and positive definite"))
     return values

@@ -18,6 +18,7 @@ from ._runtime.meshes import on_any_mesh
 from ._runtime.nan_gradients import nan_where
 from ._shrinkage import automatic_factor
 from ._thresholds import INITIAL_DF
+from ._types import LocationEstimator
 
 
 class AuxiliaryParams(NamedTuple):
@@ -113,18 +114,34 @@ class Problem(_Members):
         return problem._replace(c=problem.c + nan_where(~valid, problem.c))
 
 
-class ModelSpec(NamedTuple):
-    """Which equations to solve."""
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ModelSpec:
+    """Which estimating equations to solve. The default is Tyler's, for centred data."""
 
     family: type[Family] = Tyler
+    location: LocationEstimator | None = None
+    """How the location is estimated, or None if it is given or the data is centred."""
     automatic_shrinkage: bool = False
+    """Whether a formula chooses the shrinkage factor."""
     automatic_df: bool = False
-    joint: bool = False
+    """Whether the degrees of freedom are estimated."""
     target_given: bool = False
     """Whether the caller gave a target. The rows are then in its coordinates, at a size near 1."""
 
+    @property
+    def joint(self) -> bool:
+        """Whether the location is an unknown of the equations, beside Q."""
+        return self.location == "joint"
+
+    def with_fixed_location(self) -> Self:
+        """Return the equations for Q alone, about a given location."""
+        return dataclasses.replace(self, location=None)
+
     def fixes_shrinkage_at_median(self, has_gaps: bool) -> bool:
-        """Tell whether the automatic factor is that at the median, while the centre moves on."""
+        """Tell whether a joint fit keeps the automatic factor that it has at the spatial median.
+
+        Only Tyler's estimator on complete rows works the factor out again as the location moves.
+        """
         return self.joint and self.automatic_shrinkage and (has_gaps or not self.family.scale_free)
 
 
@@ -157,10 +174,7 @@ def reals_per_entry(X: Array) -> int:
 
 
 def build_problem(
-    inputs: Inputs,
-    spec: ModelSpec = ModelSpec(),  # noqa: B008
-    *,
-    with_model: bool = False,
+    inputs: Inputs, spec: ModelSpec = ModelSpec(), *, with_model: bool = False
 ) -> tuple[Problem, Array]:
     """Return the problem of one member, and whether its data is valid."""
     unit, length = normalize_rows(centred(inputs))

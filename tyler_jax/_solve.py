@@ -1,41 +1,40 @@
 """The public entry point: check, run, report."""
 
-from typing import Any
-
 import jax
 from jax import Array
 
 from ._dispatch import route
-from ._dispatch.request import Choices, Request, checked_request
+from ._dispatch.request import Request, checked_request
 from ._families import Family
 from ._inputs.checks import Inputs
 from ._process import shutdown_guard
 from ._report.messages import report
 from ._result import Result
-from ._solvers import Solver
+from ._solvers import Variant
 from ._status import ConvergenceWarning
+from ._types import ArrayLike, Location, NanPolicy, Normalize, Rank, Shrinkage, ShrinkageTarget
 
 
 def solve(
-    X: Any,
-    variant: str | Solver = "auto",
+    X: ArrayLike,
+    variant: Variant = "auto",
     *,
     family: Family | None = None,
-    location: Any = None,
-    weights: Any = None,
-    shrinkage: Any = 0.0,
-    normalize: str | None = None,
-    nan_policy: str = "raise",
-    rank: int | str | None = None,
-    init: Any = None,
+    location: Location = None,
+    weights: ArrayLike | None = None,
+    shrinkage: Shrinkage | None = 0.0,
+    normalize: Normalize | None = None,
+    nan_policy: NanPolicy = "raise",
+    rank: Rank = None,
+    init: ArrayLike | None = None,
     precondition: bool = True,
-    tol: Any = None,
+    tol: ArrayLike | None = None,
     max_steps: int | None = None,
     key: Array | None = None,
     history: bool = False,
     progress: bool = False,
     throw: bool = True,
-    target: Any = None,
+    target: ShrinkageTarget = None,
 ) -> Result:
     """Compute Tyler's M-estimator: the Q with Q = T(Q) = (p/n) Σ xᵢxᵢᴴ / (xᵢᴴQ⁻¹xᵢ).
 
@@ -84,14 +83,28 @@ def solve(
         >>> bool(result.converged), result.Q.shape
         (True, (5, 5))
     """
-    inputs = Inputs(X, location, weights, shrinkage, init, target=target)
-    choices = Choices(variant, family, normalize, nan_policy, rank, precondition, history, progress)
-    return solve_request(checked_request(inputs, choices, tol, max_steps), key, throw)
+    request = checked_request(
+        Inputs(
+            X, location=location, weights=weights, shrinkage=shrinkage, init=init, target=target
+        ),
+        variant=variant,
+        family=family,
+        normalize=normalize,
+        nan_policy=nan_policy,
+        rank=rank,
+        precondition=precondition,
+        tol=tol,
+        max_steps=max_steps,
+        history=history,
+        progress=progress,
+    )
+    return solve_request(request, key, throw)
 
 
 def solve_request(
     request: Request, key: Array | None, throw: bool, warning: type[Warning] = ConvergenceWarning
 ) -> Result:
+    """Solve a checked request. If `throw`, raise or warn for a concrete result that failed."""
     with shutdown_guard:
         result = route.solve(request, key)
         if throw and not any(isinstance(a, jax.core.Tracer) for a in vars(result).values()):

@@ -1,4 +1,4 @@
-"""The types of the public arguments."""
+"""The types of the public arguments, and of options that several layers share."""
 
 from typing import Any, Literal, Protocol, TypeAlias
 
@@ -24,3 +24,7 @@ ShrinkageTarget: TypeAlias = Literal["diagonal"] | ArrayLike | None
 Normalize: TypeAlias = Literal["trace", "det", "gaussian", "variance"]
 NanPolicy: TypeAlias = Literal["raise", "omit", "marginalize"]
 Rank: TypeAlias = Literal["auto"] | int | None
+
+CpuProgram: TypeAlias = Literal["kernel", "jax", "accelerator", "tpu"]
+"""What a CPU runs: the C++ kernel, or the JAX program as it is tuned for a CPU. The tests also
+have it run the program as it is tuned for a GPU ("accelerator") or a TPU."""

@@ -39,7 +39,7 @@ class Backend(Protocol[A]):
         """Return the arrays, such that to differentiate through them raises a `ValueError`."""
 
     def nan_if(self, failed: A, a: A) -> A:
-        """Return `a` with NaN where `failed` holds. A loss that masks those has a finite gradient."""
+        """Return `a` with NaN where `failed` holds. A loss that masks them keeps its gradient."""
 
     def map_range(
         self, function: Callable[[A], tuple[A, ...]], count: int

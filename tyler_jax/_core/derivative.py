@@ -23,9 +23,11 @@ DIFFERENTIABLE = ("Q", "Q_inv", "whitener", "f", "location", "shrinkage", "df")
 _DIFFERENTIABLE_RESIDUAL = 1e-3
 
 
-def retrace(options: Options, inputs: Inputs, found: SolveOutput, tol: Array) -> tuple[Any, ...]:
+def differentiable_outputs(
+    options: Options, inputs: Inputs, found: SolveOutput, tol: Array
+) -> tuple[Any, ...]:
     """Return the members of the result that `DIFFERENTIABLE` names."""
-    result, spec = found.result, options.spec
+    result, spec = found.result, options
     inputs = without_gaps(inputs, options.nan_policy)._replace(init=None)
     failed = result.status >= Status.NO_SOLUTION.value
     trusted = ~failed & (result.residual <= jnp.maximum(tol, _DIFFERENTIABLE_RESIDUAL))

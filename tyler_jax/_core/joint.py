@@ -11,7 +11,6 @@ from .._inputs.checks import Inputs
 from .._problem import AuxiliaryParams, dimension, is_complete, row_weights
 from .._runtime import loops
 from .._runtime.branching import batched_cond, tree_where
-from .._solvers import Anderson
 from .._solvers.starts import robust_whitener
 from .._status import RUNNING, Status, first_matching_status
 from . import location_on_sample
@@ -40,9 +39,8 @@ def solve_jointly(
     """
     solver, (n, p), max_steps = driver.iteration, inputs.X.shape, driver.limits.max_steps
     if inputs.observed is None and (
-        not isinstance(solver, Anderson)
-        or driver.spec.automatic_shrinkage
-        or (solver.on_weights(n, p) and inputs.shrinkage is None)
+        driver.spec.automatic_shrinkage
+        or not solver.moves_joint_location(n, p, inputs.shrinkage is not None)
     ):
         return _alternate(driver, inputs, valid, W, past)
     complete = is_complete(inputs.observed, row_weights(inputs))
@@ -68,7 +66,7 @@ def _alternate(
     """Alternate a solve for the shape with a median step, or with a new share for a held row."""
     tol, max_steps = driver.limits
     w = finite_row_weights(inputs.X, row_weights(inputs))
-    about_mu = driver.spec._replace(joint=False)
+    about_mu = driver.spec.with_fixed_location()
 
     def alternate(carry: _Round) -> _Round:
         mu, W, past, shape_tol, idle, held = carry

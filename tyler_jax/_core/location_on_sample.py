@@ -75,7 +75,7 @@ def shrinkage_of(
         return inputs.shrinkage
     if coincident_fraction is not None:
         inputs = with_stand_in(inputs, pull_at(inputs, W).direction, coincident_fraction)
-    return build_problem(inputs, spec._replace(joint=False))[0].shrinkage
+    return build_problem(inputs, spec.with_fixed_location())[0].shrinkage
 
 
 def turn_of(hold: Hold, pull: Pull, W: Array) -> Array:

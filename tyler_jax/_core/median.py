@@ -22,7 +22,7 @@ from .._status import RUNNING, Status, first_matching_status
 _LOG_ABSURD = 12  # No tail of use makes a row e¹² times the typical one, but a sentinel does.
 
 
-def median(
+def spatial_median(
     X: Array, weights: Array, tol: Array, observed: Array | None = None
 ) -> tuple[Array, Array]:
     """Return the point with the least weighted sum of distances to the rows, and a status."""

@@ -1,39 +1,49 @@
-"""The choices that shape the program."""
+"""The options of a solve, after they have been checked."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Generic, Literal, NamedTuple
 
+import numpy as np
+
+from .._inputs.checks import T_co
 from .._problem import ModelSpec
-from .._solvers import Solver
+from .._solvers import AnySolver
+from .._types import CpuProgram, NanPolicy, Normalize, Rank
 
 
-class Limits(NamedTuple):
-    tol: Any
-    max_steps: Any
+class Limits(NamedTuple, Generic[T_co]):
+    """When to stop. These are arrays, so that a new value compiles nothing."""
+
+    tol: T_co
+    max_steps: T_co
 
 
-@dataclasses.dataclass(frozen=True)
-class Options:
-    solver: Solver
-    spec: ModelSpec
-    location: str | None
-    """How the centre is estimated, if it is."""
-    normalize: str | None
-    nan_policy: str
-    rank: int | str | None
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options(ModelSpec):
+    """The equations to solve, and all else that is static: equal options share a compiled program.
+
+    A field with the name of an argument of `solve` has that argument's meaning.
+    """
+
+    solver: AnySolver
+    normalize: Normalize | None
+    nan_policy: NanPolicy
+    rank: Rank
     precondition: bool
-    history_length: int
     progress: bool
-    stored: Any
-    """The floating-point type whose rounding the data has."""
-    cpu_program: str
-    """What a CPU runs: "kernel", "jax", or for the tests "accelerator" (a GPU's) or "tpu"."""
-    rounded_before_centring: bool = False
-    """Whether the data or the centre was rounded to 32 bits before centring."""
-    in_x64_context: bool = False
-    """Whether 64 bits are on only for the length of a `jax.enable_x64` block."""
-    incomplete: bool = False
-    """Whether every member is known to have a gap, in a row that counts."""
-    target: str | None = None
-    """Either "diagonal" or "matrix". This and `nonlinear` are handled around the solve."""
+    history_length: int
+    """The number of steps that the history has room for, or 0 for no history."""
+    stored_dtype: np.dtype
+    """The real type whose rounding the data has, which may be coarser than the working one."""
+    cpu_program: CpuProgram
+    """Which implementation a CPU runs."""
+    target: Literal["diagonal", "matrix"] | None = None
+    """The kind of shrinkage target whose coordinates the data has yet to be taken into."""
     nonlinear: bool = False
+    """Whether nonlinear shrinkage follows the solve."""
+    rounded_before_centring: bool = False
+    """Whether the data or the location was rounded to 32 bits before one was subtracted."""
+    in_x64_context: bool = False
+    """Whether 64 bits are on only inside a `with jax.enable_x64()` block."""
+    all_have_gaps: bool = False
+    """Whether every member of the batch is known to have a missing entry in a row with a weight."""

@@ -57,8 +57,8 @@ def solve_single(
     options: Options, median: Callable[..., Any], inputs: Inputs, limits: Limits, key: Any
 ) -> SolveOutput:
     given = inputs = without_gaps(inputs, options.nan_policy)
-    joint, median_status = options.spec.joint, jnp.int32(Status.CONVERGED)
-    pins = options.spec.fixes_shrinkage_at_median(inputs.observed is not None)
+    joint, median_status = options.joint, jnp.int32(Status.CONVERGED)
+    pins = options.fixes_shrinkage_at_median(inputs.observed is not None)
     if options.location is not None:
         exact = not joint or isinstance(options.rank, int) or pins
         tol = limits.tol if exact else jnp.maximum(limits.tol, INITIAL_LOCATION_TOL)
@@ -71,21 +71,21 @@ def solve_single(
     # Half of tol is left for the allowance's terms `centring` and `span`.
     inner_tol = limits.tol / 2 if options.rounded_before_centring else limits.tol
     if options.rank is not None:
-        projector = span.projector_of(inputs, options.rank, options.stored)
+        projector = span.projector_of(inputs, options.rank, options.stored_dtype)
         active = span.active_in(projector)
         basis = span.basis_of(projector, active)
         inputs = span.restricted(inputs, basis, active, joint)
         inner_tol = jnp.where(active.all(), inner_tol, limits.tol / 2)
 
     if pins:
-        inputs = inputs._replace(shrinkage=build_problem(inputs, options.spec)[0].shrinkage)
+        inputs = inputs._replace(shrinkage=build_problem(inputs, options)[0].shrinkage)
     outcome = _iterate(options, inputs, limits._replace(tol=inner_tol), key)
     W, L, f, residual, auxiliary = outcome.estimate
     status = outcome.status
     failed = status >= Status.NO_SOLUTION.value
     W, L = tree_where(failed, blank_outcome(inputs.X, 0).estimate[:2], (W, L))
     location, coincident_fraction = initial_location, None
-    if joint and options.spec.family.scale_free:
+    if joint and options.family.scale_free:
         coincident_fraction = jnp.where(
             failed,
             0,
@@ -106,7 +106,7 @@ def solve_single(
         outer = W if basis is None else mm(W, basis)
         residual += _centring(options, given._replace(location=location), outer)
 
-    shrinkage = location_on_sample.shrinkage_of(inputs, options.spec, W, coincident_fraction)
+    shrinkage = location_on_sample.shrinkage_of(inputs, options, W, coincident_fraction)
     size = scale.size_of(W, L, options.normalize, inputs)
     W, L = scale.factors(W, L, size, basis)
     Q, Q_inv = scatter_and_inverse(W, L)
@@ -120,7 +120,7 @@ def solve_single(
         show(outcome.num_steps, residual, limits.tol, last=True)
 
     void = nan_where(failed | overflows, f)
-    df = auxiliary.df + void if options.spec.automatic_df else inputs.parameter
+    df = auxiliary.df + void if options.automatic_df else inputs.parameter
     result = Result(
         Q=Q + void.astype(Q.dtype),
         Q_inv=Q_inv + void.astype(Q.dtype),
@@ -132,15 +132,15 @@ def solve_single(
         num_steps=outcome.num_steps,
         status=status,
         history=outcome.history,
-        df=df if options.spec.family.has_df else None,
+        df=df if options.family.has_df else None,
         rank=None if active is None else active.sum(dtype=jnp.int32),
     )
-    own = jnp.ones_like(size) if options.spec.family.scale_free else size
+    own = jnp.ones_like(size) if options.family.scale_free else size
     return SolveOutput(result, own, initial_location, projector, median_status, coincident_fraction)
 
 
 def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None) -> Outcome:
-    spec, iteration = options.spec, options.solver.iteration(options.precondition)
+    spec, iteration = options, options.solver.iteration(options.precondition)
     driver = Driver(iteration, spec, limits, key, options.progress)
     blank = blank_outcome(inputs.X, options.history_length)
     W, valid = None if options.precondition else blank.estimate.W, jnp.bool_(True)
@@ -152,7 +152,7 @@ def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None
     if inputs.observed is not None:
         undetermined = identifiability.is_undetermined(inputs, options.location is not None)
         driver = dataclasses.replace(driver, undetermined=undetermined)
-    if spec.joint and spec.family.scale_free and not options.incomplete:
+    if spec.joint and spec.family.scale_free and not options.all_have_gaps:
         return solve_jointly(driver, inputs, valid, W, blank)
     return driver.run(inputs, valid, W, blank)
 
@@ -167,7 +167,7 @@ def _lifted(mu: Array, inner: Inputs, outer: Inputs, basis: Array) -> Array:
 def _centring(options: Options, inputs: Inputs, W: Array) -> Array:
     """Return what rounding the data before it was centred may add to the residual."""
     error = location_resolution(W, inputs.location) / 2
-    if not options.spec.family.scale_free:
+    if not options.family.scale_free:
         return error
     r = normalize_whitened_rows(centred(inputs), W)[1]
     return error * mm(

@@ -1,1 +1,1 @@
-"""From checked arguments to a back end. Only this folder chooses between the two."""
+"""Check the arguments of a solve, and choose the code that runs it: the kernel, NumPy or JAX."""

@@ -1,14 +1,15 @@
-"""Run the compiled program, and keep the number of programs for plain calls small and bounded.
+"""Compile and run functions of the inputs, and bound the number of compiled programs.
 
-Each holds hundreds of memory mappings, of which Linux allows a process about 65,000.
+Each program holds hundreds of memory mappings, of which Linux allows a process about 65,000. So
+the rows of a plain call are padded to one of a few counts, and old programs are dropped.
 """
 
 import collections
 import functools
 import math
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,103 +17,113 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .._backends import jax_backend
 from .._core.options import Limits, Options
-from .._inputs.arrays import working_dtype
+from .._inputs.arrays import AnyArray, working_dtype
 from .._inputs.checks import Inputs, conform_inputs
 from .._process import new_array, prepare_for_xla
-from .._result import Result
 from .._runtime.host import Placement
 from .._runtime.meshes import on_any_mesh
 from .._runtime.precision import in_64_bits, in_x64_context
-from .._solvers import Anderson, dual
-from .._transforms import fit
 from .batching import over_batch
-from .solve_primitives import solved
+
+Out = TypeVar("Out")
+Tree = TypeVar("Tree")
 
 MAX_PROGRAMS = 32
 _FREE_ROWS, _FREE_ENTRIES = 64, 2**18  # Padding within both costs less than a call's overhead.
 
-_kept: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+_cache: collections.OrderedDict[Hashable, jax.stages.Wrapped] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-def _on_the_batch(function: Callable[..., Any], inputs: Inputs, others: Any) -> Any:
-    """Call a function with as many batch axes on every array as X has."""
-    rank = inputs.X.ndim - 2
-    others = jax.tree.map(lambda a: jnp.asarray(a).reshape((1,) * rank + a.shape), others)
-    return on_any_mesh(function, conform_inputs(inputs), *others, batch_rank=rank)
-
-
-def _program(options: Options, inputs: Inputs, *others: Any) -> Any:
-    def whole(inputs: Inputs, limits: Limits, key: Any) -> Result:
-        if not fit.is_needed(options):
-            return solved(options, inputs, limits, key).result
-        return fit.fit(jax_backend, lambda *a: solved(*a, key).result, options, inputs, limits)
-
-    wide = options.in_x64_context and fit.is_needed(options)
-    return _on_the_batch(functools.partial(in_64_bits, whole) if wide else whole, inputs, others)
-
-
 def run(
-    options: Options, inputs: Inputs, limits: Limits, key: Any, place: Placement | None
-) -> Result:
-    """Run on concrete arrays at one place, or on any others."""
+    program: Callable[[Options, Inputs[Array], Limits[Array], Array | None], Out],
+    options: Options,
+    inputs: Inputs[AnyArray],
+    limits: Limits[AnyArray],
+    key: Array | None,
+    placement: Placement | None,
+) -> Out:
+    """Return `program(options, inputs, limits, key)`, jitted, for a function of whole batches.
+
+    `placement` is the one device of concrete arrays, or None for traced or sharded ones.
+    """
     prepare_for_xla()
-    if place is not None:
-        n, p = inputs.X.shape[-2:]
-        # Extra rows would take nearly square data out of the reach of its twin.
-        has_twin = isinstance(options.solver, Anderson) and dual.pays(n, p)
-        inputs = _padded(inputs, place, not has_twin)
-    small = _beside(inputs.X, (inputs.shrinkage, inputs.parameter, limits))
-    arguments = inputs._replace(shrinkage=small[0], parameter=small[1]), small[2], key
+    if placement is not None:
+        coarse = options.solver.tolerates_padding(*inputs.X.shape[-2:])
+        inputs = _pad_rows(inputs, placement, coarse)
+    shrinkage, parameter, limits = _put_beside(
+        inputs.X, (inputs.shrinkage, inputs.parameter, limits)
+    )
+    arguments = inputs._replace(shrinkage=shrinkage, parameter=parameter), limits, key
     # Where the kernel has the long loops, LLVM's further passes only delay the first call.
-    quick = place is not None and place.is_cpu and options.cpu_program == "kernel"
-    quick &= not jax.config.read("jax_disable_most_optimizations")
-    result: Result = _call_kept(_program, (options,), arguments, quick)
-    return result
+    low_effort = placement is not None and placement.is_cpu and options.cpu_program == "kernel"
+    low_effort &= not jax.config.read("jax_disable_most_optimizations")
+    return _call_cached(_trace_on_batch, (program, options), arguments, low_effort)
 
 
-def each_member(one: Callable[..., Any], inputs: Inputs, *scalars: Any) -> Any:
-    """Run a function of one member's inputs, compiled, over the batch."""
+def run_on_members(
+    function: Callable[..., Out], inputs: Inputs[AnyArray], *scalars: AnyArray
+) -> Out:
+    """Return `function(inputs, *scalars)`, jitted, for each member of the batch."""
     prepare_for_xla()
     if in_x64_context() and any(isinstance(a, jax.core.Tracer) for a in inputs):
-        return in_64_bits(functools.partial(_mapped, one), inputs, *scalars)
-    return _call_kept(_mapped, (one,), (inputs, *scalars))
+        return in_64_bits(functools.partial(_trace_on_members, function), inputs, *scalars)
+    return _call_cached(_trace_on_members, (function,), (inputs, *scalars))
 
 
-def _mapped(one: Callable[..., Any], inputs: Inputs, *scalars: Array) -> Any:
-    return _on_the_batch(functools.partial(over_batch, one, inputs.X.ndim - 2), inputs, scalars)
+def _trace_on_batch(
+    function: Callable[..., Out], static: Hashable, inputs: Inputs[AnyArray], *others: object
+) -> Out:
+    """Call `function(static, inputs, *others)` with as many batch axes on every array as X has."""
+    rank = inputs.X.ndim - 2
+    others = jax.tree.map(lambda a: jnp.asarray(a).reshape((1,) * rank + a.shape), others)
+    bound = functools.partial(function, static)
+    return on_any_mesh(bound, conform_inputs(inputs), *others, batch_rank=rank)
 
 
-def _call_kept(
-    function: Callable[..., Any],
-    static: tuple[Any, ...],
-    arguments: tuple[Any, ...],
-    quick: bool = False,
-) -> Any:
-    """Call `function(*static, *arguments)` jitted, and drop the program used longest ago."""
+def _trace_on_members(
+    function: Callable[..., Out], inputs: Inputs[AnyArray], *scalars: Array
+) -> Out:
+    return _trace_on_batch(
+        functools.partial(over_batch, function), inputs.X.ndim - 2, inputs, *scalars
+    )
+
+
+def _call_cached(
+    function: Callable[..., Out],
+    static: tuple[Hashable, ...],
+    arguments: tuple[object, ...],
+    low_effort: bool = False,
+) -> Out:
+    """Call `function(*static, *arguments)` jitted, and drop the least recently used program.
+
+    `low_effort` lowers the optimisation level of XLA's code generator.
+    """
     arrays, tree = jax.tree.flatten(arguments)
-    signature = (function, static, quick, tree, *((a.shape, a.dtype) for a in arrays))
+    signature = (function, static, low_effort, tree, *((a.shape, a.dtype) for a in arrays))
     with _lock:
-        if signature not in _kept:
-            level = {"xla_backend_optimization_level": 1} if quick else None
-            _kept[signature] = jax.jit(functools.partial(function, *static), compiler_options=level)
-        _kept.move_to_end(signature)
-        if len(_kept) > MAX_PROGRAMS:
-            _kept.popitem(last=False)[1].clear_cache()
-        program = _kept[signature]
-    return program(*arguments)
+        if signature not in _cache:
+            level = {"xla_backend_optimization_level": 1} if low_effort else None
+            _cache[signature] = jax.jit(
+                functools.partial(function, *static), compiler_options=level
+            )
+        _cache.move_to_end(signature)
+        if len(_cache) > MAX_PROGRAMS:
+            _cache.popitem(last=False)[1].clear_cache()  # type: ignore[attr-defined]
+        program = _cache[signature]
+    out: Out = program(*arguments)
+    return out
 
 
-def _padded_length(n: int, entries_a_row: int, coarse: bool) -> int:
-    """Round up to one of eight sizes a doubling, and if `coarse` further where rows cost little."""
-    cheap = min(_FREE_ROWS, 1 << (_FREE_ENTRIES // max(entries_a_row, 1)).bit_length() >> 1)
+def _padded_length(n: int, entries_per_row: int, coarse: bool) -> int:
+    """Round n up to one of eight sizes in each octave, and if `coarse` further for cheap rows."""
+    cheap = min(_FREE_ROWS, 1 << (_FREE_ENTRIES // max(entries_per_row, 1)).bit_length() >> 1)
     step = max(1 << max(n.bit_length() - 4, 0), cheap * coarse)
     return -(-n // step) * step
 
 
-def _padded(inputs: Inputs, place: Placement, coarse: bool) -> Inputs:
+def _pad_rows(inputs: Inputs[AnyArray], placement: Placement, coarse: bool) -> Inputs[AnyArray]:
     """Add rows of weight 0. The weights are always given, so that one program serves all."""
     *batch, n, p = inputs.X.shape
     size = _padded_length(n, math.prod(batch) * p, coarse)
@@ -120,32 +131,33 @@ def _padded(inputs: Inputs, place: Placement, coarse: bool) -> Inputs:
     if weights is None:
         weights = np.ones(n, jnp.finfo(working_dtype(inputs.X)).dtype)
 
-    def pad(array: Any, axis: int) -> Array:
-        if isinstance(array, jax.Array) and (size == n or not place.is_cpu):
-            return array if size == n else _call_kept(_pad, (axis, size), (array,))
+    def pad(array: AnyArray, axis: int) -> Array:
+        if isinstance(array, jax.Array) and (size == n or not placement.is_cpu):
+            return array if size == n else _call_cached(_pad_on_device, (axis, size), (array,))
         shape = list(array.shape)
         shape[axis] = size
         out = new_array(tuple(shape), jax.dtypes.canonicalize_dtype(array.dtype))
         np.moveaxis(out, axis, 0)[n:] = 0
         np.moveaxis(out, axis, 0)[:n] = np.moveaxis(np.asarray(array), axis, 0)
-        return place.put(out)
+        return placement.put(out)
 
     return inputs._replace(X=pad(inputs.X, -2), weights=pad(weights, -1))
 
 
-def _pad(axis: int, size: int, array: Array) -> Array:
+def _pad_on_device(axis: int, size: int, array: Array) -> Array:
     widths = [(0, 0)] * array.ndim
     widths[axis] = (0, size - array.shape[axis])
     return jnp.pad(array, widths)
 
 
-def _beside(X: Any, small: Any) -> Any:
-    """Copy host scalars to the devices of X explicitly, as `jax.transfer_guard` demands."""
+def _put_beside(X: AnyArray, scalars: Tree) -> Tree:
+    """Copy NumPy scalars to the devices of X explicitly, as `jax.transfer_guard` demands."""
     if not isinstance(X, jax.Array) or isinstance(X, jax.core.Tracer):
-        return small
+        return scalars
     sharding = X.sharding if X.committed else None
     if isinstance(sharding, NamedSharding):
         sharding = NamedSharding(sharding.mesh, PartitionSpec())
-    return jax.tree.map(
-        lambda a: jax.device_put(a, sharding) if isinstance(a, np.ndarray) else a, small
+    placed: Tree = jax.tree.map(
+        lambda a: jax.device_put(a, sharding) if isinstance(a, np.ndarray) else a, scalars
     )
+    return placed

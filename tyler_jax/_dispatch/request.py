@@ -1,153 +1,201 @@
 """Turn the arguments of `solve` into checked options and arrays."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Hashable
+from typing import Any, Literal, get_args
 
 import numpy as np
 
-from .._core import scale
 from .._core.options import Limits, Options
 from .._families import FAMILIES, Family, Tyler
 from .._inputs import checks, combinations, labels
 from .._inputs.advice import Advice
-from .._inputs.arrays import stored_dtype
+from .._inputs.arrays import AnyArray, stored_dtype
 from .._inputs.checks import Inputs
-from .._problem import ModelSpec
-from .._solvers import solver_for
+from .._solvers import Variant, solver_for
 from .._status import NoSolutionError
-from . import layout
+from .._types import ArrayLike, LocationEstimator, NanPolicy, Normalize, Rank, ShrinkageRule
+from . import kernel_calls
 
-_ENDLESS = 2**30  # A round's steps can be added to this in an int32.
-
-
-class Choices(NamedTuple):
-    variant: Any = "auto"
-    family: Any = None
-    normalize: str | None = None
-    nan_policy: str = "raise"
-    rank: int | str | None = None
-    precondition: bool = True
-    history: bool = False
-    progress: bool = False
-    estimator: bool = False
-    epochs: bool = False
+_MAX_STEPS = 2**30  # A round's steps can be added to this in an int32.
+_LOCATIONS, _NORMALIZATIONS, _RULES = map(get_args, (LocationEstimator, Normalize, ShrinkageRule))
 
 
-class Request(NamedTuple):
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Request:
+    """A checked call of `solve`, with what its errors and warnings need to know."""
+
     options: Options
-    inputs: Inputs
-    limits: Limits
-    labels: list[Any] | None = None
-    integer_input: bool = False
+    inputs: Inputs[AnyArray]
+    limits: Limits[AnyArray]
+    advice: Advice
+    """Words the remedies, to suit the function that was called and the options given."""
+    labels: list[Hashable] | None
+    """The names of the columns, if X had any."""
+    integer_input: bool
     """Whether X was stored as integers."""
-    advice: Advice = Advice()
 
 
-def checked_request(inputs: Inputs, choices: Choices, tol: Any, max_steps: int | None) -> Request:
-    solver, family = solver_for(choices.variant), _family(choices.family)
-    normalize = choices.normalize
-    centre = inputs.location if isinstance(inputs.location, str) else None
-    if centre is not None:
-        checks.check_choice(centre, "location", ("median", "joint"), ", an array or None")
+def checked_request(
+    inputs: Inputs[Any],
+    *,
+    variant: Variant = "auto",
+    family: Family | None = None,
+    normalize: Normalize | None = None,
+    nan_policy: NanPolicy = "raise",
+    rank: Rank = None,
+    precondition: bool = True,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    history: bool = False,
+    progress: bool = False,
+    estimator: bool = False,
+    epochs: bool = False,
+) -> Request:
+    """Check all that names, shapes and types allow, and raise an error that names a remedy.
+
+    `inputs` holds the array arguments as the user gave them, strings such as `"median"` included.
+    `estimator` and `epochs` are those of `Advice`. The other arguments are those of `solve`.
+    """
+    solver, family = solver_for(variant), _checked_family(family)
+    location = inputs.location if isinstance(inputs.location, str) else None
+    if location is not None:
+        checks.check_choice(location, "location", _LOCATIONS, ", an array or None")
     if normalize is not None:
-        checks.check_choice(normalize, "normalize", scale.CHOICES, " or None")
-    checks.check_choice(choices.nan_policy, "nan_policy", checks.NAN_POLICIES)
-    automatic = checks.is_automatic(inputs.shrinkage, ("auto", "nonlinear"))
-    nonlinear, target = automatic and inputs.shrinkage == "nonlinear", _target(inputs)
-    advice = advice_for(choices, inputs)
+        checks.check_choice(normalize, "normalize", _NORMALIZATIONS, " or None")
+    checks.check_choice(nan_policy, "nan_policy", checks.NAN_POLICIES)
+    automatic_shrinkage = checks.is_automatic(inputs.shrinkage, _RULES)
+    nonlinear = _is_string(inputs.shrinkage, "nonlinear")
+    target = _kind_of_target(inputs.target, inputs.shrinkage)
+    advice = advice_for(
+        variant=solver,
+        family=family,
+        shrinkage=inputs.shrinkage,
+        target=inputs.target,
+        nan_policy=nan_policy,
+        rank=rank,
+        estimator=estimator,
+        epochs=epochs,
+    )
     automatic_df = family.has_df and isinstance(family.parameter, str)
     if automatic_df:
         checks.check_choice(family.parameter, "df", ("auto",), ", or a positive number")
     inputs = inputs._replace(
-        location=None if centre else inputs.location,
-        shrinkage=None if automatic else inputs.shrinkage,
+        location=None if location else inputs.location,
+        shrinkage=None if automatic_shrinkage else inputs.shrinkage,
         parameter=None if automatic_df else family.parameter,
         target=inputs.target if target == "matrix" else None,
     )
-    name = family.parameter_name
-    if_masked = advice.if_masked if choices.nan_policy == "raise" else None
-    given = checks.check_inputs(labels.aligned(inputs), parameter_name=name, if_masked=if_masked)
-    if not automatic_df and name:
-        check_parameter(type(family), given.parameter)
+    arrays = checks.check_inputs(
+        labels.aligned(inputs),
+        parameter_name=family.parameter_name,
+        if_masked=advice.if_masked if nan_policy == "raise" else None,
+    )
+    if family.parameter_name and not automatic_df:
+        check_parameter(type(family), arrays.parameter)
 
-    n, p = given.X.shape[-2:]
-    if p == 1 and centre == "joint" and family.scale_free:
-        centre = "median"  # One column has no shape that could move its median.
-    rank, shrunk = _rank(choices.rank, p), automatic or given.shrinkage is not None
+    n, p = arrays.X.shape[-2:]
+    if p == 1 and location == "joint" and family.scale_free:
+        location = "median"  # One column has no shape that could move its median.
+    rank, shrunk = _checked_rank(rank, p), automatic_shrinkage or arrays.shrinkage is not None
     solver.check_shrinkage(shrunk)
     advice = advice.shrunk() if shrunk else advice
     combinations.check(*advice.chosen)
-    needed = 1 if rank == "auto" else rank or p
-    if isinstance(n, int) and n <= int(needed) and needed != 1 and not shrunk:
-        raise NoSolutionError(advice.too_few_rows(n, int(needed)))
+    dimension = 1 if rank == "auto" else rank or p
+    if isinstance(n, int) and n <= dimension and dimension != 1 and not shrunk:
+        raise NoSolutionError(advice.too_few_rows(n, dimension))
     max_steps = solver.default_steps(p) if max_steps is None else max_steps
     checks.check_count(max_steps, "max_steps")
 
     options = Options(
-        solver,
-        ModelSpec(type(family), automatic, automatic_df, centre == "joint", target is not None),
-        centre,
-        "trace" if normalize is None and family.scale_free else normalize,
-        choices.nan_policy,
-        rank,
-        bool(choices.precondition),
-        int(max_steps) if choices.history else 0,
-        bool(choices.progress),
-        stored_dtype(given.X),
-        layout.default_cpu_program(),
+        family=type(family),
+        location=location,  # type: ignore[arg-type]
+        automatic_shrinkage=automatic_shrinkage,
+        automatic_df=automatic_df,
+        target_given=target is not None,
+        solver=solver,
+        normalize="trace" if normalize is None and family.scale_free else normalize,
+        nan_policy=nan_policy,
+        rank=rank,
+        precondition=bool(precondition),
+        progress=bool(progress),
+        history_length=int(max_steps) if history else 0,
+        stored_dtype=stored_dtype(arrays.X),
+        cpu_program=kernel_calls.default_cpu_program(),
         target=target,
         nonlinear=nonlinear,
     )
-    limits = Limits(checks.tolerance(tol, given.X), np.asarray(min(max_steps, _ENDLESS), np.int32))
-    columns = labels.of_columns(inputs.X, p)
-    return Request(options, given, limits, columns, given.X.dtype.kind in "iu", advice)
-
-
-def _target(inputs: Inputs) -> str | None:
-    if isinstance(inputs.target, str):
-        checks.check_choice(inputs.target, "target", ("diagonal",), ", a matrix or None")
-        return inputs.target
-    if inputs.target is not None:
-        return "matrix"
-    return "diagonal" if _word(inputs.shrinkage) == "nonlinear" else None
-
-
-def _word(value: Any) -> str | None:
-    return value if isinstance(value, str) else None
-
-
-def advice_for(choices: Choices, inputs: Inputs) -> Advice:
-    """Only the shrinkage and the target matter of the inputs, as the user gave them."""
-    word, target_given = _word(inputs.shrinkage), _target(inputs) is not None
-    chosen = (
-        solver_for(choices.variant).kind(),
-        type(_family(choices.family)).__name__,
-        combinations.AUTOMATIC_SHRINKAGE if word == "auto" and not target_given else None,
-        combinations.NONLINEAR if word == "nonlinear" else None,
-        combinations.TARGET if target_given else None,
-        combinations.MARGINALIZE if choices.nan_policy == "marginalize" else None,
-        None if choices.rank is None else combinations.RANK,
+    budget = np.asarray(min(max_steps, _MAX_STEPS), np.int32)
+    return Request(
+        options=options,
+        inputs=arrays,
+        limits=Limits(tol=checks.tolerance(tol, arrays.X), max_steps=budget),
+        advice=advice,
+        labels=labels.of_columns(inputs.X, p),
+        integer_input=arrays.X.dtype.kind in "iu",
     )
-    return Advice(chosen, choices.estimator, choices.epochs)
 
 
-def _family(family: Any) -> Family:
+def advice_for(
+    *,
+    variant: Variant,
+    family: Family,
+    shrinkage: object,
+    target: object,
+    nan_policy: NanPolicy,
+    rank: Rank,
+    estimator: bool = False,
+    epochs: bool = False,
+) -> Advice:
+    """Return the wording of remedies for these arguments of `solve`, as the user gave them."""
+    has_target = _kind_of_target(target, shrinkage) is not None
+    is_automatic = _is_string(shrinkage, "auto") and not has_target
+    chosen = (
+        solver_for(variant).kind(),
+        type(family).__name__,
+        combinations.AUTOMATIC_SHRINKAGE if is_automatic else None,
+        combinations.NONLINEAR if _is_string(shrinkage, "nonlinear") else None,
+        combinations.TARGET if has_target else None,
+        combinations.MARGINALIZE if nan_policy == "marginalize" else None,
+        None if rank is None else combinations.RANK,
+    )
+    return Advice(chosen=chosen, estimator=estimator, epochs=epochs)
+
+
+def check_parameter(family: type[Family], value: AnyArray | None) -> None:
+    """Raise if a family's parameter is missing or out of its range.
+
+    A JAX array is not read here, as that would wait for its device. The status reports it instead.
+    """
+    if value is None or (isinstance(value, np.ndarray) and not family.allows(value).all()):
+        raise ValueError(f"{family.parameter_name} must {family.parameter_rule}; got {value}.")
+
+
+def _is_string(value: object, string: str) -> bool:
+    """Compare an argument with a string, where it might also be an array."""
+    return isinstance(value, str) and value == string
+
+
+def _kind_of_target(target: object, shrinkage: object) -> Literal["diagonal", "matrix"] | None:
+    if isinstance(target, str):
+        checks.check_choice(target, "target", ("diagonal",), ", a matrix or None")
+        return "diagonal"
+    if target is not None:
+        return "matrix"
+    return "diagonal" if _is_string(shrinkage, "nonlinear") else None
+
+
+def _checked_family(family: Family | None) -> Family:
     if family is None:
         return Tyler()
     if type(family) not in FAMILIES:
         raise ValueError(
             f'Unknown family {family!r}. Pass tj.Tyler(), tj.StudentT("auto") or tj.Huber(0.9).'
         )
-    chosen: Family = family
-    return chosen
+    return family
 
 
-def check_parameter(family: type[Family], value: Any) -> None:
-    """On a device, the status reports the range."""
-    if value is None or (isinstance(value, np.ndarray) and not family.allows(value).all()):
-        raise ValueError(f"{family.parameter_name} must {family.parameter_rule}; got {value}.")
-
-
-def _rank(rank: Any, p: int) -> int | str | None:
+def _checked_rank(rank: Rank, p: int) -> Rank:
     if isinstance(rank, str):
         checks.check_choice(rank, "rank", ("auto",), ", an integer or None")
         return rank

@@ -1,91 +1,135 @@
-"""Send concrete arrays on a CPU straight to the kernel, and all else to a compiled program."""
+"""Run a checked request: without XLA for concrete arrays on a CPU, and otherwise compiled."""
 
 import dataclasses
-from typing import Any
+import functools
 
 import jax
 import numpy as np
 from jax import Array
 
-from .._backends import numpy_backend
+from .._backends import jax_backend, numpy_backend
 from .._core.options import Limits, Options
 from .._cpu import calls
 from .._inputs import checks
-from .._inputs.arrays import cast, hidden_columns, is_changed_by, loses_digits, working_dtype
+from .._inputs.arrays import (
+    AnyArray,
+    cast,
+    hidden_columns,
+    is_changed_by,
+    loses_digits,
+    working_dtype,
+)
 from .._inputs.checks import Inputs
 from .._result import Result
 from .._runtime import host
-from .._runtime.precision import in_x64_context
-from .._solvers import Anderson
+from .._runtime.precision import in_64_bits, in_x64_context
+from .._solvers import solver_for
 from .._status import Status
 from .._transforms import fit
-from . import layout, programs, solve_primitives
-from .batching import in_parts
+from . import inner_solve, kernel_calls, layout, programs
+from .batching import split_batch
+from .inner_solve import InnerSolve
 from .request import Request
+from .solve_primitives import SpatialMedian
 
 
 def solve(request: Request, key: Array | None) -> Result:
-    options, given, limits, *_ = request
-    dtype, uncentred = working_dtype(given.X), options.location or given.location is not None
-    place = host.placement_of((*given, limits.tol, key))
-    hidden = hidden_columns(given.X, dtype) if uncentred else None
-    if place is not None and place.is_cpu and hidden is None:
+    """Return the result, without raising or warning for its status."""
+    options, inputs, limits = request.options, request.inputs, request.limits
+    placement = host.placement_of((*inputs, limits.tol, key))
+    has_location = options.location is not None or inputs.location is not None
+    hidden = hidden_columns(inputs.X, working_dtype(inputs.X)) if has_location else None
+    if placement is not None and placement.is_cpu and hidden is None:
+        inner = inner_solve.choose(options, key)
         if fit.is_needed(options):
-            return _around(request, key, place)
-        if layout.suits_kernel(options, key):
-            return layout.result_of(_by_kernel(options, given, limits), place.put)
+            return _transform_in_numpy(request, key, inner, placement)
+        if inner.eager is not None:
+            return layout.as_result(inner.eager(options, inputs, limits), placement.put)
+    return _solve_compiled(request, key, hidden, placement)
 
-    inputs, location = given, given.location
-    if uncentred and (loses_digits(given.X, dtype) or is_changed_by(location, dtype)):
-        if isinstance(given.X, np.ndarray) and isinstance(location, np.ndarray):
+
+def _transform_in_numpy(
+    request: Request, key: Array | None, inner: InnerSolve, placement: host.Placement
+) -> Result:
+    """Run `_transforms` in NumPy around the inner solve, on a few members at a time."""
+
+    def solve_inner(
+        options: Options, inputs: Inputs[np.ndarray], limits: Limits[np.ndarray]
+    ) -> Result:
+        if inner.eager is not None:
+            return layout.as_result(inner.eager(options, inputs, limits))
+        transformed = dataclasses.replace(request, options=options, inputs=inputs, limits=limits)
+        with jax.default_device(placement.device):
+            result: Result = jax.device_get(solve(transformed, key))
+        return result
+
+    inputs = request.inputs.map(np.asarray)
+    limits = Limits(np.asarray(request.limits.tol), np.asarray(request.limits.max_steps))
+    # Parts of several sizes would each need a program of their own.
+    parts = [inputs] if inner.eager is None else split_batch(inputs)
+    results = [fit.fit(numpy_backend, solve_inner, request.options, part, limits) for part in parts]
+
+    def join(*pieces: np.ndarray) -> Array:
+        return placement.put(np.concatenate(pieces) if len(pieces) > 1 else np.asarray(pieces[0]))
+
+    joined: Result = jax.tree.map(join, *results)
+    return joined
+
+
+def _solve_compiled(
+    request: Request, key: Array | None, hidden: np.ndarray | None, placement: host.Placement | None
+) -> Result:
+    """Round the inputs to the working precision, and run `_program` on them.
+
+    `hidden` marks columns whose spread that rounding would lose. They become invalid input.
+    """
+    options, inputs = request.options, request.inputs
+    dtype, location = working_dtype(inputs.X), inputs.location
+    has_location = options.location is not None or location is not None
+    if has_location and (loses_digits(inputs.X, dtype) or is_changed_by(location, dtype)):
+        if isinstance(inputs.X, np.ndarray) and isinstance(location, np.ndarray):
             with np.errstate(invalid="ignore", over="ignore"):  # Centre before rounding.
                 centre = np.where(np.isnan(location), np.inf, location)[..., None, :]
-                offsets = np.subtract(given.X, centre, dtype=np.result_type(dtype, float))
-            inputs = given._replace(X=offsets, location=None)
+                offsets = np.subtract(inputs.X, centre, dtype=np.result_type(dtype, float))
+            inputs = inputs._replace(X=offsets, location=None)
         else:
             options = dataclasses.replace(options, rounded_before_centring=True)
     if hidden is not None:
         inputs = inputs._replace(X=np.where(hidden, np.inf, inputs.X))
     inputs = checks.cast_inputs(inputs, dtype)
-    if options.spec.joint and options.nan_policy == "marginalize":
-        options = dataclasses.replace(options, incomplete=_all_have_gaps(inputs))
-    if place is None and in_x64_context():
+    if options.joint and options.nan_policy == "marginalize":
+        options = dataclasses.replace(options, all_have_gaps=_all_have_gaps(inputs))
+    if placement is None and in_x64_context():
         options = dataclasses.replace(options, in_x64_context=True)
-    result = programs.run(options, inputs, limits, key, place)
+    result = programs.run(_program, options, inputs, request.limits, key, placement)
     if inputs.location is None and location is not None:
         centre = np.broadcast_to(cast(location, dtype), result.location.shape)
-        put = place.put if place else jax.device_put
+        put = placement.put if placement else jax.device_put
         result = dataclasses.replace(result, location=put(centre.copy()))
     return result
 
 
-def _by_kernel(options: Options, given: Inputs, limits: Limits) -> dict[str, np.ndarray]:
-    batch, dtype = given.X.shape[:-2], working_dtype(given.X)
-    return calls.call_eagerly(*layout.kernel_call(options, given, limits, batch, dtype))
+def _program(
+    options: Options, inputs: Inputs[Array], limits: Limits[Array], key: Array | None
+) -> Result:
+    """Trace the whole of `solve`: the inner solve, and `_transforms` around it if needed."""
+    if not fit.is_needed(options):
+        return inner_solve.choose(options, key).traced(options, inputs, limits)
+
+    def transformed(inputs: Inputs[Array], limits: Limits[Array], key: Array | None) -> Result:
+        return fit.fit(
+            jax_backend, inner_solve.choose(options, key).traced, options, inputs, limits
+        )
+
+    run = functools.partial(in_64_bits, transformed) if options.in_x64_context else transformed
+    return run(inputs, limits, key)
 
 
-def _around(request: Request, key: Array | None, place: host.Placement) -> Result:
-    """Run the code around the solve in NumPy, on a few members at a time."""
-    options, given, limits, *_ = request
+def _all_have_gaps(inputs: Inputs[AnyArray]) -> bool:
+    """Tell whether every member is known to have an incomplete row with a weight.
 
-    def inner(options: Options, inputs: Inputs, limits: Limits) -> Result:
-        if layout.suits_kernel(options, key):
-            return layout.result_of(_by_kernel(options, inputs, limits))
-        with jax.default_device(place.device):
-            result: Result = jax.device_get(solve(Request(options, inputs, limits), key))
-        return result
-
-    arrays = Inputs(*(None if a is None else np.asarray(a) for a in given))
-    limits = limits._replace(tol=np.asarray(limits.tol))
-    parts = in_parts(arrays) if layout.suits_kernel(options, key) else [arrays]
-    results = [fit.fit(numpy_backend, inner, options, part, limits) for part in parts]
-    join = np.concatenate if len(results) > 1 else lambda some: np.asarray(some[0])
-    joined: Result = jax.tree.map(lambda *some: place.put(join(some)), *results)
-    return joined
-
-
-def _all_have_gaps(inputs: Inputs) -> bool:
-    """Only NumPy arrays tell that without a wait for the device."""
+    It is known only for NumPy arrays, as reading a JAX array would wait for its device.
+    """
     X, w = inputs.X, np.ones(1) if inputs.weights is None else inputs.weights
     if not (isinstance(X, np.ndarray) and isinstance(w, np.ndarray)):
         return False
@@ -93,32 +137,34 @@ def _all_have_gaps(inputs: Inputs) -> bool:
     return bool((missing.any(-1) & ~missing.all(-1) & (w > 0)).any(-1).all())
 
 
-def exists_in_64_bits(request: Request, member: Inputs) -> bool:
-    """Tell whether a 32-bit "no solution" is due to the rounding of 64-bit data."""
+def exists_in_64_bits(request: Request, member: Inputs[np.ndarray]) -> bool:
+    """Tell whether a member that has no solution in 32 bits has one for its 64-bit data."""
+    solver = solver_for("auto")
     options = dataclasses.replace(
-        request.options, solver=Anderson(), history_length=0, progress=False, stored=np.dtype(float)
+        request.options,
+        solver=solver,
+        history_length=0,
+        progress=False,
+        stored_dtype=np.dtype(float),
     )
-    steps = options.solver.default_steps(member.X.shape[-1])
-    limits = Limits(np.asarray(checks.DEFAULT_TOL[32]), np.asarray(steps, np.int32))
+    max_steps = np.asarray(solver.default_steps(member.X.shape[-1]), np.int32)
+    limits = Limits(tol=np.asarray(checks.DEFAULT_TOL[32]), max_steps=max_steps)
     try:
         device = jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX_PLATFORMS leaves the CPU out, and a TPU has no 64 bits to offer.
         return False
     with jax.enable_x64(True), jax.default_device(device):
-        result = solve(Request(options, member, limits), None)
-        return int(result.status) != Status.NO_SOLUTION
+        retry = dataclasses.replace(request, options=options, inputs=member, limits=limits)
+        return int(solve(retry, None).status) != Status.NO_SOLUTION
 
 
-def median(given: Inputs, tol: Any) -> Any:
-    """Return the spatial median and its status."""
-    dtype, cpu_program = working_dtype(given.X), layout.default_cpu_program()
-    place, hidden = host.placement_of((*given, tol)), hidden_columns(given.X, dtype)
-    if cpu_program == "kernel" and place is not None and place.is_cpu and hidden is None:
-        out = calls.call_eagerly(
-            *layout.median_call(given.X, given.weights, tol, given.X.shape[:-2], dtype)
-        )
-        return place.put(out["location"]), out["status"]
-    given = given if hidden is None else given._replace(X=np.where(hidden, np.inf, given.X))
-    return programs.each_member(
-        solve_primitives.Median(cpu_program), checks.cast_inputs(given), tol
-    )
+def median(inputs: Inputs[AnyArray], tol: AnyArray) -> tuple[Array, AnyArray]:
+    """Return the spatial median of each member of the batch, and its status."""
+    X, dtype, cpu_program = inputs.X, working_dtype(inputs.X), kernel_calls.default_cpu_program()
+    placement, hidden = host.placement_of((*inputs, tol)), hidden_columns(X, dtype)
+    if cpu_program == "kernel" and placement is not None and placement.is_cpu and hidden is None:
+        call = kernel_calls.median_call(X, inputs.weights, tol, X.shape[:-2], dtype)
+        out = calls.call_eagerly(*call)
+        return placement.put(out["location"]), out["status"]
+    inputs = inputs if hidden is None else inputs._replace(X=np.where(hidden, np.inf, X))
+    return programs.run_on_members(SpatialMedian(cpu_program), checks.cast_inputs(inputs), tol)

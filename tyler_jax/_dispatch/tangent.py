@@ -1,7 +1,8 @@
-"""A derivative as one operation, which like the solve is traced once the platform is known.
+"""A primitive for the derivative of a solve, so that it too is traced once the platform is known.
 
-It holds a function of one member's arrays, of which the first is X. To transpose or differentiate
-the operation is to bind it again with another such function, so only the last one is ever traced.
+Its parameter is a function of one member's arrays, of which the first is X. To transpose or to
+differentiate the primitive is to bind it again with another such function, so only the last of
+them is ever traced.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,91 +10,120 @@ from typing import Any
 
 import jax
 from jax import Array
+from jax.core import ShapedArray
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad
 
 from .._runtime.precision import nonzero, precision_of
+from .._types import CpuProgram
 from . import primitive
 from .batching import is_one, over_batch
 
-Function = Callable[..., list[Array]]
+FlatFunction = Callable[..., list[Array]]
+"""A function that takes arrays, and returns a list of arrays."""
+MemberTypes = tuple[jax.ShapeDtypeStruct, ...]
 
 
-def _with_some(function: Function, arrays: Sequence[Any], some: dict[int, Array]) -> list[Array]:
-    return function(*(some.get(k, a) for k, a in enumerate(arrays)))
+def jvp_function(
+    function: FlatFunction, arrays: Sequence[Array], tangents: Sequence[object]
+) -> tuple[FlatFunction, list[Array]]:
+    """Return a function that computes the JVP of `function`, and the operands to call it with.
 
+    The tangents are those of the leading arrays. The operands are all the arrays, followed by the
+    tangents that are not symbolic zeros.
+    """
+    given = {k: t for k, t in nonzero(tangents).items() if type(t) is not SymbolicZero}
+    indices, count = list(given), len(arrays)
 
-def of(
-    function: Function, arrays: Sequence[Array], tangents: Sequence[Any]
-) -> tuple[Function, list[Array]]:
-    """Return the function's JVP in those leading arrays that move, and the operands of that."""
-    moving = {k: t for k, t in nonzero(tangents).items() if type(t) is not SymbolicZero}
-    places, count = list(moving), len(arrays)
-
-    def pushed(*operands: Array) -> list[Array]:
-        arrays, moves = operands[:count], dict(zip(places, operands[count:], strict=True))
-        at = {k: arrays[k] for k in places}
-        out: list[Array] = jax.jvp(lambda a: _with_some(function, arrays, a), (at,), (moves,))[1]
+    def pushforward(*operands: Array) -> list[Array]:
+        arrays, tangents = operands[:count], dict(zip(indices, operands[count:], strict=True))
+        primals = {k: arrays[k] for k in indices}
+        out: list[Array] = jax.jvp(
+            lambda some: _call_replacing(function, arrays, some), (primals,), (tangents,)
+        )[1]
         return out
 
-    return pushed, [*arrays, *moving.values()]
+    return pushforward, [*arrays, *given.values()]
 
 
 def bind_tangent(
-    one: Function, operands: Sequence[Array], like: Sequence[Any], cpu_program: str
-) -> Any:
-    """Apply a function to each member. Its results have the members' types in `like`."""
-    types = tuple(_of_a_member(a, operands[0].ndim - 2) for a in like)
-    return _tangent.bind(*operands, one=one, types=types, cpu_program=cpu_program)
+    function: FlatFunction,
+    operands: Sequence[Array],
+    like: Sequence[Array | ShapedArray],
+    cpu_program: CpuProgram,
+) -> list[Array]:
+    """Apply a function to each member, as the primitive. Its results have the types of `like`."""
+    types = tuple(_member_type(a, operands[0].ndim - 2) for a in like)
+    return list(_tangent_p.bind(*operands, function=function, types=types, cpu_program=cpu_program))
 
 
-def _of_a_member(a: Any, rank: int) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(a.shape[rank:], a.dtype)
+def _call_replacing(
+    function: FlatFunction, arrays: Sequence[Array | None], replacements: dict[int, Array]
+) -> list[Array]:
+    """Call a function on the arrays, with those at some positions replaced."""
+    return function(*(replacements.get(k, a) for k, a in enumerate(arrays)))
 
 
-def _types(*arrays: Any, one: Function, types: Any) -> list[Any]:
+def _member_type(a: Array | ShapedArray, batch_rank: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(a.shape[batch_rank:], a.dtype)
+
+
+def _body(*arrays: Array, function: FlatFunction, types: MemberTypes) -> list[Array]:
+    return over_batch(function, arrays[0].ndim - 2, *arrays)
+
+
+def _abstract_eval(
+    *arrays: ShapedArray, function: FlatFunction, types: MemberTypes
+) -> list[ShapedArray]:
     batch = primitive.batch_shape(arrays)
-    return [jax.core.ShapedArray(batch + a.shape, a.dtype) for a in types]
+    return [ShapedArray(batch + a.shape, a.dtype) for a in types]
 
 
-def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], one: Function, **rest: Any) -> Any:
-    pushed, operands = of(one, arrays, tangents)
-    return _tangent.bind(*arrays, one=one, **rest), _tangent.bind(*operands, one=pushed, **rest)
+def _jvp_rule(
+    arrays: Sequence[Array], tangents: Sequence[object], function: FlatFunction, **rest: object
+) -> tuple[list[Array], list[Array]]:
+    pushforward, operands = jvp_function(function, arrays, tangents)
+    primals_out = _tangent_p.bind(*arrays, function=function, **rest)
+    return primals_out, _tangent_p.bind(*operands, function=pushforward, **rest)
 
 
-def _transposed(
-    cotangents: Sequence[Any], *arrays: Any, one: Function, types: Any, cpu_program: str
-) -> list[Any]:
-    free = {k: a.aval for k, a in enumerate(arrays) if ad.is_undefined_primal(a)}
-    given, rank = nonzero(cotangents), arrays[0].ndim - 2
+def _transpose_rule(
+    cotangents: Sequence[object],
+    *arrays: Any,
+    function: FlatFunction,
+    types: MemberTypes,
+    cpu_program: CpuProgram,
+) -> list[Array | None]:
+    linear_inputs = {k: a.aval for k, a in enumerate(arrays) if ad.is_undefined_primal(a)}
+    given, batch_rank = nonzero(cotangents), arrays[0].ndim - 2
     if not given:
         return [None] * len(arrays)
-    wanted, count = list(given), len(arrays)
+    output_indices, count = list(given), len(arrays)
 
-    def pulled(*operands: Array) -> list[Array]:
+    def pullback(*operands: Array) -> list[Array]:
         rest = iter(operands)
-        fixed = [None if k in free else next(rest) for k in range(count)]
+        constants = [None if k in linear_inputs else next(rest) for k in range(count)]
 
         def linear(some: dict[int, Array]) -> list[Array]:
-            outputs = _with_some(one, fixed, some)
-            return [outputs[k] for k in wanted]
+            outputs = _call_replacing(function, constants, some)
+            return [outputs[k] for k in output_indices]
 
-        members = {k: _of_a_member(a, rank) for k, a in free.items()}
+        members = {k: _member_type(a, batch_rank) for k, a in linear_inputs.items()}
         return list(jax.linear_transpose(linear, members)(list(rest))[0].values())
 
-    def summed(a: Array, like: Any) -> Array:
-        """The members that share an array add up their cotangents."""
-        return a.sum([k for k in range(rank) if is_one(like.shape[k])], keepdims=True)
+    def unbroadcast(a: Array, like: ShapedArray) -> Array:
+        """Add up the cotangents of the members that share an input."""
+        return a.sum([k for k in range(batch_rank) if is_one(like.shape[k])], keepdims=True)
 
-    operands = [*(a for k, a in enumerate(arrays) if k not in free), *given.values()]
+    operands = [*(a for k, a in enumerate(arrays) if k not in linear_inputs), *given.values()]
     with precision_of(operands):
-        each = bind_tangent(pulled, operands, list(free.values()), cpu_program)
-        totals = {k: summed(a, free[k]) for k, a in zip(free, each, strict=True)}
+        each = bind_tangent(pullback, operands, list(linear_inputs.values()), cpu_program)
+        totals = {
+            k: unbroadcast(a, linear_inputs[k]) for k, a in zip(linear_inputs, each, strict=True)
+        }
     return [totals.get(k) for k in range(count)]
 
 
-_tangent = primitive.define(
-    "tyler_tangent", lambda *a, one, types: over_batch(one, a[0].ndim - 2, *a), _types
-)
-ad.primitive_jvps[_tangent] = _jvp
-ad.primitive_transposes[_tangent] = _transposed
+_tangent_p = primitive.define("tyler_tangent", _body, _abstract_eval)
+ad.primitive_jvps[_tangent_p] = _jvp_rule
+ad.primitive_transposes[_tangent_p] = _transpose_rule

@@ -18,7 +18,7 @@ from sklearn.utils.validation import (
 )
 
 from .. import _status
-from .._dispatch.request import Choices, advice_for, checked_request
+from .._dispatch.request import advice_for, checked_request
 from .._families import Family
 from .._inputs import labels
 from .._inputs.advice import EPOCHS_HINT, Advice
@@ -130,7 +130,7 @@ class MEstimator(EmpiricalCovariance):
         if self.nan_policy == "omit":
             usable = usable[~np.isnan(usable).any(1)]
         with in_64_bits():
-            result = self._solve(rows, lambda count: has_more_rows(usable, count), self._choices())
+            result = self._solve(rows, lambda count: has_more_rows(usable, count))
 
         self.location_, self.whitener_ = np.array(result.location), np.array(result.whitener)
         self.covariance_ = np.array(result.Q)
@@ -177,15 +177,17 @@ class MEstimator(EmpiricalCovariance):
     def _labels(self) -> list[Any] | None:
         return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
 
-    def _choices(self) -> Choices:
-        normalize = getattr(self, "normalize", None)
-        return Choices(
-            self.variant, self._family(), normalize, self.nan_policy, self.rank, estimator=True
-        )
-
     def _advice(self, target: Any = None) -> Advice:
         target = self.target if target is None else target
-        return advice_for(self._choices(), Inputs(None, shrinkage=self.shrinkage, target=target))
+        return advice_for(
+            variant=self.variant,
+            family=self._family(),
+            shrinkage=self.shrinkage,
+            target=target,
+            nan_policy=self.nan_policy,
+            rank=self.rank,
+            estimator=True,
+        )
 
     def _fallback_target(self, target: Any) -> Any:
         return "diagonal" if target is None and not self._family().scale_free else target
@@ -212,19 +214,33 @@ class MEstimator(EmpiricalCovariance):
             self._tick = reader.tick
         return np.asarray(array)
 
-    def _solve(self, rows: Rows, more_rows_than: Callable[[int], bool], choices: Choices) -> Result:
+    def _solve(
+        self, rows: Rows, more_rows_than: Callable[[int], bool], epochs: bool = False
+    ) -> Result:
         (inputs, stored), p = rows, rows.inputs.X.shape[-1]
 
         def solve(shrinkage: Any, target: Any = inputs.target) -> Result:
             given = inputs._replace(shrinkage=shrinkage, target=target)
-            request = checked_request(given, choices, self.tol, self.max_steps)
+            request = checked_request(
+                given,
+                variant=self.variant,
+                family=self._family(),
+                normalize=getattr(self, "normalize", None),
+                nan_policy=self.nan_policy,
+                rank=self.rank,
+                tol=self.tol,
+                max_steps=self.max_steps,
+                estimator=True,
+                epochs=epochs,
+            )
             options = request.options
             if stored.kind not in "biu" and stored.itemsize < 8:
-                options = dataclasses.replace(options, stored=stored)
+                options = dataclasses.replace(options, stored_dtype=stored)
             advice = request.advice
             if self.shrinkage is None and shrinkage and target is None:  # Not the user's choice.
                 advice = advice._replace(chosen=self._advice().shrunk().chosen)
-            request = request._replace(
+            request = dataclasses.replace(
+                request,
                 options=options,
                 labels=self._labels(),
                 integer_input=stored.kind in "iu",
@@ -247,7 +263,7 @@ class MEstimator(EmpiricalCovariance):
         factor = "auto" if target is not None or advice.has_formula() else _FALLBACK_SHRINKAGE
         found = solve(factor, target)
         cause = f" {EPOCHS_HINT}"
-        if not choices.epochs:
+        if not epochs:
             weighted = omitted.rows_of(inputs)
             cause = omitted.note(weighted, advice) if self.nan_policy == "omit" else ""
             if not cause or len(weighted) <= p:

@@ -40,7 +40,6 @@ class EpochTransformer(TransformerMixin, BaseEstimator):
             )
         rows = stored.astype(complex if stored.dtype.kind == "c" else float, copy=False).mT
         given = Rows(Inputs(rows, fit.location, target=fit.target), stored.real.dtype)
-        choices = fit._choices()._replace(epochs=True)
         with in_64_bits(), inside(self, fit):
-            result = fit._solve(given, lambda count: rows.shape[1] > count, choices)
+            result = fit._solve(given, lambda count: rows.shape[1] > count, epochs=True)
             return fit._covariances(result, rows)

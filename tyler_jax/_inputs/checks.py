@@ -1,7 +1,7 @@
 """The checks that shapes, dtypes and names allow, before any work."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,22 +18,34 @@ NAN_POLICIES = ("raise", "omit", "marginalize")
 _FILL_AND_SKIP = "Give them values, as np.ma.filled does, and give their rows weights of 0."
 
 
-class Inputs(NamedTuple):
-    """The arrays of a problem, or of a batch of them. None stands for an option not in use."""
+T_co = TypeVar("T_co", covariant=True)
+U = TypeVar("U")
 
-    X: Any
-    location: Any = None
-    weights: Any = None
-    shrinkage: Any = None
-    init: Any = None
-    parameter: Any = None
+
+class Inputs(NamedTuple, Generic[T_co]):
+    """The arrays of a problem, or of a batch of problems. None stands for an option not in use.
+
+    A field with the name of an argument of `solve` has that argument's meaning. The entries are as
+    the user gave them at first, NumPy or JAX arrays after `check_inputs`, and traced in a program.
+    """
+
+    X: T_co
+    location: T_co | None = None
+    weights: T_co | None = None
+    shrinkage: T_co | None = None
+    init: T_co | None = None
+    parameter: T_co | None = None
     """The family's df or q."""
-    observed: Any = None
-    """Set by the program: which entries are not missing."""
-    active: Any = None
-    """Set by the program: which coordinates the span has."""
-    target: Any = None
-    """A matrix. The solve itself gets one only where gaps keep the rows from being whitened."""
+    observed: T_co | None = None
+    """Which entries are not missing. The JAX program sets it, for `nan_policy="marginalize"`."""
+    active: T_co | None = None
+    """Which coordinates belong to the subspace of the fit. The JAX program sets it, for `rank`."""
+    target: T_co | None = None
+    """A target matrix. The inner solve gets one only where gaps keep it from whitening the rows."""
+
+    def map(self, function: Callable[[T_co], U]) -> "Inputs[U]":
+        """Apply a function to each entry that is not None."""
+        return Inputs._make(None if a is None else function(a) for a in self)  # type: ignore[return-value, arg-type]
 
 
 CORE_NDIMS = Inputs(

@@ -44,7 +44,7 @@ def why_invalid(member: Inputs | None, request: Request, dtype: np.dtype) -> str
     if member.shrinkage is not None and not 0 <= member.shrinkage <= 1:
         return f'shrinkage must lie in [0, 1] or be "auto"; got {member.shrinkage}.'
     if member.parameter is not None:
-        check_parameter(options.spec.family, member.parameter)
+        check_parameter(options.family, member.parameter)
     if member.init is not None and not _is_definite(member.init):
         return "init must be finite, Hermitian and positive definite. Pass an earlier Q, or None."
     if member.target is not None and not _is_definite(member.target):
@@ -84,12 +84,12 @@ def _crowded(request: Request) -> str:
     options, advice = request.options, request.advice
     text = (
         "No estimator exists: too many rows lie in one subspace (a subspace of dimension k must "
-        f"hold less than {options.spec.family.subspace_bound} of the rows' weight). Look "
+        f"hold less than {options.family.subspace_bound} of the rows' weight). Look "
         f"for repeated rows or columns that are mostly zero, or use {advice.shrink()}."
     )
     if options.nan_policy == "marginalize":
         text += " Gaps have the same effect where few rows have all of some set of columns."
-    if options.spec.automatic_df:
+    if options.automatic_df:
         text += (
             f" With few rows, or rows at the centre, the likelihood can grow {_unbounded(request)}"
         )
@@ -138,7 +138,7 @@ def why_no_solution(
         if left_out:
             return f"No estimator exists: too few rows are complete.{left_out}{_empty(X, request)}"
         return "No estimator exists: every row is zero, equals the centre or has weight 0. Check X."
-    if options.spec.automatic_df and member.shrinkage and not advice.has_target:
+    if options.automatic_df and member.shrinkage and not advice.has_target:
         other = ' Or pass target="diagonal".'
         return f"No estimator exists: the likelihood grows {_unbounded(request)}{other}{left_out}"
 
@@ -180,7 +180,7 @@ def why_spurious(member: Inputs, request: Request, Q: np.ndarray, Q_inv: np.ndar
     if not np.isnan(X).any():
         return None
     threshold = rank_tolerance(
-        np.dtype(float if request.options.stored == np.float64 else np.float32)
+        np.dtype(float if request.options.stored_dtype == np.float64 else np.float32)
     )
     rank, culprits = columns.dependence_with_gaps(X, True, threshold, among)
     return low_rank(rank, len(Q), request, _named(X, culprits, request)) if len(culprits) else None

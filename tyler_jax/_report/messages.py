@@ -11,7 +11,7 @@ from .._inputs.arrays import loses_digits
 from .._inputs.caller import warn
 from .._inputs.checks import Inputs
 from .._result import Result
-from .._solvers import Anderson
+from .._solvers import solver_for
 from .._status import ConvergenceWarning, NoSolutionError, Status
 from . import diagnosis, omitted, review
 from .members import member_of, on_host
@@ -68,12 +68,12 @@ def _mostly_omitted(member: Inputs) -> bool:
 def _why_unfinished(status: int, steps: Any, residual: Any, request: Request) -> str:
     tol, options = float(request.limits.tol), request.options
     where = f"a residual of {residual:.1e}, above tol={tol:.1e}"
-    if options.spec.joint:
+    if options.joint:
         where += ", in the shape or the location"
     if residual <= tol:
         where = f"a location that has not converged to tol={tol:.1e}"
     other = ""
-    if options.spec.joint and options.spec.family.scale_free:
+    if options.joint and options.family.scale_free:
         if options.nan_policy == "marginalize":
             other = ' With gaps a joint centre can also circle a data point: use location="median".'
         elif status == Status.MAX_STEPS:
@@ -82,9 +82,9 @@ def _why_unfinished(status: int, steps: Any, residual: Any, request: Request) ->
         remedy = use_64_bits(request.inputs.X) or "remove offsets and nearly dependent columns"
         return f"Rounding stopped progress at {where}. Raise tol, or {remedy}.{other}"
     if residual <= tol:  # The median's budget is not `max_steps`.
-        other = ', or use location="joint"' * (not options.spec.joint)
+        other = ', or use location="joint"' * (not options.joint)
         return f"The median's steps ran out, with {where}. Give the columns like units{other}."
-    faster = ' or use variant="auto"' * (options.solver != Anderson())
+    faster = ' or use variant="auto"' * (options.solver != solver_for("auto"))
     text = f"The budget ran out after {steps} steps, with {where}. Raise max_steps{faster}."
     if not request.advice.is_shrunk:
         text += (

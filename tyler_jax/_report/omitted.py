@@ -48,7 +48,7 @@ def lowered_the_rank(member: Inputs, request: Request, rank: int) -> bool:
     if X[complete].any(1).sum() <= rank:
         return True
     span = np.linalg.svd(X[complete], full_matrices=False)[2][:rank].T
-    dropped, noise = X[~complete], rounding_level(request.options.stored) ** 0.5
+    dropped, noise = X[~complete], rounding_level(request.options.stored_dtype) ** 0.5
     for row in dropped[:: max(1, len(dropped) // _SAMPLE)]:
         part, x = span[~np.isnan(row)], row[~np.isnan(row)]
         if abs(x - part @ np.linalg.lstsq(part, x, rcond=noise**2)[0]).max(initial=0) > noise:

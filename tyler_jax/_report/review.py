@@ -20,12 +20,12 @@ _STALE = 0.5  # Of the weight. Beyond it the MAD is 0.
 def check_storage(result: Result, request: Request) -> None:
     """Refuse a fit to the rounding of data that was stored with fewer digits than it was solved."""
     options, given = request.options, request.inputs
-    coarse = np.dtype(options.stored).itemsize < result.f.dtype.itemsize
+    coarse = np.dtype(options.stored_dtype).itemsize < result.f.dtype.itemsize
     if not (coarse or request.integer_input) or options.rank is not None:
         return
-    if given.shrinkage is not None or options.spec.automatic_shrinkage or not is_local(given):
+    if given.shrinkage is not None or options.automatic_shrinkage or not is_local(given):
         return
-    stored, p = np.dtype(options.stored) if coarse else np.dtype(int), given.X.shape[-1]
+    stored, p = np.dtype(options.stored_dtype) if coarse else np.dtype(int), given.X.shape[-1]
     locations, whiteners = on_host(result.location), on_host(result.whitener)
     suspects = storage.suspects(stored, on_host(result.Q), on_host(result.Q_inv))
     rows = Inputs(given.X, weights=given.weights)

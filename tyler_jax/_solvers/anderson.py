@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .. import _thresholds as shared
@@ -105,6 +106,20 @@ class Anderson(WhiteningSolver):
 
     def kind(self) -> str | None:
         return combinations.WEIGHTS_SPACE if self.mixing == "weights" else None
+
+    def runs_in_kernel(self, key: Array | None) -> bool:
+        return type(self) is Anderson
+
+    def kernel_arguments(
+        self, p: int, dtype: np.dtype
+    ) -> tuple[dict[str, object], dict[str, np.ndarray]]:
+        return {"solver": "Anderson", "depth": self.depth, "mixing": self.mixing}, {}
+
+    def tolerates_padding(self, n: int, p: int) -> bool:
+        return not dual.pays(n, p)
+
+    def moves_joint_location(self, n: int, p: int, shrunk: bool) -> bool:
+        return shrunk or not self.on_weights(n, p)
 
     def on_weights(self, n: int, p: int) -> bool:
         ratio = (

@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._inputs.checks import check_count
@@ -236,6 +237,16 @@ class GAFW(_FrankWolfe):
 
     def default_steps(self, p: int) -> int:
         return 10_000 if self.directions is None else super().default_steps(p)
+
+    def runs_in_kernel(self, key: Array | None) -> bool:
+        return type(self) is GAFW and self.directions is None and key is None
+
+    def kernel_arguments(
+        self, p: int, dtype: np.dtype
+    ) -> tuple[dict[str, object], dict[str, np.ndarray]]:
+        start = gafw_dense.lanczos_start(p).astype(np.finfo(dtype).dtype)
+        settings = {"lanczos_steps": self.lanczos_steps, "line_search": self.line_search}
+        return {"solver": "GAFW", **settings}, {"lanczos_start": start}
 
 
 @jax.tree_util.register_dataclass

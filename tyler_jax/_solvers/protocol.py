@@ -3,10 +3,11 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._inputs import checks, combinations
@@ -20,7 +21,7 @@ from .starts import whitener_of
 State = TypeVar("State")
 
 
-class _Steps(abc.ABC):
+class _Steps(abc.ABC, Generic[State]):
     @abc.abstractmethod
     def begin(self, problem: Problem, W: Array | None, key: Array | None) -> Any:
         """Return the state at the whitener W. None leaves the start to the solver."""
@@ -46,6 +47,9 @@ class Iteration(_Steps):
         """Tell whether the last call of `step` counts. Only a few in a row may not."""
         return True
 
+    def moves_joint_location(self, n: int, p: int, shrunk: bool) -> bool:
+        return False
+
     def round_length(self, p: int) -> int:
         return ROUND_LENGTH
 
@@ -53,7 +57,7 @@ class Iteration(_Steps):
         return ~jnp.greater(state.residual, target)
 
 
-class Solver(_Steps):
+class Solver(_Steps[State]):
     """A frozen, hashable object with two pure functions, `init` and `step`."""
 
     takes_shrinkage: ClassVar[bool] = True
@@ -83,6 +87,17 @@ class Solver(_Steps):
     def kind(self) -> str | None:
         """Return the solver's name in the table of combinations, or None if it takes them all."""
         return combinations.OWN_SOLVER if self.takes_shrinkage else combinations.FRANK_WOLFE
+
+    def runs_in_kernel(self, key: Array | None) -> bool:
+        return False
+
+    def kernel_arguments(
+        self, p: int, dtype: np.dtype
+    ) -> tuple[dict[str, object], dict[str, np.ndarray]]:
+        raise NotImplementedError
+
+    def tolerates_padding(self, n: int, p: int) -> bool:
+        return True
 
     def check_shrinkage(self, wanted: bool) -> None:
         combinations.check(self.kind(), combinations.SHRINKAGE if wanted else None)

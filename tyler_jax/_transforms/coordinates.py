@@ -65,7 +65,7 @@ def framed(backend: Any, samples: Samples, inputs: Inputs, options: Options, dty
     Z = backend.transform_rows(
         backend.standardize(X, centre, coordinates.scales, counted, dtype), coordinates.whitener
     )
-    if options.spec.family.scale_free:
+    if options.family.scale_free:
         return coordinates, Z
     squares = backend.squared_distances(
         Z, xp.zeros_like(centre), xp.eye(X.shape[-1], dtype=dtype), True

@@ -65,7 +65,7 @@ def fit(backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Li
         status = xp.where(lost, Status.STALLED.value, result.status)
         status = xp.where(invalid[..., 0, 0], Status.INVALID_INPUT.value, status)
         f, history = result.f, result.history
-        if options.target is not None and not options.spec.family.scale_free:
+        if options.target is not None and not options.family.scale_free:
             change = scale.log_jacobian(
                 backend, options, samples, coordinates, inner, mixed
             ).astype(real)
@@ -79,7 +79,7 @@ def fit(backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Li
 
 def _inner(options: Options, rounded_before_centring: bool = False) -> Options:
     """The `"gaussian"` scale is the same in any coordinates. The others are set afterwards."""
-    normalize = "trace" if options.spec.family.scale_free else None
+    normalize = "trace" if options.family.scale_free else None
     if options.normalize == "gaussian" and not options.nonlinear:
         normalize = "gaussian"
     changes: Any = {"normalize": normalize, "rounded_before_centring": rounded_before_centring}
@@ -144,7 +144,7 @@ def _in_a_frame(
         else coordinates.centre + 0 * mu.real
     )
 
-    by_direction = options.spec.family.scale_free
+    by_direction = options.family.scale_free
     inexact = (
         options.location is not None or options.rounded_before_centring or options.rank == "auto"
     )
@@ -168,7 +168,7 @@ def _in_a_frame(
     )
 
     if options.nonlinear:
-        family = options.spec.family
+        family = options.family
         parameter = result.df if family.has_df else inputs.parameter
         if parameter is not None:
             parameter = xp.where(failed, 1 / 2, parameter[..., None, None])

@@ -1,4 +1,4 @@
-"""What the way into a frame and back may add to the residual: the allowance's term `coordinates`."""
+"""Rounding."""
 
 from typing import Any
 
