@@ -116,6 +116,15 @@ def unit_gram(X: Array, c: Array) -> Array:
     return tyler_map(X, c, identity_like(X))[0] if has_kernel() else gram(X, c)
 
 
+def whitened_tyler_map(Z: Array, c: Array, n: int | None = None) -> tuple[Array, Array]:
+    """Return Σ cᵢ zᵢzᵢᴴ/dᵢ and the dᵢ = ‖zᵢ‖², where the columns zᵢ of Z are whitened samples.
+
+    If Z holds only a block of the samples, `n` is their total number, as in `column_gram`.
+    """
+    d = abs2(Z).sum(0)
+    return column_gram(Z, c * safe_reciprocal(d), n), d
+
+
 def tyler_map(X: Array, c: Array, W: Array) -> tuple[Array, Array, Array]:
     """Return Σ cᵢ zᵢzᵢᴴ/dᵢ, Σ cᵢ log dᵢ and the dᵢ, where zᵢ = Wxᵢ and dᵢ = ‖zᵢ‖²."""
     if has_kernel():
@@ -125,9 +134,8 @@ def tyler_map(X: Array, c: Array, W: Array) -> tuple[Array, Array, Array]:
         return out["gram"], out["f"], out["distances"]
 
     def term(x: Array, c: Array) -> tuple[Array, Array]:
-        Z = lower_mm_transposed(W, x)
-        d = abs2(Z).sum(0)
-        return column_gram(Z, c * safe_reciprocal(d), len(X)), mm(c, safe_log(d))
+        T, d = whitened_tyler_map(lower_mm_transposed(W, x), c, len(X))
+        return T, mm(c, safe_log(d))
 
     return *_sum_over_blocks(term, X, c), distances(W, X)
 
