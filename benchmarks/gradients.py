@@ -38,11 +38,11 @@ def cost(workload: Workload, rounds: int) -> dict[str, Any]:
     if not error < 1e-4:
         raise RuntimeError(f"The two gradients differ by {error} on {workload.name}")
     calls = {"solve": lambda: tj.solve(X), "implicit": lambda: implicit(X)}
-    measure.race(calls, 1)
+    measure.time_interleaved(calls, 1)
     return {
         "name": workload.name,
         "shape": workload.shape,
-        "seconds": measure.race(calls | {"unrolled": lambda: explicit(X)}, rounds),
+        "seconds": measure.time_interleaved(calls | {"unrolled": lambda: explicit(X)}, rounds),
         "unrolled_steps": steps,
         "difference": error,
         "data_bytes": X.nbytes,

@@ -27,7 +27,7 @@ def once(call: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def race(calls: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+def time_interleaved(calls: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
     """Return the median seconds of each warm call. They take turns, so noise hits all alike."""
 
     def burst(call: Callable[[], Any]) -> float:

@@ -48,7 +48,7 @@ def _with_its_steps(peer: Callable, X: np.ndarray) -> tuple[Callable[[], Any], i
 
 
 def _table(cases: dict[str, tuple[Callable[[], Any], Any]], rounds: int) -> list[dict[str, Any]]:
-    seconds = measure.race({name: call for name, (call, _) in cases.items()}, rounds)
+    seconds = measure.time_interleaved({name: call for name, (call, _) in cases.items()}, rounds)
     return [
         {"name": k, "seconds": seconds[k], "steps": int(steps)} for k, (_, steps) in cases.items()
     ]
@@ -89,7 +89,7 @@ def shrinkage(shape: tuple[int, ...], rounds: int) -> dict[str, Any]:
         "nonlinear": functools.partial(fit, shrinkage="nonlinear"),
         "eigh": functools.partial(np.linalg.eigh, np.asarray(fit().Q)),
     }
-    return {"shape": " × ".join(f"{k:,}" for k in shape), **measure.race(calls, rounds)}
+    return {"shape": " × ".join(f"{k:,}" for k in shape), **measure.time_interleaved(calls, rounds)}
 
 
 def gaps(n: int, p: int, rounds: int) -> list[list[dict[str, Any]]]:

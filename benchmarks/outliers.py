@@ -151,7 +151,7 @@ def epochs(shapes: tuple[tuple[int, int, int], ...], rounds: int) -> Table:
         ours, theirs = (methods[k].fit_transform(X) for k in ("same equation", "pyRiemann"))
         np.testing.assert_allclose(ours, theirs, atol=1e-6)
         calls = {k: lambda m=m, X=X: m.fit_transform(X) for k, m in methods.items()}
-        seconds = measure.race(calls, rounds)
+        seconds = measure.time_interleaved(calls, rounds)
         case = {"case": f"{count} of {channels} × {times}"}
         table.append(case | {k: 1e3 * t for k, t in seconds.items()})
     return table

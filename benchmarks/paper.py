@@ -95,7 +95,7 @@ def experiment(
         if not gap[-1] < gap[0]:
             raise RuntimeError(f"{name} did not lower the objective on {distribution}")
         loop = functools.partial(advance, method.solver, *start(method.solver, data[0]), 30)
-        seconds = measure.race({name: loop}, 3)[name] / 30
+        seconds = measure.time_interleaved({name: loop}, 3)[name] / 30
         curves[name] = {
             "steps": stops,
             "distance": distance.tolist(),

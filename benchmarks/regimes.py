@@ -30,6 +30,11 @@ def compare(n: int, p: int, rounds: int) -> list[dict[str, Any]]:
             }
             steps = {k: int(call().num_steps) for k, call in calls.items()}
             rows.append(
-                {"name": name, "tol": tol, "steps": steps, "seconds": measure.race(calls, rounds)}
+                {
+                    "name": name,
+                    "tol": tol,
+                    "steps": steps,
+                    "seconds": measure.time_interleaved(calls, rounds),
+                }
             )
     return rows

@@ -21,7 +21,7 @@ def solve_cost(workload: Workload, rounds: int) -> dict[str, Any]:
     return {
         "shape": workload.shape,
         "steps": steps,
-        **measure.race({"seconds": lambda: tj.solve(X)}, rounds),
+        **measure.time_interleaved({"seconds": lambda: tj.solve(X)}, rounds),
         "data_bytes": X.nbytes,
     }
 
@@ -36,8 +36,10 @@ def step_cost(n: int, p: int, rounds: int) -> dict[str, Any]:
 
     solvers = {"FW": tj.FW(), "AFW": tj.AFW(), "GAFW": tj.GAFW(directions=1, line_search=False)}
     calls = {k: functools.partial(loop, s, problem, s.init(problem)) for k, s in solvers.items()}
-    measure.race(calls, 1)
-    seconds = {name: total / _STEPS for name, total in measure.race(calls, rounds).items()}
+    measure.time_interleaved(calls, 1)
+    seconds = {
+        name: total / _STEPS for name, total in measure.time_interleaved(calls, rounds).items()
+    }
     return {"n": n, "p": p, "seconds": seconds}
 
 

@@ -43,7 +43,7 @@ def compare(workload: Workload, rounds: int, in_full: bool = True) -> dict[str, 
         steps, out = [reference.steps_needed(peer, x) for x in members], []
         peers[name] = functools.partial(_looped, peer, members, steps, out)
         for _ in range(3):  # robustcov's count comes from a like iteration, and may fall short.
-            seconds = measure.race({name: peers[name]}, 1)[name]
+            seconds = measure.time_interleaved({name: peers[name]}, 1)[name]
             short = reference.residual(members, np.array(out)) > reference.TOL
             if not short.any():
                 break
@@ -56,7 +56,7 @@ def compare(workload: Workload, rounds: int, in_full: bool = True) -> dict[str, 
     calls |= {name: peers[name] for name in rivals if rivals[name] < 1.4 * min(rivals.values())}
     # A shared machine's slow spells last for seconds, so short races get more turns.
     turns = rounds * (3 if rounds > 1 and min(rivals.values()) < 2 * factor else 1)
-    for name, seconds in measure.race(calls, turns).items():
+    for name, seconds in measure.time_interleaved(calls, turns).items():
         methods[name]["seconds"] = seconds * (factor if name in peers else 1)
     return {"name": workload.name, "shape": workload.shape, "methods": methods}
 

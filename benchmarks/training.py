@@ -43,7 +43,9 @@ def cost(workload: Workload, fit: str, rounds: int) -> dict[str, Any]:
     solve(X)
     shape = workload.batch or 0, workload.n, workload.p
     firsts = [measure.in_new_process("training", fit, *shape) for _ in range(rounds)]
-    seconds = measure.race({"solve": lambda: solve(X), "gradient": lambda: both(X)}, 3 * rounds)
+    seconds = measure.time_interleaved(
+        {"solve": lambda: solve(X), "gradient": lambda: both(X)}, 3 * rounds
+    )
     figures = {"seconds": seconds, "first_call": float(np.median(firsts)), "error": error}
     return {"shape": workload.shape, "fit": fit, **figures}
 
