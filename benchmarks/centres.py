@@ -48,7 +48,7 @@ def compare(workload: Workload, rounds: int) -> dict[str, Any]:
     # They share their threads, so they can alternate call by call, and a slow spell hits all alike.
     turns: list[list[float]] = []
     while len(turns) < rounds or np.sum(turns) < rounds * _SECONDS_A_ROUND:
-        turns.append([measure.once(call) for call in calls.values()])
+        turns.append([measure.time_once(call) for call in calls.values()])
     times = np.array(turns)
     seconds, costs = np.median(times, 0), np.median(times / times[:, :1], 0)
     fits = {

@@ -21,7 +21,7 @@ IDLE_SECONDS = 0.3
 _BURST_SECONDS = 0.15
 
 
-def once(call: Callable[[], Any]) -> float:
+def time_once(call: Callable[[], Any]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(call())
     return time.perf_counter() - start
@@ -32,9 +32,9 @@ def time_interleaved(calls: dict[str, Callable[[], Any]], rounds: int) -> dict[s
 
     def burst(call: Callable[[], Any]) -> float:
         time.sleep(IDLE_SECONDS)
-        times = [once(call)]
+        times = [time_once(call)]
         while sum(times) < _BURST_SECONDS:
-            times.append(once(call))
+            times.append(time_once(call))
         return float(np.median(times))
 
     times = [[burst(call) for call in calls.values()] for _ in range(rounds)]

@@ -54,4 +54,4 @@ if __name__ == "__main__":
     workload = Workload("Student-t", *map(int, sys.argv[2:]))
     X = jnp.asarray(workload.data(), jnp.float32)
     both = jax.jit(jax.value_and_grad(_loss(workload.p, **FITS[sys.argv[1]])))
-    print(json.dumps(measure.once(lambda: both(X))))
+    print(json.dumps(measure.time_once(lambda: both(X))))
