@@ -64,7 +64,7 @@ def parts(quick: bool) -> dict[str, Callable[[], Any]]:
             scaling.first_call(v, first, rounds) for v in ("auto", "gafw", "fpi")
         ],
         "families": lambda: options.families(*sized((10_000, 40), (300, 4)), rounds),
-        "gaps": lambda: options.gaps(*sized((5000, 100), (300, 4)), rounds),
+        "gaps": lambda: options.missing_entries(*sized((5000, 100), (300, 4)), rounds),
         "shrinkage": lambda: [options.shrinkage(shape, 3 * rounds) for shape in shrunk],
         "regimes": lambda: regimes.compare(*sized((4000, 400), (200, 20)), 1),
         "memory": lambda: [_memory(*shape) for shape in in_memory],

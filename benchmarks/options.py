@@ -92,7 +92,7 @@ def shrinkage(shape: tuple[int, ...], rounds: int) -> dict[str, Any]:
     return {"shape": " × ".join(f"{k:,}" for k in shape), **measure.time_interleaved(calls, rounds)}
 
 
-def gaps(n: int, p: int, rounds: int) -> list[list[dict[str, Any]]]:
+def missing_entries(n: int, p: int, rounds: int) -> list[list[dict[str, Any]]]:
     X, rng = tj.datasets.student_t(0, n, p, df=_DF), np.random.default_rng(0)
     starts = np.where(np.arange(p) % 2, rng.integers(n // 10, 3 * n // 4, p), 0)
     masks = {
