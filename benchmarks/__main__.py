@@ -57,7 +57,7 @@ def parts(quick: bool) -> dict[str, Callable[[], Any]]:
     shrunk = sized([*shrunk, (60, 4), (2000, 128, 8)], [(30, 4)])
     return {
         "table": lambda: [speed.compare(w, rounds) for w in table],
-        "neighbours": lambda: [speed.compare(w.neighbour(), rounds, False) for w in table],
+        "neighbours": lambda: [speed.compare(w.odd_shape(), rounds, False) for w in table],
         "centres": lambda: [centres.compare(w, 3 * rounds) for w in table],
         "cold": lambda: [_cold(name, rounds) for name in ("windows", "lda")],
         "first_calls": lambda: [

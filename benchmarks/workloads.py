@@ -30,7 +30,7 @@ class Workload(NamedTuple):
             X = X @ np.linalg.cholesky(tj.datasets.toeplitz(self.p)).T
         return X.reshape(self.batch, self.n, self.p) if self.batch else X
 
-    def neighbour(self) -> "Workload":
+    def odd_shape(self) -> "Workload":
         """Return a nearby shape with odd sizes."""
         batch = self.batch and int(0.93 * self.batch) | 1
         p = int(0.94 * self.p) | 1 if self.p > 3 else self.p + 2
