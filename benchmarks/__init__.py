@@ -1,1 +1,1 @@
-"""Benchmarks. Run `python -m benchmarks` and `python -m benchmarks.paper` from the checkout."""
+"""The benchmarks. Run `python -m benchmarks` and `python -m benchmarks.paper` in the checkout."""

@@ -28,6 +28,7 @@ from .workloads import QUICK, TABLE
 
 
 def _cold(name: str, rounds: int) -> dict[str, Any]:
+    """Return the median seconds of a workflow of `cold.py`, with this library and with another."""
     runs = [
         [measure.in_new_process("cold", name, who) for who in ("ours", "peer")]
         for _ in range(rounds)
@@ -38,11 +39,14 @@ def _cold(name: str, rounds: int) -> dict[str, Any]:
 
 
 def _memory(n: int, p: int) -> dict[str, Any]:
+    """Return the bytes that each form of solve in `memory.py` adds to a new process's peak."""
     extra = {form: measure.in_new_process("memory", form, n, p) for form in memory.FORMS}
     return {"shape": f"{n:,} × {p:,}", "data": 8 * n * p, **extra}
 
 
 def parts(quick: bool) -> dict[str, Callable[[], Any]]:
+    """Return a function for each part of the benchmark, under its key in the saved results."""
+
     def sized(full: Any, small: Any) -> Any:
         return small if quick else full
 

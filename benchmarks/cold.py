@@ -24,7 +24,7 @@ from . import reference
 
 
 def windows(ours: bool) -> tuple[Callable[[], Any], Callable[[Any], bool]]:
-    """Fit 40 expanding windows, each with its distances."""
+    """Return a function that fits 40 expanding windows with their distances, and its check."""
     X = tj.datasets.student_t(0, 1020, 20)
     data = [X[:n] for n in range(980, 1020)]
     steps = [0 if ours else reference.steps_needed(reference.statsmodels, x) for x in data]
@@ -45,7 +45,7 @@ def windows(ours: bool) -> tuple[Callable[[], Any], Callable[[Any], bool]]:
 
 
 def lda(ours: bool) -> tuple[Callable[[], Any], Callable[[Any], bool]]:
-    """Cross-validate a discriminant analysis of the wine data in five folds."""
+    """Return a function that cross-validates an LDA of the wine data, and its check."""
     estimator = TylerCovariance(location="joint") if ours else MinCovDet(random_state=0)
     model = LinearDiscriminantAnalysis(solver="lsqr", covariance_estimator=estimator)
     X, y = load_wine(return_X_y=True)

@@ -11,6 +11,8 @@ _ARRAY = re.compile(r"([a-z]+)(\d*)\[([\d,]*)\]")
 
 
 class Exchange(NamedTuple):
+    """One array that devices exchange: its entries, its bytes, and how many loops enclose it."""
+
     size: int
     bytes: int
     loop_depth: int

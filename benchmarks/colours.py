@@ -1,4 +1,4 @@
-"""One colour for each method, in every figure of the project."""
+"""Give each method one colour, which every figure of the project uses."""
 
 COLOURS = {
     "Anderson": "#0072B2",

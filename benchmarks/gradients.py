@@ -1,4 +1,4 @@
-"""The time and memory of an implicit gradient, beside differentiating unrolled iterations."""
+"""Compare the time and memory of the implicit gradient with those of unrolled iterations."""
 
 import functools
 from typing import Any
@@ -27,6 +27,7 @@ def unrolled(X: jax.Array, steps: int) -> jax.Array:
 
 
 def cost(workload: Workload, rounds: int) -> dict[str, Any]:
+    """Check that the two gradients agree, and return their seconds and peak bytes."""
     X = jnp.asarray(workload.data())
     probe = jax.random.normal(jax.random.key(0), (workload.p, workload.p))
     steps = int(tj.solve(X, "fpi", precondition=False).num_steps)

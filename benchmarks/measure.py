@@ -1,4 +1,4 @@
-"""Time, memory, and the machine's own limits."""
+"""Measure time and memory, and describe the machine."""
 
 import contextlib
 import importlib.metadata
@@ -22,13 +22,14 @@ _BURST_SECONDS = 0.15
 
 
 def time_once(call: Callable[[], Any]) -> float:
+    """Return the seconds of one call, including the wait for JAX's asynchronous results."""
     start = time.perf_counter()
     jax.block_until_ready(call())
     return time.perf_counter() - start
 
 
 def time_interleaved(calls: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
-    """Return the median seconds of each warm call. They take turns, so noise hits all alike."""
+    """Return the median seconds of each call. The calls alternate, so they see the same noise."""
 
     def burst(call: Callable[[], Any]) -> float:
         time.sleep(IDLE_SECONDS)
@@ -56,6 +57,7 @@ def in_new_process(module: str, *arguments: Any) -> Any:
 
 @contextlib.contextmanager
 def kernel(on: bool) -> Iterator[None]:
+    """Turn the C++ kernel off inside the block, unless `on` is true."""
     name, before = "TYLER_JAX_CPU_KERNEL", os.environ.get("TYLER_JAX_CPU_KERNEL", "")
     os.environ[name] = before if on else "0"
     try:
@@ -65,6 +67,7 @@ def kernel(on: bool) -> Iterator[None]:
 
 
 def environment() -> dict[str, Any]:
+    """Return the hardware and the package versions, to be saved with the results."""
     cpuinfo = pathlib.Path("/proc/cpuinfo")
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
     models = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]

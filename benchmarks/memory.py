@@ -1,4 +1,7 @@
-"""Print the bytes that a plain solve adds to this process's peak: FORM N P. It needs Linux."""
+"""Print the bytes that a solve outside `jit` adds to the peak memory of this process.
+
+The arguments are a key of `FORMS`, n and p. It needs Linux.
+"""
 
 import json
 import pathlib
@@ -18,6 +21,7 @@ FORMS = {
 
 
 def peak() -> int:
+    """Return the peak resident memory of this process, in bytes."""
     status = pathlib.Path("/proc/self/status").read_text()
     return 1024 * int(re.findall(r"VmHWM:\s+(\d+)", status)[0])
 

@@ -12,8 +12,8 @@ import tyler_jax as tj
 from .collectives import exchanges
 
 
-def bytes_a_step(variant: str, n: int, p: int) -> int:
-    """Read them from the compiled program. Nothing runs, so the data need not fit."""
+def bytes_per_step(variant: str, n: int, p: int) -> int:
+    """Return the bytes that one step exchanges, read from the compiled program without a run."""
     rows = NamedSharding(jax.make_mesh((4,), ("rows",)), PartitionSpec("rows"))
     X = jax.ShapeDtypeStruct((n, p), "float64", sharding=rows)
     program = jax.jit(functools.partial(tj.solve, variant=variant)).lower(X).compile()
@@ -27,7 +27,7 @@ if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     sizes = list(map(int, sys.argv[1:]))
     rows = [
-        {"n": n, "p": p, "bytes": {v: bytes_a_step(v, n, p) for v in ("auto", "gafw")}}
+        {"n": n, "p": p, "bytes": {v: bytes_per_step(v, n, p) for v in ("auto", "gafw")}}
         for n, p in zip(sizes[::2], sizes[1::2], strict=True)
     ]
     print(json.dumps(rows))

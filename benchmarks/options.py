@@ -1,4 +1,4 @@
-"""What the families, a joint centre, gaps, `rank` and shrinkage cost beside a plain solve."""
+"""Time the families, a joint location, missing entries, `rank` and shrinkage."""
 
 import functools
 import math
@@ -16,6 +16,7 @@ _DF = 4.0
 
 
 def _t_residual(X: np.ndarray, Q: np.ndarray, mu: np.ndarray | None) -> float:
+    """Return the residual of the Student-t estimating equations, computed in NumPy."""
     n, p = X.shape
     Z = (X if mu is None else X - mu) @ np.linalg.inv(np.linalg.cholesky(Q)).T
     u = (_DF + p) / (_DF + (Z * Z).sum(1))
@@ -36,11 +37,13 @@ def _em(X: np.ndarray, steps: int, start: Any = None) -> tuple[np.ndarray, np.nd
 
 
 def _pyriemann(X: np.ndarray, steps: int, start: Any = None) -> tuple[np.ndarray, None]:
-    options = {"nu": 2 * _DF, "tol": 0, "assume_centered": True}  # It has the complex weight.
+    """Fit the t distribution's scatter with pyRiemann, whose weight is that for complex data."""
+    options = {"nu": 2 * _DF, "tol": 0, "assume_centered": True}
     return covariance_mest(X.T, "stu", init=start and start[0], n_iter_max=steps, **options), None
 
 
-def _with_its_steps(peer: Callable, X: np.ndarray) -> tuple[Callable[[], Any], int]:
+def _converged_peer(peer: Callable, X: np.ndarray) -> tuple[Callable[[], Any], int]:
+    """Return a call of another library with just enough steps to converge, and that count."""
     steps, fit = 1, peer(X, 1)
     while _t_residual(X, *fit) > reference.TOL:
         steps, fit = steps + 1, peer(X, 1, fit)
@@ -48,6 +51,7 @@ def _with_its_steps(peer: Callable, X: np.ndarray) -> tuple[Callable[[], Any], i
 
 
 def _table(cases: dict[str, tuple[Callable[[], Any], Any]], rounds: int) -> list[dict[str, Any]]:
+    """Time each case, given as a call and its number of steps, and return a row for each."""
     seconds = measure.time_interleaved({name: call for name, (call, _) in cases.items()}, rounds)
     return [
         {"name": k, "seconds": seconds[k], "steps": int(steps)} for k, (_, steps) in cases.items()
@@ -55,6 +59,7 @@ def _table(cases: dict[str, tuple[Callable[[], Any], Any]], rounds: int) -> list
 
 
 def _ours(X: np.ndarray, **options: Any) -> tuple[Callable[[], Any], Any]:
+    """Return a call of `solve` and its steps. A t fit with a given df is checked first."""
     result = tj.solve(X, **options)
     if options.get("family") == tj.StudentT(_DF) and "nan_policy" not in options:
         mu = np.asarray(result.location) if "location" in options else None
@@ -64,6 +69,7 @@ def _ours(X: np.ndarray, **options: Any) -> tuple[Callable[[], Any], Any]:
 
 
 def families(n: int, p: int, rounds: int) -> list[dict[str, Any]]:
+    """Time each family, and two other implementations of the Student-t fit."""
     X, t = tj.datasets.student_t(0, n, p, df=_DF), tj.StudentT(_DF)
     cases = {
         "Tyler": _ours(X),
@@ -73,8 +79,8 @@ def families(n: int, p: int, rounds: int) -> list[dict[str, Any]]:
         "t, given df, joint": _ours(X, family=t, location="joint"),
         "t, fitted df, joint": _ours(X, family=tj.StudentT("auto"), location="joint"),
         "Huber, joint": _ours(X, family=tj.Huber(), location="joint"),
-        'pyRiemann\'s "stu", given df': _with_its_steps(_pyriemann, X),
-        "EM in NumPy, given df, joint": _with_its_steps(_em, X),
+        'pyRiemann\'s "stu", given df': _converged_peer(_pyriemann, X),
+        "EM in NumPy, given df, joint": _converged_peer(_em, X),
     }
     return _table(cases, rounds)
 
@@ -93,6 +99,7 @@ def shrinkage(shape: tuple[int, ...], rounds: int) -> dict[str, Any]:
 
 
 def missing_entries(n: int, p: int, rounds: int) -> list[list[dict[str, Any]]]:
+    """Time two fits under each of three patterns of missing entries."""
     X, rng = tj.datasets.student_t(0, n, p, df=_DF), np.random.default_rng(0)
     starts = np.where(np.arange(p) % 2, rng.integers(n // 10, 3 * n // 4, p), 0)
     masks = {

@@ -1,4 +1,4 @@
-"""Measure the outlier detector and the transformer of epochs, beside what users have today."""
+"""Compare `RobustEnvelope` and `Covariances` with scikit-learn, statsmodels and pyRiemann."""
 
 import time
 import warnings
@@ -63,14 +63,15 @@ def compare(
     return tables
 
 
-def _mixed(X: np.ndarray, usual: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the usual rows, and 5% as many of the others."""
-    others = np.random.default_rng(seed).permutation(X[~usual])[: round(0.05 * usual.sum())]
-    return np.r_[X[usual], others], np.arange(usual.sum() + len(others)) >= usual.sum()
+def _with_outliers(X: np.ndarray, inliers: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the inliers and 5% as many of the other rows, with labels that mark the latter."""
+    others = np.random.default_rng(seed).permutation(X[~inliers])[: round(0.05 * inliers.sum())]
+    return np.r_[X[inliers], others], np.arange(inliers.sum() + len(others)) >= inliers.sum()
 
 
 def tables(draws: int, names: slice) -> dict[str, Table]:
-    usual = {
+    """Compare the detectors on scikit-learn's data sets, with some classes as the inliers."""
+    inliers = {
         "iris, two species": (datasets.load_iris, lambda y: y < 2),
         "wine, two cultivars": (datasets.load_wine, lambda y: y > 0),
         "breast cancer, benign": (datasets.load_breast_cancer, lambda y: y == 1),
@@ -78,54 +79,67 @@ def tables(draws: int, names: slice) -> dict[str, Table]:
         "digits, 1 to 9": (datasets.load_digits, lambda y: y > 0),
     }
     cases = {}
-    for name, (load, rule) in list(usual.items())[names]:
+    for name, (load, rule) in list(inliers.items())[names]:
         X, y = load(return_X_y=True)
-        cases[name] = [_mixed(X, rule(y), seed) for seed in range(draws)]
+        cases[name] = [_with_outliers(X, rule(y), seed) for seed in range(draws)]
     return compare(cases, ("MinCovDet", "CovDetMCD"))
 
 
 def with_a_cluster(
-    seed: int, n: int, p: int, share: float, spread: float, far: float
+    seed: int, n: int, p: int, fraction: float, spread: float, distance: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The cluster lies in a random direction, `far` times as far out as the median clean row."""
+    """Return normal rows of which a fraction form a cluster, and labels that mark those.
+
+    The cluster has the standard deviation `spread`. It lies in a random direction, `distance` times
+    as far out as the median clean row.
+    """
     rng = np.random.default_rng([seed, p, 20])
-    Z, direction, y = rng.standard_normal((n, p)), rng.standard_normal(p), np.arange(n) < share * n
-    Z[y] = spread * Z[y] + far * np.sqrt(stats.chi2.median(p) / (direction @ direction)) * direction
+    Z, direction, y = (
+        rng.standard_normal((n, p)),
+        rng.standard_normal(p),
+        np.arange(n) < fraction * n,
+    )
+    Z[y] = (
+        spread * Z[y]
+        + distance * np.sqrt(stats.chi2.median(p) / (direction @ direction)) * direction
+    )
     order = rng.permutation(n)
     return Z[order] @ np.linalg.cholesky(tj.datasets.toeplitz(p, 0.7)).T, y[order]
 
 
 def clusters(
-    n: int, sizes: tuple[int, ...], shares: tuple[float, ...], far: float, draws: int
+    n: int, sizes: tuple[int, ...], fractions: tuple[float, ...], distance: float, draws: int
 ) -> dict[str, Table]:
+    """Compare the detectors on tight and loose clusters, for each dimension and fraction."""
     cases = {
-        f"p = {p}, {kind}, {share:.0%}": [
-            with_a_cluster(seed, n, p, share, spread, far) for seed in range(draws)
+        f"p = {p}, {kind}, {fraction:.0%}": [
+            with_a_cluster(seed, n, p, fraction, spread, distance) for seed in range(draws)
         ]
         for p in sizes
         for kind, spread in (("tight", 0.1), ("loose", 1.0))
-        for share in shares
+        for fraction in fractions
     }
     return compare(cases, ("EllipticEnvelope",))
 
 
 def alarms(shapes: tuple[tuple[int, int], ...], rows: int) -> Table:
-    """Return the share of clean new rows that is flagged, over the rate that was asked for.
+    """Return the fraction of clean new rows that is flagged, over the rate that was asked for.
 
-    Each cell's fits have so many rows in all. The correlations are 0, 0.7^|i − j| and 0.6 in turn.
+    The training sets of each cell have `rows` rows in all. The correlations are 0, 0.7^|i − j| and
+    0.6 in turn.
     """
     table = []
     for n, p in shapes:
-        truths = np.eye(p), tj.datasets.toeplitz(p, 0.7), 0.6 + 0.4 * np.eye(p)
-        roots, rates = np.linalg.cholesky(truths), (0.05, 0.01) if n >= 99 else (0.1, 0.05)
+        covariances = np.eye(p), tj.datasets.toeplitz(p, 0.7), 0.6 + 0.4 * np.eye(p)
+        roots, rates = np.linalg.cholesky(covariances), (0.05, 0.01) if n >= 99 else (0.1, 0.05)
         for tails, df in (("normal", 1e9), ("t(4)", 4)):
             rng, found = np.random.default_rng([n, p]), []
             for k in range(max(1, rows // n // (1 if n >= 2 * p else 20))):
                 X = rng.standard_normal((n + 1000, p)) @ roots[k % 3].T
                 X /= np.sqrt(rng.chisquare(df, (len(X), 1)) / df)
                 fits = [
-                    RobustEnvelope(false_alarm_rate=rates[0], support_fraction=share).fit(X[:n])
-                    for share in (None, _SUPPORT)
+                    RobustEnvelope(false_alarm_rate=rates[0], support_fraction=fraction).fit(X[:n])
+                    for fraction in (None, _SUPPORT)
                 ]
                 plain = RobustEnvelope(contamination=rates[0]).fit(X[:n]).predict(X[n:]) < 0
                 flagged = [fit.p_values(X[n:]) <= rate for fit in fits for rate in rates]
@@ -137,7 +151,7 @@ def alarms(shapes: tuple[tuple[int, int], ...], rows: int) -> Table:
 
 
 def epochs(shapes: tuple[tuple[int, int, int], ...], rounds: int) -> Table:
-    """Both solve one equation, about the mean. pyRiemann also runs at its default tolerance."""
+    """Time `Covariances` and pyRiemann's class, on the same equation and at their defaults."""
     table = []
     for count, channels, times in shapes:
         X = tj.datasets.student_t(0, count * times, channels).reshape(count, times, channels)
@@ -158,6 +172,7 @@ def epochs(shapes: tuple[tuple[int, int, int], ...], rounds: int) -> Table:
 
 
 def parts(quick: bool) -> dict[str, Callable[[], dict[str, Table]]]:
+    """Return a function for each part of the benchmark, under its key in the saved results."""
     design = (100, (4,), (0.1,)) if quick else (1000, (10, 30, 50), (0.05, 0.1, 0.2))
     shapes = (20, 10), (100, 50), (250, 50), (400, 200), (1000, 10), (30, 50)
     sizes = (200, 16, 250), (100, 64, 500)

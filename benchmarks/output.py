@@ -1,4 +1,4 @@
-"""What the benchmark commands share: their options, their folder and their tables."""
+"""Parse the benchmark commands' options, print their tables and save their results."""
 
 import argparse
 import json
@@ -30,12 +30,16 @@ def options(
 
 
 def markdown(header: str, rows: Iterable[Iterable[object]]) -> str:
+    """Return a Markdown table. `header` holds the column names, separated by bars."""
     lines = [header, "---|" * header.count("|") + "---", *(" | ".join(map(str, r)) for r in rows)]
     return "".join(f"| {line} |\n" for line in lines)
 
 
 def record(file: pathlib.Path, parts: dict[str, Callable[[], Any]], only: list[str]) -> None:
-    """Run, print and save parts, each of which gives titled lists of rows with a "case"."""
+    """Run the parts, print their tables with a row of means, and save them as JSON.
+
+    Each part returns tables by title. A table is a list of rows, whose first key is "case".
+    """
     results = json.loads(file.read_text()) if only and file.exists() else {}
     results["environment"] = measure.environment()
     for part, run in parts.items():
@@ -54,5 +58,5 @@ def _with_means(table: list[dict[str, Any]]) -> str:
 
 
 def rounded(value: float) -> str:
-    """Show two digits, or all those before the point."""
+    """Format a number with two significant digits, or as an integer if it is 10 or more."""
     return f"{value:,.0f}" if value >= 9.95 else f"{value:#.2g}"

@@ -23,14 +23,16 @@ DISTRIBUTIONS = {
 
 
 class Method(NamedTuple):
+    """A solver in the experiment, with the number of steps for which it runs."""
+
     solver: Any
     steps: int
     cost: int | None
-    """The paper's cost of a step, for the paper's own methods."""
+    """The cost of a step by the paper's measure, or None for a method that is not in the paper."""
 
     @property
     def passes(self) -> int:
-        """Count a step's products with the data: two a Lanczos step, and two more."""
+        """Count a step's products with the data: two for each Lanczos step, and two more."""
         if self.solver == tj.GAFW():  # Two for the gradient, and one along the leading direction.
             return 3
         return 2 * getattr(self.solver, "lanczos_steps", 0) + 2
@@ -48,6 +50,7 @@ METHODS = {
 
 @functools.partial(jax.jit, static_argnums=0)
 def advance(solver: Any, problem: tj.Problem, state: Any, steps: int) -> Any:
+    """Return the state after `steps` more steps, in a compiled loop."""
     return jax.lax.fori_loop(0, steps, lambda _, state: solver.step(problem, state), state)
 
 

@@ -1,4 +1,4 @@
-"""The figures and tables of the paper's experiments."""
+"""Draw the figures and format the tables of the paper's experiments."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ UNITS = {
 }
 # The labels, and the floors below which rounding hides the errors.
 _ERRORS = {"distance": ("‖Q − Q*‖₂", 1e-10), "gap": ("f − f*", 1e-12)}
-_GOAL = 1e-6
+_TOLERANCE = 1e-6
 
 
 def figure(results: dict[str, Any], unit: str) -> Figure:
@@ -41,19 +41,19 @@ def figure(results: dict[str, Any], unit: str) -> Figure:
     return drawing
 
 
-def steps_to_goal(curve: dict[str, Any]) -> float | None:
+def steps_to_tolerance(curve: dict[str, Any]) -> float | None:
     """Return the steps to a mean ‖Q − Q*‖₂ of 1e-6, interpolated between two records."""
     distance = np.array(curve["distance"])
-    k = int(np.argmax(distance <= _GOAL))
+    k = int(np.argmax(distance <= _TOLERANCE))
     if k == 0:
         return None
     logs = -np.log(distance[k - 1 : k + 1])
-    return float(np.ceil(np.interp(-np.log(_GOAL), logs, curve["steps"][k - 1 : k + 1])))
+    return float(np.ceil(np.interp(-np.log(_TOLERANCE), logs, curve["steps"][k - 1 : k + 1])))
 
 
 def tables(results: dict[str, Any]) -> str:
     def row(name: str, curve: dict[str, Any]) -> list[str]:
-        steps = steps_to_goal(curve)
+        steps = steps_to_tolerance(curve)
         if steps is None:
             left = f"‖Q − Q*‖₂ = {curve['distance'][-1]:.1e}, f − f* = {curve['gap'][-1]:.1e}"
             return [name, f"after {curve['steps'][-1]:,}: {left}", "", "", ""]
@@ -61,7 +61,7 @@ def tables(results: dict[str, Any]) -> str:
         return [name, f"{steps:,.0f}", *costs]
 
     return "\n".join(
-        f"## {distribution}: to ‖Q − Q*‖₂ = {_GOAL}\n\n"
+        f"## {distribution}: to ‖Q − Q*‖₂ = {_TOLERANCE}\n\n"
         + markdown(
             "method | steps | the paper's cost | passes | ms",
             (row(*item) for item in result["curves"].items()),

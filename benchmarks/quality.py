@@ -1,4 +1,4 @@
-"""Measure how good the answers are, beside the sample covariance and other libraries' shrinkage.
+"""Compare the estimates' accuracy with the sample covariance and other libraries' shrinkage.
 
 The panels of returns are read from an installed package, which is never imported:
 
@@ -25,10 +25,10 @@ from . import output
 Method = Callable[[np.ndarray], np.ndarray]
 Table = list[dict[str, Any]]
 
-# The method was settled on the first three, before the others were first run.
+# Nonlinear shrinkage was designed on the first three panels, before the others were first run.
 PANELS = ("tse", "nyse_o", "sp500")
 UNSEEN_PANELS = ("nyse_n", "msci")
-_DAYS, _HELD = 3000, 42
+_DAYS, _HOLDING_DAYS = 3000, 42
 _BASE = "LedoitWolf"
 
 
@@ -41,6 +41,7 @@ def _ours(shrinkage: Any, normalize: str, target: str | None = None) -> Method:
 
 
 def _denoised(X: np.ndarray) -> np.ndarray:
+    """Return skfolio's denoised covariance, or NaN where that estimator fails."""
     try:
         return DenoiseCovariance().fit(X).covariance_
     except (ValueError, NonPositiveVarianceError):  # At n = p, or with a constant price.
@@ -72,22 +73,23 @@ def panel(name: str) -> np.ndarray:
 
 
 def backtest(R: np.ndarray, window: int, method: Method) -> tuple[float, float]:
-    """Return the variance of the minimum-variance portfolio, out of sample.
+    """Return the minimum-variance portfolio's variance out of sample, and a ratio of risks.
 
-    Return too the mean of realised over predicted volatility, for equal weights.
+    The ratio is the mean of realised over predicted volatility, for equal weights.
     """
-    earned, surprises = [], []
-    for day in range(window, len(R) - _HELD + 1, _HELD):
-        Q, future = method(R[day - window : day]), R[day : day + _HELD]
+    realised, risk_ratios = [], []
+    for day in range(window, len(R) - _HOLDING_DAYS + 1, _HOLDING_DAYS):
+        Q, future = method(R[day - window : day]), R[day : day + _HOLDING_DAYS]
         if np.isnan(Q).any():
             return np.nan, np.nan
         weights = np.linalg.lstsq(Q, np.ones(len(Q)))[0]
-        earned.append(future @ weights / weights.sum())
-        surprises.append(future.mean(1).std(ddof=1) / np.sqrt(Q.mean()))
-    return float(np.var(earned)), float(np.mean(surprises))
+        realised.append(future @ weights / weights.sum())
+        risk_ratios.append(future.mean(1).std(ddof=1) / np.sqrt(Q.mean()))
+    return float(np.var(realised)), float(np.mean(risk_ratios))
 
 
 def portfolios(names: tuple[str, ...], days: int) -> dict[str, Table]:
+    """Backtest each method on each panel, with windows of p/2, p and 2p days."""
     tables: dict[str, Table] = {"variance": [], "risk": []}
     for name in names:
         R = panel(name)[-days:]
@@ -100,14 +102,15 @@ def portfolios(names: tuple[str, ...], days: int) -> dict[str, Table]:
     return tables
 
 
-def truths(p: int) -> dict[str, np.ndarray]:
+def true_covariances(p: int) -> dict[str, np.ndarray]:
+    """Return the true covariances of the simulations, by name."""
     loadings = np.random.default_rng(0).normal([0.6, 0, 0], [0.15, 0.25, 0.25], (p, 3))
     factors = loadings @ loadings.T + 0.5 * np.eye(p)
     return {"Toeplitz": tj.datasets.toeplitz(p, 0.7), "factors": factors, "identity": np.eye(p)}
 
 
 def _rows(seed: int, n: int, truth: np.ndarray, df: float) -> np.ndarray:
-    """Return t rows, or normal ones for an infinite df, whose covariance is the truth."""
+    """Return t rows, or normal ones for an infinite df, whose covariance is `truth`."""
     rng = np.random.default_rng([seed, n])
     X = rng.standard_normal((n, len(truth))) @ np.linalg.cholesky(truth).T
     return X if df == np.inf else X * np.sqrt((df - 2) / rng.chisquare(df, (n, 1)))
@@ -124,13 +127,15 @@ def stein_loss(Q: np.ndarray, truth: np.ndarray) -> float:
 
 
 def stein(p: int, counts: tuple[int, ...], draws: int) -> Table:
+    """Return each method's mean Stein loss, for each covariance, choice of units and n."""
+
     def unshrunk(X: np.ndarray) -> np.ndarray:
         few = len(X) <= p + 1
         return np.zeros((p, p)) if few else np.asarray(tj.solve(X, location="joint").Q)
 
     methods = FOR_RISK | {"unshrunk": unshrunk}
     table = []
-    for name, shape in truths(p).items():
+    for name, shape in true_covariances(p).items():
         for spread in (1, 100):
             units = np.geomspace(1, spread, p)
             truth = shape * np.outer(units, units)
@@ -169,12 +174,13 @@ def variances(p: int, counts: tuple[int, ...], draws: int) -> Table:
         {"case": f"{tails}, {name}, {n} × {p}"}
         | {k: mean(method, n, truth, df) for k, method in methods.items()}
         for tails, df in (("normal", np.inf), ("t(6)", 6))
-        for name, truth in truths(p).items()
+        for name, truth in true_covariances(p).items()
         for n in counts
     ]
 
 
 def parts(quick: bool) -> dict[str, Callable[[], dict[str, Table]]]:
+    """Return a function for each part of the benchmark, under its key in the saved results."""
     days, draws = (250, 1) if quick else (_DAYS, 20)
     counts = (25, 100) if quick else (25, 50, 100, 250, 1000)
     return {

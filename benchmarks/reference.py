@@ -1,4 +1,4 @@
-"""The independent check, and the methods that `solve` is compared with."""
+"""Check results independently in NumPy, and wrap the peers: the libraries compared with `solve`."""
 
 import importlib.util
 from collections.abc import Callable
@@ -33,7 +33,7 @@ def pyriemann(X: np.ndarray, steps: int, start: np.ndarray | None = None) -> np.
 
 
 def robustcov(X: np.ndarray, steps: int, start: np.ndarray | None = None) -> np.ndarray:
-    """It takes no start. Its own is nearly the sample covariance."""
+    """Run robustcov, which takes no start and begins near the sample covariance."""
     from robustcov import TylerShape
 
     options = {"assume_centered": True, "tail_diagnostics": False}
@@ -41,7 +41,7 @@ def robustcov(X: np.ndarray, steps: int, start: np.ndarray | None = None) -> np.
 
 
 def peers(X: np.ndarray, every: bool) -> dict[str, Callable]:
-    """Return those that take this data. Ratios are to the faster of statsmodels and pyRiemann."""
+    """Return the peers that accept this data. robustcov is among them only if `every` is true."""
     if np.iscomplexobj(X):
         return {"pyRiemann": pyriemann}
     every &= X.shape[-1] < 1000  # There robustcov takes minutes.
@@ -50,6 +50,7 @@ def peers(X: np.ndarray, every: bool) -> dict[str, Callable]:
 
 
 def steps_needed(peer: Callable, x: np.ndarray) -> int:
+    """Return the number of iterations that a peer needs to reach the residual `TOL`."""
     peer, Q = (statsmodels, x.T @ x / len(x)) if peer is robustcov else (peer, None)
     for steps in range(1, 5000):
         Q = peer(x, 1, Q)

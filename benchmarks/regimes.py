@@ -1,4 +1,4 @@
-"""GAFW's matrix-free step against its formed gradient, where the error is nearly of low rank."""
+"""Time GAFW's matrix-free step against its dense one, where the error is nearly of low rank."""
 
 import functools
 from typing import Any

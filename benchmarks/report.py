@@ -1,4 +1,4 @@
-"""Tables and a figure from the speed benchmarks' results."""
+"""Format the speed benchmarks' results as tables, and draw their figure."""
 
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +22,7 @@ def times(factor: float) -> str:
 
 
 def _timed(method: Row | None) -> str:
+    """Format a method's milliseconds, with its steps in brackets."""
     return "" if method is None else f"{ms(method['seconds'])} ({method['steps']:.0f})"
 
 
@@ -29,8 +30,8 @@ def _table(header: str, cells: Callable[[Row], tuple[Any, ...]]) -> Callable[[li
     return lambda rows: markdown(header, map(cells, rows))
 
 
-def _race(rows: list[Row]) -> str:
-    """Return the ratios, and then the times."""
+def _against_peers(rows: list[Row]) -> str:
+    """Return a table of the speed ratios to the peers, and then a table of the times."""
     methods = list(rows[0]["methods"])
     ours = [name for name in methods if name.startswith(("auto", "gafw"))]
     timed = ours[:2] + [name for name in methods if name not in ours]
@@ -52,13 +53,14 @@ def _with_centres(row: Row) -> tuple[str, ...]:
 
 
 def _against_first(rows: list[Row]) -> str:
+    """Return a table of the times, each also divided by that of the first row."""
     cells = ((r["name"], _timed(r), times(r["seconds"] / rows[0]["seconds"])) for r in rows)
     return markdown("fit | ms | over the first row", cells)
 
 
 TABLES: dict[str, Callable[[Any], str]] = {
-    "table": _race,
-    "neighbours": _race,
+    "table": _against_peers,
+    "neighbours": _against_peers,
     "centres": _table(
         "workload | centred | median | joint | over centred: median | joint", _with_centres
     ),
@@ -131,6 +133,7 @@ TABLES: dict[str, Callable[[Any], str]] = {
 
 
 def figure(results: dict[str, Any]) -> Figure:
+    """Plot the speed ratios of "auto" and "gafw" on each workload."""
     rows = results["table"]
     drawing = Figure(figsize=(8.5, 5), layout="constrained")
     axes, y = drawing.subplots(), np.arange(len(rows))

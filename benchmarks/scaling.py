@@ -1,4 +1,4 @@
-"""How time and memory grow with the rows, the batch and the size of a Frank-Wolfe step."""
+"""Measure how time and memory grow with the rows, the batch and the size of a Frank-Wolfe step."""
 
 import functools
 from typing import Any
@@ -44,7 +44,7 @@ def step_cost(n: int, p: int, rounds: int) -> dict[str, Any]:
 
 
 def program_memory(workload: Workload) -> dict[str, Any]:
-    """Return what the JAX program holds, as a multiple of the data."""
+    """Return the peak memory of the JAX program, as a multiple of the data's size."""
     X = jax.ShapeDtypeStruct(workload.data().shape, float)
     with measure.kernel(False):
         peaks = {
@@ -55,6 +55,7 @@ def program_memory(workload: Workload) -> dict[str, Any]:
 
 
 def first_call(variant: str, workload: Workload, rounds: int) -> dict[str, Any]:
+    """Return the seconds of a first call in a new process, and how many of them are compilation."""
     arguments = (variant, workload.n, workload.p, workload.batch or 0)
     runs = [measure.in_new_process("first_call", *arguments) for _ in range(rounds)]
     first, second = np.median(runs, axis=0).tolist()

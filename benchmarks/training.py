@@ -1,4 +1,8 @@
-"""What a gradient adds to a solve in 32 bits. As a command it prints a first call's seconds."""
+"""Measure what a gradient adds to a solve in 32 bits.
+
+As a command it prints the seconds of a first call. The arguments are a key of `FITS`, the batch
+size, n and p.
+"""
 
 import json
 import sys
@@ -30,7 +34,10 @@ def _loss(p: int, **options: Any) -> Callable[[Any], jax.Array]:
 
 
 def cost(workload: Workload, fit: str, rounds: int) -> dict[str, Any]:
-    """It needs 64 bits on, for the differences that check the gradient."""
+    """Return the seconds of a solve, of its gradient and of the gradient's first call.
+
+    JAX must be in 64-bit mode, for the finite differences that check the gradient.
+    """
     X = jnp.asarray(workload.data(), jnp.float32)
     loss, exact = _loss(workload.p, **FITS[fit]), _loss(workload.p, **FITS[fit], tol=1e-12)
     solve, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss))

@@ -1,4 +1,4 @@
-"""The data sets that are timed."""
+"""Define the data sets that are timed."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,8 @@ import tyler_jax as tj
 
 
 class Workload(NamedTuple):
+    """A named data set of n rows and p columns, or a batch of `batch` such data sets."""
+
     name: str
     batch: int | None
     n: int
@@ -18,7 +20,7 @@ class Workload(NamedTuple):
         return (f"{self.batch:,} of " if self.batch else "") + f"{self.n:,} × {self.p}"
 
     def data(self) -> np.ndarray:
-        """Return Student-t rows with the paper's shape, except for the two special workloads."""
+        """Return the rows, which are Student-t except in the contaminated and stock workloads."""
         if self.name.startswith("contaminated"):
             outliers = int(0.94 * self.n / self.p)
             return tj.datasets.contaminated_gaussian(0, self.n, self.p, outliers=outliers)

@@ -20,6 +20,7 @@ ROWS, COLUMNS = 1001, 8
 
 
 def work(coordinator, processes, index):
+    """Join the other processes, and solve and differentiate with this process's shard."""
     jax.config.update("jax_enable_x64", True)
     local = coordinator.startswith("127.0.0.1:")
     if local:
@@ -36,7 +37,7 @@ def work(coordinator, processes, index):
     rows = NamedSharding(jax.make_mesh((jax.device_count(),), ("rows",)), PartitionSpec("rows"))
 
     # Each device needs the same number of rows, so pad with rows of weight 0.
-    # In a real program each process would load only its own share.
+    # In a real program each process would load only its own shard.
     data = tj.datasets.student_t(0, ROWS, COLUMNS)
     padding = -ROWS % jax.device_count()
     padded = np.pad(data, ((0, padding), (0, 0)), constant_values=np.nan)
@@ -55,6 +56,7 @@ def work(coordinator, processes, index):
 
 
 def start_two_processes():
+    """Run this script in two local processes, and tell whether either failed."""
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         coordinator = f"127.0.0.1:{free.getsockname()[1]}"

@@ -15,10 +15,12 @@ FEATURES, HIDDEN, BATCH = 12, 6, 128
 
 
 def tyler_layer(H):
+    """Whiten a batch of features by Tyler's estimator, scaled as a covariance."""
     return tj.solve(H, normalize="gaussian").whiten(H)
 
 
 def sample_layer(H):
+    """Whiten a batch of features by its sample covariance about zero."""
     factor = jnp.linalg.cholesky(H.T @ H / len(H))
     return jax.scipy.linalg.solve_triangular(factor, H.T, lower=True).T
 

@@ -1,1 +1,1 @@
-"""Compile for a TPU v5e and an H100, without either."""
+"""Compile for a TPU v5e and an H100, on a machine that has neither."""

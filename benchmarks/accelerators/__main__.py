@@ -1,4 +1,4 @@
-"""Cut the network off before anything imports JAX."""
+"""Run the compilers' benchmark, after a restart without a network and before JAX is imported."""
 
 import sys
 

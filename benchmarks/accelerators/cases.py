@@ -1,4 +1,4 @@
-"""What is compiled, in 32 bits unless it says otherwise, and the budgets that it must keep."""
+"""List the cases that are compiled, and the limits on their memory and kernel launches."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -12,13 +12,15 @@ from ..workloads import TABLE, Workload
 
 
 class Case(NamedTuple):
+    """One call of `solve`, or of its gradient, to compile."""
+
     name: str
     workload: Workload
     options: Mapping[str, Any]
     dtype: str = "float32"
     gradient: bool = False
     sharded: bool = False
-    """Over four devices: the batch, or without one the rows."""
+    """Whether to split the batch, or the rows if there is no batch, over four devices."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -56,6 +58,7 @@ def _both_variants(workloads: list[Workload]) -> list[Case]:
 
 
 def budgeted() -> list[Case]:
+    """Return the cases that have a limit in `BUDGETS`."""
     return _both_variants([ONE, RADAR, MORE_RADAR])
 
 
@@ -87,7 +90,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def combined() -> list[Case]:
-    """These cover much at once, for CI."""
+    """Return a few cases that each combine many options, so that CI covers much in little time."""
     return [
         Case("complex, gafw, gradient", BATCH, {"variant": "gafw"}, "complex64", gradient=True),
         Case("t, joint, gaps", BATCH, _T | _GAPS),

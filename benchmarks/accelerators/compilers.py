@@ -1,4 +1,4 @@
-"""The vendors' compilers, for devices that are described and not present."""
+"""Compile ahead of time for a TPU or GPU, from a description of a device that is not present."""
 
 import functools
 import pathlib
@@ -15,10 +15,12 @@ from . import offline
 
 
 class Compiled(NamedTuple):
+    """The figures and the optimised HLO text of one compiled program."""
+
     seconds: float
-    """Of the processor, on all its cores, for the compiler alone."""
+    """The compiler's CPU time, summed over all cores."""
     memory: float
-    """A device's working memory, over the bytes of its share of the data."""
+    """A device's working memory, divided by the bytes of its shard of the data."""
     hlo: str
 
 

@@ -1,7 +1,7 @@
 """Count the launches of a solver's step in a program that was compiled for a GPU.
 
-Each fusion, library call and copy is a launch. A loop of fixed length is multiplied out, any other
-counts once, and a conditional counts at its costlier branch.
+Each fusion, library call and copy is a launch. The body of a loop of fixed length counts once for
+each iteration, and that of any other loop once. A conditional counts at its costlier branch.
 """
 
 import re
@@ -31,6 +31,7 @@ Program = dict[str, list[Instruction]]
 
 
 def parsed(hlo: str) -> Program:
+    """Return the instructions of each computation in an HLO text, by the computation's name."""
     program: Program = {}
     for line in hlo.splitlines():
         if header := _HEADER.match(line):
@@ -41,6 +42,7 @@ def parsed(hlo: str) -> Program:
 
 
 def count(program: Program, instruction: Instruction) -> int:
+    """Count the launches of an instruction, including those of the computations that it calls."""
     operation = instruction.operation
     if operation not in ("while", "conditional", "call"):
         return int(operation not in _FREE and not operation.endswith("-done"))
@@ -52,7 +54,7 @@ def count(program: Program, instruction: Instruction) -> int:
 
 
 def of_a_step(hlo: str) -> int:
-    """Count a turn of the driver's inner loop, or of the costliest if there are several."""
+    """Count the launches in one iteration of the driver's inner loop, the costliest if several."""
     program = parsed(hlo)
     loops = [i for body in program.values() for i in body if i.operation == "while"]
     return max(count(program, loop) for loop in loops if _STEPS.search(loop.line))

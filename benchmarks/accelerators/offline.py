@@ -1,4 +1,4 @@
-"""Cut the network off. libtpu looks for a cloud metadata server as soon as JAX starts it."""
+"""Restart without a network, as libtpu looks for a cloud metadata server when JAX starts it."""
 
 import os
 import shutil
@@ -29,6 +29,7 @@ def is_cut_off() -> bool:
 
 
 def is_possible() -> bool:
+    """Tell whether this process may create a network namespace with `unshare -n`."""
     if not shutil.which("unshare"):
         return False
     return subprocess.run(["unshare", "-n", "true"], capture_output=True).returncode == 0

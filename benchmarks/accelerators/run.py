@@ -1,4 +1,4 @@
-"""Compile each case for both devices, print and save the figures, and hold them to the budgets."""
+"""Compile each case for both devices, print and save the figures, and check the budgets."""
 
 import importlib.metadata
 import json
@@ -21,6 +21,7 @@ _FIGURES = ("tpu seconds", "tpu memory", "gpu seconds", "gpu memory", "launches"
 
 
 def figures_of(case: cases.Case) -> dict[str, Any]:
+    """Compile a case for both devices, and return its seconds, memory and launches."""
     print(f"  {case.workload.shape}, {case.name}", file=sys.stderr, flush=True)
     row: dict[str, Any] = {"shape": case.workload.shape, "case": case.name}
     for device in ("tpu", "gpu"):
@@ -31,6 +32,7 @@ def figures_of(case: cases.Case) -> dict[str, Any]:
 
 
 def excesses(row: dict[str, Any]) -> list[str]:
+    """Return a message for each figure of the row that exceeds its budget."""
     return [
         f"{row['shape']}, {row['case']}: {name} is {row[name]:.3g}, and may be at most {most}"
         for name, most in cases.BUDGETS.get((row["shape"], row["case"]), {}).items()
