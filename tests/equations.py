@@ -8,10 +8,10 @@ import tyler_jax as tj
 
 def _digamma(x):
     """Return digamma in extended precision, as the score for df multiplies its error by df."""
-    x = np.asarray(x, np.longdouble)
+    x, positions = np.unique(np.asarray(x, np.longdouble), return_inverse=True)
     y = x + 200
     series = np.log(y) - 1 / (2 * y) - 1 / (12 * y**2) + 1 / (120 * y**4) - 1 / (252 * y**6)
-    return series - (1 / (x[..., None] + np.arange(200))).sum(-1)
+    return (series - (1 / (x[:, None] + np.arange(200))).sum(1))[positions]
 
 
 def true_residual(result, X, family=None, weights=None, location=None, target=None, **_):
@@ -35,7 +35,7 @@ def true_residual(result, X, family=None, weights=None, location=None, target=No
     rows, w = rows[keep], w[keep] / w[keep].sum()
 
     missing, double = np.isnan(rows), complex if m == 2 else float
-    Z, T = np.where(missing, 0, rows) @ W.T, np.zeros((p, p), extended)
+    Z, T = np.dot(np.where(missing, 0, rows), W.T), np.zeros((p, p), extended)
     for i in np.flatnonzero(missing.any(1)):
         basis = np.linalg.qr(W[:, missing[i]].astype(double))[0]
         Z[i] -= basis @ (basis.conj().T @ Z[i])
@@ -44,7 +44,7 @@ def true_residual(result, X, family=None, weights=None, location=None, target=No
     df = None if result.df is None else np.longdouble(float(result.df))
     with np.errstate(divide="ignore"):
         u, v = reference_transforms.row_weights(family, df, d, k, m)
-    T += (Z.T * (w * u)) @ Z.conj()
+    T += np.dot(Z.T * (w * u), Z.conj())  # In extended precision `dot` is quicker than `@`.
 
     rho, target_given = float(result.shrinkage), target is not None and result.shrinkage > 0
     if isinstance(location, str) and location == "joint" and tyler and coincident_weight:

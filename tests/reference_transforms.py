@@ -15,8 +15,10 @@ def row_weights(family, df, d, k, m):
         u = (df + m * k) / (df + m * d)
         return u, u
     if isinstance(family, tj.Huber):
+        k, positions = np.unique(k, return_inverse=True)  # Each quantile is slow to compute.
         c = stats.chi2.ppf(family.q, m * k) / m
         b = stats.chi2.cdf(m * c, m * k + 2) + c * (1 - family.q) / k
+        c, b = c[positions], b[positions]
         return np.minimum(1, c / d) / b, np.minimum(1, np.sqrt(c / d))
     return k / d, 1 / np.sqrt(d)
 

@@ -130,7 +130,10 @@ def test_long_sums_of_repeated_rows(use_backend, program):
     use_backend(program)
     rows = np.random.default_rng(0).standard_normal((7, 3)).astype(np.float32)
     for X in (np.repeat(rows, 150_000, axis=0), np.tile(rows, (150_000, 1))):
-        assert assert_residual_is_a_bound(X, tol=1e-5).converged
+        result = tj.solve(X, tol=1e-5, throw=False)
+        assert result.converged
+        # Every row is repeated equally often, so the equation of X is that of the seven rows.
+        assert true_residual(result, rows) <= float(result.residual)
 
 
 def test_a_64_bit_result_keeps_its_digits_in_32():
