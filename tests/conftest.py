@@ -11,6 +11,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 import hypothesis
 import jax
 import pytest
+import threadpoolctl
 
 import tyler_jax as tj
 from tyler_jax._dispatch import kernel_calls, programs
@@ -37,6 +38,10 @@ if jax.__version__.startswith("0.10."):
     XLA_FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
     programs.MAX_PROGRAMS *= 4
 os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys([*os.getenv("XLA_FLAGS", "").split(), *XLA_FLAGS]))
+# NumPy's BLAS computes the references. The kernel and XLA call SciPy's, which stays threaded.
+for library in threadpoolctl.ThreadpoolController().lib_controllers:
+    if "numpy.libs" in library.filepath:
+        library.set_num_threads(1)
 gc.set_threshold(100_000)  # Tracing makes many objects, and frequent collections cost it a fifth.
 
 hypothesis.settings.register_profile(

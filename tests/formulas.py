@@ -109,7 +109,7 @@ def gradient(X, Q):
 def residual(X, W):
     """Return ‖I − W T(Q) Wᴴ‖₂ from the whitener W, with the product in extended precision."""
     extended = np.clongdouble if np.iscomplexobj(X) else np.longdouble
-    Z = unit_rows(np.asarray(X).astype(extended)) @ np.asarray(W).astype(extended).T
+    Z = np.dot(unit_rows(np.asarray(X).astype(extended)), np.asarray(W).astype(extended).T)
     Z = unit_rows(Z).astype(complex)
     return abs(np.linalg.eigvalsh(Z.T @ Z.conj() * Z.shape[1] / len(Z)) - 1).max()
 

@@ -47,11 +47,17 @@ def test_threads_that_solve_batches_do_not_hang():
     assert run_python("-c", THREADS).split() == ["True", "True"]
 
 
-def test_debug_nans_is_quiet_on_healthy_data_and_fires_on_a_failure():
+@pytest.mark.backend_independent
+def test_debug_nans_is_quiet_on_healthy_data():
+    """Under `disable_jit` every back end runs the JAX program, one operation at a time."""
     X = sample(0, 12, 2)
     with jax.debug_nans(True), jax.disable_jit():
         assert tj.solve(X, "fpi", tol=0.1).converged
         assert np.isfinite(jax.grad(lambda X: tj.solve(X).Q[0, 1])(X)).all()
+
+
+def test_debug_nans_fires_on_a_failure():
+    X = sample(0, 12, 2)
     with jax.debug_nans(True), pytest.raises(FloatingPointError):
         jax.jit(lambda X: tj.solve(X, throw=False).Q * 2)(X * [1, 0])
 
