@@ -91,8 +91,8 @@ class DenseGafw {
 
   // Sets v to the dominant eigenvector of R. The start vector is rotated by one entry each step.
   void find_direction(const Iterate& point) {
-    const Index m = rows_.reals_per_entry(), p = rows_.p / m,
-                steps = problem_.settings.lanczos_steps;
+    const Index m = rows_.reals_per_entry(), p = rows_.p / m;
+    const Index steps = problem_.settings.lanczos_steps;
     v_.zeros(1, rows_.p);
     for (Index j = 0, k = steps_++ % p; j < p; ++j, k = k + 1 < p ? k + 1 : 0)
       v_[0][m * k] = lanczos_start.get(0, j);
@@ -127,7 +127,7 @@ class DenseGafw {
     multiply(v_, point.R, u_);
     const double lam = std::max(1 + dot(v_, u_), kSqrtEpsilon);
     real_representation(v_, v_real_);
-    multiply(v_real_, point.W, u_real_);
+    multiply(v_real_, point.W, u_real_);  // Here it holds v' W, so that v' z = (v' W) x.
     part_sums_.resize(rows_.parts);
     panels_.resize(rows_.tasks.size());
     for (PartSums& part_sums : part_sums_) {
@@ -188,8 +188,8 @@ class DenseGafw {
   // converges much more slowly along v, it takes Newton's step in that direction.
   void set_line_search_step(const Iterate& point, double ritz_value) {
     using namespace shared;
-    const double p = dimension(), row_rate = row_contraction_rate(),
-                 trace_free_fraction = 1 - 1 / std::max(p, 2.0);
+    const double p = dimension(), row_rate = row_contraction_rate();
+    const double trace_free_fraction = 1 - 1 / std::max(p, 2.0);
     double lam = ritz_value;
     // Repeated outliers give f a narrow valley, which a large fourth moment reveals. A Ritz vector
     // misses the valley by enough to spoil a long step, so power steps correct it first.

@@ -84,8 +84,8 @@ class LocationOnSample {
   PackedRows& rows_ = problem_.rows;
   Matrix row_, direction_;
   // `excess_` is |score| / (weight of the coincident rows) - 1, which the secant steps bring to 0.
-  double fraction_ = 0, inverse_slope_ = 0, excess_ = 0, direction_change_ = 0, last_fraction_ = 0,
-         last_excess_ = 0;
+  double fraction_ = 0, inverse_slope_ = 0, excess_ = 0, direction_change_ = 0;
+  double last_fraction_ = 0, last_excess_ = 0;
 };
 
 }  // namespace tyler

@@ -154,7 +154,7 @@ class MedianSolver {
 
  private:
   // From this many columns, several Weiszfeld steps cost less than one Newton step. For the loose
-  // tolerance of a starting point that holds from fewer columns.
+  // tolerance of a starting point, fewer columns suffice.
   static constexpr Index kWeiszfeldColumns = 48, kWeiszfeldColumnsForStart = 8, kMixingDepth = 3;
   // Mixed Weiszfeld steps end if the residual falls more slowly than this rate, or if a step is
   // more than this many times as long as the unmixed one.
@@ -263,8 +263,8 @@ class MedianSolver {
   // lack each coordinate, which must be taken off the Hessian's diagonal.
   double scan_missing(Matrix& observed_at_centre, Matrix& missing_curvature) {
     const Index p = rows_.p;
-    Matrix curvature(rows_.parts, p), missing_at_centre = curvature,
-                                      coincident_weight(curvature.rows, 1);
+    Matrix curvature(rows_.parts, p), missing_at_centre = curvature;
+    Matrix coincident_weight(curvature.rows, 1);
     for_each_row({}, [&](Index part, Index row, double w, double r, auto, double) {
       if (r == 0) coincident_weight[part][0] += w;
       for (Index j = 0; j < p; ++j) {
@@ -309,10 +309,10 @@ class MedianSolver {
               if (is_missing(row, j)) observed_squares -= directions[m][j] * directions[m][j];
             }
             for (Index k = m * kStepSizes; k < (m + 1) * kStepSizes && step_sizes[k] > 0; ++k) {
-              const double unit = 1 / std::max(r, step_sizes[k]), old = r * unit,
-                           move = step_sizes[k] * unit;
-              const double parallel = old - move * cosine,
-                           orthogonal = std::max(observed_squares - cosine * cosine, 0.0);
+              const double unit = 1 / std::max(r, step_sizes[k]), old = r * unit;
+              const double move = step_sizes[k] * unit;
+              const double parallel = old - move * cosine;
+              const double orthogonal = std::max(observed_squares - cosine * cosine, 0.0);
               const double distance_sum =
                   old + std::sqrt(parallel * parallel + move * move * orthogonal);
               if (distance_sum > 0)

@@ -75,9 +75,8 @@ class Pass {
     part_totals_.assign(rows.parts, {});
     grams_.begin(rows.parts);
     const auto add = [&](Index part, const Block<T>& block, Panel<const T> Z, const T* d) {
-      if (grams_[part].empty())
-        // The thread that uses a matrix zeroes it, which puts it in that thread's cache.
-        grams_[part].zeros(options.gram ? size : 1, size);
+      // The thread that uses a matrix zeroes it, which puts it in that thread's cache.
+      if (grams_[part].empty()) grams_[part].zeros(options.gram ? size : 1, size);
       add_block(rows, block, Z, d, family, options, part);
     };
     for_each_whitened_block<T>(rows, W, add, &grams_);
@@ -212,8 +211,7 @@ class Pass {
                totals);
   }
 
-  // Adds a block's sums of logarithms, corrected for the scaling of extreme rows. It may overwrite
-  // w.
+  // Adds a block's sums of logarithms, corrected for the scaling of extreme rows. It overwrites w.
   template <class T>
   static void add_logs(const PackedRows& rows, const Block<T>& block, const T* log_argument, T* w,
                        bool log_norms, PassTotals& totals) {
