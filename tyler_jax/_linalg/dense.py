@@ -1,4 +1,4 @@
-"""Arithmetic on p x p matrices."""
+"""Products, norms and rounding estimates for small dense arrays, such as p x p matrices."""
 
 import functools
 from typing import TypeVar
@@ -11,21 +11,27 @@ from .._runtime.hardware import on_accelerator, on_cpu, on_tpu
 
 Tree = TypeVar("Tree")
 
-# Up to this size a CPU's product kernel, called for each member of a batch, loses to plain sums.
-_TINY = 6
-# An accelerator pads a product to tiles. With two sizes this small, a tile is nearly all padding.
-_THIN = 8
-# A TPU's tile has 128 a side, and takes six passes at full precision. With two sizes up to the
-# first, or all three up to the second, its vector unit has the higher peak, and compiles sooner.
-_THIN_ON_TPU, _SMALL_ON_TPU = 32, 64
+# The largest p for which a CPU multiplies p x p matrices as a sum of outer products. Up to it,
+# calling the matrix-product kernel for each member of a batch is slower.
+_MAX_UNROLLED_SIZE = 6
+# An accelerator pads a matrix product to whole tiles. If two of the product's three dimensions are
+# at most this size, a tile is nearly all padding.
+_THIN_SIZE = 8
+# A TPU's tile is 128 x 128, and takes six passes at full precision. If two dimensions of a product
+# are at most the first size, or all three at most the second, the TPU's vector unit has the higher
+# peak speed, and its code compiles sooner.
+_TPU_THIN_SIZE, _TPU_SMALL_SIZE = 32, 64
 
 
 def prefers_broadcast_sum(rows: int, terms: int, columns: int) -> bool:
-    """Tell whether a product of these sizes is best broadcast and summed, which XLA can fuse."""
+    """Tell whether a matrix product is best computed by broadcasting and summing.
+
+    The factors have the shapes (rows, terms) and (terms, columns). XLA can fuse such a sum.
+    """
     _, middle, largest = sorted((rows, terms, columns))
     if on_tpu():
-        return middle <= _THIN_ON_TPU or largest <= _SMALL_ON_TPU
-    return on_accelerator() and middle <= _THIN
+        return middle <= _TPU_THIN_SIZE or largest <= _TPU_SMALL_SIZE
+    return on_accelerator() and middle <= _THIN_SIZE
 
 
 def mm(a: Array, b: Array) -> Array:
@@ -38,34 +44,38 @@ def mm(a: Array, b: Array) -> Array:
 
 
 def square_mm(a: Array, b: Array) -> Array:
-    """Multiply two p x p matrices, by plain sums if they are tiny.
+    """Multiply two p x p matrices. On a CPU, tiny ones are multiplied as a sum of outer products.
 
-    XLA may repeat such sums for each consumer and round them differently, so this is not for
-    a result that is left over from cancellation, as in Gram-Schmidt.
+    XLA may recompute that sum for each consumer and round it differently each time. So do not use
+    this for a result that is left over from cancellation, as in Gram-Schmidt.
     """
-    if not on_cpu() or len(a) > _TINY:
+    if not on_cpu() or len(a) > _MAX_UNROLLED_SIZE:
         return mm(a, b)
     return functools.reduce(jnp.add, (a[:, k : k + 1] * b[k : k + 1] for k in range(len(b))))
 
 
 def adjoint(a: Array) -> Array:
+    """Return the conjugate transpose of the last two axes."""
     return a.swapaxes(-1, -2).conj()
 
 
 def hermitian(a: Array) -> Array:
+    """Return the Hermitian part, (A + Aᴴ)/2."""
     return (a + adjoint(a)) / 2
 
 
 def abs2(a: Array) -> Array:
+    """Return the squared magnitude of each entry, as a real array."""
     return a.real**2 + a.imag**2 if jnp.iscomplexobj(a) else a * a
 
 
 def inner(a: Array, b: Array) -> Array:
+    """Return the real inner product Re Σ conj(aᵢ) bᵢ, summed over all axes."""
     return (a.conj() * b).real.sum()
 
 
 def inner_products(A: Array, B: Array) -> Array:
-    """Return the real inner product of each entry along A's first axis with each along B's."""
+    """Return the matrix whose entry (i, j) is `inner(A[i], B[j])`."""
     if prefers_broadcast_sum(len(A), A[0].size, len(B)):
         return (A.conj()[:, None] * B[None]).real.sum(tuple(range(2, A.ndim + 1)))
     return mm(A.conj().reshape(len(A), -1), B.reshape(len(B), -1).T).real
@@ -81,6 +91,7 @@ def scale(a: Array, factor: Array) -> Array:
 
 
 def identity_like(a: Array) -> Array:
+    """Return the identity matrix with the dtype of `a` and the size of its last axis."""
     return jnp.eye(a.shape[-1], dtype=a.dtype)
 
 
@@ -94,36 +105,45 @@ def trace(a: Array) -> Array:
 
 
 def epsilon(a: Array | np.dtype) -> float:
+    """Return the machine epsilon of an array or a dtype."""
     return float(jnp.finfo(a if isinstance(a, np.dtype) else a.dtype).eps)
 
 
 def rank_tolerance(a: Array | np.dtype) -> float:
-    """Return eps^¾. A quantity this small beside 1 has kept only a quarter of its digits."""
+    """Return eps^¾, the relative size below which a quantity counts as zero in a test of rank.
+
+    A quantity this small beside 1 has kept only a quarter of its digits.
+    """
     return float(epsilon(a) ** 0.75)
 
 
 def sqrt_epsilon(a: Array) -> float:
-    """Return √eps, the floor of a ratio that can cancel to 0: there it has half its digits."""
+    """Return √eps, the floor for a ratio that can cancel to 0. There it has half its digits."""
     return float(epsilon(a) ** 0.5)
 
 
 def optimization_barrier(value: Tree) -> Tree:
-    """Keep XLA from working a value out again in each operation that reads it.
+    """Return a pytree unchanged, and keep XLA from recomputing it in each operation that reads it.
 
-    That also keeps a transposition out of a product, where it costs XLA its fast kernel.
+    This also keeps XLA from fusing a transposition into a product, which would lose the fast
+    kernel.
     """
-    kept: Tree = lax.optimization_barrier(value)
-    return kept
+    result: Tree = lax.optimization_barrier(value)
+    return result
 
 
 def cholesky_tangent(V: Array) -> Array:
-    """Return the derivative of the Cholesky factor at the identity."""
+    """Return the derivative of the Cholesky factor at the identity, in the direction V.
+
+    It is the lower triangle of V's Hermitian part, with the diagonal halved.
+    """
     V = hermitian(V)
     return jnp.tril(V) - V * identity_like(V) / 2
 
 
-def indicator_diagonal(where: Array, like: Array) -> Array:
-    return jnp.diag(where).astype(like.dtype)
+def indicator_diagonal(mask: Array, like: Array) -> Array:
+    """Return the diagonal matrix with 1 where the mask holds, in the dtype of `like`."""
+    return jnp.diag(mask).astype(like.dtype)
 
 
 def spectral_norm_bound(R: Array) -> Array:
@@ -132,7 +152,10 @@ def spectral_norm_bound(R: Array) -> Array:
 
 
 def location_resolution(W: Array, mu: Array) -> Array:
-    """Return the whitened size of a change in the last digit of each entry of μ."""
+    """Return eps ‖W diag(μ)‖, the whitened size of a change in the last digit of the location μ.
+
+    W is the whitener, and the norm is Frobenius's.
+    """
     return epsilon(W) * jnp.sqrt(squared_norm(scale(W, abs(mu))))
 
 
@@ -141,5 +164,5 @@ def error_amplification(W: Array, L: Array) -> Array:
 
     It is (Σⱼ Qⱼⱼ Q⁻¹ⱼⱼ)^½ for Q = LLᴴ, which does not depend on the columns' units.
     """
-    size = abs(W).max()
-    return jnp.sqrt(mm(abs2(scale(W, 1 / size)).sum(0), abs2(scale(L, size)).sum(1)))
+    largest = abs(W).max()
+    return jnp.sqrt(mm(abs2(scale(W, 1 / largest)).sum(0), abs2(scale(L, largest)).sum(1)))

@@ -1,4 +1,4 @@
-"""Lanczos for the one leading vector of a formed matrix, in few operations."""
+"""The dominant eigenvector of a dense Hermitian matrix, by Lanczos in few XLA operations."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,42 +9,50 @@ from .dense import diagonal, epsilon, inner, mm, scale, square_mm, squared_norm
 
 
 def leading_vector(A: Array, start: Array, num_steps: int) -> Array:
-    """Return the unit Ritz vector of the Hermitian A whose value is largest in magnitude."""
-    if num_steps >= len(A):  # The Krylov space is the whole space.
-        return _unit(_dominant(A))
+    """Return the unit Ritz vector of the Hermitian A whose Ritz value is largest in magnitude.
 
-    # Lost orthogonality only repeats a Ritz value, so three terms will do for one vector.
-    def extend(
+    It comes from `num_steps` Lanczos steps from the vector `start`.
+    """
+    if num_steps >= len(A):  # The Krylov space is the whole space.
+        return _normalize(_dominant_by_squaring(A))
+
+    # Lost orthogonality only repeats a Ritz value, so for one vector the three-term recurrence
+    # needs no reorthogonalisation.
+    def lanczos_step(
         carry: tuple[Array, Array], _: Array
     ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
-        last, rest = carry
-        v, beta = _unit(rest), jnp.sqrt(squared_norm(rest))
-        image = mm(A, v)
-        alpha = inner(v, image)
-        return (v, image - scale(v, alpha) - scale(last, beta)), (v, alpha, beta)
+        previous, residual = carry
+        v, beta = _normalize(residual), jnp.sqrt(squared_norm(residual))
+        Av = mm(A, v)
+        alpha = inner(v, Av)
+        return (v, Av - scale(v, alpha) - scale(previous, beta)), (v, alpha, beta)
 
-    first = jnp.zeros_like(start), start
-    basis, alphas, betas = loops.unrolled_scan(extend, first, num_steps)[1]
+    initial = jnp.zeros_like(start), start
+    basis, alphas, betas = loops.unrolled_scan(lanczos_step, initial, num_steps)[1]
     i, j = jnp.arange(num_steps)[:, None], jnp.arange(num_steps)[None]
-    beside = jnp.where(i == j + 1, betas[:, None], jnp.where(j == i + 1, betas[None], 0))
-    H = jnp.where(i == j, alphas[None], beside)
-    return _unit(mm(_dominant(H).astype(A.dtype), basis))
+    off_diagonal = jnp.where(i == j + 1, betas[:, None], jnp.where(j == i + 1, betas[None], 0))
+    H = jnp.where(i == j, alphas[None], off_diagonal)
+    return _normalize(mm(_dominant_by_squaring(H).astype(A.dtype), basis))
 
 
-def _unit(v: Array) -> Array:
+def _normalize(v: Array) -> Array:
+    """Scale a vector or a matrix to Frobenius norm 1. Zero stays zero."""
     return scale(v, lax.rsqrt(squared_norm(v) + jnp.finfo(v.dtype).tiny))
 
 
-def _dominant(H: Array) -> Array:
-    """Find that vector of a tiny matrix by squaring it, which a batch does faster than `eigh`."""
-    power = H = _unit(H)
+def _dominant_by_squaring(H: Array) -> Array:
+    """Return the dominant eigenvector of a tiny Hermitian matrix, not normalised.
+
+    It is a column of a high power of H. In a batch, repeated squaring is faster than `eigh`.
+    """
+    power = H = _normalize(H)
     for k in range(SQUARINGS):
-        power = _unit(power) if k == SAFE_SQUARINGS else power
+        power = _normalize(power) if k == SAFE_SQUARINGS else power
         power = square_mm(power, power)
     is_largest = jnp.arange(len(H)) == diagonal(power).argmax()
     v = jnp.where(is_largest[None], power, 0).sum(1)
     v = jnp.where(v.any(), v, is_largest.astype(v.dtype))
     # Squaring cannot tell λ from −λ. Adding ±|λ| v to Hv cancels the lesser of the two.
-    image = (H * v[None]).sum(1)
-    size = jnp.sqrt(squared_norm(image) / squared_norm(v)) + epsilon(H)
-    return image + scale(v, jnp.where(inner(v, image) < 0, -size, size))
+    Hv = (H * v[None]).sum(1)
+    magnitude = jnp.sqrt(squared_norm(Hv) / squared_norm(v)) + epsilon(H)
+    return Hv + scale(v, jnp.where(inner(v, Hv) < 0, -magnitude, magnitude))

@@ -1,4 +1,4 @@
-"""The eigen-oracle: matrix-free block Lanczos in a given inner product."""
+"""Matrix-free block Lanczos in a given inner product, which finds Frank-Wolfe's directions."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,7 +18,9 @@ from .rows import normalize_rows
 
 Operator = Callable[[Array], Array]
 
-_NUDGE = 256  # In roundings. After a breakdown it is all that remains of a block.
+# The norm of the random perturbation of each new unit vector, in multiples of the machine epsilon.
+# After a breakdown, orthogonalisation leaves only this, and it gives the new direction.
+_PERTURBATION_IN_EPS = 256
 
 
 class RitzPairs(NamedTuple):
@@ -67,53 +69,67 @@ def lanczos(
         return lambda V: operator(V.reshape(shape)).reshape(V.shape)
 
     steps = min(num_steps, len(block) // block.shape[1])
-    basis, projected = _project(on_blocks(matvec), on_blocks(metric or (lambda v: v)), block, steps)
-    values, rotation = lapack.eigh(projected)
-    return RitzPairs(values, mm(basis, rotation))
+    basis, projected = _block_lanczos(
+        on_blocks(matvec), on_blocks(metric or (lambda v: v)), block, steps
+    )
+    values, eigenvectors = lapack.eigh(projected)
+    return RitzPairs(values, mm(basis, eigenvectors))
 
 
-def _project(A: Operator, M: Operator, start: Array, steps: int) -> tuple[Array, Array]:
-    """Return an M-orthonormal basis of the Krylov space, and the matrix of A in it."""
+def _block_lanczos(A: Operator, M: Operator, start: Array, steps: int) -> tuple[Array, Array]:
+    """Return an M-orthonormal basis V of the Krylov space of A, and the projected matrix VᴴMAV.
+
+    `start` has the shape (p, b), and V the shape (p, b · steps).
+    """
     p, b = start.shape
-    nudges = np.random.default_rng(0).standard_normal((steps, p, b)) * _NUDGE * epsilon(start)
+    perturbations = (
+        np.random.default_rng(0).standard_normal((steps, p, b))
+        * _PERTURBATION_IN_EPS
+        * epsilon(start)
+    )
 
-    def extend(
+    def lanczos_step(
         carry: tuple[Array, ...], step: tuple[Array, Array]
     ) -> tuple[tuple[Array, ...], Array]:
-        V, basis, dual = carry
-        column, nudge = step
-        V = normalize_rows(V.T)[0].T + nudge
-        V = V - mm(basis, mm(adjoint(dual), V))
+        V, basis, M_basis = carry
+        column, perturbation = step
+        V = normalize_rows(V.T)[0].T + perturbation
+        V = V - mm(basis, mm(adjoint(M_basis), V))
         V = V if b == 1 else _gram_schmidt(V)
-        V = V - mm(basis, mm(adjoint(dual), V))
+        V = V - mm(basis, mm(adjoint(M_basis), V))
         V, MV = orthonormalize(V, M(V))
         basis = lax.dynamic_update_slice_in_dim(basis, V, column, axis=1)
-        dual = lax.dynamic_update_slice_in_dim(dual, MV, column, axis=1)
+        M_basis = lax.dynamic_update_slice_in_dim(M_basis, MV, column, axis=1)
         AV = A(V)
-        return (AV, basis, dual), AV
+        return (AV, basis, M_basis), AV
 
     empty = jnp.zeros((p, steps * b), start.dtype)
-    schedule = (jnp.arange(steps) * b, jnp.asarray((nudges / p**0.5).astype(start.dtype)))
-    first: tuple[Array, ...] = (start, empty, empty)
-    (_, basis, dual), images = loops.scan(extend, first, schedule)
-    projected = mm(adjoint(dual), jnp.moveaxis(images, 0, 1).reshape(basis.shape))
+    step_inputs = (jnp.arange(steps) * b, jnp.asarray((perturbations / p**0.5).astype(start.dtype)))
+    initial: tuple[Array, ...] = (start, empty, empty)
+    (_, basis, M_basis), images = loops.scan(lanczos_step, initial, step_inputs)
+    projected = mm(adjoint(M_basis), jnp.moveaxis(images, 0, 1).reshape(basis.shape))
     return basis, hermitian(projected)
 
 
 def _gram_schmidt(V: Array) -> Array:
-    def extend(done: Array, j: Array) -> tuple[Array, None]:
+    """Make the columns of V orthonormal, by classical Gram-Schmidt with reorthogonalisation."""
+
+    def add_column(basis: Array, j: Array) -> tuple[Array, None]:
         v = lax.dynamic_slice_in_dim(V, j, 1, axis=1)
         for _ in range(2):
-            v = normalize_rows((v - mm(done, mm(adjoint(done), v))).T)[0].T
-        return lax.dynamic_update_slice_in_dim(done, v, j, axis=1), None
+            v = normalize_rows((v - mm(basis, mm(adjoint(basis), v))).T)[0].T
+        return lax.dynamic_update_slice_in_dim(basis, v, j, axis=1), None
 
-    return loops.scan(extend, jnp.zeros_like(V), jnp.arange(V.shape[1]))[0]
+    return loops.scan(add_column, jnp.zeros_like(V), jnp.arange(V.shape[1]))[0]
 
 
 def orthonormalize(V: Array, MV: Array) -> tuple[Array, Array]:
-    """Make the columns of V M-orthonormal, in order, and return them with their images."""
+    """Make the columns of V orthonormal in ⟨a, b⟩ = aᴴMb, in order, by Cholesky QR.
+
+    `MV` is the product of M and V. Return the new V and its product with M.
+    """
     if V.shape[1] == 1:
         factor = lax.rsqrt(inner(V, MV))
         return scale(V, factor), scale(MV, factor)
-    mixing = adjoint(inverse_cholesky(mm(adjoint(V), MV)))
-    return mm(V, mixing), mm(MV, mixing)
+    R_inv = adjoint(inverse_cholesky(mm(adjoint(V), MV)))
+    return mm(V, R_inv), mm(MV, R_inv)

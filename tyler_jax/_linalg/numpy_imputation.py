@@ -12,7 +12,7 @@ def missing_patterns(missing: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]
     rows: dict[bytes, list[int]] = {}
     for i in np.flatnonzero(missing.any(1)):
         rows.setdefault(missing[i].tobytes(), []).append(int(i))
-    return [(missing[some[0]], np.array(some)) for some in rows.values()]
+    return [(missing[indices[0]], np.array(indices)) for indices in rows.values()]
 
 
 def fill(W: np.ndarray, Z: np.ndarray, missing: np.ndarray, w: np.ndarray | None) -> np.ndarray:
@@ -30,10 +30,10 @@ def fill(W: np.ndarray, Z: np.ndarray, missing: np.ndarray, w: np.ndarray | None
     # A pattern often has a single row, so `np.linalg`'s overhead would exceed the arithmetic.
     geqrf, orgqr, trtri = linalg.get_lapack_funcs(("geqrf", "orgqr", "trtri"), (W,))
     whitened = linalg.get_blas_funcs("gemm", (W,))(1, W, Z[incomplete].T).T
-    for columns, some in missing_patterns(missing[incomplete]):
-        rows, (reflectors, tau, *_) = incomplete[some], geqrf(W[:, columns])
+    for columns, indices in missing_patterns(missing[incomplete]):
+        rows, (reflectors, tau, *_) = incomplete[indices], geqrf(W[:, columns])
         R_inv = trtri(np.triu(reflectors[: len(tau)]))[0]
-        Z[np.ix_(rows, columns)] = -(whitened[some] @ orgqr(reflectors, tau)[0].conj()) @ R_inv.T
+        Z[np.ix_(rows, columns)] = -(whitened[indices] @ orgqr(reflectors, tau)[0].conj()) @ R_inv.T
         if w is not None:
             covariance[np.ix_(columns, columns)] += w[rows].sum() * (R_inv @ R_inv.conj().T)
     return covariance

@@ -1,13 +1,14 @@
-"""The passes over the data. All layout and blocking lives here.
+"""Passes over the data, such as Gram matrices and Tyler's map, with their layout and blocking.
 
-Rows arrive as an n x p array. Inside a square pass the samples are the last axis: there XLA's
-products and row-wise sums are fastest. A pass works row by row or ends in a sum over the rows,
-so with sharded rows only that sum is exchanged.
+The samples xᵢ are the rows of an n x p array X, c holds their n weights, and W is a
+lower-triangular whitener. Inside a pass that costs O(np²) the samples are the columns of Z = WXᵀ,
+as XLA's products and sums for each sample are fastest in that layout. A pass works sample by sample
+or ends in a sum over the samples, so with sharded rows only that sum is exchanged.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,38 +23,50 @@ from .triangular import lower_mm_transposed, mm_transposed, times_adjoint
 
 Total = TypeVar("Total")
 
-# A block fits the cache, and has enough rows for each column to dwarf its p x p sum.
-_BLOCK_ROWS, _ROWS_A_COLUMN, _FEWEST_BLOCKS = 1024, 8, 3
-# A TPU's compiler unrolls a product over as many rows as its fast memory holds, which takes it
-# long. A block of this many entries keeps it busy for far longer than a turn of a loop takes.
+# The least number of rows in a block, in all and for each column. A block fits the cache, and has
+# enough rows that adding its p x p result to the total costs little.
+_MIN_BLOCK_ROWS, _MIN_ROWS_PER_COLUMN = 1024, 8
+# Data that would make fewer blocks than this is not split.
+_MIN_BLOCKS = 3
+# The least number of entries in a block on a TPU. Its compiler unrolls a product over as many rows
+# as its fast memory holds, which is slow to compile. A block of this size keeps the TPU busy for
+# far longer than the overhead of a loop iteration.
 _TPU_BLOCK_ENTRIES = 2**18
-# For each precision, the terms that are added in turn: their rounding stays far below tol.
-_RUN_LENGTHS = {32: 128, 64: 8192}
+# The number of terms of a long sum that are added sequentially, by the bits of the dtype. The
+# rounding error of such a chunk stays far below the default `tol`.
+_CHUNK_LENGTHS = {32: 128, 64: 8192}
 
 
 def _block_size(X: Array) -> int:
+    """Return the number of rows that a pass takes at a time, which is n if X is not split."""
     n, p = X.shape
-    count = n // max(_BLOCK_ROWS, _ROWS_A_COLUMN * p, on_tpu() * _TPU_BLOCK_ENTRIES // p)
-    pays = on_cpu() or on_tpu()  # A GPU would launch each block.
-    return -(-n // count) if count >= _FEWEST_BLOCKS and pays and on_one_device() else n
+    num_blocks = n // max(
+        _MIN_BLOCK_ROWS, _MIN_ROWS_PER_COLUMN * p, on_tpu() * _TPU_BLOCK_ENTRIES // p
+    )
+    blocking_helps = on_cpu() or on_tpu()  # A GPU would launch kernels for each block.
+    return (
+        -(-n // num_blocks)
+        if num_blocks >= _MIN_BLOCKS and blocking_helps and on_one_device()
+        else n
+    )
 
 
 def _sum_over_blocks(term: Callable[[Array, Array], Total], X: Array, c: Array) -> Total:
-    """Add up `term(rows, weights)`, which must be linear in the weights."""
+    """Sum the pytree `term(rows, weights)` over blocks of X. It must be linear in the weights."""
     n, size = len(X), _block_size(X)
     if size == n:
         return term(X, c)
 
-    def of_block(first: Array) -> Total:
+    def block_term(first: Array) -> Total:
         # The last block overlaps its neighbour, so that the data needs no padded copy.
         start = jnp.minimum(first, n - size)
-        fresh = start + jnp.arange(size, dtype=start.dtype) >= first
+        is_new = start + jnp.arange(size, dtype=start.dtype) >= first
         rows = lax.dynamic_slice_in_dim(X, start, size)
-        weights = jnp.where(fresh, lax.dynamic_slice_in_dim(c, start, size), 0)
+        weights = jnp.where(is_new, lax.dynamic_slice_in_dim(c, start, size), 0)
         return term(rows, weights)
 
     # One sum at the end runs as a tree, whose rounding does not grow with the number of blocks.
-    total: Total = jax.tree.map(lambda a: a.sum(0), lax.map(of_block, jnp.arange(0, n, size)))
+    total: Total = jax.tree.map(lambda a: a.sum(0), lax.map(block_term, jnp.arange(0, n, size)))
     return total
 
 
@@ -63,47 +76,55 @@ def distances(W: Array, X: Array) -> Array:
     if size == n:
         return abs2(lower_mm_transposed(W, X)).sum(0)
 
-    def fill(d: Array, start: Array) -> tuple[Array, None]:
+    def write_block(d: Array, start: Array) -> tuple[Array, None]:
         part = abs2(lower_mm_transposed(W, lax.dynamic_slice_in_dim(X, start, size))).sum(0)
         return lax.dynamic_update_slice_in_dim(d, part, start, 0), None
 
     starts = jnp.minimum(jnp.arange(0, n, size), n - size)
-    return lax.scan(fill, jnp.zeros(n, X.real.dtype), starts)[0]
+    return lax.scan(write_block, jnp.zeros(n, X.real.dtype), starts)[0]
 
 
 def project(V: Array, X: Array) -> Array:
-    """Return the matrix whose columns are Vᴴxᵢ."""
+    """Return the (k, n) matrix whose columns are Vᴴxᵢ, for V of shape (p, k)."""
     return mm_transposed(optimization_barrier(adjoint(V)), X)
 
 
-def _run_length(p: int, like: Array) -> int:
-    return max(_RUN_LENGTHS[jnp.finfo(like.dtype).bits], 2 * p)
+def _chunk_length(p: int, like: Array) -> int:
+    """Return how many samples `column_gram` sums in one product, in the precision of `like`."""
+    return max(_CHUNK_LENGTHS[jnp.finfo(like.dtype).bits], 2 * p)
 
 
 def longest_run(X: Array) -> float:
-    """Return how many equal terms `column_gram` may add in turn: fewer than n/p rows are equal."""
-    return min(len(X) / X.shape[1], _run_length(X.shape[1], X))
+    """Return how many equal terms `column_gram` may add sequentially, to bound its rounding.
+
+    That is at most one chunk, and at most n/p, as Tyler's estimator exists only if fewer rows than
+    that are equal.
+    """
+    return min(len(X) / X.shape[1], _chunk_length(X.shape[1], X))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def column_gram(Z: Array, weights: Array, n: int | None = None) -> Array:
-    """Return Σ wᵢ zᵢzᵢᴴ over the columns of Z, which may be some of n. No weight is negative.
+    """Return Σ wᵢ zᵢzᵢᴴ over the columns zᵢ of Z, for weights wᵢ that are not negative.
 
-    Long sums are taken in runs, to bound their rounding.
+    A long sum is taken in chunks, to bound its rounding error. If Z holds only a block of the
+    samples, `n` is their total number, which decides whether the sum counts as long.
     """
-    Z, length = scale(Z, jnp.sqrt(weights)), _run_length(len(Z), Z)
+    Z, length = scale(Z, jnp.sqrt(weights)), _chunk_length(len(Z), Z)
     if (n or Z.shape[1]) <= length * len(Z) or Z.shape[1] <= length:
         return times_adjoint(Z)
-    runs = row_blocks.split_columns(Z, length)
-    return jax.vmap(lambda run: mm_transposed(run, run.conj()), 1)(runs).sum(0)
+    chunks = row_blocks.split_columns(Z, length)
+    return jax.vmap(lambda chunk: mm_transposed(chunk, chunk.conj()), 1)(chunks).sum(0)
 
 
 @column_gram.defjvp
-def _gram_jvp(n: int | None, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """By symmetry one product will do, and it keeps no scaled copy of Z."""
+def _column_gram_jvp(
+    n: int | None, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Differentiate by one product, which symmetry allows and which keeps no scaled copy of Z."""
     (Z, weights), (dZ, d_weights) = primals, tangents
-    moved = scale(dZ, 2 * weights) + scale(Z, d_weights)
-    return column_gram(Z, weights, n), hermitian(mm_transposed(moved, Z.conj()))
+    dZ_weighted = scale(dZ, 2 * weights) + scale(Z, d_weights)
+    return column_gram(Z, weights, n), hermitian(mm_transposed(dZ_weighted, Z.conj()))
 
 
 def gram(X: Array, c: Array) -> Array:
@@ -112,7 +133,10 @@ def gram(X: Array, c: Array) -> Array:
 
 
 def unit_gram(X: Array, c: Array) -> Array:
-    """Return `gram` for rows of length 1, where it is Tyler's map at the identity."""
+    """Return Σ cᵢ xᵢxᵢᴴ for rows of length 1.
+
+    For such rows it is Tyler's map at the identity, which the C++ kernel can compute.
+    """
     return tyler_map(X, c, identity_like(X))[0] if has_kernel() else gram(X, c)
 
 

@@ -1,4 +1,4 @@
-"""Directions and lengths of rows of any magnitude."""
+"""Normalise rows and weights of any magnitude, with no overflow and no division by zero."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,9 @@ from jax import Array, lax
 from .._runtime.nan_gradients import nan_where
 from .dense import abs2, mm, scale
 
-_LONGEST = 0.25  # Over the least normal number: the reciprocal of such a length does not vanish.
+# Lengths are capped at this number divided by `finfo.tiny`, the smallest normal number, so that
+# their reciprocals do not underflow.
+_MAX_LENGTH_TIMES_TINY = 0.25
 
 
 @jax.custom_jvp
@@ -18,31 +20,34 @@ def normalize_rows(X: Array) -> tuple[Array, Array]:
     vector and length NaN. Both have derivative zero.
     """
     tiny = jnp.finfo(X.dtype).tiny
-    size = jnp.maximum(abs(X.real), abs(X.imag)) if jnp.iscomplexobj(X) else abs(X)
-    largest = jnp.clip(size.max(-1, keepdims=True), tiny, 1 / tiny)
+    magnitudes = jnp.maximum(abs(X.real), abs(X.imag)) if jnp.iscomplexobj(X) else abs(X)
+    largest = jnp.clip(magnitudes.max(-1, keepdims=True), tiny, 1 / tiny)
     scaled = scale(X, 1 / largest)
     squares = abs2(scaled).sum(-1, keepdims=True)
     finite = jnp.isfinite(squares)
     unit = jnp.where(finite & (squares > 0), scale(scaled, lax.rsqrt(squares)), 0)
-    length = jnp.minimum(largest * jnp.sqrt(squares), _LONGEST / tiny)
+    length = jnp.minimum(largest * jnp.sqrt(squares), _MAX_LENGTH_TIMES_TINY / tiny)
     return unit, (length + nan_where(~finite, X))[..., 0]
 
 
 @normalize_rows.defjvp
-def _polar_jvp(
+def _normalize_rows_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     unit, length = normalize_rows(*primals)
     (dX,) = tangents
-    along = (unit.conj() * dX).real.sum(-1)
-    turn = scale(dX - scale(unit, along[..., None]), safe_reciprocal(length)[..., None])
-    return (unit, length), (turn, along)
+    d_length = (unit.conj() * dX).real.sum(-1)
+    d_unit = scale(dX - scale(unit, d_length[..., None]), safe_reciprocal(length)[..., None])
+    return (unit, length), (d_unit, d_length)
 
 
-def first_row(X: Array, where: Array) -> Array:
-    """Return the first row where a condition holds, by a sum: a gather would collect shards."""
+def first_row(X: Array, mask: Array) -> Array:
+    """Return the first row of X where the mask holds, or zeros if it holds nowhere.
+
+    The row is selected by a sum, as a gather would collect sharded rows on one device.
+    """
     index = jnp.arange(len(X))
-    return jnp.where((index == jnp.where(where, index, len(X)).min())[:, None], X, 0).sum(0)
+    return jnp.where((index == jnp.where(mask, index, len(X)).min())[:, None], X, 0).sum(0)
 
 
 def safe_reciprocal(a: Array) -> Array:
@@ -62,10 +67,15 @@ def safe_log(a: Array) -> Array:
 
 
 def normalize_whitened_rows(X: Array, W: Array | None) -> tuple[Array, Array]:
-    """Return `normalize_rows` of the rows Wxᵢ, with length 0 for a row that is not finite."""
+    """Return the unit vectors and the lengths of the rows Wxᵢ, or of the xᵢ if W is None.
+
+    Unlike in `normalize_rows`, a row that is not finite has length 0.
+    """
     unit, length = normalize_rows(X)
     length = jnp.where(length > 0, length, 0)
     if W is None:
         return unit, length
-    unit, stretch = normalize_rows(mm(unit, W.T))
-    return unit, jnp.minimum(length * stretch, _LONGEST / jnp.finfo(length.dtype).tiny)
+    unit, whitened_length = normalize_rows(mm(unit, W.T))
+    return unit, jnp.minimum(
+        length * whitened_length, _MAX_LENGTH_TIMES_TINY / jnp.finfo(length.dtype).tiny
+    )

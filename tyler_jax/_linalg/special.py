@@ -10,11 +10,13 @@ from jax.scipy.special import digamma, gammainc, gammaincc, gammaln
 from .._runtime import loops
 from .._thresholds import QUANTILE_MAX_DECREASE, QUANTILE_MAX_INCREASE, STIRLING_THRESHOLD
 
-_NEWTON_STEPS = 40  # A fixed number suits a batch. The kernel stops once it has converged.
+# The number of Newton steps for a χ² quantile. A fixed number suits a batch, whereas the C++
+# implementation stops once it has converged.
+_NEWTON_STEPS = 40
 
 
 def stirling_rest(x: Array) -> Array:
-    """Return log Γ(x) − (x − ½) log x + x − ½ log 2π."""
+    """Return the remainder of Stirling's formula, log Γ(x) − (x − ½) log x + x − ½ log 2π."""
     small, large = jnp.minimum(x, STIRLING_THRESHOLD + 1), jnp.maximum(x, STIRLING_THRESHOLD - 1)
     direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - math.log(2 * math.pi) / 2
     y = 1 / large**2
@@ -23,7 +25,7 @@ def stirling_rest(x: Array) -> Array:
 
 
 def digamma_rest(x: Array) -> Array:
-    """Return ψ(x) − log x."""
+    """Return ψ(x) − log x for the digamma function ψ, without cancellation at large x."""
     small, large = jnp.minimum(x, STIRLING_THRESHOLD + 1), jnp.maximum(x, STIRLING_THRESHOLD - 1)
     y = 1 / large**2
     series = y * (1 / 12 - y * (1 / 120 - y * (1 / 252 - y * (1 / 240 - y / 132))))
@@ -31,23 +33,23 @@ def digamma_rest(x: Array) -> Array:
 
 
 def gamma_term(a: Array, x: Array) -> Array:
-    """Return xᵃ exp(−x) / Γ(a + 1)."""
+    """Return xᵃ exp(−x) / Γ(a + 1), the first term of the incomplete gamma function's series."""
     return jnp.exp(a * jnp.log(x / a) + (a - x) - stirling_rest(a)) / jnp.sqrt(2 * math.pi * a)
 
 
 @jax.custom_jvp
 def chi_square_quantile(k: Array, q: Array) -> Array:
-    """Return the q-quantile for k degrees of freedom. Its derivative is for a fixed k."""
+    """Return the q-quantile of χ² with k degrees of freedom. Its derivative treats k as fixed."""
     a = k / 2
 
-    def newton(x: Array, _: Array) -> tuple[Array, None]:
-        """The logarithm of either tail is concave in log x."""
+    def newton_step(x: Array, _: Array) -> tuple[Array, None]:
+        """Take a step in log x on the logarithm of the smaller tail, which is concave in log x."""
         tail = jnp.where(q < 0.5, gammainc(a, x), gammaincc(a, x))
-        gap = jnp.log(jnp.minimum(q, 1 - q) / tail) * jnp.where(q < 0.5, 1, -1)
-        move = gap * tail / (a * gamma_term(a, x))
-        return x * jnp.exp(jnp.clip(move, -QUANTILE_MAX_DECREASE, QUANTILE_MAX_INCREASE)), None
+        log_ratio = jnp.log(jnp.minimum(q, 1 - q) / tail) * jnp.where(q < 0.5, 1, -1)
+        log_step = log_ratio * tail / (a * gamma_term(a, x))
+        return x * jnp.exp(jnp.clip(log_step, -QUANTILE_MAX_DECREASE, QUANTILE_MAX_INCREASE)), None
 
-    return 2 * loops.scan(newton, a + 0 * q, jnp.arange(_NEWTON_STEPS))[0]
+    return 2 * loops.scan(newton_step, a + 0 * q, jnp.arange(_NEWTON_STEPS))[0]
 
 
 @chi_square_quantile.defjvp

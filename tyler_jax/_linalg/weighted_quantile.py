@@ -16,6 +16,7 @@ TIE_TOLERANCE = 1e-12
 
 
 def _tie_tolerance(values: Array) -> float:
+    """Return the difference below which two fractions of the total weight count as equal."""
     return max(MEDIAN_TIE_SLACK * epsilon(values), TIE_TOLERANCE)
 
 
@@ -26,7 +27,7 @@ def _cdf_reaches(values: Array, weights: Array, bound: Array, fraction: Array | 
 
 
 def _next_above(values: Array, weights: Array, bound: Array | float) -> Array:
-    """Return the least value with a weight that exceeds the bound, or infinity."""
+    """Return the least value above the bound that has a positive weight, or else infinity."""
     return jnp.where((weights > 0) & (values > bound), values, jnp.inf).min(-2, keepdims=True)
 
 
@@ -42,9 +43,9 @@ def weighted_quantile(values: Array, weights: Array, fraction: Array | float) ->
         guess = low / 2 + high / 2
         guess = jnp.where((low <= guess) & (guess < high), guess, low)
         below = jnp.where((weights > 0) & (values <= guess), values, -jnp.inf)
-        enough = _cdf_reaches(values, weights, guess, fraction)
-        low = jnp.where(enough | (low >= high), low, _next_above(values, weights, guess))
-        return low, jnp.where(enough, below.max(-2, keepdims=True), high)
+        reached = _cdf_reaches(values, weights, guess, fraction)
+        low = jnp.where(reached | (low >= high), low, _next_above(values, weights, guess))
+        return low, jnp.where(reached, below.max(-2, keepdims=True), high)
 
     start = _next_above(values, weights, -jnp.inf), -_next_above(-values, weights, -jnp.inf)
     return loops.while_loop(lambda bracket: (bracket[0] < bracket[1]).any(), bisect, start)[0]
@@ -53,7 +54,8 @@ def weighted_quantile(values: Array, weights: Array, fraction: Array | float) ->
 def middle_values(values: Array, weights: Array) -> tuple[Array, Array]:
     """Return the lower and the upper median of each column, or 0 for a column with no weight.
 
-    Whole weights act as repeats. The derivative is that of the values selected, averaged over ties.
+    Integer weights act as repeated values. The derivative is that of the values selected, averaged
+    over ties.
     """
     constant, weights = lax.stop_gradient((values, weights))
     low = weighted_quantile(constant, weights, 0.5)
@@ -61,9 +63,12 @@ def middle_values(values: Array, weights: Array) -> tuple[Array, Array]:
     high = jnp.where(is_unique, low, _next_above(constant, weights, low))
 
     def with_derivative(value: Array) -> Array:
-        chosen = jnp.where(constant == value, weights, 0)
-        zero = (chosen * jnp.where(chosen > 0, values - constant, 0)).sum(-2, keepdims=True)
-        zero *= safe_reciprocal(chosen.sum(-2, keepdims=True))
+        """Attach the derivative to a median, by adding a term whose value is zero."""
+        tied_weights = jnp.where(constant == value, weights, 0)
+        zero = (tied_weights * jnp.where(tied_weights > 0, values - constant, 0)).sum(
+            -2, keepdims=True
+        )
+        zero *= safe_reciprocal(tied_weights.sum(-2, keepdims=True))
         return jnp.where(jnp.isfinite(value), value, 0) + zero
 
     return with_derivative(low), with_derivative(high)

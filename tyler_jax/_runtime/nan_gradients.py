@@ -1,11 +1,11 @@
-"""NaN for a failure, kept out of the gradient of a loss that masks it.
+"""Mark failed results with NaN, but keep that NaN out of the gradient of a loss that masks them.
 
-Zero times NaN is NaN, so the derivative is taken at finite stand-ins. It then becomes NaN wherever
-it is not zero, and a loss that does use the failure gets no made-up gradient.
+Zero times NaN is NaN, so the derivative is taken at finite substitutes for the failed values. It is
+then made NaN wherever it is not zero, so a loss that does use a failed result gets no made-up
+gradient.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,47 +17,63 @@ def nan_where(condition: Array, like: Array) -> Array:
     return 0 / jnp.where(condition, 0, jnp.ones((), like.real.dtype))
 
 
-def _spoiled(failed: Array, tangent: Array) -> Array:
-    """This is not linear, but as the solve of an identity JAX transposes it to itself."""
+def _nan_if_nonzero(failed: Array, tangent: Array) -> Array:
+    """Return the tangent with NaN in those entries that have failed and are not zero.
 
-    def spoil(_: Any, a: Array) -> Array:
+    This map is not linear, so JAX could not transpose it. Posed as the solver of a symmetric linear
+    system, the identity, it is its own transpose, and reverse mode applies it to the cotangent.
+    """
+
+    def insert_nan(_: Callable[[Array], Array], a: Array) -> Array:
         return a + nan_where(failed & (a != 0), a).astype(a.dtype)
 
-    out: Array = lax.custom_linear_solve(lambda a: a, tangent, spoil, symmetric=True)
+    out: Array = lax.custom_linear_solve(lambda a: a, tangent, insert_nan, symmetric=True)
     return out
 
 
 @jax.custom_jvp
 def nan_if(failed: Array, value: Array) -> Array:
+    """Return the value with NaN where `failed` holds. There any nonzero derivative is NaN too."""
     return value + nan_where(failed, value).astype(value.dtype)
 
 
 @nan_if.defjvp
-def _nan_if_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
-    return nan_if(*primals), _spoiled(primals[0], tangents[1])
+def _nan_if_jvp(
+    primals: tuple[Array, Array], tangents: tuple[object, Array]
+) -> tuple[Array, Array]:
+    return nan_if(*primals), _nan_if_nonzero(primals[0], tangents[1])
 
 
 def with_masked_nan_gradient(
-    function: Callable[[Array, Array], Array], rows: Array, W: Array, gaps: bool = False
+    function: Callable[[Array, Array], Array], rows: Array, W: Array, allow_nan: bool = False
 ) -> Array:
-    """Apply a function that gives a vector for each row. With `gaps` a row may hold NaN."""
+    """Return `function(rows, W)`, with a gradient that stays finite if a loss masks the failures.
+
+    The function maps rows (..., n, p) and a whitener (..., p, p) to a vector for each row. A row
+    has failed if it or its whitener is not finite. With `allow_nan`, NaN in a row marks a missing
+    entry and is no failure.
+    """
 
     @jax.custom_jvp
     def apply(rows: Array, W: Array) -> Array:
         return function(rows, W)
 
     @apply.defjvp
-    def rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    def apply_jvp(
+        primals: tuple[Array, Array], tangents: tuple[Array, Array]
+    ) -> tuple[Array, Array]:
         rows, W = primals
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            bad_rows = (jnp.isinf(rows) if gaps else ~jnp.isfinite(rows)).any(-1, keepdims=True)
-            bad_fit = ~jnp.isfinite(W).all((-2, -1), keepdims=True)
-            stand_ins = (
-                jnp.where(bad_rows, 0, rows),
-                jnp.where(bad_fit, jnp.eye(W.shape[-1], dtype=W.dtype), W),
+            bad_rows = (jnp.isinf(rows) if allow_nan else ~jnp.isfinite(rows)).any(
+                -1, keepdims=True
             )
-            tangent = jax.jvp(function, stand_ins, tangents)[1]
-            failed = jnp.broadcast_to(bad_rows | bad_fit, tangent.shape)
-            return apply(rows, W), _spoiled(failed, tangent)
+            bad_whitener = ~jnp.isfinite(W).all((-2, -1), keepdims=True)
+            substitutes = (
+                jnp.where(bad_rows, 0, rows),
+                jnp.where(bad_whitener, jnp.eye(W.shape[-1], dtype=W.dtype), W),
+            )
+            tangent = jax.jvp(function, substitutes, tangents)[1]
+            failed = jnp.broadcast_to(bad_rows | bad_whitener, tangent.shape)
+            return apply(rows, W), _nan_if_nonzero(failed, tangent)
 
     return apply(rows, W)
