@@ -1,7 +1,6 @@
-"""Decisions that the members of a vmapped batch take together."""
+"""Conditionals under `jax.vmap`, where the members of a batch take a branch together."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -18,31 +17,41 @@ def tree_where(condition: Array, a: Tree, b: Tree) -> Tree:
 
 @jax.custom_batching.custom_vmap
 def batch_max(value: Array) -> Array:
-    """Return a scalar as it is, and under vmap the largest of all members."""
+    """Return a scalar unchanged, or under vmap its maximum over the batch, ignoring NaN."""
     return value
 
 
 @batch_max.def_vmap
-def _reduce(size: int, batched: Any, values: Array) -> tuple[Array, bool]:
-    return batch_max(jnp.nanmax(values) if size else jnp.zeros((), values.dtype)), False
+def _batch_max_vmap(
+    axis_size: int, in_batched: Sequence[bool], values: Array
+) -> tuple[Array, bool]:
+    return batch_max(jnp.nanmax(values) if axis_size else jnp.zeros((), values.dtype)), False
 
 
 @jax.custom_batching.custom_vmap
-def _is_alone(value: Array) -> Array:
+def _is_unbatched(value: Array) -> Array:
     """Tell, as a constant that XLA folds, whether no vmap has batched the value."""
     return jnp.bool_(True)
 
 
-@_is_alone.def_vmap
-def _in_a_batch(size: int, batched: Any, values: Array) -> tuple[Array, bool]:
+@_is_unbatched.def_vmap
+def _is_unbatched_vmap(
+    axis_size: int, in_batched: Sequence[bool], values: Array
+) -> tuple[Array, bool]:
     return jnp.bool_(False), False
 
 
-def batched_cond(condition: Array, rare: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:
-    """Like `lax.cond`, but under vmap `rare` runs only if some member needs it."""
-    even = match_varying_axes(lambda: (condition, rare(), usual()))
+def batched_cond(
+    condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]
+) -> Tree:
+    """Branch like `lax.cond`, but under vmap run `if_true` only if some member needs it.
 
-    def mixed() -> Tree:
-        return even(tree_where(condition | _is_alone(condition), rare(), usual()))
+    A vmapped `lax.cond` always runs both branches. Here only `if_false` always runs in a batch, so
+    `if_true` should be the rare or costly one.
+    """
+    match_axes = match_varying_axes(lambda: (condition, if_true(), if_false()))
 
-    return lax.cond(batch_max(condition), mixed, lambda: even(usual()))
+    def select() -> Tree:
+        return match_axes(tree_where(condition | _is_unbatched(condition), if_true(), if_false()))
+
+    return lax.cond(batch_max(condition), select, lambda: match_axes(if_false()))

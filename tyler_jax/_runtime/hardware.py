@@ -1,39 +1,50 @@
-"""The machine that a program is being traced for. Only this folder and the batching ask.
+"""The hardware that a program is being traced for.
 
-It is known while `solve` or its derivative is lowered. A mesh may name it too. Elsewhere, as in a
-loop of the user's, the program must suit every device.
+It is known while `solve` or its derivative is lowered, and a device mesh may name it too.
+Elsewhere, as in a user's own loop, it is unknown: every predicate here is then false, and the
+program must suit every device. Only `_linalg`, `_runtime` and `_dispatch` may import this module.
 """
 
 import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
-from jax import lax
+from jax import Array, lax
 
 Out = TypeVar("Out")
 
 
 class Hardware(NamedTuple):
+    """The properties of the devices that decide how a program is best written."""
+
     cpu: bool
+    """Whether the program is tuned for a CPU, and not for a GPU or a TPU."""
     one_device: bool = False
+    """Whether the program is known to run on a single device, so that nothing is sharded."""
     kernel: bool = False
+    """Whether the program may call the C++ kernel."""
     tpu: bool = False
+    """Whether the program is tuned for a TPU."""
 
 
-_TARGET: contextvars.ContextVar[Hardware | None] = contextvars.ContextVar("target", default=None)
+_HARDWARE: contextvars.ContextVar[Hardware | None] = contextvars.ContextVar(
+    "hardware", default=None
+)
 
-current_hardware = _TARGET.get
+current_hardware = _HARDWARE.get
+"""Return the hardware that is being traced for, or None if it is unknown."""
 
 
 @contextlib.contextmanager
-def tracing_for(machine: Hardware | None) -> Iterator[None]:
-    token = _TARGET.set(machine)
+def tracing_for(hardware: Hardware | None) -> Iterator[None]:
+    """Make `current_hardware` return this hardware, within a block or a decorated function."""
+    token = _HARDWARE.set(hardware)
     try:
         yield
     finally:
-        _TARGET.reset(token)
+        _HARDWARE.reset(token)
 
 
 def on_cpu() -> bool:
@@ -41,6 +52,7 @@ def on_cpu() -> bool:
 
 
 def on_accelerator() -> bool:
+    """Tell whether the hardware is known to be a GPU or a TPU."""
     return not (current_hardware() or Hardware(True)).cpu
 
 
@@ -49,23 +61,28 @@ def on_tpu() -> bool:
 
 
 def has_kernel() -> bool:
+    """Tell whether the program that is being traced may call the C++ kernel."""
     return (current_hardware() or Hardware(False)).kernel
 
 
 def on_one_device() -> bool:
-    """Tell whether the rows may be taken in blocks, which would cut across shards."""
+    """Tell whether there is only one device, so that blocks of rows cannot cut across shards."""
     return (current_hardware() or Hardware(False)).one_device
 
 
 def per_platform(function: Callable[..., Out]) -> Callable[..., Out]:
-    """Where the machine is not known, trace a function for both kinds and let XLA pick."""
+    """Decorate a function of arrays whose implementation depends on the hardware.
+
+    Where the hardware is unknown, the function is traced both for a CPU and for an accelerator, and
+    lowering picks one. Keyword arguments are static.
+    """
 
     @functools.wraps(function)
-    def either(*arrays: Any, **options: Any) -> Out:
+    def wrapper(*arrays: Array, **options: object) -> Out:
         bound = functools.partial(function, **options)
         if current_hardware() is not None:
             return bound(*arrays)
         cpu, other = (tracing_for(Hardware(is_cpu))(bound) for is_cpu in (True, False))
         return lax.platform_dependent(*arrays, cpu=cpu, default=other)
 
-    return either
+    return wrapper

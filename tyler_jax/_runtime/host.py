@@ -1,12 +1,12 @@
-"""Concrete arrays on a CPU, which reach the kernel and come back without XLA.
+"""Find where concrete arrays live, and turn NumPy results into JAX arrays without running XLA.
 
-This needs two of JAX's private functions. Each has a slower public stand-in, for a JAX that
-lacks it.
+This lets an eager call on a CPU go straight to the C++ kernel. It needs two of JAX's private
+functions. Each has a slower public fallback, for a version of JAX that lacks it.
 """
 
 import functools
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,52 +17,59 @@ try:
     from jax._src.core import trace_state_clean
     from jax._src.lib import xla_client
 
-    _fast_put = getattr(xla_client, "batched_device_put", None)
+    _batched_device_put = getattr(xla_client, "batched_device_put", None)
 except ImportError:
-    _fast_put = None
+    _batched_device_put = None
 
     def trace_state_clean() -> bool:
         return not isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
 
 
 class Placement(NamedTuple):
-    """The one device on which a plain call runs."""
+    """The single device on which an eager call runs."""
 
-    device: Any
+    device: jax.Device
     committed: bool
+    """Whether an input was committed to the device, in JAX's sense, so that results are too."""
 
     @property
     def is_cpu(self) -> bool:
         return bool(self.device.platform == "cpu")
 
     def put(self, array: np.ndarray) -> jax.Array:
+        """Return a NumPy array as a JAX array on this device."""
         array = aligned(array)
-        if _fast_put is not None and self.is_cpu:
+        if _batched_device_put is not None and self.is_cpu:
             try:
-                aval = _aval(array.shape, array.dtype)
-                placed: jax.Array = _fast_put(
-                    aval, _sharding(self.device), [array], [self.device], self.committed
+                aval = _cached_aval(array.shape, array.dtype)
+                placed: jax.Array = _batched_device_put(
+                    aval,
+                    _single_device_sharding(self.device),
+                    [array],
+                    [self.device],
+                    self.committed,
                 )
                 return placed
-            except (TypeError, jax.errors.JaxRuntimeError):  # The latter is the transfer guard's.
-                pass
+            except (TypeError, jax.errors.JaxRuntimeError):
+                pass  # The private signature has changed, or JAX's transfer guard objects.
         return jax.device_put(array, self.device if self.committed else None)
 
 
-_aval = functools.lru_cache(256)(jax.core.ShapedArray)
+_cached_aval = functools.lru_cache(256)(jax.core.ShapedArray)
 
 
 @functools.cache
-def _sharding(device: Any) -> Any:
+def _single_device_sharding(device: jax.Device) -> jax.sharding.Sharding:
     make = getattr(jax.sharding, "make_single_device_sharding", None)
     return (make or jax.sharding.SingleDeviceSharding)(device)
 
 
-def is_local(arrays: Iterable[Any]) -> bool:
+def is_local(arrays: Iterable[object]) -> bool:
+    """Tell whether this process can address all shards of all the arrays."""
     return all(getattr(a, "is_fully_addressable", True) for a in arrays)
 
 
-def placement_of(arrays: Iterable[Any]) -> Placement | None:
+def placement_of(arrays: Iterable[object]) -> Placement | None:
     """Return where a call on these arrays runs, or None under a transformation or on a mesh."""
     if not trace_state_clean() or not jax.sharding.get_abstract_mesh().empty:
         return None

@@ -1,57 +1,69 @@
-"""Explicit mesh axes refuse a sum over sharded rows. With Auto axes XLA partitions it."""
+"""Support for arrays that are sharded over a device mesh.
+
+Under a mesh's Explicit axes JAX refuses a contraction over sharded rows, whereas under Auto axes
+XLA partitions it. So the library's functions run with their axes made Auto.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from .hardware import Hardware
 
 Out = TypeVar("Out")
 
 
-def _meshes(tree: Any) -> list[Any]:
+def _meshes(tree: object) -> list[AbstractMesh]:
+    """Return the meshes of a pytree's arrays and of the current context, if not empty."""
     meshes = [jax.typeof(a).sharding.mesh for a in jax.tree.leaves(tree)]
     return [mesh for mesh in [*meshes, jax.sharding.get_abstract_mesh()] if not mesh.empty]
 
 
-def is_on_a_mesh(tree: Any) -> bool:
+def is_on_a_mesh(tree: object) -> bool:
+    """Tell whether an array of the pytree, or the current context, has a device mesh."""
     return bool(_meshes(tree))
 
 
-def accelerators_under(tree: Any) -> Hardware | None:
-    """Return the target, if the arrays' mesh names GPUs or TPUs. Their programs run anywhere."""
+def accelerators_under(tree: object) -> Hardware | None:
+    """Return the hardware if the mesh of the arrays or the context has GPUs or TPUs, or else None.
+
+    That is safe to assume, as a program that is tuned for an accelerator runs on any device.
+    """
     platforms = {getattr(mesh.abstract_device, "platform", "cpu") for mesh in _meshes(tree)}
     return Hardware(False, tpu="tpu" in platforms) if platforms - {"cpu"} else None
 
 
 def on_any_mesh(
-    function: Callable[..., Out], *arguments: Any, batch_rank: int | None = None
+    function: Callable[..., Out], *arguments: object, batch_rank: int | None = None
 ) -> Out:
-    """Call a function, with Explicit axes made Auto.
+    """Call a function of pytrees, with the Explicit axes of their mesh, if any, made Auto.
 
-    The results are sharded like the first array: over its `batch_rank` leading axes, or without
-    a batch over its rows, if they have as many.
+    The results are sharded like the first array, over its `batch_rank` leading axes. If that is
+    None, a result with as many rows as the first array is sharded like its rows, and the others are
+    replicated.
     """
-    types = [jax.typeof(a) for a in jax.tree.leaves(arguments)]
-    meshes = [t.sharding.mesh for t in types if t.sharding.mesh.explicit_axes]
+    avals = [jax.typeof(a) for a in jax.tree.leaves(arguments)]
+    meshes = [t.sharding.mesh for t in avals if t.sharding.mesh.explicit_axes]
     if not meshes:
         return function(*arguments)
-    mesh, spec = meshes[0], tuple(types[0].sharding.spec)
+    mesh, spec = meshes[0], tuple(avals[0].sharding.spec)
 
-    def call(out: Any, *arguments: Any) -> Out:
-        auto = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=out)
+    def call(out_sharding: object, *arguments: object) -> Out:
+        auto = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=out_sharding)
         return auto(*arguments)
 
-    def over(rank: int) -> NamedSharding:
-        return NamedSharding(mesh, PartitionSpec(*spec[:rank]))
+    def sharding_of_leading(num_axes: int) -> NamedSharding:
+        return NamedSharding(mesh, PartitionSpec(*spec[:num_axes]))
 
     if batch_rank is not None:
-        return call(over(batch_rank), *arguments)
-    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-        plain = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arguments)
-        results = jax.eval_shape(function, *plain)
-    out = jax.tree.map(lambda a: over(a.shape[:1] == types[0].shape[:1]), results)
-    return jax.jit(functools.partial(call, out))(*arguments)
+        return call(sharding_of_leading(batch_rank), *arguments)
+    with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+        unsharded = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arguments)
+        results = jax.eval_shape(function, *unsharded)
+    out_sharding = jax.tree.map(
+        lambda a: sharding_of_leading(a.shape[:1] == avals[0].shape[:1]), results
+    )
+    return jax.jit(functools.partial(call, out_sharding))(*arguments)

@@ -1,7 +1,8 @@
 """Keep the 64 bits of a user's `jax.enable_x64` block inside a 32-bit program.
 
-JAX lowers, batches and transposes late, when the block has ended, and then cuts what those rules
-create to 32 bits. So a function from such a block becomes one operation, whose rules open it again.
+JAX lowers, batches and transposes a traced function later, when the block has ended, and then
+truncates the arrays that those rules create to 32 bits. So a function from such a block is wrapped
+in one primitive, each of whose rules enables 64 bits again.
 """
 
 import contextlib
@@ -11,92 +12,116 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 Out = TypeVar("Out")
 
-_WIDE = (np.dtype(np.float64), np.dtype(np.complex128))
+# The dtypes that JAX truncates unless 64 bits are enabled.
+_X64_DTYPES = (np.dtype(np.float64), np.dtype(np.complex128))
 
 
-def precision_of(types: Sequence[Any]) -> contextlib.AbstractContextManager[Any]:
-    """Return a context with 64 bits on, if some array has them."""
-    wide = any(a.dtype in _WIDE for a in types)
-    return jax.enable_x64(True) if wide else contextlib.nullcontext()
+def precision_of(arrays: Sequence[Any]) -> contextlib.AbstractContextManager[object]:
+    """Return a context that enables 64 bits if one of the arrays or abstract values has them."""
+    has_64_bits = any(a.dtype in _X64_DTYPES for a in arrays)
+    return jax.enable_x64(True) if has_64_bits else contextlib.nullcontext()
 
 
 def in_x64_context() -> bool:
-    """Tell whether 64 bits are on for a block, and so may be off later. That is not public."""
+    """Tell whether a `jax.enable_x64` block has enabled 64 bits, so that they may be off later.
+
+    JAX has no public way to ask. If its private one is missing, the answer is False.
+    """
     return getattr(jax.enable_x64, "get_local", lambda: None)() is True
 
 
-def in_64_bits(function: Callable[..., Out], *arguments: Any) -> Out:
-    """Call a function of arrays that closes over no tracer."""
+def in_64_bits(function: Callable[..., Out], *arguments: object) -> Out:
+    """Call a function of pytrees so that it keeps 64 bits under every later transformation.
+
+    The function must not close over a tracer.
+    """
     with jax.enable_x64(True):
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        outputs = _call.bind(*jax.tree.leaves(arguments), program=program)
+        outputs = _x64_call_p.bind(*jax.tree.leaves(arguments), program=program)
     out: Out = jax.tree.unflatten(jax.tree.structure(shapes), outputs)
     return out
 
 
-def _run(*arrays: Any, program: Any) -> Any:
+def _impl(*arrays: Array, program: ClosedJaxpr) -> list[Array]:
     with jax.enable_x64(True):
         return jaxpr_as_fun(program)(*arrays)
 
 
-def _lowered(ctx: Any, *values: Any, program: Any) -> Any:
+def _lowering_rule(ctx: mlir.LoweringRuleContext, *values: object, program: ClosedJaxpr) -> Any:
     with jax.enable_x64(True):
         return mlir.lower_fun(jaxpr_as_fun(program), multiple_results=True)(ctx, *values)
 
 
-def _batched(arrays: Sequence[Any], axes: Sequence[int | None], program: Any) -> Any:
+def _batching_rule(
+    arrays: Sequence[Array], axes: Sequence[int | None], program: ClosedJaxpr
+) -> tuple[list[Array], list[int]]:
     outputs = in_64_bits(jax.vmap(jaxpr_as_fun(program), tuple(axes)), *arrays)
     return outputs, [0] * len(outputs)
 
 
-def _restricted(program: Any, fixed: Sequence[Any], wanted: list[int]) -> Callable[..., Any]:
-    """Return the wanted outputs as a function of a dictionary of the other inputs, by number."""
+def _partial_function(
+    program: ClosedJaxpr, constants: Sequence[Array | None], output_indices: list[int]
+) -> Callable[[dict[int, Array]], dict[int, Array]]:
+    """Return the program as a function from some of its inputs to some of its outputs.
 
-    def function(free: dict[int, Any]) -> dict[int, Any]:
-        outputs = jaxpr_as_fun(program)(*(free.get(k, a) for k, a in enumerate(fixed)))
-        return {k: outputs[k] for k in wanted}
+    Both are dictionaries keyed by position. The other inputs are taken from `constants`.
+    """
+
+    def function(variables: dict[int, Array]) -> dict[int, Array]:
+        outputs = jaxpr_as_fun(program)(*(variables.get(k, a) for k, a in enumerate(constants)))
+        return {k: outputs[k] for k in output_indices}
 
     return function
 
 
-def nonzero(tangents: Sequence[Any]) -> dict[int, Any]:
+def nonzero(tangents: Sequence[Any]) -> dict[int, Array]:
+    """Return the tangents or cotangents that are not symbolic zeros, keyed by position."""
     return {k: t for k, t in enumerate(tangents) if type(t) is not ad.Zero}
 
 
-def _jvp(primals: Sequence[Any], tangents: Sequence[Any], program: Any) -> Any:
-    types = program.out_avals
-    wanted = [k for k, a in enumerate(types) if jnp.issubdtype(a.dtype, jnp.inexact)]
+def _jvp_rule(
+    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], program: ClosedJaxpr
+) -> tuple[list[Array], list[Array | ad.Zero]]:
+    avals = program.out_avals
+    output_indices = [k for k, a in enumerate(avals) if jnp.issubdtype(a.dtype, jnp.inexact)]
 
-    def push(primals: Sequence[Any], moves: dict[int, Any]) -> Any:
-        free = {k: primals[k] for k in moves}
-        return jax.jvp(_restricted(program, primals, wanted), (free,), (moves,))[1]
+    def pushforward(primals: Sequence[Array], in_tangents: dict[int, Array]) -> dict[int, Array]:
+        variables = {k: primals[k] for k in in_tangents}
+        function = _partial_function(program, primals, output_indices)
+        return jax.jvp(function, (variables,), (in_tangents,))[1]
 
-    moved = in_64_bits(push, primals, nonzero(tangents))
+    out_tangents = in_64_bits(pushforward, primals, nonzero(tangents))
     outputs = in_64_bits(jaxpr_as_fun(program), *primals)
-    return outputs, [moved.get(k, ad.Zero(a.to_tangent_aval())) for k, a in enumerate(types)]
+    return outputs, [out_tangents.get(k, ad.Zero(a.to_tangent_aval())) for k, a in enumerate(avals)]
 
 
-def _transposed(cotangents: Sequence[Any], *arrays: Any, program: Any) -> list[Any]:
-    free = {k: a.aval for k, a in enumerate(arrays) if ad.is_undefined_primal(a)}
+def _transpose_rule(
+    cotangents: Sequence[Array | ad.Zero], *arrays: Array | ad.UndefinedPrimal, program: ClosedJaxpr
+) -> list[Array | None]:
+    variables = {k: a.aval for k, a in enumerate(arrays) if isinstance(a, ad.UndefinedPrimal)}
 
-    def pull(fixed: Sequence[Any], given: dict[int, Any]) -> Any:
-        return jax.linear_transpose(_restricted(program, fixed, list(given)), free)(given)[0]
+    def pullback(
+        constants: Sequence[Array | None], out_cotangents: dict[int, Array]
+    ) -> dict[int, Array]:
+        function = _partial_function(program, constants, list(out_cotangents))
+        return jax.linear_transpose(function, variables)(out_cotangents)[0]
 
-    fixed = [None if k in free else a for k, a in enumerate(arrays)]
-    pulled = in_64_bits(pull, fixed, nonzero(cotangents))
-    return [pulled.get(k) for k in range(len(arrays))]
+    constants = [None if isinstance(a, ad.UndefinedPrimal) else a for a in arrays]
+    in_cotangents = in_64_bits(pullback, constants, nonzero(cotangents))
+    return [in_cotangents.get(k) for k in range(len(arrays))]
 
 
-_call = Primitive("tyler_in_64_bits")
-_call.multiple_results = True
-_call.def_impl(_run)
-_call.def_abstract_eval(lambda *arrays, program: program.out_avals)
-mlir.register_lowering(_call, _lowered)
-batching.primitive_batchers[_call] = _batched
-ad.primitive_jvps[_call] = _jvp
-ad.primitive_transposes[_call] = _transposed
+_x64_call_p = Primitive("tyler_in_64_bits")
+_x64_call_p.multiple_results = True
+_x64_call_p.def_impl(_impl)
+_x64_call_p.def_abstract_eval(lambda *arrays, program: program.out_avals)
+mlir.register_lowering(_x64_call_p, _lowering_rule)
+batching.primitive_batchers[_x64_call_p] = _batching_rule
+ad.primitive_jvps[_x64_call_p] = _jvp_rule
+ad.primitive_transposes[_x64_call_p] = _transpose_rule
