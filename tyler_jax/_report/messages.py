@@ -13,7 +13,7 @@ from .._inputs.checks import Inputs
 from .._result import Result
 from .._solvers import solver_for
 from .._status import ConvergenceWarning, NoSolutionError, Status
-from . import diagnosis, omitted, review
+from . import diagnosis, omitted, solution_checks
 from .members import member_of, on_host
 
 _NAMED = 20
@@ -23,10 +23,10 @@ def report(result: Result, request: Request, warning: type[Warning] = Convergenc
     """Raise or warn for the worst member of a concrete result."""
     statuses, dtype = on_host(result.status), result.Q.dtype
     if statuses.size and statuses.max() < Status.NO_SOLUTION:
-        review.check_storage(result, request)
-        review.check_omitted(result, request)
-        review.check_median(result, request)
-        review.check_stale(request)
+        solution_checks.check_storage(result, request)
+        solution_checks.check_omitted(result, request)
+        solution_checks.check_median(result, request)
+        solution_checks.check_stale(request)
     if not statuses.any():
         return
     index = tuple(map(int, np.unravel_index(statuses.argmax(), statuses.shape)))
