@@ -11,7 +11,7 @@ from .._result import Result
 from .._runtime.host import is_local
 from .._status import NoSolutionError
 from .._transforms import samples
-from . import columns, diagnosis, omitted, storage
+from . import columns, diagnosis, omitted, quantization
 from .members import members_where, on_host
 
 _STALE = 0.5  # Of the weight. Beyond it the MAD is 0.
@@ -27,10 +27,12 @@ def check_storage(result: Result, request: Request) -> None:
         return
     stored, p = np.dtype(options.stored_dtype) if coarse else np.dtype(int), given.X.shape[-1]
     locations, whiteners = on_host(result.location), on_host(result.whitener)
-    suspects = storage.suspects(stored, on_host(result.Q), on_host(result.Q_inv))
+    suspects = quantization.suspects(stored, on_host(result.Q), on_host(result.Q_inv))
     rows = Inputs(given.X, weights=given.weights)
     for index, member, where in members_where(suspects, rows, request.advice):
-        rank = storage.rank_at(stored, member.X, member.weights, locations[index], whiteners[index])
+        rank = quantization.rank_at(
+            stored, member.X, member.weights, locations[index], whiteners[index]
+        )
         if rank == p:
             continue
         if coarse:
