@@ -26,7 +26,7 @@ from .._inputs.caller import warn
 from .._inputs.checks import NAN_POLICIES, Inputs, check_choice
 from .._inputs.conversion import Reader, as_numeric
 from .._linalg import distances, numpy_imputation
-from .._report import omitted, plausibility
+from .._report import omitted_rows, plausibility
 from .._result import Result
 from .._runtime import host
 from .._solve import solve_request
@@ -264,8 +264,8 @@ class MEstimator(EmpiricalCovariance):
         found = solve(factor, target)
         cause = f" {EPOCHS_HINT}"
         if not epochs:
-            weighted = omitted.rows_of(inputs)
-            cause = omitted.note(weighted, advice) if self.nan_policy == "omit" else ""
+            weighted = omitted_rows.rows_of(inputs)
+            cause = omitted_rows.note(weighted, advice) if self.nan_policy == "omit" else ""
             if not cause or len(weighted) <= p:
                 cause += " Rows are samples: check that X is not transposed."
         warn(

@@ -9,7 +9,7 @@ from .._inputs.arrays import loses_digits, widest
 from .._inputs.checks import Inputs
 from .._linalg.dense import rank_tolerance
 from .._thresholds import HERMITIAN_TOL_EXPONENT
-from . import columns, omitted
+from . import columns, omitted_rows
 
 _DIGITS = 1e15  # 64 bits lose a number beside one that is so many times larger.
 
@@ -49,7 +49,7 @@ def why_invalid(member: Inputs | None, request: Request, dtype: np.dtype) -> str
         return "init must be finite, Hermitian and positive definite. Pass an earlier Q, or None."
     if member.target is not None and not _is_definite(member.target):
         return 'target must be finite, Hermitian and positive definite. Or pass target="diagonal".'
-    rows = omitted.rows_of(member)
+    rows = omitted_rows.rows_of(member)
     if options.normalize == "variance" and (np.fmax.reduce(rows) == np.fmin.reduce(rows)).all():
         return 'X is constant, so it has no variance to match. Pass normalize="trace".'
     remedy = or_64_bits(X)
@@ -125,14 +125,17 @@ def why_no_solution(
     doubt = f" If rounding may be the cause, {wider}." if wider and not exact else ""
     if member is None:
         return _crowded(request) + doubt
-    X, estimated = omitted.rows_of(member), options.location is not None
+    X, estimated = omitted_rows.rows_of(member), options.location is not None
     has_gaps = options.nan_policy == "marginalize" and bool(np.isnan(X).any())
     if has_gaps and (text := columns.why_too_sparse(~np.isnan(X), estimated, labels, advice)):
         return text
     every, numbers = _centred(member, request, location)
     away = (abs(every) > 0).any(1)
     rows, numbers = every[away], numbers[away]
-    (n, p), left_out = rows.shape, omitted.note(X, advice) if options.nan_policy == "omit" else ""
+    (n, p), left_out = (
+        rows.shape,
+        omitted_rows.note(X, advice) if options.nan_policy == "omit" else "",
+    )
     fitted = options.rank if isinstance(options.rank, int) else p
     if n == 0:
         if left_out:
@@ -167,7 +170,7 @@ def why_no_solution(
             f"them to NaN{policy}."
         )
     if rank < fitted and options.rank != "auto":
-        left_out *= bool(left_out) and omitted.lowered_the_rank(member, request, rank)
+        left_out *= bool(left_out) and omitted_rows.lowered_the_rank(member, request, rank)
         return low_rank(rank, fitted, request, _named(rows, culprits, request)) + left_out + doubt
     if has_gaps and (text := columns.why_undetermined(every, estimated, threshold, labels)):
         return text
@@ -176,7 +179,7 @@ def why_no_solution(
 
 def why_spurious(member: Inputs, request: Request, Q: np.ndarray, Q_inv: np.ndarray) -> str | None:
     """With gaps the median misses a relation among columns, and the fit describes that miss."""
-    X, among = omitted.rows_of(member), columns.closest_relation(Q, Q_inv)
+    X, among = omitted_rows.rows_of(member), columns.closest_relation(Q, Q_inv)
     if not np.isnan(X).any():
         return None
     threshold = rank_tolerance(

@@ -11,7 +11,7 @@ from .._result import Result
 from .._runtime.host import is_local
 from .._status import NoSolutionError
 from .._transforms import samples
-from . import columns, diagnosis, omitted, quantization
+from . import columns, diagnosis, omitted_rows, quantization
 from .members import members_where, on_host
 
 _STALE = 0.5  # Of the weight. Beyond it the MAD is 0.
@@ -54,11 +54,11 @@ def check_omitted(result: Result, request: Request) -> None:
         return
     ranks = on_host(result.rank)
     for index, member, where in members_where(ranks < p, request.inputs, request.advice):
-        if omitted.lowered_the_rank(member, request, int(ranks[index])):
+        if omitted_rows.lowered_the_rank(member, request, int(ranks[index])):
             warn(
                 f"{where}The fit has rank {ranks[index]}, below the "
                 f"{p} columns of X, because it has only the complete rows."
-                f"{omitted.note(omitted.rows_of(member), request.advice)}"
+                f"{omitted_rows.note(omitted_rows.rows_of(member), request.advice)}"
             )
             return
 
