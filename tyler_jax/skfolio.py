@@ -12,7 +12,7 @@ try:
 except ImportError as error:
     raise ImportError("tyler_jax.skfolio needs skfolio: pip install skfolio.") from error
 
-from ._estimators import universe
+from ._estimators import asset_selection
 from ._estimators.base import MEstimator
 from ._inputs import combinations, labels
 from ._inputs.caller import warn
@@ -90,7 +90,7 @@ class RobustCovariance(BaseCovariance):
         names = labels.of_columns(X, p)
         validate_data(self, returns if names is None else X, skip_check_array=True)
         if active_mask is not None:
-            returns = universe.since_listing(returns, _mask(active_mask, returns.shape))
+            returns = asset_selection.since_listing(returns, _mask(active_mask, returns.shape))
 
         estimator = TylerCovariance() if self.estimator is None else clone(self.estimator)
         if not np.isnan(returns).any():
@@ -123,7 +123,7 @@ class RobustCovariance(BaseCovariance):
         if weights is not None:
             weights = np.asarray(as_numeric(weights, "sample_weight"))
             observed = observed[weights != 0] if weights.shape == (len(returns),) else observed
-        kept = universe.warmed_up(observed.sum(0), self.min_observations)
+        kept = asset_selection.warmed_up(observed.sum(0), self.min_observations)
         given_up: list[int] = []
         self.estimator_ = None
         while kept.any() and self.estimator_ is None:
@@ -131,7 +131,7 @@ class RobustCovariance(BaseCovariance):
                 fitting = _for_assets(estimator, kept, returns.loc[:, kept].isna().any(axis=None))
                 self.estimator_ = fitting.fit(returns.loc[:, kept], sample_weight=weights)
             except NoSolutionError:
-                if (asset := universe.thinnest(observed, kept)) is None:
+                if (asset := asset_selection.thinnest(observed, kept)) is None:
                     raise
                 kept[asset] = False
                 given_up.append(asset)
