@@ -11,7 +11,7 @@ from jax import Array
 
 from ._inputs.arrays import AnyArray
 from ._inputs.checks import NAN_POLICIES, check_choice
-from ._inputs.conversion import Reader, as_numeric
+from ._inputs.conversion import ArrayReader, as_numeric
 from ._linalg import distances
 from ._process import aligned, shutdown_guard
 from ._runtime import host
@@ -87,7 +87,7 @@ class Result:
         remedy = 'Pass nan_policy="omit" to give those rows NaN.'
         if self.rank is None:
             remedy = 'Pass nan_policy="marginalize" to use the other entries.'
-        rows = Reader(None if nan_policy in ("omit", "marginalize") else remedy).read(X, "X")
+        rows = ArrayReader(None if nan_policy in ("omit", "marginalize") else remedy).read(X, "X")
         if nan_policy == "marginalize":
             self._check_full_rank()
             return self._of_rows(distances.marginal_squared_distances, rows)
@@ -98,7 +98,7 @@ class Result:
     def impute(self, X: Any) -> Array:
         """Return X with each missing entry replaced by its mean, given the rest of its row."""
         self._check_full_rank()
-        return self._of_rows(distances.impute, Reader(None).read(X, "X"))
+        return self._of_rows(distances.impute, ArrayReader(None).read(X, "X"))
 
     def _check_full_rank(self) -> None:
         if self.rank is not None:

@@ -17,7 +17,7 @@ from ._estimators.base import MEstimator
 from ._inputs import combinations, labels
 from ._inputs.caller import warn
 from ._inputs.checks import Inputs, check_count
-from ._inputs.conversion import Reader, as_numeric
+from ._inputs.conversion import ArrayReader, as_numeric
 from ._report.columns import listed
 from ._status import NoSolutionError
 from .sklearn import TylerCovariance
@@ -82,7 +82,7 @@ class RobustCovariance(BaseCovariance):
         """
         if self.min_observations is not None:
             check_count(self.min_observations, "min_observations")
-        reader = Reader(None, parses_text=True)
+        reader = ArrayReader(None, parses_text=True)
         returns = np.asarray(reader.read(X, "X"))
         if returns.ndim != 2 or not returns.size:
             raise ValueError(f"X must have shape (dates, assets); got {returns.shape}.")
@@ -107,7 +107,9 @@ class RobustCovariance(BaseCovariance):
             if isinstance(estimator, MEstimator) and not isinstance(target, str | None):
                 estimator.target = as_numeric(given.target, "target")
             if not isinstance(location, str | None):
-                estimator.set_params(location=Reader(tick=reader.tick).read(location, "location"))
+                estimator.set_params(
+                    location=ArrayReader(tick=reader.tick).read(location, "location")
+                )
             kept = self._fit_listed(estimator, pd.DataFrame(returns, columns=names), sample_weight)
 
         covariance, self.location_ = np.full((p, p), np.nan), np.full(p, np.nan)

@@ -24,7 +24,7 @@ from .._inputs import labels
 from .._inputs.advice import EPOCHS_HINT, Advice
 from .._inputs.caller import warn
 from .._inputs.checks import NAN_POLICIES, Inputs, check_choice
-from .._inputs.conversion import Reader, as_numeric
+from .._inputs.conversion import ArrayReader, as_numeric
 from .._linalg import distances, numpy_imputation
 from .._report import omitted_rows, plausibility
 from .._result import Result
@@ -114,7 +114,7 @@ class MEstimator(EmpiricalCovariance):
         location, target = given.location, given.target
         stored = self._validated(X, True, owner, ensure_all_finite=False, ensure_min_samples=2)
         if not isinstance(location, str | None):
-            location = Reader(tick=self._tick).read(location, "location")
+            location = ArrayReader(tick=self._tick).read(location, "location")
         X = stored.astype(np.float64, copy=False)
         weights = sample_weight
         if weights is not None:
@@ -192,10 +192,10 @@ class MEstimator(EmpiricalCovariance):
     def _fallback_target(self, target: Any) -> Any:
         return "diagonal" if target is None and not self._family().scale_free else target
 
-    def _reader(self, tick: np.dtype | None) -> Reader:
+    def _reader(self, tick: np.dtype | None) -> ArrayReader:
         check_choice(self.nan_policy, "nan_policy", NAN_POLICIES)
         if_masked = self._advice().if_masked if self.nan_policy == "raise" else None
-        return Reader(if_masked, parses_text=True, tick=tick)
+        return ArrayReader(if_masked, parses_text=True, tick=tick)
 
     def _validated(
         self, X: Any, reset: bool, owner: Any, dtype: Any = None, **options: Any

@@ -9,7 +9,7 @@ import numpy as np
 
 from .advice import ORIENTATION_HINT
 from .arrays import AnyArray, cast, working_dtype
-from .conversion import Reader, as_numeric
+from .conversion import ArrayReader, as_numeric
 
 MAX_FEATURES = 65_536  # Here one p x p matrix takes 34 GB.
 DEFAULT_TOL = {32: 1e-4, 64: 1e-8}  # About half of the digits.
@@ -60,7 +60,7 @@ def check_inputs(
     if_masked: str | Callable[[], str] | None = _FILL_AND_SKIP,
 ) -> Inputs:
     """Convert the inputs to numeric arrays in their own precision, and check their shapes."""
-    reader = Reader(if_masked)
+    reader = ArrayReader(if_masked)
     X = reader.read(inputs.X, "X")
     if X.ndim < 2:
         raise ValueError(
@@ -82,7 +82,7 @@ def check_inputs(
         array = (
             np.asarray(value)
             if type(value) is float
-            else Reader(tick=reader.tick).read(value, name)
+            else ArrayReader(tick=reader.tick).read(value, name)
         )
         if real and array.dtype.kind == "c":
             raise TypeError(f"{name} must be real here; got dtype {array.dtype}.")

@@ -20,7 +20,7 @@ _MISSING_TYPES = ("NoneType", "NAType", "NaTType", "MaskedConstant")  # pandas s
 
 def as_numeric(value: Any, name: str) -> AnyArray:
     """Read an argument that can have no missing entry."""
-    return Reader().read(value, name)
+    return ArrayReader().read(value, name)
 
 
 def columns_of(X: Any) -> list[Any] | None:
@@ -31,7 +31,7 @@ def columns_of(X: Any) -> list[Any] | None:
 
 
 @dataclasses.dataclass
-class Reader:
+class ArrayReader:
     """Gives a JAX array as it is, and all else as a NumPy array, with NaN for what is missing."""
 
     if_masked: str | Callable[[], str] | None = "Give them values, as np.ma.filled does."
