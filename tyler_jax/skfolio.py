@@ -108,7 +108,7 @@ class RobustCovariance(BaseCovariance):
                 estimator.target = as_numeric(given.target, "target")
             if not isinstance(location, str | None):
                 estimator.set_params(
-                    location=ArrayReader(tick=reader.tick).read(location, "location")
+                    location=ArrayReader(time_unit=reader.time_unit).read(location, "location")
                 )
             kept = self._fit_listed(estimator, pd.DataFrame(returns, columns=names), sample_weight)
 

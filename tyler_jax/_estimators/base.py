@@ -114,7 +114,7 @@ class MEstimator(EmpiricalCovariance):
         location, target = given.location, given.target
         stored = self._validated(X, True, owner, ensure_all_finite=False, ensure_min_samples=2)
         if not isinstance(location, str | None):
-            location = ArrayReader(tick=self._tick).read(location, "location")
+            location = ArrayReader(time_unit=self._tick).read(location, "location")
         X = stored.astype(np.float64, copy=False)
         weights = sample_weight
         if weights is not None:
@@ -192,10 +192,10 @@ class MEstimator(EmpiricalCovariance):
     def _fallback_target(self, target: Any) -> Any:
         return "diagonal" if target is None and not self._family().scale_free else target
 
-    def _reader(self, tick: np.dtype | None) -> ArrayReader:
+    def _reader(self, time_unit: np.dtype | None) -> ArrayReader:
         check_choice(self.nan_policy, "nan_policy", NAN_POLICIES)
         if_masked = self._advice().if_masked if self.nan_policy == "raise" else None
-        return ArrayReader(if_masked, parses_text=True, tick=tick)
+        return ArrayReader(if_masked, parses_text=True, time_unit=time_unit)
 
     def _validated(
         self, X: Any, reset: bool, owner: Any, dtype: Any = None, **options: Any
@@ -211,7 +211,7 @@ class MEstimator(EmpiricalCovariance):
         for each in [self] if owner is None else [owner, self] if reset else [owner]:
             validate_data(each, X if labelled else array, reset=reset, skip_check_array=True)
         if reset:
-            self._tick = reader.tick
+            self._tick = reader.time_unit
         return np.asarray(array)
 
     def _solve(

@@ -82,7 +82,7 @@ def check_inputs(
         array = (
             np.asarray(value)
             if type(value) is float
-            else ArrayReader(tick=reader.tick).read(value, name)
+            else ArrayReader(time_unit=reader.time_unit).read(value, name)
         )
         if real and array.dtype.kind == "c":
             raise TypeError(f"{name} must be real here; got dtype {array.dtype}.")

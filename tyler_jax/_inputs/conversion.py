@@ -38,7 +38,7 @@ class ArrayReader:
     """The remedy with which masked entries are refused. With None they are missing."""
     parses_text: bool = False
     """Whether text in an object array or a frame may spell numbers, as scikit-learn allows."""
-    tick: np.dtype | None = None
+    time_unit: np.dtype | None = None
     """The unit in which durations are counted. The first that are read set it."""
 
     def read(self, value: Any, name: str) -> AnyArray:
@@ -102,8 +102,8 @@ class ArrayReader:
         return np.vstack([column.T for column in columns]).T
 
     def _choose_tick(self, dtypes: list[np.dtype]) -> None:
-        if self.tick is None and (units := [dtype for dtype in dtypes if dtype.kind == "m"]):
-            self.tick = np.result_type(*units)
+        if self.time_unit is None and (units := [dtype for dtype in dtypes if dtype.kind == "m"]):
+            self.time_unit = np.result_type(*units)
 
     def _numbers(self, array: np.ndarray, name: str) -> np.ndarray:
         if array.dtype in _ORDINARY:
@@ -112,7 +112,7 @@ class ArrayReader:
             return self._numbers(array.astype(array.dtype.newbyteorder("=")), name)
         if array.dtype.kind == "m":
             self._choose_tick([array.dtype])
-            return np.asarray(array / np.ones((), self.tick))
+            return np.asarray(array / np.ones((), self.time_unit))
         if array.dtype == object:
             return self._from_objects(array, name)
         if array.dtype.char in "gG":
@@ -129,7 +129,7 @@ class ArrayReader:
             if type(value).__name__ in _MISSING_TYPES:
                 values[k] = np.nan
             elif k in spans:
-                values[k] = spans[k] / np.ones((), self.tick)
+                values[k] = spans[k] / np.ones((), self.time_unit)
             elif isinstance(value, complex | np.complexfloating):
                 values[k] = complex(value)
             else:
