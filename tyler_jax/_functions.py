@@ -10,7 +10,7 @@ from jax import Array
 
 from ._dispatch import programs, route
 from ._inputs import checks, labels
-from ._inputs.advice import or_64_bits, use_64_bits
+from ._inputs.advice import advise_64_bits, or_64_bits
 from ._inputs.caller import warn
 from ._inputs.checks import Inputs
 from ._linalg import lapack
@@ -91,7 +91,7 @@ def spatial_median(X: Any, *, weights: Any = None, tol: Any = None) -> Array:
 
 
 def _invalid(given: Inputs, also: str = "") -> str:
-    wider = use_64_bits(given.X) if given.X.dtype.char not in "fF" else None
+    wider = advise_64_bits(given.X) if given.X.dtype.char not in "fF" else None
     return (
         f"The input has NaN or infinity, a negative weight or no usable row{also}. Skip rows with "
         f"weights of 0.{f' For values beyond 32 bits, {wider}.' if wider else ''}"

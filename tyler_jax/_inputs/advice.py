@@ -89,7 +89,7 @@ class Advice(NamedTuple):
         )
 
 
-def use_64_bits(X: Any) -> str | None:
+def advise_64_bits(X: Any) -> str | None:
     """Return what it takes to solve for X in 64 bits, or None if that is being done."""
     steps = []
     if not jax.config.read("jax_enable_x64"):
@@ -100,4 +100,4 @@ def use_64_bits(X: Any) -> str | None:
 
 
 def or_64_bits(X: Any) -> str:
-    return f", or {remedy}" if (remedy := use_64_bits(X)) else ""
+    return f", or {remedy}" if (remedy := advise_64_bits(X)) else ""

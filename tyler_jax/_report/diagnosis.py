@@ -4,7 +4,7 @@ import numpy as np
 
 from .._dispatch.request import Request, check_parameter
 from .._inputs import combinations
-from .._inputs.advice import or_64_bits, use_64_bits
+from .._inputs.advice import advise_64_bits, or_64_bits
 from .._inputs.arrays import loses_digits, widest
 from .._inputs.checks import Inputs
 from .._linalg.dense import rank_tolerance
@@ -121,7 +121,7 @@ def why_no_solution(
     member: Inputs | None, request: Request, location: np.ndarray, dtype: np.dtype
 ) -> str:
     options, advice, labels = request.options, request.advice, request.labels
-    exact, wider = loses_digits(request.inputs.X, dtype), use_64_bits(request.inputs.X)
+    exact, wider = loses_digits(request.inputs.X, dtype), advise_64_bits(request.inputs.X)
     doubt = f" If rounding may be the cause, {wider}." if wider and not exact else ""
     if member is None:
         return _crowded(request) + doubt

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._dispatch.request import Request
 from .._dispatch.route import exists_in_64_bits
-from .._inputs.advice import EPOCHS_HINT, use_64_bits
+from .._inputs.advice import EPOCHS_HINT, advise_64_bits
 from .._inputs.arrays import loses_digits
 from .._inputs.caller import warn
 from .._inputs.checks import Inputs
@@ -79,7 +79,7 @@ def _why_unfinished(status: int, steps: Any, residual: Any, request: Request) ->
         elif status == Status.MAX_STEPS:
             other = ' On very few rows a joint centre can also drift: use location="median".'
     if status == Status.STALLED:
-        remedy = use_64_bits(request.inputs.X) or "remove offsets and nearly dependent columns"
+        remedy = advise_64_bits(request.inputs.X) or "remove offsets and nearly dependent columns"
         return f"Rounding stopped progress at {where}. Raise tol, or {remedy}.{other}"
     if residual <= tol:  # The median's budget is not `max_steps`.
         other = ', or use location="joint"' * (not options.joint)
