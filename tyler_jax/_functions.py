@@ -10,7 +10,7 @@ from jax import Array
 
 from ._dispatch import programs, route
 from ._inputs import checks, labels
-from ._inputs.advice import advise_64_bits, or_64_bits
+from ._inputs.advice import advise_64_bits, or_use_64_bits
 from ._inputs.caller import warn
 from ._inputs.checks import Inputs
 from ._linalg import lapack
@@ -83,9 +83,7 @@ def spatial_median(X: Any, *, weights: Any = None, tol: Any = None) -> Array:
     if (status == Status.INVALID_INPUT.value).any():
         raise ValueError(_invalid(given))
     if status.any():
-        text = (
-            f"The spatial median did not reach tol. Raise tol, remove offsets{or_64_bits(given.X)}."
-        )
+        text = f"The spatial median did not reach tol. Raise tol, remove offsets{or_use_64_bits(given.X)}."
         warn(text, ConvergenceWarning)
     return mu
 

@@ -99,5 +99,5 @@ def advise_64_bits(X: Any) -> str | None:
     return " and ".join(steps) or None
 
 
-def or_64_bits(X: Any) -> str:
+def or_use_64_bits(X: Any) -> str:
     return f", or {remedy}" if (remedy := advise_64_bits(X)) else ""

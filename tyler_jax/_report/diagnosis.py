@@ -4,7 +4,7 @@ import numpy as np
 
 from .._dispatch.request import Request, check_parameter
 from .._inputs import combinations
-from .._inputs.advice import advise_64_bits, or_64_bits
+from .._inputs.advice import advise_64_bits, or_use_64_bits
 from .._inputs.arrays import loses_digits, widest
 from .._inputs.checks import Inputs
 from .._linalg.dense import rank_tolerance
@@ -52,7 +52,7 @@ def why_invalid(member: Inputs | None, request: Request, dtype: np.dtype) -> str
     rows = omitted_rows.rows_of(member)
     if options.normalize == "variance" and (np.fmax.reduce(rows) == np.fmin.reduce(rows)).all():
         return 'X is constant, so it has no variance to match. Pass normalize="trace".'
-    remedy = or_64_bits(X)
+    remedy = or_use_64_bits(X)
     if loses_digits(request.inputs.X, dtype):
         return (
             "32 bits cannot hold this data's range, offset or conditioning. "
