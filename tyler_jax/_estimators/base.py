@@ -260,7 +260,9 @@ class MEstimator(EmpiricalCovariance):
                     raise
         advice, target = self._advice(), self._fallback_target(inputs.target)
         also = "" if target is inputs.target else ', with target="diagonal"'
-        factor = "auto" if target is not None or advice.has_formula() else _FALLBACK_SHRINKAGE
+        factor = (
+            "auto" if target is not None or advice.allows_auto_shrinkage() else _FALLBACK_SHRINKAGE
+        )
         found = solve(factor, target)
         cause = f" {EPOCHS_HINT}"
         if not epochs:
@@ -271,7 +273,7 @@ class MEstimator(EmpiricalCovariance):
         warn(
             f"X has no more distinct rows than its {p} columns, apart from the centre, so "
             f"shrinkage={factor!r} is used{also}.{cause} To silence this, set "
-            f"{advice.shrink()}."
+            f"{advice.suggest_shrinkage()}."
         )
         return found
 
@@ -295,7 +297,7 @@ class MEstimator(EmpiricalCovariance):
             counts[rows] = (~missing).sum() if self.nan_policy == "marginalize" else 0
             log_dets[rows] = np.linalg.slogdet(self.covariance_[np.ix_(~missing, ~missing)])[1]
         if not counts.any():
-            other = f", or use {self._advice().marginalize()}" * (self.nan_policy == "omit")
+            other = f", or use {self._advice().suggest_marginalize()}" * (self.nan_policy == "omit")
             raise ValueError(f"X_test has no usable row. Pass complete rows{other}.")
         return float(self._log_density(self._distances(X), counts, log_dets)[counts > 0].mean())
 

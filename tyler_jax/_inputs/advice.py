@@ -19,12 +19,12 @@ class Advice(NamedTuple):
     epochs: bool = False
     """Whether the entry is the transformer of epochs."""
 
-    def member(self, index: tuple[int, ...]) -> str:
+    def member_name(self, index: tuple[int, ...]) -> str:
         number = index[0] if len(index) == 1 else index
         return f"Epoch {number}" if self.epochs else f"Member {number} of the batch"
 
     @property
-    def weights(self) -> str:
+    def weights_name(self) -> str:
         return "sample_weight" if self.estimator else "weights"
 
     @property
@@ -54,24 +54,24 @@ class Advice(NamedTuple):
         needed = [changes[name] for name in self.chosen if name and not table.allows(name, option)]
         return f" ({', and '.join(needed)})" if needed else ""
 
-    def marginalize(self) -> str:
+    def suggest_marginalize(self) -> str:
         return 'nan_policy="marginalize"' + self._provided(table.MARGINALIZE)
 
-    def rank(self, rank: int) -> str:
+    def suggest_rank(self, rank: int) -> str:
         return f"rank={rank}" + self._provided(table.RANK)
 
-    def shrink(self) -> str:
+    def suggest_shrinkage(self) -> str:
         """Name a shrinkage that works in any units."""
         if self.is_shrunk and self.has_target:
             return "a larger shrinkage"
         target = ', target="diagonal"' * (not self.has_target)
         return f'shrinkage="auto"{target}' + self._provided(table.SHRINKAGE)
 
-    def has_formula(self) -> bool:
+    def allows_auto_shrinkage(self) -> bool:
         """Tell whether the shrinkage can be automatic without a target."""
         return all(table.allows(name, table.AUTOMATIC_SHRINKAGE) for name in self.chosen)
 
-    def fix_df(self) -> str:
+    def suggest_fixed_df(self) -> str:
         return "df=4" if self.estimator else "family=tj.StudentT(4)"
 
     def if_masked(self) -> str:
@@ -85,7 +85,7 @@ class Advice(NamedTuple):
         hint = EPOCHS_HINT if self.epochs else ORIENTATION_HINT
         return (
             f"No estimator exists: X has {n} {rows} and {p} columns to fit, and it needs more rows "
-            f"than columns. {hint} Otherwise use {self.shrink()}."
+            f"than columns. {hint} Otherwise use {self.suggest_shrinkage()}."
         )
 
 

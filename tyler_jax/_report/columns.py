@@ -102,7 +102,7 @@ def why_too_sparse(
         )
     if few.any() and not observed.all():
         j = int(np.where(few, counts, np.inf).argmin())
-        remedy = "Drop it" + (f", or use {advice.shrink()}." if counts[j] else ".")
+        remedy = "Drop it" + (f", or use {advice.suggest_shrinkage()}." if counts[j] else ".")
         return (
             f"No estimator exists: {name_of_column(j, labels)} has too few observations, "
             f"{counts[j]:.0f}. It needs more than there are columns observed with it. {remedy}"

@@ -26,7 +26,7 @@ def why_invalid(member: Inputs | None, request: Request, dtype: np.dtype) -> str
         return (
             f"weights must be finite and not negative; entry {bad.argmax()} is {weights[bad][0]}."
         )
-    skip = f"To skip them, pass {advice.weights}=np.isfinite(np.asarray(X, complex)).all(axis=-1)."
+    skip = f"To skip them, pass {advice.weights_name}=np.isfinite(np.asarray(X, complex)).all(axis=-1)."
     if options.nan_policy != "raise" or advice.epochs:
         policy = ' and pass nan_policy="omit"' * (options.nan_policy == "raise")
         skip = f"If it stands for a missing value, set it to NaN{policy}."
@@ -76,7 +76,7 @@ def low_rank(rank: int, p: int, request: Request, detail: str = "") -> str:
     within *= request.advice.allows(combinations.RANK)
     return (
         f"No estimator exists: the data has rank {rank}, below its {p} columns{detail}. Drop "
-        f"constant, duplicated or dependent columns, {within}or use {request.advice.shrink()}."
+        f"constant, duplicated or dependent columns, {within}or use {request.advice.suggest_shrinkage()}."
     )
 
 
@@ -85,7 +85,7 @@ def _crowded(request: Request) -> str:
     text = (
         "No estimator exists: too many rows lie in one subspace (a subspace of dimension k must "
         f"hold less than {options.family.subspace_bound} of the rows' weight). Look "
-        f"for repeated rows or columns that are mostly zero, or use {advice.shrink()}."
+        f"for repeated rows or columns that are mostly zero, or use {advice.suggest_shrinkage()}."
     )
     if options.nan_policy == "marginalize":
         text += " Gaps have the same effect where few rows have all of some set of columns."
@@ -97,7 +97,7 @@ def _crowded(request: Request) -> str:
 
 
 def _unbounded(request: Request) -> str:
-    return f"without bound as df falls to 0. Give df, as in {request.advice.fix_df()}."
+    return f"without bound as df falls to 0. Give df, as in {request.advice.suggest_fixed_df()}."
 
 
 def _centred(
@@ -154,7 +154,7 @@ def why_no_solution(
         if left_out and len(X) > fitted:
             return (
                 f"No estimator exists: too few rows are complete, for {fitted} columns to fit."
-                f"{left_out} To fit the complete ones alone, use {advice.shrink()}."
+                f"{left_out} To fit the complete ones alone, use {advice.suggest_shrinkage()}."
             )
         kind = "usable rows (complete, not zero, not the centre, with a weight)"
         return advice.too_few_rows(n, fitted, kind) + left_out

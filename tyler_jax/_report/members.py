@@ -39,4 +39,4 @@ def members_where(
         return
     host = Inputs(*(None if a is None else np.asarray(a) for a in given))
     for index in map(tuple, np.argwhere(chosen).tolist()):
-        yield index, member_of(host, index), f"{advice.member(index)}: " if index else ""
+        yield index, member_of(host, index), f"{advice.member_name(index)}: " if index else ""

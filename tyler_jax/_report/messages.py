@@ -47,7 +47,7 @@ def report(result: Result, request: Request, warning: type[Warning] = Convergenc
             text += omitted_rows.note(omitted_rows.rows_of(member), request.advice)
     if index:
         count = f"{np.count_nonzero(statuses)} of {statuses.size} did not converge"
-        text = f"{request.advice.member(index)} ({count}): {text} {_the_others(statuses, request)}"
+        text = f"{request.advice.member_name(index)} ({count}): {text} {_the_others(statuses, request)}"
     if status >= Status.NO_SOLUTION:
         raise (NoSolutionError if status == Status.NO_SOLUTION else ValueError)(text)
     warn(text, warning)
@@ -89,6 +89,6 @@ def _why_unfinished(status: int, steps: Any, residual: Any, request: Request) ->
     if not request.advice.is_shrunk:
         text += (
             " If that does not help, the data may be on the boundary of existence: "
-            f"use {request.advice.shrink()}."
+            f"use {request.advice.suggest_shrinkage()}."
         )
     return text + other

@@ -27,7 +27,7 @@ def note(X: np.ndarray, advice: Advice) -> str:
     )
     if missing[dropped].all() or missing.all(0).any():
         return count
-    return f"{count} To use their other entries, pass {advice.marginalize()}."
+    return f"{count} To use their other entries, pass {advice.suggest_marginalize()}."
 
 
 def lowered_the_rank(member: Inputs, request: Request, rank: int) -> bool:

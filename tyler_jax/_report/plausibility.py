@@ -124,7 +124,7 @@ def _cause(fit: Fit) -> str:
     cause = (
         "The rows are far from elliptical: a column that mostly takes one value, as a 0/1 "
         "column does, crowds them near a subspace. Drop such columns, or use "
-        f"{fit.advice.shrink()}."
+        f"{fit.advice.suggest_shrinkage()}."
     )
     missed = " If there are none, the centre has missed the columns of small units: use"
     return cause if fit.joint else f'{cause}{missed} location="joint".'

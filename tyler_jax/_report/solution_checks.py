@@ -42,7 +42,7 @@ def check_storage(result: Result, request: Request) -> None:
         warn(
             f"{where}X has rank {rank}, below its {p} columns, but for its rounding to whole "
             f"numbers. The fit in the other directions describes that rounding. Pass "
-            f"{request.advice.rank(rank)}."
+            f"{request.advice.suggest_rank(rank)}."
         )
         return
 
@@ -82,13 +82,13 @@ def check_stale(request: Request) -> None:
     stale = shares > _STALE
     if stale.any():
         index = tuple(np.argwhere(stale.any(-1))[0].tolist())
-        where = f"{request.advice.member(index)}: " if index else ""
+        where = f"{request.advice.member_name(index)}: " if index else ""
         found = np.flatnonzero(stale[index])
         warn(
             f"{where}X is stale in {columns.listed(found, request.labels)}: up to "
             f"{shares[index].max():.0%} of the rows hold one value. Such a column looks safer than "
             "it is, and a portfolio will lean on it. Drop it, or set the stale entries to NaN and "
-            f"pass {request.advice.marginalize()}."
+            f"pass {request.advice.suggest_marginalize()}."
         )
 
 
