@@ -18,7 +18,7 @@ from ._inputs import combinations, labels
 from ._inputs.caller import warn
 from ._inputs.checks import Inputs, check_count
 from ._inputs.conversion import ArrayReader, as_numeric
-from ._report.columns import listed
+from ._report.columns import format_columns
 from ._status import NoSolutionError
 from .sklearn import TylerCovariance
 
@@ -139,7 +139,7 @@ class RobustCovariance(BaseCovariance):
                 given_up.append(asset)
         if given_up:
             warn(
-                f"No estimator exists with {listed(given_up, list(returns.columns))}, whose "
+                f"No estimator exists with {format_columns(given_up, list(returns.columns))}, whose "
                 "covariances are left NaN: too few returns overlap with the other assets'. Mark "
                 "assets that have left in active_mask, or raise min_observations."
             )

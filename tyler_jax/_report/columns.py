@@ -13,7 +13,7 @@ _INFLATION = 4  # Medians half a standard deviation apart inflate twin columns' 
 _NEIGHBOURS = 16  # With few complete rows, a dependence is sought among so many columns.
 
 
-def listed(columns: Iterable[int], labels: list[Any] | None) -> str:
+def format_columns(columns: Iterable[int], labels: list[Any] | None) -> str:
     names = [name_of_column(int(j), labels) for j in columns]
     more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
     return ", ".join(names[:_NAMED]) + more
@@ -130,7 +130,7 @@ def why_undetermined(
                 else "never vary"
             )
             return (
-                f"No estimator exists: in the rows that observe {name}, {listed(culprits, labels)} "
+                f"No estimator exists: in the rows that observe {name}, {format_columns(culprits, labels)} "
                 f"{fault}, so the covariances between them are not determined. Drop {name}"
                 f"{', or the other' if len(culprits) == 1 else ''}."
             )

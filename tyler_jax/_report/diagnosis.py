@@ -191,14 +191,14 @@ def why_spurious(member: Inputs, request: Request, Q: np.ndarray, Q_inv: np.ndar
 
 def _empty(X: np.ndarray, request: Request) -> str:
     empty = np.flatnonzero(np.isnan(X).all(0))
-    names = columns.listed(empty, request.labels)
+    names = columns.format_columns(empty, request.labels)
     return f" Drop {names}, which no row has." if len(empty) else ""
 
 
 def _named(rows: np.ndarray, culprits: np.ndarray, request: Request) -> str:
     constant = ~(abs(rows[:, culprits]) > 0).any(0)
     parts = [
-        f", and {columns.listed(some, request.labels)} {'is' if len(some) == 1 else 'are'} {what}"
+        f", and {columns.format_columns(some, request.labels)} {'is' if len(some) == 1 else 'are'} {what}"
         for some, what in [(culprits[constant], "constant"), (culprits[~constant], "dependent")]
         if len(some)
     ]

@@ -12,7 +12,7 @@ from .._inputs.checks import Inputs
 from .._inputs.labels import name_of_column
 from .._normalization import gaussian_scale
 from .._transforms import samples
-from .columns import listed
+from .columns import format_columns
 
 # Ratios of standard deviations. From ten normal rows on, chance gives one column a quarter of its
 # own once in 20,000 draws.
@@ -61,7 +61,7 @@ def _beyond_the_range(X: np.ndarray, fit: Fit, labels: list[Any] | None) -> str 
         return None
     j = inflated[(ranges[inflated] / deviations[inflated]).argmin()]
     return (
-        f"The fitted standard deviation exceeds the whole range of {listed(inflated, labels)}: for "
+        f"The fitted standard deviation exceeds the whole range of {format_columns(inflated, labels)}: for "
         f"{name_of_column(j, labels)} it is {deviations[j]:.3g} against {ranges[j]:.3g}. "
     )
 
@@ -93,7 +93,7 @@ def _far_from_the_spread(
         return None
     j = far[abs(np.log(ratios[far])).argmax()]
     return (
-        f"The fitted variances are far from the spread of {listed(far, labels)}: for "
+        f"The fitted variances are far from the spread of {format_columns(far, labels)}: for "
         f"{name_of_column(j, labels)} the standard deviation is {deviations[0, j]:.3g} against "
         f"{deviations[0, j] * spreads[j]:.3g}. "
     )

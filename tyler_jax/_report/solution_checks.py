@@ -85,7 +85,7 @@ def check_stale(request: Request) -> None:
         where = f"{request.advice.member_name(index)}: " if index else ""
         found = np.flatnonzero(stale[index])
         warn(
-            f"{where}X is stale in {columns.listed(found, request.labels)}: up to "
+            f"{where}X is stale in {columns.format_columns(found, request.labels)}: up to "
             f"{shares[index].max():.0%} of the rows hold one value. Such a column looks safer than "
             "it is, and a portfolio will lean on it. Drop it, or set the stale entries to NaN and "
             f"pass {request.advice.suggest_marginalize()}."
