@@ -266,7 +266,7 @@ class MEstimator(EmpiricalCovariance):
         found = solve(factor, target)
         cause = f" {EPOCHS_HINT}"
         if not epochs:
-            weighted = omitted_rows.rows_of(inputs)
+            weighted = omitted_rows.weighted_rows(inputs)
             cause = omitted_rows.note(weighted, advice) if self.nan_policy == "omit" else ""
             if not cause or len(weighted) <= p:
                 cause += " Rows are samples: check that X is not transposed."

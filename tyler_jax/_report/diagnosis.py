@@ -49,7 +49,7 @@ def why_invalid(member: Inputs | None, request: Request, dtype: np.dtype) -> str
         return "init must be finite, Hermitian and positive definite. Pass an earlier Q, or None."
     if member.target is not None and not _is_definite(member.target):
         return 'target must be finite, Hermitian and positive definite. Or pass target="diagonal".'
-    rows = omitted_rows.rows_of(member)
+    rows = omitted_rows.weighted_rows(member)
     if options.normalize == "variance" and (np.fmax.reduce(rows) == np.fmin.reduce(rows)).all():
         return 'X is constant, so it has no variance to match. Pass normalize="trace".'
     remedy = or_use_64_bits(X)
@@ -125,7 +125,7 @@ def why_no_solution(
     doubt = f" If rounding may be the cause, {wider}." if wider and not exact else ""
     if member is None:
         return _crowded(request) + doubt
-    X, estimated = omitted_rows.rows_of(member), options.location is not None
+    X, estimated = omitted_rows.weighted_rows(member), options.location is not None
     has_gaps = options.nan_policy == "marginalize" and bool(np.isnan(X).any())
     if has_gaps and (text := columns.why_too_sparse(~np.isnan(X), estimated, labels, advice)):
         return text
@@ -179,7 +179,7 @@ def why_no_solution(
 
 def why_spurious(member: Inputs, request: Request, Q: np.ndarray, Q_inv: np.ndarray) -> str | None:
     """With gaps the median misses a relation among columns, and the fit describes that miss."""
-    X, among = omitted_rows.rows_of(member), columns.closest_relation(Q, Q_inv)
+    X, among = omitted_rows.weighted_rows(member), columns.closest_relation(Q, Q_inv)
     if not np.isnan(X).any():
         return None
     threshold = rank_tolerance(

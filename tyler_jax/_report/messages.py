@@ -44,7 +44,7 @@ def report(result: Result, request: Request, warning: type[Warning] = Convergenc
         steps, residual = on_host(result.num_steps)[index], on_host(result.residual)[index]
         text = _why_unfinished(status, steps, residual, request)
         if member and _mostly_omitted(member):
-            text += omitted_rows.note(omitted_rows.rows_of(member), request.advice)
+            text += omitted_rows.note(omitted_rows.weighted_rows(member), request.advice)
     if index:
         count = f"{np.count_nonzero(statuses)} of {statuses.size} did not converge"
         text = f"{request.advice.member_name(index)} ({count}): {text} {_the_others(statuses, request)}"
@@ -62,7 +62,7 @@ def _the_others(statuses: np.ndarray, request: Request) -> str:
 
 
 def _mostly_omitted(member: Inputs) -> bool:
-    return bool(np.isnan(omitted_rows.rows_of(member)).any(1).mean() > 0.5)
+    return bool(np.isnan(omitted_rows.weighted_rows(member)).any(1).mean() > 0.5)
 
 
 def _why_unfinished(status: int, steps: Any, residual: Any, request: Request) -> str:

@@ -10,7 +10,7 @@ from .._inputs.checks import Inputs
 _SAMPLE = 256  # Rows enough to find one outside a span, at a cost that does not grow with n.
 
 
-def rows_of(member: Inputs) -> np.ndarray:
+def weighted_rows(member: Inputs) -> np.ndarray:
     X: np.ndarray = member.X if member.weights is None else member.X[member.weights > 0]
     return X.astype(widest(X), copy=False)
 
@@ -32,7 +32,7 @@ def note(X: np.ndarray, advice: Advice) -> str:
 
 def lowered_the_rank(member: Inputs, request: Request, rank: int) -> bool:
     """Tell whether the complete rows are too few for more, or the others leave their span."""
-    X, estimated = rows_of(member), request.options.location is not None
+    X, estimated = weighted_rows(member), request.options.location is not None
     complete = ~np.isnan(X).any(1)
     if complete.all() or not complete.any():
         return not complete.all()
