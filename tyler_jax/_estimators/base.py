@@ -267,7 +267,7 @@ class MEstimator(EmpiricalCovariance):
         cause = f" {EPOCHS_HINT}"
         if not epochs:
             weighted = omitted_rows.weighted_rows(inputs)
-            cause = omitted_rows.note(weighted, advice) if self.nan_policy == "omit" else ""
+            cause = omitted_rows.describe(weighted, advice) if self.nan_policy == "omit" else ""
             if not cause or len(weighted) <= p:
                 cause += " Rows are samples: check that X is not transposed."
         warn(

@@ -134,7 +134,7 @@ def why_no_solution(
     rows, numbers = every[away], numbers[away]
     (n, p), left_out = (
         rows.shape,
-        omitted_rows.note(X, advice) if options.nan_policy == "omit" else "",
+        omitted_rows.describe(X, advice) if options.nan_policy == "omit" else "",
     )
     fitted = options.rank if isinstance(options.rank, int) else p
     if n == 0:

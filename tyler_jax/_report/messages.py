@@ -44,7 +44,7 @@ def report(result: Result, request: Request, warning: type[Warning] = Convergenc
         steps, residual = on_host(result.num_steps)[index], on_host(result.residual)[index]
         text = _why_unfinished(status, steps, residual, request)
         if member and _mostly_omitted(member):
-            text += omitted_rows.note(omitted_rows.weighted_rows(member), request.advice)
+            text += omitted_rows.describe(omitted_rows.weighted_rows(member), request.advice)
     if index:
         count = f"{np.count_nonzero(statuses)} of {statuses.size} did not converge"
         text = f"{request.advice.member_name(index)} ({count}): {text} {_the_others(statuses, request)}"

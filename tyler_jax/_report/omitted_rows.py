@@ -15,7 +15,7 @@ def weighted_rows(member: Inputs) -> np.ndarray:
     return X.astype(widest(X), copy=False)
 
 
-def note(X: np.ndarray, advice: Advice) -> str:
+def describe(X: np.ndarray, advice: Advice) -> str:
     """Count the rows that were left out, if any, and name the way to use them."""
     missing = np.isnan(X)
     dropped = missing.any(1)

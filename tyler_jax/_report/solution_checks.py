@@ -58,7 +58,7 @@ def check_omitted(result: Result, request: Request) -> None:
             warn(
                 f"{where}The fit has rank {ranks[index]}, below the "
                 f"{p} columns of X, because it has only the complete rows."
-                f"{omitted_rows.note(omitted_rows.weighted_rows(member), request.advice)}"
+                f"{omitted_rows.describe(omitted_rows.weighted_rows(member), request.advice)}"
             )
             return
 
