@@ -11,7 +11,7 @@ from .._inputs.checks import CORE_NDIMS, Inputs
 from .._runtime.host import is_local
 
 
-def on_host(array: Any) -> np.ndarray:
+def to_numpy(array: Any) -> np.ndarray:
     if is_local([array]) or array.is_fully_replicated:
         return np.asarray(array)
     return np.asarray(multihost_utils.process_allgather(array, tiled=True))

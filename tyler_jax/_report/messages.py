@@ -14,14 +14,14 @@ from .._result import Result
 from .._solvers import solver_for
 from .._status import ConvergenceWarning, NoSolutionError, Status
 from . import diagnosis, omitted_rows, solution_checks
-from .members import member_of, on_host
+from .members import member_of, to_numpy
 
 _NAMED = 20
 
 
 def report(result: Result, request: Request, warning: type[Warning] = ConvergenceWarning) -> None:
     """Raise or warn for the worst member of a concrete result."""
-    statuses, dtype = on_host(result.status), result.Q.dtype
+    statuses, dtype = to_numpy(result.status), result.Q.dtype
     if statuses.size and statuses.max() < Status.NO_SOLUTION:
         solution_checks.check_storage(result, request)
         solution_checks.check_omitted(result, request)
@@ -39,9 +39,9 @@ def report(result: Result, request: Request, warning: type[Warning] = Convergenc
     if status == Status.INVALID_INPUT:
         text = diagnosis.why_invalid(member, request, dtype)
     elif status == Status.NO_SOLUTION:
-        text = diagnosis.why_no_solution(member, request, on_host(result.location)[index], dtype)
+        text = diagnosis.why_no_solution(member, request, to_numpy(result.location)[index], dtype)
     else:
-        steps, residual = on_host(result.num_steps)[index], on_host(result.residual)[index]
+        steps, residual = to_numpy(result.num_steps)[index], to_numpy(result.residual)[index]
         text = _why_unfinished(status, steps, residual, request)
         if member and _mostly_omitted(member):
             text += omitted_rows.describe(omitted_rows.weighted_rows(member), request.advice)

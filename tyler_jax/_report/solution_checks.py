@@ -12,7 +12,7 @@ from .._runtime.host import is_local
 from .._status import NoSolutionError
 from .._transforms import samples
 from . import columns, diagnosis, omitted_rows, quantization
-from .members import members_where, on_host
+from .members import members_where, to_numpy
 
 _STALE = 0.5  # Of the weight. Beyond it the MAD is 0.
 
@@ -26,8 +26,8 @@ def check_storage(result: Result, request: Request) -> None:
     if given.shrinkage is not None or options.automatic_shrinkage or not is_local(given):
         return
     stored, p = np.dtype(options.stored_dtype) if coarse else np.dtype(int), given.X.shape[-1]
-    locations, whiteners = on_host(result.location), on_host(result.whitener)
-    suspects = quantization.suspects(stored, on_host(result.Q), on_host(result.Q_inv))
+    locations, whiteners = to_numpy(result.location), to_numpy(result.whitener)
+    suspects = quantization.suspects(stored, to_numpy(result.Q), to_numpy(result.Q_inv))
     rows = Inputs(given.X, weights=given.weights)
     for index, member, where in members_where(suspects, rows, request.advice):
         rank = quantization.rank_at(
@@ -52,7 +52,7 @@ def check_omitted(result: Result, request: Request) -> None:
     options, p = request.options, request.inputs.X.shape[-1]
     if options.nan_policy != "omit" or options.rank != "auto" or not is_local(request.inputs):
         return
-    ranks = on_host(result.rank)
+    ranks = to_numpy(result.rank)
     for index, member, where in members_where(ranks < p, request.inputs, request.advice):
         if omitted_rows.lowered_the_rank(member, request, int(ranks[index])):
             warn(
@@ -99,7 +99,7 @@ def check_median(result: Result, request: Request) -> None:
         return
     if request.advice.is_shrunk or not is_local(request.inputs):
         return
-    Q, Q_inv = on_host(result.Q), on_host(result.Q_inv)
+    Q, Q_inv = to_numpy(result.Q), to_numpy(result.Q_inv)
     suspects = columns.are_nearly_dependent(Q, Q_inv)
     for index, member, where in members_where(suspects, request.inputs, request.advice):
         if text := diagnosis.why_spurious(member, request, Q[index], Q_inv[index]):
