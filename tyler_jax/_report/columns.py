@@ -19,7 +19,7 @@ def format_columns(columns: Iterable[int], labels: list[Any] | None) -> str:
     return ", ".join(names[:_NAMED]) + more
 
 
-def dependence(rows: np.ndarray, threshold: float) -> tuple[int, np.ndarray]:
+def find_dependence(rows: np.ndarray, threshold: float) -> tuple[int, np.ndarray]:
     """Return the rank of complete rows, whatever their scales and units, and its culprits."""
     for axis in (1, 0, 1):
         size = abs(rows).max(axis, keepdims=True)
@@ -40,7 +40,7 @@ def _within(
         return 0, columns[:0]
     if estimated:
         some = some - some[abs(some).max(1).argmin()]
-    rank, culprits = dependence(some, threshold)
+    rank, culprits = find_dependence(some, threshold)
     return len(columns) - rank, columns[culprits]
 
 

@@ -149,7 +149,7 @@ def why_no_solution(
     if has_gaps:
         rank, culprits = columns.dependence_with_gaps(every, estimated, threshold)
     else:
-        rank, culprits = columns.dependence(rows, threshold)
+        rank, culprits = columns.find_dependence(rows, threshold)
     if n <= (rank if options.rank == "auto" else fitted):
         if left_out and len(X) > fitted:
             return (
