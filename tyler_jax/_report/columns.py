@@ -44,7 +44,7 @@ def _within(
     return len(columns) - rank, columns[culprits]
 
 
-def dependence_with_gaps(
+def find_dependence_with_gaps(
     rows: np.ndarray, estimated: bool, threshold: float, among: np.ndarray | None = None
 ) -> tuple[int, np.ndarray]:
     """Return a bound on the rank, from relations that hold wherever they can be seen.

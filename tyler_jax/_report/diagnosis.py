@@ -147,7 +147,7 @@ def why_no_solution(
 
     threshold = rank_tolerance(np.dtype(float if exact else dtype))
     if has_gaps:
-        rank, culprits = columns.dependence_with_gaps(every, estimated, threshold)
+        rank, culprits = columns.find_dependence_with_gaps(every, estimated, threshold)
     else:
         rank, culprits = columns.find_dependence(rows, threshold)
     if n <= (rank if options.rank == "auto" else fitted):
@@ -185,7 +185,7 @@ def why_spurious(member: Inputs, request: Request, Q: np.ndarray, Q_inv: np.ndar
     threshold = rank_tolerance(
         np.dtype(float if request.options.stored_dtype == np.float64 else np.float32)
     )
-    rank, culprits = columns.dependence_with_gaps(X, True, threshold, among)
+    rank, culprits = columns.find_dependence_with_gaps(X, True, threshold, among)
     return low_rank(rank, len(Q), request, _named(X, culprits, request)) if len(culprits) else None
 
 
