@@ -81,7 +81,7 @@ def are_nearly_dependent(Q: np.ndarray, Q_inv: np.ndarray) -> np.ndarray:
     return np.asarray(np.einsum("...jj,...jj->...j", Q, Q_inv).real.max(-1) > _INFLATION)
 
 
-def closest_relation(Q: np.ndarray, Q_inv: np.ndarray) -> np.ndarray:
+def most_collinear(Q: np.ndarray, Q_inv: np.ndarray) -> np.ndarray:
     """Return the columns that a fit ties most closely, the heaviest first."""
     inflations = (np.diag(Q) * np.diag(Q_inv)).real
     loads = abs(Q_inv[inflations.argmax()]) * np.sqrt(np.diag(Q).real)

@@ -179,7 +179,7 @@ def why_no_solution(
 
 def why_spurious(member: Inputs, request: Request, Q: np.ndarray, Q_inv: np.ndarray) -> str | None:
     """With gaps the median misses a relation among columns, and the fit describes that miss."""
-    X, among = omitted_rows.weighted_rows(member), columns.closest_relation(Q, Q_inv)
+    X, among = omitted_rows.weighted_rows(member), columns.most_collinear(Q, Q_inv)
     if not np.isnan(X).any():
         return None
     threshold = rank_tolerance(
