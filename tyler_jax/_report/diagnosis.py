@@ -71,7 +71,7 @@ def _is_definite(Q: np.ndarray) -> bool:
     return bool(values[0] * _DIGITS > abs(values[-1]))
 
 
-def low_rank(rank: int, p: int, request: Request, detail: str = "") -> str:
+def low_rank_message(rank: int, p: int, request: Request, detail: str = "") -> str:
     within = 'fit within their span with rank="auto" (as for average-referenced EEG), '
     within *= request.advice.allows(combinations.RANK)
     return (
@@ -171,7 +171,11 @@ def why_no_solution(
         )
     if rank < fitted and options.rank != "auto":
         left_out *= bool(left_out) and omitted_rows.lowered_the_rank(member, request, rank)
-        return low_rank(rank, fitted, request, _named(rows, culprits, request)) + left_out + doubt
+        return (
+            low_rank_message(rank, fitted, request, _named(rows, culprits, request))
+            + left_out
+            + doubt
+        )
     if has_gaps and (text := columns.why_undetermined(every, estimated, threshold, labels)):
         return text
     return _crowded(request) + left_out + doubt
@@ -186,7 +190,11 @@ def why_spurious(member: Inputs, request: Request, Q: np.ndarray, Q_inv: np.ndar
         np.dtype(float if request.options.stored_dtype == np.float64 else np.float32)
     )
     rank, culprits = columns.find_dependence_with_gaps(X, True, threshold, among)
-    return low_rank(rank, len(Q), request, _named(X, culprits, request)) if len(culprits) else None
+    return (
+        low_rank_message(rank, len(Q), request, _named(X, culprits, request))
+        if len(culprits)
+        else None
+    )
 
 
 def _empty(X: np.ndarray, request: Request) -> str:

@@ -37,7 +37,8 @@ def check_storage(result: Result, request: Request) -> None:
             continue
         if coarse:
             raise NoSolutionError(
-                where + diagnosis.low_rank(rank, p, request, f" as it was stored, in {stored}")
+                where
+                + diagnosis.low_rank_message(rank, p, request, f" as it was stored, in {stored}")
             )
         warn(
             f"{where}X has rank {rank}, below its {p} columns, but for its rounding to whole "
