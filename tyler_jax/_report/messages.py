@@ -23,7 +23,7 @@ def report(result: Result, request: Request, warning: type[Warning] = Convergenc
     """Raise or warn for the worst member of a concrete result."""
     statuses, dtype = to_numpy(result.status), result.Q.dtype
     if statuses.size and statuses.max() < Status.NO_SOLUTION:
-        solution_checks.check_storage(result, request)
+        solution_checks.check_quantization(result, request)
         solution_checks.check_omitted(result, request)
         solution_checks.check_median(result, request)
         solution_checks.check_stale(request)

@@ -17,7 +17,7 @@ from .members import members_where, to_numpy
 _STALE = 0.5  # Of the weight. Beyond it the MAD is 0.
 
 
-def check_storage(result: Result, request: Request) -> None:
+def check_quantization(result: Result, request: Request) -> None:
     """Refuse a fit to the rounding of data that was stored with fewer digits than it was solved."""
     options, given = request.options, request.inputs
     coarse = np.dtype(options.stored_dtype).itemsize < result.f.dtype.itemsize
