@@ -26,7 +26,7 @@ def report(result: Result, request: Request, warning: type[Warning] = Convergenc
         solution_checks.check_quantization(result, request)
         solution_checks.check_omitted(result, request)
         solution_checks.check_median(result, request)
-        solution_checks.check_stale(request)
+        solution_checks.check_stale_columns(request)
     if not statuses.any():
         return
     index = tuple(map(int, np.unravel_index(statuses.argmax(), statuses.shape)))

@@ -64,7 +64,7 @@ def check_omitted(result: Result, request: Request) -> None:
             return
 
 
-def check_stale(request: Request) -> None:
+def check_stale_columns(request: Request) -> None:
     """Warn of columns that mostly take one value, in which the nonlinear step sees no risk."""
     options, given = request.options, request.inputs
     if not options.nonlinear or not is_local(given):
