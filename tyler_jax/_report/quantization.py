@@ -11,13 +11,13 @@ _SAMPLE = 512  # Rows enough for medians, at a cost that does not grow with n.
 _LEAST_SPREAD = 10
 
 
-def suspects(dtype: np.dtype, Q: np.ndarray, Q_inv: np.ndarray) -> np.ndarray:
+def needs_check(dtype: np.dtype, Q: np.ndarray, Q_inv: np.ndarray) -> np.ndarray:
     """Tell which members are worth a look. Whole numbers must be ill-conditioned to be so."""
     squared_kappa = np.einsum("...jj,...jj->...", Q, Q_inv).real
     return np.asarray((squared_kappa > _LEAST_SPREAD**2) | (dtype.kind not in "iu"))
 
 
-def rank_at(
+def rank_above_rounding(
     dtype: np.dtype, X: np.ndarray, weights: np.ndarray | None, location: np.ndarray, W: np.ndarray
 ) -> int:
     """Return the rank of rows that were stored as `dtype`, given their fit."""

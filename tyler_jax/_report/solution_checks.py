@@ -27,10 +27,10 @@ def check_quantization(result: Result, request: Request) -> None:
         return
     stored, p = np.dtype(options.stored_dtype) if coarse else np.dtype(int), given.X.shape[-1]
     locations, whiteners = to_numpy(result.location), to_numpy(result.whitener)
-    suspects = quantization.suspects(stored, to_numpy(result.Q), to_numpy(result.Q_inv))
+    suspects = quantization.needs_check(stored, to_numpy(result.Q), to_numpy(result.Q_inv))
     rows = Inputs(given.X, weights=given.weights)
     for index, member, where in members_where(suspects, rows, request.advice):
-        rank = quantization.rank_at(
+        rank = quantization.rank_above_rounding(
             stored, member.X, member.weights, locations[index], whiteners[index]
         )
         if rank == p:
