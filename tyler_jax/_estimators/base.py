@@ -150,7 +150,7 @@ class MEstimator(EmpiricalCovariance):
             advice = self._advice(target).shrunk()
         variances = self._checked_variances(X, weights)
         joint = isinstance(self.location, str) and self.location == "joint"
-        fit = plausibility.Fit(variances, self.location_, self.shrinkage_ > 0, joint, advice)
+        fit = plausibility.FitSummary(variances, self.location_, self.shrinkage_ > 0, joint, advice)
         plausibility.check_spread(X, weights, fit, self._labels())
 
     def _finish(self, result: Result, X: np.ndarray, weights: np.ndarray | None) -> None:

@@ -30,7 +30,7 @@ def gaussian_factor(distances: np.ndarray, counts: np.ndarray, weights: np.ndarr
         return float(scale[0, 0] ** 2)
 
 
-class Fit(NamedTuple):
+class FitSummary(NamedTuple):
     variances: np.ndarray
     location: np.ndarray
     shrunk: bool
@@ -39,7 +39,7 @@ class Fit(NamedTuple):
 
 
 def check_spread(
-    X: np.ndarray, weights: np.ndarray | None, fit: Fit, labels: list[Any] | None
+    X: np.ndarray, weights: np.ndarray | None, fit: FitSummary, labels: list[Any] | None
 ) -> None:
     """Warn where the fitted standard deviations are not those of the columns."""
     if weights is not None:
@@ -51,7 +51,7 @@ def check_spread(
         warn(text + _cause(fit))
 
 
-def _beyond_the_range(X: np.ndarray, fit: Fit, labels: list[Any] | None) -> str | None:
+def _beyond_the_range(X: np.ndarray, fit: FitSummary, labels: list[Any] | None) -> str | None:
     ranges, deviations = np.fmax.reduce(X) - np.fmin.reduce(X), np.sqrt(fit.variances)
     # "diagonal" gives a constant column a tiny variance on purpose.
     meant = (ranges == 0) & fit.advice.has_target & fit.shrunk
@@ -67,7 +67,7 @@ def _beyond_the_range(X: np.ndarray, fit: Fit, labels: list[Any] | None) -> str 
 
 
 def _far_from_the_spread(
-    X: np.ndarray, weights: np.ndarray | None, fit: Fit, labels: list[Any] | None
+    X: np.ndarray, weights: np.ndarray | None, fit: FitSummary, labels: list[Any] | None
 ) -> str | None:
     """A robust fit may lie anywhere between a column's MAD and its standard deviation."""
     if len(X) < _FEWEST_ROWS:
@@ -107,7 +107,7 @@ def _are_far(ratios: np.ndarray) -> np.ndarray:
     return far
 
 
-def _cause(fit: Fit) -> str:
+def _cause(fit: FitSummary) -> str:
     if fit.shrunk and not fit.advice.has_target:
         return (
             "Shrinkage pulls all columns towards one variance. Standardise the columns first, or "
