@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import gammaln
 
 try:
-    from ._estimators.base import MEstimator, Rows
+    from ._estimators.base import MEstimator, TrainingData
 except ImportError as error:
     raise ImportError(
         'tyler_jax.sklearn needs scikit-learn 1.6 or later: pip install "scikit-learn>=1.6".'
@@ -135,7 +135,7 @@ class StudentTCovariance(MEstimator):
         if self.precision_ is not None:
             self.precision_ /= factor
 
-    def _review(self, rows: Rows) -> None:
+    def _review(self, rows: TrainingData) -> None:
         if self.df_ <= 2:
             warn(
                 f"A t distribution with df = {self.df_:.3g} has no covariance, so covariance_ is "

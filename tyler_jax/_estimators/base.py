@@ -56,7 +56,7 @@ def in_64_bits() -> Iterator[None]:
         yield
 
 
-class Rows(NamedTuple):
+class TrainingData(NamedTuple):
     """What `fit` was given, as arrays, with X in 64 bits."""
 
     inputs: Inputs
@@ -108,7 +108,7 @@ class MEstimator(EmpiricalCovariance):
         self._review(rows)
         return self
 
-    def _read(self, X: Any, sample_weight: Any, owner: Any = None) -> Rows:
+    def _read(self, X: Any, sample_weight: Any, owner: Any = None) -> TrainingData:
         given = Inputs(X, self.location, sample_weight, target=self.target)
         given = labels.aligned(given, "sample_weight")
         location, target = given.location, given.target
@@ -122,9 +122,9 @@ class MEstimator(EmpiricalCovariance):
             weights = _check_sample_weight(
                 weights if weights.ndim else weights.item(), X, ensure_non_negative=True
             )
-        return Rows(Inputs(X, location, weights, target=target), stored.dtype)
+        return TrainingData(Inputs(X, location, weights, target=target), stored.dtype)
 
-    def _fit(self, rows: Rows) -> None:
+    def _fit(self, rows: TrainingData) -> None:
         X, weights = rows.inputs.X, rows.inputs.weights
         usable = X if weights is None else X[weights > 0]
         if self.nan_policy == "omit":
@@ -143,7 +143,7 @@ class MEstimator(EmpiricalCovariance):
         self.dist_ = self._distances(X)
         self._finish(result, X, weights)
 
-    def _review(self, rows: Rows) -> None:
+    def _review(self, rows: TrainingData) -> None:
         X, weights, advice = rows.inputs.X, rows.inputs.weights, self._advice()
         if self.shrinkage_ > 0:
             target = self._fallback_target(rows.inputs.target) if self.shrinkage is None else None
@@ -215,7 +215,7 @@ class MEstimator(EmpiricalCovariance):
         return np.asarray(array)
 
     def _solve(
-        self, rows: Rows, more_rows_than: Callable[[int], bool], epochs: bool = False
+        self, rows: TrainingData, more_rows_than: Callable[[int], bool], epochs: bool = False
     ) -> Result:
         (inputs, stored), p = rows, rows.inputs.X.shape[-1]
 

@@ -16,7 +16,7 @@ from .._report.plausibility import gaussian_factor
 from .._status import NoSolutionError
 from .._transforms import samples
 from . import held_out, ranking, scores, trimming
-from .base import MEstimator, Rows, chosen, has_more_rows, inside
+from .base import MEstimator, TrainingData, chosen, has_more_rows, inside
 
 
 class Envelope(OutlierMixin, EmpiricalCovariance):
@@ -46,7 +46,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
             self._fit(fit, fit._read(X, sample_weight, self))
         return self
 
-    def _fit(self, fit: MEstimator, rows: Rows) -> None:
+    def _fit(self, fit: MEstimator, rows: TrainingData) -> None:
         X, weights = rows.inputs.X, _weights_in_use(rows, fit.nan_policy)
         if not weights.any():
             fit._fit(rows)  # It names the cause.
@@ -81,13 +81,15 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
                 f"1/{math.floor(n + 1e-9) + 1}."
             )
 
-    def _fit_any(self, fit: MEstimator, rows: Rows, context: str = "") -> None:
+    def _fit_any(self, fit: MEstimator, rows: TrainingData, context: str = "") -> None:
         """The default fits equal rows too, with the scale of a constant in each column."""
         X, weights = rows.inputs.X, rows.inputs.weights
         usable = X if weights is None else X[weights > 0]
         if self.estimator is None and np.isfinite(usable[0]).all() and not has_more_rows(usable, 1):
             steps = np.diag(samples.scale_of_a_constant(np, usable[0]))
-            fit._fit(Rows(Inputs(usable[0] + np.r_[steps, -steps], usable[0]), np.dtype(float)))
+            fit._fit(
+                TrainingData(Inputs(usable[0] + np.r_[steps, -steps], usable[0]), np.dtype(float))
+            )
             fit.dist_ = fit._distances(X)
             return
         try:
@@ -98,7 +100,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
             raise NoSolutionError(f"{context}: {error}") from None
 
     def _trimmed(
-        self, fit: MEstimator, rows: Rows, counts: np.ndarray, share: float
+        self, fit: MEstimator, rows: TrainingData, counts: np.ndarray, share: float
     ) -> tuple[trimming.Raw, np.ndarray]:
         """The pilot is shrunk whatever the estimator, as a cluster can leave that no solution."""
         X, location, used = rows.inputs.X, rows.inputs.location, counts > 0
@@ -106,7 +108,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         if not isinstance(location, str):
             centre = np.zeros(X.shape[1]) if location is None else np.asarray(location, float)
         inputs = Inputs(X, "median" if centre is None else centre, rows.inputs.weights)
-        self._fit_any(pilot, Rows(inputs._replace(target=pilot.target), rows.stored))
+        self._fit_any(pilot, TrainingData(inputs._replace(target=pilot.target), rows.stored))
         with np.errstate(all="ignore"):
             complete, d = scores.filled(pilot, X[used]), pilot.dist_[used]
             raw, kept = trimming.trimmed(complete, counts[used], d, share, centre, pilot.shrinkage_)
@@ -114,7 +116,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         support[used], raw_support[used] = kept, raw.rows
         return raw._replace(rows=raw_support), support
 
-    def _set_threshold(self, rows: Rows, counts: ranking.Counts) -> None:
+    def _set_threshold(self, rows: TrainingData, counts: ranking.Counts) -> None:
         fit, X, d, rate = self.estimator_, rows.inputs.X, self.dist_, self.false_alarm_rate
         seen = ranking.Counts(counts.rows * self.support_, counts.one * self.support_)
         has_gaps = fit.nan_policy == "marginalize" and np.isnan(X[self.support_]).any()
@@ -231,7 +233,7 @@ def _observed(X: np.ndarray) -> np.ndarray:
     return np.asarray((~np.isnan(X)).sum(1))
 
 
-def _weights_in_use(rows: Rows, nan_policy: str) -> np.ndarray:
+def _weights_in_use(rows: TrainingData, nan_policy: str) -> np.ndarray:
     X, weights = rows.inputs.X, rows.inputs.weights
     weights = np.ones(len(X)) if weights is None else weights
     if nan_policy == "raise":
@@ -239,5 +241,5 @@ def _weights_in_use(rows: Rows, nan_policy: str) -> np.ndarray:
     return np.asarray(weights * (_observed(X) >= (X.shape[1] if nan_policy == "omit" else 1)))
 
 
-def _with_weights(rows: Rows, weights: np.ndarray) -> Rows:
+def _with_weights(rows: TrainingData, weights: np.ndarray) -> TrainingData:
     return rows._replace(inputs=rows.inputs._replace(weights=weights))

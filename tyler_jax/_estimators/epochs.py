@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from .._inputs.checks import Inputs
-from .base import MEstimator, Rows, chosen, in_64_bits, inside
+from .base import MEstimator, TrainingData, chosen, in_64_bits, inside
 
 
 class EpochTransformer(TransformerMixin, BaseEstimator):
@@ -39,7 +39,7 @@ class EpochTransformer(TransformerMixin, BaseEstimator):
                 "For a single epoch pass X[None]."
             )
         rows = stored.astype(complex if stored.dtype.kind == "c" else float, copy=False).mT
-        given = Rows(Inputs(rows, fit.location, target=fit.target), stored.real.dtype)
+        given = TrainingData(Inputs(rows, fit.location, target=fit.target), stored.real.dtype)
         with in_64_bits(), inside(self, fit):
             result = fit._solve(given, lambda count: rows.shape[1] > count, epochs=True)
             return fit._covariances(result, rows)
