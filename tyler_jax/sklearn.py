@@ -80,7 +80,9 @@ class TylerCovariance(MEstimator):
         target: Any = None,
     ) -> None:
         self.normalize, self.target = normalize, target
-        self._keep(variant, location, shrinkage, nan_policy, rank, tol, max_steps, store_precision)
+        self._set_common_params(
+            variant, location, shrinkage, nan_policy, rank, tol, max_steps, store_precision
+        )
 
     def _family(self) -> Family:
         return Tyler()
@@ -121,7 +123,9 @@ class StudentTCovariance(MEstimator):
         target: Any = None,
     ) -> None:
         self.df, self.target = df, target
-        self._keep(variant, location, shrinkage, nan_policy, rank, tol, max_steps, store_precision)
+        self._set_common_params(
+            variant, location, shrinkage, nan_policy, rank, tol, max_steps, store_precision
+        )
 
     def _family(self) -> Family:
         return StudentT(self.df)
@@ -205,7 +209,9 @@ class HuberCovariance(MEstimator):
         target: Any = None,
     ) -> None:
         self.q, self.target = q, target
-        self._keep(variant, location, shrinkage, nan_policy, rank, tol, max_steps, store_precision)
+        self._set_common_params(
+            variant, location, shrinkage, nan_policy, rank, tol, max_steps, store_precision
+        )
 
     def _family(self) -> Family:
         return Huber(self.q)

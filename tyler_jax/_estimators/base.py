@@ -73,7 +73,7 @@ class MEstimator(EmpiricalCovariance):
     _tick: np.dtype | None = None
     """The unit in which the fit counted durations."""
 
-    def _keep(
+    def _set_common_params(
         self,
         variant: Any,
         location: Any,
