@@ -103,12 +103,12 @@ class MEstimator(EmpiricalCovariance):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to the rows of X. Whole weights act as repeated rows, and `y` is ignored."""
-        rows = self._read(X, sample_weight)
+        rows = self._read_training_data(X, sample_weight)
         self._fit(rows)
         self._review(rows)
         return self
 
-    def _read(self, X: Any, sample_weight: Any, owner: Any = None) -> TrainingData:
+    def _read_training_data(self, X: Any, sample_weight: Any, owner: Any = None) -> TrainingData:
         given = Inputs(X, self.location, sample_weight, target=self.target)
         given = labels.aligned(given, "sample_weight")
         location, target = given.location, given.target

@@ -43,7 +43,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
                 _check_share(getattr(self, name), name, 1, ", or None")
         fit = chosen(self.estimator, self._default())
         with inside(self, fit):
-            self._fit(fit, fit._read(X, sample_weight, self))
+            self._fit(fit, fit._read_training_data(X, sample_weight, self))
         return self
 
     def _fit(self, fit: MEstimator, rows: TrainingData) -> None:
@@ -216,7 +216,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         X, other = self._rows(data), clone(self.estimator_)
         entries = np.clip(_observed(X), 1, self.estimator_.rank_)
         kept = self._under_the_raw_fit(X)[0] < 2 * gammaincinv(entries / 2, trimming.KEPT)
-        self._fit_any(other, other._read(data, kept))
+        self._fit_any(other, other._read_training_data(data, kept))
         return other.location_, other.covariance_, kept
 
 
