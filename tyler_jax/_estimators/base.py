@@ -279,11 +279,11 @@ class MEstimator(EmpiricalCovariance):
 
     def mahalanobis(self, X: Any) -> np.ndarray:
         """Return the squared Mahalanobis distance of each row of X, under `covariance_`."""
-        return self._distances(self._test_rows(X))
+        return self._distances(self._read_test_data(X))
 
     def score(self, X_test: Any, y: Any = None) -> float:
         """Return the mean log-likelihood of the rows: Gaussian, or t for `StudentTCovariance`."""
-        X = self._test_rows(X_test)
+        X = self._read_test_data(X_test)
         W = self.whitener_
         if self.rank_ == X.shape[1]:
             log_det = -2 * np.log(np.diag(W)).sum()
@@ -309,7 +309,7 @@ class MEstimator(EmpiricalCovariance):
         check_is_fitted(self)
         return np.asarray(self.whitener_.T @ self.whitener_)
 
-    def _test_rows(self, X: Any, owner: Any = None) -> np.ndarray:
+    def _read_test_data(self, X: Any, owner: Any = None) -> np.ndarray:
         check_is_fitted(self)
         finite = True if self.nan_policy == "raise" else "allow-nan"
         return self._validated(X, False, owner, np.float64, ensure_all_finite=finite)

@@ -150,7 +150,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
 
     def _rows(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "offset_")
-        return self.estimator_._test_rows(X, self)
+        return self.estimator_._read_test_data(X, self)
 
     def mahalanobis(self, X: Any) -> np.ndarray:
         """Return the squared Mahalanobis distance of each row, in the entries that it has."""
