@@ -139,13 +139,13 @@ class StudentTCovariance(MEstimator):
         if self.precision_ is not None:
             self.precision_ /= factor
 
-    def _review(self, rows: TrainingData) -> None:
+    def _warn_if_implausible(self, rows: TrainingData) -> None:
         if self.df_ <= 2:
             warn(
                 f"A t distribution with df = {self.df_:.3g} has no covariance, so covariance_ is "
                 'the scatter at the "gaussian" scale. Use scatter_, or fix df above 2.'
             )
-        super()._review(rows)
+        super()._warn_if_implausible(rows)
 
     def _covariances(self, result: Result, X: np.ndarray) -> np.ndarray:
         df, m = np.asarray(result.df), 2 if X.dtype.kind == "c" else 1

@@ -105,7 +105,7 @@ class MEstimator(EmpiricalCovariance):
         """Fit to the rows of X. Whole weights act as repeated rows, and `y` is ignored."""
         rows = self._read_training_data(X, sample_weight)
         self._fit(rows)
-        self._review(rows)
+        self._warn_if_implausible(rows)
         return self
 
     def _read_training_data(self, X: Any, sample_weight: Any, owner: Any = None) -> TrainingData:
@@ -143,7 +143,7 @@ class MEstimator(EmpiricalCovariance):
         self.dist_ = self._distances(X)
         self._finish(result, X, weights)
 
-    def _review(self, rows: TrainingData) -> None:
+    def _warn_if_implausible(self, rows: TrainingData) -> None:
         X, weights, advice = rows.inputs.X, rows.inputs.weights, self._advice()
         if self.shrinkage_ > 0:
             target = self._fallback_target(rows.inputs.target) if self.shrinkage is None else None

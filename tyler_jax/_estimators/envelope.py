@@ -59,7 +59,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
             rows = _with_weights(rows, weights * support)
         self._fit_any(fit, rows, "On the rows that support_fraction keeps" if raw else "")
         if self.estimator is not None:  # The default's scale is small on wide tables, to no harm.
-            fit._review(rows)
+            fit._warn_if_implausible(rows)
 
         self.estimator_, self.support_ = fit, support
         self.location_, self.covariance_ = fit.location_, fit.covariance_
