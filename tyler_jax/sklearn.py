@@ -130,7 +130,9 @@ class StudentTCovariance(MEstimator):
     def _family(self) -> Family:
         return StudentT(self.df)
 
-    def _finish(self, result: Result, X: np.ndarray, weights: np.ndarray | None) -> None:
+    def _set_family_attributes(
+        self, result: Result, X: np.ndarray, weights: np.ndarray | None
+    ) -> None:
         self.scatter_, self.df_ = self.covariance_, float(np.asarray(result.df))
         factor = self.df_ / (self.df_ - 2) if self.df_ > 2 else self._gaussian_factor(X, weights)
         self.covariance_ = self.scatter_ * factor

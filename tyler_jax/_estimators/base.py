@@ -141,7 +141,7 @@ class MEstimator(EmpiricalCovariance):
         self.n_iter_ = int(np.asarray(result.num_steps))
         self.converged_ = not np.asarray(result.status)
         self.dist_ = self._distances(X)
-        self._finish(result, X, weights)
+        self._set_family_attributes(result, X, weights)
 
     def _warn_if_implausible(self, rows: TrainingData) -> None:
         X, weights, advice = rows.inputs.X, rows.inputs.weights, self._advice()
@@ -153,7 +153,9 @@ class MEstimator(EmpiricalCovariance):
         fit = plausibility.FitSummary(variances, self.location_, self.shrinkage_ > 0, joint, advice)
         plausibility.check_spread(X, weights, fit, self._labels())
 
-    def _finish(self, result: Result, X: np.ndarray, weights: np.ndarray | None) -> None:
+    def _set_family_attributes(
+        self, result: Result, X: np.ndarray, weights: np.ndarray | None
+    ) -> None:
         """Add what is the family's own."""
 
     def _covariances(self, result: Result, X: np.ndarray) -> np.ndarray:
