@@ -149,7 +149,7 @@ class StudentTCovariance(MEstimator):
             )
         super()._warn_if_implausible(rows)
 
-    def _covariances(self, result: Result, X: np.ndarray) -> np.ndarray:
+    def _batch_covariances(self, result: Result, X: np.ndarray) -> np.ndarray:
         df, m = np.asarray(result.df), 2 if X.dtype.kind == "c" else 1
         factors, heavy = df / np.where(df > 2, df - 2, 1), np.flatnonzero(df <= 2)
         if len(heavy):

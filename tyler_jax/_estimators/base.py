@@ -158,7 +158,7 @@ class MEstimator(EmpiricalCovariance):
     ) -> None:
         """Add what is the family's own."""
 
-    def _covariances(self, result: Result, X: np.ndarray) -> np.ndarray:
+    def _batch_covariances(self, result: Result, X: np.ndarray) -> np.ndarray:
         """Return what `covariance_` would be for each member of a batch."""
         return np.array(result.Q)
 

@@ -42,4 +42,4 @@ class EpochTransformer(TransformerMixin, BaseEstimator):
         given = TrainingData(Inputs(rows, fit.location, target=fit.target), stored.real.dtype)
         with in_64_bits(), inside(self, fit):
             result = fit._solve(given, lambda count: rows.shape[1] > count, epochs=True)
-            return fit._covariances(result, rows)
+            return fit._batch_covariances(result, rows)
