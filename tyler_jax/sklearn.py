@@ -165,7 +165,7 @@ class StudentTCovariance(MEstimator):
                 factors[k] = gaussian_factor(m * d[k], m * entries, None)
         return np.asarray(np.asarray(result.Q) * factors[:, None, None])
 
-    def _over_scatter(self) -> float:
+    def _covariance_over_scatter(self) -> float:
         return float(np.trace(self.covariance_) / np.trace(self.scatter_))
 
     def _checked_variances(self, X: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
@@ -177,7 +177,7 @@ class StudentTCovariance(MEstimator):
         return np.clip(_AT_DF_4 * scatter, covariance / _SLACK, covariance)
 
     def _log_density(self, d: np.ndarray, k: np.ndarray, log_dets: np.ndarray) -> np.ndarray:
-        df, factor = self.df_, self._over_scatter()
+        df, factor = self.df_, self._covariance_over_scatter()
         constant = gammaln((df + k) / 2) - gammaln(df / 2) - k * np.log(np.pi * df / factor) / 2
         return np.asarray(constant - (log_dets + (df + k) * np.log1p(d * factor / df)) / 2)
 

@@ -162,7 +162,7 @@ class MEstimator(EmpiricalCovariance):
         """Return what `covariance_` would be for each member of a batch."""
         return np.array(result.Q)
 
-    def _over_scatter(self) -> float:
+    def _covariance_over_scatter(self) -> float:
         """Return `covariance_` over the matrix that solves the family's equation."""
         return 1.0
 

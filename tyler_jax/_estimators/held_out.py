@@ -46,7 +46,7 @@ def by_formula(fit: Any, X: np.ndarray, d: np.ndarray, counts: Counts) -> np.nda
     u = _weights(fit, inner) * seen
     total = w @ seen if family.scale_free else n
     if family.is_likelihood and fit.target is not None:
-        total = w @ (_weights(fit, d) * (d < np.inf)) / fit._over_scatter()
+        total = w @ (_weights(fit, d) * (d < np.inf)) / fit._covariance_over_scatter()
     c = (1 - rho) * u / total
 
     of_scales: Any = 0
@@ -80,7 +80,7 @@ def by_formula(fit: Any, X: np.ndarray, d: np.ndarray, counts: Counts) -> np.nda
 
 def _weights(fit: Any, d: np.ndarray) -> np.ndarray:
     """Return the u(d) of `covariance_`."""
-    family, p, unit = fit._family(), len(fit.location_), fit._over_scatter()
+    family, p, unit = fit._family(), len(fit.location_), fit._covariance_over_scatter()
     fitted = family.with_parameter(getattr(fit, "df_", family.parameter))
     return np.asarray(unit * fitted.weight(unit * d, p, numpy_backend))
 
