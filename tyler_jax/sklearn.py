@@ -168,7 +168,7 @@ class StudentTCovariance(MEstimator):
     def _covariance_over_scatter(self) -> float:
         return float(np.trace(self.covariance_) / np.trace(self.scatter_))
 
-    def _checked_variances(self, X: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    def _variances_to_check(self, X: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """Near df = 2 the covariance is rightly above the rows' spread, but shrinkage drives df
         there too. So a shrunk fit is allowed only a little more than at df = 4."""
         scatter, covariance = np.diag(self.scatter_), np.diag(self.covariance_)

@@ -148,7 +148,7 @@ class MEstimator(EmpiricalCovariance):
         if self.shrinkage_ > 0:
             target = self._fallback_target(rows.inputs.target) if self.shrinkage is None else None
             advice = self._advice(target).shrunk()
-        variances = self._checked_variances(X, weights)
+        variances = self._variances_to_check(X, weights)
         joint = isinstance(self.location, str) and self.location == "joint"
         fit = plausibility.FitSummary(variances, self.location_, self.shrinkage_ > 0, joint, advice)
         plausibility.check_spread(X, weights, fit, self._labels())
@@ -166,7 +166,7 @@ class MEstimator(EmpiricalCovariance):
         """Return `covariance_` over the matrix that solves the family's equation."""
         return 1.0
 
-    def _checked_variances(self, X: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    def _variances_to_check(self, X: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """Return the variances to hold against the data."""
         arbitrary = getattr(self, "normalize", None) in ("trace", "det")
         size = self._gaussian_factor(X, weights) if arbitrary else 1.0
