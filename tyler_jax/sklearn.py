@@ -260,7 +260,7 @@ class RobustEnvelope(Envelope):
         self.estimator, self.contamination = estimator, contamination
         self.false_alarm_rate, self.support_fraction = false_alarm_rate, support_fraction
 
-    def _default(self, **options: Any) -> MEstimator:
+    def _default_estimator(self, **options: Any) -> MEstimator:
         return TylerCovariance(shrinkage="auto", target="diagonal", **options)
 
 
@@ -284,5 +284,5 @@ class Covariances(EpochTransformer):
     def __init__(self, estimator: Any = None) -> None:
         self.estimator = estimator
 
-    def _default(self) -> MEstimator:
+    def _default_estimator(self) -> MEstimator:
         return TylerCovariance()

@@ -27,7 +27,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
     false_alarm_rate: float | None
     support_fraction: float | None
 
-    def _default(self, **options: Any) -> MEstimator:
+    def _default_estimator(self, **options: Any) -> MEstimator:
         raise NotImplementedError
 
     def __sklearn_tags__(self) -> Any:
@@ -41,7 +41,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         for name in ("false_alarm_rate", "support_fraction"):
             if getattr(self, name) is not None:
                 _check_share(getattr(self, name), name, 1, ", or None")
-        fit = chosen(self.estimator, self._default())
+        fit = chosen(self.estimator, self._default_estimator())
         with inside(self, fit):
             self._fit(fit, fit._read_training_data(X, sample_weight, self))
         return self
@@ -104,7 +104,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
     ) -> tuple[trimming.Raw, np.ndarray]:
         """The pilot is shrunk whatever the estimator, as a cluster can leave that no solution."""
         X, location, used = rows.inputs.X, rows.inputs.location, counts > 0
-        pilot, centre = self._default(nan_policy=fit.nan_policy), None
+        pilot, centre = self._default_estimator(nan_policy=fit.nan_policy), None
         if not isinstance(location, str):
             centre = np.zeros(X.shape[1]) if location is None else np.asarray(location, float)
         inputs = Inputs(X, "median" if centre is None else centre, rows.inputs.weights)

@@ -14,7 +14,7 @@ class EpochTransformer(TransformerMixin, BaseEstimator):
 
     estimator: Any
 
-    def _default(self) -> MEstimator:
+    def _default_estimator(self) -> MEstimator:
         raise NotImplementedError
 
     def __sklearn_tags__(self) -> Any:
@@ -26,12 +26,12 @@ class EpochTransformer(TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn nothing: each epoch is fitted alone, in `transform`."""
-        chosen(self.estimator, self._default())
+        chosen(self.estimator, self._default_estimator())
         return self
 
     def transform(self, X: Any) -> np.ndarray:
         """Return the `covariance_` of each epoch, as (epochs, channels, channels)."""
-        fit = chosen(self.estimator, self._default())
+        fit = chosen(self.estimator, self._default_estimator())
         stored = np.asarray(fit._reader(None).read(X, "X"))
         if stored.ndim != 3 or 0 in stored.shape[1:]:
             raise ValueError(
