@@ -325,7 +325,7 @@ class MEstimator(EmpiricalCovariance):
             )
 
 
-def chosen(estimator: Any, default: MEstimator) -> MEstimator:
+def clone_or_default(estimator: Any, default: MEstimator) -> MEstimator:
     """Return a copy of an argument `estimator`, to fit."""
     if estimator is not None and not isinstance(estimator, MEstimator):
         raise TypeError(

@@ -16,7 +16,7 @@ from .._report.plausibility import gaussian_factor
 from .._status import NoSolutionError
 from .._transforms import samples
 from . import held_out, ranking, scores, trimming
-from .base import MEstimator, TrainingData, chosen, has_more_rows, inside
+from .base import MEstimator, TrainingData, clone_or_default, has_more_rows, inside
 
 
 class Envelope(OutlierMixin, EmpiricalCovariance):
@@ -41,7 +41,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         for name in ("false_alarm_rate", "support_fraction"):
             if getattr(self, name) is not None:
                 _check_share(getattr(self, name), name, 1, ", or None")
-        fit = chosen(self.estimator, self._default_estimator())
+        fit = clone_or_default(self.estimator, self._default_estimator())
         with inside(self, fit):
             self._fit(fit, fit._read_training_data(X, sample_weight, self))
         return self

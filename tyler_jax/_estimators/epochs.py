@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from .._inputs.checks import Inputs
-from .base import MEstimator, TrainingData, chosen, in_64_bits, inside
+from .base import MEstimator, TrainingData, clone_or_default, in_64_bits, inside
 
 
 class EpochTransformer(TransformerMixin, BaseEstimator):
@@ -26,12 +26,12 @@ class EpochTransformer(TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn nothing: each epoch is fitted alone, in `transform`."""
-        chosen(self.estimator, self._default_estimator())
+        clone_or_default(self.estimator, self._default_estimator())
         return self
 
     def transform(self, X: Any) -> np.ndarray:
         """Return the `covariance_` of each epoch, as (epochs, channels, channels)."""
-        fit = chosen(self.estimator, self._default_estimator())
+        fit = clone_or_default(self.estimator, self._default_estimator())
         stored = np.asarray(fit._reader(None).read(X, "X"))
         if stored.ndim != 3 or 0 in stored.shape[1:]:
             raise ValueError(
