@@ -336,7 +336,7 @@ def clone_or_default(estimator: Any, default: MEstimator) -> MEstimator:
 
 
 @contextlib.contextmanager
-def inside(owner: Any, fit: MEstimator) -> Iterator[None]:
+def annotate_errors(owner: Any, fit: MEstimator) -> Iterator[None]:
     """Say where a remedy goes, as the estimator that holds another does not take its options."""
     try:
         yield

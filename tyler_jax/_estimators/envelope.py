@@ -16,7 +16,7 @@ from .._report.plausibility import gaussian_factor
 from .._status import NoSolutionError
 from .._transforms import samples
 from . import held_out, ranking, scores, trimming
-from .base import MEstimator, TrainingData, clone_or_default, has_more_rows, inside
+from .base import MEstimator, TrainingData, annotate_errors, clone_or_default, has_more_rows
 
 
 class Envelope(OutlierMixin, EmpiricalCovariance):
@@ -42,7 +42,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
             if getattr(self, name) is not None:
                 _check_share(getattr(self, name), name, 1, ", or None")
         fit = clone_or_default(self.estimator, self._default_estimator())
-        with inside(self, fit):
+        with annotate_errors(self, fit):
             self._fit(fit, fit._read_training_data(X, sample_weight, self))
         return self
 

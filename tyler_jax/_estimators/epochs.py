@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from .._inputs.checks import Inputs
-from .base import MEstimator, TrainingData, clone_or_default, in_64_bits, inside
+from .base import MEstimator, TrainingData, annotate_errors, clone_or_default, in_64_bits
 
 
 class EpochTransformer(TransformerMixin, BaseEstimator):
@@ -40,6 +40,6 @@ class EpochTransformer(TransformerMixin, BaseEstimator):
             )
         rows = stored.astype(complex if stored.dtype.kind == "c" else float, copy=False).mT
         given = TrainingData(Inputs(rows, fit.location, target=fit.target), stored.real.dtype)
-        with in_64_bits(), inside(self, fit):
+        with in_64_bits(), annotate_errors(self, fit):
             result = fit._solve(given, lambda count: rows.shape[1] > count, epochs=True)
             return fit._batch_covariances(result, rows)
