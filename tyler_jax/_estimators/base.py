@@ -130,7 +130,7 @@ class MEstimator(EmpiricalCovariance):
         if self.nan_policy == "omit":
             usable = usable[~np.isnan(usable).any(1)]
         with in_64_bits():
-            result = self._solve(rows, lambda count: has_more_rows(usable, count))
+            result = self._solve(rows, lambda count: has_more_distinct_rows(usable, count))
 
         self.location_, self.whitener_ = np.array(result.location), np.array(result.whitener)
         self.covariance_ = np.array(result.Q)
@@ -348,7 +348,7 @@ def annotate_errors(owner: Any, fit: MEstimator) -> Iterator[None]:
         raise
 
 
-def has_more_rows(rows: np.ndarray, count: int) -> bool:
+def has_more_distinct_rows(rows: np.ndarray, count: int) -> bool:
     """Tell whether there are more than `count` distinct rows."""
     seen = set()
     for row in rows:

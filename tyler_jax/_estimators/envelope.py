@@ -16,7 +16,13 @@ from .._report.plausibility import gaussian_factor
 from .._status import NoSolutionError
 from .._transforms import samples
 from . import held_out, ranking, scores, trimming
-from .base import MEstimator, TrainingData, annotate_errors, clone_or_default, has_more_rows
+from .base import (
+    MEstimator,
+    TrainingData,
+    annotate_errors,
+    clone_or_default,
+    has_more_distinct_rows,
+)
 
 
 class Envelope(OutlierMixin, EmpiricalCovariance):
@@ -85,7 +91,11 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         """The default fits equal rows too, with the scale of a constant in each column."""
         X, weights = rows.inputs.X, rows.inputs.weights
         usable = X if weights is None else X[weights > 0]
-        if self.estimator is None and np.isfinite(usable[0]).all() and not has_more_rows(usable, 1):
+        if (
+            self.estimator is None
+            and np.isfinite(usable[0]).all()
+            and not has_more_distinct_rows(usable, 1)
+        ):
             steps = np.diag(samples.scale_of_a_constant(np, usable[0]))
             fit._fit(
                 TrainingData(Inputs(usable[0] + np.r_[steps, -steps], usable[0]), np.dtype(float))
