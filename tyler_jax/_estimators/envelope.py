@@ -70,7 +70,9 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         self.estimator_, self.support_ = fit, support
         self.location_, self.covariance_ = fit.location_, fit.covariance_
         self.precision_ = fit.precision_
-        raw = raw or trimming.Raw(fit.location_, fit.covariance_, fit.whitener_, support, fit.dist_)
+        raw = raw or trimming.SubsetFit(
+            fit.location_, fit.covariance_, fit.whitener_, support, fit.dist_
+        )
         self.raw_location_, self.raw_covariance_, self._raw_whitener, self.raw_support_, _ = raw
         self.dist_ = fit.dist_.copy()
         if fit.nan_policy != "raise":
@@ -111,7 +113,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
 
     def _trimmed(
         self, fit: MEstimator, rows: TrainingData, counts: np.ndarray, share: float
-    ) -> tuple[trimming.Raw, np.ndarray]:
+    ) -> tuple[trimming.SubsetFit, np.ndarray]:
         """The pilot is shrunk whatever the estimator, as a cluster can leave that no solution."""
         X, location, used = rows.inputs.X, rows.inputs.location, counts > 0
         pilot, centre = self._default_estimator(nan_policy=fit.nan_policy), None

@@ -25,7 +25,7 @@ _LONGEST = 1e50  # Of a scaled entry, so that its fourth power is finite.
 _APART = 3.5 * MAD_TO_DEVIATION  # MADs to one side: two normal rows in 10,000 lie further out.
 
 
-class Raw(NamedTuple):
+class SubsetFit(NamedTuple):
     """A plain fit to some of the rows."""
 
     location: np.ndarray
@@ -41,14 +41,14 @@ class Table(NamedTuple):
     ridge: float
     centred: bool
 
-    def fit(self, rows: np.ndarray) -> Raw:
+    def fit(self, rows: np.ndarray) -> SubsetFit:
         c = (self.w * rows / (self.w @ rows))[:, None]
         mean = np.zeros_like(self.Z[:1]) if self.centred else numpy_backend.column_sums(self.Z, c)
         offsets = (self.Z[rows] - mean) * np.sqrt(c[rows])
         S = numpy_backend.mm(offsets.T, offsets)
         S[np.diag_indices_from(S)] += self.ridge + _LEAST_RIDGE * (1 + np.diag(S))
         W = numpy_backend.cholesky_and_inverse(S)[1]
-        return Raw(
+        return SubsetFit(
             mean[0], S, W, rows, numpy_backend.squared_distances(self.Z, mean, W, True)[:, 0]
         )
 
@@ -72,7 +72,7 @@ def trimmed(
     share: float,
     centre: np.ndarray | None,
     ridge: float,
-) -> tuple[Raw, np.ndarray]:
+) -> tuple[SubsetFit, np.ndarray]:
     """Return the fit to this share of the rows, and the rows that the reweighting then keeps.
 
     The rows are complete, and w counts them. `pilot` has their distances under the untrimmed fit,
@@ -104,10 +104,10 @@ def trimmed(
         raw = _concentrated(table, table.fit(kept.rows & ~apart).d, share, _STEPS)
         kept = _reweighted(table, raw, barred)
     location, covariance = origin[0] + scales[0] * raw.location, raw.covariance * scales.T * scales
-    return Raw(location, covariance, raw.whitener / scales, raw.rows, raw.d), kept.rows
+    return SubsetFit(location, covariance, raw.whitener / scales, raw.rows, raw.d), kept.rows
 
 
-def _concentrated(table: Table, d: np.ndarray, share: float, steps: int) -> Raw:
+def _concentrated(table: Table, d: np.ndarray, share: float, steps: int) -> SubsetFit:
     raw = table.fit(table.nearest(d, share))
     for _ in range(steps):
         rows = table.nearest(raw.d, share)
@@ -117,7 +117,7 @@ def _concentrated(table: Table, d: np.ndarray, share: float, steps: int) -> Raw:
     return raw
 
 
-def _reweighted(table: Table, raw: Raw, barred: np.ndarray) -> Raw:
+def _reweighted(table: Table, raw: SubsetFit, barred: np.ndarray) -> SubsetFit:
     """Take back the rows that are within normal data's reach, until no more are."""
     fit, p = raw, table.Z.shape[1]
     for _ in range(_STEPS):
@@ -134,7 +134,7 @@ def _reweighted(table: Table, raw: Raw, barred: np.ndarray) -> Raw:
     return fit
 
 
-def _apart(table: Table, fit: Raw, kept: np.ndarray) -> np.ndarray:
+def _apart(table: Table, fit: SubsetFit, kept: np.ndarray) -> np.ndarray:
     """Return the group, with most kept rows, that stands apart along a skewed direction.
 
     A cluster that has captured the fit is no further out than other rows, and a tight one is
