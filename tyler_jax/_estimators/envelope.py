@@ -227,7 +227,9 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         """
         X, other = self._rows(data), clone(self.estimator_)
         entries = np.clip(_observed(X), 1, self.estimator_.rank_)
-        kept = self._under_the_raw_fit(X)[0] < 2 * gammaincinv(entries / 2, trimming.KEPT)
+        kept = self._under_the_raw_fit(X)[0] < 2 * gammaincinv(
+            entries / 2, trimming.REWEIGHTING_LEVEL
+        )
         self._fit_any(other, other._read_training_data(data, kept))
         return other.location_, other.covariance_, kept
 

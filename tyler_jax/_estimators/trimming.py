@@ -15,7 +15,7 @@ from .._backends.generic import weighted_medians
 from .._report.plausibility import MAD_TO_DEVIATION
 from .._transforms import samples
 
-KEPT = 0.975  # Of normal rows, by the reweighting.
+REWEIGHTING_LEVEL = 0.975  # Of normal rows, by the reweighting.
 _FIRST_STEPS, _STEPS = 3, 30  # From each start, and from their consensus. A step moves few rows.
 _PROBES, _POWER_STEPS = 24, 4  # A tight cluster of 5% holds one of so many rows.
 _SEARCHED = 0.8  # Of the rows, at least. A cluster that is half of those searched skews nothing.
@@ -126,7 +126,7 @@ def _reweighted(table: Table, raw: SubsetFit, barred: np.ndarray) -> SubsetFit:
         leverage = fit.rows * np.minimum(table.w, 1) * (fit.d + 1) / m
         d = fit.d / np.maximum(1 - leverage, np.finfo(float).eps)
         freedom = max(p * (1 - table.w @ (fit.d * fit.rows) / m**2), 1)
-        reach = gammaincinv(freedom / 2, KEPT) / gammaincinv(freedom / 2, 0.5)
+        reach = gammaincinv(freedom / 2, REWEIGHTING_LEVEL) / gammaincinv(freedom / 2, 0.5)
         rows = fit.rows | (d <= reach * table.median(d, fit.rows & (d > 0))) & ~barred
         if (rows == fit.rows).all():
             break
