@@ -123,7 +123,9 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         self._fit_any(pilot, TrainingData(inputs._replace(target=pilot.target), rows.stored))
         with np.errstate(all="ignore"):
             complete, d = scores.filled(pilot, X[used]), pilot.dist_[used]
-            raw, kept = trimming.trimmed(complete, counts[used], d, share, centre, pilot.shrinkage_)
+            raw, kept = trimming.trimmed_fit(
+                complete, counts[used], d, share, centre, pilot.shrinkage_
+            )
         support, raw_support = used.copy(), used.copy()
         support[used], raw_support[used] = kept, raw.rows
         return raw._replace(rows=raw_support), support

@@ -65,7 +65,7 @@ class Table(NamedTuple):
         )
 
 
-def trimmed(
+def trimmed_fit(
     X: np.ndarray,
     w: np.ndarray,
     pilot: np.ndarray,
