@@ -132,7 +132,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
 
     def _set_threshold(self, rows: TrainingData, counts: ranking.Counts) -> None:
         fit, X, d, rate = self.estimator_, rows.inputs.X, self.dist_, self.false_alarm_rate
-        seen = ranking.Counts(counts.rows * self.support_, counts.one * self.support_)
+        seen = ranking.Counts(counts.rows * self.support_, counts.single * self.support_)
         has_gaps = fit.nan_policy == "marginalize" and np.isnan(X[self.support_]).any()
         self._needs_refits = held_out.why_no_formula(fit, counts.total, has_gaps)
 
@@ -150,12 +150,14 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
                 weights = _weights_in_use(rows, fit.nan_policy)
                 self.held_out_dist_ = held_out.by_refits(refitted, weights, d, seen, X.shape[1])
         if self.held_out_dist_ is not None:
-            self._ranked = ranking.ranked(self._comparable(self.held_out_dist_, X), counts)
+            self._ranked = ranking.rank_table(self._comparable(self.held_out_dist_, X), counts)
         if rate is not None and self._ranked is not None:
-            self.offset_ = -ranking.at_rank(self._ranked, rate * (counts.total + 1))
+            self.offset_ = -ranking.distance_at_rank(self._ranked, rate * (counts.total + 1))
         else:
-            ranked = ranking.ranked(self._comparable(d, X), counts)
-            self.offset_ = -ranking.at_rank(ranked, 1 + self.contamination * (counts.total - 1))
+            ranked = ranking.rank_table(self._comparable(d, X), counts)
+            self.offset_ = -ranking.distance_at_rank(
+                ranked, 1 + self.contamination * (counts.total - 1)
+            )
 
     def _comparable(self, d: np.ndarray, X: np.ndarray) -> np.ndarray:
         if self.estimator_.nan_policy == "raise":

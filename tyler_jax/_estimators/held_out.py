@@ -124,9 +124,9 @@ def by_refits(
     rows, n, out = np.flatnonzero(counts.rows), counts.total, d.copy()
     enough = math.ceil(10 * p**1.5 / (n - p)) if n > p else _MOST_FOLDS
     folds = min(len(rows), max(_FEWEST_FOLDS, min(enough, _MOST_FOLDS)))
-    for fold in range(folds if n > counts.one.max() else 0):
+    for fold in range(folds if n > counts.single.max() else 0):
         held, others = rows[fold::folds], weights.copy()
-        others[held] *= 1 - counts.one[held] / counts.rows[held]
+        others[held] *= 1 - counts.single[held] / counts.rows[held]
         found = distances(others)
         # Each fit has a scale of its own, which the rows that both fits saw take back.
         both = (others > 0) & (found > 0) & (found < np.inf) & (d > 0)

@@ -10,7 +10,7 @@ class Counts(NamedTuple):
 
     rows: np.ndarray
     """How many rows each row stands for."""
-    one: np.ndarray
+    single: np.ndarray
     """How much of that is one observation."""
 
     @property
@@ -27,14 +27,14 @@ def counts_of(weights: np.ndarray) -> Counts:
     return Counts(rows, rows)
 
 
-def ranked(d: np.ndarray, counts: Counts) -> np.ndarray:
+def rank_table(d: np.ndarray, counts: Counts) -> np.ndarray:
     """Return the distances in increasing order, over their ranks from 1 for the largest.
 
     A repeated row has its first and its last rank.
     """
     order = np.flatnonzero(counts.rows)
     order = order[np.argsort(d[order])]
-    rows, one = counts.rows[order], counts.one[order]
+    rows, one = counts.rows[order], counts.single[order]
     last = np.cumsum(rows[::-1])[::-1] + (1 - one) / 2
     table = np.stack([np.minimum(d[order], np.finfo(float).max), last])
     if (rows > one).any():
@@ -43,7 +43,7 @@ def ranked(d: np.ndarray, counts: Counts) -> np.ndarray:
     return table
 
 
-def at_rank(table: np.ndarray, rank: float) -> float:
+def distance_at_rank(table: np.ndarray, rank: float) -> float:
     """Return the distance that has this rank."""
     return float(np.interp(-rank, -table[1], table[0]))
 
