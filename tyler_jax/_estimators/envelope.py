@@ -122,7 +122,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         inputs = Inputs(X, "median" if centre is None else centre, rows.inputs.weights)
         self._fit_any(pilot, TrainingData(inputs._replace(target=pilot.target), rows.stored))
         with np.errstate(all="ignore"):
-            complete, d = scores.filled(pilot, X[used]), pilot.dist_[used]
+            complete, d = scores.impute(pilot, X[used]), pilot.dist_[used]
             raw, kept = trimming.trimmed_fit(
                 complete, counts[used], d, share, centre, pilot.shrinkage_
             )
@@ -214,7 +214,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         return self.estimator_.get_precision()
 
     def _under_the_raw_fit(self, X: np.ndarray) -> tuple[np.ndarray, float]:
-        Y = (scores.filled(self.estimator_, X) - self.raw_location_) @ self._raw_whitener.T
+        Y = (scores.impute(self.estimator_, X) - self.raw_location_) @ self._raw_whitener.T
         d, entries = (Y * Y).sum(1), np.minimum(_observed(X), self.estimator_.rank_)
         factor = gaussian_factor(d, entries, None)
         return d / factor, factor

@@ -18,13 +18,13 @@ def _gaps(fit: MEstimator, X: np.ndarray) -> np.ndarray | None:
     return np.asarray(missing)
 
 
-def filled(fit: MEstimator, X: np.ndarray) -> np.ndarray:
+def impute(fit: MEstimator, X: np.ndarray) -> np.ndarray:
     return X if _gaps(fit, X) is None else numpy_imputation.impute(X, fit.location_, fit.whitener_)
 
 
 def distances(fit: MEstimator, X: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        d = numpy_squared_distances(filled(fit, X), fit.location_, fit.whitener_, fit.rank is None)
+        d = numpy_squared_distances(impute(fit, X), fit.location_, fit.whitener_, fit.rank is None)
     return np.where(np.isnan(d), np.inf, d)  # Only an overflow gives NaN here.
 
 
