@@ -162,7 +162,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
     def _comparable(self, d: np.ndarray, X: np.ndarray) -> np.ndarray:
         if self.estimator_.nan_policy == "raise":
             return d
-        return scores.as_if_complete(d, _observed(X), X.shape[1], self._unit)
+        return scores.to_complete_distances(d, _observed(X), X.shape[1], self._unit)
 
     def _rows(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "offset_")

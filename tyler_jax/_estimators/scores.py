@@ -28,7 +28,7 @@ def distances(fit: MEstimator, X: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(d), np.inf, d)  # Only an overflow gives NaN here.
 
 
-def as_if_complete(d: np.ndarray, entries: np.ndarray, p: int, unit: float) -> np.ndarray:
+def to_complete_distances(d: np.ndarray, entries: np.ndarray, p: int, unit: float) -> np.ndarray:
     """Map d / unit from χ²(entries) to χ²(p), by Wilson and Hilferty's cube root."""
     k = np.maximum(entries, 1)
     with np.errstate(over="ignore"):
