@@ -145,7 +145,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         self._count, self._ranked, self.held_out_dist_ = counts.total, None, None
         with np.errstate(all="ignore"):
             if not self._needs_refits:
-                self.held_out_dist_ = held_out.by_formula(fit, X, d, seen)
+                self.held_out_dist_ = held_out.downdated_distances(fit, X, d, seen)
             elif rate is not None:
                 weights = _weights_in_use(rows, fit.nan_policy)
                 self.held_out_dist_ = held_out.by_refits(refitted, weights, d, seen, X.shape[1])

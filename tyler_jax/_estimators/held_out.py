@@ -20,7 +20,7 @@ _BLOCK_ROWS = 1024
 
 
 def why_no_formula(fit: Any, n: float, has_gaps: bool) -> str | None:
-    """Name what puts a fit to n rows beyond `by_formula`."""
+    """Name what puts a fit to n rows beyond `downdated_distances`."""
     p = len(fit.location_)
     reasons = {
         "fewer than twice as many rows as columns": n < 2 * p,
@@ -32,7 +32,7 @@ def why_no_formula(fit: Any, n: float, has_gaps: bool) -> str | None:
     return next((reason for reason, holds in reasons.items() if holds), None)
 
 
-def by_formula(fit: Any, X: np.ndarray, d: np.ndarray, counts: Counts) -> np.ndarray:
+def downdated_distances(fit: Any, X: np.ndarray, d: np.ndarray, counts: Counts) -> np.ndarray:
     """Take each row out of Q = Σ wᵢcᵢ zᵢzᵢᵀ + diag(τ), by Sherman and Morrison's formula.
 
     That gives d / (1 − h), for the leverage h = c d. The other terms are of order 1/n, and
