@@ -148,7 +148,9 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
                 self.held_out_dist_ = held_out.downdated_distances(fit, X, d, seen)
             elif rate is not None:
                 weights = _weights_in_use(rows, fit.nan_policy)
-                self.held_out_dist_ = held_out.by_refits(refitted, weights, d, seen, X.shape[1])
+                self.held_out_dist_ = held_out.cross_validated_distances(
+                    refitted, weights, d, seen, X.shape[1]
+                )
         if self.held_out_dist_ is not None:
             self._ranked = ranking.rank_table(self._comparable(self.held_out_dist_, X), counts)
         if rate is not None and self._ranked is not None:

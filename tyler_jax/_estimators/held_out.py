@@ -109,7 +109,7 @@ def _through_scales(Z: np.ndarray, W: np.ndarray, tau: np.ndarray) -> np.ndarray
     return out
 
 
-def by_refits(
+def cross_validated_distances(
     distances: Callable[[np.ndarray], np.ndarray],
     weights: np.ndarray,
     d: np.ndarray,
