@@ -134,7 +134,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         fit, X, d, rate = self.estimator_, rows.inputs.X, self.dist_, self.false_alarm_rate
         seen = ranking.Counts(counts.rows * self.support_, counts.single * self.support_)
         has_gaps = fit.nan_policy == "marginalize" and np.isnan(X[self.support_]).any()
-        self._needs_refits = held_out.why_no_formula(fit, counts.total, has_gaps)
+        self._needs_refits = held_out.why_refits_are_needed(fit, counts.total, has_gaps)
 
         def refitted(weights: np.ndarray) -> np.ndarray:
             other = clone(fit)

@@ -19,7 +19,7 @@ _STEP = 1e-2  # Of d, for the slope of the family's weight.
 _BLOCK_ROWS = 1024
 
 
-def why_no_formula(fit: Any, n: float, has_gaps: bool) -> str | None:
+def why_refits_are_needed(fit: Any, n: float, has_gaps: bool) -> str | None:
     """Name what puts a fit to n rows beyond `downdated_distances`."""
     p = len(fit.location_)
     reasons = {
