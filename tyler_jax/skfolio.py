@@ -125,7 +125,7 @@ class RobustCovariance(BaseCovariance):
         if weights is not None:
             weights = np.asarray(as_numeric(weights, "sample_weight"))
             observed = observed[weights != 0] if weights.shape == (len(returns),) else observed
-        kept = asset_selection.warmed_up(observed.sum(0), self.min_observations)
+        kept = asset_selection.has_enough_history(observed.sum(0), self.min_observations)
         given_up: list[int] = []
         self.estimator_ = None
         while kept.any() and self.estimator_ is None:

@@ -9,7 +9,7 @@ def since_listing(X: np.ndarray, active: np.ndarray) -> np.ndarray:
     return X if current.all() else np.where(current, X, np.nan)
 
 
-def warmed_up(counts: np.ndarray, min_observations: int | None) -> np.ndarray:
+def has_enough_history(counts: np.ndarray, min_observations: int | None) -> np.ndarray:
     """Return the assets that have enough returns.
 
     With few more returns than there are assets, the others explain a new one almost exactly, and
