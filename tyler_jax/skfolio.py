@@ -133,7 +133,7 @@ class RobustCovariance(BaseCovariance):
                 fitting = _for_assets(estimator, kept, returns.loc[:, kept].isna().any(axis=None))
                 self.estimator_ = fitting.fit(returns.loc[:, kept], sample_weight=weights)
             except NoSolutionError:
-                if (asset := asset_selection.thinnest(observed, kept)) is None:
+                if (asset := asset_selection.asset_to_drop(observed, kept)) is None:
                     raise
                 kept[asset] = False
                 given_up.append(asset)

@@ -22,7 +22,7 @@ def has_enough_history(counts: np.ndarray, min_observations: int | None) -> np.n
     return np.asarray((counts > 1) & (counts >= np.minimum(2 * (peers + 1), counts.max() / 2)))
 
 
-def thinnest(observed: np.ndarray, kept: np.ndarray) -> int | None:
+def asset_to_drop(observed: np.ndarray, kept: np.ndarray) -> int | None:
     """Return the asset to give up where gaps leave no estimator, or None if there are no gaps.
 
     Of those that hardly overlap with another, the one whose returns ended first has probably left.
