@@ -40,8 +40,8 @@ class AndersonState(WhitenerState):
     W = property(lambda self: self.point.W)
     f = property(lambda self: self.point.f)
     residual = property(lambda self: self.point.residual)
-    auxiliary = property(lambda self: getattr(self.point, "free", None))
-    auxiliary_step = property(lambda self: getattr(self.point, "aim", None))
+    auxiliary = property(lambda self: getattr(self.point, "auxiliary", None))
+    auxiliary_step = property(lambda self: getattr(self.point, "auxiliary_step", None))
 
 
 @dataclasses.dataclass(frozen=True)
