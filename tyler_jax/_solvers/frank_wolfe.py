@@ -19,7 +19,7 @@ from .._runtime.branching import tree_where
 from . import gafw_dense, step_size
 from .estimating_equations import log_det
 from .protocol import Iteration, Solver, on_explicit_meshes
-from .restarts import Refreshed
+from .restarts import Restarted
 from .starts import sample_whitener
 
 
@@ -116,7 +116,7 @@ class _FrankWolfe(Solver):
         return FrankWolfeState(Q, Q_inv, Y, f, d, jnp.zeros(p, X.dtype), jnp.zeros_like(f), key)
 
     def iteration(self, precondition: bool) -> Iteration:
-        return Refreshed(self, precondition)
+        return Restarted(self, precondition)
 
     def default_steps(self, p: int) -> int:
         return max(10_000, 200 * p // self._sizes(p)[0])  # 200 visits to each direction.

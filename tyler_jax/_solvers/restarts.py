@@ -33,7 +33,7 @@ class RoundState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Refreshed(Iteration):
+class Restarted(Iteration):
     """With `precondition`, each round starts at Q = I on data whitened by the last iterate."""
 
     solver: Any
