@@ -232,7 +232,7 @@ class GAFW(_FrankWolfe):
 
     def iteration(self, precondition: bool) -> Iteration:
         if self.directions is None and type(self).step is GAFW.step:
-            return _Formed(self)
+            return DenseIteration(self)
         return super().iteration(precondition)
 
     def default_steps(self, p: int) -> int:
@@ -267,7 +267,7 @@ class _FormedState:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Formed(Iteration):
+class DenseIteration(Iteration):
     """GAFW inside `solve`. The pass that checks a step gives the next gradient and the residual.
 
     A turn of the driver's loop makes one attempt, so a member that needs another does not cost
