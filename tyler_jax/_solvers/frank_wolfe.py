@@ -251,7 +251,7 @@ class GAFW(_FrankWolfe):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _FormedState:
+class DenseState:
     """The state of `step` less Y, which no formed step reads, and with the gradient at Q."""
 
     Q: Array
@@ -276,7 +276,7 @@ class DenseIteration(Iteration):
 
     solver: GAFW
 
-    def begin(self, problem: Problem, W: Array | None, key: Array | None) -> _FormedState:
+    def begin(self, problem: Problem, W: Array | None, key: Array | None) -> DenseState:
         W = sample_whitener(problem) if W is None else W
         if key is None:
             start = jnp.asarray(gafw_dense.lanczos_start(len(W)).astype(W.dtype))
@@ -284,19 +284,19 @@ class DenseIteration(Iteration):
             start = _random_block(key, len(W), 1, W.dtype)[1][:, 0]
         return self._state(gafw_dense.gradient_at(problem, W), start, jnp.int32(0))
 
-    def step(self, problem: Problem, state: _FormedState) -> _FormedState:
+    def step(self, problem: Problem, state: DenseState) -> DenseState:
         old, start, trial = state.gradient, state.start, state.trial
         plan = gafw_dense.plan(problem, old, start, self.solver)
         new, good = gafw_dense.attempt(problem, old, plan, trial)
         moved = new, jnp.roll(start, 1), jnp.zeros_like(trial)
         return self._state(*tree_where(good, moved, (old, start, trial + 1)))
 
-    def has_moved(self, state: _FormedState) -> Array:
+    def has_moved(self, state: DenseState) -> Array:
         return state.trial == 0
 
-    def certify(self, problem: Problem, state: _FormedState) -> _FormedState:
+    def certify(self, problem: Problem, state: DenseState) -> DenseState:
         """With Q and its inverse rebuilt here, XLA sees which steps' are never read."""
         return self._state(state.gradient, state.start, state.trial)
 
-    def _state(self, gradient: gafw_dense.Gradient, start: Array, trial: Array) -> _FormedState:
-        return _FormedState(*scatter_and_inverse(*at_trace_p(gradient.W)), gradient, start, trial)
+    def _state(self, gradient: gafw_dense.Gradient, start: Array, trial: Array) -> DenseState:
+        return DenseState(*scatter_and_inverse(*at_trace_p(gradient.W)), gradient, start, trial)
