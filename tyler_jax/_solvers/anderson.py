@@ -128,7 +128,7 @@ class Anderson(WhiteningSolver):
         return self.mixing == "weights" or (self.mixing == "auto" and n < ratio * p)
 
     def _weights_by_twin(self, problem: Problem, Z: Array) -> Array:
-        twin, length = dual.twin(problem, Z)
+        twin, length = dual.dual_problem(problem, Z)
         solver, tol = Anderson(self.depth), epsilon(Z) ** shared.DUAL_TOL_EXPONENT
 
         def unfinished(carry: tuple[AndersonState, Array]) -> Array:

@@ -22,7 +22,7 @@ def pays(n: int, p: int) -> bool:
     return p >= DUAL_MIN_COLUMNS and 0 < DUAL_SIZE_RATIO * (n - p) <= p
 
 
-def twin(problem: Problem, Z: Array) -> tuple[Problem, Array]:
+def dual_problem(problem: Problem, Z: Array) -> tuple[Problem, Array]:
     """Return the twin and the lengths of N's rows, from columns zᵢ with Σ cᵢ zᵢzᵢᴴ = I."""
     (n, p), c = problem.X.shape, problem.c
     U = scale(Z, jnp.sqrt(c))
