@@ -75,7 +75,7 @@ class Anderson(WhiteningSolver):
         point: Any = space.start(problem, W)
         memory = empty_memory(self.depth, point.r)
         memory = tree_where(point.linked, memory, restart(memory, memory.radius))
-        if W is None and isinstance(space, WeightsSpace) and dual.pays(*problem.X.shape):
+        if W is None and isinstance(space, WeightsSpace) and dual.is_worthwhile(*problem.X.shape):
             point = space.redirect(problem, point, self._weights_by_twin(problem, point.Z))
         return AndersonState(point, memory)
 
@@ -116,7 +116,7 @@ class Anderson(WhiteningSolver):
         return {"solver": "Anderson", "depth": self.depth, "mixing": self.mixing}, {}
 
     def tolerates_padding(self, n: int, p: int) -> bool:
-        return not dual.pays(n, p)
+        return not dual.is_worthwhile(n, p)
 
     def moves_joint_location(self, n: int, p: int, shrunk: bool) -> bool:
         return shrunk or not self.on_weights(n, p)

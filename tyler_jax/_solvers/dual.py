@@ -17,7 +17,7 @@ from .._thresholds import DUAL_MIN_COLUMNS, DUAL_SIZE_RATIO
 _GOLDEN_ANGLE = 2.399963229728653
 
 
-def pays(n: int, p: int) -> bool:
+def is_worthwhile(n: int, p: int) -> bool:
     """Tell whether a solve of the twin costs less than the steps that it saves."""
     return p >= DUAL_MIN_COLUMNS and 0 < DUAL_SIZE_RATIO * (n - p) <= p
 
