@@ -76,7 +76,7 @@ class Anderson(WhiteningSolver):
         memory = empty_memory(self.depth, point.r)
         memory = tree_where(point.linked, memory, restart(memory, memory.radius))
         if W is None and isinstance(space, WeightsSpace) and dual.is_worthwhile(*problem.X.shape):
-            point = space.redirect(problem, point, self._weights_by_twin(problem, point.Z))
+            point = space.redirect(problem, point, self._dual_log_weights(problem, point.Z))
         return AndersonState(point, memory)
 
     @on_explicit_meshes
@@ -127,7 +127,7 @@ class Anderson(WhiteningSolver):
         )
         return self.mixing == "weights" or (self.mixing == "auto" and n < ratio * p)
 
-    def _weights_by_twin(self, problem: Problem, Z: Array) -> Array:
+    def _dual_log_weights(self, problem: Problem, Z: Array) -> Array:
         twin, length = dual.dual_problem(problem, Z)
         solver, tol = Anderson(self.depth), epsilon(Z) ** shared.DUAL_TOL_EXPONENT
 
