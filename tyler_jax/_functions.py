@@ -18,7 +18,7 @@ from ._linalg.dense import hermitian, identity_like
 from ._problem import Problem, build_problem
 from ._process import shutdown_guard
 from ._runtime.nan_gradients import nan_if, nan_where
-from ._solvers.measure import measure, objective_at
+from ._solvers.evaluation import measure, objective_at
 from ._solvers.starts import whitener_of
 from ._status import ConvergenceWarning, Status
 

@@ -8,7 +8,7 @@ from jax import Array
 from .._linalg.factor import shifted_whiten
 from .._problem import AuxiliaryParams, Problem, initial_auxiliary
 from .estimating_equations import AuxiliaryStep
-from .measure import advance, measure
+from .evaluation import advance, measure
 from .protocol import WhitenerState, WhiteningSolver, on_explicit_meshes
 from .starts import sample_whitener
 

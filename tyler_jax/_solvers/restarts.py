@@ -14,7 +14,7 @@ from .._linalg.dense import epsilon, identity_like, mm, trace
 from .._linalg.factor import shifted_whiten, whiten
 from .._problem import Problem
 from .._runtime.branching import batched_cond
-from .measure import measure
+from .evaluation import measure
 from .protocol import Iteration
 from .starts import robust_whitener
 

@@ -31,7 +31,7 @@ from .._thresholds import (
     SAFE_LOG_WEIGHT_RANGE,
 )
 from .estimating_equations import AuxiliaryStep, log_det
-from .measure import advance, measure
+from .evaluation import advance, measure
 from .starts import sample_whitener
 
 

@@ -18,7 +18,7 @@ from .._runtime import loops
 from .._runtime.nan_gradients import nan_where
 from .._thresholds import HERMITIAN_TOL_EXPONENT
 from .estimating_equations import within
-from .measure import measure
+from .evaluation import measure
 
 # At this residual the whitened rows' condition is at most 3. The passes go uncounted, so are few.
 _WHITE, _MAX_PASSES = 0.5, 8
