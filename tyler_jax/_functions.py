@@ -18,7 +18,7 @@ from ._linalg.dense import hermitian, identity_like
 from ._problem import Problem, build_problem
 from ._process import shutdown_guard
 from ._runtime.nan_gradients import nan_if, nan_where
-from ._solvers.evaluation import measure, objective_at
+from ._solvers.evaluation import evaluate_iterate, objective_at
 from ._solvers.starts import whitener_of
 from ._status import ConvergenceWarning, Status
 
@@ -103,7 +103,7 @@ def _objective(inputs: Inputs) -> Array:
 
 def _residual(inputs: Inputs) -> Array:
     problem, W, valid = _posed(inputs)
-    T = measure(problem, W).T
+    T = evaluate_iterate(problem, W).T
     return nan_if(~valid, abs(lapack.eigh(hermitian(T) - identity_like(T))[0]).max())
 
 

@@ -28,7 +28,9 @@ def objective_at(problem: Problem, W: Array) -> Array:
     return (problem.c * safe_log(passes.distances(W, problem.X))).sum() + log_det(W)
 
 
-def measure(problem: Problem, W: Array, auxiliary: AuxiliaryParams | None = None) -> Measurement:
+def evaluate_iterate(
+    problem: Problem, W: Array, auxiliary: AuxiliaryParams | None = None
+) -> Measurement:
     model = problem.model
     if model is None:
         T, logs, _ = passes.tyler_map(problem.X, problem.c, W)

@@ -8,7 +8,7 @@ from jax import Array
 from .._linalg.factor import shifted_whiten
 from .._problem import AuxiliaryParams, Problem, initial_auxiliary
 from .estimating_equations import AuxiliaryStep
-from .evaluation import advance, measure
+from .evaluation import advance, evaluate_iterate
 from .protocol import WhitenerState, WhiteningSolver, on_explicit_meshes
 from .starts import sample_whitener
 
@@ -41,7 +41,7 @@ class FPI(WhiteningSolver):
 
     def begin(self, problem: Problem, W: Array | None, key: Array | None) -> FixedPointState:
         W = sample_whitener(problem) if W is None else W
-        return FixedPointState(W, *measure(problem, W), initial_auxiliary(problem))
+        return FixedPointState(W, *evaluate_iterate(problem, W), initial_auxiliary(problem))
 
     @on_explicit_meshes
     def step(self, problem: Problem, state: FixedPointState) -> FixedPointState:
@@ -49,7 +49,7 @@ class FPI(WhiteningSolver):
         if auxiliary is None or state.auxiliary_step is None:
             return self.begin(problem, W, None)
         auxiliary = advance(state.W, auxiliary, state.auxiliary_step.moves, state.auxiliary_step)
-        return FixedPointState(W, *measure(problem, W, auxiliary), auxiliary)
+        return FixedPointState(W, *evaluate_iterate(problem, W, auxiliary), auxiliary)
 
     def kind(self) -> None:
         return None

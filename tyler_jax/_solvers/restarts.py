@@ -14,7 +14,7 @@ from .._linalg.dense import epsilon, identity_like, mm, trace
 from .._linalg.factor import shifted_whiten, whiten
 from .._problem import Problem
 from .._runtime.branching import batched_cond
-from .evaluation import measure
+from .evaluation import evaluate_iterate
 from .protocol import Iteration
 from .starts import robust_whitener
 
@@ -41,7 +41,7 @@ class Restarted(Iteration):
 
     def begin(self, problem: Problem, W: Array | None, key: Array | None) -> RoundState:
         W = robust_whitener(problem) if W is None else W
-        _, f, residual, _ = measure(problem, W)
+        _, f, residual, _ = evaluate_iterate(problem, W)
         if not self.precondition:
             return RoundState(W, None, self.solver.begin(problem, W, key), f, residual)
         X = mm(problem.X, W.T)

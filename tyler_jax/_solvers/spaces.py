@@ -31,7 +31,7 @@ from .._thresholds import (
     SAFE_LOG_WEIGHT_RANGE,
 )
 from .estimating_equations import AuxiliaryStep, log_det
-from .evaluation import advance, measure
+from .evaluation import advance, evaluate_iterate
 from .starts import sample_whitener
 
 
@@ -106,7 +106,7 @@ class MatrixSpace:
         return jnp.sqrt(spectral_norm_bound(extra[:p]) ** 2 + squared_norm(extra[p:]))
 
     def _point(self, problem: Problem, W: Array, auxiliary: AuxiliaryParams | None) -> MatrixPoint:
-        T, f, residual, auxiliary_step = measure(problem, W, auxiliary)
+        T, f, residual, auxiliary_step = evaluate_iterate(problem, W, auxiliary)
         return MatrixPoint(W, f, residual, _unscaled(problem, T), auxiliary, auxiliary_step)
 
     def relaxation(self, problem: Problem) -> float:

@@ -18,7 +18,7 @@ from .._runtime import loops
 from .._runtime.nan_gradients import nan_where
 from .._thresholds import HERMITIAN_TOL_EXPONENT
 from .estimating_equations import within
-from .evaluation import measure
+from .evaluation import evaluate_iterate
 
 # At this residual the whitened rows' condition is at most 3. The passes go uncounted, so are few.
 _WHITE, _MAX_PASSES = 0.5, 8
@@ -79,7 +79,7 @@ def robust_whitener(problem: Problem) -> Array:
 
     def again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         W, _, count = carry
-        T, _, residual, _ = measure(problem, W)
+        T, _, residual, _ = evaluate_iterate(problem, W)
         return shifted_whiten(T, W), residual, count + 1
 
     start = (sample_whitener(problem), jnp.asarray(jnp.inf, problem.c.dtype), jnp.int32(1))
