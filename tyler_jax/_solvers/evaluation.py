@@ -14,7 +14,7 @@ from .._problem import AuxiliaryParams, Problem
 from .estimating_equations import AuxiliaryStep, active_identity, evaluate, log_det, shrink_shape
 
 
-class Measurement(NamedTuple):
+class Evaluation(NamedTuple):
     T: Array
     """The whitened image of Q under the plain step. It is I at the solution."""
     f: Array
@@ -30,12 +30,12 @@ def objective_at(problem: Problem, W: Array) -> Array:
 
 def evaluate_iterate(
     problem: Problem, W: Array, auxiliary: AuxiliaryParams | None = None
-) -> Measurement:
+) -> Evaluation:
     model = problem.model
     if model is None:
         T, logs, _ = passes.tyler_map(problem.X, problem.c, W)
         T = shrink_shape(T, W, problem.shrinkage, None)
-        return Measurement(T, logs + log_det(W), spectral_norm_bound(T - identity_like(T)))
+        return Evaluation(T, logs + log_det(W), spectral_norm_bound(T - identity_like(T)))
     sides = evaluate(problem, W, model.start if auxiliary is None else auxiliary)
     T = sides.T
     if model.family.is_likelihood and not model.target_given:
@@ -46,7 +46,7 @@ def evaluate_iterate(
         spectral_norm_bound(sides.T - active_identity(T, model.active)), sides.residual
     )
     padding = identity_like(T) - active_identity(T, model.active)
-    return Measurement(T + padding, sides.f, residual, sides.auxiliary_step)
+    return Evaluation(T + padding, sides.f, residual, sides.auxiliary_step)
 
 
 def advance(
