@@ -30,7 +30,7 @@ from .._problem import (
 from .._solvers.estimating_equations import (
     EquationValues,
     active_identity,
-    evaluate,
+    evaluate_equations,
     linearised,
     within,
 )
@@ -194,7 +194,9 @@ def _slope(
     """Return the change of the equations with V and the other unknowns."""
     if inputs.observed is None and not _factor_follows(spec, auxiliary):
         return linearised(_posed(spec, inputs, W, auxiliary), W, auxiliary)
-    _, along = jax.linearize(lambda *at: evaluate(_posed(spec, inputs, *at), *at), W, auxiliary)
+    _, along = jax.linearize(
+        lambda *at: evaluate_equations(_posed(spec, inputs, *at), *at), W, auxiliary
+    )
     return lambda V, d_free: along(-mm(dense.cholesky_tangent(V), W), d_free)
 
 
@@ -215,13 +217,13 @@ def _weighed(unknowns: tuple[Array, AuxiliaryParams], factor: Any) -> tuple[Arra
 def _response(
     spec: ModelSpec, solution: Solution, inputs: Inputs, d_inputs: Inputs, trusted: Array
 ) -> tuple[Array, Array, AuxiliaryParams]:
-    """Solve the linearised equations of `evaluate` for V and the other unknowns."""
+    """Solve the linearised equations of `evaluate_equations` for V and the other unknowns."""
     W, L, _, auxiliary = solution
     active, by_direction = inputs.active, spec.family.scale_free
 
     def sides(inputs: Inputs) -> tuple[Any, Any]:
         problem, pinned = _posed(spec, inputs, W, auxiliary), None
-        T, (moves, unit, *_), f, _, mean_u = evaluate(problem, W, auxiliary)
+        T, (moves, unit, *_), f, _, mean_u = evaluate_equations(problem, W, auxiliary)
         if spec.joint and by_direction:
             gap, pinned = _row_under(inputs._replace(location=auxiliary.location))
             to_row = scale(mm(W, gap), safe_reciprocal(unit))

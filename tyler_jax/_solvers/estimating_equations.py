@@ -87,7 +87,7 @@ class _Sums(NamedTuple):
     totals: _Totals
 
 
-def evaluate(problem: Problem, W: Array, auxiliary: AuxiliaryParams) -> EquationValues:
+def evaluate_equations(problem: Problem, W: Array, auxiliary: AuxiliaryParams) -> EquationValues:
     """Evaluate the equations of a problem with a model. JAX can differentiate this."""
     rows = _whitened(problem, W, auxiliary.location)
     return _close(
@@ -98,7 +98,7 @@ def evaluate(problem: Problem, W: Array, auxiliary: AuxiliaryParams) -> Equation
 def linearised(
     problem: Problem, W: Array, auxiliary: AuxiliaryParams
 ) -> Callable[[Array, AuxiliaryParams], EquationValues]:
-    """Return the change of `evaluate` at a solution for complete rows, as Q moves by LVLᴴ.
+    """Return the change of `evaluate_equations` at a solution for complete rows, as Q moves by LVLᴴ.
 
     JAX's own would move every whitened row. But the sums feel V and the centre's whitened move m
     only through the dᵢ and through terms of size p x p, which halves the products.

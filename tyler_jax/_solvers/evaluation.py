@@ -11,7 +11,13 @@ from .._linalg.dense import identity_like, scale, spectral_norm_bound
 from .._linalg.factor import solve_lower
 from .._linalg.rows import safe_log
 from .._problem import AuxiliaryParams, Problem
-from .estimating_equations import AuxiliaryStep, active_identity, evaluate, log_det, shrink_shape
+from .estimating_equations import (
+    AuxiliaryStep,
+    active_identity,
+    evaluate_equations,
+    log_det,
+    shrink_shape,
+)
 
 
 class Evaluation(NamedTuple):
@@ -36,7 +42,7 @@ def evaluate_iterate(
         T, logs, _ = passes.tyler_map(problem.X, problem.c, W)
         T = shrink_shape(T, W, problem.shrinkage, None)
         return Evaluation(T, logs + log_det(W), spectral_norm_bound(T - identity_like(T)))
-    sides = evaluate(problem, W, model.start if auxiliary is None else auxiliary)
+    sides = evaluate_equations(problem, W, model.start if auxiliary is None else auxiliary)
     T = sides.T
     if model.family.is_likelihood and not model.target_given:
         # Kent, Tyler and Vardi's divisor has the same fixed point and no slow direction of scale.
