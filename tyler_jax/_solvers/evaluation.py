@@ -55,7 +55,7 @@ def evaluate_iterate(
     return Evaluation(T + padding, sides.f, residual, sides.auxiliary_step)
 
 
-def advance(
+def update_auxiliary(
     W: Array, auxiliary: AuxiliaryParams, moves: AuxiliaryParams, auxiliary_step: AuxiliaryStep
 ) -> AuxiliaryParams:
     """Move the centre and df."""

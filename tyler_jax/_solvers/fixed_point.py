@@ -8,7 +8,7 @@ from jax import Array
 from .._linalg.factor import shifted_whiten
 from .._problem import AuxiliaryParams, Problem, initial_auxiliary
 from .estimating_equations import AuxiliaryStep
-from .evaluation import advance, evaluate_iterate
+from .evaluation import evaluate_iterate, update_auxiliary
 from .protocol import WhitenerState, WhiteningSolver, on_explicit_meshes
 from .starts import sample_whitener
 
@@ -48,7 +48,9 @@ class FPI(WhiteningSolver):
         W, auxiliary = shifted_whiten(state.T, state.W), state.auxiliary
         if auxiliary is None or state.auxiliary_step is None:
             return self.begin(problem, W, None)
-        auxiliary = advance(state.W, auxiliary, state.auxiliary_step.moves, state.auxiliary_step)
+        auxiliary = update_auxiliary(
+            state.W, auxiliary, state.auxiliary_step.moves, state.auxiliary_step
+        )
         return FixedPointState(W, *evaluate_iterate(problem, W, auxiliary), auxiliary)
 
     def kind(self) -> None:

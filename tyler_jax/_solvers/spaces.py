@@ -31,7 +31,7 @@ from .._thresholds import (
     SAFE_LOG_WEIGHT_RANGE,
 )
 from .estimating_equations import AuxiliaryStep, log_det
-from .evaluation import advance, evaluate_iterate
+from .evaluation import evaluate_iterate, update_auxiliary
 from .starts import sample_whitener
 
 
@@ -88,7 +88,7 @@ class MatrixSpace:
         is_long = ~(squared_norm(move[:p]) < FIRST_ORDER_STEP_NORM**2)
         W = batched_cond(is_long, long_move, lambda: first_order_whiten(move[:p], point.W))
         if auxiliary is not None and point.auxiliary_step is not None and len(move) > p:
-            auxiliary = advance(
+            auxiliary = update_auxiliary(
                 point.W, auxiliary, AuxiliaryParams(move[p], move[-1, 0].real), point.auxiliary_step
             )
             if auxiliary.df is not None:
