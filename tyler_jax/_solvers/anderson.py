@@ -16,7 +16,15 @@ from .._problem import Problem, estimates_location, has_objective, is_scale_free
 from .._runtime import loops
 from .._runtime.branching import tree_where
 from . import dual
-from .mixing import Memory, correction, downhill, empty_memory, remember, restart, within_radius
+from .mixing import (
+    Memory,
+    correction,
+    empty_memory,
+    flip_if_uphill,
+    remember,
+    restart,
+    within_radius,
+)
 from .protocol import WhitenerState, WhiteningSolver, on_explicit_meshes
 from .spaces import MatrixSpace, Space, WeightsSpace
 
@@ -86,7 +94,7 @@ class Anderson(WhiteningSolver):
         if is_scale_free(problem) and estimates_location(problem):
             extra = jnp.where(old.residual > _CENTRE_IS_NEAR, 0, extra)
         size = space.size(extra)
-        extra, radius = within_radius(state.memory, downhill(extra, old.r), size)
+        extra, radius = within_radius(state.memory, flip_if_uphill(extra, old.r), size)
         new, move = space.move(problem, old, extra, state.plain)
 
         change = jnp.where(old.linked, new.r - old.r, 0)

@@ -54,7 +54,7 @@ def correction(memory: Memory, r: Array, relaxation: float) -> Array:
     return (relaxation - 1) * r - scale(past, _beside(theta, r)).sum(0)
 
 
-def downhill(extra: Array, r: Array) -> Array:
+def flip_if_uphill(extra: Array, r: Array) -> Array:
     """On a flat stretch the secant slope can have the wrong sign; the length is still right."""
     return jnp.where(inner(r + extra, r) < 0, -extra, extra)
 
