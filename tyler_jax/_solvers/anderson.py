@@ -18,12 +18,12 @@ from .._runtime.branching import tree_where
 from . import dual
 from .mixing import (
     Memory,
+    clip_to_radius,
     correction,
     empty_memory,
     flip_if_uphill,
     remember,
     restart,
-    within_radius,
 )
 from .protocol import WhitenerState, WhiteningSolver, on_explicit_meshes
 from .spaces import MatrixSpace, Space, WeightsSpace
@@ -94,7 +94,7 @@ class Anderson(WhiteningSolver):
         if is_scale_free(problem) and estimates_location(problem):
             extra = jnp.where(old.residual > _CENTRE_IS_NEAR, 0, extra)
         size = space.size(extra)
-        extra, radius = within_radius(state.memory, flip_if_uphill(extra, old.r), size)
+        extra, radius = clip_to_radius(state.memory, flip_if_uphill(extra, old.r), size)
         new, move = space.move(problem, old, extra, state.plain)
 
         change = jnp.where(old.linked, new.r - old.r, 0)

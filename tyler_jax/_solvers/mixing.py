@@ -59,7 +59,7 @@ def flip_if_uphill(extra: Array, r: Array) -> Array:
     return jnp.where(inner(r + extra, r) < 0, -extra, extra)
 
 
-def within_radius(memory: Memory, extra: Array, size: Array) -> tuple[Array, Array]:
+def clip_to_radius(memory: Memory, extra: Array, size: Array) -> tuple[Array, Array]:
     """Shorten a correction to the trusted radius, which doubles each time it binds."""
     binds = size > memory.radius
     radius = jnp.where(binds, jnp.minimum(2 * memory.radius, MAX_TRUST_RADIUS), memory.radius)
