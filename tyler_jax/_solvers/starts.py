@@ -34,7 +34,7 @@ def whitener_of(Q: Array) -> Array:
 def sample_whitener(problem: Problem) -> Array:
     """Return the whitener of the unit rows' covariance, shrunk if the problem is."""
     if problem.model is not None and problem.model.observed is not None:
-        W = _balancing(problem.model)
+        W = _diagonal_whitener(problem.model)
         return W if is_scale_free(problem) else _at_the_datas_size(problem, W)
     S = passes.unit_gram(problem.X, problem.c)
     if problem.shrinkage is not None:
@@ -45,7 +45,7 @@ def sample_whitener(problem: Problem) -> Array:
     return W if is_scale_free(problem) else _at_the_datas_size(problem, W)
 
 
-def _balancing(model: GeneralProblem) -> Array:
+def _diagonal_whitener(model: GeneralProblem) -> Array:
     """Unit rows with gaps say little of the columns' sizes, so each gets its own geometric mean."""
     sizes = abs(offsets_from(model, model.start.location))
     logs = mm(model.w, safe_log(sizes)) * safe_reciprocal(
