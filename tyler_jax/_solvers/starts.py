@@ -35,14 +35,14 @@ def sample_whitener(problem: Problem) -> Array:
     """Return the whitener of the unit rows' covariance, shrunk if the problem is."""
     if problem.model is not None and problem.model.observed is not None:
         W = _diagonal_whitener(problem.model)
-        return W if is_scale_free(problem) else _at_the_datas_size(problem, W)
+        return W if is_scale_free(problem) else _rescale_to_data(problem, W)
     S = passes.unit_gram(problem.X, problem.c)
     if problem.shrinkage is not None:
         S = scale(S, 1 - problem.shrinkage) + scale(identity_like(S), problem.shrinkage)
     if problem.model is not None and problem.model.active is not None:
         S = within(S, problem.model.active) + dense.indicator_diagonal(~problem.model.active, S)
     W = shifted_whiten(S, identity_like(S))
-    return W if is_scale_free(problem) else _at_the_datas_size(problem, W)
+    return W if is_scale_free(problem) else _rescale_to_data(problem, W)
 
 
 def _diagonal_whitener(model: GeneralProblem) -> Array:
@@ -54,7 +54,7 @@ def _diagonal_whitener(model: GeneralProblem) -> Array:
     return jnp.diag(jnp.exp(logs.max() - logs)).astype(model.rows.dtype)
 
 
-def _at_the_datas_size(problem: Problem, W: Array) -> Array:
+def _rescale_to_data(problem: Problem, W: Array) -> Array:
     """Scale W so that the geometric mean of the squared distances is p."""
     model = problem.model
     assert model is not None
