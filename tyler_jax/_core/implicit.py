@@ -32,7 +32,7 @@ from .._solvers.estimating_equations import (
     active_identity,
     evaluate_equations,
     linearised,
-    within,
+    mask_inactive,
 )
 from .._thresholds import MAX_DF, MIN_SHRUNK_DF
 from . import location_on_sample
@@ -236,7 +236,9 @@ def _response(
     along = _slope(spec, inputs, W, auxiliary)
 
     def inside(a: Array) -> Array:
-        return within(a, active) if a.ndim == 2 or active is None else jnp.where(active, a, 0)
+        return (
+            mask_inactive(a, active) if a.ndim == 2 or active is None else jnp.where(active, a, 0)
+        )
 
     def changes(V: Array, moves: AuxiliaryParams) -> tuple[Array, AuxiliaryParams]:
         location = (

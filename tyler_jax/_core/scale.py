@@ -10,7 +10,7 @@ from .._linalg.dense import adjoint, mm, scale
 from .._linalg.rows import normalize_rows, normalize_weights, normalize_whitened_rows
 from .._normalization import det_scale, gaussian_scale, trace_scale
 from .._problem import centred, dimension, reals_per_entry, row_weights
-from .._solvers.estimating_equations import log_det, within
+from .._solvers.estimating_equations import log_det, mask_inactive
 
 CHOICES = ("trace", "det", "gaussian", "variance")
 
@@ -21,7 +21,7 @@ def size_of(W: Array, L: Array, normalize: str | None, inputs: Inputs) -> Array:
     if normalize is None:
         return jnp.ones_like(p)
     if normalize == "trace":
-        return trace_scale(jax_backend, within(L, inputs.active), p)[0, 0]
+        return trace_scale(jax_backend, mask_inactive(L, inputs.active), p)[0, 0]
     if normalize == "det":
         return det_scale(jax_backend, log_det(W, inputs.active), p)
     rows, w, counts = centred(inputs), row_weights(inputs), p.astype(jnp.int32)[None]

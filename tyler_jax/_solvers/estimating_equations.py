@@ -213,7 +213,7 @@ def _close(
         T = scale(T, 1 / mean_u) if model.family.is_likelihood else T
         T = _shrink_scatter(T, of_target, rho, model.active)
     elif rho is not None:  # Ollila and Tyler
-        K = within(mm(W, adjoint(W)), model.active)
+        K = mask_inactive(mm(W, adjoint(W)), model.active)
         T = scale(T, 1 - rho) + scale(K, rho)
         f = (1 - rho) * f + rho * (log_det_Q + trace(K))
 
@@ -273,23 +273,23 @@ def active_identity(like: Array, active: Array | None) -> Array:
     return identity_like(like) if active is None else dense.indicator_diagonal(active, like)
 
 
-def within(A: Array, active: Array | None) -> Array:
+def mask_inactive(A: Array, active: Array | None) -> Array:
     return A if active is None else jnp.where(active[None], A, 0)
 
 
 def _shrink_scatter(S: Array, W: Array, rho: Array, active: Array | None) -> Array:
     """Return (1 − ρ) S + ρ (tr S / p) I, whitened."""
-    L = within(invert_lower(W), active)
+    L = mask_inactive(invert_lower(W), active)
     size = jnp.maximum(dense.inner(L, mm(L, S)) / dimension(W, active), shared.MIN_TARGET_SCALE)
-    return scale(S, 1 - rho) + scale(within(mm(W, adjoint(W)), active), rho * size)
+    return scale(S, 1 - rho) + scale(mask_inactive(mm(W, adjoint(W)), active), rho * size)
 
 
 def shrink_shape(T: Array, W: Array, rho: Array | None, active: Array | None) -> Array:
     """Return Chen, Wiesel and Hero's map, whitened: (1 − ρ) T + ρI, at the trace of Q."""
     if rho is None:
         return T
-    L = within(invert_lower(W), active)
+    L = mask_inactive(invert_lower(W), active)
     trace_Q = dense.squared_norm(L)
     trace_A = (1 - rho) * dense.inner(L, mm(L, T)) + rho * trace_Q
-    target = scale(within(mm(W, adjoint(W)), active), trace_Q / dimension(W, active))
+    target = scale(mask_inactive(mm(W, adjoint(W)), active), trace_Q / dimension(W, active))
     return scale(scale(T, 1 - rho) + scale(target, rho), trace_Q / trace_A)

@@ -17,7 +17,7 @@ from .._problem import GeneralProblem, Problem, dimension, is_scale_free, offset
 from .._runtime import loops
 from .._runtime.nan_gradients import nan_where
 from .._thresholds import HERMITIAN_TOL_EXPONENT
-from .estimating_equations import within
+from .estimating_equations import mask_inactive
 from .evaluation import evaluate_iterate
 
 # At this residual the whitened rows' condition is at most 3. The passes go uncounted, so are few.
@@ -40,7 +40,9 @@ def sample_whitener(problem: Problem) -> Array:
     if problem.shrinkage is not None:
         S = scale(S, 1 - problem.shrinkage) + scale(identity_like(S), problem.shrinkage)
     if problem.model is not None and problem.model.active is not None:
-        S = within(S, problem.model.active) + dense.indicator_diagonal(~problem.model.active, S)
+        S = mask_inactive(S, problem.model.active) + dense.indicator_diagonal(
+            ~problem.model.active, S
+        )
     W = shifted_whiten(S, identity_like(S))
     return W if is_scale_free(problem) else _rescale_to_data(problem, W)
 
