@@ -245,7 +245,7 @@ def is_scale_free(problem: Problem) -> bool:
     return problem.model is None or problem.model.family.scale_free
 
 
-def has_target(problem: Problem) -> bool:
+def has_scaled_target(problem: Problem) -> bool:
     """Tell whether a family with a scale of its own shrinks to a target."""
     return problem.model is not None and problem.model.target_given and not is_scale_free(problem)
 
@@ -257,7 +257,7 @@ def estimates_location(problem: Problem) -> bool:
 def has_objective(problem: Problem) -> Array:
     """Tell whether the solution minimises f."""
     model = problem.model
-    if has_target(problem):
+    if has_scaled_target(problem):
         return jnp.bool_(False)
     if model is not None and estimates_location(problem):
         return jnp.bool_(model.family.is_likelihood)
@@ -267,7 +267,7 @@ def has_objective(problem: Problem) -> Array:
 def has_too_few_rows(problem: Problem, inputs: Inputs) -> Array:
     """Tell whether counting alone shows that there is no estimator."""
     p, count = dimension(problem.X, inputs.active), (problem.c > 0).sum(dtype=problem.c.dtype)
-    needs_rows = (is_scale_free(problem) or has_target(problem)) | ~is_shrunk(problem)
+    needs_rows = (is_scale_free(problem) or has_scaled_target(problem)) | ~is_shrunk(problem)
     too_few, empty = count <= p, (count == 0) & needs_rows
     if inputs.observed is not None:
         seen = (inputs.observed & (row_weights(inputs)[:, None] > 0)).astype(p.dtype)
