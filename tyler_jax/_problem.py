@@ -51,14 +51,14 @@ class GeneralProblem:
     """The lower-triangular root of a target other than the identity."""
 
 
-class _Members(NamedTuple):
+class _ProblemFields(NamedTuple):
     X: Array
     c: Array
     shrinkage: Array | None = None
     model: GeneralProblem | None = None
 
 
-class Problem(_Members):
+class Problem(_ProblemFields):
     """The data in the form that solvers take. Build it with `Problem.from_samples`.
 
     Attributes:
