@@ -82,7 +82,7 @@ class Anderson(WhiteningSolver):
         space = self._space(problem)
         point: Any = space.start(problem, W)
         memory = empty_memory(self.depth, point.r)
-        memory = tree_where(point.linked, memory, restart(memory, memory.radius))
+        memory = tree_where(point.can_extrapolate, memory, restart(memory, memory.radius))
         if W is None and isinstance(space, WeightsSpace) and dual.is_worthwhile(*problem.X.shape):
             point = space.redirect(problem, point, self._dual_log_weights(problem, point.Z))
         return AndersonState(point, memory)
@@ -97,7 +97,7 @@ class Anderson(WhiteningSolver):
         extra, radius = clip_to_radius(state.memory, flip_if_uphill(extra, old.r), size)
         new, move = space.move(problem, old, extra, state.plain)
 
-        change = jnp.where(old.linked, new.r - old.r, 0)
+        change = jnp.where(old.can_extrapolate, new.r - old.r, 0)
         memory = remember(state.memory, move, change, radius)
         shorter = jnp.minimum(size, state.memory.radius) * shared.TRUST_RADIUS_SHRINK
         accepted = AndersonState(new, memory)

@@ -1,7 +1,7 @@
 """The two sets of coordinates in which Anderson mixing runs. Both have the same methods.
 
 A point has the whitener `W`, the objective `f`, a bound `residual`, the plain move `r` in its
-coordinates, and `linked`: whether r belongs to a sequence that may be extrapolated.
+coordinates, and `can_extrapolate`: whether r belongs to a sequence that may be extrapolated.
 """
 
 from typing import NamedTuple
@@ -44,7 +44,7 @@ class MatrixPoint(NamedTuple):
     auxiliary_step: AuxiliaryStep | None
 
     @property
-    def linked(self) -> Array:
+    def can_extrapolate(self) -> Array:
         return jnp.bool_(True)
 
     @property
@@ -128,10 +128,10 @@ class WeightsPoint(NamedTuple):
     W: Array
     f: Array
     residual: Array
-    linked: Array
+    can_extrapolate: Array
     r: Array
     t: Array
-    """The log-weights: Q = Σ cᵢ exp(tᵢ) xᵢxᵢᴴ, if `linked`."""
+    """The log-weights: Q = Σ cᵢ exp(tᵢ) xᵢxᵢᴴ, if `can_extrapolate`."""
     Z: Array
     """The whitened rows Wxᵢ, as columns."""
     log_d: Array
@@ -145,7 +145,7 @@ class WeightsSpace:
         point = self._point(problem, sample_whitener(problem) if W is None else W, t)
         if W is None:
             return point._replace(residual=point.residual + 1)
-        return self.certify(problem, point)._replace(linked=jnp.bool_(False))
+        return self.certify(problem, point)._replace(can_extrapolate=jnp.bool_(False))
 
     def certify(self, problem: Problem, point: WeightsPoint) -> WeightsPoint:
         """A step's own bound assumes that W whitens the weights exactly, so it cannot certify."""
@@ -173,7 +173,7 @@ class WeightsSpace:
         """Make the next move go to the log-weights t, if they are finite."""
         r = _centred(problem, t - point.t)
         return point._replace(
-            r=jnp.where(jnp.isfinite(r).all(), r, point.r), linked=jnp.bool_(False)
+            r=jnp.where(jnp.isfinite(r).all(), r, point.r), can_extrapolate=jnp.bool_(False)
         )
 
     def size(self, extra: Array) -> Array:
