@@ -43,7 +43,7 @@ class AndersonState(WhitenerState):
     @property
     def plain(self) -> Array:
         """Whether the next step is Tyler's own, which cannot raise the objective."""
-        return self.memory.place < 0
+        return self.memory.next_slot < 0
 
     W = property(lambda self: self.point.W)
     f = property(lambda self: self.point.f)

@@ -19,7 +19,7 @@ class Memory(NamedTuple):
     changes: Array
     radius: Array
     """The largest correction that is trusted."""
-    place: Array
+    next_slot: Array
     """The entry to overwrite next, or −1 after a restart. A shift instead would need copies."""
 
 
@@ -35,11 +35,11 @@ def restart(memory: Memory, radius: Array) -> Memory:
 
 
 def remember(memory: Memory, move: Array, change: Array, radius: Array) -> Memory:
-    depth, place = len(memory.moves), jnp.maximum(memory.place, 0)
-    here = jnp.arange(depth, dtype=place.dtype) == place
+    depth, next_slot = len(memory.moves), jnp.maximum(memory.next_slot, 0)
+    here = jnp.arange(depth, dtype=next_slot.dtype) == next_slot
     moves = jnp.where(_beside(here, move), move[None], memory.moves)
     changes = jnp.where(_beside(here, move), change[None], memory.changes)
-    return Memory(moves, changes, radius, jnp.where(place + 1 < depth, place + 1, 0))
+    return Memory(moves, changes, radius, jnp.where(next_slot + 1 < depth, next_slot + 1, 0))
 
 
 def _beside(numbers: Array, like: Array) -> Array:
