@@ -16,7 +16,7 @@ from .._problem import AuxiliaryParams, build_problem
 from .._status import Status
 from . import implicit, location_on_sample, scale, span
 from .options import Options
-from .pipeline import SolveOutput, without_gaps
+from .pipeline import SolveOutput, apply_nan_policy
 
 DIFFERENTIABLE = ("Q", "Q_inv", "whitener", "f", "location", "shrinkage", "df")
 # Beyond this residual an uncertified iterate is too far from the root for its derivative.
@@ -28,7 +28,7 @@ def differentiable_outputs(
 ) -> tuple[Any, ...]:
     """Return the members of the result that `DIFFERENTIABLE` names."""
     result, spec = found.result, options
-    inputs = without_gaps(inputs, options.nan_policy)._replace(init=None)
+    inputs = apply_nan_policy(inputs, options.nan_policy)._replace(init=None)
     failed = result.status >= Status.NO_SOLUTION.value
     trusted = ~failed & (result.residual <= jnp.maximum(tol, _DIFFERENTIABLE_RESIDUAL))
     if spec.joint:

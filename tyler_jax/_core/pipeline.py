@@ -40,7 +40,7 @@ class SolveOutput(NamedTuple):
     """With which the rows at Tyler's joint centre count in the shape."""
 
 
-def without_gaps(inputs: Inputs, nan_policy: str) -> Inputs:
+def apply_nan_policy(inputs: Inputs, nan_policy: str) -> Inputs:
     """Turn NaN into weights of 0, or into a mask. Infinity stays, and makes the input invalid."""
     if nan_policy == "raise":
         return inputs
@@ -56,7 +56,7 @@ def without_gaps(inputs: Inputs, nan_policy: str) -> Inputs:
 def solve_single(
     options: Options, median: Callable[..., Any], inputs: Inputs, limits: Limits, key: Any
 ) -> SolveOutput:
-    given = inputs = without_gaps(inputs, options.nan_policy)
+    given = inputs = apply_nan_policy(inputs, options.nan_policy)
     joint, median_status = options.joint, jnp.int32(Status.CONVERGED)
     pins = options.fixes_shrinkage_at_median(inputs.observed is not None)
     if options.location is not None:
