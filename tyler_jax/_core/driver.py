@@ -78,7 +78,7 @@ def blank_outcome(X: Array, history_length: int) -> Outcome:
     return Outcome(estimate, jnp.int32(RUNNING), jnp.int32(0), history)
 
 
-def posed(inputs: Inputs, spec: ModelSpec) -> tuple[Problem, Array, Array]:
+def prepare_problem(inputs: Inputs, spec: ModelSpec) -> tuple[Problem, Array, Array]:
     """Return the problem for a solver, whether it is valid, and whether it lacks rows."""
     problem, valid = build_problem(inputs, spec)
     lacks = has_too_few_rows(problem, inputs)
@@ -99,7 +99,7 @@ class Driver:
 
     def run(self, inputs: Inputs, valid: Array, W: Array | None, past: Outcome) -> Outcome:
         """Iterate from the whitener W, going on with the step count and history of `past`."""
-        problem, data_valid, lacks = posed(inputs, self.spec)
+        problem, data_valid, lacks = prepare_problem(inputs, self.spec)
         lacks |= self.undetermined & ~is_shrunk(problem)
         status = first_matching_status(
             (~(valid & data_valid), Status.INVALID_INPUT), (lacks, Status.NO_SOLUTION)

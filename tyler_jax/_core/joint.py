@@ -14,7 +14,7 @@ from .._runtime.branching import batched_cond, tree_where
 from .._solvers.starts import robust_whitener
 from .._status import RUNNING, Status, first_matching_status
 from . import location_on_sample
-from .driver import Driver, Outcome, posed
+from .driver import Driver, Outcome, prepare_problem
 from .median import finite_row_weights, has_stopped, median_step
 from .options import Limits
 
@@ -121,7 +121,7 @@ def _alternate(
         return _Round(mu, W, outcome._replace(status=status), shape_tol, idle, held)
 
     if W is None:
-        W = robust_whitener(posed(inputs, about_mu)[0])
+        W = robust_whitener(prepare_problem(inputs, about_mu)[0])
     shape_tol, nowhere = jnp.maximum(tol, shared.INITIAL_SHAPE_TOL), inputs.location + jnp.inf
     start = _Round(
         inputs.location, W, past, shape_tol, jnp.int32(0), location_on_sample.on_leaving(nowhere)
