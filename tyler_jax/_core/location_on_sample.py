@@ -20,7 +20,7 @@ from .._thresholds import MAX_DIRECTION_CHANGE, SECANT_GAIN_GROWTH
 from .median import finite_row_weights
 
 
-class Pull(NamedTuple):
+class LocationScore(NamedTuple):
     direction: Array
     """In the data's coordinates, at about the length of a row."""
     excess: Array
@@ -45,7 +45,7 @@ def on_leaving(row: Array) -> Hold:
     return Hold(row, jnp.zeros_like(row), zero, zero, zero, zero)
 
 
-def pull_at(inputs: Inputs, W: Array) -> Pull:
+def pull_at(inputs: Inputs, W: Array) -> LocationScore:
     """Return the mean of the whitened unit rows about `inputs.location`."""
     w = finite_row_weights(inputs.X, row_weights(inputs))
     unit, length = normalize_rows(centred(inputs))
@@ -54,7 +54,7 @@ def pull_at(inputs: Inputs, W: Array) -> Pull:
     weight, force = jnp.where(length == 0, w, 0).sum(), normalize_rows(mm(W, mean))[1]
     radius = safe_reciprocal(mm(factors, safe_reciprocal(length)))
     size = lax.stop_gradient(jnp.where(radius > 0, radius, 1) * safe_reciprocal(force))
-    return Pull(scale(mean, size), force * safe_reciprocal(weight) - 1, weight)
+    return LocationScore(scale(mean, size), force * safe_reciprocal(weight) - 1, weight)
 
 
 def with_stand_in(inputs: Inputs, direction: Array, coincident_fraction: Array) -> Inputs:
@@ -78,13 +78,13 @@ def shrinkage_of(
     return build_problem(inputs, spec.with_fixed_location())[0].shrinkage
 
 
-def turn_of(hold: Hold, pull: Pull, W: Array) -> Array:
+def turn_of(hold: Hold, pull: LocationScore, W: Array) -> Array:
     """Return how far the pull's direction is from the one that the shape assumed."""
     units = normalize_rows(mm(jnp.stack([hold.direction, pull.direction]), W.T))[0]
     return jnp.where(hold.coincident_fraction > 0, normalize_rows(units[0] - units[1])[1], 0)
 
 
-def adjusted(hold: Hold, pull: Pull, turn: Array) -> tuple[Hold, Array]:
+def adjusted(hold: Hold, pull: LocationScore, turn: Array) -> tuple[Hold, Array]:
     """Take the pull's direction, and once that is steady a new share. Tell if the row holds."""
     excess, coincident_fraction = pull.excess, hold.coincident_fraction
     steady = turn <= MAX_DIRECTION_CHANGE * abs(excess)
