@@ -25,7 +25,7 @@ class _Round(NamedTuple):
     outcome: Outcome
     shape_tol: Array
     idle_rounds: Array
-    held: location_on_sample.Hold
+    held: location_on_sample.SecantState
 
 
 def solve_jointly(

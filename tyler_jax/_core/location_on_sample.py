@@ -1,4 +1,4 @@
-"""Hold Tyler's joint centre on a row that it would circle.
+"""SecantState Tyler's joint centre on a row that it would circle.
 
 A row at the centre has no direction and is left out of the shape. Beside the centre it counts in
 full, along the other rows' pull. Where the pull exceeds the row's weight in the first case and
@@ -29,7 +29,7 @@ class LocationScore(NamedTuple):
     """That of the rows at the centre."""
 
 
-class Hold(NamedTuple):
+class SecantState(NamedTuple):
     row: Array
     """The last row that the centre left."""
     direction: Array
@@ -40,9 +40,9 @@ class Hold(NamedTuple):
     last_excess: Array
 
 
-def on_leaving(row: Array) -> Hold:
+def on_leaving(row: Array) -> SecantState:
     zero = jnp.zeros_like(row[0].real)
-    return Hold(row, jnp.zeros_like(row), zero, zero, zero, zero)
+    return SecantState(row, jnp.zeros_like(row), zero, zero, zero, zero)
 
 
 def pull_at(inputs: Inputs, W: Array) -> LocationScore:
@@ -78,13 +78,13 @@ def shrinkage_of(
     return build_problem(inputs, spec.with_fixed_location())[0].shrinkage
 
 
-def turn_of(hold: Hold, pull: LocationScore, W: Array) -> Array:
+def turn_of(hold: SecantState, pull: LocationScore, W: Array) -> Array:
     """Return how far the pull's direction is from the one that the shape assumed."""
     units = normalize_rows(mm(jnp.stack([hold.direction, pull.direction]), W.T))[0]
     return jnp.where(hold.coincident_fraction > 0, normalize_rows(units[0] - units[1])[1], 0)
 
 
-def adjusted(hold: Hold, pull: LocationScore, turn: Array) -> tuple[Hold, Array]:
+def adjusted(hold: SecantState, pull: LocationScore, turn: Array) -> tuple[SecantState, Array]:
     """Take the pull's direction, and once that is steady a new share. Tell if the row holds."""
     excess, coincident_fraction = pull.excess, hold.coincident_fraction
     steady = turn <= MAX_DIRECTION_CHANGE * abs(excess)
@@ -95,7 +95,7 @@ def adjusted(hold: Hold, pull: LocationScore, turn: Array) -> tuple[Hold, Array]
     )
     gain = jnp.where(secant > 0, jnp.minimum(secant, most), most)
     gain = jnp.where(leaves, 0, jnp.where(hold.gain == 0, safe_reciprocal(abs(excess)), gain))
-    new = Hold(
+    new = SecantState(
         hold.row,
         pull.direction,
         jnp.clip(coincident_fraction + gain * excess, 0, 1),
