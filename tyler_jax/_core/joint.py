@@ -115,7 +115,7 @@ def _alternate(
         shape_tol = jnp.minimum(shape_tol, error / shared.SHAPE_TOL_RATIO)
         shape_tol = jnp.maximum(tol / 2, jnp.where(settled, 0, shape_tol))
         goes_on = (status == RUNNING) & ~settled
-        new = tree_where(is_back, adjusted, location_on_sample.on_leaving(mu))
+        new = tree_where(is_back, adjusted, location_on_sample.initial_state(mu))
         held = tree_where(goes_on & (pull.weight > 0), new, held)
         mu = jnp.where(goes_on & ~stays, moved, mu)
         return _Round(mu, W, outcome._replace(status=status), shape_tol, idle, held)
@@ -124,7 +124,7 @@ def _alternate(
         W = robust_whitener(prepare_problem(inputs, about_mu)[0])
     shape_tol, nowhere = jnp.maximum(tol, shared.INITIAL_SHAPE_TOL), inputs.location + jnp.inf
     start = _Round(
-        inputs.location, W, past, shape_tol, jnp.int32(0), location_on_sample.on_leaving(nowhere)
+        inputs.location, W, past, shape_tol, jnp.int32(0), location_on_sample.initial_state(nowhere)
     )
     end = loops.while_loop(lambda carry: carry.outcome.status == RUNNING, alternate, start)
     auxiliary = AuxiliaryParams(

@@ -40,7 +40,7 @@ class SecantState(NamedTuple):
     last_excess: Array
 
 
-def on_leaving(row: Array) -> SecantState:
+def initial_state(row: Array) -> SecantState:
     zero = jnp.zeros_like(row[0].real)
     return SecantState(row, jnp.zeros_like(row), zero, zero, zero, zero)
 
