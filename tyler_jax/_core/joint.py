@@ -82,7 +82,7 @@ def _alternate(
         )
         W = outcome.estimate.W
         residual, moved = median_step(inputs.X, w, mu, W)
-        pull = location_on_sample.pull_at(about, W)
+        pull = location_on_sample.score_at(about, W)
         turn, stalled = (
             location_on_sample.turn_of(held, pull, W),
             outcome.status == Status.STALLED.value,

@@ -45,7 +45,7 @@ def initial_state(row: Array) -> SecantState:
     return SecantState(row, jnp.zeros_like(row), zero, zero, zero, zero)
 
 
-def pull_at(inputs: Inputs, W: Array) -> LocationScore:
+def score_at(inputs: Inputs, W: Array) -> LocationScore:
     """Return the mean of the whitened unit rows about `inputs.location`."""
     w = finite_row_weights(inputs.X, row_weights(inputs))
     unit, length = normalize_rows(centred(inputs))
@@ -74,7 +74,7 @@ def shrinkage_of(
     if not spec.automatic_shrinkage:
         return inputs.shrinkage
     if coincident_fraction is not None:
-        inputs = with_stand_in(inputs, pull_at(inputs, W).direction, coincident_fraction)
+        inputs = with_stand_in(inputs, score_at(inputs, W).direction, coincident_fraction)
     return build_problem(inputs, spec.with_fixed_location())[0].shrinkage
 
 
