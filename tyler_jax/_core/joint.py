@@ -75,7 +75,7 @@ def _alternate(
         loose = dataclasses.replace(driver, spec=about_mu, limits=Limits(shape_tol, max_steps))
         wanted = valid & (past.status == RUNNING)
         outcome = loose.run(
-            location_on_sample.with_stand_in(about, held.direction, coincident_fraction),
+            location_on_sample.replace_coincident_rows(about, held.direction, coincident_fraction),
             wanted,
             W,
             past,

@@ -57,7 +57,7 @@ def score_at(inputs: Inputs, W: Array) -> LocationScore:
     return LocationScore(scale(mean, size), force * safe_reciprocal(weight) - 1, weight)
 
 
-def with_stand_in(inputs: Inputs, direction: Array, coincident_fraction: Array) -> Inputs:
+def replace_coincident_rows(inputs: Inputs, direction: Array, coincident_fraction: Array) -> Inputs:
     """Centre the rows, and put `direction` in the place of those at the centre."""
     X = centred(inputs)
     w = row_weights(inputs) if inputs.weights is None else inputs.weights
@@ -74,7 +74,7 @@ def shrinkage_of(
     if not spec.automatic_shrinkage:
         return inputs.shrinkage
     if coincident_fraction is not None:
-        inputs = with_stand_in(inputs, score_at(inputs, W).direction, coincident_fraction)
+        inputs = replace_coincident_rows(inputs, score_at(inputs, W).direction, coincident_fraction)
     return build_problem(inputs, spec.with_fixed_location())[0].shrinkage
 
 
