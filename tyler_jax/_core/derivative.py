@@ -79,7 +79,9 @@ def differentiable_outputs(
             else location + mm(adjoint(basis), auxiliary.location)
         )
 
-    shrinkage = location_on_sample.shrinkage_of(inputs, spec, W, auxiliary.coincident_fraction)
+    shrinkage = location_on_sample.shrinkage_at_solution(
+        inputs, spec, W, auxiliary.coincident_fraction
+    )
     W, L = scale.factors(W, L, scale.size_of(W, L, options.normalize, inputs), basis)
     Q, Q_inv = scatter_and_inverse(W, L)
     df = None if result.df is None else inputs.parameter if df is None else auxiliary.df

@@ -176,7 +176,7 @@ def _posed(spec: ModelSpec, inputs: Inputs, W: Array, auxiliary: AuxiliaryParams
     problem = build_problem(inputs, spec, with_model=True)[0]
     if _factor_follows(spec, auxiliary):
         return problem._replace(
-            shrinkage=location_on_sample.shrinkage_of(
+            shrinkage=location_on_sample.shrinkage_at_solution(
                 inputs, spec, W, auxiliary.coincident_fraction
             )
         )

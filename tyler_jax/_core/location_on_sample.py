@@ -67,7 +67,7 @@ def replace_coincident_rows(inputs: Inputs, direction: Array, coincident_fractio
     return inputs._replace(X=X, location=None, weights=weights)
 
 
-def shrinkage_of(
+def shrinkage_at_solution(
     inputs: Inputs, spec: ModelSpec, W: Array, coincident_fraction: Array | None
 ) -> Any:
     """Return the factor at a solution. An automatic one counts the stand-in too."""

@@ -106,7 +106,7 @@ def solve_single(
         outer = W if basis is None else mm(W, basis)
         residual += _centring(options, given._replace(location=location), outer)
 
-    shrinkage = location_on_sample.shrinkage_of(inputs, options, W, coincident_fraction)
+    shrinkage = location_on_sample.shrinkage_at_solution(inputs, options, W, coincident_fraction)
     size = scale.size_of(W, L, options.normalize, inputs)
     W, L = scale.factors(W, L, size, basis)
     Q, Q_inv = scatter_and_inverse(W, L)
