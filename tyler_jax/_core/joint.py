@@ -84,7 +84,7 @@ def _alternate(
         residual, moved = median_step(inputs.X, w, mu, W)
         pull = location_on_sample.score_at(about, W)
         turn, stalled = (
-            location_on_sample.turn_of(held, pull, W),
+            location_on_sample.direction_change(held, pull, W),
             outcome.status == Status.STALLED.value,
         )
         error = jnp.where(

@@ -78,7 +78,7 @@ def shrinkage_at_solution(
     return build_problem(inputs, spec.with_fixed_location())[0].shrinkage
 
 
-def turn_of(hold: SecantState, pull: LocationScore, W: Array) -> Array:
+def direction_change(hold: SecantState, pull: LocationScore, W: Array) -> Array:
     """Return how far the pull's direction is from the one that the shape assumed."""
     units = normalize_rows(mm(jnp.stack([hold.direction, pull.direction]), W.T))[0]
     return jnp.where(hold.coincident_fraction > 0, normalize_rows(units[0] - units[1])[1], 0)
