@@ -36,7 +36,7 @@ from .._solvers.estimating_equations import (
 )
 from .._thresholds import MAX_DF, MIN_SHRUNK_DF
 from . import location_on_sample
-from .median import as_real, directed_shares, finite_row_weights, is_one_real_column, pinned_by
+from .median import as_real, drop_undirected_rows, finite_row_weights, is_one_real_column, pinned_by
 from .span import basis_of
 
 
@@ -49,7 +49,7 @@ class Solution(NamedTuple):
 
 def _pull(inputs: Inputs) -> tuple[Array, tuple[Array, Any]]:
     """Return a median's equation, a length that makes its slope about I, and the terms of that."""
-    w = directed_shares(finite_row_weights(inputs.X, row_weights(inputs)), inputs.observed)
+    w = drop_undirected_rows(finite_row_weights(inputs.X, row_weights(inputs)), inputs.observed)
     z, r = normalize_whitened_rows(centred(inputs), None)
     radius = lax.stop_gradient(safe_reciprocal((w * safe_reciprocal(r)).sum()))
     radius = jnp.where(radius > 0, radius, 1)
@@ -92,7 +92,7 @@ def _row_under(inputs: Inputs) -> tuple[Array, Array]:
     A centre on a data point stays on it under small changes, so that is its equation there.
     """
     offsets = centred(inputs)
-    w = directed_shares(row_weights(inputs), inputs.observed)
+    w = drop_undirected_rows(row_weights(inputs), inputs.observed)
     w = lax.stop_gradient(jnp.where((offsets == 0).all(1), w, 0))
     gap = scale(jnp.where(w[:, None] > 0, offsets, 0), normalize_weights(w)[:, None]).sum(0)
     return gap, w.any() & pinned_by(w, inputs.observed, len(gap))

@@ -78,7 +78,7 @@ def as_real(X: Array) -> Array:
     return jnp.concatenate([X.real, X.imag], axis=-1)
 
 
-def directed_shares(w: Array, observed: Array | None) -> Array:
+def drop_undirected_rows(w: Array, observed: Array | None) -> Array:
     """Leave out the incomplete rows with one entry, which have a sign and no direction."""
     return w if observed is None else jnp.where(observed.sum(1) >= min(2, observed.shape[1]), w, 0)
 
@@ -107,7 +107,7 @@ def median_step(
     z, r = normalize_whitened_rows(
         offsets if observed is None else jnp.where(observed, offsets, 0), W
     )
-    z, w = as_real(z) if jnp.iscomplexobj(z) else z, directed_shares(w, observed)
+    z, w = as_real(z) if jnp.iscomplexobj(z) else z, drop_undirected_rows(w, observed)
     pull = mm(w, z)
     # Rows at the centre hold it with their whole weight, in the coordinates that they all have.
     holding = jnp.where(r == 0, w, 0)
