@@ -36,7 +36,13 @@ from .._solvers.estimating_equations import (
 )
 from .._thresholds import MAX_DF, MIN_SHRUNK_DF
 from . import location_on_sample
-from .median import as_real, drop_undirected_rows, finite_row_weights, is_one_real_column, pinned_by
+from .median import (
+    as_real,
+    drop_undirected_rows,
+    finite_row_weights,
+    is_one_real_column,
+    observed_by_all,
+)
 from .span import basis_of
 
 
@@ -95,7 +101,7 @@ def _row_under(inputs: Inputs) -> tuple[Array, Array]:
     w = drop_undirected_rows(row_weights(inputs), inputs.observed)
     w = lax.stop_gradient(jnp.where((offsets == 0).all(1), w, 0))
     gap = scale(jnp.where(w[:, None] > 0, offsets, 0), normalize_weights(w)[:, None]).sum(0)
-    return gap, w.any() & pinned_by(w, inputs.observed, len(gap))
+    return gap, w.any() & observed_by_all(w, inputs.observed, len(gap))
 
 
 @jax.custom_jvp

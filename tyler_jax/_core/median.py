@@ -83,7 +83,7 @@ def drop_undirected_rows(w: Array, observed: Array | None) -> Array:
     return w if observed is None else jnp.where(observed.sum(1) >= min(2, observed.shape[1]), w, 0)
 
 
-def pinned_by(holding: Array, observed: Array | None, p: int) -> Array:
+def observed_by_all(holding: Array, observed: Array | None, p: int) -> Array:
     """Tell which coordinates all rows with a weight in `holding` have."""
     return jnp.ones(p, bool) if observed is None else (observed | (holding == 0)[:, None]).all(0)
 
@@ -111,7 +111,7 @@ def median_step(
     pull = mm(w, z)
     # Rows at the centre hold it with their whole weight, in the coordinates that they all have.
     holding = jnp.where(r == 0, w, 0)
-    pinned = jnp.tile(pinned_by(holding, observed, len(mu)), len(pull) // len(mu))
+    pinned = jnp.tile(observed_by_all(holding, observed, len(mu)), len(pull) // len(mu))
     force = normalize_rows(jnp.where(pinned, pull, 0))[1]
     stays = holding.any() & (force <= holding.sum())
     excess = pull * jnp.where(
