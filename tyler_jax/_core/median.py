@@ -38,7 +38,7 @@ def spatial_median(
         )
         return jnp.where(status == RUNNING, moved, mu), status, count + 1
 
-    start = (_tame_mean(X, w, observed), jnp.int32(RUNNING), jnp.int32(1))
+    start = (_initial_mean(X, w, observed), jnp.int32(RUNNING), jnp.int32(1))
     mu, status, _ = loops.while_loop(lambda carry: carry[1] == RUNNING, step, start)
     if is_one_real_column(X):
         mu = jnp.where(status == Status.CONVERGED.value, _halve_the_middle(X[:, 0], w, mu), mu)
@@ -60,11 +60,11 @@ def _halve_the_middle(x: Array, w: Array, mu: Array) -> Array:
     return end(x, mu) / 2 - end(-x, -mu) / 2
 
 
-def _tame_mean(X: Array, w: Array, observed: Array | None) -> Array:
+def _initial_mean(X: Array, w: Array, observed: Array | None) -> Array:
     """Return the mean, with rows of absurd size held back. It is exact in a constant column."""
     if jnp.iscomplexobj(X):
         both = None if observed is None else jnp.tile(observed, 2)
-        return lax.complex(*jnp.split(_tame_mean(as_real(X), w, both), 2))
+        return lax.complex(*jnp.split(_initial_mean(as_real(X), w, both), 2))
     counts = (w[:, None] > 0) & (jnp.ones_like(X, bool) if observed is None else observed)
     X = jnp.where(counts, X, 0)
     logs = safe_log(abs(X).max(1))
