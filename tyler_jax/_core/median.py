@@ -41,7 +41,7 @@ def spatial_median(
     start = (_initial_mean(X, w, observed), jnp.int32(RUNNING), jnp.int32(1))
     mu, status, _ = loops.while_loop(lambda carry: carry[1] == RUNNING, step, start)
     if is_one_real_column(X):
-        mu = jnp.where(status == Status.CONVERGED.value, _halve_the_middle(X[:, 0], w, mu), mu)
+        mu = jnp.where(status == Status.CONVERGED.value, _midpoint_of_medians(X[:, 0], w, mu), mu)
     return mu, status
 
 
@@ -49,7 +49,7 @@ def is_one_real_column(X: Array) -> bool:
     return X.shape[1] == 1 and not jnp.iscomplexobj(X)
 
 
-def _halve_the_middle(x: Array, w: Array, mu: Array) -> Array:
+def _midpoint_of_medians(x: Array, w: Array, mu: Array) -> Array:
     """In one column every point between the two middle rows is a median. This takes their mean."""
 
     def end(x: Array, mu: Array) -> Array:
