@@ -107,7 +107,7 @@ def solve_single(
         residual += _centring(options, given._replace(location=location), outer)
 
     shrinkage = location_on_sample.shrinkage_at_solution(inputs, options, W, coincident_fraction)
-    size = scale.size_of(W, L, options.normalize, inputs)
+    size = scale.normalizing_scale(W, L, options.normalize, inputs)
     W, L = scale.factors(W, L, size, basis)
     Q, Q_inv = scatter_and_inverse(W, L)
     if active is not None:  # The allowance's term `span`.

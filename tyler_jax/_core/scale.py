@@ -15,7 +15,7 @@ from .._solvers.estimating_equations import log_det, mask_inactive
 CHOICES = ("trace", "det", "gaussian", "variance")
 
 
-def size_of(W: Array, L: Array, normalize: str | None, inputs: Inputs) -> Array:
+def normalizing_scale(W: Array, L: Array, normalize: str | None, inputs: Inputs) -> Array:
     """Return the s for which Q / s² has the scale asked for."""
     p = dimension(W, inputs.active)
     if normalize is None:
