@@ -72,7 +72,7 @@ def solve_single(
     inner_tol = limits.tol / 2 if options.rounded_before_centring else limits.tol
     if options.rank is not None:
         projector = span.projector_of(inputs, options.rank, options.stored_dtype)
-        active = span.active_in(projector)
+        active = span.pivot_coordinates(projector)
         basis = span.basis_of(projector, active)
         inputs = span.restricted(inputs, basis, active, joint)
         inner_tol = jnp.where(active.all(), inner_tol, limits.tol / 2)

@@ -51,7 +51,7 @@ def _null_projector(inputs: Inputs, problem: Problem, stored: Any) -> Array:
     values, V = lapack.eigh(mm(adjoint(root), root))  # level² / (σ² + level²)
     V = jnp.where(values[None] > 0.5, V, 0)
     balanced = mm(V, adjoint(V))
-    present = active_in(balanced)
+    present = pivot_coordinates(balanced)
     nulls = basis_of(balanced, present)
     # Rounding must not tie columns of very different units.
     nulls = scale(jnp.where(abs(nulls) < level, 0, nulls), jnp.where(units > 0, units, 1))
@@ -72,7 +72,7 @@ def _varies(inputs: Inputs, eps: float) -> Array:
     return varies
 
 
-def active_in(projector: Array) -> Array:
+def pivot_coordinates(projector: Array) -> Array:
     """Take the coordinates in order, and keep those that add a direction of the range."""
     p = len(projector)
 
