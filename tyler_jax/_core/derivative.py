@@ -51,7 +51,7 @@ def differentiable_outputs(
         projector = jnp.where(failed, identity_like(W), found.projector)
         data = Inputs(inputs.X, location, inputs.weights)
         projector = implicit.differentiable_projector(projector, data, active, ~failed)
-        basis = span.basis_of(projector, active)
+        basis = span.orthonormal_basis(projector, active)
         W = jnp.tril(mm(W, adjoint(lax.stop_gradient(basis))))
         W += times(indicator_diagonal(~active, W), abs(W).max())
         if spec.joint:

@@ -43,7 +43,7 @@ from .median import (
     is_one_real_column,
     observed_by_all,
 )
-from .span import basis_of
+from .span import orthonormal_basis
 
 
 class Solution(NamedTuple):
@@ -135,7 +135,7 @@ def differentiable_projector(P: Array, inputs: Inputs, active: Array, trusted: A
 def _projector_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     _, inputs, active, trusted = primals
     P = differentiable_projector(*primals)
-    basis, rest = basis_of(P, active), identity_like(P) - P
+    basis, rest = orthonormal_basis(P, active), identity_like(P) - P
 
     def blocks(inputs: Inputs) -> tuple[Array, tuple[Array, Array]]:
         """Return the blocks of S from the rows' own parts, which keeps the small ones exact."""

@@ -73,7 +73,7 @@ def solve_single(
     if options.rank is not None:
         projector = span.projector_of(inputs, options.rank, options.stored_dtype)
         active = span.pivot_coordinates(projector)
-        basis = span.basis_of(projector, active)
+        basis = span.orthonormal_basis(projector, active)
         inputs = span.restricted(inputs, basis, active, joint)
         inner_tol = jnp.where(active.all(), inner_tol, limits.tol / 2)
 

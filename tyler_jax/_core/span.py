@@ -52,7 +52,7 @@ def _null_projector(inputs: Inputs, problem: Problem, stored: Any) -> Array:
     V = jnp.where(values[None] > 0.5, V, 0)
     balanced = mm(V, adjoint(V))
     present = pivot_coordinates(balanced)
-    nulls = basis_of(balanced, present)
+    nulls = orthonormal_basis(balanced, present)
     # Rounding must not tie columns of very different units.
     nulls = scale(jnp.where(abs(nulls) < level, 0, nulls), jnp.where(units > 0, units, 1))
     nulls = normalize_rows(nulls)[0]
@@ -86,7 +86,7 @@ def pivot_coordinates(projector: Array) -> Array:
     return active
 
 
-def basis_of(projector: Array, active: Array) -> Array:
+def orthonormal_basis(projector: Array, active: Array) -> Array:
     """Return the orthonormal basis that Gram and Schmidt make of the projector's active rows."""
     basis = jnp.where(active[:, None], projector, 0)
     for _ in range(2):
