@@ -57,8 +57,8 @@ def differentiable_outputs(
         if spec.joint:
             location = location + mm(projector, fitted - location)
             inputs = inputs._replace(location=fitted)
-        inputs = span.restricted(inputs, basis, active, spec.joint)
-        at_median = span.restricted(at_median, basis, active, False) if pins else at_median
+        inputs = span.in_basis(inputs, basis, active, spec.joint)
+        at_median = span.in_basis(at_median, basis, active, False) if pins else at_median
     elif spec.joint:
         inputs = inputs._replace(location=fitted)
     if pins:

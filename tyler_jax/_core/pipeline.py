@@ -74,7 +74,7 @@ def solve_single(
         projector = span.projector_of(inputs, options.rank, options.stored_dtype)
         active = span.pivot_coordinates(projector)
         basis = span.orthonormal_basis(projector, active)
-        inputs = span.restricted(inputs, basis, active, joint)
+        inputs = span.in_basis(inputs, basis, active, joint)
         inner_tol = jnp.where(active.all(), inner_tol, limits.tol / 2)
 
     if pins:

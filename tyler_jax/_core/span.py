@@ -95,7 +95,7 @@ def orthonormal_basis(projector: Array, active: Array) -> Array:
     return basis
 
 
-def restricted(inputs: Inputs, basis: Array, active: Array, joint: bool) -> Inputs:
+def in_basis(inputs: Inputs, basis: Array, active: Array, joint: bool) -> Inputs:
     """Return the inputs in the basis. A joint centre starts at its origin."""
     rows = jnp.where(row_weights(inputs)[:, None] > 0, centred(inputs), 0)
     init = inputs.init
