@@ -71,7 +71,7 @@ def solve_single(
     # Half of tol is left for the allowance's terms `centring` and `span`.
     inner_tol = limits.tol / 2 if options.rounded_before_centring else limits.tol
     if options.rank is not None:
-        projector = span.projector_of(inputs, options.rank, options.stored_dtype)
+        projector = span.range_projector(inputs, options.rank, options.stored_dtype)
         active = span.pivot_coordinates(projector)
         basis = span.orthonormal_basis(projector, active)
         inputs = span.in_basis(inputs, basis, active, joint)

@@ -19,7 +19,7 @@ from .._runtime import loops
 from .._thresholds import MIN_PIVOT
 
 
-def projector_of(inputs: Inputs, rank: int | str, stored: Any) -> Array:
+def range_projector(inputs: Inputs, rank: int | str, stored: Any) -> Array:
     """Return the orthogonal projector onto the span of the centred rows, or its leading part."""
     problem, _ = build_problem(inputs._replace(shrinkage=None, parameter=None))
     p = problem.X.shape[1]
