@@ -171,7 +171,7 @@ def _solution_jvp(
 ) -> tuple[Solution, Solution]:
     (_, inputs, trusted), (_, d_inputs, _) = primals, tangents
     solution = differentiable_solution(spec, *primals)
-    V, df, d_free = _response(spec, solution, inputs, d_inputs, trusted)
+    V, df, d_free = _solve_linearized(spec, solution, inputs, d_inputs, trusted)
     half = dense.cholesky_tangent(V)
     return solution, Solution(-mm(half, solution.W), mm(solution.L, half), df, d_free)
 
@@ -220,7 +220,7 @@ def _weighed(unknowns: tuple[Array, AuxiliaryParams], factor: Any) -> tuple[Arra
     return V, moves._replace(location=scale(moves.location, factor))
 
 
-def _response(
+def _solve_linearized(
     spec: ModelSpec, solution: Solution, inputs: Inputs, d_inputs: Inputs, trusted: Array
 ) -> tuple[Array, Array, AuxiliaryParams]:
     """Solve the linearised equations of `evaluate_equations` for V and the other unknowns."""
