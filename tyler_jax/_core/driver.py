@@ -122,7 +122,10 @@ class Driver:
         state = self.iteration.certify(problem, state)
         L = invert_lower(state.W)
         kappa = error_amplification(state.W, L)
-        rounding, coarseness = _allowance(problem, state, kappa), _grain_of_centre(problem, state)
+        rounding, coarseness = (
+            _allowance(problem, state, kappa),
+            _location_resolution(problem, state),
+        )
         auxiliary = state.auxiliary if problem.model else None
         estimate = Estimate(state.W, L, state.f, state.residual + rounding, auxiliary)
 
@@ -197,7 +200,7 @@ def _allowance(problem: Problem, state: Any, kappa: Array) -> Array:
     return epsilon(kappa) * (whitener + terms + sums + gaps + family)
 
 
-def _grain_of_centre(problem: Problem, state: Any) -> Array:
+def _location_resolution(problem: Problem, state: Any) -> Array:
     """Return the whitened size of the smallest move that a free centre can make."""
     if not problem.model or state.auxiliary.location is None:
         return jnp.zeros_like(state.f)
