@@ -123,7 +123,7 @@ class Driver:
         L = invert_lower(state.W)
         kappa = error_amplification(state.W, L)
         rounding, coarseness = (
-            _allowance(problem, state, kappa),
+            _rounding_allowance(problem, state, kappa),
             _location_resolution(problem, state),
         )
         auxiliary = state.auxiliary if problem.model else None
@@ -188,7 +188,7 @@ class Driver:
             return loops.while_loop(unfinished, step, (loop.state, loop.outcome))
 
 
-def _allowance(problem: Problem, state: Any, kappa: Array) -> Array:
+def _rounding_allowance(problem: Problem, state: Any, kappa: Array) -> Array:
     """Return what rounding may add to the residual. docs/algorithms.md derives each term."""
     model, terms = problem.model, shared.TERM_ROUNDING
     whitener = kappa * (
