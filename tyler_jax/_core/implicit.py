@@ -59,7 +59,7 @@ def _pull(inputs: Inputs) -> tuple[Array, tuple[Array, Any]]:
     z, r = normalize_whitened_rows(centred(inputs), None)
     radius = lax.stop_gradient(safe_reciprocal((w * safe_reciprocal(r)).sum()))
     radius = jnp.where(radius > 0, radius, 1)
-    gap, pinned = _row_under(inputs)
+    gap, pinned = _coincident_rows(inputs)
     pull = jnp.where(pinned, scale(gap, safe_reciprocal(radius)), mm(w.astype(z.dtype), z))
     return pull, (radius, (z, w * radius * safe_reciprocal(r), pinned))
 
@@ -92,7 +92,7 @@ def _between_rows(inputs: Inputs, mu: Array) -> Array:
     return (nearest(offsets) + nearest(-offsets)) / 2 - mu
 
 
-def _row_under(inputs: Inputs) -> tuple[Array, Array]:
+def _coincident_rows(inputs: Inputs) -> tuple[Array, Array]:
     """Return the offset of the rows at the centre, and the coordinates that they hold it in.
 
     A centre on a data point stays on it under small changes, so that is its equation there.
@@ -231,7 +231,7 @@ def _solve_linearized(
         problem, pinned = _posed(spec, inputs, W, auxiliary), None
         T, (moves, unit, *_), f, _, mean_u = evaluate_equations(problem, W, auxiliary)
         if spec.joint and by_direction:
-            gap, pinned = _row_under(inputs._replace(location=auxiliary.location))
+            gap, pinned = _coincident_rows(inputs._replace(location=auxiliary.location))
             to_row = scale(mm(W, gap), safe_reciprocal(unit))
             moves = moves._replace(location=jnp.where(pinned, to_row, moves.location))
         return ((T, moves), f), (unit, pinned, mean_u)
