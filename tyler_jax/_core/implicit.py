@@ -206,7 +206,7 @@ def _slope(
     return lambda V, d_free: along(-mm(dense.cholesky_tangent(V), W), d_free)
 
 
-def _is_a_hessian(spec: ModelSpec, inputs: Inputs, auxiliary: AuxiliaryParams) -> bool:
+def _is_hessian(spec: ModelSpec, inputs: Inputs, auxiliary: AuxiliaryParams) -> bool:
     """Tell whether the operator is that of f at its minimum, and so positive definite."""
     others = inputs.shrinkage, inputs.observed, auxiliary.df
     plain = not spec.automatic_shrinkage and all(other is None for other in others)
@@ -279,7 +279,7 @@ def _solve_linearized(
     balanced = linear_solve(
         lambda x: _weighed(operator(_weighed(x, 1 / balance)), balance),
         _weighed(rhs, balance),
-        definite=_is_a_hessian(spec, inputs, auxiliary),
+        definite=_is_hessian(spec, inputs, auxiliary),
         trusted=trusted,
     )
     V, d_free = changes(*_weighed(balanced, 1 / balance))
