@@ -31,7 +31,7 @@ from .._solvers.estimating_equations import (
     EquationValues,
     active_identity,
     evaluate_equations,
-    linearised,
+    linearize_equations,
     mask_inactive,
 )
 from .._thresholds import MAX_DF, MIN_SHRUNK_DF
@@ -199,7 +199,7 @@ def _slope(
 ) -> Callable[[Array, AuxiliaryParams], EquationValues]:
     """Return the change of the equations with V and the other unknowns."""
     if inputs.observed is None and not _factor_follows(spec, auxiliary):
-        return linearised(_posed(spec, inputs, W, auxiliary), W, auxiliary)
+        return linearize_equations(_posed(spec, inputs, W, auxiliary), W, auxiliary)
     _, along = jax.linearize(
         lambda *at: evaluate_equations(_posed(spec, inputs, *at), *at), W, auxiliary
     )

@@ -95,7 +95,7 @@ def evaluate_equations(problem: Problem, W: Array, auxiliary: AuxiliaryParams) -
     )
 
 
-def linearised(
+def linearize_equations(
     problem: Problem, W: Array, auxiliary: AuxiliaryParams
 ) -> Callable[[Array, AuxiliaryParams], EquationValues]:
     """Return the change of `evaluate_equations` at a solution for complete rows, as Q moves by LVLᴴ.
