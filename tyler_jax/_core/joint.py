@@ -100,7 +100,7 @@ def _alternate(
         outcome = outcome._replace(
             estimate=outcome.estimate._replace(residual=total, auxiliary=None)
         )
-        adjusted, stays = location_on_sample.adjusted(held, pull, turn)
+        adjusted, stays = location_on_sample.secant_step(held, pull, turn)
         stays &= is_back
         settled |= ~stays & has_stopped(mu, moved)
         finest = (shape_tol <= tol / 2) | stalled

@@ -84,7 +84,7 @@ def direction_change(hold: SecantState, pull: LocationScore, W: Array) -> Array:
     return jnp.where(hold.coincident_fraction > 0, normalize_rows(units[0] - units[1])[1], 0)
 
 
-def adjusted(hold: SecantState, pull: LocationScore, turn: Array) -> tuple[SecantState, Array]:
+def secant_step(hold: SecantState, pull: LocationScore, turn: Array) -> tuple[SecantState, Array]:
     """Take the pull's direction, and once that is steady a new share. Tell if the row holds."""
     excess, coincident_fraction = pull.excess, hold.coincident_fraction
     steady = turn <= MAX_DIRECTION_CHANGE * abs(excess)
