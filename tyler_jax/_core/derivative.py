@@ -82,7 +82,9 @@ def differentiable_outputs(
     shrinkage = location_on_sample.shrinkage_at_solution(
         inputs, spec, W, auxiliary.coincident_fraction
     )
-    W, L = scale.factors(W, L, scale.normalizing_scale(W, L, options.normalize, inputs), basis)
+    W, L = scale.rescaled_factors(
+        W, L, scale.normalizing_scale(W, L, options.normalize, inputs), basis
+    )
     Q, Q_inv = scatter_and_inverse(W, L)
     df = None if result.df is None else inputs.parameter if df is None else auxiliary.df
     members = Q, Q_inv, W, f, location, shrinkage, df

@@ -108,7 +108,7 @@ def solve_single(
 
     shrinkage = location_on_sample.shrinkage_at_solution(inputs, options, W, coincident_fraction)
     size = scale.normalizing_scale(W, L, options.normalize, inputs)
-    W, L = scale.factors(W, L, size, basis)
+    W, L = scale.rescaled_factors(W, L, size, basis)
     Q, Q_inv = scatter_and_inverse(W, L)
     if active is not None:  # The allowance's term `span`.
         residual += jnp.where(active.all(), 0, epsilon(W) * error_amplification(W, L))

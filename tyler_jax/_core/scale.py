@@ -36,7 +36,7 @@ def normalizing_scale(W: Array, L: Array, normalize: str | None, inputs: Inputs)
     return gaussian_scale(jax_backend, *columns, len(W), reals_per_entry(W))[0, 0]
 
 
-def factors(W: Array, L: Array, size: Array, basis: Array | None) -> tuple[Array, Array]:
+def rescaled_factors(W: Array, L: Array, size: Array, basis: Array | None) -> tuple[Array, Array]:
     """Return the whitener and a root of Q, at this size and out of the basis."""
     W, L = scale(W, size), scale(L, 1 / size)
     return (W, L) if basis is None else (mm(W, basis), mm(adjoint(basis), L))
