@@ -83,7 +83,7 @@ def prepare_problem(inputs: Inputs, spec: ModelSpec) -> tuple[Problem, Array, Ar
     problem, valid = build_problem(inputs, spec)
     lacks = has_too_few_rows(problem, inputs)
     if inputs.active is not None and problem.model is None:
-        problem = span.completed(problem, inputs.active)
+        problem = span.pad_inactive(problem, inputs.active)
     return problem, valid, lacks
 
 

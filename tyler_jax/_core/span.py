@@ -106,7 +106,7 @@ def in_basis(inputs: Inputs, basis: Array, active: Array, joint: bool) -> Inputs
     return inputs._replace(X=mm(rows, basis.T), location=location, init=init, active=active)
 
 
-def completed(problem: Problem, active: Array) -> Problem:
+def pad_inactive(problem: Problem, active: Array) -> Problem:
     """Add a row of weight 1 along each missing coordinate, which any of Tyler's solvers then fits.
 
     The problem splits in two, and the part of the active coordinates is unchanged.
