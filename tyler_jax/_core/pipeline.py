@@ -101,7 +101,7 @@ def solve_single(
             else _lifted(auxiliary.location, inputs, given, basis)
         )
     if active is not None:
-        W, L = span.split(W, active), span.split(L, active)
+        W, L = span.active_block(W, active), span.active_block(L, active)
     if options.rounded_before_centring:
         outer = W if basis is None else mm(W, basis)
         residual += _centring(options, given._replace(location=location), outer)

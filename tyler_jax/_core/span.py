@@ -115,6 +115,6 @@ def pad_inactive(problem: Problem, active: Array) -> Problem:
     return problem._replace(X=X, c=jnp.concatenate([problem.c, (~active).astype(problem.c.dtype)]))
 
 
-def split(W: Array, active: Array) -> Array:
+def active_block(W: Array, active: Array) -> Array:
     """Replace all of a triangular factor outside the active block by I."""
     return jnp.where(active[:, None] & active[None], W, identity_like(W))
