@@ -38,7 +38,9 @@ def diagonal(A: Any) -> Any:
     return A.diagonal(0, -2, -1).real[..., None, :]
 
 
-def framed(backend: Any, samples: Samples, inputs: Inputs, options: Options, dtype: Any) -> Any:
+def to_target_coordinates(
+    backend: Any, samples: Samples, inputs: Inputs, options: Options, dtype: Any
+) -> Any:
     """Return the frame, and the rows in it with 0 in the entries that are not counted."""
     xp, X, counted = backend.xp, samples.X, samples.counted
     if options.location is not None:

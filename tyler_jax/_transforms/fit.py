@@ -11,7 +11,7 @@ from .._linalg.dense import adjoint, hermitian
 from .._result import History, Result
 from .._status import Status
 from . import nonlinear, rounding, scale
-from .coordinates import TargetCoordinates, framed
+from .coordinates import TargetCoordinates, to_target_coordinates
 from .nonlinear import Matrices, Pilot
 from .samples import Samples, samples_of
 
@@ -112,7 +112,7 @@ def _in_a_frame(
 ) -> tuple[Result, TargetCoordinates, Matrices, Any]:
     """Return the result with its centre in the data's units, and its matrices in the frame."""
     xp, X, counted, dtype = backend.xp, inputs.X, samples.counted, working_dtype(inputs.X)
-    coordinates, Z = framed(backend, samples, inputs, options, dtype)
+    coordinates, Z = to_target_coordinates(backend, samples, inputs, options, dtype)
     origin = xp.zeros_like(Z[..., :1, :])
     if options.rank == "auto":  # The span tells rounding from signal by the columns' offsets.
         origin = origin + backend.stop_gradient(
