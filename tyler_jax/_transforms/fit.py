@@ -12,7 +12,7 @@ from .._result import History, Result
 from .._status import Status
 from . import nonlinear, rounding, scale
 from .coordinates import TargetCoordinates, to_target_coordinates
-from .nonlinear import Matrices, Pilot
+from .nonlinear import Pilot, Scatter
 from .samples import Samples, samples_of
 
 Solve = Callable[[Options, Inputs, Limits], Result]
@@ -90,26 +90,26 @@ def _failed(result: Result) -> Any:
     return (result.status >= Status.NO_SOLUTION.value)[..., None, None]
 
 
-def _finite(backend: Any, result: Result, failed: Any) -> Matrices:
+def _finite(backend: Any, result: Result, failed: Any) -> Scatter:
     """A failed member goes on with stand-ins, so that its NaN stays out of shared gradients."""
     matrices = result.Q, result.Q_inv, result.whitener
     if not backend.may_be_true(failed):
-        return Matrices(*matrices)
+        return Scatter(*matrices)
     identity = backend.xp.eye(result.Q.shape[-1], dtype=result.Q.dtype)
-    return Matrices(*(backend.xp.where(failed, identity, a) for a in matrices))
+    return Scatter(*(backend.xp.where(failed, identity, a) for a in matrices))
 
 
-def _mixed(backend: Any, coordinates: TargetCoordinates, fit: Matrices) -> Matrices:
+def _mixed(backend: Any, coordinates: TargetCoordinates, fit: Scatter) -> Scatter:
     if coordinates.root is None:
         return fit
     Q = backend.mm(backend.mm(coordinates.root, fit.Q), adjoint(coordinates.root))
     W = backend.mm(fit.W, coordinates.whitener)
-    return Matrices(hermitian(Q), hermitian(backend.mm(adjoint(W), W)), W)
+    return Scatter(hermitian(Q), hermitian(backend.mm(adjoint(W), W)), W)
 
 
 def _in_a_frame(
     backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Limits, samples: Samples
-) -> tuple[Result, TargetCoordinates, Matrices, Any]:
+) -> tuple[Result, TargetCoordinates, Scatter, Any]:
     """Return the result with its centre in the data's units, and its matrices in the frame."""
     xp, X, counted, dtype = backend.xp, inputs.X, samples.counted, working_dtype(inputs.X)
     coordinates, Z = to_target_coordinates(backend, samples, inputs, options, dtype)

@@ -24,13 +24,13 @@ class Pilot(NamedTuple):
     """None for the identity."""
 
 
-class Matrices(NamedTuple):
+class Scatter(NamedTuple):
     Q: Any
     Q_inv: Any
     W: Any
 
 
-def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Options) -> Matrices:
+def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Options) -> Scatter:
     """Return the estimate, at the family's own scale unless `"gaussian"` is asked for."""
     xp, Z, gaussian = backend.xp, pilot.Z, options.normalize == "gaussian"
     has_gaps = options.nan_policy == "marginalize" and samples.counted is not None
@@ -99,7 +99,7 @@ def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Optio
     if pilot.target is not None:
         Q = backend.mm(backend.mm(root, Q), adjoint(root))
         Q_inv = backend.mm(backend.mm(adjoint(whitener), Q_inv), whitener)
-    return Matrices(hermitian(Q), hermitian(Q_inv), backend.cholesky_and_inverse(Q)[1])
+    return Scatter(hermitian(Q), hermitian(Q_inv), backend.cholesky_and_inverse(Q)[1])
 
 
 def _with_eigenvalues(backend: Any, V: Any, values: Any) -> Any:

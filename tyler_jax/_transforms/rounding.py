@@ -3,11 +3,11 @@
 from typing import Any
 
 from .coordinates import TargetCoordinates, diagonal
-from .nonlinear import Matrices
+from .nonlinear import Scatter
 from .samples import Samples, ratio
 
 
-def error_amplification(backend: Any, fit: Matrices) -> Any:
+def error_amplification(backend: Any, fit: Scatter) -> Any:
     return backend.xp.sqrt((diagonal(fit.Q) * diagonal(fit.Q_inv)).sum(-1, keepdims=True))
 
 
@@ -21,8 +21,8 @@ def mean_nearness(backend: Any, samples: Samples, d: Any) -> Any:
 def of_frame(
     backend: Any,
     coordinates: TargetCoordinates,
-    inner: Matrices,
-    mixed: Matrices,
+    inner: Scatter,
+    mixed: Scatter,
     location: Any,
     reach: Any,
 ) -> Any:

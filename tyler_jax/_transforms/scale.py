@@ -7,12 +7,12 @@ from .._inputs.arrays import working_dtype
 from .._linalg.dense import adjoint
 from .._normalization import det_scale, trace_scale
 from .coordinates import TargetCoordinates, diagonal
-from .nonlinear import Matrices
+from .nonlinear import Scatter
 from .samples import Samples, ratio, root, variances
 
 
 def factor(
-    backend: Any, options: Options, samples: Samples, location: Any, scales: Any, fit: Matrices
+    backend: Any, options: Options, samples: Samples, location: Any, scales: Any, fit: Scatter
 ) -> Any:
     """Return the g for which the columns' scales times g give Q the scale asked for."""
     xp = backend.xp
@@ -37,8 +37,8 @@ def log_jacobian(
     options: Options,
     samples: Samples,
     coordinates: TargetCoordinates,
-    inner: Matrices,
-    mixed: Matrices,
+    inner: Scatter,
+    mixed: Scatter,
 ) -> Any:
     """Return what an objective gains on its way from the frame to the data's units."""
     xp = backend.xp
@@ -56,7 +56,7 @@ def log_jacobian(
     return 2 * (seen * xp.log(stretches)).sum(-1, keepdims=True)
 
 
-def _log_volume(backend: Any, options: Options, fit: Matrices, scales: Any) -> Any:
+def _log_volume(backend: Any, options: Options, fit: Scatter, scales: Any) -> Any:
     """Return half of log det Q, within its range."""
     xp = backend.xp
     if options.rank is None:
