@@ -163,7 +163,7 @@ def _in_a_frame(
         if options.location is not None and backend.may_be_true(d == 0):
             location = _on_its_row(backend, samples, Z, location)
     location = location.astype(dtype)
-    rounded = rounding.of_frame(
+    rounded = rounding.coordinate_allowance(
         backend, coordinates, fitted, _mixed(backend, coordinates, fitted), location, reach
     )
 

@@ -18,7 +18,7 @@ def mean_nearness(backend: Any, samples: Samples, d: Any) -> Any:
     return ratio(backend, nearness, w.sum(-2, keepdims=True))
 
 
-def of_frame(
+def coordinate_allowance(
     backend: Any,
     coordinates: TargetCoordinates,
     inner: Scatter,
