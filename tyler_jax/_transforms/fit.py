@@ -159,7 +159,7 @@ def _in_a_frame(
             backend.stop_gradient(fitted.W),
             options.rank is None,
         )
-        reach = rounding.mean_nearness(backend, samples, d)
+        reach = rounding.mean_inverse_distance(backend, samples, d)
         if options.location is not None and backend.may_be_true(d == 0):
             location = _on_its_row(backend, samples, Z, location)
     location = location.astype(dtype)

@@ -11,7 +11,7 @@ def error_amplification(backend: Any, fit: Scatter) -> Any:
     return backend.xp.sqrt((diagonal(fit.Q) * diagonal(fit.Q_inv)).sum(-1, keepdims=True))
 
 
-def mean_nearness(backend: Any, samples: Samples, d: Any) -> Any:
+def mean_inverse_distance(backend: Any, samples: Samples, d: Any) -> Any:
     """Return the mean of 1/√d: how far the rows turn for a whitened move of the centre."""
     w = samples.w * (d > 0)
     nearness = (w / backend.xp.sqrt(backend.xp.where(d > 0, d, 1))).sum(-2, keepdims=True)
