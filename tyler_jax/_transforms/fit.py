@@ -42,7 +42,7 @@ def fit(backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Li
             inner = _finite(backend, result, failed)
             rounded = rounding.error_amplification(backend, inner) * xp.finfo(dtype).eps
         else:
-            result, coordinates, inner, rounded = _in_a_frame(
+            result, coordinates, inner, rounded = _solve_in_target_coordinates(
                 backend, solve, options, inputs, half, samples
             )
             failed = _failed(result)
@@ -107,7 +107,7 @@ def _mixed(backend: Any, coordinates: TargetCoordinates, fit: Scatter) -> Scatte
     return Scatter(hermitian(Q), hermitian(backend.mm(adjoint(W), W)), W)
 
 
-def _in_a_frame(
+def _solve_in_target_coordinates(
     backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Limits, samples: Samples
 ) -> tuple[Result, TargetCoordinates, Scatter, Any]:
     """Return the result with its centre in the data's units, and its matrices in the frame."""
