@@ -80,7 +80,9 @@ def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Optio
 
     held, nulls, means, vectors = backend.map_range(fold, FOLDS)
     held = xp.pad(sum(held), [(0, 0)] * (Z.ndim - 2) + [(absent, 0)])
-    values = _increasing(backend, _pooled(backend, held, xp.asarray(nulls).max(0) + absent))
+    values = _isotonic_regression(
+        backend, _pooled(backend, held, xp.asarray(nulls).max(0) + absent)
+    )
     values = _definite(backend, values[..., None, :], pilot.shrinkage)
     if pilot.family.is_likelihood:
         values = ratio(backend, values, total)
@@ -149,7 +151,7 @@ def _pooled(backend: Any, values: Any, count: Any) -> Any:
     return backend.xp.where(null, mean, values)
 
 
-def _increasing(backend: Any, values: Any) -> Any:
+def _isotonic_regression(backend: Any, values: Any) -> Any:
     """Return the isotonic regression: the max over j ≤ i of the min over k ≥ i of mean(j..k)."""
     xp, places = backend.xp, backend.xp.arange(values.shape[-1], dtype=values.dtype)
     counts = places - places[:, None] + 1
