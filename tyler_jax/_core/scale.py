@@ -7,10 +7,11 @@ from .._backends import jax_backend
 from .._inputs.checks import Inputs
 from .._linalg import imputation
 from .._linalg.dense import adjoint, mm, scale
+from .._linalg.factor import log_det
 from .._linalg.rows import normalize_rows, normalize_weights, normalize_whitened_rows
 from .._normalization import det_scale, gaussian_scale, trace_scale
 from .._problem import centred, dimension, reals_per_entry, row_weights
-from .._solvers.estimating_equations import log_det, mask_inactive
+from .._solvers.estimating_equations import mask_inactive
 
 CHOICES = ("trace", "det", "gaussian", "variance")
 

@@ -187,3 +187,9 @@ def scatter_from_root(L: Array) -> Array:
 def scatter_and_inverse(W: Array, L: Array) -> tuple[Array, Array]:
     """Return Q = LLᴴ and Q⁻¹ = WᴴW, from the whitener W and its inverse L."""
     return scatter_from_root(L), scatter_from_root(adjoint(W))
+
+
+def log_det(W: Array, active: Array | None = None) -> Array:
+    """Return log det Q from its whitener."""
+    logs = jnp.log(dense.diagonal(W))
+    return -2 * (logs if active is None else jnp.where(active, logs, 0)).sum()

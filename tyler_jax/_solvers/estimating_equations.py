@@ -12,7 +12,7 @@ from jax import Array, lax
 from .. import _thresholds as shared
 from .._linalg import dense, imputation, passes
 from .._linalg.dense import abs2, adjoint, hermitian, identity_like, mm, scale, trace
-from .._linalg.factor import invert_lower
+from .._linalg.factor import invert_lower, log_det
 from .._linalg.rows import normalize_rows, safe_log, safe_reciprocal
 from .._linalg.triangular import lower_mm_transposed, mm_transposed
 from .._problem import (
@@ -40,12 +40,6 @@ class AuxiliaryStep(NamedTuple):
     gap_kappa: Array
     """How much filling the gaps magnifies rounding errors."""
     least_df: Array
-
-
-def log_det(W: Array, active: Array | None = None) -> Array:
-    """Return log det Q from its whitener."""
-    logs = jnp.log(dense.diagonal(W))
-    return -2 * (logs if active is None else jnp.where(active, logs, 0)).sum()
 
 
 class EquationValues(NamedTuple):

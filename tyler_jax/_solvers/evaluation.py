@@ -8,16 +8,10 @@ from jax import Array
 from .. import _thresholds as shared
 from .._linalg import passes
 from .._linalg.dense import identity_like, scale, spectral_norm_bound
-from .._linalg.factor import solve_lower
+from .._linalg.factor import log_det, solve_lower
 from .._linalg.rows import safe_log
 from .._problem import AuxiliaryParams, Problem
-from .estimating_equations import (
-    AuxiliaryStep,
-    active_identity,
-    evaluate_equations,
-    log_det,
-    shrink_shape,
-)
+from .estimating_equations import AuxiliaryStep, active_identity, evaluate_equations, shrink_shape
 
 
 class Evaluation(NamedTuple):

@@ -11,13 +11,12 @@ from jax import Array
 from .._inputs.checks import check_count
 from .._linalg import passes
 from .._linalg.dense import abs2, adjoint, hermitian, mm, scale, squared_norm, trace
-from .._linalg.factor import at_trace_p, inverse_cholesky, scatter_and_inverse
+from .._linalg.factor import at_trace_p, inverse_cholesky, log_det, scatter_and_inverse
 from .._linalg.lanczos import Operator, RitzPairs, lanczos, orthonormalize
 from .._linalg.rows import safe_log, safe_reciprocal
 from .._problem import Problem
 from .._runtime.branching import tree_where
 from . import gafw_dense, step_size
-from .estimating_equations import log_det
 from .protocol import Iteration, Solver, on_explicit_meshes
 from .restarts import Restarted
 from .starts import sample_whitener

@@ -16,12 +16,11 @@ from .. import _thresholds as shared
 from .._linalg import dense, passes
 from .._linalg.dense import abs2, epsilon, identity_like, inner, mm, scale, spectral_norm_bound
 from .._linalg.dominant_eigenvector import leading_vector
-from .._linalg.factor import shifted_whiten
+from .._linalg.factor import log_det, shifted_whiten
 from .._linalg.rows import safe_reciprocal
 from .._problem import Problem, reals_per_entry
 from .._runtime import loops
 from .._runtime.branching import batched_cond
-from .estimating_equations import log_det
 
 
 @functools.lru_cache(maxsize=32)

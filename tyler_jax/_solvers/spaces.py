@@ -18,7 +18,7 @@ from .._linalg.dense import (
     squared_norm,
     trace,
 )
-from .._linalg.factor import far_from_identity, first_order_whiten, shift_diagonal, whiten
+from .._linalg.factor import far_from_identity, first_order_whiten, log_det, shift_diagonal, whiten
 from .._linalg.rows import safe_log, safe_reciprocal
 from .._linalg.triangular import lower_mm_transposed
 from .._problem import AuxiliaryParams, Problem, initial_auxiliary, is_scale_free
@@ -30,7 +30,7 @@ from .._thresholds import (
     SAFE_LEVERAGE_DEFICIT,
     SAFE_LOG_WEIGHT_RANGE,
 )
-from .estimating_equations import AuxiliaryStep, log_det
+from .estimating_equations import AuxiliaryStep
 from .evaluation import evaluate_iterate, update_auxiliary
 from .starts import sample_whitener
 
