@@ -10,7 +10,8 @@ from jax import Array
 from ._families import Family, Tyler
 from ._inputs import checks, labels
 from ._inputs.checks import Inputs
-from ._linalg.dense import mm
+from ._linalg import dense
+from ._linalg.dense import identity_like, mm
 from ._linalg.factor import inverse_cholesky, invert_lower
 from ._linalg.rows import normalize_rows, normalize_weights
 from ._process import prepare_for_xla
@@ -279,3 +280,11 @@ def has_too_few_rows(problem: Problem, inputs: Inputs) -> Array:
     elif is_scale_free(problem):
         too_few |= problem.c.max() >= 1
     return empty | (p == 0) | (too_few & (p > 1) & ~is_shrunk(problem))
+
+
+def active_identity(like: Array, active: Array | None) -> Array:
+    return identity_like(like) if active is None else dense.indicator_diagonal(active, like)
+
+
+def mask_inactive(A: Array, active: Array | None) -> Array:
+    return A if active is None else jnp.where(active[None], A, 0)

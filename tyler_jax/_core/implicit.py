@@ -22,18 +22,14 @@ from .._problem import (
     AuxiliaryParams,
     ModelSpec,
     Problem,
+    active_identity,
     build_problem,
     centred,
     dimension,
+    mask_inactive,
     row_weights,
 )
-from .._solvers.estimating_equations import (
-    EquationValues,
-    active_identity,
-    evaluate_equations,
-    linearize_equations,
-    mask_inactive,
-)
+from .._solvers.estimating_equations import EquationValues, evaluate_equations, linearize_equations
 from .._thresholds import MAX_DF, MIN_SHRUNK_DF
 from . import location_on_sample
 from .median import (

@@ -10,8 +10,7 @@ from .._linalg.dense import adjoint, mm, scale
 from .._linalg.factor import log_det
 from .._linalg.rows import normalize_rows, normalize_weights, normalize_whitened_rows
 from .._normalization import det_scale, gaussian_scale, trace_scale
-from .._problem import centred, dimension, reals_per_entry, row_weights
-from .._solvers.estimating_equations import mask_inactive
+from .._problem import centred, dimension, mask_inactive, reals_per_entry, row_weights
 
 CHOICES = ("trace", "det", "gaussian", "variance")
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .. import _thresholds as shared
 from .._linalg import dense, imputation, passes
-from .._linalg.dense import abs2, adjoint, hermitian, identity_like, mm, scale, trace
+from .._linalg.dense import abs2, adjoint, hermitian, mm, scale, trace
 from .._linalg.factor import invert_lower, log_det
 from .._linalg.rows import normalize_rows, safe_log, safe_reciprocal
 from .._linalg.triangular import lower_mm_transposed, mm_transposed
@@ -22,6 +22,7 @@ from .._problem import (
     dimension,
     is_complete,
     is_scale_free,
+    mask_inactive,
     offsets_from,
     reals_per_entry,
 )
@@ -261,14 +262,6 @@ def _scaled_rows(
     reach = lax.stop_gradient(scale(abs(x), dense.diagonal(W)).max(1))
     s = 1 / jnp.clip(reach / _REACH, 1, jnp.finfo(reach.dtype).max ** _SCALE_POWER)
     return scale(x, s[:, None]), s, model.w
-
-
-def active_identity(like: Array, active: Array | None) -> Array:
-    return identity_like(like) if active is None else dense.indicator_diagonal(active, like)
-
-
-def mask_inactive(A: Array, active: Array | None) -> Array:
-    return A if active is None else jnp.where(active[None], A, 0)
 
 
 def _shrink_scatter(S: Array, W: Array, rho: Array, active: Array | None) -> Array:

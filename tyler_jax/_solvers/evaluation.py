@@ -10,8 +10,8 @@ from .._linalg import passes
 from .._linalg.dense import identity_like, scale, spectral_norm_bound
 from .._linalg.factor import log_det, solve_lower
 from .._linalg.rows import safe_log
-from .._problem import AuxiliaryParams, Problem
-from .estimating_equations import AuxiliaryStep, active_identity, evaluate_equations, shrink_shape
+from .._problem import AuxiliaryParams, Problem, active_identity
+from .estimating_equations import AuxiliaryStep, evaluate_equations, shrink_shape
 
 
 class Evaluation(NamedTuple):

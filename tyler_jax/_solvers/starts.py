@@ -13,11 +13,17 @@ from .._linalg.dense import adjoint, epsilon, hermitian, identity_like, mm, scal
 from .._linalg.factor import inverse_cholesky, shifted_whiten
 from .._linalg.rows import normalize_weights, normalize_whitened_rows, safe_log, safe_reciprocal
 from .._normalization import trace_scale
-from .._problem import GeneralProblem, Problem, dimension, is_scale_free, offsets_from
+from .._problem import (
+    GeneralProblem,
+    Problem,
+    dimension,
+    is_scale_free,
+    mask_inactive,
+    offsets_from,
+)
 from .._runtime import loops
 from .._runtime.nan_gradients import nan_where
 from .._thresholds import HERMITIAN_TOL_EXPONENT
-from .estimating_equations import mask_inactive
 from .evaluation import evaluate_iterate
 
 # At this residual the whitened rows' condition is at most 3. The passes go uncounted, so are few.
