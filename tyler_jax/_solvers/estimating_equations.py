@@ -26,6 +26,7 @@ from .._problem import (
     offsets_from,
     reals_per_entry,
 )
+from .shrinkage_rules import _shrink_scatter, shrink_shape
 
 # Longer whitened rows are scaled down, by at most this power of the largest number, so that s stays
 # normal. The kernel scales its rows before it knows W, and has its own limits in `rows.h`.
@@ -262,21 +263,3 @@ def _scaled_rows(
     reach = lax.stop_gradient(scale(abs(x), dense.diagonal(W)).max(1))
     s = 1 / jnp.clip(reach / _REACH, 1, jnp.finfo(reach.dtype).max ** _SCALE_POWER)
     return scale(x, s[:, None]), s, model.w
-
-
-def _shrink_scatter(S: Array, W: Array, rho: Array, active: Array | None) -> Array:
-    """Return (1 − ρ) S + ρ (tr S / p) I, whitened."""
-    L = mask_inactive(invert_lower(W), active)
-    size = jnp.maximum(dense.inner(L, mm(L, S)) / dimension(W, active), shared.MIN_TARGET_SCALE)
-    return scale(S, 1 - rho) + scale(mask_inactive(mm(W, adjoint(W)), active), rho * size)
-
-
-def shrink_shape(T: Array, W: Array, rho: Array | None, active: Array | None) -> Array:
-    """Return Chen, Wiesel and Hero's map, whitened: (1 − ρ) T + ρI, at the trace of Q."""
-    if rho is None:
-        return T
-    L = mask_inactive(invert_lower(W), active)
-    trace_Q = dense.squared_norm(L)
-    trace_A = (1 - rho) * dense.inner(L, mm(L, T)) + rho * trace_Q
-    target = scale(mask_inactive(mm(W, adjoint(W)), active), trace_Q / dimension(W, active))
-    return scale(scale(T, 1 - rho) + scale(target, rho), trace_Q / trace_A)

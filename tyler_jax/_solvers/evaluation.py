@@ -11,7 +11,8 @@ from .._linalg.dense import identity_like, scale, spectral_norm_bound
 from .._linalg.factor import log_det, solve_lower
 from .._linalg.rows import safe_log
 from .._problem import AuxiliaryParams, Problem, active_identity
-from .estimating_equations import AuxiliaryStep, evaluate_equations, shrink_shape
+from .estimating_equations import AuxiliaryStep, evaluate_equations
+from .shrinkage_rules import shrink_shape
 
 
 class Evaluation(NamedTuple):
