@@ -26,7 +26,7 @@ from .._problem import (
     offsets_from,
     reals_per_entry,
 )
-from .shrinkage_rules import _shrink_scatter, shrink_shape
+from .shrinkage_rules import shrink_shape, shrink_to_scaled_target
 
 # Longer whitened rows are scaled down, by at most this power of the largest number, so that s stays
 # normal. The kernel scales its rows before it knows W, and has its own limits in `rows.h`.
@@ -207,7 +207,7 @@ def _close(
         T = shrink_shape(T, of_target, rho, model.active)
     elif rho is not None and model.target_given:
         T = scale(T, 1 / mean_u) if model.family.is_likelihood else T
-        T = _shrink_scatter(T, of_target, rho, model.active)
+        T = shrink_to_scaled_target(T, of_target, rho, model.active)
     elif rho is not None:  # Ollila and Tyler
         K = mask_inactive(mm(W, adjoint(W)), model.active)
         T = scale(T, 1 - rho) + scale(K, rho)

@@ -10,7 +10,7 @@ from .._linalg.factor import invert_lower
 from .._problem import dimension, mask_inactive
 
 
-def _shrink_scatter(S: Array, W: Array, rho: Array, active: Array | None) -> Array:
+def shrink_to_scaled_target(S: Array, W: Array, rho: Array, active: Array | None) -> Array:
     """Return (1 − ρ) S + ρ (tr S / p) I, whitened."""
     L = mask_inactive(invert_lower(W), active)
     size = jnp.maximum(dense.inner(L, mm(L, S)) / dimension(W, active), shared.MIN_TARGET_SCALE)
