@@ -17,24 +17,10 @@ from .._linalg.rows import safe_log, safe_reciprocal
 from .._problem import Problem
 from .._runtime.branching import tree_where
 from . import gafw_dense, step_size
+from .frank_wolfe_state import FrankWolfeState
 from .protocol import Iteration, Solver, on_explicit_meshes
 from .restarts import Restarted
 from .starts import sample_whitener
-
-
-class FrankWolfeState(NamedTuple):
-    Q: Array
-    Q_inv: Array
-    Y: Array
-    """(n, p): row i is Q⁻¹xᵢ, for the unit row xᵢ of `problem.X`."""
-    f: Array
-    d: Array
-    """dᵢ = xᵢᴴQ⁻¹xᵢ."""
-    v: Array
-    """The leading direction of the last step, with ‖v‖² = p."""
-    L: Array
-    """The paper's vᴴ∇f v / vᴴQ⁻¹v for that step."""
-    key: Array
 
 
 class _Move(NamedTuple):
