@@ -18,6 +18,7 @@ from .._problem import Problem
 from .._runtime.branching import tree_where
 from . import gafw_dense, step_size
 from .frank_wolfe_state import FrankWolfeState
+from .oracle import _random_block
 from .protocol import Iteration, Solver, on_explicit_meshes
 from .restarts import Restarted
 from .starts import sample_whitener
@@ -134,13 +135,6 @@ class _FrankWolfe(Solver):
 
 def _at_length_root_p(v: Array) -> Array:
     return scale(v, jnp.sqrt(len(v) / squared_norm(v)))
-
-
-def _random_block(key: Array, p: int, block: int, dtype: jnp.dtype) -> tuple[Array, Array]:
-    """Return the next key and a start for Lanczos. JAX's samplers would use 64-bit integers."""
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(p * block + 1, dtype="uint32"))
-    words = jax.random.key_data(keys)[1:, 0].reshape(p, block)
-    return keys[0], words.astype(dtype) / 2.0**31 - 1
 
 
 def _many_directions(p: int) -> int:
