@@ -18,7 +18,7 @@ from .._problem import Problem
 from .._runtime.branching import tree_where
 from . import gafw_dense, step_size
 from .frank_wolfe_state import FrankWolfeState
-from .oracle import _random_block
+from .oracle import random_start
 from .protocol import Iteration, Solver, on_explicit_meshes
 from .restarts import Restarted
 from .starts import sample_whitener
@@ -76,7 +76,7 @@ class _FrankWolfe(Solver):
     def step(self, problem: Problem, state: FrankWolfeState) -> FrankWolfeState:
         """Take one step, in O(np + p²)."""
         p = len(state.Q)
-        key, start = _random_block(state.key, p, self._sizes(p)[1], state.Q.dtype)
+        key, start = random_start(state.key, p, self._sizes(p)[1], state.Q.dtype)
         v = self._oracle(problem, state, start)
         v, u = orthonormalize(v, mm(state.Q_inv, v))
         a = passes.project(u, problem.X)
@@ -201,7 +201,7 @@ class GAFW(_FrankWolfe):
         """Take one step. With `directions=None` it costs O(np² + p³), and otherwise O(np + p²)."""
         if self.directions is not None:
             return super().step(problem, state)
-        key, start = _random_block(state.key, len(state.Q), 1, state.Q.dtype)
+        key, start = random_start(state.key, len(state.Q), 1, state.Q.dtype)
         W = inverse_cholesky(state.Q)
         gradient = gafw_dense.gradient_at(problem, W)
         plan = gafw_dense.plan(problem, gradient, start[:, 0], self)
@@ -260,7 +260,7 @@ class DenseIteration(Iteration):
         if key is None:
             start = jnp.asarray(gafw_dense.lanczos_start(len(W)).astype(W.dtype))
         else:
-            start = _random_block(key, len(W), 1, W.dtype)[1][:, 0]
+            start = random_start(key, len(W), 1, W.dtype)[1][:, 0]
         return self._state(gafw_dense.gradient_at(problem, W), start, jnp.int32(0))
 
     def step(self, problem: Problem, state: DenseState) -> DenseState:
