@@ -16,7 +16,7 @@ from .._linalg.lanczos import Operator, RitzPairs, lanczos, orthonormalize
 from .._linalg.rows import safe_log, safe_reciprocal
 from .._problem import Problem
 from .._runtime.branching import tree_where
-from . import gafw_dense, step_size
+from . import block_step, gafw_dense
 from .frank_wolfe_state import FrankWolfeState
 from .oracle import random_start
 from .protocol import Iteration, Solver, on_explicit_meshes
@@ -82,7 +82,7 @@ class _FrankWolfe(Solver):
         a = passes.project(u, problem.X)
         s = scale(abs2(a), safe_reciprocal(state.d))
         L = 1 - mm(s, problem.c)
-        gamma, change = step_size.choose(s, problem.c, L, self.line_search, self.away_steps)
+        gamma, change = block_step.choose(s, problem.c, L, self.line_search, self.away_steps)
         state = _apply(state, _Move(v, u, a, s, gamma, change))
         return state._replace(v=_at_length_root_p(v[:, 0]), L=L[0], key=key)
 
