@@ -1,7 +1,7 @@
-"""The problem of one member: unit rows, their weights, and what else its equations need."""
+"""The problem that a solver is given: the rows at length 1, their weights, and the equations."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,7 @@ from jax import Array
 from ._families import Family, Tyler
 from ._inputs import checks, labels
 from ._inputs.checks import Inputs
-from ._linalg import dense
-from ._linalg.dense import identity_like, mm
+from ._linalg.dense import identity_like, indicator_diagonal, mm
 from ._linalg.factor import inverse_cholesky, invert_lower
 from ._linalg.rows import normalize_rows, normalize_weights
 from ._process import prepare_for_xla
@@ -19,40 +18,46 @@ from ._runtime.meshes import on_any_mesh
 from ._runtime.nan_gradients import nan_where
 from ._shrinkage import automatic_factor
 from ._thresholds import INITIAL_DF
-from ._types import LocationEstimator
+from ._types import ArrayLike, LocationEstimator
 
 
 class AuxiliaryParams(NamedTuple):
-    """The unknowns beside Q. None stands for one that is not estimated."""
+    """The unknowns of the equations other than Q. None stands for one that is not estimated."""
 
-    location: Any = None
-    df: Any = None
-    coincident_fraction: Any = None
-    """With which the rows at Tyler's joint centre count in the shape."""
+    location: Array | None = None
+    df: Array | None = None
+    coincident_fraction: Array | None = None
+    """If Tyler's joint location coincides with a sample, the fraction of that sample's weight that
+    enters the equation for Q."""
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class GeneralProblem:
-    """All that goes beyond Tyler's shape of complete rows about a fixed centre."""
+    """The further data for a family other than Tyler's, a joint location or missing entries."""
 
     family: type[Family] = dataclasses.field(metadata={"static": True})
-    constants: Any
+    constants: Array
+    """The result of the family's `constants`, or 0 if it has no given parameter."""
     rows: Array
-    """The samples at their own length. They are centred, unless the centre is free."""
+    """The samples at their own length. They are centred, unless the location is estimated."""
     w: Array
-    """The rows' shares of the weight."""
+    """The rows' weights, which sum to 1."""
     start: AuxiliaryParams
+    """The initial location and df, where they are estimated."""
     observed: Array | None
+    """Which entries are not missing, or None if none can be."""
     active: Array | None
-    """The coordinates that the rows have. In the others they are 0."""
+    """For a fit of lower rank, the coordinates that span its subspace. In the others all is 0."""
     target_given: bool = dataclasses.field(default=False, metadata={"static": True})
-    """Whether there is shrinkage, to a target that takes its size from the data."""
+    """Whether there is shrinkage to a target that the caller gave."""
     target_root: Array | None = None
-    """The lower-triangular root of a target other than the identity."""
+    """The Cholesky factor of that target, or None if it is the identity in these coordinates."""
 
 
 class _ProblemFields(NamedTuple):
+    """The fields of `Problem`. A named tuple can define `__new__` only in a subclass."""
+
     X: Array
     c: Array
     shrinkage: Array | None = None
@@ -66,7 +71,8 @@ class Problem(_ProblemFields):
         X: the samples as unit-length rows, (n, p). Zero rows stay zero.
         c: p·wᵢ/Σw for each row, so p/n without weights. It is 0 for a row left out.
         shrinkage: the factor ρ, or None.
-        model: None, except where `solve` poses other equations.
+        model: None, unless `solve` needs more than Tyler's equation for complete rows about a
+            fixed location.
     """
 
     __slots__ = ()
@@ -78,11 +84,11 @@ class Problem(_ProblemFields):
         shrinkage: Array | None = None,
         model: GeneralProblem | None = None,
         *,
-        rough: Any = None,
+        rough: object = None,
     ) -> Self:
         return super().__new__(cls, X, c, shrinkage, model)
 
-    def _replace(self, /, *, rough: Any = None, **members: Any) -> Self:
+    def _replace(self, /, *, rough: object = None, **members: Any) -> Self:
         return super()._replace(**members)
 
     @property
@@ -90,7 +96,12 @@ class Problem(_ProblemFields):
         """Always None. Programs may still read and pass it, and it is ignored."""
 
     @classmethod
-    def from_samples(cls, X: Any, weights: Any = None, shrinkage: Any = 0.0) -> "Problem":
+    def from_samples(
+        cls,
+        X: ArrayLike,
+        weights: ArrayLike | None = None,
+        shrinkage: Literal["auto"] | ArrayLike = 0.0,
+    ) -> "Problem":
         """Build a problem from centred samples (n, p), with no preconditioning.
 
         `weights` and `shrinkage` are those of `solve`. Invalid values raise `ValueError`;
@@ -98,7 +109,7 @@ class Problem(_ProblemFields):
         """
         prepare_for_xla()
         automatic = checks.is_automatic(shrinkage)
-        given = Inputs(X, weights=weights, shrinkage=None if automatic else shrinkage)
+        given = Inputs[object](X, weights=weights, shrinkage=None if automatic else shrinkage)
         inputs = checks.cast_inputs(checks.check_inputs(labels.aligned(given)))
         if inputs.X.ndim > 2:
             raise ValueError(f"X must have shape (n, p); got {inputs.X.shape}. Use jax.vmap.")
@@ -107,10 +118,10 @@ class Problem(_ProblemFields):
             lambda a: build_problem(a, spec), checks.conform_inputs(inputs)
         )
         if not isinstance(valid, jax.core.Tracer) and not valid:
-            narrow = not jax.config.read("jax_enable_x64")
+            in_32_bits = not jax.config.read("jax_enable_x64")
             raise ValueError(
                 "The input holds NaN, infinity, a negative weight, or a value out of range. Give "
-                f"weights of 0 to skip rows{', or turn on jax_enable_x64' * narrow}."
+                f"weights of 0 to skip rows{', or turn on jax_enable_x64' * in_32_bits}."
             )
         return problem._replace(c=problem.c + nan_where(~valid, problem.c))
 
@@ -146,38 +157,13 @@ class ModelSpec:
         return self.joint and self.automatic_shrinkage and (has_gaps or not self.family.scale_free)
 
 
-def row_weights(inputs: Inputs) -> Array:
-    """Return the weights, with 1 as the default and 0 in place of an invalid one."""
-    w = inputs.weights
-    if w is None:
-        return jnp.ones(len(inputs.X), inputs.X.real.dtype)
-    return jnp.where((w >= 0) & (w < jnp.inf), w, 0)
-
-
-def centred(inputs: Inputs) -> Array:
-    X: Array = inputs.X if inputs.location is None else inputs.X - inputs.location[None]
-    return X if inputs.observed is None else jnp.where(inputs.observed, X, 0)
-
-
-def is_complete(observed: Array | None, w: Array) -> Array:
-    """Tell whether no row that counts has a gap."""
-    return jnp.bool_(True) if observed is None else (observed.all(1) | (w == 0)).all()
-
-
-def dimension(X: Array, active: Array | None) -> Array:
-    """Return p, or the rank, as a real number."""
-    return jnp.asarray(X.shape[1] if active is None else active.sum(), X.real.dtype)
-
-
-def reals_per_entry(X: Array) -> int:
-    """Return the number of real coordinates in one of X's."""
-    return 2 if jnp.iscomplexobj(X) else 1
-
-
 def build_problem(
-    inputs: Inputs, spec: ModelSpec = ModelSpec(), *, with_model: bool = False
+    inputs: Inputs[Array], spec: ModelSpec = ModelSpec(), *, with_model: bool = False
 ) -> tuple[Problem, Array]:
-    """Return the problem of one member, and whether its data is valid."""
+    """Return the problem for one data matrix, and whether the inputs are valid.
+
+    `with_model` gives the problem a `model` even where Tyler's plain equation needs none.
+    """
     unit, length = normalize_rows(centred(inputs))
     w = row_weights(inputs)
     valid = ~(jnp.isnan(length) & (w > 0)).any()
@@ -187,55 +173,107 @@ def build_problem(
         valid &= (inputs.shrinkage >= 0) & (inputs.shrinkage <= 1)
     if inputs.parameter is not None:
         valid &= spec.family.allows(inputs.parameter)
-    directed = jnp.where(length > 0, w, 0)
-    problem = Problem(
-        unit, dimension(unit, inputs.active) * normalize_weights(directed), inputs.shrinkage
-    )
+    c = dimension(unit, inputs.active) * normalize_weights(jnp.where(length > 0, w, 0))
+    problem = Problem(unit, c, inputs.shrinkage)
     if spec.automatic_shrinkage:
-        problem = problem._replace(shrinkage=_factor(problem, w, inputs, spec))
+        problem = problem._replace(shrinkage=_automatic_shrinkage(problem, w, inputs, spec))
     plain = spec.family.scale_free and not spec.joint and inputs.observed is None
     if with_model or not plain or (inputs.active is not None and problem.shrinkage is not None):
         finite = jnp.isfinite(centred(inputs)).all(1)
-        problem = problem._replace(model=_model(inputs, spec, jnp.where(finite, w, 0)))
+        problem = problem._replace(model=_general_problem(inputs, spec, jnp.where(finite, w, 0)))
     return problem, valid
 
 
-def _factor(problem: Problem, w: Array, inputs: Inputs, spec: ModelSpec) -> Array:
-    """Return the automatic factor. One in `inputs` is pinned, but for Tyler's complete rows."""
-    pinned: Array | None = inputs.shrinkage
-    if pinned is not None and not spec.family.scale_free:
-        return pinned
+def _automatic_shrinkage(
+    problem: Problem, w: Array, inputs: Inputs[Array], spec: ModelSpec
+) -> Array:
+    """Return the factor for `shrinkage="auto"`.
+
+    If `inputs` already holds a factor, reuse it. Only Tyler's estimator on complete data recomputes
+    it as the location moves.
+    """
+    earlier = inputs.shrinkage
+    if earlier is not None and not spec.family.scale_free:
+        return earlier
     rho = automatic_factor(problem.X, problem.c, w, inputs, spec.target_given)
-    return rho if pinned is None else jnp.where(is_complete(inputs.observed, w), rho, pinned)
+    return rho if earlier is None else jnp.where(is_complete(inputs.observed, w), rho, earlier)
 
 
-def _model(inputs: Inputs, spec: ModelSpec, w: Array) -> GeneralProblem:
-    family, parameter = spec.family, inputs.parameter
+def _general_problem(inputs: Inputs[Array], spec: ModelSpec, w: Array) -> GeneralProblem:
+    family, parameter, target = spec.family, inputs.parameter, inputs.target
     rows = jnp.where(w[:, None] > 0, inputs.X if spec.joint else centred(inputs), 0)
     df = jnp.asarray(INITIAL_DF, w.dtype) if spec.automatic_df else None
-    start = AuxiliaryParams(inputs.location if spec.joint else None, df)
-    constants = None
+    constants = jnp.zeros((), w.dtype)
     if parameter is not None:
-        # Any valid value will do in the place of one that the status refuses.
+        # An invalid parameter is reported by the status. Until then any valid one will do.
         parameter = jnp.where(family.allows(parameter), parameter, 0.5)
-        constants = family.constants(
-            parameter, reals_per_entry(rows) * dimension(rows, inputs.active)
-        )
-    target_given = spec.target_given and (spec.automatic_shrinkage or inputs.shrinkage is not None)
-    root = None if inputs.target is None else invert_lower(inverse_cholesky(inputs.target))
-    observed, active = inputs.observed, inputs.active
+        k = reals_per_entry(rows) * dimension(rows, inputs.active)
+        constants = family.constants(parameter, k)
+    has_shrinkage = spec.automatic_shrinkage or inputs.shrinkage is not None
     return GeneralProblem(
-        family, constants, rows, normalize_weights(w), start, observed, active, target_given, root
+        family=family,
+        constants=constants,
+        rows=rows,
+        w=normalize_weights(w),
+        start=AuxiliaryParams(inputs.location if spec.joint else None, df),
+        observed=inputs.observed,
+        active=inputs.active,
+        target_given=spec.target_given and has_shrinkage,
+        target_root=None if target is None else invert_lower(inverse_cholesky(target)),
     )
 
 
+def row_weights(inputs: Inputs[Array]) -> Array:
+    """Return the weights, with 1 as the default and 0 in place of an invalid one."""
+    w = inputs.weights
+    if w is None:
+        return jnp.ones(len(inputs.X), inputs.X.real.dtype)
+    return jnp.where((w >= 0) & (w < jnp.inf), w, 0)
+
+
+def centred(inputs: Inputs[Array]) -> Array:
+    """Return the rows less `inputs.location`, with 0 for the missing entries."""
+    X = inputs.X if inputs.location is None else inputs.X - inputs.location[None]
+    return X if inputs.observed is None else jnp.where(inputs.observed, X, 0)
+
+
 def offsets_from(model: GeneralProblem, location: Array | None) -> Array:
-    x = model.rows if location is None else model.rows - location[None]
-    return x if model.observed is None else jnp.where(model.observed, x, 0)
+    """Return the model's rows less the location, with 0 for the missing entries."""
+    return centred(Inputs(model.rows, location, observed=model.observed))
+
+
+def is_complete(observed: Array | None, w: Array) -> Array:
+    """Tell whether no row of positive weight has a missing entry."""
+    return jnp.bool_(True) if observed is None else (observed.all(1) | (w == 0)).all()
+
+
+def reals_per_entry(X: Array) -> int:
+    """Return 2 for a complex array, and 1 for a real one."""
+    return 2 if jnp.iscomplexobj(X) else 1
+
+
+def dimension(X: Array, active: Array | None) -> Array:
+    """Return the number of X's columns, or of those that `active` marks, as a float."""
+    return jnp.asarray(X.shape[1] if active is None else active.sum(), X.real.dtype)
+
+
+def active_identity(like: Array, active: Array | None) -> Array:
+    """Return the identity matrix, with 0 for the coordinates that `active` does not mark."""
+    return identity_like(like) if active is None else indicator_diagonal(active, like)
+
+
+def mask_inactive(A: Array, active: Array | None) -> Array:
+    """Set to 0 the columns of a matrix that `active` does not mark."""
+    return A if active is None else jnp.where(active[None], A, 0)
 
 
 def initial_auxiliary(problem: Problem) -> AuxiliaryParams | None:
     return None if problem.model is None else problem.model.start
+
+
+def is_plain_tyler(problem: Problem) -> bool:
+    """Tell whether this is the paper's problem: Tyler's, unshrunk, for complete and centred rows."""
+    return problem.shrinkage is None and problem.model is None
 
 
 def is_shrunk(problem: Problem) -> Array:
@@ -243,11 +281,12 @@ def is_shrunk(problem: Problem) -> Array:
 
 
 def is_scale_free(problem: Problem) -> bool:
+    """Tell whether the equations leave the scale of Q free, as Tyler's do."""
     return problem.model is None or problem.model.family.scale_free
 
 
 def has_scaled_target(problem: Problem) -> bool:
-    """Tell whether a family with a scale of its own shrinks to a target."""
+    """Tell whether a family that fixes Q's scale shrinks to a target that is scaled to the data."""
     return problem.model is not None and problem.model.target_given and not is_scale_free(problem)
 
 
@@ -256,7 +295,7 @@ def estimates_location(problem: Problem) -> bool:
 
 
 def has_objective(problem: Problem) -> Array:
-    """Tell whether the solution minimises f."""
+    """Tell whether the solution minimises the objective f, so that f can judge a step."""
     model = problem.model
     if has_scaled_target(problem):
         return jnp.bool_(False)
@@ -265,26 +304,19 @@ def has_objective(problem: Problem) -> Array:
     return ~is_shrunk(problem) | (not is_scale_free(problem))
 
 
-def has_too_few_rows(problem: Problem, inputs: Inputs) -> Array:
-    """Tell whether counting alone shows that there is no estimator."""
+def has_too_few_rows(problem: Problem, inputs: Inputs[Array]) -> Array:
+    """Tell whether counting the rows shows that no estimator exists."""
     p, count = dimension(problem.X, inputs.active), (problem.c > 0).sum(dtype=problem.c.dtype)
     needs_rows = (is_scale_free(problem) or has_scaled_target(problem)) | ~is_shrunk(problem)
-    too_few, empty = count <= p, (count == 0) & needs_rows
+    too_few, empty = count <= p, (count == 0) & needs_rows  # Shrinkage mends only `too_few`.
     if inputs.observed is not None:
-        seen = (inputs.observed & (row_weights(inputs)[:, None] > 0)).astype(p.dtype)
-        together = mm(seen.T, seen)
-        counts = jnp.diagonal(together)
-        # So few rows fit a column exactly on the others that they all have.
-        too_few |= (counts <= (together == counts[:, None]).sum(1, dtype=p.dtype)).any()
-        empty |= (together == 0).any()
-    elif is_scale_free(problem):
+        observed = (inputs.observed & (row_weights(inputs)[:, None] > 0)).astype(p.dtype)
+        pair_counts = mm(observed.T, observed)
+        counts = jnp.diagonal(pair_counts)
+        # If the rows that observe a column are no more than the columns that all of them observe,
+        # a regression on the others fits that column exactly.
+        too_few |= (counts <= (pair_counts == counts[:, None]).sum(1, dtype=p.dtype)).any()
+        empty |= (pair_counts == 0).any()
+    elif is_scale_free(problem):  # No row may have 1/p of the weight.
         too_few |= problem.c.max() >= 1
     return empty | (p == 0) | (too_few & (p > 1) & ~is_shrunk(problem))
-
-
-def active_identity(like: Array, active: Array | None) -> Array:
-    return identity_like(like) if active is None else dense.indicator_diagonal(active, like)
-
-
-def mask_inactive(A: Array, active: Array | None) -> Array:
-    return A if active is None else jnp.where(active[None], A, 0)

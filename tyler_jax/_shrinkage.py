@@ -1,4 +1,8 @@
-"""The automatic factor of Chen, Wiesel and Hero, from how far one step moves the target."""
+"""The factor for `shrinkage="auto"`, by the formula of Chen, Wiesel and Hero (2011).
+
+The formula takes R, the first step of Tyler's iteration from the target, in the coordinates where
+the target is I. It is written here in ‖R − I‖², so that nothing cancels for large n.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,40 +15,49 @@ from ._linalg.rows import normalize_rows, normalize_weights, safe_reciprocal
 
 
 def automatic_factor(
-    X: Array, c: Array, all_rows: Array, inputs: Inputs, target_given: bool
+    X: Array, c: Array, weights: Array, inputs: Inputs[Array], target_given: bool
 ) -> Array:
-    """Return ρ for unit rows X, written in ‖R − I‖² so that nothing cancels for large n.
+    """Return the shrinkage factor ρ.
 
-    `all_rows` are the weights, and c is 0 for a row with no direction. Without a target, complex
-    data takes the formula for real data.
+    Args:
+        X: the centred rows at length 1. A row at the location is 0.
+        c: the rows' weights scaled to sum to p, with 0 for a row at the location.
+        weights: the rows' weights as given.
+        inputs: only its `active`, `observed` and `target` are read.
+        target_given: whether there is a target. Without one, complex data takes the real formula.
     """
-    w = jnp.where(X.any(1), all_rows, 0)
+    w = jnp.where(X.any(1), weights, 0)
     active, observed = inputs.active, inputs.observed
     p = jnp.asarray(X.shape[1] if active is None else active.sum(), w.dtype)
-    # Small weights count by their effective number. Whole ones never fall short of that.
+    # Integer weights count as repeated rows. Small ones count by Kish's effective sample size.
     effective = safe_reciprocal((normalize_weights(w) ** 2).sum())
     n = jnp.where(w.sum() >= effective, w.sum(), effective)
-    R = passes.gram(X, c) if observed is None else _step_with_gaps(X, normalize_weights(w), inputs)
+    if observed is None:
+        R = passes.gram(X, c)
+    else:
+        R = _em_step(X, normalize_weights(w), observed, inputs.target)
     R -= identity_like(X)
     excess = squared_norm(R if active is None else jnp.where(active[None], R, 0))
-    if observed is not None:  # Only this share of the pairs of entries is there.
-        present = mm(normalize_weights(all_rows), (observed.sum(1, dtype=p.dtype) / p) ** 2)
-        excess *= safe_reciprocal(present)
-    b = 1 if target_given and jnp.iscomplexobj(X) else 2
+    if observed is not None:
+        observed_pairs = mm(normalize_weights(weights), (observed.sum(1, dtype=p.dtype) / p) ** 2)
+        excess *= safe_reciprocal(observed_pairs)
+    b = 1 if target_given and jnp.iscomplexobj(X) else 2  # The two formulas differ only in this.
     base = p * p + (b - 1) * p - b
     rho = base + (b - 1 - b / p) * excess
     rho = jnp.clip(rho * safe_reciprocal(base + (n + (b - 1) + b * (n - 1) / p) * excess), 0, 1)
-    if observed is not None:  # The gaps are filled from the shrunk fit, which shrinks again.
-        rho *= present * safe_reciprocal(1 - rho + present * rho)
+    if (
+        observed is not None
+    ):  # Missing entries are imputed from the shrunk fit, which shrinks twice.
+        rho *= observed_pairs * safe_reciprocal(1 - rho + observed_pairs * rho)
     return jnp.where(p > 1, rho, 0)
 
 
-def _step_with_gaps(X: Array, w: Array, inputs: Inputs) -> Array:
-    """Return the whitened image of the target under Tyler's step."""
-    c = w * inputs.observed.sum(1, dtype=w.dtype)
-    if inputs.target is None:
-        missing = mm(w, (~inputs.observed).astype(w.dtype))
+def _em_step(X: Array, w: Array, observed: Array, target: Array | None) -> Array:
+    """Return R for incomplete rows, whose missing entries are imputed under the target."""
+    c = w * observed.sum(1, dtype=w.dtype)
+    if target is None:
+        missing = mm(w, (~observed).astype(w.dtype))
         return passes.gram(X, c) + jnp.diag(missing).astype(X.dtype)
-    W = inverse_cholesky(inputs.target)
-    filled = imputation.fill(W, X, inputs.observed | (w == 0)[:, None], w)
-    return passes.gram(normalize_rows(mm(filled.rows, W.T))[0], c) + filled.covariance
+    W = inverse_cholesky(target)
+    imputed = imputation.fill(W, X, observed | (w == 0)[:, None], w)
+    return passes.gram(normalize_rows(mm(imputed.rows, W.T))[0], c) + imputed.covariance

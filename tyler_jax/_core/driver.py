@@ -136,7 +136,7 @@ class Driver:
         idle &= state.residual < shared.STALL_NOISE_RATIO * noise
         idle_rounds = jnp.where(idle, loop.idle_rounds + 1, 0)
         finite = jnp.isfinite(estimate.residual) & jnp.isfinite(estimate.f)
-        in_gaps = jnp.maximum(state.auxiliary_step.gap_kappa, 1) if problem.model else 1
+        in_gaps = jnp.maximum(state.auxiliary_step.imputation_kappa, 1) if problem.model else 1
         collapsed = ~finite | _has_collapsed(problem, state.W, kappa * in_gaps)
         if not is_scale_free(problem):  # Q has shrunk onto one point.
             collapsed |= coarseness > shared.MAX_LOCATION_RESOLUTION
@@ -195,7 +195,7 @@ def _rounding_allowance(problem: Problem, state: Any, kappa: Array) -> Array:
         shared.WHITENER_ROUNDING + shared.WHITENER_ROUNDING_SMALL_P / len(state.W) ** 0.5
     )
     sums = shared.SUM_ROUNDING * passes.longest_run(problem.X)
-    gaps = kappa * state.auxiliary_step.gap_kappa if model else 0
+    gaps = kappa * state.auxiliary_step.imputation_kappa if model else 0
     family = model.family.rounding_allowance if model else 0
     return epsilon(kappa) * (whitener + terms + sums + gaps + family)
 

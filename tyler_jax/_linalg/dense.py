@@ -74,6 +74,11 @@ def inner(a: Array, b: Array) -> Array:
     return (a.conj() * b).real.sum()
 
 
+def outer(a: Array, b: Array) -> Array:
+    """Return the matrix abᴴ, for vectors a and b."""
+    return a[:, None] * b.conj()[None]
+
+
 def inner_products(A: Array, B: Array) -> Array:
     """Return the matrix whose entry (i, j) is `inner(A[i], B[j])`."""
     if prefers_broadcast_sum(len(A), A[0].size, len(B)):

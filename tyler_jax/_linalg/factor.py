@@ -190,6 +190,6 @@ def scatter_and_inverse(W: Array, L: Array) -> tuple[Array, Array]:
 
 
 def log_det(W: Array, active: Array | None = None) -> Array:
-    """Return log det Q from its whitener."""
+    """Return log det Q from its whitener W, over the coordinates that `active` marks, or all."""
     logs = jnp.log(dense.diagonal(W))
     return -2 * (logs if active is None else jnp.where(active, logs, 0)).sum()

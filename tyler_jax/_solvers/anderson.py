@@ -1,7 +1,7 @@
 """Tyler's iteration with Anderson mixing, on the log-weights or on the matrix."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -12,32 +12,32 @@ from .. import _thresholds as shared
 from .._inputs import combinations
 from .._inputs.checks import check_choice, check_count
 from .._linalg.dense import epsilon, optimization_barrier
-from .._problem import Problem, estimates_location, has_objective, is_scale_free
+from .._problem import Problem, estimates_location, has_objective, is_plain_tyler, is_scale_free
 from .._runtime import loops
 from .._runtime.branching import tree_where
-from . import dual
-from .mixing import (
-    Memory,
-    clip_to_radius,
-    correction,
-    empty_memory,
-    flip_if_uphill,
-    remember,
-    restart,
+from . import dual, mixing
+from .mixing import Memory
+from .protocol import (
+    IterationState,
+    KernelArguments,
+    WhitenerState,
+    WhiteningSolver,
+    on_explicit_meshes,
 )
-from .protocol import WhitenerState, WhiteningSolver, on_explicit_meshes
-from .spaces import MatrixSpace, Space, WeightsSpace
+from .spaces import MatrixPoint, MatrixSpace, Space, WeightsPoint, WeightsSpace
 
-# From far away all rows point one way, so no residual tells that a joint centre runs off. Mixing
-# waits for this one. The kernel's is 0.5, as its steps measure the larger Frobenius norm.
-_CENTRE_IS_NEAR = 0.4
+# With Tyler's joint location, mixing waits until the residual is below this. Seen from far away
+# all rows have one direction, so the residual could not show an extrapolated location diverging.
+# The kernel's bound is 0.5, as its steps measure the Frobenius norm, which is larger.
+_MAX_RESIDUAL_TO_MIX_LOCATION = 0.4
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class AndersonState(WhitenerState):
-    point: Any
-    """The last accepted iterate, in the form that its space gives it."""
+    """The last accepted iterate, and the past steps from which the next is extrapolated."""
+
+    point: MatrixPoint | WeightsPoint
     memory: Memory
 
     @property
@@ -48,12 +48,13 @@ class AndersonState(WhitenerState):
     W = property(lambda self: self.point.W)
     f = property(lambda self: self.point.f)
     residual = property(lambda self: self.point.residual)
-    auxiliary = property(lambda self: getattr(self.point, "auxiliary", None))
-    auxiliary_step = property(lambda self: getattr(self.point, "auxiliary_step", None))
+    # Only a `MatrixPoint` has these, and a problem with a `model` always has such a point.
+    auxiliary = property(lambda self: self.point.auxiliary)
+    auxiliary_step = property(lambda self: self.point.auxiliary_step)
 
 
 @dataclasses.dataclass(frozen=True)
-class Anderson(WhiteningSolver):
+class Anderson(WhiteningSolver[AndersonState]):
     """Tyler's iteration, extrapolated from its last steps. This is `variant="auto"`.
 
     A step costs O(np² + p³). One that raises the objective is undone, and Tyler's own follows.
@@ -72,7 +73,7 @@ class Anderson(WhiteningSolver):
     """
 
     depth: int = 5
-    mixing: str = "auto"
+    mixing: Literal["auto", "weights", "matrix"] = "auto"
 
     def __post_init__(self) -> None:
         check_count(self.depth, "depth")
@@ -80,31 +81,31 @@ class Anderson(WhiteningSolver):
 
     def begin(self, problem: Problem, W: Array | None, key: Array | None) -> AndersonState:
         space = self._space(problem)
-        point: Any = space.start(problem, W)
-        memory = empty_memory(self.depth, point.r)
-        memory = tree_where(point.can_extrapolate, memory, restart(memory, memory.radius))
+        point = space.start(problem, W)
+        memory = mixing.empty_memory(self.depth, point.r)
+        memory = tree_where(point.can_extrapolate, memory, mixing.restart(memory, memory.radius))
         if W is None and isinstance(space, WeightsSpace) and dual.is_worthwhile(*problem.X.shape):
             point = space.redirect(problem, point, self._dual_log_weights(problem, point.Z))
         return AndersonState(point, memory)
 
     @on_explicit_meshes
     def step(self, problem: Problem, state: AndersonState) -> AndersonState:
+        """Try one extrapolated step. If it is rejected, keep the iterate and forget the past."""
         space, old = self._space(problem), state.point
-        extra = correction(state.memory, old.r, space.relaxation(problem))
+        extra = mixing.correction(state.memory, old.r, space.relaxation(problem))
         if is_scale_free(problem) and estimates_location(problem):
-            extra = jnp.where(old.residual > _CENTRE_IS_NEAR, 0, extra)
+            extra = jnp.where(old.residual > _MAX_RESIDUAL_TO_MIX_LOCATION, 0, extra)
         size = space.size(extra)
-        extra, radius = clip_to_radius(state.memory, flip_if_uphill(extra, old.r), size)
+        extra = mixing.flip_if_uphill(extra, old.r)
+        extra, radius = mixing.clip_to_radius(state.memory, extra, size)
         new, move = space.move(problem, old, extra, state.plain)
 
         change = jnp.where(old.can_extrapolate, new.r - old.r, 0)
-        memory = remember(state.memory, move, change, radius)
+        accepted = AndersonState(new, mixing.remember(state.memory, move, change, radius))
         shorter = jnp.minimum(size, state.memory.radius) * shared.TRUST_RADIUS_SHRINK
-        accepted = AndersonState(new, memory)
-        undone = AndersonState(old, restart(state.memory, shorter))
-        return tree_where(
-            optimization_barrier(state.plain | _is_no_worse(problem, old, new)), accepted, undone
-        )
+        rejected = AndersonState(old, mixing.restart(state.memory, shorter))
+        accept = optimization_barrier(state.plain | _is_acceptable(problem, old, new))
+        return tree_where(accept, accepted, rejected)
 
     def certify(self, problem: Problem, state: AndersonState) -> AndersonState:
         return dataclasses.replace(state, point=self._space(problem).certify(problem, state.point))
@@ -118,43 +119,44 @@ class Anderson(WhiteningSolver):
     def runs_in_kernel(self, key: Array | None) -> bool:
         return type(self) is Anderson
 
-    def kernel_arguments(
-        self, p: int, dtype: np.dtype
-    ) -> tuple[dict[str, object], dict[str, np.ndarray]]:
+    def kernel_arguments(self, p: int, dtype: np.dtype) -> KernelArguments:
         return {"solver": "Anderson", "depth": self.depth, "mixing": self.mixing}, {}
 
     def tolerates_padding(self, n: int, p: int) -> bool:
-        return not dual.is_worthwhile(n, p)
+        return not dual.is_worthwhile(n, p)  # Added rows would enlarge the dual problem.
 
     def moves_joint_location(self, n: int, p: int, shrunk: bool) -> bool:
-        return shrunk or not self.on_weights(n, p)
+        return shrunk or not self.on_weights(n, p)  # Only the matrix space has a location.
 
     def on_weights(self, n: int, p: int) -> bool:
-        ratio = (
-            shared.WEIGHTS_SPACE_RATIO_SMALL_P if p < shared.SMALL_P else shared.WEIGHTS_SPACE_RATIO
-        )
+        """Tell whether Tyler's unshrunk problem on n x p data is mixed in the log-weights."""
+        small = p < shared.SMALL_P
+        ratio = shared.WEIGHTS_SPACE_RATIO_SMALL_P if small else shared.WEIGHTS_SPACE_RATIO
         return self.mixing == "weights" or (self.mixing == "auto" and n < ratio * p)
 
     def _dual_log_weights(self, problem: Problem, Z: Array) -> Array:
-        twin, length = dual.dual_problem(problem, Z)
+        """Estimate the solution's log-weights from the dual problem. Z has the whitened rows."""
+        small, lengths = dual.dual_problem(problem, Z)
         solver, tol = Anderson(self.depth), epsilon(Z) ** shared.DUAL_TOL_EXPONENT
 
         def unfinished(carry: tuple[AndersonState, Array]) -> Array:
             return (carry[0].residual > tol) & (carry[1] < shared.DUAL_MAX_STEPS)
 
-        start = (solver.begin(twin, None, None), jnp.int32(0))
-        end, _ = loops.while_loop(unfinished, lambda c: (solver.step(twin, c[0]), c[1] + 1), start)
-        return dual.log_weights(twin, length, end.W)
+        def step(carry: tuple[AndersonState, Array]) -> tuple[AndersonState, Array]:
+            return solver.step(small, carry[0]), carry[1] + 1
 
-    def _space(self, problem: Problem) -> Space:
-        plain = problem.shrinkage is None and problem.model is None
-        return WeightsSpace() if plain and self.on_weights(*problem.X.shape) else MatrixSpace()
+        end, _ = loops.while_loop(unfinished, step, (solver.begin(small, None, None), jnp.int32(0)))
+        return dual.log_weights(small, lengths, end.W)
+
+    def _space(self, problem: Problem) -> Space[Any]:
+        on_weights = is_plain_tyler(problem) and self.on_weights(*problem.X.shape)
+        return WeightsSpace() if on_weights else MatrixSpace()
 
 
-def _is_no_worse(problem: Problem, old: Any, new: Any) -> Array:
+def _is_acceptable(problem: Problem, old: IterationState, new: IterationState) -> Array:
+    """Tell whether a step lowers the objective, or without one keeps the residual in bounds."""
     descends = new.f <= old.f + shared.ROUNDING_SLACK * epsilon(old.f) * (abs(old.f) + len(old.W))
-    ends_well = (new.residual < old.residual) & (old.residual < shared.FLAT_OBJECTIVE_RESIDUAL)
-    holds = (
-        new.residual < shared.RESIDUAL_GROWTH_FACTOR * old.residual + shared.RESIDUAL_GROWTH_OFFSET
-    )
-    return jnp.where(has_objective(problem), descends | ends_well, holds)
+    near_solution = old.residual < shared.FLAT_OBJECTIVE_RESIDUAL
+    descends |= near_solution & (new.residual < old.residual)
+    max_residual = shared.RESIDUAL_GROWTH_FACTOR * old.residual + shared.RESIDUAL_GROWTH_OFFSET
+    return jnp.where(has_objective(problem), descends, new.residual < max_residual)

@@ -1,36 +1,76 @@
-"""Step sizes for Q + Σⱼ γⱼvⱼvⱼᴴ, with Q⁻¹-orthonormal directions vⱼ.
+"""A Frank-Wolfe step along several directions at once, or with a line search.
 
-With sⱼᵢ = |vⱼᴴQ⁻¹xᵢ|²/dᵢ at hand, the objective costs O(n) a direction.
+The step is Q + Σⱼ γⱼvⱼvⱼᴴ, scaled back to trace p. The directions are made orthonormal in
+⟨a, b⟩ = aᴴQ⁻¹b, which separates their Sherman-Morrison updates. So vⱼᴴQ⁻¹vⱼ = 1 here, where the
+paper has ‖v‖² = p, and the paper's step is γⱼ = −Lⱼ for Lⱼ = vⱼᴴ∇f vⱼ.
+
+Below, cᵢ is row i's weight, dᵢ = xᵢᴴQ⁻¹xᵢ, and sⱼᵢ = |vⱼᴴQ⁻¹xᵢ|²/dᵢ is the squared cosine between
+direction j and row i. Given those, the objective f costs O(n) for each direction.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.dense import epsilon, mm, sqrt_epsilon
+from .._linalg import passes
+from .._linalg.dense import abs2, adjoint, epsilon, hermitian, mm, scale, sqrt_epsilon, trace
+from .._linalg.lanczos import orthonormalize
+from .._linalg.rows import safe_reciprocal
+from .frank_wolfe_state import FrankWolfeState, at_squared_norm_p
 
-_LONGEST_STEP = 4.0  # In log(1 + γ). Where f is nearly flat, Newton's step has no bound.
+_MAX_NEWTON_STEP = 4.0  # In log(1 + γ). Where f is nearly flat, Newton's step has no bound.
 
 
-def choose(s: Array, c: Array, L: Array, line_search: bool, away: bool) -> tuple[Array, Array]:
-    """Return the best γ of a few, and the change of f. The paper's step is among them."""
-    lowest = sqrt_epsilon(L) - 1  # L = 1 only for data of deficient rank.
-    each = jnp.maximum(-L, lowest if away else 0)
-    candidates = [each]
+def step(
+    state: FrankWolfeState, c: Array, V: Array, away_steps: bool, line_search: bool
+) -> FrankWolfeState:
+    """Return the state after one step along the columns of V, of which the first is the paper's."""
+    V, Q_inv_V = orthonormalize(V, mm(state.Q_inv, V))
+    V_Y = passes.project(V, state.Y)  # Entry (j, i) is vⱼᴴQ⁻¹xᵢ.
+    s = scale(abs2(V_Y), safe_reciprocal(state.d))
+    L = 1 - mm(s, c)
+    gamma, f_change = _best_step_sizes(s, c, L, away_steps, line_search)
+
+    Q = hermitian(state.Q + mm(scale(V, gamma), adjoint(V)))
+    one_minus_mu = len(Q) / trace(Q)
+    k = gamma / (1 + gamma)
+    U = scale(Q_inv_V, k)
+    return state._replace(
+        Q=scale(Q, one_minus_mu),
+        Q_inv=scale(hermitian(state.Q_inv - mm(U, adjoint(Q_inv_V))), 1 / one_minus_mu),
+        Y=scale(state.Y - mm(V_Y.T, U.T), 1 / one_minus_mu),
+        d=state.d * (1 - mm(k, s)) / one_minus_mu,
+        f=state.f + f_change,
+        v=at_squared_norm_p(V[:, 0]),
+        L=L[0],
+    )
+
+
+def _best_step_sizes(
+    s: Array, c: Array, L: Array, away_steps: bool, line_search: bool
+) -> tuple[Array, Array]:
+    """Return the candidate γ that lowers f the most, and the change of f.
+
+    The candidates are the paper's step along the first direction alone, that along all of them,
+    and with `line_search` a Newton step from there. So f falls at least as far as in the paper.
+    """
+    lowest = sqrt_epsilon(L) - 1 if away_steps else 0  # γ = −1 would make Q singular.
+    papers = jnp.maximum(-L, lowest)
+    candidates = [papers]
     if len(L) > 1:
-        candidates.insert(0, each.at[1:].set(0))
+        candidates.insert(0, papers.at[1:].set(0))
     if line_search:
-        candidates.append(jnp.maximum(_newton(s, c, each), lowest if away else 0))
+        candidates.append(jnp.maximum(_newton_step(s, c, papers), lowest))
     gammas = jnp.stack(candidates)
-    # The determinant lemma, and Sherman-Morrison for the distances.
+    # The matrix determinant lemma gives the change of log det Q, and Sherman-Morrison that of dᵢ.
     changes = jnp.log1p(gammas).sum(1) + mm(jnp.log1p(-mm(gammas / (1 + gammas), s)), c)
     best = jnp.argmin(jnp.where(jnp.isfinite(changes), changes, jnp.inf))
     return gammas[best], changes[best]
 
 
-def _newton(s: Array, c: Array, gamma: Array) -> Array:
-    """Take a Newton step in each log(1 + γⱼ), in which f is convex."""
-    growth = 1 / (1 - mm(gamma / (1 + gamma), s))
-    slope = 1 - mm(s, c * growth) / (1 + gamma)
-    curvature = 1 - slope - mm(s * s, c * growth**2) / (1 + gamma) ** 2
+def _newton_step(s: Array, c: Array, gamma: Array) -> Array:
+    """Return γ after one Newton step in each log(1 + γⱼ), in which f is convex."""
+    old_over_new_d = 1 / (1 - mm(gamma / (1 + gamma), s))
+    slope = 1 - mm(s, c * old_over_new_d) / (1 + gamma)
+    curvature = 1 - slope - mm(s * s, c * old_over_new_d**2) / (1 + gamma) ** 2
     move = -slope / jnp.maximum(curvature, epsilon(c))
-    return jnp.expm1(jnp.log1p(gamma) + jnp.clip(move, -_LONGEST_STEP, _LONGEST_STEP))
+    return jnp.expm1(jnp.log1p(gamma) + jnp.clip(move, -_MAX_NEWTON_STEP, _MAX_NEWTON_STEP))

@@ -1,4 +1,12 @@
-"""The equations of a model: whiten the rows, weigh them, add them up, and close."""
+"""The estimating equations of any family, with shrinkage, missing entries and a joint location.
+
+For centred rows xᵢ with weights wᵢ that sum to 1, whitened rows zᵢ = Wxᵢ and dᵢ = ‖zᵢ‖², they are
+
+    S = Σ wᵢ u(dᵢ) zᵢzᵢᴴ = I,    Σ wᵢ v(dᵢ) zᵢ = 0,
+
+where u and v are the family's weight functions. The second sum is the location's score. Shrinkage
+changes S, missing entries are imputed as in EM, and an estimated df adds its likelihood equation.
+"""
 
 import functools
 import math
@@ -11,7 +19,7 @@ from jax import Array, lax
 
 from .. import _thresholds as shared
 from .._linalg import dense, imputation, passes
-from .._linalg.dense import abs2, adjoint, hermitian, mm, scale, trace
+from .._linalg.dense import abs2, hermitian, mm, outer, scale
 from .._linalg.factor import invert_lower, log_det
 from .._linalg.rows import normalize_rows, safe_log, safe_reciprocal
 from .._linalg.triangular import lower_mm_transposed, mm_transposed
@@ -22,113 +30,129 @@ from .._problem import (
     dimension,
     is_complete,
     is_scale_free,
-    mask_inactive,
     offsets_from,
     reals_per_entry,
 )
-from .shrinkage_rules import shrink_shape, shrink_to_scaled_target
+from .shrinkage_rules import shrink_shape, shrink_to_identity, shrink_to_scaled_target
 
-# Longer whitened rows are scaled down, by at most this power of the largest number, so that s stays
-# normal. The kernel scales its rows before it knows W, and has its own limits in `rows.h`.
-_REACH, _SCALE_POWER = 1e3, 0.8
+# A row with a larger whitened entry than this is scaled down, so that its square cannot overflow.
+_MAX_WHITENED_ENTRY = 1e3
+# It is divided by at most this power of the largest float, so that its factor s stays normal.
+_MAX_SCALING_EXPONENT = 0.8
 
 
 class AuxiliaryStep(NamedTuple):
-    """The plain step of the unknowns beside Q."""
+    """The fixed-point step of the location and of df, and by-products of the pass that found it."""
 
     moves: AuxiliaryParams
-    """Of the whitened centre, in multiples of `unit`, and of log df."""
+    """The change of the whitened location, in multiples of `unit`, and that of log df."""
     unit: Array
-    gap_kappa: Array
-    """How much filling the gaps magnifies rounding errors."""
-    least_df: Array
+    """The whitened length that makes the location's move comparable to a change in Q. It is 1,
+    except for Tyler's estimator, whose Q has no scale."""
+    imputation_kappa: Array
+    """The factor by which imputing the missing entries magnifies rounding errors, or 0."""
+    min_df: Array
+    """The lower bound of df."""
 
 
 class EquationValues(NamedTuple):
-    """The equations of a model: T = I, and no move of the centre or of df."""
+    """The equations evaluated at an iterate. At the solution T = I, and nothing moves."""
 
     T: Array
+    """The whitened right side of Q's equation, after shrinkage."""
     auxiliary_step: AuxiliaryStep
     f: Array
-    residual: Array
-    """That of the centre and of df."""
+    auxiliary_residual: Array
+    """The larger residual of the equations for the location and for df."""
     mean_u: Array
+    """Σ wᵢ u(dᵢ)."""
 
 
 class _Rows(NamedTuple):
+    """The rows at an iterate. Each is multiplied by a factor s, so that no square overflows."""
+
     x: Array
-    """Centred, completed and multiplied by s."""
+    """The centred, imputed and scaled rows, (n, p)."""
     Z: Array
-    """Their whitened images, as columns."""
+    """Those rows whitened, as the columns of a (p, n) array."""
     d: Array
+    """The squared lengths of those columns."""
     s: Array
     w: Array
+    """The weights. For Tyler's estimator, a row at the location has weight 0."""
     k: Array
-    """How many entries each row has."""
-    filled: imputation.Filled | None
+    """The number of observed entries, for each row or for all."""
+    imputed: imputation.Filled | None
 
 
-class _Totals(NamedTuple):
+class _ScalarSums(NamedTuple):
+    """The weighted sums over the rows that are numbers."""
+
     loss: Array
     mean_u: Array
     location_curvature: Array
-    """How fast the pull falls as the centre follows it."""
-    scores: tuple[Array, ...]
-    """The means of `StudentT.score`, for a free df."""
+    """Σ wᵢ v(dᵢ). The location's score divided by this is the location's fixed-point step."""
+    df_scores: tuple[Array, ...]
+    """The means of the family's `score`, if df is estimated."""
 
 
 class _Sums(NamedTuple):
+    """All weighted sums over the rows."""
+
     S: Array
-    pull: Array
-    totals: _Totals
+    location_score: Array
+    scalars: _ScalarSums
 
 
 def evaluate_equations(problem: Problem, W: Array, auxiliary: AuxiliaryParams) -> EquationValues:
-    """Evaluate the equations of a problem with a model. JAX can differentiate this."""
-    rows = _whitened(problem, W, auxiliary.location)
-    return _close(
-        problem, rows, _sums(rows, *_weigh(problem, rows, rows.d, auxiliary.df)), W, auxiliary
-    )
+    """Evaluate the equations of a problem that has a `model`. JAX can differentiate this."""
+    rows = _whiten_rows(problem, W, auxiliary.location)
+    sums = _sum_rows(rows, *_weigh_rows(problem, rows, rows.d, auxiliary.df))
+    return _values_from_sums(problem, rows, sums, W, auxiliary)
 
 
 def linearize_equations(
     problem: Problem, W: Array, auxiliary: AuxiliaryParams
 ) -> Callable[[Array, AuxiliaryParams], EquationValues]:
-    """Return the change of `evaluate_equations` at a solution for complete rows, as Q moves by LVLᴴ.
+    """Return the JVP of `evaluate_equations` at a solution for complete rows.
 
-    JAX's own would move every whitened row. But the sums feel V and the centre's whitened move m
-    only through the dᵢ and through terms of size p x p, which halves the products.
+    It takes the V in dQ = LVLᴴ, where L = W⁻¹, and the tangents of the auxiliary parameters. JAX's
+    own JVP would change every whitened row. But the sums depend on V and on the location's whitened
+    change m only through the dᵢ and through terms of size p x p, which halves the products.
     """
-    rows = _whitened(problem, W, auxiliary.location)
+    rows = _whiten_rows(problem, W, auxiliary.location)
     x, Z, d, s, w, k, _ = rows
-    (a, b, totals), weigh = jax.linearize(functools.partial(_weigh, problem, rows), d, auxiliary.df)
-    sums = _sums(rows, a, b, totals)
-    _, close = jax.linearize(functools.partial(_close, problem, rows), sums, W, auxiliary)
-    lever, mass = _weighted(Z, a * s), mm(b, s)
+    (wu, wv, scalars), weights_jvp = jax.linearize(
+        functools.partial(_weigh_rows, problem, rows), d, auxiliary.df
+    )
+    sums = _sum_rows(rows, wu, wv, scalars)
+    _, values_jvp = jax.linearize(
+        functools.partial(_values_from_sums, problem, rows), sums, W, auxiliary
+    )
+    first_moment, total_v = _weighted_sum(Z, wu * s), mm(wv, s)
 
-    def along(V: Array, d_free: AuxiliaryParams) -> EquationValues:
-        half, m = (
-            dense.cholesky_tangent(V),
-            None if auxiliary.location is None else mm(W, d_free.location),
-        )
+    def jvp(V: Array, d_auxiliary: AuxiliaryParams) -> EquationValues:
+        d_factor, d_location = dense.cholesky_tangent(V), d_auxiliary.location  # dL = L d_factor
+        m = None if d_location is None else mm(W, d_location)
         moved = mm(V, Z) if m is None else mm(V, Z) + 2 * m[:, None] * s.astype(m.dtype)[None]
-        da, db, d_totals = weigh(jnp.where(w > 0, -(Z.conj() * moved).real.sum(0), 0), d_free.df)
+        d_distances = jnp.where(w > 0, -(Z.conj() * moved).real.sum(0), 0)
+        d_wu, d_wv, d_scalars = weights_jvp(d_distances, d_auxiliary.df)
         # Where S is I, any root of Q will do, and the Hermitian one keeps the operator symmetric.
-        root = (
-            V / 2 if problem.shrinkage is None and auxiliary.coincident_fraction is None else half
-        )
-        dS = mm_transposed(scale(Z, da), Z.conj()) - 2 * hermitian(mm(root, sums.S))
-        d_pull = _weighted(Z, db) - mm(half, sums.pull)
-        if m is not None:
-            dS -= 2 * hermitian(m[:, None] * lever.conj()[None])
-            d_pull -= scale(m, mass)
+        S_is_identity = problem.shrinkage is None and auxiliary.coincident_fraction is None
+        d_root = V / 2 if S_is_identity else d_factor
+        dS = mm_transposed(scale(Z, d_wu), Z.conj()) - 2 * hermitian(mm(d_root, sums.S))
+        d_score = _weighted_sum(Z, d_wv) - mm(d_factor, sums.location_score)
+        if m is not None and d_location is not None:
+            dS -= 2 * hermitian(outer(m, first_moment))
+            d_score -= scale(m, total_v)
             if is_scale_free(problem):  # Its loss is that of rows at length 1.
-                stretch = dense.inner(_weighted(x.T, w * k * s), d_free.location)
-                d_totals = d_totals._replace(loss=d_totals.loss + 2 * stretch)
-        change: EquationValues = close(_Sums(dS, d_pull, d_totals), -mm(half, W), d_free)
-        return change
+                d_lengths = dense.inner(_weighted_sum(x.T, w * k * s), d_location)
+                d_scalars = d_scalars._replace(loss=d_scalars.loss + 2 * d_lengths)
+        d_sums = _Sums(dS, d_score, d_scalars)
+        tangent: EquationValues = values_jvp(d_sums, -mm(d_factor, W), d_auxiliary)
+        return tangent
 
-    return along
+    return jvp
 
 
 def _model(problem: Problem) -> GeneralProblem:
@@ -136,130 +160,143 @@ def _model(problem: Problem) -> GeneralProblem:
     return problem.model
 
 
-def _whitened(problem: Problem, W: Array, location: Array | None) -> _Rows:
+def _whiten_rows(problem: Problem, W: Array, location: Array | None) -> _Rows:
+    """Centre, scale, impute and whiten the rows."""
     model = _model(problem)
-    x, s, w = _scaled_rows(model, W, location)
-    k, filled = dimension(W, model.active), None
+    x, s, w = _scale_rows(model, W, location)
+    k, imputed = dimension(W, model.active), None
     if model.observed is not None:
         k = model.observed.sum(1, dtype=k.dtype)
-        filled = imputation.fill(W, x, model.observed | (w == 0)[:, None], w)
-        x = filled.rows
+        imputed = imputation.fill(W, x, model.observed | (w == 0)[:, None], w)
+        x = imputed.rows
     Z = lower_mm_transposed(W, x)
-    return _Rows(x, Z, jnp.where(w > 0, abs2(Z).sum(0), 1), s, w, k, filled)
+    return _Rows(x, Z, jnp.where(w > 0, abs2(Z).sum(0), 1), s, w, k, imputed)
 
 
-def _weigh(
-    problem: Problem, rows: _Rows, d: Array, df: Array | None
-) -> tuple[Array, Array, _Totals]:
-    """Return each row's weight in the shape and in the centre, and the sums of numbers."""
-    model, m, s, w, k = _model(problem), reals_per_entry(rows.Z), rows.s, rows.w, rows.k
-    u, v, loss = model.family.terms(model.constants if df is None else df, m * d, s, m * k)
-    if model.family.scale_free:  # One observed entry has a sign and no direction.
-        v = jnp.where((k > 1) | is_complete(model.observed, model.w), v * m**0.5, 0)
-    mean_u = mm(w, u * s * s)
-    scores: tuple[Array, ...] = ()
-    if df is not None:
-        if problem.shrinkage is not None and model.target_given:
-            # Shrinkage shortens the distances, which says nothing of the tails.
-            d = d * (mean_u * (w * k).sum() / mm(w, u * d))
-        scores = tuple((w * side).sum() for side in model.family.score(df, m * d, s, m * k))
-    return w * u, w * v, _Totals(mm(w, loss) / m, mean_u, mm(w, v * s), scores)
-
-
-def _weighted(Z: Array, weights: Array) -> Array:
-    return mm(Z, weights.astype(Z.dtype))
-
-
-def _sums(rows: _Rows, a: Array, b: Array, totals: _Totals) -> _Sums:
-    S = passes.column_gram(rows.Z, jnp.where(rows.w > 0, a, 0))
-    if rows.filled is not None:
-        S += rows.filled.covariance
-        totals = totals._replace(loss=totals.loss + rows.filled.log_dets)
-    return _Sums(S, _weighted(rows.Z, b), totals)
-
-
-def _close(
-    problem: Problem, rows: _Rows, sums: _Sums, W: Array, auxiliary: AuxiliaryParams
-) -> EquationValues:
-    model, (T, pull, (loss, mean_u, location_curvature, scores)) = _model(problem), sums
-    m, p, by_direction = reals_per_entry(W), dimension(W, model.active), model.family.scale_free
-    log_det_Q, held = log_det(W, model.active), jnp.where(rows.w > 0, 0, model.w).sum()
-    f, rho, balance = loss + log_det_Q, problem.shrinkage, None
-    of_target = W if model.target_root is None else mm(W, model.target_root)
-    if by_direction:
-        f -= (rows.w * rows.k).sum() * math.log(m)
-        if (
-            auxiliary.coincident_fraction is not None
-        ):  # The equations of `_core/location_on_sample.py`, for their derivative.
-            along, force = normalize_rows(pull)
-            part = (
-                auxiliary.coincident_fraction
-                * held
-                * safe_reciprocal(1 - held + auxiliary.coincident_fraction * held)
-            )
-            T = scale(T, 1 - part) + scale(along[:, None] * along.conj()[None], part * p)
-            length = normalize_rows(mm(invert_lower(W), along))[1]
-            f += part * (log_det_Q - 2 * p * safe_log(length) - f)
-            excess = (1 - held) * force * safe_reciprocal(held) - 1
-            balance = jnp.where(
-                auxiliary.coincident_fraction > 0, excess, -auxiliary.coincident_fraction
-            )
-        T = shrink_shape(T, of_target, rho, model.active)
-    elif rho is not None and model.target_given:
-        T = scale(T, 1 / mean_u) if model.family.is_likelihood else T
-        T = shrink_to_scaled_target(T, of_target, rho, model.active)
-    elif rho is not None:  # Ollila and Tyler
-        K = mask_inactive(mm(W, adjoint(W)), model.active)
-        T = scale(T, 1 - rho) + scale(K, rho)
-        f = (1 - rho) * f + rho * (log_det_Q + trace(K))
-
-    moves, unit, residual = AuxiliaryParams(), jnp.ones_like(p), jnp.zeros_like(p)
-    if auxiliary.location is not None:
-        if by_direction:
-            unit = lax.stop_gradient(safe_reciprocal(location_curvature) / jnp.sqrt(p))
-        moves = AuxiliaryParams(
-            scale(pull, safe_reciprocal(location_curvature * unit)), coincident_fraction=balance
-        )
-        residual = normalize_rows(pull)[1]
-        if by_direction:  # Rows at the centre hold it with their whole weight.
-            holding = jnp.where(is_complete(model.observed, model.w), held, 0)
-            residual = jnp.maximum((1 - held) * residual - holding, 0)
-    least_df = jnp.full_like(p, shared.MIN_DF)
-    if auxiliary.df is not None:
-        if rho is not None and model.target_given:
-            least_df = jnp.where(rho > 0, shared.MIN_SHRUNK_DF, least_df)
-        move, slope = _move_of_df(
-            auxiliary.df, scores, m * p, least_df if model.target_given else None
-        )
-        moves, residual = moves._replace(df=move), jnp.maximum(residual, slope)
-    gap_kappa = jnp.zeros_like(p) if rows.filled is None else rows.filled.kappa
-    return EquationValues(T, AuxiliaryStep(moves, unit, gap_kappa, least_df), f, residual, mean_u)
-
-
-def _move_of_df(
-    nu: Array, scores: tuple[Array, ...], k: Array, least_df: Array | None
-) -> tuple[Array, Array]:
-    """Return the move of log ν and the slope there. Both are 0 where a bound holds ν."""
-    A, B, fall = scores
-    # The move is Newton's for log(A/B) in log ν, or about Fisher's if that is shorter.
-    least = jnp.maximum(B, shared.MIN_SCORE_RATIO * A)
-    newton, fisher = 1 + nu / (nu + k) - nu * fall / least, (k + 4) / (nu + k + 4)
-    move = jnp.log(A / least) / lax.stop_gradient(jnp.maximum(newton, fisher))
-    capped = (nu >= shared.MAX_DF) & (A > B)
-    if least_df is not None:
-        capped |= (nu <= least_df) & (A < B)
-    return jnp.where(capped, 0, jnp.clip(move, -1, 1)), jnp.where(capped, 0, nu * abs(A - B))
-
-
-def _scaled_rows(
+def _scale_rows(
     model: GeneralProblem, W: Array, location: Array | None
 ) -> tuple[Array, Array, Array]:
-    """Return the centred rows times s, each row's s, and the shares of the rows that count."""
+    """Return the centred rows, each multiplied by its factor s, those factors, and the weights."""
     x = offsets_from(model, location)
     if model.family.scale_free:
         unit, length = normalize_rows(x)
         w = jnp.where(length > 0, model.w, 0)
         return unit, safe_reciprocal(length), w * safe_reciprocal(w.sum())
-    reach = lax.stop_gradient(scale(abs(x), dense.diagonal(W)).max(1))
-    s = 1 / jnp.clip(reach / _REACH, 1, jnp.finfo(reach.dtype).max ** _SCALE_POWER)
+    largest = lax.stop_gradient(scale(abs(x), dense.diagonal(W)).max(1))
+    max_divisor = jnp.finfo(largest.dtype).max ** _MAX_SCALING_EXPONENT
+    s = 1 / jnp.clip(largest / _MAX_WHITENED_ENTRY, 1, max_divisor)
     return scale(x, s[:, None]), s, model.w
+
+
+def _weigh_rows(
+    problem: Problem, rows: _Rows, d: Array, df: Array | None
+) -> tuple[Array, Array, _ScalarSums]:
+    """Return wᵢu(dᵢ) and wᵢv(dᵢ) for each row, and the sums that are numbers."""
+    model, reals, s, w, k = _model(problem), reals_per_entry(rows.Z), rows.s, rows.w, rows.k
+    u, v, loss = model.family.terms(model.constants if df is None else df, reals * d, s, reals * k)
+    if model.family.scale_free:  # One observed entry has a sign and no direction.
+        v = jnp.where((k > 1) | is_complete(model.observed, model.w), v * reals**0.5, 0)
+    mean_u = mm(w, u * s * s)
+    df_scores: tuple[Array, ...] = ()
+    if df is not None:
+        if problem.shrinkage is not None and model.target_given:
+            # Shrinkage shortens the distances, which says nothing of the tails.
+            d = d * (mean_u * (w * k).sum() / mm(w, u * d))
+        terms = model.family.score(df, reals * d, s, reals * k)
+        df_scores = tuple((w * term).sum() for term in terms)
+    return w * u, w * v, _ScalarSums(mm(w, loss) / reals, mean_u, mm(w, v * s), df_scores)
+
+
+def _weighted_sum(Z: Array, weights: Array) -> Array:
+    return mm(Z, weights.astype(Z.dtype))
+
+
+def _sum_rows(rows: _Rows, wu: Array, wv: Array, scalars: _ScalarSums) -> _Sums:
+    """Form S and the location's score, and add the terms of the missing entries."""
+    S = passes.column_gram(rows.Z, jnp.where(rows.w > 0, wu, 0))
+    if rows.imputed is not None:
+        S += rows.imputed.covariance
+        scalars = scalars._replace(loss=scalars.loss + rows.imputed.log_dets)
+    return _Sums(S, _weighted_sum(rows.Z, wv), scalars)
+
+
+def _values_from_sums(
+    problem: Problem, rows: _Rows, sums: _Sums, W: Array, auxiliary: AuxiliaryParams
+) -> EquationValues:
+    """Apply the shrinkage to S, and find the steps of the location and of df."""
+    model, (T, score, (loss, mean_u, curvature, df_scores)) = _model(problem), sums
+    reals, p, rho = reals_per_entry(W), dimension(W, model.active), problem.shrinkage
+    scale_free, log_det_Q = model.family.scale_free, log_det(W, model.active)
+    coincident_weight = jnp.where(rows.w > 0, 0, model.w).sum()  # Of the rows at the location.
+    f, fraction_move = loss + log_det_Q, None
+    W_target = W if model.target_root is None else mm(W, model.target_root)
+    if scale_free:
+        f -= (rows.w * rows.k).sum() * math.log(reals)
+        if auxiliary.coincident_fraction is not None:
+            T, f, fraction_move = _add_coincident_rows(
+                T, f, score, W, model.active, coincident_weight, auxiliary.coincident_fraction
+            )
+        T = shrink_shape(T, W_target, rho, model.active)
+    elif rho is not None and model.target_given:
+        T = scale(T, 1 / mean_u) if model.family.is_likelihood else T
+        T = shrink_to_scaled_target(T, W_target, rho, model.active)
+    elif rho is not None:
+        T, penalty = shrink_to_identity(T, W, rho, model.active)
+        f = (1 - rho) * f + rho * (log_det_Q + penalty)
+
+    moves, unit, residual = AuxiliaryParams(), jnp.ones_like(p), jnp.zeros_like(p)
+    if auxiliary.location is not None:
+        if scale_free:
+            unit = lax.stop_gradient(safe_reciprocal(curvature) / jnp.sqrt(p))
+        location_move = scale(score, safe_reciprocal(curvature * unit))
+        moves = AuxiliaryParams(location_move, coincident_fraction=fraction_move)
+        residual = normalize_rows(score)[1]
+        if scale_free:  # Rows at the location have a subgradient of any length up to their weight.
+            slack = jnp.where(is_complete(model.observed, model.w), coincident_weight, 0)
+            residual = jnp.maximum((1 - coincident_weight) * residual - slack, 0)
+    min_df = jnp.full_like(p, shared.MIN_DF)
+    if auxiliary.df is not None:
+        if rho is not None and model.target_given:
+            min_df = jnp.where(rho > 0, shared.MIN_SHRUNK_DF, min_df)
+        bound = min_df if model.target_given else None
+        df_move, df_residual = _df_step(auxiliary.df, df_scores, reals * p, bound)
+        moves, residual = moves._replace(df=df_move), jnp.maximum(residual, df_residual)
+    kappa = jnp.zeros_like(p) if rows.imputed is None else rows.imputed.kappa
+    return EquationValues(T, AuxiliaryStep(moves, unit, kappa, min_df), f, residual, mean_u)
+
+
+def _add_coincident_rows(
+    S: Array, f: Array, score: Array, W: Array, active: Array | None, weight: Array, fraction: Array
+) -> tuple[Array, Array, Array]:
+    """Count the rows at Tyler's joint location with a fraction of their weight, along the score.
+
+    Return the new S and f, and the value of the fraction's own equation: the score's norm equals
+    the rows' weight, or the fraction is 0. Only derivatives need this form of the equations, which
+    `_core/location_on_sample.py` explains and solves.
+    """
+    p = dimension(W, active)
+    direction, score_norm = normalize_rows(score)
+    part = fraction * weight * safe_reciprocal(1 - weight + fraction * weight)
+    S = scale(S, 1 - part) + scale(outer(direction, direction), part * p)
+    length = normalize_rows(mm(invert_lower(W), direction))[1]
+    f += part * (log_det(W, active) - 2 * p * safe_log(length) - f)
+    excess = (1 - weight) * score_norm * safe_reciprocal(weight) - 1
+    return S, f, jnp.where(fraction > 0, excess, -fraction)
+
+
+def _df_step(
+    nu: Array, scores: tuple[Array, ...], k: Array, min_df: Array | None
+) -> tuple[Array, Array]:
+    """Return the step of log ν and |∂f/∂ log ν|, for k real coordinates. At a bound both are 0.
+
+    The likelihood equation is A = B. The step is Newton's for log(A/B), or about that of Fisher
+    scoring if that is shorter.
+    """
+    A, B, minus_dB = scores
+    safe_B = jnp.maximum(B, shared.MIN_SCORE_RATIO * A)
+    newton, fisher = 1 + nu / (nu + k) - nu * minus_dB / safe_B, (k + 4) / (nu + k + 4)
+    move = jnp.log(A / safe_B) / lax.stop_gradient(jnp.maximum(newton, fisher))
+    at_bound = (nu >= shared.MAX_DF) & (A > B)
+    if min_df is not None:
+        at_bound |= (nu <= min_df) & (A < B)
+    return jnp.where(at_bound, 0, jnp.clip(move, -1, 1)), jnp.where(at_bound, 0, nu * abs(A - B))

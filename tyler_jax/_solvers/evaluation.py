@@ -1,4 +1,4 @@
-"""What one pass over the data tells about an iterate Q = (WᴴW)⁻¹."""
+"""Evaluate an iterate Q = (WᴴW)⁻¹, given by its whitener W: its next step, objective and residual."""
 
 from typing import NamedTuple
 
@@ -16,50 +16,59 @@ from .shrinkage_rules import shrink_shape
 
 
 class Evaluation(NamedTuple):
+    """What one pass over the data finds at an iterate."""
+
     T: Array
-    """The whitened image of Q under the plain step. It is I at the solution."""
+    """The next iterate of the fixed-point iteration, whitened by W. It is I at the solution."""
     f: Array
+    """The objective."""
     residual: Array
-    """An upper bound on ‖I − W T(Q) Wᴴ‖₂, and on the residuals of the centre and of df."""
+    """An upper bound on ‖I − W T(Q) Wᴴ‖₂, and on the residuals of the location and of df."""
     auxiliary_step: AuxiliaryStep | None = None
+    """The step of the location and of df, for a problem that has a `model`."""
+
+
+def tyler_objective(c: Array, d: Array, W: Array) -> Array:
+    """Return Σ cᵢ log dᵢ + log det Q, for rows with the weights c and the squared distances d."""
+    return (c * safe_log(d)).sum() + log_det(W)
 
 
 def objective_at(problem: Problem, W: Array) -> Array:
-    """Return Tyler's objective."""
-    return (problem.c * safe_log(passes.distances(W, problem.X))).sum() + log_det(W)
+    """Return Tyler's objective alone, which costs half of a full evaluation."""
+    return tyler_objective(problem.c, passes.distances(W, problem.X), W)
+
+
+def distance_from_identity(T: Array) -> Array:
+    """Return an upper bound on ‖T − I‖₂."""
+    return spectral_norm_bound(T - identity_like(T))
 
 
 def evaluate_iterate(
     problem: Problem, W: Array, auxiliary: AuxiliaryParams | None = None
 ) -> Evaluation:
+    """Make one pass over the data. Without `auxiliary`, the location and df are the initial ones."""
     model = problem.model
     if model is None:
-        T, logs, _ = passes.tyler_map(problem.X, problem.c, W)
+        T, log_distances, _ = passes.tyler_map(problem.X, problem.c, W)
         T = shrink_shape(T, W, problem.shrinkage, None)
-        return Evaluation(T, logs + log_det(W), spectral_norm_bound(T - identity_like(T)))
-    sides = evaluate_equations(problem, W, model.start if auxiliary is None else auxiliary)
-    T = sides.T
+        return Evaluation(T, log_distances + log_det(W), distance_from_identity(T))
+    values = evaluate_equations(problem, W, model.start if auxiliary is None else auxiliary)
+    T, identity = values.T, active_identity(W, model.active)
+    residual = jnp.maximum(spectral_norm_bound(T - identity), values.auxiliary_residual)
     if model.family.is_likelihood and not model.target_given:
         # Kent, Tyler and Vardi's divisor has the same fixed point and no slow direction of scale.
         unshrunk = True if problem.shrinkage is None else problem.shrinkage == 0
-        T = scale(T, jnp.where(unshrunk, 1 / sides.mean_u, 1))
-    residual = jnp.maximum(
-        spectral_norm_bound(sides.T - active_identity(T, model.active)), sides.residual
-    )
-    padding = identity_like(T) - active_identity(T, model.active)
-    return Evaluation(T + padding, sides.f, residual, sides.auxiliary_step)
+        T = scale(T, jnp.where(unshrunk, 1 / values.mean_u, 1))
+    inactive = identity_like(T) - identity  # Outside a subspace of lower rank, Q stays as it is.
+    return Evaluation(T + inactive, values.f, residual, values.auxiliary_step)
 
 
-def update_auxiliary(
-    W: Array, auxiliary: AuxiliaryParams, moves: AuxiliaryParams, auxiliary_step: AuxiliaryStep
-) -> AuxiliaryParams:
-    """Move the centre and df."""
-    location, df = auxiliary.location, auxiliary.df
-    if location is not None:
-        location = (
-            location + solve_lower(W, scale(moves.location, auxiliary_step.unit)[:, None])[:, 0]
-        )
-    if df is not None:
-        df = jnp.maximum(df * jnp.exp(moves.df), auxiliary_step.least_df)
+def update_auxiliary(W: Array, auxiliary: AuxiliaryParams, step: AuxiliaryStep) -> AuxiliaryParams:
+    """Return the location and df after a step that was found at the whitener W."""
+    location, df, moves = auxiliary.location, auxiliary.df, step.moves
+    if location is not None and moves.location is not None:
+        location = location + solve_lower(W, scale(moves.location, step.unit)[:, None])[:, 0]
+    if df is not None and moves.df is not None:
+        df = jnp.maximum(df * jnp.exp(moves.df), step.min_df)
         df = jnp.where(df > (1 - shared.DF_BOUND_TOL) * shared.MAX_DF, shared.MAX_DF, df)
     return AuxiliaryParams(location, df)

@@ -1,4 +1,4 @@
-"""Tyler's own iteration."""
+"""Tyler's fixed-point iteration, for every family."""
 
 import dataclasses
 
@@ -16,16 +16,20 @@ from .starts import sample_whitener
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class FixedPointState(WhitenerState):
+    """An iterate, given by its whitener W, and what a pass over the data finds there."""
+
     W: Array
     T: Array
+    """The next iterate, whitened by W."""
     f: Array
     residual: Array
     auxiliary_step: AuxiliaryStep | None = None
     auxiliary: AuxiliaryParams | None = None
+    """The location and df, for a problem that has a `model`."""
 
 
 @dataclasses.dataclass(frozen=True)
-class FPI(WhiteningSolver):
+class FPI(WhiteningSolver[FixedPointState]):
     """Tyler's fixed-point iteration Q ← T(Q), at O(np² + p³) a step.
 
     Example:
@@ -48,9 +52,7 @@ class FPI(WhiteningSolver):
         W, auxiliary = shifted_whiten(state.T, state.W), state.auxiliary
         if auxiliary is None or state.auxiliary_step is None:
             return self.begin(problem, W, None)
-        auxiliary = update_auxiliary(
-            state.W, auxiliary, state.auxiliary_step.moves, state.auxiliary_step
-        )
+        auxiliary = update_auxiliary(state.W, auxiliary, state.auxiliary_step)
         return FixedPointState(W, *evaluate_iterate(problem, W, auxiliary), auxiliary)
 
     def kind(self) -> None:

@@ -1,20 +1,53 @@
-"""The state of the Frank-Wolfe solvers."""
+"""The state that the Frank-Wolfe solvers carry from step to step."""
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
+
+from .._linalg.dense import abs2, mm, scale, squared_norm
+from .._linalg.factor import at_trace_p, scatter_and_inverse
+from .._problem import Problem
+from .evaluation import tyler_objective
 
 
 class FrankWolfeState(NamedTuple):
+    """The iterate Q, and all that is updated with it so that a step factorises nothing."""
+
     Q: Array
+    """The iterate, with trace p."""
     Q_inv: Array
     Y: Array
-    """(n, p): row i is Q⁻¹xᵢ, for the unit row xᵢ of `problem.X`."""
+    """The (n, p) array whose row i is yᵢ = Q⁻¹xᵢ, for the unit row xᵢ of `problem.X`."""
     f: Array
+    """The objective, Σ cᵢ log dᵢ + log det Q."""
     d: Array
-    """dᵢ = xᵢᴴQ⁻¹xᵢ."""
+    """The squared distances dᵢ = xᵢᴴQ⁻¹xᵢ."""
     v: Array
-    """The leading direction of the last step, with ‖v‖² = p."""
+    """The oracle's leading direction in the last step, with ‖v‖² = p."""
     L: Array
-    """The paper's vᴴ∇f v / vᴴQ⁻¹v for that step."""
+    """The paper's vᴴ∇f v / vᴴQ⁻¹v for that step. Its magnitude estimates the residual."""
     key: Array
+    """The random key for the start of the next Lanczos iteration."""
+
+
+def state_at(problem: Problem, W: Array | None, key: Array | None) -> FrankWolfeState:
+    """Build the state from a whitener W in O(np² + p³), or in O(np) at the identity if W is None."""
+    X, p = problem.X, problem.X.shape[1]
+    if W is None:
+        Q = Q_inv = W = jnp.eye(p, dtype=X.dtype)
+        Y, d = X, abs2(X).sum(1)
+    else:
+        W, root = at_trace_p(W)
+        Q, Q_inv = scatter_and_inverse(W, root)
+        Z = mm(X, W.T)
+        Y, d = mm(Z, W.conj()), abs2(Z).sum(1)
+    f = tyler_objective(problem.c, d, W)
+    key = jax.random.key(0) if key is None else key
+    return FrankWolfeState(Q, Q_inv, Y, f, d, jnp.zeros(p, X.dtype), jnp.zeros_like(f), key)
+
+
+def at_squared_norm_p(v: Array) -> Array:
+    """Scale a direction to the paper's ‖v‖² = p, at which vvᴴ has the trace of Q."""
+    return scale(v, jnp.sqrt(len(v) / squared_norm(v)))

@@ -1,4 +1,7 @@
-"""Anderson mixing: extrapolate a fixed-point iteration from its last few steps."""
+"""Anderson mixing: extrapolate a fixed-point iteration x ← x + r(x) from its last few steps.
+
+A mixed step is r plus a correction. The arrays may have any shape.
+"""
 
 from typing import NamedTuple
 
@@ -9,58 +12,70 @@ from .._linalg.dense import epsilon, inner, inner_products, scale
 from .._linalg.rows import safe_reciprocal
 from .._thresholds import ANDERSON_RIDGE, MAX_TRUST_RADIUS, MIN_TRUST_RADIUS
 
-_RIDGE_UNITS = 100  # Of rounding, for 32 bits. The kernel always solves these in 64.
+# The least ridge, in multiples of eps. It binds in 32 bits, which the kernel never uses for this.
+_MIN_RIDGE_IN_EPS = 100
 
 
 class Memory(NamedTuple):
-    """The last moves of the iterate and the changes of the residual, each in a ring."""
+    """The last few steps of the iteration, in ring buffers whose first axis counts the steps."""
 
     moves: Array
+    """The changes of the iterate x."""
     changes: Array
+    """The changes of r that they caused."""
     radius: Array
-    """The largest correction that is trusted."""
+    """The trust radius, which is the largest size of a correction."""
     next_slot: Array
-    """The entry to overwrite next, or −1 after a restart. A shift instead would need copies."""
+    """The entry to overwrite next, or −1 after a restart. To shift the entries would copy them."""
 
 
 def empty_memory(depth: int, like: Array) -> Memory:
+    """Return a memory with room for `depth` steps of the shape of `like`."""
     zeros = jnp.zeros((depth, *like.shape), like.dtype)
     return Memory(zeros, zeros, jnp.ones((), like.real.dtype), jnp.int32(0))
 
 
 def restart(memory: Memory, radius: Array) -> Memory:
-    """Forget the past after a failed move. The radius never gets too short to grow back."""
+    """Forget all steps, as after a rejected one, and set the trust radius, down to its floor."""
     zeros, radius = jnp.zeros_like(memory.moves), jnp.fmax(radius, MIN_TRUST_RADIUS)
     return Memory(zeros, zeros, radius, jnp.int32(-1))
 
 
 def remember(memory: Memory, move: Array, change: Array, radius: Array) -> Memory:
-    depth, next_slot = len(memory.moves), jnp.maximum(memory.next_slot, 0)
-    here = jnp.arange(depth, dtype=next_slot.dtype) == next_slot
-    moves = jnp.where(_beside(here, move), move[None], memory.moves)
-    changes = jnp.where(_beside(here, move), change[None], memory.changes)
-    return Memory(moves, changes, radius, jnp.where(next_slot + 1 < depth, next_slot + 1, 0))
+    """Record a step in the place of the oldest, and set the trust radius."""
+    depth, slot = len(memory.moves), jnp.maximum(memory.next_slot, 0)
+    is_slot = _per_step(jnp.arange(depth, dtype=slot.dtype) == slot, move)
+    moves = jnp.where(is_slot, move[None], memory.moves)
+    changes = jnp.where(is_slot, change[None], memory.changes)
+    return Memory(moves, changes, radius, jnp.where(slot + 1 < depth, slot + 1, 0))
 
 
-def _beside(numbers: Array, like: Array) -> Array:
-    return numbers.reshape(-1, *[1] * like.ndim)
+def _per_step(values: Array, like: Array) -> Array:
+    """Reshape one value for each step, to broadcast against a stack of arrays like `like`."""
+    return values.reshape(-1, *[1] * like.ndim)
 
 
 def correction(memory: Memory, r: Array, relaxation: float) -> Array:
-    """Return what to add to the plain move r to cancel most of the next residual."""
+    """Return what to add to the step r, so that the past steps predict the least r after it."""
     changes = memory.changes
     theta = _least_squares(inner_products(changes, jnp.concatenate([changes, r[None]])))
     past = memory.moves + relaxation * changes
-    return (relaxation - 1) * r - scale(past, _beside(theta, r)).sum(0)
+    return (relaxation - 1) * r - scale(past, _per_step(theta, r)).sum(0)
 
 
 def flip_if_uphill(extra: Array, r: Array) -> Array:
-    """On a flat stretch the secant slope can have the wrong sign; the length is still right."""
+    """Reverse a correction that would turn the step against r.
+
+    Where the objective is nearly flat, a secant's slope can have the right size and the wrong sign.
+    """
     return jnp.where(inner(r + extra, r) < 0, -extra, extra)
 
 
 def clip_to_radius(memory: Memory, extra: Array, size: Array) -> tuple[Array, Array]:
-    """Shorten a correction to the trusted radius, which doubles each time it binds."""
+    """Shorten a correction of this size to the trust radius, and return it with the next radius.
+
+    The radius doubles each time that it binds.
+    """
     binds = size > memory.radius
     radius = jnp.where(binds, jnp.minimum(2 * memory.radius, MAX_TRUST_RADIUS), memory.radius)
     return scale(extra, jnp.where(binds, memory.radius / size, 1)), radius
@@ -68,7 +83,7 @@ def clip_to_radius(memory: Memory, extra: Array, size: Array) -> tuple[Array, Ar
 
 def _least_squares(A: Array) -> Array:
     """Solve normal equations, whose right side is the last column, by Gauss-Jordan elimination."""
-    ridge = max(ANDERSON_RIDGE, _RIDGE_UNITS * epsilon(A))
+    ridge = max(ANDERSON_RIDGE, _MIN_RIDGE_IN_EPS * epsilon(A))
     on_diagonal = jnp.eye(len(A), len(A) + 1, dtype=bool)
     A = jnp.where(on_diagonal, A * (1 + ridge), A)
     for j in range(len(A)):

@@ -1,28 +1,48 @@
-"""The shrinkage rules."""
+"""The three rules of linear shrinkage, each applied to the right side S of Q's equation.
+
+The argument S and the result are both whitened: they are W S Wᴴ, for the whitener W of the iterate
+Q. So the target I appears as WWᴴ. To shrink towards RRᴴ instead, pass WR for W. `rho` is the
+shrinkage factor, and `active` marks the coordinates of a fit of lower rank, or is None.
+"""
 
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _thresholds as shared
-from .._linalg import dense
-from .._linalg.dense import adjoint, mm, scale
+from .._linalg.dense import adjoint, inner, mm, scale, squared_norm, trace
 from .._linalg.factor import invert_lower
 from .._problem import dimension, mask_inactive
+from .._thresholds import MIN_TARGET_SCALE
+
+
+def shrink_shape(S: Array, W: Array, rho: Array | None, active: Array | None) -> Array:
+    """Apply Chen, Wiesel and Hero's rule for Tyler's estimator: pA / tr A, for A = (1 − ρ) S + ρI.
+
+    That is its form for a Q of trace p. For any other Q the result is scaled as Q is.
+    """
+    if rho is None:
+        return S
+    L = mask_inactive(invert_lower(W), active)
+    trace_Q = squared_norm(L)
+    trace_A = (1 - rho) * inner(L, mm(L, S)) + rho * trace_Q
+    target = scale(_whitened_target(W, active), trace_Q / dimension(W, active))
+    return scale(scale(S, 1 - rho) + scale(target, rho), trace_Q / trace_A)
 
 
 def shrink_to_scaled_target(S: Array, W: Array, rho: Array, active: Array | None) -> Array:
-    """Return (1 − ρ) S + ρ (tr S / p) I, whitened."""
+    """Apply the rule for the other families with a target: (1 − ρ) S + ρ (tr S / p) I."""
     L = mask_inactive(invert_lower(W), active)
-    size = jnp.maximum(dense.inner(L, mm(L, S)) / dimension(W, active), shared.MIN_TARGET_SCALE)
-    return scale(S, 1 - rho) + scale(mask_inactive(mm(W, adjoint(W)), active), rho * size)
+    mean_variance = jnp.maximum(inner(L, mm(L, S)) / dimension(W, active), MIN_TARGET_SCALE)
+    return scale(S, 1 - rho) + scale(_whitened_target(W, active), rho * mean_variance)
 
 
-def shrink_shape(T: Array, W: Array, rho: Array | None, active: Array | None) -> Array:
-    """Return Chen, Wiesel and Hero's map, whitened: (1 − ρ) T + ρI, at the trace of Q."""
-    if rho is None:
-        return T
-    L = mask_inactive(invert_lower(W), active)
-    trace_Q = dense.squared_norm(L)
-    trace_A = (1 - rho) * dense.inner(L, mm(L, T)) + rho * trace_Q
-    target = scale(mask_inactive(mm(W, adjoint(W)), active), trace_Q / dimension(W, active))
-    return scale(scale(T, 1 - rho) + scale(target, rho), trace_Q / trace_A)
+def shrink_to_identity(S: Array, W: Array, rho: Array, active: Array | None) -> tuple[Array, Array]:
+    """Apply Ollila and Tyler's rule for the other families without a target: (1 − ρ) S + ρI.
+
+    Also return tr Q⁻¹, the penalty in the objective that this rule minimises.
+    """
+    target = _whitened_target(W, active)
+    return scale(S, 1 - rho) + scale(target, rho), trace(target)
+
+
+def _whitened_target(W: Array, active: Array | None) -> Array:
+    return mask_inactive(mm(W, adjoint(W)), active)

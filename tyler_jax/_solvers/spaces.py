@@ -1,10 +1,6 @@
-"""The two sets of coordinates in which Anderson mixing runs. Both have the same methods.
+"""The two parametrisations of Q in which Anderson mixing runs: the matrix, or the rows' weights."""
 
-A point has the whitener `W`, the objective `f`, a bound `residual`, the plain move `r` in its
-coordinates, and `can_extrapolate`: whether r belongs to a sequence that may be extrapolated.
-"""
-
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,10 +14,16 @@ from .._linalg.dense import (
     squared_norm,
     trace,
 )
-from .._linalg.factor import far_from_identity, first_order_whiten, log_det, shift_diagonal, whiten
+from .._linalg.factor import (
+    far_from_identity,
+    first_order_whiten,
+    log_det,
+    shift_diagonal,
+    whiten,
+)
 from .._linalg.rows import safe_log, safe_reciprocal
 from .._linalg.triangular import lower_mm_transposed
-from .._problem import AuxiliaryParams, Problem, initial_auxiliary, is_scale_free
+from .._problem import AuxiliaryParams, Problem, initial_auxiliary, is_plain_tyler, is_scale_free
 from .._runtime.branching import batched_cond
 from .._thresholds import (
     FAR_FROM_IDENTITY,
@@ -31,15 +33,43 @@ from .._thresholds import (
     SAFE_LOG_WEIGHT_RANGE,
 )
 from .estimating_equations import AuxiliaryStep
-from .evaluation import evaluate_iterate, update_auxiliary
+from .evaluation import distance_from_identity, evaluate_iterate, update_auxiliary
 from .starts import sample_whitener
+
+P = TypeVar("P")
+
+
+class Space(Protocol[P]):
+    """A parametrisation of the iterate, whose points have the type P.
+
+    A point has the whitener `W`, the objective `f`, a bound `residual`, and the fixed-point step
+    `r` in the space's coordinates. Its `can_extrapolate` tells whether that r may enter the mixing.
+    """
+
+    def start(self, problem: Problem, W: Array | None) -> P:
+        """Return the point whose whitener is W, or the default start if W is None."""
+
+    def move(self, problem: Problem, point: P, extra: Array, plain: Array) -> tuple[P, Array]:
+        """Move by r + extra, or take Tyler's step if `plain`. Return the new point and the move."""
+
+    def certify(self, problem: Problem, point: P) -> P:
+        """Return the point with a `residual` that holds as a certificate."""
+
+    def size(self, extra: Array) -> Array:
+        """Return about the logarithm of the largest factor by which a move changes Q."""
+
+    def relaxation(self, problem: Problem) -> float:
+        """Return the factor by which to lengthen the fixed-point step."""
 
 
 class MatrixPoint(NamedTuple):
+    """An iterate of `MatrixSpace`, and what a pass over the data finds there."""
+
     W: Array
     f: Array
     residual: Array
     T: Array
+    """The next iterate of the fixed-point iteration, whitened by W."""
     auxiliary: AuxiliaryParams | None
     auxiliary_step: AuxiliaryStep | None
 
@@ -49,19 +79,19 @@ class MatrixPoint(NamedTuple):
 
     @property
     def r(self) -> Array:
-        rows, auxiliary_step = [self.T - identity_like(self.T)], self.auxiliary_step
-        if auxiliary_step is not None and auxiliary_step.moves.location is not None:
-            rows.append(auxiliary_step.moves.location[None])
-        if auxiliary_step is not None and auxiliary_step.moves.df is not None:
-            rows.append(scale(identity_like(self.T)[:1], auxiliary_step.moves.df))
+        """The fixed-point step: T − I, above a row each for an estimated location and log df."""
+        rows, step = [self.T - identity_like(self.T)], self.auxiliary_step
+        if step is not None and step.moves.location is not None:
+            rows.append(step.moves.location[None])
+        if step is not None and step.moves.df is not None:
+            rows.append(scale(identity_like(self.T)[:1], step.moves.df))
         return jnp.concatenate(rows)
 
 
-class MatrixSpace:
-    """Moves are Hermitian matrices in the coordinates that the iterate whitens.
+class MatrixSpace(Space[MatrixPoint]):
+    """The space whose moves are Hermitian matrices, in the coordinates that the iterate whitens.
 
-    These change little from one step to the next, so old moves are reused as they are. A free
-    centre and a free log df each add a row below the matrix.
+    Those coordinates change little from one step to the next, so old moves are reused as they are.
     """
 
     def start(self, problem: Problem, W: Array | None) -> MatrixPoint:
@@ -71,8 +101,7 @@ class MatrixSpace:
     def move(
         self, problem: Problem, point: MatrixPoint, extra: Array, plain: Array
     ) -> tuple[MatrixPoint, Array]:
-        """Move by r + extra, or take Tyler's step if `plain`. Return the point and the move."""
-        p, auxiliary = len(point.W), point.auxiliary
+        p, auxiliary, step = len(point.W), point.auxiliary, point.auxiliary_step
         extra = jnp.where(plain, 0, extra)
         move = point.r + extra
 
@@ -87,70 +116,70 @@ class MatrixSpace:
 
         is_long = ~(squared_norm(move[:p]) < FIRST_ORDER_STEP_NORM**2)
         W = batched_cond(is_long, long_move, lambda: first_order_whiten(move[:p], point.W))
-        if auxiliary is not None and point.auxiliary_step is not None and len(move) > p:
-            auxiliary = update_auxiliary(
-                point.W, auxiliary, AuxiliaryParams(move[p], move[-1, 0].real), point.auxiliary_step
-            )
-            if auxiliary.df is not None:
-                move = move.at[-1, 0].set(
-                    jnp.log(auxiliary.df / point.auxiliary.df).astype(move.dtype)
-                )  # type: ignore[union-attr]
+        if auxiliary is not None and step is not None and len(move) > p:
+            old_df, moves = auxiliary.df, AuxiliaryParams(move[p], move[-1, 0].real)
+            auxiliary = update_auxiliary(point.W, auxiliary, step._replace(moves=moves))
+            if auxiliary.df is not None and old_df is not None:  # A bound may have cut df's move.
+                move = move.at[-1, 0].set(jnp.log(auxiliary.df / old_df).astype(move.dtype))
         return self._point(problem, W, auxiliary), move
 
     def certify(self, problem: Problem, point: MatrixPoint) -> MatrixPoint:
         return point
 
     def size(self, extra: Array) -> Array:
-        """Return about the logarithm of the largest factor by which a move changes Q."""
         p = extra.shape[1]
         return jnp.sqrt(spectral_norm_bound(extra[:p]) ** 2 + squared_norm(extra[p:]))
 
-    def _point(self, problem: Problem, W: Array, auxiliary: AuxiliaryParams | None) -> MatrixPoint:
-        T, f, residual, auxiliary_step = evaluate_iterate(problem, W, auxiliary)
-        return MatrixPoint(W, f, residual, _unscaled(problem, T), auxiliary, auxiliary_step)
-
     def relaxation(self, problem: Problem) -> float:
-        """Cancel the mean eigenvalue of T's derivative, as it is for elliptical data."""
-        n, p = problem.X.shape
-        from_sphere = 1 / (p + 1) if jnp.iscomplexobj(problem.X) else 2 / (p + 2)
+        """Return 1/(1 − r), for the mean contraction rate r of Tyler's step on elliptical data."""
         if problem.shrinkage is not None or not is_scale_free(problem):
             return 1.0
-        return 1 / (1 - min(max(p / n, from_sphere), MAX_CONTRACTION_RATE))
+        n, p = problem.X.shape
+        spherical_rate = 1 / (p + 1) if jnp.iscomplexobj(problem.X) else 2 / (p + 2)
+        return 1 / (1 - min(max(p / n, spherical_rate), MAX_CONTRACTION_RATE))
 
-
-def _unscaled(problem: Problem, M: Array) -> Array:
-    """Remove the scale where the equations leave it free. The plain map has trace Σ cᵢ = p."""
-    is_plain = problem.shrinkage is None and problem.model is None
-    return scale(M, len(M) / trace(M)) if is_scale_free(problem) and not is_plain else M
+    def _point(self, problem: Problem, W: Array, auxiliary: AuxiliaryParams | None) -> MatrixPoint:
+        T, f, residual, auxiliary_step = evaluate_iterate(problem, W, auxiliary)
+        # Where the equations leave the scale free, T must not move it. Tyler's own T has trace p.
+        if is_scale_free(problem) and not is_plain_tyler(problem):
+            T = scale(T, len(T) / trace(T))
+        return MatrixPoint(W, f, residual, T, auxiliary, auxiliary_step)
 
 
 class WeightsPoint(NamedTuple):
+    """An iterate of `WeightsSpace`, and what a pass over the data finds there."""
+
     W: Array
     f: Array
     residual: Array
     can_extrapolate: Array
+    """False at a start that is not a weighted sum of the rows' outer products."""
     r: Array
     t: Array
-    """The log-weights: Q = Σ cᵢ exp(tᵢ) xᵢxᵢᴴ, if `can_extrapolate`."""
+    """The log-weights, with Q = Σ cᵢ exp(tᵢ) xᵢxᵢᴴ."""
     Z: Array
     """The whitened rows Wxᵢ, as columns."""
     log_d: Array
+    """The logarithms of their squared lengths dᵢ."""
 
 
-class WeightsSpace:
-    """Moves change the log-weights t, until each leverage τᵢ = cᵢ exp(tᵢ) dᵢ equals cᵢ."""
+class WeightsSpace(Space[WeightsPoint]):
+    """The space of the log-weights t in Q = Σ cᵢ exp(tᵢ) xᵢxᵢᴴ, for Tyler's unshrunk estimator.
+
+    At the solution each row's leverage τᵢ = cᵢ exp(tᵢ) dᵢ equals its weight cᵢ.
+    """
 
     def start(self, problem: Problem, W: Array | None) -> WeightsPoint:
         t = jnp.zeros_like(problem.c)
         point = self._point(problem, sample_whitener(problem) if W is None else W, t)
-        if W is None:
+        if W is None:  # The start's diagonal may have been shifted, as in `move`.
             return point._replace(residual=point.residual + 1)
         return self.certify(problem, point)._replace(can_extrapolate=jnp.bool_(False))
 
     def certify(self, problem: Problem, point: WeightsPoint) -> WeightsPoint:
-        """A step's own bound assumes that W whitens the weights exactly, so it cannot certify."""
-        T = passes.column_gram(point.Z, problem.c * jnp.exp(-point.log_d))
-        return point._replace(residual=spectral_norm_bound(T - identity_like(T)))
+        """Take the residual from Tyler's map. A step's own bound assumes that W whitens exactly."""
+        T, _ = passes.whitened_tyler_map(point.Z, problem.c)
+        return point._replace(residual=distance_from_identity(T))
 
     def move(
         self, problem: Problem, point: WeightsPoint, extra: Array, plain: Array
@@ -158,23 +187,22 @@ class WeightsSpace:
         t = jnp.where(plain, -point.log_d, point.t + point.r + extra)
         t = jnp.where(problem.c > 0, t, 0)
         M = passes.column_gram(point.Z, problem.c * jnp.exp(t))
-        size = trace(M) / len(M)
-        M = scale(M, 1 / size)
-        move = _centred(problem, t - point.t)
-        mild = ~plain & (jnp.ptp(move) < SAFE_LOG_WEIGHT_RANGE)
-        mild &= abs(_leverage_deficit(problem, point)) < SAFE_LEVERAGE_DEFICIT
-        W = whiten(jnp.where(mild, M, shift_diagonal(M)), point.W)
-        new = self._point(problem, W, t - jnp.log(size))
-        # A raised diagonal leaves W from whitening M by at most 1.
-        residual = jnp.where(far_from_identity(M) & ~mild, new.residual + 1, new.residual)
-        return new._replace(residual=residual), move
+        mean_eigenvalue = trace(M) / len(M)
+        M = scale(M, 1 / mean_eigenvalue)
+        move = _without_common_shift(problem, t - point.t)
+        well_conditioned = ~plain & (jnp.ptp(move) < SAFE_LOG_WEIGHT_RANGE)
+        well_conditioned &= abs(_leverage_deficit(problem, point)) < SAFE_LEVERAGE_DEFICIT
+        W = whiten(jnp.where(well_conditioned, M, shift_diagonal(M)), point.W)
+        new = self._point(problem, W, t - jnp.log(mean_eigenvalue))
+        # If the diagonal was shifted, W whitens M only to within 1.
+        shifted = far_from_identity(M) & ~well_conditioned
+        return new._replace(residual=jnp.where(shifted, new.residual + 1, new.residual)), move
 
     def redirect(self, problem: Problem, point: WeightsPoint, t: Array) -> WeightsPoint:
         """Make the next move go to the log-weights t, if they are finite."""
-        r = _centred(problem, t - point.t)
-        return point._replace(
-            r=jnp.where(jnp.isfinite(r).all(), r, point.r), can_extrapolate=jnp.bool_(False)
-        )
+        r = _without_common_shift(problem, t - point.t)
+        r = jnp.where(jnp.isfinite(r).all(), r, point.r)
+        return point._replace(r=r, can_extrapolate=jnp.bool_(False))
 
     def size(self, extra: Array) -> Array:
         return abs(extra).max()
@@ -187,24 +215,22 @@ class WeightsSpace:
         Z = lower_mm_transposed(W, problem.X)
         log_d = safe_log(dense.abs2(Z).sum(0))
         excess = jnp.where(c > 0, t + log_d, 0)  # log(τ/c)
-        # logit(c) − logit(τ) is the exact minimiser in one coordinate.
+        # The step logit(c) − logit(τ) is the exact minimiser in one coordinate.
         odds = 1 - c * jnp.expm1(excess) * safe_reciprocal(1 - c)
         r = jnp.log(jnp.maximum(odds, dense.sqrt_epsilon(c))) - excess
         # I − T = Σ (1 − cᵢ/τᵢ) cᵢ exp(tᵢ) zᵢzᵢᴴ, and without the bracket that sum is I.
         residual = abs(jnp.expm1(-excess)).max()
         f = (c * log_d).sum() + log_det(W)
-        return WeightsPoint(W, f, residual, jnp.bool_(True), _centred(problem, r), t, Z, log_d)
-
-
-Space = MatrixSpace | WeightsSpace
+        r = _without_common_shift(problem, r)
+        return WeightsPoint(W, f, residual, jnp.bool_(True), r, t, Z, log_d)
 
 
 def _leverage_deficit(problem: Problem, point: WeightsPoint) -> Array:
-    """Return p − Σ τᵢ, which bounds how far a raised diagonal left W from whitening the weights."""
+    """Return p − Σ τᵢ, which bounds how far a shifted diagonal left W from whitening exactly."""
     return -(problem.c * jnp.expm1(point.t + point.log_d)).sum()
 
 
-def _centred(problem: Problem, move: Array) -> Array:
-    """Remove a common shift of the log-weights, which only scales Q."""
+def _without_common_shift(problem: Problem, move: Array) -> Array:
+    """Subtract the mean from a move of the log-weights, as a common shift only scales Q."""
     mean = (problem.c * move).sum() / problem.X.shape[1]
     return jnp.where(problem.c > 0, move - mean, 0)
