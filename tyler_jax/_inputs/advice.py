@@ -41,7 +41,7 @@ class Advice(NamedTuple):
     def allows(self, option: str) -> bool:
         return table.allows(*self.chosen, option)
 
-    def _provided(self, option: str) -> str:
+    def _required_changes(self, option: str) -> str:
         """Name what else must change for an option to be taken."""
         changes = dict.fromkeys(table.SOLVERS, 'with variant "auto", "anderson" or "fpi"')
         changes |= {
@@ -55,17 +55,17 @@ class Advice(NamedTuple):
         return f" ({', and '.join(needed)})" if needed else ""
 
     def suggest_marginalize(self) -> str:
-        return 'nan_policy="marginalize"' + self._provided(table.MARGINALIZE)
+        return 'nan_policy="marginalize"' + self._required_changes(table.MARGINALIZE)
 
     def suggest_rank(self, rank: int) -> str:
-        return f"rank={rank}" + self._provided(table.RANK)
+        return f"rank={rank}" + self._required_changes(table.RANK)
 
     def suggest_shrinkage(self) -> str:
         """Name a shrinkage that works in any units."""
         if self.is_shrunk and self.has_target:
             return "a larger shrinkage"
         target = ', target="diagonal"' * (not self.has_target)
-        return f'shrinkage="auto"{target}' + self._provided(table.SHRINKAGE)
+        return f'shrinkage="auto"{target}' + self._required_changes(table.SHRINKAGE)
 
     def allows_auto_shrinkage(self) -> bool:
         """Tell whether the shrinkage can be automatic without a target."""
