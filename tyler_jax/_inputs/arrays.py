@@ -7,7 +7,7 @@ from jax import Array
 
 AnyArray = Array | np.ndarray
 
-_SAMPLE = 64  # Rows enough for quartiles.
+_SAMPLE_ROWS = 64  # Rows enough for quartiles.
 _FEWEST_LEVELS = 1e3  # A spread of fewer roundings of the centre has under three digits.
 # Arithmetic leaves noise well above eps, so the level is 4 eps^¾. In 32 bits and fewer that would
 # hide real directions, and this caps it, down to two roundings.
@@ -81,7 +81,7 @@ def hidden_columns(X: AnyArray, dtype: np.dtype) -> np.ndarray | None:
     """Return where a 32-bit centre could not resolve a column's spread, or None if nowhere."""
     if not loses_digits(X, dtype):
         return None
-    sample = np.asarray(X)[..., :: max(1, X.shape[-2] // _SAMPLE), :].real.astype(float)
+    sample = np.asarray(X)[..., :: max(1, X.shape[-2] // _SAMPLE_ROWS), :].real.astype(float)
     sample = np.sort(np.where(np.isfinite(sample), sample, 0), axis=-2)
     last = sample.shape[-2] - 1
     low, middle, high = (
