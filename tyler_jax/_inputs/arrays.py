@@ -8,7 +8,7 @@ from jax import Array
 AnyArray = Array | np.ndarray
 
 _SAMPLE_ROWS = 64  # Rows enough for quartiles.
-_FEWEST_LEVELS = 1e3  # A spread of fewer roundings of the centre has under three digits.
+_MIN_SPREAD_IN_EPS = 1e3  # A spread of fewer roundings of the centre has under three digits.
 # Arithmetic leaves noise well above eps, so the level is 4 eps^¾. In 32 bits and fewer that would
 # hide real directions, and this caps it, down to two roundings.
 _COARSEST_LEVEL = 3e-5
@@ -88,5 +88,7 @@ def hidden_columns(X: AnyArray, dtype: np.dtype) -> np.ndarray | None:
         sample[..., k : k + 1, :] for k in (last // 4, last // 2, last - last // 4)
     )
     with np.errstate(over="ignore"):
-        hidden = (high > low) & (high - low < _FEWEST_LEVELS * np.finfo(dtype).eps * abs(middle))
+        hidden = (high > low) & (
+            high - low < _MIN_SPREAD_IN_EPS * np.finfo(dtype).eps * abs(middle)
+        )
     return hidden if hidden.any() else None
