@@ -11,7 +11,7 @@ _SAMPLE_ROWS = 64  # Rows enough for quartiles.
 _MIN_SPREAD_IN_EPS = 1e3  # A spread of fewer roundings of the centre has under three digits.
 # Arithmetic leaves noise well above eps, so the level is 4 eps^¾. In 32 bits and fewer that would
 # hide real directions, and this caps it, down to two roundings.
-_COARSEST_LEVEL = 3e-5
+_MAX_ROUNDING_LEVEL = 3e-5
 
 
 def working_dtype(X: AnyArray) -> np.dtype:
@@ -36,7 +36,7 @@ def stored_dtype(X: AnyArray) -> np.dtype:
 def rounding_level(dtype: np.dtype) -> float:
     """Return the relative size below which a direction is rounding."""
     eps = float(jnp.finfo(dtype).eps)
-    return float(min(4 * eps**0.75, max(2 * eps, _COARSEST_LEVEL)))
+    return float(min(4 * eps**0.75, max(2 * eps, _MAX_ROUNDING_LEVEL)))
 
 
 def loses_digits(array: AnyArray, dtype: np.dtype) -> bool:
