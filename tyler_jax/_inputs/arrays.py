@@ -40,17 +40,21 @@ def rounding_level(dtype: np.dtype) -> float:
 
 
 def loses_digits(array: AnyArray, dtype: np.dtype) -> bool:
-    return isinstance(array, np.ndarray) and jnp.finfo(dtype).bits == 32 and _is_wide(array.dtype)
+    return (
+        isinstance(array, np.ndarray)
+        and jnp.finfo(dtype).bits == 32
+        and _exceeds_single_precision(array.dtype)
+    )
 
 
 def is_changed_by(array: AnyArray | None, dtype: np.dtype) -> bool:
     """Tell whether a small array may lose digits in the working precision."""
-    if array is None or jnp.finfo(dtype).bits == 64 or not _is_wide(array.dtype):
+    if array is None or jnp.finfo(dtype).bits == 64 or not _exceeds_single_precision(array.dtype):
         return False
     return not isinstance(array, np.ndarray) or bool((cast(array, dtype) != array).any())
 
 
-def _is_wide(dtype: np.dtype) -> bool:
+def _exceeds_single_precision(dtype: np.dtype) -> bool:
     return dtype.itemsize > {"c": 8, "f": 4}.get(dtype.kind, 2)
 
 
