@@ -15,7 +15,7 @@ MAX_FEATURES = 65_536  # Here one p x p matrix takes 34 GB.
 DEFAULT_TOL = {32: 1e-4, 64: 1e-8}  # About half of the digits.
 NAN_POLICIES = ("raise", "omit", "marginalize")
 
-_FILL_AND_SKIP = "Give them values, as np.ma.filled does, and give their rows weights of 0."
+_MASKED_REMEDY = "Give them values, as np.ma.filled does, and give their rows weights of 0."
 
 
 T_co = TypeVar("T_co", covariant=True)
@@ -57,7 +57,7 @@ def check_inputs(
     inputs: Inputs,
     init_name: str = "init",
     parameter_name: str = "",
-    if_masked: str | Callable[[], str] | None = _FILL_AND_SKIP,
+    if_masked: str | Callable[[], str] | None = _MASKED_REMEDY,
 ) -> Inputs:
     """Convert the inputs to numeric arrays in their own precision, and check their shapes."""
     reader = ArrayReader(if_masked)
