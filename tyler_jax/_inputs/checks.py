@@ -120,14 +120,14 @@ def _checked_shrinkage(shrinkage: AnyArray | None) -> AnyArray | None:
     return shrinkage if shrinkage.any() else None
 
 
-def _dtypes(dtype: np.dtype) -> Inputs:
+def _input_dtypes(dtype: np.dtype) -> Inputs:
     real = jnp.finfo(dtype).dtype
     return Inputs(dtype, dtype, real, real, dtype, real, target=dtype)
 
 
 def cast_inputs(inputs: Inputs, dtype: np.dtype | None = None) -> Inputs:
     """Bring the NumPy arrays among checked inputs to the working precision."""
-    dtypes = _dtypes(working_dtype(inputs.X) if dtype is None else dtype)
+    dtypes = _input_dtypes(working_dtype(inputs.X) if dtype is None else dtype)
     return Inputs(*(None if a is None else cast(a, d) for a, d in zip(inputs, dtypes, strict=True)))
 
 
@@ -140,7 +140,7 @@ def conform_inputs(inputs: Inputs) -> Inputs:
         lacking = inputs.X.ndim - 2 + rank - array.ndim
         return jnp.expand_dims(jnp.asarray(array).astype(dtype), tuple(range(lacking)))
 
-    return Inputs(*map(conform, inputs, _dtypes(working_dtype(inputs.X)), CORE_NDIMS))
+    return Inputs(*map(conform, inputs, _input_dtypes(working_dtype(inputs.X)), CORE_NDIMS))
 
 
 def check_choice(value: Any, name: str, choices: tuple[str, ...], other: str = "") -> None:
