@@ -15,7 +15,7 @@ MARGINALIZE = 'nan_policy="marginalize"'
 RANK = "rank"
 SOLVERS = (FRANK_WOLFE, WEIGHTS_SPACE, OWN_SOLVER)
 
-_GENERAL = 'Use variant="auto", "anderson" or "fpi".'
+_USE_GENERAL_SOLVER = 'Use variant="auto", "anderson" or "fpi".'
 
 
 class Conflict(NamedTuple):
@@ -30,7 +30,7 @@ CONFLICTS = (
         FRANK_WOLFE,
         (SHRINKAGE, STUDENT_T, HUBER, MARGINALIZE),
         "its steps descend Tyler's objective on complete rows",
-        _GENERAL,
+        _USE_GENERAL_SOLVER,
     ),
     Conflict(
         WEIGHTS_SPACE,
@@ -39,7 +39,10 @@ CONFLICTS = (
         'Use mixing="auto" or "matrix".',
     ),
     Conflict(
-        OWN_SOLVER, (STUDENT_T, HUBER, MARGINALIZE), "it knows Tyler's problem alone", _GENERAL
+        OWN_SOLVER,
+        (STUDENT_T, HUBER, MARGINALIZE),
+        "it knows Tyler's problem alone",
+        _USE_GENERAL_SOLVER,
     ),
     Conflict(
         AUTOMATIC_SHRINKAGE,
