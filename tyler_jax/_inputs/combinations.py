@@ -65,7 +65,7 @@ CONFLICTS = (
 )
 
 
-def _conflict(options: tuple[str | None, ...]) -> str | None:
+def _conflict_message(options: tuple[str | None, ...]) -> str | None:
     for option, refuses, why, remedy in CONFLICTS:
         for other in refuses if option in options else ():
             if other in options:
@@ -74,9 +74,9 @@ def _conflict(options: tuple[str | None, ...]) -> str | None:
 
 
 def allows(*options: str | None) -> bool:
-    return _conflict(options) is None
+    return _conflict_message(options) is None
 
 
 def check(*options: str | None) -> None:
-    if message := _conflict(options):
+    if message := _conflict_message(options):
         raise ValueError(message)
