@@ -12,7 +12,7 @@ import numpy as np
 
 from .arrays import AnyArray
 
-_ORDINARY = frozenset(map(np.dtype, [*"?bhilqBHILQefdFD", jnp.bfloat16]))
+_STANDARD_DTYPES = frozenset(map(np.dtype, [*"?bhilqBHILQefdFD", jnp.bfloat16]))
 _DURATIONS = (np.timedelta64, datetime.timedelta)
 _PLAIN_LEAVES = (numbers.Number, np.generic, str, type(None))
 _MISSING_TYPES = ("NoneType", "NAType", "NaTType", "MaskedConstant")  # pandas stays optional.
@@ -87,7 +87,7 @@ class ArrayReader:
             return np.empty((len(frame), 0))
         if not hasattr(frame, "iloc"):
             columns = [np.asarray(frame[label]) for label in labels]
-        elif len(dtypes := set(frame.dtypes)) == 1 and dtypes <= _ORDINARY:
+        elif len(dtypes := set(frame.dtypes)) == 1 and dtypes <= _STANDARD_DTYPES:
             return np.asarray(frame)
         else:
             columns = [np.asarray(column) for _, column in frame.items()]
@@ -106,7 +106,7 @@ class ArrayReader:
             self.time_unit = np.result_type(*units)
 
     def _numbers(self, array: np.ndarray, name: str) -> np.ndarray:
-        if array.dtype in _ORDINARY:
+        if array.dtype in _STANDARD_DTYPES:
             return array
         if not array.dtype.isnative:
             return self._numbers(array.astype(array.dtype.newbyteorder("=")), name)
@@ -152,7 +152,7 @@ def _is_plain(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return all(type(item) is float or _is_plain(item) for item in value)
     return isinstance(value, _PLAIN_LEAVES) or (
-        type(value) is np.ndarray and value.dtype in _ORDINARY
+        type(value) is np.ndarray and value.dtype in _STANDARD_DTYPES
     )
 
 
@@ -163,7 +163,7 @@ def _duration(value: Any) -> np.timedelta64:
 
 def _widened(array: AnyArray, name: str) -> AnyArray:
     """Types of 8 bits and fewer take part in no promotion. Their few values count as exact."""
-    if array.dtype in _ORDINARY:
+    if array.dtype in _STANDARD_DTYPES:
         return array
     if array.dtype.itemsize == 1 and jnp.issubdtype(array.dtype, jnp.number):
         return array.astype(jax.dtypes.canonicalize_dtype(float))
