@@ -91,7 +91,7 @@ class ArrayReader:
             return np.asarray(frame)
         else:
             columns = [np.asarray(column) for _, column in frame.items()]
-        self._choose_tick([column.dtype for column in columns])
+        self._set_time_unit([column.dtype for column in columns])
         columns = [
             self._numbers(column, f"Column {label!r} of {name}")
             for label, column in zip(labels, columns, strict=True)
@@ -101,7 +101,7 @@ class ArrayReader:
         # A column of vectors, such as embeddings, becomes as many columns.
         return np.vstack([column.T for column in columns]).T
 
-    def _choose_tick(self, dtypes: list[np.dtype]) -> None:
+    def _set_time_unit(self, dtypes: list[np.dtype]) -> None:
         if self.time_unit is None and (units := [dtype for dtype in dtypes if dtype.kind == "m"]):
             self.time_unit = np.result_type(*units)
 
@@ -111,7 +111,7 @@ class ArrayReader:
         if not array.dtype.isnative:
             return self._numbers(array.astype(array.dtype.newbyteorder("=")), name)
         if array.dtype.kind == "m":
-            self._choose_tick([array.dtype])
+            self._set_time_unit([array.dtype])
             return np.asarray(array / np.ones((), self.time_unit))
         if array.dtype == object:
             return self._from_objects(array, name)
@@ -122,7 +122,7 @@ class ArrayReader:
     def _from_objects(self, array: np.ndarray, name: str) -> np.ndarray:
         values = array.ravel().tolist()
         spans = {k: _duration(v) for k, v in enumerate(values) if isinstance(v, _DURATIONS)}
-        self._choose_tick([span.dtype for span in spans.values()])
+        self._set_time_unit([span.dtype for span in spans.values()])
         for k, value in enumerate(values):
             if type(value) is float:
                 continue
