@@ -43,7 +43,7 @@ class ArrayReader:
 
     def read(self, value: Any, name: str) -> AnyArray:
         if type(value) is np.ndarray:
-            return self._numbers(value, name)
+            return self._from_array(value, name)
         if isinstance(value, jax.Array):
             return _widened(value, name)
         if isinstance(value, list | tuple):
@@ -56,13 +56,13 @@ class ArrayReader:
             raise TypeError(f"{name} is a sparse matrix. Pass {name}.{dense}().")
         array = np.asanyarray(value)
         if array.dtype.names or not np.ma.is_masked(array):
-            return self._numbers(np.asarray(array), name)
+            return self._from_array(np.asarray(array), name)
         if self.if_masked is not None:
             remedy = self.if_masked() if callable(self.if_masked) else self.if_masked
             raise ValueError(f"{name} is a masked array with masked entries. {remedy}")
         mask, data = np.ma.getmaskarray(array), np.array(array)
         data[mask] = np.zeros((), data.dtype)  # What a mask hides need not be a number.
-        known = self._numbers(data, name)
+        known = self._from_array(data, name)
         return np.where(
             mask, np.array(np.nan, float if known.dtype.kind in "biu" else known.dtype), known
         )
@@ -74,7 +74,7 @@ class ArrayReader:
                 array = np.asarray(items)
             except ValueError as error:
                 raise ValueError(ragged) from error
-            return self._numbers(array, name)
+            return self._from_array(array, name)
         arrays = [self.read(item, name) for item in items]
         if len({array.shape for array in arrays}) > 1:
             raise ValueError(ragged)
@@ -93,7 +93,7 @@ class ArrayReader:
             columns = [np.asarray(column) for _, column in frame.items()]
         self._set_time_unit([column.dtype for column in columns])
         columns = [
-            self._numbers(column, f"Column {label!r} of {name}")
+            self._from_array(column, f"Column {label!r} of {name}")
             for label, column in zip(labels, columns, strict=True)
         ]
         if any(column.ndim > 2 for column in columns):
@@ -105,11 +105,11 @@ class ArrayReader:
         if self.time_unit is None and (units := [dtype for dtype in dtypes if dtype.kind == "m"]):
             self.time_unit = np.result_type(*units)
 
-    def _numbers(self, array: np.ndarray, name: str) -> np.ndarray:
+    def _from_array(self, array: np.ndarray, name: str) -> np.ndarray:
         if array.dtype in _STANDARD_DTYPES:
             return array
         if not array.dtype.isnative:
-            return self._numbers(array.astype(array.dtype.newbyteorder("=")), name)
+            return self._from_array(array.astype(array.dtype.newbyteorder("=")), name)
         if array.dtype.kind == "m":
             self._set_time_unit([array.dtype])
             return np.asarray(array / np.ones((), self.time_unit))
