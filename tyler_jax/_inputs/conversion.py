@@ -45,7 +45,7 @@ class ArrayReader:
         if type(value) is np.ndarray:
             return self._from_array(value, name)
         if isinstance(value, jax.Array):
-            return _widened(value, name)
+            return _promote_narrow_dtype(value, name)
         if isinstance(value, list | tuple):
             return self._from_list(value, name)
         if hasattr(value, "__dask_graph__"):  # Its own conversion drops the mask.
@@ -117,7 +117,7 @@ class ArrayReader:
             return self._from_objects(array, name)
         if array.dtype.char in "gG":
             return _from_long_doubles(array, name)
-        return np.asarray(_widened(array, name))
+        return np.asarray(_promote_narrow_dtype(array, name))
 
     def _from_objects(self, array: np.ndarray, name: str) -> np.ndarray:
         values = array.ravel().tolist()
@@ -161,7 +161,7 @@ def _duration(value: Any) -> np.timedelta64:
     return np.timedelta64(value.to_timedelta64() if hasattr(value, "to_timedelta64") else value)
 
 
-def _widened(array: AnyArray, name: str) -> AnyArray:
+def _promote_narrow_dtype(array: AnyArray, name: str) -> AnyArray:
     """Types of 8 bits and fewer take part in no promotion. Their few values count as exact."""
     if array.dtype in _STANDARD_DTYPES:
         return array
