@@ -133,10 +133,10 @@ class ArrayReader:
             elif isinstance(value, complex | np.complexfloating):
                 values[k] = complex(value)
             else:
-                values[k] = self._real(value, name)
+                values[k] = self._to_float(value, name)
         return np.array(values).reshape(array.shape)
 
-    def _real(self, value: Any, name: str) -> float:
+    def _to_float(self, value: Any, name: str) -> float:
         try:
             number = float(value)
         except (TypeError, ValueError) as error:
