@@ -69,7 +69,7 @@ class ArrayReader:
 
     def _from_list(self, items: Any, name: str) -> AnyArray:
         ragged = f"{name} is ragged. Pad it to one shape, and give the padding rows weights of 0."
-        if _is_plain(items):
+        if _numpy_can_read(items):
             try:
                 array = np.asarray(items)
             except ValueError as error:
@@ -147,10 +147,10 @@ class ArrayReader:
         return number
 
 
-def _is_plain(value: Any) -> bool:
+def _numpy_can_read(value: Any) -> bool:
     """Tell whether NumPy alone can read a nested list without losing anything."""
     if isinstance(value, list | tuple):
-        return all(type(item) is float or _is_plain(item) for item in value)
+        return all(type(item) is float or _numpy_can_read(item) for item in value)
     return isinstance(value, _PLAIN_LEAVES) or (
         type(value) is np.ndarray and value.dtype in _STANDARD_DTYPES
     )
