@@ -14,7 +14,7 @@ from .arrays import AnyArray
 
 _STANDARD_DTYPES = frozenset(map(np.dtype, [*"?bhilqBHILQefdFD", jnp.bfloat16]))
 _DURATIONS = (np.timedelta64, datetime.timedelta)
-_PLAIN_LEAVES = (numbers.Number, np.generic, str, type(None))
+_SCALAR_TYPES = (numbers.Number, np.generic, str, type(None))
 _MISSING_TYPES = ("NoneType", "NAType", "NaTType", "MaskedConstant")  # pandas stays optional.
 
 
@@ -151,7 +151,7 @@ def _numpy_can_read(value: Any) -> bool:
     """Tell whether NumPy alone can read a nested list without losing anything."""
     if isinstance(value, list | tuple):
         return all(type(item) is float or _numpy_can_read(item) for item in value)
-    return isinstance(value, _PLAIN_LEAVES) or (
+    return isinstance(value, _SCALAR_TYPES) or (
         type(value) is np.ndarray and value.dtype in _STANDARD_DTYPES
     )
 
