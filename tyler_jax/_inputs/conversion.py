@@ -121,7 +121,7 @@ class ArrayReader:
 
     def _from_objects(self, array: np.ndarray, name: str) -> np.ndarray:
         values = array.ravel().tolist()
-        spans = {k: _duration(v) for k, v in enumerate(values) if isinstance(v, _DURATIONS)}
+        spans = {k: _to_timedelta64(v) for k, v in enumerate(values) if isinstance(v, _DURATIONS)}
         self._set_time_unit([span.dtype for span in spans.values()])
         for k, value in enumerate(values):
             if type(value) is float:
@@ -156,7 +156,7 @@ def _numpy_can_read(value: Any) -> bool:
     )
 
 
-def _duration(value: Any) -> np.timedelta64:
+def _to_timedelta64(value: Any) -> np.timedelta64:
     """pandas' own conversion keeps the nanoseconds."""
     return np.timedelta64(value.to_timedelta64() if hasattr(value, "to_timedelta64") else value)
 
