@@ -27,7 +27,10 @@ def aligned(inputs: Inputs, weights_name: str = "weights") -> Inputs:
         return inputs
     if _is_series(location) and (order := _order(list(location.index), columns, "location")):
         location = location.iloc[order]
-    init, target = _matrix(inputs.init, columns, "init"), _matrix(inputs.target, columns, "target")
+    init, target = (
+        _reorder_matrix(inputs.init, columns, "init"),
+        _reorder_matrix(inputs.target, columns, "target"),
+    )
     labelled = _is_series(weights) and hasattr(X, "iloc") and len(weights) == len(X)
     if labelled and not weights.index.equals(X.index) and weights.index.isin(X.index).all():
         warn(
@@ -38,7 +41,7 @@ def aligned(inputs: Inputs, weights_name: str = "weights") -> Inputs:
     return inputs._replace(location=location, init=init, target=target)
 
 
-def _matrix(A: Any, columns: list[Any], name: str) -> Any:
+def _reorder_matrix(A: Any, columns: list[Any], name: str) -> Any:
     if labels := columns_of(A):
         across = _order(labels, columns, name)
         down = _order(list(A.index), columns, name) if hasattr(A, "iloc") else None
