@@ -25,7 +25,9 @@ def aligned(inputs: Inputs, weights_name: str = "weights") -> Inputs:
     columns = columns_of(X)
     if columns is None:
         return inputs
-    if _is_series(location) and (order := _order(list(location.index), columns, "location")):
+    if _is_series(location) and (
+        order := _column_positions(list(location.index), columns, "location")
+    ):
         location = location.iloc[order]
     init, target = (
         _reorder_matrix(inputs.init, columns, "init"),
@@ -43,8 +45,8 @@ def aligned(inputs: Inputs, weights_name: str = "weights") -> Inputs:
 
 def _reorder_matrix(A: Any, columns: list[Any], name: str) -> Any:
     if labels := columns_of(A):
-        across = _order(labels, columns, name)
-        down = _order(list(A.index), columns, name) if hasattr(A, "iloc") else None
+        across = _column_positions(labels, columns, name)
+        down = _column_positions(list(A.index), columns, name) if hasattr(A, "iloc") else None
         if order := across or down:  # An axis without labels is in the order of the other.
             return as_numeric(A, name)[np.ix_(down or order, across or order)]
     return A
@@ -54,7 +56,7 @@ def _is_series(value: Any) -> bool:
     return hasattr(value, "iloc") and not hasattr(value, "columns")
 
 
-def _order(labels: list[Any], columns: list[Any], name: str) -> list[int] | None:
+def _column_positions(labels: list[Any], columns: list[Any], name: str) -> list[int] | None:
     """Return where each column is among the labels, or None if these say nothing of the order."""
     if labels == columns:
         return list(range(len(labels)))
