@@ -8,15 +8,15 @@ import numpy as np
 from .._inputs.advice import Advice
 from .._inputs.labels import name_of_column
 
-_NAMED = 5  # A longer list would bury the remedy.
+_MAX_NAMED_COLUMNS = 5  # A longer list would bury the remedy.
 _INFLATION = 4  # Medians half a standard deviation apart inflate twin columns' variances by this.
 _NEIGHBOURS = 16  # With few complete rows, a dependence is sought among so many columns.
 
 
 def format_columns(columns: Iterable[int], labels: list[Any] | None) -> str:
     names = [name_of_column(int(j), labels) for j in columns]
-    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-    return ", ".join(names[:_NAMED]) + more
+    more = f" and {len(names) - _MAX_NAMED_COLUMNS} more" if len(names) > _MAX_NAMED_COLUMNS else ""
+    return ", ".join(names[:_MAX_NAMED_COLUMNS]) + more
 
 
 def find_dependence(rows: np.ndarray, threshold: float) -> tuple[int, np.ndarray]:
