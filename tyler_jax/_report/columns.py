@@ -9,7 +9,9 @@ from .._inputs.advice import Advice
 from .._inputs.labels import name_of_column
 
 _MAX_NAMED_COLUMNS = 5  # A longer list would bury the remedy.
-_INFLATION = 4  # Medians half a standard deviation apart inflate twin columns' variances by this.
+_MAX_VARIANCE_INFLATION = (
+    4  # Medians half a standard deviation apart inflate twin columns' variances by this.
+)
 _NEIGHBOURS = 16  # With few complete rows, a dependence is sought among so many columns.
 
 
@@ -78,7 +80,9 @@ def _with_rows(observed: np.ndarray, order: np.ndarray) -> np.ndarray:
 
 
 def are_nearly_dependent(Q: np.ndarray, Q_inv: np.ndarray) -> np.ndarray:
-    return np.asarray(np.einsum("...jj,...jj->...j", Q, Q_inv).real.max(-1) > _INFLATION)
+    return np.asarray(
+        np.einsum("...jj,...jj->...j", Q, Q_inv).real.max(-1) > _MAX_VARIANCE_INFLATION
+    )
 
 
 def most_collinear(Q: np.ndarray, Q_inv: np.ndarray) -> np.ndarray:
