@@ -12,7 +12,7 @@ _MAX_NAMED_COLUMNS = 5  # A longer list would bury the remedy.
 _MAX_VARIANCE_INFLATION = (
     4  # Medians half a standard deviation apart inflate twin columns' variances by this.
 )
-_NEIGHBOURS = 16  # With few complete rows, a dependence is sought among so many columns.
+_MAX_GROUP_SIZE = 16  # With few complete rows, a dependence is sought among so many columns.
 
 
 def format_columns(columns: Iterable[int], labels: list[Any] | None) -> str:
@@ -69,7 +69,7 @@ def _groups(rows: np.ndarray) -> Iterator[np.ndarray]:
     yield np.arange(p)
     signs = np.nan_to_num(np.sign(rows.real))
     likeness = abs(signs.T @ signs) / np.maximum(observed.T.astype(float) @ observed, 1)
-    for order in np.argsort(-(likeness + np.eye(p)))[:, :_NEIGHBOURS]:
+    for order in np.argsort(-(likeness + np.eye(p)))[:, :_MAX_GROUP_SIZE]:
         yield _with_rows(observed, order)
 
 
@@ -89,7 +89,7 @@ def most_collinear(Q: np.ndarray, Q_inv: np.ndarray) -> np.ndarray:
     """Return the columns that a fit ties most closely, the heaviest first."""
     inflations = (np.diag(Q) * np.diag(Q_inv)).real
     loads = abs(Q_inv[inflations.argmax()]) * np.sqrt(np.diag(Q).real)
-    return np.asarray(np.argsort(-loads)[:_NEIGHBOURS])
+    return np.asarray(np.argsort(-loads)[:_MAX_GROUP_SIZE])
 
 
 def why_too_sparse(
