@@ -32,7 +32,7 @@ def find_dependence(rows: np.ndarray, threshold: float) -> tuple[int, np.ndarray
     return rank, np.flatnonzero(outside > threshold)
 
 
-def _within(
+def _rank_deficiency(
     rows: np.ndarray, columns: np.ndarray, estimated: bool, threshold: float
 ) -> tuple[int, np.ndarray]:
     """Return the lack of rank of some columns, in the rows that have them all, and its culprits."""
@@ -56,8 +56,8 @@ def find_dependence_with_gaps(
     found: set[int] = set()
     rank = rows.shape[1]
     for columns in _groups(rows) if among is None else [_with_rows(~np.isnan(rows), among)]:
-        suspects = _within(rows, columns, estimated, threshold)[1]
-        lack, culprits = _within(rows, suspects, estimated, threshold)
+        suspects = _rank_deficiency(rows, columns, estimated, threshold)[1]
+        lack, culprits = _rank_deficiency(rows, suspects, estimated, threshold)
         if lack and found.isdisjoint(culprits):
             rank, found = rank - lack, found | set(culprits)
     return rank, np.array(sorted(found), int)
@@ -124,7 +124,7 @@ def why_undetermined(
         level = np.fmin.reduce(some) if estimated else np.zeros(1)
         flat = np.flatnonzero(~(abs(some - level) > 0).any(0))
         partners = np.flatnonzero(~np.isnan(some).any(0))
-        culprits = flat if len(flat) else _within(some, partners, estimated, threshold)[1]
+        culprits = flat if len(flat) else _rank_deficiency(some, partners, estimated, threshold)[1]
         if len(culprits):
             fault = (
                 "are dependent"
