@@ -55,7 +55,9 @@ def find_dependence_with_gaps(
     """
     found: set[int] = set()
     rank = rows.shape[1]
-    for columns in _groups(rows) if among is None else [_with_rows(~np.isnan(rows), among)]:
+    for columns in (
+        _candidate_groups(rows) if among is None else [_with_rows(~np.isnan(rows), among)]
+    ):
         suspects = _rank_deficiency(rows, columns, estimated, threshold)[1]
         lack, culprits = _rank_deficiency(rows, suspects, estimated, threshold)
         if lack and found.isdisjoint(culprits):
@@ -63,7 +65,7 @@ def find_dependence_with_gaps(
     return rank, np.array(sorted(found), int)
 
 
-def _groups(rows: np.ndarray) -> Iterator[np.ndarray]:
+def _candidate_groups(rows: np.ndarray) -> Iterator[np.ndarray]:
     """Yield all columns, then each with as many of those most like it as have enough rows."""
     p, observed = rows.shape[1], ~np.isnan(rows)
     yield np.arange(p)
