@@ -56,7 +56,9 @@ def find_dependence_with_gaps(
     found: set[int] = set()
     rank = rows.shape[1]
     for columns in (
-        _candidate_groups(rows) if among is None else [_with_rows(~np.isnan(rows), among)]
+        _candidate_groups(rows)
+        if among is None
+        else [_jointly_observed_prefix(~np.isnan(rows), among)]
     ):
         suspects = _rank_deficiency(rows, columns, estimated, threshold)[1]
         lack, culprits = _rank_deficiency(rows, suspects, estimated, threshold)
@@ -72,10 +74,10 @@ def _candidate_groups(rows: np.ndarray) -> Iterator[np.ndarray]:
     signs = np.nan_to_num(np.sign(rows.real))
     likeness = abs(signs.T @ signs) / np.maximum(observed.T.astype(float) @ observed, 1)
     for order in np.argsort(-(likeness + np.eye(p)))[:, :_MAX_GROUP_SIZE]:
-        yield _with_rows(observed, order)
+        yield _jointly_observed_prefix(observed, order)
 
 
-def _with_rows(observed: np.ndarray, order: np.ndarray) -> np.ndarray:
+def _jointly_observed_prefix(observed: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Take columns in order, while enough rows have them all to show that they are independent."""
     counts = np.logical_and.accumulate(observed[:, order], axis=1).sum(0)
     return np.asarray(order[counts > np.arange(len(order)) + 2])
