@@ -11,7 +11,7 @@ from .._linalg.dense import rank_tolerance
 from .._thresholds import HERMITIAN_TOL_EXPONENT
 from . import columns, omitted_rows
 
-_DIGITS = 1e15  # 64 bits lose a number beside one that is so many times larger.
+_MAX_DYNAMIC_RANGE = 1e15  # 64 bits lose a number beside one that is so many times larger.
 
 
 def _weights(member: Inputs) -> np.ndarray:
@@ -68,7 +68,7 @@ def _is_definite(Q: np.ndarray) -> bool:
     if not np.isfinite(Q).all() or abs(Q - Q.conj().T).max() > skew * abs(Q).max():
         return False
     values = np.linalg.eigvalsh(Q.astype(complex))
-    return bool(values[0] * _DIGITS > abs(values[-1]))
+    return bool(values[0] * _MAX_DYNAMIC_RANGE > abs(values[-1]))
 
 
 def low_rank_message(rank: int, p: int, request: Request, detail: str = "") -> str:
@@ -162,7 +162,7 @@ def why_no_solution(
     magnitudes = np.fmax.reduce(abs(X), axis=1)
     magnitudes = magnitudes[magnitudes > 0]
     typical = np.median(magnitudes) if len(magnitudes) else np.inf
-    if (extreme := sizes > _DIGITS * typical).any() and rank >= fitted:
+    if (extreme := sizes > _MAX_DYNAMIC_RANGE * typical).any() and rank >= fitted:
         policy = ' and pass nan_policy="omit"' * (options.nan_policy == "raise")
         return (
             f"No estimator exists: row {numbers[extreme][0]} is extreme ({extreme.sum()} such rows "
