@@ -80,7 +80,7 @@ def low_rank_message(rank: int, p: int, request: Request, detail: str = "") -> s
     )
 
 
-def _crowded(request: Request) -> str:
+def _subspace_message(request: Request) -> str:
     options, advice = request.options, request.advice
     text = (
         "No estimator exists: too many rows lie in one subspace (a subspace of dimension k must "
@@ -124,7 +124,7 @@ def why_no_solution(
     exact, wider = loses_digits(request.inputs.X, dtype), advise_64_bits(request.inputs.X)
     doubt = f" If rounding may be the cause, {wider}." if wider and not exact else ""
     if member is None:
-        return _crowded(request) + doubt
+        return _subspace_message(request) + doubt
     X, estimated = omitted_rows.weighted_rows(member), options.location is not None
     has_gaps = options.nan_policy == "marginalize" and bool(np.isnan(X).any())
     if has_gaps and (text := columns.why_too_sparse(~np.isnan(X), estimated, labels, advice)):
@@ -178,7 +178,7 @@ def why_no_solution(
         )
     if has_gaps and (text := columns.why_undetermined(every, estimated, threshold, labels)):
         return text
-    return _crowded(request) + left_out + doubt
+    return _subspace_message(request) + left_out + doubt
 
 
 def why_spurious(member: Inputs, request: Request, Q: np.ndarray, Q_inv: np.ndarray) -> str | None:
