@@ -90,13 +90,11 @@ def _subspace_message(request: Request) -> str:
     if options.nan_policy == "marginalize":
         text += " Gaps have the same effect where few rows have all of some set of columns."
     if options.automatic_df:
-        text += (
-            f" With few rows, or rows at the centre, the likelihood can grow {_unbounded(request)}"
-        )
+        text += f" With few rows, or rows at the centre, the likelihood can grow {_unbounded_likelihood_text(request)}"
     return text
 
 
-def _unbounded(request: Request) -> str:
+def _unbounded_likelihood_text(request: Request) -> str:
     return f"without bound as df falls to 0. Give df, as in {request.advice.suggest_fixed_df()}."
 
 
@@ -143,7 +141,7 @@ def why_no_solution(
         return "No estimator exists: every row is zero, equals the centre or has weight 0. Check X."
     if options.automatic_df and member.shrinkage and not advice.has_target:
         other = ' Or pass target="diagonal".'
-        return f"No estimator exists: the likelihood grows {_unbounded(request)}{other}{left_out}"
+        return f"No estimator exists: the likelihood grows {_unbounded_likelihood_text(request)}{other}{left_out}"
 
     threshold = rank_tolerance(np.dtype(float if exact else dtype))
     if has_gaps:
