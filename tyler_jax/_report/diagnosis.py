@@ -137,7 +137,7 @@ def why_no_solution(
     fitted = options.rank if isinstance(options.rank, int) else p
     if n == 0:
         if left_out:
-            return f"No estimator exists: too few rows are complete.{left_out}{_empty(X, request)}"
+            return f"No estimator exists: too few rows are complete.{left_out}{_suggest_dropping_empty_columns(X, request)}"
         return "No estimator exists: every row is zero, equals the centre or has weight 0. Check X."
     if options.automatic_df and member.shrinkage and not advice.has_target:
         other = ' Or pass target="diagonal".'
@@ -195,7 +195,7 @@ def why_spurious(member: Inputs, request: Request, Q: np.ndarray, Q_inv: np.ndar
     )
 
 
-def _empty(X: np.ndarray, request: Request) -> str:
+def _suggest_dropping_empty_columns(X: np.ndarray, request: Request) -> str:
     empty = np.flatnonzero(np.isnan(X).all(0))
     names = columns.format_columns(empty, request.labels)
     return f" Drop {names}, which no row has." if len(empty) else ""
