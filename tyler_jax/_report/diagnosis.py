@@ -170,7 +170,9 @@ def why_no_solution(
     if rank < fitted and options.rank != "auto":
         left_out *= bool(left_out) and omitted_rows.lowered_the_rank(member, request, rank)
         return (
-            low_rank_message(rank, fitted, request, _named(rows, culprits, request))
+            low_rank_message(
+                rank, fitted, request, _describe_dependent_columns(rows, culprits, request)
+            )
             + left_out
             + doubt
         )
@@ -189,7 +191,7 @@ def why_spurious(member: Inputs, request: Request, Q: np.ndarray, Q_inv: np.ndar
     )
     rank, culprits = columns.find_dependence_with_gaps(X, True, threshold, among)
     return (
-        low_rank_message(rank, len(Q), request, _named(X, culprits, request))
+        low_rank_message(rank, len(Q), request, _describe_dependent_columns(X, culprits, request))
         if len(culprits)
         else None
     )
@@ -201,7 +203,7 @@ def _suggest_dropping_empty_columns(X: np.ndarray, request: Request) -> str:
     return f" Drop {names}, which no row has." if len(empty) else ""
 
 
-def _named(rows: np.ndarray, culprits: np.ndarray, request: Request) -> str:
+def _describe_dependent_columns(rows: np.ndarray, culprits: np.ndarray, request: Request) -> str:
     constant = ~(abs(rows[:, culprits]) > 0).any(0)
     parts = [
         f", and {columns.format_columns(some, request.labels)} {'is' if len(some) == 1 else 'are'} {what}"
