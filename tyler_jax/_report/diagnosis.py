@@ -98,7 +98,7 @@ def _unbounded_likelihood_text(request: Request) -> str:
     return f"without bound as df falls to 0. Give df, as in {request.advice.suggest_fixed_df()}."
 
 
-def _centred(
+def _centred_rows(
     member: Inputs, request: Request, location: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows that count, about the centre, with their numbers."""
@@ -127,7 +127,7 @@ def why_no_solution(
     has_gaps = options.nan_policy == "marginalize" and bool(np.isnan(X).any())
     if has_gaps and (text := columns.why_too_sparse(~np.isnan(X), estimated, labels, advice)):
         return text
-    every, numbers = _centred(member, request, location)
+    every, numbers = _centred_rows(member, request, location)
     away = (abs(every) > 0).any(1)
     rows, numbers = every[away], numbers[away]
     (n, p), left_out = (
