@@ -181,7 +181,9 @@ def why_no_solution(
     return _subspace_message(request) + left_out + doubt
 
 
-def why_spurious(member: Inputs, request: Request, Q: np.ndarray, Q_inv: np.ndarray) -> str | None:
+def why_rank_deficient(
+    member: Inputs, request: Request, Q: np.ndarray, Q_inv: np.ndarray
+) -> str | None:
     """With gaps the median misses a relation among columns, and the fit describes that miss."""
     X, among = omitted_rows.weighted_rows(member), columns.most_collinear(Q, Q_inv)
     if not np.isnan(X).any():

@@ -103,5 +103,5 @@ def check_median(result: Result, request: Request) -> None:
     Q, Q_inv = to_numpy(result.Q), to_numpy(result.Q_inv)
     suspects = columns.are_nearly_dependent(Q, Q_inv)
     for index, member, where in members_where(suspects, request.inputs, request.advice):
-        if text := diagnosis.why_spurious(member, request, Q[index], Q_inv[index]):
+        if text := diagnosis.why_rank_deficient(member, request, Q[index], Q_inv[index]):
             raise NoSolutionError(where + text)
