@@ -16,7 +16,7 @@ from .._status import ConvergenceWarning, NoSolutionError, Status
 from . import diagnosis, omitted_rows, solution_checks
 from .members import member_of, to_numpy
 
-_NAMED = 20
+_MAX_NAMED_EPOCHS = 20
 
 
 def report(result: Result, request: Request, warning: type[Warning] = ConvergenceWarning) -> None:
@@ -57,8 +57,8 @@ def _the_others(statuses: np.ndarray, request: Request) -> str:
     if not request.advice.epochs:
         return "With throw=False every member is returned, with its own status."
     failed = np.flatnonzero(statuses)
-    more = ", ..." * (len(failed) > _NAMED)
-    return f"{EPOCHS_HINT} Failed epochs: {', '.join(map(str, failed[:_NAMED]))}{more}."
+    more = ", ..." * (len(failed) > _MAX_NAMED_EPOCHS)
+    return f"{EPOCHS_HINT} Failed epochs: {', '.join(map(str, failed[:_MAX_NAMED_EPOCHS]))}{more}."
 
 
 def _mostly_omitted(member: Inputs) -> bool:
