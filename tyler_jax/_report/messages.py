@@ -47,13 +47,13 @@ def report(result: Result, request: Request, warning: type[Warning] = Convergenc
             text += omitted_rows.describe(omitted_rows.weighted_rows(member), request.advice)
     if index:
         count = f"{np.count_nonzero(statuses)} of {statuses.size} did not converge"
-        text = f"{request.advice.member_name(index)} ({count}): {text} {_the_others(statuses, request)}"
+        text = f"{request.advice.member_name(index)} ({count}): {text} {_describe_other_members(statuses, request)}"
     if status >= Status.NO_SOLUTION:
         raise (NoSolutionError if status == Status.NO_SOLUTION else ValueError)(text)
     warn(text, warning)
 
 
-def _the_others(statuses: np.ndarray, request: Request) -> str:
+def _describe_other_members(statuses: np.ndarray, request: Request) -> str:
     if not request.advice.epochs:
         return "With throw=False every member is returned, with its own status."
     failed = np.flatnonzero(statuses)
