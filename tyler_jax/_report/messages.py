@@ -42,7 +42,7 @@ def report(result: Result, request: Request, warning: type[Warning] = Convergenc
         text = diagnosis.why_no_solution(member, request, to_numpy(result.location)[index], dtype)
     else:
         steps, residual = to_numpy(result.num_steps)[index], to_numpy(result.residual)[index]
-        text = _why_unfinished(status, steps, residual, request)
+        text = _why_not_converged(status, steps, residual, request)
         if member and _mostly_omitted(member):
             text += omitted_rows.describe(omitted_rows.weighted_rows(member), request.advice)
     if index:
@@ -65,7 +65,7 @@ def _mostly_omitted(member: Inputs) -> bool:
     return bool(np.isnan(omitted_rows.weighted_rows(member)).any(1).mean() > 0.5)
 
 
-def _why_unfinished(status: int, steps: Any, residual: Any, request: Request) -> str:
+def _why_not_converged(status: int, steps: Any, residual: Any, request: Request) -> str:
     tol, options = float(request.limits.tol), request.options
     where = f"a residual of {residual:.1e}, above tol={tol:.1e}"
     if options.joint:
