@@ -7,7 +7,7 @@ from .._inputs.advice import Advice
 from .._inputs.arrays import rounding_level, widest
 from .._inputs.checks import Inputs
 
-_SAMPLE = 256  # Rows enough to find one outside a span, at a cost that does not grow with n.
+_SAMPLE_ROWS = 256  # Rows enough to find one outside a span, at a cost that does not grow with n.
 
 
 def weighted_rows(member: Inputs) -> np.ndarray:
@@ -49,7 +49,7 @@ def lowered_the_rank(member: Inputs, request: Request, rank: int) -> bool:
         return True
     span = np.linalg.svd(X[complete], full_matrices=False)[2][:rank].T
     dropped, noise = X[~complete], rounding_level(request.options.stored_dtype) ** 0.5
-    for row in dropped[:: max(1, len(dropped) // _SAMPLE)]:
+    for row in dropped[:: max(1, len(dropped) // _SAMPLE_ROWS)]:
         part, x = span[~np.isnan(row)], row[~np.isnan(row)]
         if abs(x - part @ np.linalg.lstsq(part, x, rcond=noise**2)[0]).max(initial=0) > noise:
             return True
