@@ -16,7 +16,7 @@ from .columns import format_columns
 
 # Ratios of standard deviations. From ten normal rows on, chance gives one column a quarter of its
 # own once in 20,000 draws.
-_MAX_RATIO, _FAR_FOR_MOST, _FEWEST_ROWS = 4.0, 1.5, 10
+_MAX_RATIO, _MAX_MAJORITY_RATIO, _FEWEST_ROWS = 4.0, 1.5, 10
 MAD_TO_DEVIATION = 1.4826  # For normal data.
 _TINY = 1e-4  # Of a constant column's value.
 
@@ -102,7 +102,7 @@ def _far_from_the_spread(
 def _are_far(ratios: np.ndarray) -> np.ndarray:
     """One column's ratio can be chance, so most columns together are held to less."""
     far: np.ndarray = (ratios > _MAX_RATIO) | (ratios < 1 / _MAX_RATIO)
-    for off in ratios > _FAR_FOR_MOST, ratios < 1 / _FAR_FOR_MOST:
+    for off in ratios > _MAX_MAJORITY_RATIO, ratios < 1 / _MAX_MAJORITY_RATIO:
         far |= off & (off.sum() > max(len(off) / 2, 2))
     return far
 
