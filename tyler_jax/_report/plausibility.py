@@ -16,7 +16,7 @@ from .columns import format_columns
 
 # Ratios of standard deviations. From ten normal rows on, chance gives one column a quarter of its
 # own once in 20,000 draws.
-_MAX_RATIO, _MAX_MAJORITY_RATIO, _FEWEST_ROWS = 4.0, 1.5, 10
+_MAX_RATIO, _MAX_MAJORITY_RATIO, _MIN_ROWS = 4.0, 1.5, 10
 MAD_TO_DEVIATION = 1.4826  # For normal data.
 _TINY = 1e-4  # Of a constant column's value.
 
@@ -70,7 +70,7 @@ def _far_from_the_spread(
     X: np.ndarray, weights: np.ndarray | None, fit: FitSummary, labels: list[Any] | None
 ) -> str | None:
     """A robust fit may lie anywhere between a column's MAD and its standard deviation."""
-    if len(X) < _FEWEST_ROWS:
+    if len(X) < _MIN_ROWS:
         return None
     with np.errstate(all="ignore"):
         rows = samples.samples_of(numpy_backend, Inputs(X, weights=weights), "marginalize", X.dtype)
