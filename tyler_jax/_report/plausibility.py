@@ -18,7 +18,7 @@ from .columns import format_columns
 # own once in 20,000 draws.
 _MAX_RATIO, _MAX_MAJORITY_RATIO, _MIN_ROWS = 4.0, 1.5, 10
 MAD_TO_DEVIATION = 1.4826  # For normal data.
-_TINY = 1e-4  # Of a constant column's value.
+_MAX_CONSTANT_SCALE = 1e-4  # Of a constant column's value.
 
 
 def gaussian_factor(distances: np.ndarray, counts: np.ndarray, weights: np.ndarray | None) -> float:
@@ -55,7 +55,7 @@ def _beyond_the_range(X: np.ndarray, fit: FitSummary, labels: list[Any] | None) 
     ranges, deviations = np.fmax.reduce(X) - np.fmin.reduce(X), np.sqrt(fit.variances)
     # "diagonal" gives a constant column a tiny variance on purpose.
     meant = (ranges == 0) & fit.advice.has_target & fit.shrunk
-    meant &= deviations < _TINY * np.where(fit.location == 0, 1, abs(fit.location))
+    meant &= deviations < _MAX_CONSTANT_SCALE * np.where(fit.location == 0, 1, abs(fit.location))
     inflated = np.flatnonzero((deviations > ranges) & ~meant)
     if not len(inflated):
         return None
