@@ -44,14 +44,14 @@ def check_spread(
     """Warn where the fitted standard deviations are not those of the columns."""
     if weights is not None:
         X, weights = X[weights > 0], weights[weights > 0]
-    text = _beyond_the_range(X, fit, labels)
+    text = _compare_with_range(X, fit, labels)
     if text is None and fit.shrunk:
         text = _far_from_the_spread(X, weights, fit, labels)
     if text is not None:
         warn(text + _cause(fit))
 
 
-def _beyond_the_range(X: np.ndarray, fit: FitSummary, labels: list[Any] | None) -> str | None:
+def _compare_with_range(X: np.ndarray, fit: FitSummary, labels: list[Any] | None) -> str | None:
     ranges, deviations = np.fmax.reduce(X) - np.fmin.reduce(X), np.sqrt(fit.variances)
     # "diagonal" gives a constant column a tiny variance on purpose.
     meant = (ranges == 0) & fit.advice.has_target & fit.shrunk
