@@ -46,7 +46,7 @@ def check_spread(
         X, weights = X[weights > 0], weights[weights > 0]
     text = _compare_with_range(X, fit, labels)
     if text is None and fit.shrunk:
-        text = _far_from_the_spread(X, weights, fit, labels)
+        text = _compare_with_spread(X, weights, fit, labels)
     if text is not None:
         warn(text + _cause(fit))
 
@@ -66,7 +66,7 @@ def _compare_with_range(X: np.ndarray, fit: FitSummary, labels: list[Any] | None
     )
 
 
-def _far_from_the_spread(
+def _compare_with_spread(
     X: np.ndarray, weights: np.ndarray | None, fit: FitSummary, labels: list[Any] | None
 ) -> str | None:
     """A robust fit may lie anywhere between a column's MAD and its standard deviation."""
