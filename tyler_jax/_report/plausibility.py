@@ -78,7 +78,7 @@ def _compare_with_spread(
         plain = np.sqrt(
             samples.variances(numpy_backend, rows, fit.location[None], deviations, X.dtype)
         )[0]
-        if not _are_far(np.where(plain > 0, 1 / plain, 1)).any():
+        if not _implausible_columns(np.where(plain > 0, 1 / plain, 1)).any():
             return None
         sizes = numpy_backend.abs_deviations(
             X, samples.column_medians(numpy_backend, rows), rows.counted, X.dtype
@@ -88,7 +88,7 @@ def _compare_with_spread(
         ]
         spreads = np.clip(1, np.minimum(plain, robust), np.maximum(plain, robust))
         ratios = np.where(plain > 0, 1 / spreads, 1)
-    far = np.flatnonzero(_are_far(ratios))
+    far = np.flatnonzero(_implausible_columns(ratios))
     if not len(far):
         return None
     j = far[abs(np.log(ratios[far])).argmax()]
@@ -99,7 +99,7 @@ def _compare_with_spread(
     )
 
 
-def _are_far(ratios: np.ndarray) -> np.ndarray:
+def _implausible_columns(ratios: np.ndarray) -> np.ndarray:
     """One column's ratio can be chance, so most columns together are held to less."""
     far: np.ndarray = (ratios > _MAX_RATIO) | (ratios < 1 / _MAX_RATIO)
     for off in ratios > _MAX_MAJORITY_RATIO, ratios < 1 / _MAX_MAJORITY_RATIO:
