@@ -48,7 +48,7 @@ def check_spread(
     if text is None and fit.shrunk:
         text = _compare_with_spread(X, weights, fit, labels)
     if text is not None:
-        warn(text + _cause(fit))
+        warn(text + _likely_cause(fit))
 
 
 def _compare_with_range(X: np.ndarray, fit: FitSummary, labels: list[Any] | None) -> str | None:
@@ -107,7 +107,7 @@ def _implausible_columns(ratios: np.ndarray) -> np.ndarray:
     return far
 
 
-def _cause(fit: FitSummary) -> str:
+def _likely_cause(fit: FitSummary) -> str:
     if fit.shrunk and not fit.advice.has_target:
         return (
             "Shrinkage pulls all columns towards one variance. Standardise the columns first, or "
