@@ -6,7 +6,7 @@ import numpy as np
 from .._inputs.arrays import rounding_level
 from .._normalization import gaussian_median_distances
 
-_SAMPLE = 512  # Rows enough for medians, at a cost that does not grow with n.
+_SAMPLE_ROWS = 512  # Rows enough for medians, at a cost that does not grow with n.
 # Counts with less spread than this are categories, and not a rounded signal.
 _LEAST_SPREAD = 10
 
@@ -24,7 +24,7 @@ def rank_above_rounding(
     p = len(W)
     W = W.astype(np.result_type(W, float))
     usable = range(len(X)) if weights is None else np.flatnonzero(weights)
-    rows = X[usable[:: max(1, len(usable) // _SAMPLE)]].astype(W.dtype)
+    rows = X[usable[:: max(1, len(usable) // _SAMPLE_ROWS)]].astype(W.dtype)
     rows = rows[~np.isnan(rows).any(1)]
     Z = (rows - location) @ W.T
     lengths = np.sqrt((abs(Z) ** 2).sum(1))
