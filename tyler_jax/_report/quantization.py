@@ -8,13 +8,13 @@ from .._normalization import gaussian_median_distances
 
 _SAMPLE_ROWS = 512  # Rows enough for medians, at a cost that does not grow with n.
 # Counts with less spread than this are categories, and not a rounded signal.
-_LEAST_SPREAD = 10
+_MIN_INTEGER_SPREAD = 10
 
 
 def needs_check(dtype: np.dtype, Q: np.ndarray, Q_inv: np.ndarray) -> np.ndarray:
     """Tell which members are worth a look. Whole numbers must be ill-conditioned to be so."""
     squared_kappa = np.einsum("...jj,...jj->...", Q, Q_inv).real
-    return np.asarray((squared_kappa > _LEAST_SPREAD**2) | (dtype.kind not in "iu"))
+    return np.asarray((squared_kappa > _MIN_INTEGER_SPREAD**2) | (dtype.kind not in "iu"))
 
 
 def rank_above_rounding(
@@ -35,7 +35,9 @@ def rank_above_rounding(
     unit = np.median(lengths) / gaussian_median_distances(p)[p]
     spread = np.median(abs(rows - location), axis=0)
     if dtype.kind in "iu":
-        noise = np.where(spread >= _LEAST_SPREAD, 1.0, 0)  # Truncation leaves a variance of 1/3.
+        noise = np.where(
+            spread >= _MIN_INTEGER_SPREAD, 1.0, 0
+        )  # Truncation leaves a variance of 1/3.
     else:
         noise = rounding_level(dtype) * spread + float(jnp.finfo(dtype).eps) * abs(location)
     whitened = W * noise / unit
