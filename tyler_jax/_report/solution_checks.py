@@ -14,7 +14,7 @@ from .._transforms import samples
 from . import columns, diagnosis, omitted_rows, quantization
 from .members import members_where, to_numpy
 
-_STALE = 0.5  # Of the weight. Beyond it the MAD is 0.
+_MAX_TIED_FRACTION = 0.5  # Of the weight. Beyond it the MAD is 0.
 
 
 def check_quantization(result: Result, request: Request) -> None:
@@ -80,7 +80,7 @@ def check_stale_columns(request: Request) -> None:
         shares = (numpy_backend.column_sums(same, rows.w) / rows.column_weights(numpy_backend))[
             ..., 0, :
         ]
-    stale = shares > _STALE
+    stale = shares > _MAX_TIED_FRACTION
     if stale.any():
         index = tuple(np.argwhere(stale.any(-1))[0].tolist())
         where = f"{request.advice.member_name(index)}: " if index else ""
