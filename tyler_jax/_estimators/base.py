@@ -112,7 +112,9 @@ class MEstimator(EmpiricalCovariance):
         given = Inputs(X, self.location, sample_weight, target=self.target)
         given = labels.aligned(given, "sample_weight")
         location, target = given.location, given.target
-        stored = self._validated(X, True, owner, ensure_all_finite=False, ensure_min_samples=2)
+        stored = self._read_and_validate(
+            X, True, owner, ensure_all_finite=False, ensure_min_samples=2
+        )
         if not isinstance(location, str | None):
             location = ArrayReader(time_unit=self._tick).read(location, "location")
         X = stored.astype(np.float64, copy=False)
@@ -199,7 +201,7 @@ class MEstimator(EmpiricalCovariance):
         if_masked = self._advice().if_masked if self.nan_policy == "raise" else None
         return ArrayReader(if_masked, parses_text=True, time_unit=time_unit)
 
-    def _validated(
+    def _read_and_validate(
         self, X: Any, reset: bool, owner: Any, dtype: Any = None, **options: Any
     ) -> np.ndarray:
         """Read X as `solve` does. scikit-learn then checks its shape and keeps its labels.
@@ -314,7 +316,7 @@ class MEstimator(EmpiricalCovariance):
     def _read_test_data(self, X: Any, owner: Any = None) -> np.ndarray:
         check_is_fitted(self)
         finite = True if self.nan_policy == "raise" else "allow-nan"
-        return self._validated(X, False, owner, np.float64, ensure_all_finite=finite)
+        return self._read_and_validate(X, False, owner, np.float64, ensure_all_finite=finite)
 
     def _distances(self, X: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
