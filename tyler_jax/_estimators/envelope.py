@@ -43,10 +43,10 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to the rows of X. Whole weights act as repeated rows, and `y` is ignored."""
-        _check_share(self.contamination, "contamination", 0.5)
+        _check_fraction(self.contamination, "contamination", 0.5)
         for name in ("false_alarm_rate", "support_fraction"):
             if getattr(self, name) is not None:
-                _check_share(getattr(self, name), name, 1, ", or None")
+                _check_fraction(getattr(self, name), name, 1, ", or None")
         fit = clone_or_default(self.estimator, self._default_estimator())
         with annotate_errors(self, fit):
             self._fit(fit, fit._read_training_data(X, sample_weight, self))
@@ -240,7 +240,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         return other.location_, other.covariance_, kept
 
 
-def _check_share(value: Any, name: str, most: float, other: str = "") -> None:
+def _check_fraction(value: Any, name: str, most: float, other: str = "") -> None:
     if (
         isinstance(value, bool)
         or not isinstance(value, numbers.Real)
