@@ -77,7 +77,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         self.dist_ = fit.dist_.copy()
         if fit.nan_policy != "raise":
             self.dist_ = scores.distances(fit, X)
-            self._unit = gaussian_factor(self.dist_, _observed(X), weights * support)
+            self._unit = gaussian_factor(self.dist_, _observed_counts(X), weights * support)
         self._set_threshold(rows, counts)
 
     def _check_rate(self, n: float) -> None:
@@ -164,7 +164,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
     def _comparable(self, d: np.ndarray, X: np.ndarray) -> np.ndarray:
         if self.estimator_.nan_policy == "raise":
             return d
-        return scores.to_complete_distances(d, _observed(X), X.shape[1], self._unit)
+        return scores.to_complete_distances(d, _observed_counts(X), X.shape[1], self._unit)
 
     def _rows(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "offset_")
@@ -217,7 +217,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
 
     def _under_the_raw_fit(self, X: np.ndarray) -> tuple[np.ndarray, float]:
         Y = (scores.impute(self.estimator_, X) - self.raw_location_) @ self._raw_whitener.T
-        d, entries = (Y * Y).sum(1), np.minimum(_observed(X), self.estimator_.rank_)
+        d, entries = (Y * Y).sum(1), np.minimum(_observed_counts(X), self.estimator_.rank_)
         factor = gaussian_factor(d, entries, None)
         return d / factor, factor
 
@@ -232,7 +232,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         Return the centre, the covariance and those rows.
         """
         X, other = self._rows(data), clone(self.estimator_)
-        entries = np.clip(_observed(X), 1, self.estimator_.rank_)
+        entries = np.clip(_observed_counts(X), 1, self.estimator_.rank_)
         kept = self._under_the_raw_fit(X)[0] < 2 * gammaincinv(
             entries / 2, trimming.REWEIGHTING_LEVEL
         )
@@ -249,7 +249,7 @@ def _check_fraction(value: Any, name: str, most: float, other: str = "") -> None
         raise ValueError(f"{name} must be a number in (0, {most}]{other}; got {value!r}.")
 
 
-def _observed(X: np.ndarray) -> np.ndarray:
+def _observed_counts(X: np.ndarray) -> np.ndarray:
     return np.asarray((~np.isnan(X)).sum(1))
 
 
@@ -258,7 +258,9 @@ def _weights_in_use(rows: TrainingData, nan_policy: str) -> np.ndarray:
     weights = np.ones(len(X)) if weights is None else weights
     if nan_policy == "raise":
         return weights
-    return np.asarray(weights * (_observed(X) >= (X.shape[1] if nan_policy == "omit" else 1)))
+    return np.asarray(
+        weights * (_observed_counts(X) >= (X.shape[1] if nan_policy == "omit" else 1))
+    )
 
 
 def _with_weights(rows: TrainingData, weights: np.ndarray) -> TrainingData:
