@@ -63,7 +63,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         if self.support_fraction is not None and self.support_fraction < 1:
             raw, support = self._trimmed(fit, rows, counts.rows, self.support_fraction)
             rows = _with_weights(rows, weights * support)
-        self._fit_any(fit, rows, "On the rows that support_fraction keeps" if raw else "")
+        self._fit_estimator(fit, rows, "On the rows that support_fraction keeps" if raw else "")
         if self.estimator is not None:  # The default's scale is small on wide tables, to no harm.
             fit._warn_if_implausible(rows)
 
@@ -89,7 +89,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
                 f"1/{math.floor(n + 1e-9) + 1}."
             )
 
-    def _fit_any(self, fit: MEstimator, rows: TrainingData, context: str = "") -> None:
+    def _fit_estimator(self, fit: MEstimator, rows: TrainingData, context: str = "") -> None:
         """The default fits equal rows too, with the scale of a constant in each column."""
         X, weights = rows.inputs.X, rows.inputs.weights
         usable = X if weights is None else X[weights > 0]
@@ -120,7 +120,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         if not isinstance(location, str):
             centre = np.zeros(X.shape[1]) if location is None else np.asarray(location, float)
         inputs = Inputs(X, "median" if centre is None else centre, rows.inputs.weights)
-        self._fit_any(pilot, TrainingData(inputs._replace(target=pilot.target), rows.stored))
+        self._fit_estimator(pilot, TrainingData(inputs._replace(target=pilot.target), rows.stored))
         with np.errstate(all="ignore"):
             complete, d = scores.impute(pilot, X[used]), pilot.dist_[used]
             raw, kept = trimming.trimmed_fit(
@@ -139,7 +139,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         def refitted(weights: np.ndarray) -> np.ndarray:
             other = clone(fit)
             context = "Without the rows that false_alarm_rate holds out"
-            self._fit_any(other, _with_weights(rows, weights), context)
+            self._fit_estimator(other, _with_weights(rows, weights), context)
             return np.asarray(other.dist_)
 
         self._count, self._ranked, self.held_out_dist_ = counts.total, None, None
@@ -236,7 +236,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         kept = self._under_the_raw_fit(X)[0] < 2 * gammaincinv(
             entries / 2, trimming.REWEIGHTING_LEVEL
         )
-        self._fit_any(other, other._read_training_data(data, kept))
+        self._fit_estimator(other, other._read_training_data(data, kept))
         return other.location_, other.covariance_, kept
 
 
