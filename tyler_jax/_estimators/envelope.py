@@ -61,7 +61,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
 
         support = weights > 0
         if self.support_fraction is not None and self.support_fraction < 1:
-            raw, support = self._trimmed(fit, rows, counts.rows, self.support_fraction)
+            raw, support = self._trim(fit, rows, counts.rows, self.support_fraction)
             rows = _with_weights(rows, weights * support)
         self._fit_estimator(fit, rows, "On the rows that support_fraction keeps" if raw else "")
         if self.estimator is not None:  # The default's scale is small on wide tables, to no harm.
@@ -111,7 +111,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
                 raise
             raise NoSolutionError(f"{context}: {error}") from None
 
-    def _trimmed(
+    def _trim(
         self, fit: MEstimator, rows: TrainingData, counts: np.ndarray, share: float
     ) -> tuple[trimming.SubsetFit, np.ndarray]:
         """The pilot is shrunk whatever the estimator, as a cluster can leave that no solution."""
