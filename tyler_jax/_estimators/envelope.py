@@ -152,16 +152,18 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
                     refitted, weights, d, seen, X.shape[1]
                 )
         if self.held_out_dist_ is not None:
-            self._ranked = ranking.rank_table(self._comparable(self.held_out_dist_, X), counts)
+            self._ranked = ranking.rank_table(
+                self._complete_row_distances(self.held_out_dist_, X), counts
+            )
         if rate is not None and self._ranked is not None:
             self.offset_ = -ranking.distance_at_rank(self._ranked, rate * (counts.total + 1))
         else:
-            ranked = ranking.rank_table(self._comparable(d, X), counts)
+            ranked = ranking.rank_table(self._complete_row_distances(d, X), counts)
             self.offset_ = -ranking.distance_at_rank(
                 ranked, 1 + self.contamination * (counts.total - 1)
             )
 
-    def _comparable(self, d: np.ndarray, X: np.ndarray) -> np.ndarray:
+    def _complete_row_distances(self, d: np.ndarray, X: np.ndarray) -> np.ndarray:
         if self.estimator_.nan_policy == "raise":
             return d
         return scores.to_complete_distances(d, _observed_counts(X), X.shape[1], self._unit)
@@ -178,7 +180,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
     def score_samples(self, X: Any) -> np.ndarray:
         """Return minus the squared distance: for a row with gaps, that of as rare a whole row."""
         rows = self._rows(X)
-        return -self._comparable(scores.distances(self.estimator_, rows), rows)
+        return -self._complete_row_distances(scores.distances(self.estimator_, rows), rows)
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Return `score_samples` less `offset_`, which is negative for an outlier."""
