@@ -168,18 +168,18 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
             return d
         return scores.to_complete_distances(d, _observed_counts(X), X.shape[1], self._unit)
 
-    def _rows(self, X: Any) -> np.ndarray:
+    def _read_test_data(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "offset_")
         return self.estimator_._read_test_data(X, self)
 
     def mahalanobis(self, X: Any) -> np.ndarray:
         """Return the squared Mahalanobis distance of each row, in the entries that it has."""
-        rows = self._rows(X)
+        rows = self._read_test_data(X)
         return scores.distances(self.estimator_, rows)
 
     def score_samples(self, X: Any) -> np.ndarray:
         """Return minus the squared distance: for a row with gaps, that of as rare a whole row."""
-        rows = self._rows(X)
+        rows = self._read_test_data(X)
         return -self._complete_row_distances(scores.distances(self.estimator_, rows), rows)
 
     def decision_function(self, X: Any) -> np.ndarray:
@@ -209,7 +209,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
 
     def contributions(self, X: Any) -> np.ndarray:
         """Split each row's squared distance among the columns, into parts that are not negative."""
-        rows = self._rows(X)
+        rows = self._read_test_data(X)
         return scores.contributions(self.estimator_, rows)
 
     def get_precision(self) -> np.ndarray:
@@ -225,7 +225,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
 
     def correct_covariance(self, data: Any) -> np.ndarray:
         """Return `raw_covariance_`, scaled to give these rows the median distance of χ²."""
-        rows = self._rows(data)
+        rows = self._read_test_data(data)
         return np.asarray(self.raw_covariance_ * self._under_the_raw_fit(rows)[1])
 
     def reweight_covariance(self, data: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -233,7 +233,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
 
         Return the centre, the covariance and those rows.
         """
-        X, other = self._rows(data), clone(self.estimator_)
+        X, other = self._read_test_data(data), clone(self.estimator_)
         entries = np.clip(_observed_counts(X), 1, self.estimator_.rank_)
         kept = self._under_the_raw_fit(X)[0] < 2 * gammaincinv(
             entries / 2, trimming.REWEIGHTING_LEVEL
