@@ -217,7 +217,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         check_is_fitted(self, "offset_")
         return self.estimator_.get_precision()
 
-    def _under_the_raw_fit(self, X: np.ndarray) -> tuple[np.ndarray, float]:
+    def _corrected_raw_distances(self, X: np.ndarray) -> tuple[np.ndarray, float]:
         Y = (scores.impute(self.estimator_, X) - self.raw_location_) @ self._raw_whitener.T
         d, entries = (Y * Y).sum(1), np.minimum(_observed_counts(X), self.estimator_.rank_)
         factor = gaussian_factor(d, entries, None)
@@ -226,7 +226,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
     def correct_covariance(self, data: Any) -> np.ndarray:
         """Return `raw_covariance_`, scaled to give these rows the median distance of χ²."""
         rows = self._read_test_data(data)
-        return np.asarray(self.raw_covariance_ * self._under_the_raw_fit(rows)[1])
+        return np.asarray(self.raw_covariance_ * self._corrected_raw_distances(rows)[1])
 
     def reweight_covariance(self, data: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Fit the rows within χ²'s 97.5% under `correct_covariance`, and leave this fit as it is.
@@ -235,7 +235,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         """
         X, other = self._read_test_data(data), clone(self.estimator_)
         entries = np.clip(_observed_counts(X), 1, self.estimator_.rank_)
-        kept = self._under_the_raw_fit(X)[0] < 2 * gammaincinv(
+        kept = self._corrected_raw_distances(X)[0] < 2 * gammaincinv(
             entries / 2, trimming.REWEIGHTING_LEVEL
         )
         self._fit_estimator(other, other._read_training_data(data, kept))
