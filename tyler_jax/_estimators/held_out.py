@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 from .._backends import numpy_backend
 from .ranking import Counts
 
-_FEWEST_FOLDS, _MOST_FOLDS = 10, 100
+_MIN_FOLDS, _MOST_FOLDS = 10, 100
 _TINY = 1e-12  # Of the scatter along a row: the least that is left without that row.
 _STEP = 1e-2  # Of d, for the slope of the family's weight.
 _BLOCK_ROWS = 1024
@@ -123,7 +123,7 @@ def cross_validated_distances(
     """
     rows, n, out = np.flatnonzero(counts.rows), counts.total, d.copy()
     enough = math.ceil(10 * p**1.5 / (n - p)) if n > p else _MOST_FOLDS
-    folds = min(len(rows), max(_FEWEST_FOLDS, min(enough, _MOST_FOLDS)))
+    folds = min(len(rows), max(_MIN_FOLDS, min(enough, _MOST_FOLDS)))
     for fold in range(folds if n > counts.single.max() else 0):
         held, others = rows[fold::folds], weights.copy()
         others[held] *= 1 - counts.single[held] / counts.rows[held]
