@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 from .._backends import numpy_backend
 from .ranking import Counts
 
-_MIN_FOLDS, _MOST_FOLDS = 10, 100
+_MIN_FOLDS, _MAX_FOLDS = 10, 100
 _TINY = 1e-12  # Of the scatter along a row: the least that is left without that row.
 _STEP = 1e-2  # Of d, for the slope of the family's weight.
 _BLOCK_ROWS = 1024
@@ -122,8 +122,8 @@ def cross_validated_distances(
     keep that to a tenth of 1/√p, which is about half of the spread of log d.
     """
     rows, n, out = np.flatnonzero(counts.rows), counts.total, d.copy()
-    enough = math.ceil(10 * p**1.5 / (n - p)) if n > p else _MOST_FOLDS
-    folds = min(len(rows), max(_MIN_FOLDS, min(enough, _MOST_FOLDS)))
+    enough = math.ceil(10 * p**1.5 / (n - p)) if n > p else _MAX_FOLDS
+    folds = min(len(rows), max(_MIN_FOLDS, min(enough, _MAX_FOLDS)))
     for fold in range(folds if n > counts.single.max() else 0):
         held, others = rows[fold::folds], weights.copy()
         others[held] *= 1 - counts.single[held] / counts.rows[held]
