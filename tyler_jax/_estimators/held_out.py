@@ -14,7 +14,7 @@ from .._backends import numpy_backend
 from .ranking import Counts
 
 _MIN_FOLDS, _MAX_FOLDS = 10, 100
-_TINY = 1e-12  # Of the scatter along a row: the least that is left without that row.
+_MIN_REMAINDER = 1e-12  # Of the scatter along a row: the least that is left without that row.
 _STEP = 1e-2  # Of d, for the slope of the family's weight.
 _BLOCK_ROWS = 1024
 
@@ -62,8 +62,8 @@ def downdated_distances(fit: Any, X: np.ndarray, d: np.ndarray, counts: Counts) 
     h, pull = c * inner, np.zeros(len(d))
     if isinstance(fit.location, str):
         v = u if family.is_likelihood else np.sqrt(u)
-        pull = one * v / np.maximum(w @ v - one * v, one * v + _TINY * v.max())
-    growth = 1 / np.maximum(1 - one * h * (1 + pull), _TINY)
+        pull = one * v / np.maximum(w @ v - one * v, one * v + _MIN_REMAINDER * v.max())
+    growth = 1 / np.maximum(1 - one * h * (1 + pull), _MIN_REMAINDER)
     of_centre = (1 + pull * (1 + (family.scale_free) / p)) ** 2
 
     # Rows that point its way grow too, and lose weight. The data has this share of Q.
@@ -94,7 +94,7 @@ def _trace_factor(explained: np.ndarray, rho: float) -> float:
     def excess(g: float) -> float:
         return float(1 / np.mean(1 / (1 - g * explained)) - g * rho)
 
-    most = min((1 - _TINY) / explained.max(), 1 / rho)
+    most = min((1 - _MIN_REMAINDER) / explained.max(), 1 / rho)
     return most if excess(most) >= 0 else float(brentq(excess, 0, most))
 
 
