@@ -15,7 +15,7 @@ from .ranking import Counts
 
 _MIN_FOLDS, _MAX_FOLDS = 10, 100
 _MIN_REMAINDER = 1e-12  # Of the scatter along a row: the least that is left without that row.
-_STEP = 1e-2  # Of d, for the slope of the family's weight.
+_DIFFERENCE_STEP = 1e-2  # Of d, for the slope of the family's weight.
 _BLOCK_ROWS = 1024
 
 
@@ -69,8 +69,8 @@ def downdated_distances(fit: Any, X: np.ndarray, d: np.ndarray, counts: Counts) 
     # Rows that point its way grow too, and lose weight. The data has this share of Q.
     share = w @ h / p
     slope = (
-        1 - w @ (_weights(fit, (1 + _STEP) * inner) * inner * seen) / (w @ (u * inner))
-    ) / _STEP
+        1 - w @ (_weights(fit, (1 + _DIFFERENCE_STEP) * inner) * inner * seen) / (w @ (u * inner))
+    ) / _DIFFERENCE_STEP
     of_weights = 2 * slope * share * h * np.minimum(growth, n) / p
     # The fit to n rows is nearer the truth than one to n − 1. The factors are from simulation.
     of_size = 1 - 2 * share / max(1 - share * p / n, 1 / 4)
