@@ -43,10 +43,10 @@ def downdated_distances(fit: Any, X: np.ndarray, d: np.ndarray, counts: Counts) 
     if not seen.any():
         return d
     family, n, inner = type(fit._family()), counts.total, np.where(seen, d, 1)
-    u = _weights(fit, inner) * seen
+    u = _family_weights(fit, inner) * seen
     total = w @ seen if family.scale_free else n
     if family.is_likelihood and fit.target is not None:
-        total = w @ (_weights(fit, d) * (d < np.inf)) / fit._covariance_over_scatter()
+        total = w @ (_family_weights(fit, d) * (d < np.inf)) / fit._covariance_over_scatter()
     c = (1 - rho) * u / total
 
     of_scales: Any = 0
@@ -69,7 +69,10 @@ def downdated_distances(fit: Any, X: np.ndarray, d: np.ndarray, counts: Counts) 
     # Rows that point its way grow too, and lose weight. The data has this share of Q.
     share = w @ h / p
     slope = (
-        1 - w @ (_weights(fit, (1 + _DIFFERENCE_STEP) * inner) * inner * seen) / (w @ (u * inner))
+        1
+        - w
+        @ (_family_weights(fit, (1 + _DIFFERENCE_STEP) * inner) * inner * seen)
+        / (w @ (u * inner))
     ) / _DIFFERENCE_STEP
     of_weights = 2 * slope * share * h * np.minimum(growth, n) / p
     # The fit to n rows is nearer the truth than one to n − 1. The factors are from simulation.
@@ -78,7 +81,7 @@ def downdated_distances(fit: Any, X: np.ndarray, d: np.ndarray, counts: Counts) 
     return np.where(seen, d * growth * of_centre * np.exp(rest), d)
 
 
-def _weights(fit: Any, d: np.ndarray) -> np.ndarray:
+def _family_weights(fit: Any, d: np.ndarray) -> np.ndarray:
     """Return the u(d) of `covariance_`."""
     family, p, unit = fit._family(), len(fit.location_), fit._covariance_over_scatter()
     fitted = family.with_parameter(getattr(fit, "df_", family.parameter))
