@@ -57,7 +57,9 @@ def downdated_distances(fit: Any, X: np.ndarray, d: np.ndarray, counts: Counts) 
         g = _trace_factor(explained, rho) if family.scale_free and rho < 1 else 1.0
         c *= g
         if isinstance(fit.target, str):
-            of_scales = _through_scales(Z, fit.whitener_ * deviations, 1 - g * explained) / inner
+            of_scales = (
+                _target_scale_correction(Z, fit.whitener_ * deviations, 1 - g * explained) / inner
+            )
 
     h, pull = c * inner, np.zeros(len(d))
     if isinstance(fit.location, str):
@@ -101,7 +103,7 @@ def _trace_factor(explained: np.ndarray, rho: float) -> float:
     return most if excess(most) >= 0 else float(brentq(excess, 0, most))
 
 
-def _through_scales(Z: np.ndarray, W: np.ndarray, tau: np.ndarray) -> np.ndarray:
+def _target_scale_correction(Z: np.ndarray, W: np.ndarray, tau: np.ndarray) -> np.ndarray:
     """Return n times the change in d as each τⱼ loses the row's part, (zⱼ² / mean z² − 1) / n."""
     precision, out = numpy_backend.mm(W.T, W), np.empty(len(Z))
     for first in range(0, len(Z), _BLOCK_ROWS):
