@@ -7,7 +7,7 @@ from .._linalg.distances import numpy_squared_distances
 from .base import MEstimator
 
 
-def _gaps(fit: MEstimator, X: np.ndarray) -> np.ndarray | None:
+def _missing_mask(fit: MEstimator, X: np.ndarray) -> np.ndarray | None:
     if fit.nan_policy == "raise" or not (missing := np.isnan(X)).any():
         return None
     if fit.rank_ < X.shape[1]:
@@ -19,7 +19,11 @@ def _gaps(fit: MEstimator, X: np.ndarray) -> np.ndarray | None:
 
 
 def impute(fit: MEstimator, X: np.ndarray) -> np.ndarray:
-    return X if _gaps(fit, X) is None else numpy_imputation.impute(X, fit.location_, fit.whitener_)
+    return (
+        X
+        if _missing_mask(fit, X) is None
+        else numpy_imputation.impute(X, fit.location_, fit.whitener_)
+    )
 
 
 def distances(fit: MEstimator, X: np.ndarray) -> np.ndarray:
@@ -45,7 +49,7 @@ def contributions(fit: MEstimator, X: np.ndarray) -> np.ndarray:
     deviations = np.sqrt(np.diag(fit.covariance_))
     deviations[deviations == 0] = 1
     Z, W = (X - fit.location_) / deviations, fit.whitener_ * deviations
-    out, gaps = _squares(Z, W), _gaps(fit, X)
+    out, gaps = _squares(Z, W), _missing_mask(fit, X)
     for missing, rows in [] if gaps is None else numpy_imputation.missing_patterns(gaps):
         basis, seen = np.linalg.qr(W[:, missing])[0], np.ix_(rows, ~missing)
         out[rows] = 0
