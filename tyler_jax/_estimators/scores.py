@@ -49,15 +49,17 @@ def contributions(fit: MEstimator, X: np.ndarray) -> np.ndarray:
     deviations = np.sqrt(np.diag(fit.covariance_))
     deviations[deviations == 0] = 1
     Z, W = (X - fit.location_) / deviations, fit.whitener_ * deviations
-    out, gaps = _squares(Z, W), _missing_mask(fit, X)
+    out, gaps = _squared_zca_coordinates(Z, W), _missing_mask(fit, X)
     for missing, rows in [] if gaps is None else numpy_imputation.missing_patterns(gaps):
         basis, seen = np.linalg.qr(W[:, missing])[0], np.ix_(rows, ~missing)
         out[rows] = 0
-        out[seen] = _squares(Z[seen], W[:, ~missing] - basis @ (basis.T @ W[:, ~missing]))
+        out[seen] = _squared_zca_coordinates(
+            Z[seen], W[:, ~missing] - basis @ (basis.T @ W[:, ~missing])
+        )
     return out
 
 
-def _squares(Z: np.ndarray, W: np.ndarray) -> np.ndarray:
+def _squared_zca_coordinates(Z: np.ndarray, W: np.ndarray) -> np.ndarray:
     """The factors of W keep the digits that those of WᵀW would lose."""
     _, values, vectors = np.linalg.svd(W, full_matrices=False)
     with np.errstate(over="ignore", invalid="ignore"):
