@@ -16,7 +16,7 @@ from .._report.plausibility import MAD_TO_DEVIATION
 from .._transforms import samples
 
 REWEIGHTING_LEVEL = 0.975  # Of normal rows, by the reweighting.
-_FIRST_STEPS, _STEPS = 3, 30  # From each start, and from their consensus. A step moves few rows.
+_INITIAL_STEPS, _STEPS = 3, 30  # From each start, and from their consensus. A step moves few rows.
 _PROBES, _POWER_STEPS = 24, 4  # A tight cluster of 5% holds one of so many rows.
 _SEARCHED = 0.8  # Of the rows, at least. A cluster that is half of those searched skews nothing.
 _SEARCHES, _FEW = 4, 0.01  # Each finds one cluster, of more than this share of the rows.
@@ -88,7 +88,7 @@ def trimmed_fit(
     table = Table(Z, w, ridge, centre is not None)
 
     starts = [(Z * Z).sum(1), np.nan_to_num(pilot, nan=np.inf, posinf=np.inf)]
-    fits = [_concentrated(table, d, share, _FIRST_STEPS) for d in starts]
+    fits = [_concentrated(table, d, share, _INITIAL_STEPS) for d in starts]
     worst = np.max([f.d / max(table.edge(f.d, share), _LEAST_RIDGE) for f in fits], axis=0)
     raw = _concentrated(table, worst, share, _STEPS)
     barred = np.zeros(len(Z), bool)
