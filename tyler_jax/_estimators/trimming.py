@@ -16,7 +16,10 @@ from .._report.plausibility import MAD_TO_DEVIATION
 from .._transforms import samples
 
 REWEIGHTING_LEVEL = 0.975  # Of normal rows, by the reweighting.
-_INITIAL_STEPS, _STEPS = 3, 30  # From each start, and from their consensus. A step moves few rows.
+_INITIAL_STEPS, _MAX_STEPS = (
+    3,
+    30,
+)  # From each start, and from their consensus. A step moves few rows.
 _PROBES, _POWER_STEPS = 24, 4  # A tight cluster of 5% holds one of so many rows.
 _SEARCHED = 0.8  # Of the rows, at least. A cluster that is half of those searched skews nothing.
 _SEARCHES, _FEW = 4, 0.01  # Each finds one cluster, of more than this share of the rows.
@@ -90,7 +93,7 @@ def trimmed_fit(
     starts = [(Z * Z).sum(1), np.nan_to_num(pilot, nan=np.inf, posinf=np.inf)]
     fits = [_concentrated(table, d, share, _INITIAL_STEPS) for d in starts]
     worst = np.max([f.d / max(table.edge(f.d, share), _LEAST_RIDGE) for f in fits], axis=0)
-    raw = _concentrated(table, worst, share, _STEPS)
+    raw = _concentrated(table, worst, share, _MAX_STEPS)
     barred = np.zeros(len(Z), bool)
     kept = _reweighted(table, raw, barred)
     for _ in range(_SEARCHES):
@@ -101,7 +104,7 @@ def trimmed_fit(
             break
         # The steps may take the group again: if it is chance, a bar would force others in.
         barred |= apart
-        raw = _concentrated(table, table.fit(kept.rows & ~apart).d, share, _STEPS)
+        raw = _concentrated(table, table.fit(kept.rows & ~apart).d, share, _MAX_STEPS)
         kept = _reweighted(table, raw, barred)
     location, covariance = origin[0] + scales[0] * raw.location, raw.covariance * scales.T * scales
     return SubsetFit(location, covariance, raw.whitener / scales, raw.rows, raw.d), kept.rows
@@ -120,7 +123,7 @@ def _concentrated(table: Table, d: np.ndarray, share: float, steps: int) -> Subs
 def _reweighted(table: Table, raw: SubsetFit, barred: np.ndarray) -> SubsetFit:
     """Take back the rows that are within normal data's reach, until no more are."""
     fit, p = raw, table.Z.shape[1]
-    for _ in range(_STEPS):
+    for _ in range(_MAX_STEPS):
         # A row in the fit is compared as if it were not, and such distances spread like an F.
         m = table.w @ fit.rows
         leverage = fit.rows * np.minimum(table.w, 1) * (fit.d + 1) / m
