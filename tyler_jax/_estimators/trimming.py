@@ -20,7 +20,7 @@ _INITIAL_STEPS, _MAX_STEPS = (
     3,
     30,
 )  # From each start, and from their consensus. A step moves few rows.
-_PROBES, _POWER_STEPS = 24, 4  # A tight cluster of 5% holds one of so many rows.
+_POWER_STARTS, _POWER_STEPS = 24, 4  # A tight cluster of 5% holds one of so many rows.
 _SEARCHED = 0.8  # Of the rows, at least. A cluster that is half of those searched skews nothing.
 _SEARCHES, _FEW = 4, 0.01  # Each finds one cluster, of more than this share of the rows.
 _LEAST_RIDGE = 1e-9  # Of a column's squared scale. It lets dependent columns be factored.
@@ -146,7 +146,7 @@ def _apart(table: Table, fit: SubsetFit, kept: np.ndarray) -> np.ndarray:
     """
     Y = numpy_backend.mm(table.Z - fit.location, fit.whitener.T)
     inside, w, d = Y[fit.rows], table.w[fit.rows, None], fit.d[fit.rows, None]
-    starts = _at_shares(d[:, 0], w[:, 0], (np.arange(_PROBES) + 0.5) / _PROBES)
+    starts = _at_shares(d[:, 0], w[:, 0], (np.arange(_POWER_STARTS) + 0.5) / _POWER_STARTS)
     V = np.r_[inside[starts], numpy_backend.column_sums(inside, w * (d - np.average(d, weights=w)))]
     for _ in range(_POWER_STEPS):
         V = numpy_backend.mm((w * numpy_backend.mm(inside, V.T) ** 2).T, inside)
