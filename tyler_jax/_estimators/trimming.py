@@ -21,7 +21,9 @@ _INITIAL_STEPS, _MAX_STEPS = (
     30,
 )  # From each start, and from their consensus. A step moves few rows.
 _POWER_STARTS, _POWER_STEPS = 24, 4  # A tight cluster of 5% holds one of so many rows.
-_SEARCHED = 0.8  # Of the rows, at least. A cluster that is half of those searched skews nothing.
+_MIN_SEARCHED_FRACTION = (
+    0.8  # Of the rows, at least. A cluster that is half of those searched skews nothing.
+)
 _SEARCHES, _FEW = 4, 0.01  # Each finds one cluster, of more than this share of the rows.
 _LEAST_RIDGE = 1e-9  # Of a column's squared scale. It lets dependent columns be factored.
 _LONGEST = 1e50  # Of a scaled entry, so that its fourth power is finite.
@@ -97,7 +99,7 @@ def trimmed_fit(
     barred = np.zeros(len(Z), bool)
     kept = _reweighted(table, raw, barred)
     for _ in range(_SEARCHES):
-        searched = kept.rows | table.nearest(kept.d, _SEARCHED) & ~barred
+        searched = kept.rows | table.nearest(kept.d, _MIN_SEARCHED_FRACTION) & ~barred
         apart = _apart(table, table.fit(searched), kept.rows)
         chance = max(_FEW * w.sum(), X.shape[1] / 2)  # A direction can be fitted to so many rows.
         if w @ (apart & kept.rows & ~barred) <= chance or not (kept.rows & ~apart).any():
