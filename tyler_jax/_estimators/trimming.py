@@ -24,7 +24,10 @@ _POWER_STARTS, _POWER_STEPS = 24, 4  # A tight cluster of 5% holds one of so man
 _MIN_SEARCHED_FRACTION = (
     0.8  # Of the rows, at least. A cluster that is half of those searched skews nothing.
 )
-_MAX_CLUSTERS, _FEW = 4, 0.01  # Each finds one cluster, of more than this share of the rows.
+_MAX_CLUSTERS, _MIN_CLUSTER_FRACTION = (
+    4,
+    0.01,
+)  # Each finds one cluster, of more than this share of the rows.
 _LEAST_RIDGE = 1e-9  # Of a column's squared scale. It lets dependent columns be factored.
 _LONGEST = 1e50  # Of a scaled entry, so that its fourth power is finite.
 _APART = 3.5 * MAD_TO_DEVIATION  # MADs to one side: two normal rows in 10,000 lie further out.
@@ -101,7 +104,9 @@ def trimmed_fit(
     for _ in range(_MAX_CLUSTERS):
         searched = kept.rows | table.nearest(kept.d, _MIN_SEARCHED_FRACTION) & ~barred
         apart = _apart(table, table.fit(searched), kept.rows)
-        chance = max(_FEW * w.sum(), X.shape[1] / 2)  # A direction can be fitted to so many rows.
+        chance = max(
+            _MIN_CLUSTER_FRACTION * w.sum(), X.shape[1] / 2
+        )  # A direction can be fitted to so many rows.
         if w @ (apart & kept.rows & ~barred) <= chance or not (kept.rows & ~apart).any():
             break
         # The steps may take the group again: if it is chance, a bar would force others in.
