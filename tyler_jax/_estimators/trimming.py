@@ -28,7 +28,7 @@ _MAX_CLUSTERS, _MIN_CLUSTER_FRACTION = (
     4,
     0.01,
 )  # Each finds one cluster, of more than this share of the rows.
-_LEAST_RIDGE = 1e-9  # Of a column's squared scale. It lets dependent columns be factored.
+_MIN_RIDGE = 1e-9  # Of a column's squared scale. It lets dependent columns be factored.
 _LONGEST = 1e50  # Of a scaled entry, so that its fourth power is finite.
 _APART = 3.5 * MAD_TO_DEVIATION  # MADs to one side: two normal rows in 10,000 lie further out.
 
@@ -54,7 +54,7 @@ class Table(NamedTuple):
         mean = np.zeros_like(self.Z[:1]) if self.centred else numpy_backend.column_sums(self.Z, c)
         offsets = (self.Z[rows] - mean) * np.sqrt(c[rows])
         S = numpy_backend.mm(offsets.T, offsets)
-        S[np.diag_indices_from(S)] += self.ridge + _LEAST_RIDGE * (1 + np.diag(S))
+        S[np.diag_indices_from(S)] += self.ridge + _MIN_RIDGE * (1 + np.diag(S))
         W = numpy_backend.cholesky_and_inverse(S)[1]
         return SubsetFit(
             mean[0], S, W, rows, numpy_backend.squared_distances(self.Z, mean, W, True)[:, 0]
@@ -97,7 +97,7 @@ def trimmed_fit(
 
     starts = [(Z * Z).sum(1), np.nan_to_num(pilot, nan=np.inf, posinf=np.inf)]
     fits = [_concentrated(table, d, share, _INITIAL_STEPS) for d in starts]
-    worst = np.max([f.d / max(table.edge(f.d, share), _LEAST_RIDGE) for f in fits], axis=0)
+    worst = np.max([f.d / max(table.edge(f.d, share), _MIN_RIDGE) for f in fits], axis=0)
     raw = _concentrated(table, worst, share, _MAX_STEPS)
     barred = np.zeros(len(Z), bool)
     kept = _reweighted(table, raw, barred)
