@@ -29,7 +29,7 @@ _MAX_CLUSTERS, _MIN_CLUSTER_FRACTION = (
     0.01,
 )  # Each finds one cluster, of more than this share of the rows.
 _MIN_RIDGE = 1e-9  # Of a column's squared scale. It lets dependent columns be factored.
-_LONGEST = 1e50  # Of a scaled entry, so that its fourth power is finite.
+_MAX_ENTRY = 1e50  # Of a scaled entry, so that its fourth power is finite.
 _APART = 3.5 * MAD_TO_DEVIATION  # MADs to one side: two normal rows in 10,000 lie further out.
 
 
@@ -91,7 +91,10 @@ def trimmed_fit(
     # A cluster in one column would capture the sweeps, as it does Tyler's estimator.
     scales = samples.column_scales(numpy_backend, rows, origin, float, False, sweeps=0)[0]
     Z = np.clip(
-        numpy_backend.standardize(X, origin, scales, None, float), -_LONGEST, _LONGEST, order="C"
+        numpy_backend.standardize(X, origin, scales, None, float),
+        -_MAX_ENTRY,
+        _MAX_ENTRY,
+        order="C",
     )
     table = Table(Z, w, ridge, centre is not None)
 
