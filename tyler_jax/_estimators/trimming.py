@@ -30,7 +30,9 @@ _MAX_CLUSTERS, _MIN_CLUSTER_FRACTION = (
 )  # Each finds one cluster, of more than this share of the rows.
 _MIN_RIDGE = 1e-9  # Of a column's squared scale. It lets dependent columns be factored.
 _MAX_ENTRY = 1e50  # Of a scaled entry, so that its fourth power is finite.
-_APART = 3.5 * MAD_TO_DEVIATION  # MADs to one side: two normal rows in 10,000 lie further out.
+_CLUSTER_CUTOFF = (
+    3.5 * MAD_TO_DEVIATION
+)  # MADs to one side: two normal rows in 10,000 lie further out.
 
 
 class SubsetFit(NamedTuple):
@@ -165,7 +167,7 @@ def _apart(table: Table, fit: SubsetFit, kept: np.ndarray) -> np.ndarray:
     along -= weighted_medians(numpy_backend, along[fit.rows], w, None)
     below = -along[fit.rows]  # The side without the cluster gives the spread.
     spread = weighted_medians(numpy_backend, below, w, below > 0)
-    apart = (along > _APART * spread) & (spread > 0)
+    apart = (along > _CLUSTER_CUTOFF * spread) & (spread > 0)
     return np.asarray(
         apart[:, numpy_backend.column_sums(apart, (table.w * kept)[:, None]).argmax()]
     )
