@@ -45,7 +45,7 @@ class SubsetFit(NamedTuple):
     d: np.ndarray
 
 
-class Table(NamedTuple):
+class StandardizedData(NamedTuple):
     Z: np.ndarray
     w: np.ndarray
     ridge: float
@@ -98,7 +98,7 @@ def trimmed_fit(
         _MAX_ENTRY,
         order="C",
     )
-    table = Table(Z, w, ridge, centre is not None)
+    table = StandardizedData(Z, w, ridge, centre is not None)
 
     starts = [(Z * Z).sum(1), np.nan_to_num(pilot, nan=np.inf, posinf=np.inf)]
     fits = [_concentrated(table, d, share, _INITIAL_STEPS) for d in starts]
@@ -122,7 +122,7 @@ def trimmed_fit(
     return SubsetFit(location, covariance, raw.whitener / scales, raw.rows, raw.d), kept.rows
 
 
-def _concentrated(table: Table, d: np.ndarray, share: float, steps: int) -> SubsetFit:
+def _concentrated(table: StandardizedData, d: np.ndarray, share: float, steps: int) -> SubsetFit:
     raw = table.fit(table.nearest(d, share))
     for _ in range(steps):
         rows = table.nearest(raw.d, share)
@@ -132,7 +132,7 @@ def _concentrated(table: Table, d: np.ndarray, share: float, steps: int) -> Subs
     return raw
 
 
-def _reweighted(table: Table, raw: SubsetFit, barred: np.ndarray) -> SubsetFit:
+def _reweighted(table: StandardizedData, raw: SubsetFit, barred: np.ndarray) -> SubsetFit:
     """Take back the rows that are within normal data's reach, until no more are."""
     fit, p = raw, table.Z.shape[1]
     for _ in range(_MAX_STEPS):
@@ -149,7 +149,7 @@ def _reweighted(table: Table, raw: SubsetFit, barred: np.ndarray) -> SubsetFit:
     return fit
 
 
-def _apart(table: Table, fit: SubsetFit, kept: np.ndarray) -> np.ndarray:
+def _apart(table: StandardizedData, fit: SubsetFit, kept: np.ndarray) -> np.ndarray:
     """Return the group, with most kept rows, that stands apart along a skewed direction.
 
     A cluster that has captured the fit is no further out than other rows, and a tight one is
