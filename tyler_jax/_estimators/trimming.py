@@ -101,9 +101,9 @@ def trimmed_fit(
     table = StandardizedData(Z, w, ridge, centre is not None)
 
     starts = [(Z * Z).sum(1), np.nan_to_num(pilot, nan=np.inf, posinf=np.inf)]
-    fits = [_concentrated(table, d, share, _INITIAL_STEPS) for d in starts]
+    fits = [_concentration_steps(table, d, share, _INITIAL_STEPS) for d in starts]
     worst = np.max([f.d / max(table.edge(f.d, share), _MIN_RIDGE) for f in fits], axis=0)
-    raw = _concentrated(table, worst, share, _MAX_STEPS)
+    raw = _concentration_steps(table, worst, share, _MAX_STEPS)
     barred = np.zeros(len(Z), bool)
     kept = _reweighted(table, raw, barred)
     for _ in range(_MAX_CLUSTERS):
@@ -116,13 +116,15 @@ def trimmed_fit(
             break
         # The steps may take the group again: if it is chance, a bar would force others in.
         barred |= apart
-        raw = _concentrated(table, table.fit(kept.rows & ~apart).d, share, _MAX_STEPS)
+        raw = _concentration_steps(table, table.fit(kept.rows & ~apart).d, share, _MAX_STEPS)
         kept = _reweighted(table, raw, barred)
     location, covariance = origin[0] + scales[0] * raw.location, raw.covariance * scales.T * scales
     return SubsetFit(location, covariance, raw.whitener / scales, raw.rows, raw.d), kept.rows
 
 
-def _concentrated(table: StandardizedData, d: np.ndarray, share: float, steps: int) -> SubsetFit:
+def _concentration_steps(
+    table: StandardizedData, d: np.ndarray, share: float, steps: int
+) -> SubsetFit:
     raw = table.fit(table.nearest(d, share))
     for _ in range(steps):
         rows = table.nearest(raw.d, share)
