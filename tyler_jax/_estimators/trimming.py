@@ -105,7 +105,7 @@ def trimmed_fit(
     worst = np.max([f.d / max(table.edge(f.d, share), _MIN_RIDGE) for f in fits], axis=0)
     raw = _concentration_steps(table, worst, share, _MAX_STEPS)
     barred = np.zeros(len(Z), bool)
-    kept = _reweighted(table, raw, barred)
+    kept = _reweight(table, raw, barred)
     for _ in range(_MAX_CLUSTERS):
         searched = kept.rows | table.nearest(kept.d, _MIN_SEARCHED_FRACTION) & ~barred
         apart = _apart(table, table.fit(searched), kept.rows)
@@ -117,7 +117,7 @@ def trimmed_fit(
         # The steps may take the group again: if it is chance, a bar would force others in.
         barred |= apart
         raw = _concentration_steps(table, table.fit(kept.rows & ~apart).d, share, _MAX_STEPS)
-        kept = _reweighted(table, raw, barred)
+        kept = _reweight(table, raw, barred)
     location, covariance = origin[0] + scales[0] * raw.location, raw.covariance * scales.T * scales
     return SubsetFit(location, covariance, raw.whitener / scales, raw.rows, raw.d), kept.rows
 
@@ -134,7 +134,7 @@ def _concentration_steps(
     return raw
 
 
-def _reweighted(table: StandardizedData, raw: SubsetFit, barred: np.ndarray) -> SubsetFit:
+def _reweight(table: StandardizedData, raw: SubsetFit, barred: np.ndarray) -> SubsetFit:
     """Take back the rows that are within normal data's reach, until no more are."""
     fit, p = raw, table.Z.shape[1]
     for _ in range(_MAX_STEPS):
