@@ -108,7 +108,7 @@ def trimmed_fit(
     kept = _reweight(table, raw, barred)
     for _ in range(_MAX_CLUSTERS):
         searched = kept.rows | table.nearest(kept.d, _MIN_SEARCHED_FRACTION) & ~barred
-        apart = _apart(table, table.fit(searched), kept.rows)
+        apart = _find_cluster(table, table.fit(searched), kept.rows)
         chance = max(
             _MIN_CLUSTER_FRACTION * w.sum(), X.shape[1] / 2
         )  # A direction can be fitted to so many rows.
@@ -151,7 +151,7 @@ def _reweight(table: StandardizedData, raw: SubsetFit, barred: np.ndarray) -> Su
     return fit
 
 
-def _apart(table: StandardizedData, fit: SubsetFit, kept: np.ndarray) -> np.ndarray:
+def _find_cluster(table: StandardizedData, fit: SubsetFit, kept: np.ndarray) -> np.ndarray:
     """Return the group, with most kept rows, that stands apart along a skewed direction.
 
     A cluster that has captured the fit is no further out than other rows, and a tight one is
