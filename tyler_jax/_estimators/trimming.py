@@ -67,7 +67,7 @@ class StandardizedData(NamedTuple):
 
     def edge(self, d: np.ndarray, share: float) -> float:
         """Return the least distance within which this share of the weight lies."""
-        return float(d[_at_shares(d, self.w, share)[0]])
+        return float(d[_quantile_rows(d, self.w, share)[0]])
 
     def median(self, values: np.ndarray, rows: np.ndarray) -> float:
         return float(
@@ -160,7 +160,7 @@ def _find_cluster(table: StandardizedData, fit: SubsetFit, kept: np.ndarray) -> 
     """
     Y = numpy_backend.mm(table.Z - fit.location, fit.whitener.T)
     inside, w, d = Y[fit.rows], table.w[fit.rows, None], fit.d[fit.rows, None]
-    starts = _at_shares(d[:, 0], w[:, 0], (np.arange(_POWER_STARTS) + 0.5) / _POWER_STARTS)
+    starts = _quantile_rows(d[:, 0], w[:, 0], (np.arange(_POWER_STARTS) + 0.5) / _POWER_STARTS)
     V = np.r_[inside[starts], numpy_backend.column_sums(inside, w * (d - np.average(d, weights=w)))]
     for _ in range(_POWER_STEPS):
         V = numpy_backend.mm((w * numpy_backend.mm(inside, V.T) ** 2).T, inside)
@@ -175,7 +175,7 @@ def _find_cluster(table: StandardizedData, fit: SubsetFit, kept: np.ndarray) -> 
     )
 
 
-def _at_shares(d: np.ndarray, w: np.ndarray, shares: Any) -> Any:
+def _quantile_rows(d: np.ndarray, w: np.ndarray, shares: Any) -> Any:
     """Return the rows at which the weight of the nearest rows reaches these shares."""
     order = np.argsort(d)
     return order[numpy_backend.quantile_row(w[order, None], shares)[0]]
