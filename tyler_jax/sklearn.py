@@ -30,7 +30,7 @@ __all__ = [
 _COVARIANCE_RATIO_AT_DF_4 = (
     2  # The covariance over the scatter. With heavier tails, sample variances are erratic.
 )
-_SLACK = 2  # The true variance over what such a sample commonly shows.
+_MAX_VARIANCE_RATIO = 2  # The true variance over what such a sample commonly shows.
 
 
 class TylerCovariance(MEstimator):
@@ -176,7 +176,9 @@ class StudentTCovariance(MEstimator):
         scatter, covariance = np.diag(self.scatter_), np.diag(self.covariance_)
         if not self.shrinkage_:
             return scatter
-        return np.clip(_COVARIANCE_RATIO_AT_DF_4 * scatter, covariance / _SLACK, covariance)
+        return np.clip(
+            _COVARIANCE_RATIO_AT_DF_4 * scatter, covariance / _MAX_VARIANCE_RATIO, covariance
+        )
 
     def _log_density(self, d: np.ndarray, k: np.ndarray, log_dets: np.ndarray) -> np.ndarray:
         df, factor = self.df_, self._covariance_over_scatter()
