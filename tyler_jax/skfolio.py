@@ -90,7 +90,9 @@ class RobustCovariance(BaseCovariance):
         names = labels.of_columns(X, p)
         validate_data(self, returns if names is None else X, skip_check_array=True)
         if active_mask is not None:
-            returns = asset_selection.since_listing(returns, _mask(active_mask, returns.shape))
+            returns = asset_selection.since_listing(
+                returns, _read_active_mask(active_mask, returns.shape)
+            )
 
         estimator = TylerCovariance() if self.estimator is None else clone(self.estimator)
         if not np.isnan(returns).any():
@@ -146,7 +148,7 @@ class RobustCovariance(BaseCovariance):
         return kept
 
 
-def _mask(active_mask: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _read_active_mask(active_mask: Any, shape: tuple[int, ...]) -> np.ndarray:
     mask = np.asarray(as_numeric(active_mask, "active_mask"))
     if mask.shape != shape or np.isnan(mask).any():
         raise ValueError(
