@@ -132,7 +132,9 @@ class RobustCovariance(BaseCovariance):
         self.estimator_ = None
         while kept.any() and self.estimator_ is None:
             try:
-                fitting = _for_assets(estimator, kept, returns.loc[:, kept].isna().any(axis=None))
+                fitting = _clone_for_assets(
+                    estimator, kept, returns.loc[:, kept].isna().any(axis=None)
+                )
                 self.estimator_ = fitting.fit(returns.loc[:, kept], sample_weight=weights)
             except NoSolutionError:
                 if (asset := asset_selection.asset_to_drop(observed, kept)) is None:
@@ -158,7 +160,7 @@ def _read_active_mask(active_mask: Any, shape: tuple[int, ...]) -> np.ndarray:
     return mask != 0
 
 
-def _for_assets(estimator: Any, kept: np.ndarray, has_gaps: bool) -> Any:
+def _clone_for_assets(estimator: Any, kept: np.ndarray, has_gaps: bool) -> Any:
     estimator = clone(estimator)
     if not isinstance(estimator, MEstimator):
         return estimator
