@@ -112,7 +112,9 @@ class RobustCovariance(BaseCovariance):
                 estimator.set_params(
                     location=ArrayReader(time_unit=reader.time_unit).read(location, "location")
                 )
-            kept = self._fit_listed(estimator, pd.DataFrame(returns, columns=names), sample_weight)
+            kept = self._fit_with_gaps(
+                estimator, pd.DataFrame(returns, columns=names), sample_weight
+            )
 
         covariance, self.location_ = np.full((p, p), np.nan), np.full(p, np.nan)
         if self.estimator_ is not None:
@@ -121,7 +123,7 @@ class RobustCovariance(BaseCovariance):
         self._set_covariance(covariance)
         return self
 
-    def _fit_listed(self, estimator: Any, returns: Any, weights: Any) -> np.ndarray:
+    def _fit_with_gaps(self, estimator: Any, returns: Any, weights: Any) -> np.ndarray:
         """Set `estimator_`, and return the assets that it has."""
         observed = returns.notna().to_numpy()
         if weights is not None:
