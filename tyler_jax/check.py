@@ -33,7 +33,7 @@ def _residual(X: np.ndarray, result: tj.Result, df: float | None = None) -> floa
     return float(abs(np.linalg.eigvalsh((u * Z).mT @ Z.conj() / n) - 1).max())
 
 
-def _entry_of_tyler(X: np.ndarray) -> float:
+def _reference_entry(X: np.ndarray) -> float:
     Q = np.eye(X.shape[1])
     for _ in range(100):
         Q = (X.T / (X @ np.linalg.inv(Q) * X).sum(1)) @ X
@@ -44,7 +44,7 @@ def _entry_of_tyler(X: np.ndarray) -> float:
 def _slope_error(X: np.ndarray, gradient: jax.Array) -> float:
     g = np.asarray(gradient, float)
     step = 1e-5 * g / np.linalg.norm(g)
-    slope = (_entry_of_tyler(X + step) - _entry_of_tyler(X - step)) / 2e-5
+    slope = (_reference_entry(X + step) - _reference_entry(X - step)) / 2e-5
     return float(abs(np.linalg.norm(g) / slope - 1))
 
 
