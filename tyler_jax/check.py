@@ -41,7 +41,7 @@ def _reference_entry(X: np.ndarray) -> float:
     return float(Q[0, 1])
 
 
-def _slope_error(X: np.ndarray, gradient: jax.Array) -> float:
+def _gradient_error(X: np.ndarray, gradient: jax.Array) -> float:
     g = np.asarray(gradient, float)
     step = 1e-5 * g / np.linalg.norm(g)
     slope = (_reference_entry(X + step) - _reference_entry(X - step)) / 2e-5
@@ -69,7 +69,7 @@ def _cases(dtype: type, tol: float) -> Iterator[Case]:
     gradient = jax.jit(jax.grad(lambda X: tj.solve(X).Q[0, 1]))
     rows = X[:1000, :8]
     yield Case(
-        "gradient, 1000 x 8", lambda: gradient(rows), lambda g: _slope_error(rows, g), 100 * tol
+        "gradient, 1000 x 8", lambda: gradient(rows), lambda g: _gradient_error(rows, g), 100 * tol
     )
 
 
