@@ -77,7 +77,7 @@ def prepare_for_xla() -> None:
         dgemm(1.0, *np.ones((2, _THREADED_SIZE, _THREADED_SIZE)))
 
 
-class _Calls:
+class _ShutdownGuard:
     """Ends the daemon threads that are in a call when Python exits.
 
     Left alone, one that returns from compiled code during the shutdown aborts the process.
@@ -112,5 +112,5 @@ class _Calls:
                 time.sleep(_TICK)
 
 
-shutdown_guard = _Calls()
+shutdown_guard = _ShutdownGuard()
 atexit.register(shutdown_guard.close)
