@@ -45,7 +45,7 @@ def aligned(array: np.ndarray) -> np.ndarray:
     return copy
 
 
-class _Forks:
+class _ForkState:
     """A child has none of its parent's threads, and OpenBLAS ends its own in the parent too."""
 
     had_jax = lost_jax = lost_blas = False
@@ -57,7 +57,7 @@ class _Forks:
         self.lost_jax = self.had_jax
 
 
-_forks = _Forks()
+_forks = _ForkState()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_forks.before, after_in_child=_forks.in_child)
 
