@@ -20,7 +20,11 @@ except ImportError:  # It is not public. Without it no child is known to lack JA
 _ALIGNMENT = 64  # XLA on a CPU takes an array on such a boundary without a copy.
 _SMALL_BYTES = 2**16  # It copies up to 100 KB at once, and more in a thread that a fork loses.
 _THREADED_SIZE = 192  # OpenBLAS shares a product of matrices of this size among its threads.
-_CALL_TIMEOUT, _GRACE, _TICK = 60, 0.1, 0.002  # Seconds for a compilation, and for a thread to end.
+_CALL_TIMEOUT, _THREAD_TIMEOUT, _TICK = (
+    60,
+    0.1,
+    0.002,
+)  # Seconds for a compilation, and for a thread to end.
 
 
 def new_array(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -104,7 +108,7 @@ class _ShutdownGuard:
     def close(self) -> None:
         self._closer = threading.current_thread()
         threads = [thread for ref in self._depths.keyrefs() if (thread := ref()) is not None]
-        for limit, least in (_CALL_TIMEOUT, 1), (_GRACE, 0):
+        for limit, least in (_CALL_TIMEOUT, 1), (_THREAD_TIMEOUT, 0):
             end = time.monotonic() + limit
             while any(t.is_alive() and self._depths[t] >= least for t in threads):
                 if time.monotonic() > end:
