@@ -20,7 +20,7 @@ except ImportError:  # It is not public. Without it no child is known to lack JA
 _ALIGNMENT = 64  # XLA on a CPU takes an array on such a boundary without a copy.
 _SMALL_BYTES = 2**16  # It copies up to 100 KB at once, and more in a thread that a fork loses.
 _THREADED_SIZE = 192  # OpenBLAS shares a product of matrices of this size among its threads.
-_CALL_TIMEOUT, _THREAD_TIMEOUT, _TICK = (
+_CALL_TIMEOUT, _THREAD_TIMEOUT, _POLL_INTERVAL = (
     60,
     0.1,
     0.002,
@@ -113,7 +113,7 @@ class _ShutdownGuard:
             while any(t.is_alive() and self._depths[t] >= least for t in threads):
                 if time.monotonic() > end:
                     break
-                time.sleep(_TICK)
+                time.sleep(_POLL_INTERVAL)
 
 
 shutdown_guard = _ShutdownGuard()
