@@ -72,7 +72,7 @@ class Result:
 
     def whiten(self, X: Any) -> Array:
         """Return W(x − location) for each row x of X, (..., m, p), or for one row (p,)."""
-        return self._of_rows(distances.whiten, as_numeric(X, "X"))
+        return self._apply_to_rows(distances.whiten, as_numeric(X, "X"))
 
     def mahalanobis(self, X: Any, nan_policy: str | None = None) -> Array:
         """Return the squared Mahalanobis distance of each row of X.
@@ -90,21 +90,23 @@ class Result:
         rows = ArrayReader(None if nan_policy in ("omit", "marginalize") else remedy).read(X, "X")
         if nan_policy == "marginalize":
             self._check_full_rank()
-            return self._of_rows(distances.marginal_squared_distances, rows)
+            return self._apply_to_rows(distances.marginal_squared_distances, rows)
         if nan_policy == "raise" and not isinstance(rows, jax.core.Tracer) and np.isnan(rows).any():
             raise ValueError(f"X has NaN. {remedy}")
-        return self._of_rows(distances.squared_distances, rows, self.rank is None)
+        return self._apply_to_rows(distances.squared_distances, rows, self.rank is None)
 
     def impute(self, X: Any) -> Array:
         """Return X with each missing entry replaced by its mean, given the rest of its row."""
         self._check_full_rank()
-        return self._of_rows(distances.impute, ArrayReader(None).read(X, "X"))
+        return self._apply_to_rows(distances.impute, ArrayReader(None).read(X, "X"))
 
     def _check_full_rank(self) -> None:
         if self.rank is not None:
             raise ValueError("Missing entries need a fit of full rank. Solve without `rank`.")
 
-    def _of_rows(self, function: Callable[..., Array], rows: AnyArray, *options: Any) -> Array:
+    def _apply_to_rows(
+        self, function: Callable[..., Array], rows: AnyArray, *options: Any
+    ) -> Array:
         p = self.location.shape[-1]
         if rows.shape[-1:] != (p,):
             raise ValueError(f"X must have {p} columns, as in the fit; got shape {rows.shape}.")
