@@ -97,17 +97,17 @@ def _invalid(given: Inputs, also: str = "") -> str:
 
 
 def _objective(inputs: Inputs) -> Array:
-    problem, W, valid = _posed(inputs)
+    problem, W, valid = _problem_and_whitener(inputs)
     return nan_if(~valid, objective_at(problem, W))
 
 
 def _residual(inputs: Inputs) -> Array:
-    problem, W, valid = _posed(inputs)
+    problem, W, valid = _problem_and_whitener(inputs)
     T = evaluate_iterate(problem, W).T
     return nan_if(~valid, abs(lapack.eigh(hermitian(T) - identity_like(T))[0]).max())
 
 
-def _posed(inputs: Inputs) -> tuple[Problem, Array, Array]:
+def _problem_and_whitener(inputs: Inputs) -> tuple[Problem, Array, Array]:
     """An invalid Q, such as that of a failed solve, goes on with a finite stand-in."""
     problem, valid = build_problem(inputs)
     definite = jnp.isfinite(whitener_of(jax.lax.stop_gradient(inputs.init))).all()
