@@ -81,14 +81,14 @@ def spatial_median(X: Any, *, weights: Any = None, tol: Any = None) -> Array:
             return mu + nan_where(failed, mu).astype(mu.dtype)
         status = np.asarray(status)
     if (status == Status.INVALID_INPUT.value).any():
-        raise ValueError(_invalid(given))
+        raise ValueError(_invalid_input_message(given))
     if status.any():
         text = f"The spatial median did not reach tol. Raise tol, remove offsets{or_use_64_bits(given.X)}."
         warn(text, ConvergenceWarning)
     return mu
 
 
-def _invalid(given: Inputs, also: str = "") -> str:
+def _invalid_input_message(given: Inputs, also: str = "") -> str:
     wider = advise_64_bits(given.X) if given.X.dtype.char not in "fF" else None
     return (
         f"The input has NaN or infinity, a negative weight or no usable row{also}. Skip rows with "
@@ -122,5 +122,7 @@ def _evaluate(function: Callable[[Inputs], Array], inputs: Inputs) -> Array:
     with shutdown_guard:
         values: Array = programs.run_on_members(function, checks.cast_inputs(given))
         if not isinstance(values, jax.core.Tracer) and np.isnan(values).any():
-            raise ValueError(_invalid(given, ", or Q is not Hermitian and positive definite"))
+            raise ValueError(
+                _invalid_input_message(given, ", or Q is not Hermitian and positive definite")
+            )
     return values
