@@ -1,1 +1,1 @@
-"""Conversion and checks of what users pass."""
+"""Convert the arguments that users pass to numeric arrays, and check them."""

@@ -1,4 +1,4 @@
-"""Bring numeric arrays to the working precision, without losing anything in silence."""
+"""Choose the precision of a solve, cast arrays to it, and detect what the cast would lose."""
 
 import jax
 import jax.numpy as jnp
@@ -7,15 +7,19 @@ from jax import Array
 
 AnyArray = Array | np.ndarray
 
-_SAMPLE_ROWS = 64  # Rows enough for quartiles.
-_MIN_SPREAD_IN_EPS = 1e3  # A spread of fewer roundings of the centre has under three digits.
-# Arithmetic leaves noise well above eps, so the level is 4 eps^¾. In 32 bits and fewer that would
-# hide real directions, and this caps it, down to two roundings.
+# About this many rows are enough to estimate a column's quartiles.
+_SAMPLE_ROWS = 64
+# An interquartile range below this multiple of eps·|median| keeps fewer than three digits.
+_MIN_SPREAD_IN_EPS = 1e3
+# The cap on `rounding_level`, whose formula would hide real directions in 32 bits and fewer.
 _MAX_ROUNDING_LEVEL = 3e-5
 
 
 def working_dtype(X: AnyArray) -> np.dtype:
-    """Keep 32-bit floats. Give all else the widest type that JAX's configuration allows."""
+    """Return the type in which X is solved.
+
+    32-bit floats keep their type. All else gets 64 bits, if JAX's configuration allows it.
+    """
     single = X.dtype.char in "fF"
     if X.dtype.kind == "c":
         return jax.dtypes.canonicalize_dtype(np.complex64 if single else np.complex128)
@@ -23,23 +27,29 @@ def working_dtype(X: AnyArray) -> np.dtype:
 
 
 def widest(*arrays: AnyArray) -> type:
+    """Return the double-precision type, real or complex, that can hold all the arrays."""
     return complex if any(a.dtype.kind == "c" for a in arrays) else float
 
 
 def stored_dtype(X: AnyArray) -> np.dtype:
-    """Return the real type whose rounding the data has: its own, or the working one if coarser."""
+    """Return the real type that limits X's accuracy: its own, or the working type if coarser."""
     working = jnp.finfo(working_dtype(X)).dtype
     is_float = X.dtype.kind not in "biu"
     return min(working, jnp.finfo(X.dtype).dtype if is_float else working, key=lambda d: d.itemsize)
 
 
 def rounding_level(dtype: np.dtype) -> float:
-    """Return the relative size below which a direction is rounding."""
+    """Return the relative size below which a direction of the data counts as rounding error.
+
+    The arithmetic that produced the data leaves noise well above eps, so the level is 4 eps^¾. It
+    is capped for coarse types, but never below 2 eps.
+    """
     eps = float(jnp.finfo(dtype).eps)
     return float(min(4 * eps**0.75, max(2 * eps, _MAX_ROUNDING_LEVEL)))
 
 
 def loses_digits(array: AnyArray, dtype: np.dtype) -> bool:
+    """Tell whether this is a NumPy array whose type has more digits than a 32-bit `dtype`."""
     return (
         isinstance(array, np.ndarray)
         and jnp.finfo(dtype).bits == 32
@@ -48,21 +58,26 @@ def loses_digits(array: AnyArray, dtype: np.dtype) -> bool:
 
 
 def is_changed_by(array: AnyArray | None, dtype: np.dtype) -> bool:
-    """Tell whether a small array may lose digits in the working precision."""
+    """Tell whether a cast to `dtype` may change a small array, such as a location.
+
+    A NumPy array is cast and compared. A JAX array is judged by its type alone.
+    """
     if array is None or jnp.finfo(dtype).bits == 64 or not _exceeds_single_precision(array.dtype):
         return False
     return not isinstance(array, np.ndarray) or bool((cast(array, dtype) != array).any())
 
 
 def _exceeds_single_precision(dtype: np.dtype) -> bool:
+    """Tell whether a type has values that 32-bit floats cannot hold, as int32 does."""
     return dtype.itemsize > {"c": 8, "f": 4}.get(dtype.kind, 2)
 
 
 def cast(array: AnyArray, dtype: np.dtype) -> AnyArray:
-    """Cast a NumPy array, with infinity for each value that matters and would vanish.
+    """Cast a NumPy array, with infinity for each value that overflows or harmfully underflows.
 
-    What is too large becomes infinite too. Either way the solve reports invalid input, and no
-    row is lost in silence. A JAX array is left for the compiled program to cast.
+    An underflow is harmful unless the value is negligible in both its row and its column. The
+    infinity makes the solve report invalid input, so that no row silently becomes zero. A JAX array
+    is left for the compiled program to cast.
     """
     if not isinstance(array, np.ndarray):
         return array
@@ -71,28 +86,31 @@ def cast(array: AnyArray, dtype: np.dtype) -> AnyArray:
         if array.dtype.kind not in "fc" or not loses_digits(array, dtype):
             return result
         info = np.finfo(dtype)
-        vanishes = (abs(result) < info.tiny) & (array != 0)
-        if not vanishes.any():
+        underflows = (abs(result) < info.tiny) & (array != 0)
+        if not underflows.any():
             return result
         size = np.nan_to_num(abs(np.atleast_2d(array)))
         matters = size > info.eps * size.max(-1, keepdims=True)
         if array.ndim > 1:
             matters |= size > info.eps * size.max(-2, keepdims=True)
-        return np.where(vanishes & matters.reshape(array.shape), np.inf, result)
+        return np.where(underflows & matters.reshape(array.shape), np.inf, result)
 
 
 def hidden_columns(X: AnyArray, dtype: np.dtype) -> np.ndarray | None:
-    """Return where a 32-bit centre could not resolve a column's spread, or None if nowhere."""
+    """Find the columns whose spread is too small for a 32-bit location to resolve.
+
+    Return a mask (..., 1, p), or None if there are none or if the cast of X loses no digits.
+    """
     if not loses_digits(X, dtype):
         return None
     sample = np.asarray(X)[..., :: max(1, X.shape[-2] // _SAMPLE_ROWS), :].real.astype(float)
     sample = np.sort(np.where(np.isfinite(sample), sample, 0), axis=-2)
     last = sample.shape[-2] - 1
-    low, middle, high = (
+    low, median, high = (
         sample[..., k : k + 1, :] for k in (last // 4, last // 2, last - last // 4)
     )
     with np.errstate(over="ignore"):
-        hidden = (high > low) & (
-            high - low < _MIN_SPREAD_IN_EPS * np.finfo(dtype).eps * abs(middle)
+        unresolved = (high > low) & (
+            high - low < _MIN_SPREAD_IN_EPS * np.finfo(dtype).eps * abs(median)
         )
-    return hidden if hidden.any() else None
+    return unresolved if unresolved.any() else None

@@ -1,7 +1,7 @@
-"""The checks that shapes, dtypes and names allow, before any work."""
+"""Check the shapes, dtypes and names of arguments before a solve, and cast the arrays."""
 
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,8 @@ from .advice import ORIENTATION_HINT
 from .arrays import AnyArray, cast, working_dtype
 from .conversion import ArrayReader, as_numeric
 
-MAX_FEATURES = 65_536  # Here one p x p matrix takes 34 GB.
-DEFAULT_TOL = {32: 1e-4, 64: 1e-8}  # About half of the digits.
+MAX_FEATURES = 65_536  # At this p, one p × p matrix takes 34 GB.
+DEFAULT_TOL = {32: 1e-4, 64: 1e-8}  # For each number of bits, about half of the digits.
 NAN_POLICIES = ("raise", "omit", "marginalize")
 
 _MASKED_REMEDY = "Give them values, as np.ma.filled does, and give their rows weights of 0."
@@ -20,6 +20,7 @@ _MASKED_REMEDY = "Give them values, as np.ma.filled does, and give their rows we
 
 T_co = TypeVar("T_co", covariant=True)
 U = TypeVar("U")
+V = TypeVar("V")
 
 
 class Inputs(NamedTuple, Generic[T_co]):
@@ -41,25 +42,36 @@ class Inputs(NamedTuple, Generic[T_co]):
     active: T_co | None = None
     """Which coordinates belong to the subspace of the fit. The JAX program sets it, for `rank`."""
     target: T_co | None = None
-    """A target matrix. The inner solve gets one only where gaps keep it from whitening the rows."""
+    """The shrinkage target, if it is a matrix. The rows are normally whitened by it beforehand, so
+    the solver gets it only where missing entries prevent that."""
 
     def map(self, function: Callable[[T_co], U]) -> "Inputs[U]":
         """Apply a function to each entry that is not None."""
-        return Inputs._make(None if a is None else function(a) for a in self)  # type: ignore[return-value, arg-type]
+        return Inputs._make(None if a is None else function(a) for a in self)
+
+    def map_with(self, function: Callable[[T_co, V], U], other: "Inputs[V]") -> "Inputs[U]":
+        """Apply a function to each entry and its counterpart in `other`, if neither is None."""
+        pairs = zip(self, other, strict=True)
+        return Inputs._make(None if a is None or b is None else function(a, b) for a, b in pairs)
 
 
 CORE_NDIMS = Inputs(
     X=2, location=1, weights=1, shrinkage=0, init=2, parameter=0, observed=2, active=1, target=2
 )
+"""The number of axes that each input has after its batch axes."""
 
 
 def check_inputs(
-    inputs: Inputs,
+    inputs: Inputs[object],
     init_name: str = "init",
     parameter_name: str = "",
     if_masked: str | Callable[[], str] | None = _MASKED_REMEDY,
-) -> Inputs:
-    """Convert the inputs to numeric arrays in their own precision, and check their shapes."""
+) -> Inputs[AnyArray]:
+    """Convert the inputs to numeric arrays in their own precision, and check their shapes.
+
+    `init_name` and `parameter_name` are what messages call those inputs. `if_masked` is that of
+    `ArrayReader`, and applies to X.
+    """
     reader = ArrayReader(if_masked)
     X = reader.read(inputs.X, "X")
     if X.ndim < 2:
@@ -76,7 +88,7 @@ def check_inputs(
             f"{ORIENTATION_HINT} Otherwise reduce the dimension first."
         )
 
-    def option(value: Any, name: str, core: tuple[int, ...], real: bool) -> AnyArray | None:
+    def option(value: object, name: str, core: tuple[int, ...], real: bool) -> AnyArray | None:
         if value is None:
             return None
         array = (
@@ -104,6 +116,7 @@ def check_inputs(
 def _check_shape(
     shape: tuple[int, ...], name: str, batch: tuple[int, ...], core: tuple[int, ...]
 ) -> None:
+    """Raise unless the shape is `core`, after batch axes that broadcast to `batch`."""
     split = len(shape) - len(core)
     fits = 0 <= split <= len(batch) and shape[split:] == core
     if not fits or any(a not in (1, b) for a, b in zip(shape[:split][::-1], batch[::-1])):  # noqa: B905
@@ -112,7 +125,10 @@ def _check_shape(
 
 
 def _checked_shrinkage(shrinkage: AnyArray | None) -> AnyArray | None:
-    """Return None for a shrinkage known to be 0. On a device, the status reports its range."""
+    """Check the range of the shrinkage factor, and return None if it is 0 throughout.
+
+    A JAX array is not read here, as that would wait for its device. The status reports it instead.
+    """
     if not isinstance(shrinkage, np.ndarray):
         return shrinkage
     if not np.all((shrinkage >= 0) & (shrinkage <= 1)):
@@ -120,48 +136,51 @@ def _checked_shrinkage(shrinkage: AnyArray | None) -> AnyArray | None:
     return shrinkage if shrinkage.any() else None
 
 
-def _input_dtypes(dtype: np.dtype) -> Inputs:
-    real = jnp.finfo(dtype).dtype
-    return Inputs(dtype, dtype, real, real, dtype, real, target=dtype)
+def _input_dtypes(dtype: np.dtype) -> Inputs[np.dtype]:
+    """Return the type of each input, if X has the type `dtype`."""
+    real, mask = jnp.finfo(dtype).dtype, np.dtype(bool)
+    return Inputs(dtype, dtype, real, real, dtype, real, observed=mask, active=mask, target=dtype)
 
 
-def cast_inputs(inputs: Inputs, dtype: np.dtype | None = None) -> Inputs:
-    """Bring the NumPy arrays among checked inputs to the working precision."""
-    dtypes = _input_dtypes(working_dtype(inputs.X) if dtype is None else dtype)
-    return Inputs(*(None if a is None else cast(a, d) for a, d in zip(inputs, dtypes, strict=True)))
+def cast_inputs(inputs: Inputs[AnyArray], dtype: np.dtype | None = None) -> Inputs[AnyArray]:
+    """Cast the NumPy arrays among checked inputs to `dtype`, by default the working precision."""
+    return inputs.map_with(cast, _input_dtypes(working_dtype(inputs.X) if dtype is None else dtype))
 
 
-def conform_inputs(inputs: Inputs) -> Inputs:
-    """Give all arrays the working precision, and as many batch axes as X has."""
+def conform_inputs(inputs: Inputs[AnyArray]) -> Inputs[jax.Array]:
+    """Return JAX arrays in the working precision, each with as many batch axes as X has."""
 
-    def conform(array: AnyArray | None, dtype: np.dtype, rank: int) -> jax.Array | None:
-        if array is None:
-            return None
-        lacking = inputs.X.ndim - 2 + rank - array.ndim
+    def conform(array: AnyArray, dtype_and_ndim: tuple[np.dtype, int]) -> jax.Array:
+        dtype, core_ndim = dtype_and_ndim
+        lacking = inputs.X.ndim - 2 + core_ndim - array.ndim
         return jnp.expand_dims(jnp.asarray(array).astype(dtype), tuple(range(lacking)))
 
-    return Inputs(*map(conform, inputs, _input_dtypes(working_dtype(inputs.X)), CORE_NDIMS))
+    dtypes = _input_dtypes(working_dtype(inputs.X))
+    return inputs.map_with(conform, dtypes.map_with(lambda dtype, ndim: (dtype, ndim), CORE_NDIMS))
 
 
-def check_choice(value: Any, name: str, choices: tuple[str, ...], other: str = "") -> None:
+def check_choice(value: object, name: str, choices: tuple[str, ...], other: str = "") -> None:
+    """Raise unless the value is one of the strings. `other` names any other accepted values."""
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(f'"{choice}"' for choice in choices)
         raise ValueError(f"Unknown {name} {value!r}. Choose one of {listed}{other}.")
 
 
-def is_automatic(shrinkage: Any, words: tuple[str, ...] = ("auto",)) -> bool:
+def is_automatic(shrinkage: object, rules: tuple[str, ...] = ("auto",)) -> bool:
+    """Tell whether the shrinkage is the name of a rule. Raise if that is not among `rules`."""
     if isinstance(shrinkage, str):
-        check_choice(shrinkage, "shrinkage", words, ", or a number in [0, 1]")
+        check_choice(shrinkage, "shrinkage", rules, ", or a number in [0, 1]")
     return isinstance(shrinkage, str)
 
 
-def check_count(value: Any, name: str) -> None:
+def check_count(value: object, name: str) -> None:
+    """Raise unless the value is a positive integer."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
         raise ValueError(f"{name} must be an integer of at least 1; got {value!r}.")
 
 
-def tolerance(tol: Any, X: AnyArray) -> AnyArray:
-    """Return the tolerance as a scalar array: it is traced, so a new value compiles nothing."""
+def tolerance(tol: object, X: AnyArray) -> AnyArray:
+    """Return `tol` or its default as a scalar array, so that a new value needs no compilation."""
     real = jnp.finfo(working_dtype(X)).dtype
     if tol is None:
         return np.asarray(DEFAULT_TOL[8 * real.itemsize], real)

@@ -1,4 +1,8 @@
-"""Which options combine. Every refusal comes from this table, and `docs/reference.md` shows it."""
+"""The table of options that cannot be used together.
+
+Every refusal of a combination comes from this table, and `docs/reference.md` shows it. An option is
+identified by the words that messages use for it.
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +10,7 @@ FRANK_WOLFE = "a Frank-Wolfe variant"
 WEIGHTS_SPACE = 'mixing="weights"'
 OWN_SOLVER = "a solver of your own"
 SHRINKAGE = "shrinkage"
-AUTOMATIC_SHRINKAGE = 'shrinkage="auto"'  # Without a target.
+AUTOMATIC_SHRINKAGE = 'shrinkage="auto"'  # This name applies only if there is no target.
 NONLINEAR = 'shrinkage="nonlinear"'
 TARGET = "target"
 STUDENT_T = "StudentT"
@@ -19,6 +23,8 @@ _USE_GENERAL_SOLVER = 'Use variant="auto", "anderson" or "fpi".'
 
 
 class Conflict(NamedTuple):
+    """An option, the options that it refuses, and the reason and remedy for the message."""
+
     option: str
     refuses: tuple[str, ...]
     why: str
@@ -74,9 +80,11 @@ def _conflict_message(options: tuple[str | None, ...]) -> str | None:
 
 
 def allows(*options: str | None) -> bool:
+    """Tell whether the options can be used together. None is ignored."""
     return _conflict_message(options) is None
 
 
 def check(*options: str | None) -> None:
+    """Raise a `ValueError` if the options cannot be used together."""
     if message := _conflict_message(options):
         raise ValueError(message)

@@ -1,9 +1,12 @@
-"""The one door: whatever a user passes to any entry becomes a numeric array here."""
+"""Convert lists, data frames, masked arrays and other array-likes to numeric arrays.
+
+Every public function reads its arrays through this module, so all accept the same formats.
+"""
 
 import dataclasses
 import datetime
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -15,16 +18,17 @@ from .arrays import AnyArray
 _STANDARD_DTYPES = frozenset(map(np.dtype, [*"?bhilqBHILQefdFD", jnp.bfloat16]))
 _DURATIONS = (np.timedelta64, datetime.timedelta)
 _SCALAR_TYPES = (numbers.Number, np.generic, str, type(None))
-_MISSING_TYPES = ("NoneType", "NAType", "NaTType", "MaskedConstant")  # pandas stays optional.
+# The types of missing values. They are matched by name, so that pandas need not be imported.
+_MISSING_TYPES = ("NoneType", "NAType", "NaTType", "MaskedConstant")
 
 
-def as_numeric(value: Any, name: str) -> AnyArray:
-    """Read an argument that can have no missing entry."""
+def as_numeric(value: object, name: str) -> AnyArray:
+    """Convert an argument to a numeric array, and refuse masked entries."""
     return ArrayReader().read(value, name)
 
 
-def columns_of(X: Any) -> list[Any] | None:
-    """Return the labels of a frame of pandas, polars or Arrow, and None for all else."""
+def columns_of(X: object) -> list[Hashable] | None:
+    """Return the column labels of a pandas, polars or Arrow data frame, or else None."""
     if hasattr(X, "column_names") and hasattr(X, "to_pandas"):
         return list(X.column_names)
     return list(X.columns) if hasattr(X, "columns") and hasattr(X, "to_numpy") else None
@@ -32,28 +36,36 @@ def columns_of(X: Any) -> list[Any] | None:
 
 @dataclasses.dataclass
 class ArrayReader:
-    """Gives a JAX array as it is, and all else as a NumPy array, with NaN for what is missing."""
+    """Converts arguments to numeric arrays, and counts all their durations in one unit."""
 
     if_masked: str | Callable[[], str] | None = "Give them values, as np.ma.filled does."
-    """The remedy with which masked entries are refused. With None they are missing."""
+    """The remedy in the error that refuses masked entries, or None to read them as NaN."""
     parses_text: bool = False
     """Whether text in an object array or a frame may spell numbers, as scikit-learn allows."""
     time_unit: np.dtype | None = None
-    """The unit in which durations are counted. The first that are read set it."""
+    """The unit in which durations are counted. If it is None, the first durations read set it."""
 
-    def read(self, value: Any, name: str) -> AnyArray:
+    def read(self, value: object, name: str) -> AnyArray:
+        """Return a JAX array for a JAX array, and otherwise a NumPy array with NaN where missing.
+
+        A list that holds tracers also gives a JAX array. `name` is what messages call the value.
+        """
         if type(value) is np.ndarray:
             return self._from_array(value, name)
         if isinstance(value, jax.Array):
             return _promote_narrow_dtype(value, name)
         if isinstance(value, list | tuple):
             return self._from_list(value, name)
-        if hasattr(value, "__dask_graph__"):  # Its own conversion drops the mask.
+        # Dask's own conversion to NumPy would drop a mask.
+        if hasattr(value, "__dask_graph__") and hasattr(value, "compute"):
             value = value.compute()
         if (labels := columns_of(value)) is not None:
             return self._from_frame(value, labels, name)
-        if dense := next((way for way in ("toarray", "todense") if hasattr(type(value), way)), ""):
-            raise TypeError(f"{name} is a sparse matrix. Pass {name}.{dense}().")
+        if method := next(
+            (attribute for attribute in ("toarray", "todense") if hasattr(type(value), attribute)),
+            "",
+        ):
+            raise TypeError(f"{name} is a sparse matrix. Pass {name}.{method}().")
         array = np.asanyarray(value)
         if array.dtype.names or not np.ma.is_masked(array):
             return self._from_array(np.asarray(array), name)
@@ -62,12 +74,14 @@ class ArrayReader:
             raise ValueError(f"{name} is a masked array with masked entries. {remedy}")
         mask, data = np.ma.getmaskarray(array), np.array(array)
         data[mask] = np.zeros((), data.dtype)  # What a mask hides need not be a number.
-        known = self._from_array(data, name)
+        unmasked = self._from_array(data, name)
         return np.where(
-            mask, np.array(np.nan, float if known.dtype.kind in "biu" else known.dtype), known
+            mask,
+            np.array(np.nan, float if unmasked.dtype.kind in "biu" else unmasked.dtype),
+            unmasked,
         )
 
-    def _from_list(self, items: Any, name: str) -> AnyArray:
+    def _from_list(self, items: Sequence[object], name: str) -> AnyArray:
         ragged = f"{name} is ragged. Pad it to one shape, and give the padding rows weights of 0."
         if _numpy_can_read(items):
             try:
@@ -81,8 +95,8 @@ class ArrayReader:
         traced = any(isinstance(array, jax.core.Tracer) for array in arrays)
         return jnp.asarray(arrays) if traced else np.stack(arrays)
 
-    def _from_frame(self, frame: Any, labels: list[Any], name: str) -> np.ndarray:
-        """Convert column by column: as a whole, polars would turn dates into numbers."""
+    def _from_frame(self, frame: Any, labels: list[Hashable], name: str) -> np.ndarray:
+        """Convert a data frame column by column, as polars would otherwise make dates numbers."""
         if not labels:
             return np.empty((len(frame), 0))
         if not hasattr(frame, "iloc"):
@@ -102,10 +116,12 @@ class ArrayReader:
         return np.vstack([column.T for column in columns]).T
 
     def _set_time_unit(self, dtypes: list[np.dtype]) -> None:
+        """Set the unit, if there is none yet, to the finest among these types of durations."""
         if self.time_unit is None and (units := [dtype for dtype in dtypes if dtype.kind == "m"]):
             self.time_unit = np.result_type(*units)
 
     def _from_array(self, array: np.ndarray, name: str) -> np.ndarray:
+        """Convert a NumPy array of any type to one of `_STANDARD_DTYPES`, or raise."""
         if array.dtype in _STANDARD_DTYPES:
             return array
         if not array.dtype.isnative:
@@ -120,16 +136,19 @@ class ArrayReader:
         return np.asarray(_promote_narrow_dtype(array, name))
 
     def _from_objects(self, array: np.ndarray, name: str) -> np.ndarray:
+        """Convert an array of Python objects entry by entry."""
         values = array.ravel().tolist()
-        spans = {k: _to_timedelta64(v) for k, v in enumerate(values) if isinstance(v, _DURATIONS)}
-        self._set_time_unit([span.dtype for span in spans.values()])
+        durations = {
+            k: _to_timedelta64(v) for k, v in enumerate(values) if isinstance(v, _DURATIONS)
+        }
+        self._set_time_unit([duration.dtype for duration in durations.values()])
         for k, value in enumerate(values):
             if type(value) is float:
                 continue
             if type(value).__name__ in _MISSING_TYPES:
                 values[k] = np.nan
-            elif k in spans:
-                values[k] = spans[k] / np.ones((), self.time_unit)
+            elif k in durations:
+                values[k] = durations[k] / np.ones((), self.time_unit)
             elif isinstance(value, complex | np.complexfloating):
                 values[k] = complex(value)
             else:
@@ -137,6 +156,7 @@ class ArrayReader:
         return np.array(values).reshape(array.shape)
 
     def _to_float(self, value: Any, name: str) -> float:
+        """Convert one entry, and refuse dates and unwanted text even if `float` accepts them."""
         try:
             number = float(value)
         except (TypeError, ValueError) as error:
@@ -147,7 +167,7 @@ class ArrayReader:
         return number
 
 
-def _numpy_can_read(value: Any) -> bool:
+def _numpy_can_read(value: object) -> bool:
     """Tell whether NumPy alone can read a nested list without losing anything."""
     if isinstance(value, list | tuple):
         return all(type(item) is float or _numpy_can_read(item) for item in value)
@@ -156,13 +176,16 @@ def _numpy_can_read(value: Any) -> bool:
     )
 
 
-def _to_timedelta64(value: Any) -> np.timedelta64:
-    """pandas' own conversion keeps the nanoseconds."""
+def _to_timedelta64(value: np.timedelta64 | datetime.timedelta) -> np.timedelta64:
+    """Convert a duration to NumPy's type, by pandas' own method where that keeps nanoseconds."""
     return np.timedelta64(value.to_timedelta64() if hasattr(value, "to_timedelta64") else value)
 
 
 def _promote_narrow_dtype(array: AnyArray, name: str) -> AnyArray:
-    """Types of 8 bits and fewer take part in no promotion. Their few values count as exact."""
+    """Convert a number type of 8 bits or fewer to float, and raise for other nonstandard types.
+
+    JAX never promotes those types implicitly. Their few values count as exact, and not as rounded.
+    """
     if array.dtype in _STANDARD_DTYPES:
         return array
     if array.dtype.itemsize == 1 and jnp.issubdtype(array.dtype, jnp.number):
@@ -171,6 +194,7 @@ def _promote_narrow_dtype(array: AnyArray, name: str) -> AnyArray:
 
 
 def _from_long_doubles(array: np.ndarray, name: str) -> np.ndarray:
+    """Round to 64 bits, and raise if a row's or a column's largest entry is out of that range."""
     sizes, limits = np.atleast_2d(np.where(np.isfinite(array), abs(array), 0)), np.finfo(float)
     for largest in sizes.max(-1, initial=0), sizes.max(-2, initial=0):
         if ((largest > limits.max) | ((largest > 0) & (largest < limits.tiny))).any():

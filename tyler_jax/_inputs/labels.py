@@ -1,26 +1,39 @@
-"""The labels of frames and series, which must agree before they are read by position."""
+"""Match the labels of data frames and series to those of X, before reading by position."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, TypeGuard, TypeVar
 
 import numpy as np
 
+from .arrays import AnyArray
 from .caller import warn
 from .checks import Inputs
 from .conversion import as_numeric, columns_of
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def of_columns(X: Any, p: int) -> list[Any] | None:
-    """Return a label for each of the p columns that X was read as, if it has that many."""
+T = TypeVar("T")
+
+
+def of_columns(X: object, p: int) -> list[Hashable] | None:
+    """Return the column labels of X, or None unless it has exactly p.
+
+    A data frame has fewer labels than the array has columns if one of its columns holds vectors.
+    """
     columns = columns_of(X)
     return columns if columns and len(columns) == p else None
 
 
-def name_of_column(j: int, labels: list[Any] | None) -> str:
+def name_of_column(j: int, labels: list[Hashable] | None) -> str:
     return f"column {j}" if labels is None else f"column {labels[j]!r}"
 
 
-def aligned(inputs: Inputs, weights_name: str = "weights") -> Inputs:
-    """Put a centre and matrices in the order of X's columns, and check that of `weights`."""
+def aligned(inputs: Inputs[object], weights_name: str = "weights") -> Inputs[object]:
+    """Reorder a labelled location, `init` and target to match the columns of X.
+
+    Weights are always read by position, with a warning if their labels suggest another order.
+    """
     X, location, weights = inputs.X, inputs.location, inputs.weights
     columns = columns_of(X)
     if columns is None:
@@ -33,8 +46,13 @@ def aligned(inputs: Inputs, weights_name: str = "weights") -> Inputs:
         _reorder_matrix(inputs.init, columns, "init"),
         _reorder_matrix(inputs.target, columns, "target"),
     )
-    labelled = _is_series(weights) and hasattr(X, "iloc") and len(weights) == len(X)
-    if labelled and not weights.index.equals(X.index) and weights.index.isin(X.index).all():
+    if (
+        _is_series(weights)
+        and _is_pandas(X)
+        and len(weights) == len(X)
+        and not weights.index.equals(X.index)
+        and weights.index.isin(X.index).all()
+    ):
         warn(
             f"{weights_name} has the row labels of X in another order, and is read by position. "
             f"To go by label pass {weights_name}.loc[X.index], and by position "
@@ -43,21 +61,33 @@ def aligned(inputs: Inputs, weights_name: str = "weights") -> Inputs:
     return inputs._replace(location=location, init=init, target=target)
 
 
-def _reorder_matrix(A: Any, columns: list[Any], name: str) -> Any:
+def _reorder_matrix(A: T, columns: list[Hashable], name: str) -> T | AnyArray:
+    """Put both axes of a data frame in the order of `columns`. Return all else as it is."""
     if labels := columns_of(A):
-        across = _column_positions(labels, columns, name)
-        down = _column_positions(list(A.index), columns, name) if hasattr(A, "iloc") else None
-        if order := across or down:  # An axis without labels is in the order of the other.
-            return as_numeric(A, name)[np.ix_(down or order, across or order)]
+        column_order = _column_positions(labels, columns, name)
+        row_order = _column_positions(list(A.index), columns, name) if _is_pandas(A) else None
+        # An axis without labels is taken to be in the order of the other.
+        if order := column_order or row_order:
+            return as_numeric(A, name)[np.ix_(row_order or order, column_order or order)]
     return A
 
 
-def _is_series(value: Any) -> bool:
+def _is_series(value: object) -> TypeGuard["pd.Series"]:
     return hasattr(value, "iloc") and not hasattr(value, "columns")
 
 
-def _column_positions(labels: list[Any], columns: list[Any], name: str) -> list[int] | None:
-    """Return where each column is among the labels, or None if these say nothing of the order."""
+def _is_pandas(frame: object) -> TypeGuard["pd.DataFrame"]:
+    """Tell whether a data frame is pandas', which alone has labels for its rows."""
+    return hasattr(frame, "iloc")
+
+
+def _column_positions(
+    labels: list[Hashable], columns: list[Hashable], name: str
+) -> list[int] | None:
+    """Return each column's position among the labels, or None if they say nothing of the order.
+
+    Labels that match only in part raise an error, unless they are the default 0, 1, 2, ….
+    """
     if labels == columns:
         return list(range(len(labels)))
     if len(labels) != len(columns) or not set(labels) & set(columns):
