@@ -1,57 +1,71 @@
-"""Find and name the columns that leave no estimator. Rows are centred, with NaN in their gaps."""
+"""Find and name the columns that keep an estimator from existing.
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+The argument `rows` holds centred samples, with NaN for missing entries. `location_estimated` tells
+that their location was estimated, so that affine relations count as well as linear ones.
+`threshold` is the relative size below which a singular value counts as zero.
+"""
+
+from collections.abc import Hashable, Iterable, Iterator
 
 import numpy as np
 
 from .._inputs.advice import Advice
 from .._inputs.labels import name_of_column
 
-_MAX_NAMED_COLUMNS = 5  # A longer list would bury the remedy.
-_MAX_VARIANCE_INFLATION = (
-    4  # Medians half a standard deviation apart inflate twin columns' variances by this.
-)
-_MAX_GROUP_SIZE = 16  # With few complete rows, a dependence is sought among so many columns.
+# A message names at most this many columns, so that its remedy is easy to find.
+_MAX_NAMED_COLUMNS = 5
+# A larger variance inflation factor suggests dependent columns. Two equal columns have this one if
+# their medians, taken from different rows, are half a standard deviation apart.
+_MAX_VARIANCE_INFLATION = 4
+# If few rows are complete, a dependence is sought within groups of at most this many columns.
+_MAX_GROUP_SIZE = 16
 
 
-def format_columns(columns: Iterable[int], labels: list[Any] | None) -> str:
+def format_columns(columns: Iterable[int], labels: list[Hashable] | None) -> str:
+    """List the first few of these columns for a message, and count the rest."""
     names = [name_of_column(int(j), labels) for j in columns]
     more = f" and {len(names) - _MAX_NAMED_COLUMNS} more" if len(names) > _MAX_NAMED_COLUMNS else ""
     return ", ".join(names[:_MAX_NAMED_COLUMNS]) + more
 
 
 def find_dependence(rows: np.ndarray, threshold: float) -> tuple[int, np.ndarray]:
-    """Return the rank of complete rows, whatever their scales and units, and its culprits."""
+    """Return the rank of complete rows, and the columns that take part in a linear relation.
+
+    Rows and columns are equilibrated first, so that their scales and units do not matter.
+    """
     for axis in (1, 0, 1):
         size = abs(rows).max(axis, keepdims=True)
         rows = rows / np.where(size > 0, size, 1)
     _, values, vectors = np.linalg.svd(rows, full_matrices=False)
     rank = int((values > threshold * values[0]).sum())
-    outside = 1 - (abs(vectors[:rank]) ** 2).sum(0)
-    return rank, np.flatnonzero(outside > threshold)
+    in_null_space = 1 - (abs(vectors[:rank]) ** 2).sum(0)
+    return rank, np.flatnonzero(in_null_space > threshold)
 
 
 def _rank_deficiency(
-    rows: np.ndarray, columns: np.ndarray, estimated: bool, threshold: float
+    rows: np.ndarray, columns: np.ndarray, location_estimated: bool, threshold: float
 ) -> tuple[int, np.ndarray]:
-    """Return the lack of rank of some columns, in the rows that have them all, and its culprits."""
-    some = rows[:, columns]
-    some = some[~np.isnan(some).any(1)]
-    if len(some) < len(columns) + estimated or not len(columns):
+    """Return by how much some columns fall short of full rank, and which are dependent.
+
+    Only the rows that observe all these columns are used. If they are too few to tell, it is 0.
+    """
+    block = rows[:, columns]
+    block = block[~np.isnan(block).any(1)]
+    if len(block) < len(columns) + location_estimated or not len(columns):
         return 0, columns[:0]
-    if estimated:
-        some = some - some[abs(some).max(1).argmin()]
-    rank, culprits = find_dependence(some, threshold)
-    return len(columns) - rank, columns[culprits]
+    if location_estimated:
+        block = block - block[abs(block).max(1).argmin()]
+    rank, dependent = find_dependence(block, threshold)
+    return len(columns) - rank, columns[dependent]
 
 
 def find_dependence_with_gaps(
-    rows: np.ndarray, estimated: bool, threshold: float, among: np.ndarray | None = None
+    rows: np.ndarray, location_estimated: bool, threshold: float, among: np.ndarray | None = None
 ) -> tuple[int, np.ndarray]:
-    """Return a bound on the rank, from relations that hold wherever they can be seen.
+    """Return an upper bound on the rank of incomplete rows, and the dependent columns.
 
-    `among` limits the search to some columns, the likeliest first.
+    A relation counts if it holds in every row that observes all its columns. `among` limits the
+    search to some columns, with the likeliest first.
     """
     found: set[int] = set()
     rank = rows.shape[1]
@@ -60,48 +74,57 @@ def find_dependence_with_gaps(
         if among is None
         else [_jointly_observed_prefix(~np.isnan(rows), among)]
     ):
-        suspects = _rank_deficiency(rows, columns, estimated, threshold)[1]
-        lack, culprits = _rank_deficiency(rows, suspects, estimated, threshold)
-        if lack and found.isdisjoint(culprits):
-            rank, found = rank - lack, found | set(culprits)
+        candidates = _rank_deficiency(rows, columns, location_estimated, threshold)[1]
+        deficiency, dependent = _rank_deficiency(rows, candidates, location_estimated, threshold)
+        if deficiency and found.isdisjoint(dependent):
+            rank, found = rank - deficiency, found | set(dependent)
     return rank, np.array(sorted(found), int)
 
 
 def _candidate_groups(rows: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield all columns, then each with as many of those most like it as have enough rows."""
+    """Yield the sets of columns in which to look for a relation.
+
+    The first has all columns. Then each column comes with those whose signs correlate most with its
+    own, as far as enough rows observe them together.
+    """
     p, observed = rows.shape[1], ~np.isnan(rows)
     yield np.arange(p)
     signs = np.nan_to_num(np.sign(rows.real))
-    likeness = abs(signs.T @ signs) / np.maximum(observed.T.astype(float) @ observed, 1)
-    for order in np.argsort(-(likeness + np.eye(p)))[:, :_MAX_GROUP_SIZE]:
+    correlation = abs(signs.T @ signs) / np.maximum(observed.T.astype(float) @ observed, 1)
+    for order in np.argsort(-(correlation + np.eye(p)))[:, :_MAX_GROUP_SIZE]:
         yield _jointly_observed_prefix(observed, order)
 
 
 def _jointly_observed_prefix(observed: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Take columns in order, while enough rows have them all to show that they are independent."""
+    """Return the first columns of `order`, while enough rows observe all to test their rank."""
     counts = np.logical_and.accumulate(observed[:, order], axis=1).sum(0)
     return np.asarray(order[counts > np.arange(len(order)) + 2])
 
 
 def are_nearly_dependent(Q: np.ndarray, Q_inv: np.ndarray) -> np.ndarray:
+    """Tell for each member of a batch whether a column has a large variance inflation factor."""
     return np.asarray(
         np.einsum("...jj,...jj->...j", Q, Q_inv).real.max(-1) > _MAX_VARIANCE_INFLATION
     )
 
 
 def most_collinear(Q: np.ndarray, Q_inv: np.ndarray) -> np.ndarray:
-    """Return the columns that a fit ties most closely, the heaviest first."""
+    """Return the column with the largest variance inflation factor and its best predictors.
+
+    They are in decreasing order of their standardised coefficients in that regression.
+    """
     inflations = (np.diag(Q) * np.diag(Q_inv)).real
-    loads = abs(Q_inv[inflations.argmax()]) * np.sqrt(np.diag(Q).real)
-    return np.asarray(np.argsort(-loads)[:_MAX_GROUP_SIZE])
+    coefficients = abs(Q_inv[inflations.argmax()]) * np.sqrt(np.diag(Q).real)
+    return np.asarray(np.argsort(-coefficients)[:_MAX_GROUP_SIZE])
 
 
 def why_too_sparse(
-    observed: np.ndarray, estimated: bool, labels: list[Any] | None, advice: Advice
+    observed: np.ndarray, location_estimated: bool, labels: list[Hashable] | None, advice: Advice
 ) -> str | None:
+    """Return a message if a column, or a pair of columns, is observed too rarely, or else None."""
     together = observed.T.astype(float) @ observed
     counts = np.diag(together)
-    few = counts <= (together == counts[:, None]).sum(1) + estimated
+    few = counts <= (together == counts[:, None]).sum(1) + location_estimated
     if not (counts == 0).any() and (together == 0).any():
         first, second = (name_of_column(j, labels) for j in np.argwhere(together == 0)[0])
         return (
@@ -119,27 +142,36 @@ def why_too_sparse(
 
 
 def why_undetermined(
-    rows: np.ndarray, estimated: bool, threshold: float, labels: list[Any] | None
+    rows: np.ndarray, location_estimated: bool, threshold: float, labels: list[Hashable] | None
 ) -> str | None:
-    """Name what `_core/identifiability.py` finds."""
+    """Return a message if missing entries leave a covariance undetermined, or else None.
+
+    That is so if, in the rows that observe some column, other columns are constant or dependent.
+    `_core/identifiability.py` makes the same test in the solve, but cannot name the columns.
+    """
     observed = ~np.isnan(rows)
     for b in np.flatnonzero(~observed.all(0)):
-        some, name = rows[observed[:, b]], name_of_column(int(b), labels)
-        level = np.fmin.reduce(some) if estimated else np.zeros(1)
-        flat = np.flatnonzero(~(abs(some - level) > 0).any(0))
-        partners = np.flatnonzero(~np.isnan(some).any(0))
-        culprits = flat if len(flat) else _rank_deficiency(some, partners, estimated, threshold)[1]
-        if len(culprits):
+        observing, name = rows[observed[:, b]], name_of_column(int(b), labels)
+        centre = np.fmin.reduce(observing) if location_estimated else np.zeros(1)
+        constant = np.flatnonzero(~(abs(observing - centre) > 0).any(0))
+        complete = np.flatnonzero(~np.isnan(observing).any(0))
+        dependent = (
+            constant
+            if len(constant)
+            else _rank_deficiency(observing, complete, location_estimated, threshold)[1]
+        )
+        if len(dependent):
             fault = (
                 "are dependent"
-                if not len(flat)
+                if not len(constant)
                 else "never varies"
-                if len(flat) == 1
+                if len(constant) == 1
                 else "never vary"
             )
+            names = format_columns(dependent, labels)
             return (
-                f"No estimator exists: in the rows that observe {name}, {format_columns(culprits, labels)} "
+                f"No estimator exists: in the rows that observe {name}, {names} "
                 f"{fault}, so the covariances between them are not determined. Drop {name}"
-                f"{', or the other' if len(culprits) == 1 else ''}."
+                f"{', or the other' if len(dependent) == 1 else ''}."
             )
     return None

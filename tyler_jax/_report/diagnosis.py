@@ -1,4 +1,8 @@
-"""Look at the data of a failed member, in NumPy, for the cause."""
+"""Examine the data of a failed solve in NumPy, and word its cause and a remedy.
+
+A `member` holds the inputs of one problem of the batch. It is None if they span several hosts, and
+the message is then a general one.
+"""
 
 import numpy as np
 
@@ -11,14 +15,16 @@ from .._linalg.dense import rank_tolerance
 from .._thresholds import HERMITIAN_TOL_EXPONENT
 from . import columns, omitted_rows
 
-_MAX_DYNAMIC_RANGE = 1e15  # 64 bits lose a number beside one that is so many times larger.
+# In 64 bits, a number is lost when it is added to one that is this many times larger.
+_MAX_DYNAMIC_RANGE = 1e15
 
 
-def _weights(member: Inputs) -> np.ndarray:
+def _weights(member: Inputs[np.ndarray]) -> np.ndarray:
     return np.ones(len(member.X)) if member.weights is None else member.weights
 
 
-def why_invalid(member: Inputs | None, request: Request, dtype: np.dtype) -> str:
+def why_invalid(member: Inputs[np.ndarray] | None, request: Request, dtype: np.dtype) -> str:
+    """Return the message for `Status.INVALID_INPUT`, after a solve in the type `dtype`."""
     if member is None:
         return "The input holds NaN, infinity or a negative weight. Skip rows with weights of 0."
     X, weights, options, advice = member.X, _weights(member), request.options, request.advice
@@ -26,7 +32,8 @@ def why_invalid(member: Inputs | None, request: Request, dtype: np.dtype) -> str
         return (
             f"weights must be finite and not negative; entry {bad.argmax()} is {weights[bad][0]}."
         )
-    skip = f"To skip them, pass {advice.weights_name}=np.isfinite(np.asarray(X, complex)).all(axis=-1)."
+    finite_rows = "np.isfinite(np.asarray(X, complex)).all(axis=-1)"
+    skip = f"To skip them, pass {advice.weights_name}={finite_rows}."
     if options.nan_policy != "raise" or advice.epochs:
         policy = ' and pass nan_policy="omit"' * (options.nan_policy == "raise")
         skip = f"If it stands for a missing value, set it to NaN{policy}."
@@ -62,25 +69,29 @@ def why_invalid(member: Inputs | None, request: Request, dtype: np.dtype) -> str
 
 
 def _is_definite(Q: np.ndarray) -> bool:
-    skew, units = np.finfo(float).eps ** HERMITIAN_TOL_EXPONENT, np.sqrt(abs(Q.diagonal()))
+    """Tell whether a matrix is finite, Hermitian and positive definite, whatever its units."""
+    asymmetry_tol, units = np.finfo(float).eps ** HERMITIAN_TOL_EXPONENT, np.sqrt(abs(Q.diagonal()))
     with np.errstate(all="ignore"):
         Q = Q / units / units[:, None]
-    if not np.isfinite(Q).all() or abs(Q - Q.conj().T).max() > skew * abs(Q).max():
+    if not np.isfinite(Q).all() or abs(Q - Q.conj().T).max() > asymmetry_tol * abs(Q).max():
         return False
     values = np.linalg.eigvalsh(Q.astype(complex))
     return bool(values[0] * _MAX_DYNAMIC_RANGE > abs(values[-1]))
 
 
 def low_rank_message(rank: int, p: int, request: Request, detail: str = "") -> str:
+    """Return the message for data whose rank is below p. `detail` extends its first sentence."""
     within = 'fit within their span with rank="auto" (as for average-referenced EEG), '
     within *= request.advice.allows(combinations.RANK)
     return (
         f"No estimator exists: the data has rank {rank}, below its {p} columns{detail}. Drop "
-        f"constant, duplicated or dependent columns, {within}or use {request.advice.suggest_shrinkage()}."
+        f"constant, duplicated or dependent columns, {within}or use "
+        f"{request.advice.suggest_shrinkage()}."
     )
 
 
 def _subspace_message(request: Request) -> str:
+    """Return the message for too many rows in one subspace, the cause if no other is found."""
     options, advice = request.options, request.advice
     text = (
         "No estimator exists: too many rows lie in one subspace (a subspace of dimension k must "
@@ -90,20 +101,26 @@ def _subspace_message(request: Request) -> str:
     if options.nan_policy == "marginalize":
         text += " Gaps have the same effect where few rows have all of some set of columns."
     if options.automatic_df:
-        text += f" With few rows, or rows at the centre, the likelihood can grow {_unbounded_likelihood_text(request)}"
+        text += " With few rows, or rows at the centre, the likelihood can grow "
+        text += _unbounded_likelihood_text(request)
     return text
 
 
 def _unbounded_likelihood_text(request: Request) -> str:
+    """Return the end of a sentence about a likelihood that grows as df falls, and the remedy."""
     return f"without bound as df falls to 0. Give df, as in {request.advice.suggest_fixed_df()}."
 
 
 def _centred_rows(
-    member: Inputs, request: Request, location: np.ndarray
+    member: Inputs[np.ndarray], request: Request, location: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows that count, about the centre, with their numbers."""
+    """Return the rows that the fit uses, less the location, and their indices in X.
+
+    If the location is estimated, a constant column is centred on its own value, to give exact
+    zeros.
+    """
     usable = np.flatnonzero(_weights(member) > 0)
-    X = member.X[usable].astype(widest(member.X), copy=False)
+    X: np.ndarray = member.X[usable].astype(widest(member.X), copy=False)
     if request.options.nan_policy != "marginalize":
         complete = ~np.isnan(X).any(1)
         X, usable = X[complete], usable[complete]
@@ -116,85 +133,99 @@ def _centred_rows(
 
 
 def why_no_solution(
-    member: Inputs | None, request: Request, location: np.ndarray, dtype: np.dtype
+    member: Inputs[np.ndarray] | None, request: Request, location: np.ndarray, dtype: np.dtype
 ) -> str:
+    """Return the message for `Status.NO_SOLUTION`, with the most specific cause that is found."""
     options, advice, labels = request.options, request.advice, request.labels
-    exact, wider = loses_digits(request.inputs.X, dtype), advise_64_bits(request.inputs.X)
-    doubt = f" If rounding may be the cause, {wider}." if wider and not exact else ""
-    if member is None:
-        return _subspace_message(request) + doubt
-    X, estimated = omitted_rows.weighted_rows(member), options.location is not None
-    has_gaps = options.nan_policy == "marginalize" and bool(np.isnan(X).any())
-    if has_gaps and (text := columns.why_too_sparse(~np.isnan(X), estimated, labels, advice)):
-        return text
-    every, numbers = _centred_rows(member, request, location)
-    away = (abs(every) > 0).any(1)
-    rows, numbers = every[away], numbers[away]
-    (n, p), left_out = (
-        rows.shape,
-        omitted_rows.describe(X, advice) if options.nan_policy == "omit" else "",
+    was_rounded, use_64_bits = (
+        loses_digits(request.inputs.X, dtype),
+        advise_64_bits(request.inputs.X),
     )
-    fitted = options.rank if isinstance(options.rank, int) else p
+    rounding_hint = (
+        f" If rounding may be the cause, {use_64_bits}." if use_64_bits and not was_rounded else ""
+    )
+    if member is None:
+        return _subspace_message(request) + rounding_hint
+    X, location_estimated = omitted_rows.weighted_rows(member), options.location is not None
+    has_gaps = options.nan_policy == "marginalize" and bool(np.isnan(X).any())
+    if has_gaps and (
+        text := columns.why_too_sparse(~np.isnan(X), location_estimated, labels, advice)
+    ):
+        return text
+    centred, indices = _centred_rows(member, request, location)
+    nonzero = (abs(centred) > 0).any(1)
+    rows, indices = centred[nonzero], indices[nonzero]
+    n, p = rows.shape
+    left_out = omitted_rows.describe(X, advice) if options.nan_policy == "omit" else ""
+    dimension = options.rank if isinstance(options.rank, int) else p
     if n == 0:
         if left_out:
-            return f"No estimator exists: too few rows are complete.{left_out}{_suggest_dropping_empty_columns(X, request)}"
+            remedy = _suggest_dropping_empty_columns(X, request)
+            return f"No estimator exists: too few rows are complete.{left_out}{remedy}"
         return "No estimator exists: every row is zero, equals the centre or has weight 0. Check X."
     if options.automatic_df and member.shrinkage and not advice.has_target:
         other = ' Or pass target="diagonal".'
-        return f"No estimator exists: the likelihood grows {_unbounded_likelihood_text(request)}{other}{left_out}"
+        unbounded = _unbounded_likelihood_text(request)
+        return f"No estimator exists: the likelihood grows {unbounded}{other}{left_out}"
 
-    threshold = rank_tolerance(np.dtype(float if exact else dtype))
+    threshold = rank_tolerance(np.dtype(float if was_rounded else dtype))
     if has_gaps:
-        rank, culprits = columns.find_dependence_with_gaps(every, estimated, threshold)
+        rank, dependent = columns.find_dependence_with_gaps(centred, location_estimated, threshold)
     else:
-        rank, culprits = columns.find_dependence(rows, threshold)
-    if n <= (rank if options.rank == "auto" else fitted):
-        if left_out and len(X) > fitted:
+        rank, dependent = columns.find_dependence(rows, threshold)
+    if n <= (rank if options.rank == "auto" else dimension):
+        if left_out and len(X) > dimension:
             return (
-                f"No estimator exists: too few rows are complete, for {fitted} columns to fit."
+                f"No estimator exists: too few rows are complete, for {dimension} columns to fit."
                 f"{left_out} To fit the complete ones alone, use {advice.suggest_shrinkage()}."
             )
         kind = "usable rows (complete, not zero, not the centre, with a weight)"
-        return advice.too_few_rows(n, fitted, kind) + left_out
+        return advice.too_few_rows(n, dimension, kind) + left_out
     sizes = np.fmax.reduce(abs(rows), axis=1)
     magnitudes = np.fmax.reduce(abs(X), axis=1)
     magnitudes = magnitudes[magnitudes > 0]
     typical = np.median(magnitudes) if len(magnitudes) else np.inf
-    if (extreme := sizes > _MAX_DYNAMIC_RANGE * typical).any() and rank >= fitted:
+    if (extreme := sizes > _MAX_DYNAMIC_RANGE * typical).any() and rank >= dimension:
         policy = ' and pass nan_policy="omit"' * (options.nan_policy == "raise")
         return (
-            f"No estimator exists: row {numbers[extreme][0]} is extreme ({extreme.sum()} such rows "
+            f"No estimator exists: row {indices[extreme][0]} is extreme ({extreme.sum()} such rows "
             "in all), and too many rows lie in one subspace. If they stand for missing data, set "
             f"them to NaN{policy}."
         )
-    if rank < fitted and options.rank != "auto":
+    if rank < dimension and options.rank != "auto":
         left_out *= bool(left_out) and omitted_rows.lowered_the_rank(member, request, rank)
         return (
             low_rank_message(
-                rank, fitted, request, _describe_dependent_columns(rows, culprits, request)
+                rank, dimension, request, _describe_dependent_columns(rows, dependent, request)
             )
             + left_out
-            + doubt
+            + rounding_hint
         )
-    if has_gaps and (text := columns.why_undetermined(every, estimated, threshold, labels)):
+    if has_gaps and (
+        text := columns.why_undetermined(centred, location_estimated, threshold, labels)
+    ):
         return text
-    return _subspace_message(request) + left_out + doubt
+    return _subspace_message(request) + left_out + rounding_hint
 
 
 def why_rank_deficient(
-    member: Inputs, request: Request, Q: np.ndarray, Q_inv: np.ndarray
+    member: Inputs[np.ndarray], request: Request, Q: np.ndarray, Q_inv: np.ndarray
 ) -> str | None:
-    """With gaps the median misses a relation among columns, and the fit describes that miss."""
+    """Return a message if incomplete rows have dependent columns despite a fit, or else None.
+
+    With missing entries, the spatial median need not satisfy a linear relation that the rows
+    satisfy. The centred rows then have full rank, and the fit describes only the median's error.
+    """
     X, among = omitted_rows.weighted_rows(member), columns.most_collinear(Q, Q_inv)
     if not np.isnan(X).any():
         return None
     threshold = rank_tolerance(
         np.dtype(float if request.options.stored_dtype == np.float64 else np.float32)
     )
-    rank, culprits = columns.find_dependence_with_gaps(X, True, threshold, among)
+    rank, dependent = columns.find_dependence_with_gaps(X, True, threshold, among)
     return (
-        low_rank_message(rank, len(Q), request, _describe_dependent_columns(X, culprits, request))
-        if len(culprits)
+        low_rank_message(rank, len(Q), request, _describe_dependent_columns(X, dependent, request))
+        if len(dependent)
         else None
     )
 
@@ -205,11 +236,12 @@ def _suggest_dropping_empty_columns(X: np.ndarray, request: Request) -> str:
     return f" Drop {names}, which no row has." if len(empty) else ""
 
 
-def _describe_dependent_columns(rows: np.ndarray, culprits: np.ndarray, request: Request) -> str:
-    constant = ~(abs(rows[:, culprits]) > 0).any(0)
-    parts = [
-        f", and {columns.format_columns(some, request.labels)} {'is' if len(some) == 1 else 'are'} {what}"
-        for some, what in [(culprits[constant], "constant"), (culprits[~constant], "dependent")]
-        if len(some)
-    ]
-    return "".join(parts)
+def _describe_dependent_columns(rows: np.ndarray, dependent: np.ndarray, request: Request) -> str:
+    """Return clauses that name the constant columns among these, and the others."""
+    constant = ~(abs(rows[:, dependent]) > 0).any(0)
+    text = ""
+    for group, fault in (dependent[constant], "constant"), (dependent[~constant], "dependent"):
+        if len(group):
+            names = columns.format_columns(group, request.labels)
+            text += f", and {names} {'is' if len(group) == 1 else 'are'} {fault}"
+    return text

@@ -1,42 +1,47 @@
-"""Bring a batch's arrays to the host, and pick one member."""
+"""Copy arrays to the host, and pick out single problems, the members, of a batch."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from jax.experimental import multihost_utils
 
 from .._inputs.advice import Advice
+from .._inputs.arrays import AnyArray
 from .._inputs.checks import CORE_NDIMS, Inputs
 from .._runtime.host import is_local
 
 
-def to_numpy(array: Any) -> np.ndarray:
-    if is_local([array]) or array.is_fully_replicated:
+def to_numpy(array: AnyArray) -> np.ndarray:
+    """Return a whole array in NumPy. If it is sharded over several hosts, all must call this."""
+    if isinstance(array, np.ndarray) or is_local([array]) or array.is_fully_replicated:
         return np.asarray(array)
     return np.asarray(multihost_utils.process_allgather(array, tiled=True))
 
 
-def member_of(given: Inputs, index: tuple[int, ...]) -> Inputs | None:
+def member_of(given: Inputs[AnyArray], index: tuple[int, ...]) -> Inputs[np.ndarray] | None:
     """Return one member's inputs as NumPy arrays, or None if they span several hosts."""
-    if not is_local(given):
-        return None
+    return _local_member(given, index) if is_local(given) else None
+
+
+def _local_member(given: Inputs[AnyArray], index: tuple[int, ...]) -> Inputs[np.ndarray]:
     batch = given.X.shape[:-2]
 
-    def pick(a: Any, rank: int) -> np.ndarray | None:
-        if a is None:
-            return None
-        return np.asarray(np.broadcast_to(a, batch + a.shape[a.ndim - rank :])[index])
+    def pick(a: AnyArray, core_ndim: int) -> np.ndarray:
+        return np.asarray(np.broadcast_to(a, batch + a.shape[a.ndim - core_ndim :])[index])
 
-    return Inputs(*map(pick, given, CORE_NDIMS))
+    return given.map_with(pick, CORE_NDIMS)
 
 
 def members_where(
-    chosen: np.ndarray, given: Inputs, advice: Advice
-) -> Iterator[tuple[tuple[int, ...], Any, str]]:
-    """Yield the chosen members of local inputs: index, arrays, and the start of a message."""
-    if not chosen.any():
+    mask: np.ndarray, given: Inputs[AnyArray], advice: Advice
+) -> Iterator[tuple[tuple[int, ...], Inputs[np.ndarray], str]]:
+    """Yield the index, the inputs and a prefix for messages, for each member that the mask selects.
+
+    The inputs must all be on this host.
+    """
+    if not mask.any():
         return
-    host = Inputs(*(None if a is None else np.asarray(a) for a in given))
-    for index in map(tuple, np.argwhere(chosen).tolist()):
-        yield index, member_of(host, index), f"{advice.member_name(index)}: " if index else ""
+    on_host = given.map(np.asarray)
+    for index in map(tuple, np.argwhere(mask).tolist()):
+        prefix = f"{advice.member_name(index)}: " if index else ""
+        yield index, _local_member(on_host, index), prefix

@@ -1,7 +1,5 @@
 """Turn a status into an error or a warning that names the cause and a remedy."""
 
-from typing import Any
-
 import numpy as np
 
 from .._dispatch.request import Request
@@ -20,7 +18,10 @@ _MAX_NAMED_EPOCHS = 20
 
 
 def report(result: Result, request: Request, warning: type[Warning] = ConvergenceWarning) -> None:
-    """Raise or warn for the worst member of a concrete result."""
+    """Raise or warn for the worst status in a concrete result.
+
+    If every member of the batch has an estimate, first check for data that makes one misleading.
+    """
     statuses, dtype = to_numpy(result.status), result.Q.dtype
     if statuses.size and statuses.max() < Status.NO_SOLUTION:
         solution_checks.check_quantization(result, request)
@@ -33,9 +34,9 @@ def report(result: Result, request: Request, warning: type[Warning] = Convergenc
     status = statuses[index]
     omits = request.options.nan_policy == "omit"
     member = member_of(request.inputs, index) if omits or status >= Status.NO_SOLUTION else None
-    doubtful = status == Status.NO_SOLUTION and member and loses_digits(request.inputs.X, dtype)
-    if doubtful and exists_in_64_bits(request, member):  # type: ignore[arg-type]
-        status = Status.INVALID_INPUT
+    maybe_rounding = status == Status.NO_SOLUTION and loses_digits(request.inputs.X, dtype)
+    if maybe_rounding and member and exists_in_64_bits(request, member):
+        status = Status.INVALID_INPUT  # The cause is the cast to 32 bits, and not the data.
     if status == Status.INVALID_INPUT:
         text = diagnosis.why_invalid(member, request, dtype)
     elif status == Status.NO_SOLUTION:
@@ -47,13 +48,15 @@ def report(result: Result, request: Request, warning: type[Warning] = Convergenc
             text += omitted_rows.describe(omitted_rows.weighted_rows(member), request.advice)
     if index:
         count = f"{np.count_nonzero(statuses)} of {statuses.size} did not converge"
-        text = f"{request.advice.member_name(index)} ({count}): {text} {_describe_other_members(statuses, request)}"
+        others = _describe_other_members(statuses, request)
+        text = f"{request.advice.member_name(index)} ({count}): {text} {others}"
     if status >= Status.NO_SOLUTION:
         raise (NoSolutionError if status == Status.NO_SOLUTION else ValueError)(text)
     warn(text, warning)
 
 
 def _describe_other_members(statuses: np.ndarray, request: Request) -> str:
+    """Say how to get the rest of a batch in which a member failed, or list the failed epochs."""
     if not request.advice.epochs:
         return "With throw=False every member is returned, with its own status."
     failed = np.flatnonzero(statuses)
@@ -61,11 +64,13 @@ def _describe_other_members(statuses: np.ndarray, request: Request) -> str:
     return f"{EPOCHS_HINT} Failed epochs: {', '.join(map(str, failed[:_MAX_NAMED_EPOCHS]))}{more}."
 
 
-def _mostly_omitted(member: Inputs) -> bool:
+def _mostly_omitted(member: Inputs[np.ndarray]) -> bool:
+    """Tell whether more than half of the rows with a weight have missing entries."""
     return bool(np.isnan(omitted_rows.weighted_rows(member)).any(1).mean() > 0.5)
 
 
-def _why_not_converged(status: int, steps: Any, residual: Any, request: Request) -> str:
+def _why_not_converged(status: int, steps: int, residual: float, request: Request) -> str:
+    """Return the message for `Status.MAX_STEPS` or `Status.STALLED`."""
     tol, options = float(request.limits.tol), request.options
     where = f"a residual of {residual:.1e}, above tol={tol:.1e}"
     if options.joint:
@@ -81,7 +86,7 @@ def _why_not_converged(status: int, steps: Any, residual: Any, request: Request)
     if status == Status.STALLED:
         remedy = advise_64_bits(request.inputs.X) or "remove offsets and nearly dependent columns"
         return f"Rounding stopped progress at {where}. Raise tol, or {remedy}.{other}"
-    if residual <= tol:  # The median's budget is not `max_steps`.
+    if residual <= tol:  # The spatial median has its own limit on steps, not `max_steps`.
         other = ', or use location="joint"' * (not options.joint)
         return f"The median's steps ran out, with {where}. Give the columns like units{other}."
     faster = ' or use variant="auto"' * (options.solver != solver_for("auto"))

@@ -1,6 +1,7 @@
-"""Compare a fitted covariance with the data that it claims to describe."""
+"""Warn if a fitted covariance's variances are implausible for the columns of the data."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,15 +15,22 @@ from .._normalization import gaussian_scale
 from .._transforms import samples
 from .columns import format_columns
 
-# Ratios of standard deviations. From ten normal rows on, chance gives one column a quarter of its
-# own once in 20,000 draws.
+# A fitted standard deviation is implausible if it differs from its column's spread by more than the
+# first factor, or if most columns differ in one direction by more than the second. From _MIN_ROWS
+# normal rows on, chance gives a column a quarter of its true spread once in 20,000 draws.
 _MAX_RATIO, _MAX_MAJORITY_RATIO, _MIN_ROWS = 4.0, 1.5, 10
-MAD_TO_DEVIATION = 1.4826  # For normal data.
-_MAX_CONSTANT_SCALE = 1e-4  # Of a constant column's value.
+# The standard deviation of normal data, divided by its median absolute deviation (MAD).
+MAD_TO_DEVIATION = 1.4826
+# A constant column's fitted standard deviation is negligible below this fraction of its value.
+_MAX_CONSTANT_SCALE = 1e-4
 
 
 def gaussian_factor(distances: np.ndarray, counts: np.ndarray, weights: np.ndarray | None) -> float:
-    """Return the multiple of Q that `normalize="gaussian"` gives, from rows of `counts` entries."""
+    """Return the factor by which `normalize="gaussian"` would multiply Q.
+
+    `distances` are the rows' squared distances under Q, and `counts` their numbers of observed
+    entries.
+    """
     lengths = np.sqrt(np.where(counts > 0, distances, 0))[:, None]
     w = None if weights is None else weights[:, None]
     with np.errstate(over="ignore"):
@@ -31,17 +39,20 @@ def gaussian_factor(distances: np.ndarray, counts: np.ndarray, weights: np.ndarr
 
 
 class FitSummary(NamedTuple):
+    """What `check_spread` needs to know of a fit."""
+
     variances: np.ndarray
     location: np.ndarray
     shrunk: bool
     joint: bool
+    """Whether the location was estimated together with the scatter."""
     advice: Advice
 
 
 def check_spread(
-    X: np.ndarray, weights: np.ndarray | None, fit: FitSummary, labels: list[Any] | None
+    X: np.ndarray, weights: np.ndarray | None, fit: FitSummary, labels: list[Hashable] | None
 ) -> None:
-    """Warn where the fitted standard deviations are not those of the columns."""
+    """Warn if the fitted standard deviations are far from the spread of the columns."""
     if weights is not None:
         X, weights = X[weights > 0], weights[weights > 0]
     text = _compare_with_range(X, fit, labels)
@@ -51,43 +62,50 @@ def check_spread(
         warn(text + _likely_cause(fit))
 
 
-def _compare_with_range(X: np.ndarray, fit: FitSummary, labels: list[Any] | None) -> str | None:
+def _compare_with_range(
+    X: np.ndarray, fit: FitSummary, labels: list[Hashable] | None
+) -> str | None:
+    """Return a message if a fitted standard deviation exceeds its column's range, or else None."""
     ranges, deviations = np.fmax.reduce(X) - np.fmin.reduce(X), np.sqrt(fit.variances)
-    # "diagonal" gives a constant column a tiny variance on purpose.
-    meant = (ranges == 0) & fit.advice.has_target & fit.shrunk
-    meant &= deviations < _MAX_CONSTANT_SCALE * np.where(fit.location == 0, 1, abs(fit.location))
-    inflated = np.flatnonzero((deviations > ranges) & ~meant)
+    # target="diagonal" gives a constant column a tiny variance on purpose.
+    intended = (ranges == 0) & fit.advice.has_target & fit.shrunk
+    intended &= deviations < _MAX_CONSTANT_SCALE * np.where(fit.location == 0, 1, abs(fit.location))
+    inflated = np.flatnonzero((deviations > ranges) & ~intended)
     if not len(inflated):
         return None
     j = inflated[(ranges[inflated] / deviations[inflated]).argmin()]
+    names = format_columns(inflated, labels)
     return (
-        f"The fitted standard deviation exceeds the whole range of {format_columns(inflated, labels)}: for "
+        f"The fitted standard deviation exceeds the whole range of {names}: for "
         f"{name_of_column(j, labels)} it is {deviations[j]:.3g} against {ranges[j]:.3g}. "
     )
 
 
 def _compare_with_spread(
-    X: np.ndarray, weights: np.ndarray | None, fit: FitSummary, labels: list[Any] | None
+    X: np.ndarray, weights: np.ndarray | None, fit: FitSummary, labels: list[Hashable] | None
 ) -> str | None:
-    """A robust fit may lie anywhere between a column's MAD and its standard deviation."""
+    """Return a message if fitted standard deviations are far from the columns', or else None.
+
+    A robust fit may rightly lie anywhere between a column's scaled MAD and its sample standard
+    deviation, so it is compared with the nearest value in that interval.
+    """
     if len(X) < _MIN_ROWS:
         return None
     with np.errstate(all="ignore"):
         rows = samples.samples_of(numpy_backend, Inputs(X, weights=weights), "marginalize", X.dtype)
         deviations = np.sqrt(fit.variances)[None]
-        plain = np.sqrt(
+        classical = np.sqrt(
             samples.variances(numpy_backend, rows, fit.location[None], deviations, X.dtype)
         )[0]
-        if not _implausible_columns(np.where(plain > 0, 1 / plain, 1)).any():
+        if not _implausible_columns(np.where(classical > 0, 1 / classical, 1)).any():
             return None
         sizes = numpy_backend.abs_deviations(
             X, samples.column_medians(numpy_backend, rows), rows.counted, X.dtype
         )
-        robust = (MAD_TO_DEVIATION * rows.medians(numpy_backend, sizes, rows.counted) / deviations)[
-            0
-        ]
-        spreads = np.clip(1, np.minimum(plain, robust), np.maximum(plain, robust))
-        ratios = np.where(plain > 0, 1 / spreads, 1)
+        mads = rows.medians(numpy_backend, sizes, rows.counted)
+        robust = (MAD_TO_DEVIATION * mads / deviations)[0]
+        spreads = np.clip(1, np.minimum(classical, robust), np.maximum(classical, robust))
+        ratios = np.where(classical > 0, 1 / spreads, 1)
     far = np.flatnonzero(_implausible_columns(ratios))
     if not len(far):
         return None
@@ -100,7 +118,10 @@ def _compare_with_spread(
 
 
 def _implausible_columns(ratios: np.ndarray) -> np.ndarray:
-    """One column's ratio can be chance, so most columns together are held to less."""
+    """Tell which ratios of a fitted standard deviation to the column's spread are implausible.
+
+    One column can be far off by chance. Most columns together cannot, so their bound is tighter.
+    """
     far: np.ndarray = (ratios > _MAX_RATIO) | (ratios < 1 / _MAX_RATIO)
     for off in ratios > _MAX_MAJORITY_RATIO, ratios < 1 / _MAX_MAJORITY_RATIO:
         far |= off & (off.sum() > max(len(off) / 2, 2))
@@ -108,6 +129,7 @@ def _implausible_columns(ratios: np.ndarray) -> np.ndarray:
 
 
 def _likely_cause(fit: FitSummary) -> str:
+    """Return the likely cause of implausible variances for this kind of fit, and a remedy."""
     if fit.shrunk and not fit.advice.has_target:
         return (
             "Shrinkage pulls all columns towards one variance. Standardise the columns first, or "

@@ -1,4 +1,4 @@
-"""Find directions in which the data is nothing but the rounding of the type it was stored in."""
+"""Find directions in which the data varies only by the rounding of its storage type."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,21 +6,29 @@ import numpy as np
 from .._inputs.arrays import rounding_level
 from .._normalization import gaussian_median_distances
 
-_SAMPLE_ROWS = 512  # Rows enough for medians, at a cost that does not grow with n.
-# Counts with less spread than this are categories, and not a rounded signal.
+# About this many rows are enough for medians, so that the cost does not grow with n.
+_SAMPLE_ROWS = 512
+# Integers with a smaller median deviation than this are categories, and not a rounded signal.
 _MIN_INTEGER_SPREAD = 10
 
 
 def needs_check(dtype: np.dtype, Q: np.ndarray, Q_inv: np.ndarray) -> np.ndarray:
-    """Tell which members are worth a look. Whole numbers must be ill-conditioned to be so."""
-    squared_kappa = np.einsum("...jj,...jj->...", Q, Q_inv).real
-    return np.asarray((squared_kappa > _MIN_INTEGER_SPREAD**2) | (dtype.kind not in "iu"))
+    """Tell which members of a batch could have a direction that is only rounding error.
+
+    With floats any could. With integers only an ill-conditioned fit could, as rounding is then at
+    most a tenth of a column's spread.
+    """
+    total_inflation = np.einsum("...jj,...jj->...", Q, Q_inv).real
+    return np.asarray((total_inflation > _MIN_INTEGER_SPREAD**2) | (dtype.kind not in "iu"))
 
 
 def rank_above_rounding(
     dtype: np.dtype, X: np.ndarray, weights: np.ndarray | None, location: np.ndarray, W: np.ndarray
 ) -> int:
-    """Return the rank of rows that were stored as `dtype`, given their fit."""
+    """Count the directions in which rows stored as `dtype` vary by more than their rounding.
+
+    `location` and the whitener W are those of the rows' fit.
+    """
     p = len(W)
     W = W.astype(np.result_type(W, float))
     usable = range(len(X)) if weights is None else np.flatnonzero(weights)
@@ -31,10 +39,11 @@ def rank_above_rounding(
     rows, lengths = rows[lengths > 0], lengths[lengths > 0]
     if not len(rows):
         return p
-    # Scale W so that it gives a typical row unit variances.
+    # Dividing W by this gives a typical whitened row unit variances.
     unit = np.median(lengths) / gaussian_median_distances(p)[p]
     spread = np.median(abs(rows - location), axis=0)
     if dtype.kind in "iu":
+        # The noise is taken as 1, above the root mean square error of truncation, √(1/3).
         noise = np.where(
             spread >= _MIN_INTEGER_SPREAD, 1.0, 0
         )  # Truncation leaves a variance of 1/3.
