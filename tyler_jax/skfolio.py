@@ -1,13 +1,14 @@
-"""The robust estimators as skfolio covariance estimators."""
+"""An adapter that lets skfolio use the robust covariance estimators."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 try:
     import pandas as pd
     from skfolio.moments import BaseCovariance
-    from sklearn.base import clone
+    from sklearn.base import BaseEstimator, clone
+    from sklearn.utils import Tags
     from sklearn.utils.validation import validate_data
 except ImportError as error:
     raise ImportError("tyler_jax.skfolio needs skfolio: pip install skfolio.") from error
@@ -15,11 +16,13 @@ except ImportError as error:
 from ._estimators import asset_selection
 from ._estimators.base import MEstimator
 from ._inputs import combinations, labels
+from ._inputs.arrays import AnyArray
 from ._inputs.caller import warn
 from ._inputs.checks import Inputs, check_count
 from ._inputs.conversion import ArrayReader, as_numeric
 from ._report.columns import format_columns
 from ._status import NoSolutionError
+from ._types import ArrayLike
 from .sklearn import TylerCovariance
 
 __all__ = ["RobustCovariance"]
@@ -36,12 +39,12 @@ class RobustCovariance(BaseCovariance):
             missing, a `nan_policy` of `"raise"` becomes `"marginalize"`, or `"omit"` if the
             estimator cannot take that.
         nearest, higham, higham_max_iteration: as in skfolio's own estimators.
-        min_observations: the returns that an asset needs. None is 2(k + 1), where k assets have
-            at least as many, or half of the longest history if that is fewer.
+        min_observations: the number of returns that an asset needs. None is 2(k + 1), where k
+            assets have at least as many, or half of the longest history if that is fewer.
 
     Attributes:
         estimator_: the clone, fitted to the assets that are not NaN. None if there are none.
-        covariance_, location_: its covariance and centre, among all assets.
+        covariance_, location_: its covariance and centre, with NaN for the other assets.
 
     Example:
         >>> import tyler_jax as tj
@@ -54,11 +57,11 @@ class RobustCovariance(BaseCovariance):
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"active_mask": True}
 
-    min_observations: int | None = None  # For estimators that were pickled before it existed.
+    min_observations: int | None = None  # Older pickles lack this attribute, and read it here.
 
     def __init__(
         self,
-        estimator: Any = None,
+        estimator: BaseEstimator | None = None,
         nearest: bool = True,
         higham: bool = False,
         higham_max_iteration: int = 100,
@@ -67,18 +70,23 @@ class RobustCovariance(BaseCovariance):
         super().__init__(nearest=nearest, higham=higham, higham_max_iteration=higham_max_iteration)
         self.estimator, self.min_observations = estimator, min_observations
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
 
     def fit(
-        self, X: Any, y: Any = None, sample_weight: Any = None, *, active_mask: Any = None
+        self,
+        X: ArrayLike,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        active_mask: ArrayLike | None = None,
     ) -> Self:
         """Fit to returns, with a row for each date. `y` is ignored.
 
         `active_mask` has the shape of X, and tells where an asset is listed. Only an asset's
-        returns since its last listing count. NaN in them is a holiday.
+        returns since its last listing count. NaN among those is a missing return, as on a holiday.
         """
         if self.min_observations is not None:
             check_count(self.min_observations, "min_observations")
@@ -123,36 +131,44 @@ class RobustCovariance(BaseCovariance):
         self._set_covariance(covariance)
         return self
 
-    def _fit_with_gaps(self, estimator: Any, returns: Any, weights: Any) -> np.ndarray:
-        """Set `estimator_`, and return the assets that it has."""
+    def _fit_with_gaps(
+        self, estimator: BaseEstimator, returns: pd.DataFrame, weights: ArrayLike | None
+    ) -> np.ndarray:
+        """Fit `estimator_` to returns with missing entries, and return a mask of its assets.
+
+        Assets with too short a history are left out. More are dropped one at a time, with a
+        warning, until an estimator exists.
+        """
         observed = returns.notna().to_numpy()
         if weights is not None:
             weights = np.asarray(as_numeric(weights, "sample_weight"))
             observed = observed[weights != 0] if weights.shape == (len(returns),) else observed
         kept = asset_selection.has_enough_history(observed.sum(0), self.min_observations)
-        given_up: list[int] = []
+        dropped: list[int] = []
         self.estimator_ = None
         while kept.any() and self.estimator_ is None:
             try:
-                fitting = _clone_for_assets(
+                candidate = _clone_for_assets(
                     estimator, kept, returns.loc[:, kept].isna().any(axis=None)
                 )
-                self.estimator_ = fitting.fit(returns.loc[:, kept], sample_weight=weights)
+                self.estimator_ = candidate.fit(returns.loc[:, kept], sample_weight=weights)
             except NoSolutionError:
                 if (asset := asset_selection.asset_to_drop(observed, kept)) is None:
                     raise
                 kept[asset] = False
-                given_up.append(asset)
-        if given_up:
+                dropped.append(asset)
+        if dropped:
+            names = format_columns(dropped, list(returns.columns))
             warn(
-                f"No estimator exists with {format_columns(given_up, list(returns.columns))}, whose "
+                f"No estimator exists with {names}, whose "
                 "covariances are left NaN: too few returns overlap with the other assets'. Mark "
                 "assets that have left in active_mask, or raise min_observations."
             )
         return kept
 
 
-def _read_active_mask(active_mask: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _read_active_mask(active_mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    """Convert `active_mask` to booleans, and check that it covers every entry of X."""
     mask = np.asarray(as_numeric(active_mask, "active_mask"))
     if mask.shape != shape or np.isnan(mask).any():
         raise ValueError(
@@ -162,13 +178,18 @@ def _read_active_mask(active_mask: Any, shape: tuple[int, ...]) -> np.ndarray:
     return mask != 0
 
 
-def _clone_for_assets(estimator: Any, kept: np.ndarray, has_gaps: bool) -> Any:
+def _clone_for_assets(estimator: BaseEstimator, kept: np.ndarray, has_gaps: bool) -> BaseEstimator:
+    """Return a clone whose location, target and rank suit the kept assets.
+
+    If they have missing returns, it also gets a `nan_policy` that accepts them.
+    """
     estimator = clone(estimator)
     if not isinstance(estimator, MEstimator):
         return estimator
-    if np.shape(estimator.location) == kept.shape:
+    # `fit` has converted a location or a target that is not a string to an array.
+    if isinstance(estimator.location, AnyArray) and estimator.location.shape == kept.shape:
         estimator.location = estimator.location[kept]
-    if np.shape(estimator.target) == 2 * kept.shape:
+    if isinstance(estimator.target, AnyArray) and estimator.target.shape == 2 * kept.shape:
         estimator.target = estimator.target[np.ix_(kept, kept)]
     if isinstance(estimator.rank, int) and kept.sum() < estimator.rank <= len(kept):
         estimator.rank = int(kept.sum())

@@ -1,6 +1,6 @@
-"""scikit-learn estimators: covariances, an outlier detector and a transformer of epochs."""
+"""The scikit-learn estimators: covariances, an outlier detector and a transformer of epochs."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from scipy.special import gammaln
@@ -18,6 +18,8 @@ from ._families import Family, Huber, StudentT, Tyler
 from ._inputs.caller import warn
 from ._report.plausibility import gaussian_factor
 from ._result import Result
+from ._solvers import Variant
+from ._types import Location, NanPolicy, Normalize, Rank, Shrinkage, ShrinkageTarget
 
 __all__ = [
     "Covariances",
@@ -27,14 +29,17 @@ __all__ = [
     "TylerCovariance",
 ]
 
-_COVARIANCE_RATIO_AT_DF_4 = (
-    2  # The covariance over the scatter. With heavier tails, sample variances are erratic.
-)
-_MAX_VARIANCE_RATIO = 2  # The true variance over what such a sample commonly shows.
+# The ratio of covariance to scatter, df/(df − 2), at df = 4. With heavier tails the sample variance
+# is erratic, as its own variance is infinite.
+_COVARIANCE_RATIO_AT_DF_4 = 2
+# With such tails, the true variance is commonly this many times the sample variance.
+_MAX_VARIANCE_RATIO = 2
 
 
 class TylerCovariance(MEstimator):
-    """A robust covariance. It takes and returns NumPy, and always computes in 64 bits.
+    """Tyler's M-estimator as a robust covariance.
+
+    It takes and returns NumPy arrays, and always computes in 64 bits.
 
     Args:
         variant: as in `tyler_jax.solve`.
@@ -45,7 +50,7 @@ class TylerCovariance(MEstimator):
         normalize: `"gaussian"`, `"variance"`, `"trace"` or `"det"`.
         nan_policy, rank, target: as in `tyler_jax.solve`.
         tol: the residual to certify.
-        max_steps: the budget. None is the variant's default.
+        max_steps: the limit on the solver's steps. None is the variant's default.
         store_precision: whether to keep `precision_`.
 
     Attributes:
@@ -53,10 +58,10 @@ class TylerCovariance(MEstimator):
         covariance_: the estimate.
         precision_: its inverse, or None.
         whitener_: the lower-triangular W with W Q Wᵀ = I.
-        shrinkage_: the factor that was used.
+        shrinkage_: the shrinkage factor that was used.
         rank_: the rank of the fit.
-        dist_: the squared distances of the training rows.
-        n_iter_: the solver's steps.
+        dist_: the squared Mahalanobis distances of the training rows.
+        n_iter_: the number of steps that the solver took.
         residual_: an upper bound on the residual.
         converged_: whether that is at most `tol`.
 
@@ -70,16 +75,16 @@ class TylerCovariance(MEstimator):
     def __init__(
         self,
         *,
-        variant: Any = "auto",
-        location: Any = "median",
-        shrinkage: float | str | None = None,
-        normalize: str = "gaussian",
-        nan_policy: str = "raise",
-        rank: int | str | None = None,
+        variant: Variant = "auto",
+        location: Location = "median",
+        shrinkage: Shrinkage | None = None,
+        normalize: Normalize = "gaussian",
+        nan_policy: NanPolicy = "raise",
+        rank: Rank = None,
         tol: float = 1e-8,
         max_steps: int | None = None,
         store_precision: bool = True,
-        target: Any = None,
+        target: ShrinkageTarget = None,
     ) -> None:
         self.normalize, self.target = normalize, target
         self._set_common_params(
@@ -112,17 +117,17 @@ class StudentTCovariance(MEstimator):
 
     def __init__(
         self,
-        df: float | str = "auto",
+        df: float | Literal["auto"] = "auto",
         *,
-        location: Any = "joint",
-        variant: Any = "auto",
-        shrinkage: float | str | None = None,
-        nan_policy: str = "raise",
-        rank: int | str | None = None,
+        location: Location = "joint",
+        variant: Variant = "auto",
+        shrinkage: Shrinkage | None = None,
+        nan_policy: NanPolicy = "raise",
+        rank: Rank = None,
         tol: float = 1e-8,
         max_steps: int | None = None,
         store_precision: bool = True,
-        target: Any = None,
+        target: ShrinkageTarget = None,
     ) -> None:
         self.df, self.target = df, target
         self._set_common_params(
@@ -152,27 +157,34 @@ class StudentTCovariance(MEstimator):
         super()._warn_if_implausible(rows)
 
     def _batch_covariances(self, result: Result, X: np.ndarray) -> np.ndarray:
-        df, m = np.asarray(result.df), 2 if X.dtype.kind == "c" else 1
-        factors, heavy = df / np.where(df > 2, df - 2, 1), np.flatnonzero(df <= 2)
-        if len(heavy):
+        df, reals_per_entry = np.asarray(result.df), 2 if X.dtype.kind == "c" else 1
+        factors, no_covariance = df / np.where(df > 2, df - 2, 1), np.flatnonzero(df <= 2)
+        if len(no_covariance):
             warn(
-                f"Epoch {heavy[0]} ({len(heavy)} of {len(df)} such): A t distribution with df = "
-                f"{df[heavy[0]]:.3g} has no covariance, so its matrix is the scatter at the "
-                '"gaussian" scale. Fix df above 2, or use TylerCovariance.'
+                f"Epoch {no_covariance[0]} ({len(no_covariance)} of {len(df)} such): A t "
+                f"distribution with df = {df[no_covariance[0]]:.3g} has no covariance, so its "
+                'matrix is the scatter at the "gaussian" scale. Fix df above 2, or use '
+                "TylerCovariance."
             )
             d = np.asarray(result.mahalanobis(X, self.nan_policy))
             ranks = np.broadcast_to(X.shape[2] if result.rank is None else result.rank, len(df))
-            for k in heavy:
+            for k in no_covariance:
                 entries = np.minimum((~np.isnan(X[k])).sum(1), ranks[k])
-                factors[k] = gaussian_factor(m * d[k], m * entries, None)
+                factors[k] = gaussian_factor(
+                    reals_per_entry * d[k], reals_per_entry * entries, None
+                )
         return np.asarray(np.asarray(result.Q) * factors[:, None, None])
 
     def _covariance_over_scatter(self) -> float:
         return float(np.trace(self.covariance_) / np.trace(self.scatter_))
 
     def _variances_to_check(self, X: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-        """Near df = 2 the covariance is rightly above the rows' spread, but shrinkage drives df
-        there too. So a shrunk fit is allowed only a little more than at df = 4."""
+        """Return the scatter's diagonal, or for a shrunk fit a value up to the covariance's.
+
+        Near df = 2 the covariance rightly exceeds the rows' spread, so the scatter is checked. But
+        shrinkage can drive df there too, so a shrunk fit is allowed only a little more than at df =
+        4.
+        """
         scatter, covariance = np.diag(self.scatter_), np.diag(self.covariance_)
         if not self.shrinkage_:
             return scatter
@@ -187,10 +199,10 @@ class StudentTCovariance(MEstimator):
 
 
 class HuberCovariance(MEstimator):
-    """Huber's M-estimator of centre and covariance, at the scale that suits normal data.
+    """Huber's M-estimator of centre and covariance, scaled to be consistent for normal data.
 
     Args:
-        q: the share of normal data that gets full weight. The other arguments, and the
+        q: the fraction of normal data that gets full weight. The other arguments, and the
             attributes, are those of `TylerCovariance`.
 
     Example:
@@ -204,15 +216,15 @@ class HuberCovariance(MEstimator):
         self,
         q: float = 0.9,
         *,
-        location: Any = "joint",
-        variant: Any = "auto",
-        shrinkage: float | str | None = None,
-        nan_policy: str = "raise",
-        rank: int | str | None = None,
+        location: Location = "joint",
+        variant: Variant = "auto",
+        shrinkage: Shrinkage | None = None,
+        nan_policy: NanPolicy = "raise",
+        rank: Rank = None,
         tol: float = 1e-8,
         max_steps: int | None = None,
         store_precision: bool = True,
-        target: Any = None,
+        target: ShrinkageTarget = None,
     ) -> None:
         self.q, self.target = q, target
         self._set_common_params(
@@ -229,20 +241,21 @@ class RobustEnvelope(Envelope):
     Args:
         estimator: one of the three covariance estimators. None is
             `TylerCovariance(shrinkage="auto", target="diagonal")`, which fits any numeric table.
-        contamination: the share of the training rows that is flagged, in (0, 0.5].
-        false_alarm_rate: the share of new rows that is flagged, if they are drawn as the training
-            rows were. It replaces `contamination`, and needs 1/rate − 1 rows.
-        support_fraction: a share of the rows that is surely clean, such as 0.75. It makes a trimmed
-            fit, which a cluster of outliers does not capture. None fits all rows.
+        contamination: the fraction of the training rows that is flagged, in (0, 0.5].
+        false_alarm_rate: the fraction of new rows that is flagged, if they are drawn as the
+            training rows were. It replaces `contamination`, and needs 1/rate − 1 rows.
+        support_fraction: a fraction of the rows that is surely clean, such as 0.75. It makes a
+            trimmed fit, which resists a cluster of outliers. None fits all rows.
 
     Attributes:
-        estimator_: the fitted clone, to the rows of `support_`.
+        estimator_: a clone of `estimator`, fitted to the rows of `support_`.
         location_, covariance_, precision_: those of `estimator_`.
         support_: which rows are in that fit.
-        raw_location_, raw_covariance_, raw_support_: the trimmed fit, before rows are taken back.
+        raw_location_, raw_covariance_, raw_support_: the trimmed fit, before the reweighting.
             Without trimming they are the final ones.
-        dist_: the squared distances of the training rows.
-        held_out_dist_: each one's under a fit without it, or None where `p_values` is refused.
+        dist_: the squared Mahalanobis distances of the training rows.
+        held_out_dist_: each training row's squared distance under a fit without that row, or None
+            where `p_values` is refused.
         offset_: minus the squared distance beyond which a row is flagged.
 
     Example:
@@ -255,7 +268,7 @@ class RobustEnvelope(Envelope):
 
     def __init__(
         self,
-        estimator: Any = None,
+        estimator: MEstimator | None = None,
         *,
         contamination: float = 0.1,
         false_alarm_rate: float | None = None,
@@ -264,15 +277,15 @@ class RobustEnvelope(Envelope):
         self.estimator, self.contamination = estimator, contamination
         self.false_alarm_rate, self.support_fraction = false_alarm_rate, support_fraction
 
-    def _default_estimator(self, **options: Any) -> MEstimator:
-        return TylerCovariance(shrinkage="auto", target="diagonal", **options)
+    def _default_estimator(self, nan_policy: NanPolicy = "raise") -> MEstimator:
+        return TylerCovariance(shrinkage="auto", target="diagonal", nan_policy=nan_policy)
 
 
 class Covariances(EpochTransformer):
     """Turn real or complex (epochs, channels, times) into (epochs, channels, channels).
 
-    It stands where pyRiemann's `Covariances("tyl")` does, and solves all epochs in one call. An
-    epoch that has no estimator raises an error that names it.
+    It can replace pyRiemann's `Covariances("tyl")`, and solves all epochs in one call. An epoch
+    that has no estimator raises an error that names it.
 
     Args:
         estimator: one of the three covariance estimators. None is `TylerCovariance()`.
@@ -285,7 +298,7 @@ class Covariances(EpochTransformer):
         (5, 4, 4)
     """
 
-    def __init__(self, estimator: Any = None) -> None:
+    def __init__(self, estimator: MEstimator | None = None) -> None:
         self.estimator = estimator
 
     def _default_estimator(self) -> MEstimator:

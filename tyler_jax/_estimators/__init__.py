@@ -1,1 +1,1 @@
-"""What the scikit-learn estimators share."""
+"""The implementation of the estimators in `tyler_jax.sklearn` and `tyler_jax.skfolio`."""

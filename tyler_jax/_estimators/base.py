@@ -1,15 +1,16 @@
-"""Fitting and scoring, for any family."""
+"""The base class of the scikit-learn covariance estimators, which fits and scores any family."""
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from sklearn import exceptions
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.covariance import EmpiricalCovariance
+from sklearn.utils import Tags
 from sklearn.utils.validation import (
     _check_sample_weight,
     check_array,
@@ -30,18 +31,21 @@ from .._report import omitted_rows, plausibility
 from .._result import Result
 from .._runtime import host
 from .._solve import solve_request
+from .._solvers import Variant
+from .._types import ArrayLike, Location, NanPolicy, Rank, Shrinkage, ShrinkageTarget
 
-# For Tyler's estimator with gaps and no target, which has no formula for the factor.
+# The factor for too few rows where no formula gives one, as for Tyler's estimator with missing
+# entries and no target.
 _FALLBACK_SHRINKAGE = 0.1
 
 
 class ConvergenceWarning(_status.ConvergenceWarning, exceptions.ConvergenceWarning):
-    """A filter for either library's warning catches this one."""
+    """A convergence warning that filters for tyler_jax's or scikit-learn's class both match."""
 
 
 @contextlib.contextmanager
 def in_64_bits() -> Iterator[None]:
-    """A TPU only emulates 64 bits, so there the host's CPU does the work."""
+    """Turn on JAX's 64-bit types, and move from a TPU, which only emulates them, to the CPU."""
     place = host.placement_of([])
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
@@ -57,41 +61,45 @@ def in_64_bits() -> Iterator[None]:
 
 
 class TrainingData(NamedTuple):
-    """What `fit` was given, as arrays, with X in 64 bits."""
+    """The arguments of `fit` and the estimator's location and target, with X in 64 bits."""
 
-    inputs: Inputs
-    stored: np.dtype
+    inputs: Inputs[Any]
+    """X and the weights are NumPy arrays. The location and the target may also be strings."""
+    stored_dtype: np.dtype
+    """The type in which X was given, which limits its accuracy."""
 
 
 class MEstimator(EmpiricalCovariance):
-    """A subclass gives its family and its constructor."""
+    """A scikit-learn covariance estimator. A subclass defines `__init__` and `_family`."""
 
     # Estimators that were pickled before these arguments existed read them from here.
-    nan_policy: str = "raise"
-    rank: int | str | None = None
-    target: Any = None
+    nan_policy: NanPolicy = "raise"
+    rank: Rank = None
+    target: ShrinkageTarget = None
     _tick: np.dtype | None = None
     """The unit in which the fit counted durations."""
 
     def _set_common_params(
         self,
-        variant: Any,
-        location: Any,
-        shrinkage: float | str | None,
-        nan_policy: str,
-        rank: int | str | None,
+        variant: Variant,
+        location: Location,
+        shrinkage: Shrinkage | None,
+        nan_policy: NanPolicy,
+        rank: Rank,
         tol: float,
         max_steps: int | None,
         store_precision: bool,
     ) -> None:
+        """Store the constructor's arguments that all subclasses have."""
         self.variant, self.location, self.shrinkage = variant, location, shrinkage
         self.nan_policy, self.rank, self.tol = nan_policy, rank, tol
         self.max_steps, self.store_precision = max_steps, store_precision
 
     def _family(self) -> Family:
+        """Return the family of M-estimators, with this estimator's parameter."""
         raise NotImplementedError
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.nan_policy != "raise"
         return tags
@@ -99,17 +107,20 @@ class MEstimator(EmpiricalCovariance):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "whitener_" in state and "rank_" not in state:
-            self.rank_ = len(state["whitener_"])
+            self.rank_ = len(state["whitener_"])  # Older pickles are all of full rank.
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to the rows of X. Whole weights act as repeated rows, and `y` is ignored."""
         rows = self._read_training_data(X, sample_weight)
         self._fit(rows)
         self._warn_if_implausible(rows)
         return self
 
-    def _read_training_data(self, X: Any, sample_weight: Any, owner: Any = None) -> TrainingData:
-        given = Inputs(X, self.location, sample_weight, target=self.target)
+    def _read_training_data(
+        self, X: ArrayLike, sample_weight: ArrayLike | None, owner: BaseEstimator | None = None
+    ) -> TrainingData:
+        """Convert and check the arguments of `fit`. `owner` is as in `_read_and_validate`."""
+        given: Inputs[object] = Inputs(X, self.location, sample_weight, target=self.target)
         given = labels.aligned(given, "sample_weight")
         location, target = given.location, given.target
         stored = self._read_and_validate(
@@ -127,6 +138,7 @@ class MEstimator(EmpiricalCovariance):
         return TrainingData(Inputs(X, location, weights, target=target), stored.dtype)
 
     def _fit(self, rows: TrainingData) -> None:
+        """Solve for the estimate, and set the fitted attributes."""
         X, weights = rows.inputs.X, rows.inputs.weights
         usable = X if weights is None else X[weights > 0]
         if self.nan_policy == "omit":
@@ -146,6 +158,7 @@ class MEstimator(EmpiricalCovariance):
         self._set_family_attributes(result, X, weights)
 
     def _warn_if_implausible(self, rows: TrainingData) -> None:
+        """Warn if the fitted variances are far from the spread of the training data."""
         X, weights, advice = rows.inputs.X, rows.inputs.weights, self._advice()
         if self.shrinkage_ > 0:
             target = self._fallback_target(rows.inputs.target) if self.shrinkage is None else None
@@ -158,30 +171,32 @@ class MEstimator(EmpiricalCovariance):
     def _set_family_attributes(
         self, result: Result, X: np.ndarray, weights: np.ndarray | None
     ) -> None:
-        """Add what is the family's own."""
+        """Set or adjust the fitted attributes that are particular to the family."""
 
     def _batch_covariances(self, result: Result, X: np.ndarray) -> np.ndarray:
         """Return what `covariance_` would be for each member of a batch."""
         return np.array(result.Q)
 
     def _covariance_over_scatter(self) -> float:
-        """Return `covariance_` over the matrix that solves the family's equation."""
+        """Return the ratio of `covariance_` to the matrix that solves the family's equation."""
         return 1.0
 
     def _variances_to_check(self, X: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-        """Return the variances to hold against the data."""
+        """Return the fitted variances, at a scale that can be compared with the data's."""
         arbitrary = getattr(self, "normalize", None) in ("trace", "det")
         size = self._gaussian_factor(X, weights) if arbitrary else 1.0
         return size * np.diag(self.covariance_)
 
     def _gaussian_factor(self, X: np.ndarray, weights: np.ndarray | None) -> float:
+        """Return the factor that gives the training rows the median distance of normal data."""
         counts = np.minimum((~np.isnan(X)).sum(1), self.rank_)
         return plausibility.gaussian_factor(self.dist_, counts, weights)
 
-    def _labels(self) -> list[Any] | None:
+    def _labels(self) -> list[Hashable] | None:
         return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
 
-    def _advice(self, target: Any = None) -> Advice:
+    def _advice(self, target: ShrinkageTarget = None) -> Advice:
+        """Return the wording of remedies for this estimator, with `target` in place of its own."""
         target = self.target if target is None else target
         return advice_for(
             variant=self.variant,
@@ -193,20 +208,33 @@ class MEstimator(EmpiricalCovariance):
             estimator=True,
         )
 
-    def _fallback_target(self, target: Any) -> Any:
+    def _fallback_target(self, target: ShrinkageTarget) -> ShrinkageTarget:
+        """Return the target to use if too few rows force shrinkage that the user did not ask for.
+
+        Without a target, only a scale-free family has a formula for the factor.
+        """
         return "diagonal" if target is None and not self._family().scale_free else target
 
     def _reader(self, time_unit: np.dtype | None) -> ArrayReader:
+        """Return a reader of X that treats masked entries as `nan_policy` says."""
         check_choice(self.nan_policy, "nan_policy", NAN_POLICIES)
         if_masked = self._advice().if_masked if self.nan_policy == "raise" else None
         return ArrayReader(if_masked, parses_text=True, time_unit=time_unit)
 
     def _read_and_validate(
-        self, X: Any, reset: bool, owner: Any, dtype: Any = None, **options: Any
+        self,
+        X: ArrayLike,
+        reset: bool,
+        owner: BaseEstimator | None,
+        dtype: type[np.float64] | None = None,
+        **options: int | str,
     ) -> np.ndarray:
-        """Read X as `solve` does. scikit-learn then checks its shape and keeps its labels.
+        """Convert X as `solve` does, then have scikit-learn check its shape and its labels.
 
-        `owner` is None, or an estimator that holds this one, and that the messages should name.
+        Args:
+            reset: whether X is training data, whose labels and unit of time are to be recorded.
+            owner: None, or an estimator that wraps this one and that messages should name.
+            dtype, options: as in scikit-learn's `check_array`.
         """
         reader = self._reader(None if reset else self._tick)
         array = np.asarray(reader.read(X, "X"))
@@ -221,9 +249,14 @@ class MEstimator(EmpiricalCovariance):
     def _solve(
         self, rows: TrainingData, more_rows_than: Callable[[int], bool], epochs: bool = False
     ) -> Result:
+        """Solve, and if `shrinkage` is None and the rows are too few, shrink with a warning.
+
+        `more_rows_than(k)` tells whether there are more than k distinct usable rows. `epochs` tells
+        that X is a batch from `Covariances`.
+        """
         (inputs, stored), p = rows, rows.inputs.X.shape[-1]
 
-        def solve(shrinkage: Any, target: Any = inputs.target) -> Result:
+        def solve(shrinkage: Shrinkage, target: ShrinkageTarget = inputs.target) -> Result:
             given = inputs._replace(shrinkage=shrinkage, target=target)
             request = checked_request(
                 given,
@@ -241,7 +274,8 @@ class MEstimator(EmpiricalCovariance):
             if stored.kind not in "biu" and stored.itemsize < 8:
                 options = dataclasses.replace(options, stored_dtype=stored)
             advice = request.advice
-            if self.shrinkage is None and shrinkage and target is None:  # Not the user's choice.
+            # The user did not choose this shrinkage, so remedies must not treat it as given.
+            if self.shrinkage is None and shrinkage and target is None:
                 advice = advice._replace(chosen=self._advice().shrunk().chosen)
             request = dataclasses.replace(
                 request,
@@ -254,20 +288,20 @@ class MEstimator(EmpiricalCovariance):
 
         if self.shrinkage is not None:
             return solve(self.shrinkage)
-        fitted = self.rank if isinstance(self.rank, int) else p
-        if p == 1 or self.rank == "auto" or more_rows_than(fitted):
+        dimension = self.rank if isinstance(self.rank, int) else p
+        if p == 1 or self.rank == "auto" or more_rows_than(dimension):
             try:
                 return solve(0.0)
             except _status.NoSolutionError:
-                # A centre on a data point takes that row away.
-                if p == 1 or more_rows_than(fitted + 1):
+                # A row that equals the location is left out, so one more may be needed.
+                if p == 1 or more_rows_than(dimension + 1):
                     raise
         advice, target = self._advice(), self._fallback_target(inputs.target)
         also = "" if target is inputs.target else ', with target="diagonal"'
-        factor = (
+        factor: Shrinkage = (
             "auto" if target is not None or advice.allows_auto_shrinkage() else _FALLBACK_SHRINKAGE
         )
-        found = solve(factor, target)
+        result = solve(factor, target)
         cause = f" {EPOCHS_HINT}"
         if not epochs:
             weighted = omitted_rows.weighted_rows(inputs)
@@ -279,19 +313,19 @@ class MEstimator(EmpiricalCovariance):
             f"shrinkage={factor!r} is used{also}.{cause} To silence this, set "
             f"{advice.suggest_shrinkage()}."
         )
-        return found
+        return result
 
-    def mahalanobis(self, X: Any) -> np.ndarray:
+    def mahalanobis(self, X: ArrayLike) -> np.ndarray:
         """Return the squared Mahalanobis distance of each row of X, under `covariance_`."""
         return self._distances(self._read_test_data(X))
 
-    def score(self, X_test: Any, y: Any = None) -> float:
+    def score(self, X_test: ArrayLike, y: object = None) -> float:
         """Return the mean log-likelihood of the rows: Gaussian, or t for `StudentTCovariance`."""
         X = self._read_test_data(X_test)
         W = self.whitener_
         if self.rank_ == X.shape[1]:
             log_det = -2 * np.log(np.diag(W)).sum()
-        else:  # With a target the whitener projects obliquely, so only Q knows the volume.
+        else:  # With a target W projects obliquely, so the pseudo-determinant must come from Q.
             V = W[W.any(1)].T
             sign, A = (-1, V) if self.target is None else (1, self.covariance_ @ V)
             log_det = 2 * sign * np.log(abs(np.diag(np.linalg.qr(A, mode="r")))).sum()
@@ -306,6 +340,7 @@ class MEstimator(EmpiricalCovariance):
         return float(self._log_density(self._distances(X), counts, log_dets)[counts > 0].mean())
 
     def _log_density(self, d: np.ndarray, k: np.ndarray, log_dets: np.ndarray) -> np.ndarray:
+        """Return the log-density of rows with squared distances d in k observed coordinates."""
         return np.asarray(-(d + log_dets + k * np.log(2 * np.pi)) / 2)
 
     def get_precision(self) -> np.ndarray:
@@ -313,12 +348,13 @@ class MEstimator(EmpiricalCovariance):
         check_is_fitted(self)
         return np.asarray(self.whitener_.T @ self.whitener_)
 
-    def _read_test_data(self, X: Any, owner: Any = None) -> np.ndarray:
+    def _read_test_data(self, X: ArrayLike, owner: BaseEstimator | None = None) -> np.ndarray:
         check_is_fitted(self)
         finite = True if self.nan_policy == "raise" else "allow-nan"
         return self._read_and_validate(X, False, owner, np.float64, ensure_all_finite=finite)
 
     def _distances(self, X: np.ndarray) -> np.ndarray:
+        """Return the squared Mahalanobis distances of rows that are already converted."""
         with np.errstate(all="ignore"):
             if self.nan_policy == "marginalize":
                 X = numpy_imputation.impute(X, self.location_, self.whitener_)
@@ -327,8 +363,8 @@ class MEstimator(EmpiricalCovariance):
             )
 
 
-def clone_or_default(estimator: Any, default: MEstimator) -> MEstimator:
-    """Return a copy of an argument `estimator`, to fit."""
+def clone_or_default(estimator: object, default: MEstimator) -> MEstimator:
+    """Return an unfitted copy of a wrapper's argument `estimator`, or the default for None."""
     if estimator is not None and not isinstance(estimator, MEstimator):
         raise TypeError(
             "estimator must be None, TylerCovariance(), StudentTCovariance() or "
@@ -338,8 +374,11 @@ def clone_or_default(estimator: Any, default: MEstimator) -> MEstimator:
 
 
 @contextlib.contextmanager
-def annotate_errors(owner: Any, fit: MEstimator) -> Iterator[None]:
-    """Say where a remedy goes, as the estimator that holds another does not take its options."""
+def annotate_errors(owner: BaseEstimator, fit: MEstimator) -> Iterator[None]:
+    """Add a note to errors whose remedy is an option of `fit`, the estimator that `owner` wraps.
+
+    The user would otherwise pass the option to `owner`, which does not take it.
+    """
     try:
         yield
     except ValueError as error:
@@ -354,7 +393,7 @@ def has_more_distinct_rows(rows: np.ndarray, count: int) -> bool:
     """Tell whether there are more than `count` distinct rows."""
     seen = set()
     for row in rows:
-        seen.add((row + 0.0).tobytes())
+        seen.add((row + 0.0).tobytes())  # Adding 0.0 turns −0.0 into 0.0.
         if len(seen) > count:
             return True
     return False

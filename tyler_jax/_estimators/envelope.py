@@ -1,20 +1,22 @@
-"""An outlier detector around any of the estimators."""
+"""An outlier detector that thresholds the Mahalanobis distances of a robust covariance."""
 
 import math
 import numbers
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import gammaincinv
 from sklearn.base import OutlierMixin, clone
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.metrics import accuracy_score
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._inputs.checks import Inputs
 from .._report.plausibility import gaussian_factor
 from .._status import NoSolutionError
 from .._transforms import samples
+from .._types import ArrayLike, NanPolicy
 from . import held_out, ranking, scores, trimming
 from .base import (
     MEstimator,
@@ -26,22 +28,34 @@ from .base import (
 
 
 class Envelope(OutlierMixin, EmpiricalCovariance):
-    """A subclass gives its constructor, and the estimator that fits any table."""
+    """The base class of `RobustEnvelope`, which defines `__init__` and `_default_estimator`.
 
-    estimator: Any
+    Pickles hold these private attributes, so their names must stay.
+
+    Attributes:
+        _raw_whitener: the whitener of `raw_covariance_`.
+        _unit: the factor by which squared distances exceed χ². It is set only if `nan_policy`
+            allows missing entries.
+        _count: the effective number of training rows.
+        _ranked: the `ranking.rank_table` of the held-out distances, or None if there are none.
+        _needs_refits: why no formula gives the held-out distances, or None if one does.
+    """
+
+    estimator: MEstimator | None
     contamination: float
     false_alarm_rate: float | None
     support_fraction: float | None
 
-    def _default_estimator(self, **options: Any) -> MEstimator:
+    def _default_estimator(self, nan_policy: NanPolicy = "raise") -> MEstimator:
+        """Return the estimator for `estimator=None`, which must fit any numeric data."""
         raise NotImplementedError
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = getattr(self.estimator, "nan_policy", "raise") != "raise"
         return tags
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to the rows of X. Whole weights act as repeated rows, and `y` is ignored."""
         _check_fraction(self.contamination, "contamination", 0.5)
         for name in ("false_alarm_rate", "support_fraction"):
@@ -53,9 +67,10 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         return self
 
     def _fit(self, fit: MEstimator, rows: TrainingData) -> None:
+        """Trim the rows if asked, fit the estimator to the rest, and set the threshold."""
         X, weights = rows.inputs.X, _weights_in_use(rows, fit.nan_policy)
         if not weights.any():
-            fit._fit(rows)  # It names the cause.
+            fit._fit(rows)  # This raises an error that says why no row is usable.
         counts, raw = ranking.counts_of(weights), None
         self._check_rate(counts.total)
 
@@ -64,7 +79,8 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
             raw, support = self._trim(fit, rows, counts.rows, self.support_fraction)
             rows = _with_weights(rows, weights * support)
         self._fit_estimator(fit, rows, "On the rows that support_fraction keeps" if raw else "")
-        if self.estimator is not None:  # The default's scale is small on wide tables, to no harm.
+        # The default's scale is too small on wide data, but no scale changes what is flagged.
+        if self.estimator is not None:
             fit._warn_if_implausible(rows)
 
         self.estimator_, self.support_ = fit, support
@@ -81,6 +97,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         self._set_threshold(rows, counts)
 
     def _check_rate(self, n: float) -> None:
+        """Raise if `false_alarm_rate` is below 1/(n + 1), the least that n rows can calibrate."""
         rate = self.false_alarm_rate
         if rate is not None and rate * (n + 1) < 1 - 1e-9:
             raise ValueError(
@@ -90,7 +107,11 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
             )
 
     def _fit_estimator(self, fit: MEstimator, rows: TrainingData, context: str = "") -> None:
-        """The default fits equal rows too, with the scale of a constant in each column."""
+        """Fit an estimator, and start the message of a `NoSolutionError` with `context`.
+
+        If all rows are equal, the default estimator is fitted to points just around that row, so
+        that each column gets the tiny scale of a constant column.
+        """
         X, weights = rows.inputs.X, rows.inputs.weights
         usable = X if weights is None else X[weights > 0]
         if (
@@ -112,27 +133,34 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
             raise NoSolutionError(f"{context}: {error}") from None
 
     def _trim(
-        self, fit: MEstimator, rows: TrainingData, counts: np.ndarray, share: float
+        self, fit: MEstimator, rows: TrainingData, counts: np.ndarray, fraction: float
     ) -> tuple[trimming.SubsetFit, np.ndarray]:
-        """The pilot is shrunk whatever the estimator, as a cluster can leave that no solution."""
+        """Return the trimmed fit, and a mask of the rows that its reweighting keeps.
+
+        The pilot fit that starts the trimming is the default estimator, which is shrunk. The user's
+        estimator may not exist, if a cluster puts too many rows in one subspace.
+        """
         X, location, used = rows.inputs.X, rows.inputs.location, counts > 0
         pilot, centre = self._default_estimator(nan_policy=fit.nan_policy), None
         if not isinstance(location, str):
             centre = np.zeros(X.shape[1]) if location is None else np.asarray(location, float)
         inputs = Inputs(X, "median" if centre is None else centre, rows.inputs.weights)
-        self._fit_estimator(pilot, TrainingData(inputs._replace(target=pilot.target), rows.stored))
+        self._fit_estimator(
+            pilot, TrainingData(inputs._replace(target=pilot.target), rows.stored_dtype)
+        )
         with np.errstate(all="ignore"):
             complete, d = scores.impute(pilot, X[used]), pilot.dist_[used]
             raw, kept = trimming.trimmed_fit(
-                complete, counts[used], d, share, centre, pilot.shrinkage_
+                complete, counts[used], d, fraction, centre, pilot.shrinkage_
             )
         support, raw_support = used.copy(), used.copy()
         support[used], raw_support[used] = kept, raw.rows
         return raw._replace(rows=raw_support), support
 
     def _set_threshold(self, rows: TrainingData, counts: ranking.Counts) -> None:
+        """Set the held-out distances where they are available, and `offset_`."""
         fit, X, d, rate = self.estimator_, rows.inputs.X, self.dist_, self.false_alarm_rate
-        seen = ranking.Counts(counts.rows * self.support_, counts.single * self.support_)
+        in_fit = ranking.Counts(counts.rows * self.support_, counts.single * self.support_)
         has_gaps = fit.nan_policy == "marginalize" and np.isnan(X[self.support_]).any()
         self._needs_refits = held_out.why_refits_are_needed(fit, counts.total, has_gaps)
 
@@ -145,11 +173,11 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         self._count, self._ranked, self.held_out_dist_ = counts.total, None, None
         with np.errstate(all="ignore"):
             if not self._needs_refits:
-                self.held_out_dist_ = held_out.downdated_distances(fit, X, d, seen)
+                self.held_out_dist_ = held_out.downdated_distances(fit, X, d, in_fit)
             elif rate is not None:
                 weights = _weights_in_use(rows, fit.nan_policy)
                 self.held_out_dist_ = held_out.cross_validated_distances(
-                    refitted, weights, d, seen, X.shape[1]
+                    refitted, weights, d, in_fit, X.shape[1]
                 )
         if self.held_out_dist_ is not None:
             self._ranked = ranking.rank_table(
@@ -164,38 +192,42 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
             )
 
     def _complete_row_distances(self, d: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """Map the distances of incomplete rows to those of equally unusual complete rows."""
         if self.estimator_.nan_policy == "raise":
             return d
         return scores.to_complete_distances(d, _observed_counts(X), X.shape[1], self._unit)
 
-    def _read_test_data(self, X: Any) -> np.ndarray:
+    def _read_test_data(self, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self, "offset_")
         return self.estimator_._read_test_data(X, self)
 
-    def mahalanobis(self, X: Any) -> np.ndarray:
-        """Return the squared Mahalanobis distance of each row, in the entries that it has."""
+    def mahalanobis(self, X: ArrayLike) -> np.ndarray:
+        """Return the squared Mahalanobis distance of each row, in its observed entries."""
         rows = self._read_test_data(X)
         return scores.distances(self.estimator_, rows)
 
-    def score_samples(self, X: Any) -> np.ndarray:
-        """Return minus the squared distance: for a row with gaps, that of as rare a whole row."""
+    def score_samples(self, X: ArrayLike) -> np.ndarray:
+        """Return minus the squared distance of each row.
+
+        A row with missing entries gets the distance of a complete row that is equally unusual.
+        """
         rows = self._read_test_data(X)
         return -self._complete_row_distances(scores.distances(self.estimator_, rows), rows)
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: ArrayLike) -> np.ndarray:
         """Return `score_samples` less `offset_`, which is negative for an outlier."""
         return self.score_samples(X) - self.offset_
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """Return −1 for an outlier, and 1 for any other row."""
         return np.where(self.decision_function(X) >= 0, 1, -1)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the accuracy of `predict`, for labels of −1 and 1."""
         return float(accuracy_score(y, self.predict(X), sample_weight=sample_weight))
 
-    def p_values(self, X: Any) -> np.ndarray:
-        """Return the chance that a new row, drawn as the training rows were, lies as far out.
+    def p_values(self, X: ArrayLike) -> np.ndarray:
+        """Return the probability that a new row from the training distribution is as distant.
 
         It is the row's rank among `held_out_dist_` over n + 1, so it is at least 1 / (n + 1).
         """
@@ -207,7 +239,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
             )
         return ranking.ranks_of(self._ranked, d, self._count) / (self._count + 1)
 
-    def contributions(self, X: Any) -> np.ndarray:
+    def contributions(self, X: ArrayLike) -> np.ndarray:
         """Split each row's squared distance among the columns, into parts that are not negative."""
         rows = self._read_test_data(X)
         return scores.contributions(self.estimator_, rows)
@@ -218,20 +250,22 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         return self.estimator_.get_precision()
 
     def _corrected_raw_distances(self, X: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the squared distances under `correct_covariance(X)`, and its scale factor."""
         Y = (scores.impute(self.estimator_, X) - self.raw_location_) @ self._raw_whitener.T
         d, entries = (Y * Y).sum(1), np.minimum(_observed_counts(X), self.estimator_.rank_)
         factor = gaussian_factor(d, entries, None)
         return d / factor, factor
 
-    def correct_covariance(self, data: Any) -> np.ndarray:
+    def correct_covariance(self, data: ArrayLike) -> np.ndarray:
         """Return `raw_covariance_`, scaled to give these rows the median distance of χ²."""
         rows = self._read_test_data(data)
         return np.asarray(self.raw_covariance_ * self._corrected_raw_distances(rows)[1])
 
-    def reweight_covariance(self, data: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Fit the rows within χ²'s 97.5% under `correct_covariance`, and leave this fit as it is.
+    def reweight_covariance(self, data: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Fit the rows within χ²'s 97.5% quantile under `correct_covariance`.
 
-        Return the centre, the covariance and those rows.
+        Return the new location, the new covariance and a mask of those rows. The detector itself
+        does not change.
         """
         X, other = self._read_test_data(data), clone(self.estimator_)
         entries = np.clip(_observed_counts(X), 1, self.estimator_.rank_)
@@ -242,20 +276,22 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         return other.location_, other.covariance_, kept
 
 
-def _check_fraction(value: Any, name: str, most: float, other: str = "") -> None:
+def _check_fraction(value: object, name: str, limit: float, other: str = "") -> None:
+    """Raise unless the value is in (0, limit]. `other` names any other accepted values."""
     if (
         isinstance(value, bool)
         or not isinstance(value, numbers.Real)
-        or not 0 < float(value) <= most
+        or not 0 < float(value) <= limit
     ):
-        raise ValueError(f"{name} must be a number in (0, {most}]{other}; got {value!r}.")
+        raise ValueError(f"{name} must be a number in (0, {limit}]{other}; got {value!r}.")
 
 
 def _observed_counts(X: np.ndarray) -> np.ndarray:
     return np.asarray((~np.isnan(X)).sum(1))
 
 
-def _weights_in_use(rows: TrainingData, nan_policy: str) -> np.ndarray:
+def _weights_in_use(rows: TrainingData, nan_policy: NanPolicy) -> np.ndarray:
+    """Return the rows' weights, with 0 for each row that `nan_policy` leaves out."""
     X, weights = rows.inputs.X, rows.inputs.weights
     weights = np.ones(len(X)) if weights is None else weights
     if nan_policy == "raise":

@@ -1,4 +1,7 @@
-"""How unusual a row is under a fitted estimator, and why. A row may have gaps."""
+"""Measure how outlying each row is under a fitted estimator, and which columns make it so.
+
+Rows may have missing entries, if the estimator's `nan_policy` allows them.
+"""
 
 import numpy as np
 
@@ -8,6 +11,7 @@ from .base import MEstimator
 
 
 def _missing_mask(fit: MEstimator, X: np.ndarray) -> np.ndarray | None:
+    """Return where X has missing entries, or None if it has none. They need a fit of full rank."""
     if fit.nan_policy == "raise" or not (missing := np.isnan(X)).any():
         return None
     if fit.rank_ < X.shape[1]:
@@ -19,6 +23,7 @@ def _missing_mask(fit: MEstimator, X: np.ndarray) -> np.ndarray | None:
 
 
 def impute(fit: MEstimator, X: np.ndarray) -> np.ndarray:
+    """Return X with each missing entry replaced by its conditional mean under the fit."""
     return (
         X
         if _missing_mask(fit, X) is None
@@ -27,24 +32,30 @@ def impute(fit: MEstimator, X: np.ndarray) -> np.ndarray:
 
 
 def distances(fit: MEstimator, X: np.ndarray) -> np.ndarray:
+    """Return each row's squared Mahalanobis distance in its observed entries."""
     with np.errstate(all="ignore"):
         d = numpy_squared_distances(impute(fit, X), fit.location_, fit.whitener_, fit.rank is None)
     return np.where(np.isnan(d), np.inf, d)  # Only an overflow gives NaN here.
 
 
-def to_complete_distances(d: np.ndarray, entries: np.ndarray, p: int, unit: float) -> np.ndarray:
-    """Map d / unit from χ²(entries) to χ²(p), by Wilson and Hilferty's cube root."""
+def to_complete_distances(d: np.ndarray, entries: np.ndarray, p: int, scale: float) -> np.ndarray:
+    """Return the squared distances of complete rows that are as unusual as these rows.
+
+    A row has `entries` of its p coordinates, and d / scale is taken to follow χ²(entries). The
+    Wilson-Hilferty cube-root approximation maps it to the same quantile of χ²(p).
+    """
     k = np.maximum(entries, 1)
     with np.errstate(over="ignore"):
-        normal = (np.cbrt(d / unit / k) - 1 + 2 / (9 * k)) * np.sqrt(k / p)
-        mapped = unit * p * np.maximum(normal + 1 - 2 / (9 * p), 0) ** 3
+        normal = (np.cbrt(d / scale / k) - 1 + 2 / (9 * k)) * np.sqrt(k / p)
+        mapped = scale * p * np.maximum(normal + 1 - 2 / (9 * p), 0) ** 3
     return np.where((entries == p) | (d == 0), d, mapped)
 
 
 def contributions(fit: MEstimator, X: np.ndarray) -> np.ndarray:
-    """Return the squares of R^(−1/2) z, for the fit's correlations R and the standardised row z.
+    """Split each row's squared distance into one term for each column, with 0 where missing.
 
-    Of all ways to whiten a row, this keeps each entry most correlated with its own column.
+    The terms are the squares of R^(−1/2) z, for the fit's correlation matrix R and the standardised
+    row z. Of all ways to whiten a row, this keeps each entry most correlated with its own column.
     """
     deviations = np.sqrt(np.diag(fit.covariance_))
     deviations[deviations == 0] = 1
@@ -60,7 +71,10 @@ def contributions(fit: MEstimator, X: np.ndarray) -> np.ndarray:
 
 
 def _squared_zca_coordinates(Z: np.ndarray, W: np.ndarray) -> np.ndarray:
-    """The factors of W keep the digits that those of WᵀW would lose."""
+    """Return the squared entries of (WᵀW)^(1/2) z for each row z, which is ZCA whitening.
+
+    The root comes from the SVD of W, as forming WᵀW would lose half of the digits.
+    """
     _, values, vectors = np.linalg.svd(W, full_matrices=False)
     with np.errstate(over="ignore", invalid="ignore"):
         return np.asarray(np.square(Z @ (vectors.T * values @ vectors)))

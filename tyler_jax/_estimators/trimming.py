@@ -1,11 +1,13 @@
-"""Find the rows that belong to the bulk, where a cluster of others would capture an M-estimator.
+"""Select the clean rows, where a cluster of outliers would make an M-estimator break down.
 
-Concentration steps take the mean and covariance of the nearest rows, and repeat. They run from
-two starts. The least determinant would choose the one that holds a tight cluster, so instead a row
-must look usual from both. A last search finds clusters that both have missed.
+Concentration steps, as in the minimum covariance determinant (MCD) estimator, take the mean and
+covariance of the nearest rows, and repeat. They run from two starts. MCD would choose the one with
+the least determinant, which favours a tight cluster. Here they continue instead from the rows that
+both starts count as inliers. A final search along skewed directions finds clusters that both
+missed.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaincinv
@@ -15,43 +17,53 @@ from .._backends.generic import weighted_medians
 from .._report.plausibility import MAD_TO_DEVIATION
 from .._transforms import samples
 
-REWEIGHTING_LEVEL = 0.975  # Of normal rows, by the reweighting.
-_INITIAL_STEPS, _MAX_STEPS = (
-    3,
-    30,
-)  # From each start, and from their consensus. A step moves few rows.
-_POWER_STARTS, _POWER_STEPS = 24, 4  # A tight cluster of 5% holds one of so many rows.
-_MIN_SEARCHED_FRACTION = (
-    0.8  # Of the rows, at least. A cluster that is half of those searched skews nothing.
-)
-_MAX_CLUSTERS, _MIN_CLUSTER_FRACTION = (
-    4,
-    0.01,
-)  # Each finds one cluster, of more than this share of the rows.
-_MIN_RIDGE = 1e-9  # Of a column's squared scale. It lets dependent columns be factored.
-_MAX_ENTRY = 1e50  # Of a scaled entry, so that its fourth power is finite.
-_CLUSTER_CUTOFF = (
-    3.5 * MAD_TO_DEVIATION
-)  # MADs to one side: two normal rows in 10,000 lie further out.
+# The fraction of normal data that the reweighting keeps.
+REWEIGHTING_LEVEL = 0.975
+# The limits on concentration steps from each start, and from their combination. A late step moves
+# few rows. The second limit also applies to the reweighting.
+_INITIAL_STEPS, _MAX_STEPS = 3, 30
+# The number of rows that start the power method, and its steps. They lie at evenly spaced quantiles
+# of the distance, so a tight cluster of 5% of the rows contains one.
+_POWER_STARTS, _POWER_STEPS = 24, 4
+# The search for clusters covers at least this fraction of the rows, as a cluster that makes up half
+# of those searched causes no skewness.
+_MIN_SEARCHED_FRACTION = 0.8
+# The limit on searches, each of which finds one cluster, and the fraction of the weight that a
+# cluster must exceed.
+_MAX_CLUSTERS, _MIN_CLUSTER_FRACTION = 4, 0.01
+# A ridge of this fraction of each column's squared scale lets dependent columns be factored.
+_MIN_RIDGE = 1e-9
+# Standardised entries are clipped to this, so that their fourth powers are finite.
+_MAX_ENTRY = 1e50
+# A row belongs to a cluster if it lies this many median absolute deviations to one side of the
+# median. Two normal rows in 10,000 do.
+_CLUSTER_CUTOFF = 3.5 * MAD_TO_DEVIATION
 
 
 class SubsetFit(NamedTuple):
-    """A plain fit to some of the rows."""
+    """The sample mean and covariance of a subset of the rows."""
 
     location: np.ndarray
     covariance: np.ndarray
     whitener: np.ndarray
     rows: np.ndarray
+    """The mask of the subset."""
     d: np.ndarray
+    """The squared distances of all rows, in the subset or not."""
 
 
 class StandardizedData(NamedTuple):
+    """The standardised rows Z and their weights w, of which subsets can be fitted."""
+
     Z: np.ndarray
     w: np.ndarray
     ridge: float
+    """What is added to the diagonal of each covariance."""
     centred: bool
+    """Whether the location is known to be 0, and so is not estimated."""
 
     def fit(self, rows: np.ndarray) -> SubsetFit:
+        """Fit the rows that the mask selects."""
         c = (self.w * rows / (self.w @ rows))[:, None]
         mean = np.zeros_like(self.Z[:1]) if self.centred else numpy_backend.column_sums(self.Z, c)
         offsets = (self.Z[rows] - mean) * np.sqrt(c[rows])
@@ -62,14 +74,16 @@ class StandardizedData(NamedTuple):
             mean[0], S, W, rows, numpy_backend.squared_distances(self.Z, mean, W, True)[:, 0]
         )
 
-    def nearest(self, d: np.ndarray, share: float) -> np.ndarray:
-        return d <= self.edge(d, share)
+    def nearest(self, d: np.ndarray, fraction: float) -> np.ndarray:
+        """Return a mask of the nearest rows that make up this fraction of the weight."""
+        return d <= self.distance_quantile(d, fraction)
 
-    def edge(self, d: np.ndarray, share: float) -> float:
-        """Return the least distance within which this share of the weight lies."""
-        return float(d[_quantile_rows(d, self.w, share)[0]])
+    def distance_quantile(self, d: np.ndarray, fraction: float) -> float:
+        """Return the least distance within which this fraction of the weight lies."""
+        return float(d[_quantile_rows(d, self.w, fraction)[0]])
 
     def median(self, values: np.ndarray, rows: np.ndarray) -> float:
+        """Return the weighted median of the values in the rows that the mask selects."""
         return float(
             weighted_medians(numpy_backend, values[:, None], (self.w * rows)[:, None], None)[0, 0]
         )
@@ -79,103 +93,117 @@ def trimmed_fit(
     X: np.ndarray,
     w: np.ndarray,
     pilot: np.ndarray,
-    share: float,
+    fraction: float,
     centre: np.ndarray | None,
     ridge: float,
 ) -> tuple[SubsetFit, np.ndarray]:
-    """Return the fit to this share of the rows, and the rows that the reweighting then keeps.
+    """Return the fit to a fraction of the rows, and a mask of those that reweighting then keeps.
 
-    The rows are complete, and w counts them. `pilot` has their distances under the untrimmed fit,
-    and `ridge` is its shrinkage.
+    Args:
+        X: complete rows.
+        w: the number of observations that each row stands for.
+        pilot: the rows' squared distances under an untrimmed fit.
+        fraction: the fraction of the weight to fit.
+        centre: the location, or None to estimate it.
+        ridge: the shrinkage factor of the untrimmed fit.
     """
     rows = samples.Samples(X, w[:, None] / w.max(), None, bool((w == w[0]).all()))
     origin = samples.column_medians(numpy_backend, rows) if centre is None else centre[None]
-    # A cluster in one column would capture the sweeps, as it does Tyler's estimator.
+    # The scales are plain MADs. Refining them towards Tyler's estimator would let a cluster in one
+    # column distort them.
     scales = samples.column_scales(numpy_backend, rows, origin, float, False, sweeps=0)[0]
     Z = np.clip(
-        numpy_backend.standardize(X, origin, scales, None, float),
+        numpy_backend.standardize(X, origin, scales, None, np.dtype(float)),
         -_MAX_ENTRY,
         _MAX_ENTRY,
         order="C",
     )
-    table = StandardizedData(Z, w, ridge, centre is not None)
+    data = StandardizedData(Z, w, ridge, centre is not None)
 
     starts = [(Z * Z).sum(1), np.nan_to_num(pilot, nan=np.inf, posinf=np.inf)]
-    fits = [_concentration_steps(table, d, share, _INITIAL_STEPS) for d in starts]
-    worst = np.max([f.d / max(table.edge(f.d, share), _MIN_RIDGE) for f in fits], axis=0)
-    raw = _concentration_steps(table, worst, share, _MAX_STEPS)
-    barred = np.zeros(len(Z), bool)
-    kept = _reweight(table, raw, barred)
+    fits = [_concentration_steps(data, d, fraction, _INITIAL_STEPS) for d in starts]
+    worst = np.max(
+        [f.d / max(data.distance_quantile(f.d, fraction), _MIN_RIDGE) for f in fits], axis=0
+    )
+    raw = _concentration_steps(data, worst, fraction, _MAX_STEPS)
+    excluded = np.zeros(len(Z), bool)
+    kept = _reweight(data, raw, excluded)
     for _ in range(_MAX_CLUSTERS):
-        searched = kept.rows | table.nearest(kept.d, _MIN_SEARCHED_FRACTION) & ~barred
-        apart = _find_cluster(table, table.fit(searched), kept.rows)
-        chance = max(
+        searched = kept.rows | data.nearest(kept.d, _MIN_SEARCHED_FRACTION) & ~excluded
+        cluster = _find_cluster(data, data.fit(searched), kept.rows)
+        # Some direction sets any p/2 rows apart, so a group of that size may be chance.
+        min_weight = max(
             _MIN_CLUSTER_FRACTION * w.sum(), X.shape[1] / 2
         )  # A direction can be fitted to so many rows.
-        if w @ (apart & kept.rows & ~barred) <= chance or not (kept.rows & ~apart).any():
+        if w @ (cluster & kept.rows & ~excluded) <= min_weight or not (kept.rows & ~cluster).any():
             break
-        # The steps may take the group again: if it is chance, a bar would force others in.
-        barred |= apart
-        raw = _concentration_steps(table, table.fit(kept.rows & ~apart).d, share, _MAX_STEPS)
-        kept = _reweight(table, raw, barred)
+        # The cluster is excluded only from the reweighting. If it is chance, excluding it from the
+        # concentration steps would force outliers into the subset in its place.
+        excluded |= cluster
+        raw = _concentration_steps(data, data.fit(kept.rows & ~cluster).d, fraction, _MAX_STEPS)
+        kept = _reweight(data, raw, excluded)
     location, covariance = origin[0] + scales[0] * raw.location, raw.covariance * scales.T * scales
     return SubsetFit(location, covariance, raw.whitener / scales, raw.rows, raw.d), kept.rows
 
 
 def _concentration_steps(
-    table: StandardizedData, d: np.ndarray, share: float, steps: int
+    data: StandardizedData, d: np.ndarray, fraction: float, steps: int
 ) -> SubsetFit:
-    raw = table.fit(table.nearest(d, share))
+    """Fit the rows that are nearest by d, and repeat with the new distances until none moves."""
+    raw = data.fit(data.nearest(d, fraction))
     for _ in range(steps):
-        rows = table.nearest(raw.d, share)
+        rows = data.nearest(raw.d, fraction)
         if (rows == raw.rows).all():
             break
-        raw = table.fit(rows)
+        raw = data.fit(rows)
     return raw
 
 
-def _reweight(table: StandardizedData, raw: SubsetFit, barred: np.ndarray) -> SubsetFit:
-    """Take back the rows that are within normal data's reach, until no more are."""
-    fit, p = raw, table.Z.shape[1]
+def _reweight(data: StandardizedData, raw: SubsetFit, excluded: np.ndarray) -> SubsetFit:
+    """Add the rows within normal data's cutoff to the fit, and repeat until there are no more."""
+    fit, p = raw, data.Z.shape[1]
     for _ in range(_MAX_STEPS):
-        # A row in the fit is compared as if it were not, and such distances spread like an F.
-        m = table.w @ fit.rows
-        leverage = fit.rows * np.minimum(table.w, 1) * (fit.d + 1) / m
+        # Rows in the fit are judged by leave-one-out distances, like the rows outside it. Those
+        # follow an F distribution, for which χ² with fewer degrees of freedom stands in.
+        m = data.w @ fit.rows
+        leverage = fit.rows * np.minimum(data.w, 1) * (fit.d + 1) / m
         d = fit.d / np.maximum(1 - leverage, np.finfo(float).eps)
-        freedom = max(p * (1 - table.w @ (fit.d * fit.rows) / m**2), 1)
-        reach = gammaincinv(freedom / 2, REWEIGHTING_LEVEL) / gammaincinv(freedom / 2, 0.5)
-        rows = fit.rows | (d <= reach * table.median(d, fit.rows & (d > 0))) & ~barred
+        degrees = max(p * (1 - data.w @ (fit.d * fit.rows) / m**2), 1)
+        cutoff = gammaincinv(degrees / 2, REWEIGHTING_LEVEL) / gammaincinv(degrees / 2, 0.5)
+        rows = fit.rows | (d <= cutoff * data.median(d, fit.rows & (d > 0))) & ~excluded
         if (rows == fit.rows).all():
             break
-        fit = table.fit(rows)
+        fit = data.fit(rows)
     return fit
 
 
-def _find_cluster(table: StandardizedData, fit: SubsetFit, kept: np.ndarray) -> np.ndarray:
-    """Return the group, with most kept rows, that stands apart along a skewed direction.
+def _find_cluster(data: StandardizedData, fit: SubsetFit, kept: np.ndarray) -> np.ndarray:
+    """Return a mask of the rows that lie far to one side along a direction of high skewness.
 
-    A cluster that has captured the fit is no further out than other rows, and a tight one is
-    nearer. But it skews them, whatever the columns' correlations. The power method finds the local
-    maxima of the skewness, from the rows' mean skew and from rows at every distance.
+    A cluster that has distorted the fit is no more distant than other rows, and a tight one is
+    nearer. But it skews the whitened rows, whatever the columns' correlations. The tensor power
+    method finds local maxima of the skewness, starting from the skewness vector E[(d − E d) y] and
+    from rows at every distance. Of these directions, the one that sets most of the `kept` rows
+    apart is used.
     """
-    Y = numpy_backend.mm(table.Z - fit.location, fit.whitener.T)
-    inside, w, d = Y[fit.rows], table.w[fit.rows, None], fit.d[fit.rows, None]
+    Y = numpy_backend.mm(data.Z - fit.location, fit.whitener.T)
+    inside, w, d = Y[fit.rows], data.w[fit.rows, None], fit.d[fit.rows, None]
     starts = _quantile_rows(d[:, 0], w[:, 0], (np.arange(_POWER_STARTS) + 0.5) / _POWER_STARTS)
     V = np.r_[inside[starts], numpy_backend.column_sums(inside, w * (d - np.average(d, weights=w)))]
     for _ in range(_POWER_STEPS):
         V = numpy_backend.mm((w * numpy_backend.mm(inside, V.T) ** 2).T, inside)
         V /= np.maximum(abs(V).max(1, keepdims=True), np.finfo(float).tiny)
-    along = numpy_backend.mm(V, Y.T).T
-    along -= weighted_medians(numpy_backend, along[fit.rows], w, None)
-    below = -along[fit.rows]  # The side without the cluster gives the spread.
+    projections = numpy_backend.mm(V, Y.T).T
+    projections -= weighted_medians(numpy_backend, projections[fit.rows], w, None)
+    below = -projections[fit.rows]  # The side without the cluster gives the spread.
     spread = weighted_medians(numpy_backend, below, w, below > 0)
-    apart = (along > _CLUSTER_CUTOFF * spread) & (spread > 0)
+    cluster = (projections > _CLUSTER_CUTOFF * spread) & (spread > 0)
     return np.asarray(
-        apart[:, numpy_backend.column_sums(apart, (table.w * kept)[:, None]).argmax()]
+        cluster[:, numpy_backend.column_sums(cluster, (data.w * kept)[:, None]).argmax()]
     )
 
 
-def _quantile_rows(d: np.ndarray, w: np.ndarray, shares: Any) -> Any:
-    """Return the rows at which the weight of the nearest rows reaches these shares."""
+def _quantile_rows(d: np.ndarray, w: np.ndarray, fractions: np.ndarray | float) -> np.ndarray:
+    """Return the indices of the rows at these weighted quantiles of d."""
     order = np.argsort(d)
-    return order[numpy_backend.quantile_row(w[order, None], shares)[0]]
+    return order[numpy_backend.quantile_row(w[order, None], fractions)[0]]
