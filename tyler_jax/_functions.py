@@ -1,7 +1,6 @@
 """Public functions beside `solve`: the objective, the residual and the spatial median."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jax import Array
 from ._dispatch import programs, route
 from ._inputs import checks, labels
 from ._inputs.advice import advise_64_bits, or_use_64_bits
+from ._inputs.arrays import AnyArray
 from ._inputs.caller import warn
 from ._inputs.checks import Inputs
 from ._linalg import lapack
@@ -21,9 +21,10 @@ from ._runtime.nan_gradients import nan_if, nan_where
 from ._solvers.evaluation import evaluate_iterate, objective_at
 from ._solvers.starts import whitener_of
 from ._status import ConvergenceWarning, Status
+from ._types import ArrayLike
 
 
-def objective(X: Any, Q: Any, *, weights: Any = None) -> Array:
+def objective(X: ArrayLike, Q: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
     """Return f(Q) = (p/n) Σ log(xᵢᴴQ⁻¹xᵢ) + log det Q, on the rows scaled to unit length.
 
     Args:
@@ -40,8 +41,12 @@ def objective(X: Any, Q: Any, *, weights: Any = None) -> Array:
     return _evaluate(_objective, Inputs(X, weights=weights, init=Q))
 
 
-def residual(X: Any, Q: Any, *, weights: Any = None, shrinkage: Any = 0.0) -> Array:
-    """Return ‖I − W T(Q) Wᴴ‖₂ for the whitener W of Q: 0 at Tyler's estimator.
+def residual(
+    X: ArrayLike, Q: ArrayLike, *, weights: ArrayLike | None = None, shrinkage: ArrayLike = 0.0
+) -> Array:
+    """Return ‖I − W T(Q) Wᴴ‖₂ for the whitener W of Q and Tyler's fixed-point map T.
+
+    It is 0 at Tyler's estimator.
 
     Args:
         X: centred samples, (..., n, p).
@@ -58,7 +63,9 @@ def residual(X: Any, Q: Any, *, weights: Any = None, shrinkage: Any = 0.0) -> Ar
     return _evaluate(_residual, Inputs(X, weights=weights, shrinkage=shrinkage, init=Q))
 
 
-def spatial_median(X: Any, *, weights: Any = None, tol: Any = None) -> Array:
+def spatial_median(
+    X: ArrayLike, *, weights: ArrayLike | None = None, tol: ArrayLike | None = None
+) -> Array:
     """Return the μ that minimises Σ wᵢ‖xᵢ − μ‖. On a data point it equals that row exactly.
 
     Under a JAX transformation, invalid input and a failure to converge give NaN.
@@ -66,7 +73,8 @@ def spatial_median(X: Any, *, weights: Any = None, tol: Any = None) -> Array:
     Args:
         X: samples, (..., n, p).
         weights: as in `solve`.
-        tol: how long the mean of the unit rows may be. The default is that of `solve`.
+        tol: the bound on the norm of the mean unit vector from μ to the rows. The default is that
+            of `solve`.
 
     Example:
         >>> import tyler_jax as tj
@@ -83,39 +91,46 @@ def spatial_median(X: Any, *, weights: Any = None, tol: Any = None) -> Array:
     if (status == Status.INVALID_INPUT.value).any():
         raise ValueError(_invalid_input_message(given))
     if status.any():
-        text = f"The spatial median did not reach tol. Raise tol, remove offsets{or_use_64_bits(given.X)}."
-        warn(text, ConvergenceWarning)
+        remedy = f"Raise tol, remove offsets{or_use_64_bits(given.X)}."
+        warn(f"The spatial median did not reach tol. {remedy}", ConvergenceWarning)
     return mu
 
 
-def _invalid_input_message(given: Inputs, also: str = "") -> str:
-    wider = advise_64_bits(given.X) if given.X.dtype.char not in "fF" else None
+def _invalid_input_message(given: Inputs[AnyArray], also: str = "") -> str:
+    """Return the message for invalid input. `also` adds a possible cause."""
+    remedy = advise_64_bits(given.X) if given.X.dtype.char not in "fF" else None
     return (
         f"The input has NaN or infinity, a negative weight or no usable row{also}. Skip rows with "
-        f"weights of 0.{f' For values beyond 32 bits, {wider}.' if wider else ''}"
+        f"weights of 0.{f' For values beyond 32 bits, {remedy}.' if remedy else ''}"
     )
 
 
-def _objective(inputs: Inputs) -> Array:
+def _objective(inputs: Inputs[Array]) -> Array:
     problem, W, valid = _problem_and_whitener(inputs)
     return nan_if(~valid, objective_at(problem, W))
 
 
-def _residual(inputs: Inputs) -> Array:
+def _residual(inputs: Inputs[Array]) -> Array:
     problem, W, valid = _problem_and_whitener(inputs)
     T = evaluate_iterate(problem, W).T
     return nan_if(~valid, abs(lapack.eigh(hermitian(T) - identity_like(T))[0]).max())
 
 
-def _problem_and_whitener(inputs: Inputs) -> tuple[Problem, Array, Array]:
-    """An invalid Q, such as that of a failed solve, goes on with a finite stand-in."""
+def _problem_and_whitener(inputs: Inputs[Array]) -> tuple[Problem, Array, Array]:
+    """Return the problem, the whitener of Q = `inputs.init`, and whether both are valid.
+
+    An invalid Q, such as that of a failed solve, is replaced by the identity, so that no NaN enters
+    the gradient.
+    """
+    assert inputs.init is not None
     problem, valid = build_problem(inputs)
     definite = jnp.isfinite(whitener_of(jax.lax.stop_gradient(inputs.init))).all()
     W = whitener_of(jnp.where(definite, inputs.init, identity_like(inputs.init)))
     return problem, W, valid & problem.c.any() & definite
 
 
-def _evaluate(function: Callable[[Inputs], Array], inputs: Inputs) -> Array:
+def _evaluate(function: Callable[[Inputs[Array]], Array], inputs: Inputs[object]) -> Array:
+    """Check the inputs, with Q as `init`, and apply a function to each member of the batch."""
     if inputs.init is None:
         raise TypeError("Q must be a matrix; got None.")
     given = checks.check_inputs(labels.aligned(inputs), "Q")

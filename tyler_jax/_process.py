@@ -1,34 +1,36 @@
-"""What a library with threads owes its process at a fork and at exit."""
+"""Keep threads from hanging the process after a fork, and from aborting it at exit."""
 
 import atexit
 import os
 import threading
 import time
 import weakref
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 try:
     from jax._src.xla_bridge import backends_are_initialized
-except ImportError:  # It is not public. Without it no child is known to lack JAX's threads.
+except ImportError:  # The function is private. Without it, a fork after JAX started goes unseen.
 
     def backends_are_initialized() -> bool:
         return False
 
 
-_ALIGNMENT = 64  # XLA on a CPU takes an array on such a boundary without a copy.
-_SMALL_BYTES = 2**16  # It copies up to 100 KB at once, and more in a thread that a fork loses.
-_THREADED_SIZE = 192  # OpenBLAS shares a product of matrices of this size among its threads.
-_CALL_TIMEOUT, _THREAD_TIMEOUT, _POLL_INTERVAL = (
-    60,
-    0.1,
-    0.002,
-)  # Seconds for a compilation, and for a thread to end.
+# XLA on a CPU uses an array without a copy if its address is a multiple of this many bytes.
+_ALIGNMENT = 64
+# Smaller arrays need no alignment. XLA copies up to 100 KB in the calling thread, and more in a
+# thread of its own, which a forked child does not have.
+_SMALL_BYTES = 2**16
+# A product of matrices of this size makes OpenBLAS start its threads.
+_THREADED_SIZE = 192
+# The seconds to wait at exit for a call, which may be compiling, and then for its thread to end,
+# and the seconds between polls.
+_CALL_TIMEOUT, _THREAD_TIMEOUT, _POLL_INTERVAL = 60, 0.1, 0.002
 
 
-def new_array(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Return an empty array that XLA can take over without its threads."""
+def new_array(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Return an uninitialised array that XLA can use without a copy in one of its threads."""
     array = np.empty(shape, dtype)
     if (size := array.nbytes) < _SMALL_BYTES:
         return array
@@ -39,7 +41,7 @@ def new_array(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def aligned(array: np.ndarray) -> np.ndarray:
-    """Return the array, or a copy of it, in the form that `new_array` gives."""
+    """Return the array if it is small or aligned as by `new_array`, and else an aligned copy."""
     if array.nbytes < _SMALL_BYTES or (
         array.flags.c_contiguous and array.ctypes.data % _ALIGNMENT == 0
     ):
@@ -50,7 +52,10 @@ def aligned(array: np.ndarray) -> np.ndarray:
 
 
 class _ForkState:
-    """A child has none of its parent's threads, and OpenBLAS ends its own in the parent too."""
+    """A record of the thread pools that a fork has ended.
+
+    A child has none of its parent's threads. OpenBLAS also ends its own threads in the parent.
+    """
 
     had_jax = lost_jax = lost_blas = False
 
@@ -67,7 +72,10 @@ if hasattr(os, "register_at_fork"):
 
 
 def prepare_for_xla() -> None:
-    """Call this before anything that XLA must compile or run."""
+    """Raise if a fork ended JAX's threads, and restart OpenBLAS's if it ended those.
+
+    Call this before anything that XLA must compile or run.
+    """
     if _forks.lost_jax:
         raise RuntimeError(
             "This call needs JAX, which would hang here: the process was forked after JAX had "
@@ -76,23 +84,29 @@ def prepare_for_xla() -> None:
     if _forks.lost_blas:
         from scipy.linalg.blas import dgemm
 
-        # Started from one of XLA's threads, OpenBLAS's would flush subnormal numbers for good.
+        # Start OpenBLAS's threads from this one. Started from one of XLA's, they would inherit its
+        # floating-point mode, and flush subnormal numbers to zero from then on.
         _forks.lost_blas = False
         dgemm(1.0, *np.ones((2, _THREADED_SIZE, _THREADED_SIZE)))
 
 
 class _ShutdownGuard:
-    """Ends the daemon threads that are in a call when Python exits.
+    """A context manager around each call, which ends daemon threads cleanly when Python exits.
 
-    Left alone, one that returns from compiled code during the shutdown aborts the process.
+    A daemon thread that returns from compiled code during the shutdown would abort the process. So
+    the exit waits for calls in progress, and their threads then raise `SystemExit`.
     """
 
     def __init__(self) -> None:
         self._depths: weakref.WeakKeyDictionary[threading.Thread, int] = weakref.WeakKeyDictionary()
-        self._closer: threading.Thread | None = None
+        self._exiting_thread: threading.Thread | None = None
 
     def check(self) -> None:
-        if self._closer is not None and self._closer is not threading.current_thread():
+        """Raise `SystemExit` if another thread has begun to shut Python down."""
+        if (
+            self._exiting_thread is not None
+            and self._exiting_thread is not threading.current_thread()
+        ):
             raise SystemExit
 
     def __enter__(self) -> None:
@@ -100,17 +114,18 @@ class _ShutdownGuard:
         if (thread := threading.current_thread()).daemon:
             self._depths[thread] = self._depths.get(thread, 0) + 1
 
-    def __exit__(self, *error: Any) -> None:
+    def __exit__(self, *error: object) -> None:
         if (thread := threading.current_thread()).daemon:
             self._depths[thread] -= 1
         self.check()
 
     def close(self) -> None:
-        self._closer = threading.current_thread()
+        """Wait for daemon threads to leave their calls, and then briefly for them to end."""
+        self._exiting_thread = threading.current_thread()
         threads = [thread for ref in self._depths.keyrefs() if (thread := ref()) is not None]
-        for limit, least in (_CALL_TIMEOUT, 1), (_THREAD_TIMEOUT, 0):
-            end = time.monotonic() + limit
-            while any(t.is_alive() and self._depths[t] >= least for t in threads):
+        for timeout, min_depth in (_CALL_TIMEOUT, 1), (_THREAD_TIMEOUT, 0):
+            end = time.monotonic() + timeout
+            while any(t.is_alive() and self._depths[t] >= min_depth for t in threads):
                 if time.monotonic() > end:
                     break
                 time.sleep(_POLL_INTERVAL)

@@ -1,4 +1,4 @@
-"""What `solve` returns."""
+"""The result of `solve`, with its methods for new rows and its serialisation."""
 
 import dataclasses
 from collections.abc import Callable
@@ -16,12 +16,16 @@ from ._linalg import distances
 from ._process import aligned, shutdown_guard
 from ._runtime import host
 from ._status import Status
+from ._types import ArrayLike, NanPolicy
 
 _PICKLE_FORMAT = 2
 
 
 class History(NamedTuple):
-    """Entry k describes the iterate after step k + 1. Entries after the last step are NaN."""
+    """The objective and the residual at each step of a solve.
+
+    Entry k describes the iterate after step k + 1. Entries after the last step are NaN.
+    """
 
     f: Array
     residual: Array
@@ -39,12 +43,12 @@ class Result:
             ill-conditioned to factor. At a rank r below p it is not triangular, and has p − r
             zero rows.
         location: the centre that was used.
-        shrinkage: the factor that was used.
+        shrinkage: the shrinkage factor that was used.
         f: the family's objective. Tyler's is the paper's, on unit-length rows.
-        residual: an upper bound on ‖I − W T(Q) Wᴴ‖₂.
-        num_steps: the solver's steps.
+        residual: an upper bound on ‖I − W T(Q) Wᴴ‖₂, where Q = T(Q) is the estimating equation.
+        num_steps: the number of steps that the solver took.
         status: an int32 with the values of `Status`.
-        history: None, or arrays `f` and `residual` with an entry a step.
+        history: None, or arrays `f` and `residual` with one entry for each step.
         df: None, or the degrees of freedom of `StudentT`.
         rank: None, or the rank of the fit if `rank` was given.
     """
@@ -65,16 +69,17 @@ class Result:
     @property
     def converged(self) -> Array:
         """Whether the residual is certified to be at most `tol`."""
+        # On a CPU, NumPy answers without compiling, unless it would have to wait for the solve.
         place = host.placement_of([self.status])
         if place is not None and place.is_cpu and getattr(self.status, "is_ready", lambda: True)():
             return place.put(np.asarray(np.asarray(self.status) == 0))
         return jnp.logical_not(self.status)
 
-    def whiten(self, X: Any) -> Array:
+    def whiten(self, X: ArrayLike) -> Array:
         """Return W(x − location) for each row x of X, (..., m, p), or for one row (p,)."""
         return self._apply_to_rows(distances.whiten, as_numeric(X, "X"))
 
-    def mahalanobis(self, X: Any, nan_policy: str | None = None) -> Array:
+    def mahalanobis(self, X: ArrayLike, nan_policy: NanPolicy | None = None) -> Array:
         """Return the squared Mahalanobis distance of each row of X.
 
         Args:
@@ -95,7 +100,7 @@ class Result:
             raise ValueError(f"X has NaN. {remedy}")
         return self._apply_to_rows(distances.squared_distances, rows, self.rank is None)
 
-    def impute(self, X: Any) -> Array:
+    def impute(self, X: ArrayLike) -> Array:
         """Return X with each missing entry replaced by its mean, given the rest of its row."""
         self._check_full_rank()
         return self._apply_to_rows(distances.impute, ArrayReader(None).read(X, "X"))
@@ -105,8 +110,9 @@ class Result:
             raise ValueError("Missing entries need a fit of full rank. Solve without `rank`.")
 
     def _apply_to_rows(
-        self, function: Callable[..., Array], rows: AnyArray, *options: Any
+        self, function: Callable[..., Array], rows: AnyArray, *options: bool
     ) -> Array:
+        """Check the number of columns, and call `function(rows, location, whitener, *options)`."""
         p = self.location.shape[-1]
         if rows.shape[-1:] != (p,):
             raise ValueError(f"X must have {p} columns, as in the fit; got shape {rows.shape}.")
@@ -129,7 +135,7 @@ class Result:
         name = Status(int(status)).name
         return f"{head}, status={name}, num_steps={steps}, residual={residual:.1e})"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # NumPy arrays keep their 64 bits in a process where JAX is in 32.
         fields = {**vars(self), "history": self.history and tuple(self.history)}
         return {"format": _PICKLE_FORMAT, "fields": jax.tree.map(np.asarray, fields)}

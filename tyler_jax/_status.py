@@ -1,11 +1,11 @@
-"""How a solve can end."""
+"""The statuses with which a solve can end, and the error and the warning that report them."""
 
 import enum
 
 import jax.numpy as jnp
 from jax import Array
 
-RUNNING = -1
+RUNNING = -1  # The status of a solve that has not ended. No result has it.
 
 
 class Status(enum.IntEnum):
@@ -14,13 +14,14 @@ class Status(enum.IntEnum):
     CONVERGED = 0
     """The true residual is at most `tol`."""
     MAX_STEPS = 1
-    """The budget ran out. The last iterate is returned."""
+    """The limit on steps was reached. The last iterate is returned."""
     STALLED = 2
     """Rounding stops progress above `tol`. The best certified iterate is returned."""
     NO_SOLUTION = 3
-    """Too few usable rows, or to working precision too many in a subspace. The matrices are NaN."""
+    """There are too few usable rows, or too many lie in one subspace to working precision. The
+    matrices are NaN."""
     INVALID_INPUT = 4
-    """NaN, infinity, or a value out of its range. The matrices are NaN."""
+    """An input has NaN, infinity, or a value out of its range. The matrices are NaN."""
 
 
 class NoSolutionError(ValueError):
@@ -32,6 +33,7 @@ class ConvergenceWarning(UserWarning):
 
 
 def first_matching_status(*cases: tuple[Array | bool, Status], otherwise: int = RUNNING) -> Array:
+    """Return the status of the first case whose condition holds. Conditions may be traced."""
     status = jnp.int32(otherwise)
     for condition, value in reversed(cases):
         status = jnp.where(condition, jnp.int32(value), status)

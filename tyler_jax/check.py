@@ -6,18 +6,22 @@ It solves, batches and differentiates, and compares each answer with plain NumPy
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 import tyler_jax as tj
 
+Answer = TypeVar("Answer")
 
-class Case(NamedTuple):
+
+class Case(NamedTuple, Generic[Answer]):
+    """A computation to time, a function that measures its error, and the error allowed."""
+
     name: str
-    run: Callable[[], Any]
-    error: Callable[[Any], float]
+    run: Callable[[], Answer]
+    error: Callable[[Answer], float]
     allowed: float
 
 
@@ -34,6 +38,7 @@ def _residual(X: np.ndarray, result: tj.Result, df: float | None = None) -> floa
 
 
 def _reference_entry(X: np.ndarray) -> float:
+    """Return Q[0, 1] of Tyler's estimator with trace p, by fixed-point iteration in NumPy."""
     Q = np.eye(X.shape[1])
     for _ in range(100):
         Q = (X.T / (X @ np.linalg.inv(Q) * X).sum(1)) @ X
@@ -42,14 +47,17 @@ def _reference_entry(X: np.ndarray) -> float:
 
 
 def _gradient_error(X: np.ndarray, gradient: jax.Array) -> float:
+    """Return the relative error of Q[0, 1]'s gradient, against a central difference along it."""
     g = np.asarray(gradient, float)
     step = 1e-5 * g / np.linalg.norm(g)
     slope = (_reference_entry(X + step) - _reference_entry(X - step)) / 2e-5
     return float(abs(np.linalg.norm(g) / slope - 1))
 
 
-def _cases(dtype: type, tol: float) -> Iterator[Case]:
-    def fit(name: str, X: np.ndarray, df: float | None = None, **options: Any) -> Case:
+def _cases(dtype: type, tol: float) -> Iterator[Case[Any]]:
+    """Yield the checks for data of this type, where `tol` is the residual allowed."""
+
+    def fit(name: str, X: np.ndarray, df: float | None = None, **options: Any) -> Case[tj.Result]:
         on_device = jax.device_put(X)
         family = None if df is None else tj.StudentT(df)
         return Case(
@@ -73,12 +81,14 @@ def _cases(dtype: type, tol: float) -> Iterator[Case]:
     )
 
 
-def _timed(run: Callable[[], Any]) -> tuple[Any, float]:
+def _timed(run: Callable[[], Answer]) -> tuple[Answer, float]:
+    """Return the answer and the seconds that it took."""
     start = time.perf_counter()
     return jax.block_until_ready(run()), time.perf_counter() - start
 
 
 def main() -> int:
+    """Run all checks and print a table. Return the exit status, which is 1 if any failed."""
     device = jax.local_devices()[0]
     kernel = "with" if device.platform == "cpu" and tj.has_cpu_kernel() else "without"
     print(f"tyler_jax {tj.__version__} and JAX {jax.__version__}")

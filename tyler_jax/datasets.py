@@ -1,10 +1,11 @@
-"""The two distributions of Danon and Garber's experiments.
+"""Draw samples from the two distributions of Danon and Garber's experiments.
 
 The generators return 64-bit NumPy arrays, so a seed gives the same data whatever JAX's
 configuration. A seed is an integer, a NumPy generator or a concrete JAX key.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -13,9 +14,19 @@ from ._inputs.checks import check_count
 
 __all__ = ["contaminated_gaussian", "student_t", "toeplitz"]
 
+_Seed: TypeAlias = (
+    int
+    | np.integer
+    | Sequence[int]
+    | np.ndarray
+    | np.random.SeedSequence
+    | np.random.Generator
+    | jax.Array
+)
+
 
 def toeplitz(p: int = 50, correlation: float = 0.85) -> np.ndarray:
-    """Return the true shape, with entries `correlation ** |i − j|`.
+    """Return the true shape matrix of both distributions, with entries `correlation ** |i − j|`.
 
     Example:
         >>> import tyler_jax as tj
@@ -30,7 +41,7 @@ def toeplitz(p: int = 50, correlation: float = 0.85) -> np.ndarray:
 
 
 def student_t(
-    seed: Any, n: int = 2500, p: int = 50, *, df: float = 2.0, correlation: float = 0.85
+    seed: _Seed, n: int = 2500, p: int = 50, *, df: float = 2.0, correlation: float = 0.85
 ) -> np.ndarray:
     """Draw n rows from the multivariate t distribution with the Toeplitz shape.
 
@@ -46,7 +57,12 @@ def student_t(
 
 
 def contaminated_gaussian(
-    seed: Any, n: int = 2500, p: int = 50, *, outliers: int | None = None, correlation: float = 0.85
+    seed: _Seed,
+    n: int = 2500,
+    p: int = 50,
+    *,
+    outliers: int | None = None,
+    correlation: float = 0.85,
 ) -> np.ndarray:
     """Draw n Gaussian rows, and replace some by the eigenvector of the smallest eigenvalue.
 
@@ -70,12 +86,14 @@ def contaminated_gaussian(
     return X
 
 
-def _generator(seed: Any) -> np.random.Generator:
+def _generator(seed: _Seed) -> np.random.Generator:
+    """Return NumPy's generator for a seed. A JAX key seeds it with the key's data."""
     if isinstance(seed, jax.Array) and (seed.ndim or seed.dtype.name.startswith("key")):
         seed = jax.random.key_data(seed)
     return np.random.default_rng(seed.tolist() if isinstance(seed, jax.Array) else seed)
 
 
 def _gaussian(rng: np.random.Generator, n: int, shape: np.ndarray) -> np.ndarray:
+    """Draw n normal rows with mean 0 and the covariance `shape`."""
     check_count(n, "n")
     return np.asarray(rng.standard_normal((n, len(shape))) @ np.linalg.cholesky(shape).T)
