@@ -132,9 +132,7 @@ def trimmed_fit(
         searched = kept.rows | data.nearest(kept.d, _MIN_SEARCHED_FRACTION) & ~excluded
         cluster = _find_cluster(data, data.fit(searched), kept.rows)
         # Some direction sets any p/2 rows apart, so a group of that size may be chance.
-        min_weight = max(
-            _MIN_CLUSTER_FRACTION * w.sum(), X.shape[1] / 2
-        )  # A direction can be fitted to so many rows.
+        min_weight = max(_MIN_CLUSTER_FRACTION * w.sum(), X.shape[1] / 2)
         if w @ (cluster & kept.rows & ~excluded) <= min_weight or not (kept.rows & ~cluster).any():
             break
         # The cluster is excluded only from the reweighting. If it is chance, excluding it from the

@@ -42,10 +42,8 @@ def aligned(inputs: Inputs[object], weights_name: str = "weights") -> Inputs[obj
         order := _column_positions(list(location.index), columns, "location")
     ):
         location = location.iloc[order]
-    init, target = (
-        _reorder_matrix(inputs.init, columns, "init"),
-        _reorder_matrix(inputs.target, columns, "target"),
-    )
+    init = _reorder_matrix(inputs.init, columns, "init")
+    target = _reorder_matrix(inputs.target, columns, "target")
     if (
         _is_series(weights)
         and _is_pandas(X)

@@ -137,10 +137,8 @@ def why_no_solution(
 ) -> str:
     """Return the message for `Status.NO_SOLUTION`, with the most specific cause that is found."""
     options, advice, labels = request.options, request.advice, request.labels
-    was_rounded, use_64_bits = (
-        loses_digits(request.inputs.X, dtype),
-        advise_64_bits(request.inputs.X),
-    )
+    was_rounded = loses_digits(request.inputs.X, dtype)
+    use_64_bits = advise_64_bits(request.inputs.X)
     rounding_hint = (
         f" If rounding may be the cause, {use_64_bits}." if use_64_bits and not was_rounded else ""
     )

@@ -44,9 +44,7 @@ def rank_above_rounding(
     spread = np.median(abs(rows - location), axis=0)
     if dtype.kind in "iu":
         # The noise is taken as 1, above the root mean square error of truncation, √(1/3).
-        noise = np.where(
-            spread >= _MIN_INTEGER_SPREAD, 1.0, 0
-        )  # Truncation leaves a variance of 1/3.
+        noise = np.where(spread >= _MIN_INTEGER_SPREAD, 1.0, 0)
     else:
         noise = rounding_level(dtype) * spread + float(jnp.finfo(dtype).eps) * abs(location)
     whitened = W * noise / unit
