@@ -49,7 +49,7 @@ class Solution(NamedTuple):
     auxiliary: AuxiliaryParams
 
 
-def _pull(inputs: Inputs) -> tuple[Array, tuple[Array, Any]]:
+def _median_equation(inputs: Inputs) -> tuple[Array, tuple[Array, Any]]:
     """Return a median's equation, a length that makes its slope about I, and the terms of that."""
     w = drop_undirected_rows(finite_row_weights(inputs.X, row_weights(inputs)), inputs.observed)
     z, r = normalize_whitened_rows(centred(inputs), None)
@@ -114,7 +114,7 @@ def _median_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Ar
         move = jax.jvp(lambda i: _between_rows(i, mu), (inputs,), (tangents[1],))[1]
         return mu, linear_solve(lambda m: m, move, definite=True, trusted=trusted)
     _, rhs, (radius, terms) = jax.jvp(
-        lambda i: _pull(i._replace(location=mu)), (inputs,), (tangents[1],), has_aux=True
+        lambda i: _median_equation(i._replace(location=mu)), (inputs,), (tangents[1],), has_aux=True
     )
     slope = _slope_of_pull(inputs, *terms)
     m = linear_solve(slope, rhs, definite=inputs.observed is None, trusted=trusted)
