@@ -60,7 +60,7 @@ def _median_equation(inputs: Inputs) -> tuple[Array, tuple[Array, Any]]:
     return pull, (radius, (z, w * radius * safe_reciprocal(r), pinned))
 
 
-def _slope_of_pull(inputs: Inputs, z: Array, k: Array, pinned: Array) -> Callable[[Array], Array]:
+def _median_jacobian(inputs: Inputs, z: Array, k: Array, pinned: Array) -> Callable[[Array], Array]:
     """The slope is Σ kᵢ (I − zᵢzᵢᵀ) in real coordinates. Formed, it needs only one pass."""
     seen = k.sum() if inputs.observed is None else mm(k, inputs.observed.astype(k.dtype))
     curvature = passes.gram(as_real(z) if jnp.iscomplexobj(z) else z, k)
@@ -116,7 +116,7 @@ def _median_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Ar
     _, rhs, (radius, terms) = jax.jvp(
         lambda i: _median_equation(i._replace(location=mu)), (inputs,), (tangents[1],), has_aux=True
     )
-    slope = _slope_of_pull(inputs, *terms)
+    slope = _median_jacobian(inputs, *terms)
     m = linear_solve(slope, rhs, definite=inputs.observed is None, trusted=trusted)
     return mu, scale(m, radius)
 
