@@ -75,7 +75,7 @@ def _median_jacobian(inputs: Inputs, z: Array, k: Array, pinned: Array) -> Calla
     return slope
 
 
-def _between_rows(inputs: Inputs, mu: Array) -> Array:
+def _univariate_median_equation(inputs: Inputs, mu: Array) -> Array:
     """In one column the median is the mean of the nearest rows on either side, or is a row."""
     w = lax.stop_gradient(finite_row_weights(inputs.X, row_weights(inputs)))
     x = jnp.where(w > 0, inputs.X[:, 0], 0)
@@ -111,7 +111,7 @@ def _median_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Ar
     mu = differentiable_median(*primals)
 
     if is_one_real_column(inputs.X):
-        move = jax.jvp(lambda i: _between_rows(i, mu), (inputs,), (tangents[1],))[1]
+        move = jax.jvp(lambda i: _univariate_median_equation(i, mu), (inputs,), (tangents[1],))[1]
         return mu, linear_solve(lambda m: m, move, definite=True, trusted=trusted)
     _, rhs, (radius, terms) = jax.jvp(
         lambda i: _median_equation(i._replace(location=mu)), (inputs,), (tangents[1],), has_aux=True
