@@ -172,7 +172,7 @@ def _solution_jvp(
     return solution, Solution(-mm(half, solution.W), mm(solution.L, half), df, d_free)
 
 
-def _posed(spec: ModelSpec, inputs: Inputs, W: Array, auxiliary: AuxiliaryParams) -> Problem:
+def _problem_at(spec: ModelSpec, inputs: Inputs, W: Array, auxiliary: AuxiliaryParams) -> Problem:
     if spec.joint:
         inputs = inputs._replace(location=auxiliary.location)
     problem = build_problem(inputs, spec, with_model=True)[0]
@@ -195,9 +195,9 @@ def _slope(
 ) -> Callable[[Array, AuxiliaryParams], EquationValues]:
     """Return the change of the equations with V and the other unknowns."""
     if inputs.observed is None and not _factor_follows(spec, auxiliary):
-        return linearize_equations(_posed(spec, inputs, W, auxiliary), W, auxiliary)
+        return linearize_equations(_problem_at(spec, inputs, W, auxiliary), W, auxiliary)
     _, along = jax.linearize(
-        lambda *at: evaluate_equations(_posed(spec, inputs, *at), *at), W, auxiliary
+        lambda *at: evaluate_equations(_problem_at(spec, inputs, *at), *at), W, auxiliary
     )
     return lambda V, d_free: along(-mm(dense.cholesky_tangent(V), W), d_free)
 
@@ -224,7 +224,7 @@ def _solve_linearized(
     active, by_direction = inputs.active, spec.family.scale_free
 
     def sides(inputs: Inputs) -> tuple[Any, Any]:
-        problem, pinned = _posed(spec, inputs, W, auxiliary), None
+        problem, pinned = _problem_at(spec, inputs, W, auxiliary), None
         T, (moves, unit, *_), f, _, mean_u = evaluate_equations(problem, W, auxiliary)
         if spec.joint and by_direction:
             gap, pinned = _coincident_rows(inputs._replace(location=auxiliary.location))
