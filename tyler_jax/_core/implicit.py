@@ -176,7 +176,7 @@ def _problem_at(spec: ModelSpec, inputs: Inputs, W: Array, auxiliary: AuxiliaryP
     if spec.joint:
         inputs = inputs._replace(location=auxiliary.location)
     problem = build_problem(inputs, spec, with_model=True)[0]
-    if _factor_follows(spec, auxiliary):
+    if _shrinkage_varies(spec, auxiliary):
         return problem._replace(
             shrinkage=location_on_sample.shrinkage_at_solution(
                 inputs, spec, W, auxiliary.coincident_fraction
@@ -185,7 +185,7 @@ def _problem_at(spec: ModelSpec, inputs: Inputs, W: Array, auxiliary: AuxiliaryP
     return problem
 
 
-def _factor_follows(spec: ModelSpec, auxiliary: AuxiliaryParams) -> bool:
+def _shrinkage_varies(spec: ModelSpec, auxiliary: AuxiliaryParams) -> bool:
     """Tell whether the shrinkage depends on the unknowns, as it does about Tyler's joint centre."""
     return auxiliary.coincident_fraction is not None and spec.automatic_shrinkage
 
@@ -194,7 +194,7 @@ def _slope(
     spec: ModelSpec, inputs: Inputs, W: Array, auxiliary: AuxiliaryParams
 ) -> Callable[[Array, AuxiliaryParams], EquationValues]:
     """Return the change of the equations with V and the other unknowns."""
-    if inputs.observed is None and not _factor_follows(spec, auxiliary):
+    if inputs.observed is None and not _shrinkage_varies(spec, auxiliary):
         return linearize_equations(_problem_at(spec, inputs, W, auxiliary), W, auxiliary)
     _, along = jax.linearize(
         lambda *at: evaluate_equations(_problem_at(spec, inputs, *at), *at), W, auxiliary
