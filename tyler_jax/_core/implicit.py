@@ -190,7 +190,7 @@ def _shrinkage_varies(spec: ModelSpec, auxiliary: AuxiliaryParams) -> bool:
     return auxiliary.coincident_fraction is not None and spec.automatic_shrinkage
 
 
-def _slope(
+def _equations_jvp(
     spec: ModelSpec, inputs: Inputs, W: Array, auxiliary: AuxiliaryParams
 ) -> Callable[[Array, AuxiliaryParams], EquationValues]:
     """Return the change of the equations with V and the other unknowns."""
@@ -235,7 +235,7 @@ def _solve_linearized(
     ((_, at_rest), _), (rhs, df), (unit, pinned, mean_u) = jax.jvp(
         sides, (inputs,), (d_inputs,), has_aux=True
     )
-    along = _slope(spec, inputs, W, auxiliary)
+    along = _equations_jvp(spec, inputs, W, auxiliary)
 
     def inside(a: Array) -> Array:
         return (
