@@ -209,7 +209,9 @@ def _is_hessian(spec: ModelSpec, inputs: Inputs, auxiliary: AuxiliaryParams) -> 
     return plain and (not spec.joint or spec.family.is_likelihood)
 
 
-def _weighed(unknowns: tuple[Array, AuxiliaryParams], factor: Any) -> tuple[Array, AuxiliaryParams]:
+def _scale_location(
+    unknowns: tuple[Array, AuxiliaryParams], factor: Any
+) -> tuple[Array, AuxiliaryParams]:
     V, moves = unknowns
     if moves.location is None:
         return unknowns
@@ -273,10 +275,10 @@ def _solve_linearized(
     # The Hessian has 2 pull where the centre's move has pull / mean u.
     balance = jnp.sqrt(2 * jnp.where(trusted, mean_u, 1)) if spec.family.is_likelihood else 1.0
     balanced = linear_solve(
-        lambda x: _weighed(operator(_weighed(x, 1 / balance)), balance),
-        _weighed(rhs, balance),
+        lambda x: _scale_location(operator(_scale_location(x, 1 / balance)), balance),
+        _scale_location(rhs, balance),
         definite=_is_hessian(spec, inputs, auxiliary),
         trusted=trusted,
     )
-    V, d_free = changes(*_weighed(balanced, 1 / balance))
+    V, d_free = changes(*_scale_location(balanced, 1 / balance))
     return V, df + along(V, d_free).f, d_free
