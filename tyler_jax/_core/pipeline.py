@@ -98,7 +98,7 @@ def solve_single(
         location = (
             auxiliary.location
             if basis is None
-            else _lifted(auxiliary.location, inputs, given, basis)
+            else _location_from_basis(auxiliary.location, inputs, given, basis)
         )
     if active is not None:
         W, L = span.active_block(W, active), span.active_block(L, active)
@@ -157,7 +157,7 @@ def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None
     return driver.run(inputs, valid, W, blank)
 
 
-def _lifted(mu: Array, inner: Inputs, outer: Inputs, basis: Array) -> Array:
+def _location_from_basis(mu: Array, inner: Inputs, outer: Inputs, basis: Array) -> Array:
     """Take a centre out of the basis. One that lies on a row becomes that row exactly."""
     on_row = (mu[None] == inner.X).all(1) & (row_weights(inner) > 0)
     lifted = outer.location + mm(adjoint(basis), mu)
