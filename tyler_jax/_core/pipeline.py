@@ -104,7 +104,7 @@ def solve_single(
         W, L = span.active_block(W, active), span.active_block(L, active)
     if options.rounded_before_centring:
         outer = W if basis is None else mm(W, basis)
-        residual += _centring(options, given._replace(location=location), outer)
+        residual += _centring_allowance(options, given._replace(location=location), outer)
 
     shrinkage = location_on_sample.shrinkage_at_solution(inputs, options, W, coincident_fraction)
     size = scale.normalizing_scale(W, L, options.normalize, inputs)
@@ -164,7 +164,7 @@ def _location_from_basis(mu: Array, inner: Inputs, outer: Inputs, basis: Array) 
     return jnp.where(on_row.any(), first_row(outer.X, on_row), lifted)
 
 
-def _centring(options: Options, inputs: Inputs, W: Array) -> Array:
+def _centring_allowance(options: Options, inputs: Inputs, W: Array) -> Array:
     """Return what rounding the data before it was centred may add to the residual."""
     error = location_resolution(W, inputs.location) / 2
     if not options.family.scale_free:
