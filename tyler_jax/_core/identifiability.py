@@ -41,7 +41,7 @@ def is_undetermined(inputs: Inputs, estimated: bool) -> Array:
     def examine(found: Array, column: tuple[Array, ...]) -> tuple[Array, None]:
         rows, partners, has_gap, is_tested = column
         both = seen & rows[:, None]
-        flat = _are_flat(inputs.X, both) if estimated else ~(both & (X != 0)).any(0)
+        flat = _are_constant(inputs.X, both) if estimated else ~(both & (X != 0)).any(0)
 
         def dependent() -> Array:
             Y = jnp.where(both & partners[None], X, 0)
@@ -55,7 +55,7 @@ def is_undetermined(inputs: Inputs, estimated: bool) -> Array:
     return found & jnp.isfinite(X).all()
 
 
-def _are_flat(X: Array, where: Array) -> Array:
+def _are_constant(X: Array, where: Array) -> Array:
     def flat(part: Array) -> Array:
         return jnp.where(where, part, jnp.inf).min(0) >= jnp.where(where, part, -jnp.inf).max(0)
 
