@@ -19,7 +19,9 @@ from .._linalg.triangular import mm_transposed
 from .._runtime import loops
 from .._status import RUNNING, Status, first_matching_status
 
-_LOG_ABSURD = 12  # No tail of use makes a row e¹² times the typical one, but a sentinel does.
+_MAX_LOG_SIZE_RATIO = (
+    12  # No tail of use makes a row e¹² times the typical one, but a sentinel does.
+)
 
 
 def spatial_median(
@@ -68,7 +70,7 @@ def _initial_mean(X: Array, w: Array, observed: Array | None) -> Array:
     counts = (w[:, None] > 0) & (jnp.ones_like(X, bool) if observed is None else observed)
     X = jnp.where(counts, X, 0)
     logs = safe_log(abs(X).max(1))
-    w = normalize_weights(w * jnp.exp(jnp.minimum(mm(w, logs) + _LOG_ABSURD - logs, 0)))
+    w = normalize_weights(w * jnp.exp(jnp.minimum(mm(w, logs) + _MAX_LOG_SIZE_RATIO - logs, 0)))
     mean = mm(w, X) * safe_reciprocal(mm(w, counts.astype(w.dtype)))
     low, high = jnp.where(counts, X, jnp.inf).min(0), jnp.where(counts, X, -jnp.inf).max(0)
     return jnp.where(low == high, low, mean)
