@@ -19,7 +19,7 @@ from .median import finite_row_weights, has_stopped, median_step
 from .options import Limits
 
 
-class _Round(NamedTuple):
+class _Alternation(NamedTuple):
     mu: Array
     W: Array
     outcome: Outcome
@@ -68,7 +68,7 @@ def _alternate(
     w = finite_row_weights(inputs.X, row_weights(inputs))
     about_mu = driver.spec.with_fixed_location()
 
-    def alternate(carry: _Round) -> _Round:
+    def alternate(carry: _Alternation) -> _Alternation:
         mu, W, past, shape_tol, idle, held = carry
         about, is_back = inputs._replace(location=mu), (mu == held.row).all()
         coincident_fraction = jnp.where(is_back, held.coincident_fraction, 0)
@@ -118,12 +118,12 @@ def _alternate(
         new = tree_where(is_back, adjusted, location_on_sample.initial_state(mu))
         held = tree_where(goes_on & (pull.weight > 0), new, held)
         mu = jnp.where(goes_on & ~stays, moved, mu)
-        return _Round(mu, W, outcome._replace(status=status), shape_tol, idle, held)
+        return _Alternation(mu, W, outcome._replace(status=status), shape_tol, idle, held)
 
     if W is None:
         W = robust_whitener(prepare_problem(inputs, about_mu)[0])
     shape_tol, nowhere = jnp.maximum(tol, shared.INITIAL_SHAPE_TOL), inputs.location + jnp.inf
-    start = _Round(
+    start = _Alternation(
         inputs.location, W, past, shape_tol, jnp.int32(0), location_on_sample.initial_state(nowhere)
     )
     end = loops.while_loop(lambda carry: carry.outcome.status == RUNNING, alternate, start)
