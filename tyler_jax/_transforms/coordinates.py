@@ -21,7 +21,7 @@ class TargetCoordinates(NamedTuple):
     """The correlations that are left to the solve: whitening would spread the gaps."""
     valid: Any = True
 
-    def unmixed(self, backend: Any, A: Any) -> Any:
+    def whiten_matrix(self, backend: Any, A: Any) -> Any:
         """Take a matrix of scaled columns into the frame."""
         W = self.whitener
         return A if W is None else backend.mm(backend.mm(W, A), adjoint(W))

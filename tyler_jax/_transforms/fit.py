@@ -122,7 +122,7 @@ def _solve_in_target_coordinates(
         Z += origin
     init = inputs.init
     if init is not None:
-        init = coordinates.unmixed(backend, init / coordinates.scales / coordinates.scales.mT)
+        init = coordinates.whiten_matrix(backend, init / coordinates.scales / coordinates.scales.mT)
     inside = inputs._replace(
         X=Z
         if counted is None
