@@ -56,7 +56,7 @@ def to_target_coordinates(
         )
         return coordinates, backend.standardize(X, centre, coordinates.scales, counted, dtype)
 
-    coordinates = _of_a_matrix(backend, centre, inputs.target, dtype)
+    coordinates = _matrix_target_coordinates(backend, centre, inputs.target, dtype)
     if options.nan_policy == "marginalize" and counted is not None:
         gaps, identity = samples.has_gaps(), xp.eye(X.shape[-1], dtype=dtype)
         coordinates = coordinates._replace(
@@ -77,7 +77,9 @@ def to_target_coordinates(
     return coordinates._replace(scales=coordinates.scales * size), Z
 
 
-def _of_a_matrix(backend: Any, centre: Any, target: Any, dtype: Any) -> TargetCoordinates:
+def _matrix_target_coordinates(
+    backend: Any, centre: Any, target: Any, dtype: Any
+) -> TargetCoordinates:
     """An invalid target gives way to the identity, so that its NaN stays out of gradients."""
     xp = backend.xp
     identity = xp.eye(target.shape[-1], dtype=dtype)
