@@ -36,7 +36,7 @@ def fit(backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Li
         # Half of tol is left for the allowance's term `coordinates`.
         half = limits._replace(tol=xp.asarray(limits.tol / 2))
         if options.target is None:
-            result = solve(_inner(options, options.rounded_before_centring), inputs, half)
+            result = solve(_inner_options(options, options.rounded_before_centring), inputs, half)
             failed = _failed(result)
             coordinates = TargetCoordinates(0, xp.ones_like(result.location.real[..., None, :]))
             inner = _finite(backend, result, failed)
@@ -77,7 +77,7 @@ def fit(backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Li
         return dataclasses.replace(result, **changes, status=status, history=history)
 
 
-def _inner(options: Options, rounded_before_centring: bool = False) -> Options:
+def _inner_options(options: Options, rounded_before_centring: bool = False) -> Options:
     """The `"gaussian"` scale is the same in any coordinates. The others are set afterwards."""
     normalize = "trace" if options.family.scale_free else None
     if options.normalize == "gaussian" and not options.nonlinear:
@@ -131,7 +131,7 @@ def _solve_in_target_coordinates(
         init=init,
         target=coordinates.rest,
     )
-    result = solve(_inner(options), inside, limits)
+    result = solve(_inner_options(options), inside, limits)
     valid = coordinates.valid & xp.isfinite(coordinates.centre).all(-1, keepdims=True)
     status = xp.where(valid[..., 0, 0], result.status, Status.INVALID_INPUT.value)
     result = dataclasses.replace(result, status=status)
