@@ -39,7 +39,7 @@ def fit(backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Li
             result = solve(_inner_options(options, options.rounded_before_centring), inputs, half)
             failed = _failed(result)
             coordinates = TargetCoordinates(0, xp.ones_like(result.location.real[..., None, :]))
-            inner = _finite(backend, result, failed)
+            inner = _finite_scatter(backend, result, failed)
             rounded = rounding.error_amplification(backend, inner) * xp.finfo(dtype).eps
         else:
             result, coordinates, inner, rounded = _solve_in_target_coordinates(
@@ -90,7 +90,7 @@ def _failed(result: Result) -> Any:
     return (result.status >= Status.NO_SOLUTION.value)[..., None, None]
 
 
-def _finite(backend: Any, result: Result, failed: Any) -> Scatter:
+def _finite_scatter(backend: Any, result: Result, failed: Any) -> Scatter:
     """A failed member goes on with stand-ins, so that its NaN stays out of shared gradients."""
     matrices = result.Q, result.Q_inv, result.whitener
     if not backend.may_be_true(failed):
@@ -136,7 +136,7 @@ def _solve_in_target_coordinates(
     status = xp.where(valid[..., 0, 0], result.status, Status.INVALID_INPUT.value)
     result = dataclasses.replace(result, status=status)
     failed = _failed(result)
-    fitted, mu = _finite(backend, result, failed), result.location[..., None, :]
+    fitted, mu = _finite_scatter(backend, result, failed), result.location[..., None, :]
     mu = xp.where(xp.isfinite(mu), mu, 0)
     location = (
         coordinates.outside(backend, mu - origin)
