@@ -49,7 +49,7 @@ def fit(backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Li
 
         location = result.location[..., None, :]
         location = xp.where(xp.isfinite(location), location, 0)
-        mixed = _mixed(backend, coordinates, inner)
+        mixed = _undo_whitening(backend, coordinates, inner)
         units = coordinates.scales * scale.factor(
             backend, options, samples, location, coordinates.scales, mixed
         )
@@ -99,7 +99,7 @@ def _finite_scatter(backend: Any, result: Result, failed: Any) -> Scatter:
     return Scatter(*(backend.xp.where(failed, identity, a) for a in matrices))
 
 
-def _mixed(backend: Any, coordinates: TargetCoordinates, fit: Scatter) -> Scatter:
+def _undo_whitening(backend: Any, coordinates: TargetCoordinates, fit: Scatter) -> Scatter:
     if coordinates.root is None:
         return fit
     Q = backend.mm(backend.mm(coordinates.root, fit.Q), adjoint(coordinates.root))
@@ -164,7 +164,7 @@ def _solve_in_target_coordinates(
             location = _on_its_row(backend, samples, Z, location)
     location = location.astype(dtype)
     rounded = rounding.coordinate_allowance(
-        backend, coordinates, fitted, _mixed(backend, coordinates, fitted), location, reach
+        backend, coordinates, fitted, _undo_whitening(backend, coordinates, fitted), location, reach
     )
 
     if options.nonlinear:
