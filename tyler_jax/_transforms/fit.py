@@ -161,7 +161,7 @@ def _solve_in_target_coordinates(
         )
         reach = rounding.mean_inverse_distance(backend, samples, d)
         if options.location is not None and backend.may_be_true(d == 0):
-            location = _on_its_row(backend, samples, Z, location)
+            location = _snap_to_row(backend, samples, Z, location)
     location = location.astype(dtype)
     rounded = rounding.coordinate_allowance(
         backend, coordinates, fitted, _undo_whitening(backend, coordinates, fitted), location, reach
@@ -179,7 +179,7 @@ def _solve_in_target_coordinates(
     return dataclasses.replace(result, location=location[..., 0, :]), coordinates, fitted, rounded
 
 
-def _on_its_row(backend: Any, samples: Samples, Z: Any, location: Any) -> Any:
+def _snap_to_row(backend: Any, samples: Samples, Z: Any, location: Any) -> Any:
     """Make a centre that lies on a row that row exactly, lest rounding give the row a direction."""
     xp, (X, w, counted, _) = backend.xp, samples
     there = ~Z.any(-1, keepdims=True) & (w > 0)
