@@ -81,7 +81,7 @@ def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Optio
     held, nulls, means, vectors = backend.map_range(fold, FOLDS)
     held = xp.pad(sum(held), [(0, 0)] * (Z.ndim - 2) + [(absent, 0)])
     values = _isotonic_regression(
-        backend, _pooled(backend, held, xp.asarray(nulls).max(0) + absent)
+        backend, _average_null_space(backend, held, xp.asarray(nulls).max(0) + absent)
     )
     values = _definite(backend, values[..., None, :], pilot.shrinkage)
     if pilot.family.is_likelihood:
@@ -142,7 +142,7 @@ def _end_of_fold(backend: Any, w: Any, d: Any, numbers: Any, k: Any) -> Any:
     return xp.where(k == 0, 0, xp.where(differs, numbers, len(numbers)).min(-2, keepdims=True)) - 1
 
 
-def _pooled(backend: Any, values: Any, count: Any) -> Any:
+def _average_null_space(backend: Any, values: Any, count: Any) -> Any:
     """Average the first values: within a null space no direction is special."""
     null = backend.xp.arange(values.shape[-1]) < count
     mean = (values * null).sum(-1, keepdims=True) / backend.xp.maximum(count, 1).astype(
