@@ -83,7 +83,7 @@ def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Optio
     values = _isotonic_regression(
         backend, _average_null_space(backend, held, xp.asarray(nulls).max(0) + absent)
     )
-    values = _definite(backend, values[..., None, :], pilot.shrinkage)
+    values = _floor_eigenvalues(backend, values[..., None, :], pilot.shrinkage)
     if pilot.family.is_likelihood:
         values = ratio(backend, values, total)
     if gaussian:
@@ -161,7 +161,7 @@ def _isotonic_regression(backend: Any, values: Any) -> Any:
     return xp.where(counts > 0, least, -xp.inf).max(-2)
 
 
-def _definite(backend: Any, values: Any, shrinkage: Any) -> Any:
+def _floor_eigenvalues(backend: Any, values: Any, shrinkage: Any) -> Any:
     """Give a direction in which no row varies what the pilot gave it, or the next value if less."""
     xp = backend.xp
     varies = values > rank_tolerance(values.dtype) * values[..., -1:]
