@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from .._backends.generic import weighted_medians
 from .._inputs.checks import Inputs
 
-_SWEEPS = 3  # Further ones move the benchmarks by about 0.1%.
+_SCALE_ITERATIONS = 3  # Further ones move the benchmarks by about 0.1%.
 _LONGEST, _SHORTEST = 1e8, 1e-12  # Beside the MAD: their squares and reciprocals fit 32 bits.
 _OF_A_CONSTANT = 1e-6  # The scale of a constant column, over its value. That of zeros is this.
 
@@ -74,7 +74,12 @@ def column_medians(backend: Any, samples: Samples) -> Any:
 
 
 def column_scales(
-    backend: Any, samples: Samples, centre: Any, dtype: Any, of_returns: bool, sweeps: int = _SWEEPS
+    backend: Any,
+    samples: Samples,
+    centre: Any,
+    dtype: Any,
+    of_returns: bool,
+    sweeps: int = _SCALE_ITERATIONS,
 ) -> tuple[Any, Any]:
     """Return a robust scale for each column, and which columns are constant.
 
