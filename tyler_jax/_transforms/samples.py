@@ -7,7 +7,7 @@ from .._inputs.checks import Inputs
 
 _SCALE_ITERATIONS = 3  # Further ones move the benchmarks by about 0.1%.
 _LONGEST, _SHORTEST = 1e8, 1e-12  # Beside the MAD: their squares and reciprocals fit 32 bits.
-_OF_A_CONSTANT = 1e-6  # The scale of a constant column, over its value. That of zeros is this.
+_CONSTANT_SCALE = 1e-6  # The scale of a constant column, over its value. That of zeros is this.
 
 
 class Samples(NamedTuple):
@@ -110,7 +110,7 @@ def column_scales(
     typical = typical_square(backend, samples, backend.row_sums(A, precisions), counts)
     scales = start * xp.where(swept, root(backend, ratio(backend, typical, precisions)), 1)
     if backend.may_be_true(constant):
-        of_zeros = _OF_A_CONSTANT
+        of_zeros = _CONSTANT_SCALE
         if of_returns:
             logs = xp.log(xp.where(constant, 1, scales)).sum(-1, keepdims=True)
             of_zeros = xp.exp(
@@ -120,8 +120,8 @@ def column_scales(
     return scales, constant
 
 
-def scale_of_a_constant(xp: Any, value: Any, of_zeros: Any = _OF_A_CONSTANT) -> Any:
-    return xp.where(value == 0, of_zeros, _OF_A_CONSTANT * abs(value))
+def scale_of_a_constant(xp: Any, value: Any, of_zeros: Any = _CONSTANT_SCALE) -> Any:
+    return xp.where(value == 0, of_zeros, _CONSTANT_SCALE * abs(value))
 
 
 def typical_square(backend: Any, samples: Samples, squares: Any, counts: Any) -> Any:
