@@ -50,7 +50,7 @@ def fit(backend: Any, solve: Solve, options: Options, inputs: Inputs, limits: Li
         location = result.location[..., None, :]
         location = xp.where(xp.isfinite(location), location, 0)
         mixed = _undo_whitening(backend, coordinates, inner)
-        units = coordinates.scales * scale.factor(
+        units = coordinates.scales * scale.normalizing_factor(
             backend, options, samples, location, coordinates.scales, mixed
         )
         both = units.mT * units

@@ -11,7 +11,7 @@ from .nonlinear import Scatter
 from .samples import Samples, ratio, root, variances
 
 
-def factor(
+def normalizing_factor(
     backend: Any, options: Options, samples: Samples, location: Any, scales: Any, fit: Scatter
 ) -> Any:
     """Return the g for which the columns' scales times g give Q the scale asked for."""
