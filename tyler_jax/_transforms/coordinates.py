@@ -26,7 +26,7 @@ class TargetCoordinates(NamedTuple):
         W = self.whitener
         return A if W is None else backend.mm(backend.mm(W, A), adjoint(W))
 
-    def inside(self, backend: Any, offset: Any) -> Any:
+    def transform_offset(self, backend: Any, offset: Any) -> Any:
         scaled = offset / self.scales
         return scaled if self.whitener is None else backend.mm(scaled, self.whitener.mT)
 

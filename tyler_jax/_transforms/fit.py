@@ -116,7 +116,9 @@ def _solve_in_target_coordinates(
     origin = xp.zeros_like(Z[..., :1, :])
     if options.rank == "auto":  # The span tells rounding from signal by the columns' offsets.
         origin = origin + backend.stop_gradient(
-            coordinates.inside(backend, coordinates.centre * ~xp.asarray(coordinates.constant))
+            coordinates.transform_offset(
+                backend, coordinates.centre * ~xp.asarray(coordinates.constant)
+            )
         )
         origin = origin.astype(dtype)
         Z += origin
