@@ -30,7 +30,7 @@ class TargetCoordinates(NamedTuple):
         scaled = offset / self.scales
         return scaled if self.whitener is None else backend.mm(scaled, self.whitener.mT)
 
-    def outside(self, backend: Any, z: Any) -> Any:
+    def to_data_coordinates(self, backend: Any, z: Any) -> Any:
         return self.centre + self.scales * (z if self.root is None else backend.mm(z, self.root.mT))
 
 

@@ -141,7 +141,7 @@ def _solve_in_target_coordinates(
     fitted, mu = _finite_scatter(backend, result, failed), result.location[..., None, :]
     mu = xp.where(xp.isfinite(mu), mu, 0)
     location = (
-        coordinates.outside(backend, mu - origin)
+        coordinates.to_data_coordinates(backend, mu - origin)
         if options.location
         else coordinates.centre + 0 * mu.real
     )
