@@ -111,7 +111,7 @@ def trimmed_fit(
     origin = samples.column_medians(numpy_backend, rows) if centre is None else centre[None]
     # The scales are plain MADs. Refining them towards Tyler's estimator would let a cluster in one
     # column distort them.
-    scales = samples.column_scales(numpy_backend, rows, origin, float, False, sweeps=0)[0]
+    scales = samples.column_scales(numpy_backend, rows, origin, float, False, iterations=0)[0]
     Z = np.clip(
         numpy_backend.standardize(X, origin, scales, None, np.dtype(float)),
         -_MAX_ENTRY,

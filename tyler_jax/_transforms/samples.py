@@ -79,7 +79,7 @@ def column_scales(
     centre: Any,
     dtype: Any,
     of_returns: bool,
-    sweeps: int = _SCALE_ITERATIONS,
+    iterations: int = _SCALE_ITERATIONS,
 ) -> tuple[Any, Any]:
     """Return a robust scale for each column, and which columns are constant.
 
@@ -104,7 +104,7 @@ def column_scales(
 
     counts = (swept if counted is None else swept & counted).sum(-1, keepdims=True, dtype=w.dtype)
     pulls, totals, precisions = w * counts, totals * swept, swept.astype(w.dtype)
-    for _ in range(sweeps):
+    for _ in range(iterations):
         squares = xp.maximum(backend.row_sums(A, precisions), _SHORTEST)
         precisions = totals / xp.maximum(backend.column_sums(A, pulls / squares), _SHORTEST)
     typical = typical_square(backend, samples, backend.row_sums(A, precisions), counts)
