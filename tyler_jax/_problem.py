@@ -268,6 +268,7 @@ def mask_inactive(A: Array, active: Array | None) -> Array:
 
 
 def initial_auxiliary(problem: Problem) -> AuxiliaryParams | None:
+    """Return the starting values of the location and df, if the problem has a `model`."""
     return None if problem.model is None else problem.model.start
 
 

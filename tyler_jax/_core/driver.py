@@ -1,11 +1,12 @@
-"""The one loop: budget, certificate, status, history and progress.
+"""The loop that runs every solver. It owns the step limit, the certificate, the status and history.
 
-Steps run in an inner loop. What is rare and costly runs in the outer one, once a round,
-because vmap would run both branches of a `lax.cond` at every step.
+A solve is a series of rounds. A round is an inner loop of steps, followed by a certificate and the
+tests for failure. Those are too costly for every step, and a `lax.cond` could not skip them,
+because under vmap both of its branches run.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ from .._linalg.dense import (
 )
 from .._linalg.factor import invert_lower
 from .._problem import (
+    AuxiliaryParams,
     ModelSpec,
     Problem,
     build_problem,
@@ -35,39 +37,57 @@ from .._result import History
 from .._runtime import loops
 from .._runtime.branching import batched_cond, tree_where
 from .._runtime.nan_gradients import nan_where
-from .._solvers.protocol import Iteration
+from .._solvers.estimating_equations import AuxiliaryStep
+from .._solvers.protocol import AnyIteration, IterationState
 from .._status import RUNNING, Status, first_matching_status
 from . import progress, span
 from .options import Limits
 
 
 class Estimate(NamedTuple):
-    """A certified iterate: Q = LLᴴ and W = L⁻¹, at any scale."""
+    """An iterate Q = LLᴴ at any scale, with its whitener W = L⁻¹ and a bound on its residual."""
 
     W: Array
     L: Array
     f: Array
     residual: Array
-    auxiliary: Any = None
+    auxiliary: AuxiliaryParams = AuxiliaryParams()
 
 
 class Outcome(NamedTuple):
+    """Where a run of the driver stands, or how it ended."""
+
     estimate: Estimate
     status: Array
     num_steps: Array
     history: History | None
 
+    def with_auxiliary(self, auxiliary: AuxiliaryParams) -> "Outcome":
+        return self._replace(estimate=self.estimate._replace(auxiliary=auxiliary))
+
+
+class _GeneralState(IterationState, Protocol):
+    """A solver's state for a problem that has a `model`."""
+
+    auxiliary: AuxiliaryParams
+    auxiliary_step: AuxiliaryStep
+
 
 class _Loop(NamedTuple):
-    state: Any
+    """What one round hands to the next."""
+
+    state: IterationState
     outcome: Outcome
     best: Estimate
-    idle_rounds: Array
-    rounding: Array
-    """What rounding may add to the residual."""
+    """The estimate with the lowest residual so far."""
+    stalled_rounds: Array
+    """The number of consecutive rounds without progress."""
+    allowance: Array
+    """What rounding may add to the residual. It is 0 before the first certificate."""
 
 
 def blank_outcome(X: Array, history_length: int) -> Outcome:
+    """Return the outcome before any step: Q = I, an infinite residual, and a history of NaN."""
     identity = jnp.eye(X.shape[1], dtype=X.dtype)
     unknown = jnp.asarray(jnp.inf, X.real.dtype)
     history = None
@@ -79,98 +99,108 @@ def blank_outcome(X: Array, history_length: int) -> Outcome:
 
 
 def prepare_problem(inputs: Inputs, spec: ModelSpec) -> tuple[Problem, Array, Array]:
-    """Return the problem for a solver, whether it is valid, and whether it lacks rows."""
+    """Return the problem for a solver, whether it is valid, and whether it has too few rows."""
     problem, valid = build_problem(inputs, spec)
-    lacks = has_too_few_rows(problem, inputs)
+    too_few_rows = has_too_few_rows(problem, inputs)
     if inputs.active is not None and problem.model is None:
         problem = span.pad_inactive(problem, inputs.active)
-    return problem, valid, lacks
+    return problem, valid, too_few_rows
 
 
 @dataclasses.dataclass(frozen=True)
 class Driver:
-    iteration: Iteration
+    """Runs a solver's `iteration` on the equations of `spec`, within `limits`."""
+
+    iteration: AnyIteration
     spec: ModelSpec
     limits: Limits
     key: Array | None
     progress: bool
     undetermined: Array | bool = False
-    """Whether the gaps leave no estimator without shrinkage."""
+    """Whether so many entries are missing that no estimator exists without shrinkage."""
 
-    def run(self, inputs: Inputs, valid: Array, W: Array | None, past: Outcome) -> Outcome:
-        """Iterate from the whitener W, going on with the step count and history of `past`."""
-        problem, data_valid, lacks = prepare_problem(inputs, self.spec)
-        lacks |= self.undetermined & ~is_shrunk(problem)
+    def run(self, inputs: Inputs, valid: Array, W: Array | None, previous: Outcome) -> Outcome:
+        """Iterate from the whitener W, continuing the step count and the history of `previous`.
+
+        If `valid` is false, no step is taken and the status is `INVALID_INPUT`.
+        """
+        problem, data_valid, no_solution = prepare_problem(inputs, self.spec)
+        no_solution |= self.undetermined & ~is_shrunk(problem)
         status = first_matching_status(
-            (~(valid & data_valid), Status.INVALID_INPUT), (lacks, Status.NO_SOLUTION)
+            (~(valid & data_valid), Status.INVALID_INPUT), (no_solution, Status.NO_SOLUTION)
         )
-        auxiliary = initial_auxiliary(problem)
-        unknown = blank_outcome(problem.X, 0).estimate._replace(auxiliary=auxiliary)
-        outcome = past._replace(estimate=past.estimate._replace(auxiliary=auxiliary), status=status)
+        auxiliary = initial_auxiliary(problem) or AuxiliaryParams()
+        blank = blank_outcome(problem.X, 0).with_auxiliary(auxiliary).estimate
+        outcome = previous.with_auxiliary(auxiliary)._replace(status=status)
         state = self.iteration.begin(problem, W, self.key)
         loop = loops.while_loop(
             lambda loop: loop.outcome.status == RUNNING,
             lambda loop: self._round(problem, loop),
-            _Loop(state, outcome, unknown, jnp.int32(0), jnp.zeros_like(unknown.f)),
+            _Loop(state, outcome, blank, jnp.int32(0), jnp.zeros_like(blank.f)),
         )
         outcome = loop.outcome
         stalled = outcome.status == Status.STALLED.value
         return outcome._replace(estimate=tree_where(stalled, loop.best, outcome.estimate))
 
     def _round(self, problem: Problem, loop: _Loop) -> _Loop:
-        state, outcome = self._advance(problem, loop)
+        """Take a round of steps, certify the last iterate, and decide the status."""
+        state, outcome = self._take_steps(problem, loop)
         state = self.iteration.certify(problem, state)
         L = invert_lower(state.W)
         kappa = error_amplification(state.W, L)
-        rounding, coarseness = (
-            _rounding_allowance(problem, state, kappa),
-            _location_resolution(problem, state),
-        )
-        auxiliary = state.auxiliary if problem.model else None
-        estimate = Estimate(state.W, L, state.f, state.residual + rounding, auxiliary)
+        auxiliary, imputation_kappa = AuxiliaryParams(), None
+        resolution = jnp.zeros_like(state.f)  # The smallest move that the location can make.
+        if problem.model is not None:
+            general = cast(_GeneralState, state)
+            auxiliary, auxiliary_step = general.auxiliary, general.auxiliary_step
+            imputation_kappa = auxiliary_step.imputation_kappa
+            if auxiliary.location is not None:
+                resolution = location_resolution(state.W, auxiliary.location) / auxiliary_step.unit
+        allowance = _rounding_allowance(problem, kappa, imputation_kappa)
+        estimate = Estimate(state.W, L, state.f, state.residual + allowance, auxiliary)
 
         improved = estimate.residual < loop.best.residual
-        noise = rounding + coarseness
-        f_noise = shared.ROUNDING_SLACK * (noise + epsilon(L) * abs(state.f))
-        idle = ~(improved | (abs(state.f - outcome.estimate.f) > f_noise))
-        idle &= state.residual < shared.STALL_NOISE_RATIO * noise
-        idle_rounds = jnp.where(idle, loop.idle_rounds + 1, 0)
-        finite = jnp.isfinite(estimate.residual) & jnp.isfinite(estimate.f)
-        in_gaps = jnp.maximum(state.auxiliary_step.imputation_kappa, 1) if problem.model else 1
-        collapsed = ~finite | _has_collapsed(problem, state.W, kappa * in_gaps)
-        if not is_scale_free(problem):  # Q has shrunk onto one point.
-            collapsed |= coarseness > shared.MAX_LOCATION_RESOLUTION
         best = tree_where(improved, estimate, loop.best)
-        unbounded = (
-            auxiliary is not None and auxiliary.df is not None and auxiliary.df <= shared.MIN_DF
-        )
+        noise = allowance + resolution
+        f_noise = shared.ROUNDING_SLACK * (noise + epsilon(L) * abs(state.f))
+        no_progress = ~(improved | (abs(state.f - outcome.estimate.f) > f_noise))
+        no_progress &= state.residual < shared.STALL_NOISE_RATIO * noise
+        stalled_rounds = jnp.where(no_progress, loop.stalled_rounds + 1, 0)
+
+        finite = jnp.isfinite(estimate.residual) & jnp.isfinite(estimate.f)
+        if imputation_kappa is not None:
+            kappa *= jnp.maximum(imputation_kappa, 1)
+        collapsed = ~finite | _has_collapsed(problem, state.W, kappa)
+        if not is_scale_free(problem):  # Q may also shrink onto one point.
+            collapsed |= resolution > shared.MAX_LOCATION_RESOLUTION
+        unbounded_likelihood = auxiliary.df is not None and auxiliary.df <= shared.MIN_DF
         status = first_matching_status(
-            (unbounded, Status.NO_SOLUTION),
+            (unbounded_likelihood, Status.NO_SOLUTION),
             (collapsed & ~(is_shrunk(problem) & jnp.isfinite(best.residual)), Status.NO_SOLUTION),
             (estimate.residual <= self.limits.tol, Status.CONVERGED),
-            (~finite | (idle_rounds >= shared.STALL_ROUNDS), Status.STALLED),
+            (~finite | (stalled_rounds >= shared.STALL_ROUNDS), Status.STALLED),
             (outcome.num_steps >= self.limits.max_steps, Status.MAX_STEPS),
         )
         outcome = outcome._replace(estimate=estimate, status=status)
-        return _Loop(state, outcome, best, idle_rounds, rounding)
+        return _Loop(state, outcome, best, stalled_rounds, allowance)
 
-    def _advance(self, problem: Problem, loop: _Loop) -> tuple[Any, Outcome]:
+    def _take_steps(self, problem: Problem, loop: _Loop) -> tuple[IterationState, Outcome]:
         """Take the steps of one round."""
         tol, max_steps = self.limits
         first = loop.outcome.num_steps
         last = jnp.minimum(first + self.iteration.round_length(problem.X.shape[1]), max_steps)
-        target = tol - loop.rounding
+        net_tol = tol - loop.allowance
         # Only the first round may be empty, as it is after a start at the solution.
-        must_move = loop.rounding > 0
+        must_move = loop.allowance > 0
 
-        def unfinished(carry: tuple[Any, Outcome]) -> Array:
+        def unfinished(carry: tuple[IterationState, Outcome]) -> Array:
             state, outcome = carry
-            unmoved = must_move & (outcome.num_steps == first)
-            wanted = ~self.iteration.ends_round(state, target) | unmoved
-            # Under vmap this loop also runs for members that have ended.
+            owes_a_step = must_move & (outcome.num_steps == first)
+            wanted = ~self.iteration.ends_round(state, net_tol) | owes_a_step
+            # Under vmap this loop also runs for the problems that have ended.
             return (outcome.status == RUNNING) & (outcome.num_steps < last) & wanted
 
-        def step(carry: tuple[Any, Outcome]) -> tuple[Any, Outcome]:
+        def step(carry: tuple[IterationState, Outcome]) -> tuple[IterationState, Outcome]:
             state, outcome = carry
             history, k = outcome.history, outcome.num_steps
             state = self.iteration.step(problem, state)
@@ -188,30 +218,26 @@ class Driver:
             return loops.while_loop(unfinished, step, (loop.state, loop.outcome))
 
 
-def _rounding_allowance(problem: Problem, state: Any, kappa: Array) -> Array:
-    """Return what rounding may add to the residual. docs/algorithms.md derives each term."""
-    model, terms = problem.model, shared.TERM_ROUNDING
-    whitener = kappa * (
-        shared.WHITENER_ROUNDING + shared.WHITENER_ROUNDING_SMALL_P / len(state.W) ** 0.5
-    )
+def _rounding_allowance(problem: Problem, kappa: Array, imputation_kappa: Array | None) -> Array:
+    """Return what rounding may add to the residual. docs/algorithms.md derives each term.
+
+    `kappa` and `imputation_kappa` are the factors by which whitening and imputation magnify errors.
+    """
+    p = problem.X.shape[1]
+    whitener = kappa * (shared.WHITENER_ROUNDING + shared.WHITENER_ROUNDING_SMALL_P / p**0.5)
     sums = shared.SUM_ROUNDING * passes.longest_run(problem.X)
-    gaps = kappa * state.auxiliary_step.imputation_kappa if model else 0
-    family = model.family.rounding_allowance if model else 0
-    return epsilon(kappa) * (whitener + terms + sums + gaps + family)
-
-
-def _location_resolution(problem: Problem, state: Any) -> Array:
-    """Return the whitened size of the smallest move that a free centre can make."""
-    if not problem.model or state.auxiliary.location is None:
-        return jnp.zeros_like(state.f)
-    return location_resolution(state.W, state.auxiliary.location) / state.auxiliary_step.unit
+    gaps = 0 if imputation_kappa is None else kappa * imputation_kappa
+    family = problem.model.family.rounding_allowance if problem.model else 0
+    return epsilon(kappa) * (whitener + shared.TERM_ROUNDING + sums + gaps + family)
 
 
 def _has_collapsed(problem: Problem, W: Array, kappa: Array) -> Array:
     """Tell whether Q is singular to working precision, whatever the columns' units.
 
-    Without an estimator the iterates flatten onto the crowded subspace. For one spanned by
-    coordinate axes that looks like a change of units, until it exceeds the data's own range.
+    If too many rows lie in a subspace, no estimator exists and the iterates flatten onto that
+    subspace. The error amplification `kappa` then grows without bound, unless coordinate axes span
+    the subspace. That case looks like a change of units, until the ratio of Q's scales exceeds
+    that of the entries within every row.
     """
     limit = 1 / rank_tolerance(W)
     logs = jnp.log(diagonal(W))

@@ -1,12 +1,16 @@
 """Derivatives by the implicit function theorem, the same for every solver and back end.
 
-A solution passes through an identity whose JVP solves the linearised equations. Each rule calls
-its own identity again, which gives higher derivatives. The unknown is V in dQ = LVLᴴ.
+Each `differentiable_*` function takes a solution and the inputs that it solves for, and returns the
+solution unchanged. Its custom JVP solves the equations, linearised at that solution. The JVP calls
+the function again, which gives higher derivatives. Where the argument `trusted` is false, the value
+is too far from a solution, and the derivative is NaN.
+
+A change of Q = LLᴴ is written in whitened form, as the V in dQ = LVLᴴ.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,40 +47,56 @@ from .span import orthonormal_basis
 
 
 class Solution(NamedTuple):
+    """The solution Q = LLᴴ, its whitener W = L⁻¹, its objective, and its location and df."""
+
     W: Array
     L: Array
     f: Array
     auxiliary: AuxiliaryParams
 
 
-def _median_equation(inputs: Inputs) -> tuple[Array, tuple[Array, Any]]:
-    """Return a median's equation, a length that makes its slope about I, and the terms of that."""
+class _MedianTerms(NamedTuple):
+    """The terms of the Jacobian of the spatial median's equation."""
+
+    radius: Array
+    """The harmonic mean of the rows' distances. For moves in this unit, the Jacobian is about I."""
+    z: Array
+    """The centred rows at length 1."""
+    k: Array
+    """Each row's weight, times `radius` over its distance."""
+    on_row: Array
+    """The coordinates in which the median is fixed to a row that it coincides with."""
+
+
+def _median_equation(inputs: Inputs) -> tuple[Array, _MedianTerms]:
+    """Return the mean of the unit rows about `inputs.location`, which is 0 at the median."""
     w = drop_undirected_rows(finite_row_weights(inputs.X, row_weights(inputs)), inputs.observed)
     z, r = normalize_whitened_rows(centred(inputs), None)
     radius = lax.stop_gradient(safe_reciprocal((w * safe_reciprocal(r)).sum()))
     radius = jnp.where(radius > 0, radius, 1)
-    gap, pinned = _coincident_rows(inputs)
-    pull = jnp.where(pinned, scale(gap, safe_reciprocal(radius)), mm(w.astype(z.dtype), z))
-    return pull, (radius, (z, w * radius * safe_reciprocal(r), pinned))
+    offset, on_row = _coincident_rows(inputs)
+    score = jnp.where(on_row, scale(offset, safe_reciprocal(radius)), mm(w.astype(z.dtype), z))
+    return score, _MedianTerms(radius, z, w * radius * safe_reciprocal(r), on_row)
 
 
-def _median_jacobian(inputs: Inputs, z: Array, k: Array, pinned: Array) -> Callable[[Array], Array]:
-    """The slope is Σ kᵢ (I − zᵢzᵢᵀ) in real coordinates. Formed, it needs only one pass."""
-    seen = k.sum() if inputs.observed is None else mm(k, inputs.observed.astype(k.dtype))
-    curvature = passes.gram(as_real(z) if jnp.iscomplexobj(z) else z, k)
+def _median_jacobian(inputs: Inputs, terms: _MedianTerms) -> Callable[[Array], Array]:
+    """Return the product with Σ kᵢ (I − zᵢzᵢᵀ), in real coordinates. One pass forms that matrix."""
+    _, z, k, on_row = terms
+    total = k.sum() if inputs.observed is None else mm(k, inputs.observed.astype(k.dtype))
+    gram = passes.gram(as_real(z) if jnp.iscomplexobj(z) else z, k)
 
-    def slope(m: Array) -> Array:
+    def multiply(m: Array) -> Array:
         if jnp.iscomplexobj(m):
-            bent = lax.complex(*jnp.split(mm(curvature, as_real(m)), 2))
+            product = lax.complex(*jnp.split(mm(gram, as_real(m)), 2))
         else:
-            bent = mm(curvature, m)
-        return jnp.where(pinned, m, scale(m, seen) - bent)
+            product = mm(gram, m)
+        return jnp.where(on_row, m, scale(m, total) - product)
 
-    return slope
+    return multiply
 
 
 def _univariate_median_equation(inputs: Inputs, mu: Array) -> Array:
-    """In one column the median is the mean of the nearest rows on either side, or is a row."""
+    """Return the mean of the nearest rows on either side of μ, less μ, for one real column."""
     w = lax.stop_gradient(finite_row_weights(inputs.X, row_weights(inputs)))
     x = jnp.where(w > 0, inputs.X[:, 0], 0)
     offsets = lax.stop_gradient(x - mu)
@@ -89,67 +109,76 @@ def _univariate_median_equation(inputs: Inputs, mu: Array) -> Array:
 
 
 def _coincident_rows(inputs: Inputs) -> tuple[Array, Array]:
-    """Return the offset of the rows at the centre, and the coordinates that they hold it in.
+    """Return the mean offset of the rows that equal the location, and the coordinates they observe.
 
-    A centre on a data point stays on it under small changes, so that is its equation there.
+    A location that lies on a row stays on it under small changes. So in those coordinates its
+    equation is that this offset is 0.
     """
     offsets = centred(inputs)
     w = drop_undirected_rows(row_weights(inputs), inputs.observed)
     w = lax.stop_gradient(jnp.where((offsets == 0).all(1), w, 0))
-    gap = scale(jnp.where(w[:, None] > 0, offsets, 0), normalize_weights(w)[:, None]).sum(0)
-    return gap, w.any() & observed_by_all(w, inputs.observed, len(gap))
+    mean = scale(jnp.where(w[:, None] > 0, offsets, 0), normalize_weights(w)[:, None]).sum(0)
+    return mean, w.any() & observed_by_all(w, inputs.observed, len(mean))
 
 
 @jax.custom_jvp
 def differentiable_median(mu: Array, inputs: Inputs, trusted: Array) -> Array:
+    """Return μ, with the derivative of the spatial median of `inputs`."""
     return mu
 
 
 @differentiable_median.defjvp
-def _median_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    _, inputs, trusted = primals
+def _median_jvp(
+    primals: tuple[Array, Inputs, Array], tangents: tuple[Array, Inputs, Array]
+) -> tuple[Array, Array]:
+    (_, inputs, trusted), (_, d_inputs, _) = primals, tangents
     mu = differentiable_median(*primals)
 
     if is_one_real_column(inputs.X):
-        move = jax.jvp(lambda i: _univariate_median_equation(i, mu), (inputs,), (tangents[1],))[1]
+        move = jax.jvp(lambda i: _univariate_median_equation(i, mu), (inputs,), (d_inputs,))[1]
         return mu, linear_solve(lambda m: m, move, definite=True, trusted=trusted)
-    _, rhs, (radius, terms) = jax.jvp(
-        lambda i: _median_equation(i._replace(location=mu)), (inputs,), (tangents[1],), has_aux=True
+    _, rhs, terms = jax.jvp(
+        lambda i: _median_equation(i._replace(location=mu)), (inputs,), (d_inputs,), has_aux=True
     )
-    slope = _median_jacobian(inputs, *terms)
-    m = linear_solve(slope, rhs, definite=inputs.observed is None, trusted=trusted)
-    return mu, scale(m, radius)
+    jacobian = _median_jacobian(inputs, terms)
+    move = linear_solve(jacobian, rhs, definite=inputs.observed is None, trusted=trusted)
+    return mu, scale(move, terms.radius)
 
 
 @jax.custom_jvp
 def differentiable_projector(P: Array, inputs: Inputs, active: Array, trusted: Array) -> Array:
-    """P projects onto leading eigenvectors of S, the unit rows' covariance."""
+    """Return P, with the derivative of a projector onto leading eigenvectors.
+
+    They are those of S, the covariance of the unit-length rows. `active` marks the coordinates that
+    index a basis of P's range, as in `span.py`.
+    """
     return P
 
 
 @differentiable_projector.defjvp
-def _projector_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _projector_jvp(
+    primals: tuple[Array, Inputs, Array, Array], tangents: tuple[Array, Inputs, Array, Array]
+) -> tuple[Array, Array]:
     _, inputs, active, trusted = primals
     P = differentiable_projector(*primals)
-    basis, rest = orthonormal_basis(P, active), identity_like(P) - P
+    basis, complement = orthonormal_basis(P, active), identity_like(P) - P
 
     def blocks(inputs: Inputs) -> tuple[Array, tuple[Array, Array]]:
-        """Return the blocks of S from the rows' own parts, which keeps the small ones exact."""
-        X, c, *_ = build_problem(inputs)[0]
-        inside, outside = mm(X, basis.T), mm(X, rest.T)
-        across = mm(scale(outside, c[:, None]).T, inside.conj())
-        return across, (passes.gram(inside, c), passes.gram(outside, c))
+        """Return S₂₁, S₁₁ and S₂₂, where 1 is the range of P and 2 its complement.
 
-    _, d_across, (inside, outside) = jax.jvp(blocks, (inputs,), (tangents[1],), has_aux=True)
-    inside = jnp.where(trusted, inside + dense.indicator_diagonal(~active, P), identity_like(P))
-    root = inverse_cholesky(inside)
-    inverse = mm(adjoint(root), root)
-    # The basis tilts by K, where K S_inside − S_outside K is the change across.
+        The rows are projected before they are multiplied, which keeps the small blocks accurate.
+        """
+        X, c, *_ = build_problem(inputs)[0]
+        X1, X2 = mm(X, basis.T), mm(X, complement.T)
+        return mm(scale(X2, c[:, None]).T, X1.conj()), (passes.gram(X1, c), passes.gram(X2, c))
+
+    _, dS21, (S11, S22) = jax.jvp(blocks, (inputs,), (tangents[1],), has_aux=True)
+    S11 = jnp.where(trusted, S11 + dense.indicator_diagonal(~active, P), identity_like(P))
+    root = inverse_cholesky(S11)
+    S11_inv = mm(adjoint(root), root)
+    # The basis changes by the K that solves the Sylvester equation K S₁₁ − S₂₂ K = dS₂₁.
     K = linear_solve(
-        lambda K: K - mm(mm(outside, K), inverse),
-        mm(d_across, inverse),
-        definite=True,
-        trusted=trusted,
+        lambda K: K - mm(mm(S22, K), S11_inv), mm(dS21, S11_inv), definite=True, trusted=trusted
     )
     return P, 2 * hermitian(mm(K, basis))
 
@@ -158,60 +187,63 @@ def _projector_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
 def differentiable_solution(
     spec: ModelSpec, solution: Solution, inputs: Inputs, trusted: Array
 ) -> Solution:
+    """Return the solution, with the derivative that the estimating equations of `spec` imply."""
     return solution
 
 
 @differentiable_solution.defjvp
 def _solution_jvp(
-    spec: ModelSpec, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+    spec: ModelSpec,
+    primals: tuple[Solution, Inputs, Array],
+    tangents: tuple[Solution, Inputs, Array],
 ) -> tuple[Solution, Solution]:
     (_, inputs, trusted), (_, d_inputs, _) = primals, tangents
     solution = differentiable_solution(spec, *primals)
-    V, df, d_free = _solve_linearized(spec, solution, inputs, d_inputs, trusted)
-    half = dense.cholesky_tangent(V)
-    return solution, Solution(-mm(half, solution.W), mm(solution.L, half), df, d_free)
+    V, d_f, d_auxiliary = _solve_linearized(spec, solution, inputs, d_inputs, trusted)
+    d_factor = dense.cholesky_tangent(V)  # dL = L d_factor
+    return solution, Solution(-mm(d_factor, solution.W), mm(solution.L, d_factor), d_f, d_auxiliary)
 
 
 def _problem_at(spec: ModelSpec, inputs: Inputs, W: Array, auxiliary: AuxiliaryParams) -> Problem:
+    """Return the problem in its general form, with the location and shrinkage of an iterate."""
     if spec.joint:
         inputs = inputs._replace(location=auxiliary.location)
     problem = build_problem(inputs, spec, with_model=True)[0]
-    if _shrinkage_varies(spec, auxiliary):
-        return problem._replace(
-            shrinkage=location_on_sample.shrinkage_at_solution(
-                inputs, spec, W, auxiliary.coincident_fraction
-            )
-        )
-    return problem
+    if not _shrinkage_varies(spec, auxiliary):
+        return problem
+    rho = location_on_sample.shrinkage_at_solution(inputs, spec, W, auxiliary.coincident_fraction)
+    return problem._replace(shrinkage=rho)
 
 
 def _shrinkage_varies(spec: ModelSpec, auxiliary: AuxiliaryParams) -> bool:
-    """Tell whether the shrinkage depends on the unknowns, as it does about Tyler's joint centre."""
+    """Tell whether the shrinkage depends on the unknowns: `"auto"`, with Tyler's joint location."""
     return auxiliary.coincident_fraction is not None and spec.automatic_shrinkage
 
 
 def _equations_jvp(
     spec: ModelSpec, inputs: Inputs, W: Array, auxiliary: AuxiliaryParams
 ) -> Callable[[Array, AuxiliaryParams], EquationValues]:
-    """Return the change of the equations with V and the other unknowns."""
+    """Return the map from V and the auxiliary parameters' tangents to the equations' tangents."""
     if inputs.observed is None and not _shrinkage_varies(spec, auxiliary):
         return linearize_equations(_problem_at(spec, inputs, W, auxiliary), W, auxiliary)
-    _, along = jax.linearize(
+    _, jvp = jax.linearize(
         lambda *at: evaluate_equations(_problem_at(spec, inputs, *at), *at), W, auxiliary
     )
-    return lambda V, d_free: along(-mm(dense.cholesky_tangent(V), W), d_free)
+    return lambda V, d_auxiliary: jvp(-mm(dense.cholesky_tangent(V), W), d_auxiliary)
 
 
 def _is_hessian(spec: ModelSpec, inputs: Inputs, auxiliary: AuxiliaryParams) -> bool:
-    """Tell whether the operator is that of f at its minimum, and so positive definite."""
+    """Tell whether the equations' Jacobian is the Hessian of f, and so positive definite."""
     others = inputs.shrinkage, inputs.observed, auxiliary.df
     plain = not spec.automatic_shrinkage and all(other is None for other in others)
     return plain and (not spec.joint or spec.family.is_likelihood)
 
 
-def _scale_location(
-    unknowns: tuple[Array, AuxiliaryParams], factor: Any
-) -> tuple[Array, AuxiliaryParams]:
+_Unknowns = tuple[Array, AuxiliaryParams]
+"""V, and the changes of the auxiliary parameters in the units of `AuxiliaryStep.moves`."""
+
+
+def _scale_location(unknowns: _Unknowns, factor: Array | float) -> _Unknowns:
     V, moves = unknowns
     if moves.location is None:
         return unknowns
@@ -221,64 +253,72 @@ def _scale_location(
 def _solve_linearized(
     spec: ModelSpec, solution: Solution, inputs: Inputs, d_inputs: Inputs, trusted: Array
 ) -> tuple[Array, Array, AuxiliaryParams]:
-    """Solve the linearised equations of `evaluate_equations` for V and the other unknowns."""
+    """Return V and the tangents of f and of the auxiliary parameters, for the tangent `d_inputs`.
+
+    The equations are those of `evaluate_equations`: T = I, and all auxiliary moves are 0.
+    """
     W, L, _, auxiliary = solution
-    active, by_direction = inputs.active, spec.family.scale_free
+    active, scale_free = inputs.active, spec.family.scale_free
 
-    def sides(inputs: Inputs) -> tuple[Any, Any]:
-        problem, pinned = _problem_at(spec, inputs, W, auxiliary), None
+    def equations(
+        inputs: Inputs,
+    ) -> tuple[tuple[_Unknowns, Array], tuple[Array, Array | None, Array]]:
+        problem, on_row = _problem_at(spec, inputs, W, auxiliary), None
         T, (moves, unit, *_), f, _, mean_u = evaluate_equations(problem, W, auxiliary)
-        if spec.joint and by_direction:
-            gap, pinned = _coincident_rows(inputs._replace(location=auxiliary.location))
-            to_row = scale(mm(W, gap), safe_reciprocal(unit))
-            moves = moves._replace(location=jnp.where(pinned, to_row, moves.location))
-        return ((T, moves), f), (unit, pinned, mean_u)
+        if scale_free and moves.location is not None:
+            offset, on_row = _coincident_rows(inputs._replace(location=auxiliary.location))
+            to_row = scale(mm(W, offset), safe_reciprocal(unit))
+            moves = moves._replace(location=jnp.where(on_row, to_row, moves.location))
+        return ((T, moves), f), (unit, on_row, mean_u)
 
-    ((_, at_rest), _), (rhs, df), (unit, pinned, mean_u) = jax.jvp(
-        sides, (inputs,), (d_inputs,), has_aux=True
+    ((_, moves_at_solution), _), (rhs, partial_f), (unit, on_row, mean_u) = jax.jvp(
+        equations, (inputs,), (d_inputs,), has_aux=True
     )
-    along = _equations_jvp(spec, inputs, W, auxiliary)
+    jvp = _equations_jvp(spec, inputs, W, auxiliary)
 
-    def inside(a: Array) -> Array:
-        return (
-            mask_inactive(a, active) if a.ndim == 2 or active is None else jnp.where(active, a, 0)
-        )
+    def restrict(a: Array) -> Array:
+        """Set to 0 the entries of a vector, or the columns of a matrix, that are not active."""
+        if a.ndim == 2 or active is None:
+            return mask_inactive(a, active)
+        return jnp.where(active, a, 0)
 
-    def changes(V: Array, moves: AuxiliaryParams) -> tuple[Array, AuxiliaryParams]:
-        location = (
-            None if auxiliary.location is None else mm(L, inside(scale(moves.location, unit)))
-        )
-        df = None if auxiliary.df is None else auxiliary.df * moves.df
-        return hermitian(inside(adjoint(inside(V)))), AuxiliaryParams(
-            location, df, moves.coincident_fraction
-        )
-
-    def operator(unknowns: tuple[Array, AuxiliaryParams]) -> tuple[Array, AuxiliaryParams]:
-        V, moves = unknowns
-        A, d_free = changes(V, moves)
-        change = along(A, d_free)
-        image = V - A - change.T
-        if by_direction:  # The scale is free, and this holds it.
-            image += scale(active_identity(W, active), trace(A) / dimension(W, active))
-        location, log_df, coincident_fraction = jax.tree.map(
-            jnp.negative, change.auxiliary_step.moves
-        )
+    def to_tangents(V: Array, moves: AuxiliaryParams) -> tuple[Array, AuxiliaryParams]:
+        """Return V's active Hermitian part, and the auxiliary tangents in their natural units."""
+        location, df = moves.location, moves.df
         if location is not None:
-            location += moves.location - inside(moves.location)
-        if pinned is not None:
-            location = jnp.where(pinned, moves.location, location)
-        if log_df is not None:
-            bound = (auxiliary.df >= MAX_DF) | (spec.target_given & (auxiliary.df == MIN_SHRUNK_DF))
-            log_df = jnp.where(bound & (at_rest.df == 0), moves.df, log_df)
-        return image, AuxiliaryParams(location, log_df, coincident_fraction)
+            location = mm(L, restrict(scale(location, unit)))
+        if auxiliary.df is not None and df is not None:
+            df = auxiliary.df * df
+        d_auxiliary = AuxiliaryParams(location, df, moves.coincident_fraction)
+        return hermitian(restrict(adjoint(restrict(V)))), d_auxiliary
 
-    # The Hessian has 2 pull where the centre's move has pull / mean u.
-    balance = jnp.sqrt(2 * jnp.where(trusted, mean_u, 1)) if spec.family.is_likelihood else 1.0
-    balanced = linear_solve(
-        lambda x: _scale_location(operator(_scale_location(x, 1 / balance)), balance),
-        _scale_location(rhs, balance),
+    def operator(unknowns: _Unknowns) -> _Unknowns:
+        """Apply minus the Jacobian. On what the equations leave free, it acts as the identity."""
+        V, moves = unknowns
+        A, d_auxiliary = to_tangents(V, moves)
+        change = jvp(A, d_auxiliary)
+        image = V - A - change.T
+        if scale_free:  # The equations leave Q's scale free. This term sets tr V to 0.
+            image += scale(active_identity(W, active), trace(A) / dimension(W, active))
+        location, log_df, fraction = jax.tree.map(jnp.negative, change.auxiliary_step.moves)
+        if moves.location is not None:
+            location += moves.location - restrict(moves.location)
+            if on_row is not None:
+                location = jnp.where(on_row, moves.location, location)
+        if auxiliary.df is not None and moves.df is not None:  # A df at its bound stays there.
+            at_floor = spec.target_given & (auxiliary.df == MIN_SHRUNK_DF)
+            at_bound = ((auxiliary.df >= MAX_DF) | at_floor) & (moves_at_solution.df == 0)
+            log_df = jnp.where(at_bound, moves.df, log_df)
+        return image, AuxiliaryParams(location, log_df, fraction)
+
+    # The gradient of f is twice the location's score, and its move is that score over the mean of
+    # u. Scaling the location by the root of their ratio makes the operator symmetric.
+    factor = jnp.sqrt(2 * jnp.where(trusted, mean_u, 1)) if spec.family.is_likelihood else 1.0
+    scaled = linear_solve(
+        lambda x: _scale_location(operator(_scale_location(x, 1 / factor)), factor),
+        _scale_location(rhs, factor),
         definite=_is_hessian(spec, inputs, auxiliary),
         trusted=trusted,
     )
-    V, d_free = changes(*_scale_location(balanced, 1 / balance))
-    return V, df + along(V, d_free).f, d_free
+    V, d_auxiliary = to_tangents(*_scale_location(scaled, 1 / factor))
+    return V, partial_f + jvp(V, d_auxiliary).f, d_auxiliary

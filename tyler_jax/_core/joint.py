@@ -20,117 +20,118 @@ from .options import Limits
 
 
 class _Alternation(NamedTuple):
+    """The state of the loop that updates the shape and the location in turn."""
+
     mu: Array
     W: Array
     outcome: Outcome
     shape_tol: Array
+    """The tolerance of the next solve for the shape."""
     idle_rounds: Array
-    held: location_on_sample.SecantState
+    """The number of consecutive rounds in which the shape took no step."""
+    secant: location_on_sample.SecantState
 
 
 def solve_jointly(
-    driver: Driver, inputs: Inputs, valid: Array, W: Array | None, past: Outcome
+    driver: Driver, inputs: Inputs, valid: Array, W: Array | None, previous: Outcome
 ) -> Outcome:
-    """Solve from the centre `inputs.location` and the whitener W.
+    """Solve for the shape and the location, from `inputs.location` and the whitener W.
 
-    Anderson's steps move the centre too. They are blind to its kinks at the data points, so where
-    they do not converge, and for every other solver, the slower alternation runs. That needs
-    complete rows.
+    The other arguments are those of `Driver.run`. If the solver's steps can move the location too,
+    they run first. But they cannot end on a data point, where the equation is not smooth. If they
+    do not converge, and for other solvers, the slower alternation runs. It needs complete rows.
     """
     solver, (n, p), max_steps = driver.iteration, inputs.X.shape, driver.limits.max_steps
+    # On complete rows an automatic factor changes with the location, which needs the alternation.
+    automatic = driver.spec.automatic_shrinkage
     if inputs.observed is None and (
-        driver.spec.automatic_shrinkage
-        or not solver.moves_joint_location(n, p, inputs.shrinkage is not None)
+        automatic or not solver.moves_joint_location(n, p, inputs.shrinkage is not None)
     ):
-        return _alternate(driver, inputs, valid, W, past)
+        return _alternate(driver, inputs, valid, W, previous)
     complete = is_complete(inputs.observed, row_weights(inputs))
-    automatic = driver.spec.automatic_shrinkage  # On complete rows it follows the centre.
     steps = jnp.minimum(max_steps, 0 if automatic else shared.JOINT_MIXING_STEPS)
-    steps = jnp.where(complete, steps, max_steps)
-    brief = dataclasses.replace(driver, limits=driver.limits._replace(max_steps=steps))
-    first = brief.run(inputs, valid, W, past)
-    auxiliary = first.estimate.auxiliary._replace(
-        coincident_fraction=jnp.zeros_like(first.estimate.f)
-    )
-    first = first._replace(estimate=first.estimate._replace(auxiliary=auxiliary))
+    limits = driver.limits._replace(max_steps=jnp.where(complete, steps, max_steps))
+    first = dataclasses.replace(driver, limits=limits).run(inputs, valid, W, previous)
+    zero = jnp.zeros_like(first.estimate.f)
+    first = first.with_auxiliary(first.estimate.auxiliary._replace(coincident_fraction=zero))
     ended = (first.status == Status.CONVERGED.value) | (first.status == Status.INVALID_INPUT.value)
     ended |= (first.num_steps >= max_steps) | ~complete
-    past = first._replace(estimate=past.estimate, status=jnp.where(ended, first.status, RUNNING))
+    so_far = first._replace(
+        estimate=previous.estimate, status=jnp.where(ended, first.status, RUNNING)
+    )
     inputs = inputs._replace(observed=None)
-    return batched_cond(~ended, lambda: _alternate(driver, inputs, valid, W, past), lambda: first)
+    return batched_cond(~ended, lambda: _alternate(driver, inputs, valid, W, so_far), lambda: first)
 
 
 def _alternate(
-    driver: Driver, inputs: Inputs, valid: Array, W: Array | None, past: Outcome
+    driver: Driver, inputs: Inputs, valid: Array, W: Array | None, previous: Outcome
 ) -> Outcome:
-    """Alternate a solve for the shape with a median step, or with a new share for a held row."""
+    """Alternate a solve for the shape with one step of the spatial median of the whitened rows.
+
+    If the location returns to the row that it last left, it stays there, and the secant steps of
+    `location_on_sample.py` take the place of the median's.
+    """
     tol, max_steps = driver.limits
     w = finite_row_weights(inputs.X, row_weights(inputs))
-    about_mu = driver.spec.with_fixed_location()
+    shape_spec = driver.spec.with_fixed_location()
 
     def alternate(carry: _Alternation) -> _Alternation:
-        mu, W, past, shape_tol, idle, held = carry
-        about, is_back = inputs._replace(location=mu), (mu == held.row).all()
-        coincident_fraction = jnp.where(is_back, held.coincident_fraction, 0)
-        loose = dataclasses.replace(driver, spec=about_mu, limits=Limits(shape_tol, max_steps))
-        wanted = valid & (past.status == RUNNING)
-        outcome = loose.run(
-            location_on_sample.replace_coincident_rows(about, held.direction, coincident_fraction),
-            wanted,
-            W,
-            past,
+        mu, W, previous, shape_tol, idle_rounds, secant = carry
+        about_mu, has_returned = inputs._replace(location=mu), (mu == secant.row).all()
+        fraction = jnp.where(has_returned, secant.coincident_fraction, 0)
+        rows = location_on_sample.replace_coincident_rows(about_mu, secant.direction, fraction)
+        for_shape = dataclasses.replace(
+            driver, spec=shape_spec, limits=Limits(shape_tol, max_steps)
         )
-        W = outcome.estimate.W
+        outcome = for_shape.run(rows, valid & (previous.status == RUNNING), W, previous)
+        W, shape_residual = outcome.estimate.W, outcome.estimate.residual
+        stalled = outcome.status == Status.STALLED.value
+
         residual, moved = median_step(inputs.X, w, mu, W)
-        pull = location_on_sample.score_at(about, W)
-        turn, stalled = (
-            location_on_sample.direction_change(held, pull, W),
-            outcome.status == Status.STALLED.value,
-        )
-        error = jnp.where(
-            coincident_fraction > 0, (abs(pull.excess) + turn) * pull.weight, residual
-        )
-        # A turn of the stand-in changes the shape's residual by at most p times that error.
-        residual = jnp.where(
-            coincident_fraction > 0, (1 + dimension(W, inputs.active)) * error, residual
-        )
-        settled = residual <= tol * shared.LOCATION_TOL_FRACTION
-        settled |= (coincident_fraction > 0) & stalled & (error <= outcome.estimate.residual)
-        total = outcome.estimate.residual + residual  # So the shape's allowance covers both.
-        outcome = outcome._replace(
-            estimate=outcome.estimate._replace(residual=total, auxiliary=None)
-        )
-        adjusted, stays = location_on_sample.secant_step(held, pull, turn)
-        stays &= is_back
-        settled |= ~stays & has_stopped(mu, moved)
-        finest = (shape_tol <= tol / 2) | stalled
-        idle = jnp.where(outcome.num_steps == past.num_steps, idle + 1, 0)
-        spent = (outcome.num_steps >= max_steps) | (idle >= shared.JOINT_MAX_IDLE_ROUNDS)
+        score = location_on_sample.score_at(about_mu, W)
+        turn, on_row = location_on_sample.direction_change(secant, score, W), fraction > 0
+        error = jnp.where(on_row, (abs(score.excess) + turn) * score.weight, residual)
+        # The coincident rows count along the score, so its error adds up to p times as much to the
+        # shape's residual.
+        residual = jnp.where(on_row, (1 + dimension(W, inputs.active)) * error, residual)
+        total = shape_residual + residual  # Thus the shape's allowance for rounding covers both.
+        estimate = outcome.estimate._replace(residual=total, auxiliary=AuxiliaryParams())
+        next_secant, stays = location_on_sample.secant_step(secant, score, turn)
+        stays &= has_returned
+
+        location_done = residual <= tol * shared.LOCATION_TOL_FRACTION
+        location_done |= on_row & stalled & (error <= shape_residual)
+        location_done |= ~stays & has_stopped(mu, moved)
+        shape_done = (shape_tol <= tol / 2) | stalled
+        idle_rounds = jnp.where(outcome.num_steps == previous.num_steps, idle_rounds + 1, 0)
+        exhausted = (outcome.num_steps >= max_steps) | (idle_rounds >= shared.JOINT_MAX_IDLE_ROUNDS)
         status = first_matching_status(
             (total <= tol, Status.CONVERGED),
-            (spent, Status.MAX_STEPS),
-            (settled & finest, Status.STALLED),
+            (exhausted, Status.MAX_STEPS),
+            (location_done & shape_done, Status.STALLED),
         )
         status = jnp.where(outcome.status >= Status.NO_SOLUTION.value, outcome.status, status)
+
         shape_tol = jnp.minimum(shape_tol, error / shared.SHAPE_TOL_RATIO)
-        shape_tol = jnp.maximum(tol / 2, jnp.where(settled, 0, shape_tol))
-        goes_on = (status == RUNNING) & ~settled
-        new = tree_where(is_back, adjusted, location_on_sample.initial_state(mu))
-        held = tree_where(goes_on & (pull.weight > 0), new, held)
-        mu = jnp.where(goes_on & ~stays, moved, mu)
-        return _Alternation(mu, W, outcome._replace(status=status), shape_tol, idle, held)
+        shape_tol = jnp.maximum(tol / 2, jnp.where(location_done, 0, shape_tol))
+        continues = (status == RUNNING) & ~location_done
+        next_secant = tree_where(has_returned, next_secant, location_on_sample.initial_state(mu))
+        secant = tree_where(continues & (score.weight > 0), next_secant, secant)
+        mu = jnp.where(continues & ~stays, moved, mu)
+        outcome = outcome._replace(estimate=estimate, status=status)
+        return _Alternation(mu, W, outcome, shape_tol, idle_rounds, secant)
 
     if W is None:
-        W = robust_whitener(prepare_problem(inputs, about_mu)[0])
-    shape_tol, nowhere = jnp.maximum(tol, shared.INITIAL_SHAPE_TOL), inputs.location + jnp.inf
+        W = robust_whitener(prepare_problem(inputs, shape_spec)[0])
+    mu = jnp.asarray(inputs.location)
     start = _Alternation(
-        inputs.location, W, past, shape_tol, jnp.int32(0), location_on_sample.initial_state(nowhere)
+        mu=mu,
+        W=W,
+        outcome=previous,
+        shape_tol=jnp.maximum(tol, shared.INITIAL_SHAPE_TOL),
+        idle_rounds=jnp.int32(0),
+        secant=location_on_sample.initial_state(mu + jnp.inf),  # No row has been left yet.
     )
     end = loops.while_loop(lambda carry: carry.outcome.status == RUNNING, alternate, start)
-    auxiliary = AuxiliaryParams(
-        end.mu,
-        coincident_fraction=jnp.where(
-            (end.mu == end.held.row).all(), end.held.coincident_fraction, 0
-        ),
-    )
-    return end.outcome._replace(estimate=end.outcome.estimate._replace(auxiliary=auxiliary))
+    fraction = jnp.where((end.mu == end.secant.row).all(), end.secant.coincident_fraction, 0)
+    return end.outcome.with_auxiliary(AuxiliaryParams(end.mu, coincident_fraction=fraction))

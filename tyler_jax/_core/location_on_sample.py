@@ -1,12 +1,16 @@
-"""SecantState Tyler's joint centre on a row that it would circle.
+"""Solve for Tyler's joint location where it coincides with a row of the data.
 
-A row at the centre has no direction and is left out of the shape. Beside the centre it counts in
-full, along the other rows' pull. Where the pull exceeds the row's weight in the first case and
-falls short in the second, the centre leaves and returns for ever. The solution lies between: the
-row counts along the pull with a share of its weight, such that the pull equals that weight.
+The location's score is the weighted sum of the whitened unit rows. A row is their spatial median if
+the norm of the other rows' score is at most its own weight. While the location is on a row, that
+row has no direction and is left out of the shape. Just beside it, the row counts in full, along the
+score. If the norm exceeds the weight in the first case and falls short in the second, the location
+leaves and returns for ever.
+
+The solution lies between the two. The location is on the row, which counts in the shape, along the
+score, with the fraction of its weight at which norm and weight are equal. Secant steps find it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,22 +25,27 @@ from .median import finite_row_weights
 
 
 class LocationScore(NamedTuple):
+    """The weighted sum of the whitened unit rows, about a location that may lie on some rows."""
+
     direction: Array
-    """In the data's coordinates, at about the length of a row."""
+    """The score in the data's coordinates, scaled to about the length of a row."""
     excess: Array
-    """The whitened length over the weight at the centre, less 1."""
+    """The score's norm divided by `weight`, less 1. The secant steps seek its zero."""
     weight: Array
-    """That of the rows at the centre."""
+    """The total weight of the rows that coincide with the location."""
 
 
 class SecantState(NamedTuple):
+    """The search for the fraction of a coincident row's weight that enters the shape."""
+
     row: Array
-    """The last row that the centre left."""
+    """The row that the location last left."""
     direction: Array
+    """The direction in which that row counts in the shape."""
     coincident_fraction: Array
     gain: Array
-    """The secant's change of share for a unit of excess, or 0 before the first change."""
-    last_share: Array
+    """The change of the fraction for a unit of excess, or 0 before the first step."""
+    last_fraction: Array
     last_excess: Array
 
 
@@ -46,61 +55,65 @@ def initial_state(row: Array) -> SecantState:
 
 
 def score_at(inputs: Inputs, W: Array) -> LocationScore:
-    """Return the mean of the whitened unit rows about `inputs.location`."""
+    """Return the score about `inputs.location`, under the whitener W."""
     w = finite_row_weights(inputs.X, row_weights(inputs))
     unit, length = normalize_rows(centred(inputs))
     factors = w * safe_reciprocal(normalize_rows(mm(unit, W.T))[1])
-    mean = scale(unit, factors[:, None]).sum(0)
-    weight, force = jnp.where(length == 0, w, 0).sum(), normalize_rows(mm(W, mean))[1]
+    score = scale(unit, factors[:, None]).sum(0)
+    weight, norm = jnp.where(length == 0, w, 0).sum(), normalize_rows(mm(W, score))[1]
     radius = safe_reciprocal(mm(factors, safe_reciprocal(length)))
-    size = lax.stop_gradient(jnp.where(radius > 0, radius, 1) * safe_reciprocal(force))
-    return LocationScore(scale(mean, size), force * safe_reciprocal(weight) - 1, weight)
+    size = lax.stop_gradient(jnp.where(radius > 0, radius, 1) * safe_reciprocal(norm))
+    return LocationScore(scale(score, size), norm * safe_reciprocal(weight) - 1, weight)
 
 
-def replace_coincident_rows(inputs: Inputs, direction: Array, coincident_fraction: Array) -> Inputs:
-    """Centre the rows, and put `direction` in the place of those at the centre."""
+def replace_coincident_rows(inputs: Inputs, direction: Array, fraction: Array) -> Inputs:
+    """Centre the rows. Replace those at the location by `direction`, at a fraction of their weight."""
     X = centred(inputs)
     w = row_weights(inputs) if inputs.weights is None else inputs.weights
-    held = (X == 0).all(1) & (w > 0) & (coincident_fraction > 0)
-    weights = w * jnp.where(held, coincident_fraction, 1)
-    X = jnp.where(held[:, None], direction[None], X)
+    replaced = (X == 0).all(1) & (w > 0) & (fraction > 0)
+    weights = w * jnp.where(replaced, fraction, 1)
+    X = jnp.where(replaced[:, None], direction[None], X)
     return inputs._replace(X=X, location=None, weights=weights)
 
 
 def shrinkage_at_solution(
-    inputs: Inputs, spec: ModelSpec, W: Array, coincident_fraction: Array | None
-) -> Any:
-    """Return the factor at a solution. An automatic one counts the stand-in too."""
+    inputs: Inputs, spec: ModelSpec, W: Array, fraction: Array | None
+) -> Array | None:
+    """Return the shrinkage factor of a solution with the whitener W, about `inputs.location`.
+
+    An automatic factor counts the rows at Tyler's joint location with this fraction of their weight.
+    """
     if not spec.automatic_shrinkage:
         return inputs.shrinkage
-    if coincident_fraction is not None:
-        inputs = replace_coincident_rows(inputs, score_at(inputs, W).direction, coincident_fraction)
+    if fraction is not None:
+        inputs = replace_coincident_rows(inputs, score_at(inputs, W).direction, fraction)
     return build_problem(inputs, spec.with_fixed_location())[0].shrinkage
 
 
-def direction_change(hold: SecantState, pull: LocationScore, W: Array) -> Array:
-    """Return how far the pull's direction is from the one that the shape assumed."""
-    units = normalize_rows(mm(jnp.stack([hold.direction, pull.direction]), W.T))[0]
-    return jnp.where(hold.coincident_fraction > 0, normalize_rows(units[0] - units[1])[1], 0)
+def direction_change(state: SecantState, score: LocationScore, W: Array) -> Array:
+    """Return the distance between the score's whitened direction and the one used for the shape."""
+    units = normalize_rows(mm(jnp.stack([state.direction, score.direction]), W.T))[0]
+    return jnp.where(state.coincident_fraction > 0, normalize_rows(units[0] - units[1])[1], 0)
 
 
-def secant_step(hold: SecantState, pull: LocationScore, turn: Array) -> tuple[SecantState, Array]:
-    """Take the pull's direction, and once that is steady a new share. Tell if the row holds."""
-    excess, coincident_fraction = pull.excess, hold.coincident_fraction
+def secant_step(state: SecantState, score: LocationScore, turn: Array) -> tuple[SecantState, Array]:
+    """Return the next state, and whether the location stays on the row.
+
+    The state always takes the score's direction. The fraction changes only once `turn`, the result
+    of `direction_change`, is small. The location leaves if the row's whole weight is too little.
+    """
+    excess, fraction = score.excess, state.coincident_fraction
     steady = turn <= MAX_DIRECTION_CHANGE * abs(excess)
-    leaves = steady & (coincident_fraction == 1) & (excess > 0)
-    secant, most = (
-        (hold.last_share - coincident_fraction) / (excess - hold.last_excess),
-        SECANT_GAIN_GROWTH * hold.gain,
+    leaves = steady & (fraction == 1) & (excess > 0)
+    secant_gain = (state.last_fraction - fraction) / (excess - state.last_excess)
+    max_gain = SECANT_GAIN_GROWTH * state.gain
+    gain = jnp.where(secant_gain > 0, jnp.minimum(secant_gain, max_gain), max_gain)
+    gain = jnp.where(leaves, 0, jnp.where(state.gain == 0, safe_reciprocal(abs(excess)), gain))
+    turned = state._replace(direction=score.direction)
+    stepped = turned._replace(
+        coincident_fraction=jnp.clip(fraction + gain * excess, 0, 1),
+        gain=gain,
+        last_fraction=fraction,
+        last_excess=excess,
     )
-    gain = jnp.where(secant > 0, jnp.minimum(secant, most), most)
-    gain = jnp.where(leaves, 0, jnp.where(hold.gain == 0, safe_reciprocal(abs(excess)), gain))
-    new = SecantState(
-        hold.row,
-        pull.direction,
-        jnp.clip(coincident_fraction + gain * excess, 0, 1),
-        gain,
-        coincident_fraction,
-        excess,
-    )
-    return tree_where(steady, new, hold._replace(direction=pull.direction)), ~leaves
+    return tree_where(steady, stepped, turned), ~leaves

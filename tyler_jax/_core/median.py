@@ -1,4 +1,4 @@
-"""The spatial median, by Newton's method with safeguards for its kinks at the data points."""
+"""The spatial median, by Newton's method with safeguards for the data points, where it is not smooth."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,9 +19,9 @@ from .._linalg.triangular import mm_transposed
 from .._runtime import loops
 from .._status import RUNNING, Status, first_matching_status
 
-_MAX_LOG_SIZE_RATIO = (
-    12  # No tail of use makes a row e¹² times the typical one, but a sentinel does.
-)
+# The starting mean downweights a row that is more than e¹² times the typical size. Heavy tails do
+# not give such a row, but a code for a missing value, such as 1e30, does.
+_MAX_LOG_SIZE_RATIO = 12
 
 
 def spatial_median(
@@ -63,20 +63,21 @@ def _midpoint_of_medians(x: Array, w: Array, mu: Array) -> Array:
 
 
 def _initial_mean(X: Array, w: Array, observed: Array | None) -> Array:
-    """Return the mean, with rows of absurd size held back. It is exact in a constant column."""
+    """Return the mean, with huge rows downweighted. It is exact in a constant column."""
     if jnp.iscomplexobj(X):
         both = None if observed is None else jnp.tile(observed, 2)
         return lax.complex(*jnp.split(_initial_mean(as_real(X), w, both), 2))
-    counts = (w[:, None] > 0) & (jnp.ones_like(X, bool) if observed is None else observed)
-    X = jnp.where(counts, X, 0)
+    counted = (w[:, None] > 0) & (jnp.ones_like(X, bool) if observed is None else observed)
+    X = jnp.where(counted, X, 0)
     logs = safe_log(abs(X).max(1))
     w = normalize_weights(w * jnp.exp(jnp.minimum(mm(w, logs) + _MAX_LOG_SIZE_RATIO - logs, 0)))
-    mean = mm(w, X) * safe_reciprocal(mm(w, counts.astype(w.dtype)))
-    low, high = jnp.where(counts, X, jnp.inf).min(0), jnp.where(counts, X, -jnp.inf).max(0)
+    mean = mm(w, X) * safe_reciprocal(mm(w, counted.astype(w.dtype)))
+    low, high = jnp.where(counted, X, jnp.inf).min(0), jnp.where(counted, X, -jnp.inf).max(0)
     return jnp.where(low == high, low, mean)
 
 
 def as_real(X: Array) -> Array:
+    """Return the real and the imaginary parts side by side, as twice as many columns."""
     return jnp.concatenate([X.real, X.imag], axis=-1)
 
 
@@ -85,16 +86,18 @@ def drop_undirected_rows(w: Array, observed: Array | None) -> Array:
     return w if observed is None else jnp.where(observed.sum(1) >= min(2, observed.shape[1]), w, 0)
 
 
-def observed_by_all(holding: Array, observed: Array | None, p: int) -> Array:
-    """Tell which coordinates all rows with a weight in `holding` have."""
-    return jnp.ones(p, bool) if observed is None else (observed | (holding == 0)[:, None]).all(0)
+def observed_by_all(w: Array, observed: Array | None, p: int) -> Array:
+    """Tell which of the p coordinates are observed in every row of positive weight."""
+    return jnp.ones(p, bool) if observed is None else (observed | (w == 0)[:, None]).all(0)
 
 
 def finite_row_weights(X: Array, weights: Array) -> Array:
+    """Return the weights scaled to sum to 1, with 0 for a row that has NaN or infinity."""
     return normalize_weights(jnp.where(jnp.isfinite(X).all(1), weights, 0))
 
 
 def has_stopped(mu: Array, moved: Array) -> Array:
+    """Tell whether a step changed the location by no more than rounding."""
     return ~(abs(moved - mu) > 2 * epsilon(mu) * abs(mu)).any()
 
 
@@ -103,36 +106,37 @@ def median_step(
 ) -> tuple[Array, Array]:
     """Return the residual at μ and a better μ, with distances measured after whitening by W.
 
-    The residual is the length of the mean unit row, less the share of the rows that equal μ.
+    The score is the mean of the unit rows about μ, with weights w that sum to 1. The residual is
+    its norm, less the weight of the rows that equal μ. The step is the best of a jump to the nearest
+    row, Newton's step and Weiszfeld's, of which the last two are tried at several lengths.
     """
     offsets = X - mu[None]
     z, r = normalize_whitened_rows(
         offsets if observed is None else jnp.where(observed, offsets, 0), W
     )
     z, w = as_real(z) if jnp.iscomplexobj(z) else z, drop_undirected_rows(w, observed)
-    pull = mm(w, z)
-    # Rows at the centre hold it with their whole weight, in the coordinates that they all have.
-    holding = jnp.where(r == 0, w, 0)
-    pinned = jnp.tile(observed_by_all(holding, observed, len(mu)), len(pull) // len(mu))
-    force = normalize_rows(jnp.where(pinned, pull, 0))[1]
-    stays = holding.any() & (force <= holding.sum())
-    excess = pull * jnp.where(
-        pinned, jnp.where(stays, 0, 1 - holding.sum() * safe_reciprocal(force)), 1
-    )
-    residual = normalize_rows(excess)[1]
+    score, reals = mm(w, z), z.shape[1] // len(mu)
+    # A row at μ has a subgradient of any length up to its weight, in the coordinates it observes.
+    coincident = jnp.where(r == 0, w, 0)
+    at_kink = jnp.tile(observed_by_all(coincident, observed, len(mu)), reals)
+    norm = normalize_rows(jnp.where(at_kink, score, 0))[1]
+    stays = coincident.any() & (norm <= coincident.sum())
+    damping = jnp.where(stays, 0, 1 - coincident.sum() * safe_reciprocal(norm))
+    subgradient = score * jnp.where(at_kink, damping, 1)  # The shortest one, with its sign turned.
+    residual = normalize_rows(subgradient)[1]
 
     # Lengths are relative to the nearest row, so that their reciprocals cannot overflow.
     distances = jnp.where((w > 0) & (r > 0), r, jnp.inf)
     nearest = distances.min()
     k = w * (nearest / distances)
-    weiszfeld = excess / k.sum()  # as Vardi and Zhang damp it
-    curvature = passes.gram(z, k / k.sum())
+    weiszfeld = subgradient / k.sum()  # With the damping of Vardi and Zhang.
+    gram = passes.gram(z, k / k.sum())  # The Hessian is proportional to I − gram.
     if observed is not None:  # A row has no curvature in the coordinates that it lacks.
-        lacks = jnp.tile(~observed, len(pull) // len(mu)).astype(k.dtype)
-        curvature += jnp.diag(mm(k / k.sum(), lacks))
-        curvature = jnp.where(stays & (pinned[:, None] | pinned[None]), 0, curvature)
-    ridge = shared.ROUNDING_SLACK * len(pull) * epsilon(k)
-    root = inverse_cholesky((1 + ridge) * identity_like(curvature) - curvature)
+        missing = jnp.tile(~observed, reals).astype(k.dtype)
+        gram += jnp.diag(mm(k / k.sum(), missing))
+        gram = jnp.where(stays & (at_kink[:, None] | at_kink[None]), 0, gram)
+    ridge = shared.ROUNDING_SLACK * len(score) * epsilon(k)
+    root = inverse_cholesky((1 + ridge) * identity_like(gram) - gram)
     newton = mm(root.T, mm(root, weiszfeld))
 
     is_nearest = distances == nearest
@@ -140,30 +144,37 @@ def median_step(
     count, ratio = shared.MEDIAN_STEP_SIZES, shared.MEDIAN_STEP_RATIO
     factors = [[base**j for j in range(count)] for base in (1.0, 1 / ratio, ratio)]
     lengths = nearest * lengths[:, None] * jnp.array(factors, r.dtype)
-    seen = jnp.ones((3, 1), r.dtype) if observed is None else 1 - mm_transposed(abs2(units), lacks)
-    gains = _decrease(mm_transposed(units, z), seen, r, w, lengths)
-    which, multiple = jnp.divmod(jnp.argmax(jnp.nan_to_num(gains, nan=-jnp.inf)), count)
+    observed_part = jnp.ones((3, 1), r.dtype)
+    if observed is not None:
+        observed_part = 1 - mm_transposed(abs2(units), missing)
+    gains = _decrease(mm_transposed(units, z), observed_part, r, w, lengths)
+    direction, size = jnp.divmod(jnp.argmax(jnp.nan_to_num(gains, nan=-jnp.inf)), count)
 
-    move = units[which] * lengths[which, multiple]
+    move = units[direction] * lengths[direction, size]
     if jnp.iscomplexobj(X):
         move = lax.complex(*jnp.split(move, 2))
     if W is not None:
         move = solve_lower(W, move[:, None])[:, 0]
-    # A jump to a row copies it, so that the row equals the centre exactly.
+    # A jump to a row copies it, so that the row equals the location exactly.
     rows = X if observed is None else jnp.where(observed, X, mu[None])
-    moved = jnp.where(which == 0, first_row(rows, is_nearest), mu + move)
-    return residual, jnp.where(gains[which, multiple] > 0, moved, mu)
+    moved = jnp.where(direction == 0, first_row(rows, is_nearest), mu + move)
+    return residual, jnp.where(gains[direction, size] > 0, moved, mu)
 
 
-def _decrease(cosines: Array, seen: Array, r: Array, w: Array, lengths: Array) -> Array:
-    """Return how much each move shortens the distances, with no cancellation for far rows.
+def _decrease(cosines: Array, observed_part: Array, r: Array, w: Array, lengths: Array) -> Array:
+    """Return how much each move lowers the weighted sum of distances, with no cancellation.
 
-    `seen` is the squared length of the part of a unit move that a row observes.
+    Args:
+        cosines: those between each direction and each row, (directions, n).
+        observed_part: the squared length of the part of each unit direction that a row observes.
+        r: the rows' distances before the move.
+        w: the rows' weights.
+        lengths: the lengths to try along each direction, (directions, sizes).
     """
-    cosines, seen, r, lengths = cosines[:, None], seen[:, None], r[None, None], lengths[:, :, None]
+    cosines, part = cosines[:, None], observed_part[:, None]
+    r, lengths = r[None, None], lengths[:, :, None]
     unit = safe_reciprocal(jnp.maximum(r, lengths))
     old, move = r * unit, lengths * unit
-    new = jnp.sqrt((old - move * cosines) ** 2 + move**2 * jnp.maximum(seen - cosines**2, 0))
-    return scale(lengths * (2 * old * cosines - move * seen) * safe_reciprocal(old + new), w).sum(
-        -1
-    )
+    new = jnp.sqrt((old - move * cosines) ** 2 + move**2 * jnp.maximum(part - cosines**2, 0))
+    decrease = lengths * (2 * old * cosines - move * part) * safe_reciprocal(old + new)
+    return scale(decrease, w).sum(-1)

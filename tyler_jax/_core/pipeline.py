@@ -1,15 +1,25 @@
-"""The solve of one member: centre, span, iterate, scale. It is never differentiated."""
+"""The stages of a solve for one data matrix: location, span, iteration and scale.
+
+JAX never differentiates this code. `derivative.py` gives the derivative.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._inputs.checks import Inputs
-from .._linalg.dense import adjoint, epsilon, error_amplification, location_resolution, mm, trace
-from .._linalg.dense import scale as times
+from .._linalg.dense import (
+    adjoint,
+    epsilon,
+    error_amplification,
+    location_resolution,
+    mm,
+    scale,
+    trace,
+)
 from .._linalg.factor import scatter_and_inverse
 from .._linalg.rows import first_row, normalize_weights, normalize_whitened_rows, safe_reciprocal
 from .._problem import build_problem, centred, row_weights
@@ -19,56 +29,65 @@ from .._runtime.nan_gradients import nan_where
 from .._solvers.starts import whitener_of
 from .._status import Status
 from .._thresholds import INITIAL_LOCATION_TOL
-from . import identifiability, location_on_sample, scale, span
+from .._types import NanPolicy
+from . import identifiability, location_on_sample, progress, span
 from .driver import Driver, Outcome, blank_outcome
 from .joint import solve_jointly
 from .options import Limits, Options
-from .progress import show
+from .scale import normalizing_scale, rescaled_factors
+
+SpatialMedian = Callable[[Array, Array, Array, Array | None], tuple[Array, Array]]
+"""An implementation of `median.spatial_median`."""
 
 
 class SolveOutput(NamedTuple):
-    """A result, and what its derivative needs beside it."""
+    """A result, and the intermediate values that its derivative needs."""
 
     result: Result
-    scale_factor: Any
-    """The result's whitener over that at the family's own scale."""
-    initial_location: Any
-    """The centre about which the span was found."""
-    projector: Any
-    median_status: Any
-    coincident_fraction: Any
-    """With which the rows at Tyler's joint centre count in the shape."""
+    scale_factor: Array
+    """The factor by which `normalize` multiplied the whitener, or 1 if the family has no scale."""
+    initial_location: Array
+    """The given location or the spatial median, about which the span was found."""
+    projector: Array | None
+    """The projector onto the subspace of the fit, if `rank` was given."""
+    median_status: Array
+    """The status of the spatial median, if the result depends on it. Otherwise `CONVERGED`."""
+    coincident_fraction: Array | None
+    """If Tyler's joint location coincides with a sample, the fraction of that sample's weight that
+    enters the equation for Q."""
 
 
-def apply_nan_policy(inputs: Inputs, nan_policy: str) -> Inputs:
+def apply_nan_policy(inputs: Inputs, nan_policy: NanPolicy) -> Inputs:
     """Turn NaN into weights of 0, or into a mask. Infinity stays, and makes the input invalid."""
     if nan_policy == "raise":
         return inputs
     X = inputs.X
-    gaps = jnp.isnan(X) & ~jnp.isinf(X)
+    missing = jnp.isnan(X) & ~jnp.isinf(X)
     w = jnp.ones(len(X), X.real.dtype) if inputs.weights is None else inputs.weights
-    unusable = gaps.any(1) if nan_policy == "omit" else gaps.all(1)
+    unusable = missing.any(1) if nan_policy == "omit" else missing.all(1)
     w = jnp.where(unusable & ~jnp.isinf(X).any(1) & (w > 0) & (w < jnp.inf), 0, w)
-    observed = None if nan_policy == "omit" else ~gaps
-    return inputs._replace(X=jnp.where(gaps, 0, X), weights=w, observed=observed)
+    observed = None if nan_policy == "omit" else ~missing
+    return inputs._replace(X=jnp.where(missing, 0, X), weights=w, observed=observed)
 
 
 def solve_single(
-    options: Options, median: Callable[..., Any], inputs: Inputs, limits: Limits, key: Any
+    options: Options, median: SpatialMedian, inputs: Inputs, limits: Limits, key: Array | None
 ) -> SolveOutput:
-    given = inputs = apply_nan_policy(inputs, options.nan_policy)
+    """Solve one problem, whose arrays have no batch axes."""
+    inputs = apply_nan_policy(inputs, options.nan_policy)
     joint, median_status = options.joint, jnp.int32(Status.CONVERGED)
-    pins = options.fixes_shrinkage_at_median(inputs.observed is not None)
+    shrinks_at_median = options.fixes_shrinkage_at_median(inputs.observed is not None)
     if options.location is not None:
-        exact = not joint or isinstance(options.rank, int) or pins
-        tol = limits.tol if exact else jnp.maximum(limits.tol, INITIAL_LOCATION_TOL)
+        median_matters = not joint or isinstance(options.rank, int) or shrinks_at_median
+        tol = limits.tol if median_matters else jnp.maximum(limits.tol, INITIAL_LOCATION_TOL)
         mu, status = median(inputs.X, row_weights(inputs), tol, inputs.observed)
-        given = inputs = inputs._replace(location=mu)
-        median_status = status if exact else median_status
+        inputs = inputs._replace(location=mu)
+        median_status = status if median_matters else median_status
+    original = inputs  # These stay in the data's coordinates.
     initial_location = jnp.zeros_like(inputs.X[0]) if inputs.location is None else inputs.location
 
     projector = basis = active = None
-    # Half of tol is left for the allowance's terms `centring` and `span`.
+    # Half of tol is left for the terms `centring` and `span` of the allowance for rounding.
     inner_tol = limits.tol / 2 if options.rounded_before_centring else limits.tol
     if options.rank is not None:
         projector = span.range_projector(inputs, options.rank, options.stored_dtype)
@@ -77,99 +96,92 @@ def solve_single(
         inputs = span.in_basis(inputs, basis, active, joint)
         inner_tol = jnp.where(active.all(), inner_tol, limits.tol / 2)
 
-    if pins:
+    if shrinks_at_median:
         inputs = inputs._replace(shrinkage=build_problem(inputs, options)[0].shrinkage)
     outcome = _iterate(options, inputs, limits._replace(tol=inner_tol), key)
-    W, L, f, residual, auxiliary = outcome.estimate
-    status = outcome.status
+    (W, L, f, residual, auxiliary), status = outcome.estimate, outcome.status
     failed = status >= Status.NO_SOLUTION.value
     W, L = tree_where(failed, blank_outcome(inputs.X, 0).estimate[:2], (W, L))
-    location, coincident_fraction = initial_location, None
+    location, fraction = initial_location, None
     if joint and options.family.scale_free:
-        coincident_fraction = jnp.where(
-            failed,
-            0,
-            jnp.zeros_like(f)
-            if auxiliary.coincident_fraction is None
-            else auxiliary.coincident_fraction,
-        )
-    if joint:
-        inputs = inputs._replace(location=auxiliary.location)
-        location = (
-            auxiliary.location
-            if basis is None
-            else _location_from_basis(auxiliary.location, inputs, given, basis)
-        )
+        fraction = auxiliary.coincident_fraction
+        fraction = jnp.zeros_like(f) if fraction is None else jnp.where(failed, 0, fraction)
+    if auxiliary.location is not None:
+        location = auxiliary.location
+        inputs = inputs._replace(location=location)
+        if basis is not None:
+            location = _location_from_basis(location, inputs, original, basis)
     if active is not None:
         W, L = span.active_block(W, active), span.active_block(L, active)
     if options.rounded_before_centring:
-        outer = W if basis is None else mm(W, basis)
-        residual += _centring_allowance(options, given._replace(location=location), outer)
+        whitener = W if basis is None else mm(W, basis)
+        residual += _centring_allowance(options, original, location, whitener)
 
-    shrinkage = location_on_sample.shrinkage_at_solution(inputs, options, W, coincident_fraction)
-    size = scale.normalizing_scale(W, L, options.normalize, inputs)
-    W, L = scale.rescaled_factors(W, L, size, basis)
+    shrinkage = location_on_sample.shrinkage_at_solution(inputs, options, W, fraction)
+    size = normalizing_scale(W, L, options.normalize, inputs)
+    W, L = rescaled_factors(W, L, size, basis)
     Q, Q_inv = scatter_and_inverse(W, L)
-    if active is not None:  # The allowance's term `span`.
+    if active is not None:  # This is the allowance's term `span`.
         residual += jnp.where(active.all(), 0, epsilon(W) * error_amplification(W, L))
-    lost = (status == Status.CONVERGED.value) & ~(residual <= limits.tol)
-    status = jnp.maximum(jnp.where(lost, jnp.int32(Status.STALLED), status), median_status)
+    no_longer_certified = (status == Status.CONVERGED.value) & ~(residual <= limits.tol)
+    status = jnp.where(no_longer_certified, jnp.int32(Status.STALLED), status)
+    status = jnp.maximum(status, median_status)
     overflows = ~(jnp.isfinite(Q) & jnp.isfinite(Q_inv)).all()
     status = jnp.where(overflows & ~failed, jnp.int32(Status.INVALID_INPUT), status)
     if options.progress:
-        show(outcome.num_steps, residual, limits.tol, last=True)
+        progress.show(outcome.num_steps, residual, limits.tol, last=True)
 
-    void = nan_where(failed | overflows, f)
-    df = auxiliary.df + void if options.automatic_df else inputs.parameter
+    nan_or_zero = nan_where(failed | overflows, f)
+    df = inputs.parameter if auxiliary.df is None else auxiliary.df + nan_or_zero
     result = Result(
-        Q=Q + void.astype(Q.dtype),
-        Q_inv=Q_inv + void.astype(Q.dtype),
-        whitener=W + void.astype(Q.dtype),
+        Q=Q + nan_or_zero.astype(Q.dtype),
+        Q_inv=Q_inv + nan_or_zero.astype(Q.dtype),
+        whitener=W + nan_or_zero.astype(Q.dtype),
         location=location,
         shrinkage=jnp.zeros_like(f) if shrinkage is None else shrinkage,
-        f=f + void,
-        residual=residual + void,
+        f=f + nan_or_zero,
+        residual=residual + nan_or_zero,
         num_steps=outcome.num_steps,
         status=status,
         history=outcome.history,
         df=df if options.family.has_df else None,
         rank=None if active is None else active.sum(dtype=jnp.int32),
     )
-    own = jnp.ones_like(size) if options.family.scale_free else size
-    return SolveOutput(result, own, initial_location, projector, median_status, coincident_fraction)
+    scale_factor = jnp.ones_like(size) if options.family.scale_free else size
+    return SolveOutput(result, scale_factor, initial_location, projector, median_status, fraction)
 
 
 def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None) -> Outcome:
-    spec, iteration = options, options.solver.iteration(options.precondition)
-    driver = Driver(iteration, spec, limits, key, options.progress)
+    """Run the solver, from `inputs.init` if that is given."""
+    iteration = options.solver.iteration(options.precondition)
+    driver = Driver(iteration, options, limits, key, options.progress)
     blank = blank_outcome(inputs.X, options.history_length)
     W, valid = None if options.precondition else blank.estimate.W, jnp.bool_(True)
     if inputs.init is not None:
         W = whitener_of(inputs.init)
         valid = jnp.isfinite(W).all()
-        if not spec.family.scale_free:
-            W = times(W, jnp.sqrt(len(W) / trace(inputs.init)))
+        if not options.family.scale_free:  # Restore the scale, which `whitener_of` drops.
+            W = scale(W, jnp.sqrt(len(W) / trace(inputs.init)))
     if inputs.observed is not None:
         undetermined = identifiability.is_undetermined(inputs, options.location is not None)
         driver = dataclasses.replace(driver, undetermined=undetermined)
-    if spec.joint and spec.family.scale_free and not options.all_have_gaps:
+    if options.joint and options.family.scale_free and not options.all_have_gaps:
         return solve_jointly(driver, inputs, valid, W, blank)
     return driver.run(inputs, valid, W, blank)
 
 
-def _location_from_basis(mu: Array, inner: Inputs, outer: Inputs, basis: Array) -> Array:
-    """Take a centre out of the basis. One that lies on a row becomes that row exactly."""
-    on_row = (mu[None] == inner.X).all(1) & (row_weights(inner) > 0)
-    lifted = outer.location + mm(adjoint(basis), mu)
-    return jnp.where(on_row.any(), first_row(outer.X, on_row), lifted)
+def _location_from_basis(mu: Array, in_basis: Inputs, original: Inputs, basis: Array) -> Array:
+    """Take a location back to the data's coordinates. One on a row becomes that row exactly."""
+    on_row = (mu[None] == in_basis.X).all(1) & (row_weights(in_basis) > 0)
+    location = original.location + mm(adjoint(basis), mu)
+    return jnp.where(on_row.any(), first_row(original.X, on_row), location)
 
 
-def _centring_allowance(options: Options, inputs: Inputs, W: Array) -> Array:
+def _centring_allowance(options: Options, inputs: Inputs, location: Array, W: Array) -> Array:
     """Return what rounding the data before it was centred may add to the residual."""
-    error = location_resolution(W, inputs.location) / 2
+    error = location_resolution(W, location) / 2
     if not options.family.scale_free:
         return error
-    r = normalize_whitened_rows(centred(inputs), W)[1]
-    return error * mm(
-        normalize_weights(jnp.where(r > 0, row_weights(inputs), 0)), safe_reciprocal(r)
-    )
+    r = normalize_whitened_rows(centred(inputs._replace(location=location)), W)[1]
+    w = normalize_weights(jnp.where(r > 0, row_weights(inputs), 0))
+    return error * mm(w, safe_reciprocal(r))

@@ -3,7 +3,6 @@
 import math
 import sys
 import time
-from typing import Any
 
 import jax
 from jax import Array
@@ -15,12 +14,12 @@ _SECONDS_BETWEEN_UPDATES = 0.1
 
 
 class _Bar:
-    """Fills with the residual's digits: the number of steps is not known in advance."""
+    """A bar that fills as the residual gains digits, since the number of steps is not known."""
 
     def __init__(self) -> None:
         self._drawn_at = -math.inf
 
-    def __call__(self, step: Any, residual: Any, tol: Any, last: Any) -> None:
+    def __call__(self, step: Array, residual: Array, tol: Array, last: Array) -> None:
         now = time.monotonic()
         if not last and now - self._drawn_at < _SECONDS_BETWEEN_UPDATES:
             return
@@ -36,5 +35,5 @@ _BAR = _Bar()
 
 
 def show(step: Array, residual: Array, tol: Array, last: bool = False) -> None:
-    """Draw one bar, which for a batch is that of its slowest member."""
+    """Draw the bar from traced code. For a batch it shows the slowest problem."""
     jax.debug.callback(_BAR, *map(batch_max, (step, residual, tol)), last)

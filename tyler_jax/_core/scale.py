@@ -1,4 +1,4 @@
-"""The scale of the estimate, and its matrices in the data's own coordinates."""
+"""The last stage of a solve: give the estimate the scale that `normalize` asks for."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,12 +11,14 @@ from .._linalg.factor import log_det
 from .._linalg.rows import normalize_rows, normalize_weights, normalize_whitened_rows
 from .._normalization import det_scale, gaussian_scale, trace_scale
 from .._problem import centred, dimension, mask_inactive, reals_per_entry, row_weights
+from .._types import Normalize
 
-CHOICES = ("trace", "det", "gaussian", "variance")
 
+def normalizing_scale(W: Array, L: Array, normalize: Normalize | None, inputs: Inputs) -> Array:
+    """Return the s for which Q / s² has the scale asked for, where Q = LLᴴ and W = L⁻¹.
 
-def normalizing_scale(W: Array, L: Array, normalize: str | None, inputs: Inputs) -> Array:
-    """Return the s for which Q / s² has the scale asked for."""
+    `"variance"` never comes here. `_transforms/` sets it after the solve.
+    """
     p = dimension(W, inputs.active)
     if normalize is None:
         return jnp.ones_like(p)
@@ -37,6 +39,6 @@ def normalizing_scale(W: Array, L: Array, normalize: str | None, inputs: Inputs)
 
 
 def rescaled_factors(W: Array, L: Array, size: Array, basis: Array | None) -> tuple[Array, Array]:
-    """Return the whitener and a root of Q, at this size and out of the basis."""
+    """Return the whitener and a root of Q / size², taken from `basis` to the data's coordinates."""
     W, L = scale(W, size), scale(L, 1 / size)
     return (W, L) if basis is None else (mm(W, basis), mm(adjoint(basis), L))

@@ -1,11 +1,13 @@
-"""The subspace to fit in, for `rank`.
+"""Find the subspace in which to fit, for the argument `rank`, and take the data into it.
 
-Shapes are static, so a basis is p x p: orthonormal rows in the `active` places, and zeros.
+JAX needs static shapes, so a basis of r dimensions is a p x p matrix. A mask `active` marks its r
+orthonormal rows, and the other rows are 0.
 """
 
-from typing import Any
+from typing import Literal
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._inputs.arrays import rounding_level
@@ -19,47 +21,54 @@ from .._runtime import loops
 from .._thresholds import MIN_PIVOT
 
 
-def range_projector(inputs: Inputs, rank: int | str, stored: Any) -> Array:
-    """Return the orthogonal projector onto the span of the centred rows, or its leading part."""
+def range_projector(inputs: Inputs, rank: int | Literal["auto"], stored_dtype: np.dtype) -> Array:
+    """Return the orthogonal projector onto the subspace of the fit.
+
+    For `"auto"` that is the span of the centred rows, up to the rounding of `stored_dtype`. For an
+    integer it is spanned by so many leading eigenvectors of the unit-length rows' covariance.
+    """
     problem, _ = build_problem(inputs._replace(shrinkage=None, parameter=None))
     p = problem.X.shape[1]
     if isinstance(rank, str):
-        return identity_like(problem.X) - _null_projector(inputs, problem, stored)
+        return identity_like(problem.X) - _null_projector(inputs, problem, stored_dtype)
     if rank == p:
         return identity_like(problem.X)
     leading = lapack.eigh(passes.gram(problem.X, problem.c))[1][:, p - rank :]
     return mm(leading, adjoint(leading))
 
 
-def _null_projector(inputs: Inputs, problem: Problem, stored: Any) -> Array:
-    level, p, c = rounding_level(stored), problem.X.shape[1], problem.c
-    units = _varies(inputs, float(jnp.finfo(stored).eps)).astype(c.dtype)
+def _null_projector(inputs: Inputs, problem: Problem, stored_dtype: np.dtype) -> Array:
+    """Return the projector onto the directions in which the rows vary by no more than rounding."""
+    level, p, c = rounding_level(stored_dtype), problem.X.shape[1], problem.c
+    column_factors = _varies(inputs, float(jnp.finfo(stored_dtype).eps)).astype(c.dtype)
     Y, lengths = problem.X, normalize_rows(centred(inputs))[1]
-    offsets = jnp.zeros_like(units) if inputs.location is None else abs(inputs.location)
-    # Balance the columns by their sizes before centring, which set their rounding.
+    offsets = jnp.zeros_like(column_factors) if inputs.location is None else abs(inputs.location)
+    # Equilibrate the columns by their sizes before centring, which set their rounding errors.
     for _ in range(2):
-        reach = p**0.5 * jnp.exp(-mm(normalize_weights(c), safe_log(jnp.where(c > 0, lengths, 0))))
-        sizes = jnp.hypot(jnp.sqrt(mm(c, abs2(Y))), offsets * reach)
-        factors = jnp.where(units > 0, safe_reciprocal(sizes), 0)
+        mean_log_length = mm(normalize_weights(c), safe_log(jnp.where(c > 0, lengths, 0)))
+        sizes = jnp.hypot(jnp.sqrt(mm(c, abs2(Y))), offsets * (p**0.5 * jnp.exp(-mean_log_length)))
+        factors = jnp.where(column_factors > 0, safe_reciprocal(sizes), 0)
         factors *= safe_reciprocal(factors.max())
-        Y, stretch = normalize_rows(scale(Y, factors))
-        units, offsets, lengths = units * factors, offsets * factors, lengths * stretch
-    # A Gram matrix loses the singular values below √eps, unless it is nearly diagonal.
+        Y, row_norms = normalize_rows(scale(Y, factors))
+        column_factors *= factors
+        offsets, lengths = offsets * factors, lengths * row_norms
+    # A Gram matrix loses the singular values σ below √eps, unless it is nearly diagonal.
     V = lapack.eigh(passes.gram(Y, c))[1]
     G = passes.gram(mm(Y, V.conj()), c) + level**2 * identity_like(V)
     root = mm(level * shifted_whiten(G, identity_like(G)), adjoint(V))
-    values, V = lapack.eigh(mm(adjoint(root), root))  # level² / (σ² + level²)
+    values, V = lapack.eigh(mm(adjoint(root), root))  # The values are level² / (σ² + level²).
     V = jnp.where(values[None] > 0.5, V, 0)
-    balanced = mm(V, adjoint(V))
-    present = pivot_coordinates(balanced)
-    nulls = orthonormal_basis(balanced, present)
-    # Rounding must not tie columns of very different units.
-    nulls = scale(jnp.where(abs(nulls) < level, 0, nulls), jnp.where(units > 0, units, 1))
-    nulls = normalize_rows(nulls)[0]
+    equilibrated = mm(V, adjoint(V))
+    pivots = pivot_coordinates(equilibrated)
+    null_basis = orthonormal_basis(equilibrated, pivots)
+    # Drop the entries that are only rounding. Back in the data's units they could become large.
+    null_basis = jnp.where(abs(null_basis) < level, 0, null_basis)
+    null_basis = scale(null_basis, jnp.where(column_factors > 0, column_factors, 1))
+    null_basis = normalize_rows(null_basis)[0]
     for _ in range(2):
-        overlaps = mm(nulls, adjoint(nulls)) + indicator_diagonal(~present, nulls)
-        nulls = mm(shifted_whiten(overlaps, identity_like(nulls)), nulls)
-    return mm(adjoint(nulls), nulls)
+        gram = mm(null_basis, adjoint(null_basis)) + indicator_diagonal(~pivots, null_basis)
+        null_basis = mm(shifted_whiten(gram, identity_like(null_basis)), null_basis)
+    return mm(adjoint(null_basis), null_basis)
 
 
 def _varies(inputs: Inputs, eps: float) -> Array:
@@ -73,30 +82,32 @@ def _varies(inputs: Inputs, eps: float) -> Array:
 
 
 def pivot_coordinates(projector: Array) -> Array:
-    """Take the coordinates in order, and keep those that add a direction of the range."""
+    """Mark the rows of a projector that are independent of those before, by Gaussian elimination."""
     p = len(projector)
 
-    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
-        row = lax.dynamic_slice_in_dim(rest, j, 1)
-        pivot = lax.dynamic_index_in_dim(diagonal(rest), j, keepdims=False)
+    def eliminate(remainder: Array, j: Array) -> tuple[Array, Array]:
+        row = lax.dynamic_slice_in_dim(remainder, j, 1)
+        pivot = lax.dynamic_index_in_dim(diagonal(remainder), j, keepdims=False)
         keep = pivot > MIN_PIVOT / p
-        return rest - scale(adjoint(row) * row, jnp.where(keep, safe_reciprocal(pivot), 0)), keep
+        return remainder - scale(
+            adjoint(row) * row, jnp.where(keep, safe_reciprocal(pivot), 0)
+        ), keep
 
     active: Array = loops.scan(eliminate, projector, jnp.arange(p))[1]
     return active
 
 
 def orthonormal_basis(projector: Array, active: Array) -> Array:
-    """Return the orthonormal basis that Gram and Schmidt make of the projector's active rows."""
+    """Return the orthonormal basis of the projector's active rows, by Cholesky QR twice."""
     basis = jnp.where(active[:, None], projector, 0)
     for _ in range(2):
-        overlaps = mm(basis, adjoint(basis)) + indicator_diagonal(~active, basis)
-        basis = mm(inverse_cholesky(overlaps), basis)
+        gram = mm(basis, adjoint(basis)) + indicator_diagonal(~active, basis)
+        basis = mm(inverse_cholesky(gram), basis)
     return basis
 
 
 def in_basis(inputs: Inputs, basis: Array, active: Array, joint: bool) -> Inputs:
-    """Return the inputs in the basis. A joint centre starts at its origin."""
+    """Return the centred inputs in the basis. A joint location starts at the origin there."""
     rows = jnp.where(row_weights(inputs)[:, None] > 0, centred(inputs), 0)
     init = inputs.init
     if init is not None:
@@ -107,9 +118,9 @@ def in_basis(inputs: Inputs, basis: Array, active: Array, joint: bool) -> Inputs
 
 
 def pad_inactive(problem: Problem, active: Array) -> Problem:
-    """Add a row of weight 1 along each missing coordinate, which any of Tyler's solvers then fits.
+    """Add a row of weight 1 along each inactive coordinate, to give Tyler's problem full rank.
 
-    The problem splits in two, and the part of the active coordinates is unchanged.
+    Any solver can then run. Q is block diagonal, and its active block is the fit in the subspace.
     """
     X = jnp.concatenate([problem.X, indicator_diagonal(~active, problem.X)])
     return problem._replace(X=X, c=jnp.concatenate([problem.c, (~active).astype(problem.c.dtype)]))
