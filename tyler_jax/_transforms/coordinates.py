@@ -9,6 +9,12 @@ from .._thresholds import HERMITIAN_TOL_EXPONENT
 from .samples import Samples, column_medians, column_scales, typical_square
 
 
+class Scatter(NamedTuple):
+    Q: Any
+    Q_inv: Any
+    W: Any
+
+
 class TargetCoordinates(NamedTuple):
     centre: Any
     scales: Any

@@ -11,8 +11,8 @@ from .._linalg.dense import adjoint, hermitian
 from .._result import History, Result
 from .._status import Status
 from . import nonlinear, rounding, scale
-from .coordinates import TargetCoordinates, to_target_coordinates
-from .nonlinear import Pilot, Scatter
+from .coordinates import Scatter, TargetCoordinates, to_target_coordinates
+from .nonlinear import Pilot
 from .samples import Samples, samples_of
 
 Solve = Callable[[Options, Inputs, Limits], Result]

@@ -7,6 +7,7 @@ from .._families import Family
 from .._linalg.dense import adjoint, hermitian, rank_tolerance
 from .._normalization import gaussian_scale
 from .._thresholds import ROUNDING_SLACK
+from .coordinates import Scatter
 from .samples import Samples, ratio
 
 FOLDS = 5  # Ten take twice as long, and are no better in simulation or on returns.
@@ -22,12 +23,6 @@ class Pilot(NamedTuple):
     family: Family
     target: Any
     """None for the identity."""
-
-
-class Scatter(NamedTuple):
-    Q: Any
-    Q_inv: Any
-    W: Any
 
 
 def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Options) -> Scatter:

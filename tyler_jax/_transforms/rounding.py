@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from .coordinates import TargetCoordinates, diagonal
-from .nonlinear import Scatter
+from .coordinates import Scatter, TargetCoordinates, diagonal
 from .samples import Samples, ratio
 
 

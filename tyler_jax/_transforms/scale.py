@@ -6,8 +6,7 @@ from .._core.options import Options
 from .._inputs.arrays import working_dtype
 from .._linalg.dense import adjoint
 from .._normalization import det_scale, trace_scale
-from .coordinates import TargetCoordinates, diagonal
-from .nonlinear import Scatter
+from .coordinates import Scatter, TargetCoordinates, diagonal
 from .samples import Samples, ratio, root, variances
 
 
