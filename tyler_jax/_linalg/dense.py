@@ -10,6 +10,7 @@ from jax import Array, lax
 from .._runtime.hardware import on_accelerator, on_cpu, on_tpu
 
 Tree = TypeVar("Tree")
+Matrix = TypeVar("Matrix", np.ndarray, Array)
 
 # The largest p for which a CPU multiplies p x p matrices as a sum of outer products. Up to it,
 # calling the matrix-product kernel for each member of a batch is slower.
@@ -54,12 +55,12 @@ def square_mm(a: Array, b: Array) -> Array:
     return functools.reduce(jnp.add, (a[:, k : k + 1] * b[k : k + 1] for k in range(len(b))))
 
 
-def adjoint(a: Array) -> Array:
+def adjoint(a: Matrix) -> Matrix:
     """Return the conjugate transpose of the last two axes."""
     return a.swapaxes(-1, -2).conj()
 
 
-def hermitian(a: Array) -> Array:
+def hermitian(a: Matrix) -> Matrix:
     """Return the Hermitian part, (A + Aᴴ)/2."""
     return (a + adjoint(a)) / 2
 

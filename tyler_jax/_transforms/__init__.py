@@ -1,7 +1,6 @@
-"""What is written once around a solve: a target's coordinates, the nonlinear step, the scale.
+"""What happens before and after a solve: a change to a target's coordinates, nonlinear shrinkage,
+and the scales that depend on the data's own coordinates. `fit.py` is the entry.
 
-The code takes whole batches. Its argument `backend` is one of two modules with the same functions:
-`eager`, which is NumPy and compiles nothing, or `staged`, which is JAX. Numbers for each row have
-the shape (..., n, 1), and for each column (..., 1, p). An augmented assignment such as `Z -= c`
-saves NumPy a copy of the data, and is only ever applied to arrays that were made here.
+The code is written once, for whole batches. It runs on NumPy or on JAX, as its argument `backend`
+decides. `_backends/protocol.py` states the shapes of its arrays.
 """

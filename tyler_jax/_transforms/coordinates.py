@@ -1,53 +1,78 @@
-"""The coordinates in which a target is the identity: x = centre + scales · (root z)."""
+"""The coordinates z in which a shrinkage target is the identity: x = centre + scales · (root z).
 
-from typing import Any, NamedTuple
+There are three sets of coordinates: the data's own, the scaled ones (x − centre) / scales, and the
+target's. The last two are the same for a diagonal target.
+"""
 
+from typing import Generic, NamedTuple
+
+import numpy as np
+
+from .._backends import A, Backend
 from .._core.options import Options
 from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, hermitian
 from .._thresholds import HERMITIAN_TOL_EXPONENT
-from .samples import Samples, column_medians, column_scales, typical_square
+from .samples import Samples, column_medians, column_scales, median_mean_square
 
 
-class Scatter(NamedTuple):
-    Q: Any
-    Q_inv: Any
-    W: Any
+class Scatter(NamedTuple, Generic[A]):
+    """A scatter matrix Q, its inverse, and its whitener W, with W Q Wᴴ = I."""
+
+    Q: A
+    Q_inv: A
+    W: A
 
 
-class TargetCoordinates(NamedTuple):
-    centre: Any
-    scales: Any
-    constant: Any = False
-    """Which columns have no scale of their own."""
-    root: Any = None
-    """Of a target's correlations, or None where the columns are only scaled."""
-    whitener: Any = None
-    rest: Any = None
-    """The correlations that are left to the solve: whitening would spread the gaps."""
-    valid: Any = True
+class TargetCoordinates(NamedTuple, Generic[A]):
+    """The affine map between the data's coordinates and the target's."""
 
-    def whiten_matrix(self, backend: Any, A: Any) -> Any:
-        """Take a matrix of scaled columns into the frame."""
+    centre: A
+    scales: A
+    constant: A | bool = False
+    """Which columns are constant, and so have no scale of their own."""
+    root: A | None = None
+    """The Cholesky factor of the target's correlation matrix, or None for a diagonal target."""
+    whitener: A | None = None
+    """The inverse of `root`."""
+    remaining_target: A | None = None
+    """The target that the solver must still apply, or None if that is I. Incomplete rows cannot be
+    whitened, so for them `root` is I and this is the target's correlation matrix."""
+    valid: A | bool = True
+    """Whether the target is Hermitian and positive definite."""
+
+    def whiten_matrix(self, backend: Backend[A], Q: A) -> A:
+        """Take a scatter matrix from the scaled coordinates to the target's."""
         W = self.whitener
-        return A if W is None else backend.mm(backend.mm(W, A), adjoint(W))
+        return Q if W is None else backend.mm(backend.mm(W, Q), adjoint(W))
 
-    def transform_offset(self, backend: Any, offset: Any) -> Any:
+    def undo_whitening(self, backend: Backend[A], fit: Scatter[A]) -> Scatter[A]:
+        """Take a fit from the target's coordinates to the scaled ones."""
+        if self.root is None or self.whitener is None:
+            return fit
+        Q = backend.mm(backend.mm(self.root, fit.Q), adjoint(self.root))
+        W = backend.mm(fit.W, self.whitener)
+        return Scatter(hermitian(Q), hermitian(backend.mm(adjoint(W), W)), W)
+
+    def transform_offset(self, backend: Backend[A], offset: A) -> A:
+        """Take a difference of two points from the data's coordinates to the target's."""
         scaled = offset / self.scales
         return scaled if self.whitener is None else backend.mm(scaled, self.whitener.mT)
 
-    def to_data_coordinates(self, backend: Any, z: Any) -> Any:
+    def to_data_coordinates(self, backend: Backend[A], z: A) -> A:
+        """Take a point from the target's coordinates to the data's."""
         return self.centre + self.scales * (z if self.root is None else backend.mm(z, self.root.mT))
 
 
-def diagonal(A: Any) -> Any:
-    return A.diagonal(0, -2, -1).real[..., None, :]
+def diagonal(M: A) -> A:
+    """Return the real diagonal of each matrix as a row, (..., 1, p)."""
+    return M.diagonal(0, -2, -1).real[..., None, :]
 
 
 def to_target_coordinates(
-    backend: Any, samples: Samples, inputs: Inputs, options: Options, dtype: Any
-) -> Any:
-    """Return the frame, and the rows in it with 0 in the entries that are not counted."""
+    backend: Backend[A], samples: Samples[A], inputs: Inputs[A], options: Options, dtype: np.dtype
+) -> tuple[TargetCoordinates[A], A]:
+    """Return the target's coordinates, and the rows in them, with 0 for entries not counted."""
     xp, X, counted = backend.xp, samples.X, samples.counted
     if options.location is not None:
         centre = column_medians(backend, samples)
@@ -56,50 +81,43 @@ def to_target_coordinates(
     else:
         centre = xp.zeros((*X.shape[:-2], 1, X.shape[-1]), dtype)
     centre = centre.astype(xp.result_type(centre, dtype))
-    if options.target == "diagonal":
-        coordinates = TargetCoordinates(
-            centre, *column_scales(backend, samples, centre, dtype, options.nonlinear)
-        )
-        return coordinates, backend.standardize(X, centre, coordinates.scales, counted, dtype)
+    if inputs.target is None:  # The target is "diagonal".
+        scales, constant = column_scales(backend, samples, centre, dtype, options.nonlinear)
+        Z = backend.standardize(X, centre, scales, counted, dtype)
+        return TargetCoordinates(centre, scales, constant), Z
 
-    coordinates = _matrix_target_coordinates(backend, centre, inputs.target, dtype)
+    scales, root, whitener, valid = _factor_target(backend, inputs.target, dtype)
+    identity, remaining = xp.eye(X.shape[-1], dtype=dtype), None
     if options.nan_policy == "marginalize" and counted is not None:
-        gaps, identity = samples.has_gaps(), xp.eye(X.shape[-1], dtype=dtype)
-        coordinates = coordinates._replace(
-            root=xp.where(gaps, identity, coordinates.root),
-            whitener=xp.where(gaps, identity, coordinates.whitener),
-            rest=xp.where(gaps, backend.mm(coordinates.root, adjoint(coordinates.root)), identity),
-        )
-    Z = backend.transform_rows(
-        backend.standardize(X, centre, coordinates.scales, counted, dtype), coordinates.whitener
-    )
-    if options.family.scale_free:
-        return coordinates, Z
-    squares = backend.squared_distances(
-        Z, xp.zeros_like(centre), xp.eye(X.shape[-1], dtype=dtype), True
-    )
-    size = xp.sqrt(typical_square(backend, samples, squares, samples.row_counts()))
-    Z /= size
-    return coordinates._replace(scales=coordinates.scales * size), Z
+        incomplete = counted.any(-1, keepdims=True) & ~counted.all(-1, keepdims=True)
+        has_gaps = incomplete.any(-2, keepdims=True)
+        remaining = xp.where(has_gaps, backend.mm(root, adjoint(root)), identity)
+        root, whitener = xp.where(has_gaps, identity, root), xp.where(has_gaps, identity, whitener)
+    Z = backend.transform_rows(backend.standardize(X, centre, scales, counted, dtype), whitener)
+    if not options.family.scale_free:  # Scale the target to the data, so that rows are of size 1.
+        squares = backend.squared_distances(Z, xp.zeros_like(centre), identity, triangular=True)
+        size = xp.sqrt(median_mean_square(backend, samples, squares, samples.row_counts()))
+        Z /= size
+        scales = scales * size
+    return TargetCoordinates(centre, scales, False, root, whitener, remaining, valid), Z
 
 
-def _matrix_target_coordinates(
-    backend: Any, centre: Any, target: Any, dtype: Any
-) -> TargetCoordinates:
-    """An invalid target gives way to the identity, so that its NaN stays out of gradients."""
+def _factor_target(backend: Backend[A], target: A, dtype: np.dtype) -> tuple[A, A, A, A]:
+    """Return `scales`, `root`, `whitener` and `valid` of `TargetCoordinates`, for a matrix target.
+
+    The identity replaces an invalid target, whose NaN would reach the gradient of a whole batch.
+    """
     xp = backend.xp
     identity = xp.eye(target.shape[-1], dtype=dtype)
 
-    def correlations(T: Any) -> tuple[Any, Any]:
+    def scales_and_correlations(T: A) -> tuple[A, A]:
         scales = xp.sqrt(diagonal(T))
         return scales, T / scales / scales.mT
 
-    R = correlations(backend.stop_gradient(target))[1]
+    R = scales_and_correlations(backend.stop_gradient(target))[1]
     symmetric = abs(R - adjoint(R)) <= xp.finfo(dtype).eps ** HERMITIAN_TOL_EXPONENT
-    valid = (symmetric & xp.isfinite(backend.cholesky_and_inverse(hermitian(R))[1])).all(
-        (-2, -1), keepdims=True
-    )
-    scales, R = correlations(xp.where(valid, target, identity))
-    scales = scales / scales.max(-1, keepdims=True)
+    definite = xp.isfinite(backend.cholesky_and_inverse(hermitian(R))[1])
+    valid = (symmetric & definite).all((-2, -1), keepdims=True)
+    scales, R = scales_and_correlations(xp.where(valid, target, identity))
     root, whitener = backend.cholesky_and_inverse(hermitian(R))
-    return TargetCoordinates(centre, scales, root=root, whitener=whitener, valid=valid)
+    return scales / scales.max(-1, keepdims=True), root, whitener, valid

@@ -1,173 +1,198 @@
-"""Nonlinear shrinkage: the eigenvalues are what held-out rows show along the eigenvectors."""
+"""Nonlinear shrinkage by cross-validation, after Bartz (2016), with robust weights for the rows.
 
-from typing import Any, NamedTuple
+A first fit with linear shrinkage gives each row a weight. The estimate has the eigenvectors of the
+weighted rows' covariance. Each eigenvalue is the variance of held-out rows along the eigenvector of
+the same order from the other rows, summed over the folds and made monotone.
+"""
 
+from typing import Generic, NamedTuple
+
+from .._backends import A, Backend
+from .._backends.generic import safe_divide
 from .._core.options import Options
 from .._families import Family
 from .._linalg.dense import adjoint, hermitian, rank_tolerance
 from .._normalization import gaussian_scale
 from .._thresholds import ROUNDING_SLACK
 from .coordinates import Scatter
-from .samples import Samples, ratio
+from .samples import Samples
 
 FOLDS = 5  # Ten take twice as long, and are no better in simulation or on returns.
-_SHORTEST = 0.1  # Of the median distance. A row nearer the centre has a direction of little use.
+# In Tyler's weights, a squared distance counts as at least this fraction of the median one. A row
+# nearer the location has a direction of little use.
+_MIN_DISTANCE_RATIO = 0.1
 
 
-class Pilot(NamedTuple):
-    """A fit with linear shrinkage, and the rows about its centre."""
+class Pilot(NamedTuple, Generic[A]):
+    """The first fit, with linear shrinkage, that gives the rows their weights."""
 
-    Z: Any
-    W: Any
-    shrinkage: Any
+    Z: A
+    """The rows, less the fit's location."""
+    W: A
+    shrinkage: A
     family: Family
-    target: Any
-    """None for the identity."""
+    target: A | None
+    """The shrinkage target, or None for the identity."""
 
 
-def cross_validated(backend: Any, samples: Samples, pilot: Pilot, options: Options) -> Scatter:
-    """Return the estimate, at the family's own scale unless `"gaussian"` is asked for."""
+def cross_validated(
+    backend: Backend[A], samples: Samples[A], pilot: Pilot[A], options: Options
+) -> Scatter[A]:
+    """Return the shrunk estimate, at the family's own scale unless `"gaussian"` is asked for."""
     xp, Z, gaussian = backend.xp, pilot.Z, options.normalize == "gaussian"
-    has_gaps = options.nan_policy == "marginalize" and samples.counted is not None
-    w, unseen = ratio(backend, samples.w, _sum(samples.w)), 0
-    if has_gaps:
-        Z, unseen = backend.impute(Z, samples.counted, w, pilot.W)
-    d = backend.squared_distances(Z, xp.zeros_like(Z[..., :1, :]), pilot.W, True)
+    w = safe_divide(backend, samples.w, _sum_rows(samples.w))
+    C: A | None = None  # The mean conditional covariance of the missing entries, if there are any.
+    if options.nan_policy == "marginalize" and samples.counted is not None:
+        Z, C = backend.impute(Z, samples.counted, w, pilot.W)
+    d = backend.squared_distances(Z, xp.zeros_like(Z[..., :1, :]), pilot.W, triangular=True)
     d = backend.clip_above(d, xp.finfo(d.dtype).max)
-    c = w * _row_weights(backend, samples, pilot, d, has_gaps)
+    c = w * _row_weights(backend, samples, pilot, d, has_gaps=C is not None)
     if pilot.target is not None:
         root, whitener = backend.cholesky_and_inverse(pilot.target)
-        Z, unseen = (
-            backend.transform_rows(Z, whitener),
-            backend.mm(backend.mm(whitener, unseen), adjoint(whitener)),
-        )
+        Z = backend.transform_rows(Z, whitener)
+        C = None if C is None else backend.mm(backend.mm(whitener, C), adjoint(whitener))
 
-    # Fewer rows than columns need only the coordinates of their span.
-    span = None if has_gaps else backend.row_basis(Z)
-    Z = Z if span is None else backend.mm(Z, span.conj())
-    absent = samples.X.shape[-1] - Z.shape[-1]
+    # With fewer rows than columns, work in a basis of the rows' span.
+    basis = backend.row_basis(Z) if C is None else None
+    Z = Z if basis is None else backend.mm(Z, basis.conj())
+    dropped = samples.X.shape[-1] - Z.shape[-1]
 
     G, b = backend.weighted_moments(Z, c)
-    total = _sum(c)
-    spectrum, V = backend.eigh(G + unseen)
+    G = G if C is None else G + C
+    spectrum, V = backend.eigh(G)
     noise = rank_tolerance(spectrum.dtype) * spectrum[..., -1:]
-    numbers = xp.arange(Z.shape[-2], dtype=xp.int32)[:, None]
-    (ends,) = backend.map_range(lambda k: (_end_of_fold(backend, w, d, numbers, k),), FOLDS + 1)
+    index = xp.arange(Z.shape[-2], dtype=xp.int32)[:, None]
+    (ends,) = backend.map_range(lambda k: (_end_of_fold(backend, w, d, index, k),), FOLDS + 1)
 
-    def rows_of(k: Any) -> Any:
-        return (numbers > ends[k]) & (numbers <= ends[k + 1])
+    def rows_of(k: A) -> A:
+        in_fold: A = (index > ends[k]) & (index <= ends[k + 1])
+        return in_fold
 
-    def fold(k: Any) -> tuple[Any, ...]:
-        inside = rows_of(k)
-        (G_in, b_in), a_in = backend.weighted_moments(Z, c * inside), _sum(c * inside)
-        G_in += _sum(w * inside) * unseen
-        G_out, mean = G + unseen - G_in, xp.zeros_like(b)
-        if options.location is not None:
-            a_out = _sum(c * ~inside)
-            mean = ratio(backend, b - b_in, a_out)
-            G_out -= a_out * mean.mT * mean.conj()
-            cross = (b_in - a_in / 2 * mean).mT * mean.conj()
-            G_in -= cross + adjoint(cross)
-        values, vectors = backend.eigh(G_out)
-        held = (vectors.conj() * backend.mm(G_in, vectors)).real.sum(-2)
-        nulls = (values <= noise).sum(-1, keepdims=True)
-        return held, nulls, mean, vectors if gaussian else None
+    def fold(k: A) -> tuple[A, ...]:
+        """Hold out fold k. Return its variances along the other rows' eigenvectors, the dimension
+        of those rows' null space, their mean, and for `"gaussian"` the eigenvectors."""
+        test = rows_of(k)
+        G_test, b_test = backend.weighted_moments(Z, c * test)
+        if C is not None:
+            G_test += _sum_rows(w * test) * C
+        G_train, mean = G - G_test, xp.zeros_like(b)
+        if options.location is not None:  # Centre both parts at the mean of the training rows.
+            c_train, c_test = _sum_rows(c * ~test), _sum_rows(c * test)
+            mean = safe_divide(backend, b - b_test, c_train)
+            G_train -= c_train * mean.mT * mean.conj()
+            cross = (b_test - c_test / 2 * mean).mT * mean.conj()
+            G_test -= cross + adjoint(cross)
+        values, vectors = backend.eigh(G_train)
+        variances = (vectors.conj() * backend.mm(G_test, vectors)).real.sum(-2)
+        nullity = (values <= noise).sum(-1, keepdims=True)
+        return (variances, nullity, mean, vectors) if gaussian else (variances, nullity)
 
-    held, nulls, means, vectors = backend.map_range(fold, FOLDS)
-    held = xp.pad(sum(held), [(0, 0)] * (Z.ndim - 2) + [(absent, 0)])
-    values = _isotonic_regression(
-        backend, _average_null_space(backend, held, xp.asarray(nulls).max(0) + absent)
-    )
-    values = _floor_eigenvalues(backend, values[..., None, :], pilot.shrinkage)
+    variances, nullities, *training_fits = backend.map_range(fold, FOLDS)
+    values = xp.pad(sum(variances), [(0, 0)] * (Z.ndim - 2) + [(dropped, 0)])
+    values = _average_null_space(backend, values, xp.asarray(nullities).max(0) + dropped)
+    values = _isotonic_regression(backend, values)[..., None, :]
+    values = _floor_eigenvalues(backend, values, pilot.shrinkage)
     if pilot.family.is_likelihood:
-        values = ratio(backend, values, total)
+        values = safe_divide(backend, values, _sum_rows(c))
     if gaussian:
+        means, vectors = training_fits
 
-        def held_out(k: Any) -> tuple[Any]:
-            W, inside = adjoint(vectors[k] / xp.sqrt(values[..., absent:])), rows_of(k)
-            return (xp.where(inside, backend.squared_distances(Z, means[k], W, wanted=inside), 0),)
+        def held_out_distances(k: A) -> tuple[A]:
+            W, test = adjoint(vectors[k] / xp.sqrt(values[..., dropped:])), rows_of(k)
+            return (xp.where(test, backend.squared_distances(Z, means[k], W, wanted=test), 0),)
 
-        values = values * _gaussian_factor(
-            backend, samples, sum(backend.map_range(held_out, FOLDS)[0])
-        )
+        held_out = xp.asarray(sum(backend.map_range(held_out_distances, FOLDS)[0]))
+        values = values * _gaussian_factor(backend, samples, held_out)
 
-    V = V if span is None else backend.mm(span, V)
-    Q, Q_inv = (_with_eigenvalues(backend, V, some) for some in (values, 1 / values))
+    V = V if basis is None else backend.mm(basis, V)
+    Q, Q_inv = _from_spectrum(backend, V, values), _from_spectrum(backend, V, 1 / values)
     if pilot.target is not None:
         Q = backend.mm(backend.mm(root, Q), adjoint(root))
         Q_inv = backend.mm(backend.mm(adjoint(whitener), Q_inv), whitener)
     return Scatter(hermitian(Q), hermitian(Q_inv), backend.cholesky_and_inverse(Q)[1])
 
 
-def _with_eigenvalues(backend: Any, V: Any, values: Any) -> Any:
-    """V has the eigenvectors of the last values. All other directions get the first."""
+def _from_spectrum(backend: Backend[A], V: A, values: A) -> A:
+    """Return the Hermitian matrix with these p eigenvalues.
+
+    V may have fewer than p columns, the eigenvectors of the last values. All directions orthogonal
+    to them then get the first value.
+    """
     p, count = V.shape[-2:]
-    rest = values[..., :1] * (count < p)
-    return backend.mm(V * (values[..., -count:] - rest), adjoint(V)) + rest * backend.xp.eye(
-        p, dtype=V.dtype
-    )
+    base = values[..., :1] * (count < p)
+    within_V = backend.mm(V * (values[..., -count:] - base), adjoint(V))
+    matrix: A = within_V + base * backend.xp.eye(p, dtype=V.dtype)
+    return matrix
 
 
-def _sum(a: Any) -> Any:
+def _sum_rows(a: A) -> A:
     return a.sum(-2, keepdims=True)
 
 
-def _row_weights(backend: Any, samples: Samples, pilot: Pilot, d: Any, has_gaps: bool) -> Any:
-    """Return the family's u(d)."""
-    k, m = samples.row_counts() if has_gaps else pilot.Z.shape[-1], 1 + (pilot.Z.dtype.kind == "c")
-    if pilot.family.scale_free:
-        d = backend.xp.maximum(d, _SHORTEST * samples.medians(backend, d, d > 0))
-        return backend.xp.where(d > 0, pilot.family.weight(m * d, m * k, backend), 0)
-    return pilot.family.weight(m * d, m * k, backend)
+def _row_weights(
+    backend: Backend[A], samples: Samples[A], pilot: Pilot[A], d: A, has_gaps: bool
+) -> A:
+    """Return the family's weight u(d) for each row, from its squared distance under the pilot."""
+    k = samples.row_counts() if has_gaps else pilot.Z.shape[-1]
+    reals = 1 + (pilot.Z.dtype.kind == "c")
+    if not pilot.family.scale_free:
+        return pilot.family.weight(reals * d, reals * k, backend)
+    d = backend.xp.maximum(d, _MIN_DISTANCE_RATIO * samples.medians(backend, d, d > 0))
+    u: A = backend.xp.where(d > 0, pilot.family.weight(reals * d, reals * k, backend), 0)
+    return u
 
 
-def _end_of_fold(backend: Any, w: Any, d: Any, numbers: Any, k: Any) -> Any:
-    """Return the last row of the first k folds, which have equal weights.
+def _end_of_fold(backend: Backend[A], w: A, d: A, index: A, k: A) -> A:
+    """Return the index of the last row in the first k folds, or −1 for k = 0.
 
-    A run of equal rows, known by their distances, stays in one fold, as one row of its weight does.
+    The folds are consecutive rows of equal total weight. A run of equal rows, recognised by their
+    distances d, stays in one fold, as one row with their total weight would.
     """
     xp = backend.xp
     last = backend.quantile_row(w, xp.asarray(k, d.dtype) / FOLDS)
-    there = xp.where(numbers == last, d, 0).sum(-2, keepdims=True)
-    differs = (
-        (numbers > last)
-        & (w > 0)
-        & (abs(d - there) > ROUNDING_SLACK * xp.finfo(w.dtype).eps * there)
-    )
-    return xp.where(k == 0, 0, xp.where(differs, numbers, len(numbers)).min(-2, keepdims=True)) - 1
+    d_last = xp.where(index == last, d, 0).sum(-2, keepdims=True)
+    differs = abs(d - d_last) > ROUNDING_SLACK * xp.finfo(w.dtype).eps * d_last
+    following = xp.where((index > last) & (w > 0) & differs, index, len(index))
+    end: A = xp.where(k == 0, 0, following.min(-2, keepdims=True)) - 1
+    return end
 
 
-def _average_null_space(backend: Any, values: Any, count: Any) -> Any:
-    """Average the first values: within a null space no direction is special."""
-    null = backend.xp.arange(values.shape[-1]) < count
-    mean = (values * null).sum(-1, keepdims=True) / backend.xp.maximum(count, 1).astype(
-        values.dtype
-    )
-    return backend.xp.where(null, mean, values)
+def _average_null_space(backend: Backend[A], values: A, nullity: A) -> A:
+    """Replace the first `nullity` values by their mean, as a null space has no special direction."""
+    xp = backend.xp
+    null = xp.arange(values.shape[-1]) < nullity
+    mean = (values * null).sum(-1, keepdims=True) / xp.maximum(nullity, 1).astype(values.dtype)
+    averaged: A = xp.where(null, mean, values)
+    return averaged
 
 
-def _isotonic_regression(backend: Any, values: Any) -> Any:
-    """Return the isotonic regression: the max over j ≤ i of the min over k ≥ i of mean(j..k)."""
-    xp, places = backend.xp, backend.xp.arange(values.shape[-1], dtype=values.dtype)
-    counts = places - places[:, None] + 1
+def _isotonic_regression(backend: Backend[A], values: A) -> A:
+    """Return the nearest nondecreasing sequence: max over j ≤ i of min over k ≥ i of mean(j..k)."""
+    xp, index = backend.xp, backend.xp.arange(values.shape[-1], dtype=values.dtype)
+    counts = index - index[:, None] + 1
     sums = xp.where(counts > 0, values[..., None], 0).sum(-2)  # `cumsum` exports 64-bit integers.
     means = (sums[..., None, :] - (sums - values)[..., None]) / xp.maximum(counts, 1)
     least = -backend.cummax(-means[..., ::-1], -1)[..., ::-1]
-    return xp.where(counts > 0, least, -xp.inf).max(-2)
+    monotone: A = xp.where(counts > 0, least, -xp.inf).max(-2)
+    return monotone
 
 
-def _floor_eigenvalues(backend: Any, values: Any, shrinkage: Any) -> Any:
-    """Give a direction in which no row varies what the pilot gave it, or the next value if less."""
+def _floor_eigenvalues(backend: Backend[A], values: A, shrinkage: A) -> A:
+    """Make the eigenvalues positive, where no row varies along the eigenvector.
+
+    Such a direction gets what linear shrinkage gives it, but no more than the smallest other value.
+    """
     xp = backend.xp
     varies = values > rank_tolerance(values.dtype) * values[..., -1:]
     least = xp.where(varies, values, xp.inf).min(-1, keepdims=True)
-    return xp.where(varies, values, xp.minimum(least, shrinkage * values.mean(-1, keepdims=True)))
+    floor = xp.minimum(least, shrinkage * values.mean(-1, keepdims=True))
+    positive: A = xp.where(varies, values, floor)
+    return positive
 
 
-def _gaussian_factor(backend: Any, samples: Samples, d: Any) -> Any:
-    X, w = samples.X, None if samples.equal else samples.w
+def _gaussian_factor(backend: Backend[A], samples: Samples[A], d: A) -> A:
+    """Return the factor for Q that gives these squared distances the median of normal data."""
+    X, w = samples.X, None if samples.equal_weights else samples.w
     reals = 1 + (X.dtype.kind == "c")
-    return (
-        gaussian_scale(backend, backend.xp.sqrt(d), w, samples.row_counts(), X.shape[-1], reals)
-        ** 2
-    )
+    size = gaussian_scale(backend, backend.xp.sqrt(d), w, samples.row_counts(), X.shape[-1], reals)
+    return size**2

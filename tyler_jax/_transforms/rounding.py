@@ -1,41 +1,48 @@
-"""Rounding."""
+"""The allowance for the rounding errors of a change of coordinates, which adds to the residual.
 
-from typing import Any
+docs/algorithms.md derives it, as the term `coordinates` of the certificate.
+"""
 
+from .._backends import A, Backend
+from .._backends.generic import safe_divide
 from .coordinates import Scatter, TargetCoordinates, diagonal
-from .samples import Samples, ratio
+from .samples import Samples
 
 
-def error_amplification(backend: Any, fit: Scatter) -> Any:
-    return backend.xp.sqrt((diagonal(fit.Q) * diagonal(fit.Q_inv)).sum(-1, keepdims=True))
+def error_amplification(backend: Backend[A], fit: Scatter[A]) -> A:
+    """Return κ = √(Σⱼ Qⱼⱼ Q⁻¹ⱼⱼ), the factor by which whitening magnifies relative errors."""
+    kappa: A = backend.xp.sqrt((diagonal(fit.Q) * diagonal(fit.Q_inv)).sum(-1, keepdims=True))
+    return kappa
 
 
-def mean_inverse_distance(backend: Any, samples: Samples, d: Any) -> Any:
-    """Return the mean of 1/√d: how far the rows turn for a whitened move of the centre."""
+def mean_inverse_distance(backend: Backend[A], samples: Samples[A], d: A) -> A:
+    """Return the mean of 1/√d: the angle by which the rows turn for a whitened move of the centre."""
     w = samples.w * (d > 0)
-    nearness = (w / backend.xp.sqrt(backend.xp.where(d > 0, d, 1))).sum(-2, keepdims=True)
-    return ratio(backend, nearness, w.sum(-2, keepdims=True))
+    total = (w / backend.xp.sqrt(backend.xp.where(d > 0, d, 1))).sum(-2, keepdims=True)
+    return safe_divide(backend, total, w.sum(-2, keepdims=True))
 
 
 def coordinate_allowance(
-    backend: Any,
-    coordinates: TargetCoordinates,
-    inner: Scatter,
-    mixed: Scatter,
-    location: Any,
-    reach: Any,
-) -> Any:
-    """`reach` is the residual that a whitened error of 1 in the centre causes."""
-    xp = backend.xp
+    backend: Backend[A],
+    coordinates: TargetCoordinates[A],
+    fit: Scatter[A],
+    location: A,
+    sensitivity: A | float,
+) -> A:
+    """Return what going to the target's coordinates and back may add to the residual.
+
+    Args:
+        fit: the estimate in the target's coordinates.
+        location: the location in the data's coordinates.
+        sensitivity: the residual that a whitened error of 1 in the location causes.
+    """
+    xp, scaled = backend.xp, coordinates.undo_whitening(backend, fit)
     eps = xp.finfo(location.dtype).eps
     offsets = xp.where(coordinates.constant, 0, abs(location) / coordinates.scales)
-    location_resolution = xp.sqrt((diagonal(mixed.Q_inv) * offsets**2).sum(-1, keepdims=True))
-    total = eps * (error_amplification(backend, inner) + reach * location_resolution / 2)
-    if coordinates.whitener is None:
-        return total
-    of_target = (abs(coordinates.whitener) ** 2).sum(-2, keepdims=True).max(-1, keepdims=True)
-    return (
-        total
-        + eps * error_amplification(backend, mixed)
-        + 2 * xp.finfo(of_target.dtype).eps * of_target
-    )
+    whitened_offset = xp.sqrt((diagonal(scaled.Q_inv) * offsets**2).sum(-1, keepdims=True))
+    total: A = eps * (error_amplification(backend, fit) + sensitivity * whitened_offset / 2)
+    if coordinates.whitener is not None:
+        precisions = (abs(coordinates.whitener) ** 2).sum(-2, keepdims=True)
+        of_target = 2 * xp.finfo(precisions.dtype).eps * precisions.max(-1, keepdims=True)
+        total = total + eps * error_amplification(backend, scaled) + of_target
+    return total

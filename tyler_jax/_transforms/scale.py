@@ -1,66 +1,78 @@
-"""The scales that depend on the data's own coordinates. A fit here is one of scaled columns."""
+"""The scale of an estimate and its objective, which both depend on the data's own coordinates.
 
-from typing import Any
+An argument `fit` is the estimate for the columns divided by `scales`.
+"""
 
+from .._backends import A, Backend
+from .._backends.generic import safe_divide, safe_sqrt
 from .._core.options import Options
 from .._inputs.arrays import working_dtype
 from .._linalg.dense import adjoint
 from .._normalization import det_scale, trace_scale
 from .coordinates import Scatter, TargetCoordinates, diagonal
-from .samples import Samples, ratio, root, variances
+from .samples import Samples, variances
 
 
 def normalizing_factor(
-    backend: Any, options: Options, samples: Samples, location: Any, scales: Any, fit: Scatter
-) -> Any:
-    """Return the g for which the columns' scales times g give Q the scale asked for."""
+    backend: Backend[A],
+    options: Options,
+    samples: Samples[A],
+    location: A,
+    scales: A,
+    fit: Scatter[A],
+) -> A | int:
+    """Return the factor for `scales` that gives the final Q the scale that `normalize` asks for."""
     xp = backend.xp
     if options.normalize in (None, "gaussian"):
         return 1
     rank = fit.W.any(-1, keepdims=True).sum(-2, keepdims=True, dtype=scales.dtype)
     if options.normalize == "det":
         return 1 / det_scale(backend, 2 * _log_volume(backend, options, fit, scales), rank)
-    deviations = scales * root(backend, diagonal(fit.Q))
+    deviations = scales * safe_sqrt(backend, diagonal(fit.Q))
     if options.normalize == "trace":
         return 1 / trace_scale(backend, deviations, rank)
-    units = xp.where(deviations > 0, deviations, 1)
-    ratios = variances(backend, samples, location, units, working_dtype(samples.X))
-    # At a lower rank, a constant column has no variance on either side.
-    present = (deviations > 0) & ((ratios > 0) | (options.rank is None))
-    count = present.sum(-1, keepdims=True, dtype=ratios.dtype)
-    return root(backend, ratio(backend, xp.where(present, ratios, 0).sum(-1, keepdims=True), count))
+    # For "variance", the ratios of the sample variances to Q's diagonal must have a mean of 1.
+    divisors = xp.where(deviations > 0, deviations, 1)
+    ratios = variances(backend, samples, location, divisors, working_dtype(samples.X))
+    # At a lower rank, a constant column has no variance in either, and so no ratio.
+    has_ratio = (deviations > 0) & ((ratios > 0) | (options.rank is None))
+    count = has_ratio.sum(-1, keepdims=True, dtype=ratios.dtype)
+    total = xp.where(has_ratio, ratios, 0).sum(-1, keepdims=True)
+    return safe_sqrt(backend, safe_divide(backend, total, count))
 
 
 def log_jacobian(
-    backend: Any,
+    backend: Backend[A],
     options: Options,
-    samples: Samples,
-    coordinates: TargetCoordinates,
-    inner: Scatter,
-    mixed: Scatter,
-) -> Any:
-    """Return what an objective gains on its way from the frame to the data's units."""
-    xp = backend.xp
+    samples: Samples[A],
+    coordinates: TargetCoordinates[A],
+    inner: Scatter[A],
+    fit: Scatter[A],
+) -> A:
+    """Return what the objective gains from the target's coordinates to the data's.
+
+    That is the change in log det Q, within Q's range and within each row's observed coordinates.
+    `inner` is the estimate in the target's coordinates.
+    """
+    xp, scales = backend.xp, coordinates.scales
     if options.rank is not None:
-        outside = _log_volume(backend, options, mixed, coordinates.scales)
-        return 2 * (
-            outside - _log_volume(backend, options, inner, xp.ones_like(coordinates.scales))
-        )
-    seen = ratio(backend, samples.column_weights(backend), samples.w.sum(-2, keepdims=True))
-    stretches = (
-        coordinates.scales
-        if coordinates.root is None
-        else coordinates.scales * diagonal(coordinates.root)
-    )
-    return 2 * (seen * xp.log(stretches)).sum(-1, keepdims=True)
+        after = _log_volume(backend, options, fit, scales)
+        return 2 * (after - _log_volume(backend, options, inner, xp.ones_like(scales)))
+    total = samples.w.sum(-2, keepdims=True)
+    observed_fraction = safe_divide(backend, samples.column_weights(backend), total)
+    factors = scales if coordinates.root is None else scales * diagonal(coordinates.root)
+    change: A = 2 * (observed_fraction * xp.log(factors)).sum(-1, keepdims=True)
+    return change
 
 
-def _log_volume(backend: Any, options: Options, fit: Scatter, scales: Any) -> Any:
-    """Return half of log det Q, within its range."""
+def _log_volume(backend: Backend[A], options: Options, fit: Scatter[A], scales: A) -> A:
+    """Return half of log det Q within the range of Q, for the Q in the unscaled columns."""
     xp = backend.xp
     if options.rank is None:
-        return xp.log(scales / diagonal(fit.W)).sum(-1, keepdims=True)
-    L = scales.mT * backend.mm(fit.Q, adjoint(fit.W))
-    absent = xp.eye(L.shape[-1], dtype=L.dtype) * ~fit.W.any(-1, keepdims=True)
-    triangle = xp.linalg.qr(xp.concatenate([L, absent], -2))[1]
-    return xp.log(abs(triangle.diagonal(0, -2, -1)))[..., None, :].sum(-1, keepdims=True)
+        logs: A = xp.log(scales / diagonal(fit.W))
+    else:
+        L = scales.mT * backend.mm(fit.Q, adjoint(fit.W))
+        padding = xp.eye(L.shape[-1], dtype=L.dtype) * ~fit.W.any(-1, keepdims=True)
+        R = xp.linalg.qr(xp.concatenate([L, padding], -2))[1]
+        logs = xp.log(abs(R.diagonal(0, -2, -1)))[..., None, :]
+    return logs.sum(-1, keepdims=True)
