@@ -273,7 +273,7 @@ def initial_auxiliary(problem: Problem) -> AuxiliaryParams | None:
 
 
 def is_plain_tyler(problem: Problem) -> bool:
-    """Tell whether this is the paper's problem: Tyler's, unshrunk, for complete and centred rows."""
+    """Tell whether this is the paper's problem: Tyler's, unshrunk, for complete, centred rows."""
     return problem.shrinkage is None and problem.model is None
 
 

@@ -5,8 +5,9 @@ stored column by column, which suits medians and short rows.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from types import EllipsisType
+from typing import cast
 
 import numpy as np
 from numpy import ndarray
@@ -15,7 +16,7 @@ from scipy.special import gammaincinv, gammaln
 
 from .._linalg import distances, numpy_imputation
 from .._linalg.weighted_quantile import TIE_TOLERANCE
-from .protocol import Tree
+from .protocol import Stacked, Tree
 
 xp = np
 
@@ -49,8 +50,9 @@ def nan_if(failed: ndarray, a: ndarray) -> ndarray:
 
 def map_range(
     function: Callable[[ndarray], tuple[ndarray, ...]], count: int
-) -> tuple[Sequence[ndarray], ...]:
-    return tuple(zip(*map(function, np.arange(count)), strict=True))
+) -> tuple[Stacked[ndarray], ...]:
+    outputs = [function(np.asarray(k)) for k in range(count)]
+    return cast(tuple[Stacked[ndarray], ...], tuple(zip(*outputs, strict=True)))
 
 
 def assign_where(a: ndarray, where: ndarray, values: ndarray | float) -> ndarray:
@@ -183,7 +185,7 @@ def squared_distances(
 ) -> ndarray:
     if wanted is None:
         return distances.numpy_squared_distances(Z, centre[..., 0, :], W, triangular)[..., None]
-    out, used = np.zeros((*Z.shape[:-1], 1)), wanted.reshape(-1, Z.shape[-2]).any(0)
+    out, used = np.zeros((*Z.shape[:-1], 1)), np.asarray(wanted.reshape(-1, Z.shape[-2]).any(0))
     part = np.s_[..., used.argmax() : len(used) - used[::-1].argmax(), :]
     for block in _row_blocks(Z[part]):
         out[part][block] = (abs(mm(W, (Z[part][block] - centre).mT)) ** 2).sum(-2)[..., None]

@@ -1,6 +1,6 @@
 """The functions that both array back ends provide."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from types import ModuleType
 from typing import Protocol, TypeVar
@@ -11,6 +11,14 @@ from jax import Array
 A = TypeVar("A", np.ndarray, Array)
 """The array type of a back end."""
 Tree = TypeVar("Tree")
+
+
+class Stacked(Protocol[A]):
+    """Arrays of one shape, indexed by a scalar array: a tuple for NumPy, and one array for JAX."""
+
+    def __getitem__(self, k: A, /) -> A: ...
+
+    def __iter__(self) -> Iterator[A]: ...
 
 
 class Backend(Protocol[A]):
@@ -43,7 +51,7 @@ class Backend(Protocol[A]):
 
     def map_range(
         self, function: Callable[[A], tuple[A, ...]], count: int
-    ) -> tuple[Sequence[A] | A, ...]:
+    ) -> tuple[Stacked[A], ...]:
         """Call `function(k)` for k = 0, ..., count − 1, and return each output indexed by k."""
 
     def assign_where(self, a: A, where: A, values: A | float) -> A:

@@ -52,7 +52,7 @@ def differentiable_outputs(
         basis = span.orthonormal_basis(projector, active)
         W = jnp.tril(mm(W, adjoint(lax.stop_gradient(basis))))
         W += scale(indicator_diagonal(~active, W), abs(W).max())
-        if joint:
+        if joint and location is not None:
             location = location + mm(projector, fitted_location - location)
             inputs = inputs._replace(location=fitted_location)
         inputs = span.in_basis(inputs, basis, active, joint)
@@ -74,7 +74,7 @@ def differentiable_outputs(
     W, L, f, auxiliary = implicit.differentiable_solution(options, solution, inputs, trusted)
     if auxiliary.location is not None:
         inputs = inputs._replace(location=auxiliary.location)
-        if basis is None:
+        if basis is None or location is None:
             location = auxiliary.location
         else:
             location = location + mm(adjoint(basis), auxiliary.location)

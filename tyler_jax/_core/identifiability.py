@@ -31,6 +31,7 @@ def is_undetermined(inputs: Inputs, estimates_location: bool) -> Array:
 
     An estimated location acts as an intercept: one more column, of ones.
     """
+    assert inputs.observed is not None
     usable = row_weights(inputs) > 0
     observed = inputs.observed & usable[:, None]
     X = jnp.where(observed, centred(inputs), 0)

@@ -67,7 +67,7 @@ def score_at(inputs: Inputs, W: Array) -> LocationScore:
 
 
 def replace_coincident_rows(inputs: Inputs, direction: Array, fraction: Array) -> Inputs:
-    """Centre the rows. Replace those at the location by `direction`, at a fraction of their weight."""
+    """Centre the rows, and give those at the location `direction` and a fraction of their weight."""
     X = centred(inputs)
     w = row_weights(inputs) if inputs.weights is None else inputs.weights
     replaced = (X == 0).all(1) & (w > 0) & (fraction > 0)
@@ -81,7 +81,7 @@ def shrinkage_at_solution(
 ) -> Array | None:
     """Return the shrinkage factor of a solution with the whitener W, about `inputs.location`.
 
-    An automatic factor counts the rows at Tyler's joint location with this fraction of their weight.
+    An automatic factor counts the rows at Tyler's joint location with `fraction` of their weight.
     """
     if not spec.automatic_shrinkage:
         return inputs.shrinkage

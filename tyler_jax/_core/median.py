@@ -1,4 +1,4 @@
-"""The spatial median, by Newton's method with safeguards for the data points, where it is not smooth."""
+"""The spatial median, by Newton's method. Safeguards handle the data points, where it fails."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -107,8 +107,8 @@ def median_step(
     """Return the residual at μ and a better μ, with distances measured after whitening by W.
 
     The score is the mean of the unit rows about μ, with weights w that sum to 1. The residual is
-    its norm, less the weight of the rows that equal μ. The step is the best of a jump to the nearest
-    row, Newton's step and Weiszfeld's, of which the last two are tried at several lengths.
+    its norm, less the weight of the rows that equal μ. The step is the best of a jump to the
+    nearest row, Newton's step and Weiszfeld's. The last two are tried at several lengths.
     """
     offsets = X - mu[None]
     z, r = normalize_whitened_rows(

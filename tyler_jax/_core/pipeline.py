@@ -173,7 +173,7 @@ def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None
 def _location_from_basis(mu: Array, in_basis: Inputs, original: Inputs, basis: Array) -> Array:
     """Take a location back to the data's coordinates. One on a row becomes that row exactly."""
     on_row = (mu[None] == in_basis.X).all(1) & (row_weights(in_basis) > 0)
-    location = original.location + mm(adjoint(basis), mu)
+    location = jnp.asarray(original.location) + mm(adjoint(basis), mu)
     return jnp.where(on_row.any(), first_row(original.X, on_row), location)
 
 

@@ -82,7 +82,7 @@ def _varies(inputs: Inputs, eps: float) -> Array:
 
 
 def pivot_coordinates(projector: Array) -> Array:
-    """Mark the rows of a projector that are independent of those before, by Gaussian elimination."""
+    """Mark the rows of a projector that are independent of those before, by elimination."""
     p = len(projector)
 
     def eliminate(remainder: Array, j: Array) -> tuple[Array, Array]:

@@ -91,7 +91,7 @@ def squared_norm(a: Array) -> Array:
     return abs2(a).sum()
 
 
-def scale(a: Array, factor: Array) -> Array:
+def scale(a: Array, factor: Array | float) -> Array:
     """Multiply by a real factor that broadcasts from the right, with no implicit promotion."""
     return a * jnp.broadcast_to(factor, a.shape).astype(a.dtype)
 

@@ -1,4 +1,4 @@
-"""Evaluate an iterate Q = (WᴴW)⁻¹, given by its whitener W: its next step, objective and residual."""
+"""Evaluate an iterate Q = (WᴴW)⁻¹, given by its whitener W: its step, objective and residual."""
 
 from typing import NamedTuple
 
@@ -46,7 +46,7 @@ def distance_from_identity(T: Array) -> Array:
 def evaluate_iterate(
     problem: Problem, W: Array, auxiliary: AuxiliaryParams | None = None
 ) -> Evaluation:
-    """Make one pass over the data. Without `auxiliary`, the location and df are the initial ones."""
+    """Make one pass over the data. Without `auxiliary`, use the initial location and df."""
     model = problem.model
     if model is None:
         T, log_distances, _ = passes.tyler_map(problem.X, problem.c, W)

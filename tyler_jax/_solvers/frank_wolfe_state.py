@@ -33,7 +33,7 @@ class FrankWolfeState(NamedTuple):
 
 
 def state_at(problem: Problem, W: Array | None, key: Array | None) -> FrankWolfeState:
-    """Build the state from a whitener W in O(np² + p³), or in O(np) at the identity if W is None."""
+    """Build the state from a whitener W in O(np² + p³), or at the identity in O(np) for None."""
     X, p = problem.X, problem.X.shape[1]
     if W is None:
         Q = Q_inv = W = jnp.eye(p, dtype=X.dtype)

@@ -4,6 +4,7 @@ There are three sets of coordinates: the data's own, the scaled ones (x − cent
 target's. The last two are the same for a diagonal target.
 """
 
+import dataclasses
 from typing import Generic, NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ class Scatter(NamedTuple, Generic[A]):
     W: A
 
 
-class TargetCoordinates(NamedTuple, Generic[A]):
+@dataclasses.dataclass(frozen=True)
+class TargetCoordinates(Generic[A]):
     """The affine map between the data's coordinates and the target's."""
 
     centre: A
@@ -89,7 +91,7 @@ def to_target_coordinates(
     scales, root, whitener, valid = _factor_target(backend, inputs.target, dtype)
     identity, remaining = xp.eye(X.shape[-1], dtype=dtype), None
     if options.nan_policy == "marginalize" and counted is not None:
-        incomplete = counted.any(-1, keepdims=True) & ~counted.all(-1, keepdims=True)
+        incomplete = xp.any(counted, -1, keepdims=True) & ~xp.all(counted, -1, keepdims=True)
         has_gaps = incomplete.any(-2, keepdims=True)
         remaining = xp.where(has_gaps, backend.mm(root, adjoint(root)), identity)
         root, whitener = xp.where(has_gaps, identity, root), xp.where(has_gaps, identity, whitener)

@@ -86,7 +86,7 @@ def fit(
 
 
 def _replace(result: Result, **changes: object) -> Result:
-    """Replace fields of a result. They may be NumPy arrays until the caller puts them on a device."""
+    """Replace fields of a result. They may be NumPy arrays, until they are put on a device."""
     return Result(**{**vars(result), **changes})
 
 
@@ -217,7 +217,7 @@ def _snap_to_row(backend: Backend[A], samples: Samples[A], Z: A, location: A) ->
 
     Otherwise rounding would set the two apart, and give the row an arbitrary direction.
     """
-    xp, (X, w, counted, _) = backend.xp, samples
+    xp, X, w, counted = backend.xp, samples.X, samples.w, samples.counted
     coincident = ~Z.any(-1, keepdims=True) & (w > 0)
     index = xp.arange(X.shape[-2], dtype=xp.int32)[:, None]
     first = index == xp.where(coincident, index, len(index)).min(-2, keepdims=True)

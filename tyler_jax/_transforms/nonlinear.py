@@ -1,4 +1,4 @@
-"""Nonlinear shrinkage by cross-validation, after Bartz (2016), with robust weights for the rows.
+"""Nonlinear shrinkage by cross-validation, with robust weights for the rows.
 
 A first fit with linear shrinkage gives each row a weight. The estimate has the eigenvectors of the
 weighted rows' covariance. Each eigenvalue is the variance of held-out rows along the eigenvector of
@@ -158,7 +158,7 @@ def _end_of_fold(backend: Backend[A], w: A, d: A, index: A, k: A) -> A:
 
 
 def _average_null_space(backend: Backend[A], values: A, nullity: A) -> A:
-    """Replace the first `nullity` values by their mean, as a null space has no special direction."""
+    """Replace the first `nullity` values by their mean: a null space has no special direction."""
     xp = backend.xp
     null = xp.arange(values.shape[-1]) < nullity
     mean = (values * null).sum(-1, keepdims=True) / xp.maximum(nullity, 1).astype(values.dtype)

@@ -1,7 +1,8 @@
-"""The rows and entries of the data that take part in a fit, and robust statistics of its columns."""
+"""The rows and entries that take part in a fit, and robust statistics of the data's columns."""
 
+import dataclasses
 from types import ModuleType
-from typing import Generic, NamedTuple
+from typing import Generic
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -19,7 +20,8 @@ _MAX_DEVIATION, _MIN_SUM_OF_SQUARES = 1e8, 1e-12
 _CONSTANT_SCALE = 1e-6
 
 
-class Samples(NamedTuple, Generic[A]):
+@dataclasses.dataclass(frozen=True)
+class Samples(Generic[A]):
     """A batch of data matrices, with their rows' weights and the entries that take part."""
 
     X: A
@@ -50,7 +52,7 @@ class Samples(NamedTuple, Generic[A]):
 def samples_of(
     backend: Backend[A], inputs: Inputs[A], nan_policy: NanPolicy, dtype: np.dtype
 ) -> Samples[A]:
-    """Return the samples, leaving out invalid weights and entries. The inner solve reports those."""
+    """Return the samples, without invalid weights and entries. The inner solve reports those."""
     xp, X = backend.xp, inputs.X
     real, finite = xp.finfo(dtype).dtype, xp.isfinite(X)
     w = xp.ones((*X.shape[:-1], 1), real)
@@ -93,7 +95,7 @@ def column_scales(
     financial returns a column of zeros is a price that stood still, and is not free of risk. With
     `zeros_are_stale_prices` it gets the geometric mean of the other scales.
     """
-    xp, (X, w, counted, _) = backend.xp, samples
+    xp, X, w, counted = backend.xp, samples.X, samples.w, samples.counted
     D = backend.abs_deviations(X, centre, counted, np.dtype(dtype))
     totals, initial = samples.column_weights(backend), samples.medians(backend, D, counted)
     has_mad = initial > 0
@@ -145,7 +147,8 @@ def variances(backend: Backend[A], samples: Samples[A], centre: A, scales: A, dt
 
     This is the corrected two-pass algorithm. A variance at the level of rounding is returned as 0.
     """
-    xp, (X, w, counted, _), totals = backend.xp, samples, samples.column_weights(backend)
+    xp, X, w, counted = backend.xp, samples.X, samples.w, samples.counted
+    totals = samples.column_weights(backend)
     Y = backend.standardize(X, centre, scales, counted, dtype)
     mean = safe_divide(backend, backend.column_sums(Y, w), totals)
     Y -= mean
