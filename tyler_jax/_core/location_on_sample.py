@@ -67,7 +67,7 @@ def score_at(inputs: Inputs, W: Array) -> LocationScore:
 
 
 def replace_coincident_rows(inputs: Inputs, direction: Array, fraction: Array) -> Inputs:
-    """Centre the rows, and give those at the location `direction` and a fraction of their weight."""
+    """Centre the rows. Those at the location get `direction` and a fraction of their weight."""
     X = centred(inputs)
     w = row_weights(inputs) if inputs.weights is None else inputs.weights
     replaced = (X == 0).all(1) & (w > 0) & (fraction > 0)

@@ -75,7 +75,8 @@ def to_target_coordinates(
     backend: Backend[A], samples: Samples[A], inputs: Inputs[A], options: Options, dtype: np.dtype
 ) -> tuple[TargetCoordinates[A], A]:
     """Return the target's coordinates, and the rows in them, with 0 for entries not counted."""
-    xp, X, counted = backend.xp, samples.X, samples.counted
+    xp, counted = backend.xp, samples.counted
+    X: A = samples.X
     if options.location is not None:
         centre = column_medians(backend, samples)
     elif inputs.location is not None:

@@ -5,10 +5,11 @@ weighted rows' covariance. Each eigenvalue is the variance of held-out rows alon
 the same order from the other rows, summed over the folds and made monotone.
 """
 
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, cast
 
 from .._backends import A, Backend
 from .._backends.generic import safe_divide
+from .._backends.protocol import Stacked
 from .._core.options import Options
 from .._families import Family
 from .._linalg.dense import adjoint, hermitian, rank_tolerance
@@ -95,11 +96,11 @@ def cross_validated(
     if pilot.family.is_likelihood:
         values = safe_divide(backend, values, _sum_rows(c))
     if gaussian:
-        means, vectors = training_fits
 
         def held_out_distances(k: A) -> tuple[A]:
-            W, test = adjoint(vectors[k] / xp.sqrt(values[..., dropped:])), rows_of(k)
-            return (xp.where(test, backend.squared_distances(Z, means[k], W, wanted=test), 0),)
+            mean, vectors = (cast(Stacked[A], part)[k] for part in training_fits)
+            W, test = adjoint(vectors / xp.sqrt(values[..., dropped:])), rows_of(k)
+            return (xp.where(test, backend.squared_distances(Z, mean, W, wanted=test), 0),)
 
         held_out = xp.asarray(sum(backend.map_range(held_out_distances, FOLDS)[0]))
         values = values * _gaussian_factor(backend, samples, held_out)

@@ -53,7 +53,8 @@ def samples_of(
     backend: Backend[A], inputs: Inputs[A], nan_policy: NanPolicy, dtype: np.dtype
 ) -> Samples[A]:
     """Return the samples, without invalid weights and entries. The inner solve reports those."""
-    xp, X = backend.xp, inputs.X
+    xp = backend.xp
+    X: A = inputs.X
     real, finite = xp.finfo(dtype).dtype, xp.isfinite(X)
     w = xp.ones((*X.shape[:-1], 1), real)
     if inputs.weights is not None:
