@@ -30,7 +30,7 @@ def det_scale(backend: Backend[A], log_det: A, rank: A | int) -> A:
     return scale
 
 
-def gaussian_scale(
+def median_distance_ratio(
     backend: Backend[A],
     distances: A,
     weights: A | None,

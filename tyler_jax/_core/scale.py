@@ -9,7 +9,7 @@ from .._linalg import imputation
 from .._linalg.dense import adjoint, mm, scale
 from .._linalg.factor import log_det
 from .._linalg.rows import normalize_rows, normalize_weights, normalize_whitened_rows
-from .._normalization import det_scale, gaussian_scale, trace_scale
+from .._normalization import det_scale, median_distance_ratio, trace_scale
 from .._problem import centred, dimension, mask_inactive, reals_per_entry, row_weights
 from .._types import Normalize
 
@@ -35,7 +35,7 @@ def normalizing_scale(W: Array, L: Array, normalize: Normalize | None, inputs: I
         distances = jnp.where(lengths > 0, lengths, 0) * normalize_whitened_rows(filled, W)[1]
         counts = inputs.observed.sum(1, dtype=jnp.int32)
     columns = distances[:, None], normalize_weights(w)[:, None], counts[:, None]
-    return gaussian_scale(jax_backend, *columns, len(W), reals_per_entry(W))[0, 0]
+    return median_distance_ratio(jax_backend, *columns, len(W), reals_per_entry(W))[0, 0]
 
 
 def rescaled_factors(W: Array, L: Array, size: Array, basis: Array | None) -> tuple[Array, Array]:

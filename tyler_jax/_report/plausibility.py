@@ -11,7 +11,7 @@ from .._inputs.advice import Advice
 from .._inputs.caller import warn
 from .._inputs.checks import Inputs
 from .._inputs.labels import name_of_column
-from .._normalization import gaussian_scale
+from .._normalization import median_distance_ratio
 from .._transforms import samples
 from .columns import format_columns
 
@@ -34,7 +34,7 @@ def gaussian_factor(distances: np.ndarray, counts: np.ndarray, weights: np.ndarr
     lengths = np.sqrt(np.where(counts > 0, distances, 0))[:, None]
     w = None if weights is None else weights[:, None]
     with np.errstate(over="ignore"):
-        scale = gaussian_scale(numpy_backend, lengths, w, counts[:, None], int(counts.max()))
+        scale = median_distance_ratio(numpy_backend, lengths, w, counts[:, None], int(counts.max()))
         return float(scale[0, 0] ** 2)
 
 

@@ -13,7 +13,7 @@ from .._backends.protocol import Stacked
 from .._core.options import Options
 from .._families import Family
 from .._linalg.dense import adjoint, hermitian, rank_tolerance
-from .._normalization import gaussian_scale
+from .._normalization import median_distance_ratio
 from .._thresholds import ROUNDING_SLACK
 from .coordinates import Scatter
 from .samples import Samples
@@ -195,5 +195,7 @@ def _gaussian_factor(backend: Backend[A], samples: Samples[A], d: A) -> A:
     """Return the factor for Q that gives these squared distances the median of normal data."""
     X, w = samples.X, None if samples.equal_weights else samples.w
     reals = 1 + (X.dtype.kind == "c")
-    size = gaussian_scale(backend, backend.xp.sqrt(d), w, samples.row_counts(), X.shape[-1], reals)
+    size = median_distance_ratio(
+        backend, backend.xp.sqrt(d), w, samples.row_counts(), X.shape[-1], reals
+    )
     return size**2
