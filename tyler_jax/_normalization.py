@@ -1,6 +1,7 @@
 """The scales that `normalize` can give an estimate, written once for NumPy and JAX.
 
-Each function returns the s for which Q / s² has the scale asked for, with the shape (..., 1, 1).
+`trace_scale` and `det_scale` return the s for which Q / s² has the scale asked for. All results
+for a batch have the shape (..., 1, 1).
 """
 
 import functools
@@ -38,11 +39,12 @@ def median_distance_ratio(
     p: int,
     reals_per_entry: int = 1,
 ) -> A:
-    """Return the scale at which the rows have the median distance of normal data.
+    """Return the rows' median distance over that of normal data. Q times its square has the
+    `"gaussian"` scale.
 
     Args:
         distances: the Mahalanobis distances under Q, not squared, (..., n, 1). A row whose distance
-            is 0 or NaN is left out. If all are, the scale is 1.
+            is 0 or NaN is left out. If all are, the ratio is 1.
         weights: the rows' weights, or None if they are equal.
         counts: the number of observed coordinates of each row, or of all, up to p.
         reals_per_entry: 2 for complex data.

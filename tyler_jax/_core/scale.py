@@ -35,7 +35,7 @@ def normalizing_scale(W: Array, L: Array, normalize: Normalize | None, inputs: I
         distances = jnp.where(lengths > 0, lengths, 0) * normalize_whitened_rows(filled, W)[1]
         counts = inputs.observed.sum(1, dtype=jnp.int32)
     columns = distances[:, None], normalize_weights(w)[:, None], counts[:, None]
-    return median_distance_ratio(jax_backend, *columns, len(W), reals_per_entry(W))[0, 0]
+    return 1 / median_distance_ratio(jax_backend, *columns, len(W), reals_per_entry(W))[0, 0]
 
 
 def rescaled_factors(W: Array, L: Array, size: Array, basis: Array | None) -> tuple[Array, Array]:

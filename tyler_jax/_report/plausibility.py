@@ -34,8 +34,8 @@ def gaussian_factor(distances: np.ndarray, counts: np.ndarray, weights: np.ndarr
     lengths = np.sqrt(np.where(counts > 0, distances, 0))[:, None]
     w = None if weights is None else weights[:, None]
     with np.errstate(over="ignore"):
-        scale = median_distance_ratio(numpy_backend, lengths, w, counts[:, None], int(counts.max()))
-        return float(scale[0, 0] ** 2)
+        ratio = median_distance_ratio(numpy_backend, lengths, w, counts[:, None], int(counts.max()))
+        return float(ratio[0, 0] ** 2)
 
 
 class FitSummary(NamedTuple):

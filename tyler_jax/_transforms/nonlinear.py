@@ -195,7 +195,7 @@ def _gaussian_factor(backend: Backend[A], samples: Samples[A], d: A) -> A:
     """Return the factor for Q that gives these squared distances the median of normal data."""
     X, w = samples.X, None if samples.equal_weights else samples.w
     reals = 1 + (X.dtype.kind == "c")
-    size = median_distance_ratio(
+    ratio = median_distance_ratio(
         backend, backend.xp.sqrt(d), w, samples.row_counts(), X.shape[-1], reals
     )
-    return size**2
+    return ratio**2
