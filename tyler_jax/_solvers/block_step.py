@@ -15,17 +15,18 @@ from .._linalg import passes
 from .._linalg.dense import abs2, adjoint, epsilon, hermitian, mm, scale, sqrt_epsilon, trace
 from .._linalg.lanczos import orthonormalize
 from .._linalg.rows import safe_reciprocal
+from .._problem import Problem
 from .frank_wolfe_state import FrankWolfeState, at_squared_norm_p
 
 _MAX_NEWTON_STEP = 4.0  # In log(1 + γ). Where f is nearly flat, Newton's step has no bound.
 
 
 def step(
-    state: FrankWolfeState, c: Array, V: Array, away_steps: bool, line_search: bool
+    state: FrankWolfeState, problem: Problem, V: Array, away_steps: bool, line_search: bool
 ) -> FrankWolfeState:
     """Return the state after one step along the columns of V, of which the first is the paper's."""
     V, Q_inv_V = orthonormalize(V, mm(state.Q_inv, V))
-    V_Y = passes.project(V, state.Y)  # Entry (j, i) is vⱼᴴQ⁻¹xᵢ.
+    c, V_Y = problem.c, passes.project(Q_inv_V, problem.X)  # Entry (j, i) is vⱼᴴQ⁻¹xᵢ.
     s = scale(abs2(V_Y), safe_reciprocal(state.d))
     L = 1 - mm(s, c)
     gamma, f_change = _best_step_sizes(s, c, L, away_steps, line_search)

@@ -44,16 +44,17 @@ class _FrankWolfe(Solver[FrankWolfeState]):
 
     @on_explicit_meshes
     def step(self, problem: Problem, state: FrankWolfeState) -> FrankWolfeState:
-        """Take one step, in O(np + p²) for each direction. It reads the rows from `state.Y`."""
+        """Take one step, in O(np + p²) for each direction."""
         p = len(state.Q)
         count, block = self._count_and_block_size(p)
         key, start = oracle.random_start(state.key, p, block, state.Q.dtype)
-        pairs = self._ritz_pairs(state, problem.c, start)
+        is_papers_step = count == 1 and not self.line_search
+        pairs = self._ritz_pairs(state, problem.c, None if is_papers_step else problem.X, start)
         V = oracle.best_directions(pairs, count, self.away_steps)
         state = state._replace(key=key)
-        if count == 1 and not self.line_search:
+        if is_papers_step:
             return rank_one.step(state, problem.c, V[:, 0], self.away_steps)
-        return block_step.step(state, problem.c, V, self.away_steps, self.line_search)
+        return block_step.step(state, problem, V, self.away_steps, self.line_search)
 
     def iteration(self, precondition: bool) -> AnyIteration:
         return Restarted(self, precondition)
@@ -74,8 +75,10 @@ class _FrankWolfe(Solver[FrankWolfeState]):
         block = -(-wanted // self.lanczos_steps)
         return min(wanted, p // block * block), block
 
-    def _ritz_pairs(self, state: FrankWolfeState, c: Array, start: Array) -> RitzPairs:
-        return oracle.gradient_pairs(state, c, start, self.lanczos_steps)
+    def _ritz_pairs(
+        self, state: FrankWolfeState, c: Array, X: Array | None, start: Array
+    ) -> RitzPairs:
+        return oracle.gradient_pairs(state, c, X, start, self.lanczos_steps)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,8 +131,10 @@ class GAFW(_FrankWolfe):
     directions: int | None = None
     line_search: bool = True
 
-    def _ritz_pairs(self, state: FrankWolfeState, c: Array, start: Array) -> RitzPairs:
-        return oracle.geodesic_pairs(state, c, start, self.lanczos_steps)
+    def _ritz_pairs(
+        self, state: FrankWolfeState, c: Array, X: Array | None, start: Array
+    ) -> RitzPairs:
+        return oracle.geodesic_pairs(state, c, X, start, self.lanczos_steps)
 
     @on_explicit_meshes
     def step(self, problem: Problem, state: FrankWolfeState) -> FrankWolfeState:

@@ -4,6 +4,9 @@ As in section 2.1 of the paper, a product with the gradient costs O(np + p²). I
 yᵢ = Q⁻¹xᵢ of Y, their weights cᵢ and their squared distances dᵢ:
 
     ∇f v = Q⁻¹v − Σ cᵢ yᵢ (yᵢᴴv) / dᵢ.
+
+If the rows X are passed, the products use Q⁻¹xᵢ in place of yᵢ, and never read Y. The block step
+does so, because XLA can then drop its update of Y from a solve, where it would add a third.
 """
 
 import jax
@@ -18,17 +21,23 @@ from .._linalg.rows import safe_reciprocal
 from .frank_wolfe_state import FrankWolfeState
 
 
-def gradient_pairs(state: FrankWolfeState, c: Array, start: Array, steps: int) -> RitzPairs:
+def gradient_pairs(
+    state: FrankWolfeState, c: Array, X: Array | None, start: Array, steps: int
+) -> RitzPairs:
     """Return Ritz pairs of ∇f, from which FW and AFW pick their direction."""
     weights = c * safe_reciprocal(state.d)
 
     def gradient_times(V: Array) -> Array:
-        return mm(state.Q_inv, V) - passes.gram_times(state.Y, weights, V)
+        if X is None:
+            return mm(state.Q_inv, V) - passes.gram_times(state.Y, weights, V)
+        return mm(state.Q_inv, V - passes.gram_times(X, weights, mm(state.Q_inv, V)))
 
     return lanczos(gradient_times, start, steps)
 
 
-def geodesic_pairs(state: FrankWolfeState, c: Array, start: Array, steps: int) -> RitzPairs:
+def geodesic_pairs(
+    state: FrankWolfeState, c: Array, X: Array | None, start: Array, steps: int
+) -> RitzPairs:
     """Return Ritz pairs of Q∇f, whose values are vᴴ∇f v / vᴴQ⁻¹v. GAFW picks from these.
 
     Q∇f is self-adjoint in ⟨a, b⟩ = aᴴQ⁻¹b, so the paper's matrix root is not needed.
@@ -36,7 +45,9 @@ def geodesic_pairs(state: FrankWolfeState, c: Array, start: Array, steps: int) -
     weights = c * safe_reciprocal(state.d)
 
     def Q_gradient_times(V: Array) -> Array:
-        return V - mm(state.Q, passes.gram_times(state.Y, weights, V))
+        if X is None:
+            return V - mm(state.Q, passes.gram_times(state.Y, weights, V))
+        return V - passes.gram_times(X, weights, mm(state.Q_inv, V))
 
     return lanczos(Q_gradient_times, start, steps, metric=lambda V: mm(state.Q_inv, V))
 

@@ -39,8 +39,8 @@ class RoundState(NamedTuple):
     W: Array
     """The whitener at which the round began."""
     X: Array | None
-    """The rows whitened by W, or None without preconditioning. XLA drops them unless a
-    user-defined step reads them."""
+    """The rows whitened by W, or None without preconditioning. The paper's step reads only Y,
+    so XLA drops them there."""
     inner: FrankWolfeState
     f: Array
     residual: Array
