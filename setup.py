@@ -18,6 +18,8 @@ REQUIRE_KERNEL = os.environ.get("TYLER_JAX_REQUIRE_KERNEL") == "1"
 FOLDER = pathlib.Path("tyler_jax/_cpu")
 THRESHOLDS = "tyler_jax/_thresholds.py"
 FLAGS = ["-std=c++17", "-O2", "-g0", "-fno-math-errno", "-ffp-contract=fast", "-fvisibility=hidden"]
+# Otherwise the speed changes by several percent with where the linker happens to put a hot loop.
+FLAGS += ["-falign-functions=64", "-falign-loops=32"]
 WIDTHS = {"baseline": []}
 if sysconfig.get_platform().endswith("x86_64"):
     WIDTHS["avx2"] = ["-mavx2", "-mfma"]
