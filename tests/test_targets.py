@@ -56,6 +56,14 @@ def test_every_combination_solves_its_equation(backend):
         assert_close(result.Q @ result.Q_inv @ result.Q, result.Q)
 
 
+@pytest.mark.parametrize("target", ["diagonal", matrix()], ids=["diagonal", "matrix"])
+def test_the_trace_at_a_lower_rank_is_that_rank(target):
+    X = data()
+    X[:, 3] = X[:, 1] + X[:, 2]
+    result = tj.solve(X, rank="auto", normalize="trace", shrinkage=0.2, target=target)
+    assert np.trace(result.Q) == pytest.approx(3, rel=1e-12)
+
+
 @pytest.mark.parametrize("family", FAMILIES, ids=repr)
 def test_the_certificate_is_true_in_32_bits_and_far_from_the_origin(family):
     options, verdicts = {"family": family, "location": "joint", **DIAGONAL}, set()
