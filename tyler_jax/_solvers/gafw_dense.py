@@ -136,7 +136,7 @@ def candidates_at(
     direction, s = _moments_along(problem, point, v)
     lam = direction.lam
     f_change = jnp.log(lam) + mm(problem.c, jnp.log1p((1 / lam - 1) * s))
-    longer = [_line_search_step(problem, point, direction)] if line_search else []
+    longer = [_over_relaxed_step(problem, point, direction)] if line_search else []
     return Candidates([*longer, M, identity + scale(outer(v, v), lam - 1)], direction, f_change)
 
 
@@ -189,7 +189,7 @@ def _row_contraction_rate(problem: Problem) -> Array:
     return (p - 1) / jnp.maximum((problem.c > 0).sum(dtype=problem.c.dtype) - 1, p)
 
 
-def _line_search_step(problem: Problem, point: Point, leading: Direction) -> Array:
+def _over_relaxed_step(problem: Problem, point: Point, leading: Direction) -> Array:
     """Return Tyler's step over-relaxed, and lengthened to Newton's along the slowest direction.
 
     The over-relaxation is linear, so a Q that is a weighted sum of the xᵢxᵢᴴ stays one. Then
