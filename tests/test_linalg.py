@@ -78,7 +78,7 @@ def test_anderson_mixing_is_least_squares_over_the_last_steps(steps):
         memory = mixing.empty_memory(4, r)
         for move, change in zip(moves, changes, strict=True):
             memory = mixing.remember(memory, move, change, memory.radius)
-        return mixing.correction(memory, r, 1.0)
+        return mixing.compute_correction(memory, r, 1.0)
 
     theta = np.linalg.lstsq(changes[-4:].T, r)[0]
     assert_close(correction(moves, changes, r), -theta @ (moves + changes)[-4:], 1e-8)

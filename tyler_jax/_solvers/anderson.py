@@ -92,7 +92,7 @@ class Anderson(WhiteningSolver[AndersonState]):
     def step(self, problem: Problem, state: AndersonState) -> AndersonState:
         """Try one extrapolated step. If it is rejected, keep the iterate and forget the past."""
         space, old = self._space(problem), state.point
-        extra = mixing.correction(state.memory, old.r, space.relaxation(problem))
+        extra = mixing.compute_correction(state.memory, old.r, space.relaxation(problem))
         if is_scale_free(problem) and estimates_location(problem):
             extra = jnp.where(old.residual > _MAX_RESIDUAL_TO_MIX_LOCATION, 0, extra)
         size = space.size(extra)

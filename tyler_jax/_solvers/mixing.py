@@ -55,7 +55,7 @@ def _per_step(values: Array, like: Array) -> Array:
     return values.reshape(-1, *[1] * like.ndim)
 
 
-def correction(memory: Memory, r: Array, relaxation: float) -> Array:
+def compute_correction(memory: Memory, r: Array, relaxation: float) -> Array:
     """Return what to add to the step r, so that the past steps predict the least r after it."""
     changes = memory.changes
     theta = _least_squares(inner_products(changes, jnp.concatenate([changes, r[None]])))
