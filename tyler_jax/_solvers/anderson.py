@@ -92,13 +92,13 @@ class Anderson(WhiteningSolver[AndersonState]):
     def step(self, problem: Problem, state: AndersonState) -> AndersonState:
         """Try one extrapolated step. If it is rejected, keep the iterate and forget the past."""
         space, old = self._space(problem), state.point
-        extra = mixing.compute_correction(state.memory, old.r, space.relaxation(problem))
+        correction = mixing.compute_correction(state.memory, old.r, space.relaxation(problem))
         if is_scale_free(problem) and estimates_location(problem):
-            extra = jnp.where(old.residual > _MAX_RESIDUAL_TO_MIX_LOCATION, 0, extra)
-        size = space.size(extra)
-        extra = mixing.flip_if_uphill(extra, old.r)
-        extra, radius = mixing.clip_to_radius(state.memory, extra, size)
-        new, move = space.move(problem, old, extra, state.plain)
+            correction = jnp.where(old.residual > _MAX_RESIDUAL_TO_MIX_LOCATION, 0, correction)
+        size = space.size(correction)
+        correction = mixing.flip_if_uphill(correction, old.r)
+        correction, radius = mixing.clip_to_radius(state.memory, correction, size)
+        new, move = space.move(problem, old, correction, state.plain)
 
         change = jnp.where(old.can_extrapolate, new.r - old.r, 0)
         accepted = AndersonState(new, mixing.remember(state.memory, move, change, radius))

@@ -63,22 +63,22 @@ def compute_correction(memory: Memory, r: Array, relaxation: float) -> Array:
     return (relaxation - 1) * r - scale(past, _per_step(theta, r)).sum(0)
 
 
-def flip_if_uphill(extra: Array, r: Array) -> Array:
+def flip_if_uphill(correction: Array, r: Array) -> Array:
     """Reverse a correction that would turn the step against r.
 
     Where the objective is nearly flat, a secant's slope can have the right size and the wrong sign.
     """
-    return jnp.where(inner(r + extra, r) < 0, -extra, extra)
+    return jnp.where(inner(r + correction, r) < 0, -correction, correction)
 
 
-def clip_to_radius(memory: Memory, extra: Array, size: Array) -> tuple[Array, Array]:
+def clip_to_radius(memory: Memory, correction: Array, size: Array) -> tuple[Array, Array]:
     """Shorten a correction of this size to the trust radius, and return it with the next radius.
 
     The radius doubles each time that it binds.
     """
     binds = size > memory.radius
     radius = jnp.where(binds, jnp.minimum(2 * memory.radius, MAX_TRUST_RADIUS), memory.radius)
-    return scale(extra, jnp.where(binds, memory.radius / size, 1)), radius
+    return scale(correction, jnp.where(binds, memory.radius / size, 1)), radius
 
 
 def _least_squares(A: Array) -> Array:

@@ -49,13 +49,13 @@ class Space(Protocol[P]):
     def start(self, problem: Problem, W: Array | None) -> P:
         """Return the point whose whitener is W, or the default start if W is None."""
 
-    def move(self, problem: Problem, point: P, extra: Array, plain: Array) -> tuple[P, Array]:
-        """Move by r + extra, or take Tyler's step if `plain`. Return the new point and the move."""
+    def move(self, problem: Problem, point: P, correction: Array, plain: Array) -> tuple[P, Array]:
+        """Move by r + correction, or take Tyler's step if `plain`. Return the new point and the move."""
 
     def certify(self, problem: Problem, point: P) -> P:
         """Return the point with a `residual` that holds as a certificate."""
 
-    def size(self, extra: Array) -> Array:
+    def size(self, correction: Array) -> Array:
         """Return about the logarithm of the largest factor by which a move changes Q."""
 
     def relaxation(self, problem: Problem) -> float:
@@ -99,15 +99,15 @@ class MatrixSpace(Space[MatrixPoint]):
         return self._point(problem, W, initial_auxiliary(problem))
 
     def move(
-        self, problem: Problem, point: MatrixPoint, extra: Array, plain: Array
+        self, problem: Problem, point: MatrixPoint, correction: Array, plain: Array
     ) -> tuple[MatrixPoint, Array]:
         p, auxiliary, step = len(point.W), point.auxiliary, point.auxiliary_step
-        extra = jnp.where(plain, 0, extra)
-        move = point.r + extra
+        correction = jnp.where(plain, 0, correction)
+        move = point.r + correction
 
         def long_move() -> Array:
-            # E ≈ exp(extra/2), so a move of any length keeps the matrix positive definite.
-            E = identity_like(extra) + extra[:p] / 8
+            # E ≈ exp(correction/2), so a move of any length keeps the matrix positive definite.
+            E = identity_like(correction) + correction[:p] / 8
             E = square_mm(E, E)
             E = square_mm(E, E)
             M = square_mm(square_mm(E, point.T), dense.adjoint(E))
@@ -126,9 +126,9 @@ class MatrixSpace(Space[MatrixPoint]):
     def certify(self, problem: Problem, point: MatrixPoint) -> MatrixPoint:
         return point
 
-    def size(self, extra: Array) -> Array:
-        p = extra.shape[1]
-        return jnp.sqrt(spectral_norm_bound(extra[:p]) ** 2 + squared_norm(extra[p:]))
+    def size(self, correction: Array) -> Array:
+        p = correction.shape[1]
+        return jnp.sqrt(spectral_norm_bound(correction[:p]) ** 2 + squared_norm(correction[p:]))
 
     def relaxation(self, problem: Problem) -> float:
         """Return 1/(1 − r), for the mean contraction rate r of Tyler's step on elliptical data."""
@@ -182,9 +182,9 @@ class WeightsSpace(Space[WeightsPoint]):
         return point._replace(residual=distance_from_identity(T))
 
     def move(
-        self, problem: Problem, point: WeightsPoint, extra: Array, plain: Array
+        self, problem: Problem, point: WeightsPoint, correction: Array, plain: Array
     ) -> tuple[WeightsPoint, Array]:
-        t = jnp.where(plain, -point.log_d, point.t + point.r + extra)
+        t = jnp.where(plain, -point.log_d, point.t + point.r + correction)
         t = jnp.where(problem.c > 0, t, 0)
         M = passes.column_gram(point.Z, problem.c * jnp.exp(t))
         mean_eigenvalue = trace(M) / len(M)
@@ -204,8 +204,8 @@ class WeightsSpace(Space[WeightsPoint]):
         r = jnp.where(jnp.isfinite(r).all(), r, point.r)
         return point._replace(r=r, can_extrapolate=jnp.bool_(False))
 
-    def size(self, extra: Array) -> Array:
-        return abs(extra).max()
+    def size(self, correction: Array) -> Array:
+        return abs(correction).max()
 
     def relaxation(self, problem: Problem) -> float:
         return 1.0
