@@ -216,8 +216,8 @@ class WeightsSpace(Space[WeightsPoint]):
         log_d = safe_log(dense.abs2(Z).sum(0))
         excess = jnp.where(c > 0, t + log_d, 0)  # log(τ/c)
         # The step logit(c) − logit(τ) is the exact minimiser in one coordinate.
-        odds = 1 - c * jnp.expm1(excess) * safe_reciprocal(1 - c)
-        r = jnp.log(jnp.maximum(odds, dense.sqrt_epsilon(c))) - excess
+        complement_ratio = 1 - c * jnp.expm1(excess) * safe_reciprocal(1 - c)
+        r = jnp.log(jnp.maximum(complement_ratio, dense.sqrt_epsilon(c))) - excess
         # I − T = Σ (1 − cᵢ/τᵢ) cᵢ exp(tᵢ) zᵢzᵢᴴ, and without the bracket that sum is I.
         residual = abs(jnp.expm1(-excess)).max()
         f = (c * log_d).sum() + log_det(W)
