@@ -92,7 +92,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         self.raw_location_, self.raw_covariance_, self._raw_whitener, self.raw_support_, _ = raw
         self.dist_ = fit.dist_.copy()
         if fit.nan_policy != "raise":
-            self.dist_ = scores.distances(fit, X)
+            self.dist_ = scores.squared_distances(fit, X)
             self._unit = gaussian_factor(self.dist_, _observed_counts(X), weights * support)
         self._set_threshold(rows, counts)
 
@@ -204,7 +204,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
     def mahalanobis(self, X: ArrayLike) -> np.ndarray:
         """Return the squared Mahalanobis distance of each row, in its observed entries."""
         rows = self._read_test_data(X)
-        return scores.distances(self.estimator_, rows)
+        return scores.squared_distances(self.estimator_, rows)
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
         """Return minus the squared distance of each row.
@@ -212,7 +212,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         A row with missing entries gets the distance of a complete row that is equally unusual.
         """
         rows = self._read_test_data(X)
-        return -self._complete_row_distances(scores.distances(self.estimator_, rows), rows)
+        return -self._complete_row_distances(scores.squared_distances(self.estimator_, rows), rows)
 
     def decision_function(self, X: ArrayLike) -> np.ndarray:
         """Return `score_samples` less `offset_`, which is negative for an outlier."""

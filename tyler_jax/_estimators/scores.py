@@ -31,7 +31,7 @@ def impute(fit: MEstimator, X: np.ndarray) -> np.ndarray:
     )
 
 
-def distances(fit: MEstimator, X: np.ndarray) -> np.ndarray:
+def squared_distances(fit: MEstimator, X: np.ndarray) -> np.ndarray:
     """Return each row's squared Mahalanobis distance in its observed entries."""
     with np.errstate(all="ignore"):
         d = numpy_squared_distances(impute(fit, X), fit.location_, fit.whitener_, fit.rank is None)

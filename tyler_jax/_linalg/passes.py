@@ -70,7 +70,7 @@ def _sum_over_blocks(term: Callable[[Array, Array], Total], X: Array, c: Array) 
     return total
 
 
-def distances(W: Array, X: Array) -> Array:
+def squared_distances(W: Array, X: Array) -> Array:
     """Return ‖Wxᵢ‖² for each row, for a lower-triangular W."""
     n, size = len(X), _block_size(X)
     if size == n:
@@ -161,7 +161,7 @@ def tyler_map(X: Array, c: Array, W: Array) -> tuple[Array, Array, Array]:
         T, d = whitened_tyler_map(lower_mm_transposed(W, x), c, len(X))
         return T, mm(c, safe_log(d))
 
-    return *_sum_over_blocks(term, X, c), distances(W, X)
+    return *_sum_over_blocks(term, X, c), squared_distances(W, X)
 
 
 def gram_times(X: Array, c: Array, V: Array) -> Array:

@@ -38,5 +38,5 @@ def dual_problem(problem: Problem, Z: Array) -> tuple[Problem, Array]:
 
 def log_weights(dual: Problem, lengths: Array, W: Array) -> Array:
     """Return the t of the solution Q = Σ cᵢ exp(tᵢ) xᵢxᵢᴴ, from the W that solves the dual."""
-    d = passes.distances(W, dual.X)
+    d = passes.squared_distances(W, dual.X)
     return safe_log(d) + 2 * safe_log(lengths) - safe_log(dual.c)

@@ -35,7 +35,7 @@ def tyler_objective(c: Array, d: Array, W: Array) -> Array:
 
 def objective_at(problem: Problem, W: Array) -> Array:
     """Return Tyler's objective alone, which costs half of a full evaluation."""
-    return tyler_objective(problem.c, passes.distances(W, problem.X), W)
+    return tyler_objective(problem.c, passes.squared_distances(W, problem.X), W)
 
 
 def distance_from_identity(T: Array) -> Array:
