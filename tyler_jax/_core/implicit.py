@@ -38,7 +38,7 @@ from .._thresholds import MAX_DF, MIN_SHRUNK_DF
 from . import location_on_sample
 from .median import (
     as_real,
-    drop_undirected_rows,
+    drop_single_entry_rows,
     finite_row_weights,
     is_one_real_column,
     observed_by_all,
@@ -70,7 +70,7 @@ class _MedianTerms(NamedTuple):
 
 def _median_equation(inputs: Inputs) -> tuple[Array, _MedianTerms]:
     """Return the mean of the unit rows about `inputs.location`, which is 0 at the median."""
-    w = drop_undirected_rows(finite_row_weights(inputs.X, row_weights(inputs)), inputs.observed)
+    w = drop_single_entry_rows(finite_row_weights(inputs.X, row_weights(inputs)), inputs.observed)
     z, r = normalize_whitened_rows(centred(inputs), None)
     radius = lax.stop_gradient(safe_reciprocal((w * safe_reciprocal(r)).sum()))
     radius = jnp.where(radius > 0, radius, 1)
@@ -115,7 +115,7 @@ def _coincident_rows(inputs: Inputs) -> tuple[Array, Array]:
     equation is that this offset is 0.
     """
     offsets = centred(inputs)
-    w = drop_undirected_rows(row_weights(inputs), inputs.observed)
+    w = drop_single_entry_rows(row_weights(inputs), inputs.observed)
     w = lax.stop_gradient(jnp.where((offsets == 0).all(1), w, 0))
     mean = scale(jnp.where(w[:, None] > 0, offsets, 0), normalize_weights(w)[:, None]).sum(0)
     return mean, w.any() & observed_by_all(w, inputs.observed, len(mean))

@@ -81,7 +81,7 @@ def as_real(X: Array) -> Array:
     return jnp.concatenate([X.real, X.imag], axis=-1)
 
 
-def drop_undirected_rows(w: Array, observed: Array | None) -> Array:
+def drop_single_entry_rows(w: Array, observed: Array | None) -> Array:
     """Leave out the incomplete rows with one entry, which have a sign and no direction."""
     return w if observed is None else jnp.where(observed.sum(1) >= min(2, observed.shape[1]), w, 0)
 
@@ -114,7 +114,7 @@ def median_step(
     z, r = normalize_whitened_rows(
         offsets if observed is None else jnp.where(observed, offsets, 0), W
     )
-    z, w = as_real(z) if jnp.iscomplexobj(z) else z, drop_undirected_rows(w, observed)
+    z, w = as_real(z) if jnp.iscomplexobj(z) else z, drop_single_entry_rows(w, observed)
     score, reals = mm(w, z), z.shape[1] // len(mu)
     # A row at μ has a subgradient of any length up to its weight, in the coordinates it observes.
     coincident = jnp.where(r == 0, w, 0)
