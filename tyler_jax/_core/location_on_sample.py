@@ -43,7 +43,7 @@ class SecantState(NamedTuple):
     direction: Array
     """The direction in which that row counts in the shape."""
     coincident_fraction: Array
-    gain: Array
+    inverse_slope: Array
     """The change of the fraction for a unit of excess, or 0 before the first step."""
     last_fraction: Array
     last_excess: Array
@@ -105,14 +105,20 @@ def secant_step(state: SecantState, score: LocationScore, turn: Array) -> tuple[
     excess, fraction = score.excess, state.coincident_fraction
     steady = turn <= MAX_DIRECTION_CHANGE * abs(excess)
     leaves = steady & (fraction == 1) & (excess > 0)
-    secant_gain = (state.last_fraction - fraction) / (excess - state.last_excess)
-    max_gain = SECANT_GAIN_GROWTH * state.gain
-    gain = jnp.where(secant_gain > 0, jnp.minimum(secant_gain, max_gain), max_gain)
-    gain = jnp.where(leaves, 0, jnp.where(state.gain == 0, safe_reciprocal(abs(excess)), gain))
+    secant_inverse_slope = (state.last_fraction - fraction) / (excess - state.last_excess)
+    max_inverse_slope = SECANT_GAIN_GROWTH * state.inverse_slope
+    inverse_slope = jnp.where(
+        secant_inverse_slope > 0,
+        jnp.minimum(secant_inverse_slope, max_inverse_slope),
+        max_inverse_slope,
+    )
+    inverse_slope = jnp.where(
+        leaves, 0, jnp.where(state.inverse_slope == 0, safe_reciprocal(abs(excess)), inverse_slope)
+    )
     turned = state._replace(direction=score.direction)
     stepped = turned._replace(
-        coincident_fraction=jnp.clip(fraction + gain * excess, 0, 1),
-        gain=gain,
+        coincident_fraction=jnp.clip(fraction + inverse_slope * excess, 0, 1),
+        inverse_slope=inverse_slope,
         last_fraction=fraction,
         last_excess=excess,
     )
