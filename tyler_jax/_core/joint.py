@@ -89,14 +89,17 @@ def _alternate(
 
         residual, moved = median_step(inputs.X, w, mu, W)
         score = location_on_sample.score_at(about_mu, W)
-        turn, on_row = location_on_sample.direction_change(secant, score, W), fraction > 0
-        error = jnp.where(on_row, (abs(score.excess) + turn) * score.weight, residual)
+        direction_error, on_row = (
+            location_on_sample.direction_change(secant, score, W),
+            fraction > 0,
+        )
+        error = jnp.where(on_row, (abs(score.excess) + direction_error) * score.weight, residual)
         # The coincident rows count along the score, so its error adds up to p times as much to the
         # shape's residual.
         residual = jnp.where(on_row, (1 + dimension(W, inputs.active)) * error, residual)
         total = shape_residual + residual  # Thus the shape's allowance for rounding covers both.
         estimate = outcome.estimate._replace(residual=total, auxiliary=AuxiliaryParams())
-        next_secant, stays = location_on_sample.secant_step(secant, score, turn)
+        next_secant, stays = location_on_sample.secant_step(secant, score, direction_error)
         stays &= has_returned
 
         location_done = residual <= tol * shared.LOCATION_TOL_FRACTION

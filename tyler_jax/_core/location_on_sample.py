@@ -96,14 +96,16 @@ def direction_change(state: SecantState, score: LocationScore, W: Array) -> Arra
     return jnp.where(state.coincident_fraction > 0, normalize_rows(units[0] - units[1])[1], 0)
 
 
-def secant_step(state: SecantState, score: LocationScore, turn: Array) -> tuple[SecantState, Array]:
+def secant_step(
+    state: SecantState, score: LocationScore, direction_error: Array
+) -> tuple[SecantState, Array]:
     """Return the next state, and whether the location stays on the row.
 
-    The state always takes the score's direction. The fraction changes only once `turn`, the result
+    The state always takes the score's direction. The fraction changes only once `direction_error`, the result
     of `direction_change`, is small. The location leaves if the row's whole weight is too little.
     """
     excess, fraction = score.excess, state.coincident_fraction
-    steady = turn <= MAX_DIRECTION_CHANGE * abs(excess)
+    steady = direction_error <= MAX_DIRECTION_CHANGE * abs(excess)
     leaves = steady & (fraction == 1) & (excess > 0)
     secant_inverse_slope = (state.last_fraction - fraction) / (excess - state.last_excess)
     max_inverse_slope = SECANT_GAIN_GROWTH * state.inverse_slope
