@@ -14,9 +14,9 @@ from .._inputs import checks
 from .._inputs.arrays import (
     AnyArray,
     cast,
-    hidden_columns,
     is_changed_by,
     loses_digits,
+    unresolvable_columns,
     working_dtype,
 )
 from .._inputs.checks import Inputs
@@ -38,7 +38,7 @@ def solve(request: Request, key: Array | None) -> Result:
     options, inputs, limits = request.options, request.inputs, request.limits
     placement = host.placement_of((*inputs, limits.tol, key))
     has_location = options.location is not None or inputs.location is not None
-    hidden = hidden_columns(inputs.X, working_dtype(inputs.X)) if has_location else None
+    hidden = unresolvable_columns(inputs.X, working_dtype(inputs.X)) if has_location else None
     if placement is not None and placement.is_cpu and hidden is None:
         inner = inner_solve.choose(options, key)
         if fit.is_needed(options):
@@ -161,7 +161,7 @@ def exists_in_64_bits(request: Request, member: Inputs[np.ndarray]) -> bool:
 def median(inputs: Inputs[AnyArray], tol: AnyArray) -> tuple[Array, AnyArray]:
     """Return the spatial median of each member of the batch, and its status."""
     X, dtype, cpu_program = inputs.X, working_dtype(inputs.X), kernel_calls.default_cpu_program()
-    placement, hidden = host.placement_of((*inputs, tol)), hidden_columns(X, dtype)
+    placement, hidden = host.placement_of((*inputs, tol)), unresolvable_columns(X, dtype)
     if cpu_program == "kernel" and placement is not None and placement.is_cpu and hidden is None:
         call = kernel_calls.median_call(X, inputs.weights, tol, X.shape[:-2], dtype)
         out = calls.call_eagerly(*call)

@@ -96,7 +96,7 @@ def cast(array: AnyArray, dtype: np.dtype) -> AnyArray:
         return np.where(underflows & matters.reshape(array.shape), np.inf, result)
 
 
-def hidden_columns(X: AnyArray, dtype: np.dtype) -> np.ndarray | None:
+def unresolvable_columns(X: AnyArray, dtype: np.dtype) -> np.ndarray | None:
     """Find the columns whose spread is too small for a 32-bit location to resolve.
 
     Return a mask (..., 1, p), or None if there are none or if the cast of X loses no digits.
