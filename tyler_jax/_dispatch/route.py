@@ -38,14 +38,14 @@ def solve(request: Request, key: Array | None) -> Result:
     options, inputs, limits = request.options, request.inputs, request.limits
     placement = host.placement_of((*inputs, limits.tol, key))
     has_location = options.location is not None or inputs.location is not None
-    hidden = unresolvable_columns(inputs.X, working_dtype(inputs.X)) if has_location else None
-    if placement is not None and placement.is_cpu and hidden is None:
+    unresolvable = unresolvable_columns(inputs.X, working_dtype(inputs.X)) if has_location else None
+    if placement is not None and placement.is_cpu and unresolvable is None:
         inner = inner_solve.choose(options, key)
         if fit.is_needed(options):
             return _transform_in_numpy(request, key, inner, placement)
         if inner.eager is not None:
             return layout.as_result(inner.eager(options, inputs, limits), placement.put)
-    return _solve_compiled(request, key, hidden, placement)
+    return _solve_compiled(request, key, unresolvable, placement)
 
 
 def _transform_in_numpy(
@@ -77,11 +77,14 @@ def _transform_in_numpy(
 
 
 def _solve_compiled(
-    request: Request, key: Array | None, hidden: np.ndarray | None, placement: host.Placement | None
+    request: Request,
+    key: Array | None,
+    unresolvable: np.ndarray | None,
+    placement: host.Placement | None,
 ) -> Result:
     """Round the inputs to the working precision, and run `_program` on them.
 
-    `hidden` marks columns whose spread that rounding would lose. They become invalid input.
+    `unresolvable` marks columns whose spread that rounding would lose. They become invalid input.
     """
     options, inputs = request.options, request.inputs
     dtype, location = working_dtype(inputs.X), inputs.location
@@ -94,8 +97,8 @@ def _solve_compiled(
             inputs = inputs._replace(X=offsets, location=None)
         else:
             options = dataclasses.replace(options, rounded_before_centring=True)
-    if hidden is not None:
-        inputs = inputs._replace(X=np.where(hidden, np.inf, inputs.X))
+    if unresolvable is not None:
+        inputs = inputs._replace(X=np.where(unresolvable, np.inf, inputs.X))
     inputs = checks.cast_inputs(inputs, dtype)
     if options.joint and options.nan_policy == "marginalize":
         options = dataclasses.replace(options, all_have_gaps=_all_have_gaps(inputs))
@@ -161,10 +164,17 @@ def exists_in_64_bits(request: Request, member: Inputs[np.ndarray]) -> bool:
 def median(inputs: Inputs[AnyArray], tol: AnyArray) -> tuple[Array, AnyArray]:
     """Return the spatial median of each member of the batch, and its status."""
     X, dtype, cpu_program = inputs.X, working_dtype(inputs.X), kernel_calls.default_cpu_program()
-    placement, hidden = host.placement_of((*inputs, tol)), unresolvable_columns(X, dtype)
-    if cpu_program == "kernel" and placement is not None and placement.is_cpu and hidden is None:
+    placement, unresolvable = host.placement_of((*inputs, tol)), unresolvable_columns(X, dtype)
+    if (
+        cpu_program == "kernel"
+        and placement is not None
+        and placement.is_cpu
+        and unresolvable is None
+    ):
         call = kernel_calls.median_call(X, inputs.weights, tol, X.shape[:-2], dtype)
         out = calls.call_eagerly(*call)
         return placement.put(out["location"]), out["status"]
-    inputs = inputs if hidden is None else inputs._replace(X=np.where(hidden, np.inf, X))
+    inputs = (
+        inputs if unresolvable is None else inputs._replace(X=np.where(unresolvable, np.inf, X))
+    )
     return programs.run_on_members(SpatialMedian(cpu_program), checks.cast_inputs(inputs), tol)
