@@ -45,5 +45,5 @@ class Options(ModelSpec):
     """Whether the data or the location was rounded to 32 bits before one was subtracted."""
     in_x64_context: bool = False
     """Whether 64 bits are on only inside a `with jax.enable_x64()` block."""
-    all_have_gaps: bool = False
+    all_have_missing: bool = False
     """Whether every member of the batch is known to have a missing entry in a row with a weight."""

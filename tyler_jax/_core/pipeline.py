@@ -165,7 +165,7 @@ def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None
     if inputs.observed is not None:
         undetermined = identifiability.is_undetermined(inputs, options.location is not None)
         driver = dataclasses.replace(driver, undetermined=undetermined)
-    if options.joint and options.family.scale_free and not options.all_have_gaps:
+    if options.joint and options.family.scale_free and not options.all_have_missing:
         return solve_jointly(driver, inputs, valid, W, blank)
     return driver.run(inputs, valid, W, blank)
 

@@ -101,7 +101,7 @@ def _solve_compiled(
         inputs = inputs._replace(X=np.where(unresolvable, np.inf, inputs.X))
     inputs = checks.cast_inputs(inputs, dtype)
     if options.joint and options.nan_policy == "marginalize":
-        options = dataclasses.replace(options, all_have_gaps=_all_have_gaps(inputs))
+        options = dataclasses.replace(options, all_have_missing=_all_have_missing(inputs))
     if placement is None and in_x64_context():
         options = dataclasses.replace(options, in_x64_context=True)
     result = programs.run(_program, options, inputs, request.limits, key, placement)
@@ -128,7 +128,7 @@ def _program(
     return run(inputs, limits, key)
 
 
-def _all_have_gaps(inputs: Inputs[AnyArray]) -> bool:
+def _all_have_missing(inputs: Inputs[AnyArray]) -> bool:
     """Tell whether every member is known to have an incomplete row with a weight.
 
     It is known only for NumPy arrays, as reading a JAX array would wait for its device.
