@@ -149,12 +149,14 @@ class ModelSpec:
         """Return the equations for Q alone, about a given location."""
         return dataclasses.replace(self, location=None)
 
-    def fixes_shrinkage_at_median(self, has_gaps: bool) -> bool:
+    def fixes_shrinkage_at_median(self, has_missing: bool) -> bool:
         """Tell whether a joint fit keeps the automatic factor that it has at the spatial median.
 
         Only Tyler's estimator on complete rows works the factor out again as the location moves.
         """
-        return self.joint and self.automatic_shrinkage and (has_gaps or not self.family.scale_free)
+        return (
+            self.joint and self.automatic_shrinkage and (has_missing or not self.family.scale_free)
+        )
 
 
 def build_problem(

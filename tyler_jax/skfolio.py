@@ -178,7 +178,9 @@ def _read_active_mask(active_mask: ArrayLike, shape: tuple[int, ...]) -> np.ndar
     return mask != 0
 
 
-def _clone_for_assets(estimator: BaseEstimator, kept: np.ndarray, has_gaps: bool) -> BaseEstimator:
+def _clone_for_assets(
+    estimator: BaseEstimator, kept: np.ndarray, has_missing: bool
+) -> BaseEstimator:
     """Return a clone whose location, target and rank suit the kept assets.
 
     If they have missing returns, it also gets a `nan_policy` that accepts them.
@@ -193,7 +195,7 @@ def _clone_for_assets(estimator: BaseEstimator, kept: np.ndarray, has_gaps: bool
         estimator.target = estimator.target[np.ix_(kept, kept)]
     if isinstance(estimator.rank, int) and kept.sum() < estimator.rank <= len(kept):
         estimator.rank = int(kept.sum())
-    if has_gaps and estimator.nan_policy == "raise":
+    if has_missing and estimator.nan_policy == "raise":
         possible = estimator._advice().allows(combinations.MARGINALIZE)
         estimator.nan_policy = "marginalize" if possible else "omit"
     return estimator

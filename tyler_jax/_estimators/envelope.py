@@ -161,8 +161,8 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         """Set the held-out distances where they are available, and `offset_`."""
         fit, X, d, rate = self.estimator_, rows.inputs.X, self.dist_, self.false_alarm_rate
         in_fit = ranking.Counts(counts.rows * self.support_, counts.single * self.support_)
-        has_gaps = fit.nan_policy == "marginalize" and np.isnan(X[self.support_]).any()
-        self._needs_refits = held_out.why_refits_are_needed(fit, counts.total, has_gaps)
+        has_missing = fit.nan_policy == "marginalize" and np.isnan(X[self.support_]).any()
+        self._needs_refits = held_out.why_refits_are_needed(fit, counts.total, has_missing)
 
         def refitted(weights: np.ndarray) -> np.ndarray:
             other = clone(fit)

@@ -23,7 +23,7 @@ _DIFFERENCE_STEP = 1e-2
 _BLOCK_ROWS = 1024  # Rows are processed in blocks, to bound the temporary arrays.
 
 
-def why_refits_are_needed(fit: MEstimator, n: float, has_gaps: bool) -> str | None:
+def why_refits_are_needed(fit: MEstimator, n: float, has_missing: bool) -> str | None:
     """Say why `downdated_distances` does not apply to a fit to n rows, or return None."""
     p = len(fit.location_)
     reasons = {
@@ -31,7 +31,7 @@ def why_refits_are_needed(fit: MEstimator, n: float, has_gaps: bool) -> str | No
         'shrinkage="nonlinear"': isinstance(fit.shrinkage, str) and fit.shrinkage == "nonlinear",
         "a matrix as the target": fit.shrinkage_ > 0 and not isinstance(fit.target, str | None),
         "a lower rank": fit.rank_ < p,
-        "missing entries": has_gaps,
+        "missing entries": has_missing,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)
 

@@ -145,8 +145,8 @@ def why_no_solution(
     if member is None:
         return _subspace_message(request) + rounding_hint
     X, location_estimated = omitted_rows.weighted_rows(member), options.location is not None
-    has_gaps = options.nan_policy == "marginalize" and bool(np.isnan(X).any())
-    if has_gaps and (
+    has_missing = options.nan_policy == "marginalize" and bool(np.isnan(X).any())
+    if has_missing and (
         text := columns.why_too_sparse(~np.isnan(X), location_estimated, labels, advice)
     ):
         return text
@@ -167,7 +167,7 @@ def why_no_solution(
         return f"No estimator exists: the likelihood grows {unbounded}{other}{left_out}"
 
     threshold = rank_tolerance(np.dtype(float if was_rounded else dtype))
-    if has_gaps:
+    if has_missing:
         rank, dependent = columns.find_dependence_with_gaps(centred, location_estimated, threshold)
     else:
         rank, dependent = columns.find_dependence(rows, threshold)
@@ -199,7 +199,7 @@ def why_no_solution(
             + left_out
             + rounding_hint
         )
-    if has_gaps and (
+    if has_missing and (
         text := columns.why_undetermined(centred, location_estimated, threshold, labels)
     ):
         return text

@@ -93,9 +93,12 @@ def to_target_coordinates(
     identity, remaining = xp.eye(X.shape[-1], dtype=dtype), None
     if options.nan_policy == "marginalize" and counted is not None:
         incomplete = xp.any(counted, -1, keepdims=True) & ~xp.all(counted, -1, keepdims=True)
-        has_gaps = incomplete.any(-2, keepdims=True)
-        remaining = xp.where(has_gaps, backend.mm(root, adjoint(root)), identity)
-        root, whitener = xp.where(has_gaps, identity, root), xp.where(has_gaps, identity, whitener)
+        has_missing = incomplete.any(-2, keepdims=True)
+        remaining = xp.where(has_missing, backend.mm(root, adjoint(root)), identity)
+        root, whitener = (
+            xp.where(has_missing, identity, root),
+            xp.where(has_missing, identity, whitener),
+        )
     Z = backend.transform_rows(backend.standardize(X, centre, scales, counted, dtype), whitener)
     if not options.family.scale_free:  # Scale the target to the data, so that rows are of size 1.
         squares = backend.squared_distances(Z, xp.zeros_like(centre), identity, triangular=True)

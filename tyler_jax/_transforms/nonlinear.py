@@ -47,7 +47,7 @@ def cross_validated(
         Z, C = backend.impute(Z, samples.counted, w, pilot.W)
     d = backend.squared_distances(Z, xp.zeros_like(Z[..., :1, :]), pilot.W, triangular=True)
     d = backend.clip_above(d, xp.finfo(d.dtype).max)
-    c = w * _row_weights(backend, samples, pilot, d, has_gaps=C is not None)
+    c = w * _row_weights(backend, samples, pilot, d, has_missing=C is not None)
     if pilot.target is not None:
         root, whitener = backend.cholesky_and_inverse(pilot.target)
         Z = backend.transform_rows(Z, whitener)
@@ -131,10 +131,10 @@ def _sum_rows(a: A) -> A:
 
 
 def _row_weights(
-    backend: Backend[A], samples: Samples[A], pilot: Pilot[A], d: A, has_gaps: bool
+    backend: Backend[A], samples: Samples[A], pilot: Pilot[A], d: A, has_missing: bool
 ) -> A:
     """Return the family's weight u(d) for each row, from its squared distance under the pilot."""
-    k = samples.row_counts() if has_gaps else pilot.Z.shape[-1]
+    k = samples.row_counts() if has_missing else pilot.Z.shape[-1]
     reals = 1 + (pilot.Z.dtype.kind == "c")
     if not pilot.family.scale_free:
         return pilot.family.weight(reals * d, reals * k, backend)
