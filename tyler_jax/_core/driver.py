@@ -226,9 +226,9 @@ def _rounding_allowance(problem: Problem, kappa: Array, imputation_kappa: Array 
     p = problem.X.shape[1]
     whitener = kappa * (shared.WHITENER_ROUNDING + shared.WHITENER_ROUNDING_SMALL_P / p**0.5)
     sums = shared.SUM_ROUNDING * passes.longest_run(problem.X)
-    gaps = 0 if imputation_kappa is None else kappa * imputation_kappa
+    imputation = 0 if imputation_kappa is None else kappa * imputation_kappa
     family = problem.model.family.rounding_allowance if problem.model else 0
-    return epsilon(kappa) * (whitener + shared.TERM_ROUNDING + sums + gaps + family)
+    return epsilon(kappa) * (whitener + shared.TERM_ROUNDING + sums + imputation + family)
 
 
 def _has_collapsed(problem: Problem, W: Array, kappa: Array) -> Array:
