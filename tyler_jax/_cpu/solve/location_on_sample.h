@@ -31,13 +31,13 @@ class LocationOnSample {
   }
 
   // Makes the coincident rows enter the next passes, with the current fraction and direction.
-  void apply_surrogate() {
+  void replace_coincident_rows() {
     if (coincident_fraction() == 0) return;
     Matrix row = rows_.map.empty() ? direction_ : direction_ * rows_.map;
     const auto [low, high] = std::minmax_element(row[0], row[0] + row.cols);
     row.scale(1 / std::max(-*low, *high));
     row.scale(1 / rows_.prescale);
-    rows_.set_surrogate(row, fraction_);
+    rows_.set_coincident_row(row, fraction_);
   }
 
   // Returns how far the location score is, in norm and direction, from the one that the scatter

@@ -128,9 +128,9 @@ class Pipeline {
     for (Index idle_rounds = 0;;) {
       const Index first = driver_.num_steps;
       coincident_fraction_ = on_sample.coincident_fraction();
-      on_sample.apply_surrogate();
+      on_sample.replace_coincident_rows();
       const Status status = driver_.run(start_, shape_tol, max_steps);
-      rows_.set_surrogate({}, 0);
+      rows_.set_coincident_row({}, 0);
       if (status >= kNoSolution) return status;
       start_ = estimate.W;
       double residual = median_.evaluate(start_);

@@ -137,9 +137,9 @@ class PackedRows {
 
   // Replaces each row that coincides with the location by `row`, with this fraction of its weight.
   // A fraction of 0 ends the replacement. See solve/location_on_sample.h.
-  void set_surrogate(const Matrix& row, double coincident_fraction) {
+  void set_coincident_row(const Matrix& row, double coincident_fraction) {
     if (coincident_fraction == 0 && coincident_fraction_ == 0) return;
-    surrogate_ = row;
+    coincident_row_ = row;
     coincident_fraction_ = coincident_fraction;
     samples.equal_weights = false;
     ++version_;
@@ -362,7 +362,7 @@ class PackedRows {
     }
     double size = centre_row(task);
     if (size == 0 && coincident_fraction_ > 0) {
-      std::copy_n(surrogate_[0], samples.p, x);
+      std::copy_n(coincident_row_[0], samples.p, x);
       size = 1 / prescale;
       w *= static_cast<T>(coincident_fraction_);
     }
@@ -429,7 +429,7 @@ class PackedRows {
   // Whether the results are in single precision and the samples in double.
   bool narrows_to_single_ = false;
   bool location_estimated_ = false, scale_free_ = true, caches_blocks_ = false;
-  Matrix surrogate_;
+  Matrix coincident_row_;
   double coincident_fraction_ = 0;
   Index planned_n_ = 0, planned_p_ = 0;
   std::uint64_t version_ = 0;
