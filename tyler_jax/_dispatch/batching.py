@@ -22,16 +22,16 @@ _GPU_BYTES, _MAX_GPU_CHUNKS = 2**25, 4
 _FEWEST_MEMBERS = 4  # In a part of a batch for the kernel, whose threads divide them up.
 
 
-def over_batch(function: Callable[..., Out], rank: int, *arguments: object) -> Out:
-    """Map a function over the `rank` leading axes of all arrays. An axis of length 1 broadcasts."""
-    if rank == 0:
+def over_batch(function: Callable[..., Out], batch_ndim: int, *arguments: object) -> Out:
+    """Map a function over the `batch_ndim` leading axes of all arrays. An axis of length 1 broadcasts."""
+    if batch_ndim == 0:
         return function(*arguments)
     arrays, tree = jax.tree.flatten(arguments)
     is_mapped = [not is_one(a.shape[0]) for a in arrays]
     is_mapped = is_mapped if any(is_mapped) else [True] * len(arrays)
     arrays = [a if mapped else a[0] for a, mapped in zip(arrays, is_mapped, strict=True)]
     batched: Callable[..., Out] = jax.vmap(
-        lambda *leaves: over_batch(function, rank - 1, *jax.tree.unflatten(tree, leaves)),
+        lambda *leaves: over_batch(function, batch_ndim - 1, *jax.tree.unflatten(tree, leaves)),
         [0 if mapped else None for mapped in is_mapped],
     )
     count = _chunk_count(arrays[is_mapped.index(True)].shape[0], arrays[0], is_mapped[0])

@@ -79,7 +79,7 @@ def _trace_on_batch(
     rank = inputs.X.ndim - 2
     others = jax.tree.map(lambda a: jnp.asarray(a).reshape((1,) * rank + a.shape), others)
     bound = functools.partial(function, static)
-    return on_any_mesh(bound, conform_inputs(inputs), *others, batch_rank=rank)
+    return on_any_mesh(bound, conform_inputs(inputs), *others, batch_ndim=rank)
 
 
 def _trace_on_members(

@@ -64,8 +64,8 @@ def _call_replacing(
     return function(*(replacements.get(k, a) for k, a in enumerate(arrays)))
 
 
-def _member_type(a: Array | ShapedArray, batch_rank: int) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(a.shape[batch_rank:], a.dtype)
+def _member_type(a: Array | ShapedArray, batch_ndim: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(a.shape[batch_ndim:], a.dtype)
 
 
 def _body(*arrays: Array, function: FlatFunction, types: MemberTypes) -> list[Array]:
@@ -95,7 +95,7 @@ def _transpose_rule(
     cpu_program: CpuProgram,
 ) -> list[Array | None]:
     linear_inputs = {k: a.aval for k, a in enumerate(arrays) if ad.is_undefined_primal(a)}
-    given, batch_rank = nonzero(cotangents), arrays[0].ndim - 2
+    given, batch_ndim = nonzero(cotangents), arrays[0].ndim - 2
     if not given:
         return [None] * len(arrays)
     output_indices, count = list(given), len(arrays)
@@ -108,12 +108,12 @@ def _transpose_rule(
             outputs = _call_replacing(function, constants, some)
             return [outputs[k] for k in output_indices]
 
-        members = {k: _member_type(a, batch_rank) for k, a in linear_inputs.items()}
+        members = {k: _member_type(a, batch_ndim) for k, a in linear_inputs.items()}
         return list(jax.linear_transpose(linear, members)(list(rest))[0].values())
 
     def unbroadcast(a: Array, like: ShapedArray) -> Array:
         """Add up the cotangents of the members that share an input."""
-        return a.sum([k for k in range(batch_rank) if is_one(like.shape[k])], keepdims=True)
+        return a.sum([k for k in range(batch_ndim) if is_one(like.shape[k])], keepdims=True)
 
     operands = [*(a for k, a in enumerate(arrays) if k not in linear_inputs), *given.values()]
     with precision_of(operands):

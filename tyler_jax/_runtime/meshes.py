@@ -37,11 +37,11 @@ def accelerators_under(tree: object) -> Hardware | None:
 
 
 def on_any_mesh(
-    function: Callable[..., Out], *arguments: object, batch_rank: int | None = None
+    function: Callable[..., Out], *arguments: object, batch_ndim: int | None = None
 ) -> Out:
     """Call a function of pytrees, with the Explicit axes of their mesh, if any, made Auto.
 
-    The results are sharded like the first array, over its `batch_rank` leading axes. If that is
+    The results are sharded like the first array, over its `batch_ndim` leading axes. If that is
     None, a result with as many rows as the first array is sharded like its rows, and the others are
     replicated.
     """
@@ -58,8 +58,8 @@ def on_any_mesh(
     def sharding_of_leading(num_axes: int) -> NamedSharding:
         return NamedSharding(mesh, PartitionSpec(*spec[:num_axes]))
 
-    if batch_rank is not None:
-        return call(sharding_of_leading(batch_rank), *arguments)
+    if batch_ndim is not None:
+        return call(sharding_of_leading(batch_ndim), *arguments)
     with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
         unsharded = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arguments)
         results = jax.eval_shape(function, *unsharded)
