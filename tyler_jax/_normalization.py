@@ -15,7 +15,7 @@ def trace_scale(backend: Backend[A], root: A, rank: A | int) -> A:
     """Return the scale for a trace equal to the rank.
 
     `root` is a matrix whose squared entries add up to tr Q, such as Q's Cholesky factor or the row
-    of its standard deviations. Those squares may overflow.
+    of its standard deviations. It is rescaled first, so that the squares cannot overflow.
     """
     xp = backend.xp
     tiny = xp.finfo(root.dtype).tiny

@@ -34,7 +34,8 @@ class AuxiliaryParams(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class GeneralProblem:
-    """The further data for a family other than Tyler's, a joint location or missing entries."""
+    """What a `Problem` also needs for another family than Tyler's, a joint location or missing
+    entries. It is the problem's `model`."""
 
     family: type[Family] = dataclasses.field(metadata={"static": True})
     constants: Array

@@ -1,5 +1,8 @@
 """The loop that runs every solver. It owns the step limit, the certificate, the status and history.
 
+The residual is ‖T − I‖₂, where T is the next fixed-point iterate, whitened by the present one. A
+certificate is an upper bound on it that includes an allowance for rounding errors.
+
 A solve is a series of rounds. A round is an inner loop of steps, followed by a certificate and the
 tests for failure. Those are too costly for every step, and a `lax.cond` could not skip them,
 because under vmap both of its branches run.
@@ -236,8 +239,8 @@ def _has_collapsed(problem: Problem, W: Array, kappa: Array) -> Array:
 
     If too many rows lie in a subspace, no estimator exists and the iterates flatten onto that
     subspace. The error amplification `kappa` then grows without bound, unless coordinate axes span
-    the subspace. That case looks like a change of units, until the ratio of Q's scales exceeds
-    that of the entries within every row.
+    the subspace. Then Q only looks badly scaled. It counts as collapsed once the ratio of its
+    largest scale to its smallest far exceeds the ratio of the nonzero entries in every row.
     """
     limit = 1 / rank_tolerance(W)
     logs = jnp.log(diagonal(W))

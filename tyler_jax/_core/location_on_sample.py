@@ -101,8 +101,9 @@ def secant_step(
 ) -> tuple[SecantState, Array]:
     """Return the next state, and whether the location stays on the row.
 
-    The state always takes the score's direction. The fraction changes only once `direction_error`, the result
-    of `direction_change`, is small. The location leaves if the row's whole weight is too little.
+    The state always takes the score's direction. The fraction changes only once
+    `direction_error`, the result of `direction_change`, is small. The location leaves if the row's
+    whole weight is too little.
     """
     excess, fraction = score.excess, state.coincident_fraction
     steady = direction_error <= MAX_DIRECTION_CHANGE * abs(excess)

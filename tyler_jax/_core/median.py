@@ -82,7 +82,7 @@ def as_real(X: Array) -> Array:
 
 
 def drop_single_entry_rows(w: Array, observed: Array | None) -> Array:
-    """Leave out the incomplete rows with one entry, which have a sign and no direction."""
+    """Return w with 0 for each incomplete row with one entry, which has a sign but no direction."""
     return w if observed is None else jnp.where(observed.sum(1) >= min(2, observed.shape[1]), w, 0)
 
 

@@ -87,7 +87,7 @@ def solve_single(
     initial_location = jnp.zeros_like(inputs.X[0]) if inputs.location is None else inputs.location
 
     projector = basis = active = None
-    # Half of tol is left for the terms `centring` and `span` of the allowance for rounding.
+    # Half of tol is left for the rounding errors of centring and of the change of basis.
     inner_tol = limits.tol / 2 if options.rounded_before_centring else limits.tol
     if options.rank is not None:
         projector = span.range_projector(inputs, options.rank, options.stored_dtype)
@@ -121,7 +121,7 @@ def solve_single(
     size = normalizing_scale(W, L, options.normalize, inputs)
     W, L = rescaled_factors(W, L, size, basis)
     Q, Q_inv = scatter_and_inverse(W, L)
-    if active is not None:  # This is the allowance's term `span`.
+    if active is not None:  # Allow for the rounding errors of the change of basis.
         residual += jnp.where(active.all(), 0, epsilon(W) * error_amplification(W, L))
     no_longer_certified = (status == Status.CONVERGED.value) & ~(residual <= limits.tol)
     status = jnp.where(no_longer_certified, jnp.int32(Status.STALLED), status)

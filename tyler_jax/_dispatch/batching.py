@@ -15,7 +15,7 @@ from .._runtime.hardware import current_hardware
 Out = TypeVar("Out")
 
 # On a CPU a chunk stays in the cache through all its steps, and waits only for its own slowest
-# member. So it does in a TPU's fast memory, and there the compile time grows with the chunk.
+# member. A TPU's fast memory acts likewise, and there the compile time grows with the chunk.
 # A GPU launches each step of each chunk, so it gets a few large ones, to bound its memory.
 _CACHE_BYTES, _TPU_BYTES = 2**21, 2**22
 _GPU_BYTES, _MAX_GPU_CHUNKS = 2**25, 4

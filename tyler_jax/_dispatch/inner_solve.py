@@ -1,7 +1,7 @@
 """Choose the inner solve: the code that solves the estimating equations themselves.
 
-`_transforms` wraps it where there is a shrinkage target or `normalize="variance"`. To add a kind
-of inner solve, give it a case in `choose`.
+`_transforms` wraps it where there is a shrinkage target or `normalize="variance"`. The only
+kind so far is the dense solve, which stores Q as a p x p matrix. `choose` is where to add another.
 """
 
 import functools

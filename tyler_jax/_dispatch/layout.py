@@ -41,6 +41,7 @@ def median_shapes(batch: tuple[int, ...], p: int, dtype: np.dtype) -> Shapes:
 def as_result(outputs: Mapping[str, Any], convert: Callable[..., Any] = lambda a: a) -> Result:
     """Build a `Result` from the outputs that `solve_shapes` names, or from their types."""
     fields = {name: convert(a) for name, a in outputs.items() if name not in _OUTSIDE_RESULT}
+    # The kernel keeps no history, so this is only ever a type, which serves for both its arrays.
     history = fields.pop("history", None)
     return Result(**fields, history=None if history is None else History(history, history))
 

@@ -84,7 +84,7 @@ def _solve_compiled(
 ) -> Result:
     """Round the inputs to the working precision, and run `_program` on them.
 
-    `unresolvable` marks columns whose spread that rounding would lose. They become invalid input.
+    `unresolvable` marks columns whose spread rounding would lose. They become invalid input.
     """
     options, inputs = request.options, request.inputs
     dtype, location = working_dtype(inputs.X), inputs.location

@@ -12,7 +12,7 @@ from .base import MEstimator, TrainingData, annotate_errors, clone_or_default, i
 
 
 class EpochTransformer(TransformerMixin, BaseEstimator):
-    """The base class of `Covariances`, which defines `__init__` and `_default_estimator`."""
+    """The base class of `Covariances`. A subclass defines `__init__` and `_default_estimator`."""
 
     estimator: MEstimator | None
 

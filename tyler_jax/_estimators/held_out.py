@@ -41,7 +41,8 @@ def downdated_distances(
 ) -> np.ndarray:
     """Approximate the leave-one-out distances by a rank-one downdate, with no refit.
 
-    The fit is Q = Σ wᵢcᵢ zᵢzᵢᵀ + diag(τ), for centred rows zᵢ and the shrinkage term τ. Removing a
+    The fit is Q = Σ wᵢcᵢ zᵢzᵢᵀ + diag(τ), for centred rows zᵢ and the shrinkage term τ. Here wᵢ
+    counts a row's observations, and cᵢ is (1 − ρ) u(dᵢ) divided by the total weight. Removing a
     row by the Sherman-Morrison formula gives d / (1 − h), where h = c d is its leverage. The row
     also moves the location, the other rows' weights and a diagonal target. Those corrections are of
     order 1/n, and without them the rate of false alarms is 1.3 to 1.6 times too high at n = 2p.

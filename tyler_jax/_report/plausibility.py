@@ -148,5 +148,5 @@ def _likely_cause(fit: FitSummary) -> str:
         "column does, crowds them near a subspace. Drop such columns, or use "
         f"{fit.advice.suggest_shrinkage()}."
     )
-    missed = " If there are none, the centre has missed the columns of small units: use"
+    missed = " If there are none, the spatial median may be poor in columns of small scale: use"
     return cause if fit.joint else f'{cause}{missed} location="joint".'

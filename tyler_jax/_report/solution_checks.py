@@ -1,4 +1,4 @@
-"""Check a fit that solves its equations for data that still makes it misleading."""
+"""Warn or raise where a fit has converged, but a defect of the data makes it misleading."""
 
 import numpy as np
 

@@ -154,7 +154,7 @@ class Anderson(WhiteningSolver[AndersonState]):
 
 
 def _is_acceptable(problem: Problem, old: IterationState, new: IterationState) -> Array:
-    """Tell whether a step lowers the objective, or without one keeps the residual in bounds."""
+    """Tell whether a step lowers f or, if no f is minimised, raises the residual only a little."""
     descends = new.f <= old.f + shared.ROUNDING_SLACK * epsilon(old.f) * (abs(old.f) + len(old.W))
     near_solution = old.residual < shared.FLAT_OBJECTIVE_RESIDUAL
     descends |= near_solution & (new.residual < old.residual)

@@ -1,5 +1,7 @@
 """The dual of Tyler's problem: n rows in p dimensions have a dual with n rows in n − p dimensions.
 
+This is the Gale dual, which frame theory calls the Naimark complement.
+
 Let the columns of N span the linear relations among the rows. Under any weights, the leverage
 of row i and that of N's row i under the reciprocal weights add up to 1. So weights that give N
 the leverages 1 − cᵢ solve the problem, and where n is near p they cost far less to find.

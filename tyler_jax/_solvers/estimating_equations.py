@@ -45,7 +45,8 @@ class AuxiliaryStep(NamedTuple):
     """The fixed-point step of the location and of df, and by-products of the pass that found it."""
 
     moves: AuxiliaryParams
-    """The change of the whitened location, in multiples of `unit`, and that of log df."""
+    """The change of the whitened location, in multiples of `unit`, and that of log df. For
+    derivatives only, `coincident_fraction` holds the residual of that fraction's equation."""
     unit: Array
     """The whitened length that makes the location's move comparable to a change in Q. It is 1,
     except for Tyler's estimator, whose Q has no scale."""
@@ -86,7 +87,7 @@ class _Rows(NamedTuple):
 
 
 class _ScalarSums(NamedTuple):
-    """The weighted sums over the rows that are numbers."""
+    """The scalar-valued weighted sums over the rows."""
 
     loss: Array
     mean_u: Array
@@ -191,7 +192,7 @@ def _scale_rows(
 def _weigh_rows(
     problem: Problem, rows: _Rows, d: Array, df: Array | None
 ) -> tuple[Array, Array, _ScalarSums]:
-    """Return wᵢu(dᵢ) and wᵢv(dᵢ) for each row, and the sums that are numbers."""
+    """Return wᵢu(dᵢ) and wᵢv(dᵢ) for each row, and the scalar sums."""
     model, reals, s, w, k = _model(problem), reals_per_entry(rows.Z), rows.s, rows.w, rows.k
     u, v, loss = model.family.terms(model.constants if df is None else df, reals * d, s, reals * k)
     if model.family.scale_free:  # One observed entry has a sign and no direction.
@@ -289,8 +290,8 @@ def _df_step(
 ) -> tuple[Array, Array]:
     """Return the step of log ν and |∂f/∂ log ν|, for k real coordinates. At a bound both are 0.
 
-    The likelihood equation is A = B. The step is Newton's for log(A/B), or about that of Fisher
-    scoring if that is shorter.
+    The likelihood equation is A = B, for its digamma terms A and the mean B of u − 1 − log u. The
+    step is Newton's for log(A/B), or about that of Fisher scoring if that is shorter.
     """
     A, B, minus_dB = scores
     safe_B = jnp.maximum(B, shared.MIN_SCORE_RATIO * A)

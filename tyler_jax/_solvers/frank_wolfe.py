@@ -24,7 +24,7 @@ from .restarts import Restarted
 
 @dataclasses.dataclass(frozen=True)
 class _FrankWolfe(Solver[FrankWolfeState]):
-    """The matrix-free solver that FW, AFW and GAFW share. They differ only in their oracle."""
+    """The matrix-free solver that FW, AFW and GAFW share."""
 
     lanczos_steps: int = 8
     directions: int | None = 1
@@ -70,7 +70,7 @@ class _FrankWolfe(Solver[FrankWolfeState]):
 
     def _count_and_block_size(self, p: int) -> tuple[int, int]:
         """Return the number of directions, and the size of the Lanczos block that yields them."""
-        # The default grows with p, up to a constant that keeps a step O(np + p²).
+        # For None the number grows with p, up to a constant that keeps a step O(np + p²).
         wanted = min(self.directions or min(max(p // 2, 8), 64), p)
         block = -(-wanted // self.lanczos_steps)
         return min(wanted, p // block * block), block
@@ -85,8 +85,8 @@ class _FrankWolfe(Solver[FrankWolfeState]):
 class FW(_FrankWolfe):
     """Frank-Wolfe: step towards vvᴴ, for the eigenvector v of ∇f's smallest eigenvalue.
 
-    The defaults give exactly the paper's algorithm. Convergence is sublinear, so at the
-    default tolerance expect `Status.MAX_STEPS`. The arguments are those of `GAFW`.
+    Convergence is sublinear, so at the default tolerance expect `Status.MAX_STEPS`. The arguments
+    and their defaults are those of `AFW`.
     """
 
     away_steps: ClassVar[bool] = False
@@ -96,7 +96,9 @@ class FW(_FrankWolfe):
 class AFW(_FrankWolfe):
     """Frank-Wolfe with away steps: v belongs to the eigenvalue of ∇f largest in magnitude.
 
-    The defaults give exactly the paper's algorithm. The arguments are those of `GAFW`.
+    With the defaults, `step` is exactly the paper's. For the paper's iterates in `solve`, also pass
+    `precondition=False`. The arguments are those of `GAFW`, except that `directions=None` stays
+    matrix-free, with p/2 directions but at least 8 and at most 64.
     """
 
 
@@ -138,7 +140,7 @@ class GAFW(_FrankWolfe):
 
     @on_explicit_meshes
     def step(self, problem: Problem, state: FrankWolfeState) -> FrankWolfeState:
-        """Take one step. With `directions=None` it costs O(np² + p³), and otherwise O(np + p²)."""
+        """Take one step, in O(np + p²) a direction, or in O(np² + p³) with `directions=None`."""
         if self.directions is not None:
             return super().step(problem, state)
         key, start = oracle.random_start(state.key, len(state.Q), 1, state.Q.dtype)

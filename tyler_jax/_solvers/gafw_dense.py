@@ -1,5 +1,7 @@
 """Tuned GAFW, which forms the gradient as a dense matrix and steps along all p directions at once.
 
+GAFW is the geodesic Frank-Wolfe method with away steps of Danon and Garber (2022), "the paper".
+
 All matrices here are in whitened coordinates, where Q is I and the rows are zᵢ = Wxᵢ. There the
 gradient is I − M, with M = Σ cᵢ zᵢzᵢᴴ/dᵢ and dᵢ = ‖zᵢ‖². The paper's step along an eigenvector v of
 M multiplies Q in that direction by the eigenvalue λ. So along all of them at once it moves to M,
@@ -51,7 +53,7 @@ class Direction(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """The next iterates to try in turn. Each must lower f as far as the last, the paper's step."""
+    """The next iterates to try in turn. Each must lower f at least as far as the paper's step."""
 
     matrices: list[Array]
     direction: Direction
@@ -63,7 +65,11 @@ class Candidates(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class DenseState:
-    """The state of tuned GAFW inside `solve`. It has no Y, which a dense step does not read."""
+    """The state of tuned GAFW inside `solve`.
+
+    It has Q and Q⁻¹ as every Frank-Wolfe state does, though a dense step reads only `point`. It has
+    no Y, which would be one more copy of the data.
+    """
 
     Q: Array
     Q_inv: Array
@@ -107,7 +113,7 @@ class DenseIteration(Iteration[DenseState]):
         return state.rejected == 0
 
     def certify(self, problem: Problem, state: DenseState) -> DenseState:
-        """Form Q and Q⁻¹ again, so that XLA can drop those of the steps, which nothing reads."""
+        """Recompute Q and Q⁻¹ from W, so that XLA can remove those of each step as dead code."""
         return _dense_state(state.point, state.lanczos_start, state.rejected)
 
 
@@ -162,8 +168,8 @@ def _try_candidate(
     allowed = old.f + f_change + shared.ROUNDING_SLACK * epsilon(R) * (abs(old.f) + len(R))
     # Near the solution the changes of f are below its rounding error, so the residual decides.
     lowers_residual = (f_change > -dense.rank_tolerance(R)) & (new.residual < old.residual)
-    # This is Wolfe's curvature condition, for the line search. An error outside the span of the
-    # xᵢxᵢᴴ needs Tyler's own step, and oscillates under one that is half as long again.
+    # Reject an over-relaxed step that overshoots, by Wolfe's curvature condition. The part of Q's
+    # error outside the span of the xᵢxᵢᴴ oscillates under 1.5 times Tyler's step or more.
     overshoots = inner(new.M - identity + R / 2, R) < 0
     overshoots &= (index < last - 1) & (
         _row_contraction_rate(problem) > shared.MAX_CONTRACTION_RATE
@@ -197,8 +203,8 @@ def _over_relaxed_step(problem: Problem, point: Point, leading: Direction) -> Ar
     """
     M, identity, row_rate = point.M, identity_like(point.M), _row_contraction_rate(problem)
     v, lam, fourth_moment = _slowest_direction(problem, point, leading)
-    # Only vvᴴ − I/p changes the shape. This is its squared norm, and the rate at which Tyler's
-    # iteration contracts it.
+    # Only vvᴴ − I/p changes the shape. `traceless_part` is its squared norm, and `rate` is the
+    # factor by which Tyler's iteration contracts an error along it.
     p, traceless_part = len(M), 1 - 1 / max(len(M), 2)
     rate = (fourth_moment - (2 * lam - 1) / p) / (lam * traceless_part)
     rate = jnp.clip(rate, 0, 1 - dense.sqrt_epsilon(M))

@@ -12,7 +12,8 @@ from .._linalg.dense import epsilon, inner, inner_products, scale
 from .._linalg.rows import safe_reciprocal
 from .._thresholds import ANDERSON_RIDGE, MAX_TRUST_RADIUS, MIN_TRUST_RADIUS
 
-# The least ridge, in multiples of eps. It binds in 32 bits, which the kernel never uses for this.
+# The least ridge, in multiples of eps. It exceeds ANDERSON_RIDGE only in 32 bits. The C++ kernel
+# solves the normal equations in 64 bits, and so has no such constant.
 _MIN_RIDGE_IN_EPS = 100
 
 
@@ -26,7 +27,7 @@ class Memory(NamedTuple):
     radius: Array
     """The trust radius, which is the largest size of a correction."""
     next_slot: Array
-    """The entry to overwrite next, or −1 after a restart. To shift the entries would copy them."""
+    """The entry to overwrite next, or −1 after a restart. A ring buffer needs no copies."""
 
 
 def empty_memory(depth: int, like: Array) -> Memory:
@@ -36,7 +37,7 @@ def empty_memory(depth: int, like: Array) -> Memory:
 
 
 def restart(memory: Memory, radius: Array) -> Memory:
-    """Forget all steps, as after a rejected one, and set the trust radius, down to its floor."""
+    """Forget all steps, as after a rejection. Set the trust radius, but not below its floor."""
     zeros, radius = jnp.zeros_like(memory.moves), jnp.fmax(radius, MIN_TRUST_RADIUS)
     return Memory(zeros, zeros, radius, jnp.int32(-1))
 
@@ -56,7 +57,7 @@ def _per_step(values: Array, like: Array) -> Array:
 
 
 def compute_correction(memory: Memory, r: Array, relaxation: float) -> Array:
-    """Return what to add to the step r, so that the past steps predict the least r after it."""
+    """Return the correction to the step r that minimises the next r, as past steps predict it."""
     changes = memory.changes
     theta = _least_squares(inner_products(changes, jnp.concatenate([changes, r[None]])))
     past = memory.moves + relaxation * changes

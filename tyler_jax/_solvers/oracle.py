@@ -1,12 +1,15 @@
-"""The eigenvalue problems of Algorithm 1 of Danon and Garber, solved by Lanczos without ∇f.
+"""The eigenvalue problems of Algorithm 1 of Danon and Garber, by Lanczos without forming ∇f.
+
+Over ‖v‖² = p, FW minimises vᴴ∇f v, AFW maximises |vᴴ∇f v|, and GAFW |vᴴ∇f v| / vᴴQ⁻¹v.
 
 As in section 2.1 of the paper, a product with the gradient costs O(np + p²). It comes from the rows
 yᵢ = Q⁻¹xᵢ of Y, their weights cᵢ and their squared distances dᵢ:
 
     ∇f v = Q⁻¹v − Σ cᵢ yᵢ (yᵢᴴv) / dᵢ.
 
-If the rows X are passed, the products use Q⁻¹xᵢ in place of yᵢ, and never read Y. The block step
-does so, because XLA can then drop its update of Y from a solve, where it would add a third.
+If the rows X are passed, the products use Q⁻¹xᵢ in place of yᵢ, and never read Y. The step along
+several directions passes X. XLA can then remove its update of Y from a solve as dead code, where it
+would add a third to the time.
 """
 
 import jax

@@ -65,14 +65,14 @@ class Iteration(_Stepper[CertifiedState]):
     """
 
     def certify(self, problem: Problem, state: CertifiedState) -> CertifiedState:
-        """Make the state's `residual` a true bound. The default suits one that always is."""
+        """Return the state with a `residual` that is an upper bound. By default it already is."""
         return state
 
     def has_moved(self, state: CertifiedState) -> Array | bool:
         """Tell whether the last call of `step` counts towards `num_steps`.
 
-        A rejected trial step need not count. But nothing else ends a round, so this may be false
-        only a few times in a row.
+        A rejected trial step need not count. Only counted steps use up the step limit, so this
+        must not stay false, or the loop never ends.
         """
         return True
 
@@ -143,7 +143,7 @@ class Solver(_Stepper[State]):
         raise NotImplementedError
 
     def tolerates_padding(self, n: int, p: int) -> bool:
-        """Tell whether many rows of weight 0 may be added to n x p data, to share a program."""
+        """Tell whether n x p data may be padded with many rows of weight 0, to avoid compiling."""
         return True
 
 

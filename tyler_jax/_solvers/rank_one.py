@@ -8,6 +8,8 @@ Given the oracle's direction v, with ‖v‖² = p, it is
 
 The gradient is ∇f = Q⁻¹ − Σ cᵢ yᵢyᵢᴴ/dᵢ, where yᵢ = Q⁻¹xᵢ is row i of Y and dᵢ = xᵢᴴyᵢ. The paper
 has real data, and the weights cᵢ = p/n. A negative μ is an away step.
+
+L = vᴴ∇f v / vᴴQ⁻¹v is the paper's Lₜ. In the code, `slope` is vᴴ∇f v after L has been capped.
 """
 
 import jax.numpy as jnp

@@ -86,7 +86,7 @@ class Restarted(Iteration[RoundState]):
         return max(super().round_length(p), steps)
 
     def ends_round(self, state: RoundState, tol: Array) -> Array:
-        # The estimate is low and the certificate high: a margin saves certificates that fail.
+        # Lanczos underestimates the residual, so wait for tol / 2 before a costly certificate.
         done = super().ends_round(state, tol / 2)
         if not self.precondition:
             return done

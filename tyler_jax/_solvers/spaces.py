@@ -50,7 +50,7 @@ class Space(Protocol[P]):
         """Return the point whose whitener is W, or the default start if W is None."""
 
     def move(self, problem: Problem, point: P, correction: Array, plain: Array) -> tuple[P, Array]:
-        """Move by r + correction, or take Tyler's step if `plain`. Return the new point and the move."""
+        """Move by r + correction, or by Tyler's step if `plain`. Return the point and the move."""
 
     def certify(self, problem: Problem, point: P) -> P:
         """Return the point with a `residual` that holds as a certificate."""
@@ -79,7 +79,7 @@ class MatrixPoint(NamedTuple):
 
     @property
     def r(self) -> Array:
-        """The fixed-point step: T − I, above a row each for an estimated location and log df."""
+        """The fixed-point step T − I, with a row appended for each of the location and log df."""
         rows, step = [self.T - identity_like(self.T)], self.auxiliary_step
         if step is not None and step.moves.location is not None:
             rows.append(step.moves.location[None])
@@ -131,7 +131,7 @@ class MatrixSpace(Space[MatrixPoint]):
         return jnp.sqrt(spectral_norm_bound(correction[:p]) ** 2 + squared_norm(correction[p:]))
 
     def relaxation(self, problem: Problem) -> float:
-        """Return 1/(1 − r), for the mean contraction rate r of Tyler's step on elliptical data."""
+        """Return 1/(1 − rate), for the mean contraction rate of Tyler's step on elliptical data."""
         if problem.shrinkage is not None or not is_scale_free(problem):
             return 1.0
         n, p = problem.X.shape
@@ -172,7 +172,7 @@ class WeightsSpace(Space[WeightsPoint]):
     def start(self, problem: Problem, W: Array | None) -> WeightsPoint:
         t = jnp.zeros_like(problem.c)
         point = self._point(problem, sample_whitener(problem) if W is None else W, t)
-        if W is None:  # The start's diagonal may have been shifted, as in `move`.
+        if W is None:  # A ridge may have been added to the start, so widen the bound by 1.
             return point._replace(residual=point.residual + 1)
         return self.certify(problem, point)._replace(can_extrapolate=jnp.bool_(False))
 
@@ -194,7 +194,7 @@ class WeightsSpace(Space[WeightsPoint]):
         well_conditioned &= abs(_leverage_deficit(problem, point)) < SAFE_LEVERAGE_DEFICIT
         W = whiten(jnp.where(well_conditioned, M, shift_diagonal(M)), point.W)
         new = self._point(problem, W, t - jnp.log(mean_eigenvalue))
-        # If the diagonal was shifted, W whitens M only to within 1.
+        # If a ridge was added to M, the new W whitens it with an error of up to 1 in norm.
         shifted = far_from_identity(M) & ~well_conditioned
         return new._replace(residual=jnp.where(shifted, new.residual + 1, new.residual)), move
 
@@ -216,7 +216,7 @@ class WeightsSpace(Space[WeightsPoint]):
         log_d = safe_log(dense.abs2(Z).sum(0))
         excess = jnp.where(c > 0, t + log_d, 0)  # log(τ/c)
         # The step logit(c) − logit(τ) is the exact minimiser in one coordinate.
-        complement_ratio = 1 - c * jnp.expm1(excess) * safe_reciprocal(1 - c)
+        complement_ratio = 1 - c * jnp.expm1(excess) * safe_reciprocal(1 - c)  # (1 − τ)/(1 − c)
         r = jnp.log(jnp.maximum(complement_ratio, dense.sqrt_epsilon(c))) - excess
         # I − T = Σ (1 − cᵢ/τᵢ) cᵢ exp(tᵢ) zᵢzᵢᴴ, and without the bracket that sum is I.
         residual = abs(jnp.expm1(-excess)).max()

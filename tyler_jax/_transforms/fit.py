@@ -38,7 +38,7 @@ def fit(
         inputs = backend.forbid_derivative(inputs, _NO_DERIVATIVE)
     with backend.ignore_float_errors():
         samples = samples_of(backend, inputs, options.nan_policy, dtype)
-        # Half of tol is left for the term `coordinates` of the allowance for rounding.
+        # Half of tol is left for the rounding errors of the change of coordinates.
         inner_limits = limits._replace(tol=xp.asarray(limits.tol / 2))
         if options.target is None:
             inner_options = _inner_options(options, options.rounded_before_centring)
@@ -150,9 +150,8 @@ def _solve_in_target_coordinates(
     xp, X, counted, dtype = backend.xp, inputs.X, samples.counted, working_dtype(inputs.X)
     coordinates, Z = to_target_coordinates(backend, samples, inputs, options, dtype)
     origin = xp.zeros_like(Z[..., :1, :])
-    if (
-        options.rank == "auto"
-    ):  # Keep the columns' offsets, from which the rank test knows rounding.
+    # Add the columns' offsets back, as the test of rank estimates rounding errors from them.
+    if options.rank == "auto":
         offset = coordinates.centre * ~xp.asarray(coordinates.constant)
         origin = origin + backend.stop_gradient(coordinates.transform_offset(backend, offset))
         origin = origin.astype(dtype)

@@ -70,8 +70,8 @@ def cross_validated(
         return in_fold
 
     def fold(k: A) -> tuple[A, ...]:
-        """Hold out fold k. Return its variances along the other rows' eigenvectors, the dimension
-        of those rows' null space, their mean, and for `"gaussian"` the eigenvectors."""
+        """Hold out fold k. Return its variances along the training rows' eigenvectors, and those
+        rows' nullity. For `"gaussian"`, also return their mean and their eigenvectors."""
         test = rows_of(k)
         G_test, b_test = backend.weighted_moments(Z, c * test)
         if C is not None:

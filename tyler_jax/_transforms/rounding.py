@@ -16,7 +16,7 @@ def error_amplification(backend: Backend[A], fit: Scatter[A]) -> A:
 
 
 def mean_inverse_distance(backend: Backend[A], samples: Samples[A], d: A) -> A:
-    """Return the mean of 1/√d: how far the rows turn for a whitened move of the location."""
+    """Return the mean of 1/√d: the rows' change of direction per whitened unit of location."""
     w = samples.w * (d > 0)
     total = (w / backend.xp.sqrt(backend.xp.where(d > 0, d, 1))).sum(-2, keepdims=True)
     return safe_divide(backend, total, w.sum(-2, keepdims=True))

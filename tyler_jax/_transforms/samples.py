@@ -16,7 +16,7 @@ _SCALE_ITERATIONS = 3  # Further ones change the measured quality by about 0.1%.
 # The cap on a deviation, in multiples of the MAD, and the floor of a sum of their squares. Within
 # these, the squares and their reciprocals fit 32 bits.
 _MAX_DEVIATION, _MIN_SUM_OF_SQUARES = 1e8, 1e-12
-# The scale given to a constant column, as a fraction of its value. A column of zeros gets this.
+# The scale given to a constant column, as a fraction of its value. For zeros it is the scale.
 _CONSTANT_SCALE = 1e-6
 
 
@@ -135,7 +135,7 @@ def scale_of_a_constant(xp: ModuleType, value: A, for_zeros: A | float = _CONSTA
 
 
 def median_mean_square(backend: Backend[A], samples: Samples[A], squares: A, counts: A | int) -> A:
-    """Return the median over the rows of `squares / counts`, without the zeros. If all are, 1."""
+    """Return the median over the rows of the nonzero `squares / counts`, or 1 if all are 0."""
     xp = backend.xp
     means = backend.clip_above(squares / xp.maximum(counts, 1), xp.finfo(squares.dtype).max)
     median = samples.medians(backend, means, means > 0 if backend.may_be_true(means == 0) else None)

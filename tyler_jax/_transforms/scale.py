@@ -49,7 +49,7 @@ def log_jacobian(
     inner: Scatter[A],
     fit: Scatter[A],
 ) -> A:
-    """Return what the objective gains from the target's coordinates to the data's.
+    """Return the term that converts the objective from the target's coordinates to the data's.
 
     That is the change in log det Q, within Q's range and within each row's observed coordinates.
     `inner` is the estimate in the target's coordinates.

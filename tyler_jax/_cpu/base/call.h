@@ -1,5 +1,5 @@
 // The arguments of a kernel call: scalar settings and arrays, each under the name that it has in
-// Python. `_dispatch/layout.py` builds them, and `_cpu/calls.py` passes them.
+// Python. `_dispatch/kernel_calls.py` builds them, and `_cpu/calls.py` passes them.
 #pragma once
 
 #include <stdexcept>

@@ -1,5 +1,5 @@
-// A cheap initial estimate of the location, and the update of a location by a step. The Python
-// counterpart is part of `_core/median.py`.
+// A cheap initial estimate of the location, and the update of a location by a step. Only
+// `has_stopped` has a Python counterpart, in `_core/median.py`.
 #pragma once
 
 #include <numeric>
@@ -10,7 +10,8 @@
 namespace tyler {
 
 // Adds to mu a step that is given in the coordinates of the packed rows, and rounds mu to the
-// precision of the results. In a subspace fit, mu stays in the subspace through `initial_location`.
+// precision of the results. In a subspace fit, mu stays in the affine subspace that contains
+// `initial_location`.
 inline void move_location(const PackedRows& rows, const Matrix& initial_location,
                           const Matrix& step, const Settings& settings, Matrix& mu) {
   if (rows.map.empty()) {

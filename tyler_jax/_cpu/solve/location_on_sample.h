@@ -41,7 +41,8 @@ class LocationOnSample {
   }
 
   // Returns how far the location score is, in norm and direction, from the one that the scatter
-  // equation assumed. Call it after `MedianSolver::evaluate`.
+  // equation assumed. Call it after `MedianSolver::evaluate`. It also sets `excess_` and
+  // `direction_change_`, which `update_fraction` reads.
   double mismatch(const Matrix& W) {
     const PassTotals& totals = problem_.pass.totals;
     const Matrix& location_score = problem_.pass.location_score;
