@@ -89,10 +89,8 @@ def _alternate(
 
         residual, moved = median_step(inputs.X, w, mu, W)
         score = location_on_sample.score_at(about_mu, W)
-        direction_error, on_row = (
-            location_on_sample.direction_change(secant, score, W),
-            fraction > 0,
-        )
+        direction_error = location_on_sample.direction_change(secant, score, W)
+        on_row = fraction > 0
         error = jnp.where(on_row, (abs(score.excess) + direction_error) * score.weight, residual)
         # The coincident rows count along the score, so its error adds up to p times as much to the
         # shape's residual.

@@ -23,7 +23,7 @@ _FEWEST_MEMBERS = 4  # In a part of a batch for the kernel, whose threads divide
 
 
 def over_batch(function: Callable[..., Out], batch_ndim: int, *arguments: object) -> Out:
-    """Map a function over the `batch_ndim` leading axes of all arrays. An axis of length 1 broadcasts."""
+    """Map a function over `batch_ndim` leading axes of all arrays. One of length 1 broadcasts."""
     if batch_ndim == 0:
         return function(*arguments)
     arrays, tree = jax.tree.flatten(arguments)
