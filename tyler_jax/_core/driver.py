@@ -41,6 +41,7 @@ from .._runtime import loops
 from .._runtime.branching import batched_cond, tree_where
 from .._runtime.nan_gradients import nan_where
 from .._solvers.estimating_equations import AuxiliaryStep
+from .._solvers.evaluation import evaluate_iterate
 from .._solvers.protocol import AnyIteration, IterationState
 from .._status import RUNNING, Status, first_matching_status
 from . import progress, span
@@ -121,6 +122,8 @@ class Driver:
     progress: bool
     undetermined: Array | bool = False
     """Whether so many entries are missing that no estimator exists without shrinkage."""
+    verify_residual: bool = False
+    """Whether to compute the residual anew after each round, as for a solver of the user's own."""
 
     def run(self, inputs: Inputs, valid: Array, W: Array | None, previous: Outcome) -> Outcome:
         """Iterate from the whitener W, continuing the step count and the history of `previous`.
@@ -149,6 +152,9 @@ class Driver:
         """Take a round of steps, certify the last iterate, and decide the status."""
         state, outcome = self._take_steps(problem, loop)
         state = self.iteration.certify(problem, state)
+        residual = state.residual
+        if self.verify_residual:
+            residual = jnp.maximum(residual, evaluate_iterate(problem, state.W).residual)
         L = invert_lower(state.W)
         kappa = error_amplification(state.W, L)
         auxiliary, imputation_kappa = AuxiliaryParams(), None
@@ -160,14 +166,14 @@ class Driver:
             if auxiliary.location is not None:
                 resolution = location_resolution(state.W, auxiliary.location) / auxiliary_step.unit
         allowance = _rounding_allowance(problem, kappa, imputation_kappa)
-        estimate = Estimate(state.W, L, state.f, state.residual + allowance, auxiliary)
+        estimate = Estimate(state.W, L, state.f, residual + allowance, auxiliary)
 
         improved = estimate.residual < loop.best.residual
         best = tree_where(improved, estimate, loop.best)
         noise = allowance + resolution
         f_noise = shared.ROUNDING_SLACK * (noise + epsilon(L) * abs(state.f))
         no_progress = ~(improved | (abs(state.f - outcome.estimate.f) > f_noise))
-        no_progress &= state.residual < shared.STALL_NOISE_RATIO * noise
+        no_progress &= residual < shared.STALL_NOISE_RATIO * noise
         stalled_rounds = jnp.where(no_progress, loop.stalled_rounds + 1, 0)
 
         finite = jnp.isfinite(estimate.residual) & jnp.isfinite(estimate.f)

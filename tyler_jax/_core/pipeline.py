@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._inputs import combinations
 from .._inputs.checks import Inputs
 from .._linalg.dense import (
     adjoint,
@@ -154,7 +155,10 @@ def solve_single(
 def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None) -> Outcome:
     """Run the solver, from `inputs.init` if that is given."""
     iteration = options.solver.iteration(options.precondition)
-    driver = Driver(iteration, options, limits, key, options.progress)
+    is_own_solver = options.solver.kind() == combinations.OWN_SOLVER
+    driver = Driver(
+        iteration, options, limits, key, options.progress, verify_residual=is_own_solver
+    )
     blank = blank_outcome(inputs.X, options.history_length)
     W, valid = None if options.precondition else blank.estimate.W, jnp.bool_(True)
     if inputs.init is not None:

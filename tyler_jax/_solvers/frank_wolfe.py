@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 from jax import Array
 
+from .._inputs import combinations
 from .._inputs.checks import check_count
 from .._linalg.dense import adjoint, mm
 from .._linalg.factor import inverse_cholesky
@@ -62,6 +63,9 @@ class _FrankWolfe(Solver[FrankWolfeState]):
     def default_steps(self, p: int) -> int:
         """Allow 200 steps along each of p directions, and at least 10,000 in all."""
         return max(10_000, 200 * p // self._count_and_block_size(p)[0])
+
+    def kind(self) -> str | None:
+        return combinations.FRANK_WOLFE
 
     def products_per_step(self, p: int) -> int:
         """Count the products of the gradient with a vector that one step takes."""

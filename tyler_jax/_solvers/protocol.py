@@ -99,6 +99,7 @@ class Solver(_Stepper[State]):
     """The base class of solvers: a frozen, hashable object whose `init` and `step` are pure."""
 
     takes_shrinkage: ClassVar[bool] = True
+    """Whether `step` applies `problem.shrinkage`."""
 
     def init(
         self, problem: Problem, Q0: ArrayLike | None = None, key: Array | None = None
@@ -128,11 +129,13 @@ class Solver(_Stepper[State]):
 
     def kind(self) -> str | None:
         """Return the solver's name in the table of options that conflict, or None if none does."""
-        return combinations.OWN_SOLVER if self.takes_shrinkage else combinations.FRANK_WOLFE
+        return combinations.OWN_SOLVER
 
     def check_shrinkage(self, wanted: bool) -> None:
         """Raise a `ValueError` if shrinkage is wanted and this solver does not take it."""
         combinations.check(self.kind(), combinations.SHRINKAGE if wanted else None)
+        if wanted and not self.takes_shrinkage:
+            raise ValueError(f'{type(self).__name__} takes no shrinkage. Use variant="auto".')
 
     def runs_in_kernel(self, key: Array | None) -> bool:
         """Tell whether the C++ kernel implements this solver. It knows no subclass's methods."""
