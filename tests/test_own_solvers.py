@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from formulas import assert_close, sample
 
@@ -59,3 +60,18 @@ def test_a_solver_that_declines_shrinkage_is_named():
 
     with pytest.raises(ValueError, match="Declines takes no shrinkage"):
         tj.solve(sample(), Declines(), shrinkage=0.3)
+
+
+@pytest.mark.parametrize("form", [int, lambda k: [k]], ids=["hashable", "unhashable"])
+def test_an_attribute_that_is_no_field_gets_its_own_program(form):
+    class Repeated(Unshrunk):
+        def __init__(self, times):
+            self.times = times
+
+        def step(self, problem, state):
+            for _ in range(int(np.sum(self.times))):
+                state = super().step(problem, state)
+            return state
+
+    once, twice = (int(tj.solve(sample(), Repeated(form(k))).num_steps) for k in (1, 2))
+    assert twice == (once + 1) // 2

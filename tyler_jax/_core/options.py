@@ -1,6 +1,7 @@
 """The options of a solve, after they have been checked."""
 
 import dataclasses
+from collections.abc import Hashable
 from typing import Generic, Literal, NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ class Options(ModelSpec):
     """
 
     solver: AnySolver
+    solver_attributes: tuple[Hashable, ...] = ()
+    """The solver's attributes that are not dataclass fields, which its own equality ignores."""
     normalize: Normalize | None
     nan_policy: NanPolicy
     rank: Rank

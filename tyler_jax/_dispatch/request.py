@@ -12,7 +12,7 @@ from .._inputs import checks, combinations, labels
 from .._inputs.advice import Advice
 from .._inputs.arrays import AnyArray, stored_dtype
 from .._inputs.checks import Inputs
-from .._solvers import Variant, solver_for
+from .._solvers import AnySolver, Variant, solver_for
 from .._status import NoSolutionError
 from .._types import ArrayLike, LocationEstimator, NanPolicy, Normalize, Rank, ShrinkageRule
 from . import kernel_calls
@@ -114,6 +114,7 @@ def checked_request(
         automatic_df=automatic_df,
         target_given=target is not None,
         solver=solver,
+        solver_attributes=_undeclared_attributes(solver),
         normalize="trace" if normalize is None and family.scale_free else normalize,
         nan_policy=nan_policy,
         rank=rank,
@@ -169,6 +170,24 @@ def check_parameter(family: type[Family], value: AnyArray | None) -> None:
     """
     if value is None or (isinstance(value, np.ndarray) and not family.allows(value).all()):
         raise ValueError(f"{family.parameter_name} must {family.parameter_rule}; got {value}.")
+
+
+def _undeclared_attributes(solver: AnySolver) -> tuple[Hashable, ...]:
+    """Return the attributes that a subclass of a dataclass added without making them fields.
+
+    Two solvers that differ only in these compare as equal, but must not share a compiled program.
+    A value that has no hash, such as an array, stands by its identity.
+    """
+    fields = getattr(solver, "__dataclass_fields__", None)
+    found: list[Hashable] = []
+    for name, value in vars(solver).items():
+        if fields is not None and name not in fields:
+            try:
+                hash(value)
+            except TypeError:
+                value = id(value)
+            found.append((name, value))
+    return tuple(found)
 
 
 def _is_string(value: object, string: str) -> bool:
