@@ -8,7 +8,7 @@ from ._linalg.lanczos import lanczos
 from ._problem import Problem
 from ._result import Result
 from ._solve import solve
-from ._solvers import AFW, FPI, FW, GAFW, Anderson, Iteration, Solver, WhiteningSolver
+from ._solvers import AFW, FPI, FW, GAFW, Anderson, Iteration, Solver, Variant, WhiteningSolver
 from ._status import ConvergenceWarning, NoSolutionError, Status
 
 __version__ = "0.3.0"
@@ -30,6 +30,7 @@ __all__ = [
     "Status",
     "StudentT",
     "Tyler",
+    "Variant",
     "WhiteningSolver",
     "datasets",
     "has_cpu_kernel",

@@ -12,7 +12,16 @@ from ._report.messages import report
 from ._result import Result
 from ._solvers import Variant
 from ._status import ConvergenceWarning
-from ._types import ArrayLike, Location, NanPolicy, Normalize, Rank, Shrinkage, ShrinkageTarget
+from ._types import (
+    ArrayLike,
+    Count,
+    Location,
+    NanPolicy,
+    Normalize,
+    Rank,
+    Shrinkage,
+    ShrinkageTarget,
+)
 
 
 def solve(
@@ -29,7 +38,7 @@ def solve(
     init: ArrayLike | None = None,
     precondition: bool = True,
     tol: ArrayLike | None = None,
-    max_steps: int | None = None,
+    max_steps: Count | None = None,
     key: Array | None = None,
     history: bool = False,
     progress: bool = False,

@@ -23,7 +23,8 @@ Shrinkage: TypeAlias = ShrinkageRule | ArrayLike
 ShrinkageTarget: TypeAlias = Literal["diagonal"] | ArrayLike | None
 Normalize: TypeAlias = Literal["trace", "det", "gaussian", "variance"]
 NanPolicy: TypeAlias = Literal["raise", "omit", "marginalize"]
-Rank: TypeAlias = Literal["auto"] | int | None
+Count: TypeAlias = int | np.integer
+Rank: TypeAlias = Literal["auto"] | Count | None
 
 CpuProgram: TypeAlias = Literal["kernel", "jax", "accelerator", "tpu"]
 """What a CPU runs: the C++ kernel, or the JAX program as it is tuned for a CPU. The tests also

@@ -19,7 +19,7 @@ from ._inputs.caller import warn
 from ._report.plausibility import gaussian_factor
 from ._result import Result
 from ._solvers import Variant
-from ._types import Location, NanPolicy, Normalize, Rank, Shrinkage, ShrinkageTarget
+from ._types import Count, Location, NanPolicy, Normalize, Rank, Shrinkage, ShrinkageTarget
 
 __all__ = [
     "Covariances",
@@ -82,7 +82,7 @@ class TylerCovariance(MEstimator):
         nan_policy: NanPolicy = "raise",
         rank: Rank = None,
         tol: float = 1e-8,
-        max_steps: int | None = None,
+        max_steps: Count | None = None,
         store_precision: bool = True,
         target: ShrinkageTarget = None,
     ) -> None:
@@ -125,7 +125,7 @@ class StudentTCovariance(MEstimator):
         nan_policy: NanPolicy = "raise",
         rank: Rank = None,
         tol: float = 1e-8,
-        max_steps: int | None = None,
+        max_steps: Count | None = None,
         store_precision: bool = True,
         target: ShrinkageTarget = None,
     ) -> None:
@@ -222,7 +222,7 @@ class HuberCovariance(MEstimator):
         nan_policy: NanPolicy = "raise",
         rank: Rank = None,
         tol: float = 1e-8,
-        max_steps: int | None = None,
+        max_steps: Count | None = None,
         store_precision: bool = True,
         target: ShrinkageTarget = None,
     ) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from .._inputs.checks import T_co
 from .._problem import ModelSpec
 from .._solvers import AnySolver
-from .._types import CpuProgram, NanPolicy, Normalize, Rank
+from .._types import CpuProgram, NanPolicy, Normalize
 
 
 class Limits(NamedTuple, Generic[T_co]):
@@ -31,7 +31,7 @@ class Options(ModelSpec):
     """The solver's attributes that are not dataclass fields, which its own equality ignores."""
     normalize: Normalize | None
     nan_policy: NanPolicy
-    rank: Rank
+    rank: Literal["auto"] | int | None
     precondition: bool
     progress: bool
     history_length: int

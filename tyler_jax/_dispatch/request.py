@@ -14,7 +14,7 @@ from .._inputs.arrays import AnyArray, stored_dtype
 from .._inputs.checks import Inputs
 from .._solvers import AnySolver, Variant, solver_for
 from .._status import NoSolutionError
-from .._types import ArrayLike, LocationEstimator, NanPolicy, Normalize, Rank, ShrinkageRule
+from .._types import ArrayLike, Count, LocationEstimator, NanPolicy, Normalize, Rank, ShrinkageRule
 from . import kernel_calls
 
 _MAX_STEPS = 2**30  # A round's steps can be added to this in an int32.
@@ -46,7 +46,7 @@ def checked_request(
     rank: Rank = None,
     precondition: bool = True,
     tol: ArrayLike | None = None,
-    max_steps: int | None = None,
+    max_steps: Count | None = None,
     history: bool = False,
     progress: bool = False,
     estimator: bool = False,
@@ -126,7 +126,7 @@ def checked_request(
         target=target,
         nonlinear=nonlinear,
     )
-    budget = np.asarray(min(max_steps, _MAX_STEPS), np.int32)
+    budget = np.asarray(min(int(max_steps), _MAX_STEPS), np.int32)
     return Request(
         options=options,
         inputs=arrays,
@@ -214,7 +214,7 @@ def _checked_family(family: Family | None) -> Family:
     return family
 
 
-def _checked_rank(rank: Rank, p: int) -> Rank:
+def _checked_rank(rank: Rank, p: int) -> Literal["auto"] | int | None:
     if isinstance(rank, str):
         checks.check_choice(rank, "rank", ("auto",), ", an integer or None")
         return rank
