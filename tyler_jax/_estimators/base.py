@@ -32,7 +32,7 @@ from .._result import Result
 from .._runtime import host
 from .._solve import solve_request
 from .._solvers import Variant
-from .._types import ArrayLike, Location, NanPolicy, Rank, Shrinkage, ShrinkageTarget
+from .._types import ArrayLike, Count, Location, NanPolicy, Rank, Shrinkage, ShrinkageTarget
 
 # The factor for too few rows where no formula gives one, as for Tyler's estimator with missing
 # entries and no target.
@@ -87,7 +87,7 @@ class MEstimator(EmpiricalCovariance):
         nan_policy: NanPolicy,
         rank: Rank,
         tol: float,
-        max_steps: int | None,
+        max_steps: Count | None,
         store_precision: bool,
     ) -> None:
         """Store the constructor's arguments that all subclasses have."""
