@@ -9,6 +9,7 @@ from jax import Array
 
 from ._families import Family, Tyler
 from ._inputs import checks, labels
+from ._inputs.arrays import AnyArray
 from ._inputs.checks import Inputs
 from ._linalg.dense import identity_like, indicator_diagonal, mm
 from ._linalg.factor import inverse_cholesky, invert_lower
@@ -250,7 +251,7 @@ def is_complete(observed: Array | None, w: Array) -> Array:
     return jnp.bool_(True) if observed is None else (observed.all(1) | (w == 0)).all()
 
 
-def reals_per_entry(X: Array) -> int:
+def reals_per_entry(X: AnyArray) -> int:
     """Return 2 for a complex array, and 1 for a real one."""
     return 2 if jnp.iscomplexobj(X) else 1
 

@@ -16,6 +16,7 @@ from .._linalg.rows import (
     safe_reciprocal,
 )
 from .._linalg.triangular import mm_transposed
+from .._problem import reals_per_entry
 from .._runtime import loops
 from .._status import RUNNING, Status, first_matching_status
 
@@ -115,7 +116,7 @@ def median_step(
         offsets if observed is None else jnp.where(observed, offsets, 0), W
     )
     z, w = as_real(z) if jnp.iscomplexobj(z) else z, drop_single_entry_rows(w, observed)
-    score, reals = mm(w, z), z.shape[1] // len(mu)
+    score, reals = mm(w, z), reals_per_entry(X)
     # A row at μ has a subgradient of any length up to its weight, in the coordinates it observes.
     coincident = jnp.where(r == 0, w, 0)
     at_kink = jnp.tile(observed_by_all(coincident, observed, len(mu)), reals)

@@ -10,7 +10,7 @@ from .._linalg import passes
 from .._linalg.dense import identity_like, scale, spectral_norm_bound
 from .._linalg.factor import log_det, solve_lower
 from .._linalg.rows import safe_log
-from .._problem import AuxiliaryParams, Problem, active_identity
+from .._problem import AuxiliaryParams, Problem, active_identity, reals_per_entry
 from .estimating_equations import AuxiliaryStep, evaluate_equations
 from .shrinkage_rules import shrink_shape
 
@@ -41,6 +41,11 @@ def objective_at(problem: Problem, W: Array) -> Array:
 def distance_from_identity(T: Array) -> Array:
     """Return an upper bound on ‖T − I‖₂."""
     return spectral_norm_bound(T - identity_like(T))
+
+
+def spherical_contraction_rate(X: Array) -> float:
+    """Return the fraction of Q's error that Tyler's step leaves, for many uniform directions."""
+    return 2 / (reals_per_entry(X) * X.shape[1] + 2)
 
 
 def evaluate_iterate(

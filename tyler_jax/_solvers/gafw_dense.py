@@ -23,10 +23,10 @@ from .._linalg.dense import abs2, epsilon, identity_like, inner, mm, outer, scal
 from .._linalg.dominant_eigenvector import leading_vector
 from .._linalg.factor import at_trace_p, log_det, scatter_and_inverse, shifted_whiten
 from .._linalg.rows import safe_reciprocal
-from .._problem import Problem, reals_per_entry
+from .._problem import Problem
 from .._runtime import loops
 from .._runtime.branching import batched_cond, tree_where
-from .evaluation import distance_from_identity
+from .evaluation import distance_from_identity, spherical_contraction_rate
 from .oracle import random_start
 from .protocol import Iteration
 from .starts import sample_whitener
@@ -209,7 +209,7 @@ def _over_relaxed_step(problem: Problem, point: Point, leading: Direction) -> Ar
     rate = (fourth_moment - (2 * lam - 1) / p) / (lam * traceless_part)
     rate = jnp.clip(rate, 0, 1 - dense.sqrt_epsilon(M))
 
-    spherical_rate = min(2 / (reals_per_entry(M) * p + 2), shared.MAX_SPHERICAL_RATE)
+    spherical_rate = min(spherical_contraction_rate(M), shared.MAX_SPHERICAL_RATE)
     relaxation = 1 / (1 - jnp.maximum(row_rate, spherical_rate / (1 + abs(leading.lam - 1))))
     relaxed = identity + scale(M - identity, relaxation)
 

@@ -33,7 +33,12 @@ from .._thresholds import (
     SAFE_LOG_WEIGHT_RANGE,
 )
 from .estimating_equations import AuxiliaryStep
-from .evaluation import distance_from_identity, evaluate_iterate, update_auxiliary
+from .evaluation import (
+    distance_from_identity,
+    evaluate_iterate,
+    spherical_contraction_rate,
+    update_auxiliary,
+)
 from .starts import sample_whitener
 
 P = TypeVar("P")
@@ -135,7 +140,7 @@ class MatrixSpace(Space[MatrixPoint]):
         if problem.shrinkage is not None or not is_scale_free(problem):
             return 1.0
         n, p = problem.X.shape
-        spherical_rate = 1 / (p + 1) if jnp.iscomplexobj(problem.X) else 2 / (p + 2)
+        spherical_rate = spherical_contraction_rate(problem.X)
         return 1 / (1 - min(max(p / n, spherical_rate), MAX_CONTRACTION_RATE))
 
     def _point(self, problem: Problem, W: Array, auxiliary: AuxiliaryParams | None) -> MatrixPoint:

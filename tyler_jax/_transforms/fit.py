@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 from .._backends import A, Backend
 from .._core.options import Limits, Options
@@ -75,19 +76,15 @@ def fit(
             f = f + change[..., 0, 0]
             history = history and History(history.f + change[..., 0], history.residual)
 
-        changes = {
+        # With NumPy as the back end, the fields are NumPy arrays until the caller converts them.
+        changes: dict[str, Any] = {
             "Q": backend.nan_if(failed, Q),
             "Q_inv": backend.nan_if(failed, Q_inv),
             "whitener": backend.nan_if(failed, W),
             "f": backend.nan_if(failed[..., 0, 0], xp.asarray(f)),
             "residual": backend.nan_if(failed[..., 0, 0], xp.asarray(residual)),
         }
-        return _replace(result, **changes, status=status, history=history)
-
-
-def _replace(result: Result, **changes: object) -> Result:
-    """Replace fields of a result. They may be NumPy arrays, until they are put on a device."""
-    return Result(**{**vars(result), **changes})
+        return dataclasses.replace(result, **changes, status=status, history=history)
 
 
 def _inner_options(options: Options, rounded_before_centring: bool = False) -> Options:
@@ -171,7 +168,7 @@ def _solve_in_target_coordinates(
     result = solve(_inner_options(options), transformed, limits)
     valid = coordinates.valid & xp.isfinite(coordinates.centre).all(-1, keepdims=True)
     status = xp.where(valid[..., 0, 0], result.status, Status.INVALID_INPUT.value)
-    result = _replace(result, status=status)
+    result = dataclasses.replace(result, status=status)
     fitted, mu = _finite_scatter(backend, result), _finite_location(backend, result)
     if options.location:
         location = coordinates.to_data_coordinates(backend, mu - origin)
@@ -208,7 +205,8 @@ def _solve_in_target_coordinates(
             target=coordinates.remaining_target,
         )
         fitted = nonlinear.cross_validated(backend, samples, pilot, options)
-    return _replace(result, location=location[..., 0, :]), coordinates, fitted, allowance
+    result = dataclasses.replace(result, location=xp.asarray(location[..., 0, :]))
+    return result, coordinates, fitted, allowance
 
 
 def _snap_to_row(backend: Backend[A], samples: Samples[A], Z: A, location: A) -> A:

@@ -14,6 +14,7 @@ from .._core.options import Options
 from .._families import Family
 from .._linalg.dense import adjoint, hermitian, rank_tolerance
 from .._normalization import median_distance_ratio
+from .._problem import reals_per_entry
 from .._thresholds import ROUNDING_SLACK
 from .coordinates import Scatter
 from .samples import Samples
@@ -135,7 +136,7 @@ def _row_weights(
 ) -> A:
     """Return the family's weight u(d) for each row, from its squared distance under the pilot."""
     k = samples.row_counts() if has_missing else pilot.Z.shape[-1]
-    reals = 1 + (pilot.Z.dtype.kind == "c")
+    reals = reals_per_entry(pilot.Z)
     if not pilot.family.scale_free:
         return pilot.family.weight(reals * d, reals * k, backend)
     d = backend.xp.maximum(d, _MIN_DISTANCE_RATIO * samples.medians(backend, d, d > 0))
@@ -194,7 +195,7 @@ def _floor_eigenvalues(backend: Backend[A], values: A, shrinkage: A) -> A:
 def _gaussian_factor(backend: Backend[A], samples: Samples[A], d: A) -> A:
     """Return the factor for Q that gives these squared distances the median of normal data."""
     X, w = samples.X, None if samples.equal_weights else samples.w
-    reals = 1 + (X.dtype.kind == "c")
+    reals = reals_per_entry(X)
     ratio = median_distance_ratio(
         backend, backend.xp.sqrt(d), w, samples.row_counts(), X.shape[-1], reals
     )
