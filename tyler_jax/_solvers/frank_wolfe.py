@@ -65,7 +65,7 @@ class _FrankWolfe(Solver[FrankWolfeState]):
         return max(10_000, 200 * p // self._count_and_block_size(p)[0])
 
     def kind(self) -> str | None:
-        return combinations.FRANK_WOLFE
+        return super().kind() if self.takes_shrinkage else combinations.FRANK_WOLFE
 
     def products_per_step(self, p: int) -> int:
         """Count the products of the gradient with a vector that one step takes."""
