@@ -172,7 +172,7 @@ MAX_DIRECTION_CHANGE = 0.5
 
 # The factor by which the inverse slope may grow from one such secant step to the next. A secant
 # through two nearly equal excesses could send the fraction anywhere.
-SECANT_GAIN_GROWTH = 4.0
+INVERSE_SLOPE_GROWTH = 4.0
 
 # --- Student-t's degrees of freedom, df, where they are estimated ---
 

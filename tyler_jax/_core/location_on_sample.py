@@ -20,7 +20,7 @@ from .._linalg.dense import mm, scale
 from .._linalg.rows import normalize_rows, safe_reciprocal
 from .._problem import ModelSpec, build_problem, centred, row_weights
 from .._runtime.branching import tree_where
-from .._thresholds import MAX_DIRECTION_CHANGE, SECANT_GAIN_GROWTH
+from .._thresholds import INVERSE_SLOPE_GROWTH, MAX_DIRECTION_CHANGE
 from .median import finite_row_weights
 
 
@@ -109,7 +109,7 @@ def secant_step(
     steady = direction_error <= MAX_DIRECTION_CHANGE * abs(excess)
     leaves = steady & (fraction == 1) & (excess > 0)
     secant_inverse_slope = (state.last_fraction - fraction) / (excess - state.last_excess)
-    max_inverse_slope = SECANT_GAIN_GROWTH * state.inverse_slope
+    max_inverse_slope = INVERSE_SLOPE_GROWTH * state.inverse_slope
     inverse_slope = jnp.where(
         secant_inverse_slope > 0,
         jnp.minimum(secant_inverse_slope, max_inverse_slope),

@@ -70,7 +70,7 @@ class LocationOnSample {
       return false;
     }
     const double secant = (last_fraction_ - fraction_) / (excess_ - last_excess_);
-    const double cap = shared::SECANT_GAIN_GROWTH * inverse_slope_;
+    const double cap = shared::INVERSE_SLOPE_GROWTH * inverse_slope_;
     inverse_slope_ = inverse_slope_ == 0 ? 1 / std::abs(excess_)
                      : secant > 0        ? std::min(secant, cap)
                                          : cap;
