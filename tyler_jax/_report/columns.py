@@ -59,7 +59,7 @@ def _rank_deficiency(
     return len(columns) - rank, columns[dependent]
 
 
-def find_dependence_with_gaps(
+def find_dependence_with_missing(
     rows: np.ndarray, location_estimated: bool, threshold: float, among: np.ndarray | None = None
 ) -> tuple[int, np.ndarray]:
     """Return an upper bound on the rank of incomplete rows, and the dependent columns.

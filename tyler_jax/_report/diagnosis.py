@@ -168,7 +168,9 @@ def why_no_solution(
 
     threshold = rank_tolerance(np.dtype(float if was_rounded else dtype))
     if has_missing:
-        rank, dependent = columns.find_dependence_with_gaps(centred, location_estimated, threshold)
+        rank, dependent = columns.find_dependence_with_missing(
+            centred, location_estimated, threshold
+        )
     else:
         rank, dependent = columns.find_dependence(rows, threshold)
     if n <= (rank if options.rank == "auto" else dimension):
@@ -220,7 +222,7 @@ def why_rank_deficient(
     threshold = rank_tolerance(
         np.dtype(float if request.options.stored_dtype == np.float64 else np.float32)
     )
-    rank, dependent = columns.find_dependence_with_gaps(X, True, threshold, among)
+    rank, dependent = columns.find_dependence_with_missing(X, True, threshold, among)
     return (
         low_rank_message(rank, len(Q), request, _describe_dependent_columns(X, dependent, request))
         if len(dependent)
