@@ -120,7 +120,7 @@ class RobustCovariance(BaseCovariance):
                 estimator.set_params(
                     location=ArrayReader(time_unit=reader.time_unit).read(location, "location")
                 )
-            kept = self._fit_with_gaps(
+            kept = self._fit_with_missing(
                 estimator, pd.DataFrame(returns, columns=names), sample_weight
             )
 
@@ -131,7 +131,7 @@ class RobustCovariance(BaseCovariance):
         self._set_covariance(covariance)
         return self
 
-    def _fit_with_gaps(
+    def _fit_with_missing(
         self, estimator: BaseEstimator, returns: pd.DataFrame, weights: ArrayLike | None
     ) -> np.ndarray:
         """Fit `estimator_` to returns with missing entries, and return a mask of its assets.
