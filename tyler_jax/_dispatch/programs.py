@@ -76,10 +76,10 @@ def _trace_on_batch(
     function: Callable[..., Out], static: Hashable, inputs: Inputs[AnyArray], *others: object
 ) -> Out:
     """Call `function(static, inputs, *others)` with as many batch axes on every array as X has."""
-    rank = inputs.X.ndim - 2
-    others = jax.tree.map(lambda a: jnp.asarray(a).reshape((1,) * rank + a.shape), others)
+    batch_ndim = inputs.X.ndim - 2
+    others = jax.tree.map(lambda a: jnp.asarray(a).reshape((1,) * batch_ndim + a.shape), others)
     bound = functools.partial(function, static)
-    return on_any_mesh(bound, conform_inputs(inputs), *others, batch_ndim=rank)
+    return on_any_mesh(bound, conform_inputs(inputs), *others, batch_ndim=batch_ndim)
 
 
 def _trace_on_members(
