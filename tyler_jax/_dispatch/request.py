@@ -29,7 +29,7 @@ class Request:
     inputs: Inputs[AnyArray]
     limits: Limits[AnyArray]
     advice: Advice
-    """Words the remedies, to suit the function that was called and the options given."""
+    """The wording of remedies, which suits the function that was called and the options given."""
     labels: list[Hashable] | None
     """The names of the columns, if X had any."""
     integer_input: bool
@@ -176,7 +176,7 @@ def _undeclared_attributes(solver: AnySolver) -> tuple[Hashable, ...]:
     """Return the attributes that a subclass of a dataclass added without making them fields.
 
     Two solvers that differ only in these compare as equal, but must not share a compiled program.
-    A value that has no hash, such as an array, stands by its identity.
+    A value that has no hash, such as an array, is represented by its `id`.
     """
     fields = getattr(solver, "__dataclass_fields__", None)
     found: list[Hashable] = []

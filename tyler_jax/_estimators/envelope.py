@@ -28,7 +28,7 @@ from .base import (
 
 
 class Envelope(OutlierMixin, EmpiricalCovariance):
-    """The base class of `RobustEnvelope`, which defines `__init__` and `_default_estimator`.
+    """The base class of `RobustEnvelope`. A subclass defines `__init__` and `_default_estimator`.
 
     Pickles hold these private attributes, so their names must stay.
 

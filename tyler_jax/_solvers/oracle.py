@@ -7,8 +7,8 @@ yᵢ = Q⁻¹xᵢ of Y, their weights cᵢ and their squared distances dᵢ:
 
     ∇f v = Q⁻¹v − Σ cᵢ yᵢ (yᵢᴴv) / dᵢ.
 
-If the rows X are passed, the products use Q⁻¹xᵢ in place of yᵢ, and never read Y. The step along
-several directions passes X. XLA can then remove its update of Y from a solve as dead code, where it
+If the rows X are passed, the products use Q⁻¹xᵢ in place of yᵢ, and never read Y. X is passed for
+`block_step.py`. XLA can then remove that step's update of Y from a solve as dead code, where it
 would add a third to the time.
 """
 
