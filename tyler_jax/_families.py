@@ -14,11 +14,9 @@ distance of the scaled row, and u and v are the weights to apply to that scaled 
 import dataclasses
 from collections.abc import Iterable
 from types import ModuleType
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
 
 from ._backends import A, Backend, jax_backend
 from ._linalg.special import digamma_rest, stirling_rest
@@ -28,14 +26,14 @@ from ._types import ArrayLike
 _MIN_SAFE_SCALE = 1e-3  # Below this s, x/s² may overflow, and is too large for `log1p` to matter.
 
 
-class Terms(NamedTuple):
+class Terms(NamedTuple, Generic[A]):
     """What each row contributes to the estimating equations and to the objective."""
 
-    u: Array
+    u: A
     """The weight in the equation for Q."""
-    v: Array
+    v: A
     """The weight in the equation for the location."""
-    loss: Array
+    loss: A
     """The term of the objective."""
 
 
@@ -81,29 +79,30 @@ class Family:
 
     def weight(self, d: A, k: A | int, backend: Backend[A]) -> A:
         """Return u(d) for unscaled rows with k real coordinates, in NumPy or JAX."""
-        return self._scaled_weight(backend.xp, self._constants(backend, self.parameter, k), d, 1, k)
+        return self._scaled_weight(backend.xp, self.constants(self.parameter, k, backend), d, 1, k)
 
-    @classmethod
-    def constants(cls, parameter: Array, k: Array) -> Array:
+    @staticmethod
+    def constants(parameter: A, k: A | int, backend: Backend[Any] = jax_backend) -> A:
         """Return what `terms` needs of the parameter, so that a solve works that out only once."""
-        return cls._constants(jax_backend, parameter, k)
+        return parameter
 
     @classmethod
-    def terms(cls, constants: Array, d: Array, s: Array, k: Array) -> Terms:
+    def terms(cls, constants: A, d: A, s: A, k: A, backend: Backend[Any] = jax_backend) -> Terms[A]:
         """Return the weights and the loss of rows that were multiplied by s."""
         raise NotImplementedError
 
     @staticmethod
-    def score(nu: Array, d: Array, s: Array, k: Array) -> tuple[Array, Array, Array]:
+    def weight_slope(constants: A, d: A, s: A, backend: Backend[A]) -> A:
+        """Return ∂ log u / ∂ log d, which lies in [−1, 0], for rows that were multiplied by s."""
+        raise NotImplementedError
+
+    @staticmethod
+    def score(nu: A, d: A, s: A, k: A, backend: Backend[Any] = jax_backend) -> tuple[A, A, A]:
         """Return each row's A and B in the likelihood equation for the df, and −∂B/∂ν.
 
         The likelihood is stationary in ν where the weighted means of A and B are equal.
         """
         raise NotImplementedError
-
-    @staticmethod
-    def _constants(backend: Backend[A], parameter: A, k: A | int) -> A:
-        return parameter
 
     @staticmethod
     def _scaled_weight(xp: ModuleType, constants: A, d: A, s: A | int, k: A | int) -> A:
@@ -136,8 +135,13 @@ class Tyler(Family):
     subspace_bound: ClassVar[str] = "k/p"
 
     @classmethod
-    def terms(cls, constants: Array, d: Array, s: Array, k: Array) -> Terms:
-        return Terms(cls._scaled_weight(jnp, constants, d, s, k), lax.rsqrt(d), k * jnp.log(d))
+    def terms(cls, constants: A, d: A, s: A, k: A, backend: Backend[Any] = jax_backend) -> Terms[A]:
+        u = cls._scaled_weight(backend.xp, constants, d, s, k)
+        return Terms(u, backend.rsqrt(d), k * backend.xp.log(d))
+
+    @staticmethod
+    def weight_slope(constants: A, d: A, s: A, backend: Backend[A]) -> A:
+        return -backend.xp.ones_like(d)
 
     @staticmethod
     def _scaled_weight(xp: ModuleType, constants: A, d: A, s: A | int, k: A | int) -> A:
@@ -171,17 +175,23 @@ class StudentT(Family):
     subspace_bound: ClassVar[str] = "(df + k)/(df + p)"
 
     @classmethod
-    def terms(cls, constants: Array, d: Array, s: Array, k: Array) -> Terms:
-        nu, u = constants, cls._scaled_weight(jnp, constants, d, s, k)
+    def terms(cls, constants: A, d: A, s: A, k: A, backend: Backend[Any] = jax_backend) -> Terms[A]:
+        xp, nu = backend.xp, constants
+        u = cls._scaled_weight(xp, nu, d, s, k)
         # With this offset, the loss is −2 log density − k log 2π − log det Q.
         remainders = stirling_rest(nu / 2) - stirling_rest((nu + k) / 2)
-        offset = 2 * remainders + k - (nu + k - 1) * jnp.log1p(k / nu)
-        return Terms(u, u * s, (nu + k) * _log1p_unscaled(d / nu, s) + offset)
+        offset = 2 * remainders + k - (nu + k - 1) * xp.log1p(k / nu)
+        return Terms(u, u * s, (nu + k) * _log1p_unscaled(xp, d / nu, s) + offset)
 
     @staticmethod
-    def score(nu: Array, d: Array, s: Array, k: Array) -> tuple[Array, Array, Array]:
+    def weight_slope(constants: A, d: A, s: A, backend: Backend[A]) -> A:
+        nu = constants
+        return -d / (nu * s * s + d)
+
+    @staticmethod
+    def score(nu: A, d: A, s: A, k: A, backend: Backend[Any] = jax_backend) -> tuple[A, A, A]:
         u_less_one = (k * s * s - d) / (nu * s * s + d)
-        log_u = jnp.log1p(k / nu) - _log1p_unscaled(d / nu, s)
+        log_u = backend.xp.log1p(k / nu) - _log1p_unscaled(backend.xp, d / nu, s)
         digammas = digamma_rest((nu + k) / 2) - digamma_rest(nu / 2)
         return digammas, u_less_one - log_u, u_less_one**2 / (nu + k)
 
@@ -217,14 +227,19 @@ class Huber(Family):
     rounding_allowance: ClassVar[float] = HUBER_ROUNDING
 
     @classmethod
-    def terms(cls, constants: Array, d: Array, s: Array, k: Array) -> Terms:
-        c, b = constants
-        ratio = jnp.maximum(d / c, s * s)
-        loss = d / ratio + c * (jnp.log(ratio) - 2 * jnp.log(s))
-        return Terms(cls._scaled_weight(jnp, constants, d, s, k), lax.rsqrt(ratio), loss / b)
+    def terms(cls, constants: A, d: A, s: A, k: A, backend: Backend[Any] = jax_backend) -> Terms[A]:
+        xp, (c, b) = backend.xp, constants
+        ratio = xp.maximum(d / c, s * s)
+        loss = d / ratio + c * (xp.log(ratio) - 2 * xp.log(s))
+        return Terms(cls._scaled_weight(xp, constants, d, s, k), backend.rsqrt(ratio), loss / b)
 
     @staticmethod
-    def _constants(backend: Backend[A], parameter: A, k: A | int) -> A:
+    def weight_slope(constants: A, d: A, s: A, backend: Backend[A]) -> A:
+        c, _ = constants
+        return -(d / c > s * s).astype(d.dtype)
+
+    @staticmethod
+    def constants(parameter: A, k: A | int, backend: Backend[Any] = jax_backend) -> A:
         """Return the threshold c and the consistency factor b, stacked."""
         q, c = parameter, backend.chi_square_quantile(k, parameter)
         b = q - backend.gamma_term(k / 2, c / 2) + c * (1 - q) / k
@@ -241,8 +256,8 @@ class Huber(Family):
 FAMILIES = (Tyler, StudentT, Huber)
 
 
-def _log1p_unscaled(x: Array, s: Array) -> Array:
+def _log1p_unscaled(xp: ModuleType, x: A, s: A) -> A:
     """Return log(1 + x/s²), with no overflow for a small s."""
     is_safe = s > _MIN_SAFE_SCALE
-    safe = jnp.where(is_safe, s, 1)
-    return jnp.where(is_safe, jnp.log1p(x / safe**2), jnp.log(s * s + x) - 2 * jnp.log(s))
+    safe = xp.where(is_safe, s, 1)
+    return xp.where(is_safe, xp.log1p(x / safe**2), xp.log(s * s + x) - 2 * xp.log(s))

@@ -7,6 +7,8 @@ the target is I. It is written here in ‖R − I‖², so that nothing cancels 
 import jax.numpy as jnp
 from jax import Array
 
+from ._backends import A, Backend, jax_backend
+from ._backends.generic import safe_divide
 from ._inputs.checks import Inputs
 from ._linalg import imputation, passes
 from ._linalg.dense import identity_like, mm, squared_norm
@@ -29,9 +31,6 @@ def automatic_factor(
     w = jnp.where(X.any(1), weights, 0)
     active, observed = inputs.active, inputs.observed
     p = jnp.asarray(X.shape[1] if active is None else active.sum(), w.dtype)
-    # Integer weights count as repeated rows. Small ones count by Kish's effective sample size.
-    effective = safe_reciprocal((normalize_weights(w) ** 2).sum())
-    n = jnp.where(w.sum() >= effective, w.sum(), effective)
     if observed is None:
         R = passes.gram(X, c)
     else:
@@ -41,15 +40,28 @@ def automatic_factor(
     if observed is not None:
         observed_pairs = mm(normalize_weights(weights), (observed.sum(1, dtype=p.dtype) / p) ** 2)
         excess *= safe_reciprocal(observed_pairs)
-    b = 1 if target_given and jnp.iscomplexobj(X) else 2  # The two formulas differ only in this.
-    base = p * p + (b - 1) * p - b
-    rho = base + (b - 1 - b / p) * excess
-    rho = jnp.clip(rho * safe_reciprocal(base + (n + (b - 1) + b * (n - 1) / p) * excess), 0, 1)
-    if (
-        observed is not None
-    ):  # Missing entries are imputed from the shrunk fit, which shrinks twice.
+    rho = factor_from_excess(jax_backend, excess, w, p, target_given and jnp.iscomplexobj(X))
+    if observed is not None:
+        # Missing entries are imputed from the shrunk fit, which shrinks twice.
         rho *= observed_pairs * safe_reciprocal(1 - rho + observed_pairs * rho)
     return jnp.where(p > 1, rho, 0)
+
+
+def factor_from_excess(backend: Backend[A], excess: A, w: A, p: A | int, circular: bool) -> A:
+    """Return the formula's value for `excess` = ‖R − I‖², and rows with the weights w.
+
+    `circular` selects the formula for complex data.
+    """
+    xp = backend.xp
+    # Integer weights count as repeated rows. Small ones count by Kish's effective sample size.
+    relative = safe_divide(backend, w, backend.stop_gradient(w.max()))
+    effective = safe_divide(backend, relative.sum() ** 2, (relative**2).sum())
+    n = xp.where(w.sum() >= effective, w.sum(), effective)
+    b = 1 if circular else 2  # The two formulas differ only in this.
+    base = p * p + (b - 1) * p - b
+    numerator = base + (b - 1 - b / p) * excess
+    denominator = base + (n + (b - 1) + b * (n - 1) / p) * excess
+    return xp.clip(safe_divide(backend, numerator, denominator), 0, 1)
 
 
 def _em_step(X: Array, w: Array, observed: Array, target: Array | None) -> Array:

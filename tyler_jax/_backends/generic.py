@@ -1,6 +1,10 @@
 """Small functions that are the same for both array back ends."""
 
+import numpy as np
+
 from .protocol import A, Backend
+
+_MAX_WIDE_RATIO = 0.8  # At this n/p, an eigendecomposition in the rows' span costs half as much.
 
 
 def safe_divide(backend: Backend[A], a: A | float, b: A) -> A:
@@ -20,3 +24,48 @@ def weighted_medians(backend: Backend[A], values: A, w: A | None, counted: A | N
     low, high = backend.middle_values(values, w, counted)
     medians: A = backend.xp.where(low == high, low, low / 2 + high / 2)
     return medians
+
+
+def squared_magnitudes(a: A) -> A:
+    """Return |a|² entry by entry, as a real array."""
+    return a.real**2 + a.imag**2 if a.dtype.kind == "c" else a * a
+
+
+def row_lengths(backend: Backend[A], X: A) -> A:
+    """Return the length of each row, (..., n, 1), with no overflow or underflow in the squares."""
+    xp = backend.xp
+    tiny = xp.finfo(X.dtype).tiny
+    largest = xp.clip(abs(backend.stop_gradient(X)).max(-1, keepdims=True), tiny, 1 / tiny)
+    squares = squared_magnitudes(X * (1 / largest)).sum(-1, keepdims=True)
+    return largest * safe_sqrt(backend, squares)
+
+
+def basis_if_wide(backend: Backend[A], Z: A) -> A | None:
+    """Return orthonormal columns that span the rows, or None if they are too many for it to pay."""
+    n, p = Z.shape[-2:]
+    return backend.row_basis(Z) if isinstance(n, int) and n <= _MAX_WIDE_RATIO * p else None
+
+
+def equal_row_labels(backend: Backend[A], X: A) -> A:
+    """Label each row with the index of the first row that equals it, in the shape (..., n, 1).
+
+    Rows are compared by a hash of their bits, which unlike a floating-point sum cannot depend on a
+    row's place in the array. In 32 bits, one pair of different rows in 2³² gets one label.
+    """
+    xp = backend.xp
+    X = xp.concatenate([X.real, X.imag], -1) if X.dtype.kind == "c" else X
+    X = X if X.dtype.char in "fd" else X.astype(float)
+    unsigned = np.dtype(f"u{X.dtype.itemsize}")
+    rng, shift = np.random.default_rng(0), 4 * unsigned.itemsize - 1
+    bits = xp.where(X == 0, 0, X).view(unsigned)  # The bits of −0 are not those of 0.
+    bits ^= bits >> shift
+    bits *= rng.integers(0, np.iinfo(unsigned).max, X.shape[-1], unsigned) | 1
+    bits ^= bits >> shift
+    hashes = bits.sum(-1, keepdims=True, dtype=unsigned)
+
+    order = xp.argsort(hashes, axis=-2, stable=True).astype(xp.int32)
+    in_order = xp.take_along_axis(hashes, order, -2)
+    positions = xp.arange(X.shape[-2], dtype=xp.int32)[:, None]
+    starts = backend.cummax(xp.where(in_order != xp.roll(in_order, 1, -2), positions, 0), -2)
+    labels = xp.take_along_axis(order, starts, -2)
+    return xp.take_along_axis(labels, xp.argsort(order, axis=-2).astype(xp.int32), -2)

@@ -1,6 +1,7 @@
 """The array back end in JAX. `protocol.Backend` documents each function.
 
-Each works row by row or ends in a sum over the rows, so sharded rows exchange only that sum.
+Most work row by row or end in a sum over the rows, so sharded rows exchange only that sum. The QR
+factorisations, which serve wide data, gather the rows, and `group_sums` gathers a number for each.
 """
 
 import contextlib
@@ -13,11 +14,17 @@ from jax import Array, lax
 
 from .._linalg import dense, imputation, lapack, special, weighted_quantile
 from .._linalg.factor import inverse_cholesky, invert_lower
-from .._runtime import loops, nan_gradients
+from .._runtime import branching, loops, nan_gradients
 from .protocol import Tree
 
+_MIN_APPENDED_ROWS = 64  # Products with fewer rows leave a device idle.
+
 xp = jnp
+select = branching.tree_where
 mm = dense.mm
+rsqrt = lax.rsqrt
+while_loop = loops.while_loop
+solve = lapack.solve
 
 
 @contextlib.contextmanager
@@ -55,12 +62,27 @@ def map_range(function: Callable[[Array], tuple[Array, ...]], count: int) -> tup
     return tuple(loops.scan(lambda _, k: (None, function(k)), None, jnp.arange(count))[1])
 
 
+def scan(
+    step: Callable[[Tree, Array], tuple[Tree, Array]], start: Tree, count: int
+) -> tuple[Tree, Array]:
+    return loops.scan(step, start, jnp.arange(count, dtype=jnp.int32))
+
+
 def assign_where(a: Array, where: Array, values: Array | float) -> Array:
     return jnp.where(where, values, a)
 
 
 def clip_above(a: Array, bound: float) -> Array:
     return jnp.minimum(a, bound)
+
+
+def group_sums(values: Array, groups: Array) -> Array:
+    def of_member(values: Array, groups: Array) -> Array:
+        return jnp.zeros_like(values).at[groups].add(values)[groups]
+
+    return jnp.vectorize(of_member, signature="(n),(n)->(n)")(values[..., 0], groups[..., 0])[
+        ..., None
+    ]
 
 
 def cummax(a: Array, axis: int) -> Array:
@@ -77,9 +99,40 @@ def cholesky_and_inverse(Q: Array) -> tuple[Array, Array]:
     return jnp.vectorize(invert_lower, signature="(p,p)->(p,p)")(W), W
 
 
-def row_basis(Z: Array) -> Array | None:
-    """Return None, because a factorisation of the rows would gather their shards."""
-    return None
+def row_basis(Z: Array) -> Array:
+    return jnp.vectorize(lambda M: lapack.qr(M, mode="reduced")[0], signature="(p,n)->(p,n)")(Z.mT)
+
+
+def qr_triangle(M: Array) -> Array:
+    return lapack.qr(M, mode="r")
+
+
+def ridge_whitener(Y: Array) -> Array:
+    R = qr_triangle(jnp.concatenate([Y.conj(), dense.identity_like(Y)]))
+    return invert_lower(dense.adjoint(R * jnp.sign(R.diagonal().real)[:, None]))
+
+
+def qr_append(R: Array, rows: Array, top: Array, bottom: Array) -> tuple[Array, Array, Array]:
+    unitary, triangle = lapack.qr(jnp.concatenate([R, rows]), mode="complete")
+    rotated = mm(dense.adjoint(unitary), jnp.concatenate([top, bottom]))
+    return triangle[: len(R)], rotated[: len(R)], rotated[len(R) :]
+
+
+def qr_append_rows(n: int) -> int:
+    return max(n, _MIN_APPENDED_ROWS)  # The triangle is factorised again each time.
+
+
+def qr_rotation(M: Array) -> Array:
+    return lapack.qr(M, mode="reduced")[0]
+
+
+def hermitian_gram(Z: Array, sign: int, diagonal: Array, dtype: np.dtype) -> Array:
+    product = sign * dense.hermitian(mm(Z.T, Z.conj()))
+    return jnp.where(jnp.eye(Z.shape[1], dtype=bool), diagonal, product).astype(dtype)
+
+
+def as_output(M: Array, factor: Array, dtype: np.dtype) -> Array:
+    return (M * factor).astype(dtype)
 
 
 def _offsets(X: Array, centre: Array, counted: Array | None) -> Array:

@@ -16,6 +16,7 @@ from scipy.special import gammaincinv, gammaln
 
 from .._linalg import distances, numpy_imputation
 from .._linalg.weighted_quantile import TIE_TOLERANCE
+from .._process import new_array
 from .protocol import Stacked, Tree
 
 xp = np
@@ -25,7 +26,7 @@ _MIN_PRODUCT_ROWS = 256  # With fewer in a block, a product with a p x p matrix 
 _MIN_TRANSPOSE_ROWS = 16  # With fewer in a block, a transposed copy fills cache lines in part.
 _MAX_SORTED_ROWS = 128  # Up to this many rows a sort is quicker than a partition and a maximum.
 _THREADED_SIZE = 32  # BLAS wakes no threads for smaller matrices.
-_MAX_WIDE_RATIO = 0.8  # At this n/p, an eigendecomposition in the rows' span costs half as much.
+_PANEL_COLUMNS = 32  # LAPACK's blocked QR factorisations are quickest with about this many.
 
 
 def ignore_float_errors() -> contextlib.AbstractContextManager[object]:
@@ -55,6 +56,30 @@ def map_range(
     return cast(tuple[Stacked[ndarray], ...], tuple(zip(*outputs, strict=True)))
 
 
+def select(condition: ndarray, a: Tree, b: Tree) -> Tree:
+    return a if condition else b
+
+
+def while_loop(
+    condition: Callable[[Tree], ndarray], step: Callable[[Tree], Tree], start: Tree
+) -> Tree:
+    carry = start
+    while condition(carry):
+        carry = step(carry)
+    return carry
+
+
+def scan(
+    step: Callable[[Tree, ndarray], tuple[Tree, ndarray]], start: Tree, count: int
+) -> tuple[Tree, ndarray]:
+    carry, first = step(start, np.asarray(0))
+    outputs = np.empty((count, *first.shape), first.dtype)
+    outputs[0] = first
+    for k in range(1, count):
+        carry, outputs[k] = step(carry, np.asarray(k))
+    return carry, outputs
+
+
 def assign_where(a: ndarray, where: ndarray, values: ndarray | float) -> ndarray:
     np.copyto(a, values, where=where, casting="unsafe")
     return a
@@ -62,6 +87,17 @@ def assign_where(a: ndarray, where: ndarray, values: ndarray | float) -> ndarray
 
 def clip_above(a: ndarray, bound: float) -> ndarray:
     return np.minimum(a, bound, out=a)
+
+
+def rsqrt(a: ndarray) -> ndarray:
+    return 1 / np.sqrt(a)
+
+
+def group_sums(values: ndarray, groups: ndarray) -> ndarray:
+    n = groups.shape[-2]
+    labels = (groups.reshape(-1, n) + np.arange(0, groups.size, n)[:, None]).ravel()
+    sums = np.bincount(labels, np.broadcast_to(values, groups.shape).ravel())
+    return sums[labels].reshape(groups.shape).astype(values.dtype, copy=False)
 
 
 def cummax(a: ndarray, axis: int) -> ndarray:
@@ -78,9 +114,14 @@ def _prefers_scipy(a: ndarray) -> bool:
 
 
 def mm(a: ndarray, b: ndarray) -> ndarray:
-    if not (_prefers_scipy(a) and b.ndim == 2):
+    if {a.ndim, b.ndim} == {1, 2}:  # This avoids NumPy's BLAS, for the same reason.
+        return np.einsum("i,ij->j" if a.ndim == 1 else "ji,i->j", a, b)
+    if not (a.ndim == b.ndim == 2 and (_prefers_scipy(a) or _prefers_scipy(b))):
         return a @ b
-    return linalg.get_blas_funcs("gemm", (a, b))(1, b.T, a.T).T
+    # BLAS wants its matrices column by column, so pass each in the form that needs no copy.
+    flip_a, flip_b = a.flags.f_contiguous, b.flags.f_contiguous
+    gemm = linalg.get_blas_funcs("gemm", (a, b))
+    return gemm(1, b if flip_b else b.T, a if flip_a else a.T, trans_a=flip_b, trans_b=flip_a).T
 
 
 def eigh(a: ndarray) -> tuple[ndarray, ndarray]:
@@ -103,13 +144,65 @@ def cholesky_and_inverse(Q: ndarray) -> tuple[ndarray, ndarray]:
         return np.stack(factors), np.stack(inverses)
 
 
-def row_basis(Z: ndarray) -> ndarray | None:
-    if Z.shape[-2] > _MAX_WIDE_RATIO * Z.shape[-1]:
-        return None
+def row_basis(Z: ndarray) -> ndarray:
     columns = Z.mT.astype(np.result_type(Z, float))
     if _prefers_scipy(columns):
         return linalg.qr(columns, mode="economic", check_finite=False)[0]
     return np.linalg.qr(columns)[0]
+
+
+def qr_triangle(M: ndarray) -> ndarray:
+    size, geqrt = min(M.shape), linalg.get_lapack_funcs("geqrt", (M,))
+    return np.triu(geqrt(min(_PANEL_COLUMNS, size), M)[0][:size])
+
+
+def _tpqrt(R: ndarray, rows: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+    """Return the triangle of [R; rows] for a triangular R, and the two arrays of its reflectors."""
+    return linalg.get_lapack_funcs("tpqrt", (rows,))(0, min(_PANEL_COLUMNS, len(R)), R, rows)[:3]
+
+
+def ridge_whitener(Y: ndarray) -> ndarray:
+    R = _tpqrt(np.eye(Y.shape[1], dtype=Y.dtype, order="F"), Y.conj())[0]
+    return linalg.get_lapack_funcs("trtri", (R,))(R, overwrite_c=True)[0].T.conj()
+
+
+def qr_append(
+    R: ndarray, rows: ndarray, top: ndarray, bottom: ndarray
+) -> tuple[ndarray, ndarray, ndarray]:
+    R, *reflectors = _tpqrt(R, rows)
+    adjoint = "C" if R.dtype.kind == "c" else "T"
+    tpmqrt = linalg.get_lapack_funcs("tpmqrt", (R,))
+    return R, *tpmqrt(0, *reflectors, top, bottom, trans=adjoint, overwrite_a=True)[:2]
+
+
+def qr_append_rows(n: int) -> int:
+    return 2 * _PANEL_COLUMNS  # LAPACK skips the triangle's zeros, so few rows waste nothing.
+
+
+def qr_rotation(M: ndarray) -> ndarray:
+    return linalg.qr(M, check_finite=False)[0]
+
+
+def solve(M: ndarray, B: ndarray) -> tuple[ndarray, ndarray]:
+    LU, pivots, X, _ = linalg.get_lapack_funcs("gesv", (M, B))(M, B)
+    return X, (np.sign(LU.diagonal()) * np.where(pivots == np.arange(len(M)), 1, -1)).prod()
+
+
+def hermitian_gram(Z: ndarray, sign: int, diagonal: ndarray, dtype: np.dtype) -> ndarray:
+    columns = np.ascontiguousarray(Z.T)
+    out = new_array((len(columns),) * 2, dtype)
+    for first in range(0, len(columns), _MIN_PRODUCT_ROWS):
+        last = first + _MIN_PRODUCT_ROWS
+        strip = mm(sign * columns[first:last], columns[:last].conj().T)
+        square = strip[:, first:]
+        square[...] = np.tril(square) + np.tril(square, -1).conj().T
+        out[first:last, :last], out[:first, first:last] = strip, strip[:, :first].conj().T
+    np.fill_diagonal(out, diagonal)
+    return out
+
+
+def as_output(M: ndarray, factor: ndarray, dtype: np.dtype) -> ndarray:
+    return np.multiply(M, factor, out=new_array(M.shape, dtype), casting="same_kind")
 
 
 def _row_blocks(

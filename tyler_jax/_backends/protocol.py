@@ -54,11 +54,30 @@ class Backend(Protocol[A]):
     ) -> tuple[Stacked[A], ...]:
         """Call `function(k)` for k = 0, ..., count − 1, and return each output indexed by k."""
 
+    def select(self, condition: A, a: Tree, b: Tree) -> Tree:
+        """Return the pytree `a` if the scalar condition holds, and otherwise `b`."""
+
+    def while_loop(
+        self, condition: Callable[[Tree], A], step: Callable[[Tree], Tree], start: Tree
+    ) -> Tree:
+        """Apply `step` to a pytree for as long as the condition holds."""
+
+    def scan(
+        self, step: Callable[[Tree, A], tuple[Tree, A]], start: Tree, count: int
+    ) -> tuple[Tree, A]:
+        """Run `carry, out = step(carry, k)` for k = 0, ..., count − 1, and stack the outputs."""
+
     def assign_where(self, a: A, where: A, values: A | float) -> A:
         """Return `a` with `values` where the mask holds. It may work in place."""
 
     def clip_above(self, a: A, bound: float) -> A:
         """Return min(a, bound). It may work in place."""
+
+    def rsqrt(self, a: A) -> A:
+        """Return 1/√a."""
+
+    def group_sums(self, values: A, groups: A) -> A:
+        """Return for each row the sum of the values in its group, a row's index as its label."""
 
     def cummax(self, a: A, axis: int) -> A:
         """Return the running maximum along an axis."""
@@ -72,8 +91,38 @@ class Backend(Protocol[A]):
     def cholesky_and_inverse(self, Q: A) -> tuple[A, A]:
         """Return Q's lower Cholesky factor and its inverse. They are NaN unless Q is definite."""
 
-    def row_basis(self, Z: A) -> A | None:
-        """Return orthonormal columns that span the rows of wide data, or None if that won't pay."""
+    def row_basis(self, Z: A) -> A:
+        """Return n orthonormal columns that span the n rows, for n ≤ p."""
+
+    def qr_triangle(self, M: A) -> A:
+        """Return the R of one matrix's QR factorisation, with no more rows than columns."""
+
+    def ridge_whitener(self, Y: A) -> A:
+        """Return a lower-triangular W with W (I + Σ yᵢyᵢᴴ) Wᴴ = I, for the rows of one matrix.
+
+        It comes from a QR factorisation, so the condition number is not squared.
+        """
+
+    def qr_append(self, R: A, rows: A, top: A, bottom: A) -> tuple[A, A, A]:
+        """Append rows to the triangle R of a QR factorisation. `top` may be overwritten.
+
+        A unitary Ω takes [R; rows] to [R′; 0]. Return R′, and the two parts of Ω [top; bottom].
+        """
+
+    def qr_append_rows(self, n: int) -> int:
+        """Return how many rows at a time `qr_append` should best add to an n x n triangle."""
+
+    def qr_rotation(self, M: A) -> A:
+        """Return the unitary factor of one square matrix's QR factorisation."""
+
+    def solve(self, M: A, B: A) -> tuple[A, A]:
+        """Return M⁻¹B and the sign of det M, for one real matrix. If that is 0, M⁻¹B is useless."""
+
+    def hermitian_gram(self, Z: A, sign: int, diagonal: A, dtype: np.dtype) -> A:
+        """Return sign · Σ zᵢzᵢᴴ for one matrix, exactly Hermitian, with its diagonal replaced."""
+
+    def as_output(self, M: A, factor: A, dtype: np.dtype) -> A:
+        """Return factor · M in this type, stored so that a `Result` can hold it without a copy."""
 
     def standardize(self, X: A, centre: A, scales: A, counted: A | None, dtype: np.dtype) -> A:
         """Return a new array (X − centre) / scales, with 0 in the entries that are not counted."""

@@ -11,6 +11,7 @@ from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, identity_like, indicator_diagonal, mm, scale
 from .._linalg.factor import at_trace_p, invert_lower, scatter_and_inverse
 from .._problem import AuxiliaryParams, build_problem
+from .._result import Result
 from .._status import Status
 from . import implicit, location_on_sample, span
 from .options import Options
@@ -22,6 +23,13 @@ DIFFERENTIABLE = ("Q", "Q_inv", "whitener", "f", "location", "shrinkage", "df")
 _DIFFERENTIABLE_RESIDUAL = 1e-3
 
 
+def is_trusted(options: Options, result: Result, tol: Array) -> Array:
+    """Tell whether a result is near enough to the solution to have its derivative."""
+    trusted = result.status < Status.NO_SOLUTION.value
+    trusted &= result.residual <= jnp.maximum(tol, _DIFFERENTIABLE_RESIDUAL)
+    return trusted & (result.status != Status.MAX_STEPS.value) if options.joint else trusted
+
+
 def differentiable_outputs(
     options: Options, inputs: Inputs, output: SolveOutput, tol: Array
 ) -> tuple[Array | None, ...]:
@@ -29,9 +37,7 @@ def differentiable_outputs(
     result, joint = output.result, options.joint
     inputs = apply_nan_policy(inputs, options.nan_policy)._replace(init=None)
     failed = result.status >= Status.NO_SOLUTION.value
-    trusted = ~failed & (result.residual <= jnp.maximum(tol, _DIFFERENTIABLE_RESIDUAL))
-    if joint:
-        trusted &= result.status != Status.MAX_STEPS.value
+    trusted = is_trusted(options, result, tol)
     # A failed solve goes on with finite values. Its NaN would reach the gradient of a whole batch.
     W = jnp.where(failed, identity_like(result.Q), scale(result.whitener, 1 / output.scale_factor))
     inputs = inputs._replace(X=jnp.where(failed & ~jnp.isfinite(inputs.X), 0, inputs.X))

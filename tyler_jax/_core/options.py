@@ -40,10 +40,14 @@ class Options(ModelSpec):
     """The real type whose rounding the data has, which may be coarser than the working one."""
     cpu_program: CpuProgram
     """Which implementation a CPU runs."""
-    target: Literal["diagonal", "matrix"] | None = None
+    target: Literal["diagonal", "identity", "matrix"] | None = None
     """The kind of shrinkage target whose coordinates the data has yet to be taken into."""
     nonlinear: bool = False
     """Whether nonlinear shrinkage follows the solve."""
+    cross_validated: bool = False
+    """Whether the shrinkage factor is yet to be chosen by leave-one-out likelihood."""
+    wide: bool = False
+    """Whether to solve in the rows' span, and not for a dense p x p matrix."""
     rounded_before_centring: bool = False
     """Whether the data or the location was rounded to 32 bits before one was subtracted."""
     in_x64_context: bool = False

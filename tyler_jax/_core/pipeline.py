@@ -56,6 +56,12 @@ class SolveOutput(NamedTuple):
     coincident_fraction: Array | None
     """If Tyler's joint location coincides with a sample, the fraction of that sample's weight that
     enters the equation for Q."""
+    row_weights: Array | None = None
+    """For a solve in the rows' span, the weight u of each row, as scaled by its factor."""
+    row_factors: Array | None = None
+    """For such a solve, the factor by which each row was scaled."""
+    coincident: Array | None = None
+    """For such a solve, which rows coincide with Tyler's joint location."""
 
 
 def apply_nan_policy(inputs: Inputs, nan_policy: NanPolicy) -> Inputs:

@@ -21,9 +21,9 @@ def default_cpu_program() -> CpuProgram:
 
 
 def suits_kernel(options: Options, key: Array | None) -> bool:
-    """Tell whether the kernel can do the whole dense solve, if the arrays are on one CPU."""
+    """Tell whether the kernel can do the whole solve, if the arrays are on one CPU."""
     reports_steps = options.history_length or options.progress
-    if reports_steps or options.rounded_before_centring or not options.precondition:
+    if options.wide or reports_steps or options.rounded_before_centring or not options.precondition:
         return False
     return options.cpu_program == "kernel" and options.solver.runs_in_kernel(key)
 
@@ -36,7 +36,7 @@ def solve_call(
     dtype: np.dtype,
 ) -> KernelCall:
     """Return the kernel's arguments for a solve whose results have this batch shape and type."""
-    p = inputs.X.shape[-1]
+    n, p = inputs.X.shape[-2:]
     solver_settings, solver_arrays = options.solver.kernel_arguments(p, dtype)
     settings = {
         "operation": "solve",
@@ -54,7 +54,7 @@ def solve_call(
         **solver_settings,
     }
     arrays = inputs._asdict() | limits._asdict() | solver_arrays
-    return settings, arrays, layout.solve_shapes(options, batch, p, dtype)
+    return settings, arrays, layout.solve_shapes(options, batch, n, p, dtype)
 
 
 def median_call(

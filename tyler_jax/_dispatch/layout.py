@@ -1,6 +1,6 @@
 """The names, shapes and types of the arrays that a solve and a spatial median return."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,8 +14,10 @@ from .._result import History, Result
 _OUTSIDE_RESULT = SolveOutput._fields[1:]  # The outputs that only the derivative needs.
 
 
-def solve_shapes(options: Options, batch: tuple[int, ...], p: int, dtype: np.dtype) -> Shapes:
-    """Return the shape and type of each output of a solve, by its name."""
+def solve_shapes(
+    options: Options, batch: tuple[int, ...], n: int, p: int, dtype: np.dtype
+) -> Shapes:
+    """Return the shape and type of each output of a solve of n x p problems, by its name."""
     real, integer = jnp.finfo(dtype).dtype, np.dtype(np.int32)
     matrix, vector = ((*batch, p, p), dtype), ((*batch, p), dtype)
     out = dict.fromkeys(("Q", "Q_inv", "whitener"), matrix)
@@ -26,6 +28,10 @@ def solve_shapes(options: Options, batch: tuple[int, ...], p: int, dtype: np.dty
         out["df"] = batch, real
     if options.joint and options.family.scale_free:
         out["coincident_fraction"] = batch, real
+    if options.wide:
+        out |= dict.fromkeys(("row_weights", "row_factors"), ((*batch, n), real))
+        if "coincident_fraction" in out:
+            out["coincident"] = (*batch, n), np.dtype(bool)
     if options.rank is not None:
         out |= {"rank": (batch, integer), "projector": matrix}
     if options.history_length:
@@ -38,9 +44,9 @@ def median_shapes(batch: tuple[int, ...], p: int, dtype: np.dtype) -> Shapes:
     return {"location": ((*batch, p), dtype), "status": (batch, np.dtype(np.int32))}
 
 
-def as_result(outputs: Mapping[str, Any], convert: Callable[..., Any] = lambda a: a) -> Result:
+def as_result(outputs: Mapping[str, Any]) -> Result:
     """Build a `Result` from the outputs that `solve_shapes` names, or from their types."""
-    fields = {name: convert(a) for name, a in outputs.items() if name not in _OUTSIDE_RESULT}
+    fields = {name: a for name, a in outputs.items() if name not in _OUTSIDE_RESULT}
     # The kernel keeps no history, so this is only ever a type, which serves for both its arrays.
     history = fields.pop("history", None)
     return Result(**fields, history=None if history is None else History(history, history))

@@ -16,6 +16,7 @@ from .._solvers import AnySolver, Variant, solver_for
 from .._status import NoSolutionError
 from .._types import ArrayLike, Count, LocationEstimator, NanPolicy, Normalize, Rank, ShrinkageRule
 from . import kernel_calls
+from .inner_solve import has_wide_shape
 
 _MAX_STEPS = 2**30  # A round's steps can be added to this in an int32.
 _LOCATIONS, _NORMALIZATIONS, _RULES = map(get_args, (LocationEstimator, Normalize, ShrinkageRule))
@@ -107,6 +108,12 @@ def checked_request(
     max_steps = solver.default_steps(p) if max_steps is None else max_steps
     checks.check_count(max_steps, "max_steps")
 
+    # A solver that is named runs as it is. So does the dense solve for gaps or a lower rank.
+    wide = _is_string(variant, "auto") and shrunk and rank is None and has_wide_shape(n, p)
+    if wide and nan_policy == "marginalize":
+        wide = isinstance(arrays.X, np.ndarray) and not np.isnan(arrays.X).any()
+        nan_policy = "omit" if wide else nan_policy
+
     options = Options(
         family=type(family),
         location=location,  # type: ignore[arg-type]
@@ -125,6 +132,7 @@ def checked_request(
         cpu_program=kernel_calls.default_cpu_program(),
         target=target,
         nonlinear=nonlinear,
+        wide=wide,
     )
     budget = np.asarray(min(int(max_steps), _MAX_STEPS), np.int32)
     return Request(

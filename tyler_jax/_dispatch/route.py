@@ -26,7 +26,7 @@ from .._runtime.precision import in_64_bits, in_x64_context
 from .._solvers import solver_for
 from .._status import Status
 from .._transforms import fit
-from . import inner_solve, kernel_calls, layout, programs
+from . import inner_solve, kernel_calls, programs
 from .batching import split_batch
 from .inner_solve import InnerSolve
 from .request import Request
@@ -44,7 +44,7 @@ def solve(request: Request, key: Array | None) -> Result:
         if fit.is_needed(options):
             return _transform_in_numpy(request, key, inner, placement)
         if inner.eager is not None:
-            return layout.as_result(inner.eager(options, inputs, limits), placement.put)
+            return jax.tree.map(placement.put, inner.eager(options, inputs, limits))
     return _solve_compiled(request, key, unresolvable, placement)
 
 
@@ -57,7 +57,7 @@ def _transform_in_numpy(
         options: Options, inputs: Inputs[np.ndarray], limits: Limits[np.ndarray]
     ) -> Result:
         if inner.eager is not None:
-            return layout.as_result(inner.eager(options, inputs, limits))
+            return inner.eager(options, inputs, limits)
         transformed = dataclasses.replace(request, options=options, inputs=inputs, limits=limits)
         with jax.default_device(placement.device):
             result: Result = jax.device_get(solve(transformed, key))

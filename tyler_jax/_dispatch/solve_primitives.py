@@ -1,7 +1,7 @@
-"""The dense solve and the spatial median, as JAX primitives with derivatives.
+"""The inner solve and the spatial median, as JAX primitives with derivatives.
 
 When one is lowered for a single CPU it becomes a call of the kernel, if that can do the work.
-Otherwise it becomes the JAX program of `_core`, tuned for the platform.
+Otherwise it becomes the JAX program of `_core` or `_wide`, tuned for the platform.
 """
 
 import dataclasses
@@ -15,7 +15,9 @@ from jax.core import ShapedArray
 from jax.custom_derivatives import zero_from_primal
 from jax.tree_util import PyTreeDef
 
-from .._core.derivative import DIFFERENTIABLE, differentiable_outputs
+from .._backends import jax_backend
+from .._core import derivative, progress
+from .._core.derivative import DIFFERENTIABLE
 from .._core.implicit import differentiable_median
 from .._core.median import finite_row_weights, spatial_median
 from .._core.options import Limits, Options
@@ -28,6 +30,8 @@ from .._runtime.meshes import accelerators_under, is_on_a_mesh
 from .._runtime.precision import in_64_bits, precision_of
 from .._status import Status, first_matching_status
 from .._types import CpuProgram
+from .._wide import derivative as wide_derivative
+from .._wide import pipeline as wide
 from . import kernel_calls, layout, primitive, tangent
 from .batching import over_batch
 
@@ -35,10 +39,10 @@ _Operands = tuple[Inputs[Array], Limits[Array], Array | None]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def dense_solve(
+def traced_solve(
     options: Options, inputs: Inputs[Array], limits: Limits[Array], key: Array | None
 ) -> SolveOutput:
-    """Solve for a full p x p matrix for each member. Every array has as many batch axes as X."""
+    """Solve each member of a batch. Every array has as many batch axes as X."""
     operands = inputs, limits, key
     if _must_inline(options, operands):
         with tracing_for(accelerators_under(operands)):
@@ -59,21 +63,20 @@ def _must_inline(options: Options, operands: object) -> bool:
     return options.progress or not is_built_in or is_on_a_mesh(operands)
 
 
-@functools.partial(dense_solve.defjvp, symbolic_zeros=True)
-def _dense_solve_jvp(
+@functools.partial(traced_solve.defjvp, symbolic_zeros=True)
+def _solve_jvp(
     options: Options, primals: _Operands, tangents: _Operands
 ) -> tuple[SolveOutput, SolveOutput]:
     """Differentiate the equations at the solution, whichever implementation found it."""
     inputs, limits, _ = primals
     with precision_of([inputs.X]):
-        output = dense_solve(options, *primals)
+        output = traced_solve(options, *primals)
         arrays, tree = jax.tree.flatten((inputs, *lax.stop_gradient((output, limits.tol))))
         fields, structure = jax.tree.flatten([getattr(output.result, n) for n in DIFFERENTIABLE])
 
         def flat_outputs(*arrays: Array) -> list[Array]:
-            return jax.tree.leaves(
-                differentiable_outputs(options, *jax.tree.unflatten(tree, arrays))
-            )
+            outputs = (wide_derivative if options.wide else derivative).differentiable_outputs
+            return jax.tree.leaves(outputs(options, *jax.tree.unflatten(tree, arrays)))
 
         jvp, operands = tangent.jvp_function(flat_outputs, arrays, jax.tree.leaves(tangents[0]))
         if _must_inline(options, (primals, operands)):
@@ -92,13 +95,22 @@ def _dense_solve_jvp(
 def _jax_program(options: Options, operands: _Operands) -> SolveOutput:
     # NaN and infinity are ordinary values on the way. JAX still checks the results.
     with jax.debug_nans(False), jax.debug_infs(False):
-        solve_member = functools.partial(solve_single, options, _median_of_member)
+        solve_member = functools.partial(_solve_member, options)
         return over_batch(solve_member, operands[0].X.ndim - 2, *operands)
+
+
+def _solve_member(
+    options: Options, inputs: Inputs[Array], limits: Limits[Array], key: Array | None
+) -> SolveOutput:
+    if not options.wide:
+        return solve_single(options, _median_of_member, inputs, limits, key)
+    show, dtype = progress.show if options.progress else None, inputs.X.dtype
+    return wide.solve_single(jax_backend, _median_of_member, options, inputs, limits, dtype, show)
 
 
 def _abstract_output(options: Options, arrays: Sequence[Array | ShapedArray]) -> SolveOutput:
     X = arrays[0]
-    shapes = layout.solve_shapes(options, primitive.batch_shape(arrays), X.shape[-1], X.dtype)
+    shapes = layout.solve_shapes(options, primitive.batch_shape(arrays), *X.shape[-2:], X.dtype)
     return layout.as_solve_output({name: ShapedArray(*s) for name, s in shapes.items()})
 
 

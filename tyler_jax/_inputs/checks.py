@@ -61,6 +61,16 @@ CORE_NDIMS = Inputs(
 """The number of axes that each input has after its batch axes."""
 
 
+def member_at(given: Inputs[AnyArray], index: tuple[int, ...]) -> Inputs[np.ndarray]:
+    """Return the inputs of one problem of a batch, as NumPy arrays."""
+    batch = given.X.shape[:-2]
+
+    def pick(a: AnyArray, core_ndim: int) -> np.ndarray:
+        return np.asarray(np.broadcast_to(a, batch + a.shape[a.ndim - core_ndim :])[index])
+
+    return given.map_with(pick, CORE_NDIMS)
+
+
 def check_inputs(
     inputs: Inputs[object],
     init_name: str = "init",
@@ -136,7 +146,7 @@ def _checked_shrinkage(shrinkage: AnyArray | None) -> AnyArray | None:
     return shrinkage if shrinkage.any() else None
 
 
-def _input_dtypes(dtype: np.dtype) -> Inputs[np.dtype]:
+def input_dtypes(dtype: np.dtype) -> Inputs[np.dtype]:
     """Return the type of each input, if X has the type `dtype`."""
     real, mask = jnp.finfo(dtype).dtype, np.dtype(bool)
     return Inputs(dtype, dtype, real, real, dtype, real, observed=mask, active=mask, target=dtype)
@@ -144,7 +154,7 @@ def _input_dtypes(dtype: np.dtype) -> Inputs[np.dtype]:
 
 def cast_inputs(inputs: Inputs[AnyArray], dtype: np.dtype | None = None) -> Inputs[AnyArray]:
     """Cast the NumPy arrays among checked inputs to `dtype`, by default the working precision."""
-    return inputs.map_with(cast, _input_dtypes(working_dtype(inputs.X) if dtype is None else dtype))
+    return inputs.map_with(cast, input_dtypes(working_dtype(inputs.X) if dtype is None else dtype))
 
 
 def conform_inputs(inputs: Inputs[AnyArray]) -> Inputs[jax.Array]:
@@ -155,7 +165,7 @@ def conform_inputs(inputs: Inputs[AnyArray]) -> Inputs[jax.Array]:
         lacking = inputs.X.ndim - 2 + core_ndim - array.ndim
         return jnp.expand_dims(jnp.asarray(array).astype(dtype), tuple(range(lacking)))
 
-    dtypes = _input_dtypes(working_dtype(inputs.X))
+    dtypes = input_dtypes(working_dtype(inputs.X))
     return inputs.map_with(conform, dtypes.map_with(lambda dtype, ndim: (dtype, ndim), CORE_NDIMS))
 
 

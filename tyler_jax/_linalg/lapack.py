@@ -5,6 +5,7 @@ as there are threads therefore deadlock. A call on one matrix runs on the callin
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +34,27 @@ def eigh(A: Array) -> tuple[Array, Array]:
     """Return the eigenvalues in ascending order, and the eigenvectors as columns."""
     values, vectors = _sequential_eigh(A) if on_cpu() else jnp.linalg.eigh(A)
     return values, vectors
+
+
+@per_platform
+def qr(M: Array, *, mode: str) -> Any:
+    """Return what `jnp.linalg.qr` does for one matrix. It is not to be differentiated."""
+    factorise = functools.partial(jnp.linalg.qr, mode=mode)
+    return (sequential_vmap(factorise) if on_cpu() else factorise)(M)
+
+
+@per_platform
+def solve(M: Array, B: Array) -> tuple[Array, Array]:
+    """Return M⁻¹B and the sign of det M, for one real matrix. It is not to be differentiated."""
+
+    def by_lu(M: Array, B: Array) -> tuple[Array, Array]:
+        LU, pivots, permutation = lax.linalg.lu(M)
+        signs = jnp.sign(LU.diagonal())
+        signs = jnp.where(pivots == jnp.arange(len(M), dtype=pivots.dtype), signs, -signs)
+        lower = _solve(LU, B[permutation], unit_diagonal=True)
+        return lax.linalg.triangular_solve(LU, lower, left_side=True), signs.prod()
+
+    return (sequential_vmap(by_lu) if on_cpu() else by_lu)(M, B)
 
 
 # JAX cannot transpose a custom vmap rule, so each function below has a custom derivative that is

@@ -1,35 +1,48 @@
 """Special functions, in forms that keep their digits in 32 bits."""
 
 import math
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.special
 from jax import Array
-from jax.scipy.special import digamma, gammainc, gammaincc, gammaln
+from jax.scipy.special import gammainc, gammaincc
 
 from .._runtime import loops
 from .._thresholds import QUANTILE_MAX_DECREASE, QUANTILE_MAX_INCREASE, STIRLING_THRESHOLD
+from .dense import Matrix
 
 # The number of Newton steps for a χ² quantile. A fixed number suits a batch, whereas the C++
 # implementation stops once it has converged.
 _NEWTON_STEPS = 40
 
 
-def stirling_rest(x: Array) -> Array:
+def _library_of(x: object) -> tuple[ModuleType, ModuleType]:
+    """Return the array functions and the special functions, of JAX or of NumPy, that suit x."""
+    return (jnp, jax.scipy.special) if isinstance(x, Array) else (np, scipy.special)
+
+
+def stirling_rest(x: Matrix) -> Matrix:
     """Return the remainder of Stirling's formula, log Γ(x) − (x − ½) log x + x − ½ log 2π."""
-    small, large = jnp.minimum(x, STIRLING_THRESHOLD + 1), jnp.maximum(x, STIRLING_THRESHOLD - 1)
-    direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - math.log(2 * math.pi) / 2
+    xp, special = _library_of(x)
+    small, large = xp.minimum(x, STIRLING_THRESHOLD + 1), xp.maximum(x, STIRLING_THRESHOLD - 1)
+    direct = special.gammaln(small) - (small - 0.5) * xp.log(small) + small
+    direct -= math.log(2 * math.pi) / 2
     y = 1 / large**2
     series = (1 / 12 - y * (1 / 360 - y * (1 / 1260 - y * (1 / 1680 - y / 1188)))) / large
-    return jnp.where(x < STIRLING_THRESHOLD, direct, series)
+    return xp.where(x < STIRLING_THRESHOLD, direct, series)
 
 
-def digamma_rest(x: Array) -> Array:
+def digamma_rest(x: Matrix) -> Matrix:
     """Return ψ(x) − log x for the digamma function ψ, without cancellation at large x."""
-    small, large = jnp.minimum(x, STIRLING_THRESHOLD + 1), jnp.maximum(x, STIRLING_THRESHOLD - 1)
+    xp, special = _library_of(x)
+    small, large = xp.minimum(x, STIRLING_THRESHOLD + 1), xp.maximum(x, STIRLING_THRESHOLD - 1)
     y = 1 / large**2
     series = y * (1 / 12 - y * (1 / 120 - y * (1 / 252 - y * (1 / 240 - y / 132))))
-    return jnp.where(x < STIRLING_THRESHOLD, digamma(small) - jnp.log(small), -0.5 / large - series)
+    direct = special.digamma(small) - xp.log(small)
+    return xp.where(x < STIRLING_THRESHOLD, direct, -0.5 / large - series)
 
 
 def gamma_term(a: Array, x: Array) -> Array:

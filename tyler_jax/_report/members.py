@@ -7,7 +7,7 @@ from jax.experimental import multihost_utils
 
 from .._inputs.advice import Advice
 from .._inputs.arrays import AnyArray
-from .._inputs.checks import CORE_NDIMS, Inputs
+from .._inputs.checks import Inputs, member_at
 from .._runtime.host import is_local
 
 
@@ -20,16 +20,7 @@ def to_numpy(array: AnyArray) -> np.ndarray:
 
 def member_of(given: Inputs[AnyArray], index: tuple[int, ...]) -> Inputs[np.ndarray] | None:
     """Return one member's inputs as NumPy arrays, or None if they span several hosts."""
-    return _local_member(given, index) if is_local(given) else None
-
-
-def _local_member(given: Inputs[AnyArray], index: tuple[int, ...]) -> Inputs[np.ndarray]:
-    batch = given.X.shape[:-2]
-
-    def pick(a: AnyArray, core_ndim: int) -> np.ndarray:
-        return np.asarray(np.broadcast_to(a, batch + a.shape[a.ndim - core_ndim :])[index])
-
-    return given.map_with(pick, CORE_NDIMS)
+    return member_at(given, index) if is_local(given) else None
 
 
 def members_where(
@@ -44,4 +35,4 @@ def members_where(
     on_host = given.map(np.asarray)
     for index in map(tuple, np.argwhere(mask).tolist()):
         prefix = f"{advice.member_name(index)}: " if index else ""
-        yield index, _local_member(on_host, index), prefix
+        yield index, member_at(on_host, index), prefix

@@ -8,7 +8,7 @@ the same order from the other rows, summed over the folds and made monotone.
 from typing import Generic, NamedTuple, cast
 
 from .._backends import A, Backend
-from .._backends.generic import safe_divide
+from .._backends.generic import basis_if_wide, safe_divide
 from .._backends.protocol import Stacked
 from .._core.options import Options
 from .._families import Family
@@ -55,7 +55,7 @@ def cross_validated(
         C = None if C is None else backend.mm(backend.mm(whitener, C), adjoint(whitener))
 
     # With fewer rows than columns, work in a basis of the rows' span.
-    basis = backend.row_basis(Z) if C is None else None
+    basis = basis_if_wide(backend, Z) if C is None else None
     Z = Z if basis is None else backend.mm(Z, basis.conj())
     dropped = samples.X.shape[-1] - Z.shape[-1]
 

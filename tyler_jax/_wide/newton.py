@@ -1,0 +1,275 @@
+"""Newton's method for the logarithms of the rows' weights.
+
+On wide data each row's leverage is near 1, so its distance follows its own weight, and the
+fixed-point iteration all but stands still. Newton's method takes about five steps.
+"""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple
+
+from .. import _thresholds as shared
+from .._backends import A, Backend
+from .._backends.generic import safe_divide, squared_magnitudes
+from .._core.options import Limits
+from .._status import RUNNING, Status
+from . import equations
+from .equations import Iterate, Unknowns
+from .jacobian import jacobian
+from .problem import WideProblem
+
+# The bound on the first move of each log u. A leverage is a logistic function of log u, and so is
+# far from its tangent beyond this.
+_INITIAL_RADIUS = 2.0
+# The bound after any number of doublings, whose exponential is far from overflow.
+_MAX_RADIUS = 16.0
+# Progress has ended if the residual is above this fraction of the least one so far.
+_MIN_PROGRESS = 0.7
+# The scalar unknown waits until no log u would move by more than this. Its equation can have
+# several solutions, and its sign means little before then.
+_SETTLED_STEP = 0.5
+# The longest move of log df.
+_MAX_DF_MOVE = 1.5
+# The first damping tried, over the largest error. As in Levenberg and Marquardt's method, it keeps
+# the steps short along a line of solutions, and convergence quadratic.
+_DAMPING_PER_ERROR = 0.02
+# The least and the greatest of the further dampings, and the ratio of those tried in turn.
+_MIN_DAMPING, _MAX_DAMPING, _DAMPING_GROWTH = 1e-3, 20.0, 4.0
+# Tyler's joint location is put on a row once that row has all but this share of the location's
+# weights. Each time that proves wrong, the share is squared.
+_INITIAL_SHARE_OF_OTHERS = 0.1
+
+
+class Run(NamedTuple, Generic[A]):
+    """Where Newton's method stands, or how it ended."""
+
+    unknowns: Unknowns[A]
+    status: A
+    num_steps: A
+    move: A
+    """The last move of log u, with that of the scalar unknown appended."""
+    radius: A
+    """The bound on the entries of that move."""
+    least_residual: A
+    stalled_steps: A
+    """The number of consecutive steps without progress."""
+    share_of_others: A
+    """The present value of `_INITIAL_SHARE_OF_OTHERS`."""
+    history: A
+    """The objective and the residual after each step, (2, steps), with NaN after the last."""
+
+
+def solve(
+    backend: Backend[A],
+    problem: WideProblem[A],
+    start: Unknowns[A],
+    status: A,
+    limits: Limits[A],
+    history_length: int,
+    rows_equal_to: Callable[[A], A],
+    show_progress: Callable[[A, A], None] | None,
+) -> Run[A]:
+    """Iterate from `start`, if the status is `RUNNING`. The rows must be in a basis of their span.
+
+    The status `CONVERGED` only says that the iteration is complete, and certifies nothing.
+    `rows_equal_to(j)` tells which rows of the data equal row j.
+    """
+    xp, real = backend.xp, start.u.dtype
+
+    def step(run: Run[A]) -> Run[A]:
+        unknowns = run.unknowns
+        iterate = equations.iterate_at(backend, problem, unknowns)
+        Z, log_det = _whiten(backend, problem, iterate)
+        residual = equations.residual(backend, problem, unknowns, iterate, Z)
+        if show_progress is not None:
+            show_progress(run.num_steps, residual)
+        if history_length:
+            d = squared_magnitudes(Z).sum(1)
+            f = equations.objective(backend, problem, unknowns.df, iterate, d, log_det)
+            is_due = xp.arange(history_length) == run.num_steps - 1
+            run = run._replace(
+                history=xp.where(is_due, xp.stack([f, residual])[:, None], run.history)
+            )
+        run = _with_status(backend, problem, run, iterate, residual, limits)
+        goes_on = run.status == RUNNING
+        if not backend.may_be_true(goes_on):
+            return run
+        moved = _move(backend, problem, run, iterate, backend.mm(Z.conj(), Z.T), rows_equal_to)
+        return backend.select(goes_on, moved, run)
+
+    first = Run(
+        unknowns=start,
+        status=xp.asarray(status, xp.int32),
+        num_steps=xp.zeros((), xp.int32),
+        move=xp.zeros(len(start.u) + 1, real),
+        radius=xp.asarray(_INITIAL_RADIUS, real),
+        least_residual=xp.asarray(xp.inf, real),
+        stalled_steps=xp.zeros((), xp.int32),
+        share_of_others=xp.asarray(_INITIAL_SHARE_OF_OTHERS, real),
+        history=backend.nan_if(xp.asarray(True), xp.zeros((2, history_length), real)),
+    )
+    return backend.while_loop(lambda run: run.status == RUNNING, step, first)
+
+
+def _whiten(backend: Backend[A], problem: WideProblem[A], iterate: Iterate[A]) -> tuple[A, A]:
+    """Return the rows whitened by the iterate, and log det Q over all p dimensions."""
+    xp, alpha = backend.xp, iterate.alpha
+    W = backend.ridge_whitener(iterate.rows * (xp.sqrt(iterate.b) / xp.sqrt(alpha))[:, None])
+    log_det = problem.p * xp.log(alpha) - 2 * xp.log(abs(W.diagonal())).sum()
+    return backend.mm(iterate.rows, W.T) / xp.sqrt(alpha), log_det
+
+
+def _with_status(
+    backend: Backend[A],
+    problem: WideProblem[A],
+    run: Run[A],
+    iterate: Iterate[A],
+    residual: A,
+    limits: Limits[A],
+) -> Run[A]:
+    """Decide whether the iteration ends at this residual.
+
+    Near a leverage of 1, a small residual still allows a large error in the weights. So the last
+    move must be short too, unless rounding has ended all progress.
+    """
+    xp, df = backend.xp, run.unknowns.df
+    progresses = residual < _MIN_PROGRESS * run.least_residual
+    is_accurate = abs(run.move).max() ** 2 <= limits.tol
+    noise = xp.finfo(residual.dtype).eps * xp.sqrt(
+        equations.trace(problem, iterate) / iterate.alpha
+    )
+    stalls = ~progresses & (residual < shared.STALL_NOISE_RATIO * noise)
+    stalled_steps = xp.where(stalls, run.stalled_steps + 1, 0)
+    status = xp.asarray(RUNNING, xp.int32)
+    for condition, value in (  # A later case overrides an earlier one.
+        (run.num_steps >= limits.max_steps, Status.MAX_STEPS),
+        (~xp.isfinite(residual) | (stalled_steps >= 2 * shared.STALL_ROUNDS), Status.STALLED),
+        ((residual <= limits.tol) & (is_accurate | ~progresses), Status.CONVERGED),
+        (
+            df is not None and df <= shared.MIN_DF,
+            Status.NO_SOLUTION,
+        ),  # The likelihood is unbounded.
+    ):
+        status = xp.where(condition, xp.int32(value), status)
+    least = xp.minimum(run.least_residual, residual)
+    return run._replace(status=status, least_residual=least, stalled_steps=stalled_steps)
+
+
+def _move(
+    backend: Backend[A],
+    problem: WideProblem[A],
+    run: Run[A],
+    iterate: Iterate[A],
+    K: A,
+    rows_equal_to: Callable[[A], A],
+) -> Run[A]:
+    """Take one step, for the matrix K of the whitened rows' inner products."""
+    xp, unknowns, d = backend.xp, run.unknowns, K.diagonal().real
+    matrix, column, row, corner = jacobian(backend, problem, unknowns, iterate, K)
+    errors = xp.log(equations.weight_ratios(backend, problem, unknowns, d))
+    # These are the move at a fixed scalar unknown, and its change with that unknown.
+    move, coupling = _damped_solve(backend, matrix, xp.stack([errors, column], 1)).T
+    is_settled = abs(move).max() <= _SETTLED_STEP
+    equation = equations.scalar_equation(backend, problem, unknowns, d) + (row * move).sum()
+    # Whatever its slope, the scalar follows its equation's sign, and so finds a stable solution.
+    slope = xp.maximum(-(corner + (row * coupling).sum()), xp.finfo(d.dtype).eps)
+    wanted = xp.where(is_settled, equation / slope, 0)
+    wanted = xp.clip(wanted, -run.radius, run.radius)
+    unknowns, scalar_move = _move_scalar(backend, problem, unknowns, wanted)
+
+    move = xp.append(move + coupling * scalar_move, scalar_move)
+    move = xp.where(xp.isfinite(move).all(), move, xp.append(errors, 0 * scalar_move))
+    radius = _next_radius(backend, run, move)
+    move = xp.clip(move, -radius, radius)
+    unknowns = unknowns._replace(u=unknowns.u * xp.exp(move[:-1]))
+    run = run._replace(unknowns=unknowns, num_steps=run.num_steps + 1, move=move, radius=radius)
+    if not problem.has_tyler_location:
+        return run
+    return _onto_or_off_a_row(
+        backend, problem, run, is_settled & (equation > 0) & (scalar_move == 0), rows_equal_to
+    )
+
+
+def _damped_solve(backend: Backend[A], jacobian: A, rhs: A) -> A:
+    """Return (σI − J)⁻¹ rhs, for the least damping σ tried at which the determinant is positive.
+
+    With a joint location the equations can have several solutions, and Newton's method is drawn to
+    unstable ones too. A negative determinant shows an eigenvalue of J above σ. Once σ exceeds them
+    all, the step is an implicit Euler step along the fixed-point iteration's own path.
+    """
+    xp = backend.xp
+    identity = xp.eye(len(jacobian), dtype=jacobian.dtype)
+
+    def attempt(carry: tuple[A, A, A]) -> tuple[A, A, A]:
+        damping = carry[2]
+        solution, sign = backend.solve(damping * identity - jacobian, rhs)
+        return solution, sign, xp.maximum(_DAMPING_GROWTH * damping, _MIN_DAMPING)
+
+    first = xp.minimum(_DAMPING_PER_ERROR * abs(rhs[:, 0]).max(), _MIN_DAMPING)
+    return backend.while_loop(
+        lambda carry: (carry[1] <= 0) & (carry[2] <= _MAX_DAMPING), attempt, (rhs, 0 * first, first)
+    )[0]
+
+
+def _move_scalar(
+    backend: Backend[A], problem: WideProblem[A], unknowns: Unknowns[A], wanted: A
+) -> tuple[Unknowns[A], A]:
+    """Move log df or the coincident fraction within its bounds. Also return the move made."""
+    xp, (_, df, coincident, fraction) = backend.xp, unknowns
+    if df is not None:
+        moved = df * xp.exp(xp.clip(wanted, -_MAX_DF_MOVE, _MAX_DF_MOVE))
+        moved = xp.clip(moved, equations.least_df(problem), shared.MAX_DF)
+        return unknowns._replace(df=moved), xp.log(moved / df)
+    if coincident is None or fraction is None:
+        return unknowns, 0 * wanted
+    moved = xp.where(coincident.any(), xp.clip(fraction + wanted, 0, 1), fraction)
+    return unknowns._replace(coincident_fraction=moved), moved - fraction
+
+
+def _next_radius(backend: Backend[A], run: Run[A], move: A) -> A:
+    """Halve the bound if a long move turns back, and double it if a clipped one goes on."""
+    xp, last = backend.xp, abs(run.move).max()
+    clipped = xp.clip(move, -last, last)
+    cosine = safe_divide(
+        backend, (clipped * run.move).sum(), xp.sqrt((clipped**2).sum() * (run.move**2).sum())
+    )
+    turns_back = (cosine < -0.5) & (abs(move).max() > last / 2)
+    goes_on = (cosine > 0.5) & (last >= run.radius)
+    return xp.where(
+        turns_back, last / 2, xp.where(goes_on, xp.minimum(2 * last, _MAX_RADIUS), run.radius)
+    )
+
+
+def _onto_or_off_a_row(
+    backend: Backend[A],
+    problem: WideProblem[A],
+    run: Run[A],
+    leaves: A,
+    rows_equal_to: Callable[[A], A],
+) -> Run[A]:
+    """Put Tyler's joint location on a row that it runs into, or take it off if it `leaves`.
+
+    It leaves if the row's whole weight is too little to hold it.
+    """
+    xp, (u, _, coincident, fraction), s = backend.xp, run.unknowns, problem.s
+    assert coincident is not None and fraction is not None
+    w = problem.weights / problem.weights.max()
+    v = xp.where(w > 0, xp.sqrt(u) * s, 0)  # The weights in the location.
+    nearest = v.argmax()
+    on_row, candidates = coincident.any(), rows_equal_to(nearest) & (w > 0)
+    others = (w * v * ~xp.where(on_row, coincident, candidates)).sum()
+    arrives = ~on_row & (others < run.share_of_others * (w * v).sum()) & (run.move[nearest] > 0)
+    leaves &= on_row & (fraction == 1)
+
+    # A row that is left gets the u at which the others have twice their share of the location.
+    v_left = safe_divide(backend, others, 2 * run.share_of_others * (w * coincident).sum())
+    u = xp.where(leaves & coincident, (v_left / s) ** 2, u)
+    u = xp.where(arrives & candidates, problem.p, u)
+    coincident = xp.where(arrives, candidates, coincident & ~leaves)
+    switches = arrives | leaves
+    return run._replace(
+        unknowns=Unknowns(u, None, coincident, xp.where(arrives, 1, fraction)),
+        move=xp.where(switches, xp.zeros_like(run.move), run.move),
+        radius=xp.where(switches, _INITIAL_RADIUS, run.radius),
+        least_residual=xp.where(switches, xp.inf, run.least_residual),
+        share_of_others=xp.where(leaves, run.share_of_others**2, run.share_of_others),
+    )
