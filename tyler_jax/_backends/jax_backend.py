@@ -62,6 +62,12 @@ def map_range(function: Callable[[Array], tuple[Array, ...]], count: int) -> tup
     return tuple(loops.scan(lambda _, k: (None, function(k)), None, jnp.arange(count))[1])
 
 
+def map_members(function: Callable[..., tuple[Array, ...]], *matrices: Array) -> tuple[Array, ...]:
+    for _ in range(matrices[0].ndim - 2):
+        function = jax.vmap(function)
+    return function(*matrices)
+
+
 def scan(
     step: Callable[[Tree, Array], tuple[Tree, Array]], start: Tree, count: int
 ) -> tuple[Tree, Array]:

@@ -56,6 +56,15 @@ def map_range(
     return cast(tuple[Stacked[ndarray], ...], tuple(zip(*outputs, strict=True)))
 
 
+def map_members(
+    function: Callable[..., tuple[ndarray, ...]], *matrices: ndarray
+) -> tuple[ndarray, ...]:
+    if matrices[0].ndim == 2:
+        return function(*matrices)
+    outputs = [map_members(function, *member) for member in zip(*matrices, strict=True)]
+    return tuple(np.stack(parts) for parts in zip(*outputs, strict=True))
+
+
 def select(condition: ndarray, a: Tree, b: Tree) -> Tree:
     return a if condition else b
 

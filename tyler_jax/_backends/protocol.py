@@ -54,6 +54,9 @@ class Backend(Protocol[A]):
     ) -> tuple[Stacked[A], ...]:
         """Call `function(k)` for k = 0, ..., count − 1, and return each output indexed by k."""
 
+    def map_members(self, function: Callable[..., tuple[A, ...]], *matrices: A) -> tuple[A, ...]:
+        """Apply a function of matrices to each member of a batch, whose axes all of them have."""
+
     def select(self, condition: A, a: Tree, b: Tree) -> Tree:
         """Return the pytree `a` if the scalar condition holds, and otherwise `b`."""
 

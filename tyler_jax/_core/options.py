@@ -11,6 +11,8 @@ from .._problem import ModelSpec
 from .._solvers import AnySolver
 from .._types import CpuProgram, NanPolicy, Normalize
 
+TargetKind = Literal["diagonal", "identity", "matrix"]
+
 
 class Limits(NamedTuple, Generic[T_co]):
     """When to stop. These are arrays, so that a new value compiles nothing."""
@@ -40,7 +42,7 @@ class Options(ModelSpec):
     """The real type whose rounding the data has, which may be coarser than the working one."""
     cpu_program: CpuProgram
     """Which implementation a CPU runs."""
-    target: Literal["diagonal", "identity", "matrix"] | None = None
+    target: TargetKind | None = None
     """The kind of shrinkage target whose coordinates the data has yet to be taken into."""
     nonlinear: bool = False
     """Whether nonlinear shrinkage follows the solve."""

@@ -6,7 +6,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from .._core.options import Limits, Options
+from .._core.options import Limits, Options, TargetKind
 from .._families import FAMILIES, Family, Tyler
 from .._inputs import checks, combinations, labels
 from .._inputs.advice import Advice
@@ -66,7 +66,7 @@ def checked_request(
         checks.check_choice(normalize, "normalize", _NORMALIZATIONS, " or None")
     checks.check_choice(nan_policy, "nan_policy", checks.NAN_POLICIES)
     automatic_shrinkage = checks.is_automatic(inputs.shrinkage, _RULES)
-    nonlinear = _is_string(inputs.shrinkage, "nonlinear")
+    nonlinear, cross_validated = (_is_string(inputs.shrinkage, s) for s in ("nonlinear", "cv"))
     target = _kind_of_target(inputs.target, inputs.shrinkage)
     advice = advice_for(
         variant=solver,
@@ -132,6 +132,7 @@ def checked_request(
         cpu_program=kernel_calls.default_cpu_program(),
         target=target,
         nonlinear=nonlinear,
+        cross_validated=cross_validated,
         wide=wide,
     )
     budget = np.asarray(min(int(max_steps), _MAX_STEPS), np.int32)
@@ -203,13 +204,13 @@ def _is_string(value: object, string: str) -> bool:
     return isinstance(value, str) and value == string
 
 
-def _kind_of_target(target: object, shrinkage: object) -> Literal["diagonal", "matrix"] | None:
+def _kind_of_target(target: object, shrinkage: object) -> TargetKind | None:
     if isinstance(target, str):
-        checks.check_choice(target, "target", ("diagonal",), ", a matrix or None")
-        return "diagonal"
+        checks.check_choice(target, "target", ("diagonal", "identity"), ", a matrix or None")
+        return "diagonal" if target == "diagonal" else "identity"
     if target is not None:
         return "matrix"
-    return "diagonal" if _is_string(shrinkage, "nonlinear") else None
+    return "diagonal" if _is_string(shrinkage, "cv") or _is_string(shrinkage, "nonlinear") else None
 
 
 def _checked_family(family: Family | None) -> Family:

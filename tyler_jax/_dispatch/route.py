@@ -60,7 +60,7 @@ def _transform_in_numpy(
             return inner.eager(options, inputs, limits)
         transformed = dataclasses.replace(request, options=options, inputs=inputs, limits=limits)
         with jax.default_device(placement.device):
-            result: Result = jax.device_get(solve(transformed, key))
+            result: Result = jax.tree.map(np.array, solve(transformed, key))  # Writable copies.
         return result
 
     inputs = request.inputs.map(np.asarray)

@@ -1,7 +1,7 @@
 """The coordinates z in which a shrinkage target is the identity: x = centre + scales · (root z).
 
 There are three sets of coordinates: the data's own, the scaled ones (x − centre) / scales, and the
-target's. The last two are the same for a diagonal target.
+target's. The last two are the same unless the target is a matrix.
 """
 
 import dataclasses
@@ -10,11 +10,12 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from .._backends import A, Backend
+from .._backends.generic import row_lengths
 from .._core.options import Options
 from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, hermitian
 from .._thresholds import HERMITIAN_TOL_EXPONENT
-from .samples import Samples, column_medians, column_scales, median_mean_square
+from .samples import Samples, column_medians, column_scales, typical_size
 
 
 class Scatter(NamedTuple, Generic[A]):
@@ -84,10 +85,15 @@ def to_target_coordinates(
     else:
         centre = xp.zeros((*X.shape[:-2], 1, X.shape[-1]), dtype)
     centre = centre.astype(xp.result_type(centre, dtype))
-    if inputs.target is None:  # The target is "diagonal".
+    if options.target == "diagonal":
         scales, constant = column_scales(backend, samples, centre, dtype, options.nonlinear)
         Z = backend.standardize(X, centre, scales, counted, dtype)
         return TargetCoordinates(centre, scales, constant), Z
+
+    if inputs.target is None:  # The target is "identity".
+        scales = xp.ones_like(centre.real)
+        Z = backend.standardize(X, centre, scales, counted, dtype)
+        return _at_size_one(backend, samples, TargetCoordinates(centre, scales), Z)
 
     scales, root, whitener, valid = _factor_target(backend, inputs.target, dtype)
     identity, remaining = xp.eye(X.shape[-1], dtype=dtype), None
@@ -100,12 +106,17 @@ def to_target_coordinates(
             xp.where(has_missing, identity, whitener),
         )
     Z = backend.transform_rows(backend.standardize(X, centre, scales, counted, dtype), whitener)
-    if not options.family.scale_free:  # Scale the target to the data, so that rows are of size 1.
-        squares = backend.squared_distances(Z, xp.zeros_like(centre), identity, triangular=True)
-        size = xp.sqrt(median_mean_square(backend, samples, squares, samples.row_counts()))
-        Z /= size
-        scales = scales * size
-    return TargetCoordinates(centre, scales, False, root, whitener, remaining, valid), Z
+    coordinates = TargetCoordinates(centre, scales, False, root, whitener, remaining, valid)
+    return _at_size_one(backend, samples, coordinates, Z)
+
+
+def _at_size_one(
+    backend: Backend[A], samples: Samples[A], coordinates: TargetCoordinates[A], Z: A
+) -> tuple[TargetCoordinates[A], A]:
+    """Scale the target to the data, so that a typical row's entries have the mean square 1."""
+    size = typical_size(backend, samples, row_lengths(backend, Z), samples.row_counts())
+    Z /= size
+    return dataclasses.replace(coordinates, scales=coordinates.scales * size), Z
 
 
 def _factor_target(backend: Backend[A], target: A, dtype: np.dtype) -> tuple[A, A, A, A]:
@@ -120,10 +131,11 @@ def _factor_target(backend: Backend[A], target: A, dtype: np.dtype) -> tuple[A, 
         scales = xp.sqrt(diagonal(T))
         return scales, T / scales / scales.mT
 
-    R = scales_and_correlations(backend.stop_gradient(target))[1]
+    scales, R = scales_and_correlations(backend.stop_gradient(target))
     symmetric = abs(R - adjoint(R)) <= xp.finfo(dtype).eps ** HERMITIAN_TOL_EXPONENT
-    definite = xp.isfinite(backend.cholesky_and_inverse(hermitian(R))[1])
-    valid = (symmetric & definite).all((-2, -1), keepdims=True)
-    scales, R = scales_and_correlations(xp.where(valid, target, identity))
     root, whitener = backend.cholesky_and_inverse(hermitian(R))
+    valid = (symmetric & xp.isfinite(whitener)).all((-2, -1), keepdims=True)
+    if backend.may_be_true(~valid):
+        scales, R = scales_and_correlations(xp.where(valid, target, identity))
+        root, whitener = backend.cholesky_and_inverse(hermitian(R))
     return scales / scales.max(-1, keepdims=True), root, whitener, valid

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic, NamedTuple
 
 from .._backends import A, Backend
 from .._core.options import Limits, Options
@@ -11,18 +11,35 @@ from .._inputs.checks import Inputs
 from .._result import History, Result
 from .._status import Status
 from .._types import Normalize
-from . import nonlinear, rounding, scale
+from . import held_out, nonlinear, rounding, scale
 from .coordinates import Scatter, TargetCoordinates, to_target_coordinates
-from .nonlinear import Pilot
-from .samples import Samples, samples_of
+from .cross_validation import best_factor
+from .held_out import ShrunkFit
+from .samples import Samples, copies_of, samples_of
 
 Solve = Callable[[Options, Inputs[A], Limits[A]], Result]
 """The inner solve, in C++ or in JAX. Its result holds arrays of the same library as its inputs."""
 
 _NO_DERIVATIVE = (
     'shrinkage="nonlinear" has no derivative, as its eigenvectors jump where eigenvalues meet. '
-    'Use shrinkage="auto", target="diagonal", or pass the inputs through jax.lax.stop_gradient.'
+    'Use shrinkage="cv", or pass the inputs through jax.lax.stop_gradient.'
 )
+
+
+class _Solution(NamedTuple, Generic[A]):
+    """An estimate before its scale is set and it is taken to the data's coordinates."""
+
+    result: Result
+    """The inner solve's result, with its location in the data's coordinates."""
+    coordinates: TargetCoordinates[A]
+    inner: Scatter[A]
+    """The estimate in the target's coordinates."""
+    scaled: Scatter[A]
+    """The estimate in the scaled coordinates. With NumPy, it may be overwritten."""
+    allowance: A
+    """What rounding in the change of coordinates may add to the residual."""
+    size: A | int = 1
+    """A factor that the standard deviations have yet to be multiplied by."""
 
 
 def is_needed(options: Options) -> bool:
@@ -48,33 +65,36 @@ def fit(
             coordinates = TargetCoordinates(xp.zeros_like(ones), ones)
             inner = _finite_scatter(backend, result)
             allowance = rounding.error_amplification(backend, inner) * xp.finfo(dtype).eps
+            solution = _Solution(result, coordinates, inner, inner, allowance)
         else:
-            result, coordinates, inner, allowance = _solve_in_target_coordinates(
+            solution = _solve_in_target_coordinates(
                 backend, solve, options, inputs, inner_limits, samples
             )
 
-        location, failed = _finite_location(backend, result), _failed(backend, result)
-        scaled = coordinates.undo_whitening(backend, inner)
-        scales = coordinates.scales * scale.normalizing_factor(
-            backend, options, samples, location, coordinates.scales, scaled
-        )
-        products = scales.mT * scales
-        matrices = scaled.Q * products, scaled.Q_inv / products, scaled.W / scales
-        Q, Q_inv, W = (a.astype(dtype) for a in matrices)
-        overflows = ~failed & ~(xp.isfinite(Q) & xp.isfinite(Q_inv)).all((-2, -1), keepdims=True)
-        failed |= overflows
-
-        real = result.f.dtype
-        residual = result.residual + backend.stop_gradient(allowance[..., 0, 0].astype(real))
-        no_longer_certified = (result.status == Status.CONVERGED.value) & ~(residual <= limits.tol)
-        status = xp.where(no_longer_certified, Status.STALLED.value, result.status)
-        status = xp.where(overflows[..., 0, 0], Status.INVALID_INPUT.value, status)
-        f, history = result.f, result.history
+        result, coordinates, inner, scaled, allowance, size = solution
+        f, history, real = result.f, result.history, result.f.dtype
         if options.target is not None and not options.family.scale_free:
             change = scale.log_jacobian(backend, options, samples, coordinates, inner, scaled)
             change = change.astype(real)
             f = f + change[..., 0, 0]
             history = history and History(history.f + change[..., 0], history.residual)
+
+        location, failed = _finite_location(backend, result), _failed(backend, result)
+        scales = (coordinates.scales * size) * scale.normalizing_factor(
+            backend, options, samples, location, coordinates.scales, scaled
+        )
+        (Q, Q_inv, W), products = scaled, scales.mT * scales
+        Q *= products
+        Q_inv /= products
+        W /= scales
+        Q, Q_inv, W = (a.astype(dtype, copy=False) for a in (Q, Q_inv, W))
+        overflows = ~failed & ~(xp.isfinite(Q) & xp.isfinite(Q_inv)).all((-2, -1), keepdims=True)
+        failed |= overflows
+
+        residual = result.residual + backend.stop_gradient(allowance[..., 0, 0].astype(real))
+        no_longer_certified = (result.status == Status.CONVERGED.value) & ~(residual <= limits.tol)
+        status = xp.where(no_longer_certified, Status.STALLED.value, result.status)
+        status = xp.where(overflows[..., 0, 0], Status.INVALID_INPUT.value, status)
 
         # With NumPy as the back end, the fields are NumPy arrays until the caller converts them.
         changes: dict[str, Any] = {
@@ -90,15 +110,16 @@ def fit(
 def _inner_options(options: Options, rounded_before_centring: bool = False) -> Options:
     """Return the options of the inner solve, which knows no target and no nonlinear step.
 
-    It sets the `"gaussian"` scale, which is the same in any coordinates. The others are set later.
+    It sets the plain `"gaussian"` scale, which is the same in any coordinates. The others come later.
     """
     normalize: Normalize | None = "trace" if options.family.scale_free else None
-    if options.normalize == "gaussian" and not options.nonlinear:
+    if options.normalize == "gaussian" and not _has_held_out_scale(options):
         normalize = "gaussian"
     return dataclasses.replace(
         options,
         target=None,
         nonlinear=False,
+        cross_validated=False,
         normalize=normalize,
         rounded_before_centring=rounded_before_centring,
     )
@@ -137,35 +158,46 @@ def _solve_in_target_coordinates(
     inputs: Inputs[A],
     limits: Limits[A],
     samples: Samples[A],
-) -> tuple[Result, TargetCoordinates[A], Scatter[A], A]:
-    """Solve where the target is the identity, and apply nonlinear shrinkage if it is asked for.
-
-    Returns:
-        The inner result with its location in the data's coordinates, the target's coordinates, the
-        estimate in them, and the allowance for rounding that the change of coordinates adds.
-    """
+) -> _Solution[A]:
+    """Solve where the target is the identity, with the factor or the nonlinear step asked for."""
     xp, X, counted, dtype = backend.xp, inputs.X, samples.counted, working_dtype(inputs.X)
     coordinates, Z = to_target_coordinates(backend, samples, inputs, options, dtype)
-    origin = xp.zeros_like(Z[..., :1, :])
+    inner_options = _inner_options(options)
+
+    def solve_rows(options: Options, Z: A, shrinkage: A | None) -> Result:
+        if (
+            counted is not None
+        ):  # Put back NaN and infinity, for the inner solve to handle or report.
+            Z = xp.where(xp.isfinite(X), Z, backend.stop_gradient(X)).astype(dtype, copy=False)
+        centre = origin[..., 0, :] if options.rank == "auto" and not options.location else None
+        changes = {"location": centre, "init": init, "target": coordinates.remaining_target}
+        return solve(options, inputs._replace(X=Z, shrinkage=shrinkage, **changes), limits)
+
+    origin, init, shrinkage = xp.zeros_like(Z[..., :1, :]), inputs.init, inputs.shrinkage
+    if init is not None:
+        init = coordinates.whiten_matrix(backend, init / coordinates.scales / coordinates.scales.mT)
+    if options.cross_validated:
+        copies, rows = copies_of(backend, samples), backend.stop_gradient(Z)
+        if _may_have_gaps(backend, options, samples):
+            pilot = solve_rows(
+                dataclasses.replace(inner_options, location=options.location and "median"),
+                rows,
+                None,
+            )
+            rows = _completed(backend, samples, rows, pilot, coordinates.remaining_target)
+        constant = dataclasses.replace(samples, w=backend.stop_gradient(samples.w))
+        rho = best_factor(
+            backend, constant, backend.stop_gradient(rows), backend.stop_gradient(copies), options
+        )
+        shrinkage = backend.stop_gradient(rho[..., 0, 0].astype(samples.w.dtype))
+        inner_options = dataclasses.replace(inner_options, automatic_shrinkage=False)
     # Add the columns' offsets back, as the test of rank estimates rounding errors from them.
     if options.rank == "auto":
         offset = coordinates.centre * ~xp.asarray(coordinates.constant)
         origin = origin + backend.stop_gradient(coordinates.transform_offset(backend, offset))
         origin = origin.astype(dtype)
         Z += origin
-    init = inputs.init
-    if init is not None:
-        init = coordinates.whiten_matrix(backend, init / coordinates.scales / coordinates.scales.mT)
-    rows = Z
-    if counted is not None:  # Put back NaN and infinity, for the inner solve to handle or report.
-        rows = backend.assign_where(Z, ~xp.isfinite(X), backend.stop_gradient(X))
-    transformed = inputs._replace(
-        X=rows,
-        location=origin[..., 0, :] if options.rank == "auto" and not options.location else None,
-        init=init,
-        target=coordinates.remaining_target,
-    )
-    result = solve(_inner_options(options), transformed, limits)
+    result = solve_rows(inner_options, Z, shrinkage)
     valid = coordinates.valid & xp.isfinite(coordinates.centre).all(-1, keepdims=True)
     status = xp.where(valid[..., 0, 0], result.status, Status.INVALID_INPUT.value)
     result = dataclasses.replace(result, status=status)
@@ -179,7 +211,8 @@ def _solve_in_target_coordinates(
         options.location is not None or options.rounded_before_centring or options.rank == "auto"
     )
     needs_distances = options.family.scale_free and centre_is_rounded
-    if options.nonlinear or needs_distances:
+    holds_out = options.nonlinear or _has_held_out_scale(options)
+    if holds_out or needs_distances:
         Z -= mu
         Z = Z if counted is None else backend.assign_where(Z, ~counted, 0)
     sensitivity: A | float = float(centre_is_rounded)
@@ -189,24 +222,58 @@ def _solve_in_target_coordinates(
         sensitivity = rounding.mean_inverse_distance(backend, samples, d)
         if options.location is not None and backend.may_be_true(d == 0):
             location = _snap_to_row(backend, samples, Z, location)
-    location = location.astype(dtype)
-    allowance = rounding.coordinate_allowance(backend, coordinates, fitted, location, sensitivity)
-
-    if options.nonlinear:
-        failed, family = _failed(backend, result), options.family
-        parameter = result.df if family.has_df else inputs.parameter
-        if parameter is not None:  # Any valid value will do for a failed problem.
-            parameter = xp.where(failed, 1 / 2, parameter[..., None, None])
-        pilot = Pilot(
-            Z=backend.assign_where(Z, failed, 0) if backend.may_be_true(failed) else Z,
-            W=fitted.W,
-            shrinkage=xp.asarray(result.shrinkage)[..., None, None],
-            family=family.with_parameter(parameter),
-            target=coordinates.remaining_target,
-        )
-        fitted = nonlinear.cross_validated(backend, samples, pilot, options)
+    location, scaled = location.astype(dtype), coordinates.undo_whitening(backend, fitted)
+    allowance = rounding.coordinate_allowance(
+        backend, coordinates, fitted, scaled, location, sensitivity
+    )
     result = dataclasses.replace(result, location=xp.asarray(location[..., 0, :]))
-    return result, coordinates, fitted, allowance
+    if not holds_out:
+        return _Solution(result, coordinates, fitted, scaled, allowance)
+
+    failed, family = _failed(backend, result), options.family
+    Z = backend.assign_where(Z, failed, 0) if backend.may_be_true(failed) else Z
+    parameter = result.df if family.has_df else inputs.parameter
+    if parameter is not None:  # Any valid value will do for a failed problem.
+        parameter = xp.where(failed, 1 / 2, parameter[..., None, None])
+    rho = xp.asarray(result.shrinkage)[..., None, None]
+    linear = ShrunkFit(
+        fitted.W, rho, family.with_parameter(parameter), coordinates.remaining_target
+    )
+    if not options.nonlinear:
+        size = held_out.gaussian_scale(backend, samples, Z, linear, fitted.Q, copies, options)
+        return _Solution(result, coordinates, fitted, scaled, allowance, size)
+    # Free the pilot's Q and Q⁻¹ before the estimate's are formed.
+    result = dataclasses.replace(result, Q=result.whitener, Q_inv=result.whitener)
+    del fitted, scaled
+    fitted = nonlinear.cross_validated(backend, samples, Z, linear, options)
+    return _Solution(
+        result, coordinates, fitted, coordinates.undo_whitening(backend, fitted), allowance
+    )
+
+
+def _has_held_out_scale(options: Options) -> bool:
+    """Tell whether the `"gaussian"` scale comes from held-out rows, and so after the inner solve."""
+    return options.normalize == "gaussian" and (options.nonlinear or options.cross_validated)
+
+
+def _may_have_gaps(backend: Backend[A], options: Options, samples: Samples[A]) -> bool:
+    if options.nan_policy != "marginalize" or samples.counted is None:
+        return False
+    return backend.may_be_true(~samples.counted & (samples.w > 0))
+
+
+def _completed(
+    backend: Backend[A], samples: Samples[A], Z: A, pilot: Result, target: A | None
+) -> A:
+    """Return the rows with their gaps imputed under a pilot fit, and whitened by any target."""
+    xp, counted, mu = backend.xp, samples.counted, _finite_location(backend, pilot)
+    assert counted is not None
+    W = _finite_scatter(backend, pilot).W
+    filled = backend.impute(xp.where(counted, Z - mu, 0), counted, samples.w, W)[0]
+    Z = xp.where(counted | (samples.w == 0), Z, filled + mu)
+    return (
+        Z if target is None else backend.transform_rows(Z, backend.cholesky_and_inverse(target)[1])
+    )
 
 
 def _snap_to_row(backend: Backend[A], samples: Samples[A], Z: A, location: A) -> A:

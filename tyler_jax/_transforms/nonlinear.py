@@ -5,50 +5,44 @@ weighted rows' covariance. Each eigenvalue is the variance of held-out rows alon
 the same order from the other rows, summed over the folds and made monotone.
 """
 
-from typing import Generic, NamedTuple, cast
+import functools
+from typing import cast
+
+import numpy as np
 
 from .._backends import A, Backend
 from .._backends.generic import basis_if_wide, safe_divide
 from .._backends.protocol import Stacked
 from .._core.options import Options
 from .._families import Family
+from .._inputs.arrays import working_dtype
 from .._linalg.dense import adjoint, hermitian, rank_tolerance
 from .._normalization import median_distance_ratio
 from .._problem import reals_per_entry
 from .._thresholds import ROUNDING_SLACK
+from .._wide import matrices
 from .coordinates import Scatter
-from .samples import Samples
+from .held_out import ShrunkFit
+from .samples import Samples, floored_at_median, sum_rows
 
 FOLDS = 5  # Ten take twice as long, and are no better in simulation or on returns.
-# In Tyler's weights, a squared distance counts as at least this fraction of the median one. A row
-# nearer the location has a direction of little use.
-_MIN_DISTANCE_RATIO = 0.1
-
-
-class Pilot(NamedTuple, Generic[A]):
-    """The first fit, with linear shrinkage, that gives the rows their weights."""
-
-    Z: A
-    """The rows, less the fit's location."""
-    W: A
-    shrinkage: A
-    family: Family
-    target: A | None
-    """The shrinkage target, or None for the identity."""
 
 
 def cross_validated(
-    backend: Backend[A], samples: Samples[A], pilot: Pilot[A], options: Options
+    backend: Backend[A], samples: Samples[A], Z: A, pilot: ShrunkFit[A], options: Options
 ) -> Scatter[A]:
-    """Return the shrunk estimate, at the family's own scale unless `"gaussian"` is asked for."""
-    xp, Z, gaussian = backend.xp, pilot.Z, options.normalize == "gaussian"
-    w = safe_divide(backend, samples.w, _sum_rows(samples.w))
+    """Return the shrunk estimate, at the family's own scale unless `"gaussian"` is asked for.
+
+    `pilot` is the first fit, and Z has the rows less its location.
+    """
+    xp, gaussian = backend.xp, options.normalize == "gaussian"
+    w = safe_divide(backend, samples.w, sum_rows(samples.w))
     C: A | None = None  # The mean conditional covariance of the missing entries, if there are any.
     if options.nan_policy == "marginalize" and samples.counted is not None:
         Z, C = backend.impute(Z, samples.counted, w, pilot.W)
     d = backend.squared_distances(Z, xp.zeros_like(Z[..., :1, :]), pilot.W, triangular=True)
     d = backend.clip_above(d, xp.finfo(d.dtype).max)
-    c = w * _row_weights(backend, samples, pilot, d, has_missing=C is not None)
+    c = w * _row_weights(backend, samples, pilot.family, d, has_missing=C is not None)
     if pilot.target is not None:
         root, whitener = backend.cholesky_and_inverse(pilot.target)
         Z = backend.transform_rows(Z, whitener)
@@ -76,10 +70,10 @@ def cross_validated(
         test = rows_of(k)
         G_test, b_test = backend.weighted_moments(Z, c * test)
         if C is not None:
-            G_test += _sum_rows(w * test) * C
+            G_test += sum_rows(w * test) * C
         G_train, mean = G - G_test, xp.zeros_like(b)
         if options.location is not None:  # Centre both parts at the mean of the training rows.
-            c_train, c_test = _sum_rows(c * ~test), _sum_rows(c * test)
+            c_train, c_test = sum_rows(c * ~test), sum_rows(c * test)
             mean = safe_divide(backend, b - b_test, c_train)
             G_train -= c_train * mean.mT * mean.conj()
             cross = (b_test - c_test / 2 * mean).mT * mean.conj()
@@ -92,10 +86,10 @@ def cross_validated(
     variances, nullities, *training_fits = backend.map_range(fold, FOLDS)
     values = xp.pad(sum(variances), [(0, 0)] * (Z.ndim - 2) + [(dropped, 0)])
     values = _average_null_space(backend, values, xp.asarray(nullities).max(0) + dropped)
-    values = _isotonic_regression(backend, values)[..., None, :]
+    values = _isotonic_regression(backend, values, dropped)[..., None, :]
     values = _floor_eigenvalues(backend, values, pilot.shrinkage)
     if pilot.family.is_likelihood:
-        values = safe_divide(backend, values, _sum_rows(c))
+        values = safe_divide(backend, values, sum_rows(c))
     if gaussian:
 
         def held_out_distances(k: A) -> tuple[A]:
@@ -107,6 +101,12 @@ def cross_validated(
         values = values * _gaussian_factor(backend, samples, held_out)
 
     V = V if basis is None else backend.mm(basis, V)
+    if options.wide and basis is not None:
+        # The least eigenvalue is that of the rows' complement, and the rest is of low rank.
+        base, dtype = values[..., :1], working_dtype(samples.X)
+        rows = (V * xp.sqrt(xp.maximum(values[..., dropped:] / base - 1, 0))).mT
+        dense = functools.partial(matrices.dense_matrices, backend, dtype=dtype)
+        return Scatter(*backend.map_members(dense, rows, xp.sqrt(base)))
     Q, Q_inv = _from_spectrum(backend, V, values), _from_spectrum(backend, V, 1 / values)
     if pilot.target is not None:
         Q = backend.mm(backend.mm(root, Q), adjoint(root))
@@ -127,20 +127,16 @@ def _from_spectrum(backend: Backend[A], V: A, values: A) -> A:
     return matrix
 
 
-def _sum_rows(a: A) -> A:
-    return a.sum(-2, keepdims=True)
-
-
 def _row_weights(
-    backend: Backend[A], samples: Samples[A], pilot: Pilot[A], d: A, has_missing: bool
+    backend: Backend[A], samples: Samples[A], family: Family, d: A, has_missing: bool
 ) -> A:
     """Return the family's weight u(d) for each row, from its squared distance under the pilot."""
-    k = samples.row_counts() if has_missing else pilot.Z.shape[-1]
-    reals = reals_per_entry(pilot.Z)
-    if not pilot.family.scale_free:
-        return pilot.family.weight(reals * d, reals * k, backend)
-    d = backend.xp.maximum(d, _MIN_DISTANCE_RATIO * samples.medians(backend, d, d > 0))
-    u: A = backend.xp.where(d > 0, pilot.family.weight(reals * d, reals * k, backend), 0)
+    k = samples.row_counts() if has_missing else samples.X.shape[-1]
+    reals = reals_per_entry(samples.X)
+    if not family.scale_free:
+        return family.weight(reals * d, reals * k, backend)
+    d = floored_at_median(backend, samples, d)
+    u: A = backend.xp.where(d > 0, family.weight(reals * d, reals * k, backend), 0)
     return u
 
 
@@ -168,15 +164,22 @@ def _average_null_space(backend: Backend[A], values: A, nullity: A) -> A:
     return averaged
 
 
-def _isotonic_regression(backend: Backend[A], values: A) -> A:
-    """Return the nearest nondecreasing sequence: max over j ≤ i of min over k ≥ i of mean(j..k)."""
-    xp, index = backend.xp, backend.xp.arange(values.shape[-1], dtype=values.dtype)
-    counts = index - index[:, None] + 1
+def _isotonic_regression(backend: Backend[A], values: A, tied: int) -> A:
+    """Return the nearest nondecreasing sequence: max over j ≤ i of min over k ≥ i of mean(j..k).
+
+    The first `tied` values are known to be equal. They are pooled, so the cost does not grow with them.
+    """
+    xp, skipped = backend.xp, max(tied - 1, 0)
+    values = values[..., skipped:]
+    sizes = np.r_[skipped + 1, np.ones(values.shape[-1] - 1)].astype(values.dtype)
+    ends, values = xp.asarray(sizes.cumsum()), values * sizes
+    counts = ends - (ends - sizes)[:, None]
     sums = xp.where(counts > 0, values[..., None], 0).sum(-2)  # `cumsum` exports 64-bit integers.
     means = (sums[..., None, :] - (sums - values)[..., None]) / xp.maximum(counts, 1)
     least = -backend.cummax(-means[..., ::-1], -1)[..., ::-1]
-    monotone: A = xp.where(counts > 0, least, -xp.inf).max(-2)
-    return monotone
+    monotone = xp.where(counts > 0, least, -xp.inf).max(-2)
+    first = xp.broadcast_to(monotone[..., :1], (*monotone.shape[:-1], skipped))
+    return xp.concatenate([first, monotone], -1)
 
 
 def _floor_eigenvalues(backend: Backend[A], values: A, shrinkage: A) -> A:

@@ -26,6 +26,7 @@ def coordinate_allowance(
     backend: Backend[A],
     coordinates: TargetCoordinates[A],
     fit: Scatter[A],
+    scaled: Scatter[A],
     location: A,
     sensitivity: A | float,
 ) -> A:
@@ -33,10 +34,11 @@ def coordinate_allowance(
 
     Args:
         fit: the estimate in the target's coordinates.
+        scaled: the estimate in the scaled coordinates.
         location: the location in the data's coordinates.
         sensitivity: the residual that a whitened error of 1 in the location causes.
     """
-    xp, scaled = backend.xp, coordinates.undo_whitening(backend, fit)
+    xp = backend.xp
     eps = xp.finfo(location.dtype).eps
     offsets = xp.where(coordinates.constant, 0, abs(location) / coordinates.scales)
     whitened_offset = xp.sqrt((diagonal(scaled.Q_inv) * offsets**2).sum(-1, keepdims=True))

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._backends import A, Backend
-from .._backends.generic import safe_divide, safe_sqrt, weighted_medians
+from .._backends.generic import equal_row_labels, safe_divide, safe_sqrt, weighted_medians
 from .._inputs.checks import Inputs
+from .._normalization import trace_scale
 from .._types import NanPolicy
 
 _SCALE_ITERATIONS = 3  # Further ones change the measured quality by about 0.1%.
@@ -18,6 +19,9 @@ _SCALE_ITERATIONS = 3  # Further ones change the measured quality by about 0.1%.
 _MAX_DEVIATION, _MIN_SUM_OF_SQUARES = 1e8, 1e-12
 # The scale given to a constant column, as a fraction of its value. For zeros it is the scale.
 _CONSTANT_SCALE = 1e-6
+# In Tyler's weights, a squared distance counts as at least this fraction of the median one. A row
+# nearer the location has a direction of little use.
+_MIN_DISTANCE_RATIO = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,6 +136,33 @@ def scale_of_a_constant(xp: ModuleType, value: A, for_zeros: A | float = _CONSTA
     """Return the tiny scale given to a column that always has this value."""
     scale: A = xp.where(value == 0, for_zeros, _CONSTANT_SCALE * abs(value))
     return scale
+
+
+def sum_rows(a: A) -> A:
+    return a.sum(-2, keepdims=True)
+
+
+def floored_at_median(backend: Backend[A], samples: Samples[A], d: A) -> A:
+    """Raise small squared distances to a fraction of the median one, before they are inverted."""
+    floor = _MIN_DISTANCE_RATIO * samples.medians(backend, d, (d > 0) & (samples.w > 0))
+    return backend.xp.maximum(d, floor)
+
+
+def typical_size(backend: Backend[A], samples: Samples[A], lengths: A, counts: A | int) -> A:
+    """Return the root of `median_mean_square` from the rows' lengths, with no overflow."""
+    xp = backend.xp
+    sizes = lengths / xp.sqrt(xp.maximum(xp.asarray(counts, lengths.dtype), 1))
+    middle = backend.middle_values(sizes, None if samples.equal_weights else samples.w, sizes > 0)
+    return trace_scale(backend, xp.where(middle[0] > 0, xp.concatenate(middle, -2), 1), 2)
+
+
+def copies_of(backend: Backend[A], samples: Samples[A]) -> A:
+    """Return the total weight of the rows that equal each row, over its own weight, or else 1."""
+    xp, X, w = backend.xp, backend.stop_gradient(samples.X), samples.w
+    labels = equal_row_labels(
+        backend, X if samples.counted is None else xp.where(samples.counted, X, 0)
+    )
+    return xp.where(w > 0, safe_divide(backend, backend.group_sums(w, labels), w), 1)
 
 
 def median_mean_square(backend: Backend[A], samples: Samples[A], squares: A, counts: A | int) -> A:

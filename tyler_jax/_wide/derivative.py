@@ -25,13 +25,12 @@ from .._thresholds import INITIAL_DF
 from . import equations
 from .equations import Iterate, Unknowns
 from .jacobian import jacobian
+from .matrices import cholesky_change
 from .pipeline import joint_location, normalizing_scale
 from .problem import WideProblem, build_problem, usable_rows
 
 _Matrices = tuple[Array, Array, Array]
 """Q, its inverse and its whitener."""
-
-_MIN_BLOCK_ROWS = 64  # Products with fewer rows leave a device idle.
 
 
 def differentiable_outputs(
@@ -198,25 +197,5 @@ def _matrices_jvp(
     WX, WY = mm(W, X.T), mm(W, Y.T)
     dQ = c * Q + 2 * hermitian(mm(Y.T, X.conj()))
     dQ_inv = -c * Q_inv - 2 * hermitian(mm(mm(adjoint(W), WY), adjoint(mm(adjoint(W), WX))))
-    dW = -c / 2 * W - _lower_product(WX, WY, W) - _lower_product(WY, WX, W)
+    dW = -c / 2 * W - cholesky_change(backend, WX, WY, W)
     return matrices, (dQ, dQ_inv, dW)
-
-
-def _lower_product(left: Array, right: Array, W: Array) -> Array:
-    """Return ΦW in O(np²), where Φ is the lower triangle of left · rightᴴ with its diagonal halved.
-
-    Both factors are p x n. Within a block of rows Φ is formed, and earlier blocks enter through a
-    running sum of rightᴴW.
-    """
-    p, n = left.shape
-    count = -(-p // max(n, _MIN_BLOCK_ROWS))
-    size = -(-p // count)
-    left, right, W = (
-        jnp.pad(a, [(0, count * size - p), (0, 0)]).reshape(count, size, -1)
-        for a in (left, right, W)
-    )
-    mask = (jnp.tri(size) - jnp.eye(size) / 2).astype(W.dtype)
-    sums = lax.cumsum(mm(adjoint(right), W), 0)
-    earlier = jnp.pad(sums[:-1], [(1, 0), (0, 0), (0, 0)])
-    blocks = mm(mask * mm(left, adjoint(right)), W) + mm(left, earlier)
-    return blocks.reshape(-1, p)[:p]

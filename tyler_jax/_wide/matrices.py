@@ -10,7 +10,12 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from .._backends import A, Backend
-from .._backends.generic import squared_magnitudes
+from .._backends.generic import row_lengths, safe_divide, squared_magnitudes
+from .._linalg.dense import adjoint, hermitian
+
+# The whitener's error is estimated by this many power iterations from this many fixed vectors. The
+# margin covers what so few leave, on a flat spectrum.
+_POWER_STEPS, _PROBES, _ESTIMATE_MARGIN = 3, 4, 1.4
 
 
 class Factors(NamedTuple, Generic[A]):
@@ -49,6 +54,65 @@ def factorize(backend: Backend[A], rows: A) -> Factors[A]:
     return Factors(rows, W.reshape(count * size, -1)[:p, :p], B[:, :p])
 
 
+def refine(backend: Backend[A], factors: Factors[A], bound: A) -> tuple[Factors[A], A]:
+    """Correct the whitener once if its error ‖W (I + UUᴴ) Wᴴ − I‖₂ exceeds the bound.
+
+    Also return an estimate of the error that remains. The reflections leave a few times the error
+    of rounding W, which matters in 32 bits.
+    """
+    xp, U = backend.xp, factors.rows.T
+    probes = np.random.default_rng(0).standard_normal((len(U), _PROBES)).astype(U.dtype)
+
+    def times_error(W: A, G: A, V: A) -> A:
+        whitened = backend.mm(W, adjoint(backend.mm(adjoint(V), W)))
+        return whitened + backend.mm(G, backend.mm(adjoint(G), V)) - V
+
+    def measured(W: A, count: A) -> tuple[A, A, A, A]:
+        G = backend.mm(W, U)
+
+        def power_step(V: A, _: A) -> tuple[A, A]:
+            image = times_error(W, G, V * safe_divide(backend, 1, row_lengths(backend, V.T).T))
+            return image, row_lengths(backend, image.T).max()
+
+        norms = backend.scan(power_step, xp.asarray(probes) + 0 * G[:1, :1], _POWER_STEPS)[1]
+        return W, G, _ESTIMATE_MARGIN * norms.max(), count + 1
+
+    def correct(carry: tuple[A, A, A, A]) -> tuple[A, A, A, A]:
+        # Only the whitened rows G magnify errors, so the error is YGᴴ + GYᴴ for this Y.
+        W, G, _, count = carry
+        Y = times_error(W, G, G)
+        Y -= backend.mm(G, backend.mm(adjoint(G), Y)) / 2
+        return measured(W - cholesky_change(backend, G, Y, W), count)
+
+    start = measured(factors.W, xp.zeros((), xp.int32))
+    W, _, error, _ = backend.while_loop(lambda c: (c[2] > bound) & (c[3] < 2), correct, start)
+    return factors._replace(W=W), error
+
+
+def cholesky_change(backend: Backend[A], X: A, Y: A, W: A) -> A:
+    """Return ΦW in O(np²), where Φ is the lower triangle of XYᴴ + YXᴴ with its diagonal halved.
+
+    X and Y are p x n. If WQWᴴ changes by XYᴴ + YXᴴ, the whitener W changes by −ΦW to first order.
+    Φ is formed only within blocks of rows, and earlier blocks enter through a running sum.
+    """
+    xp, (p, n) = backend.xp, X.shape
+    count = -(-p // backend.qr_append_rows(n))
+    size = -(-p // count)
+    X, Y, W = (
+        xp.pad(a, [(0, count * size - p), (0, 0)]).reshape(count, size, -1) for a in (X, Y, W)
+    )
+    mask = (np.tri(size) - np.eye(size) / 2).astype(W.dtype)
+
+    def add_block(sums: tuple[A, A], k: A) -> tuple[tuple[A, A], A]:
+        within = backend.mm(mask * 2 * hermitian(backend.mm(X[k], adjoint(Y[k]))), W[k])
+        block = within + backend.mm(X[k], sums[1]) + backend.mm(Y[k], sums[0])
+        of_X, of_Y = (backend.mm(adjoint(a[k]), W[k]) for a in (X, Y))
+        return (sums[0] + of_X, sums[1] + of_Y), block
+
+    zeros = xp.zeros((n, p), W.dtype)
+    return backend.scan(add_block, (zeros, zeros), count)[1].reshape(-1, p)[:p]
+
+
 def diagonals(backend: Backend[A], factors: Factors[A]) -> tuple[A, A]:
     """Return the diagonals of I + UUᴴ and of its inverse, both as sums of positive terms."""
     ones = backend.xp.ones((len(factors.W), 1), factors.W.real.dtype)
@@ -62,3 +126,12 @@ def scatter_and_inverse(
     """Return Q = root² (I + UUᴴ) and its inverse, from the parts of `Factors` and `diagonals`."""
     Q = backend.hermitian_gram(rows * root, 1, diagonals[0] * root * root, dtype)
     return Q, backend.hermitian_gram(B.conj() / root, -1, diagonals[1] / root / root, dtype)
+
+
+def dense_matrices(backend: Backend[A], rows: A, root: A, dtype: np.dtype) -> tuple[A, A, A]:
+    """Return Q = root² (I + Σ xᵢxᵢᴴ), its inverse and its whitener, for a `root` of shape (1, 1)."""
+    factors, root = factorize(backend, rows), root[0, 0]
+    B, both = factors.B, diagonals(backend, factors)
+    W = backend.as_output(factors.W, 1 / root, dtype)
+    del factors
+    return *scatter_and_inverse(backend, rows, B, both, root, dtype), W

@@ -20,8 +20,8 @@ from .problem import WideProblem
 # The bound on the first move of each log u. A leverage is a logistic function of log u, and so is
 # far from its tangent beyond this.
 _INITIAL_RADIUS = 2.0
-# The bound after any number of doublings, whose exponential is far from overflow.
-_MAX_RADIUS = 16.0
+# The limits of that bound as it adapts. The exponential of the second is far from overflow.
+_MIN_RADIUS, _MAX_RADIUS = 0.25, 16.0
 # Progress has ended if the residual is above this fraction of the least one so far.
 _MIN_PROGRESS = 0.7
 # The scalar unknown waits until no log u would move by more than this. Its equation can have
@@ -49,6 +49,8 @@ class Run(NamedTuple, Generic[A]):
     """The last move of log u, with that of the scalar unknown appended."""
     radius: A
     """The bound on the entries of that move."""
+    damping: A
+    """The least damping of the next move, which grows while the moves oscillate."""
     least_residual: A
     stalled_steps: A
     """The number of consecutive steps without progress."""
@@ -102,6 +104,7 @@ def solve(
         num_steps=xp.zeros((), xp.int32),
         move=xp.zeros(len(start.u) + 1, real),
         radius=xp.asarray(_INITIAL_RADIUS, real),
+        damping=xp.zeros((), real),
         least_residual=xp.asarray(xp.inf, real),
         stalled_steps=xp.zeros((), xp.int32),
         share_of_others=xp.asarray(_INITIAL_SHARE_OF_OTHERS, real),
@@ -167,7 +170,8 @@ def _move(
     matrix, column, row, corner = jacobian(backend, problem, unknowns, iterate, K)
     errors = xp.log(equations.weight_ratios(backend, problem, unknowns, d))
     # These are the move at a fixed scalar unknown, and its change with that unknown.
-    move, coupling = _damped_solve(backend, matrix, xp.stack([errors, column], 1)).T
+    damping = run.damping + xp.minimum(_DAMPING_PER_ERROR * abs(errors).max(), _MIN_DAMPING)
+    move, coupling = _damped_solve(backend, matrix, xp.stack([errors, column], 1), damping).T
     is_settled = abs(move).max() <= _SETTLED_STEP
     equation = equations.scalar_equation(backend, problem, unknowns, d) + (row * move).sum()
     # Whatever its slope, the scalar follows its equation's sign, and so finds a stable solution.
@@ -178,10 +182,10 @@ def _move(
 
     move = xp.append(move + coupling * scalar_move, scalar_move)
     move = xp.where(xp.isfinite(move).all(), move, xp.append(errors, 0 * scalar_move))
-    radius = _next_radius(backend, run, move)
-    move = xp.clip(move, -radius, radius)
+    run = _adapt_to_turn(backend, run, move)
+    move = xp.clip(move, -run.radius, run.radius)
     unknowns = unknowns._replace(u=unknowns.u * xp.exp(move[:-1]))
-    run = run._replace(unknowns=unknowns, num_steps=run.num_steps + 1, move=move, radius=radius)
+    run = run._replace(unknowns=unknowns, num_steps=run.num_steps + 1, move=move)
     if not problem.has_tyler_location:
         return run
     return _onto_or_off_a_row(
@@ -189,8 +193,8 @@ def _move(
     )
 
 
-def _damped_solve(backend: Backend[A], jacobian: A, rhs: A) -> A:
-    """Return (σI − J)⁻¹ rhs, for the least damping σ tried at which the determinant is positive.
+def _damped_solve(backend: Backend[A], jacobian: A, rhs: A, first: A) -> A:
+    """Return (σI − J)⁻¹ rhs, for the least σ tried, from `first` up, with a positive determinant.
 
     With a joint location the equations can have several solutions, and Newton's method is drawn to
     unstable ones too. A negative determinant shows an eigenvalue of J above σ. Once σ exceeds them
@@ -204,7 +208,6 @@ def _damped_solve(backend: Backend[A], jacobian: A, rhs: A) -> A:
         solution, sign = backend.solve(damping * identity - jacobian, rhs)
         return solution, sign, xp.maximum(_DAMPING_GROWTH * damping, _MIN_DAMPING)
 
-    first = xp.minimum(_DAMPING_PER_ERROR * abs(rhs[:, 0]).max(), _MIN_DAMPING)
     return backend.while_loop(
         lambda carry: (carry[1] <= 0) & (carry[2] <= _MAX_DAMPING), attempt, (rhs, 0 * first, first)
     )[0]
@@ -225,18 +228,18 @@ def _move_scalar(
     return unknowns._replace(coincident_fraction=moved), moved - fraction
 
 
-def _next_radius(backend: Backend[A], run: Run[A], move: A) -> A:
-    """Halve the bound if a long move turns back, and double it if a clipped one goes on."""
+def _adapt_to_turn(backend: Backend[A], run: Run[A], move: A) -> Run[A]:
+    """Shorten and damp the moves if a long one turns back, and lengthen a clipped one that goes on."""
     xp, last = backend.xp, abs(run.move).max()
     clipped = xp.clip(move, -last, last)
-    cosine = safe_divide(
-        backend, (clipped * run.move).sum(), xp.sqrt((clipped**2).sum() * (run.move**2).sum())
-    )
-    turns_back = (cosine < -0.5) & (abs(move).max() > last / 2)
+    norms = xp.sqrt((clipped**2).sum() * (run.move**2).sum())
+    cosine = safe_divide(backend, (clipped * run.move).sum(), norms)
+    turns_back = (cosine < -0.5) & (abs(move).max() > last / 2) & (last >= _MIN_RADIUS)
     goes_on = (cosine > 0.5) & (last >= run.radius)
-    return xp.where(
-        turns_back, last / 2, xp.where(goes_on, xp.minimum(2 * last, _MAX_RADIUS), run.radius)
-    )
+    radius = xp.where(turns_back, last / 2, xp.where(goes_on, 2 * last, run.radius))
+    raised = xp.clip(_DAMPING_GROWTH * run.damping, _MIN_DAMPING, 1)
+    damping = xp.where(turns_back & (last < _INITIAL_RADIUS), raised, run.damping / 2)
+    return run._replace(radius=xp.clip(radius, _MIN_RADIUS, _MAX_RADIUS), damping=damping)
 
 
 def _onto_or_off_a_row(

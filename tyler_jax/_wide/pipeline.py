@@ -27,9 +27,8 @@ from .problem import (
     usable_rows,
 )
 
-# The allowance for the rounding errors of the whitener's construction, in multiples of eps times
-# the root of Q's condition number. docs/algorithms.md, "The allowance for rounding", explains it.
-_FACTORISATION_ROUNDING = 1.0
+# The whitener is refined if its own error exceeds this fraction of `tol`.
+_REFINEMENT_THRESHOLD = 0.1
 
 
 def solve_single(
@@ -87,7 +86,7 @@ def solve_single(
             rows = offsets_from(backend, X, weights, location) * s[:, None]
         iterate = equations.iterate_about(backend, problem, unknowns, rows)
         fields, size = _certified_matrices(
-            backend, options, problem, unknowns, iterate, location, dtype
+            backend, options, problem, unknowns, iterate, location, limits.tol, dtype
         )
 
         residual = fields["residual"]
@@ -210,6 +209,7 @@ def _certified_matrices(
     unknowns: Unknowns[A],
     iterate: Iterate[A],
     location: A,
+    tol: A,
     dtype: np.dtype,
 ) -> tuple[dict[str, Any], A]:
     """Return the result's three matrices, `f` and `residual`, and the whitener's scale factor.
@@ -218,6 +218,7 @@ def _certified_matrices(
     """
     xp, root, real = backend.xp, backend.xp.sqrt(iterate.alpha), backend.xp.finfo(dtype).dtype
     factors = matrices.factorize(backend, iterate.rows * (xp.sqrt(iterate.b) / root)[:, None])
+    factors, error = matrices.refine(backend, factors, _REFINEMENT_THRESHOLD * tol)
     Z = backend.mm(iterate.rows, factors.W.T) / root
     d, diagonals = squared_magnitudes(Z).sum(1), matrices.diagonals(backend, factors)
     log_det = 2 * xp.log(root / factors.W.diagonal().real).sum()
@@ -225,7 +226,7 @@ def _certified_matrices(
     size = normalizing_scale(backend, options, problem, unknowns, iterate, d, log_det)
 
     residual = equations.residual(backend, problem, unknowns, iterate, Z)
-    residual += _rounding_allowance(backend, problem, factors.rows, diagonals, real)
+    residual += xp.hypot(error, _rounding_allowance(backend, problem, diagonals, real))
     if options.rounded_before_centring:
         whitened = row_lengths(backend, xp.sqrt(diagonals[1]) * abs(location) / root)[0]
         inverse_distances = iterate.w * problem.s * safe_divide(backend, 1, xp.sqrt(d))
@@ -272,17 +273,15 @@ def normalizing_scale(
 
 
 def _rounding_allowance(
-    backend: Backend[A], problem: WideProblem[A], rows: A, diagonals: tuple[A, A], real: np.dtype
+    backend: Backend[A], problem: WideProblem[A], diagonals: tuple[A, A], real: np.dtype
 ) -> A:
-    """Return what rounding may add to the residual, for the rows and diagonals of I + UUᴴ.
+    """Return what rounding may add to the residual, from the diagonals of Q and of its inverse.
 
-    `real` is the type in which the whitener is stored.
+    `real` is the type in which the whitener is stored. docs/algorithms.md derives each term.
     """
-    xp, p = backend.xp, problem.p
-    kappa = xp.sqrt((diagonals[0] * diagonals[1]).sum())
-    stored = kappa * (shared.WHITENER_ROUNDING + shared.WHITENER_ROUNDING_SMALL_P / p**0.5)
-    stored += shared.TERM_ROUNDING
-    # The Frobenius norm of UᴴU bounds its largest eigenvalue.
-    norm = row_lengths(backend, backend.mm(rows, rows.conj().T).ravel())[0]
-    computed = _FACTORISATION_ROUNDING * xp.sqrt(p + norm) + problem.spec.family.rounding_allowance
-    return xp.finfo(real).eps * stored + xp.finfo(kappa.dtype).eps * computed
+    xp, kappa = backend.xp, backend.xp.sqrt((diagonals[0] * diagonals[1]).sum())
+    whitener = kappa * (
+        shared.WHITENER_ROUNDING + shared.WHITENER_ROUNDING_SMALL_P / problem.p**0.5
+    )
+    family = xp.finfo(kappa.dtype).eps * problem.spec.family.rounding_allowance
+    return xp.finfo(real).eps * (whitener + shared.TERM_ROUNDING) + family
