@@ -59,8 +59,9 @@ def solve(
             which depends on the columns' units, or `"joint"` to estimate it with the shape.
             Tyler's estimator leaves out rows that equal the centre.
         weights: (..., n), not negative. A row of weight 0 is ignored, even if it holds NaN.
-        shrinkage: a factor in [0, 1] towards the target, `"auto"` for a formula's, or
-            `"nonlinear"` to cross-validate each eigenvalue. It allows n ≤ p.
+        shrinkage: a factor in [0, 1] towards the target, `"cv"` to choose it by leave-one-out
+            likelihood, `"auto"` for the formula of Chen, Wiesel and Hero, or `"nonlinear"` to
+            cross-validate each eigenvalue. It allows n ≤ p.
         normalize: `"trace"` (= p), `"det"` (= 1), `"variance"` (that of the columns, for risk) or
             `"gaussian"` (the median distance of normal data). None is `"trace"` for Tyler, and
             the own scale of the other families.
@@ -77,13 +78,14 @@ def solve(
         progress: whether to draw a progress bar on standard error.
         throw: whether to raise or warn on failure. Under a JAX transformation only
             `result.status` tells.
-        target: `"diagonal"`, which makes the fit free of the columns' units, or a positive
-            definite matrix (..., p, p), of which only the shape matters. None is the identity in
-            the data's units, or `"diagonal"` for `"nonlinear"`.
+        target: `"diagonal"`, which makes the fit free of the columns' units, `"identity"`, or a
+            positive definite matrix (..., p, p), of which only the shape matters. None is the
+            identity in the data's units, or `"diagonal"` for `"cv"` and `"nonlinear"`.
 
     Raises:
         NoSolutionError: too few usable rows, or too many in one subspace.
         ValueError: NaN or infinity, a wrong shape, or a value out of its range.
+        MemoryError: the three p x p matrices of the result cannot fit. It is a `ValueError` too.
 
     Example:
         >>> import tyler_jax as tj

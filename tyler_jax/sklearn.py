@@ -45,8 +45,8 @@ class TylerCovariance(MEstimator):
         variant: as in `tyler_jax.solve`.
         location: `"median"`, `"joint"`, a centre, or None for centred data. The median depends
             on the columns' units: where they differ, choose `"joint"`.
-        shrinkage: a factor in [0, 1], `"auto"` or `"nonlinear"`. None shrinks only where X has
-            no more distinct rows than columns, apart from the centre, and then warns.
+        shrinkage: a factor in [0, 1], `"cv"`, `"nonlinear"` or `"auto"`. None is 0, unless X has
+            no more distinct rows than columns, apart from the centre. Then it warns and is `"cv"`.
         normalize: `"gaussian"`, `"variance"`, `"trace"` or `"det"`.
         nan_policy, rank, target: as in `tyler_jax.solve`.
         tol: the residual to certify.
@@ -240,7 +240,7 @@ class RobustEnvelope(Envelope):
 
     Args:
         estimator: one of the three covariance estimators. None is
-            `TylerCovariance(shrinkage="auto", target="diagonal")`, which fits any numeric table.
+            `TylerCovariance(shrinkage="cv")`, which fits any numeric table.
         contamination: the fraction of the training rows that is flagged, in (0, 0.5].
         false_alarm_rate: the fraction of new rows that is flagged, if they are drawn as the
             training rows were. It replaces `contamination`, and needs 1/rate − 1 rows.
@@ -278,7 +278,7 @@ class RobustEnvelope(Envelope):
         self.false_alarm_rate, self.support_fraction = false_alarm_rate, support_fraction
 
     def _default_estimator(self, nan_policy: NanPolicy = "raise") -> MEstimator:
-        return TylerCovariance(shrinkage="auto", target="diagonal", nan_policy=nan_policy)
+        return TylerCovariance(shrinkage="cv", nan_policy=nan_policy)
 
 
 class Covariances(EpochTransformer):

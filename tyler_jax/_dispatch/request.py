@@ -91,6 +91,7 @@ def checked_request(
         labels.aligned(inputs),
         parameter_name=family.parameter_name,
         if_masked=advice.if_masked if nan_policy == "raise" else None,
+        shrinkage_rule="cv",
     )
     if family.parameter_name and not automatic_df:
         check_parameter(type(family), arrays.parameter)

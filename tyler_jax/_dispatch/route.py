@@ -20,6 +20,7 @@ from .._inputs.arrays import (
     working_dtype,
 )
 from .._inputs.checks import Inputs
+from .._inputs.memory import check_result_fits
 from .._result import Result
 from .._runtime import host
 from .._runtime.precision import in_64_bits, in_x64_context
@@ -37,6 +38,8 @@ def solve(request: Request, key: Array | None) -> Result:
     """Return the result, without raising or warning for its status."""
     options, inputs, limits = request.options, request.inputs, request.limits
     placement = host.placement_of((*inputs, limits.tol, key))
+    if placement is not None:
+        check_result_fits(inputs.X.shape, working_dtype(inputs.X), placement.device)
     has_location = options.location is not None or inputs.location is not None
     unresolvable = unresolvable_columns(inputs.X, working_dtype(inputs.X)) if has_location else None
     if placement is not None and placement.is_cpu and unresolvable is None:

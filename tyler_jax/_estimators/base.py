@@ -34,10 +34,6 @@ from .._solve import solve_request
 from .._solvers import Variant
 from .._types import ArrayLike, Count, Location, NanPolicy, Rank, Shrinkage, ShrinkageTarget
 
-# The factor for too few rows where no formula gives one, as for Tyler's estimator with missing
-# entries and no target.
-_FALLBACK_SHRINKAGE = 0.1
-
 
 class ConvergenceWarning(_status.ConvergenceWarning, exceptions.ConvergenceWarning):
     """A convergence warning that filters for tyler_jax's or scikit-learn's class both match."""
@@ -146,9 +142,9 @@ class MEstimator(EmpiricalCovariance):
         with in_64_bits():
             result = self._solve(rows, lambda count: has_more_distinct_rows(usable, count))
 
-        self.location_, self.whitener_ = np.array(result.location), np.array(result.whitener)
-        self.covariance_ = np.array(result.Q)
-        self.precision_ = np.array(result.Q_inv) if self.store_precision else None
+        self.location_ = np.array(result.location)
+        self.precision_ = _move_to_numpy(result.Q_inv) if self.store_precision else None
+        self.covariance_, self.whitener_ = _move_to_numpy(result.Q), _move_to_numpy(result.whitener)
         self.rank_ = X.shape[1] if result.rank is None else int(np.asarray(result.rank))
         self.shrinkage_ = float(np.asarray(result.shrinkage))
         self.residual_ = float(np.asarray(result.residual))
@@ -161,8 +157,7 @@ class MEstimator(EmpiricalCovariance):
         """Warn if the fitted variances are far from the spread of the training data."""
         X, weights, advice = rows.inputs.X, rows.inputs.weights, self._advice()
         if self.shrinkage_ > 0:
-            target = self._fallback_target(rows.inputs.target) if self.shrinkage is None else None
-            advice = self._advice(target).shrunk()
+            advice = self._advice(self._fitted_target()).shrunk()
         variances = self._variances_to_check(X, weights)
         joint = isinstance(self.location, str) and self.location == "joint"
         fit = plausibility.FitSummary(variances, self.location_, self.shrinkage_ > 0, joint, advice)
@@ -208,12 +203,11 @@ class MEstimator(EmpiricalCovariance):
             estimator=True,
         )
 
-    def _fallback_target(self, target: ShrinkageTarget) -> ShrinkageTarget:
-        """Return the target to use if too few rows force shrinkage that the user did not ask for.
-
-        Without a target, only a scale-free family has a formula for the factor.
-        """
-        return "diagonal" if target is None and not self._family().scale_free else target
+    def _fitted_target(self) -> ShrinkageTarget:
+        """Return the target that the fit used. Without one, `"cv"` and `"nonlinear"` take their own."""
+        takes_own = self.shrinkage is None and self.shrinkage_ > 0
+        takes_own |= isinstance(self.shrinkage, str) and self.shrinkage != "auto"
+        return "diagonal" if self.target is None and takes_own else self.target
 
     def _reader(self, time_unit: np.dtype | None) -> ArrayReader:
         """Return a reader of X that treats masked entries as `nan_policy` says."""
@@ -256,10 +250,9 @@ class MEstimator(EmpiricalCovariance):
         """
         (inputs, stored), p = rows, rows.inputs.X.shape[-1]
 
-        def solve(shrinkage: Shrinkage, target: ShrinkageTarget = inputs.target) -> Result:
-            given = inputs._replace(shrinkage=shrinkage, target=target)
+        def solve(shrinkage: Shrinkage) -> Result:
             request = checked_request(
-                given,
+                inputs._replace(shrinkage=shrinkage),
                 variant=self.variant,
                 family=self._family(),
                 normalize=getattr(self, "normalize", None),
@@ -273,16 +266,11 @@ class MEstimator(EmpiricalCovariance):
             options = request.options
             if stored.kind not in "biu" and stored.itemsize < 8:
                 options = dataclasses.replace(options, stored_dtype=stored)
-            advice = request.advice
-            # The user did not choose this shrinkage, so remedies must not treat it as given.
-            if self.shrinkage is None and shrinkage and target is None:
-                advice = advice._replace(chosen=self._advice().shrunk().chosen)
             request = dataclasses.replace(
                 request,
                 options=options,
                 labels=self._labels(),
                 integer_input=stored.kind in "iu",
-                advice=advice,
             )
             return solve_request(request, None, True, ConvergenceWarning)
 
@@ -296,12 +284,7 @@ class MEstimator(EmpiricalCovariance):
                 # A row that equals the location is left out, so one more may be needed.
                 if p == 1 or more_rows_than(dimension + 1):
                     raise
-        advice, target = self._advice(), self._fallback_target(inputs.target)
-        also = "" if target is inputs.target else ', with target="diagonal"'
-        factor: Shrinkage = (
-            "auto" if target is not None or advice.allows_auto_shrinkage() else _FALLBACK_SHRINKAGE
-        )
-        result = solve(factor, target)
+        advice, result = self._advice(), solve("cv")
         cause = f" {EPOCHS_HINT}"
         if not epochs:
             weighted = omitted_rows.weighted_rows(inputs)
@@ -310,8 +293,7 @@ class MEstimator(EmpiricalCovariance):
                 cause += " Rows are samples: check that X is not transposed."
         warn(
             f"X has no more distinct rows than its {p} columns, apart from the centre, so "
-            f"shrinkage={factor!r} is used{also}.{cause} To silence this, set "
-            f"{advice.suggest_shrinkage()}."
+            f'shrinkage="cv" is used.{cause} To silence this, set {advice.suggest_shrinkage()}.'
         )
         return result
 
@@ -327,7 +309,7 @@ class MEstimator(EmpiricalCovariance):
             log_det = -2 * np.log(np.diag(W)).sum()
         else:  # With a target W projects obliquely, so the pseudo-determinant must come from Q.
             V = W[W.any(1)].T
-            sign, A = (-1, V) if self.target is None else (1, self.covariance_ @ V)
+            sign, A = (-1, V) if self._fitted_target() is None else (1, self.covariance_ @ V)
             log_det = 2 * sign * np.log(abs(np.diag(np.linalg.qr(A, mode="r")))).sum()
         log_dets = np.full(len(X), log_det)
         counts = np.full(len(X), self.rank_)
@@ -361,6 +343,13 @@ class MEstimator(EmpiricalCovariance):
             return distances.numpy_squared_distances(
                 X, self.location_, self.whitener_, self.rank is None
             )
+
+
+def _move_to_numpy(matrix: jax.Array) -> np.ndarray:
+    """Return a writable copy, and free the original, so that a large fit is not held twice."""
+    copy = np.array(matrix)
+    matrix.delete()
+    return copy
 
 
 def clone_or_default(estimator: object, default: MEstimator) -> MEstimator:

@@ -79,7 +79,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
             raw, support = self._trim(fit, rows, counts.rows, self.support_fraction)
             rows = _with_weights(rows, weights * support)
         self._fit_estimator(fit, rows, "On the rows that support_fraction keeps" if raw else "")
-        # The default's scale is too small on wide data, but no scale changes what is flagged.
+        # The default must fit any table quietly, and no scale changes what is flagged.
         if self.estimator is not None:
             fit._warn_if_implausible(rows)
 
@@ -173,7 +173,9 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         self._count, self._ranked, self.held_out_dist_ = counts.total, None, None
         with np.errstate(all="ignore"):
             if not self._needs_refits:
-                self.held_out_dist_ = held_out.downdated_distances(fit, X, d, in_fit)
+                self.held_out_dist_ = held_out.downdated_distances(
+                    fit, X, d, in_fit, rows.inputs.target
+                )
             elif rate is not None:
                 weights = _weights_in_use(rows, fit.nan_policy)
                 self.held_out_dist_ = held_out.cross_validated_distances(

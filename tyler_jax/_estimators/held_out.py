@@ -6,11 +6,14 @@ fit, whose distance is therefore held out already.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
 from .._backends import numpy_backend
+from .._backends.generic import safe_divide
+from .._transforms.held_out import downdate, trace_product
 from .base import MEstimator
 from .ranking import Counts
 
@@ -18,61 +21,146 @@ _MIN_FOLDS, _MAX_FOLDS = 10, 100
 # The floor of the fraction of the scatter along a row that remains without that row. It keeps the
 # distance finite for a row that alone spans its direction.
 _MIN_REMAINDER = 1e-12
+# The like floor for a column's variance in the target, which one row alone may set.
+_MIN_SCALE_LEFT = 1e-3
+
 # The relative step in d of the finite difference that gives the slope of the weight u(d).
 _DIFFERENCE_STEP = 1e-2
 _BLOCK_ROWS = 1024  # Rows are processed in blocks, to bound the temporary arrays.
 
 
+class _Terms(NamedTuple):
+    """A fit as Q = Σ wᵢcᵢ zᵢzᵢᵀ + τ, for centred rows zᵢ that each stand for wᵢ observations."""
+
+    in_fit: np.ndarray
+    """Which rows have a term in the sum."""
+    u: np.ndarray
+    """The family's weights."""
+    c: np.ndarray
+    """(1 − ρ) u divided by the total weight, and for Tyler's estimator by its normalisation."""
+    tau: np.ndarray | None
+    """The diagonal of the shrinkage term over that of Q, if the target is `"diagonal"`."""
+
+
 def why_refits_are_needed(fit: MEstimator, n: float, has_missing: bool) -> str | None:
     """Say why `downdated_distances` does not apply to a fit to n rows, or return None."""
     p = len(fit.location_)
+    is_matrix = fit.shrinkage_ > 0 and not isinstance(fit.target, str | None)
     reasons = {
-        "fewer than twice as many rows as columns": n < 2 * p,
+        "one to two times as many rows as columns": n < 2 * p and not _is_wide(fit, n),
         'shrinkage="nonlinear"': isinstance(fit.shrinkage, str) and fit.shrinkage == "nonlinear",
-        "a matrix as the target": fit.shrinkage_ > 0 and not isinstance(fit.target, str | None),
+        "a matrix as the target": is_matrix and not _is_wide(fit, n),
         "a lower rank": fit.rank_ < p,
         "missing entries": has_missing,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)
 
 
-def downdated_distances(
-    fit: MEstimator, X: np.ndarray, d: np.ndarray, counts: Counts
-) -> np.ndarray:
-    """Approximate the leave-one-out distances by a rank-one downdate, with no refit.
+def _is_wide(fit: MEstimator, n: float) -> bool:
+    return n < len(fit.location_) and fit.shrinkage_ > 0
 
-    The fit is Q = Σ wᵢcᵢ zᵢzᵢᵀ + diag(τ), for centred rows zᵢ and the shrinkage term τ. Here wᵢ
-    counts a row's observations, and cᵢ is (1 − ρ) u(dᵢ) divided by the total weight. Removing a
-    row by the Sherman-Morrison formula gives d / (1 − h), where h = c d is its leverage. The row
-    also moves the location, the other rows' weights and a diagonal target. Those corrections are of
-    order 1/n, and without them the rate of false alarms is 1.3 to 1.6 times too high at n = 2p.
+
+def downdated_distances(
+    fit: MEstimator, X: np.ndarray, d: np.ndarray, counts: Counts, target: object
+) -> np.ndarray:
+    """Approximate the leave-one-out distances by the Sherman-Morrison formula, with no refit.
+
+    `target` is the estimator's, with any labels aligned to X.
     """
-    (w, single), p, rho = counts, X.shape[1], fit.shrinkage_
-    in_fit = (w > 0) & (d > 0) & (d < np.inf)
+    in_fit = (counts.rows > 0) & (d > 0) & (d < np.inf)
     if not in_fit.any():
         return d
-    family, n, safe_d = type(fit._family()), counts.total, np.where(in_fit, d, 1)
-    u = _family_weights(fit, safe_d) * in_fit
-    total = w @ in_fit if family.scale_free else n
-    if family.is_likelihood and fit.target is not None:
-        total = w @ (_family_weights(fit, d) * (d < np.inf)) / fit._covariance_over_scatter()
-    c = (1 - rho) * u / total
-
-    target_term: np.ndarray | float = 0
-    if rho > 0 and (family.scale_free or isinstance(fit.target, str)):
-        deviations = np.sqrt(np.diag(fit.covariance_))
+    deviations = np.sqrt(np.diag(fit.covariance_))
+    Z = None
+    if fit.shrinkage_ > 0:
         Z = numpy_backend.standardize(
             X, fit.location_, deviations, in_fit[:, None], np.dtype(float)
         )
-        explained = numpy_backend.column_sums(Z, (w * c)[:, None], squared=True)[0]
-        g = _trace_factor(explained, rho) if family.scale_free and rho < 1 else 1.0
-        c *= g
-        if isinstance(fit.target, str):
-            target_term = (
-                _target_scale_correction(Z, fit.whitener_ * deviations, 1 - g * explained) / safe_d
-            )
+    terms = _terms_of(fit, Z, d, counts, in_fit, target)
+    factors = _wide_factors if _is_wide(fit, counts.total) else _tall_factors
+    return np.where(in_fit, d * factors(fit, Z, np.where(in_fit, d, 1), counts, terms), d)
 
-    h, influence = c * safe_d, np.zeros(len(d))
+
+def _terms_of(
+    fit: MEstimator,
+    Z: np.ndarray | None,
+    d: np.ndarray,
+    counts: Counts,
+    in_fit: np.ndarray,
+    target: object,
+) -> _Terms:
+    """Recover the terms of a fit. Z has the standardised rows, if the fit is shrunk."""
+    family, w, rho = type(fit._family()), counts.rows, fit.shrinkage_
+    u = _family_weights(fit, np.where(in_fit, d, 1)) * in_fit
+    total = w @ in_fit if family.scale_free else counts.total
+    if family.is_likelihood and fit._fitted_target() is not None:
+        total = w @ (_family_weights(fit, d) * (d < np.inf)) / fit._covariance_over_scatter()
+    c = (1 - rho) * u / total
+    if Z is None:
+        return _Terms(in_fit, u, c, None)
+    explained, g = numpy_backend.column_sums(Z, (w * c)[:, None], squared=True)[0], 1.0
+    if family.scale_free and not isinstance(target, str | None):
+        product = trace_product(
+            numpy_backend, fit.covariance_, fit.whitener_, np.asarray(target, float)
+        )
+        g = 1 / (1 - rho + rho * product.item() / len(explained) ** 2)
+    elif family.scale_free and rho < 1:
+        g = _trace_factor(explained, rho)
+    is_diagonal = isinstance(kind := fit._fitted_target(), str) and kind == "diagonal"
+    return _Terms(in_fit, u, g * c, 1 - g * explained if is_diagonal else None)
+
+
+def _wide_factors(
+    fit: MEstimator, Z: np.ndarray | None, d: np.ndarray, counts: Counts, terms: _Terms
+) -> np.ndarray:
+    """Return each row's held-out distance over d, for fewer rows than columns.
+
+    Leverages are near 1 here, so the row's share in the location and in a diagonal target is taken
+    out exactly, and not to first order. The other rows' weights hardly change.
+    """
+    assert Z is not None
+    (w, single), W = counts, fit.whitener_ * np.sqrt(np.diag(fit.covariance_))
+    b, left_out = (w * terms.c)[:, None], (single * terms.c)[:, None]
+    without = downdate(numpy_backend, Z, W, d[:, None], b, left_out, isinstance(fit.location, str))
+    if terms.tau is None:
+        return without.factor[:, 0]
+    # A column's scale is about the root mean square of the rows at length 1. Without the row its
+    # square loses this fraction.
+    offsets = Z - without.mean if isinstance(fit.location, str) else Z
+    squares = offsets**2 / np.maximum(terms.tau, _MIN_REMAINDER) * terms.in_fit[:, None]
+    squares = safe_divide(numpy_backend, squares, squares.sum(1, keepdims=True))
+    own = (single / (w @ terms.in_fit))[:, None]
+    shares = safe_divide(
+        numpy_backend, single[:, None] * squares, numpy_backend.column_sums(squares, w[:, None])
+    )
+    lost = (
+        np.where(shares > 0, np.minimum((shares - own) / (1 - own), 1 - _MIN_SCALE_LEFT), 0)
+        * terms.tau
+    )
+    # Each column's change of the diagonal is one more downdate of rank one.
+    solved = numpy_backend.mm(numpy_backend.mm(Z - without.mean_coefficient * without.mean, W.T), W)
+    gains = solved**2 * lost / np.maximum(1 - lost * np.einsum("ij,ij->j", W, W), _MIN_SCALE_LEFT)
+    centred_d = (solved * (Z - without.mean)).sum(1) * without.remainder[:, 0]
+    return without.factor[:, 0] * (1 + safe_divide(numpy_backend, gains.sum(1), centred_d))
+
+
+def _tall_factors(
+    fit: MEstimator, Z: np.ndarray | None, d: np.ndarray, counts: Counts, terms: _Terms
+) -> np.ndarray:
+    """Return each row's held-out distance over d, for at least twice as many rows as columns.
+
+    Removing a row gives d / (1 − h), where h = c d is its leverage. The row also moves the
+    location, the other rows' weights and a diagonal target. Those corrections are of order 1/n, and
+    without them the rate of false alarms is 1.3 to 1.6 times too high at n = 2p.
+    """
+    (w, single), (in_fit, u, c, tau), n = counts, terms, counts.total
+    family, p = type(fit._family()), len(fit.location_)
+    target_term: np.ndarray | float = 0
+    if Z is not None and tau is not None:
+        W = fit.whitener_ * np.sqrt(np.diag(fit.covariance_))
+        target_term = _target_scale_correction(Z, W, tau) / d
+
+    h, influence = c * d, np.zeros(len(d))
     if isinstance(fit.location, str):
         # An estimated location moves towards the row, by its weight relative to all the others.
         v = u if family.is_likelihood else np.sqrt(u)
@@ -85,14 +173,14 @@ def downdated_distances(
     # Without the row, others in a similar direction get larger distances and so lower weights. That
     # acts only on the fraction of Q that comes from the data, and not from the target.
     data_fraction = w @ h / p
-    stepped_u = _family_weights(fit, (1 + _DIFFERENCE_STEP) * safe_d)
-    slope = (1 - w @ (stepped_u * safe_d * in_fit) / (w @ (u * safe_d))) / _DIFFERENCE_STEP
+    stepped_u = _family_weights(fit, (1 + _DIFFERENCE_STEP) * d)
+    slope = (1 - w @ (stepped_u * d * in_fit) / (w @ (u * d))) / _DIFFERENCE_STEP
     weight_term = 2 * slope * data_fraction * h * np.minimum(downdate_factor, n) / p
     # New rows are judged by the fit to all n rows, which is more accurate than one to n − 1. The
     # constants of this correction come from simulation.
     size_term = 1 - 2 * data_fraction / max(1 - data_fraction * p / n, 1 / 4)
     corrections = single * (weight_term + (size_term + target_term) / n)
-    return np.where(in_fit, d * downdate_factor * location_factor * np.exp(corrections), d)
+    return downdate_factor * location_factor * np.exp(corrections)
 
 
 def _family_weights(fit: MEstimator, d: np.ndarray) -> np.ndarray:

@@ -52,7 +52,7 @@ class Advice(NamedTuple):
         changes = dict.fromkeys(combinations.SOLVERS, 'with variant "auto", "anderson" or "fpi"')
         changes |= {
             combinations.AUTOMATIC_SHRINKAGE: 'with target "diagonal"',
-            combinations.NONLINEAR: 'with shrinkage "auto"',
+            combinations.NONLINEAR: 'with shrinkage "cv"',
             combinations.HUBER: f"with {'StudentTCovariance' if self.estimator else 'tj.StudentT'}",
             combinations.MARGINALIZE: 'with nan_policy "omit"',
             combinations.RANK: "without rank",
@@ -72,14 +72,7 @@ class Advice(NamedTuple):
         """Suggest a shrinkage that works whatever the units of the columns."""
         if self.is_shrunk and self.has_target:
             return "a larger shrinkage"
-        target = ', target="diagonal"' * (not self.has_target)
-        return f'shrinkage="auto"{target}' + self._required_changes(combinations.SHRINKAGE)
-
-    def allows_auto_shrinkage(self) -> bool:
-        """Tell whether the shrinkage can be automatic without a target."""
-        return all(
-            combinations.allows(name, combinations.AUTOMATIC_SHRINKAGE) for name in self.chosen
-        )
+        return 'shrinkage="cv"' + self._required_changes(combinations.SHRINKAGE)
 
     def suggest_fixed_df(self) -> str:
         return "df=4" if self.estimator else "family=tj.StudentT(4)"

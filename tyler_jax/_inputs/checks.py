@@ -76,11 +76,12 @@ def check_inputs(
     init_name: str = "init",
     parameter_name: str = "",
     if_masked: str | Callable[[], str] | None = _MASKED_REMEDY,
+    shrinkage_rule: str = "auto",
 ) -> Inputs[AnyArray]:
     """Convert the inputs to numeric arrays in their own precision, and check their shapes.
 
     `init_name` and `parameter_name` are what messages call those inputs. `if_masked` is that of
-    `ArrayReader`, and applies to X.
+    `ArrayReader`, and applies to X. `shrinkage_rule` is the one to advise for a bad factor.
     """
     reader = ArrayReader(if_masked)
     X = reader.read(inputs.X, "X")
@@ -116,7 +117,7 @@ def check_inputs(
         X,
         option(inputs.location, "location", (p,), real),
         option(inputs.weights, "weights", (n,), True),
-        _checked_shrinkage(option(inputs.shrinkage, "shrinkage", (), True)),
+        _checked_shrinkage(option(inputs.shrinkage, "shrinkage", (), True), shrinkage_rule),
         option(inputs.init, init_name, (p, p), real),
         option(inputs.parameter, parameter_name, (), True),
         target=option(inputs.target, "target", (p, p), real),
@@ -134,7 +135,7 @@ def _check_shape(
         raise ValueError(f"{name} must have shape {expected} to fit X; got {shape}.")
 
 
-def _checked_shrinkage(shrinkage: AnyArray | None) -> AnyArray | None:
+def _checked_shrinkage(shrinkage: AnyArray | None, rule: str) -> AnyArray | None:
     """Check the range of the shrinkage factor, and return None if it is 0 throughout.
 
     A JAX array is not read here, as that would wait for its device. The status reports it instead.
@@ -142,7 +143,7 @@ def _checked_shrinkage(shrinkage: AnyArray | None) -> AnyArray | None:
     if not isinstance(shrinkage, np.ndarray):
         return shrinkage
     if not np.all((shrinkage >= 0) & (shrinkage <= 1)):
-        raise ValueError(f'shrinkage must lie in [0, 1] or be "auto"; got {shrinkage}.')
+        raise ValueError(f'shrinkage must lie in [0, 1] or be "{rule}"; got {shrinkage}.')
     return shrinkage if shrinkage.any() else None
 
 

@@ -54,13 +54,13 @@ CONFLICTS = (
         AUTOMATIC_SHRINKAGE,
         (STUDENT_T, HUBER, MARGINALIZE),
         "without a target, its formula is for Tyler's estimator on complete rows",
-        'Add target="diagonal".',
+        'Use shrinkage="cv".',
     ),
     Conflict(
         NONLINEAR,
         (RANK,),
         "it gives every direction an eigenvalue",
-        'Leave rank out, or use shrinkage="auto", target="diagonal".',
+        'Leave rank out, or use shrinkage="cv".',
     ),
     Conflict(
         MARGINALIZE,

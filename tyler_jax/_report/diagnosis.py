@@ -49,7 +49,7 @@ def why_invalid(member: Inputs[np.ndarray] | None, request: Request, dtype: np.d
     if member.location is not None and not np.isfinite(member.location).all():
         return 'location has NaN or infinity. Pass a finite centre, or location="median".'
     if member.shrinkage is not None and not 0 <= member.shrinkage <= 1:
-        return f'shrinkage must lie in [0, 1] or be "auto"; got {member.shrinkage}.'
+        return f'shrinkage must lie in [0, 1] or be "cv"; got {member.shrinkage}.'
     if member.parameter is not None:
         check_parameter(options.family, member.parameter)
     if member.init is not None and not _is_definite(member.init):

@@ -10,7 +10,7 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from .._backends import A, Backend
-from .._backends.generic import row_lengths
+from .._backends.generic import row_lengths, safe_divide
 from .._core.options import Options
 from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, hermitian
@@ -108,6 +108,25 @@ def to_target_coordinates(
     Z = backend.transform_rows(backend.standardize(X, centre, scales, counted, dtype), whitener)
     coordinates = TargetCoordinates(centre, scales, False, root, whitener, remaining, valid)
     return _at_size_one(backend, samples, coordinates, Z)
+
+
+def widen_tied_columns(
+    backend: Backend[A], samples: Samples[A], coordinates: TargetCoordinates[A], Z: A, rho: A
+) -> tuple[TargetCoordinates[A], A]:
+    """Enlarge a diagonal target in the columns that mostly take one value. Z may be overwritten.
+
+    A robust fit takes such a column's other entries for outliers, and leaves it little more than
+    the variance that shrinkage adds. If they are a fraction f of the rows, Tyler's equation gives
+    the column its own variance when shrinkage adds 1/(pf + 1) of that.
+    """
+    xp, totals = backend.xp, samples.column_weights(backend)
+    f = safe_divide(backend, backend.column_sums(Z != 0, samples.w), totals)
+    is_tied = (f > 0) & (f < 1 / 2)
+    if not backend.may_be_true(is_tied):
+        return coordinates, Z
+    factors = xp.where(is_tied, backend.rsqrt(xp.minimum((Z.shape[-1] * f + 1) * rho, 1)), 1)
+    Z /= factors
+    return dataclasses.replace(coordinates, scales=coordinates.scales * factors), Z
 
 
 def _at_size_one(

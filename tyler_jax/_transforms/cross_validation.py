@@ -2,10 +2,11 @@
 
 In the target's coordinates every shrunk estimate is, up to scale, Q(β) = (1 − β) S + β (tr S/p) I
 for a weighted covariance S. So one eigendecomposition of S serves every β, and Sherman and
-Morrison's formula gives each row's distance under the fit without it. The likelihood is Tyler's,
-which sees only directions, and so suits rows with any tails.
+Morrison's formula gives each row's distance under the fit without it. The rows have Tyler's
+weights, in S and in the normal likelihood alike, so that heavy tails sway neither.
 """
 
+import dataclasses
 from typing import Generic, NamedTuple
 
 import numpy as np
@@ -21,8 +22,12 @@ from .samples import Samples, floored_at_median, sum_rows, typical_size
 _COARSE_GRID, _FINE_OFFSETS = np.arange(-14.0, 8, 3), np.arange(-2.5, 3, 0.5)
 # The spacing in logit ρ of the factors that can result. So ρ is locally constant in the data.
 _FACTOR_SPACING = 0.25
-# Each round takes the rows' weights from the distances of the last. A third changes little.
+# Each round takes the rows' weights from the distances of the last. With one, small variances
+# are overestimated. With three, columns that mostly take one value begin to collapse.
 _ROUNDS = 2
+# With n < p rows the likelihood is nearly flat above its optimum, while the error of Q's large
+# eigenvalues keeps falling. So a loss within this many times p/n − 1 of the least counts as equal.
+_WIDE_TOLERANCE = 0.5
 # A row is shortened to this many times the typical length, so that its square fits 32 bits.
 _MAX_LENGTH = 1e6
 # A direction has no variance if it has less than this share of tr S, or less than rounding leaves.
@@ -47,8 +52,12 @@ class _Spectrum(NamedTuple, Generic[A]):
     """The dimension of the likelihood, which for wide data exceeds the number of `scored`."""
     stretch: A
     """The factor k by which a row's offset grows when the centre is estimated without it."""
+    weights: A
+    """The rows' weights in S, which sum to 1."""
     share: A
     """The weight in S of each row together with its copies."""
+    inverse_count: A
+    """1/n, for Kish's effective number n of distinct rows."""
 
 
 def best_factor(backend: Backend[A], samples: Samples[A], Z: A, copies: A, options: Options) -> A:
@@ -60,6 +69,8 @@ def best_factor(backend: Backend[A], samples: Samples[A], Z: A, copies: A, optio
             together, as a copy that stayed in the fit would make its row look well predicted.
     """
     xp, p = backend.xp, Z.shape[-1]
+    Z, copies = backend.stop_gradient(Z), backend.stop_gradient(copies)
+    samples = dataclasses.replace(samples, w=backend.stop_gradient(samples.w))
     lengths = row_lengths(backend, Z)
     size = typical_size(backend, samples, lengths, 1)
     Z = Z * (1 / xp.maximum(size, lengths / _MAX_LENGTH))
@@ -85,7 +96,9 @@ def best_factor(backend: Backend[A], samples: Samples[A], Z: A, copies: A, optio
         mean = safe_divide(backend, sum_rows(w * ratios), sum_rows(w * (d > 0)))
         best = best + xp.log(xp.where(mean > 0, mean, 1))
     rho = 1 / (1 + xp.exp(-_FACTOR_SPACING * xp.round(best / _FACTOR_SPACING)))
-    return xp.where(xp.isfinite(rho), rho, 1)  # The solve reports input that is not finite.
+    return xp.where(xp.isfinite(rho), rho, 1).astype(
+        w.dtype
+    )  # The solve reports input that is not finite.
 
 
 def _spectrum(
@@ -124,7 +137,7 @@ def _spectrum(
     unshrunk = share * backend.row_sums(squares, safe_divide(backend, 1, values).mT)
     inverse = xp.where(few_rows, unshrunk, 1 - share * (options.location is not None))
     stretch = 1 / xp.clip(inverse, _MIN_RELATIVE_WEIGHT, 1)
-    return _Spectrum(values, scored, squares, dimension, stretch, share)
+    return _Spectrum(values, scored, squares, dimension, stretch, c, share, sum_rows(w * groups))
 
 
 def _distances(backend: Backend[A], spectrum: _Spectrum[A], logits: A) -> tuple[A, A, A]:
@@ -146,7 +159,7 @@ def _best_logit(
     """Return the logit β of this row of values that has the best leave-one-out likelihood.
 
     A β that leaves Q too ill-conditioned to certify in the working precision is passed over. Of
-    values that differ only by rounding, the largest is taken.
+    values that are equally good, the largest is taken.
     """
     xp, scored, dimension, info = (
         backend.xp,
@@ -156,14 +169,17 @@ def _best_logit(
     )
     eigenvalues, d, remainder = _distances(backend, spectrum, logits)
     beta, rank = 1 / (1 + xp.exp(-logits)), scored.sum(-2, keepdims=True, dtype=w.dtype)
-    # A row's loss is p log(k²d/(1 − h)) + log det Q + log(1 − h), and k does not depend on β.
-    loss = dimension * backend.column_sums(xp.log(xp.where(d > 0, d, 1)), w)
-    loss -= (dimension - 1) * backend.column_sums(xp.log(remainder), w)
+    # A row's log det without it is log det Q + log(1 − h). The scale is the best for each β.
+    mean_distance = backend.column_sums(d / remainder, spectrum.weights * spectrum.stretch**2)
+    loss = dimension * xp.log(xp.where(mean_distance > 0, mean_distance, 1))
+    loss += backend.column_sums(xp.log(remainder), w)
     loss += sum_rows(scored * xp.log(eigenvalues)) + (dimension - rank) * xp.log(beta)
 
     in_fit = varying if options.rank is None else dimension
     squared_kappa = sum_rows(scored / eigenvalues) + (in_fit - rank) / beta
     max_kappa = DEFAULT_TOL[info.bits] / (_RESIDUAL_FLOOR * float(info.eps))
     loss = xp.where(squared_kappa <= xp.maximum(max_kappa**2, 2 * in_fit), loss, xp.inf)
-    is_best = loss <= loss.min(-1, keepdims=True) + ROUNDING_SLACK * info.eps * dimension
+    tolerance = _WIDE_TOLERANCE * xp.maximum(dimension * spectrum.inverse_count - 1, 0)
+    tolerance += ROUNDING_SLACK * float(info.eps) * dimension
+    is_best = loss <= loss.min(-1, keepdims=True) + tolerance
     return xp.where(is_best, logits, -xp.inf).max(-1, keepdims=True)

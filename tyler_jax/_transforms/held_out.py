@@ -98,7 +98,7 @@ def gaussian_scale(
 
     rho = target_share = fit.shrinkage
     if family.scale_free:
-        divisor = 1 - rho + rho * _trace_product(backend, fit, Q) / rank**2
+        divisor = 1 - rho + rho * trace_product(backend, Q, W, fit.target) / rank**2
         b = safe_divide(backend, (1 - rho) * wu, divisor * sum_rows(w * (d > 0) + w * is_far))
         target_share = rho / divisor
     else:
@@ -118,11 +118,13 @@ def gaussian_scale(
     return median_distance_ratio(backend, distances, weights, counts, Z.shape[-1], reals)
 
 
-def _trace_product(backend: Backend[A], fit: ShrunkFit[A], Q: A) -> A:
-    """Return tr(T⁻¹Q) tr(Q⁻¹T), which fixes the divisor in the shrinkage of Tyler's estimator."""
-    W = fit.W
-    if fit.target is not None:
-        root, whitener = backend.cholesky_and_inverse(fit.target)
+def trace_product(backend: Backend[A], Q: A, W: A, target: A | None) -> A:
+    """Return tr(T⁻¹Q) tr(Q⁻¹T), which fixes the divisor in the shrinkage of Tyler's estimator.
+
+    W is the whitener of Q, and T the target, with None for the identity.
+    """
+    if target is not None:
+        root, whitener = backend.cholesky_and_inverse(target)
         Q, W = backend.mm(backend.mm(whitener, Q), adjoint(whitener)), backend.mm(W, root)
     ones = backend.xp.ones_like(diagonal(Q).mT)
     of_inverse = backend.column_sums(W, ones, squared=True).sum(-1, keepdims=True)
