@@ -40,10 +40,10 @@ def row_lengths(backend: Backend[A], X: A) -> A:
     return largest * safe_sqrt(backend, squares)
 
 
-def basis_if_wide(backend: Backend[A], Z: A) -> A | None:
-    """Return orthonormal columns that span the rows, or None if they are too many for it to pay."""
+def has_few_rows(Z: A) -> bool:
+    """Tell whether the rows are so few that it pays to work in a basis of their span."""
     n, p = Z.shape[-2:]
-    return backend.row_basis(Z) if isinstance(n, int) and n <= _MAX_WIDE_RATIO * p else None
+    return isinstance(n, int) and n <= _MAX_WIDE_RATIO * p
 
 
 def equal_row_labels(backend: Backend[A], X: A) -> A:

@@ -109,18 +109,19 @@ def row_basis(Z: Array) -> Array:
     return jnp.vectorize(lambda M: lapack.qr(M, mode="reduced")[0], signature="(p,n)->(p,n)")(Z.mT)
 
 
-def qr_triangle(M: Array) -> Array:
-    return lapack.qr(M, mode="r")
+def row_coordinates(Z: Array) -> Array:
+    return jnp.vectorize(lambda M: lapack.qr(M.T, mode="r").T, signature="(n,p)->(n,r)")(Z)
 
 
 def ridge_whitener(Y: Array) -> Array:
-    R = qr_triangle(jnp.concatenate([Y.conj(), dense.identity_like(Y)]))
+    R = lapack.qr(jnp.concatenate([Y.conj(), dense.identity_like(Y)]), mode="r")
     return invert_lower(dense.adjoint(R * jnp.sign(R.diagonal().real)[:, None]))
 
 
-def qr_append(R: Array, rows: Array, top: Array, bottom: Array) -> tuple[Array, Array, Array]:
+def qr_append(R: Array, rows: Array, B: Array, first: Array) -> tuple[Array, Array, Array]:
     unitary, triangle = lapack.qr(jnp.concatenate([R, rows]), mode="complete")
-    rotated = mm(dense.adjoint(unitary), jnp.concatenate([top, bottom]))
+    of_B, of_identity = jnp.split(dense.adjoint(unitary), [len(R)], 1)
+    rotated = lax.dynamic_update_slice_in_dim(mm(of_B, B), of_identity, first, 1)
     return triangle[: len(R)], rotated[: len(R)], rotated[len(R) :]
 
 

@@ -26,6 +26,8 @@ _MIN_PRODUCT_ROWS = 256  # With fewer in a block, a product with a p x p matrix 
 _MIN_TRANSPOSE_ROWS = 16  # With fewer in a block, a transposed copy fills cache lines in part.
 _MAX_SORTED_ROWS = 128  # Up to this many rows a sort is quicker than a partition and a maximum.
 _THREADED_SIZE = 32  # BLAS wakes no threads for smaller matrices.
+# Below this norm of I + S, its Cholesky factor is about as accurate as the slower QR factorisation.
+_MAX_CHOLESKY_NORM = 2000
 _PANEL_COLUMNS = 32  # LAPACK's blocked QR factorisations are quickest with about this many.
 
 
@@ -155,14 +157,21 @@ def cholesky_and_inverse(Q: ndarray) -> tuple[ndarray, ndarray]:
 
 def row_basis(Z: ndarray) -> ndarray:
     columns = Z.mT.astype(np.result_type(Z, float))
-    if _prefers_scipy(columns):
-        return linalg.qr(columns, mode="economic", check_finite=False)[0]
-    return np.linalg.qr(columns)[0]
+    if not _prefers_scipy(columns):
+        return np.linalg.qr(columns)[0]
+    # These blocked routines are twice as quick as the ones that `scipy.linalg.qr` calls.
+    geqrt, gemqrt = linalg.get_lapack_funcs(("geqrt", "gemqrt"), (columns,))
+    *reflectors, _ = geqrt(_PANEL_COLUMNS, columns, overwrite_a=True)
+    return gemqrt(
+        *reflectors, np.eye(*columns.shape, dtype=columns.dtype, order="F"), overwrite_c=True
+    )[0]
 
 
-def qr_triangle(M: ndarray) -> ndarray:
-    size, geqrt = min(M.shape), linalg.get_lapack_funcs("geqrt", (M,))
-    return np.triu(geqrt(min(_PANEL_COLUMNS, size), M)[0][:size])
+def row_coordinates(Z: ndarray) -> ndarray:
+    if not _prefers_scipy(Z):
+        return np.linalg.qr(Z.mT, mode="r").mT
+    geqrt = linalg.get_lapack_funcs("geqrt", (Z,))
+    return np.tril(geqrt(_PANEL_COLUMNS, Z.T)[0][: min(Z.shape)].T)
 
 
 def _tpqrt(R: ndarray, rows: ndarray) -> tuple[ndarray, ndarray, ndarray]:
@@ -171,25 +180,36 @@ def _tpqrt(R: ndarray, rows: ndarray) -> tuple[ndarray, ndarray, ndarray]:
 
 
 def ridge_whitener(Y: ndarray) -> ndarray:
-    R = _tpqrt(np.eye(Y.shape[1], dtype=Y.dtype, order="F"), Y.conj())[0]
-    return linalg.get_lapack_funcs("trtri", (R,))(R, overwrite_c=True)[0].T.conj()
+    name = "herk" if Y.dtype.kind == "c" else "syrk"
+    identity = np.eye(Y.shape[1], dtype=Y.dtype, order="F")
+    potrf, trtri = linalg.get_lapack_funcs(("potrf", "trtri"), (Y,))
+    upper = linalg.get_blas_funcs(name, (Y,))(1, Y.T, 1, identity)  # Of I + Σ yᵢyᵢᴴ.
+    if np.sqrt(np.einsum("ij,ij->", upper, upper.conj()).real) < _MAX_CHOLESKY_NORM:
+        R = potrf(upper, overwrite_a=True)[0]
+    else:
+        R = _tpqrt(identity, Y.conj())[0]
+        R *= np.sign(R.diagonal().real)[:, None]
+    return trtri(R, overwrite_c=True)[0].T.conj()
 
 
 def qr_append(
-    R: ndarray, rows: ndarray, top: ndarray, bottom: ndarray
+    R: ndarray, rows: ndarray, B: ndarray, first: ndarray
 ) -> tuple[ndarray, ndarray, ndarray]:
     R, *reflectors = _tpqrt(R, rows)
-    adjoint = "C" if R.dtype.kind == "c" else "T"
-    tpmqrt = linalg.get_lapack_funcs("tpmqrt", (R,))
-    return R, *tpmqrt(0, *reflectors, top, bottom, trans=adjoint, overwrite_a=True)[:2]
+    E = np.eye(len(rows), B.shape[1], int(first), B.dtype, order="F")
+    used, adjoint = np.s_[:, : int(first) + len(rows)], "C" if R.dtype.kind == "c" else "T"
+    B[used], E[used], _ = linalg.get_lapack_funcs("tpmqrt", (R,))(
+        0, *reflectors, B[used], E[used], trans=adjoint, overwrite_a=True, overwrite_b=True
+    )
+    return R, B, E
 
 
 def qr_append_rows(n: int) -> int:
-    return 2 * _PANEL_COLUMNS  # LAPACK skips the triangle's zeros, so few rows waste nothing.
+    return 3 * _PANEL_COLUMNS  # LAPACK skips the triangle's zeros, so few rows waste nothing.
 
 
 def qr_rotation(M: ndarray) -> ndarray:
-    return linalg.qr(M, check_finite=False)[0]
+    return row_basis(M.T)
 
 
 def solve(M: ndarray, B: ndarray) -> tuple[ndarray, ndarray]:
@@ -199,12 +219,12 @@ def solve(M: ndarray, B: ndarray) -> tuple[ndarray, ndarray]:
 
 def hermitian_gram(Z: ndarray, sign: int, diagonal: ndarray, dtype: np.dtype) -> ndarray:
     columns = np.ascontiguousarray(Z.T)
-    out = new_array((len(columns),) * 2, dtype)
+    out, adjoint = new_array((len(columns),) * 2, dtype), columns.conj().T
     for first in range(0, len(columns), _MIN_PRODUCT_ROWS):
         last = first + _MIN_PRODUCT_ROWS
-        strip = mm(sign * columns[first:last], columns[:last].conj().T)
+        strip = mm(sign * columns[first:last], adjoint[:, :last])
         square = strip[:, first:]
-        square[...] = np.tril(square) + np.tril(square, -1).conj().T
+        square[...] = np.where(np.tri(len(square), dtype=bool), square, square.conj().T)
         out[first:last, :last], out[:first, first:last] = strip, strip[:, :first].conj().T
     np.fill_diagonal(out, diagonal)
     return out

@@ -97,19 +97,20 @@ class Backend(Protocol[A]):
     def row_basis(self, Z: A) -> A:
         """Return n orthonormal columns that span the n rows, for n ≤ p."""
 
-    def qr_triangle(self, M: A) -> A:
-        """Return the R of one matrix's QR factorisation, with no more rows than columns."""
+    def row_coordinates(self, Z: A) -> A:
+        """Return the rows in an orthonormal basis of min(n, p) vectors that span them."""
 
     def ridge_whitener(self, Y: A) -> A:
-        """Return a lower-triangular W with W (I + Σ yᵢyᵢᴴ) Wᴴ = I, for the rows of one matrix.
+        """Return the lower-triangular W with W (I + Σ yᵢyᵢᴴ) Wᴴ = I, for the rows of one matrix.
 
-        It comes from a QR factorisation, so the condition number is not squared.
+        Its error grows only with the root of that matrix's condition number, as in a QR factorisation.
         """
 
-    def qr_append(self, R: A, rows: A, top: A, bottom: A) -> tuple[A, A, A]:
-        """Append rows to the triangle R of a QR factorisation. `top` may be overwritten.
+    def qr_append(self, R: A, rows: A, B: A, first: A) -> tuple[A, A, A]:
+        """Append rows to the triangle R of a QR factorisation. B may be overwritten.
 
-        A unitary Ω takes [R; rows] to [R′; 0]. Return R′, and the two parts of Ω [top; bottom].
+        A unitary Ω takes [R; rows] to [R′; 0]. Return R′, and the two parts of Ω [B; E], where E has
+        the rows of the identity from `first` on. B must be 0 in those columns, and after them.
         """
 
     def qr_append_rows(self, n: int) -> int:

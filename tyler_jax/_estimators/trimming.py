@@ -13,9 +13,10 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from .._backends import numpy_backend
-from .._backends.generic import weighted_medians
+from .._backends.generic import has_few_rows, weighted_medians
 from .._report.plausibility import MAD_TO_DEVIATION
 from .._transforms import samples
+from .._wide.matrices import dense_matrices
 
 # The fraction of normal data that the reweighting keeps.
 REWEIGHTING_LEVEL = 0.975
@@ -61,12 +62,18 @@ class StandardizedData(NamedTuple):
     """What is added to the diagonal of each covariance."""
     centred: bool
     """Whether the location is known to be 0, and so is not estimated."""
+    p: int
+    """The number of the data's columns. Wide data has fewer in Z, which is in a basis of the rows."""
+
+    def weighted_offsets(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean of the masked rows, and offsets whose outer products sum to their covariance."""
+        c = (self.w * rows / (self.w @ rows))[:, None]
+        mean = np.zeros_like(self.Z[:1]) if self.centred else numpy_backend.column_sums(self.Z, c)
+        return mean, (self.Z[rows] - mean) * np.sqrt(c[rows])
 
     def fit(self, rows: np.ndarray) -> SubsetFit:
         """Fit the rows that the mask selects."""
-        c = (self.w * rows / (self.w @ rows))[:, None]
-        mean = np.zeros_like(self.Z[:1]) if self.centred else numpy_backend.column_sums(self.Z, c)
-        offsets = (self.Z[rows] - mean) * np.sqrt(c[rows])
+        mean, offsets = self.weighted_offsets(rows)
         S = numpy_backend.mm(offsets.T, offsets)
         S[np.diag_indices_from(S)] += self.ridge + _MIN_RIDGE * (1 + np.diag(S))
         W = numpy_backend.cholesky_and_inverse(S)[1]
@@ -118,7 +125,10 @@ def trimmed_fit(
         _MAX_ENTRY,
         order="C",
     )
-    data = StandardizedData(Z, w, ridge, centre is not None)
+    # The ridge is the same in any orthonormal basis, so wide data is searched in that of its rows.
+    in_basis = ridge > 0 and has_few_rows(Z)
+    coordinates = numpy_backend.row_coordinates(Z) if in_basis else Z
+    data = StandardizedData(coordinates, w, ridge, centre is not None, X.shape[1])
 
     starts = [(Z * Z).sum(1), np.nan_to_num(pilot, nan=np.inf, posinf=np.inf)]
     fits = [_concentration_steps(data, d, fraction, _INITIAL_STEPS) for d in starts]
@@ -140,8 +150,20 @@ def trimmed_fit(
         excluded |= cluster
         raw = _concentration_steps(data, data.fit(kept.rows & ~cluster).d, fraction, _MAX_STEPS)
         kept = _reweight(data, raw, excluded)
-    location, covariance = origin[0] + scales[0] * raw.location, raw.covariance * scales.T * scales
-    return SubsetFit(location, covariance, raw.whitener / scales, raw.rows, raw.d), kept.rows
+    mean, covariance, W = _in_all_columns(data._replace(Z=Z), raw.rows) if in_basis else raw[:3]
+    covariance *= scales.T * scales
+    W /= scales
+    return SubsetFit(origin[0] + scales[0] * mean, covariance, W, raw.rows, raw.d), kept.rows
+
+
+def _in_all_columns(
+    data: StandardizedData, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the mean, the covariance and the whitener of some rows of wide data, in O(np²)."""
+    mean, offsets = data.weighted_offsets(rows)
+    root = np.sqrt([[data.ridge + _MIN_RIDGE]])
+    Q, _, W = dense_matrices(numpy_backend, offsets / root, root, offsets.dtype)
+    return mean[0], Q, W
 
 
 def _concentration_steps(
@@ -159,7 +181,7 @@ def _concentration_steps(
 
 def _reweight(data: StandardizedData, raw: SubsetFit, excluded: np.ndarray) -> SubsetFit:
     """Add the rows within normal data's cutoff to the fit, and repeat until there are no more."""
-    fit, p = raw, data.Z.shape[1]
+    fit, p = raw, data.p
     for _ in range(_MAX_STEPS):
         # Rows in the fit are judged by leave-one-out distances, like the rows outside it. Those
         # follow an F distribution, for which χ² with fewer degrees of freedom stands in.

@@ -12,7 +12,7 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from .._backends import A, Backend
-from .._backends.generic import basis_if_wide, row_lengths, safe_divide, squared_magnitudes
+from .._backends.generic import has_few_rows, row_lengths, safe_divide, squared_magnitudes
 from .._core.options import Options
 from .._inputs.checks import DEFAULT_TOL
 from .._thresholds import ROUNDING_SLACK
@@ -77,8 +77,7 @@ def best_factor(backend: Backend[A], samples: Samples[A], Z: A, copies: A, optio
     w = samples.w if options.location else samples.w * (lengths > 0)
     w = safe_divide(backend, w, sum_rows(w))
     varying = Z.any(-2, keepdims=True).sum(-1, keepdims=True, dtype=w.dtype)
-    basis = basis_if_wide(backend, Z)
-    Z = Z if basis is None else backend.mm(Z, basis.conj()).astype(Z.dtype)
+    Z = backend.row_coordinates(Z) if has_few_rows(Z) else Z
 
     held_out = squared_magnitudes(Z).sum(-1, keepdims=True)
     for _ in range(_ROUNDS):

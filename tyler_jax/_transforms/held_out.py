@@ -75,6 +75,7 @@ def gaussian_scale(
     backend: Backend[A],
     samples: Samples[A],
     Z: A,
+    d: A,
     fit: ShrunkFit[A],
     Q: A,
     copies: A,
@@ -82,7 +83,8 @@ def gaussian_scale(
 ) -> A:
     """Return the s for which s²Q gives the held-out rows the median distance of normal data.
 
-    Z has the rows less the location, and may be overwritten. `copies` is as in `best_factor`.
+    Z has the rows less the location with 0 in any gaps, and may be overwritten. d has their squared
+    distances. `copies` is as in `best_factor`.
     """
     xp, W, reals, family = backend.xp, fit.W, reals_per_entry(Z), fit.family
     w = safe_divide(backend, samples.w, sum_rows(samples.w))
@@ -90,7 +92,7 @@ def gaussian_scale(
     counts = xp.minimum(samples.row_counts(), rank)
     if options.nan_policy == "marginalize" and samples.counted is not None:
         Z = backend.impute(Z, samples.counted, w, W)[0]
-    d = backend.squared_distances(Z, xp.zeros_like(Z[..., :1, :]), W, options.rank is None)
+        d = backend.squared_distances(Z, xp.zeros_like(Z[..., :1, :]), W, triangular=True)
     is_far, d = d == xp.inf, xp.where(d < xp.inf, d, 0)
     has_weight = (w > 0) & ~is_far & ((d > 0) | (not family.scale_free))
     k = reals * (xp.maximum(counts, 1) if options.nan_policy == "marginalize" else rank)

@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from .._backends import A, Backend
-from .._backends.generic import basis_if_wide, safe_divide
+from .._backends.generic import has_few_rows, safe_divide
 from .._backends.protocol import Stacked
 from .._core.options import Options
 from .._families import Family
@@ -29,18 +29,19 @@ FOLDS = 5  # Ten take twice as long, and are no better in simulation or on retur
 
 
 def cross_validated(
-    backend: Backend[A], samples: Samples[A], Z: A, pilot: ShrunkFit[A], options: Options
+    backend: Backend[A], samples: Samples[A], Z: A, d: A, pilot: ShrunkFit[A], options: Options
 ) -> Scatter[A]:
     """Return the shrunk estimate, at the family's own scale unless `"gaussian"` is asked for.
 
-    `pilot` is the first fit, and Z has the rows less its location.
+    `pilot` is the first fit, Z has the rows less its location with 0 in any gaps, and d their
+    squared distances.
     """
     xp, gaussian = backend.xp, options.normalize == "gaussian"
     w = safe_divide(backend, samples.w, sum_rows(samples.w))
     C: A | None = None  # The mean conditional covariance of the missing entries, if there are any.
     if options.nan_policy == "marginalize" and samples.counted is not None:
         Z, C = backend.impute(Z, samples.counted, w, pilot.W)
-    d = backend.squared_distances(Z, xp.zeros_like(Z[..., :1, :]), pilot.W, triangular=True)
+        d = backend.squared_distances(Z, xp.zeros_like(Z[..., :1, :]), pilot.W, triangular=True)
     d = backend.clip_above(d, xp.finfo(d.dtype).max)
     c = w * _row_weights(backend, samples, pilot.family, d, has_missing=C is not None)
     if pilot.target is not None:
@@ -49,7 +50,7 @@ def cross_validated(
         C = None if C is None else backend.mm(backend.mm(whitener, C), adjoint(whitener))
 
     # With fewer rows than columns, work in a basis of the rows' span.
-    basis = basis_if_wide(backend, Z) if C is None else None
+    basis = backend.row_basis(Z) if C is None and has_few_rows(Z) else None
     Z = Z if basis is None else backend.mm(Z, basis.conj())
     dropped = samples.X.shape[-1] - Z.shape[-1]
 

@@ -76,14 +76,15 @@ def solve_in_target_coordinates(
     )
     needs_distances = options.family.scale_free and centre_is_rounded
     holds_out = options.nonlinear or has_held_out_scale(options)
+    failed = has_failed(backend, result)
     if holds_out or needs_distances:
         Z -= mu
         Z = Z if counted is None else backend.assign_where(Z, ~counted, 0)
+        Z = backend.assign_where(Z, failed, 0) if holds_out and backend.may_be_true(failed) else Z
+        d = backend.squared_distances(Z, xp.zeros_like(mu), fitted.W, options.rank is None)
     sensitivity: A | float = float(centre_is_rounded)
     if needs_distances:
-        constant_Z, W = backend.stop_gradient(Z), backend.stop_gradient(fitted.W)
-        d = backend.squared_distances(constant_Z, xp.zeros_like(mu), W, options.rank is None)
-        sensitivity = rounding.mean_inverse_distance(backend, samples, d)
+        sensitivity = rounding.mean_inverse_distance(backend, samples, backend.stop_gradient(d))
         if options.location is not None and backend.may_be_true(d == 0):
             location = _snap_to_row(backend, samples, Z, location)
     location, scaled = location.astype(dtype), coordinates.undo_whitening(backend, fitted)
@@ -94,8 +95,7 @@ def solve_in_target_coordinates(
     if not holds_out:
         return Solution(result, coordinates, fitted, scaled, allowance)
 
-    failed, family = has_failed(backend, result), options.family
-    Z = backend.assign_where(Z, failed, 0) if backend.may_be_true(failed) else Z
+    family = options.family
     parameter = result.df if family.has_df else inputs.parameter
     if parameter is not None:  # Any valid value will do for a failed problem.
         parameter = xp.where(failed, 1 / 2, parameter[..., None, None])
@@ -104,12 +104,12 @@ def solve_in_target_coordinates(
         fitted.W, rho, family.with_parameter(parameter), coordinates.remaining_target
     )
     if not options.nonlinear:
-        size = held_out.gaussian_scale(backend, samples, Z, linear, fitted.Q, copies, options)
+        size = held_out.gaussian_scale(backend, samples, Z, d, linear, fitted.Q, copies, options)
         return Solution(result, coordinates, fitted, scaled, allowance, size)
     # Free the pilot's Q and Q⁻¹ before the estimate's are formed.
     result = dataclasses.replace(result, Q=result.whitener, Q_inv=result.whitener)
     del fitted, scaled
-    fitted = nonlinear.cross_validated(backend, samples, Z, linear, options)
+    fitted = nonlinear.cross_validated(backend, samples, Z, d, linear, options)
     return Solution(
         result, coordinates, fitted, coordinates.undo_whitening(backend, fitted), allowance
     )

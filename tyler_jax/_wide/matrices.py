@@ -13,6 +13,8 @@ from .._backends import A, Backend
 from .._backends.generic import row_lengths, safe_divide, squared_magnitudes
 from .._linalg.dense import adjoint, hermitian
 
+# Up to this p/n, operations of cost p³ on the whole matrix are quicker than the blocks.
+_MAX_UNBLOCKED_RATIO = 4
 # The whitener's error is estimated by this many power iterations from this many fixed vectors. The
 # margin covers what so few leave, on a flat spectrum.
 _POWER_STEPS, _PROBES, _ESTIMATE_MARGIN = 3, 4, 1.4
@@ -25,68 +27,81 @@ class Factors(NamedTuple, Generic[A]):
     """The columns of U, as rows."""
     W: A
     """The lower-triangular whitener."""
-    B: A
-    """The n x p matrix for which the inverse is I − BᴴB."""
+    B: A | None
+    """The n x p matrix for which the inverse is I − BᴴB, or None if WᴴW costs as little."""
 
 
 def factorize(backend: Backend[A], rows: A) -> Factors[A]:
     """Return the factors of I + Σ xᵢxᵢᴴ, for these rows."""
     xp, (n, p) = backend.xp, rows.shape
-    count = -(-p // backend.qr_append_rows(n))
-    size = -(-p // count)
+    if p <= _MAX_UNBLOCKED_RATIO * n:
+        return Factors(rows, backend.ridge_whitener(rows), None)
+    count, size = _blocks(backend, n, p)
     U = xp.pad(rows.T, [(0, count * size - p), (0, 0)]).reshape(count, size, n)
     columns = xp.arange(count * size, dtype=xp.int32)
 
     def add_block(carry: tuple[A, A], k: A) -> tuple[tuple[A, A], A]:
         own = k * size + columns[:size]
-        on_diagonal = (columns[:, None] == own).T
-        R, B, W = backend.qr_append(carry[0], U[k], carry[1], on_diagonal.astype(rows.dtype))
+        R, B, W = backend.qr_append(carry[0], U[k], carry[1], k * size)
         # Rotate the block's rows so that it is lower triangular, with a positive diagonal.
         square = W[:, own]
         rotation = backend.qr_rotation(square[::-1, ::-1])[::-1, ::-1].conj().T
         diagonal = (rotation * square.T).sum(1)
         W = backend.mm(rotation * (abs(diagonal) / diagonal)[:, None], W)
         W = backend.assign_where(W, columns > own[:, None], 0)
-        return (R, B), backend.assign_where(W, on_diagonal, abs(diagonal)[:, None])
+        return (R, B), backend.assign_where(W, columns == own[:, None], abs(diagonal)[:, None])
 
     start = xp.eye(n, dtype=rows.dtype), xp.zeros((count * size, n), rows.dtype).T
     (_, B), W = backend.scan(add_block, start, count)
     return Factors(rows, W.reshape(count * size, -1)[:p, :p], B[:, :p])
 
 
-def refine(backend: Backend[A], factors: Factors[A], bound: A) -> tuple[Factors[A], A]:
+def _blocks(backend: Backend[A], n: int, p: int) -> tuple[int, int]:
+    """Return the number and the size of the blocks that cover p rows."""
+    count = -(-p // backend.qr_append_rows(n))
+    return count, -(-p // count)
+
+
+def refine(
+    backend: Backend[A], factors: Factors[A], rows: A, lengths: A, bound: A
+) -> tuple[Factors[A], A, A]:
     """Correct the whitener once if its error ‖W (I + UUᴴ) Wᴴ − I‖₂ exceeds the bound.
 
-    Also return an estimate of the error that remains. The reflections leave a few times the error
-    of rounding W, which matters in 32 bits.
+    The reflections leave a few times the error of rounding W, which matters in 32 bits. U's columns
+    are `rows` times `lengths`.
+
+    Returns:
+        The factors, the whitened `rows`, and an estimate of the error that remains.
     """
-    xp, U = backend.xp, factors.rows.T
-    probes = np.random.default_rng(0).standard_normal((len(U), _PROBES)).astype(U.dtype)
+    xp = backend.xp
+    probes = np.random.default_rng(0).standard_normal((rows.shape[1], _PROBES)).astype(rows.dtype)
 
     def times_error(W: A, G: A, V: A) -> A:
         whitened = backend.mm(W, adjoint(backend.mm(adjoint(V), W)))
         return whitened + backend.mm(G, backend.mm(adjoint(G), V)) - V
 
     def measured(W: A, count: A) -> tuple[A, A, A, A]:
-        G = backend.mm(W, U)
+        Z = backend.mm(rows, W.T)
+        G = Z.T * lengths
 
         def power_step(V: A, _: A) -> tuple[A, A]:
             image = times_error(W, G, V * safe_divide(backend, 1, row_lengths(backend, V.T).T))
             return image, row_lengths(backend, image.T).max()
 
-        norms = backend.scan(power_step, xp.asarray(probes) + 0 * G[:1, :1], _POWER_STEPS)[1]
-        return W, G, _ESTIMATE_MARGIN * norms.max(), count + 1
+        norms = backend.scan(power_step, xp.asarray(probes), _POWER_STEPS)[1]
+        return W, Z, _ESTIMATE_MARGIN * norms.max(), count + 1
 
     def correct(carry: tuple[A, A, A, A]) -> tuple[A, A, A, A]:
         # Only the whitened rows G magnify errors, so the error is YGᴴ + GYᴴ for this Y.
-        W, G, _, count = carry
+        W, Z, _, count = carry
+        G = Z.T * lengths
         Y = times_error(W, G, G)
         Y -= backend.mm(G, backend.mm(adjoint(G), Y)) / 2
         return measured(W - cholesky_change(backend, G, Y, W), count)
 
     start = measured(factors.W, xp.zeros((), xp.int32))
-    W, _, error, _ = backend.while_loop(lambda c: (c[2] > bound) & (c[3] < 2), correct, start)
-    return factors._replace(W=W), error
+    W, Z, error, _ = backend.while_loop(lambda c: (c[2] > bound) & (c[3] < 2), correct, start)
+    return factors._replace(W=W), Z, error
 
 
 def cholesky_change(backend: Backend[A], X: A, Y: A, W: A) -> A:
@@ -96,8 +111,7 @@ def cholesky_change(backend: Backend[A], X: A, Y: A, W: A) -> A:
     Φ is formed only within blocks of rows, and earlier blocks enter through a running sum.
     """
     xp, (p, n) = backend.xp, X.shape
-    count = -(-p // backend.qr_append_rows(n))
-    size = -(-p // count)
+    count, size = _blocks(backend, n, p)
     X, Y, W = (
         xp.pad(a, [(0, count * size - p), (0, 0)]).reshape(count, size, -1) for a in (X, Y, W)
     )
@@ -121,17 +135,26 @@ def diagonals(backend: Backend[A], factors: Factors[A]) -> tuple[A, A]:
 
 
 def scatter_and_inverse(
-    backend: Backend[A], rows: A, B: A, diagonals: tuple[A, A], root: A, dtype: np.dtype
+    backend: Backend[A], factors: Factors[A], diagonals: tuple[A, A], root: A, dtype: np.dtype
 ) -> tuple[A, A]:
-    """Return Q = root² (I + UUᴴ) and its inverse, from the parts of `Factors` and `diagonals`."""
-    Q = backend.hermitian_gram(rows * root, 1, diagonals[0] * root * root, dtype)
-    return Q, backend.hermitian_gram(B.conj() / root, -1, diagonals[1] / root / root, dtype)
+    """Return Q = root² (I + UUᴴ) and its inverse. `factors.W` is read only if there is no B."""
+    Q = backend.hermitian_gram(factors.rows * root, 1, diagonals[0] * root * root, dtype)
+    inverse_root, sign = (factors.W, 1) if factors.B is None else (factors.B, -1)
+    diagonal = diagonals[1] / root / root
+    return Q, backend.hermitian_gram(inverse_root.conj() / root, sign, diagonal, dtype)
+
+
+def with_output_whitener(
+    backend: Backend[A], factors: Factors[A], root: A, dtype: np.dtype
+) -> tuple[Factors[A], A]:
+    """Return the whitener of root² (I + UUᴴ), and the factors less their own if that can be freed."""
+    W = backend.as_output(factors.W, 1 / root, dtype)
+    return factors if factors.B is None else factors._replace(W=W), W
 
 
 def dense_matrices(backend: Backend[A], rows: A, root: A, dtype: np.dtype) -> tuple[A, A, A]:
     """Return Q = root² (I + Σ xᵢxᵢᴴ), its inverse and its whitener, for a `root` of shape (1, 1)."""
     factors, root = factorize(backend, rows), root[0, 0]
-    B, both = factors.B, diagonals(backend, factors)
-    W = backend.as_output(factors.W, 1 / root, dtype)
-    del factors
-    return *scatter_and_inverse(backend, rows, B, both, root, dtype), W
+    both = diagonals(backend, factors)
+    factors, W = with_output_whitener(backend, factors, root, dtype)
+    return *scatter_and_inverse(backend, factors, both, root, dtype), W

@@ -26,7 +26,7 @@ def spatial_median(
     origin = X[((sizes == lower_median(backend, sizes, w > 0)) & (w > 0)).argmax()]
     offsets = xp.where(w[:, None] > 0, X - origin, 0)
     lengths = row_lengths(backend, offsets)
-    Y = backend.qr_triangle((offsets * safe_divide(backend, 1, lengths)).T).T * lengths
+    Y = backend.row_coordinates(offsets * safe_divide(backend, 1, lengths)) * lengths
     # Equal rows must keep equal coordinates, for the median to be able to end on them.
     first = equal_row_labels(backend, offsets)[:, 0]
     Y = xp.where((offsets[first] == offsets).all(1, keepdims=True), Y[first], Y)

@@ -117,7 +117,7 @@ def _whiten(backend: Backend[A], problem: WideProblem[A], iterate: Iterate[A]) -
     """Return the rows whitened by the iterate, and log det Q over all p dimensions."""
     xp, alpha = backend.xp, iterate.alpha
     W = backend.ridge_whitener(iterate.rows * (xp.sqrt(iterate.b) / xp.sqrt(alpha))[:, None])
-    log_det = problem.p * xp.log(alpha) - 2 * xp.log(abs(W.diagonal())).sum()
+    log_det = problem.p * xp.log(alpha) - 2 * xp.log(W.diagonal().real).sum()
     return backend.mm(iterate.rows, W.T) / xp.sqrt(alpha), log_det
 
 

@@ -57,7 +57,7 @@ def solve_single(
         offsets = xp.where(valid, offsets, 0)
         s = row_factors(backend, options, offsets)
         rows = offsets * s[:, None]
-        problem = build_problem(backend, options, inputs, backend.qr_triangle(rows.T).T, s, weights)
+        problem = build_problem(backend, options, inputs, backend.row_coordinates(rows), s, weights)
 
         start, valid_start = _start(backend, problem, rows, inputs.init)
         needs_rows = options.family.scale_free or options.target_given
@@ -217,9 +217,11 @@ def _certified_matrices(
     The residual comes from the rows as the dense whitener transforms them.
     """
     xp, root, real = backend.xp, backend.xp.sqrt(iterate.alpha), backend.xp.finfo(dtype).dtype
-    factors = matrices.factorize(backend, iterate.rows * (xp.sqrt(iterate.b) / root)[:, None])
-    factors, error = matrices.refine(backend, factors, _REFINEMENT_THRESHOLD * tol)
-    Z = backend.mm(iterate.rows, factors.W.T) / root
+    lengths = xp.sqrt(iterate.b) / root
+    factors = matrices.factorize(backend, iterate.rows * lengths[:, None])
+    bound = _REFINEMENT_THRESHOLD * tol
+    factors, Z, error = matrices.refine(backend, factors, iterate.rows, lengths, bound)
+    Z /= root
     d, diagonals = squared_magnitudes(Z).sum(1), matrices.diagonals(backend, factors)
     log_det = 2 * xp.log(root / factors.W.diagonal().real).sum()
     f = equations.objective(backend, problem, unknowns.df, iterate, d, log_det)
@@ -233,9 +235,8 @@ def _certified_matrices(
         sensitivity = inverse_distances.sum() if options.family.scale_free else 1
         residual += xp.finfo(real).eps * whitened * sensitivity / 2
 
-    rows, B, W = factors.rows, factors.B, backend.as_output(factors.W, size / root, dtype)
-    del factors  # This frees a p x p matrix before two more are formed.
-    Q, Q_inv = matrices.scatter_and_inverse(backend, rows, B, diagonals, root / size, dtype)
+    factors, W = matrices.with_output_whitener(backend, factors, root / size, dtype)
+    Q, Q_inv = matrices.scatter_and_inverse(backend, factors, diagonals, root / size, dtype)
     fields = {
         "Q": Q,
         "Q_inv": Q_inv,
