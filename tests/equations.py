@@ -20,7 +20,9 @@ def true_residual(result, X, family=None, weights=None, location=None, target=No
     extended = np.clongdouble if m == 2 else np.longdouble
     W = np.asarray(result.whitener).astype(extended)
     W = W[W.any(1)]
-    if isinstance(target, str):
+    if isinstance(target, str) and target == "identity":
+        target = np.eye(X.shape[1])
+    elif isinstance(target, str):
         target = np.diag(reference_transforms.column_scales(X, weights, location) ** 2)
     K = W @ W.conj().T if target is None else W @ np.asarray(target).astype(extended) @ W.conj().T
     p, tyler = len(W), not isinstance(family, tj.StudentT | tj.Huber)
