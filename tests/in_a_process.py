@@ -148,7 +148,7 @@ def test_a_failed_allocation_is_a_memory_error(two_threads):
     resource.setrlimit(resource.RLIMIT_AS, (1024 * kilobytes("VmSize") + 260 * 10**6, limits[1]))
     try:
         with pytest.raises(MemoryError, match="tyler_jax ran out"):
-            tj.solve(X, shrinkage=0.5)
+            tj.solve(X, "anderson", shrinkage=0.5)
     finally:
         resource.setrlimit(resource.RLIMIT_AS, limits)
 

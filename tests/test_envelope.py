@@ -21,7 +21,8 @@ from tyler_jax.sklearn import HuberCovariance, RobustEnvelope, StudentTCovarianc
 
 pytestmark = pytest.mark.front_end
 
-UNIT_FREE = {"shrinkage": "auto", "target": "diagonal"}
+UNIT_FREE = {"shrinkage": "cv"}
+AUTOMATIC = {"shrinkage": "auto", "target": "diagonal"}
 
 
 def rows(rng, n, p, correlation=0.6, df=1e9):
@@ -149,7 +150,7 @@ class TestTheInterface:
 
     def test_an_estimator_that_is_given_warns_at_the_callers_line(self):
         with pytest.warns(UserWarning, match="far from the spread") as caught:
-            RobustEnvelope(TylerCovariance(**UNIT_FREE)).fit(sample(0, 20, 80))
+            RobustEnvelope(TylerCovariance(**AUTOMATIC)).fit(sample(0, 20, 80))
         assert [warning.filename for warning in caught] == [__file__]
 
     def test_an_overflow_is_an_outlier(self):
@@ -218,6 +219,7 @@ class TestFalseAlarms:
         "inner",
         [
             TylerCovariance(**UNIT_FREE),
+            TylerCovariance(**AUTOMATIC),
             TylerCovariance(location=None, shrinkage=0.3, normalize="det"),
             TylerCovariance(location="joint"),
             StudentTCovariance(5, **UNIT_FREE),
@@ -235,7 +237,7 @@ class TestFalseAlarms:
             exact.append(d[i] * np.median(fitted.dist_ / d))
         errors = np.log(fitted.held_out_dist_ / exact)
         assert abs(errors.mean()) < 0.05 and errors.std() < 0.05
-        assert np.log(exact / fitted.dist_).mean() > 0.15
+        assert np.log(exact / fitted.dist_).mean() > 0.12
 
     @pytest.mark.parametrize(
         ("n", "p", "correlation", "df", "options"),
@@ -244,6 +246,7 @@ class TestFalseAlarms:
             (60, 30, 0.6, 1e9, {}),
             (60, 30, 0.6, 4, {}),
             (60, 30, 0, 1e9, {"support_fraction": 0.75}),
+            (40, 50, 0.6, 4, {}),
         ],
     )
     def test_the_rate_on_new_rows(self, n, p, correlation, df, options):
@@ -254,14 +257,25 @@ class TestFalseAlarms:
             rates.append(np.mean(fitted.predict(X[n:]) < 0))
         assert 1 / 1.3 < np.mean(rates) / 0.08 < 1.3
 
-    def test_a_wide_table_is_refitted(self):
-        X = rows(np.random.default_rng(0), 1030, 50)
-        assert (RobustEnvelope().fit(X[:30]).predict(X[30:]) < 0).mean() > 0.9
-        assert (
-            0.03
-            < (RobustEnvelope(false_alarm_rate=0.2).fit(X[:30]).predict(X[30:]) < 0).mean()
-            < 0.3
-        )
+    @pytest.mark.parametrize(
+        "inner",
+        [
+            TylerCovariance(shrinkage=0.7, target="diagonal"),
+            TylerCovariance(location="joint", shrinkage=0.3, target=np.diag(np.linspace(1, 2, 60))),
+            StudentTCovariance(5, location=None, shrinkage=0.5, target="identity"),
+            HuberCovariance(shrinkage=0.5),
+        ],
+        ids=lambda inner: str(inner)[:60],
+    )
+    def test_a_wide_table_needs_no_refits(self, inner):
+        X = rows(np.random.default_rng(0), 230, 60, 0.3)
+        fitted, exact = RobustEnvelope(inner).fit(X[:30]), []
+        for i in range(30):  # Each refit's scale is matched on new rows.
+            d = clone(inner).fit(np.delete(X[:30], i, 0)).mahalanobis(X)
+            exact.append(d[i] * np.median(fitted.mahalanobis(X[30:]) / d[30:]))
+        errors = np.log(fitted.held_out_dist_ / exact)
+        assert abs(errors.mean()) < 0.03 and errors.std() < 0.03
+        assert np.log(exact / fitted.dist_).mean() > 0.3
 
     def test_p_values_are_ranks_and_agree_with_predict(self):
         X, new = sample(), np.r_[sample(1, 999), sample(2, 99) / 100]

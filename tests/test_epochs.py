@@ -99,7 +99,7 @@ def test_an_average_reference_in_32_bits(complex_):
 def test_short_epochs_heavy_tails_and_wrong_shapes():
     with pytest.warns(UserWarning, match=r"is used\. X is \(epochs, channels, times\)"):
         short = Covariances().transform(epochs(times=3))
-    assert_close(short, Covariances(TylerCovariance(shrinkage="auto")).transform(epochs(times=3)))
+    assert_close(short, Covariances(TylerCovariance(shrinkage="cv")).transform(epochs(times=3)))
     with pytest.warns(UserWarning, match=r"^Epoch 0 \(3 of 3.*Fix df above 2"):
         Q = Covariances(StudentTCovariance(1)).transform(epochs(complex_=True))
     scaled = tj.solve(

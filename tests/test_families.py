@@ -169,7 +169,7 @@ def test_too_many_rows_in_a_subspace_have_no_estimator(family):
     in_a_plane[:56, 0] = in_a_plane[:56, 1]
     at_a_point[:40] = 0.7
     for X, location in ((in_a_plane, None), (at_a_point, "joint")):
-        with pytest.raises(tj.NoSolutionError, match=r'one subspace.*target="diagonal"'):
+        with pytest.raises(tj.NoSolutionError, match=r'one subspace.*shrinkage="cv"'):
             tj.solve(X, family=family, location=location)
         fit = tj.solve(X, family=family, location=location, shrinkage="auto", target="diagonal")
         assert fit.converged

@@ -276,10 +276,7 @@ def test_omitted_rows_are_counted_where_they_cause_a_failure():
             tj.solve(X, nan_policy="omit")
         assert "transposed" not in str(error.value) and "is zero" not in str(error.value)
         assert tj.solve(X, **MARGINALIZE).converged
-    with (
-        pytest.warns(UserWarning, match="far from the spread"),
-        pytest.warns(UserWarning, match='396 of the 400.*"marginalize".*set shrinkage'),
-    ):
+    with pytest.warns(UserWarning, match='396 of the 400.*"marginalize".*set shrinkage'):
         TylerCovariance(nan_policy="omit").fit(mostly_incomplete(4))
     with pytest.raises(tj.NoSolutionError, match=r'400 of the 400.*"marginalize"\.'):
         TylerCovariance(nan_policy="omit").fit(mostly_incomplete(0))

@@ -68,9 +68,7 @@ def test_every_keyword_that_a_message_offers_is_a_remedy(X, options, count):
     with pytest.raises(ValueError) as caught:
         tj.solve(X, **options)
     advice = re.split(r"[.:] (?=[A-Z])", str(caught.value), maxsplit=1)[1]
-    remedies = re.findall(
-        r'\b\w+=(?:"\w+"(?:, target="\w+")?|0\.\d+|np\.isfinite\S+ \S+\(axis=-1\))', advice
-    )
+    remedies = re.findall(r'\b\w+=(?:"\w+"|0\.\d+|np\.isfinite\S+ \S+\(axis=-1\))', advice)
     assert len(remedies) == count
     for remedy in remedies:
         assert tj.solve(X, **options | eval(f"dict({remedy})")).converged
@@ -134,7 +132,7 @@ ERRORS = [
     ('or "auto"', X, {"family": tj.StudentT(0)}, X, {"family": tj.StudentT("auto")}),
     ('or "auto"', X, {"rank": 5}, X, {"rank": "auto"}),
     ("Leave rank out", X, {"shrinkage": "nonlinear", "rank": 2}, X, {"shrinkage": "nonlinear"}),
-    ('or be "auto"', X, {"shrinkage": 2}, X, {"shrinkage": "auto"}),
+    ('or be "cv"', X, {"shrinkage": 2}, X, {"shrinkage": "cv"}),
 ]
 
 
@@ -177,11 +175,11 @@ WARNINGS = [
     ),
     ("pass float64", X.astype("f4"), {"tol": 1e-8}, X, {"tol": 1e-8}),
     (
-        'shrinkage="auto"',
+        'shrinkage="cv"',
         overwritten(np.s_[:15], value=1),
         {"variant": "fpi"},
         overwritten(np.s_[:15], value=1),
-        {"variant": "fpi", "shrinkage": "auto"},
+        {"variant": "fpi", "shrinkage": "cv"},
     ),
 ]
 
@@ -227,12 +225,13 @@ def test_the_estimators():
     uneven, heavy = X * [1, 1, 1, 1e4], tj.datasets.student_t(0, 300, 3, df=1)
     joint, shrunk = TylerCovariance(location="joint"), TylerCovariance(shrinkage=0.5)
     unit_free, wide = TylerCovariance(shrinkage="auto", target="diagonal"), sample(0, 20, 80)
+    cv = TylerCovariance(shrinkage="cv")
     for advice, estimator, data, better, better_data in [
         ("Drop such columns", TylerCovariance(), table, TylerCovariance(), table[:, 3:]),
         ('use location="joint"', TylerCovariance(location=X[0] + 99), X, joint, X),
         ("Standardise the columns", shrunk, uneven, shrunk, scale(uneven)),
         ('target="diagonal"', shrunk, uneven, unit_free, uneven),
-        ('set shrinkage="auto", target="diagonal"', TylerCovariance(), X[:4], unit_free, X[:4]),
+        ('set shrinkage="cv"', TylerCovariance(), X[:4], cv, X[:4]),
         (
             'normalize="variance"',
             unit_free,
@@ -240,13 +239,7 @@ def test_the_estimators():
             clone(unit_free).set_params(normalize="variance"),
             wide,
         ),
-        (
-            'use shrinkage="nonlinear"',
-            unit_free,
-            wide,
-            TylerCovariance(shrinkage="nonlinear"),
-            wide,
-        ),
+        ('use shrinkage="cv"', unit_free, wide, cv, wide),
         ("fix df above 2", StudentTCovariance(), heavy, StudentTCovariance(3), heavy),
     ]:
         with pytest.warns(UserWarning, match=advice):
@@ -271,7 +264,7 @@ def test_an_estimator_is_told_its_own_keywords():
 
 
 def test_the_detector():
-    unit_free = {"shrinkage": "auto", "target": "diagonal"}
+    unit_free = {"shrinkage": "cv"}
     rare, plane = np.c_[X, np.arange(N) == 0], X * [1, 1, 0, 1]
     plane[:10] = 1e3 + X[:10]
     low = TylerCovariance(rank=3, nan_policy="omit")
@@ -297,7 +290,7 @@ def test_the_detector():
             overwritten((0, 0)),
         ),
         (
-            r'rows that support_fraction keeps: .*shrinkage="auto"',
+            r'rows that support_fraction keeps: .*shrinkage="cv"',
             {"estimator": TylerCovariance(), "support_fraction": 0.7},
             plane,
             {"estimator": TylerCovariance(**unit_free)},
@@ -333,7 +326,7 @@ def test_no_message_offers_what_was_given_or_is_refused(X, options, given):
 
 
 def test_advice_says_what_else_must_change():
-    assert '"diagonal" (with variant "auto"' in message_of(repeated(), variant="gafw")
+    assert '"cv" (with variant "auto"' in message_of(repeated(), variant="gafw")
     for call in (tj.spatial_median, tj.solve(X).whiten):
         with pytest.raises(ValueError, match=r"np\.ma\.filled") as caught:
             call(np.ma.masked_greater(X, 2))

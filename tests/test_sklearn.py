@@ -105,10 +105,10 @@ def test_it_shrinks_unasked_only_for_too_few_rows_and_says_so():
 @pytest.mark.parametrize("kind", [StudentTCovariance, HuberCovariance])
 def test_the_fallback_keeps_the_size_of_daily_returns(kind):
     X = tj.datasets.student_t(0, 60, 100, df=6, correlation=0.5) * np.geomspace(0.005, 0.03, 100)
-    with pytest.warns(UserWarning, match='is used, with target="diagonal"'):
+    with pytest.warns(UserWarning, match='"cv" is used'):
         fitted = kind().fit(X)
     assert np.mean(np.sqrt(np.diag(fitted.covariance_)) / X.std(0)) == pytest.approx(1, abs=0.2)
-    assert_close(fitted.covariance_, kind(shrinkage="auto", target="diagonal").fit(X).covariance_)
+    assert_close(fitted.covariance_, kind(shrinkage="cv").fit(X).covariance_)
 
 
 def test_a_target_keeps_the_variances_that_the_identity_inflates():

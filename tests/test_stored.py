@@ -81,7 +81,9 @@ def test_format_3_estimators_equal_a_new_fit(format_3):
 def test_format_3_detectors_give_the_scores_that_they_gave(format_3):
     for detector, outputs in format_3["detectors"]:
         X = format_3["X" if detector.estimator is None else "gappy"]
-        for fit in (detector, clone(detector).fit(X)):
+        # The default estimator was a corrected result, so the refit names the one of that time.
+        again = clone(detector).set_params(estimator=clone(detector.estimator_))
+        for fit in (detector, again.fit(X)):
             for method, expected in outputs.items():
                 assert_close(getattr(fit, method)(X), expected)
 

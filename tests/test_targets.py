@@ -92,7 +92,7 @@ def test_automatic_shrinkage_has_a_real_and_a_complex_form(complex_):
 @given(
     st.lists(st.floats(-6, 6), min_size=P, max_size=P),
     st.sampled_from(FAMILIES[::2]),
-    st.sampled_from(["auto", "nonlinear"]),
+    st.sampled_from(["auto", "cv", "nonlinear"]),
     st.integers(0, 99),
 )
 def test_units_change_nothing_else(powers, family, shrinkage, seed):
@@ -124,7 +124,7 @@ def test_the_ends_of_the_range_and_the_identity():
         assert float(with_target.f) == pytest.approx(float(plain.f))
 
 
-@pytest.mark.parametrize("shrinkage", ["auto", "nonlinear"])
+@pytest.mark.parametrize("shrinkage", ["auto", "cv", "nonlinear"])
 def test_integer_weights_are_repeated_rows(shrinkage):
     options = {"location": "median", "shrinkage": shrinkage, "target": "diagonal"}
     X = np.where(WEIGHTS[:, None] > 0, sample(), np.nan)
@@ -133,13 +133,18 @@ def test_integer_weights_are_repeated_rows(shrinkage):
 
 
 @settings(max_examples=40)
-@given(st.integers(0, 10**6), st.sampled_from([6, N]), st.sampled_from(FAMILIES[::2]))
-def test_any_table_has_a_fit(seed, n, family):
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([6, N]),
+    st.sampled_from(FAMILIES[::2]),
+    st.sampled_from([DIAGONAL, {"shrinkage": "cv"}]),
+)
+def test_any_table_has_a_fit(seed, n, family, shrinkage):
     rng = np.random.default_rng(seed)
     x, rare = rng.standard_normal(n), rng.random(n) < 0.05
     kinds = [x, x, 2 * x, rare, rng.random(n) < 0.5, np.zeros(n), np.full(n, 1e5), np.rint(x)]
     X = np.c_[rng.lognormal(size=n), np.transpose(kinds)[:, rng.integers(len(kinds), size=P - 1)]]
-    result = tj.solve(X, family=family, location="median", normalize="gaussian", **DIAGONAL)
+    result = tj.solve(X, family=family, location="median", normalize="gaussian", **shrinkage)
     assert result.converged
     assert np.isfinite(result.mahalanobis(X)).all()
     for j in np.flatnonzero(np.ptp(X, axis=0) == 0):
@@ -197,7 +202,7 @@ def test_a_batch_has_a_target_for_each_member_and_keeps_failures_apart(monkeypat
 @pytest.mark.parametrize(
     ("options", "error"),
     [
-        ({"target": "identity"}, '"diagonal"'),
+        ({"target": "eye"}, '"diagonal", "identity"'),
         ({"target": np.eye(3)}, "target must have shape"),
         ({"target": np.ones((P, P))}, "target.*positive definite"),
         ({"target": np.triu(matrix())}, "target.*positive definite"),

@@ -30,7 +30,7 @@ def wide_from_any_width(monkeypatch):
 
 
 def light_tailed(seed=0, n=N, p=P, complex_=False):
-    """Return rows of similar lengths, for which the equations have only one solution."""
+    """Return rows of similar lengths, off the origin."""
     X = sample(seed, n, p, complex_)
     return X / np.linalg.norm(X, axis=1, keepdims=True) ** 0.7 + 1
 
@@ -61,6 +61,8 @@ def test_every_combination_gives_the_dense_solve():
         options = {"family": family, "location": location, "shrinkage": shrinkage, "target": target}
         options["weights"] = 2 * WEIGHTS if k % 5 < 2 else None
         assert assert_solves(X, **options).num_steps < 30
+        if (family, location, shrinkage) == (FAMILIES[2], "joint", "auto"):
+            continue  # On so few rows, these equations have several solutions.
         options["normalize"] = next(scales)
         assert_same_fit(tj.solve(X, **options), dense(X, **options))
 
@@ -100,7 +102,7 @@ def test_the_certificate_is_true(seed, n, extra, family, location, shrinkage, dt
 
 
 def loss_of(options):
-    """Return a function of the data, weights and factor that depends on every differentiable field."""
+    """Return a function of the data, weights and factor that reads each differentiable field."""
 
     def loss(X, weights, rho):
         result = tj.solve(X, weights=weights, **{"shrinkage": rho, "tol": 1e-11} | options)
@@ -126,7 +128,7 @@ def loss_of(options):
             {"family": tj.StudentT("auto"), "location": "median", "target": "identity"},
         ),
     ],
-    ids=["blocks", "on a row", "df"],
+    ids=["blocks", "joint", "df"],
 )
 def test_the_jax_program_and_its_gradient(shape, complex_, options):
     X, rng = sample(3, *shape, complex_), np.random.default_rng(0)

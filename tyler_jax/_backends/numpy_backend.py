@@ -169,7 +169,7 @@ def row_basis(Z: ndarray) -> ndarray:
 
 def row_coordinates(Z: ndarray) -> ndarray:
     if not _prefers_scipy(Z):
-        return np.linalg.qr(Z.mT, mode="r").mT
+        return np.asarray(np.linalg.qr(Z.mT, mode="r")).mT
     geqrt = linalg.get_lapack_funcs("geqrt", (Z,))
     return np.tril(geqrt(_PANEL_COLUMNS, Z.T)[0][: min(Z.shape)].T)
 

@@ -103,14 +103,14 @@ class Backend(Protocol[A]):
     def ridge_whitener(self, Y: A) -> A:
         """Return the lower-triangular W with W (I + Σ yᵢyᵢᴴ) Wᴴ = I, for the rows of one matrix.
 
-        Its error grows only with the root of that matrix's condition number, as in a QR factorisation.
+        Its error grows only with the root of the condition number, as in a QR factorisation.
         """
 
     def qr_append(self, R: A, rows: A, B: A, first: A) -> tuple[A, A, A]:
         """Append rows to the triangle R of a QR factorisation. B may be overwritten.
 
-        A unitary Ω takes [R; rows] to [R′; 0]. Return R′, and the two parts of Ω [B; E], where E has
-        the rows of the identity from `first` on. B must be 0 in those columns, and after them.
+        A unitary Ω takes [R; rows] to [R′; 0]. Return R′, and the two parts of Ω [B; E], where
+        E has the identity's rows from `first` on. B must be 0 in those columns, and after them.
         """
 
     def qr_append_rows(self, n: int) -> int:

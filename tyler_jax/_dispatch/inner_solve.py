@@ -38,7 +38,7 @@ class InnerSolve(NamedTuple):
 
 
 def has_wide_shape(n: object, p: int) -> bool:
-    """Tell whether a shrunk fit is best solved in the rows' span. In an export n may be symbolic."""
+    """Tell whether a shrunk fit is best solved in the rows' span. An exported n is symbolic."""
     return isinstance(n, int) and p > n and p >= _MIN_WIDE_COLUMNS
 
 
@@ -67,30 +67,22 @@ def _dense_in_kernel(
 def _wide_in_numpy(options: Options, inputs: Inputs[AnyArray], limits: Limits[AnyArray]) -> Result:
     """Solve one member after another in 64 bits, and round the results to the working precision."""
     batch, dtype, given = inputs.X.shape[:-2], working_dtype(inputs.X), inputs.map(np.asarray)
+    double = input_dtypes(np.dtype(widest(given.X)))
     stopping = Limits(np.asarray(limits.tol, float), np.asarray(limits.max_steps))
+    solve = functools.partial(wide.solve_single, numpy_backend, _median_in_kernel, options)
 
     def solve_member(index: tuple[int, ...]) -> Result:
-        member = member_at(given, index).map_with(
-            np.asarray, input_dtypes(np.dtype(widest(given.X)))
-        )
-        output = wide.solve_single(
-            numpy_backend, _median_in_kernel, options, member, stopping, dtype
-        )
-        return jax.tree.map(np.asarray, output.result)
+        member = member_at(given, index).map_with(np.asarray, double)
+        return jax.tree.map(np.asarray, solve(member, stopping, dtype).result)
 
     if not batch:
         return solve_member(())
-    shapes = layout.solve_shapes(options, batch, *inputs.X.shape[-2:], dtype)
-    results = jax.tree.map(
-        lambda a: new_array(a.shape, a.dtype),
-        layout.as_result({name: jax.ShapeDtypeStruct(*s) for name, s in shapes.items()}),
-    )
+    shapes = layout.solve_shapes(options, batch, inputs.X.shape, dtype)
+    types = layout.as_result({name: jax.ShapeDtypeStruct(*s) for name, s in shapes.items()})
+    results: Result = jax.tree.map(lambda a: new_array(a.shape, a.dtype), types)
     for index in np.ndindex(batch):
-        jax.tree.map(
-            lambda whole, part, index=index: whole.__setitem__(index, part),
-            results,
-            solve_member(index),
-        )
+        for whole, part in zip(*map(jax.tree.leaves, (results, solve_member(index))), strict=True):
+            whole[index] = part
     return results
 
 

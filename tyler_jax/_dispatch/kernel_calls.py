@@ -36,7 +36,7 @@ def solve_call(
     dtype: np.dtype,
 ) -> KernelCall:
     """Return the kernel's arguments for a solve whose results have this batch shape and type."""
-    n, p = inputs.X.shape[-2:]
+    p = inputs.X.shape[-1]
     solver_settings, solver_arrays = options.solver.kernel_arguments(p, dtype)
     settings = {
         "operation": "solve",
@@ -54,7 +54,7 @@ def solve_call(
         **solver_settings,
     }
     arrays = inputs._asdict() | limits._asdict() | solver_arrays
-    return settings, arrays, layout.solve_shapes(options, batch, n, p, dtype)
+    return settings, arrays, layout.solve_shapes(options, batch, inputs.X.shape, dtype)
 
 
 def median_call(

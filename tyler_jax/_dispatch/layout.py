@@ -15,9 +15,10 @@ _OUTSIDE_RESULT = SolveOutput._fields[1:]  # The outputs that only the derivativ
 
 
 def solve_shapes(
-    options: Options, batch: tuple[int, ...], n: int, p: int, dtype: np.dtype
+    options: Options, batch: tuple[int, ...], shape: tuple[int, ...], dtype: np.dtype
 ) -> Shapes:
-    """Return the shape and type of each output of a solve of n x p problems, by its name."""
+    """Return the shape and type of each output of a solve, by its name. X has this `shape`."""
+    n, p = shape[-2:]
     real, integer = jnp.finfo(dtype).dtype, np.dtype(np.int32)
     matrix, vector = ((*batch, p, p), dtype), ((*batch, p), dtype)
     out = dict.fromkeys(("Q", "Q_inv", "whitener"), matrix)

@@ -166,6 +166,7 @@ def advice_for(
         type(family).__name__,
         combinations.AUTOMATIC_SHRINKAGE if is_automatic else None,
         combinations.NONLINEAR if _is_string(shrinkage, "nonlinear") else None,
+        combinations.CROSS_VALIDATED if _is_string(shrinkage, "cv") else None,
         combinations.TARGET if has_target else None,
         combinations.MARGINALIZE if nan_policy == "marginalize" else None,
         None if rank is None else combinations.RANK,

@@ -110,7 +110,7 @@ def _solve_member(
 
 def _abstract_output(options: Options, arrays: Sequence[Array | ShapedArray]) -> SolveOutput:
     X = arrays[0]
-    shapes = layout.solve_shapes(options, primitive.batch_shape(arrays), *X.shape[-2:], X.dtype)
+    shapes = layout.solve_shapes(options, primitive.batch_shape(arrays), X.shape, X.dtype)
     return layout.as_solve_output({name: ShapedArray(*s) for name, s in shapes.items()})
 
 

@@ -157,7 +157,7 @@ class MEstimator(EmpiricalCovariance):
         """Warn if the fitted variances are far from the spread of the training data."""
         X, weights, advice = rows.inputs.X, rows.inputs.weights, self._advice()
         if self.shrinkage_ > 0:
-            advice = self._advice(self._fitted_target()).shrunk()
+            advice = self._advice("cv" if self.shrinkage is None else None).shrunk()
         variances = self._variances_to_check(X, weights)
         joint = isinstance(self.location, str) and self.location == "joint"
         fit = plausibility.FitSummary(variances, self.location_, self.shrinkage_ > 0, joint, advice)
@@ -190,21 +190,20 @@ class MEstimator(EmpiricalCovariance):
     def _labels(self) -> list[Hashable] | None:
         return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
 
-    def _advice(self, target: ShrinkageTarget = None) -> Advice:
-        """Return the wording of remedies for this estimator, with `target` in place of its own."""
-        target = self.target if target is None else target
+    def _advice(self, shrinkage: Shrinkage | None = None) -> Advice:
+        """Return the wording of remedies for this estimator, with any `shrinkage` for its own."""
         return advice_for(
             variant=self.variant,
             family=self._family(),
-            shrinkage=self.shrinkage,
-            target=target,
+            shrinkage=self.shrinkage if shrinkage is None else shrinkage,
+            target=self.target,
             nan_policy=self.nan_policy,
             rank=self.rank,
             estimator=True,
         )
 
     def _fitted_target(self) -> ShrinkageTarget:
-        """Return the target that the fit used. Without one, `"cv"` and `"nonlinear"` take their own."""
+        """Return the target that the fit used: `"cv"` and `"nonlinear"` have a default."""
         takes_own = self.shrinkage is None and self.shrinkage_ > 0
         takes_own |= isinstance(self.shrinkage, str) and self.shrinkage != "auto"
         return "diagonal" if self.target is None and takes_own else self.target

@@ -137,11 +137,14 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
     ) -> tuple[trimming.SubsetFit, np.ndarray]:
         """Return the trimmed fit, and a mask of the rows that its reweighting keeps.
 
-        The pilot fit that starts the trimming is the default estimator, which is shrunk. The user's
-        estimator may not exist, if a cluster puts too many rows in one subspace.
+        The pilot fit that starts the trimming is shrunk, by `"cv"` if the user's estimator is and
+        otherwise by `"auto"`. That estimator itself may not exist, if a cluster puts too many rows
+        in one subspace.
         """
         X, location, used = rows.inputs.X, rows.inputs.location, counts > 0
         pilot, centre = self._default_estimator(nan_policy=fit.nan_policy), None
+        if not (isinstance(fit.shrinkage, str) and fit.shrinkage == "cv"):
+            pilot.set_params(shrinkage="auto", target="diagonal")
         if not isinstance(location, str):
             centre = np.zeros(X.shape[1]) if location is None else np.asarray(location, float)
         inputs = Inputs(X, "median" if centre is None else centre, rows.inputs.weights)

@@ -63,10 +63,10 @@ class StandardizedData(NamedTuple):
     centred: bool
     """Whether the location is known to be 0, and so is not estimated."""
     p: int
-    """The number of the data's columns. Wide data has fewer in Z, which is in a basis of the rows."""
+    """The number of the data's columns. For wide data Z has fewer, in a basis of the rows."""
 
     def weighted_offsets(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean of the masked rows, and offsets whose outer products sum to their covariance."""
+        """Return some rows' mean, and offsets whose outer products sum to their covariance."""
         c = (self.w * rows / (self.w @ rows))[:, None]
         mean = np.zeros_like(self.Z[:1]) if self.centred else numpy_backend.column_sums(self.Z, c)
         return mean, (self.Z[rows] - mean) * np.sqrt(c[rows])

@@ -12,6 +12,7 @@ OWN_SOLVER = "a solver of your own"
 SHRINKAGE = "shrinkage"
 AUTOMATIC_SHRINKAGE = 'shrinkage="auto"'  # This name applies only if there is no target.
 NONLINEAR = 'shrinkage="nonlinear"'
+CROSS_VALIDATED = 'shrinkage="cv"'
 TARGET = "target"
 STUDENT_T = "StudentT"
 HUBER = "Huber"

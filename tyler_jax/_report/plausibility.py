@@ -55,7 +55,9 @@ def check_spread(
     """Warn if the fitted standard deviations are far from the spread of the columns."""
     if weights is not None:
         X, weights = X[weights > 0], weights[weights > 0]
-    text = _compare_with_range(X, fit, labels)
+    # A scale from held-out rows rightly exceeds the range of very few.
+    is_exempt = combinations.CROSS_VALIDATED in fit.advice.chosen and len(X) < _MIN_ROWS
+    text = None if is_exempt else _compare_with_range(X, fit, labels)
     if text is None and fit.shrunk:
         text = _compare_with_spread(X, weights, fit, labels)
     if text is not None:
@@ -136,8 +138,8 @@ def _likely_cause(fit: FitSummary) -> str:
             'pass target="diagonal".'
         )
     if fit.shrunk:
-        other = 'use shrinkage="nonlinear"'
-        if {combinations.NONLINEAR, combinations.RANK} & set(fit.advice.chosen):
+        other = 'use shrinkage="cv"'
+        if {combinations.NONLINEAR, combinations.CROSS_VALIDATED} & set(fit.advice.chosen):
             other = "drop columns that mostly take one value"
         return (
             "Few rows, repeated values or a target of another shape can do that. Use "

@@ -16,7 +16,7 @@ from .coordinates import diagonal
 from .samples import Samples, sum_rows
 
 # The most by which estimating the columns' scales is taken to lengthen a new row's distance.
-_MAX_SCALE_EFFECT = 4.0
+_MAX_SCALE_EFFECT = 2.0
 
 
 class ShrunkFit(NamedTuple, Generic[A]):
@@ -39,7 +39,7 @@ class Downdate(NamedTuple, Generic[A]):
     mean: A
     """The mean c of the rows with the weights b."""
     mean_coefficient: A
-    """The a for which Q⁻¹(x − ac) is the product of x − c with the inverse of the scatter about c."""
+    """The a with Q⁻¹(x − ac) = C⁻¹(x − c), where C is Q with its rows centred on c."""
 
 
 def downdate(

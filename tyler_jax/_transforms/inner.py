@@ -33,14 +33,14 @@ class Solution(NamedTuple, Generic[A]):
 
 
 def has_held_out_scale(options: Options) -> bool:
-    """Tell whether the `"gaussian"` scale comes from held-out rows, and so after the inner solve."""
+    """Tell whether the `"gaussian"` scale comes from held-out rows, after the inner solve."""
     return options.normalize == "gaussian" and (options.nonlinear or options.cross_validated)
 
 
 def inner_options(options: Options, rounded_before_centring: bool = False) -> Options:
     """Return the options of the inner solve, which knows no target and no nonlinear step.
 
-    It sets the plain `"gaussian"` scale, which is the same in any coordinates. The others come later.
+    It sets the plain `"gaussian"` scale, which no coordinates change. The others come later.
     """
     normalize: Normalize | None = "trace" if options.family.scale_free else None
     if options.normalize == "gaussian" and not has_held_out_scale(options):

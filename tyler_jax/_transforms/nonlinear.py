@@ -168,7 +168,7 @@ def _average_null_space(backend: Backend[A], values: A, nullity: A) -> A:
 def _isotonic_regression(backend: Backend[A], values: A, tied: int) -> A:
     """Return the nearest nondecreasing sequence: max over j ≤ i of min over k ≥ i of mean(j..k).
 
-    The first `tied` values are known to be equal. They are pooled, so the cost does not grow with them.
+    The first `tied` values are known to be equal, and are pooled to save time and memory.
     """
     xp, skipped = backend.xp, max(tied - 1, 0)
     values = values[..., skipped:]
@@ -178,7 +178,7 @@ def _isotonic_regression(backend: Backend[A], values: A, tied: int) -> A:
     sums = xp.where(counts > 0, values[..., None], 0).sum(-2)  # `cumsum` exports 64-bit integers.
     means = (sums[..., None, :] - (sums - values)[..., None]) / xp.maximum(counts, 1)
     least = -backend.cummax(-means[..., ::-1], -1)[..., ::-1]
-    monotone = xp.where(counts > 0, least, -xp.inf).max(-2)
+    monotone: A = xp.where(counts > 0, least, -xp.inf).max(-2)
     first = xp.broadcast_to(monotone[..., :1], (*monotone.shape[:-1], skipped))
     return xp.concatenate([first, monotone], -1)
 

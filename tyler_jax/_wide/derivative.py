@@ -72,7 +72,7 @@ def _finite_solution(
     A failed solve gets finite stand-ins, as its NaN would reach the gradient of a whole batch.
     They keep their dependence on the inputs, so that a loss that uses them gets NaN.
     """
-    result, size = output.result, output.scale_factor
+    result, size, (n, p) = output.result, output.scale_factor, inputs.X.shape
     failed = result.status >= Status.NO_SOLUTION.value
 
     def unless_failed(a: Array | None, stand_in: Array | float) -> Array | None:
@@ -82,7 +82,7 @@ def _finite_solution(
         return jnp.where(failed, finite - lax.stop_gradient(finite) + stand_in, a)
 
     inputs = inputs._replace(
-        X=jnp.asarray(unless_failed(inputs.X, jnp.eye(*inputs.X.shape, dtype=inputs.X.dtype))),
+        X=jnp.asarray(unless_failed(inputs.X, jnp.eye(n, p, dtype=inputs.X.dtype))),
         location=unless_failed(inputs.location, -1),
         weights=unless_failed(inputs.weights, 1),
         shrinkage=unless_failed(inputs.shrinkage, 0.5),

@@ -103,9 +103,9 @@ def _coefficients(
         return rho / divisor, (1 - rho) / divisor
     if not problem.spec.target_given:
         return rho, 1 - rho
-    divisor = (wu * problem.s * problem.s).sum() if family.is_likelihood else 1
-    target_scale = backend.xp.maximum(mean_variance / divisor, shared.MIN_TARGET_SCALE)
-    return rho * target_scale, (1 - rho) / divisor
+    mean_u = (wu * problem.s * problem.s).sum() if family.is_likelihood else 1
+    target_scale = backend.xp.maximum(mean_variance / mean_u, shared.MIN_TARGET_SCALE)
+    return rho * target_scale, (1 - rho) / mean_u
 
 
 def family_terms(backend: Backend[A], problem: WideProblem[A], df: A | None, d: A) -> Terms[A]:
@@ -167,7 +167,7 @@ def scalar_equation(backend: Backend[A], problem: WideProblem[A], unknowns: Unkn
 
 
 def scalar_is_free(problem: WideProblem[A], unknowns: Unknowns[A], equation: A) -> A | bool:
-    """Tell whether `scalar_equation` must hold, as there is such an unknown and no bound stops it."""
+    """Tell whether `scalar_equation` must hold: its unknown exists, and no bound stops it."""
     if unknowns.df is not None:
         at_top = (unknowns.df >= shared.MAX_DF) & (equation > 0)
         return ~(at_top | ((unknowns.df <= least_df(problem)) & (equation < 0)))

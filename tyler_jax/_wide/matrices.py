@@ -144,17 +144,21 @@ def scatter_and_inverse(
     return Q, backend.hermitian_gram(inverse_root.conj() / root, sign, diagonal, dtype)
 
 
-def with_output_whitener(
+def output_whitener(
     backend: Backend[A], factors: Factors[A], root: A, dtype: np.dtype
 ) -> tuple[Factors[A], A]:
-    """Return the whitener of root² (I + UUᴴ), and the factors less their own if that can be freed."""
+    """Return the whitener of root² (I + UUᴴ), after factors that are to replace the given ones.
+
+    Those drop the unscaled whitener if it is no longer needed, which frees a p x p matrix.
+    """
     W = backend.as_output(factors.W, 1 / root, dtype)
     return factors if factors.B is None else factors._replace(W=W), W
 
 
 def dense_matrices(backend: Backend[A], rows: A, root: A, dtype: np.dtype) -> tuple[A, A, A]:
-    """Return Q = root² (I + Σ xᵢxᵢᴴ), its inverse and its whitener, for a `root` of shape (1, 1)."""
-    factors, root = factorize(backend, rows), root[0, 0]
-    both = diagonals(backend, factors)
-    factors, W = with_output_whitener(backend, factors, root, dtype)
-    return *scatter_and_inverse(backend, factors, both, root, dtype), W
+    """Return Q = root² (I + Σ xᵢxᵢᴴ), its inverse and its whitener. `root` is a 1 x 1 matrix."""
+    factors: Factors[A] = factorize(backend, rows)
+    both: tuple[A, A] = diagonals(backend, factors)
+    factors, W = output_whitener(backend, factors, root[0, 0], dtype)
+    Q, Q_inv = scatter_and_inverse(backend, factors, both, root[0, 0], dtype)
+    return Q, Q_inv, W

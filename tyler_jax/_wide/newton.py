@@ -229,7 +229,7 @@ def _move_scalar(
 
 
 def _adapt_to_turn(backend: Backend[A], run: Run[A], move: A) -> Run[A]:
-    """Shorten and damp the moves if a long one turns back, and lengthen a clipped one that goes on."""
+    """Shorten and damp the moves if a long one turns back. Lengthen a clipped one that goes on."""
     xp, last = backend.xp, abs(run.move).max()
     clipped = xp.clip(move, -last, last)
     norms = xp.sqrt((clipped**2).sum() * (run.move**2).sum())

@@ -119,7 +119,8 @@ def solve_single(
             "history": History(*run.history.astype(real)) if options.history_length else None,
             "df": df.astype(real) if df is not None and options.family.has_df else None,
         }
-        result = Result(**{k: backend.nan_if(failed, a) for k, a in fields.items()}, **others)
+        others |= {name: backend.nan_if(failed, a) for name, a in fields.items()}
+        result = Result(**others)
         fraction = unknowns.coincident_fraction
         outputs: tuple[Any, ...] = (
             size,
@@ -235,7 +236,7 @@ def _certified_matrices(
         sensitivity = inverse_distances.sum() if options.family.scale_free else 1
         residual += xp.finfo(real).eps * whitened * sensitivity / 2
 
-    factors, W = matrices.with_output_whitener(backend, factors, root / size, dtype)
+    factors, W = matrices.output_whitener(backend, factors, root / size, dtype)
     Q, Q_inv = matrices.scatter_and_inverse(backend, factors, diagonals, root / size, dtype)
     fields = {
         "Q": Q,
