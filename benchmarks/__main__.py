@@ -23,8 +23,12 @@ from . import (
     scaling,
     speed,
     training,
+    wide,
 )
 from .workloads import QUICK, TABLE
+
+_WIDE_FITS = [(250, 500, 9), (250, 3000, 3), (2500, 5000, 1)]  # n, p and the number of rounds.
+_WIDE_SOLVES = [(50, 1000, True), (250, 500, True), (250, 3000, False), (2500, 5000, False)]
 
 
 def _cold(name: str, rounds: int) -> dict[str, Any]:
@@ -70,6 +74,10 @@ def parts(quick: bool) -> dict[str, Callable[[], Any]]:
         "families": lambda: options.families(*sized((10_000, 40), (300, 4)), rounds),
         "gaps": lambda: options.missing_entries(*sized((5000, 100), (300, 4)), rounds),
         "shrinkage": lambda: [options.shrinkage(shape, 3 * rounds) for shape in shrunk],
+        "wide_fits": lambda: [wide.estimators(*s) for s in sized(_WIDE_FITS, [(10, 100, 1)])],
+        "wide_solves": lambda: [
+            wide.solves(*s, rounds) for s in sized(_WIDE_SOLVES, [(10, 100, True)])
+        ],
         "regimes": lambda: regimes.compare(*sized((4000, 400), (200, 20)), 1),
         "memory": lambda: [_memory(*shape) for shape in in_memory],
         "program_memory": lambda: [

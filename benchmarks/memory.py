@@ -1,6 +1,6 @@
-"""Print the bytes that a solve outside `jit` adds to the peak memory of this process.
+"""Print the bytes that a solve outside `jit`, or a fit, adds to the peak memory of this process.
 
-The arguments are a key of `FORMS`, n and p. It needs Linux.
+The arguments are a key of `FORMS` or of `wide.ESTIMATORS`, n and p. It needs Linux.
 """
 
 import json
@@ -13,10 +13,13 @@ import numpy as np
 
 import tyler_jax as tj
 
+from .wide import ESTIMATORS
+
 FORMS = {
     "plain": {"normalize": "gaussian"},
     "diagonal": {"shrinkage": "auto", "target": "diagonal", "normalize": "gaussian"},
-    "nonlinear": {"shrinkage": "nonlinear", "normalize": "variance"},
+    "cv": {"shrinkage": "cv", "normalize": "gaussian"},
+    "nonlinear, variance": {"shrinkage": "nonlinear", "normalize": "variance"},
 }
 
 
@@ -32,5 +35,8 @@ if __name__ == "__main__":
     X = np.random.default_rng(0).standard_normal(tuple(map(int, sys.argv[2:])))
     pathlib.Path("/proc/self/clear_refs").write_text("5")
     before = peak()
-    tj.solve(X, location="median", **FORMS[sys.argv[1]])
+    if sys.argv[1] in FORMS:
+        tj.solve(X, location="median", **FORMS[sys.argv[1]])
+    else:
+        ESTIMATORS[sys.argv[1]].fit(X)
     print(json.dumps(peak() - before))

@@ -86,14 +86,14 @@ def families(n: int, p: int, rounds: int) -> list[dict[str, Any]]:
 
 
 def shrinkage(shape: tuple[int, ...], rounds: int) -> dict[str, Any]:
-    """Time the forms of shrinkage, and the eigendecomposition that any spectral method needs."""
+    """Time the forms of shrinkage."""
     X = tj.datasets.student_t(0, math.prod(shape[:-1]), shape[-1], df=_DF).reshape(shape)
     fit = functools.partial(tj.solve, X, location="median", shrinkage="auto")
     calls = {
         "identity": fit,
         "diagonal": functools.partial(fit, target="diagonal"),
+        "cv": functools.partial(fit, shrinkage="cv"),
         "nonlinear": functools.partial(fit, shrinkage="nonlinear"),
-        "eigh": functools.partial(np.linalg.eigh, np.asarray(fit().Q)),
     }
     return {"shape": " × ".join(f"{k:,}" for k in shape), **measure.time_interleaved(calls, rounds)}
 

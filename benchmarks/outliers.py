@@ -9,7 +9,7 @@ import numpy as np
 from pyriemann import estimation
 from scipy import stats
 from sklearn import datasets
-from sklearn.covariance import EllipticEnvelope, EmpiricalCovariance, MinCovDet
+from sklearn.covariance import EllipticEnvelope, EmpiricalCovariance, LedoitWolf, MinCovDet
 from sklearn.ensemble import IsolationForest
 from sklearn.metrics import roc_auc_score
 from statsmodels.robust.covariance import CovDetMCD
@@ -134,7 +134,7 @@ def alarms(shapes: tuple[tuple[int, int], ...], rows: int) -> Table:
         roots, rates = np.linalg.cholesky(covariances), (0.05, 0.01) if n >= 99 else (0.1, 0.05)
         for tails, df in (("normal", 1e9), ("t(4)", 4)):
             rng, found = np.random.default_rng([n, p]), []
-            for k in range(max(1, rows // n // (1 if n >= 2 * p else 20))):
+            for k in range(max(1, rows // n // (1 if n >= 2 * p else 4))):
                 X = rng.standard_normal((n + 1000, p)) @ roots[k % 3].T
                 X /= np.sqrt(rng.chisquare(df, (len(X), 1)) / df)
                 fits = [
@@ -148,6 +148,33 @@ def alarms(shapes: tuple[tuple[int, int], ...], rows: int) -> Table:
             case = f"{n} × {p}, {tails}, {rates[0]:.0%} and {rates[1]:.0%}"
             table.append({"case": case} | dict(zip(names, np.mean(found, 0), strict=True)))
     return table
+
+
+def broken_correlations(draws: int) -> Table:
+    """Return how often detectors find rows that are usual in each column, but not as a whole.
+
+    Both tables have three factors. In the wide one, the outlier lacks them and must be ranked first.
+    In the tall one the noise is 0.01, and one column of new rows is off by 0.15.
+    """
+    detectors = {
+        "default": RobustEnvelope(),
+        "auto": RobustEnvelope(TylerCovariance(shrinkage="auto", target="diagonal")),
+        "LedoitWolf": LedoitWolf(),
+        "EllipticEnvelope": EllipticEnvelope(random_state=0),
+    }
+    first, caught = ({name: 0.0 for name in detectors} for _ in range(2))
+    for seed in range(draws):
+        rng = np.random.default_rng(seed)
+        wide = rng.normal(size=(24, 3)) @ rng.normal(size=(3, 300)) + rng.normal(size=(24, 300))
+        wide[0] = 2 * rng.normal(size=300)
+        tall = rng.normal(size=(2100, 3)) @ rng.normal(size=(3, 10))
+        train, clean, faulty = np.split(tall + rng.normal(0, 0.01, tall.shape), [100, 1100])
+        faulty[:, seed % 10] += 0.15
+        for name, detector in detectors.items():
+            first[name] += (detector.fit(wide).mahalanobis(wide).argmax() == 0) / draws
+            threshold = np.quantile(detector.fit(train).mahalanobis(clean), 0.99)
+            caught[name] += (detector.mahalanobis(faulty) > threshold).mean() / draws
+    return [{"case": "24 × 300, ranked first"} | first, {"case": "100 × 10, caught"} | caught]
 
 
 def epochs(shapes: tuple[tuple[int, int, int], ...], rounds: int) -> Table:
@@ -174,13 +201,14 @@ def epochs(shapes: tuple[tuple[int, int, int], ...], rounds: int) -> Table:
 def parts(quick: bool) -> dict[str, Callable[[], dict[str, Table]]]:
     """Return a function for each part of the benchmark, under its key in the saved results."""
     design = (100, (4,), (0.1,)) if quick else (1000, (10, 30, 50), (0.05, 0.1, 0.2))
-    shapes = (20, 10), (100, 50), (250, 50), (400, 200), (1000, 10), (30, 50)
+    shapes = (20, 10), (100, 50), (250, 50), (400, 200), (1000, 10), (30, 50), (100, 500)
     sizes = (200, 16, 250), (100, 64, 500)
     return {
         "tables": lambda: tables(1, np.s_[:1]) if quick else tables(5, np.s_[:]),
         "distant": lambda: clusters(*design, 3, 1 if quick else 3),
         "nearer": lambda: clusters(*design, 1.5, 1 if quick else 3),
         "alarms": lambda: {"ratio": alarms(shapes[:1], 40) if quick else alarms(shapes, 24_000)},
+        "correlations": lambda: {"share": broken_correlations(1 if quick else 20)},
         "epochs": lambda: {"ms": epochs(((4, 3, 50),), 1) if quick else epochs(sizes, 3)},
     }
 
@@ -189,4 +217,7 @@ if __name__ == "__main__":
     quick, folder, only = output.options("benchmarks.outliers", __doc__, tuple(parts(True)))
     warnings.simplefilter("ignore")  # The peers warn of singular matrices.
     warnings.filterwarnings("error", module="tyler_jax|benchmarks|__main__", category=UserWarning)
+    warnings.filterwarnings(
+        "ignore", "The fitted variances"
+    )  # Of "auto", which is here to compare.
     output.record(folder / "outliers.json", parts(quick), only)

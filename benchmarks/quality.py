@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy import stats
 from skfolio.exceptions import NonPositiveVarianceError
 from skfolio.moments import DenoiseCovariance
 from sklearn.covariance import OAS, LedoitWolf
@@ -30,6 +31,7 @@ PANELS = ("tse", "nyse_o", "sp500")
 UNSEEN_PANELS = ("nyse_n", "msci")
 _DAYS, _HOLDING_DAYS = 3000, 42
 _BASE = "LedoitWolf"
+_WIDE_TO_TALL = (20, 200), (30, 200), (50, 500), (100, 200), (100, 50), (500, 20)
 
 
 def _fit(estimator: Any) -> Method:
@@ -55,8 +57,8 @@ PEERS: dict[str, Method] = {
     "Denoise": _denoised,
 }
 FOR_RISK = PEERS | {
-    "auto": _ours("auto", "gaussian"),
-    "auto, diagonal": _ours("auto", "variance", "diagonal"),
+    "auto": _ours("auto", "variance", "diagonal"),
+    "cv": _ours("cv", "variance"),
     "nonlinear": _ours("nonlinear", "variance"),
 }
 
@@ -150,17 +152,59 @@ def stein(p: int, counts: tuple[int, ...], draws: int) -> Table:
     return table
 
 
+def from_wide_to_tall(shapes: tuple[tuple[int, int], ...], draws: int) -> dict[str, Table]:
+    """Compare `"cv"` with `LedoitWolf`, and with the other rules, all towards the identity.
+
+    One table has Stein's loss on t(4) rows. The other has the median distance of new normal rows
+    over that of χ², for which the rules take their default target or `"diagonal"`.
+    """
+    to_identity = {rule: _ours(rule, "trace", "identity") for rule in ("cv", "nonlinear", "auto")}
+    estimators = {
+        _BASE: LedoitWolf(),
+        "cv": TylerCovariance(shrinkage="cv"),
+        "cv, identity": TylerCovariance(shrinkage="cv", target="identity"),
+        "auto": TylerCovariance(shrinkage="auto", target="diagonal"),
+    }
+    tables: dict[str, Table] = {"loss": [], "distance": []}
+    for n, p in shapes:
+        loadings = np.random.default_rng(p).standard_normal((p, 5))
+        truths = {
+            "identity": np.eye(p),
+            "Toeplitz": tj.datasets.toeplitz(p, 0.9),
+            "factors": loadings @ loadings.T + np.eye(p),
+            "strong factors": loadings @ loadings.T + np.eye(p) / 4,
+        }
+        for name, truth in truths.items():
+            case = {"case": f"{name}, {n} × {p}"}
+            heavy = [_rows(seed, n, truth, 4) for seed in range(draws)]
+            methods = {_BASE: PEERS[_BASE]} | to_identity
+            losses = {
+                k: np.mean([stein_loss(f(X), truth) for X in heavy]) for k, f in methods.items()
+            }
+            tables["loss"].append(case | losses)
+            normal = [_rows(seed, n + 200, truth, np.inf) for seed in range(draws)]
+            medians = {
+                k: np.mean([np.median(e.fit(X[:n]).mahalanobis(X[n:])) for X in normal])
+                for k, e in estimators.items()
+            }
+            tables["distance"].append(
+                case | {k: d / stats.chi2.median(p) for k, d in medians.items()}
+            )
+    return tables
+
+
 def variances(p: int, counts: tuple[int, ...], draws: int) -> Table:
     """Return the mean of the fitted variances over the true ones."""
     methods = {
         _BASE: PEERS[_BASE],
         "auto, gaussian": _ours("auto", "gaussian"),
+        "cv, gaussian": _ours("cv", "gaussian"),
         "nonlinear, gaussian": _ours("nonlinear", "gaussian"),
         "t, 0.1": _fit(StudentTCovariance(shrinkage=0.1)),
         "t, 0.1, diagonal": _fit(StudentTCovariance(shrinkage=0.1, target="diagonal")),
-        "t, auto, diagonal": _fit(StudentTCovariance(shrinkage="auto", target="diagonal")),
+        "t, cv": _fit(StudentTCovariance(shrinkage="cv")),
         "t, nonlinear": _fit(StudentTCovariance(shrinkage="nonlinear")),
-        "Huber, auto, diagonal": _fit(HuberCovariance(shrinkage="auto", target="diagonal")),
+        "Huber, cv": _fit(HuberCovariance(shrinkage="cv")),
     }
 
     def mean(method: Method, n: int, truth: np.ndarray, df: float) -> float:
@@ -187,6 +231,7 @@ def parts(quick: bool) -> dict[str, Callable[[], dict[str, Table]]]:
         "portfolios": lambda: portfolios(PANELS[-1:] if quick else PANELS, days),
         "unseen": lambda: portfolios(UNSEEN_PANELS, days),
         "stein": lambda: {"loss": stein(10 if quick else 50, counts, draws)},
+        "wide": lambda: from_wide_to_tall(((10, 100),) if quick else _WIDE_TO_TALL, draws),
         "variances": lambda: {"ratio": variances(10 if quick else 100, (50, 100, 1000), draws)},
     }
 

@@ -52,6 +52,11 @@ def _with_centres(row: Row) -> tuple[str, ...]:
     return row["name"], _timed(centred), *map(_timed, others), *costs
 
 
+def _over_ledoit_wolf(row: Row) -> tuple[str, ...]:
+    peer, *others = row["seconds"].values()
+    return row["shape"], ms(peer), *(times(t / peer) for t in others), times(row["memory"])
+
+
 def _against_first(rows: list[Row]) -> str:
     """Return a table of the times, each also divided by that of the first row."""
     cells = ((r["name"], _timed(r), times(r["seconds"] / rows[0]["seconds"])) for r in rows)
@@ -75,12 +80,21 @@ TABLES: dict[str, Callable[[Any], str]] = {
     "families": _against_first,
     "gaps": lambda groups: "\n".join(map(_against_first, groups)),
     "shrinkage": _table(
-        "shape | identity | diagonal | over the identity | nonlinear | over one eigh",
+        "shape | identity | diagonal | over the identity | cv | nonlinear",
         lambda r: (
             r["shape"],
             *(ms(r["identity"]), ms(r["diagonal"]), times(r["diagonal"] / r["identity"])),
-            *(ms(r["nonlinear"]), times(r["nonlinear"] / r["eigh"])),
+            *(ms(r["cv"]), ms(r["nonlinear"])),
         ),
+    ),
+    "wide_fits": _table(
+        "shape | LedoitWolf | over that: no precision | Tyler | t | Huber | nonlinear | detector | "
+        "trimmed | peak over the outputs",
+        _over_ledoit_wolf,
+    ),
+    "wide_solves": _table(
+        "shape | first call under jit, s | 64 bits | under jit | 32 bits | under jit | dense",
+        lambda r: (r["shape"], rounded(r["first_call"]), *map(ms, r["seconds"].values())),
     ),
     "regimes": _table(
         "start | tol | formed | matrix-free",
@@ -91,7 +105,7 @@ TABLES: dict[str, Callable[[Any], str]] = {
         ),
     ),
     "memory": _table(
-        "shape | data | plain | diagonal | nonlinear",
+        "shape | data | plain | diagonal | cv | nonlinear",
         lambda r: (r["shape"], *(rounded(size / 1e6) for size in list(r.values())[1:])),
     ),
     "program_memory": _table(

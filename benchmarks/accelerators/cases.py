@@ -38,6 +38,7 @@ def _sized(batch: int | None, n: int, p: int) -> Workload:
 
 
 ONE, BATCH = _sized(None, 2600, 50), _sized(100, 128, 12)
+WIDE = _sized(None, 32, 512)
 RADAR, MORE_RADAR = _sized(10_000, 49, 3), _sized(100_000, 49, 3)
 
 # The most that a figure may be, for a shape and a case's name.
@@ -70,6 +71,7 @@ def workloads() -> list[Case]:
 _GAPS = {"nan_policy": "marginalize"}
 _T = {"family": tj.StudentT(4.0), "location": "joint"}
 _SHRUNK = {"shrinkage": 0.1, "location": "median"}
+_CV = {"shrinkage": "cv", "location": "median", "normalize": "gaussian"}
 # `progress` is not among them: JAX lowers a host callback only for a device that is present.
 _OPTIONS: dict[str, dict[str, Any]] = {
     **{name: {"variant": name} for name in ("fw", "afw", "fpi")},
@@ -93,6 +95,7 @@ def combined() -> list[Case]:
     """Return a few cases that each combine many options, so that CI covers much in little time."""
     return [
         Case("complex, gafw, gradient", BATCH, {"variant": "gafw"}, "complex64", gradient=True),
+        Case("wide, cv, median, gradient", WIDE, _CV, gradient=True),
         Case("t, joint, gaps", BATCH, _T | _GAPS),
         Case("sharded, shrunk, median, gradient", ONE, _SHRUNK, gradient=True, sharded=True),
     ]
@@ -103,6 +106,9 @@ def options() -> list[Case]:
         *(Case(name, ONE, chosen) for name, chosen in _OPTIONS.items()),
         Case("marginalize", _sized(None, 40_000, 200), _GAPS),
         Case("marginalize, gradient", ONE, _GAPS, gradient=True),
+        Case("cv, median", ONE, _CV),
+        Case("wide", _sized(None, 250, 3000), {"shrinkage": 0.5}),
+        Case("wide, complex, joint", WIDE, {"shrinkage": 0.5, "location": "joint"}, "complex64"),
         Case("gradient", ONE, {}, gradient=True),
         Case("gradient", RADAR, {}, gradient=True),
         Case("shrunk, median, gradient", _sized(500, 128, 8), _SHRUNK, gradient=True),

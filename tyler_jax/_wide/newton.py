@@ -7,6 +7,8 @@ fixed-point iteration all but stands still. Newton's method takes about five ste
 from collections.abc import Callable
 from typing import Generic, NamedTuple
 
+import jax
+
 from .. import _thresholds as shared
 from .._backends import A, Backend
 from .._backends.generic import safe_divide, squared_magnitudes
@@ -110,7 +112,8 @@ def solve(
         share_of_others=xp.asarray(_INITIAL_SHARE_OF_OTHERS, real),
         history=backend.nan_if(xp.asarray(True), xp.zeros((2, history_length), real)),
     )
-    return backend.while_loop(lambda run: run.status == RUNNING, step, first)
+    with jax.named_scope("steps"):  # As in the dense driver, for profiles and the benchmarks.
+        return backend.while_loop(lambda run: run.status == RUNNING, step, first)
 
 
 def _whiten(backend: Backend[A], problem: WideProblem[A], iterate: Iterate[A]) -> tuple[A, A]:
