@@ -74,9 +74,9 @@ def parts(quick: bool) -> dict[str, Callable[[], Any]]:
         "families": lambda: options.families(*sized((10_000, 40), (300, 4)), rounds),
         "gaps": lambda: options.missing_entries(*sized((5000, 100), (300, 4)), rounds),
         "shrinkage": lambda: [options.shrinkage(shape, 3 * rounds) for shape in shrunk],
-        "wide_fits": lambda: [wide.estimators(*s) for s in sized(_WIDE_FITS, [(10, 100, 1)])],
+        "wide_fits": lambda: [wide.estimators(*s) for s in sized(_WIDE_FITS, [(10, 130, 1)])],
         "wide_solves": lambda: [
-            wide.solves(*s, rounds) for s in sized(_WIDE_SOLVES, [(10, 100, True)])
+            wide.solves(*s, rounds) for s in sized(_WIDE_SOLVES, [(10, 130, True)])
         ],
         "regimes": lambda: regimes.compare(*sized((4000, 400), (200, 20)), 1),
         "memory": lambda: [_memory(*shape) for shape in in_memory],

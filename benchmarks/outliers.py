@@ -153,7 +153,7 @@ def alarms(shapes: tuple[tuple[int, int], ...], rows: int) -> Table:
 def broken_correlations(draws: int) -> Table:
     """Return how often detectors find rows that are usual in each column, but not as a whole.
 
-    Both tables have three factors. In the wide one, the outlier lacks them and must be ranked first.
+    Both tables have three factors. In the wide one, the outlier lacks them and must rank first.
     In the tall one the noise is 0.01, and one column of new rows is off by 0.15.
     """
     detectors = {
@@ -162,7 +162,7 @@ def broken_correlations(draws: int) -> Table:
         "LedoitWolf": LedoitWolf(),
         "EllipticEnvelope": EllipticEnvelope(random_state=0),
     }
-    first, caught = ({name: 0.0 for name in detectors} for _ in range(2))
+    first, caught = dict.fromkeys(detectors, 0.0), dict.fromkeys(detectors, 0.0)
     for seed in range(draws):
         rng = np.random.default_rng(seed)
         wide = rng.normal(size=(24, 3)) @ rng.normal(size=(3, 300)) + rng.normal(size=(24, 300))

@@ -1,5 +1,7 @@
 """Small functions that are the same for both array back ends."""
 
+import functools
+
 import numpy as np
 
 from .protocol import A, Backend
@@ -53,19 +55,31 @@ def equal_row_labels(backend: Backend[A], X: A) -> A:
     row's place in the array. In 32 bits, one pair of different rows in 2³² gets one label.
     """
     xp = backend.xp
-    X = xp.concatenate([X.real, X.imag], -1) if X.dtype.kind == "c" else X
-    X = X if X.dtype.char in "fd" else X.astype(float)
-    unsigned = np.dtype(f"u{X.dtype.itemsize}")
-    rng, shift = np.random.default_rng(0), 4 * unsigned.itemsize - 1
-    bits = xp.where(X == 0, 0, X).view(unsigned)  # The bits of −0 are not those of 0.
-    bits ^= bits >> shift
-    bits *= rng.integers(0, np.iinfo(unsigned).max, X.shape[-1], unsigned) | 1
-    bits ^= bits >> shift
-    hashes = bits.sum(-1, keepdims=True, dtype=unsigned)
-
+    hashes = backend.map_rows(functools.partial(_row_hashes, backend), X)
+    positions = xp.arange(X.shape[-2], dtype=xp.int32)[:, None]
+    if not backend.may_be_true(xp.diff(xp.sort(hashes, -2), axis=-2) == 0):
+        return xp.broadcast_to(positions, hashes.shape)
     order = xp.argsort(hashes, axis=-2, stable=True).astype(xp.int32)
     in_order = xp.take_along_axis(hashes, order, -2)
-    positions = xp.arange(X.shape[-2], dtype=xp.int32)[:, None]
     starts = backend.cummax(xp.where(in_order != xp.roll(in_order, 1, -2), positions, 0), -2)
     labels = xp.take_along_axis(order, starts, -2)
     return xp.take_along_axis(labels, xp.argsort(order, axis=-2).astype(xp.int32), -2)
+
+
+def _row_hashes(backend: Backend[A], X: A) -> A:
+    """Return an unsigned integer for each row, of as many bits as X's real type."""
+    xp = backend.xp
+    X = xp.concatenate([X.real, X.imag], -1) if X.dtype.kind == "c" else X
+    X = X if X.dtype.char in "fd" else X.astype(float)
+    unsigned = np.dtype(f"u{X.dtype.itemsize}")
+    shift = 4 * unsigned.itemsize - 1
+    bits = xp.where(X == 0, 0, X).view(unsigned)  # The bits of −0 are not those of 0.
+    bits ^= bits >> shift
+    bits *= _odd_multipliers(X.shape[-1], unsigned)
+    bits ^= bits >> shift
+    return bits.sum(-1, keepdims=True, dtype=unsigned)
+
+
+@functools.lru_cache(maxsize=8)
+def _odd_multipliers(count: int, unsigned: np.dtype) -> np.ndarray:
+    return np.random.default_rng(0).integers(0, np.iinfo(unsigned).max, count, unsigned) | 1

@@ -68,6 +68,13 @@ def map_members(function: Callable[..., tuple[Array, ...]], *matrices: Array) ->
     return function(*matrices)
 
 
+def map_rows(function: Callable[..., Array], *rows: Array) -> Array:
+    return function(*rows)
+
+
+sum_over_rows = map_rows
+
+
 def scan(
     step: Callable[[Tree, Array], tuple[Tree, Array]], start: Tree, count: int
 ) -> tuple[Tree, Array]:

@@ -67,6 +67,22 @@ def map_members(
     return tuple(np.stack(parts) for parts in zip(*outputs, strict=True))
 
 
+def map_rows(function: Callable[..., ndarray], *rows: ndarray) -> ndarray:
+    first, *others = _row_blocks(rows[0])
+    part = function(*(a[first] for a in rows))
+    if not others:
+        return part
+    out = np.empty((*part.shape[:-2], part.shape[-1], rows[0].shape[-2]), part.dtype).mT
+    out[first] = part
+    for block in others:
+        out[block] = function(*(a[block] for a in rows))
+    return out
+
+
+def sum_over_rows(function: Callable[..., ndarray], *rows: ndarray) -> ndarray:
+    return np.asarray(sum(function(*(a[block] for a in rows)) for block in _row_blocks(rows[0])))
+
+
 def select(condition: ndarray, a: Tree, b: Tree) -> Tree:
     return a if condition else b
 

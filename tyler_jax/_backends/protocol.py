@@ -57,6 +57,12 @@ class Backend(Protocol[A]):
     def map_members(self, function: Callable[..., tuple[A, ...]], *matrices: A) -> tuple[A, ...]:
         """Apply a function of matrices to each member of a batch, whose axes all of them have."""
 
+    def map_rows(self, function: Callable[..., A], *rows: A) -> A:
+        """Apply a function that works row by row. NumPy takes blocks of rows, to save memory."""
+
+    def sum_over_rows(self, function: Callable[..., A], *rows: A) -> A:
+        """Apply a function that adds up a term for each row, likewise in blocks."""
+
     def select(self, condition: A, a: Tree, b: Tree) -> Tree:
         """Return the pytree `a` if the scalar condition holds, and otherwise `b`."""
 

@@ -24,7 +24,7 @@ from . import kernel_calls, layout
 from .solve_primitives import traced_solve
 
 # With fewer columns the kernel's dense solve is quicker than the many small calls of the wide one.
-_MIN_WIDE_COLUMNS = 96
+_MIN_WIDE_COLUMNS = 128
 
 
 class InnerSolve(NamedTuple):

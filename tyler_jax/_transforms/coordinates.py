@@ -120,7 +120,11 @@ def widen_tied_columns(
     the column its own variance when shrinkage adds 1/(pf + 1) of that.
     """
     xp, totals = backend.xp, samples.column_weights(backend)
-    f = safe_divide(backend, backend.column_sums(Z != 0, samples.w), totals)
+    f = safe_divide(
+        backend,
+        backend.sum_over_rows(lambda Z, w: backend.column_sums(Z != 0, w), Z, samples.w),
+        totals,
+    )
     is_tied = (f > 0) & (f < 1 / 2)
     if not backend.may_be_true(is_tied):
         return coordinates, Z
@@ -133,7 +137,12 @@ def _at_size_one(
     backend: Backend[A], samples: Samples[A], coordinates: TargetCoordinates[A], Z: A
 ) -> tuple[TargetCoordinates[A], A]:
     """Scale the target to the data, so that a typical row's entries have the mean square 1."""
-    size = typical_size(backend, samples, row_lengths(backend, Z), samples.row_counts())
+    size = typical_size(
+        backend,
+        samples,
+        backend.map_rows(lambda Z: row_lengths(backend, Z), Z),
+        samples.row_counts(),
+    )
     Z /= size
     return dataclasses.replace(coordinates, scales=coordinates.scales * size), Z
 

@@ -15,8 +15,9 @@ from .._backends import A, Backend
 from .._backends.generic import has_few_rows, row_lengths, safe_divide, squared_magnitudes
 from .._core.options import Options
 from .._inputs.checks import DEFAULT_TOL
+from .._linalg.dense import adjoint
 from .._thresholds import ROUNDING_SLACK
-from .samples import Samples, floored_at_median, sum_rows, typical_size
+from .samples import Samples, floored_at_median, sum_rows
 
 # The search is over logit β: first these values, and then these offsets from the best of them.
 _COARSE_GRID, _FINE_OFFSETS = np.arange(-14.0, 8, 3), np.arange(-2.5, 3, 0.5)
@@ -28,8 +29,8 @@ _ROUNDS = 2
 # With n < p rows the likelihood is nearly flat above its optimum, while the error of Q's large
 # eigenvalues keeps falling. So a loss within this many times p/n − 1 of the least counts as equal.
 _WIDE_TOLERANCE = 0.5
-# A row is shortened to this many times the typical length, so that its square fits 32 bits.
-_MAX_LENGTH = 1e6
+# A typical entry is about 1. A row is shortened to this length, so that its square fits 32 bits.
+_MAX_LENGTH = 1e8
 # A direction has no variance if it has less than this share of tr S, or less than rounding leaves.
 # The first is far below the least β, and above what storage in 32 bits leaves in a null space.
 _MIN_VARIANCE_SHARE, _NOISE_IN_EPS = 1e-10, 4
@@ -71,15 +72,15 @@ def best_factor(backend: Backend[A], samples: Samples[A], Z: A, copies: A, optio
     xp, p = backend.xp, Z.shape[-1]
     Z, copies = backend.stop_gradient(Z), backend.stop_gradient(copies)
     samples = dataclasses.replace(samples, w=backend.stop_gradient(samples.w))
-    lengths = row_lengths(backend, Z)
-    size = typical_size(backend, samples, lengths, 1)
-    Z = Z * (1 / xp.maximum(size, lengths / _MAX_LENGTH))
+    lengths = backend.map_rows(lambda Z: row_lengths(backend, Z), Z)
+    if backend.may_be_true(lengths > _MAX_LENGTH):
+        Z = Z * (_MAX_LENGTH / xp.maximum(lengths, _MAX_LENGTH))
     w = samples.w if options.location else samples.w * (lengths > 0)
     w = safe_divide(backend, w, sum_rows(w))
     varying = Z.any(-2, keepdims=True).sum(-1, keepdims=True, dtype=w.dtype)
     Z = backend.row_coordinates(Z) if has_few_rows(Z) else Z
 
-    held_out = squared_magnitudes(Z).sum(-1, keepdims=True)
+    held_out = xp.minimum(lengths, _MAX_LENGTH) ** 2
     for _ in range(_ROUNDS):
         c = safe_divide(backend, w, floored_at_median(backend, samples, held_out))
         spectrum = _spectrum(backend, Z, c, w, copies, varying, p, options)
@@ -87,14 +88,20 @@ def best_factor(backend: Backend[A], samples: Samples[A], Z: A, copies: A, optio
         best = _best_logit(backend, spectrum, w, grid, varying, options)
         grid = xp.clip(best + _FINE_OFFSETS.astype(w.dtype), *_COARSE_GRID[[0, -1]].tolist())
         best = _best_logit(backend, spectrum, w, grid, varying, options)
-        _, d, remainder = _distances(backend, spectrum, best)
-        held_out = spectrum.stretch**2 * d / remainder
+        d = backend.row_sums(spectrum.squares, 1 / _eigenvalues(backend, spectrum, best).mT)
+        held_out = (
+            spectrum.stretch**2
+            * d
+            / _remainders(backend, spectrum.share * spectrum.stretch, d, best)
+        )
+        totals = spectrum.squares.sum(-1, keepdims=True)
+        del spectrum  # It holds a copy of the data.
 
     if options.family.scale_free:  # Tyler's S has the trace p Σ wᵢ‖xᵢ‖²/dᵢ, which is not p.
-        ratios = safe_divide(backend, spectrum.squares.sum(-1, keepdims=True), d)
+        ratios = safe_divide(backend, totals, d)
         mean = safe_divide(backend, sum_rows(w * ratios), sum_rows(w * (d > 0)))
         best = best + xp.log(xp.where(mean > 0, mean, 1))
-    rho = 1 / (1 + xp.exp(-_FACTOR_SPACING * xp.round(best / _FACTOR_SPACING)))
+    rho = _sigmoid(backend, _FACTOR_SPACING * xp.round(best / _FACTOR_SPACING))
     return xp.where(xp.isfinite(rho), rho, 1).astype(
         w.dtype
     )  # The solve reports input that is not finite.
@@ -105,9 +112,8 @@ def _spectrum(
 ) -> _Spectrum[A]:
     """Decompose the covariance with the weights c. `varying` counts the columns that are not 0."""
     xp, real, c = backend.xp, c.dtype, safe_divide(backend, c, sum_rows(c))
-    if options.location is not None:
-        Z = Z - backend.column_sums(Z, c)
-    S = backend.weighted_moments(Z, c)[0]
+    mean = backend.column_sums(Z, c) * (options.location is not None)
+    S = backend.sum_over_rows(lambda Z, c: backend.weighted_moments(Z - mean, c)[0], Z, c)
     values, V = backend.eigh(xp.where(xp.isfinite(S), S, 0))
     values = values[..., None].astype(real)
     least_share = max(_MIN_VARIANCE_SHARE, _NOISE_IN_EPS * float(xp.finfo(real).eps))
@@ -118,7 +124,8 @@ def _spectrum(
     fitted = p if options.rank is None else rank if options.rank == "auto" else options.rank
     unit = safe_divide(backend, fitted, sum_rows(values * scored))
     values = xp.where(scored, values * unit, 0)
-    squares = squared_magnitudes(backend.mm(Z, (V.conj() * scored.mT).astype(Z.dtype))) * unit
+    axes = (adjoint(V) * (scored * xp.sqrt(unit))).astype(Z.dtype)
+    squares = backend.map_rows(lambda Z: squared_magnitudes(backend.mm(axes, (Z - mean).mT)).mT, Z)
 
     # Where too few rows limit the rank, and not the columns, each row adds a direction of its own,
     # and a new row would too. Otherwise the null space is real. Scoring it would drive β to 0.
@@ -139,17 +146,23 @@ def _spectrum(
     return _Spectrum(values, scored, squares, dimension, stretch, c, share, sum_rows(w * groups))
 
 
-def _distances(backend: Backend[A], spectrum: _Spectrum[A], logits: A) -> tuple[A, A, A]:
-    """Return Q(β)'s eigenvalues, the rows' squared distances d, and 1 less their leverages h.
+def _sigmoid(backend: Backend[A], logits: A) -> A:
+    return 1 / (1 + backend.xp.exp(-logits))
 
-    Each has a column for each β. A row's distance under the fit without it is k²d/(1 − h).
+
+def _eigenvalues(backend: Backend[A], spectrum: _Spectrum[A], logits: A) -> A:
+    """Return Q(β)'s eigenvalues, with a column for each logit β of the row `logits`."""
+    return _sigmoid(backend, -logits) * spectrum.values + _sigmoid(backend, logits)
+
+
+def _remainders(backend: Backend[A], left_out: A, d: A, logits: A) -> A:
+    """Return 1 − h for the leverages h, from the squared distances d under each Q(β).
+
+    `left_out` is a row's `share` times its `stretch` k. Its distance under the fit without it is
+    k²d/(1 − h).
     """
-    xp = backend.xp
-    beta, rest = 1 / (1 + xp.exp(-logits)), 1 / (1 + xp.exp(logits))
-    eigenvalues = rest * spectrum.values + beta
-    d = backend.mm(spectrum.squares, 1 / eigenvalues)
-    remainder = 1 - rest * (spectrum.share * spectrum.stretch) * d
-    return eigenvalues, d, xp.maximum(remainder, xp.finfo(d.dtype).eps)
+    remainders = 1 - d * left_out * _sigmoid(backend, -logits)
+    return backend.xp.maximum(remainders, backend.xp.finfo(d.dtype).eps)
 
 
 def _best_logit(
@@ -160,18 +173,22 @@ def _best_logit(
     A β that leaves Q too ill-conditioned to certify in the working precision is passed over. Of
     values that are equally good, the largest is taken.
     """
-    xp, scored, dimension, info = (
-        backend.xp,
-        spectrum.scored,
-        spectrum.dimension,
-        backend.xp.finfo(w.dtype),
+    xp, scored, dimension = backend.xp, spectrum.scored, spectrum.dimension
+    eigenvalues, beta = _eigenvalues(backend, spectrum, logits), _sigmoid(backend, logits)
+    rank, info = scored.sum(-2, keepdims=True, dtype=w.dtype), xp.finfo(w.dtype)
+
+    def sums(squares: A, left_out: A, of_distances: A, w: A) -> A:
+        d = backend.mm((1 / eigenvalues).mT, squares.mT).mT
+        remainders = _remainders(backend, left_out, d, logits)
+        distances = backend.column_sums(d / remainders, of_distances)
+        return xp.stack([distances, backend.column_sums(xp.log(remainders), w)])
+
+    k = spectrum.stretch
+    mean_distance, mean_log = backend.sum_over_rows(
+        sums, spectrum.squares, spectrum.share * k, spectrum.weights * k * k, w
     )
-    eigenvalues, d, remainder = _distances(backend, spectrum, logits)
-    beta, rank = 1 / (1 + xp.exp(-logits)), scored.sum(-2, keepdims=True, dtype=w.dtype)
     # A row's log det without it is log det Q + log(1 − h). The scale is the best for each β.
-    mean_distance = backend.column_sums(d / remainder, spectrum.weights * spectrum.stretch**2)
-    loss = dimension * xp.log(xp.where(mean_distance > 0, mean_distance, 1))
-    loss += backend.column_sums(xp.log(remainder), w)
+    loss = dimension * xp.log(xp.where(mean_distance > 0, mean_distance, 1)) + mean_log
     loss += sum_rows(scored * xp.log(eigenvalues)) + (dimension - rank) * xp.log(beta)
 
     in_fit = varying if options.rank is None else dimension
