@@ -277,6 +277,16 @@ class TestFalseAlarms:
         assert abs(errors.mean()) < 0.03 and errors.std() < 0.03
         assert np.log(exact / fitted.dist_).mean() > 0.3
 
+    @pytest.mark.parametrize(("n", "p", "ones"), [(50, 200, 0.03), (100, 50, 0.01)])
+    def test_the_rate_on_a_sparse_table(self, n, p, ones):
+        rng, rates = np.random.default_rng(0), []
+        for _ in range(20):
+            X = rng.random((n + 300, p)) < ones
+            rates.append(
+                np.mean(RobustEnvelope(false_alarm_rate=0.1).fit(X[:n]).predict(X[n:]) < 0)
+            )
+        assert 0.03 < np.mean(rates) < 0.13  # Equal distances lower the rate.
+
     def test_p_values_are_ranks_and_agree_with_predict(self):
         X, new = sample(), np.r_[sample(1, 999), sample(2, 99) / 100]
         p_values = RobustEnvelope().fit(X).p_values(new)

@@ -132,6 +132,14 @@ def test_integer_weights_are_repeated_rows(shrinkage):
     assert_close(tj.solve(X, weights=WEIGHTS, normalize="variance", **options).Q, repeated.Q)
 
 
+@pytest.mark.front_end
+def test_weights_in_32_bits_still_split_evenly():
+    X, w = sample().astype("f4"), np.random.default_rng(1).integers(1, 4, N)
+    w[0] += w.sum() % 2
+    options = {"location": "median", "shrinkage": 0.5, "target": "diagonal", "tol": 1e-5}
+    assert_close(tj.solve(X, weights=w, **options).Q, tj.solve(X.repeat(w, 0), **options).Q, 1e-4)
+
+
 @settings(max_examples=40)
 @given(
     st.integers(0, 10**6),

@@ -143,6 +143,17 @@ def test_the_jax_program_and_its_gradient(shape, complex_, options):
         assert slope == pytest.approx(float(ends[0] - ends[1]) / 2e-6, rel=1e-4, abs=1e-6)
 
 
+@pytest.mark.backend_independent
+def test_a_location_on_a_row_converges_with_the_optimisations_of_xla():
+    """They fuse a product and a difference, which leaves the row just off the centre."""
+    X = light_tailed()
+    X[:5] = X[0]
+    options = {"shrinkage": 0.5, "target": "identity", "location": "median"}
+    program = jax.jit(lambda X: tj.solve(X, **options)).lower(X)
+    result = program.compile({"xla_backend_optimization_level": 2})(X)
+    assert result.converged and (np.asarray(result.location) == X[0]).all()
+
+
 @pytest.mark.smoke
 def test_a_batch_in_32_bits_keeps_its_failures_apart():
     rng = np.random.default_rng(0)
@@ -188,6 +199,8 @@ def test_extreme_sizes_a_start_a_history_and_a_limit():
         assert tj.solve(X, shrinkage=0.2, max_steps=1).status == tj.Status.MAX_STEPS
     with pytest.warns(tj.ConvergenceWarning, match="Raise tol"):
         assert tj.solve(X, shrinkage=0.2, tol=0).status == tj.Status.STALLED
+    nearly_symmetric = np.eye(P) + 1e-3 * np.eye(P, k=1)  # In 32 bits that may be rounding.
+    assert tj.solve(X.astype("f4"), shrinkage=0.2, init=nearly_symmetric).converged
 
 
 @pytest.mark.kernel

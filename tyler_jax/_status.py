@@ -1,9 +1,10 @@
 """The statuses with which a solve can end, and the error and the warning that report them."""
 
 import enum
+from types import ModuleType
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
 RUNNING = -1  # The status of a solve that has not ended. No result has it.
 
@@ -32,9 +33,14 @@ class ConvergenceWarning(UserWarning):
     """The result is not certified to the tolerance asked for."""
 
 
-def first_matching_status(*cases: tuple[Array | bool, Status], otherwise: int = RUNNING) -> Array:
-    """Return the status of the first case whose condition holds. Conditions may be traced."""
-    status = jnp.int32(otherwise)
+def first_matching_status(
+    *cases: tuple[Any, Status], otherwise: Any = RUNNING, xp: ModuleType = jnp
+) -> Any:
+    """Return the status of the first case whose condition holds, as an int32 of the library `xp`.
+
+    The conditions may be traced.
+    """
+    status = xp.asarray(otherwise, xp.int32)
     for condition, value in reversed(cases):
-        status = jnp.where(condition, jnp.int32(value), status)
+        status = xp.where(condition, xp.int32(value), status)
     return status

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from .._linalg.dense import abs2
 from .protocol import A, Backend
 
 _MAX_WIDE_RATIO = 0.8  # At this n/p, an eigendecomposition in the rows' span costs half as much.
@@ -28,17 +29,12 @@ def weighted_medians(backend: Backend[A], values: A, w: A | None, counted: A | N
     return medians
 
 
-def squared_magnitudes(a: A) -> A:
-    """Return |a|² entry by entry, as a real array."""
-    return a.real**2 + a.imag**2 if a.dtype.kind == "c" else a * a
-
-
 def row_lengths(backend: Backend[A], X: A) -> A:
     """Return the length of each row, (..., n, 1), with no overflow or underflow in the squares."""
     xp = backend.xp
     tiny = xp.finfo(X.dtype).tiny
     largest = xp.clip(abs(backend.stop_gradient(X)).max(-1, keepdims=True), tiny, 1 / tiny)
-    squares = squared_magnitudes(X * (1 / largest)).sum(-1, keepdims=True)
+    squares = abs2(X * (1 / largest)).sum(-1, keepdims=True)
     return largest * safe_sqrt(backend, squares)
 
 
@@ -52,7 +48,8 @@ def equal_row_labels(backend: Backend[A], X: A) -> A:
     """Label each row with the index of the first row that equals it, in the shape (..., n, 1).
 
     Rows are compared by a hash of their bits, which unlike a floating-point sum cannot depend on a
-    row's place in the array. In 32 bits, one pair of different rows in 2³² gets one label.
+    row's place in the array. In 32 bits, one pair of different rows in 2³² gets one label, so a
+    caller that cannot bear that must compare the rows.
     """
     xp = backend.xp
     hashes = backend.map_rows(functools.partial(_row_hashes, backend), X)

@@ -132,11 +132,11 @@ def qr_append(R: Array, rows: Array, B: Array, first: Array) -> tuple[Array, Arr
     return triangle[: len(R)], rotated[: len(R)], rotated[len(R) :]
 
 
-def qr_append_rows(n: int) -> int:
+def qr_block_size(n: int) -> int:
     return max(n, _MIN_APPENDED_ROWS)  # The triangle is factorised again each time.
 
 
-def qr_rotation(M: Array) -> Array:
+def qr_unitary(M: Array) -> Array:
     return lapack.qr(M, mode="reduced")[0]
 
 

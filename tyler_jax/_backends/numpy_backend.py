@@ -15,7 +15,7 @@ from scipy import linalg
 from scipy.special import gammaincinv, gammaln
 
 from .._linalg import distances, numpy_imputation
-from .._linalg.weighted_quantile import TIE_TOLERANCE
+from .._linalg.weighted_quantile import tie_tolerance
 from .._process import new_array
 from .protocol import Stacked, Tree
 
@@ -220,11 +220,11 @@ def qr_append(
     return R, B, E
 
 
-def qr_append_rows(n: int) -> int:
+def qr_block_size(n: int) -> int:
     return 3 * _PANEL_COLUMNS  # LAPACK skips the triangle's zeros, so few rows waste nothing.
 
 
-def qr_rotation(M: ndarray) -> ndarray:
+def qr_unitary(M: ndarray) -> ndarray:
     return row_basis(M.T)
 
 
@@ -380,14 +380,19 @@ def _weighted_middle(a: ndarray, w: ndarray) -> tuple[ndarray, ndarray]:
     a, rows = np.where(w > 0, a, 0), np.arange(len(a))
     order = a.argsort()
     cumulative = w.ravel()[order + a.shape[1] * rows[:, None]].cumsum(1, dtype=float)
-    half = cumulative[:, -1:] / 2
-    low, high = ((cumulative >= half * (1 + s * TIE_TOLERANCE)).argmax(1) for s in (-1, 1))
+    half, tolerance = cumulative[:, -1:] / 2, _tie_tolerance(w)
+    low, high = ((cumulative >= half * (1 + s * tolerance)).argmax(1) for s in (-1, 1))
     return a[rows, order[rows, low]], a[rows, order[rows, high]]
+
+
+def _tie_tolerance(w: ndarray) -> float:
+    """Return the tolerance for ties, which must cover the rounding of weights in 32 bits."""
+    return tie_tolerance(w.dtype if w.dtype == np.float32 else np.dtype(float))
 
 
 def quantile_row(w: ndarray, fraction: ndarray | float) -> ndarray:
     cumulative = w.cumsum(-2, dtype=float)
-    reached = cumulative >= cumulative[..., -1:, :] * (fraction - TIE_TOLERANCE)
+    reached = cumulative >= cumulative[..., -1:, :] * (fraction - _tie_tolerance(w))
     return reached.argmax(-2, keepdims=True)
 
 

@@ -61,7 +61,7 @@ class Backend(Protocol[A]):
         """Apply a function that works row by row. NumPy takes blocks of rows, to save memory."""
 
     def sum_over_rows(self, function: Callable[..., A], *rows: A) -> A:
-        """Apply a function that adds up a term for each row, likewise in blocks."""
+        """Apply a function that sums over the rows. NumPy takes blocks, and adds their results."""
 
     def select(self, condition: A, a: Tree, b: Tree) -> Tree:
         """Return the pytree `a` if the scalar condition holds, and otherwise `b`."""
@@ -86,7 +86,7 @@ class Backend(Protocol[A]):
         """Return 1/√a."""
 
     def group_sums(self, values: A, groups: A) -> A:
-        """Return for each row the sum of the values in its group, a row's index as its label."""
+        """Return, for each row, the sum of `values` over the rows with its label, a row index."""
 
     def cummax(self, a: A, axis: int) -> A:
         """Return the running maximum along an axis."""
@@ -119,10 +119,10 @@ class Backend(Protocol[A]):
         E has the identity's rows from `first` on. B must be 0 in those columns, and after them.
         """
 
-    def qr_append_rows(self, n: int) -> int:
+    def qr_block_size(self, n: int) -> int:
         """Return how many rows at a time `qr_append` should best add to an n x n triangle."""
 
-    def qr_rotation(self, M: A) -> A:
+    def qr_unitary(self, M: A) -> A:
         """Return the unitary factor of one square matrix's QR factorisation."""
 
     def solve(self, M: A, B: A) -> tuple[A, A]:

@@ -191,7 +191,7 @@ class MEstimator(EmpiricalCovariance):
         return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
 
     def _advice(self, shrinkage: Shrinkage | None = None) -> Advice:
-        """Return the wording of remedies for this estimator, with any `shrinkage` for its own."""
+        """Return the wording of remedies for this estimator, or for it with this `shrinkage`."""
         return advice_for(
             variant=self.variant,
             family=self._family(),
@@ -204,9 +204,9 @@ class MEstimator(EmpiricalCovariance):
 
     def _fitted_target(self) -> ShrinkageTarget:
         """Return the target that the fit used: `"cv"` and `"nonlinear"` have a default."""
-        takes_own = self.shrinkage is None and self.shrinkage_ > 0
-        takes_own |= isinstance(self.shrinkage, str) and self.shrinkage != "auto"
-        return "diagonal" if self.target is None and takes_own else self.target
+        has_default_target = self.shrinkage is None and self.shrinkage_ > 0
+        has_default_target |= isinstance(self.shrinkage, str) and self.shrinkage != "auto"
+        return "diagonal" if self.target is None and has_default_target else self.target
 
     def _reader(self, time_unit: np.dtype | None) -> ArrayReader:
         """Return a reader of X that treats masked entries as `nan_policy` says."""

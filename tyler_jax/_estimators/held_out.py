@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 from .._backends import numpy_backend
 from .._backends.generic import safe_divide
 from .._transforms.held_out import downdate, trace_product
+from .._transforms.samples import scale_of_a_constant
 from .base import MEstimator
 from .ranking import Counts
 
@@ -21,7 +22,7 @@ _MIN_FOLDS, _MAX_FOLDS = 10, 100
 # The floor of the fraction of the scatter along a row that remains without that row. It keeps the
 # distance finite for a row that alone spans its direction.
 _MIN_REMAINDER = 1e-12
-# The like floor for a column's variance in the target, which one row alone may set.
+# The floor of the fraction of a column's variance in the target that remains without a row.
 _MIN_SCALE_LEFT = 1e-3
 
 # The relative step in d of the finite difference that gives the slope of the weight u(d).
@@ -78,7 +79,36 @@ def downdated_distances(
         )
     terms = _terms_of(fit, Z, d, counts, in_fit, target)
     factors = _wide_factors if _is_wide(fit, counts.total) else _tall_factors
-    return np.where(in_fit, d * factors(fit, Z, np.where(in_fit, d, 1), counts, terms), d)
+    out = np.where(in_fit, d * factors(fit, Z, np.where(in_fit, d, 1), counts, terms), d)
+    return (
+        out
+        if terms.tau is None
+        else out + _distances_in_constant_columns(fit, X, counts, terms.tau)
+    )
+
+
+def _distances_in_constant_columns(
+    fit: MEstimator, X: np.ndarray, counts: Counts, tau: np.ndarray
+) -> np.ndarray:
+    """Return each row's squared distance in the columns that are constant without it.
+
+    The target `"diagonal"` gives such a column a tiny scale, so a new row that differs there is far
+    away. On a sparse table that is common, and the held-out rows must show how common.
+    """
+    used, out = np.flatnonzero(counts.rows), np.zeros(len(X))
+    # If at most one row differs in a column, the median of any three is the others' value.
+    value = np.median(X[used[:3]], axis=0) if isinstance(fit.location, str) else fit.location_
+    differs = (value != X) & (counts.rows > 0)[:, None]
+    numbers = np.count_nonzero(differs, axis=0)
+    columns = np.flatnonzero(numbers == 1)
+    if not len(columns):
+        return out
+    # A column's shrinkage term is its squared scale times a factor, which a constant column shows.
+    terms, scales = tau * np.diag(fit.covariance_), scale_of_a_constant(np, value)
+    factor = (terms / scales**2)[numbers == 0].mean() if (numbers == 0).any() else fit.shrinkage_
+    rows = differs[:, columns].argmax(0)
+    np.add.at(out, rows, ((X[rows, columns] - value[columns]) / scales[columns]) ** 2 / factor)
+    return np.where(counts.rows == counts.single, out, 0)
 
 
 def _terms_of(
@@ -115,8 +145,8 @@ def _wide_factors(
 ) -> np.ndarray:
     """Return each row's held-out distance over d, for fewer rows than columns.
 
-    Leverages are near 1 here, so the row's share in the location and in a diagonal target is taken
-    out exactly, and not to first order. The other rows' weights hardly change.
+    Leverages are near 1 here, so the row's part in the location and in a diagonal target is taken
+    out by downdates, and not to first order. The other rows' weights hardly change.
     """
     assert Z is not None
     (w, single), W = counts, fit.whitener_ * np.sqrt(np.diag(fit.covariance_))
@@ -130,17 +160,17 @@ def _wide_factors(
     squares = offsets**2 / np.maximum(terms.tau, _MIN_REMAINDER) * terms.in_fit[:, None]
     squares = safe_divide(numpy_backend, squares, squares.sum(1, keepdims=True))
     own = (single / (w @ terms.in_fit))[:, None]
-    shares = safe_divide(
+    fractions = safe_divide(
         numpy_backend, single[:, None] * squares, numpy_backend.column_sums(squares, w[:, None])
     )
     lost = (
-        np.where(shares > 0, np.minimum((shares - own) / (1 - own), 1 - _MIN_SCALE_LEFT), 0)
+        np.where(fractions > 0, np.minimum((fractions - own) / (1 - own), 1 - _MIN_SCALE_LEFT), 0)
         * terms.tau
     )
     # Each column's change of the diagonal is one more downdate of rank one.
     solved = numpy_backend.mm(numpy_backend.mm(Z - without.mean_coefficient * without.mean, W.T), W)
     gains = solved**2 * lost / np.maximum(1 - lost * np.einsum("ij,ij->j", W, W), _MIN_SCALE_LEFT)
-    centred_d = (solved * (Z - without.mean)).sum(1) * without.remainder[:, 0]
+    centred_d = (solved * (Z - without.mean)).sum(1) * without.one_minus_leverage[:, 0]
     return without.factor[:, 0] * (1 + safe_divide(numpy_backend, gains.sum(1), centred_d))
 
 

@@ -30,10 +30,11 @@ def check_result_fits(shape: tuple[int, ...], dtype: np.dtype, device: jax.Devic
     remedy = f"{ORIENTATION_HINT} Otherwise reduce the dimension first."
     if (_OUTPUTS + 1) * matrix <= limit:
         remedy = "Solve a part of the batch at a time."
+    problems = f" for the {count:,} problems" * (count > 1)
+    more = f", and the solve {matrix / 1e9:,.1f} GB more" * (outputs <= limit)
     raise ResultTooLargeError(
         f"X has p = {p:,} columns, so Q, its inverse and the whitener need {outputs / 1e9:,.1f} GB"
-        f"{f' for the {count:,} problems' * (count > 1)}, and the solve {matrix / 1e9:,.1f} GB "
-        f"more. The limit here is {limit / 1e9:,.1f} GB. {remedy}"
+        f"{problems}{more}. The limit here is {limit / 1e9:,.1f} GB. {remedy}"
     )
 
 

@@ -65,7 +65,7 @@ def hermitian(a: Matrix) -> Matrix:
     return (a + adjoint(a)) / 2
 
 
-def abs2(a: Array) -> Array:
+def abs2(a: Matrix) -> Matrix:
     """Return the squared magnitude of each entry, as a real array."""
     return a.real**2 + a.imag**2 if jnp.iscomplexobj(a) else a * a
 

@@ -4,6 +4,7 @@ Values and weights have the shape (..., n, p), and quantiles (..., 1, p).
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._runtime import loops
@@ -11,13 +12,12 @@ from .._thresholds import MEDIAN_TIE_SLACK
 from .dense import epsilon
 from .rows import safe_reciprocal
 
-TIE_TOLERANCE = 1e-12
-"""Fractions of the total weight that differ by less are equal. NumPy's cumulative sums need it."""
+_MIN_TIE_TOLERANCE = 1e-12  # NumPy's cumulative sums need this much, even in 64 bits.
 
 
-def _tie_tolerance(values: Array) -> float:
+def tie_tolerance(dtype: np.dtype) -> float:
     """Return the difference below which two fractions of the total weight count as equal."""
-    return max(MEDIAN_TIE_SLACK * epsilon(values), TIE_TOLERANCE)
+    return max(MEDIAN_TIE_SLACK * epsilon(dtype), _MIN_TIE_TOLERANCE)
 
 
 def _cdf_reaches(values: Array, weights: Array, bound: Array, fraction: Array | float) -> Array:
@@ -36,7 +36,7 @@ def weighted_quantile(values: Array, weights: Array, fraction: Array | float) ->
 
     Each bisection moves one end of the bracket onto a value, so outliers cost few passes.
     """
-    fraction = fraction - _tie_tolerance(values)
+    fraction = fraction - tie_tolerance(values.dtype)
 
     def bisect(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
@@ -59,7 +59,7 @@ def middle_values(values: Array, weights: Array) -> tuple[Array, Array]:
     """
     constant, weights = lax.stop_gradient((values, weights))
     low = weighted_quantile(constant, weights, 0.5)
-    is_unique = _cdf_reaches(constant, weights, low, 0.5 + _tie_tolerance(values))
+    is_unique = _cdf_reaches(constant, weights, low, 0.5 + tie_tolerance(values.dtype))
     high = jnp.where(is_unique, low, _next_above(constant, weights, low))
 
     def with_derivative(value: Array) -> Array:

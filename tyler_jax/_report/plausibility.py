@@ -138,12 +138,15 @@ def _likely_cause(fit: FitSummary) -> str:
             'pass target="diagonal".'
         )
     if fit.shrunk:
-        other = 'use shrinkage="cv"'
+        cause = "Outliers, few rows, repeated values or a target of another shape can do that."
         if {combinations.NONLINEAR, combinations.CROSS_VALIDATED} & set(fit.advice.chosen):
-            other = "drop columns that mostly take one value"
+            return (
+                f'{cause} Use TylerCovariance, with normalize="variance" if the variances must be '
+                "the sample's, and drop any columns that mostly take one value."
+            )
         return (
-            "Few rows, repeated values or a target of another shape can do that. Use "
-            f'TylerCovariance with normalize="variance" and target="diagonal", or {other}.'
+            f'{cause} Use TylerCovariance with normalize="variance" and target="diagonal", or use '
+            'shrinkage="cv".'
         )
     cause = (
         "The rows are far from elliptical: a column that mostly takes one value, as a 0/1 "

@@ -93,7 +93,7 @@ def to_target_coordinates(
     if inputs.target is None:  # The target is "identity".
         scales = xp.ones_like(centre.real)
         Z = backend.standardize(X, centre, scales, counted, dtype)
-        return _at_size_one(backend, samples, TargetCoordinates(centre, scales), Z)
+        return _scale_target_to_data(backend, samples, TargetCoordinates(centre, scales), Z)
 
     scales, root, whitener, valid = _factor_target(backend, inputs.target, dtype)
     identity, remaining = xp.eye(X.shape[-1], dtype=dtype), None
@@ -107,10 +107,10 @@ def to_target_coordinates(
         )
     Z = backend.transform_rows(backend.standardize(X, centre, scales, counted, dtype), whitener)
     coordinates = TargetCoordinates(centre, scales, False, root, whitener, remaining, valid)
-    return _at_size_one(backend, samples, coordinates, Z)
+    return _scale_target_to_data(backend, samples, coordinates, Z)
 
 
-def widen_tied_columns(
+def inflate_tied_scales(
     backend: Backend[A], samples: Samples[A], coordinates: TargetCoordinates[A], Z: A, rho: A
 ) -> tuple[TargetCoordinates[A], A]:
     """Enlarge a diagonal target in the columns that mostly take one value. Z may be overwritten.
@@ -133,7 +133,7 @@ def widen_tied_columns(
     return dataclasses.replace(coordinates, scales=coordinates.scales * factors), Z
 
 
-def _at_size_one(
+def _scale_target_to_data(
     backend: Backend[A], samples: Samples[A], coordinates: TargetCoordinates[A], Z: A
 ) -> tuple[TargetCoordinates[A], A]:
     """Scale the target to the data, so that a typical row's entries have the mean square 1."""

@@ -12,12 +12,12 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from .._backends import A, Backend
-from .._backends.generic import has_few_rows, row_lengths, safe_divide, squared_magnitudes
+from .._backends.generic import has_few_rows, row_lengths, safe_divide
 from .._core.options import Options
 from .._inputs.checks import DEFAULT_TOL
-from .._linalg.dense import adjoint
+from .._linalg.dense import abs2, adjoint
 from .._thresholds import ROUNDING_SLACK
-from .samples import Samples, floored_at_median, sum_rows
+from .samples import Samples, floor_small_distances, sum_rows
 
 # The search is over logit β: first these values, and then these offsets from the best of them.
 _COARSE_GRID, _FINE_OFFSETS = np.arange(-14.0, 8, 3), np.arange(-2.5, 3, 0.5)
@@ -31,119 +31,127 @@ _ROUNDS = 2
 _WIDE_TOLERANCE = 0.5
 # A typical entry is about 1. A row is shortened to this length, so that its square fits 32 bits.
 _MAX_LENGTH = 1e8
-# A direction has no variance if it has less than this share of tr S, or less than rounding leaves.
-# The first is far below the least β, and above what storage in 32 bits leaves in a null space.
-_MIN_VARIANCE_SHARE, _NOISE_IN_EPS = 1e-10, 4
+# A direction has no variance if it has less than this fraction of tr S, or than so many eps. The
+# first is far below the least β, and above what storage in 32 bits leaves in a null space.
+_MIN_VARIANCE_FRACTION, _NOISE_IN_EPS = 1e-10, 4
 # A row with less than this fraction of the largest weight does not count as a distinct row.
 _MIN_RELATIVE_WEIGHT = 1e-6
 # A solve's residual has a floor of up to this many eps times the κ of `rounding.py`.
 _RESIDUAL_FLOOR = 5.0
 
 
+class _Rows(NamedTuple, Generic[A]):
+    """The rows that are held out in turn, and what does not depend on their weights in S."""
+
+    Z: A
+    w: A
+    """The sample weights, scaled to sum to 1."""
+    multiplicity: A
+    p: int
+    """The number of the data's columns. For wide data Z has fewer, in a basis of the rows."""
+    varying: A
+    """The number of columns that are not all 0."""
+
+
 class _Spectrum(NamedTuple, Generic[A]):
     """The weighted covariance S at a mean eigenvalue of 1, and the rows in its eigenvectors."""
 
     values: A
-    """The eigenvalues, as a column."""
-    scored: A
-    """Which of them enter the likelihood: those that are not 0, within any `rank`."""
+    """The eigenvalues, as a column, with 0 for each that is only rounding or is beyond `rank`."""
     squares: A
-    """The squared coordinates of the centred rows, with 0 along the other eigenvectors."""
+    """The squared coordinates of the centred rows, with 0 where the eigenvalue is."""
     dimension: A
-    """The dimension of the likelihood, which for wide data exceeds the number of `scored`."""
-    stretch: A
-    """The factor k by which a row's offset grows when the centre is estimated without it."""
+    """The dimension of the likelihood, which for wide data exceeds the rank of S."""
     weights: A
     """The rows' weights in S, which sum to 1."""
-    share: A
-    """The weight in S of each row together with its copies."""
-    inverse_count: A
-    """1/n, for Kish's effective number n of distinct rows."""
+    centring_factor: A
+    """The factor k by which a row's offset grows when the centre is estimated without it."""
 
 
-def best_factor(backend: Backend[A], samples: Samples[A], Z: A, copies: A, options: Options) -> A:
+def best_factor(
+    backend: Backend[A], samples: Samples[A], Z: A, multiplicity: A, options: Options
+) -> A:
     """Return the shrinkage factor ρ of each member, with the shape (..., 1, 1).
 
     Args:
         Z: complete rows in the target's coordinates, about a rough or a given centre.
-        copies: the weight of each row and all that equal it, over its own. They are left out
-            together, as a copy that stayed in the fit would make its row look well predicted.
+        multiplicity: the result of `multiplicities`. Duplicates are left out together, as one that
+            stayed in the fit would make its row look well predicted.
     """
-    xp, p = backend.xp, Z.shape[-1]
-    Z, copies = backend.stop_gradient(Z), backend.stop_gradient(copies)
+    xp, Z = backend.xp, backend.stop_gradient(Z)
     samples = dataclasses.replace(samples, w=backend.stop_gradient(samples.w))
     lengths = backend.map_rows(lambda Z: row_lengths(backend, Z), Z)
     if backend.may_be_true(lengths > _MAX_LENGTH):
         Z = Z * (_MAX_LENGTH / xp.maximum(lengths, _MAX_LENGTH))
     w = samples.w if options.location else samples.w * (lengths > 0)
-    w = safe_divide(backend, w, sum_rows(w))
-    varying = Z.any(-2, keepdims=True).sum(-1, keepdims=True, dtype=w.dtype)
-    Z = backend.row_coordinates(Z) if has_few_rows(Z) else Z
-
+    rows = _Rows(
+        Z=backend.row_coordinates(Z) if has_few_rows(Z) else Z,
+        w=safe_divide(backend, w, sum_rows(w)),
+        multiplicity=backend.stop_gradient(multiplicity),
+        p=Z.shape[-1],
+        varying=Z.any(-2, keepdims=True).sum(-1, keepdims=True, dtype=w.dtype),
+    )
     held_out = xp.minimum(lengths, _MAX_LENGTH) ** 2
     for _ in range(_ROUNDS):
-        c = safe_divide(backend, w, floored_at_median(backend, samples, held_out))
-        spectrum = _spectrum(backend, Z, c, w, copies, varying, p, options)
-        grid = xp.asarray(_COARSE_GRID[None].astype(w.dtype))
-        best = _best_logit(backend, spectrum, w, grid, varying, options)
-        grid = xp.clip(best + _FINE_OFFSETS.astype(w.dtype), *_COARSE_GRID[[0, -1]].tolist())
-        best = _best_logit(backend, spectrum, w, grid, varying, options)
-        d = backend.row_sums(spectrum.squares, 1 / _eigenvalues(backend, spectrum, best).mT)
-        held_out = (
-            spectrum.stretch**2
-            * d
-            / _remainders(backend, spectrum.share * spectrum.stretch, d, best)
-        )
-        totals = spectrum.squares.sum(-1, keepdims=True)
-        del spectrum  # It holds a copy of the data.
+        c = safe_divide(backend, rows.w, floor_small_distances(backend, samples, held_out))
+        logit, held_out = _one_round(backend, rows, safe_divide(backend, c, sum_rows(c)), options)
+    rho = _sigmoid(backend, _FACTOR_SPACING * xp.round(logit / _FACTOR_SPACING))
+    # Input that is not finite gets ρ = 1, and the solve reports it.
+    return xp.where(xp.isfinite(rho), rho, 1).astype(w.dtype)
 
+
+def _one_round(backend: Backend[A], rows: _Rows[A], c: A, options: Options) -> tuple[A, A]:
+    """Return the best logit ρ for the weights c in S, and the held-out squared distances there."""
+    xp, spectrum, w = backend.xp, _spectrum(backend, rows, c, options), rows.w
+    coarse = xp.asarray(_COARSE_GRID[None].astype(w.dtype))
+    best = _best_logit(backend, rows, spectrum, coarse, options)
+    fine = xp.clip(best + _FINE_OFFSETS.astype(w.dtype), *_COARSE_GRID[[0, -1]].tolist())
+    best, k = _best_logit(backend, rows, spectrum, fine, options), spectrum.centring_factor
+    d = backend.row_sums(spectrum.squares, 1 / _eigenvalues(backend, spectrum, best).mT)
+    held_out = k * k * d / _one_minus_leverage(backend, c * rows.multiplicity * k, d, best)
     if options.family.scale_free:  # Tyler's S has the trace p Σ wᵢ‖xᵢ‖²/dᵢ, which is not p.
-        ratios = safe_divide(backend, totals, d)
+        ratios = safe_divide(backend, spectrum.squares.sum(-1, keepdims=True), d)
         mean = safe_divide(backend, sum_rows(w * ratios), sum_rows(w * (d > 0)))
         best = best + xp.log(xp.where(mean > 0, mean, 1))
-    rho = _sigmoid(backend, _FACTOR_SPACING * xp.round(best / _FACTOR_SPACING))
-    return xp.where(xp.isfinite(rho), rho, 1).astype(
-        w.dtype
-    )  # The solve reports input that is not finite.
+    return best, held_out
 
 
-def _spectrum(
-    backend: Backend[A], Z: A, c: A, w: A, copies: A, varying: A, p: int, options: Options
-) -> _Spectrum[A]:
-    """Decompose the covariance with the weights c. `varying` counts the columns that are not 0."""
-    xp, real, c = backend.xp, c.dtype, safe_divide(backend, c, sum_rows(c))
-    mean = backend.column_sums(Z, c) * (options.location is not None)
+def _spectrum(backend: Backend[A], rows: _Rows[A], c: A, options: Options) -> _Spectrum[A]:
+    """Decompose the covariance with the weights c."""
+    xp, Z, real, is_centred = backend.xp, rows.Z, c.dtype, options.location is not None
+    mean = backend.column_sums(Z, c) * is_centred
     S = backend.sum_over_rows(lambda Z, c: backend.weighted_moments(Z - mean, c)[0], Z, c)
     values, V = backend.eigh(xp.where(xp.isfinite(S), S, 0))
     values = values[..., None].astype(real)
-    least_share = max(_MIN_VARIANCE_SHARE, _NOISE_IN_EPS * float(xp.finfo(real).eps))
-    scored = values > least_share * sum_rows(values)
+    least = max(_MIN_VARIANCE_FRACTION, _NOISE_IN_EPS * float(xp.finfo(real).eps))
+    kept = values > least * sum_rows(values)
     if isinstance(options.rank, int):
-        scored &= xp.arange(Z.shape[-1], 0, -1)[:, None] <= options.rank
-    rank = scored.sum(-2, keepdims=True, dtype=real)
-    fitted = p if options.rank is None else rank if options.rank == "auto" else options.rank
-    unit = safe_divide(backend, fitted, sum_rows(values * scored))
-    values = xp.where(scored, values * unit, 0)
-    axes = (adjoint(V) * (scored * xp.sqrt(unit))).astype(Z.dtype)
-    squares = backend.map_rows(lambda Z: squared_magnitudes(backend.mm(axes, (Z - mean).mT)).mT, Z)
+        kept &= xp.arange(Z.shape[-1], 0, -1)[:, None] <= options.rank
+    rank = kept.sum(-2, keepdims=True, dtype=real)
+    fitted_rank = rank if options.rank == "auto" else options.rank or rows.p
+    unit = safe_divide(backend, fitted_rank, sum_rows(values * kept))
+    values = xp.where(kept, values * unit, 0)
+    axes = (adjoint(V) * (kept * xp.sqrt(unit))).astype(Z.dtype)
+    squares = backend.map_rows(lambda Z: abs2(backend.mm(axes, (Z - mean).mT)).mT, Z)
 
-    # Where too few rows limit the rank, and not the columns, each row adds a direction of its own,
-    # and a new row would too. Otherwise the null space is real. Scoring it would drive β to 0.
-    groups = w * copies
-    counts = groups >= _MIN_RELATIVE_WEIGHT * groups.max(-2, keepdims=True)
-    distinct = xp.round(sum_rows(counts * safe_divide(backend, w, groups)))
-    few_rows = (rank < varying) & (distinct <= varying) & (2 * rank >= distinct - 1)
-    if isinstance(options.rank, int):
-        few_rows &= rank < options.rank
-    dimension = xp.where(few_rows, xp.minimum(varying, fitted), rank)
+    # A null space that the columns cause is real, and its likelihood would drive β to 0.
+    is_limited = _rank_is_limited_by_rows(backend, rows, rank, options)
+    dimension = xp.where(is_limited, xp.minimum(rows.varying, fitted_rank), rank)
+    # If the rows limit the rank, each one's leverage without shrinkage is 1/k. That also allows for
+    # any other linear relation among them, as when the caller has centred them.
+    left_out = c * rows.multiplicity
+    unshrunk = left_out * backend.row_sums(squares, safe_divide(backend, 1, values).mT)
+    inverse_k = xp.where(is_limited, unshrunk, 1 - left_out * is_centred)
+    return _Spectrum(values, squares, dimension, c, 1 / xp.clip(inverse_k, _MIN_RELATIVE_WEIGHT, 1))
 
-    # Such a row's leverage without shrinkage is 1/k. That also allows for any other linear
-    # relation among the rows, as when the caller has centred them.
-    share = c * copies
-    unshrunk = share * backend.row_sums(squares, safe_divide(backend, 1, values).mT)
-    inverse = xp.where(few_rows, unshrunk, 1 - share * (options.location is not None))
-    stretch = 1 / xp.clip(inverse, _MIN_RELATIVE_WEIGHT, 1)
-    return _Spectrum(values, scored, squares, dimension, stretch, c, share, sum_rows(w * groups))
+
+def _rank_is_limited_by_rows(backend: Backend[A], rows: _Rows[A], rank: A, options: Options) -> A:
+    """Tell whether most distinct rows add a direction of their own, so that a new row would too."""
+    with_duplicates = rows.w * rows.multiplicity
+    matters = with_duplicates >= _MIN_RELATIVE_WEIGHT * with_duplicates.max(-2, keepdims=True)
+    distinct = backend.xp.round(sum_rows(matters / rows.multiplicity))
+    is_limited = (rank < rows.varying) & (distinct <= rows.varying) & (2 * rank >= distinct - 1)
+    return is_limited & (rank < options.rank) if isinstance(options.rank, int) else is_limited
 
 
 def _sigmoid(backend: Backend[A], logits: A) -> A:
@@ -155,47 +163,48 @@ def _eigenvalues(backend: Backend[A], spectrum: _Spectrum[A], logits: A) -> A:
     return _sigmoid(backend, -logits) * spectrum.values + _sigmoid(backend, logits)
 
 
-def _remainders(backend: Backend[A], left_out: A, d: A, logits: A) -> A:
+def _one_minus_leverage(backend: Backend[A], left_out: A, d: A, logits: A) -> A:
     """Return 1 − h for the leverages h, from the squared distances d under each Q(β).
 
-    `left_out` is a row's `share` times its `stretch` k. Its distance under the fit without it is
-    k²d/(1 − h).
+    `left_out` is the weight of a row and its duplicates in S, times its centring factor k. Its
+    distance under the fit without them is k²d/(1 − h).
     """
-    remainders = 1 - d * left_out * _sigmoid(backend, -logits)
-    return backend.xp.maximum(remainders, backend.xp.finfo(d.dtype).eps)
+    leverages = d * left_out * _sigmoid(backend, -logits)
+    return backend.xp.maximum(1 - leverages, backend.xp.finfo(d.dtype).eps)
 
 
 def _best_logit(
-    backend: Backend[A], spectrum: _Spectrum[A], w: A, logits: A, varying: A, options: Options
+    backend: Backend[A], rows: _Rows[A], spectrum: _Spectrum[A], logits: A, options: Options
 ) -> A:
     """Return the logit β of this row of values that has the best leave-one-out likelihood.
 
     A β that leaves Q too ill-conditioned to certify in the working precision is passed over. Of
     values that are equally good, the largest is taken.
     """
-    xp, scored, dimension = backend.xp, spectrum.scored, spectrum.dimension
+    xp, w, kept, dimension = backend.xp, rows.w, spectrum.values > 0, spectrum.dimension
     eigenvalues, beta = _eigenvalues(backend, spectrum, logits), _sigmoid(backend, logits)
-    rank, info = scored.sum(-2, keepdims=True, dtype=w.dtype), xp.finfo(w.dtype)
+    rank, info = kept.sum(-2, keepdims=True, dtype=w.dtype), xp.finfo(w.dtype)
 
     def sums(squares: A, left_out: A, of_distances: A, w: A) -> A:
         d = backend.mm((1 / eigenvalues).mT, squares.mT).mT
-        remainders = _remainders(backend, left_out, d, logits)
-        distances = backend.column_sums(d / remainders, of_distances)
-        return xp.stack([distances, backend.column_sums(xp.log(remainders), w)])
+        complements = _one_minus_leverage(backend, left_out, d, logits)
+        distances = backend.column_sums(d / complements, of_distances)
+        return xp.stack([distances, backend.column_sums(xp.log(complements), w)])
 
-    k = spectrum.stretch
+    k, c = spectrum.centring_factor, spectrum.weights
     mean_distance, mean_log = backend.sum_over_rows(
-        sums, spectrum.squares, spectrum.share * k, spectrum.weights * k * k, w
+        sums, spectrum.squares, c * rows.multiplicity * k, c * k * k, w
     )
     # A row's log det without it is log det Q + log(1 − h). The scale is the best for each β.
     loss = dimension * xp.log(xp.where(mean_distance > 0, mean_distance, 1)) + mean_log
-    loss += sum_rows(scored * xp.log(eigenvalues)) + (dimension - rank) * xp.log(beta)
+    loss += sum_rows(kept * xp.log(eigenvalues)) + (dimension - rank) * xp.log(beta)
 
-    in_fit = varying if options.rank is None else dimension
-    squared_kappa = sum_rows(scored / eigenvalues) + (in_fit - rank) / beta
+    in_fit = rows.varying if options.rank is None else dimension
+    squared_kappa = sum_rows(kept / eigenvalues) + (in_fit - rank) / beta
     max_kappa = DEFAULT_TOL[info.bits] / (_RESIDUAL_FLOOR * float(info.eps))
     loss = xp.where(squared_kappa <= xp.maximum(max_kappa**2, 2 * in_fit), loss, xp.inf)
-    tolerance = _WIDE_TOLERANCE * xp.maximum(dimension * spectrum.inverse_count - 1, 0)
+    p_over_n = dimension * sum_rows(w * w * rows.multiplicity)  # With Kish's effective n.
+    tolerance = _WIDE_TOLERANCE * xp.maximum(p_over_n - 1, 0)
     tolerance += ROUNDING_SLACK * float(info.eps) * dimension
     is_best = loss <= loss.min(-1, keepdims=True) + tolerance
     return xp.where(is_best, logits, -xp.inf).max(-1, keepdims=True)

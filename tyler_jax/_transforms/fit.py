@@ -45,8 +45,8 @@ def fit(
         # Half of tol is left for the rounding errors of the change of coordinates.
         inner_limits = limits._replace(tol=xp.asarray(limits.tol / 2))
         if options.target is None:
-            of_inner = inner_options(options, options.rounded_before_centring)
-            result = solve(of_inner, inputs, inner_limits)
+            solve_options = inner_options(options, options.rounded_before_centring)
+            result = solve(solve_options, inputs, inner_limits)
             ones = xp.ones_like(result.location.real[..., None, :])
             coordinates = TargetCoordinates(xp.zeros_like(ones), ones)
             inner = finite_scatter(backend, result)
@@ -57,7 +57,7 @@ def fit(
                 backend, solve, options, inputs, inner_limits, samples
             )
 
-        result, coordinates, inner, scaled, allowance, size = solution
+        result, coordinates, inner, scaled, allowance, scale_multiplier = solution
         f, history, real = result.f, result.history, result.f.dtype
         if options.target is not None and not options.family.scale_free:
             change = scale.log_jacobian(backend, options, samples, coordinates, inner, scaled)
@@ -66,7 +66,7 @@ def fit(
             history = history and History(history.f + change[..., 0], history.residual)
 
         location, failed = finite_location(backend, result), has_failed(backend, result)
-        scales = (coordinates.scales * size) * scale.normalizing_factor(
+        scales = (coordinates.scales * scale_multiplier) * scale.normalizing_factor(
             backend, options, samples, location, coordinates.scales, scaled
         )
         (Q, Q_inv, W), products = scaled, scales.mT * scales

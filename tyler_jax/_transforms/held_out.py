@@ -1,15 +1,16 @@
 """Each row's distance under a linearly shrunk fit without it, by a downdate and with no refit.
 
-A shrunk fit to few rows is far nearer to them than to new rows, so its scale must come from these.
+On few rows, in-sample distances are far smaller than those of new rows. So the `"gaussian"` scale
+comes from leave-one-out distances.
 """
 
 from typing import Generic, NamedTuple
 
 from .._backends import A, Backend
-from .._backends.generic import safe_divide, squared_magnitudes
+from .._backends.generic import safe_divide
 from .._core.options import Options
 from .._families import Family
-from .._linalg.dense import adjoint, rank_tolerance
+from .._linalg.dense import abs2, adjoint, rank_tolerance
 from .._normalization import median_distance_ratio
 from .._problem import reals_per_entry
 from .coordinates import diagonal
@@ -34,8 +35,7 @@ class Downdate(NamedTuple, Generic[A]):
 
     factor: A
     """The row's distance under the fit without it, over its distance under Q."""
-    remainder: A
-    """1 less the row's leverage."""
+    one_minus_leverage: A
     mean: A
     """The mean c of the rows with the weights b."""
     mean_coefficient: A
@@ -61,14 +61,14 @@ def downdate(
     least = rank_tolerance(d.dtype)
     mean = backend.column_sums(Z, safe_divide(backend, b, total))
     whitened = backend.mm(mean, W.mT)
-    of_mean = squared_magnitudes(whitened).sum(-1, keepdims=True)
+    of_mean = abs2(whitened).sum(-1, keepdims=True)
     products = xp.where(b > 0, backend.row_sums(Z, backend.mm(whitened.conj(), W)), 0)
     gain = total / xp.maximum(1 - total * of_mean, least)
-    centred_d = d - 2 * products.real + of_mean + gain * squared_magnitudes(products - of_mean)
-    stretch = 1 / xp.maximum(1 - safe_divide(backend, left_out, total), least)
-    remainder = xp.maximum(1 - stretch * left_out * centred_d, least)
-    factor = (stretch * stretch if estimated else 1) / remainder
-    return Downdate(factor, remainder, mean, 1 - gain * (products - of_mean))
+    centred_d = d - 2 * products.real + of_mean + gain * abs2(products - of_mean)
+    centring_factor = 1 / xp.maximum(1 - safe_divide(backend, left_out, total), least)
+    one_minus_leverage = xp.maximum(1 - centring_factor * left_out * centred_d, least)
+    factor = (centring_factor * centring_factor if estimated else 1) / one_minus_leverage
+    return Downdate(factor, one_minus_leverage, mean, 1 - gain * (products - of_mean))
 
 
 def gaussian_scale(
@@ -78,13 +78,13 @@ def gaussian_scale(
     d: A,
     fit: ShrunkFit[A],
     Q: A,
-    copies: A,
+    multiplicity: A,
     options: Options,
 ) -> A:
     """Return the s for which s²Q gives the held-out rows the median distance of normal data.
 
     Z has the rows less the location with 0 in any gaps, and may be overwritten. d has their squared
-    distances. `copies` is as in `best_factor`.
+    distances. `multiplicity` is as in `best_factor`.
     """
     xp, W, reals, family = backend.xp, fit.W, reals_per_entry(Z), fit.family
     w = safe_divide(backend, samples.w, sum_rows(samples.w))
@@ -105,11 +105,13 @@ def gaussian_scale(
         target_share = rho / divisor
     else:
         b = (1 - rho) * (safe_divide(backend, wu, sum_rows(wu)) if family.is_likelihood else wu)
-    held_out = d * downdate(backend, Z, W, d, b, b * copies, options.location is not None).factor
+    held_out = (
+        d * downdate(backend, Z, W, d, b, b * multiplicity, options.location is not None).factor
+    )
 
     if options.target == "diagonal":
         # The row also helped to set the columns' scales. This is that effect for n normal rows.
-        kish = sum_rows(w * w * copies)  # 1/n
+        kish = sum_rows(w * w * multiplicity)  # 1/n
         effect = safe_divide(backend, 2 / reals * target_share * kish, 1 - kish)
         held_out = held_out / xp.maximum(1 - effect, 1 / _MAX_SCALE_EFFECT)
     counted = (w > 0) & (held_out > 0)

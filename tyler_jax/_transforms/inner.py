@@ -28,7 +28,7 @@ class Solution(NamedTuple, Generic[A]):
     """The estimate in the scaled coordinates. With NumPy, it may be overwritten."""
     allowance: A
     """What rounding in the change of coordinates may add to the residual."""
-    size: A | int = 1
+    scale_multiplier: A | int = 1
     """A factor that the standard deviations have yet to be multiplied by."""
 
 
@@ -40,7 +40,8 @@ def has_held_out_scale(options: Options) -> bool:
 def inner_options(options: Options, rounded_before_centring: bool = False) -> Options:
     """Return the options of the inner solve, which knows no target and no nonlinear step.
 
-    It sets the plain `"gaussian"` scale, which no coordinates change. The others come later.
+    That solve sets the in-sample `"gaussian"` scale, which is affine invariant. `fit.py` sets the
+    other scales.
     """
     normalize: Normalize | None = "trace" if options.family.scale_free else None
     if options.normalize == "gaussian" and not has_held_out_scale(options):

@@ -23,7 +23,7 @@ from .._thresholds import ROUNDING_SLACK
 from .._wide import matrices
 from .coordinates import Scatter
 from .held_out import ShrunkFit
-from .samples import Samples, floored_at_median, sum_rows
+from .samples import Samples, floor_small_distances, sum_rows
 
 FOLDS = 5  # Ten take twice as long, and are no better in simulation or on returns.
 
@@ -136,7 +136,7 @@ def _row_weights(
     reals = reals_per_entry(samples.X)
     if not family.scale_free:
         return family.weight(reals * d, reals * k, backend)
-    d = floored_at_median(backend, samples, d)
+    d = floor_small_distances(backend, samples, d)
     u: A = backend.xp.where(d > 0, family.weight(reals * d, reals * k, backend), 0)
     return u
 

@@ -142,7 +142,7 @@ def sum_rows(a: A) -> A:
     return a.sum(-2, keepdims=True)
 
 
-def floored_at_median(backend: Backend[A], samples: Samples[A], d: A) -> A:
+def floor_small_distances(backend: Backend[A], samples: Samples[A], d: A) -> A:
     """Raise small squared distances to a fraction of the median one, before they are inverted."""
     floor = _MIN_DISTANCE_RATIO * samples.medians(backend, d, (d > 0) & (samples.w > 0))
     return backend.xp.maximum(d, floor)
@@ -156,8 +156,11 @@ def typical_size(backend: Backend[A], samples: Samples[A], lengths: A, counts: A
     return trace_scale(backend, xp.where(middle[0] > 0, xp.concatenate(middle, -2), 1), 2)
 
 
-def copies_of(backend: Backend[A], samples: Samples[A]) -> A:
-    """Return the total weight of the rows that equal each row, over its own weight, or else 1."""
+def multiplicities(backend: Backend[A], samples: Samples[A]) -> A:
+    """Return the total weight of each row's duplicates, itself included, divided by its own.
+
+    It is 1 for a row with no weight. A gap counts as an entry of 0.
+    """
     xp, X, w = backend.xp, backend.stop_gradient(samples.X), samples.w
     labels = equal_row_labels(
         backend, X if samples.counted is None else xp.where(samples.counted, X, 0)

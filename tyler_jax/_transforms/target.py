@@ -1,16 +1,20 @@
 """Solve in a target's coordinates, with the steps that `"cv"` and `"nonlinear"` add there."""
 
 import dataclasses
+import functools
 
 from .._backends import A, Backend
 from .._core.options import Limits, Options
+from .._families import Family
 from .._inputs.arrays import working_dtype
 from .._inputs.checks import Inputs
+from .._result import Result
 from .._status import Status
-from . import held_out, nonlinear, rounding
-from .coordinates import TargetCoordinates, to_target_coordinates, widen_tied_columns
+from .._types import LocationEstimator
+from . import nonlinear, rounding
+from .coordinates import TargetCoordinates, inflate_tied_scales, to_target_coordinates
 from .cross_validation import best_factor
-from .held_out import ShrunkFit
+from .held_out import ShrunkFit, gaussian_scale
 from .inner import (
     Solution,
     Solve,
@@ -20,7 +24,7 @@ from .inner import (
     has_held_out_scale,
     inner_options,
 )
-from .samples import Samples, copies_of
+from .samples import Samples, multiplicities
 
 
 def solve_in_target_coordinates(
@@ -32,39 +36,32 @@ def solve_in_target_coordinates(
     samples: Samples[A],
 ) -> Solution[A]:
     """Solve where the target is the identity, with the factor or the nonlinear step asked for."""
-    xp, counted, dtype = backend.xp, samples.counted, working_dtype(inputs.X)
+    xp, dtype = backend.xp, working_dtype(inputs.X)
     coordinates, Z = to_target_coordinates(backend, samples, inputs, options, dtype)
-    of_inner, shrinkage, init = inner_options(options), inputs.shrinkage, inputs.init
+    solve_options, multiplicity = inner_options(options), None
+    solve_rows = functools.partial(_solve_rows, backend, solve, limits, samples)
     if options.cross_validated:
-        copies = copies_of(backend, samples)
-        rows = _complete_rows(backend, solve, options, inputs, limits, samples, coordinates, Z)
-        rho = best_factor(backend, samples, rows, copies, options)
-        of_inner, shrinkage = (
-            dataclasses.replace(of_inner, automatic_shrinkage=False),
-            rho[..., 0, 0],
-        )
+        multiplicity, rows = multiplicities(backend, samples), Z
+        if _may_have_gaps(backend, options, samples):
+            pilot = solve_rows(
+                _pilot_options(options), _pilot_inputs(backend, inputs, Z), coordinates
+            )
+            rows = _imputed(backend, samples, Z, pilot, coordinates.remaining_target)
+        rho = best_factor(backend, samples, rows, multiplicity, options)
+        inputs = inputs._replace(shrinkage=rho[..., 0, 0])
+        solve_options = dataclasses.replace(solve_options, automatic_shrinkage=False)
         if options.target == "diagonal":
-            coordinates, Z = widen_tied_columns(backend, samples, coordinates, Z, rho)
-    origin = xp.zeros_like(Z[..., :1, :])
+            coordinates, Z = inflate_tied_scales(backend, samples, coordinates, Z, rho)
+
+    origin, given_origin = xp.zeros_like(Z[..., :1, :]), None
     # Add the columns' offsets back, as the test of rank estimates rounding errors from them.
     if options.rank == "auto":
         offset = coordinates.centre * ~xp.asarray(coordinates.constant)
         origin = origin + backend.stop_gradient(coordinates.transform_offset(backend, offset))
         origin = origin.astype(dtype)
         Z += origin
-    if init is not None:
-        init = coordinates.whiten_matrix(backend, init / coordinates.scales / coordinates.scales.mT)
-    transformed = inputs._replace(
-        X=_with_non_finite(backend, samples, Z),
-        location=origin[..., 0, :] if options.rank == "auto" and not options.location else None,
-        shrinkage=shrinkage,
-        init=init,
-        target=coordinates.remaining_target,
-    )
-    result = solve(of_inner, transformed, limits)
-    valid = coordinates.valid & xp.isfinite(coordinates.centre).all(-1, keepdims=True)
-    status = xp.where(valid[..., 0, 0], result.status, Status.INVALID_INPUT.value)
-    result = dataclasses.replace(result, status=status)
+        given_origin = None if options.location else origin[..., 0, :]
+    result = solve_rows(solve_options, inputs._replace(X=Z, location=given_origin), coordinates)
     fitted, mu = finite_scatter(backend, result), finite_location(backend, result)
     if options.location:
         location = coordinates.to_data_coordinates(backend, mu - origin)
@@ -74,16 +71,12 @@ def solve_in_target_coordinates(
     centre_is_rounded = (
         options.location is not None or options.rounded_before_centring or options.rank == "auto"
     )
-    needs_distances = options.family.scale_free and centre_is_rounded
+    is_sensitive = options.family.scale_free and centre_is_rounded
     holds_out = options.nonlinear or has_held_out_scale(options)
-    failed = has_failed(backend, result)
-    if holds_out or needs_distances:
-        Z -= mu
-        Z = Z if counted is None else backend.assign_where(Z, ~counted, 0)
-        Z = backend.assign_where(Z, failed, 0) if holds_out and backend.may_be_true(failed) else Z
-        d = backend.squared_distances(Z, xp.zeros_like(mu), fitted.W, options.rank is None)
     sensitivity: A | float = float(centre_is_rounded)
-    if needs_distances:
+    if holds_out or is_sensitive:
+        Z, d = _centred_rows(backend, options, samples, Z, result, fitted.W)
+    if is_sensitive:
         sensitivity = rounding.mean_inverse_distance(backend, samples, backend.stop_gradient(d))
         if options.location is not None and backend.may_be_true(d == 0):
             location = _snap_to_row(backend, samples, Z, location)
@@ -95,76 +88,106 @@ def solve_in_target_coordinates(
     if not holds_out:
         return Solution(result, coordinates, fitted, scaled, allowance)
 
-    family = options.family
-    parameter = result.df if family.has_df else inputs.parameter
-    if parameter is not None:  # Any valid value will do for a failed problem.
-        parameter = xp.where(failed, 1 / 2, parameter[..., None, None])
+    family = _fitted_family(backend, options, inputs, result)
     rho = xp.asarray(result.shrinkage)[..., None, None]
-    linear = ShrunkFit(
-        fitted.W, rho, family.with_parameter(parameter), coordinates.remaining_target
-    )
-    if not options.nonlinear:
-        size = held_out.gaussian_scale(backend, samples, Z, d, linear, fitted.Q, copies, options)
+    linear = ShrunkFit(fitted.W, rho, family, coordinates.remaining_target)
+    if multiplicity is not None:
+        size = gaussian_scale(backend, samples, Z, d, linear, fitted.Q, multiplicity, options)
         return Solution(result, coordinates, fitted, scaled, allowance, size)
     # Free the pilot's Q and Q⁻¹ before the estimate's are formed.
     result = dataclasses.replace(result, Q=result.whitener, Q_inv=result.whitener)
     del fitted, scaled
     fitted = nonlinear.cross_validated(backend, samples, Z, d, linear, options)
-    return Solution(
-        result, coordinates, fitted, coordinates.undo_whitening(backend, fitted), allowance
-    )
+    scaled = coordinates.undo_whitening(backend, fitted)
+    return Solution(result, coordinates, fitted, scaled, allowance)
 
 
-def _with_non_finite(backend: Backend[A], samples: Samples[A], Z: A) -> A:
-    """Put the data's NaN and infinity back, for the inner solve to handle or report.
-
-    Z may be overwritten.
-    """
-    if samples.counted is None:
-        return Z
-    return backend.assign_where(
-        Z, ~backend.xp.isfinite(samples.X), backend.stop_gradient(samples.X)
-    )
-
-
-def _complete_rows(
+def _solve_rows(
     backend: Backend[A],
     solve: Solve[A],
-    options: Options,
-    inputs: Inputs[A],
     limits: Limits[A],
     samples: Samples[A],
+    options: Options,
+    inputs: Inputs[A],
     coordinates: TargetCoordinates[A],
-    Z: A,
-) -> A:
-    """Return rows without gaps in the target's coordinates, from which to choose the factor.
+) -> Result:
+    """Run the inner solve on inputs whose X and location are in the target's coordinates.
 
-    Gaps get their conditional means under a pilot fit, which has the factor `"auto"`.
+    The data's NaN and infinity are first put back in X, for that solve to handle or report.
     """
-    xp, counted, target = backend.xp, samples.counted, coordinates.remaining_target
-    if options.nan_policy != "marginalize" or counted is None:
-        return Z
-    if not backend.may_be_true(~counted & (samples.w > 0)):
-        return Z
-    of_pilot = dataclasses.replace(
-        inner_options(options),
-        location=options.location and "median",
-        history_length=0,
-        progress=False,
+    xp, Z, init = backend.xp, inputs.X, inputs.init
+    if samples.counted is not None:
+        Z = backend.assign_where(Z, ~xp.isfinite(samples.X), backend.stop_gradient(samples.X))
+    if init is not None:
+        init = coordinates.whiten_matrix(backend, init / coordinates.scales / coordinates.scales.mT)
+    target = coordinates.remaining_target
+    result = solve(options, inputs._replace(X=Z, init=init, target=target), limits)
+    valid = coordinates.valid & xp.isfinite(coordinates.centre).all(-1, keepdims=True)
+    status = xp.where(valid[..., 0, 0], result.status, Status.INVALID_INPUT.value)
+    return dataclasses.replace(result, status=status)
+
+
+def _centred_rows(
+    backend: Backend[A], options: Options, samples: Samples[A], Z: A, result: Result, W: A
+) -> tuple[A, A]:
+    """Return Z less the result's location, and the squared distances under the whitener W.
+
+    Z may be overwritten. Gaps, a failed problem's rows and rows on the location become exactly 0.
+    """
+    xp, mu, failed = backend.xp, finite_location(backend, result), has_failed(backend, result)
+    Z -= mu
+    Z = Z if samples.counted is None else backend.assign_where(Z, ~samples.counted, 0)
+    Z = backend.assign_where(Z, failed, 0) if backend.may_be_true(failed) else Z
+    d, eps = (
+        backend.squared_distances(Z, xp.zeros_like(mu), W, options.rank is None),
+        xp.finfo(Z.dtype).eps,
     )
-    given = inputs._replace(
-        X=_with_non_finite(backend, samples, Z.copy()), location=None, init=None, target=target
+    if options.location is None or not backend.may_be_true((d > 0) & (d < eps)):
+        return Z, d
+    # XLA may fuse the subtraction with the product that made Z, and leave that product's rounding.
+    on_location = (abs(Z) <= eps * abs(mu)).all(-1, keepdims=True)
+    return backend.assign_where(Z, on_location, 0), xp.where(on_location, 0, d)
+
+
+def _fitted_family(
+    backend: Backend[A], options: Options, inputs: Inputs[A], result: Result
+) -> Family:
+    """Return the family with each member's given or fitted parameter, of shape (..., 1, 1)."""
+    parameter = result.df if options.family.has_df else inputs.parameter
+    if parameter is not None:  # Any valid value will do for a failed problem.
+        parameter = backend.xp.where(has_failed(backend, result), 1 / 2, parameter[..., None, None])
+    return options.family.with_parameter(parameter)
+
+
+def _may_have_gaps(backend: Backend[A], options: Options, samples: Samples[A]) -> bool:
+    if options.nan_policy != "marginalize" or samples.counted is None:
+        return False
+    return backend.may_be_true(~samples.counted & (samples.w > 0))
+
+
+def _pilot_options(options: Options) -> Options:
+    """Return the options of the fit that imputes gaps for `"cv"`. Its factor is `"auto"`."""
+    location: LocationEstimator | None = None if options.location is None else "median"
+    return dataclasses.replace(
+        inner_options(options), location=location, history_length=0, progress=False
     )
-    pilot = solve(of_pilot, given.map(backend.stop_gradient), limits)
+
+
+def _pilot_inputs(backend: Backend[A], inputs: Inputs[A], Z: A) -> Inputs[A]:
+    """Return the inputs of a pilot fit to a copy of Z, as constants to differentiation."""
+    return inputs._replace(X=Z.copy(), location=None, init=None).map(backend.stop_gradient)
+
+
+def _imputed(backend: Backend[A], samples: Samples[A], Z: A, pilot: Result, target: A | None) -> A:
+    """Fill the gaps with their conditional means under a fit, and whiten the rows by any target."""
+    xp, counted, w = backend.xp, samples.counted, backend.stop_gradient(samples.w)
+    assert counted is not None
     mu, W = finite_location(backend, pilot), finite_scatter(backend, pilot).W
-    Z = backend.stop_gradient(Z)
-    filled = backend.impute(
-        xp.where(counted, Z - mu, 0), counted, backend.stop_gradient(samples.w), W
-    )[0]
-    Z = xp.where(counted | (samples.w == 0), Z, filled + mu)
-    return (
-        Z if target is None else backend.transform_rows(Z, backend.cholesky_and_inverse(target)[1])
-    )
+    filled = backend.impute(xp.where(counted, Z - mu, 0), counted, w, W)[0]
+    Z = xp.where(counted | (w == 0), Z, filled + mu)
+    if target is None:
+        return Z
+    return backend.transform_rows(Z, backend.cholesky_and_inverse(target)[1])
 
 
 def _snap_to_row(backend: Backend[A], samples: Samples[A], Z: A, location: A) -> A:

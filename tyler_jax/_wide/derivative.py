@@ -41,24 +41,32 @@ def differentiable_outputs(
         result = output.result
         failed = result.status >= Status.NO_SOLUTION.value
         X, weights, _ = usable_rows(backend, options, inputs)
-        anchor = output.initial_location if inputs.location is None else inputs.location
+        initial_location = output.initial_location if inputs.location is None else inputs.location
         if options.location == "median" or options.fixes_shrinkage_at_median(has_missing=False):
             finished = output.median_status != Status.MAX_STEPS.value
-            anchor = differentiable_median(anchor, Inputs(X, weights=weights), finished)
+            initial_location = differentiable_median(
+                initial_location, Inputs(X, weights=weights), finished
+            )
         data, known, matrices = _finite_solution(
-            options, inputs._replace(X=X, location=anchor, weights=weights, init=None), output
+            options,
+            inputs._replace(X=X, location=initial_location, weights=weights, init=None),
+            output,
         )
         s = jnp.where(failed, 1, jnp.asarray(output.row_factors))
         trusted = is_trusted(options, result, tol)
         unknowns = _differentiable_unknowns(options, known, data, s, matrices, trusted)
 
         problem = _problem(options, data, s)
-        iterate = equations.iterate_at(backend, problem, unknowns)
+        iterate = equations.build_iterate(backend, problem, unknowns)
         Q, Q_inv, W = _differentiable_matrices(matrices, iterate.alpha, iterate.b, iterate.rows)
         d, log_det = abs2(mm(iterate.rows, W.T)).sum(1), -2 * jnp.log(W.diagonal().real).sum()
         f = equations.objective(backend, problem, unknowns.df, iterate, d, log_det)
         size = normalizing_scale(backend, options, problem, unknowns, iterate, d, log_det)
-        location = joint_location(backend, problem, unknowns, anchor) if options.joint else anchor
+        location = (
+            joint_location(backend, problem, unknowns, initial_location)
+            if options.joint
+            else initial_location
+        )
         df = inputs.parameter if unknowns.df is None else unknowns.df
         df = df if options.family.has_df else None
         return Q / size / size, Q_inv * size * size, W * size, f, location, iterate.shrinkage, df
@@ -127,16 +135,16 @@ def _unknowns_jvp(
 ) -> tuple[Unknowns[Array], Unknowns[Array]]:
     _, data, s, matrices, trusted = primals
     unknowns, problem = _differentiable_unknowns(options, *primals), _problem(options, data, s)
-    iterate = equations.iterate_at(backend, problem, unknowns)
+    iterate = equations.build_iterate(backend, problem, unknowns)
     W = _differentiable_matrices(matrices, iterate.alpha, iterate.b, iterate.rows)[2]
     Z = mm(iterate.rows, W.T)
     solved = mm(Z, W.conj())  # The rows Q⁻¹xᵢ.
     at_solution = equations.scalar_equation(backend, problem, unknowns, abs2(Z).sum(1))
     is_free = equations.scalar_is_free(problem, unknowns, at_solution)
 
-    def errors(data: Inputs[Array], move: Array) -> Array:
+    def equation_residuals(data: Inputs[Array], move: Array) -> Array:
         problem, moved = _problem(options, data, s), _moved(unknowns, move)
-        d = _first_order_distances(equations.iterate_at(backend, problem, moved), solved)
+        d = _first_order_distances(equations.build_iterate(backend, problem, moved), solved)
         ratios = equations.weight_ratios(backend, problem, moved, d)
         of_weights = jnp.where(equations.has_unknown_weight(problem, moved), ratios, -move[:-1])
         scalar = equations.scalar_equation(backend, problem, moved, d)
@@ -151,8 +159,8 @@ def _unknowns_jvp(
     inverse = lapack.solve(bordered, identity_like(bordered))[0]
 
     zero = jnp.zeros_like(last)
-    rhs = jax.jvp(lambda data: errors(data, zero), (data,), (tangents[1],))[1]
-    by_move = jax.linearize(functools.partial(errors, data), zero)[1]
+    rhs = jax.jvp(lambda data: equation_residuals(data, zero), (data,), (tangents[1],))[1]
+    by_move = jax.linearize(functools.partial(equation_residuals, data), zero)[1]
     move = linear_solve(
         lambda move: mm(inverse, by_move(move)), -mm(inverse, rhs), definite=False, trusted=trusted
     )

@@ -11,8 +11,9 @@ from typing import Generic, NamedTuple
 
 from .. import _thresholds as shared
 from .._backends import A, Backend
-from .._backends.generic import row_lengths, safe_divide, squared_magnitudes
+from .._backends.generic import row_lengths, safe_divide
 from .._families import Terms
+from .._linalg.dense import abs2
 from .problem import WideProblem, automatic_factor, normalized
 
 
@@ -32,10 +33,10 @@ class Iterate(NamedTuple, Generic[A]):
     """The matrix Q = αI + γ Σ wᵢuᵢ xᵢxᵢᴴ that some weights u give."""
 
     rows: A
-    """The scaled rows xᵢ about the location. One that is on the location is replaced by the
-    location's score over that row's weight, whose distance is then 1 at the solution."""
+    """The scaled rows xᵢ about the location. One that coincides with the location is replaced by
+    Tyler's location score, divided by the total weight of such rows."""
     w: A
-    """The rows' shares of the weight, which sum to 1."""
+    """The rows' weights, scaled to sum to 1."""
     u: A
     shrinkage: A
     alpha: A
@@ -49,7 +50,7 @@ class Iterate(NamedTuple, Generic[A]):
 
 def trace(problem: WideProblem[A], iterate: Iterate[A]) -> A:
     """Return tr Q."""
-    return problem.p * iterate.alpha + (iterate.b * squared_magnitudes(iterate.rows).sum(1)).sum()
+    return problem.p * iterate.alpha + (iterate.b * abs2(iterate.rows).sum(1)).sum()
 
 
 def location_weights(backend: Backend[A], problem: WideProblem[A], unknowns: Unknowns[A]) -> A:
@@ -63,22 +64,24 @@ def location_weights(backend: Backend[A], problem: WideProblem[A], unknowns: Unk
 
 
 def score_weights(backend: Backend[A], problem: WideProblem[A], u: A, coincident: A) -> A:
-    """Return the coefficients of the rows in Tyler's score, over the coincident rows' weight."""
+    """Return the rows' coefficients in Tyler's score, divided by the coincident rows' weight."""
     w = normalized(backend, problem.weights)
     others = backend.xp.where(coincident, 0, w * backend.xp.sqrt(u / problem.p))
     return safe_divide(backend, others, (w * coincident).sum())
 
 
-def iterate_at(backend: Backend[A], problem: WideProblem[A], unknowns: Unknowns[A]) -> Iterate[A]:
+def build_iterate(
+    backend: Backend[A], problem: WideProblem[A], unknowns: Unknowns[A]
+) -> Iterate[A]:
     """Return the iterate, about the joint location if the problem has one."""
     rows = problem.rows
     if problem.spec.joint:
         shift = backend.mm(location_weights(backend, problem, unknowns), rows)
         rows = rows - problem.s[:, None] * shift
-    return iterate_about(backend, problem, unknowns, rows)
+    return iterate_from_centred_rows(backend, problem, unknowns, rows)
 
 
-def iterate_about(
+def iterate_from_centred_rows(
     backend: Backend[A], problem: WideProblem[A], unknowns: Unknowns[A], rows: A
 ) -> Iterate[A]:
     """Return the iterate for scaled rows that are already centred."""
@@ -97,7 +100,7 @@ def _coefficients(
 ) -> tuple[A, A]:
     """Return α and γ, by the rules of `_solvers/shrinkage_rules.py`."""
     family = problem.spec.family
-    mean_variance = (wu * squared_magnitudes(rows).sum(1)).sum() / problem.p
+    mean_variance = (wu * abs2(rows).sum(1)).sum() / problem.p
     if family.scale_free:
         divisor = (1 - rho) * mean_variance + rho
         return rho / divisor, (1 - rho) / divisor
@@ -117,7 +120,7 @@ def family_terms(backend: Backend[A], problem: WideProblem[A], df: A | None, d: 
 
 
 def weight_ratios(backend: Backend[A], problem: WideProblem[A], unknowns: Unknowns[A], d: A) -> A:
-    """Return u(dᵢ)/uᵢ, which is 1 at the solution, and for a row whose weight is not unknown."""
+    """Return u(dᵢ)/uᵢ, which is 1 at the solution. It is set to 1 for rows with no equation."""
     ratios = family_terms(backend, problem, unknowns.df, d).u / unknowns.u
     return backend.xp.where(has_unknown_weight(problem, unknowns), ratios, 1)
 
@@ -181,10 +184,10 @@ def residual(
 ) -> A:
     """Return an upper bound on the residuals of all equations. Z has the whitened rows.
 
-    Q and its image T(Q) are sums of the same positive semidefinite terms. So the largest relative
-    difference between their coefficients bounds ‖I − W T(Q) Wᴴ‖₂.
+    Q and its fixed-point update are sums of the same positive semidefinite terms. So the largest relative
+    difference between their coefficients bounds their whitened difference in norm.
     """
-    xp, d, (rows, w, u, rho, alpha, gamma) = backend.xp, squared_magnitudes(Z).sum(1), iterate
+    xp, d, (rows, w, u, rho, alpha, gamma) = backend.xp, abs2(Z).sum(1), iterate
     ratios = weight_ratios(backend, problem, unknowns, d)
     next_alpha, next_gamma = _coefficients(backend, problem, rho, rows, w * u * ratios)
     of_rows = abs(ratios * xp.where(gamma > 0, safe_divide(backend, next_gamma, gamma), 1) - 1)
@@ -208,12 +211,12 @@ def _location_residual(
         return row_lengths(backend, backend.mm(w * v, Z))[0]
     score = backend.mm(xp.where(coincident, 0, w * v * problem.reals**0.5), Z)
     norm, weight = row_lengths(backend, score)[0], (w * coincident).sum()
-    # Rows that count in Q must do so along the score, at the distance 1.
+    # If coincident rows enter Q, their direction must be the score's, and their distance 1.
     used = Z[coincident.argmax()]
     direction_error = row_lengths(backend, score * safe_divide(backend, 1, weight) - used)[0]
-    in_shape = 2 * direction_error + abs(squared_magnitudes(used).sum() - 1)
-    counts = coincident.any() & (unknowns.coincident_fraction > 0)
-    return xp.where(counts, in_shape, xp.maximum(norm - weight, 0))
+    coincident_error = 2 * direction_error + abs(abs2(used).sum() - 1)
+    enters_scatter = coincident.any() & (unknowns.coincident_fraction > 0)
+    return xp.where(enters_scatter, coincident_error, xp.maximum(norm - weight, 0))
 
 
 def objective(
@@ -227,7 +230,7 @@ def objective(
     """Return `Result.f`, from the scaled rows' squared distances d and log det Q."""
     xp, p, rho, w = backend.xp, problem.p, iterate.shrinkage, iterate.w
     if problem.spec.family.scale_free:  # Its loss is that of rows at length 1.
-        squares = squared_magnitudes(iterate.rows).sum(1)
+        squares = abs2(iterate.rows).sum(1)
         quotients = xp.where(w > 0, safe_divide(backend, d, squares), 1)
         return p * (w * xp.log(quotients)).sum() + log_det
     loss = (w * family_terms(backend, problem, df, d).loss).sum() / problem.reals

@@ -6,7 +6,8 @@ terms are of rank one, or come from the move of a joint location.
 
 from .. import _thresholds as shared
 from .._backends import A, Backend
-from .._backends.generic import safe_divide, squared_magnitudes
+from .._backends.generic import safe_divide
+from .._linalg.dense import abs2
 from . import equations
 from .equations import Iterate, Unknowns
 from .problem import WideProblem, normalized
@@ -25,10 +26,10 @@ def jacobian(
     """
     xp, family, reals = backend.xp, problem.spec.family, problem.reals
     d, (u, df, coincident, fraction) = K.diagonal().real, unknowns
-    by_products = _distances_by_products(backend, problem, iterate, K)
+    by_products = _distance_jacobian_in_weights(backend, problem, iterate, K)
     by_log_u = by_products * (iterate.w * u)
     if problem.spec.joint:
-        by_log_u += _distances_by_location(backend, problem, unknowns, iterate, K)
+        by_log_u += _distance_jacobian_in_location(backend, problem, unknowns, iterate, K)
     inverse_d = safe_divide(backend, 1, d)
     constants = problem.constants if df is None else df
     slopes = family.weight_slope(constants, reals * d, problem.s, backend)
@@ -41,7 +42,7 @@ def jacobian(
         column = (df / (df + reals * problem.p) - 1 - slopes) * (problem.weights > 0)
         ends = (unknowns._replace(df=df * (1 + k * _DF_DIFFERENCE)) for k in (1, -1))
         above, below = (equations.scalar_equation(backend, problem, end, d) for end in ends)
-        row = backend.mm(_df_equation_by_log_d(backend, problem, df, d) * inverse_d, by_log_u)
+        row = backend.mm(_df_equation_gradient(backend, problem, df, d) * inverse_d, by_log_u)
         return matrix, column, row, (above - below) / (2 * _DF_DIFFERENCE)
     if coincident is not None:
         given = normalized(backend, problem.weights)
@@ -65,8 +66,8 @@ def _trace_effect(backend: Backend[A], problem: WideProblem[A], iterate: Iterate
         return d * iterate.gamma / problem.p
     if not problem.spec.target_given:
         return backend.xp.zeros_like(d)
-    trace = (iterate.w * iterate.u * squared_magnitudes(iterate.rows).sum(1)).sum()
-    from_target = d - backend.mm(squared_magnitudes(K), iterate.b)
+    trace = (iterate.w * iterate.u * abs2(iterate.rows).sum(1)).sum()
+    from_target = d - backend.mm(abs2(K), iterate.b)
     return -from_target * safe_divide(backend, 1, trace) * _target_is_free(iterate)
 
 
@@ -75,13 +76,16 @@ def _target_is_free(iterate: Iterate[A]) -> A:
     return iterate.alpha > iterate.shrinkage * shared.MIN_TARGET_SCALE
 
 
-def _distances_by_products(
+def _distance_jacobian_in_weights(
     backend: Backend[A], problem: WideProblem[A], iterate: Iterate[A], K: A
 ) -> A:
     """Return the matrix of ∂dᵢ/∂(wⱼuⱼ) at a fixed location."""
-    xp, squares, s = backend.xp, squared_magnitudes(K), problem.s
-    lengths = squared_magnitudes(iterate.rows).sum(1)
-    out = _trace_effect(backend, problem, iterate, K)[:, None] * lengths - iterate.gamma * squares
+    xp, squares, s = backend.xp, abs2(K), problem.s
+    squared_norms = abs2(iterate.rows).sum(1)
+    out = (
+        _trace_effect(backend, problem, iterate, K)[:, None] * squared_norms
+        - iterate.gamma * squares
+    )
     if problem.spec.family.is_likelihood and problem.spec.target_given:
         # The mean of u divides γ, and also α unless that is at its floor.
         part = xp.where(_target_is_free(iterate), K.diagonal().real, backend.mm(squares, iterate.b))
@@ -89,13 +93,14 @@ def _distances_by_products(
     return out
 
 
-def _distances_by_location(
+def _distance_jacobian_in_location(
     backend: Backend[A], problem: WideProblem[A], unknowns: Unknowns[A], iterate: Iterate[A], K: A
 ) -> A:
     """Return the matrix of ∂dᵢ/∂ log uⱼ through the move of the rows.
 
-    Row i moves by aᵢqⱼxⱼ. With a free location all rows move. With a location on a row only that
-    row does, as it stands for the score.
+    A change δ in log uⱼ moves row i by δ aᵢqⱼxⱼ. With a free location, q has the rows' weights in
+    it and a = −s, so all rows move. With a location on a row, q has their weights in the score, and a
+    marks the coincident rows, which stand for that score.
     """
     xp, (u, _, coincident, _), rows = backend.xp, unknowns, iterate.rows
     a, q = -problem.s, equations.location_weights(backend, problem, unknowns)
@@ -110,7 +115,7 @@ def _distances_by_location(
     return 2 * (direct + _trace_effect(backend, problem, iterate, K)[:, None] * of_trace) * q
 
 
-def _df_equation_by_log_d(backend: Backend[A], problem: WideProblem[A], df: A, d: A) -> A:
+def _df_equation_gradient(backend: Backend[A], problem: WideProblem[A], df: A, d: A) -> A:
     """Return the gradient in log d of the equation for df, whose right side is the mean of
     u − 1 − log u."""
     family, s, reals = problem.spec.family, problem.s, problem.reals

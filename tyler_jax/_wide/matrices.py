@@ -2,7 +2,7 @@
 
 Let a unitary Ω reduce [I; U] to a triangle, and call its last p columns [B; W]. Then W whitens
 I + UUᴴ, and WᴴW = I − BᴴB is its inverse. Taking in U's rows block by block makes W lower
-triangular. No Gram matrix is factorised, so the condition number is never squared.
+triangular. Unlike a Cholesky factor of Q, this does not square the condition number.
 """
 
 from typing import Generic, NamedTuple
@@ -10,8 +10,8 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from .._backends import A, Backend
-from .._backends.generic import row_lengths, safe_divide, squared_magnitudes
-from .._linalg.dense import adjoint, hermitian
+from .._backends.generic import row_lengths, safe_divide
+from .._linalg.dense import abs2, adjoint, hermitian
 
 # Up to this p/n, operations of cost p³ on the whole matrix are quicker than the blocks.
 _MAX_UNBLOCKED_RATIO = 4
@@ -45,7 +45,7 @@ def factorize(backend: Backend[A], rows: A) -> Factors[A]:
         R, B, W = backend.qr_append(carry[0], U[k], carry[1], k * size)
         # Rotate the block's rows so that it is lower triangular, with a positive diagonal.
         square = W[:, own]
-        rotation = backend.qr_rotation(square[::-1, ::-1])[::-1, ::-1].conj().T
+        rotation = backend.qr_unitary(square[::-1, ::-1])[::-1, ::-1].conj().T
         diagonal = (rotation * square.T).sum(1)
         W = backend.mm(rotation * (abs(diagonal) / diagonal)[:, None], W)
         W = backend.assign_where(W, columns > own[:, None], 0)
@@ -58,17 +58,17 @@ def factorize(backend: Backend[A], rows: A) -> Factors[A]:
 
 def _blocks(backend: Backend[A], n: int, p: int) -> tuple[int, int]:
     """Return the number and the size of the blocks that cover p rows."""
-    count = -(-p // backend.qr_append_rows(n))
+    count = -(-p // backend.qr_block_size(n))
     return count, -(-p // count)
 
 
 def refine(
-    backend: Backend[A], factors: Factors[A], rows: A, lengths: A, bound: A
+    backend: Backend[A], factors: Factors[A], rows: A, coefficients: A, bound: A
 ) -> tuple[Factors[A], A, A]:
     """Correct the whitener once if its error ‖W (I + UUᴴ) Wᴴ − I‖₂ exceeds the bound.
 
     The reflections leave a few times the error of rounding W, which matters in 32 bits. U's columns
-    are `rows` times `lengths`.
+    are `rows` times `coefficients`.
 
     Returns:
         The factors, the whitened `rows`, and an estimate of the error that remains.
@@ -82,7 +82,7 @@ def refine(
 
     def measured(W: A, count: A) -> tuple[A, A, A, A]:
         Z = backend.mm(rows, W.T)
-        G = Z.T * lengths
+        G = Z.T * coefficients
 
         def power_step(V: A, _: A) -> tuple[A, A]:
             image = times_error(W, G, V * safe_divide(backend, 1, row_lengths(backend, V.T).T))
@@ -92,9 +92,9 @@ def refine(
         return W, Z, _ESTIMATE_MARGIN * norms.max(), count + 1
 
     def correct(carry: tuple[A, A, A, A]) -> tuple[A, A, A, A]:
-        # Only the whitened rows G magnify errors, so the error is YGᴴ + GYᴴ for this Y.
+        # The error E is large only along G = WU. So E ≈ YGᴴ + GYᴴ, for Y = (I − GGᴴ/2)EG.
         W, Z, _, count = carry
-        G = Z.T * lengths
+        G = Z.T * coefficients
         Y = times_error(W, G, G)
         Y -= backend.mm(G, backend.mm(adjoint(G), Y)) / 2
         return measured(W - cholesky_change(backend, G, Y, W), count)
@@ -131,7 +131,7 @@ def diagonals(backend: Backend[A], factors: Factors[A]) -> tuple[A, A]:
     """Return the diagonals of I + UUᴴ and of its inverse, both as sums of positive terms."""
     ones = backend.xp.ones((len(factors.W), 1), factors.W.real.dtype)
     of_inverse = backend.column_sums(factors.W, ones, squared=True)[0]
-    return 1 + squared_magnitudes(factors.rows).sum(0), of_inverse
+    return 1 + abs2(factors.rows).sum(0), of_inverse
 
 
 def scatter_and_inverse(
@@ -147,9 +147,9 @@ def scatter_and_inverse(
 def output_whitener(
     backend: Backend[A], factors: Factors[A], root: A, dtype: np.dtype
 ) -> tuple[Factors[A], A]:
-    """Return the whitener of root² (I + UUᴴ), after factors that are to replace the given ones.
+    """Return updated factors, and the whitener of root² (I + UUᴴ).
 
-    Those drop the unscaled whitener if it is no longer needed, which frees a p x p matrix.
+    If B exists, the factors release the unscaled whitener, which frees a p x p matrix.
     """
     W = backend.as_output(factors.W, 1 / root, dtype)
     return factors if factors.B is None else factors._replace(W=W), W

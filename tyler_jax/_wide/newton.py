@@ -11,9 +11,10 @@ import jax
 
 from .. import _thresholds as shared
 from .._backends import A, Backend
-from .._backends.generic import safe_divide, squared_magnitudes
+from .._backends.generic import safe_divide
 from .._core.options import Limits
-from .._status import RUNNING, Status
+from .._linalg.dense import abs2
+from .._status import RUNNING, Status, first_matching_status
 from . import equations
 from .equations import Iterate, Unknowns
 from .jacobian import jacobian
@@ -31,17 +32,17 @@ _MIN_PROGRESS = 0.7
 _SETTLED_STEP = 0.5
 # The longest move of log df.
 _MAX_DF_MOVE = 1.5
-# The first damping tried, over the largest error. As in Levenberg and Marquardt's method, it keeps
-# the steps short along a line of solutions, and convergence quadratic.
+# The first damping tried is this multiple of the largest residual, up to `_DAMPING_START`. As
+# in Levenberg and Marquardt's method, it keeps the moves short along a line of solutions.
 _DAMPING_PER_ERROR = 0.02
-# The least and the greatest of the further dampings, and the ratio of those tried in turn.
-_MIN_DAMPING, _MAX_DAMPING, _DAMPING_GROWTH = 1e-3, 20.0, 4.0
-# Tyler's joint location is put on a row once that row has all but this share of the location's
-# weights. Each time that proves wrong, the share is squared.
-_INITIAL_SHARE_OF_OTHERS = 0.1
+# Further dampings run from the first number up to the second, and grow by the third.
+_DAMPING_START, _MAX_DAMPING, _DAMPING_GROWTH = 1e-3, 20.0, 4.0
+# Tyler's joint location is put on a row once the other rows hold less than this fraction of its
+# weights. Each time that proves wrong, the fraction is squared.
+_INITIAL_COINCIDENCE_THRESHOLD = 0.1
 
 
-class Run(NamedTuple, Generic[A]):
+class NewtonState(NamedTuple, Generic[A]):
     """Where Newton's method stands, or how it ended."""
 
     unknowns: Unknowns[A]
@@ -56,8 +57,8 @@ class Run(NamedTuple, Generic[A]):
     least_residual: A
     stalled_steps: A
     """The number of consecutive steps without progress."""
-    share_of_others: A
-    """The present value of `_INITIAL_SHARE_OF_OTHERS`."""
+    coincidence_threshold: A
+    """The location is put on a row once the others hold less than this fraction of its weights."""
     history: A
     """The objective and the residual after each step, (2, steps), with NaN after the last."""
 
@@ -71,7 +72,7 @@ def solve(
     history_length: int,
     rows_equal_to: Callable[[A], A],
     show_progress: Callable[[A, A], None] | None,
-) -> Run[A]:
+) -> NewtonState[A]:
     """Iterate from `start`, if the status is `RUNNING`. The rows must be in a basis of their span.
 
     The status `CONVERGED` only says that the iteration is complete, and certifies nothing.
@@ -79,15 +80,15 @@ def solve(
     """
     xp, real = backend.xp, start.u.dtype
 
-    def step(run: Run[A]) -> Run[A]:
+    def step(run: NewtonState[A]) -> NewtonState[A]:
         unknowns = run.unknowns
-        iterate = equations.iterate_at(backend, problem, unknowns)
+        iterate = equations.build_iterate(backend, problem, unknowns)
         Z, log_det = _whiten(backend, problem, iterate)
         residual = equations.residual(backend, problem, unknowns, iterate, Z)
         if show_progress is not None:
             show_progress(run.num_steps, residual)
         if history_length:
-            d = squared_magnitudes(Z).sum(1)
+            d = abs2(Z).sum(1)
             f = equations.objective(backend, problem, unknowns.df, iterate, d, log_det)
             is_due = xp.arange(history_length) == run.num_steps - 1
             run = run._replace(
@@ -100,7 +101,7 @@ def solve(
         moved = _move(backend, problem, run, iterate, backend.mm(Z.conj(), Z.T), rows_equal_to)
         return backend.select(goes_on, moved, run)
 
-    first = Run(
+    first = NewtonState(
         unknowns=start,
         status=xp.asarray(status, xp.int32),
         num_steps=xp.zeros((), xp.int32),
@@ -109,7 +110,7 @@ def solve(
         damping=xp.zeros((), real),
         least_residual=xp.asarray(xp.inf, real),
         stalled_steps=xp.zeros((), xp.int32),
-        share_of_others=xp.asarray(_INITIAL_SHARE_OF_OTHERS, real),
+        coincidence_threshold=xp.asarray(_INITIAL_COINCIDENCE_THRESHOLD, real),
         history=backend.nan_if(xp.asarray(True), xp.zeros((2, history_length), real)),
     )
     with jax.named_scope("steps"):  # As in the dense driver, for profiles and the benchmarks.
@@ -127,11 +128,11 @@ def _whiten(backend: Backend[A], problem: WideProblem[A], iterate: Iterate[A]) -
 def _with_status(
     backend: Backend[A],
     problem: WideProblem[A],
-    run: Run[A],
+    run: NewtonState[A],
     iterate: Iterate[A],
     residual: A,
     limits: Limits[A],
-) -> Run[A]:
+) -> NewtonState[A]:
     """Decide whether the iteration ends at this residual.
 
     Near a leverage of 1, a small residual still allows a large error in the weights. So the last
@@ -145,17 +146,14 @@ def _with_status(
     )
     stalls = ~progresses & (residual < shared.STALL_NOISE_RATIO * noise)
     stalled_steps = xp.where(stalls, run.stalled_steps + 1, 0)
-    status = xp.asarray(RUNNING, xp.int32)
-    for condition, value in (  # A later case overrides an earlier one.
-        (run.num_steps >= limits.max_steps, Status.MAX_STEPS),
-        (~xp.isfinite(residual) | (stalled_steps >= 2 * shared.STALL_ROUNDS), Status.STALLED),
+    unbounded_likelihood = df is not None and df <= shared.MIN_DF
+    status = first_matching_status(
+        (unbounded_likelihood, Status.NO_SOLUTION),
         ((residual <= limits.tol) & (is_accurate | ~progresses), Status.CONVERGED),
-        (
-            df is not None and df <= shared.MIN_DF,
-            Status.NO_SOLUTION,
-        ),  # The likelihood is unbounded.
-    ):
-        status = xp.where(condition, xp.int32(value), status)
+        (~xp.isfinite(residual) | (stalled_steps >= 2 * shared.STALL_ROUNDS), Status.STALLED),
+        (run.num_steps >= limits.max_steps, Status.MAX_STEPS),
+        xp=xp,
+    )
     least = xp.minimum(run.least_residual, residual)
     return run._replace(status=status, least_residual=least, stalled_steps=stalled_steps)
 
@@ -163,18 +161,18 @@ def _with_status(
 def _move(
     backend: Backend[A],
     problem: WideProblem[A],
-    run: Run[A],
+    run: NewtonState[A],
     iterate: Iterate[A],
     K: A,
     rows_equal_to: Callable[[A], A],
-) -> Run[A]:
+) -> NewtonState[A]:
     """Take one step, for the matrix K of the whitened rows' inner products."""
     xp, unknowns, d = backend.xp, run.unknowns, K.diagonal().real
     matrix, column, row, corner = jacobian(backend, problem, unknowns, iterate, K)
-    errors = xp.log(equations.weight_ratios(backend, problem, unknowns, d))
+    residuals = xp.log(equations.weight_ratios(backend, problem, unknowns, d))
     # These are the move at a fixed scalar unknown, and its change with that unknown.
-    damping = run.damping + xp.minimum(_DAMPING_PER_ERROR * abs(errors).max(), _MIN_DAMPING)
-    move, coupling = _damped_solve(backend, matrix, xp.stack([errors, column], 1), damping).T
+    damping = run.damping + xp.minimum(_DAMPING_PER_ERROR * abs(residuals).max(), _DAMPING_START)
+    move, coupling = _damped_solve(backend, matrix, xp.stack([residuals, column], 1), damping).T
     is_settled = abs(move).max() <= _SETTLED_STEP
     equation = equations.scalar_equation(backend, problem, unknowns, d) + (row * move).sum()
     # Whatever its slope, the scalar follows its equation's sign, and so finds a stable solution.
@@ -184,14 +182,14 @@ def _move(
     unknowns, scalar_move = _move_scalar(backend, problem, unknowns, wanted)
 
     move = xp.append(move + coupling * scalar_move, scalar_move)
-    move = xp.where(xp.isfinite(move).all(), move, xp.append(errors, 0 * scalar_move))
-    run = _adapt_to_turn(backend, run, move)
+    move = xp.where(xp.isfinite(move).all(), move, xp.append(residuals, 0 * scalar_move))
+    run = _update_trust_region(backend, run, move)
     move = xp.clip(move, -run.radius, run.radius)
     unknowns = unknowns._replace(u=unknowns.u * xp.exp(move[:-1]))
     run = run._replace(unknowns=unknowns, num_steps=run.num_steps + 1, move=move)
     if not problem.has_tyler_location:
         return run
-    return _onto_or_off_a_row(
+    return _update_coincident_rows(
         backend, problem, run, is_settled & (equation > 0) & (scalar_move == 0), rows_equal_to
     )
 
@@ -209,7 +207,7 @@ def _damped_solve(backend: Backend[A], jacobian: A, rhs: A, first: A) -> A:
     def attempt(carry: tuple[A, A, A]) -> tuple[A, A, A]:
         damping = carry[2]
         solution, sign = backend.solve(damping * identity - jacobian, rhs)
-        return solution, sign, xp.maximum(_DAMPING_GROWTH * damping, _MIN_DAMPING)
+        return solution, sign, xp.maximum(_DAMPING_GROWTH * damping, _DAMPING_START)
 
     return backend.while_loop(
         lambda carry: (carry[1] <= 0) & (carry[2] <= _MAX_DAMPING), attempt, (rhs, 0 * first, first)
@@ -231,8 +229,11 @@ def _move_scalar(
     return unknowns._replace(coincident_fraction=moved), moved - fraction
 
 
-def _adapt_to_turn(backend: Backend[A], run: Run[A], move: A) -> Run[A]:
-    """Shorten and damp the moves if a long one turns back. Lengthen a clipped one that goes on."""
+def _update_trust_region(backend: Backend[A], run: NewtonState[A], move: A) -> NewtonState[A]:
+    """Halve the trust radius and raise the damping if a long move reverses the last one.
+
+    Double the radius if a clipped move keeps its direction.
+    """
     xp, last = backend.xp, abs(run.move).max()
     clipped = xp.clip(move, -last, last)
     norms = xp.sqrt((clipped**2).sum() * (run.move**2).sum())
@@ -240,21 +241,21 @@ def _adapt_to_turn(backend: Backend[A], run: Run[A], move: A) -> Run[A]:
     turns_back = (cosine < -0.5) & (abs(move).max() > last / 2) & (last >= _MIN_RADIUS)
     goes_on = (cosine > 0.5) & (last >= run.radius)
     radius = xp.where(turns_back, last / 2, xp.where(goes_on, 2 * last, run.radius))
-    raised = xp.clip(_DAMPING_GROWTH * run.damping, _MIN_DAMPING, 1)
+    raised = xp.clip(_DAMPING_GROWTH * run.damping, _DAMPING_START, 1)
     damping = xp.where(turns_back & (last < _INITIAL_RADIUS), raised, run.damping / 2)
     return run._replace(radius=xp.clip(radius, _MIN_RADIUS, _MAX_RADIUS), damping=damping)
 
 
-def _onto_or_off_a_row(
+def _update_coincident_rows(
     backend: Backend[A],
     problem: WideProblem[A],
-    run: Run[A],
+    run: NewtonState[A],
     leaves: A,
     rows_equal_to: Callable[[A], A],
-) -> Run[A]:
-    """Put Tyler's joint location on a row that it runs into, or take it off if it `leaves`.
+) -> NewtonState[A]:
+    """Put Tyler's joint location on a row that it runs into, or take it off a row.
 
-    It leaves if the row's whole weight is too little to hold it.
+    `leaves` tells that the location's score exceeds the whole weight of the coincident rows.
     """
     xp, (u, _, coincident, fraction), s = backend.xp, run.unknowns, problem.s
     assert coincident is not None and fraction is not None
@@ -263,11 +264,13 @@ def _onto_or_off_a_row(
     nearest = v.argmax()
     on_row, candidates = coincident.any(), rows_equal_to(nearest) & (w > 0)
     others = (w * v * ~xp.where(on_row, coincident, candidates)).sum()
-    arrives = ~on_row & (others < run.share_of_others * (w * v).sum()) & (run.move[nearest] > 0)
+    arrives = (
+        ~on_row & (others < run.coincidence_threshold * (w * v).sum()) & (run.move[nearest] > 0)
+    )
     leaves &= on_row & (fraction == 1)
 
-    # A row that is left gets the u at which the others have twice their share of the location.
-    v_left = safe_divide(backend, others, 2 * run.share_of_others * (w * coincident).sum())
+    # Reset the u of a row that is left, so that the location does not return to it at once.
+    v_left = safe_divide(backend, others, 2 * run.coincidence_threshold * (w * coincident).sum())
     u = xp.where(leaves & coincident, (v_left / s) ** 2, u)
     u = xp.where(arrives & candidates, problem.p, u)
     coincident = xp.where(arrives, candidates, coincident & ~leaves)
@@ -277,5 +280,7 @@ def _onto_or_off_a_row(
         move=xp.where(switches, xp.zeros_like(run.move), run.move),
         radius=xp.where(switches, _INITIAL_RADIUS, run.radius),
         least_residual=xp.where(switches, xp.inf, run.least_residual),
-        share_of_others=xp.where(leaves, run.share_of_others**2, run.share_of_others),
+        coincidence_threshold=xp.where(
+            leaves, run.coincidence_threshold**2, run.coincidence_threshold
+        ),
     )

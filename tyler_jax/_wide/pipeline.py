@@ -1,20 +1,21 @@
 """The stages of a solve in the rows' span: location, iteration, dense matrices and certificate."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
 from .. import _thresholds as shared
 from .._backends import A, Backend
-from .._backends.generic import row_lengths, safe_divide, squared_magnitudes
+from .._backends.generic import row_lengths, safe_divide
 from .._core.options import Limits, Options
 from .._core.pipeline import SolveOutput
 from .._inputs.checks import Inputs
-from .._linalg.dense import adjoint, hermitian
+from .._linalg.dense import abs2, adjoint, hermitian
 from .._normalization import det_scale, median_distance_ratio
 from .._result import History, Result
-from .._status import RUNNING, Status
+from .._status import Status, first_matching_status
 from . import equations, matrices, newton
 from .equations import Iterate, Unknowns
 from .median import SpatialMedian, offsets_from, spatial_median
@@ -29,6 +30,16 @@ from .problem import (
 
 # The whitener is refined if its own error exceeds this fraction of `tol`.
 _REFINEMENT_THRESHOLD = 0.1
+
+
+class _Estimate(NamedTuple, Generic[A]):
+    """The fields of a `Result` that need the dense whitener."""
+
+    Q: A
+    Q_inv: A
+    whitener: A
+    f: A
+    residual: A
 
 
 def solve_single(
@@ -50,20 +61,24 @@ def solve_single(
     xp, real = backend.xp, backend.xp.finfo(dtype).dtype
     with backend.ignore_float_errors():
         X, weights, valid = usable_rows(backend, options, inputs)
-        anchor, offsets, median_status = _initial_location(
+        initial_location, offsets, median_status = _initial_location(
             backend, median, options, inputs._replace(X=X, weights=weights), limits.tol, dtype
         )
-        valid &= xp.isfinite(offsets).all() & xp.isfinite(anchor).all()
+        valid &= xp.isfinite(offsets).all() & xp.isfinite(initial_location).all()
         offsets = xp.where(valid, offsets, 0)
         s = row_factors(backend, options, offsets)
         rows = offsets * s[:, None]
         problem = build_problem(backend, options, inputs, backend.row_coordinates(rows), s, weights)
 
-        start, valid_start = _start(backend, problem, rows, inputs.init)
-        needs_rows = options.family.scale_free or options.target_given
-        unshrunk = False if inputs.shrinkage is None else inputs.shrinkage == 0
-        status = xp.where(unshrunk | (needs_rows & ~rows.any()), Status.NO_SOLUTION.value, RUNNING)
-        status = xp.where(valid & valid_start, status, Status.INVALID_INPUT.value)
+        start, valid_start = _start(backend, problem, rows, inputs.init, dtype)
+        is_empty = (options.family.scale_free or options.target_given) & ~rows.any()
+        is_unshrunk = inputs.shrinkage is not None and inputs.shrinkage == 0
+        status = first_matching_status(
+            (~(valid & valid_start), Status.INVALID_INPUT),
+            (is_empty | is_unshrunk, Status.NO_SOLUTION),
+            xp=xp,
+        )
+        show = show_progress and functools.partial(show_progress, tol=limits.tol)
         run = newton.solve(
             backend,
             problem,
@@ -72,67 +87,67 @@ def solve_single(
             limits._replace(tol=limits.tol / 2),  # The other half is for the dense matrices.
             options.history_length,
             rows_equal_to=lambda j: (X[j] == X).all(1),
-            show_progress=show_progress
-            and (lambda k, residual: show_progress(k, residual, limits.tol)),
+            show_progress=show,
         )
 
         # From here on the rows are in the data's coordinates, about the location as it is returned.
-        location, unknowns, problem = anchor, run.unknowns, problem._replace(rows=rows)
+        location, unknowns, problem = initial_location, run.unknowns, problem._replace(rows=rows)
         if options.joint:
-            location = joint_location(backend, problem, unknowns, anchor).astype(dtype)
+            location = joint_location(backend, problem, unknowns, initial_location).astype(dtype)
             if unknowns.coincident is not None:
                 row = X[unknowns.coincident.argmax()].astype(dtype)
                 location = xp.where(unknowns.coincident.any(), row, location)
             rows = offsets_from(backend, X, weights, location) * s[:, None]
-        iterate = equations.iterate_about(backend, problem, unknowns, rows)
-        fields, size = _certified_matrices(
+        iterate = equations.iterate_from_centred_rows(backend, problem, unknowns, rows)
+        estimate, scale_divisor = _dense_estimate(
             backend, options, problem, unknowns, iterate, location, limits.tol, dtype
         )
-
-        residual = fields["residual"]
-        status = xp.where(run.status == Status.CONVERGED.value, Status.STALLED.value, run.status)
-        status = xp.where(
-            (residual <= limits.tol) & (status < Status.NO_SOLUTION.value),
-            Status.CONVERGED.value,
-            status,
-        )
-        status = xp.maximum(status, median_status)
-        in_range = xp.isfinite(
-            fields["Q"].diagonal() + fields["Q_inv"].diagonal()
-        ).all() & xp.isfinite(residual)
-        status = xp.where(
-            in_range | (status >= Status.NO_SOLUTION.value), status, Status.INVALID_INPUT.value
-        )
-        if show_progress is not None:
-            show_progress(run.num_steps, residual, limits.tol, last=True)
+        status = _final_status(backend, run.status, median_status, estimate, limits.tol)
+        if show is not None:
+            show(run.num_steps, estimate.residual, last=True)
 
         failed, df = status >= Status.NO_SOLUTION.value, inputs.parameter
         if unknowns.df is not None:
             df = backend.nan_if(failed, unknowns.df)
         rho = iterate.shrinkage if inputs.shrinkage is None else inputs.shrinkage
         # With NumPy as the back end, the fields are NumPy arrays until the caller converts them.
-        others: dict[str, Any] = {
+        fields: dict[str, Any] = {
+            **{name: backend.nan_if(failed, a) for name, a in estimate._asdict().items()},
             "location": location.astype(dtype),
             "shrinkage": rho.astype(real),
             "num_steps": run.num_steps,
-            "status": status.astype(xp.int32),
+            "status": status,
             "history": History(*run.history.astype(real)) if options.history_length else None,
             "df": df.astype(real) if df is not None and options.family.has_df else None,
         }
-        others |= {name: backend.nan_if(failed, a) for name, a in fields.items()}
-        result = Result(**others)
-        fraction = unknowns.coincident_fraction
-        outputs: tuple[Any, ...] = (
-            size,
-            anchor,
-            None,
-            median_status,
-            fraction,
-            unknowns.u,
-            s,
-            unknowns.coincident,
-        )
-        return SolveOutput(result, *outputs)
+        for_derivative: dict[str, Any] = {
+            "scale_factor": scale_divisor,
+            "initial_location": initial_location,
+            "median_status": median_status,
+            "coincident_fraction": unknowns.coincident_fraction,
+            "row_weights": unknowns.u,
+            "row_factors": s,
+            "coincident": unknowns.coincident,
+        }
+        return SolveOutput(Result(**fields), projector=None, **for_derivative)
+
+
+def _final_status(
+    backend: Backend[A], of_iteration: A, of_median: A, estimate: _Estimate[A], tol: A
+) -> A:
+    """Return the result's status. Only the dense whitener's residual can certify convergence."""
+    xp = backend.xp
+    diagonals = estimate.Q.diagonal() + estimate.Q_inv.diagonal()
+    in_range = xp.isfinite(diagonals).all() & xp.isfinite(estimate.residual)
+    status = first_matching_status(
+        (of_iteration == Status.NO_SOLUTION.value, Status.NO_SOLUTION),
+        ((of_iteration == Status.INVALID_INPUT.value) | ~in_range, Status.INVALID_INPUT),
+        (estimate.residual <= tol, Status.CONVERGED),
+        (of_iteration == Status.MAX_STEPS.value, Status.MAX_STEPS),
+        otherwise=Status.STALLED.value,
+        xp=xp,
+    )
+    return xp.maximum(status, of_median)
 
 
 def _initial_location(
@@ -164,24 +179,22 @@ def _initial_location(
 
 
 def _start(
-    backend: Backend[A], problem: WideProblem[A], rows: A, init: A | None
+    backend: Backend[A], problem: WideProblem[A], rows: A, init: A | None, dtype: np.dtype
 ) -> tuple[Unknowns[A], A | bool]:
     """Return the unknowns to start from, and whether `init` is valid.
 
     They are the weights under `init`, or else under a multiple of I of the data's size. `rows` are
-    the problem's, in the data's coordinates.
+    the problem's, in the data's coordinates. `dtype` is the results' type.
     """
     xp, spec, p, s = backend.xp, problem.spec, problem.p, problem.s
-    d, valid = squared_magnitudes(rows).sum(1), True
+    d, valid = abs2(rows).sum(1), True
     if init is not None:
         size = init.diagonal().real.mean()
         W = backend.cholesky_and_inverse(hermitian(init) / size)[1]
         asymmetry = abs(init - adjoint(init)).max() / size
-        valid = (size > 0) & (asymmetry <= xp.finfo(s.dtype).eps ** shared.HERMITIAN_TOL_EXPONENT)
+        valid = (size > 0) & (asymmetry <= xp.finfo(dtype).eps ** shared.HERMITIAN_TOL_EXPONENT)
         valid &= xp.isfinite(W).all()
-        d = squared_magnitudes(backend.mm(rows, W.T)).sum(1) / (
-            1 if spec.family.scale_free else size
-        )
+        d = abs2(backend.mm(rows, W.T)).sum(1) / (1 if spec.family.scale_free else size)
     elif not spec.family.scale_free:
         assert problem.shrinkage is not None
         typical = lower_median(backend, xp.sqrt(d / p) / s, d > 0)
@@ -203,7 +216,7 @@ def joint_location(
     return initial + backend.mm(q, problem.rows)
 
 
-def _certified_matrices(
+def _dense_estimate(
     backend: Backend[A],
     options: Options,
     problem: WideProblem[A],
@@ -212,25 +225,25 @@ def _certified_matrices(
     location: A,
     tol: A,
     dtype: np.dtype,
-) -> tuple[dict[str, Any], A]:
-    """Return the result's three matrices, `f` and `residual`, and the whitener's scale factor.
+) -> tuple[_Estimate[A], A]:
+    """Return the estimate, and the factor by which `normalize` multiplied its whitener.
 
     The residual comes from the rows as the dense whitener transforms them.
     """
     xp, root, real = backend.xp, backend.xp.sqrt(iterate.alpha), backend.xp.finfo(dtype).dtype
-    lengths = xp.sqrt(iterate.b) / root
-    factors = matrices.factorize(backend, iterate.rows * lengths[:, None])
+    coefficients = xp.sqrt(iterate.b) / root
+    factors = matrices.factorize(backend, iterate.rows * coefficients[:, None])
     bound = _REFINEMENT_THRESHOLD * tol
-    factors, Z, error = matrices.refine(backend, factors, iterate.rows, lengths, bound)
+    factors, Z, error = matrices.refine(backend, factors, iterate.rows, coefficients, bound)
     Z /= root
-    d, diagonals = squared_magnitudes(Z).sum(1), matrices.diagonals(backend, factors)
+    d, diagonals = abs2(Z).sum(1), matrices.diagonals(backend, factors)
     log_det = 2 * xp.log(root / factors.W.diagonal().real).sum()
     f = equations.objective(backend, problem, unknowns.df, iterate, d, log_det)
     size = normalizing_scale(backend, options, problem, unknowns, iterate, d, log_det)
 
     residual = equations.residual(backend, problem, unknowns, iterate, Z)
     residual += xp.hypot(error, _rounding_allowance(backend, problem, diagonals, real))
-    if options.rounded_before_centring:
+    if options.rounded_before_centring:  # This is the term `centring` of docs/algorithms.md.
         whitened = row_lengths(backend, xp.sqrt(diagonals[1]) * abs(location) / root)[0]
         inverse_distances = iterate.w * problem.s * safe_divide(backend, 1, xp.sqrt(d))
         sensitivity = inverse_distances.sum() if options.family.scale_free else 1
@@ -238,14 +251,7 @@ def _certified_matrices(
 
     factors, W = matrices.output_whitener(backend, factors, root / size, dtype)
     Q, Q_inv = matrices.scatter_and_inverse(backend, factors, diagonals, root / size, dtype)
-    fields = {
-        "Q": Q,
-        "Q_inv": Q_inv,
-        "whitener": W,
-        "f": f.astype(real),
-        "residual": residual.astype(real),
-    }
-    return fields, size
+    return _Estimate(Q, Q_inv, W, f.astype(real), residual.astype(real)), size
 
 
 def normalizing_scale(
@@ -257,7 +263,7 @@ def normalizing_scale(
     d: A,
     log_det: A,
 ) -> A:
-    """Return the s for which the iterate over s² has the scale that `normalize` asks for."""
+    """Return the number whose square divides the iterate to give the scale of `normalize`."""
     xp, p = backend.xp, problem.p
     if options.normalize is None:
         return xp.ones_like(log_det)

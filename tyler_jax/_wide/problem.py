@@ -3,9 +3,10 @@
 from typing import Generic, NamedTuple
 
 from .._backends import A, Backend
-from .._backends.generic import row_lengths, safe_divide, squared_magnitudes
+from .._backends.generic import row_lengths, safe_divide
 from .._core.options import Options
 from .._inputs.checks import Inputs
+from .._linalg.dense import abs2
 from .._problem import ModelSpec, reals_per_entry
 from .._shrinkage import factor_from_excess
 
@@ -19,7 +20,8 @@ class WideProblem(NamedTuple, Generic[A]):
     """The rows less the initial location, each times its factor `s`. They may be in the data's p
     coordinates, or in an orthonormal basis of their span."""
     s: A
-    """The factor that keeps a row's square within range, as in `_families.py`."""
+    """The factor 1/max(‖x‖, floor) that keeps a row's square within range. The weights u and the
+    distances d are those of the rows so scaled."""
     weights: A
     """The weights as given, with 0 for a row that is left out."""
     shrinkage: A | None
@@ -104,7 +106,7 @@ def automatic_factor(backend: Backend[A], problem: WideProblem[A], rows: A, weig
     units = rows * safe_divide(backend, 1, lengths)
     weights = backend.xp.where(lengths[:, 0] > 0, weights, 0)
     c = p * normalized(backend, weights)
-    squared_cosines = squared_magnitudes(backend.mm(units, units.conj().T))
+    squared_cosines = abs2(backend.mm(units, units.conj().T))
     excess = (backend.mm(squared_cosines, c) * c).sum() - p
     circular = problem.spec.target_given and problem.reals == 2
     return factor_from_excess(backend, excess, weights, p, circular)
