@@ -147,8 +147,8 @@ def test_the_jax_program_and_its_gradient(shape, complex_, options):
 def test_a_location_on_a_row_converges_with_the_optimisations_of_xla():
     """They fuse a product and a difference, which leaves the row just off the centre."""
     X = light_tailed()
-    X[:5] = X[0]
-    options = {"shrinkage": 0.5, "target": "identity", "location": "median"}
+    X[:2] = X[0]
+    options = {"shrinkage": 0.2, "target": "identity", "location": "joint"}
     program = jax.jit(lambda X: tj.solve(X, **options)).lower(X)
     result = program.compile({"xla_backend_optimization_level": 2})(X)
     assert result.converged and (np.asarray(result.location) == X[0]).all()

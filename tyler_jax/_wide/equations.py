@@ -184,8 +184,8 @@ def residual(
 ) -> A:
     """Return an upper bound on the residuals of all equations. Z has the whitened rows.
 
-    Q and its fixed-point update are sums of the same positive semidefinite terms. So the largest relative
-    difference between their coefficients bounds their whitened difference in norm.
+    Q and its fixed-point update are sums of the same positive semidefinite terms. So the largest
+    relative difference between their coefficients bounds their whitened difference in norm.
     """
     xp, d, (rows, w, u, rho, alpha, gamma) = backend.xp, abs2(Z).sum(1), iterate
     ratios = weight_ratios(backend, problem, unknowns, d)

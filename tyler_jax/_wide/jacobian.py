@@ -99,8 +99,8 @@ def _distance_jacobian_in_location(
     """Return the matrix of ∂dᵢ/∂ log uⱼ through the move of the rows.
 
     A change δ in log uⱼ moves row i by δ aᵢqⱼxⱼ. With a free location, q has the rows' weights in
-    it and a = −s, so all rows move. With a location on a row, q has their weights in the score, and a
-    marks the coincident rows, which stand for that score.
+    it and a = −s, so all rows move. With a location on a row, q has their weights in the score,
+    and a marks the coincident rows, which stand for that score.
     """
     xp, (u, _, coincident, _), rows = backend.xp, unknowns, iterate.rows
     a, q = -problem.s, equations.location_weights(backend, problem, unknowns)
