@@ -150,6 +150,21 @@ def test_dependent_rows_and_columns_do_not_look_well_predicted():
 
 
 @pytest.mark.kernel
+@pytest.mark.parametrize("dtype", "fd")
+def test_rows_of_almost_no_weight_hardly_change_the_factor(dtype):
+    X, w = factor_rows(0, 60, 150)[0].astype(dtype), 0.4 ** (np.arange(60) / 2)
+    rhos = [tj.solve(X[:n], weights=w[:n], **CV).shrinkage for n in (20, 60)]
+    assert abs(np.ptp(special.logit(np.array(rhos, float)))) <= 0.5
+
+
+@pytest.mark.kernel
+def test_a_row_with_half_of_the_weight_does_not_inflate_the_scale():
+    X = factor_rows(0, 240, 150)[0]
+    options = {"weights": 0.5 ** np.arange(40), "target": "identity", "normalize": "gaussian"}
+    assert 1 / 3 < np.median(tj.solve(X[:40], **CV | options).mahalanobis(X[40:])) / 150 < 3
+
+
+@pytest.mark.kernel
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.sampled_from([(N, P), (9, 20)]))
 def test_units_order_and_integer_weights_change_nothing_else(seed, shape):

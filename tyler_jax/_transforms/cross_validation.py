@@ -66,6 +66,8 @@ class _Spectrum(NamedTuple, Generic[A]):
     """The rows' weights in S, which sum to 1."""
     centring_factor: A
     """The factor k by which a row's offset grows when the centre is estimated without it."""
+    left_out: A
+    """The factor that turns a row's distance under S into its leverage, with its duplicates'."""
 
 
 def best_factor(
@@ -108,7 +110,7 @@ def _one_round(backend: Backend[A], rows: _Rows[A], c: A, options: Options) -> t
     fine = xp.clip(best + _FINE_OFFSETS.astype(w.dtype), *_COARSE_GRID[[0, -1]].tolist())
     best, k = _best_logit(backend, rows, spectrum, fine, options), spectrum.centring_factor
     d = backend.row_sums(spectrum.squares, 1 / _eigenvalues(backend, spectrum, best).mT)
-    held_out = k * k * d / _one_minus_leverage(backend, c * rows.multiplicity * k, d, best)
+    held_out = k * k * d / _one_minus_leverage(backend, spectrum.left_out, d, best)
     if options.family.scale_free:  # Tyler's S has the trace p Σ wᵢ‖xᵢ‖²/dᵢ, which is not p.
         ratios = safe_divide(backend, spectrum.squares.sum(-1, keepdims=True), d)
         mean = safe_divide(backend, sum_rows(w * ratios), sum_rows(w * (d > 0)))
@@ -137,12 +139,13 @@ def _spectrum(backend: Backend[A], rows: _Rows[A], c: A, options: Options) -> _S
     # A null space that the columns cause is real, and its likelihood would drive β to 0.
     is_limited = _rank_is_limited_by_rows(backend, rows, rank, options)
     dimension = xp.where(is_limited, xp.minimum(rows.varying, fitted_rank), rank)
-    # If the rows limit the rank, each one's leverage without shrinkage is 1/k. That also allows for
-    # any other linear relation among them, as when the caller has centred them.
-    left_out = c * rows.multiplicity
-    unshrunk = left_out * backend.row_sums(squares, safe_divide(backend, 1, values).mT)
-    inverse_k = xp.where(is_limited, unshrunk, 1 - left_out * is_centred)
-    return _Spectrum(values, squares, dimension, c, 1 / xp.clip(inverse_k, _MIN_RELATIVE_WEIGHT, 1))
+    with_duplicates = c * rows.multiplicity
+    k = 1 / xp.maximum(1 - with_duplicates * is_centred, _MIN_RELATIVE_WEIGHT)
+    # If the rows limit the rank, each one's leverage without shrinkage is 1. Imposing that allows
+    # for any linear relation among them, as when the caller has centred them.
+    unshrunk_d = backend.row_sums(squares, safe_divide(backend, 1, values).mT)
+    left_out = xp.where(is_limited, safe_divide(backend, 1, unshrunk_d), with_duplicates * k)
+    return _Spectrum(values, squares, dimension, c, k, left_out)
 
 
 def _rank_is_limited_by_rows(backend: Backend[A], rows: _Rows[A], rank: A, options: Options) -> A:
@@ -166,8 +169,8 @@ def _eigenvalues(backend: Backend[A], spectrum: _Spectrum[A], logits: A) -> A:
 def _one_minus_leverage(backend: Backend[A], left_out: A, d: A, logits: A) -> A:
     """Return 1 − h for the leverages h, from the squared distances d under each Q(β).
 
-    `left_out` is the weight of a row and its duplicates in S, times its centring factor k. Its
-    distance under the fit without them is k²d/(1 − h).
+    `left_out` is that of `_Spectrum`. A row's distance under the fit without it and its duplicates
+    is k²d/(1 − h), for its centring factor k.
     """
     leverages = d * left_out * _sigmoid(backend, -logits)
     return backend.xp.maximum(1 - leverages, backend.xp.finfo(d.dtype).eps)
@@ -193,7 +196,7 @@ def _best_logit(
 
     k, c = spectrum.centring_factor, spectrum.weights
     mean_distance, mean_log = backend.sum_over_rows(
-        sums, spectrum.squares, c * rows.multiplicity * k, c * k * k, w
+        sums, spectrum.squares, spectrum.left_out, c * k * k, w
     )
     # A row's log det without it is log det Q + log(1 − h). The scale is the best for each β.
     loss = dimension * xp.log(xp.where(mean_distance > 0, mean_distance, 1)) + mean_log

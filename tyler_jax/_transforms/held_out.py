@@ -18,6 +18,8 @@ from .samples import Samples, sum_rows
 
 # The most by which estimating the columns' scales is taken to lengthen a new row's distance.
 _MAX_SCALE_EFFECT = 2.0
+# A row's squared distance from the location counts as at most this many times that from the mean.
+_MAX_DISTANCE_RATIO = 2.0
 
 
 class ShrunkFit(NamedTuple, Generic[A]):
@@ -67,7 +69,11 @@ def downdate(
     centred_d = d - 2 * products.real + of_mean + gain * abs2(products - of_mean)
     centring_factor = 1 / xp.maximum(1 - safe_divide(backend, left_out, total), least)
     one_minus_leverage = xp.maximum(1 - centring_factor * left_out * centred_d, least)
-    factor = (centring_factor * centring_factor if estimated else 1) / one_minus_leverage
+    factor = 1 / one_minus_leverage
+    if estimated:
+        # A row that dominates the mean is far nearer to it than to the location.
+        nearness = xp.clip(_MAX_DISTANCE_RATIO * safe_divide(backend, centred_d, d), 0, 1)
+        factor = factor * centring_factor**2 * nearness
     return Downdate(factor, one_minus_leverage, mean, 1 - gain * (products - of_mean))
 
 
