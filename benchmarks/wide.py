@@ -22,14 +22,15 @@ ESTIMATORS = {
     "detector": RobustEnvelope(false_alarm_rate=0.1),
     "trimmed detector": RobustEnvelope(false_alarm_rate=0.1, support_fraction=0.75),
 }
+_FOR_MEMORY = ("t", "nonlinear", "detector")  # Each holds what Tyler's and Huber's do, and more.
 _SHRINKAGE = 0.5
 
 
 def estimators(n: int, p: int, rounds: int) -> dict[str, Any]:
-    """Time each estimator's fit, and find the most memory that one of ours adds to a process."""
+    """Time each estimator's fit, and find the most memory that an untrimmed fit adds."""
     X = tj.datasets.student_t(0, n, p, df=4)
     calls = {name: functools.partial(e.fit, X) for name, e in ESTIMATORS.items()}
-    peak = max(measure.in_new_process("memory", name, n, p) for name in list(ESTIMATORS)[2:])
+    peak = max(measure.in_new_process("memory", name, n, p) for name in _FOR_MEMORY)
     seconds = measure.time_interleaved(calls, rounds)
     return {"shape": f"{n:,} × {p:,}", "seconds": seconds, "memory": peak / (3 * 8 * p * p)}
 

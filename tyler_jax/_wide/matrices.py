@@ -53,7 +53,8 @@ def factorize(backend: Backend[A], rows: A) -> Factors[A]:
 
     start = xp.eye(n, dtype=rows.dtype), xp.zeros((count * size, n), rows.dtype).T
     (_, B), W = backend.scan(add_block, start, count)
-    return Factors(rows, W.reshape(count * size, -1)[:p, :p], B[:, :p])
+    # BLAS would copy a slice at each product.
+    return Factors(rows, W.reshape(count * size, -1)[:p, :p].copy(), B[:, :p])
 
 
 def _blocks(backend: Backend[A], n: int, p: int) -> tuple[int, int]:
