@@ -140,6 +140,10 @@ def qr_unitary(M: Array) -> Array:
     return lapack.qr(M, mode="reduced")[0]
 
 
+def mm_lower(L: Array, b: Array, transposed: bool = False) -> Array:
+    return mm(L.T if transposed else L, b)
+
+
 def hermitian_gram(Z: Array, sign: int, diagonal: Array, dtype: np.dtype) -> Array:
     product = sign * dense.hermitian(mm(Z.T, Z.conj()))
     return jnp.where(jnp.eye(Z.shape[1], dtype=bool), diagonal, product).astype(dtype)

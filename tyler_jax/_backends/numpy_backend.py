@@ -28,6 +28,7 @@ _MAX_SORTED_ROWS = 128  # Up to this many rows a sort is quicker than a partitio
 _THREADED_SIZE = 32  # BLAS wakes no threads for smaller matrices.
 # Below this norm of I + S, its Cholesky factor is about as accurate as the slower QR factorisation.
 _MAX_CHOLESKY_NORM = 2000
+_TILE_SIZE = 128  # Two square tiles of this size fit the L2 cache.
 _PANEL_COLUMNS = 32  # LAPACK's blocked QR factorisations are quickest with about this many.
 
 
@@ -151,6 +152,12 @@ def mm(a: ndarray, b: ndarray) -> ndarray:
     return gemm(1, b if flip_b else b.T, a if flip_a else a.T, trans_a=flip_b, trans_b=flip_a).T
 
 
+def mm_lower(L: ndarray, b: ndarray, transposed: bool = False) -> ndarray:
+    flip = not L.flags.f_contiguous
+    trmm = linalg.get_blas_funcs("trmm", (L, b))
+    return np.asarray(trmm(1, L.T if flip else L, b, lower=not flip, trans_a=flip != transposed))
+
+
 def eigh(a: ndarray) -> tuple[ndarray, ndarray]:
     if _prefers_scipy(a):
         return linalg.eigh(a, driver="evd", check_finite=False)
@@ -195,11 +202,17 @@ def _tpqrt(R: ndarray, rows: ndarray) -> tuple[ndarray, ndarray, ndarray]:
     return linalg.get_lapack_funcs("tpqrt", (rows,))(0, min(_PANEL_COLUMNS, len(R)), R, rows)[:3]
 
 
+def _rank_k_update(Z: ndarray) -> Callable[..., ndarray]:
+    """Return the BLAS routine for the upper triangle of αAAᴴ + βC, in the type of Z."""
+    routine: Callable[..., ndarray]
+    routine = linalg.get_blas_funcs("herk" if Z.dtype.kind == "c" else "syrk", (Z,))
+    return routine
+
+
 def ridge_whitener(Y: ndarray) -> ndarray:
-    name = "herk" if Y.dtype.kind == "c" else "syrk"
     identity = np.eye(Y.shape[1], dtype=Y.dtype, order="F")
     potrf, trtri = linalg.get_lapack_funcs(("potrf", "trtri"), (Y,))
-    upper = linalg.get_blas_funcs(name, (Y,))(1, Y.T, 1, identity)  # Of I + Σ yᵢyᵢᴴ.
+    upper = _rank_k_update(Y)(1, Y.T, 1, identity)  # Of I + Σ yᵢyᵢᴴ.
     if np.sqrt(np.einsum("ij,ij->", upper, upper.conj()).real) < _MAX_CHOLESKY_NORM:
         R = potrf(upper, overwrite_a=True)[0]
     else:
@@ -234,16 +247,18 @@ def solve(M: ndarray, B: ndarray) -> tuple[ndarray, ndarray]:
 
 
 def hermitian_gram(Z: ndarray, sign: int, diagonal: ndarray, dtype: np.dtype) -> ndarray:
-    columns = np.ascontiguousarray(Z.T)
-    out, adjoint = new_array((len(columns),) * 2, dtype), columns.conj().T
-    for first in range(0, len(columns), _MIN_PRODUCT_ROWS):
-        last = first + _MIN_PRODUCT_ROWS
-        strip = mm(sign * columns[first:last], adjoint[:, :last])
-        square = strip[:, first:]
+    # BLAS fills the lower triangle. It is mirrored in tiles that fit the cache.
+    out = new_array((Z.shape[1],) * 2, Z.dtype)
+    out.fill(0)
+    out = _rank_k_update(Z)(sign, Z.conj().T, 1, out.T, overwrite_c=True).T
+    tiles = [np.s_[k : k + _TILE_SIZE] for k in range(0, len(out), _TILE_SIZE)]
+    for count, rows in enumerate(tiles):
+        for columns in tiles[:count]:
+            out[columns, rows] = out[rows, columns].conj().T
+        square = out[rows, rows]
         square[...] = np.where(np.tri(len(square), dtype=bool), square, square.conj().T)
-        out[first:last, :last], out[:first, first:last] = strip, strip[:, :first].conj().T
     np.fill_diagonal(out, diagonal)
-    return out
+    return out if out.dtype == dtype else as_output(out, np.ones(()), dtype)
 
 
 def as_output(M: ndarray, factor: ndarray, dtype: np.dtype) -> ndarray:

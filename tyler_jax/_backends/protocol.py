@@ -94,6 +94,9 @@ class Backend(Protocol[A]):
     def mm(self, a: A, b: A) -> A:
         """Return the matrix product, at full precision."""
 
+    def mm_lower(self, L: A, b: A, transposed: bool = False) -> A:
+        """Return L b or Lᵀb, for one lower-triangular L. NumPy skips its zeros."""
+
     def eigh(self, a: A) -> tuple[A, A]:
         """Return Hermitian matrices' eigenvalues in ascending order, and their eigenvectors."""
 

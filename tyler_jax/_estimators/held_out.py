@@ -168,7 +168,8 @@ def _wide_factors(
         * terms.tau
     )
     # Each column's change of the diagonal is one more downdate of rank one.
-    solved = numpy_backend.mm(numpy_backend.mm(Z - without.mean_coefficient * without.mean, W.T), W)
+    whitened = numpy_backend.mm_lower(W, (Z - without.mean_coefficient * without.mean).T)
+    solved = numpy_backend.mm_lower(W, whitened, transposed=True).T
     gains = solved**2 * lost / np.maximum(1 - lost * np.einsum("ij,ij->j", W, W), _MIN_SCALE_LEFT)
     centred_d = (solved * (Z - without.mean)).sum(1) * without.one_minus_leverage[:, 0]
     return without.factor[:, 0] * (1 + safe_divide(numpy_backend, gains.sum(1), centred_d))

@@ -78,11 +78,11 @@ def refine(
     probes = np.random.default_rng(0).standard_normal((rows.shape[1], _PROBES)).astype(rows.dtype)
 
     def times_error(W: A, G: A, V: A) -> A:
-        whitened = backend.mm(W, adjoint(backend.mm(adjoint(V), W)))
+        whitened = backend.mm_lower(W, backend.mm_lower(W, V.conj(), transposed=True).conj())
         return whitened + backend.mm(G, backend.mm(adjoint(G), V)) - V
 
     def measured(W: A, count: A) -> tuple[A, A, A, A]:
-        Z = backend.mm(rows, W.T)
+        Z = backend.mm_lower(W, rows.T).T
         G = Z.T * coefficients
 
         def power_step(V: A, _: A) -> tuple[A, A]:
