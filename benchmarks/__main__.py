@@ -27,7 +27,7 @@ from . import (
 )
 from .workloads import QUICK, TABLE
 
-_WIDE_FITS = [(250, 500, 5), (250, 3000, 3), (2500, 5000, 1)]  # n, p and the number of rounds.
+_WIDE_FITS = [(250, 500, 5), (250, 3000, 9), (2500, 5000, 1)]  # n, p and the number of rounds.
 _WIDE_SOLVES = [(25, 500, True), (250, 500, True), (250, 3000, False)]
 
 
