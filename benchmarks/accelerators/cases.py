@@ -112,6 +112,8 @@ def options() -> list[Case]:
         Case("t, joint, gradient", _sized(64, 256, 32), _T, gradient=True),
         Case("sharded, gafw", _sized(None, 40_000, 200), {"variant": "gafw"}, sharded=True),
         Case("sharded", RADAR, {}, sharded=True),
+        Case("wide, complex, t, joint", _sized(8, 32, 256), _T | {"shrinkage": "cv"}, "complex64"),
+        Case("wide, nonlinear", WIDE, {"shrinkage": "nonlinear", "location": "median"}),
         Case("float64", ONE, {}, "float64"),
         Case("complex128", ONE, {}, "complex128"),
     ]
