@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._inputs.checks import Inputs
 from .._report.plausibility import gaussian_factor
 from .._status import NoSolutionError
-from .._transforms import samples
+from .._transforms.column_scales import scale_of_a_constant
 from .._types import ArrayLike, NanPolicy
 from . import held_out, ranking, scores, trimming
 from .base import (
@@ -119,7 +119,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
             and np.isfinite(usable[0]).all()
             and not has_more_distinct_rows(usable, 1)
         ):
-            steps = np.diag(samples.scale_of_a_constant(np, usable[0]))
+            steps = np.diag(scale_of_a_constant(np, usable[0]))
             fit._fit(
                 TrainingData(Inputs(usable[0] + np.r_[steps, -steps], usable[0]), np.dtype(float))
             )

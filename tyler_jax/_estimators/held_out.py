@@ -13,8 +13,8 @@ from scipy.optimize import brentq
 
 from .._backends import numpy_backend
 from .._backends.generic import safe_divide
+from .._transforms.column_scales import scale_of_a_constant
 from .._transforms.held_out import downdate, trace_product
-from .._transforms.samples import scale_of_a_constant
 from .base import MEstimator
 from .ranking import Counts
 

@@ -16,6 +16,7 @@ from .._backends import numpy_backend
 from .._backends.generic import has_few_rows, weighted_medians
 from .._report.plausibility import MAD_TO_DEVIATION
 from .._transforms import samples
+from .._transforms.column_scales import column_scales
 from .._wide.matrices import dense_matrices
 
 # The fraction of normal data that the reweighting keeps.
@@ -118,7 +119,7 @@ def trimmed_fit(
     origin = samples.column_medians(numpy_backend, rows) if centre is None else centre[None]
     # The scales are plain MADs. Refining them towards Tyler's estimator would let a cluster in one
     # column distort them.
-    scales = samples.column_scales(numpy_backend, rows, origin, float, False, iterations=0)[0]
+    scales = column_scales(numpy_backend, rows, origin, float, False, iterations=0)[0]
     Z = np.clip(
         numpy_backend.standardize(X, origin, scales, None, np.dtype(float)),
         -_MAX_ENTRY,

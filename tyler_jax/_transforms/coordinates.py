@@ -15,7 +15,8 @@ from .._core.options import Options
 from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, hermitian
 from .._thresholds import HERMITIAN_TOL_EXPONENT
-from .samples import Samples, column_medians, column_scales, typical_size
+from .column_scales import column_scales
+from .samples import Samples, column_medians, typical_size
 
 
 class Scatter(NamedTuple, Generic[A]):

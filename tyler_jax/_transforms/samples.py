@@ -1,24 +1,16 @@
 """The rows and entries that take part in a fit, and robust statistics of the data's columns."""
 
 import dataclasses
-from types import ModuleType
 from typing import Generic
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from .._backends import A, Backend
-from .._backends.generic import equal_row_labels, safe_divide, safe_sqrt, weighted_medians
+from .._backends.generic import equal_row_labels, safe_divide, weighted_medians
 from .._inputs.checks import Inputs
 from .._normalization import trace_scale
 from .._types import NanPolicy
 
-_SCALE_ITERATIONS = 3  # Further ones change the measured quality by about 0.1%.
-# The cap on a deviation, in multiples of the MAD, and the floor of a sum of their squares. Within
-# these, the squares and their reciprocals fit 32 bits.
-_MAX_DEVIATION, _MIN_SUM_OF_SQUARES = 1e8, 1e-12
-# The scale given to a constant column, as a fraction of its value. For zeros it is the scale.
-_CONSTANT_SCALE = 1e-6
 # In Tyler's weights, a squared distance counts as at least this fraction of the median one. A row
 # nearer the location has a direction of little use.
 _MIN_DISTANCE_RATIO = 0.1
@@ -81,63 +73,6 @@ def column_medians(backend: Backend[A], samples: Samples[A]) -> A:
     return real + 1j * samples.medians(backend, X.imag, counted) if X.dtype.kind == "c" else real
 
 
-def column_scales(
-    backend: Backend[A],
-    samples: Samples[A],
-    centre: A,
-    dtype: DTypeLike,
-    zeros_are_stale_prices: bool,
-    iterations: int = _SCALE_ITERATIONS,
-) -> tuple[A, A]:
-    """Return a robust scale for each column, and which columns are constant.
-
-    The scales start as the median absolute deviations (MADs). Each iteration is a step towards
-    Tyler's estimator among diagonal matrices. That does not exist for a column that mostly takes
-    one value, whose MAD is 0. Such a column gets the root mean square that it would have if all its
-    other entries lay at their median distance.
-
-    A constant column gets a tiny scale, so that a new row that differs there is far away. But in
-    financial returns a column of zeros is a price that stood still, and is not free of risk. With
-    `zeros_are_stale_prices` it gets the geometric mean of the other scales.
-    """
-    xp, X, w, counted = backend.xp, samples.X, samples.w, samples.counted
-    D = backend.abs_deviations(X, centre, counted, np.dtype(dtype))
-    totals, initial = samples.column_weights(backend), samples.medians(backend, D, counted)
-    has_mad = initial > 0
-    if backend.may_be_true(~has_mad):
-        nonzero_fraction = safe_divide(backend, backend.column_sums(D > 0, w), totals)
-        rms = safe_sqrt(backend, nonzero_fraction) * samples.medians(backend, D, D > 0)
-        initial = xp.where(has_mad, initial, rms)
-    constant = initial == 0
-    D /= xp.where(constant, 1, initial)
-    D = backend.clip_above(D, _MAX_DEVIATION)
-    D *= D
-
-    used = has_mad if counted is None else has_mad & counted
-    counts = used.sum(-1, keepdims=True, dtype=w.dtype)
-    c, totals, precisions = w * counts, totals * has_mad, has_mad.astype(w.dtype)
-    for _ in range(iterations):
-        d = xp.maximum(backend.row_sums(D, precisions), _MIN_SUM_OF_SQUARES)
-        precisions = totals / xp.maximum(backend.column_sums(D, c / d), _MIN_SUM_OF_SQUARES)
-    size = median_mean_square(backend, samples, backend.row_sums(D, precisions), counts)
-    refinement = safe_sqrt(backend, safe_divide(backend, size, precisions))
-    scales = initial * xp.where(has_mad, refinement, 1)
-    if backend.may_be_true(constant):
-        for_zeros = _CONSTANT_SCALE
-        if zeros_are_stale_prices:
-            logs = xp.log(xp.where(constant, 1, scales)).sum(-1, keepdims=True)
-            varying = (~constant).sum(-1, keepdims=True, dtype=w.dtype)
-            for_zeros = xp.exp(safe_divide(backend, logs, varying))
-        scales = xp.where(constant, scale_of_a_constant(xp, centre, for_zeros), scales)
-    return scales, constant
-
-
-def scale_of_a_constant(xp: ModuleType, value: A, for_zeros: A | float = _CONSTANT_SCALE) -> A:
-    """Return the tiny scale given to a column that always has this value."""
-    scale: A = xp.where(value == 0, for_zeros, _CONSTANT_SCALE * abs(value))
-    return scale
-
-
 def sum_rows(a: A) -> A:
     return a.sum(-2, keepdims=True)
 
@@ -149,7 +84,7 @@ def floor_small_distances(backend: Backend[A], samples: Samples[A], d: A) -> A:
 
 
 def typical_size(backend: Backend[A], samples: Samples[A], lengths: A, counts: A | int) -> A:
-    """Return the root of `median_mean_square` from the rows' lengths, with no overflow."""
+    """Return the root of the rows' median mean square, from their lengths, with no overflow."""
     xp = backend.xp
     sizes = lengths / xp.sqrt(xp.maximum(xp.asarray(counts, lengths.dtype), 1))
     middle = backend.middle_values(sizes, None if samples.equal_weights else samples.w, sizes > 0)
@@ -166,15 +101,6 @@ def multiplicities(backend: Backend[A], samples: Samples[A]) -> A:
         backend, X if samples.counted is None else xp.where(samples.counted, X, 0)
     )
     return xp.where(w > 0, safe_divide(backend, backend.group_sums(w, labels), w), 1)
-
-
-def median_mean_square(backend: Backend[A], samples: Samples[A], squares: A, counts: A | int) -> A:
-    """Return the median over the rows of the nonzero `squares / counts`, or 1 if all are 0."""
-    xp = backend.xp
-    means = backend.clip_above(squares / xp.maximum(counts, 1), xp.finfo(squares.dtype).max)
-    median = samples.medians(backend, means, means > 0 if backend.may_be_true(means == 0) else None)
-    positive: A = xp.where(median > 0, median, 1)
-    return positive
 
 
 def variances(backend: Backend[A], samples: Samples[A], centre: A, scales: A, dtype: np.dtype) -> A:
