@@ -40,23 +40,31 @@ def automatic_factor(
     if observed is not None:
         observed_pairs = mm(normalize_weights(weights), (observed.sum(1, dtype=p.dtype) / p) ** 2)
         excess *= safe_reciprocal(observed_pairs)
-    rho = factor_from_excess(jax_backend, excess, w, p, target_given and jnp.iscomplexobj(X))
+    n, circular = effective_rows(jax_backend, w), target_given and jnp.iscomplexobj(X)
+    rho = factor_from_excess(jax_backend, excess, n, p, circular)
     if observed is not None:
         # Missing entries are imputed from the shrunk fit, which shrinks twice.
         rho *= observed_pairs * safe_reciprocal(1 - rho + observed_pairs * rho)
     return jnp.where(p > 1, rho, 0)
 
 
-def factor_from_excess(backend: Backend[A], excess: A, w: A, p: A | int, circular: bool) -> A:
-    """Return the formula's value for `excess` = ‖R − I‖², and rows with the weights w.
+def effective_rows(backend: Backend[A], w: A) -> A:
+    """Return the number of rows that the weights on the last axis stand for.
+
+    Integer weights count as repeated rows. Small ones count by Kish's effective sample size.
+    """
+    relative = safe_divide(backend, w, backend.stop_gradient(w.max(-1, keepdims=True)))
+    kish = safe_divide(backend, relative.sum(-1) ** 2, (relative**2).sum(-1))
+    n: A = backend.xp.where(w.sum(-1) >= kish, w.sum(-1), kish)
+    return n
+
+
+def factor_from_excess(backend: Backend[A], excess: A, n: A, p: A | int, circular: bool) -> A:
+    """Return the formula's value for `excess` = ‖R − I‖², and n rows.
 
     `circular` selects the formula for complex data.
     """
     xp = backend.xp
-    # Integer weights count as repeated rows. Small ones count by Kish's effective sample size.
-    relative = safe_divide(backend, w, backend.stop_gradient(w.max()))
-    effective = safe_divide(backend, relative.sum() ** 2, (relative**2).sum())
-    n = xp.where(w.sum() >= effective, w.sum(), effective)
     b = 1 if circular else 2  # The two formulas differ only in this.
     base = p * p + (b - 1) * p - b
     numerator = base + (b - 1 - b / p) * excess

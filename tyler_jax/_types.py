@@ -17,7 +17,8 @@ ArrayLike: TypeAlias = SupportsArray | complex | list[Any] | tuple[Any, ...]
 
 VariantName: TypeAlias = Literal["auto", "gafw", "afw", "fw", "fpi", "anderson"]
 LocationEstimator: TypeAlias = Literal["median", "joint"]
-Location: TypeAlias = LocationEstimator | ArrayLike | None
+LocationName: TypeAlias = Literal[LocationEstimator, "mean"]
+Location: TypeAlias = LocationName | ArrayLike | None
 ShrinkageRule: TypeAlias = Literal["auto", "cv", "nonlinear"]
 Shrinkage: TypeAlias = ShrinkageRule | ArrayLike
 ShrinkageTarget: TypeAlias = Literal["diagonal", "identity"] | ArrayLike | None

@@ -85,8 +85,9 @@ class TylerCovariance(MEstimator):
         max_steps: Count | None = None,
         store_precision: bool = True,
         target: ShrinkageTarget = None,
+        half_life: float | None = None,
     ) -> None:
-        self.normalize, self.target = normalize, target
+        self.normalize, self.target, self.half_life = normalize, target, half_life
         self._set_common_params(
             variant, location, shrinkage, nan_policy, rank, tol, max_steps, store_precision
         )
@@ -128,8 +129,9 @@ class StudentTCovariance(MEstimator):
         max_steps: Count | None = None,
         store_precision: bool = True,
         target: ShrinkageTarget = None,
+        half_life: float | None = None,
     ) -> None:
-        self.df, self.target = df, target
+        self.df, self.target, self.half_life = df, target, half_life
         self._set_common_params(
             variant, location, shrinkage, nan_policy, rank, tol, max_steps, store_precision
         )
@@ -225,8 +227,9 @@ class HuberCovariance(MEstimator):
         max_steps: Count | None = None,
         store_precision: bool = True,
         target: ShrinkageTarget = None,
+        half_life: float | None = None,
     ) -> None:
-        self.q, self.target = q, target
+        self.q, self.target, self.half_life = q, target, half_life
         self._set_common_params(
             variant, location, shrinkage, nan_policy, rank, tol, max_steps, store_precision
         )

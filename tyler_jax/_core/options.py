@@ -48,6 +48,11 @@ class Options(ModelSpec):
     """Whether nonlinear shrinkage follows the solve."""
     cross_validated: bool = False
     """Whether the shrinkage factor is yet to be chosen by leave-one-out likelihood."""
+    mean_location: bool = False
+    """Whether the location is the rows' mean, which is yet to be found. `location` is then None, as
+    the inner solve takes the mean as a given centre."""
+    for_outliers: bool = False
+    """Whether the fit is the outlier detector's, which raises the variance of rare values."""
     wide: bool = False
     """Whether to solve in the rows' span, and not for a dense p x p matrix."""
     rounded_before_centring: bool = False
@@ -56,3 +61,8 @@ class Options(ModelSpec):
     """Whether 64 bits are on only inside a `with jax.enable_x64()` block."""
     all_have_missing: bool = False
     """Whether every member of the batch is known to have a missing entry in a row with a weight."""
+
+    @property
+    def estimates_location(self) -> bool:
+        """Whether the location comes from the rows, as a median, a joint estimate or the mean."""
+        return self.location is not None or self.mean_location

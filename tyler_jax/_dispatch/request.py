@@ -14,12 +14,12 @@ from .._inputs.arrays import AnyArray, stored_dtype
 from .._inputs.checks import Inputs
 from .._solvers import AnySolver, Variant, solver_for
 from .._status import NoSolutionError
-from .._types import ArrayLike, Count, LocationEstimator, NanPolicy, Normalize, Rank, ShrinkageRule
+from .._types import ArrayLike, Count, LocationName, NanPolicy, Normalize, Rank, ShrinkageRule
 from . import kernel_calls
 from .inner_solve import has_wide_shape
 
 _MAX_STEPS = 2**30  # A round's steps can be added to this in an int32.
-_LOCATIONS, _NORMALIZATIONS, _RULES = map(get_args, (LocationEstimator, Normalize, ShrinkageRule))
+_LOCATIONS, _NORMALIZATIONS, _RULES = map(get_args, (LocationName, Normalize, ShrinkageRule))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -117,7 +117,8 @@ def checked_request(
 
     options = Options(
         family=type(family),
-        location=location,  # type: ignore[arg-type]
+        location=None if location == "mean" else location,  # type: ignore[arg-type]
+        mean_location=location == "mean",
         automatic_shrinkage=automatic_shrinkage,
         automatic_df=automatic_df,
         target_given=target is not None,

@@ -40,7 +40,7 @@ def solve(request: Request, key: Array | None) -> Result:
     placement = host.placement_of((*inputs, limits.tol, key))
     if placement is not None:
         check_result_fits(inputs.X.shape, working_dtype(inputs.X), placement.device)
-    has_location = options.location is not None or inputs.location is not None
+    has_location = options.estimates_location or inputs.location is not None
     unresolvable = unresolvable_columns(inputs.X, working_dtype(inputs.X)) if has_location else None
     if placement is not None and placement.is_cpu and unresolvable is None:
         inner = inner_solve.choose(options, key)
@@ -91,7 +91,7 @@ def _solve_compiled(
     """
     options, inputs = request.options, request.inputs
     dtype, location = working_dtype(inputs.X), inputs.location
-    has_location = options.location is not None or location is not None
+    has_location = options.estimates_location or location is not None
     if has_location and (loses_digits(inputs.X, dtype) or is_changed_by(location, dtype)):
         if isinstance(inputs.X, np.ndarray) and isinstance(location, np.ndarray):
             with np.errstate(invalid="ignore", over="ignore"):  # Centre before rounding.

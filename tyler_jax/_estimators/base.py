@@ -33,6 +33,7 @@ from .._runtime import host
 from .._solve import solve_request
 from .._solvers import Variant
 from .._types import ArrayLike, Count, Location, NanPolicy, Rank, Shrinkage, ShrinkageTarget
+from .weights import has_more_distinct_rows, with_decay
 
 
 class ConvergenceWarning(_status.ConvergenceWarning, exceptions.ConvergenceWarning):
@@ -63,6 +64,8 @@ class TrainingData(NamedTuple):
     """X and the weights are NumPy arrays. The location and the target may also be strings."""
     stored_dtype: np.dtype
     """The type in which X was given, which limits its accuracy."""
+    for_outliers: bool = False
+    """Whether the fit is the outlier detector's."""
 
 
 class MEstimator(EmpiricalCovariance):
@@ -72,6 +75,7 @@ class MEstimator(EmpiricalCovariance):
     nan_policy: NanPolicy = "raise"
     rank: Rank = None
     target: ShrinkageTarget = None
+    half_life: float | None = None
     _tick: np.dtype | None = None
     """The unit in which the fit counted durations."""
 
@@ -131,6 +135,7 @@ class MEstimator(EmpiricalCovariance):
             weights = _check_sample_weight(
                 weights if weights.ndim else weights.item(), X, ensure_non_negative=True
             )
+        weights = with_decay(weights, len(X), self.half_life)
         return TrainingData(Inputs(X, location, weights, target=target), stored.dtype)
 
     def _fit(self, rows: TrainingData) -> None:
@@ -208,6 +213,19 @@ class MEstimator(EmpiricalCovariance):
         has_default_target |= isinstance(self.shrinkage, str) and self.shrinkage != "auto"
         return "diagonal" if self.target is None and has_default_target else self.target
 
+    def _is_shrunk_to_diagonal(self) -> bool:
+        target = self._fitted_target()
+        return self.shrinkage_ > 0 and isinstance(target, str) and target == "diagonal"
+
+    def _rescale_columns(self, factors: np.ndarray) -> None:
+        """Multiply the fitted standard deviations by these factors, in place."""
+        columns = np.flatnonzero(factors != 1)
+        for name, power in ("covariance_", 1), ("scatter_", 1), ("precision_", -1):
+            if (matrix := getattr(self, name, None)) is not None:
+                matrix[:, columns] *= factors[columns] ** power
+                matrix[columns] *= factors[columns, None] ** power
+        self.whitener_[:, columns] /= factors[columns]
+
     def _reader(self, time_unit: np.dtype | None) -> ArrayReader:
         """Return a reader of X that treats masked entries as `nan_policy` says."""
         check_choice(self.nan_policy, "nan_policy", NAN_POLICIES)
@@ -247,7 +265,7 @@ class MEstimator(EmpiricalCovariance):
         `more_rows_than(k)` tells whether there are more than k distinct usable rows. `epochs` tells
         that X is a batch from `Covariances`.
         """
-        (inputs, stored), p = rows, rows.inputs.X.shape[-1]
+        (inputs, stored, for_outliers), p = rows, rows.inputs.X.shape[-1]
 
         def solve(shrinkage: Shrinkage) -> Result:
             request = checked_request(
@@ -262,7 +280,7 @@ class MEstimator(EmpiricalCovariance):
                 estimator=True,
                 epochs=epochs,
             )
-            options = request.options
+            options = dataclasses.replace(request.options, for_outliers=for_outliers)
             if stored.kind not in "biu" and stored.itemsize < 8:
                 options = dataclasses.replace(options, stored_dtype=stored)
             request = dataclasses.replace(
@@ -375,13 +393,3 @@ def annotate_errors(owner: BaseEstimator, fit: MEstimator) -> Iterator[None]:
                 f"Give such options to {fit!r}, as in {type(owner).__name__}(estimator)."
             )
         raise
-
-
-def has_more_distinct_rows(rows: np.ndarray, count: int) -> bool:
-    """Tell whether there are more than `count` distinct rows."""
-    seen = set()
-    for row in rows:
-        seen.add((row + 0.0).tobytes())  # Adding 0.0 turns −0.0 into 0.0.
-        if len(seen) > count:
-            return True
-    return False

@@ -15,15 +15,13 @@ from sklearn.utils.validation import check_is_fitted
 from .._inputs.checks import Inputs
 from .._report.plausibility import gaussian_factor
 from .._status import NoSolutionError
-from .._transforms.column_scales import scale_of_a_constant
 from .._types import ArrayLike, NanPolicy
-from . import held_out, ranking, scores, trimming
+from . import constant_columns, held_out, ranking, scores, trimming
 from .base import (
     MEstimator,
     TrainingData,
     annotate_errors,
     clone_or_default,
-    has_more_distinct_rows,
 )
 
 
@@ -78,7 +76,9 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         if self.support_fraction is not None and self.support_fraction < 1:
             raw, support = self._trim(fit, rows, counts.rows, self.support_fraction)
             rows = _with_weights(rows, weights * support)
-        self._fit_estimator(fit, rows, "On the rows that support_fraction keeps" if raw else "")
+        self._fit_estimator(
+            fit, rows, weights, "On the rows that support_fraction keeps" if raw else ""
+        )
         # The default must fit any table quietly, and no scale changes what is flagged.
         if self.estimator is not None:
             fit._warn_if_implausible(rows)
@@ -106,31 +106,31 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
                 f"1/{math.floor(n + 1e-9) + 1}."
             )
 
-    def _fit_estimator(self, fit: MEstimator, rows: TrainingData, context: str = "") -> None:
+    def _fit_estimator(
+        self, fit: MEstimator, rows: TrainingData, weights: np.ndarray, context: str = ""
+    ) -> None:
         """Fit an estimator, and start the message of a `NoSolutionError` with `context`.
 
-        If all rows are equal, the default estimator is fitted to points just around that row, so
-        that each column gets the tiny scale of a constant column.
+        `weights` are the rows' before any trimming. If all rows are equal, the default estimator is
+        fitted to points just around that row, as it has no other fit.
         """
-        X, weights = rows.inputs.X, rows.inputs.weights
-        usable = X if weights is None else X[weights > 0]
+        X, in_fit = rows.inputs.X, _weights_in_use(rows, fit.nan_policy) > 0
+        first = X[in_fit.argmax()]
         if (
             self.estimator is None
-            and np.isfinite(usable[0]).all()
-            and not has_more_distinct_rows(usable, 1)
+            and constant_columns.find(X, in_fit, first, rows.stored_dtype).all()
+            and np.isfinite(X[in_fit]).all()
         ):
-            steps = np.diag(scale_of_a_constant(np, usable[0]))
-            fit._fit(
-                TrainingData(Inputs(usable[0] + np.r_[steps, -steps], usable[0]), np.dtype(float))
-            )
-            fit.dist_ = fit._distances(X)
-            return
-        try:
-            fit._fit(rows)
-        except NoSolutionError as error:
-            if not context:
-                raise
-            raise NoSolutionError(f"{context}: {error}") from None
+            steps = np.diag(constant_columns.tiny_deviations(first, np.ones(0)))
+            fit._fit(TrainingData(Inputs(first + np.r_[steps, -steps], first), np.dtype(float)))
+        else:
+            try:
+                fit._fit(rows._replace(for_outliers=True))
+            except NoSolutionError as error:
+                if not context:
+                    raise
+                raise NoSolutionError(f"{context}: {error}") from None
+        constant_columns.set_variances(fit, X, in_fit, weights, rows.stored_dtype)
 
     def _trim(
         self, fit: MEstimator, rows: TrainingData, counts: np.ndarray, fraction: float
@@ -149,12 +149,12 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
             centre = np.zeros(X.shape[1]) if location is None else np.asarray(location, float)
         inputs = Inputs(X, "median" if centre is None else centre, rows.inputs.weights)
         self._fit_estimator(
-            pilot, TrainingData(inputs._replace(target=pilot.target), rows.stored_dtype)
+            pilot, TrainingData(inputs._replace(target=pilot.target), rows.stored_dtype), counts
         )
         with np.errstate(all="ignore"):
             complete, d = scores.impute(pilot, X[used]), pilot.dist_[used]
             raw, kept = trimming.trimmed_fit(
-                complete, counts[used], d, fraction, centre, pilot.shrinkage_
+                complete, counts[used], d, fraction, centre, pilot.shrinkage_, rows.stored_dtype
             )
         support, raw_support = used.copy(), used.copy()
         support[used], raw_support[used] = kept, raw.rows
@@ -167,10 +167,12 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         has_missing = fit.nan_policy == "marginalize" and np.isnan(X[self.support_]).any()
         self._needs_refits = held_out.why_refits_are_needed(fit, counts.total, has_missing)
 
+        trimmed = counts.rows * ~self.support_
+
         def refitted(weights: np.ndarray) -> np.ndarray:
             other = clone(fit)
             context = "Without the rows that false_alarm_rate holds out"
-            self._fit_estimator(other, _with_weights(rows, weights), context)
+            self._fit_estimator(other, _with_weights(rows, weights), weights + trimmed, context)
             return np.asarray(other.dist_)
 
         self._count, self._ranked, self.held_out_dist_ = counts.total, None, None
@@ -179,6 +181,10 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
                 self.held_out_dist_ = held_out.downdated_distances(
                     fit, X, d, in_fit, rows.inputs.target
                 )
+                if fit._is_shrunk_to_diagonal():
+                    self.held_out_dist_ = self.held_out_dist_ + constant_columns.held_out_distances(
+                        fit, X, counts, rows.stored_dtype
+                    )
             elif rate is not None:
                 weights = _weights_in_use(rows, fit.nan_policy)
                 self.held_out_dist_ = held_out.cross_validated_distances(
@@ -277,7 +283,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         kept = self._corrected_raw_distances(X)[0] < 2 * gammaincinv(
             entries / 2, trimming.REWEIGHTING_LEVEL
         )
-        self._fit_estimator(other, other._read_training_data(data, kept))
+        self._fit_estimator(other, other._read_training_data(data, kept), np.ones(len(X)))
         return other.location_, other.covariance_, kept
 
 

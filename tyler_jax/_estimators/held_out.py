@@ -13,7 +13,6 @@ from scipy.optimize import brentq
 
 from .._backends import numpy_backend
 from .._backends.generic import safe_divide
-from .._transforms.column_scales import scale_of_a_constant
 from .._transforms.held_out import downdate, trace_product
 from .base import MEstimator
 from .ranking import Counts
@@ -79,36 +78,7 @@ def downdated_distances(
         )
     terms = _terms_of(fit, Z, d, counts, in_fit, target)
     factors = _wide_factors if _is_wide(fit, counts.total) else _tall_factors
-    out = np.where(in_fit, d * factors(fit, Z, np.where(in_fit, d, 1), counts, terms), d)
-    return (
-        out
-        if terms.tau is None
-        else out + _distances_in_constant_columns(fit, X, counts, terms.tau)
-    )
-
-
-def _distances_in_constant_columns(
-    fit: MEstimator, X: np.ndarray, counts: Counts, tau: np.ndarray
-) -> np.ndarray:
-    """Return each row's squared distance in the columns that are constant without it.
-
-    The target `"diagonal"` gives such a column a tiny scale, so a new row that differs there is far
-    away. On a sparse table that is common, and the held-out rows must show how common.
-    """
-    used, out = np.flatnonzero(counts.rows), np.zeros(len(X))
-    # If at most one row differs in a column, the median of any three is the others' value.
-    value = np.median(X[used[:3]], axis=0) if isinstance(fit.location, str) else fit.location_
-    differs = (value != X) & (counts.rows > 0)[:, None]
-    numbers = np.count_nonzero(differs, axis=0)
-    columns = np.flatnonzero(numbers == 1)
-    if not len(columns):
-        return out
-    # A column's shrinkage term is its squared scale times a factor, which a constant column shows.
-    terms, scales = tau * np.diag(fit.covariance_), scale_of_a_constant(np, value)
-    factor = (terms / scales**2)[numbers == 0].mean() if (numbers == 0).any() else fit.shrinkage_
-    rows = differs[:, columns].argmax(0)
-    np.add.at(out, rows, ((X[rows, columns] - value[columns]) / scales[columns]) ** 2 / factor)
-    return np.where(counts.rows == counts.single, out, 0)
+    return np.where(in_fit, d * factors(fit, Z, np.where(in_fit, d, 1), counts, terms), d)
 
 
 def _terms_of(
@@ -136,8 +106,7 @@ def _terms_of(
         g = 1 / (1 - rho + rho * product.item() / len(explained) ** 2)
     elif family.scale_free and rho < 1:
         g = _trace_factor(explained, rho)
-    is_diagonal = isinstance(kind := fit._fitted_target(), str) and kind == "diagonal"
-    return _Terms(in_fit, u, g * c, 1 - g * explained if is_diagonal else None)
+    return _Terms(in_fit, u, g * c, 1 - g * explained if fit._is_shrunk_to_diagonal() else None)
 
 
 def _wide_factors(

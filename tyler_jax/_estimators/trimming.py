@@ -35,6 +35,8 @@ _MIN_SEARCHED_FRACTION = 0.8
 _MAX_CLUSTERS, _MIN_CLUSTER_FRACTION = 4, 0.01
 # A ridge of this fraction of each column's squared scale lets dependent columns be factored.
 _MIN_RIDGE = 1e-9
+# The least ridge where a column is tied, which must be well above that.
+_MIN_TIED_RIDGE = 1e-6
 # Standardised entries are clipped to this, so that their fourth powers are finite.
 _MAX_ENTRY = 1e50
 # A row belongs to a cluster if it lies this many median absolute deviations to one side of the
@@ -63,8 +65,8 @@ class StandardizedData(NamedTuple):
     """What is added to the diagonal of each covariance."""
     centred: bool
     """Whether the location is known to be 0, and so is not estimated."""
-    p: int
-    """The number of the data's columns. For wide data Z has fewer, in a basis of the rows."""
+    p: float
+    """The mean squared distance of normal data: the number of columns, less the tied ones."""
 
     def weighted_offsets(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return some rows' mean, and offsets whose outer products sum to their covariance."""
@@ -104,6 +106,7 @@ def trimmed_fit(
     fraction: float,
     centre: np.ndarray | None,
     ridge: float,
+    stored_dtype: np.dtype,
 ) -> tuple[SubsetFit, np.ndarray]:
     """Return the fit to a fraction of the rows, and a mask of those that reweighting then keeps.
 
@@ -114,22 +117,22 @@ def trimmed_fit(
         fraction: the fraction of the weight to fit.
         centre: the location, or None to estimate it.
         ridge: the shrinkage factor of the untrimmed fit.
+        stored_dtype: the type in which X was given.
     """
     rows = samples.Samples(X, w[:, None] / w.max(), None, bool((w == w[0]).all()))
     origin = samples.column_medians(numpy_backend, rows) if centre is None else centre[None]
     # The scales are plain MADs. Refining them towards Tyler's estimator would let a cluster in one
     # column distort them.
-    scales = column_scales(numpy_backend, rows, origin, float, False, iterations=0)[0]
-    Z = np.clip(
-        numpy_backend.standardize(X, origin, scales, None, np.dtype(float)),
-        -_MAX_ENTRY,
-        _MAX_ENTRY,
-        order="C",
-    )
+    scales, ties = column_scales(numpy_backend, rows, origin, float, stored_dtype, iterations=0)
+    # Left to themselves, the steps would drop every row that differs in a tied column. So the ridge
+    # gives such a column the variance at which a typical one of those rows lies at a distance of 1.
+    tied, degrees = ties.tied, max(float(ties.differing.sum()), 1)
+    ridge = max(ridge, _MIN_TIED_RIDGE * tied.any())
+    of_tied = 1 / np.sqrt(np.where(tied, ties.differing * ridge, 1))
+    standardized = _standardized(X, w, origin, scales * of_tied, ridge, centre is not None, degrees)
     # The ridge is the same in any orthonormal basis, so wide data is searched in that of its rows.
-    in_basis = ridge > 0 and has_few_rows(Z)
-    coordinates = numpy_backend.row_coordinates(Z) if in_basis else Z
-    data = StandardizedData(coordinates, w, ridge, centre is not None, X.shape[1])
+    Z, in_basis = standardized.Z, ridge > 0 and has_few_rows(X)
+    data = standardized._replace(Z=numpy_backend.row_coordinates(Z)) if in_basis else standardized
 
     starts = [(Z * Z).sum(1), np.nan_to_num(pilot, nan=np.inf, posinf=np.inf)]
     fits = [_concentration_steps(data, d, fraction, _INITIAL_STEPS) for d in starts]
@@ -151,10 +154,32 @@ def trimmed_fit(
         excluded |= cluster
         raw = _concentration_steps(data, data.fit(kept.rows & ~cluster).d, fraction, _MAX_STEPS)
         kept = _reweight(data, raw, excluded)
-    mean, covariance, W = _in_all_columns(data._replace(Z=Z), raw.rows) if in_basis else raw[:3]
+    if tied.any():  # In the fit that is returned, the ridge adds only such a column's own variance.
+        scales = scales * np.where(tied, 1 / np.sqrt(ridge), 1)
+        standardized = _standardized(X, w, origin, scales, ridge, centre is not None, degrees)
+    mean, covariance, W = (
+        _in_all_columns(standardized, raw.rows)
+        if in_basis
+        else standardized.fit(raw.rows)[:3]
+        if tied.any()
+        else raw[:3]
+    )
     covariance *= scales.T * scales
     W /= scales
     return SubsetFit(origin[0] + scales[0] * mean, covariance, W, raw.rows, raw.d), kept.rows
+
+
+def _standardized(
+    X: np.ndarray,
+    w: np.ndarray,
+    origin: np.ndarray,
+    scales: np.ndarray,
+    ridge: float,
+    centred: bool,
+    p: float,
+) -> StandardizedData:
+    Z = numpy_backend.standardize(X, origin, scales, None, np.dtype(float))
+    return StandardizedData(np.clip(Z, -_MAX_ENTRY, _MAX_ENTRY, order="C"), w, ridge, centred, p)
 
 
 def _in_all_columns(

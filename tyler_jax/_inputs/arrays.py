@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._thresholds import ROUNDING_SLACK
+
 AnyArray = Array | np.ndarray
 
 # About this many rows are enough to estimate a column's quartiles.
@@ -110,7 +112,8 @@ def unresolvable_columns(X: AnyArray, dtype: np.dtype) -> np.ndarray | None:
         sample[..., k : k + 1, :] for k in (last // 4, last // 2, last - last // 4)
     )
     with np.errstate(over="ignore"):
-        unresolved = (high > low) & (
+        # A spread that is only the rounding of 64 bits is none.
+        unresolved = (high - low > ROUNDING_SLACK * np.finfo(float).eps * abs(median)) & (
             high - low < _MIN_SPREAD_IN_EPS * np.finfo(dtype).eps * abs(median)
         )
     return unresolved if unresolved.any() else None

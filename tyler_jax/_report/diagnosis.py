@@ -125,7 +125,7 @@ def _centred_rows(
         complete = ~np.isnan(X).any(1)
         X, usable = X[complete], usable[complete]
     centre = (location if member.location is None else member.location).astype(X.dtype)
-    if request.options.location is not None and len(X):
+    if request.options.estimates_location and len(X):
         highest = np.fmax.reduce(X)
         centre = np.where(highest == np.fmin.reduce(X), highest, centre)
     rows = X - centre
@@ -144,7 +144,7 @@ def why_no_solution(
     )
     if member is None:
         return _subspace_message(request) + rounding_hint
-    X, location_estimated = omitted_rows.weighted_rows(member), options.location is not None
+    X, location_estimated = omitted_rows.weighted_rows(member), options.estimates_location
     has_missing = options.nan_policy == "marginalize" and bool(np.isnan(X).any())
     if has_missing and (
         text := columns.why_too_sparse(~np.isnan(X), location_estimated, labels, advice)

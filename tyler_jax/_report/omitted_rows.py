@@ -38,7 +38,7 @@ def lowered_the_rank(member: Inputs[np.ndarray], request: Request, rank: int) ->
     It may if the complete rows are too few for a higher rank, or if an omitted row lies outside
     their span in the coordinates that it has.
     """
-    X, location_estimated = weighted_rows(member), request.options.location is not None
+    X, location_estimated = weighted_rows(member), request.options.estimates_location
     complete = ~np.isnan(X).any(1)
     if complete.all() or not complete.any():
         return not complete.all()

@@ -1,20 +1,66 @@
-"""The robust scales of the columns, which define the shrinkage target `"diagonal"`."""
+"""The robust scales of the columns, which define the shrinkage target `"diagonal"`.
 
-from types import ModuleType
+A column is *tied* if most of its weight lies on one value, as in a 0/1 column, and *constant* if
+all does. Entries that differ from that value only by rounding count as equal to it.
+"""
 
+from typing import Generic, NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
 from .._backends import A, Backend
 from .._backends.generic import safe_divide, safe_sqrt
+from .._thresholds import ROUNDING_SLACK
 from .samples import Samples
 
 _SCALE_ITERATIONS = 3  # Further ones change the measured quality by about 0.1%.
 # The cap on a deviation, in multiples of the MAD, and the floor of a sum of their squares. Within
 # these, the squares and their reciprocals fit 32 bits.
 _MAX_DEVIATION, _MIN_SUM_OF_SQUARES = 1e8, 1e-12
-# The scale given to a constant column, as a fraction of its value. For zeros it is the scale.
-_CONSTANT_SCALE = 1e-6
+# In a tied column, a deviation counts as at most this many times the median of those that are not
+# 0. That keeps three quarters of an exponential distribution's mean square.
+_WINSORIZING_BOUND = 4.0
+# The least scale of a constant column, as a fraction of its value. It is well above rounding.
+MIN_CONSTANT_SCALE = 1e-6
+
+
+class Ties(NamedTuple, Generic[A]):
+    """How far each column is from being constant."""
+
+    differing: A
+    """The fraction of a tied column's weight that differs from its usual value. It is 0 for a
+    constant column, and 1 for one that is not tied."""
+    dispersion: A
+    """The squared coefficient of variation of those entries' distances from that value. It is 0 for
+    a 0/1 column, and for one that is not tied."""
+
+    @property
+    def constant(self) -> A:
+        """Which columns are constant."""
+        return self.differing == 0
+
+    @property
+    def tied(self) -> A:
+        """Which columns are tied, and not constant."""
+        return (self.differing > 0) & (self.differing < 1)
+
+
+def no_ties(ones: A) -> Ties[A]:
+    """Return the `Ties` of columns that all vary freely, in the shape of these ones."""
+    return Ties(ones, 0 * ones)
+
+
+def resolution(values: A, stored_dtype: DTypeLike) -> A:
+    """Return the largest difference from each value that is taken for rounding error.
+
+    That is 2 eps of 32 bits for floats that were stored in so few, and otherwise 16 eps of 64.
+    """
+    is_single = np.dtype(stored_dtype).kind not in "biu" and jnp.finfo(stored_dtype).bits < 64
+    eps = 2 * np.finfo(np.float32).eps if is_single else ROUNDING_SLACK * np.finfo(float).eps
+    bound: A = float(eps) * abs(values)
+    return bound
 
 
 def column_scales(
@@ -22,28 +68,27 @@ def column_scales(
     samples: Samples[A],
     centre: A,
     dtype: DTypeLike,
-    zeros_are_stale_prices: bool,
+    stored_dtype: DTypeLike,
     iterations: int = _SCALE_ITERATIONS,
-) -> tuple[A, A]:
-    """Return a robust scale for each column, and which columns are constant.
+) -> tuple[A, Ties[A]]:
+    """Return a robust scale for each column about this centre, and which columns are tied.
 
     The scales start as the median absolute deviations (MADs). Each iteration is a step towards
-    Tyler's estimator among diagonal matrices. That does not exist for a column that mostly takes
-    one value, whose MAD is 0. Such a column gets the root mean square that it would have if all its
-    other entries lay at their median distance.
-
-    A constant column gets a tiny scale, so that a new row that differs there is far away. But in
-    financial returns a column of zeros is a price that stood still, and is not free of risk. With
-    `zeros_are_stale_prices` it gets the geometric mean of the other scales.
+    Tyler's estimator among diagonal matrices. That does not exist for a tied column, whose MAD is
+    0. Such a column gets its winsorised root mean square. A constant column has no unit of its own,
+    and gets the geometric mean of the other scales.
     """
     xp, X, w, counted = backend.xp, samples.X, samples.w, samples.counted
     D = backend.abs_deviations(X, centre, counted, np.dtype(dtype))
     totals, initial = samples.column_weights(backend), samples.medians(backend, D, counted)
-    has_mad = initial > 0
+    rounding = resolution(backend.stop_gradient(centre), stored_dtype)
+    has_mad, (differing, dispersion) = initial > rounding, no_ties(xp.ones_like(initial))
     if backend.may_be_true(~has_mad):
-        nonzero_fraction = safe_divide(backend, backend.column_sums(D > 0, w), totals)
-        rms = safe_sqrt(backend, nonzero_fraction) * samples.medians(backend, D, D > 0)
-        initial = xp.where(has_mad, initial, rms)
+        differs = rounding < D
+        fraction = safe_divide(backend, backend.column_sums(differs, w), totals)
+        differing = xp.where(has_mad, 1, fraction)
+        initial = xp.where(has_mad, initial, samples.medians(backend, D, differs))
+        D = backend.assign_where(D, ~has_mad & ~differs, 0)
     constant = initial == 0
     D /= xp.where(constant, 1, initial)
     D = backend.clip_above(D, _MAX_DEVIATION)
@@ -51,30 +96,39 @@ def column_scales(
 
     used = has_mad if counted is None else has_mad & counted
     counts = used.sum(-1, keepdims=True, dtype=w.dtype)
-    c, totals, precisions = w * counts, totals * has_mad, has_mad.astype(w.dtype)
+    c, precisions = w * counts, has_mad.astype(w.dtype)
     for _ in range(iterations):
         d = xp.maximum(backend.row_sums(D, precisions), _MIN_SUM_OF_SQUARES)
-        precisions = totals / xp.maximum(backend.column_sums(D, c / d), _MIN_SUM_OF_SQUARES)
-    size = median_mean_square(backend, samples, backend.row_sums(D, precisions), counts)
-    refinement = safe_sqrt(backend, safe_divide(backend, size, precisions))
-    scales = initial * xp.where(has_mad, refinement, 1)
+        sums = xp.maximum(backend.column_sums(D, c / d), _MIN_SUM_OF_SQUARES)
+        precisions = totals * has_mad / sums
+    size = _median_mean_square(backend, samples, backend.row_sums(D, precisions), counts)
+    squares = safe_divide(backend, size, precisions)
+    if backend.may_be_true(~has_mad):
+        D = backend.clip_above(D, _WINSORIZING_BOUND**2)
+        squares = xp.where(
+            has_mad, squares, safe_divide(backend, backend.column_sums(D, w), totals)
+        )
+        sums = backend.sum_over_rows(
+            lambda D, w: backend.column_sums(safe_sqrt(backend, D), w), D, w
+        )
+        ratios = safe_divide(backend, differing * squares, safe_divide(backend, sums, totals) ** 2)
+        dispersion = xp.where(has_mad, 0, xp.maximum(ratios - 1, 0))
+    scales = initial * safe_sqrt(backend, squares)
     if backend.may_be_true(constant):
-        for_zeros = _CONSTANT_SCALE
-        if zeros_are_stale_prices:
-            logs = xp.log(xp.where(constant, 1, scales)).sum(-1, keepdims=True)
-            varying = (~constant).sum(-1, keepdims=True, dtype=w.dtype)
-            for_zeros = xp.exp(safe_divide(backend, logs, varying))
-        scales = xp.where(constant, scale_of_a_constant(xp, centre, for_zeros), scales)
-    return scales, constant
+        scales = xp.where(constant, _scale_of_constants(backend, scales, constant, centre), scales)
+    return scales, Ties(differing, dispersion)
 
 
-def scale_of_a_constant(xp: ModuleType, value: A, for_zeros: A | float = _CONSTANT_SCALE) -> A:
-    """Return the tiny scale given to a column that always has this value."""
-    scale: A = xp.where(value == 0, for_zeros, _CONSTANT_SCALE * abs(value))
-    return scale
+def _scale_of_constants(backend: Backend[A], scales: A, constant: A, centre: A) -> A:
+    """Return the geometric mean of the other columns' scales, or a floor set by the centre."""
+    xp = backend.xp
+    logs = xp.log(xp.where(constant, 1, scales)).sum(-1, keepdims=True)
+    varying = (~constant).sum(-1, keepdims=True, dtype=scales.dtype)
+    mean = xp.where(varying > 0, xp.exp(safe_divide(backend, logs, varying)), MIN_CONSTANT_SCALE)
+    return xp.maximum(mean, MIN_CONSTANT_SCALE * abs(centre))
 
 
-def median_mean_square(backend: Backend[A], samples: Samples[A], squares: A, counts: A | int) -> A:
+def _median_mean_square(backend: Backend[A], samples: Samples[A], squares: A, counts: A | int) -> A:
     """Return the median over the rows of the nonzero `squares / counts`, or 1 if all are 0."""
     xp = backend.xp
     means = backend.clip_above(squares / xp.maximum(counts, 1), xp.finfo(squares.dtype).max)

@@ -10,13 +10,13 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from .._backends import A, Backend
-from .._backends.generic import row_lengths, safe_divide
+from .._backends.generic import row_lengths
 from .._core.options import Options
 from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, hermitian
 from .._thresholds import HERMITIAN_TOL_EXPONENT
-from .column_scales import column_scales
-from .samples import Samples, column_medians, typical_size
+from .column_scales import Ties, column_scales, no_ties
+from .samples import Samples, column_means, column_medians, typical_size
 
 
 class Scatter(NamedTuple, Generic[A]):
@@ -33,8 +33,8 @@ class TargetCoordinates(Generic[A]):
 
     centre: A
     scales: A
-    constant: A | bool = False
-    """Which columns are constant, and so have no scale of their own."""
+    ties: Ties[A]
+    """The tied and constant columns, which only the target `"diagonal"` looks for."""
     root: A | None = None
     """The Cholesky factor of the target's correlation matrix, or None for a diagonal target."""
     whitener: A | None = None
@@ -73,6 +73,12 @@ def diagonal(M: A) -> A:
     return M.diagonal(0, -2, -1).real[..., None, :]
 
 
+def rank_of(W: A, dtype: np.dtype) -> A:
+    """Return the rank of each fit as (..., 1, 1): the number of its whitener's nonzero rows."""
+    rank: A = W.any(-1, keepdims=True).sum(-2, keepdims=True, dtype=dtype)
+    return rank
+
+
 def to_target_coordinates(
     backend: Backend[A], samples: Samples[A], inputs: Inputs[A], options: Options, dtype: np.dtype
 ) -> tuple[TargetCoordinates[A], A]:
@@ -81,20 +87,22 @@ def to_target_coordinates(
     X: A = samples.X
     if options.location is not None:
         centre = column_medians(backend, samples)
+    elif options.mean_location:
+        centre = column_means(backend, samples, dtype)
     elif inputs.location is not None:
         centre = inputs.location[..., None, :]
     else:
         centre = xp.zeros((*X.shape[:-2], 1, X.shape[-1]), dtype)
     centre = centre.astype(xp.result_type(centre, dtype))
     if options.target == "diagonal":
-        scales, constant = column_scales(backend, samples, centre, dtype, options.nonlinear)
-        Z = backend.standardize(X, centre, scales, counted, dtype)
-        return TargetCoordinates(centre, scales, constant), Z
+        return _diagonal_coordinates(backend, samples, centre, options, dtype)
 
+    ones = xp.ones_like(centre.real)
     if inputs.target is None:  # The target is "identity".
-        scales = xp.ones_like(centre.real)
-        Z = backend.standardize(X, centre, scales, counted, dtype)
-        return _scale_target_to_data(backend, samples, TargetCoordinates(centre, scales), Z)
+        Z = backend.standardize(X, centre, ones, counted, dtype)
+        return _scale_target_to_data(
+            backend, samples, TargetCoordinates(centre, ones, no_ties(ones)), Z
+        )
 
     scales, root, whitener, valid = _factor_target(backend, inputs.target, dtype)
     identity, remaining = xp.eye(X.shape[-1], dtype=dtype), None
@@ -107,31 +115,25 @@ def to_target_coordinates(
             xp.where(has_missing, identity, whitener),
         )
     Z = backend.transform_rows(backend.standardize(X, centre, scales, counted, dtype), whitener)
-    coordinates = TargetCoordinates(centre, scales, False, root, whitener, remaining, valid)
+    coordinates = TargetCoordinates(centre, scales, no_ties(ones), root, whitener, remaining, valid)
     return _scale_target_to_data(backend, samples, coordinates, Z)
 
 
-def inflate_tied_scales(
-    backend: Backend[A], samples: Samples[A], coordinates: TargetCoordinates[A], Z: A, rho: A
+def _diagonal_coordinates(
+    backend: Backend[A], samples: Samples[A], centre: A, options: Options, dtype: np.dtype
 ) -> tuple[TargetCoordinates[A], A]:
-    """Enlarge a diagonal target in the columns that mostly take one value. Z may be overwritten.
-
-    A robust fit takes such a column's other entries for outliers, and leaves it little more than
-    the variance that shrinkage adds. If they are a fraction f of the rows, Tyler's equation gives
-    the column its own variance when shrinkage adds 1/(pf + 1) of that.
-    """
-    xp, totals = backend.xp, samples.column_weights(backend)
-    f = safe_divide(
-        backend,
-        backend.sum_over_rows(lambda Z, w: backend.column_sums(Z != 0, w), Z, samples.w),
-        totals,
-    )
-    is_tied = (f > 0) & (f < 1 / 2)
-    if not backend.may_be_true(is_tied):
-        return coordinates, Z
-    factors = xp.where(is_tied, backend.rsqrt(xp.minimum((Z.shape[-1] * f + 1) * rho, 1)), 1)
-    Z /= factors
-    return dataclasses.replace(coordinates, scales=coordinates.scales * factors), Z
+    """Return the coordinates of the target `"diagonal"`, and the rows in them."""
+    X = samples.X
+    # About the mean, a column that mostly takes one value would not show that it does.
+    middle = column_medians(backend, samples) if options.mean_location else centre
+    # The estimators convert data to 64 bits, and state in the options how it was stored.
+    was_converted = options.stored_dtype != backend.xp.finfo(dtype).dtype
+    stored = options.stored_dtype if was_converted else X.dtype
+    coordinates = TargetCoordinates(centre, *column_scales(backend, samples, middle, dtype, stored))
+    Z = backend.standardize(X, centre, coordinates.scales, samples.counted, dtype)
+    if backend.may_be_true(coordinates.ties.constant):
+        Z = backend.assign_where(Z, coordinates.ties.constant, 0)  # Any rest is rounding.
+    return coordinates, Z
 
 
 def _scale_target_to_data(

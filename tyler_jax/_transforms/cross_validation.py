@@ -17,6 +17,8 @@ from .._core.options import Options
 from .._inputs.checks import DEFAULT_TOL
 from .._linalg.dense import abs2, adjoint
 from .._thresholds import ROUNDING_SLACK
+from . import tied_columns
+from .column_scales import Ties
 from .samples import Samples, floor_small_distances, sum_rows
 
 # The search is over logit β: first these values, and then these offsets from the best of them.
@@ -71,7 +73,7 @@ class _Spectrum(NamedTuple, Generic[A]):
 
 
 def best_factor(
-    backend: Backend[A], samples: Samples[A], Z: A, multiplicity: A, options: Options
+    backend: Backend[A], samples: Samples[A], Z: A, multiplicity: A, ties: Ties[A], options: Options
 ) -> A:
     """Return the shrinkage factor ρ of each member, with the shape (..., 1, 1).
 
@@ -79,6 +81,7 @@ def best_factor(
         Z: complete rows in the target's coordinates, about a rough or a given centre.
         multiplicity: the result of `multiplicities`. Duplicates are left out together, as one that
             stayed in the fit would make its row look well predicted.
+        ties: the tied columns, whose entries in the target will be enlarged. ρ allows for that.
     """
     xp, Z = backend.xp, backend.stop_gradient(Z)
     samples = dataclasses.replace(samples, w=backend.stop_gradient(samples.w))
@@ -97,6 +100,9 @@ def best_factor(
     for _ in range(_ROUNDS):
         c = safe_divide(backend, rows.w, floor_small_distances(backend, samples, held_out))
         logit, held_out = _one_round(backend, rows, safe_divide(backend, c, sum_rows(c)), options)
+    if backend.may_be_true(ties.tied):
+        ties, unrounded = Ties(*map(backend.stop_gradient, ties)), _sigmoid(backend, logit)
+        logit = logit + xp.log(tied_columns.odds_multiplier(backend, ties, unrounded, options))
     rho = _sigmoid(backend, _FACTOR_SPACING * xp.round(logit / _FACTOR_SPACING))
     # Input that is not finite gets ρ = 1, and the solve reports it.
     return xp.where(xp.isfinite(rho), rho, 1).astype(w.dtype)
@@ -120,7 +126,7 @@ def _one_round(backend: Backend[A], rows: _Rows[A], c: A, options: Options) -> t
 
 def _spectrum(backend: Backend[A], rows: _Rows[A], c: A, options: Options) -> _Spectrum[A]:
     """Decompose the covariance with the weights c."""
-    xp, Z, real, is_centred = backend.xp, rows.Z, c.dtype, options.location is not None
+    xp, Z, real, is_centred = backend.xp, rows.Z, c.dtype, options.estimates_location
     mean = backend.column_sums(Z, c) * is_centred
     S = backend.sum_over_rows(lambda Z, c: backend.weighted_moments(Z - mean, c)[0], Z, c)
     values, V = backend.eigh(xp.where(xp.isfinite(S), S, 0))

@@ -10,6 +10,7 @@ from .._inputs.checks import Inputs
 from .._result import History, Result
 from .._status import Status
 from . import rounding, scale
+from .column_scales import no_ties
 from .coordinates import TargetCoordinates
 from .inner import (
     Solution,
@@ -19,7 +20,7 @@ from .inner import (
     has_failed,
     inner_options,
 )
-from .samples import samples_of
+from .samples import column_means, samples_of
 from .target import solve_in_target_coordinates
 
 _NO_DERIVATIVE = (
@@ -30,13 +31,13 @@ _NO_DERIVATIVE = (
 
 def is_needed(options: Options) -> bool:
     """Tell whether the options ask for more than the inner solve does by itself."""
-    return options.target is not None or options.normalize == "variance"
+    return options.target is not None or options.normalize == "variance" or options.mean_location
 
 
 def fit(
     backend: Backend[A], solve: Solve[A], options: Options, inputs: Inputs[A], limits: Limits[A]
 ) -> Result:
-    """Solve a batch of problems that have a target or `normalize="variance"`, around `solve`."""
+    """Solve a batch of problems whose options need more than `solve`, by `is_needed`."""
     xp, dtype = backend.xp, working_dtype(inputs.X)
     if options.nonlinear:
         inputs = backend.forbid_derivative(inputs, _NO_DERIVATIVE)
@@ -46,9 +47,11 @@ def fit(
         inner_limits = limits._replace(tol=xp.asarray(limits.tol / 2))
         if options.target is None:
             solve_options = inner_options(options, options.rounded_before_centring)
+            if options.mean_location:
+                inputs = inputs._replace(location=column_means(backend, samples, dtype)[..., 0, :])
             result = solve(solve_options, inputs, inner_limits)
             ones = xp.ones_like(result.location.real[..., None, :])
-            coordinates = TargetCoordinates(xp.zeros_like(ones), ones)
+            coordinates = TargetCoordinates(xp.zeros_like(ones), ones, no_ties(ones))
             inner = finite_scatter(backend, result)
             allowance = rounding.error_amplification(backend, inner) * xp.finfo(dtype).eps
             solution = Solution(result, coordinates, inner, inner, allowance)

@@ -7,13 +7,13 @@ comes from leave-one-out distances.
 from typing import Generic, NamedTuple
 
 from .._backends import A, Backend
-from .._backends.generic import safe_divide
+from .._backends.generic import safe_divide, safe_sqrt
 from .._core.options import Options
 from .._families import Family
 from .._linalg.dense import abs2, adjoint, rank_tolerance
 from .._normalization import median_distance_ratio
 from .._problem import reals_per_entry
-from .coordinates import diagonal
+from .coordinates import Scatter, diagonal, rank_of
 from .samples import Samples, sum_rows
 
 # The most by which estimating the columns' scales is taken to lengthen a new row's distance.
@@ -30,6 +30,39 @@ class ShrunkFit(NamedTuple, Generic[A]):
     family: Family
     target: A | None
     """The shrinkage target, or None for the identity."""
+    divisor: A
+    """What Tyler's shrunk matrix is divided by to have the trace p, and 1 for other families."""
+
+
+def shrunk_fit(
+    backend: Backend[A], fit: Scatter[A], rho: A, family: Family, target: A | None
+) -> ShrunkFit[A]:
+    """Describe the fit that has this factor, family and target."""
+    divisor = backend.xp.ones_like(rho)
+    if family.scale_free:
+        product = trace_product(backend, fit.Q, fit.W, target)
+        divisor = 1 - rho + rho * product / rank_of(fit.W, rho.dtype) ** 2
+    return ShrunkFit(fit.W, rho, family, target, divisor)
+
+
+def row_coefficients(
+    backend: Backend[A], samples: Samples[A], d: A, fit: ShrunkFit[A], options: Options
+) -> A:
+    """Return the bᵢ in Q = αT + Σ bᵢxᵢxᵢᴴ, from the rows' squared distances. bᵢdᵢ is a leverage.
+
+    A row whose distance has overflowed gets 0.
+    """
+    xp, family, reals = backend.xp, fit.family, reals_per_entry(samples.X)
+    w, rank = safe_divide(backend, samples.w, sum_rows(samples.w)), rank_of(fit.W, samples.w.dtype)
+    has_weight = (w > 0) & (d < xp.inf) & ((d > 0) | (not family.scale_free))
+    k = xp.clip(samples.row_counts(), 1, rank) if options.nan_policy == "marginalize" else rank
+    wu = w * has_weight * family.weight(reals * xp.where(has_weight, d, 1), reals * k, backend)
+    if family.scale_free:
+        wu = safe_divide(backend, wu, fit.divisor * sum_rows(w * (d > 0)))
+    elif family.is_likelihood:
+        wu = safe_divide(backend, wu, sum_rows(wu))
+    b: A = (1 - fit.shrinkage) * wu
+    return b
 
 
 class Downdate(NamedTuple, Generic[A]):
@@ -83,34 +116,22 @@ def gaussian_scale(
     Z: A,
     d: A,
     fit: ShrunkFit[A],
-    Q: A,
     multiplicity: A,
+    corrections: A | int,
     options: Options,
 ) -> A:
     """Return the s for which s²Q gives the held-out rows the median distance of normal data.
 
     Z has the rows less the location with 0 in any gaps, and may be overwritten. d has their squared
-    distances. `multiplicity` is as in `best_factor`.
+    distances. `multiplicity` is as in `best_factor`, and `corrections` the result of
+    `tied_columns.distance_corrections`.
     """
-    xp, W, reals, family = backend.xp, fit.W, reals_per_entry(Z), fit.family
+    xp, W, reals = backend.xp, fit.W, reals_per_entry(Z)
     w = safe_divide(backend, samples.w, sum_rows(samples.w))
-    rank = W.any(-1, keepdims=True).sum(-2, keepdims=True, dtype=w.dtype)
-    counts = xp.minimum(samples.row_counts(), rank)
-    if options.nan_policy == "marginalize" and samples.counted is not None:
-        Z = backend.impute(Z, samples.counted, w, W)[0]
-        d = backend.squared_distances(Z, xp.zeros_like(Z[..., :1, :]), W, triangular=True)
+    counts = xp.minimum(samples.row_counts(), rank_of(W, w.dtype))
+    Z, d, _ = completed_rows(backend, samples, Z, d, W, options)
+    b = row_coefficients(backend, samples, d, fit, options)
     is_far, d = d == xp.inf, xp.where(d < xp.inf, d, 0)
-    has_weight = (w > 0) & ~is_far & ((d > 0) | (not family.scale_free))
-    k = reals * (xp.maximum(counts, 1) if options.nan_policy == "marginalize" else rank)
-    wu = w * has_weight * family.weight(reals * xp.where(has_weight, d, 1), k, backend)
-
-    rho = target_share = fit.shrinkage
-    if family.scale_free:
-        divisor = 1 - rho + rho * trace_product(backend, Q, W, fit.target) / rank**2
-        b = safe_divide(backend, (1 - rho) * wu, divisor * sum_rows(w * (d > 0) + w * is_far))
-        target_share = rho / divisor
-    else:
-        b = (1 - rho) * (safe_divide(backend, wu, sum_rows(wu)) if family.is_likelihood else wu)
     held_out = (
         d * downdate(backend, Z, W, d, b, b * multiplicity, options.location is not None).factor
     )
@@ -118,14 +139,37 @@ def gaussian_scale(
     if options.target == "diagonal":
         # The row also helped to set the columns' scales. This is that effect for n normal rows.
         kish = sum_rows(w * w * multiplicity)  # 1/n
-        effect = safe_divide(backend, 2 / reals * target_share * kish, 1 - kish)
+        effect = safe_divide(backend, 2 / reals * fit.shrinkage / fit.divisor * kish, 1 - kish)
         held_out = held_out / xp.maximum(1 - effect, 1 / _MAX_SCALE_EFFECT)
-    counted = (w > 0) & (held_out > 0)
-    distances = xp.where(
-        counted, xp.sqrt(xp.where(counted, held_out, 1)), xp.where(is_far, xp.inf, 0)
-    )
+    return gaussian_size(backend, samples, xp.where(is_far, xp.inf, held_out * corrections), counts)
+
+
+def gaussian_size(backend: Backend[A], samples: Samples[A], d: A, counts: A | int) -> A:
+    """Return the s for which d/s² has the median of normal rows with `counts` coordinates."""
+    xp, X = backend.xp, samples.X
+    is_far = d == xp.inf
+    distances = safe_sqrt(backend, xp.where((samples.w > 0) & ~is_far, d, 0))
+    distances = xp.where(is_far, xp.inf, distances)
     weights = None if samples.equal_weights else samples.w
-    return median_distance_ratio(backend, distances, weights, counts, Z.shape[-1], reals)
+    return median_distance_ratio(
+        backend, distances, weights, counts, X.shape[-1], reals_per_entry(X)
+    )
+
+
+def completed_rows(
+    backend: Backend[A], samples: Samples[A], Z: A, d: A, W: A, options: Options
+) -> tuple[A, A, A | None]:
+    """Fill any gaps in the centred rows Z, in place, under the fit with the whitener W.
+
+    Return the rows, their squared distances, and the mean conditional covariance of the missing
+    entries. Where gaps are not marginalised, those are Z, d and None.
+    """
+    if options.nan_policy != "marginalize" or samples.counted is None:
+        return Z, d, None
+    w = safe_divide(backend, samples.w, sum_rows(samples.w))
+    Z, covariance = backend.impute(Z, samples.counted, w, W)
+    origin = backend.xp.zeros_like(Z[..., :1, :])
+    return Z, backend.squared_distances(Z, origin, W, triangular=True), covariance
 
 
 def trace_product(backend: Backend[A], Q: A, W: A, target: A | None) -> A:

@@ -51,6 +51,8 @@ def inner_options(options: Options, rounded_before_centring: bool = False) -> Op
         target=None,
         nonlinear=False,
         cross_validated=False,
+        mean_location=False,
+        for_outliers=False,
         normalize=normalize,
         rounded_before_centring=rounded_before_centring,
     )

@@ -17,33 +17,36 @@ from .._core.options import Options
 from .._families import Family
 from .._inputs.arrays import working_dtype
 from .._linalg.dense import adjoint, hermitian, rank_tolerance
-from .._normalization import median_distance_ratio
 from .._problem import reals_per_entry
 from .._thresholds import ROUNDING_SLACK
 from .._wide import matrices
 from .coordinates import Scatter
-from .held_out import ShrunkFit
-from .samples import Samples, floor_small_distances, sum_rows
+from .held_out import ShrunkFit, completed_rows, gaussian_size, row_coefficients
+from .samples import Samples, floor_small_distances, multiplicities, sum_rows
 
 FOLDS = 5  # Ten take twice as long, and are no better in simulation or on returns.
 
 
 def cross_validated(
-    backend: Backend[A], samples: Samples[A], Z: A, d: A, pilot: ShrunkFit[A], options: Options
+    backend: Backend[A],
+    samples: Samples[A],
+    Z: A,
+    d: A,
+    pilot: ShrunkFit[A],
+    corrections: A | int,
+    options: Options,
 ) -> Scatter[A]:
     """Return the shrunk estimate, at the family's own scale unless `"gaussian"` is asked for.
 
     `pilot` is the first fit, Z has the rows less its location with 0 in any gaps, and d their
-    squared distances.
+    squared distances. `corrections` is the result of `tied_columns.distance_corrections`.
     """
     xp, gaussian = backend.xp, options.normalize == "gaussian"
     w = safe_divide(backend, samples.w, sum_rows(samples.w))
-    C: A | None = None  # The mean conditional covariance of the missing entries, if there are any.
-    if options.nan_policy == "marginalize" and samples.counted is not None:
-        Z, C = backend.impute(Z, samples.counted, w, pilot.W)
-        d = backend.squared_distances(Z, xp.zeros_like(Z[..., :1, :]), pilot.W, triangular=True)
+    Z, d, C = completed_rows(backend, samples, Z, d, pilot.W, options)
     d = backend.clip_above(d, xp.finfo(d.dtype).max)
-    c = w * _row_weights(backend, samples, pilot.family, d, has_missing=C is not None)
+    held_out = _distances_without_own_weight(backend, samples, d, pilot, options)
+    c = w * _row_weights(backend, samples, pilot.family, held_out, has_missing=C is not None)
     if pilot.target is not None:
         root, whitener = backend.cholesky_and_inverse(pilot.target)
         Z = backend.transform_rows(Z, whitener)
@@ -73,7 +76,7 @@ def cross_validated(
         if C is not None:
             G_test += sum_rows(w * test) * C
         G_train, mean = G - G_test, xp.zeros_like(b)
-        if options.location is not None:  # Centre both parts at the mean of the training rows.
+        if options.estimates_location:  # Centre both parts at the mean of the training rows.
             c_train, c_test = sum_rows(c * ~test), sum_rows(c * test)
             mean = safe_divide(backend, b - b_test, c_train)
             G_train -= c_train * mean.mT * mean.conj()
@@ -99,7 +102,10 @@ def cross_validated(
             return (xp.where(test, backend.squared_distances(Z, mean, W, wanted=test), 0),)
 
         held_out = xp.asarray(sum(backend.map_range(held_out_distances, FOLDS)[0]))
-        values = values * _gaussian_factor(backend, samples, held_out)
+        values = (
+            values
+            * gaussian_size(backend, samples, held_out * corrections, samples.row_counts()) ** 2
+        )
 
     V = V if basis is None else backend.mm(basis, V)
     if options.wide and basis is not None:
@@ -128,6 +134,26 @@ def _from_spectrum(backend: Backend[A], V: A, values: A) -> A:
     return matrix
 
 
+def _distances_without_own_weight(
+    backend: Backend[A], samples: Samples[A], d: A, pilot: ShrunkFit[A], options: Options
+) -> A:
+    """Return the rows' squared distances, free of the effect of their own sample weights.
+
+    A heavy row is nearer to the pilot than a light one, so its sample weight would count twice. So
+    each row is left out with its duplicates, by Sherman and Morrison's formula. Where the family
+    fixes the scale of d, the row is then put back at the typical weight. Either way the estimate
+    does not change if the weights are equal and the rows distinct.
+    """
+    w = safe_divide(backend, samples.w, sum_rows(samples.w))
+    removed = w * multiplicities(backend, samples)
+    if not pilot.family.scale_free:
+        removed = removed - sum_rows(w * removed)
+    leverages = row_coefficients(backend, samples, d, pilot, options) * d
+    remainder = 1 - safe_divide(backend, leverages, w) * removed
+    held_out = d / backend.xp.maximum(remainder, rank_tolerance(d.dtype))
+    return backend.clip_above(held_out, backend.xp.finfo(d.dtype).max)
+
+
 def _row_weights(
     backend: Backend[A], samples: Samples[A], family: Family, d: A, has_missing: bool
 ) -> A:
@@ -136,7 +162,9 @@ def _row_weights(
     reals = reals_per_entry(samples.X)
     if not family.scale_free:
         return family.weight(reals * d, reals * k, backend)
-    d = floor_small_distances(backend, samples, d)
+    # A day on which some markets are closed is near the location, and would dominate for the rest.
+    zeros = samples.X == 0 if samples.counted is None else (samples.X == 0) & samples.counted
+    d = floor_small_distances(backend, samples, d, to_median=zeros.any(-1, keepdims=True))
     u: A = backend.xp.where(d > 0, family.weight(reals * d, reals * k, backend), 0)
     return u
 
@@ -194,13 +222,3 @@ def _floor_eigenvalues(backend: Backend[A], values: A, shrinkage: A) -> A:
     floor = xp.minimum(least, shrinkage * values.mean(-1, keepdims=True))
     positive: A = xp.where(varies, values, floor)
     return positive
-
-
-def _gaussian_factor(backend: Backend[A], samples: Samples[A], d: A) -> A:
-    """Return the factor for Q that gives these squared distances the median of normal data."""
-    X, w = samples.X, None if samples.equal_weights else samples.w
-    reals = reals_per_entry(X)
-    ratio = median_distance_ratio(
-        backend, backend.xp.sqrt(d), w, samples.row_counts(), X.shape[-1], reals
-    )
-    return ratio**2

@@ -73,14 +73,35 @@ def column_medians(backend: Backend[A], samples: Samples[A]) -> A:
     return real + 1j * samples.medians(backend, X.imag, counted) if X.dtype.kind == "c" else real
 
 
+def column_means(backend: Backend[A], samples: Samples[A], dtype: np.dtype) -> A:
+    """Return the weighted mean of each column's counted entries.
+
+    A second pass removes the rounding error of the first, so a constant column gets its own value.
+    """
+    xp, X = backend.xp, samples.X
+    dtype, totals = xp.result_type(X, dtype), samples.column_weights(backend)
+    w, total = safe_divide(backend, samples.w, sum_rows(samples.w)), sum_rows(samples.w)
+    ones = xp.ones_like(X[..., :1, :], xp.finfo(dtype).dtype)
+    mean: A = xp.zeros_like(ones, dtype)
+    for _ in range(2):
+        offsets = backend.standardize(X, mean, ones, samples.counted, dtype)
+        mean = mean + backend.column_sums(offsets, w) * safe_divide(backend, total, totals)
+    return mean
+
+
 def sum_rows(a: A) -> A:
     return a.sum(-2, keepdims=True)
 
 
-def floor_small_distances(backend: Backend[A], samples: Samples[A], d: A) -> A:
-    """Raise small squared distances to a fraction of the median one, before they are inverted."""
-    floor = _MIN_DISTANCE_RATIO * samples.medians(backend, d, (d > 0) & (samples.w > 0))
-    return backend.xp.maximum(d, floor)
+def floor_small_distances(
+    backend: Backend[A], samples: Samples[A], d: A, to_median: A | bool = False
+) -> A:
+    """Raise small squared distances to a fraction of the median one, before they are inverted.
+
+    The rows that `to_median` marks are raised to the median itself.
+    """
+    xp, median = backend.xp, samples.medians(backend, d, (d > 0) & (samples.w > 0))
+    return xp.maximum(d, xp.where(to_median, median, _MIN_DISTANCE_RATIO * median))
 
 
 def typical_size(backend: Backend[A], samples: Samples[A], lengths: A, counts: A | int) -> A:

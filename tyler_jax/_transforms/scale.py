@@ -4,13 +4,15 @@ An argument `fit` is the estimate for the columns divided by `scales`.
 """
 
 from .._backends import A, Backend
-from .._backends.generic import safe_divide, safe_sqrt
+from .._backends.generic import safe_divide, safe_sqrt, weighted_medians
 from .._core.options import Options
 from .._inputs.arrays import working_dtype
 from .._linalg.dense import adjoint
 from .._normalization import det_scale, trace_scale
-from .coordinates import Scatter, TargetCoordinates, diagonal
+from .coordinates import Scatter, TargetCoordinates, diagonal, rank_of
 from .samples import Samples, variances
+
+_MAX_RATIO_OVER_MEDIAN = 5  # On real daily returns, few windows have a column above this.
 
 
 def normalizing_factor(
@@ -25,20 +27,36 @@ def normalizing_factor(
     xp = backend.xp
     if options.normalize in (None, "gaussian"):
         return 1
-    rank = fit.W.any(-1, keepdims=True).sum(-2, keepdims=True, dtype=scales.dtype)
+    rank = rank_of(fit.W, scales.dtype)
     if options.normalize == "det":
         return 1 / det_scale(backend, 2 * _log_volume(backend, options, fit, scales), rank)
     deviations = scales * safe_sqrt(backend, diagonal(fit.Q))
     if options.normalize == "trace":
         return 1 / trace_scale(backend, deviations, rank)
-    # For "variance", the ratios of the sample variances to Q's diagonal must have a mean of 1.
+    ratios = variance_ratios(backend, samples, location, deviations)
+    counted = (ratios > 0) & ~are_outlying(backend, ratios)
+    count = counted.sum(-1, keepdims=True, dtype=ratios.dtype)
+    total = xp.where(counted, ratios, 0).sum(-1, keepdims=True)
+    return safe_sqrt(backend, safe_divide(backend, total, count))
+
+
+def variance_ratios(backend: Backend[A], samples: Samples[A], location: A, deviations: A) -> A:
+    """Return each column's sample variance over its fitted one, or 0 if either is 0."""
+    xp = backend.xp
     divisors = xp.where(deviations > 0, deviations, 1)
     ratios = variances(backend, samples, location, divisors, working_dtype(samples.X))
-    # At a lower rank, a constant column has no variance in either, and so no ratio.
-    has_ratio = (deviations > 0) & ((ratios > 0) | (options.rank is None))
-    count = has_ratio.sum(-1, keepdims=True, dtype=ratios.dtype)
-    total = xp.where(has_ratio, ratios, 0).sum(-1, keepdims=True)
-    return safe_sqrt(backend, safe_divide(backend, total, count))
+    ratios = xp.where(deviations > 0, ratios, 0)
+    return ratios
+
+
+def are_outlying(backend: Backend[A], ratios: A) -> A:
+    """Tell which `variance_ratios` are so far above their median that `"variance"` ignores them.
+
+    One wrong entry would otherwise raise the variance of every column.
+    """
+    column = backend.stop_gradient(ratios).mT
+    median = weighted_medians(backend, column, None, column > 0)
+    return ratios > _MAX_RATIO_OVER_MEDIAN * median
 
 
 def log_jacobian(

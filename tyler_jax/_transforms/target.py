@@ -11,10 +11,11 @@ from .._inputs.checks import Inputs
 from .._result import Result
 from .._status import Status
 from .._types import LocationEstimator
-from . import nonlinear, rounding
-from .coordinates import TargetCoordinates, inflate_tied_scales, to_target_coordinates
+from . import nonlinear, rounding, tied_columns
+from .column_scales import Ties
+from .coordinates import TargetCoordinates, rank_of, to_target_coordinates
 from .cross_validation import best_factor
-from .held_out import ShrunkFit, gaussian_scale
+from .held_out import completed_rows, gaussian_scale, gaussian_size, shrunk_fit
 from .inner import (
     Solution,
     Solve,
@@ -38,7 +39,7 @@ def solve_in_target_coordinates(
     """Solve where the target is the identity, with the factor or the nonlinear step asked for."""
     xp, dtype = backend.xp, working_dtype(inputs.X)
     coordinates, Z = to_target_coordinates(backend, samples, inputs, options, dtype)
-    solve_options, multiplicity = inner_options(options), None
+    solve_options, multiplicity, ties = inner_options(options), None, coordinates.ties
     solve_rows = functools.partial(_solve_rows, backend, solve, limits, samples)
     if options.cross_validated:
         multiplicity, rows = multiplicities(backend, samples), Z
@@ -47,16 +48,20 @@ def solve_in_target_coordinates(
                 _pilot_options(options), _pilot_inputs(backend, inputs, Z), coordinates
             )
             rows = _imputed(backend, samples, Z, pilot, coordinates.remaining_target)
-        rho = best_factor(backend, samples, rows, multiplicity, options)
+        rho = best_factor(backend, samples, rows, multiplicity, ties, options)
         inputs = inputs._replace(shrinkage=rho[..., 0, 0])
         solve_options = dataclasses.replace(solve_options, automatic_shrinkage=False)
-        if options.target == "diagonal":
-            coordinates, Z = inflate_tied_scales(backend, samples, coordinates, Z, rho)
+    enlargement: A | None = None
+    if options.target == "diagonal" and backend.may_be_true(ties.tied):
+        rho = _factor_before_solve(backend, samples, Z, ties, inputs, solve_options)
+        enlargement = tied_columns.scale_factors(backend, ties, rho, options)
+        Z /= enlargement
+        coordinates = dataclasses.replace(coordinates, scales=coordinates.scales * enlargement)
 
     origin, given_origin = xp.zeros_like(Z[..., :1, :]), None
     # Add the columns' offsets back, as the test of rank estimates rounding errors from them.
     if options.rank == "auto":
-        offset = coordinates.centre * ~xp.asarray(coordinates.constant)
+        offset = coordinates.centre * ~ties.constant
         origin = origin + backend.stop_gradient(coordinates.transform_offset(backend, offset))
         origin = origin.astype(dtype)
         Z += origin
@@ -69,12 +74,14 @@ def solve_in_target_coordinates(
         location = coordinates.centre + 0 * mu.real  # The sum has the batch axes of the result.
 
     centre_is_rounded = (
-        options.location is not None or options.rounded_before_centring or options.rank == "auto"
+        options.estimates_location or options.rounded_before_centring or options.rank == "auto"
     )
     is_sensitive = options.family.scale_free and centre_is_rounded
     holds_out = options.nonlinear or has_held_out_scale(options)
+    may_have_ties = options.target == "diagonal" and backend.may_be_true(ties.differing < 1)
+    corrects_distances = may_have_ties and options.normalize == "gaussian"
     sensitivity: A | float = float(centre_is_rounded)
-    if holds_out or is_sensitive:
+    if holds_out or is_sensitive or corrects_distances:
         Z, d = _centred_rows(backend, options, samples, Z, result, fitted.W)
     if is_sensitive:
         sensitivity = rounding.mean_inverse_distance(backend, samples, backend.stop_gradient(d))
@@ -85,21 +92,66 @@ def solve_in_target_coordinates(
         backend, coordinates, fitted, scaled, location, sensitivity
     )
     result = dataclasses.replace(result, location=xp.asarray(location[..., 0, :]))
+
+    rho = xp.asarray(result.shrinkage)[..., None, None]
+    size: A | int = 1
+    corrections: A | int = 1
+    if corrects_distances:
+        variances = tied_columns.final_variances(backend, ties, options)
+        variances = variances if enlargement is None else variances / enlargement**2
+        corrections = tied_columns.distance_corrections(backend, samples, Z, ties, variances)
+        if not holds_out:
+            size = _corrected_size(backend, samples, Z, d, fitted.W, corrections, options)
+    elif may_have_ties and options.normalize is None and not options.nonlinear:
+        size = tied_columns.size_without_constants(backend, ties, rho)
     if not holds_out:
-        return Solution(result, coordinates, fitted, scaled, allowance)
+        return Solution(result, coordinates, fitted, scaled, allowance, size)
 
     family = _fitted_family(backend, options, inputs, result)
-    rho = xp.asarray(result.shrinkage)[..., None, None]
-    linear = ShrunkFit(fitted.W, rho, family, coordinates.remaining_target)
+    linear = shrunk_fit(backend, fitted, rho, family, coordinates.remaining_target)
     if multiplicity is not None:
-        size = gaussian_scale(backend, samples, Z, d, linear, fitted.Q, multiplicity, options)
+        size = gaussian_scale(backend, samples, Z, d, linear, multiplicity, corrections, options)
         return Solution(result, coordinates, fitted, scaled, allowance, size)
     # Free the pilot's Q and Q⁻¹ before the estimate's are formed.
     result = dataclasses.replace(result, Q=result.whitener, Q_inv=result.whitener)
     del fitted, scaled
-    fitted = nonlinear.cross_validated(backend, samples, Z, d, linear, options)
+    if enlargement is not None:  # It was for the pilot alone.
+        Z *= enlargement
+        linear, size = linear._replace(W=linear.W / enlargement), 1 / enlargement
+    fitted = nonlinear.cross_validated(backend, samples, Z, d, linear, corrections, options)
     scaled = coordinates.undo_whitening(backend, fitted)
-    return Solution(result, coordinates, fitted, scaled, allowance)
+    return Solution(result, coordinates, fitted, scaled, allowance, size)
+
+
+def _factor_before_solve(
+    backend: Backend[A],
+    samples: Samples[A],
+    Z: A,
+    ties: Ties[A],
+    inputs: Inputs[A],
+    options: Options,
+) -> A:
+    """Return the shrinkage factor as (..., 1, 1), or about the one that the solve will find."""
+    if options.automatic_shrinkage:
+        return tied_columns.approximate_automatic_factor(backend, samples, Z, ties, inputs.weights)
+    given = 0 if inputs.shrinkage is None else inputs.shrinkage
+    factor: A = backend.xp.asarray(given, samples.w.dtype)[..., None, None]
+    return factor
+
+
+def _corrected_size(
+    backend: Backend[A], samples: Samples[A], Z: A, d: A, W: A, corrections: A, options: Options
+) -> A:
+    """Return the s for which s²Q has the `"gaussian"` scale, if the distances take `corrections`.
+
+    Q has the whitener W, and that scale without them. Z has the rows less the location, and may be
+    overwritten. d has their squared distances.
+    """
+    xp, d = backend.xp, completed_rows(backend, samples, Z, d, W, options)[1]
+    rank = rank_of(W, d.dtype)
+    size = gaussian_size(backend, samples, d * corrections, xp.minimum(samples.row_counts(), rank))
+    corrected: A = xp.where((corrections != 1).any(-2, keepdims=True), size, 1)
+    return corrected
 
 
 def _solve_rows(

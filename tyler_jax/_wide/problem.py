@@ -8,7 +8,7 @@ from .._core.options import Options
 from .._inputs.checks import Inputs
 from .._linalg.dense import abs2
 from .._problem import ModelSpec, reals_per_entry
-from .._shrinkage import factor_from_excess
+from .._shrinkage import effective_rows, factor_from_excess
 
 
 class WideProblem(NamedTuple, Generic[A]):
@@ -109,4 +109,4 @@ def automatic_factor(backend: Backend[A], problem: WideProblem[A], rows: A, weig
     squared_cosines = abs2(backend.mm(units, units.conj().T))
     excess = (backend.mm(squared_cosines, c) * c).sum() - p
     circular = problem.spec.target_given and problem.reals == 2
-    return factor_from_excess(backend, excess, weights, p, circular)
+    return factor_from_excess(backend, excess, effective_rows(backend, weights), p, circular)
