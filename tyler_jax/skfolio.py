@@ -15,6 +15,7 @@ except ImportError as error:
 
 from ._estimators import asset_selection
 from ._estimators.base import MEstimator
+from ._estimators.wrappers import called_through
 from ._inputs import combinations, labels
 from ._inputs.arrays import AnyArray
 from ._inputs.caller import warn
@@ -41,6 +42,8 @@ class RobustCovariance(BaseCovariance):
         nearest, higham, higham_max_iteration: as in skfolio's own estimators.
         min_observations: the number of returns that an asset needs. None is 2(k + 1), where k
             assets have at least as many, or half of the longest history if that is fewer.
+        half_life: the number of dates over which a return's weight halves. It overrides the
+            estimator's own, and None leaves that as it is.
 
     Attributes:
         estimator_: the clone, fitted to the assets that are not NaN. None if there are none.
@@ -57,7 +60,9 @@ class RobustCovariance(BaseCovariance):
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"active_mask": True}
 
-    min_observations: int | None = None  # Older pickles lack this attribute, and read it here.
+    # Older pickles lack these attributes, and read them here.
+    min_observations: int | None = None
+    half_life: float | None = None
 
     def __init__(
         self,
@@ -66,9 +71,11 @@ class RobustCovariance(BaseCovariance):
         higham: bool = False,
         higham_max_iteration: int = 100,
         min_observations: int | None = None,
+        half_life: float | None = None,
     ) -> None:
         super().__init__(nearest=nearest, higham=higham, higham_max_iteration=higham_max_iteration)
         self.estimator, self.min_observations = estimator, min_observations
+        self.half_life = half_life
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -103,11 +110,18 @@ class RobustCovariance(BaseCovariance):
             )
 
         estimator = TylerCovariance() if self.estimator is None else clone(self.estimator)
+        if self.half_life is not None:
+            if not isinstance(estimator, MEstimator):
+                raise TypeError(
+                    f"half_life needs an estimator of tyler_jax.sklearn; got {estimator!r}. Pass sample_weight to fit instead."
+                )
+            estimator.half_life = self.half_life
         if not np.isnan(returns).any():
             enough = len(returns) >= (self.min_observations or 0)
             kept, self.estimator_ = np.full(p, enough), None
             if enough:
-                self.estimator_ = estimator.fit(X, sample_weight=sample_weight)
+                with called_through(self, estimator):
+                    self.estimator_ = estimator.fit(X, sample_weight=sample_weight)
         else:
             location, target = (getattr(estimator, name, None) for name in ("location", "target"))
             given = labels.aligned(
@@ -151,7 +165,8 @@ class RobustCovariance(BaseCovariance):
                 candidate = _clone_for_assets(
                     estimator, kept, returns.loc[:, kept].isna().any(axis=None)
                 )
-                self.estimator_ = candidate.fit(returns.loc[:, kept], sample_weight=weights)
+                with called_through(self, estimator):
+                    self.estimator_ = candidate.fit(returns.loc[:, kept], sample_weight=weights)
             except NoSolutionError:
                 if (asset := asset_selection.asset_to_drop(observed, kept)) is None:
                     raise

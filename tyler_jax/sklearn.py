@@ -1,6 +1,6 @@
 """The scikit-learn estimators: covariances, an outlier detector and a transformer of epochs."""
 
-from typing import Literal
+from typing import Literal, Never
 
 import numpy as np
 from scipy.special import gammaln
@@ -13,7 +13,7 @@ except ImportError as error:
     ) from error
 
 from ._estimators.envelope import Envelope
-from ._estimators.epochs import EpochTransformer
+from ._estimators.epochs import EpochTransformer, refuse_keywords
 from ._families import Family, Huber, StudentT, Tyler
 from ._inputs.caller import warn
 from ._report.plausibility import gaussian_factor
@@ -43,15 +43,18 @@ class TylerCovariance(MEstimator):
 
     Args:
         variant: as in `tyler_jax.solve`.
-        location: `"median"`, `"joint"`, a centre, or None for centred data. The median depends
-            on the columns' units: where they differ, choose `"joint"`.
+        location: `"median"`, `"joint"`, `"mean"`, a centre, or None for centred data. The median
+            depends on the columns' units: where they differ, choose `"joint"`.
         shrinkage: a factor in [0, 1], `"cv"`, `"nonlinear"` or `"auto"`. None is 0, unless X has
-            no more distinct rows than columns, apart from the centre. Then it warns and is `"cv"`.
+            no more distinct rows than columns, apart from the centre, or the weights amount to so
+            few. Then it warns and is `"cv"`.
         normalize: `"gaussian"`, `"variance"`, `"trace"` or `"det"`.
         nan_policy, rank, target: as in `tyler_jax.solve`.
         tol: the residual to certify.
         max_steps: the limit on the solver's steps. None is the variant's default.
         store_precision: whether to keep `precision_`.
+        half_life: the number of rows over which a row's weight halves, counted back from the last.
+            These weights multiply `sample_weight`. None weighs old and new rows alike.
 
     Attributes:
         location_: the centre.
@@ -154,26 +157,28 @@ class StudentTCovariance(MEstimator):
         if self.df_ <= 2:
             warn(
                 f"A t distribution with df = {self.df_:.3g} has no covariance, so covariance_ is "
-                'the scatter at the "gaussian" scale. Use scatter_, or fix df above 2.'
+                'the scatter at the "gaussian" scale. Use scatter_, or fix df above 2'
+                f"{self._advice().example(df='4')}."
             )
         super()._warn_if_implausible(rows)
 
-    def _batch_covariances(self, result: Result, X: np.ndarray) -> np.ndarray:
+    def _batch_covariances(self, result: Result, rows: TrainingData) -> np.ndarray:
+        X, weights = rows.inputs.X, rows.inputs.weights
         df, reals_per_entry = np.asarray(result.df), 2 if X.dtype.kind == "c" else 1
         factors, no_covariance = df / np.where(df > 2, df - 2, 1), np.flatnonzero(df <= 2)
         if len(no_covariance):
             warn(
                 f"Epoch {no_covariance[0]} ({len(no_covariance)} of {len(df)} such): A t "
                 f"distribution with df = {df[no_covariance[0]]:.3g} has no covariance, so its "
-                'matrix is the scatter at the "gaussian" scale. Fix df above 2, or use '
-                "TylerCovariance."
+                'matrix is the scatter at the "gaussian" scale. Fix df above 2'
+                f"{self._advice().example(df='4')}."
             )
             d = np.asarray(result.mahalanobis(X, self.nan_policy))
             ranks = np.broadcast_to(X.shape[2] if result.rank is None else result.rank, len(df))
             for k in no_covariance:
                 entries = np.minimum((~np.isnan(X[k])).sum(1), ranks[k])
                 factors[k] = gaussian_factor(
-                    reals_per_entry * d[k], reals_per_entry * entries, None
+                    reals_per_entry * d[k], reals_per_entry * entries, weights
                 )
         return np.asarray(np.asarray(result.Q) * factors[:, None, None])
 
@@ -285,24 +290,36 @@ class RobustEnvelope(Envelope):
 
 
 class Covariances(EpochTransformer):
-    """Turn real or complex (epochs, channels, times) into (epochs, channels, channels).
+    """Turn real or complex epochs (..., channels, times) into (..., channels, channels).
 
-    It can replace pyRiemann's `Covariances("tyl")`, and solves all epochs in one call. An epoch
-    that has no estimator raises an error that names it.
+    It can replace pyRiemann's `Covariances`, and solves all epochs in one call. An instance is
+    callable, so it can also be the `estimator` of pyRiemann's other classes. An epoch that has no
+    estimator raises an error that names it.
 
     Args:
-        estimator: one of the three covariance estimators. None is `TylerCovariance()`.
+        estimator: one of the three covariance estimators, or a name from pyRiemann. `"tyl"` is
+            Tyler's estimator about the mean, with a trace equal to the number of channels. `"stu"`
+            is `StudentTCovariance()`, `"hub"` `HuberCovariance()`, and None `TylerCovariance()`.
+        **keywords: none is accepted. Each of pyRiemann's gets an error that names its replacement.
 
     Example:
         >>> import tyler_jax as tj
-        >>> from tyler_jax.sklearn import Covariances
+        >>> from tyler_jax.sklearn import Covariances, TylerCovariance
         >>> epochs = tj.datasets.student_t(0, 500, 4).reshape(5, 100, 4).swapaxes(1, 2)
-        >>> Covariances().fit_transform(epochs).shape
+        >>> Covariances(TylerCovariance(shrinkage="cv")).fit_transform(epochs).shape
         (5, 4, 4)
     """
 
-    def __init__(self, estimator: MEstimator | None = None) -> None:
+    def __init__(
+        self, estimator: MEstimator | Literal["tyl", "stu", "hub"] | None = None, **keywords: Never
+    ) -> None:
+        refuse_keywords(keywords)
         self.estimator = estimator
 
-    def _default_estimator(self) -> MEstimator:
-        return TylerCovariance()
+    def _named_estimators(self) -> dict[str | None, MEstimator]:
+        return {
+            None: TylerCovariance(),
+            "tyl": TylerCovariance(location="mean", normalize="trace"),
+            "stu": StudentTCovariance(),
+            "hub": HuberCovariance(),
+        }

@@ -9,7 +9,7 @@ import numpy as np
 from .._core.options import Limits, Options, TargetKind
 from .._families import FAMILIES, Family, Tyler
 from .._inputs import checks, combinations, labels
-from .._inputs.advice import Advice
+from .._inputs.advice import Advice, WrapperCall
 from .._inputs.arrays import AnyArray, stored_dtype
 from .._inputs.checks import Inputs
 from .._solvers import AnySolver, Variant, solver_for
@@ -52,11 +52,12 @@ def checked_request(
     progress: bool = False,
     estimator: bool = False,
     epochs: bool = False,
+    wrapper: WrapperCall | None = None,
 ) -> Request:
     """Check all that names, shapes and types allow, and raise an error that names a remedy.
 
     `inputs` holds the array arguments as the user gave them, strings such as `"median"` included.
-    `estimator` and `epochs` are those of `Advice`. The other arguments are those of `solve`.
+    `estimator`, `epochs` and `wrapper` are those of `Advice`, and the rest those of `solve`.
     """
     solver, family = solver_for(variant), _checked_family(family)
     location = inputs.location if isinstance(inputs.location, str) else None
@@ -77,6 +78,7 @@ def checked_request(
         rank=rank,
         estimator=estimator,
         epochs=epochs,
+        wrapper=wrapper,
     )
     automatic_df = family.has_df and isinstance(family.parameter, str)
     if automatic_df:
@@ -158,6 +160,7 @@ def advice_for(
     rank: Rank,
     estimator: bool = False,
     epochs: bool = False,
+    wrapper: WrapperCall | None = None,
 ) -> Advice:
     """Return the wording of remedies for these arguments of `solve`, as the user gave them."""
     has_target = _kind_of_target(target, shrinkage) is not None
@@ -172,7 +175,7 @@ def advice_for(
         combinations.MARGINALIZE if nan_policy == "marginalize" else None,
         None if rank is None else combinations.RANK,
     )
-    return Advice(chosen=chosen, estimator=estimator, epochs=epochs)
+    return Advice(chosen=chosen, estimator=estimator, epochs=epochs, wrapper=wrapper)
 
 
 def check_parameter(family: type[Family], value: AnyArray | None) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, Self
 
@@ -19,6 +20,8 @@ from sklearn.utils.validation import (
 )
 
 from .. import _status
+from .._backends import numpy_backend
+from .._backends.generic import safe_divide
 from .._dispatch.request import advice_for, checked_request
 from .._families import Family
 from .._inputs import labels
@@ -33,7 +36,17 @@ from .._runtime import host
 from .._solve import solve_request
 from .._solvers import Variant
 from .._types import ArrayLike, Count, Location, NanPolicy, Rank, Shrinkage, ShrinkageTarget
-from .weights import has_more_distinct_rows, with_decay
+from .weights import (
+    fractions_with_duplicates,
+    has_more_distinct_rows,
+    rows_per_heaviest,
+    with_decay,
+)
+from .wrappers import current_call
+
+# An unshrunk fit warns of a row that has a larger leverage than the first, with its duplicates, and
+# at least the second times the mean weight of a distinct row. Few rows alone are no reason to warn.
+_MAX_LEVERAGE, _MIN_EXCESS_WEIGHT = 2 / 3, 2.0
 
 
 class ConvergenceWarning(_status.ConvergenceWarning, exceptions.ConvergenceWarning):
@@ -112,8 +125,38 @@ class MEstimator(EmpiricalCovariance):
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to the rows of X. Whole weights act as repeated rows, and `y` is ignored."""
         rows = self._read_training_data(X, sample_weight)
-        self._fit(rows)
+        usable = self._usable_rows(rows)
+        if len(usable) == 1 and isinstance(self.location, str) and np.isfinite(usable).all():
+            return self._fit_one_point(rows, usable[0])
+        try:
+            self._fit(rows)
+        except _status.NoSolutionError:
+            is_one_point = len(usable) and (usable == usable[0]).all()
+            if not (is_one_point and isinstance(self.location, str)):
+                raise
+            return self._fit_one_point(rows, usable[0])
         self._warn_if_implausible(rows)
+        return self
+
+    def _usable_rows(self, rows: TrainingData) -> np.ndarray:
+        """Return the rows that have a weight, and that `nan_policy` does not leave out."""
+        X, weights = rows.inputs.X, rows.inputs.weights
+        usable = X if weights is None else X[weights > 0]
+        return np.asarray(usable[~np.isnan(usable).any(1)] if self.nan_policy == "omit" else usable)
+
+    def _fit_one_point(self, rows: TrainingData, point: np.ndarray) -> Self:
+        """Warn, and set a covariance of 0, as scikit-learn's estimators do for a class of one row."""
+        warn(
+            "X has only one distinct row, so it has no spread, and covariance_ is 0. If X is one "
+            "column of samples, pass X.reshape(-1, 1)."
+        )
+        zeros = functools.partial(np.zeros, (len(point),) * 2)
+        self.location_, self.covariance_, self.whitener_ = point.copy(), zeros(), zeros()
+        self.precision_ = zeros() if self.store_precision else None
+        self.rank_, self.shrinkage_, self.dist_ = 0, 0.0, np.zeros(len(rows.inputs.X))
+        self.residual_, self.n_iter_, self.converged_ = np.nan, 0, False
+        if self._family().has_df:
+            self.scatter_, self.df_ = zeros(), np.nan
         return self
 
     def _read_training_data(
@@ -124,7 +167,7 @@ class MEstimator(EmpiricalCovariance):
         given = labels.aligned(given, "sample_weight")
         location, target = given.location, given.target
         stored = self._read_and_validate(
-            X, True, owner, ensure_all_finite=False, ensure_min_samples=2
+            X, True, owner, ensure_all_finite=False, ensure_min_samples=1 if owner is None else 2
         )
         if not isinstance(location, str | None):
             location = ArrayReader(time_unit=self._tick).read(location, "location")
@@ -141,9 +184,7 @@ class MEstimator(EmpiricalCovariance):
     def _fit(self, rows: TrainingData) -> None:
         """Solve for the estimate, and set the fitted attributes."""
         X, weights = rows.inputs.X, rows.inputs.weights
-        usable = X if weights is None else X[weights > 0]
-        if self.nan_policy == "omit":
-            usable = usable[~np.isnan(usable).any(1)]
+        usable = self._usable_rows(rows)
         with in_64_bits():
             result = self._solve(rows, lambda count: has_more_distinct_rows(usable, count))
 
@@ -165,15 +206,64 @@ class MEstimator(EmpiricalCovariance):
             advice = self._advice("cv" if self.shrinkage is None else None).shrunk()
         variances = self._variances_to_check(X, weights)
         joint = isinstance(self.location, str) and self.location == "joint"
-        fit = plausibility.FitSummary(variances, self.location_, self.shrinkage_ > 0, joint, advice)
-        plausibility.check_spread(X, weights, fit, self._labels())
+        normalize = getattr(self, "normalize", None)
+        fit = plausibility.FitSummary(
+            variances,
+            self.location_,
+            self.shrinkage_,
+            self._is_shrunk_to_diagonal(),
+            joint,
+            normalize,
+            advice,
+        )
+        if not self._warn_if_near_boundary(X, weights):
+            plausibility.check_spread(X, weights, fit, self._labels())
+
+    def _warn_if_near_boundary(self, X: np.ndarray, weights: np.ndarray | None) -> bool:
+        """Warn if a repeated or heavy row stretches an unshrunk fit, and tell whether one does.
+
+        If a row and its duplicates have the leverage h, they multiply the variance along that row
+        by 1/(1 − h). At h = 1 the estimator ceases to exist.
+        """
+        w = (
+            (np.ones(len(X)) if weights is None else weights)
+            * (self.dist_ > 0)
+            * (self.dist_ < np.inf)
+        )
+        if self.shrinkage_ > 0 or not w.any() or self.rank_ == 1:
+            return False
+        d = np.where(w > 0, self.dist_, 1)
+        per_fraction = self._family_weights(d) * d
+        # Rows can be equal only where one column is, which is much quicker to test.
+        if (fractions_with_duplicates(X[:, :1], w) * per_fraction).max() <= _MAX_LEVERAGE:
+            return False
+        fractions = fractions_with_duplicates(X, w)
+        leverages = np.where(w > 0, fractions * per_fraction, 0)
+        row, typical = (
+            int(leverages.argmax()),
+            np.average(fractions, weights=safe_divide(numpy_backend, w, fractions)),
+        )
+        if leverages[row] <= _MAX_LEVERAGE or fractions[row] < _MIN_EXCESS_WEIGHT * typical:
+            return False
+        warn(
+            f"Row {row} holds {fractions[row]:.1%} of the weight, with any rows that repeat it. That "
+            f"is near the {fractions[row] / leverages[row]:.1%} at which no estimator exists, and "
+            f"stretches the fit along that row. Use {self._advice().suggest_shrinkage()}."
+        )
+        return True
+
+    def _family_weights(self, d: np.ndarray) -> np.ndarray:
+        """Return the family's weights u(d), with both d and u at the scale of `covariance_`."""
+        family, ratio = self._family(), self._covariance_over_scatter()
+        fitted = family.with_parameter(getattr(self, "df_", family.parameter))
+        return np.asarray(ratio * fitted.weight(ratio * d, self.rank_, numpy_backend))
 
     def _set_family_attributes(
         self, result: Result, X: np.ndarray, weights: np.ndarray | None
     ) -> None:
         """Set or adjust the fitted attributes that are particular to the family."""
 
-    def _batch_covariances(self, result: Result, X: np.ndarray) -> np.ndarray:
+    def _batch_covariances(self, result: Result, rows: TrainingData) -> np.ndarray:
         """Return what `covariance_` would be for each member of a batch."""
         return np.array(result.Q)
 
@@ -205,6 +295,7 @@ class MEstimator(EmpiricalCovariance):
             nan_policy=self.nan_policy,
             rank=self.rank,
             estimator=True,
+            wrapper=current_call(),
         )
 
     def _fitted_target(self) -> ShrinkageTarget:
@@ -279,6 +370,7 @@ class MEstimator(EmpiricalCovariance):
                 max_steps=self.max_steps,
                 estimator=True,
                 epochs=epochs,
+                wrapper=current_call(),
             )
             options = dataclasses.replace(request.options, for_outliers=for_outliers)
             if stored.kind not in "biu" and stored.itemsize < 8:
@@ -294,23 +386,34 @@ class MEstimator(EmpiricalCovariance):
         if self.shrinkage is not None:
             return solve(self.shrinkage)
         dimension = self.rank if isinstance(self.rank, int) else p
-        if p == 1 or self.rank == "auto" or more_rows_than(dimension):
+        weights = inputs.weights
+        if weights is not None and self.nan_policy == "omit" and not epochs:
+            weights = weights * ~np.isnan(inputs.X).any(-1)
+        heaviest = rows_per_heaviest(weights)
+        is_too_heavy = heaviest <= dimension and self._family().scale_free
+        if p == 1 or self.rank == "auto" or (more_rows_than(dimension) and not is_too_heavy):
             try:
                 return solve(0.0)
             except _status.NoSolutionError:
                 # A row that equals the location is left out, so one more may be needed.
-                if p == 1 or more_rows_than(dimension + 1):
+                if p == 1 or (more_rows_than(dimension + 1) and heaviest > dimension + 1):
                     raise
         advice, result = self._advice(), solve("cv")
+        problem = f"X has no more distinct rows than its {p} columns, apart from the centre"
         cause = f" {EPOCHS_HINT}"
-        if not epochs:
+        if more_rows_than(dimension + 1):
+            problem = f"The weights sum to only {heaviest:.3g} times the largest, too few rows for {p} columns"
+            cause = " A half-life must be above 0.7 times the number of columns." * (
+                self.half_life is not None
+            )
+        elif not epochs:
             weighted = omitted_rows.weighted_rows(inputs)
             cause = omitted_rows.describe(weighted, advice) if self.nan_policy == "omit" else ""
             if not cause or len(weighted) <= p:
                 cause += " Rows are samples: check that X is not transposed."
         warn(
-            f"X has no more distinct rows than its {p} columns, apart from the centre, so "
-            f'shrinkage="cv" is used.{cause} To silence this, set {advice.suggest_shrinkage()}.'
+            f'{problem}, so shrinkage="cv" is used.{cause} To silence this, set '
+            f"{advice.suggest_shrinkage()}."
         )
         return result
 
@@ -322,6 +425,8 @@ class MEstimator(EmpiricalCovariance):
         """Return the mean log-likelihood of the rows: Gaussian, or t for `StudentTCovariance`."""
         X = self._read_test_data(X_test)
         W = self.whitener_
+        if not self.rank_:
+            raise ValueError("A fit to one distinct row has no likelihood. Fit more rows.")
         if self.rank_ == X.shape[1]:
             log_det = -2 * np.log(np.diag(W)).sum()
         else:  # With a target W projects obliquely, so the pseudo-determinant must come from Q.
@@ -377,19 +482,3 @@ def clone_or_default(estimator: object, default: MEstimator) -> MEstimator:
             f"HuberCovariance(), from tyler_jax.sklearn; got {estimator!r}."
         )
     return default if estimator is None else clone(estimator)
-
-
-@contextlib.contextmanager
-def annotate_errors(owner: BaseEstimator, fit: MEstimator) -> Iterator[None]:
-    """Add a note to errors whose remedy is an option of `fit`, the estimator that `owner` wraps.
-
-    The user would otherwise pass the option to `owner`, which does not take it.
-    """
-    try:
-        yield
-    except ValueError as error:
-        if any(f" {name}=" in str(error) for name in fit.get_params()):
-            error.add_note(
-                f"Give such options to {fit!r}, as in {type(owner).__name__}(estimator)."
-            )
-        raise

@@ -1,5 +1,6 @@
 """Estimate a covariance for each epoch of a multichannel signal, in one batched solve."""
 
+from collections.abc import Mapping
 from typing import Self
 
 import numpy as np
@@ -8,16 +9,78 @@ from sklearn.utils import Tags
 
 from .._inputs.checks import Inputs
 from .._types import ArrayLike
-from .base import MEstimator, TrainingData, annotate_errors, clone_or_default, in_64_bits
+from .base import MEstimator, TrainingData, clone_or_default, in_64_bits
+from .weights import with_decay
+from .wrappers import called_through
+
+_CV = 'Covariances(estimator=TylerCovariance(shrinkage="cv"))'
+# What takes the place of each of pyRiemann's other estimators.
+_FOR_OTHER_NAMES = {
+    **dict.fromkeys(
+        ("scm", "cov", "corr"), 'Covariances("hub"), which is close to it on normal data'
+    ),
+    **dict.fromkeys(("lwf", "oas", "sch"), _CV),
+    "mcd": 'Covariances("stu")',
+}
+_OWN_OPTIONS = (
+    "variant",
+    "location",
+    "shrinkage",
+    "normalize",
+    "nan_policy",
+    "rank",
+    "max_steps",
+    "target",
+    "half_life",
+)
+# The estimator that takes the place of each of pyRiemann's keywords.
+_FOR_KEYWORDS = {
+    "tol": "TylerCovariance(tol=1e-6)",
+    "n_iter_max": "TylerCovariance(max_steps=100)",
+    "assume_centered": "TylerCovariance(location=None)",
+    "norm": 'TylerCovariance(normalize="det")',
+    "nu": "StudentTCovariance(df=5)",
+    "q": "HuberCovariance(q=0.9)",
+    "init": "TylerCovariance()",
+}
+
+
+def refuse_keywords(keywords: Mapping[str, object]) -> None:
+    """Raise for any keyword, as options belong to `estimator`. Name the call that replaces it."""
+    for name, value in keywords.items():
+        given = f'"{value}"' if isinstance(value, str) else value if np.isscalar(value) else name
+        inner = _FOR_KEYWORDS.get(name, "TylerCovariance()")
+        if name in _OWN_OPTIONS:
+            inner = f"TylerCovariance({name}={given})"
+        start = "It needs no start. " * (name == "init")
+        raise TypeError(
+            f"Covariances takes no keyword {name!r}. {start}Options belong to its estimator, as in "
+            f"Covariances(estimator={inner})."
+        )
 
 
 class EpochTransformer(TransformerMixin, BaseEstimator):
-    """The base class of `Covariances`. A subclass defines `__init__` and `_default_estimator`."""
+    """The base class of `Covariances`. A subclass defines `__init__` and `_named_estimators`."""
 
-    estimator: MEstimator | None
+    estimator: MEstimator | str | None
 
-    def _default_estimator(self) -> MEstimator:
+    def _named_estimators(self) -> dict[str | None, MEstimator]:
+        """Return a new estimator for each string that `estimator` may be, and for None."""
         raise NotImplementedError
+
+    def _unfitted_estimator(self) -> MEstimator:
+        named, given = self._named_estimators(), self.estimator
+        if not isinstance(given, str):
+            return clone_or_default(given, named[None])
+        if given not in named:
+            other = (
+                f" In its place use {_FOR_OTHER_NAMES[given]}." if given in _FOR_OTHER_NAMES else ""
+            )
+            raise ValueError(
+                f'Unknown estimator {given!r}. Choose "tyl", "stu" or "hub", or pass an estimator '
+                f"of tyler_jax.sklearn.{other}"
+            )
+        return named[given]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -28,20 +91,27 @@ class EpochTransformer(TransformerMixin, BaseEstimator):
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Check `estimator` and learn nothing, as `transform` fits each epoch on its own."""
-        clone_or_default(self.estimator, self._default_estimator())
+        self._unfitted_estimator()
         return self
 
+    def __call__(self, X: ArrayLike, **keywords: object) -> np.ndarray:
+        """Return `transform(X)`, so that pyRiemann's classes can take this as their `estimator`."""
+        refuse_keywords(keywords)
+        return self.transform(X)
+
     def transform(self, X: ArrayLike) -> np.ndarray:
-        """Return the `covariance_` of each epoch, as (epochs, channels, channels)."""
-        fit = clone_or_default(self.estimator, self._default_estimator())
-        stored = np.asarray(fit._reader(None).read(X, "X"))
-        if stored.ndim != 3 or 0 in stored.shape[1:]:
-            raise ValueError(
-                f"X must have shape (epochs, channels, times); got {stored.shape}. "
-                "For a single epoch pass X[None]."
+        """Return the `covariance_` of each epoch of (..., channels, times), as (..., channels, channels)."""
+        fit = self._unfitted_estimator()
+        with in_64_bits(), called_through(self, fit):
+            stored = np.asarray(fit._reader(None).read(X, "X"))
+            if stored.ndim < 2 or 0 in stored.shape[-2:]:
+                raise ValueError(f"X must have shape (..., channels, times); got {stored.shape}.")
+            *batch, channels, times = stored.shape
+            rows = stored.astype(complex if stored.dtype.kind == "c" else float, copy=False)
+            rows = rows.reshape(-1, channels, times).mT
+            inputs = Inputs(
+                rows, fit.location, with_decay(None, times, fit.half_life), target=fit.target
             )
-        rows = stored.astype(complex if stored.dtype.kind == "c" else float, copy=False).mT
-        given = TrainingData(Inputs(rows, fit.location, target=fit.target), stored.real.dtype)
-        with in_64_bits(), annotate_errors(self, fit):
-            result = fit._solve(given, lambda count: rows.shape[1] > count, epochs=True)
-            return fit._batch_covariances(result, rows)
+            given = TrainingData(inputs, stored.real.dtype)
+            result = fit._solve(given, lambda count: times > count, epochs=True)
+            return fit._batch_covariances(result, given).reshape(*batch, channels, channels)

@@ -91,10 +91,10 @@ def _terms_of(
 ) -> _Terms:
     """Recover the terms of a fit. Z has the standardised rows, if the fit is shrunk."""
     family, w, rho = type(fit._family()), counts.rows, fit.shrinkage_
-    u = _family_weights(fit, np.where(in_fit, d, 1)) * in_fit
+    u = fit._family_weights(np.where(in_fit, d, 1)) * in_fit
     total = w @ in_fit if family.scale_free else counts.total
     if family.is_likelihood and fit._fitted_target() is not None:
-        total = w @ (_family_weights(fit, d) * (d < np.inf)) / fit._covariance_over_scatter()
+        total = w @ (fit._family_weights(d) * (d < np.inf)) / fit._covariance_over_scatter()
     c = (1 - rho) * u / total
     if Z is None:
         return _Terms(in_fit, u, c, None)
@@ -173,7 +173,7 @@ def _tall_factors(
     # Without the row, others in a similar direction get larger distances and so lower weights. That
     # acts only on the fraction of Q that comes from the data, and not from the target.
     data_fraction = w @ h / p
-    stepped_u = _family_weights(fit, (1 + _DIFFERENCE_STEP) * d)
+    stepped_u = fit._family_weights((1 + _DIFFERENCE_STEP) * d)
     slope = (1 - w @ (stepped_u * d * in_fit) / (w @ (u * d))) / _DIFFERENCE_STEP
     weight_term = 2 * slope * data_fraction * h * np.minimum(downdate_factor, n) / p
     # New rows are judged by the fit to all n rows, which is more accurate than one to n − 1. The
@@ -181,13 +181,6 @@ def _tall_factors(
     size_term = 1 - 2 * data_fraction / max(1 - data_fraction * p / n, 1 / 4)
     corrections = single * (weight_term + (size_term + target_term) / n)
     return downdate_factor * location_factor * np.exp(corrections)
-
-
-def _family_weights(fit: MEstimator, d: np.ndarray) -> np.ndarray:
-    """Return the family's weights u(d), with both d and u at the scale of `covariance_`."""
-    family, p, ratio = fit._family(), len(fit.location_), fit._covariance_over_scatter()
-    fitted = family.with_parameter(getattr(fit, "df_", family.parameter))
-    return np.asarray(ratio * fitted.weight(ratio * d, p, numpy_backend))
 
 
 def _trace_factor(explained: np.ndarray, rho: float) -> float:

@@ -17,7 +17,8 @@ def _missing_mask(fit: MEstimator, X: np.ndarray) -> np.ndarray | None:
     if fit.rank_ < X.shape[1]:
         raise ValueError(
             f"A row with missing entries cannot be judged by a fit of rank {fit.rank_}. Drop such "
-            'rows, or use shrinkage="cv" in place of rank.'
+            "rows, or shrink in place of rank, as in RobustEnvelope(estimator=TylerCovariance("
+            f'shrinkage="cv", nan_policy="{fit.nan_policy}")).'
         )
     return np.asarray(missing)
 

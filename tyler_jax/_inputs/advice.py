@@ -12,6 +12,40 @@ ORIENTATION_HINT = "Rows are samples and columns are features: if X is transpose
 EPOCHS_HINT = "X is (epochs, channels, times): an epoch's rows are its times, and columns channels."
 
 
+class WrapperCall(NamedTuple):
+    """The source code of an estimator that wraps another, as `Covariances` does."""
+
+    name: str
+    arguments: dict[str, str]
+    """Its arguments that are not at their defaults, apart from `estimator`."""
+    inner_name: str
+    inner_arguments: dict[str, str]
+
+    def with_options(self, options: dict[str, str], inner_name: str | None = None) -> str:
+        """Return the whole call, with these options of the inner estimator or of another one."""
+        given = self.inner_arguments
+        if inner_name not in (None, self.inner_name):
+            given = {name: value for name, value in given.items() if name not in ("df", "q")}
+        inner = f"{inner_name or self.inner_name}({_keywords(given | options)})"
+        return f"{self.name}({_keywords({'estimator': inner} | self.arguments)})"
+
+
+def _keywords(options: dict[str, str]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in options.items())
+
+
+# For an option that refuses another: the words for what must change, and the keywords that do it.
+_CHANGES = {
+    **dict.fromkeys(
+        combinations.SOLVERS, ('with variant "auto", "anderson" or "fpi"', {"variant": '"auto"'})
+    ),
+    combinations.AUTOMATIC_SHRINKAGE: ('with target "diagonal"', {"target": '"diagonal"'}),
+    combinations.NONLINEAR: ('with shrinkage "cv"', {"shrinkage": '"cv"'}),
+    combinations.MARGINALIZE: ('with nan_policy "omit"', {"nan_policy": '"omit"'}),
+    combinations.RANK: ("without rank", {"rank": "None"}),
+}
+
+
 class Advice(NamedTuple):
     """A description of a call, with methods that word the remedies which that call accepts."""
 
@@ -21,6 +55,8 @@ class Advice(NamedTuple):
     """Whether the user called a scikit-learn estimator, and not `solve`."""
     epochs: bool = False
     """Whether the user called `Covariances`, for which each member of the batch is an epoch."""
+    wrapper: WrapperCall | None = None
+    """The call that the user wrote, if it takes the options only through `estimator=`."""
 
     def member_name(self, index: tuple[int, ...]) -> str:
         """Return what a message calls one problem of the batch."""
@@ -47,43 +83,56 @@ class Advice(NamedTuple):
         """Tell whether an option can be added to those in use."""
         return combinations.allows(*self.chosen, option)
 
-    def _required_changes(self, option: str) -> str:
-        """Say in parentheses what else must change to allow an option, or return ""."""
-        changes = dict.fromkeys(combinations.SOLVERS, 'with variant "auto", "anderson" or "fpi"')
-        changes |= {
-            combinations.AUTOMATIC_SHRINKAGE: 'with target "diagonal"',
-            combinations.NONLINEAR: 'with shrinkage "cv"',
-            combinations.HUBER: f"with {'StudentTCovariance' if self.estimator else 'tj.StudentT'}",
-            combinations.MARGINALIZE: 'with nan_policy "omit"',
-            combinations.RANK: "without rank",
-        }
-        needed = [
-            changes[name] for name in self.chosen if name and not combinations.allows(name, option)
-        ]
-        return f" ({', and '.join(needed)})" if needed else ""
+    def options(self, **options: str) -> str:
+        """Return how the user passes these options, whose values are given as source code."""
+        return _keywords(options) if self.wrapper is None else self.wrapper.with_options(options)
+
+    def example(self, **options: str) -> str:
+        """Return ", as in" and the whole call, if the user needs that to pass these options."""
+        return "" if self.wrapper is None else f", as in {self.options(**options)}"
+
+    def _with_required_changes(self, option: str, **keywords: str) -> str:
+        """Suggest the keywords that turn an option on, and all else that must change for it."""
+        refusing = [name for name in self.chosen if name and not combinations.allows(name, option)]
+        student_t = "StudentTCovariance" if self.estimator else "tj.StudentT"
+        changes = [_CHANGES.get(name, (f"with {student_t}", {})) for name in refusing]
+        if self.wrapper is not None:
+            for _, more in changes:
+                keywords |= more
+            return self.wrapper.with_options(
+                keywords, student_t if combinations.HUBER in refusing else None
+            )
+        words = ", and ".join(words for words, _ in changes)
+        return _keywords(keywords) + f" ({words})" * bool(words)
+
+    def suggest_tyler(self, is_another_estimator: bool, **options: str) -> str:
+        """Suggest options that need `TylerCovariance`, in place of any other estimator."""
+        if self.wrapper is not None:
+            return self.wrapper.with_options(options, "TylerCovariance")
+        return "TylerCovariance with " * is_another_estimator + _keywords(options)
+
+    def suggest_omit(self) -> str:
+        return self.options(nan_policy='"omit"')
 
     def suggest_marginalize(self) -> str:
-        return 'nan_policy="marginalize"' + self._required_changes(combinations.MARGINALIZE)
+        return self._with_required_changes(combinations.MARGINALIZE, nan_policy='"marginalize"')
 
     def suggest_rank(self, rank: int) -> str:
-        return f"rank={rank}" + self._required_changes(combinations.RANK)
+        return self._with_required_changes(combinations.RANK, rank=str(rank))
 
     def suggest_shrinkage(self) -> str:
         """Suggest a shrinkage that works whatever the units of the columns."""
         if self.is_shrunk and self.has_target:
-            return "a larger shrinkage"
-        return 'shrinkage="cv"' + self._required_changes(combinations.SHRINKAGE)
+            return "a larger shrinkage" + self.example(shrinkage="0.9", target='"diagonal"')
+        return self._with_required_changes(combinations.SHRINKAGE, shrinkage='"cv"')
 
     def suggest_fixed_df(self) -> str:
-        return "df=4" if self.estimator else "family=tj.StudentT(4)"
+        return self.options(df="4") if self.estimator else "family=tj.StudentT(4)"
 
     def if_masked(self) -> str:
         """Return the remedy for a masked array under `nan_policy="raise"`."""
-        other = ', or nan_policy="marginalize"' * self.allows(combinations.MARGINALIZE)
-        return (
-            'They count as missing under nan_policy="omit", which gives their rows weights of 0'
-            f"{other}."
-        )
+        other = f", or {self.suggest_marginalize()}" * self.allows(combinations.MARGINALIZE)
+        return f"They count as missing under {self.suggest_omit()}, which leaves their rows out{other}."
 
     def too_few_rows(self, n: int, p: int, rows: str = "rows") -> str:
         """Return the message for n ≤ p. `rows` says which rows were counted."""

@@ -19,6 +19,8 @@ _MAX_NAMED_COLUMNS = 5
 _MAX_VARIANCE_INFLATION = 4
 # If few rows are complete, a dependence is sought within groups of at most this many columns.
 _MAX_GROUP_SIZE = 16
+# The powers of ten by which correlations and spreads may move Q and its inverse from a column's size.
+_RANGE_MARGIN = 3
 
 
 def format_columns(columns: Iterable[int], labels: list[Hashable] | None) -> str:
@@ -26,6 +28,28 @@ def format_columns(columns: Iterable[int], labels: list[Hashable] | None) -> str
     names = [name_of_column(int(j), labels) for j in columns]
     more = f" and {len(names) - _MAX_NAMED_COLUMNS} more" if len(names) > _MAX_NAMED_COLUMNS else ""
     return ", ".join(names[:_MAX_NAMED_COLUMNS]) + more
+
+
+def why_out_of_range(X: np.ndarray, dtype: np.dtype, labels: list[Hashable] | None) -> str | None:
+    """Name the columns whose variances `dtype` cannot hold beside the others', or return None.
+
+    The text ends within its remedy, so that another can follow.
+    """
+    with np.errstate(all="ignore"):
+        sizes = np.fmax.reduce(abs(X), initial=0)
+        exponents = np.log10(sizes[sizes > 0])
+    limit = np.log10(np.finfo(dtype).max) / 2 - _RANGE_MARGIN
+    far = np.flatnonzero(sizes > 0)[
+        (abs(exponents) > limit)
+        | (exponents < exponents.max(initial=-np.inf) - limit) & (abs(exponents) > limit / 2)
+    ]
+    if not 0 < len(far) < len(exponents):
+        return None
+    return (
+        f"The variance of {format_columns(far, labels)}, or its inverse, is out of the range of "
+        f"{dtype}: the entries of {name_of_column(far[0], labels)} reach {sizes[far[0]]:.1e}. "
+        "Rescale each column to a size near 1"
+    )
 
 
 def find_dependence(rows: np.ndarray, threshold: float) -> tuple[int, np.ndarray]:

@@ -35,19 +35,20 @@ def why_invalid(member: Inputs[np.ndarray] | None, request: Request, dtype: np.d
     finite_rows = "np.isfinite(np.asarray(X, complex)).all(axis=-1)"
     skip = f"To skip them, pass {advice.weights_name}={finite_rows}."
     if options.nan_policy != "raise" or advice.epochs:
-        policy = ' and pass nan_policy="omit"' * (options.nan_policy == "raise")
+        policy = f" and pass {advice.suggest_omit()}" * (options.nan_policy == "raise")
         skip = f"If it stands for a missing value, set it to NaN{policy}."
     if (bad := np.isinf(X).any(1) & (weights > 0)).any():
         return f"X has infinity in row {bad.argmax()} ({bad.sum()} such rows in all). {skip}"
     if options.nan_policy == "raise" and (bad := np.isnan(X).any(1) & (weights > 0)).any():
-        other = ' To use their other entries, pass nan_policy="marginalize".'
+        other = f" To use their other entries, pass {advice.suggest_marginalize()}."
         other *= advice.allows(combinations.MARGINALIZE)
         return (
             f"X has NaN in row {bad.argmax()} ({bad.sum()} such rows in all). To leave them out, "
-            f'as weights of 0 do, pass nan_policy="omit".{other}'
+            f"{'as weights of 0 do, ' * (not advice.epochs)}pass {advice.suggest_omit()}.{other}"
         )
     if member.location is not None and not np.isfinite(member.location).all():
-        return 'location has NaN or infinity. Pass a finite centre, or location="median".'
+        median = advice.options(location='"median"')
+        return f"location has NaN or infinity. Pass a finite centre, or {median}."
     if member.shrinkage is not None and not 0 <= member.shrinkage <= 1:
         return f'shrinkage must lie in [0, 1] or be "cv"; got {member.shrinkage}.'
     if member.parameter is not None:
@@ -55,11 +56,15 @@ def why_invalid(member: Inputs[np.ndarray] | None, request: Request, dtype: np.d
     if member.init is not None and not _is_definite(member.init):
         return "init must be finite, Hermitian and positive definite. Pass an earlier Q, or None."
     if member.target is not None and not _is_definite(member.target):
-        return 'target must be finite, Hermitian and positive definite. Or pass target="diagonal".'
+        diagonal = advice.options(target='"diagonal"')
+        return f"target must be finite, Hermitian and positive definite. Or pass {diagonal}."
     rows = omitted_rows.weighted_rows(member)
     if options.normalize == "variance" and (np.fmax.reduce(rows) == np.fmin.reduce(rows)).all():
-        return 'X is constant, so it has no variance to match. Pass normalize="trace".'
+        trace = advice.options(normalize='"trace"')
+        return f"X is constant, so it has no variance to match. Pass {trace}."
     remedy = or_use_64_bits(X)
+    if text := columns.why_out_of_range(rows, dtype, request.labels):
+        return f"{text}{remedy}."
     if loses_digits(request.inputs.X, dtype):
         return (
             "32 bits cannot hold this data's range, offset or conditioning. "
@@ -81,13 +86,14 @@ def _is_definite(Q: np.ndarray) -> bool:
 
 def low_rank_message(rank: int, p: int, request: Request, detail: str = "") -> str:
     """Return the message for data whose rank is below p. `detail` extends its first sentence."""
-    within = 'fit within their span with rank="auto" (as for average-referenced EEG), '
-    within *= request.advice.allows(combinations.RANK)
-    return (
-        f"No estimator exists: the data has rank {rank}, below its {p} columns{detail}. Drop "
-        f"constant, duplicated or dependent columns, {within}or use "
-        f"{request.advice.suggest_shrinkage()}."
-    )
+    advice = request.advice
+    cause = f"No estimator exists: the data has rank {rank}, below its {p} columns{detail}."
+    in_span = advice.options(rank='"auto"') if advice.allows(combinations.RANK) else ""
+    if advice.epochs:
+        singular = f" {in_span} gives singular matrices, which pyRiemann refuses." * bool(in_span)
+        return f"{cause} For flat channels or an average reference, use {advice.suggest_shrinkage()}.{singular}"
+    within = f"fit within their span with {in_span}, " * bool(in_span)
+    return f"{cause} Drop constant, duplicated or dependent columns, {within}or use {advice.suggest_shrinkage()}."
 
 
 def _subspace_message(request: Request) -> str:
@@ -160,9 +166,10 @@ def why_no_solution(
         if left_out:
             remedy = _suggest_dropping_empty_columns(X, request)
             return f"No estimator exists: too few rows are complete.{left_out}{remedy}"
-        return "No estimator exists: every row is zero, equals the centre or has weight 0. Check X."
+        unweighted = " or has weight 0" * (not advice.epochs)
+        return f"No estimator exists: every row is zero or equals the centre{unweighted}. Check X."
     if options.automatic_df and member.shrinkage and not advice.has_target:
-        other = ' Or pass target="diagonal".'
+        other = " Or pass " + advice.options(target='"diagonal"') + "."
         unbounded = _unbounded_likelihood_text(request)
         return f"No estimator exists: the likelihood grows {unbounded}{other}{left_out}"
 
@@ -179,14 +186,14 @@ def why_no_solution(
                 f"No estimator exists: too few rows are complete, for {dimension} columns to fit."
                 f"{left_out} To fit the complete ones alone, use {advice.suggest_shrinkage()}."
             )
-        kind = "usable rows (complete, not zero, not the centre, with a weight)"
+        kind = f"usable rows (complete, not zero, not the centre{', with a weight' * (not advice.epochs)})"
         return advice.too_few_rows(n, dimension, kind) + left_out
     sizes = np.fmax.reduce(abs(rows), axis=1)
     magnitudes = np.fmax.reduce(abs(X), axis=1)
     magnitudes = magnitudes[magnitudes > 0]
     typical = np.median(magnitudes) if len(magnitudes) else np.inf
     if (extreme := sizes > _MAX_DYNAMIC_RANGE * typical).any() and rank >= dimension:
-        policy = ' and pass nan_policy="omit"' * (options.nan_policy == "raise")
+        policy = f" and pass {advice.suggest_omit()}" * (options.nan_policy == "raise")
         return (
             f"No estimator exists: row {indices[extreme][0]} is extreme ({extreme.sum()} such rows "
             "in all), and too many rows lie in one subspace. If they stand for missing data, set "
@@ -205,6 +212,14 @@ def why_no_solution(
         text := columns.why_undetermined(centred, location_estimated, threshold, labels)
     ):
         return text
+    w = _weights(member)[indices]
+    fractions = w / w.max() / (w / w.max()).sum()
+    if not advice.is_shrunk and fractions.max() * dimension >= 1:
+        return (
+            f"No estimator exists: row {indices[w.argmax()]} holds {fractions.max():.1%} of the weight, "
+            f"and with {dimension} columns Tyler's estimator allows less than {1 / dimension:.1%}. Make "
+            f"the weights more even, or use {advice.suggest_shrinkage()}.{left_out}"
+        )
     return _subspace_message(request) + left_out + rounding_hint
 
 

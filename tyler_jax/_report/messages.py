@@ -28,6 +28,7 @@ def report(result: Result, request: Request, warning: type[Warning] = Convergenc
         solution_checks.check_omitted(result, request)
         solution_checks.check_median(result, request)
         solution_checks.check_stale_columns(request)
+        solution_checks.check_variances(result, request)
     if not statuses.any():
         return
     index = tuple(map(int, np.unravel_index(statuses.argmax(), statuses.shape)))
@@ -71,26 +72,32 @@ def _mostly_omitted(member: Inputs[np.ndarray]) -> bool:
 
 def _why_not_converged(status: int, steps: int, residual: float, request: Request) -> str:
     """Return the message for `Status.MAX_STEPS` or `Status.STALLED`."""
-    tol, options = float(request.limits.tol), request.options
+    tol, options, advice = float(request.limits.tol), request.options, request.advice
     where = f"a residual of {residual:.1e}, above tol={tol:.1e}"
     if options.joint:
         where += ", in the shape or the location"
     if residual <= tol:
         where = f"a location that has not converged to tol={tol:.1e}"
-    other = ""
+    other, median = "", advice.options(location='"median"')
     if options.joint and options.family.scale_free:
         if options.nan_policy == "marginalize":
-            other = ' With gaps a joint centre can also circle a data point: use location="median".'
+            other = f" With gaps a joint centre can also circle a data point: use {median}."
         elif status == Status.MAX_STEPS:
-            other = ' On very few rows a joint centre can also drift: use location="median".'
+            other = f" On very few rows a joint centre can also drift: use {median}."
     if status == Status.STALLED:
         remedy = advise_64_bits(request.inputs.X) or "remove offsets and nearly dependent columns"
-        return f"Rounding stopped progress at {where}. Raise tol, or {remedy}.{other}"
+        example = advice.example(tol=f"{10 * max(residual, tol):.0e}")
+        return f"Rounding stopped progress at {where}. Raise tol{example}, or {remedy}.{other}"
     if residual <= tol:  # The spatial median has its own limit on steps, not `max_steps`.
-        other = ', or use location="joint"' * (not options.joint)
+        other = (", or use " + advice.options(location='"joint"')) * (not options.joint)
         return f"The median's steps ran out, with {where}. Give the columns like units{other}."
-    faster = ' or use variant="auto"' * (options.solver != solver_for("auto"))
-    text = f"The budget ran out after {steps} steps, with {where}. Raise max_steps{faster}."
+    faster = (" or use " + advice.options(variant='"auto"')) * (
+        options.solver != solver_for("auto")
+    )
+    example = advice.example(max_steps=str(max(10 * int(steps), 1000)))
+    text = (
+        f"The budget ran out after {steps} steps, with {where}. Raise max_steps{example}{faster}."
+    )
     if not request.advice.is_shrunk:
         text += (
             " If that does not help, the data may be on the boundary of existence: "

@@ -13,6 +13,8 @@ from .._inputs.checks import Inputs
 from .._inputs.labels import name_of_column
 from .._normalization import median_distance_ratio
 from .._transforms import samples
+from .._transforms.column_scales import resolution
+from .._types import Normalize
 from .columns import format_columns
 
 # A fitted standard deviation is implausible if it differs from its column's spread by more than the
@@ -21,8 +23,6 @@ from .columns import format_columns
 _MAX_RATIO, _MAX_MAJORITY_RATIO, _MIN_ROWS = 4.0, 1.5, 10
 # The standard deviation of normal data, divided by its median absolute deviation (MAD).
 MAD_TO_DEVIATION = 1.4826
-# A constant column's fitted standard deviation is negligible below this fraction of its value.
-_MAX_CONSTANT_SCALE = 1e-4
 
 
 def gaussian_factor(distances: np.ndarray, counts: np.ndarray, weights: np.ndarray | None) -> float:
@@ -43,9 +43,13 @@ class FitSummary(NamedTuple):
 
     variances: np.ndarray
     location: np.ndarray
-    shrunk: bool
+    shrinkage: float
+    diagonal: bool
+    """Whether the fit was shrunk towards the target `"diagonal"`."""
     joint: bool
     """Whether the location was estimated together with the scatter."""
+    normalize: Normalize | None
+    """That of `TylerCovariance`, and None for the other estimators."""
     advice: Advice
 
 
@@ -58,10 +62,16 @@ def check_spread(
     # A scale from held-out rows rightly exceeds the range of very few.
     is_exempt = combinations.CROSS_VALIDATED in fit.advice.chosen and len(X) < _MIN_ROWS
     text = None if is_exempt else _compare_with_range(X, fit, labels)
-    if text is None and fit.shrunk:
+    if text is None and fit.shrinkage > 0:
         text = _compare_with_spread(X, weights, fit, labels)
     if text is not None:
         warn(text + _likely_cause(fit))
+
+
+def _is_constant(X: np.ndarray, fit: FitSummary) -> np.ndarray:
+    """Tell which columns vary by no more than rounding, in 32 bits or in 64."""
+    ranges = np.fmax.reduce(X) - np.fmin.reduce(X)
+    return np.asarray(ranges <= 2 * resolution(fit.location, np.float32))
 
 
 def _compare_with_range(
@@ -69,9 +79,8 @@ def _compare_with_range(
 ) -> str | None:
     """Return a message if a fitted standard deviation exceeds its column's range, or else None."""
     ranges, deviations = np.fmax.reduce(X) - np.fmin.reduce(X), np.sqrt(fit.variances)
-    # target="diagonal" gives a constant column a tiny variance on purpose.
-    intended = (ranges == 0) & fit.advice.has_target & fit.shrunk
-    intended &= deviations < _MAX_CONSTANT_SCALE * np.where(fit.location == 0, 1, abs(fit.location))
+    # target="diagonal" gives a constant column a variance on purpose.
+    intended = fit.diagonal & _is_constant(X, fit)
     inflated = np.flatnonzero((deviations > ranges) & ~intended)
     if not len(inflated):
         return None
@@ -99,6 +108,7 @@ def _compare_with_spread(
         classical = np.sqrt(
             samples.variances(numpy_backend, rows, fit.location[None], deviations, X.dtype)
         )[0]
+        classical[_is_constant(X, fit)] = 0
         if not _implausible_columns(np.where(classical > 0, 1 / classical, 1)).any():
             return None
         sizes = numpy_backend.abs_deviations(
@@ -132,26 +142,29 @@ def _implausible_columns(ratios: np.ndarray) -> np.ndarray:
 
 def _likely_cause(fit: FitSummary) -> str:
     """Return the likely cause of implausible variances for this kind of fit, and a remedy."""
-    if fit.shrunk and not fit.advice.has_target:
+    advice = fit.advice
+    if fit.shrinkage > 0 and not advice.has_target:
         return (
             "Shrinkage pulls all columns towards one variance. Standardise the columns first, or "
-            'pass target="diagonal".'
+            "pass " + advice.options(target='"diagonal"') + "."
         )
-    if fit.shrunk:
-        cause = "Outliers, few rows, repeated values or a target of another shape can do that."
-        if {combinations.NONLINEAR, combinations.CROSS_VALIDATED} & set(fit.advice.chosen):
-            return (
-                f'{cause} Use TylerCovariance, with normalize="variance" if the variances must be '
-                "the sample's, and drop any columns that mostly take one value."
+    if fit.shrinkage > 0:
+        changes = {} if fit.diagonal else {"target": '"diagonal"'}
+        if fit.normalize != "variance":
+            changes["normalize"] = '"variance"'
+        remedies = ["Correct any wrong entries"]
+        if changes:
+            remedies.append(
+                f"use {advice.suggest_tyler(fit.normalize is None, **changes)} if the variances must be the sample's"
             )
-        return (
-            f'{cause} Use TylerCovariance with normalize="variance" and target="diagonal", or use '
-            'shrinkage="cv".'
-        )
+        if not {combinations.NONLINEAR, combinations.CROSS_VALIDATED} & set(advice.chosen):
+            remedies.append("use " + advice.options(shrinkage='"cv"'))
+        cause = "Outliers, few rows, repeated values or a target of another shape can do that."
+        return f"{cause} {', or '.join(remedies)}."
     cause = (
         "The rows are far from elliptical: a column that mostly takes one value, as a 0/1 "
         "column does, crowds them near a subspace. Drop such columns, or use "
-        f"{fit.advice.suggest_shrinkage()}."
+        f"{advice.suggest_shrinkage()}."
     )
-    missed = " If there are none, the spatial median may be poor in columns of small scale: use"
-    return cause if fit.joint else f'{cause}{missed} location="joint".'
+    missed = " If there are none, the spatial median may be poor in columns of small scale: use "
+    return cause if fit.joint else cause + missed + advice.options(location='"joint"') + "."

@@ -7,10 +7,12 @@ from .._dispatch.request import Request
 from .._inputs.arrays import working_dtype
 from .._inputs.caller import warn
 from .._inputs.checks import Inputs
+from .._inputs.labels import name_of_column
 from .._result import Result
 from .._runtime.host import is_local
 from .._status import NoSolutionError
-from .._transforms import samples
+from .._transforms import samples, scale
+from .._transforms.coordinates import diagonal
 from . import columns, diagnosis, omitted_rows, quantization
 from .members import members_where, to_numpy
 
@@ -73,7 +75,7 @@ def check_omitted(result: Result, request: Request) -> None:
 def check_stale_columns(request: Request) -> None:
     """Warn of columns that mostly take one value, if `shrinkage="nonlinear"` is used.
 
-    That rule gives such a column too little variance, so a portfolio would treat it as safe.
+    A price that stands still has too little variance, so a portfolio would treat it as safe.
     """
     options, given = request.options, request.inputs
     if not options.nonlinear or not is_local(given):
@@ -91,12 +93,53 @@ def check_stale_columns(request: Request) -> None:
         index = tuple(np.argwhere(stale.any(-1))[0].tolist())
         prefix = f"{request.advice.member_name(index)}: " if index else ""
         found = np.flatnonzero(stale[index])
+        advice, most = request.advice, tied_fractions[index].max()
+        harm = "Such a column looks safer than it is, and a portfolio will lean on it."
+        if advice.epochs:
+            harm = "The variance of such a flat channel is not that of its signal."
+        policy = f" and pass {advice.suggest_marginalize()}" * (options.nan_policy != "marginalize")
+        as_missing = f", or set the stale entries to NaN{policy}" * bool(most < 1)
         warn(
             f"{prefix}X is stale in {columns.format_columns(found, request.labels)}: up to "
-            f"{tied_fractions[index].max():.0%} of the rows hold one value. Such a column looks "
-            "safer than it is, and a portfolio will lean on it. Drop it, or set the stale entries "
-            f"to NaN and pass {request.advice.suggest_marginalize()}."
+            f"{most:.0%} of the rows hold one value. {harm} Drop it{as_missing}."
         )
+
+
+def check_variances(result: Result, request: Request) -> None:
+    """Warn of columns that `normalize="variance"` left out, as their fitted variance is too small.
+
+    It takes a pass over the data, so `solve` does this only for `shrinkage="nonlinear"`.
+    """
+    options, given, advice = request.options, request.inputs, request.advice
+    if (
+        options.normalize != "variance"
+        or not (options.nonlinear or advice.estimator)
+        or not is_local(given)
+    ):
+        return
+    data = Inputs(given.X, weights=given.weights).map(np.asarray)
+    with np.errstate(all="ignore"):
+        rows = samples.samples_of(numpy_backend, data, options.nan_policy, working_dtype(given.X))
+        deviations, location = np.sqrt(diagonal(to_numpy(result.Q))), to_numpy(result.location)
+        ratios = scale.variance_ratios(numpy_backend, rows, location[..., None, :], deviations)
+        outlying = scale.are_outlying(numpy_backend, ratios)[..., 0, :]
+    if advice.is_shrunk and not advice.has_target:
+        return  # The cause is then the columns' units, of which the estimators warn.
+    for index, member, prefix in members_where(outlying.any(-1), data, advice):
+        found = np.flatnonzero(outlying[index])
+        j = found[ratios[index][0, found].argmax()]
+        sizes = abs(member.X[:, j] - location[index][j])
+        row = np.nanargmax(
+            sizes
+            * np.sqrt(np.broadcast_to(rows.w, (*outlying.shape[:-1], len(sizes), 1))[index][:, 0])
+        )
+        warn(
+            f"{prefix}The sample variance of {columns.format_columns(found, request.labels)} is up to "
+            f"{ratios[index][0, j]:.3g} times the fitted one, and is left out of the scale. In "
+            f"{name_of_column(j, request.labels)}, row {row} has {member.X[row, j]:.3g}. If such entries "
+            "are errors, correct them. If not, that column is more volatile than the fit says."
+        )
+        return
 
 
 def check_median(result: Result, request: Request) -> None:

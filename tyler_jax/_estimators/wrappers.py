@@ -1,0 +1,62 @@
+"""Let messages quote the whole call of an estimator that wraps another.
+
+`RobustEnvelope`, `Covariances` and `RobustCovariance` take options only through `estimator=`, so a
+bare `shrinkage="cv"` is advice that their users cannot follow.
+"""
+
+import contextlib
+import functools
+import inspect
+import numbers
+from collections.abc import Iterator
+from contextvars import ContextVar
+
+from sklearn.base import BaseEstimator
+
+from .._inputs.advice import WrapperCall
+
+# The fit is a clone that is pickled, and has pilots and refits of its own, so it cannot hold this.
+_CALL: ContextVar[tuple[BaseEstimator, BaseEstimator] | None] = ContextVar("call", default=None)
+
+
+@contextlib.contextmanager
+def called_through(owner: BaseEstimator, inner: BaseEstimator) -> Iterator[None]:
+    """Word all remedies in this context for `owner`, whose argument `estimator` is `inner`."""
+    token = _CALL.set((owner, inner))
+    try:
+        yield
+    finally:
+        _CALL.reset(token)
+
+
+def current_call() -> WrapperCall | None:
+    """Return the call that `called_through` has set, or None outside its context."""
+    if (call := _CALL.get()) is None:
+        return None
+    owner, inner = call
+    return WrapperCall(
+        type(owner).__name__, _arguments(owner), type(inner).__name__, _arguments(inner)
+    )
+
+
+def _arguments(estimator: BaseEstimator) -> dict[str, str]:
+    """Return the source code of the arguments that are not at their defaults, but for `estimator`.
+
+    An array or an object is written as the argument's name.
+    """
+    found = {}
+    for name, parameter in _parameters(type(estimator)).items():
+        value = getattr(estimator, name, parameter.default)
+        if name == "estimator":
+            continue
+        if not isinstance(value, str | numbers.Number | None):
+            found[name] = name
+        elif value != parameter.default:
+            found[name] = f'"{value}"' if isinstance(value, str) else str(value)
+    return found
+
+
+@functools.cache
+def _parameters(kind: type) -> dict[str, inspect.Parameter]:
+    parameters = inspect.signature(kind).parameters
+    return {name: each for name, each in parameters.items() if each.kind != each.VAR_KEYWORD}
