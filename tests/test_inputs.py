@@ -214,7 +214,7 @@ def test_mistakes_visible_from_shapes_and_names(call, X, options, message):
 
 @pytest.mark.parametrize(
     "options",
-    [{"location": "mean"}, {"shrinkage": 1.5}, {"tol": -1.0}, {"max_steps": 0}, {"tol": [1, 2]}],
+    [{"location": "mode"}, {"shrinkage": 1.5}, {"tol": -1.0}, {"max_steps": 0}, {"tol": [1, 2]}],
     ids=str,
 )
 def test_a_bad_option_is_named(options):

@@ -56,8 +56,8 @@ def solve(
             is the paper to the letter.
         family: None or `Tyler()`, `StudentT(df)` or `Huber(q)`.
         location: None for centred data, a centre (..., p), `"median"` for the spatial median,
-            which depends on the columns' units, or `"joint"` to estimate it with the shape.
-            Tyler's estimator leaves out rows that equal the centre.
+            which depends on the columns' units, `"joint"` to estimate it with the shape, or
+            `"mean"`, which is not robust. Tyler's estimator leaves out rows that equal the centre.
         weights: (..., n), not negative. A row of weight 0 is ignored, even if it holds NaN.
         shrinkage: a factor in [0, 1] towards the target, `"cv"` to choose it by leave-one-out
             likelihood, `"auto"` for the formula of Chen, Wiesel and Hero, or `"nonlinear"` to

@@ -113,7 +113,8 @@ class RobustCovariance(BaseCovariance):
         if self.half_life is not None:
             if not isinstance(estimator, MEstimator):
                 raise TypeError(
-                    f"half_life needs an estimator of tyler_jax.sklearn; got {estimator!r}. Pass sample_weight to fit instead."
+                    f"half_life needs an estimator of tyler_jax.sklearn; got {estimator!r}. Pass "
+                    "sample_weight to fit instead."
                 )
             estimator.half_life = self.half_life
         if not np.isnan(returns).any():

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -21,32 +21,23 @@ from sklearn.utils.validation import (
 
 from .. import _status
 from .._backends import numpy_backend
-from .._backends.generic import safe_divide
 from .._dispatch.request import advice_for, checked_request
 from .._families import Family
 from .._inputs import labels
-from .._inputs.advice import EPOCHS_HINT, Advice
+from .._inputs.advice import Advice
 from .._inputs.caller import warn
 from .._inputs.checks import NAN_POLICIES, Inputs, check_choice
 from .._inputs.conversion import ArrayReader, as_numeric
 from .._linalg import distances, numpy_imputation
-from .._report import omitted_rows, plausibility
+from .._report import plausibility
 from .._result import Result
 from .._runtime import host
 from .._solve import solve_request
 from .._solvers import Variant
 from .._types import ArrayLike, Count, Location, NanPolicy, Rank, Shrinkage, ShrinkageTarget
-from .weights import (
-    fractions_with_duplicates,
-    has_more_distinct_rows,
-    rows_per_heaviest,
-    with_decay,
-)
+from . import fallback
+from .weights import with_decay
 from .wrappers import current_call
-
-# An unshrunk fit warns of a row that has a larger leverage than the first, with its duplicates, and
-# at least the second times the mean weight of a distinct row. Few rows alone are no reason to warn.
-_MAX_LEVERAGE, _MIN_EXCESS_WEIGHT = 2 / 3, 2.0
 
 
 class ConvergenceWarning(_status.ConvergenceWarning, exceptions.ConvergenceWarning):
@@ -125,35 +116,29 @@ class MEstimator(EmpiricalCovariance):
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to the rows of X. Whole weights act as repeated rows, and `y` is ignored."""
         rows = self._read_training_data(X, sample_weight)
-        usable = self._usable_rows(rows)
-        if len(usable) == 1 and isinstance(self.location, str) and np.isfinite(usable).all():
-            return self._fit_one_point(rows, usable[0])
+        X, usable = rows.inputs.X, fallback.is_usable(rows.inputs, self.nan_policy)
+        first, is_estimated = X[usable.argmax()], isinstance(self.location, str)
+        if is_estimated and usable.sum() == 1 and np.isfinite(first).all():
+            return self._fit_one_point(X, first)
         try:
             self._fit(rows)
         except _status.NoSolutionError:
-            is_one_point = len(usable) and (usable == usable[0]).all()
-            if not (is_one_point and isinstance(self.location, str)):
-                raise
-            return self._fit_one_point(rows, usable[0])
+            if is_estimated and usable.any() and (X[usable] == first).all():
+                return self._fit_one_point(X, first)
+            raise
         self._warn_if_implausible(rows)
         return self
 
-    def _usable_rows(self, rows: TrainingData) -> np.ndarray:
-        """Return the rows that have a weight, and that `nan_policy` does not leave out."""
-        X, weights = rows.inputs.X, rows.inputs.weights
-        usable = X if weights is None else X[weights > 0]
-        return np.asarray(usable[~np.isnan(usable).any(1)] if self.nan_policy == "omit" else usable)
-
-    def _fit_one_point(self, rows: TrainingData, point: np.ndarray) -> Self:
-        """Warn, and set a covariance of 0, as scikit-learn's estimators do for a class of one row."""
+    def _fit_one_point(self, X: np.ndarray, point: np.ndarray) -> Self:
+        """Warn, and set a covariance of 0, as scikit-learn does for a class of one row."""
         warn(
-            "X has only one distinct row, so it has no spread, and covariance_ is 0. If X is one "
-            "column of samples, pass X.reshape(-1, 1)."
+            "X has only one distinct row, so it has no spread, and covariance_ is 0. If that row "
+            "holds the samples of one feature, pass X.reshape(-1, 1)."
         )
         zeros = functools.partial(np.zeros, (len(point),) * 2)
         self.location_, self.covariance_, self.whitener_ = point.copy(), zeros(), zeros()
         self.precision_ = zeros() if self.store_precision else None
-        self.rank_, self.shrinkage_, self.dist_ = 0, 0.0, np.zeros(len(rows.inputs.X))
+        self.rank_, self.shrinkage_, self.dist_ = 0, 0.0, np.zeros(len(X))
         self.residual_, self.n_iter_, self.converged_ = np.nan, 0, False
         if self._family().has_df:
             self.scatter_, self.df_ = zeros(), np.nan
@@ -184,9 +169,8 @@ class MEstimator(EmpiricalCovariance):
     def _fit(self, rows: TrainingData) -> None:
         """Solve for the estimate, and set the fitted attributes."""
         X, weights = rows.inputs.X, rows.inputs.weights
-        usable = self._usable_rows(rows)
         with in_64_bits():
-            result = self._solve(rows, lambda count: has_more_distinct_rows(usable, count))
+            result = self._solve(rows)
 
         self.location_ = np.array(result.location)
         self.precision_ = _move_to_numpy(result.Q_inv) if self.store_precision else None
@@ -200,57 +184,24 @@ class MEstimator(EmpiricalCovariance):
         self._set_family_attributes(result, X, weights)
 
     def _warn_if_implausible(self, rows: TrainingData) -> None:
-        """Warn if the fitted variances are far from the spread of the training data."""
+        """Warn if the estimator barely exists, or its variances are far from the data's."""
         X, weights, advice = rows.inputs.X, rows.inputs.weights, self._advice()
         if self.shrinkage_ > 0:
             advice = self._advice("cv" if self.shrinkage is None else None).shrunk()
-        variances = self._variances_to_check(X, weights)
-        joint = isinstance(self.location, str) and self.location == "joint"
-        normalize = getattr(self, "normalize", None)
+        else:
+            d = np.where((self.dist_ > 0) & (self.dist_ < np.inf), self.dist_, np.nan)
+            if plausibility.warn_if_near_boundary(X, weights, self._family_weights(d) * d, advice):
+                return
         fit = plausibility.FitSummary(
-            variances,
-            self.location_,
-            self.shrinkage_,
-            self._is_shrunk_to_diagonal(),
-            joint,
-            normalize,
-            advice,
+            variances=self._variances_to_check(X, weights),
+            location=self.location_,
+            shrunk=self.shrinkage_ > 0,
+            diagonal=self._is_shrunk_to_diagonal(),
+            joint=isinstance(self.location, str) and self.location == "joint",
+            normalize=getattr(self, "normalize", None),
+            advice=advice,
         )
-        if not self._warn_if_near_boundary(X, weights):
-            plausibility.check_spread(X, weights, fit, self._labels())
-
-    def _warn_if_near_boundary(self, X: np.ndarray, weights: np.ndarray | None) -> bool:
-        """Warn if a repeated or heavy row stretches an unshrunk fit, and tell whether one does.
-
-        If a row and its duplicates have the leverage h, they multiply the variance along that row
-        by 1/(1 − h). At h = 1 the estimator ceases to exist.
-        """
-        w = (
-            (np.ones(len(X)) if weights is None else weights)
-            * (self.dist_ > 0)
-            * (self.dist_ < np.inf)
-        )
-        if self.shrinkage_ > 0 or not w.any() or self.rank_ == 1:
-            return False
-        d = np.where(w > 0, self.dist_, 1)
-        per_fraction = self._family_weights(d) * d
-        # Rows can be equal only where one column is, which is much quicker to test.
-        if (fractions_with_duplicates(X[:, :1], w) * per_fraction).max() <= _MAX_LEVERAGE:
-            return False
-        fractions = fractions_with_duplicates(X, w)
-        leverages = np.where(w > 0, fractions * per_fraction, 0)
-        row, typical = (
-            int(leverages.argmax()),
-            np.average(fractions, weights=safe_divide(numpy_backend, w, fractions)),
-        )
-        if leverages[row] <= _MAX_LEVERAGE or fractions[row] < _MIN_EXCESS_WEIGHT * typical:
-            return False
-        warn(
-            f"Row {row} holds {fractions[row]:.1%} of the weight, with any rows that repeat it. That "
-            f"is near the {fractions[row] / leverages[row]:.1%} at which no estimator exists, and "
-            f"stretches the fit along that row. Use {self._advice().suggest_shrinkage()}."
-        )
-        return True
+        plausibility.check_spread(X, weights, fit, self._labels())
 
     def _family_weights(self, d: np.ndarray) -> np.ndarray:
         """Return the family's weights u(d), with both d and u at the scale of `covariance_`."""
@@ -348,15 +299,9 @@ class MEstimator(EmpiricalCovariance):
             self._tick = reader.time_unit
         return np.asarray(array)
 
-    def _solve(
-        self, rows: TrainingData, more_rows_than: Callable[[int], bool], epochs: bool = False
-    ) -> Result:
-        """Solve, and if `shrinkage` is None and the rows are too few, shrink with a warning.
-
-        `more_rows_than(k)` tells whether there are more than k distinct usable rows. `epochs` tells
-        that X is a batch from `Covariances`.
-        """
-        (inputs, stored, for_outliers), p = rows, rows.inputs.X.shape[-1]
+    def _solve(self, rows: TrainingData, epochs: bool = False) -> Result:
+        """Solve with this estimator's options. `epochs` tells that X is from `Covariances`."""
+        inputs, stored, for_outliers = rows
 
         def solve(shrinkage: Shrinkage) -> Result:
             request = checked_request(
@@ -385,37 +330,10 @@ class MEstimator(EmpiricalCovariance):
 
         if self.shrinkage is not None:
             return solve(self.shrinkage)
-        dimension = self.rank if isinstance(self.rank, int) else p
-        weights = inputs.weights
-        if weights is not None and self.nan_policy == "omit" and not epochs:
-            weights = weights * ~np.isnan(inputs.X).any(-1)
-        heaviest = rows_per_heaviest(weights)
-        is_too_heavy = heaviest <= dimension and self._family().scale_free
-        if p == 1 or self.rank == "auto" or (more_rows_than(dimension) and not is_too_heavy):
-            try:
-                return solve(0.0)
-            except _status.NoSolutionError:
-                # A row that equals the location is left out, so one more may be needed.
-                if p == 1 or (more_rows_than(dimension + 1) and heaviest > dimension + 1):
-                    raise
-        advice, result = self._advice(), solve("cv")
-        problem = f"X has no more distinct rows than its {p} columns, apart from the centre"
-        cause = f" {EPOCHS_HINT}"
-        if more_rows_than(dimension + 1):
-            problem = f"The weights sum to only {heaviest:.3g} times the largest, too few rows for {p} columns"
-            cause = " A half-life must be above 0.7 times the number of columns." * (
-                self.half_life is not None
-            )
-        elif not epochs:
-            weighted = omitted_rows.weighted_rows(inputs)
-            cause = omitted_rows.describe(weighted, advice) if self.nan_policy == "omit" else ""
-            if not cause or len(weighted) <= p:
-                cause += " Rows are samples: check that X is not transposed."
-        warn(
-            f'{problem}, so shrinkage="cv" is used.{cause} To silence this, set '
-            f"{advice.suggest_shrinkage()}."
+        advice, scale_free = self._advice()._replace(epochs=epochs), self._family().scale_free
+        return fallback.solve_or_shrink(
+            solve, inputs, scale_free, self.nan_policy, self.rank, advice
         )
-        return result
 
     def mahalanobis(self, X: ArrayLike) -> np.ndarray:
         """Return the squared Mahalanobis distance of each row of X, under `covariance_`."""

@@ -27,8 +27,8 @@ def differs(X: np.ndarray, value: np.ndarray, stored_dtype: np.dtype) -> np.ndar
 def tiny_deviations(value: np.ndarray, deviations: np.ndarray) -> np.ndarray:
     """Return the standard deviation that each column gets if it always has this value.
 
-    It is a tiny fraction of the value. A column of zeros has no unit, so it takes the least of 1 and
-    the other columns' `deviations`.
+    It is a tiny fraction of the value. A column of zeros has no unit, so the least of 1 and
+    the other columns' `deviations` stands in for its value.
     """
     return MIN_CONSTANT_SCALE * np.where(value == 0, deviations.min(initial=1), abs(value))
 
@@ -36,9 +36,9 @@ def tiny_deviations(value: np.ndarray, deviations: np.ndarray) -> np.ndarray:
 def find(X: np.ndarray, used: np.ndarray, value: np.ndarray, stored_dtype: np.dtype) -> np.ndarray:
     """Return a mask of the columns in which none of the `used` rows differs from this value."""
     rows = np.flatnonzero(used)
-    constant = ~differs(X[rows[:_PROBED_ROWS]], value, stored_dtype).any(0)
+    constant = np.asarray(~differs(X[rows[:_PROBED_ROWS]], value, stored_dtype).any(0))
     constant[constant] = ~differs(X[np.ix_(rows, constant)], value[constant], stored_dtype).any(0)
-    return np.asarray(constant)
+    return constant
 
 
 def set_variances(

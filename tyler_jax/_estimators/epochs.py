@@ -11,7 +11,7 @@ from .._inputs.checks import Inputs
 from .._types import ArrayLike
 from .base import MEstimator, TrainingData, clone_or_default, in_64_bits
 from .weights import with_decay
-from .wrappers import called_through
+from .wrappers import called_through, source_code
 
 _CV = 'Covariances(estimator=TylerCovariance(shrinkage="cv"))'
 # What takes the place of each of pyRiemann's other estimators.
@@ -48,10 +48,9 @@ _FOR_KEYWORDS = {
 def refuse_keywords(keywords: Mapping[str, object]) -> None:
     """Raise for any keyword, as options belong to `estimator`. Name the call that replaces it."""
     for name, value in keywords.items():
-        given = f'"{value}"' if isinstance(value, str) else value if np.isscalar(value) else name
         inner = _FOR_KEYWORDS.get(name, "TylerCovariance()")
         if name in _OWN_OPTIONS:
-            inner = f"TylerCovariance({name}={given})"
+            inner = f"TylerCovariance({name}={source_code(name, value)})"
         start = "It needs no start. " * (name == "init")
         raise TypeError(
             f"Covariances takes no keyword {name!r}. {start}Options belong to its estimator, as in "
@@ -100,7 +99,7 @@ class EpochTransformer(TransformerMixin, BaseEstimator):
         return self.transform(X)
 
     def transform(self, X: ArrayLike) -> np.ndarray:
-        """Return the `covariance_` of each epoch of (..., channels, times), as (..., channels, channels)."""
+        """Return the `covariance_` of each epoch, as (..., channels, channels)."""
         fit = self._unfitted_estimator()
         with in_64_bits(), called_through(self, fit):
             stored = np.asarray(fit._reader(None).read(X, "X"))
@@ -113,5 +112,5 @@ class EpochTransformer(TransformerMixin, BaseEstimator):
                 rows, fit.location, with_decay(None, times, fit.half_life), target=fit.target
             )
             given = TrainingData(inputs, stored.real.dtype)
-            result = fit._solve(given, lambda count: times > count, epochs=True)
+            result = fit._solve(given, epochs=True)
             return fit._batch_covariances(result, given).reshape(*batch, channels, channels)

@@ -39,20 +39,23 @@ def current_call() -> WrapperCall | None:
     )
 
 
-def _arguments(estimator: BaseEstimator) -> dict[str, str]:
-    """Return the source code of the arguments that are not at their defaults, but for `estimator`.
+def source_code(name: str, value: object) -> str:
+    """Write an argument's value as a user would. An array or an object is written as `name`."""
+    if isinstance(value, str):
+        return f'"{value}"'
+    return str(value) if isinstance(value, numbers.Number | None) else name
 
-    An array or an object is written as the argument's name.
-    """
+
+def _arguments(estimator: BaseEstimator) -> dict[str, str]:
+    """Return the source code of the arguments that are not at their defaults, but `estimator`."""
+    kind: type = type(estimator)
     found = {}
-    for name, parameter in _parameters(type(estimator)).items():
+    for name, parameter in _parameters(kind).items():
         value = getattr(estimator, name, parameter.default)
         if name == "estimator":
             continue
-        if not isinstance(value, str | numbers.Number | None):
-            found[name] = name
-        elif value != parameter.default:
-            found[name] = f'"{value}"' if isinstance(value, str) else str(value)
+        if (source := source_code(name, value)) != source_code(name, parameter.default):
+            found[name] = source
     return found
 
 

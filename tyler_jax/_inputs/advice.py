@@ -84,35 +84,43 @@ class Advice(NamedTuple):
         return combinations.allows(*self.chosen, option)
 
     def options(self, **options: str) -> str:
-        """Return how the user passes these options, whose values are given as source code."""
-        return _keywords(options) if self.wrapper is None else self.wrapper.with_options(options)
+        """Suggest these options, whose values are given as source code."""
+        return _keywords(options) + self.example(**options)
 
-    def example(self, **options: str) -> str:
-        """Return ", as in" and the whole call, if the user needs that to pass these options."""
-        return "" if self.wrapper is None else f", as in {self.options(**options)}"
+    def example(self, inner_name: str | None = None, /, **options: str) -> str:
+        """Return the whole call in parentheses, if the user needs it to pass these options.
+
+        `inner_name` is an estimator that must replace the one in use.
+        """
+        if self.wrapper is None:
+            return ""
+        return f" (as in {self.wrapper.with_options(options, inner_name)})"
 
     def _with_required_changes(self, option: str, **keywords: str) -> str:
         """Suggest the keywords that turn an option on, and all else that must change for it."""
         refusing = [name for name in self.chosen if name and not combinations.allows(name, option)]
         student_t = "StudentTCovariance" if self.estimator else "tj.StudentT"
         changes = [_CHANGES.get(name, (f"with {student_t}", {})) for name in refusing]
-        if self.wrapper is not None:
-            for _, more in changes:
-                keywords |= more
-            return self.wrapper.with_options(
-                keywords, student_t if combinations.HUBER in refusing else None
-            )
+        required = {name: value for _, more in changes for name, value in more.items()}
+        example = self.example(
+            student_t if combinations.HUBER in refusing else None, **keywords, **required
+        )
         words = ", and ".join(words for words, _ in changes)
-        return _keywords(keywords) + f" ({words})" * bool(words)
+        return _keywords(keywords) + (example or f" ({words})" * bool(words))
 
     def suggest_tyler(self, is_another_estimator: bool, **options: str) -> str:
         """Suggest options that need `TylerCovariance`, in place of any other estimator."""
-        if self.wrapper is not None:
-            return self.wrapper.with_options(options, "TylerCovariance")
-        return "TylerCovariance with " * is_another_estimator + _keywords(options)
+        example = self.example("TylerCovariance", **options)
+        return "TylerCovariance with " * is_another_estimator + _keywords(options) + example
 
     def suggest_omit(self) -> str:
         return self.options(nan_policy='"omit"')
+
+    def suggest_diagonal(self) -> str:
+        return self.options(target='"diagonal"')
+
+    def suggest_location(self, name: str) -> str:
+        return self.options(location=f'"{name}"')
 
     def suggest_marginalize(self) -> str:
         return self._with_required_changes(combinations.MARGINALIZE, nan_policy='"marginalize"')
@@ -132,7 +140,8 @@ class Advice(NamedTuple):
     def if_masked(self) -> str:
         """Return the remedy for a masked array under `nan_policy="raise"`."""
         other = f", or {self.suggest_marginalize()}" * self.allows(combinations.MARGINALIZE)
-        return f"They count as missing under {self.suggest_omit()}, which leaves their rows out{other}."
+        effect = "leaves their rows out" if self.epochs else "gives their rows weights of 0"
+        return f"They count as missing under {self.suggest_omit()}, which {effect}{other}."
 
     def too_few_rows(self, n: int, p: int, rows: str = "rows") -> str:
         """Return the message for n ≤ p. `rows` says which rows were counted."""

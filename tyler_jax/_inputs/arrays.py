@@ -5,8 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._thresholds import ROUNDING_SLACK
-
 AnyArray = Array | np.ndarray
 
 # About this many rows are enough to estimate a column's quartiles.
@@ -15,6 +13,8 @@ _SAMPLE_ROWS = 64
 _MIN_SPREAD_IN_EPS = 1e3
 # The cap on `rounding_level`, whose formula would hide real directions in 32 bits and fewer.
 _MAX_ROUNDING_LEVEL = 3e-5
+# Two 64-bit values whose relative difference is at most this differ only by rounding.
+DOUBLE_ROUNDING = 16 * float(np.finfo(float).eps)
 
 
 def working_dtype(X: AnyArray) -> np.dtype:
@@ -113,7 +113,7 @@ def unresolvable_columns(X: AnyArray, dtype: np.dtype) -> np.ndarray | None:
     )
     with np.errstate(over="ignore"):
         # A spread that is only the rounding of 64 bits is none.
-        unresolved = (high - low > ROUNDING_SLACK * np.finfo(float).eps * abs(median)) & (
+        unresolved = (high - low > DOUBLE_ROUNDING * abs(median)) & (
             high - low < _MIN_SPREAD_IN_EPS * np.finfo(dtype).eps * abs(median)
         )
     return unresolved if unresolved.any() else None

@@ -19,8 +19,8 @@ _MAX_NAMED_COLUMNS = 5
 _MAX_VARIANCE_INFLATION = 4
 # If few rows are complete, a dependence is sought within groups of at most this many columns.
 _MAX_GROUP_SIZE = 16
-# The powers of ten by which correlations and spreads may move Q and its inverse from a column's size.
-_RANGE_MARGIN = 3
+# Entries of Q and its inverse may be this many powers of ten further from 1 than a squared entry.
+_RANGE_MARGIN = 6
 
 
 def format_columns(columns: Iterable[int], labels: list[Hashable] | None) -> str:
@@ -31,19 +31,18 @@ def format_columns(columns: Iterable[int], labels: list[Hashable] | None) -> str
 
 
 def why_out_of_range(X: np.ndarray, dtype: np.dtype, labels: list[Hashable] | None) -> str | None:
-    """Name the columns whose variances `dtype` cannot hold beside the others', or return None.
+    """Name the columns whose variances `dtype` cannot hold, or return None if all or none are such.
 
     The text ends within its remedy, so that another can follow.
     """
-    with np.errstate(all="ignore"):
-        sizes = np.fmax.reduce(abs(X), initial=0)
-        exponents = np.log10(sizes[sizes > 0])
-    limit = np.log10(np.finfo(dtype).max) / 2 - _RANGE_MARGIN
-    far = np.flatnonzero(sizes > 0)[
-        (abs(exponents) > limit)
-        | (exponents < exponents.max(initial=-np.inf) - limit) & (abs(exponents) > limit / 2)
-    ]
-    if not 0 < len(far) < len(exponents):
+    sizes = np.fmax.reduce(abs(X), initial=0)
+    nonzero = np.flatnonzero(sizes > 0)
+    exponents, limit = 2 * np.log10(sizes[nonzero]), np.log10(np.finfo(dtype).max) - _RANGE_MARGIN
+    is_far = abs(exponents) > limit
+    if not is_far.any():  # At a fixed trace, only the sizes relative to the largest matter.
+        is_far = exponents < exponents.max(initial=-np.inf) - limit
+    far = nonzero[is_far]
+    if not 0 < len(far) < len(nonzero):
         return None
     return (
         f"The variance of {format_columns(far, labels)}, or its inverse, is out of the range of "

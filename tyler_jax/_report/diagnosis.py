@@ -47,7 +47,7 @@ def why_invalid(member: Inputs[np.ndarray] | None, request: Request, dtype: np.d
             f"{'as weights of 0 do, ' * (not advice.epochs)}pass {advice.suggest_omit()}.{other}"
         )
     if member.location is not None and not np.isfinite(member.location).all():
-        median = advice.options(location='"median"')
+        median = advice.suggest_location("median")
         return f"location has NaN or infinity. Pass a finite centre, or {median}."
     if member.shrinkage is not None and not 0 <= member.shrinkage <= 1:
         return f'shrinkage must lie in [0, 1] or be "cv"; got {member.shrinkage}.'
@@ -56,7 +56,7 @@ def why_invalid(member: Inputs[np.ndarray] | None, request: Request, dtype: np.d
     if member.init is not None and not _is_definite(member.init):
         return "init must be finite, Hermitian and positive definite. Pass an earlier Q, or None."
     if member.target is not None and not _is_definite(member.target):
-        diagonal = advice.options(target='"diagonal"')
+        diagonal = advice.suggest_diagonal()
         return f"target must be finite, Hermitian and positive definite. Or pass {diagonal}."
     rows = omitted_rows.weighted_rows(member)
     if options.normalize == "variance" and (np.fmax.reduce(rows) == np.fmin.reduce(rows)).all():
@@ -89,11 +89,12 @@ def low_rank_message(rank: int, p: int, request: Request, detail: str = "") -> s
     advice = request.advice
     cause = f"No estimator exists: the data has rank {rank}, below its {p} columns{detail}."
     in_span = advice.options(rank='"auto"') if advice.allows(combinations.RANK) else ""
+    shrinkage = advice.suggest_shrinkage()
     if advice.epochs:
-        singular = f" {in_span} gives singular matrices, which pyRiemann refuses." * bool(in_span)
-        return f"{cause} For flat channels or an average reference, use {advice.suggest_shrinkage()}.{singular}"
+        other = f" {in_span} gives singular matrices, which pyRiemann refuses." * bool(in_span)
+        return f"{cause} For flat channels or an average reference, use {shrinkage}.{other}"
     within = f"fit within their span with {in_span}, " * bool(in_span)
-    return f"{cause} Drop constant, duplicated or dependent columns, {within}or use {advice.suggest_shrinkage()}."
+    return f"{cause} Drop constant, duplicated or dependent columns, {within}or use {shrinkage}."
 
 
 def _subspace_message(request: Request) -> str:
@@ -169,7 +170,7 @@ def why_no_solution(
         unweighted = " or has weight 0" * (not advice.epochs)
         return f"No estimator exists: every row is zero or equals the centre{unweighted}. Check X."
     if options.automatic_df and member.shrinkage and not advice.has_target:
-        other = " Or pass " + advice.options(target='"diagonal"') + "."
+        other = f" Or pass {advice.suggest_diagonal()}."
         unbounded = _unbounded_likelihood_text(request)
         return f"No estimator exists: the likelihood grows {unbounded}{other}{left_out}"
 
@@ -186,7 +187,8 @@ def why_no_solution(
                 f"No estimator exists: too few rows are complete, for {dimension} columns to fit."
                 f"{left_out} To fit the complete ones alone, use {advice.suggest_shrinkage()}."
             )
-        kind = f"usable rows (complete, not zero, not the centre{', with a weight' * (not advice.epochs)})"
+        weighted = ", with a weight" * (not advice.epochs)
+        kind = f"usable rows (complete, not zero, not the centre{weighted})"
         return advice.too_few_rows(n, dimension, kind) + left_out
     sizes = np.fmax.reduce(abs(rows), axis=1)
     magnitudes = np.fmax.reduce(abs(X), axis=1)
@@ -212,15 +214,21 @@ def why_no_solution(
         text := columns.why_undetermined(centred, location_estimated, threshold, labels)
     ):
         return text
-    w = _weights(member)[indices]
-    fractions = w / w.max() / (w / w.max()).sum()
-    if not advice.is_shrunk and fractions.max() * dimension >= 1:
-        return (
-            f"No estimator exists: row {indices[w.argmax()]} holds {fractions.max():.1%} of the weight, "
-            f"and with {dimension} columns Tyler's estimator allows less than {1 / dimension:.1%}. Make "
-            f"the weights more even, or use {advice.suggest_shrinkage()}.{left_out}"
-        )
+    if text := _why_too_heavy(_weights(member)[indices], indices, dimension, request):
+        return text + left_out
     return _subspace_message(request) + left_out + rounding_hint
+
+
+def _why_too_heavy(w: np.ndarray, indices: np.ndarray, p: int, request: Request) -> str | None:
+    """Return a message if one of these rows has too much weight for Tyler's estimator, or None."""
+    fraction, advice = 1 / (w / w.max()).sum(), request.advice
+    if advice.is_shrunk or not request.options.family.scale_free or fraction * p < 1:
+        return None
+    return (
+        f"No estimator exists: row {indices[w.argmax()]} holds {fraction:.1%} of the weight, and "
+        f"with {p} columns each must hold less than {1 / p:.1%}. Make the weights more even, or "
+        f"use {advice.suggest_shrinkage()}."
+    )
 
 
 def why_rank_deficient(

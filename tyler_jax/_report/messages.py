@@ -78,7 +78,7 @@ def _why_not_converged(status: int, steps: int, residual: float, request: Reques
         where += ", in the shape or the location"
     if residual <= tol:
         where = f"a location that has not converged to tol={tol:.1e}"
-    other, median = "", advice.options(location='"median"')
+    other, median = "", advice.suggest_location("median")
     if options.joint and options.family.scale_free:
         if options.nan_policy == "marginalize":
             other = f" With gaps a joint centre can also circle a data point: use {median}."
@@ -89,14 +89,14 @@ def _why_not_converged(status: int, steps: int, residual: float, request: Reques
         example = advice.example(tol=f"{10 * max(residual, tol):.0e}")
         return f"Rounding stopped progress at {where}. Raise tol{example}, or {remedy}.{other}"
     if residual <= tol:  # The spatial median has its own limit on steps, not `max_steps`.
-        other = (", or use " + advice.options(location='"joint"')) * (not options.joint)
+        other = f", or use {advice.suggest_location('joint')}" * (not options.joint)
         return f"The median's steps ran out, with {where}. Give the columns like units{other}."
-    faster = (" or use " + advice.options(variant='"auto"')) * (
-        options.solver != solver_for("auto")
-    )
-    example = advice.example(max_steps=str(max(10 * int(steps), 1000)))
-    text = (
-        f"The budget ran out after {steps} steps, with {where}. Raise max_steps{example}{faster}."
+    text = f"The budget ran out after {steps} steps, with {where}. Raise max_steps"
+    text += advice.example(max_steps=str(max(10 * int(steps), 1000)))
+    text += (
+        "."
+        if options.solver == solver_for("auto")
+        else " or use " + advice.options(variant='"auto"') + "."
     )
     if not request.advice.is_shrunk:
         text += (

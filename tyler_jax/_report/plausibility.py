@@ -1,4 +1,4 @@
-"""Warn if a fitted covariance's variances are implausible for the columns of the data."""
+"""Warn if a fitted covariance is implausible for its data."""
 
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends import numpy_backend
+from .._backends.generic import equal_row_labels
 from .._inputs import combinations
 from .._inputs.advice import Advice
 from .._inputs.caller import warn
@@ -23,6 +24,9 @@ from .columns import format_columns
 _MAX_RATIO, _MAX_MAJORITY_RATIO, _MIN_ROWS = 4.0, 1.5, 10
 # The standard deviation of normal data, divided by its median absolute deviation (MAD).
 MAD_TO_DEVIATION = 1.4826
+# A row stretches an unshrunk fit if, with its duplicates, its leverage exceeds the first value. Few
+# rows alone are no reason to warn, so its weight must also be the second times a typical row's.
+_MAX_LEVERAGE, _MIN_EXCESS_WEIGHT = 2 / 3, 2.0
 
 
 def gaussian_factor(distances: np.ndarray, counts: np.ndarray, weights: np.ndarray | None) -> float:
@@ -38,12 +42,41 @@ def gaussian_factor(distances: np.ndarray, counts: np.ndarray, weights: np.ndarr
         return float(ratio[0, 0] ** 2)
 
 
+def warn_if_near_boundary(
+    X: np.ndarray, weights: np.ndarray | None, full_leverages: np.ndarray, advice: Advice
+) -> bool:
+    """Warn if a repeated or heavy row stretches an unshrunk fit, and tell whether one does.
+
+    A row with the fraction s of the weight has the leverage h = s u(d) d, and multiplies the
+    variance along it by 1/(1 − h). At h = 1 no estimator exists. `full_leverages` holds u(d) d,
+    with NaN for a row that is not in the fit.
+    """
+    w = np.where(np.isnan(full_leverages), 0, 1.0 if weights is None else weights / weights.max())
+    if X.shape[1] == 1 or not w.any():
+        return False
+    w, full_leverages = w[:, None] / w.sum(), np.nan_to_num(full_leverages)
+    for columns in X[:, :1], X:  # Rows can be equal only where one column is, a quicker test.
+        fractions = numpy_backend.group_sums(w, equal_row_labels(numpy_backend, columns))[:, 0]
+        leverages = fractions * full_leverages
+        if leverages.max() <= _MAX_LEVERAGE:
+            return False
+    row, distinct = leverages.argmax(), (w[fractions > 0, 0] / fractions[fractions > 0]).sum()
+    if fractions[row] * distinct < _MIN_EXCESS_WEIGHT:
+        return False
+    warn(
+        f"Row {row} holds {fractions[row]:.1%} of the weight, counting any repeated rows that "
+        f"equal it. That is near the boundary of existence, {fractions[row] / leverages[row]:.1%}, "
+        f"and stretches the fit along that row. Use {advice.suggest_shrinkage()}."
+    )
+    return True
+
+
 class FitSummary(NamedTuple):
     """What `check_spread` needs to know of a fit."""
 
     variances: np.ndarray
     location: np.ndarray
-    shrinkage: float
+    shrunk: bool
     diagonal: bool
     """Whether the fit was shrunk towards the target `"diagonal"`."""
     joint: bool
@@ -61,27 +94,24 @@ def check_spread(
         X, weights = X[weights > 0], weights[weights > 0]
     # A scale from held-out rows rightly exceeds the range of very few.
     is_exempt = combinations.CROSS_VALIDATED in fit.advice.chosen and len(X) < _MIN_ROWS
-    text = None if is_exempt else _compare_with_range(X, fit, labels)
-    if text is None and fit.shrinkage > 0:
-        text = _compare_with_spread(X, weights, fit, labels)
+    # target="diagonal" gives a constant column a variance on purpose.
+    ranges = np.fmax.reduce(X) - np.fmin.reduce(X)
+    checked = ~(fit.diagonal & (ranges <= 2 * resolution(fit.location, np.float32)))
+    text = (
+        None if is_exempt else _compare_with_range(np.where(checked, ranges, np.inf), fit, labels)
+    )
+    if text is None and fit.shrunk:
+        text = _compare_with_spread(X, weights, checked, fit, labels)
     if text is not None:
         warn(text + _likely_cause(fit))
 
 
-def _is_constant(X: np.ndarray, fit: FitSummary) -> np.ndarray:
-    """Tell which columns vary by no more than rounding, in 32 bits or in 64."""
-    ranges = np.fmax.reduce(X) - np.fmin.reduce(X)
-    return np.asarray(ranges <= 2 * resolution(fit.location, np.float32))
-
-
 def _compare_with_range(
-    X: np.ndarray, fit: FitSummary, labels: list[Hashable] | None
+    ranges: np.ndarray, fit: FitSummary, labels: list[Hashable] | None
 ) -> str | None:
     """Return a message if a fitted standard deviation exceeds its column's range, or else None."""
-    ranges, deviations = np.fmax.reduce(X) - np.fmin.reduce(X), np.sqrt(fit.variances)
-    # target="diagonal" gives a constant column a variance on purpose.
-    intended = fit.diagonal & _is_constant(X, fit)
-    inflated = np.flatnonzero((deviations > ranges) & ~intended)
+    deviations = np.sqrt(fit.variances)
+    inflated = np.flatnonzero(deviations > ranges)
     if not len(inflated):
         return None
     j = inflated[(ranges[inflated] / deviations[inflated]).argmin()]
@@ -93,12 +123,17 @@ def _compare_with_range(
 
 
 def _compare_with_spread(
-    X: np.ndarray, weights: np.ndarray | None, fit: FitSummary, labels: list[Hashable] | None
+    X: np.ndarray,
+    weights: np.ndarray | None,
+    checked: np.ndarray,
+    fit: FitSummary,
+    labels: list[Hashable] | None,
 ) -> str | None:
     """Return a message if fitted standard deviations are far from the columns', or else None.
 
     A robust fit may rightly lie anywhere between a column's scaled MAD and its sample standard
-    deviation, so it is compared with the nearest value in that interval.
+    deviation, so it is compared with the nearest value in that interval. Only the `checked` columns
+    are compared.
     """
     if len(X) < _MIN_ROWS:
         return None
@@ -108,7 +143,7 @@ def _compare_with_spread(
         classical = np.sqrt(
             samples.variances(numpy_backend, rows, fit.location[None], deviations, X.dtype)
         )[0]
-        classical[_is_constant(X, fit)] = 0
+        classical *= checked
         if not _implausible_columns(np.where(classical > 0, 1 / classical, 1)).any():
             return None
         sizes = numpy_backend.abs_deviations(
@@ -143,28 +178,28 @@ def _implausible_columns(ratios: np.ndarray) -> np.ndarray:
 def _likely_cause(fit: FitSummary) -> str:
     """Return the likely cause of implausible variances for this kind of fit, and a remedy."""
     advice = fit.advice
-    if fit.shrinkage > 0 and not advice.has_target:
+    if fit.shrunk and not advice.has_target:
         return (
             "Shrinkage pulls all columns towards one variance. Standardise the columns first, or "
-            "pass " + advice.options(target='"diagonal"') + "."
+            f"pass {advice.suggest_diagonal()}."
         )
-    if fit.shrinkage > 0:
-        changes = {} if fit.diagonal else {"target": '"diagonal"'}
-        if fit.normalize != "variance":
-            changes["normalize"] = '"variance"'
-        remedies = ["Correct any wrong entries"]
+    if fit.shrunk:
+        text = (
+            "Outliers, few rows, repeated values or a target of another shape can do that. Correct "
+            "any wrong entries."
+        )
+        changes = {} if fit.normalize == "variance" else {"normalize": '"variance"'}
+        changes |= {} if fit.diagonal else {"target": '"diagonal"'}
         if changes:
-            remedies.append(
-                f"use {advice.suggest_tyler(fit.normalize is None, **changes)} if the variances must be the sample's"
-            )
+            suggestion = advice.suggest_tyler(fit.normalize is None, **changes)
+            text += f" If the variances must be the sample's, use {suggestion}."
         if not {combinations.NONLINEAR, combinations.CROSS_VALIDATED} & set(advice.chosen):
-            remedies.append("use " + advice.options(shrinkage='"cv"'))
-        cause = "Outliers, few rows, repeated values or a target of another shape can do that."
-        return f"{cause} {', or '.join(remedies)}."
+            text += " On few rows, use " + advice.options(shrinkage='"cv"') + "."
+        return text
     cause = (
         "The rows are far from elliptical: a column that mostly takes one value, as a 0/1 "
         "column does, crowds them near a subspace. Drop such columns, or use "
         f"{advice.suggest_shrinkage()}."
     )
-    missed = " If there are none, the spatial median may be poor in columns of small scale: use "
-    return cause if fit.joint else cause + missed + advice.options(location='"joint"') + "."
+    missed = " If there are none, the spatial median may be poor in columns of small scale: use"
+    return cause if fit.joint else f"{cause}{missed} {advice.suggest_location('joint')}."

@@ -106,38 +106,36 @@ def check_stale_columns(request: Request) -> None:
 
 
 def check_variances(result: Result, request: Request) -> None:
-    """Warn of columns that `normalize="variance"` left out, as their fitted variance is too small.
+    """Warn of columns that `normalize="variance"` left out, as their sample variance is far larger.
 
-    It takes a pass over the data, so `solve` does this only for `shrinkage="nonlinear"`.
+    This takes a pass over the data, so `solve` does it only for `shrinkage="nonlinear"`. Under
+    shrinkage without a target the cause is the columns' units, of which the estimators warn.
     """
     options, given, advice = request.options, request.inputs, request.advice
-    if (
-        options.normalize != "variance"
-        or not (options.nonlinear or advice.estimator)
-        or not is_local(given)
-    ):
+    if options.normalize != "variance" or not (options.nonlinear or advice.estimator):
         return
-    data = Inputs(given.X, weights=given.weights).map(np.asarray)
+    if (advice.is_shrunk and not advice.has_target) or not is_local(given):
+        return
+    data, location = Inputs(given.X, weights=given.weights), to_numpy(result.location)
     with np.errstate(all="ignore"):
-        rows = samples.samples_of(numpy_backend, data, options.nan_policy, working_dtype(given.X))
-        deviations, location = np.sqrt(diagonal(to_numpy(result.Q))), to_numpy(result.location)
+        rows = samples.samples_of(
+            numpy_backend, data.map(np.asarray), options.nan_policy, working_dtype(given.X)
+        )
+        deviations = np.sqrt(diagonal(to_numpy(result.Q)))
         ratios = scale.variance_ratios(numpy_backend, rows, location[..., None, :], deviations)
         outlying = scale.are_outlying(numpy_backend, ratios)[..., 0, :]
-    if advice.is_shrunk and not advice.has_target:
-        return  # The cause is then the columns' units, of which the estimators warn.
-    for index, member, prefix in members_where(outlying.any(-1), data, advice):
-        found = np.flatnonzero(outlying[index])
-        j = found[ratios[index][0, found].argmax()]
-        sizes = abs(member.X[:, j] - location[index][j])
-        row = np.nanargmax(
-            sizes
-            * np.sqrt(np.broadcast_to(rows.w, (*outlying.shape[:-1], len(sizes), 1))[index][:, 0])
-        )
+    for index, member, prefix in members_where(np.asarray(outlying.any(-1)), data, advice):
+        j = int(ratios[index].argmax())
+        with np.errstate(all="ignore"):
+            row = np.nanargmax(
+                abs(member.X[:, j] - location[index][j]) * np.sqrt(rows.w[index][:, 0])
+            )
+        names = columns.format_columns(np.flatnonzero(outlying[index]), request.labels)
         warn(
-            f"{prefix}The sample variance of {columns.format_columns(found, request.labels)} is up to "
-            f"{ratios[index][0, j]:.3g} times the fitted one, and is left out of the scale. In "
-            f"{name_of_column(j, request.labels)}, row {row} has {member.X[row, j]:.3g}. If such entries "
-            "are errors, correct them. If not, that column is more volatile than the fit says."
+            f"{prefix}The sample variance of {names} is up to {ratios[index].max():.3g} times the "
+            f"fitted one, and is left out of the scale. In {name_of_column(j, request.labels)}, "
+            f"row {row} has {member.X[row, j]:.3g}. If such entries are errors, correct them. If "
+            "not, the fit understates the variance there."
         )
         return
 

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from .._backends import A, Backend
 from .._backends.generic import safe_divide, safe_sqrt
-from .._thresholds import ROUNDING_SLACK
+from .._inputs.arrays import DOUBLE_ROUNDING
 from .samples import Samples
 
 _SCALE_ITERATIONS = 3  # Further ones change the measured quality by about 0.1%.
@@ -58,7 +58,7 @@ def resolution(values: A, stored_dtype: DTypeLike) -> A:
     That is 2 eps of 32 bits for floats that were stored in so few, and otherwise 16 eps of 64.
     """
     is_single = np.dtype(stored_dtype).kind not in "biu" and jnp.finfo(stored_dtype).bits < 64
-    eps = 2 * np.finfo(np.float32).eps if is_single else ROUNDING_SLACK * np.finfo(float).eps
+    eps = 2 * np.finfo(np.float32).eps if is_single else DOUBLE_ROUNDING
     bound: A = float(eps) * abs(values)
     return bound
 

@@ -22,7 +22,7 @@ from .._thresholds import ROUNDING_SLACK
 from .._wide import matrices
 from .coordinates import Scatter
 from .held_out import ShrunkFit, completed_rows, gaussian_size, row_coefficients
-from .samples import Samples, floor_small_distances, multiplicities, sum_rows
+from .samples import Samples, floor_small_distances, sum_rows
 
 FOLDS = 5  # Ten take twice as long, and are no better in simulation or on returns.
 
@@ -45,8 +45,11 @@ def cross_validated(
     w = safe_divide(backend, samples.w, sum_rows(samples.w))
     Z, d, C = completed_rows(backend, samples, Z, d, pilot.W, options)
     d = backend.clip_above(d, xp.finfo(d.dtype).max)
-    held_out = _distances_without_own_weight(backend, samples, d, pilot, options)
-    c = w * _row_weights(backend, samples, pilot.family, held_out, has_missing=C is not None)
+    for_weights = d
+    if samples.fractional is not None:  # Integer weights must act as repeated rows do.
+        held_out = _distances_without_own_weight(backend, samples, d, pilot, options)
+        for_weights = xp.where(samples.fractional, held_out, d)
+    c = w * _row_weights(backend, samples, pilot.family, for_weights, has_missing=C is not None)
     if pilot.target is not None:
         root, whitener = backend.cholesky_and_inverse(pilot.target)
         Z = backend.transform_rows(Z, whitener)
@@ -140,14 +143,11 @@ def _distances_without_own_weight(
     """Return the rows' squared distances, free of the effect of their own sample weights.
 
     A heavy row is nearer to the pilot than a light one, so its sample weight would count twice. So
-    each row is left out with its duplicates, by Sherman and Morrison's formula. Where the family
-    fixes the scale of d, the row is then put back at the typical weight. Either way the estimate
-    does not change if the weights are equal and the rows distinct.
+    each row is left out, by Sherman and Morrison's formula. Where the family fixes the scale of d,
+    the row is then put back at the typical weight. Either way, equal weights change nothing.
     """
     w = safe_divide(backend, samples.w, sum_rows(samples.w))
-    removed = w * multiplicities(backend, samples)
-    if not pilot.family.scale_free:
-        removed = removed - sum_rows(w * removed)
+    removed = w if pilot.family.scale_free else w - sum_rows(w * w)
     leverages = row_coefficients(backend, samples, d, pilot, options) * d
     remainder = 1 - safe_divide(backend, leverages, w) * removed
     held_out = d / backend.xp.maximum(remainder, rank_tolerance(d.dtype))

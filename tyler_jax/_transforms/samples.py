@@ -27,6 +27,9 @@ class Samples(Generic[A]):
     """Which entries are finite and in a row of positive weight. None stands for all."""
     equal_weights: bool
     """Whether all weights are known to be 1."""
+    fractional: A | None = None
+    """Whether some given weight is not an integer, so that the weights do not stand for repeated
+    rows. It is None if no weights were given."""
 
     def medians(self, backend: Backend[A], values: A, counted: A | None) -> A:
         """Return the median of each column of `values`, with the rows' weights."""
@@ -52,18 +55,19 @@ def samples_of(
     xp = backend.xp
     X: A = inputs.X
     real, finite = xp.finfo(dtype).dtype, xp.isfinite(X)
-    w = xp.ones((*X.shape[:-1], 1), real)
+    w, fractional = xp.ones((*X.shape[:-1], 1), real), None
     if inputs.weights is not None:
         given = inputs.weights[..., None]
         given = xp.where((given > 0) & (given < xp.inf), given, 0)
+        fractional = (given != xp.round(given)).any(-2, keepdims=True)
         largest = backend.stop_gradient(given.max(-2, keepdims=True))
         w = (w * safe_divide(backend, given, largest)).astype(real)
     if backend.may_be_true(~finite.all()):
         is_usable = finite.any if nan_policy == "marginalize" else finite.all
         w = w * is_usable(-1, keepdims=True)
     elif not backend.may_be_true(w == 0):
-        return Samples(X, w, None, inputs.weights is None)
-    return Samples(X, w, finite & (w > 0), False)
+        return Samples(X, w, None, inputs.weights is None, fractional)
+    return Samples(X, w, finite & (w > 0), False, fractional)
 
 
 def column_medians(backend: Backend[A], samples: Samples[A]) -> A:

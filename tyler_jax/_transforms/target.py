@@ -52,7 +52,8 @@ def solve_in_target_coordinates(
         inputs = inputs._replace(shrinkage=rho[..., 0, 0])
         solve_options = dataclasses.replace(solve_options, automatic_shrinkage=False)
     enlargement: A | None = None
-    if options.target == "diagonal" and backend.may_be_true(ties.tied):
+    may_have_ties = options.target == "diagonal" and backend.may_be_true(ties.differing < 1)
+    if may_have_ties:
         rho = _factor_before_solve(backend, samples, Z, ties, inputs, solve_options)
         enlargement = tied_columns.scale_factors(backend, ties, rho, options)
         Z /= enlargement
@@ -78,7 +79,6 @@ def solve_in_target_coordinates(
     )
     is_sensitive = options.family.scale_free and centre_is_rounded
     holds_out = options.nonlinear or has_held_out_scale(options)
-    may_have_ties = options.target == "diagonal" and backend.may_be_true(ties.differing < 1)
     corrects_distances = may_have_ties and options.normalize == "gaussian"
     sensitivity: A | float = float(centre_is_rounded)
     if holds_out or is_sensitive or corrects_distances:
@@ -115,9 +115,10 @@ def solve_in_target_coordinates(
     # Free the pilot's Q and Q⁻¹ before the estimate's are formed.
     result = dataclasses.replace(result, Q=result.whitener, Q_inv=result.whitener)
     del fitted, scaled
-    if enlargement is not None:  # It was for the pilot alone.
-        Z *= enlargement
-        linear, size = linear._replace(W=linear.W / enlargement), 1 / enlargement
+    if enlargement is not None:  # That of the tied columns was for the pilot alone.
+        size = xp.where(ties.tied, 1 / enlargement, 1)
+        Z /= size
+        linear = linear._replace(W=linear.W * size)
     fitted = nonlinear.cross_validated(backend, samples, Z, d, linear, corrections, options)
     scaled = coordinates.undo_whitening(backend, fitted)
     return Solution(result, coordinates, fitted, scaled, allowance, size)

@@ -20,9 +20,12 @@ from .._shrinkage import effective_rows, factor_from_excess
 from .column_scales import Ties
 from .samples import Samples, sum_rows
 
-# The outlier detector takes f to be at least the first value in a 0/1 column, where a one then lies
-# 4.5 standard deviations out. With the dispersion that floor rises at this slope, to the last value.
+# The outlier detector takes f to be at least the first value in a 0/1 column, whose ones then lie
+# 4.5 standard deviations out. That floor rises with the dispersion at this slope, up to the last.
 _MIN_FRACTION, _SLOPE, _MAX_MIN_FRACTION = 0.05, 0.6, 0.3
+# The least variance of a constant column. With less, one flat channel in one epoch distorts a
+# Riemannian mean, and a dead unit that wakes is whitened to a huge value.
+_MIN_CONSTANT_VARIANCE = 0.1
 # The variance that shrinkage adds is taken to be at least this, which bounds the enlargement.
 _MIN_RIDGE = 1e-6
 # The enlargement lowers the trace, and with it what shrinkage adds. These steps allow for that.
@@ -35,9 +38,9 @@ class _Goal(NamedTuple, Generic[A]):
     """The variances that the solve should give the columns."""
 
     variances: A
-    """The variance of each column, which is 0 for a constant one."""
+    """The variance of each column. A constant one counts as 0 here."""
     ridges: A
-    """The part of a tied column's variance that shrinkage must supply, and 0 for other columns."""
+    """The variance that shrinkage must supply, which is 0 for a column that varies freely."""
     data_fraction: A
     """The mean over all columns of the fraction of the variance that the rows supply."""
 
@@ -64,10 +67,10 @@ def _goal(backend: Backend[A], ties: Ties[A], options: Options) -> _Goal[A]:
     """Return the variances that the solve should give.
 
     A rare entry has the square 1/f. If its column gets the variance v, its row has a distance of
-    about p + 1/(fv), and Tyler's weight lets the rows supply the fraction pf/(pfv + 1) of v.
+    about p + 1/(fv), and at Tyler's weight the rows supply the fraction pf/(pfv + 1) of v.
 
-    Nonlinear shrinkage takes only the rows' weights from the solve. With v = 1/f a rare entry hardly
-    lowers its row's weight, and so the weighted rows have the column's own variance.
+    Nonlinear shrinkage takes only the rows' weights from the solve. With v = 1/f a rare entry
+    hardly lowers its row's weight, and so the weighted rows have the column's own variance.
     """
     xp, f = backend.xp, ties.differing
     v = safe_divide(backend, 1, f) if options.nonlinear else final_variances(backend, ties, options)
@@ -75,11 +78,12 @@ def _goal(backend: Backend[A], ties: Ties[A], options: Options) -> _Goal[A]:
     for _ in range(2):  # A tied column adds only the rows' fraction to a typical distance.
         from_rows = xp.where(f < 1, p * f / (p * f * v + 1), 1)
         p = from_rows.sum(-1, keepdims=True)
-    return _Goal(v, v * (1 - from_rows), p / f.shape[-1])
+    ridges = xp.where(ties.constant, _MIN_CONSTANT_VARIANCE, v * (1 - from_rows))
+    return _Goal(v, ridges, p / f.shape[-1])
 
 
 def _enlargements(backend: Backend[A], goal: _Goal[A], ridge: A) -> A:
-    """Return the factors for the target's diagonal, if shrinkage adds this variance without them."""
+    """Return the factors for the target's diagonal, if shrinkage adds `ridge` without them."""
     return backend.xp.maximum(goal.ridges / backend.xp.maximum(ridge, _MIN_RIDGE), 1)
 
 
