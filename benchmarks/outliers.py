@@ -15,9 +15,9 @@ from sklearn.metrics import roc_auc_score
 from statsmodels.robust.covariance import CovDetMCD
 
 import tyler_jax as tj
-from tyler_jax.sklearn import Covariances, RobustEnvelope, TylerCovariance
+from tyler_jax.sklearn import Covariances, HuberCovariance, RobustEnvelope, TylerCovariance
 
-from . import measure, output
+from . import eeg, measure, output, real_columns
 
 Scorer = Callable[[np.ndarray], np.ndarray]
 Table = list[dict[str, Any]]
@@ -185,7 +185,8 @@ def epochs(shapes: tuple[tuple[int, int, int], ...], rounds: int) -> Table:
         X = np.ascontiguousarray((X - X.mean(1, keepdims=True)).mT)
         methods = {
             "default": Covariances(),
-            "same equation": Covariances(TylerCovariance(location=None, normalize="trace")),
+            "same equation": Covariances("tyl"),
+            "Huber, cv": Covariances(HuberCovariance(shrinkage="cv")),
             "pyRiemann": estimation.Covariances("tyl", tol=1e-8, n_iter_max=1000),
             "pyRiemann, tol 1e-2": estimation.Covariances("tyl"),
         }
@@ -209,6 +210,12 @@ def parts(quick: bool) -> dict[str, Callable[[], dict[str, Table]]]:
         "nearer": lambda: clusters(*design, 1.5, 1 if quick else 3),
         "alarms": lambda: {"ratio": alarms(shapes[:1], 40) if quick else alarms(shapes, 24_000)},
         "correlations": lambda: {"share": broken_correlations(1 if quick else 20)},
+        "columns": lambda: real_columns.shifted_rows(0, 1 if quick else 70),
+        "unseen columns": lambda: real_columns.shifted_rows(70, 71 if quick else 140),
+        "ReLU": lambda: {"AUC": real_columns.relu_features(1 if quick else 10)},
+        "classification": lambda: {
+            "accuracy": eeg.accuracies(np.s_[:1], 1) if quick else eeg.accuracies(np.s_[:], 12)
+        },
         "epochs": lambda: {"ms": epochs(((4, 3, 50),), 1) if quick else epochs(sizes, 3)},
     }
 

@@ -5,7 +5,9 @@ The panels of returns are read from an installed package, which is never importe
     pip install --no-deps universal-portfolios
 """
 
+import functools
 import importlib.metadata
+import itertools
 import sys
 import warnings
 from collections.abc import Callable
@@ -13,9 +15,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import stats
+from scipy import linalg, optimize, stats
+from skfolio.datasets import load_sp500_dataset
 from skfolio.exceptions import NonPositiveVarianceError
-from skfolio.moments import DenoiseCovariance
+from skfolio.moments import DenoiseCovariance, EWCovariance
 from sklearn.covariance import OAS, LedoitWolf
 
 import tyler_jax as tj
@@ -29,7 +32,9 @@ Table = list[dict[str, Any]]
 # Nonlinear shrinkage was designed on the first three panels, before the others were first run.
 PANELS = ("tse", "nyse_o", "sp500")
 UNSEEN_PANELS = ("nyse_n", "msci")
-_DAYS, _HOLDING_DAYS = 3000, 42
+# The correction for exponential weights was made before these two were first run.
+UNSEEN_FOR_DECAY = ("djia", "skfolio")
+_DAYS, _HOLDING_DAYS, _MONTH = 3000, 42, 21
 _BASE = "LedoitWolf"
 _WIDE_TO_TALL = (20, 200), (30, 200), (50, 500), (100, 200), (100, 50), (500, 20)
 
@@ -65,6 +70,8 @@ FOR_RISK = PEERS | {
 
 def panel(name: str) -> np.ndarray:
     """Return the last days' returns, from prices that start at 1."""
+    if name == "skfolio":
+        return load_sp500_dataset().pct_change().to_numpy()[-_DAYS:]
     try:
         package = importlib.metadata.distribution("universal-portfolios")
     except importlib.metadata.PackageNotFoundError:
@@ -101,6 +108,47 @@ def portfolios(names: tuple[str, ...], days: int) -> dict[str, Table]:
             case = {"case": f"{name}, {window} × {p}"}
             tables["variance"].append(case | {k: v[0] / found[_BASE][0] for k, v in found.items()})
             tables["risk"].append(case | {k: v[1] for k, v in found.items()})
+    return tables
+
+
+def _minimum_variance(Q: np.ndarray) -> np.ndarray:
+    """Return the portfolios of least variance as rows: with short positions, and without."""
+    root, ones = linalg.cholesky(Q), np.ones(len(Q))
+    whitened = linalg.solve_triangular(root, ones, trans="T")
+    weights = np.stack([linalg.solve_triangular(root, whitened), optimize.nnls(root, whitened)[0]])
+    return weights / weights.sum(1, keepdims=True)
+
+
+def long_windows(names: tuple[str, ...], days: int, windows: tuple[int, ...]) -> dict[str, Table]:
+    """Backtest half-lives with monthly trading. Each figure is over that of `LedoitWolf`.
+
+    Turnover is the mean sum of the absolute changes in the chosen weights. "hindsight" is the fixed
+    portfolio that has the least variance over the whole test.
+    """
+    risk = functools.partial(TylerCovariance, shrinkage="nonlinear", normalize="variance")
+    methods = {
+        _BASE: PEERS[_BASE],
+        "Denoise": _denoised,
+        "EW, 125": _fit(EWCovariance(half_life=125)),
+        **{f"nonlinear, {h}": _fit(risk(half_life=h)) for h in (None, 125, 63)},
+    }
+    titles = "variance", "long-only variance", "turnover", "long-only turnover"
+    tables: dict[str, Table] = {title: [] for title in titles}
+    for name, window in itertools.product(names, windows):
+        R = panel(name)[-days:]
+        dates = range(window, len(R) - _MONTH + 1, _MONTH)
+        if len(dates) < 2:
+            continue
+        futures = np.stack([R[day : day + _MONTH] for day in dates])
+        best = np.cov(np.concatenate(futures).T)
+        found = {}
+        for k, method in (methods | {"hindsight": lambda X, best=best: best}).items():
+            weights = np.stack([_minimum_variance(method(R[day - window : day])) for day in dates])
+            turnover = abs(np.diff(weights, axis=0)).sum(2).mean(0)
+            found[k] = np.r_[(futures @ weights.mT).var((0, 1)), turnover]
+        for i, title in enumerate(titles):
+            ratios = {k: v[i] / found[_BASE][i] for k, v in found.items()}
+            tables[title].append({"case": f"{name}, {window} × {R.shape[1]}"} | ratios)
     return tables
 
 
@@ -230,6 +278,12 @@ def parts(quick: bool) -> dict[str, Callable[[], dict[str, Table]]]:
     return {
         "portfolios": lambda: portfolios(PANELS[-1:] if quick else PANELS, days),
         "unseen": lambda: portfolios(UNSEEN_PANELS, days),
+        "decay": lambda: (
+            long_windows(("sp500",), 300, (250,))
+            if quick
+            else long_windows(PANELS + UNSEEN_PANELS, days, (250, 500))
+        ),
+        "unseen decay": lambda: long_windows(UNSEEN_FOR_DECAY, 300 if quick else days, (250, 500)),
         "stein": lambda: {"loss": stein(10 if quick else 50, counts, draws)},
         "wide": lambda: from_wide_to_tall(((10, 100),) if quick else _WIDE_TO_TALL, draws),
         "variances": lambda: {"ratio": variances(10 if quick else 100, (50, 100, 1000), draws)},

@@ -1,5 +1,7 @@
 """These tests cover `Covariances`, which fits one matrix to each epoch of a recording."""
 
+import re
+
 import numpy as np
 import pytest
 from formulas import N, P, assert_close, residual, sample, with_gaps
@@ -57,8 +59,59 @@ def test_each_matrix_is_the_estimators(estimator):
 def test_it_gives_pyriemanns_matrices(complex_):
     X = epochs(complex_=complex_)
     theirs = estimation.Covariances("tyl", tol=1e-10, n_iter_max=500).fit_transform(X)
-    same = Covariances(TylerCovariance(location=None, normalize="trace"))
-    assert_close(same.fit_transform(X - X.mean(-1, keepdims=True)), theirs)
+    assert_close(Covariances("tyl").fit_transform(X), theirs)
+
+
+def test_pyriemanns_other_names_and_keywords():
+    X = epochs()
+    assert_close(Covariances("stu")(X), Covariances(StudentTCovariance())(X))
+    assert_close(clone(Covariances("hub"))(X), Covariances(HuberCovariance())(X))
+    calls = [
+        *(lambda k=k: Covariances(k).fit(X) for k in ("scm", "cov", "lwf", "oas", "sch", "mcd")),
+        *(lambda k=k: Covariances("tyl", **{k: 1}) for k in ("nu", "q", "n_iter_max", "norm")),
+        lambda: Covariances("tyl", shrinkage="cv"),
+        lambda: estimation.Covariances(Covariances(), tol=1e-3).transform(X),
+    ]
+    for call in calls:
+        with pytest.raises((ValueError, TypeError)) as caught:
+            call()
+        replacement = re.search(r"Covariances\(.*\)", str(caught.value)).group()
+        assert eval(replacement)(X).shape == (3, P, P)
+
+
+def test_any_leading_axes():
+    X, each = epochs(6), Covariances()(epochs(6))
+    assert_close(Covariances().transform(X.reshape(2, 3, P, N)), each.reshape(2, 3, P, P))
+    assert_close(Covariances().transform(X[4]), each[4])
+
+
+@pytest.mark.filterwarnings("ignore:`xpx:DeprecationWarning")
+def test_it_is_an_estimator_for_pyriemanns_classes():
+    X, y, ours = epochs(6), np.arange(6) % 2, Covariances(TylerCovariance(shrinkage="cv"))
+    blocks = clone(estimation.BlockCovariances(2, estimator=ours)).fit_transform(X)
+    assert_close(blocks[:, 2:, 2:], ours(X[:, 2:]))
+    for kind in (
+        estimation.ERPCovariances(estimator=ours),
+        estimation.XdawnCovariances(1, estimator=ours, xdawn_estimator=ours),
+    ):
+        matrices = kind.fit_transform(X, y)
+        first = kind.Xd_.transform(X)[0] if hasattr(kind, "Xd_") else X[0]
+        assert_close(matrices[0], ours(np.r_[kind.P_, first]))
+
+
+@pytest.mark.filterwarnings("ignore:.*X is stale in", "ignore:`xpx:DeprecationWarning")
+@pytest.mark.parametrize("shrinkage", ["cv", "auto", 0.1, "nonlinear"])
+def test_a_flat_channel(shrinkage):
+    covariances = Covariances(TylerCovariance(shrinkage=shrinkage, target="diagonal"))
+    X = np.random.default_rng(5).normal(size=(2, 6, 128))
+    X[:, 0] = 0
+    assert_close(covariances(X * 1e-13) * 1e26, covariances(X))
+    y, X = np.arange(120) % 2, 20 * np.random.default_rng(0).normal(size=(120, 8, 100))
+    X[y == 1, 0] *= 1.4
+    for value in 0, 37:
+        X[4, 3] = value
+        matrices = covariances(X)
+        assert MDM().fit(matrices[:40], y[:40]).score(matrices[40:], y[40:]) >= 0.95
 
 
 def test_in_a_pipeline_and_a_grid_search():
@@ -106,8 +159,8 @@ def test_short_epochs_heavy_tails_and_wrong_shapes():
         epochs(complex_=True).mT, family=tj.StudentT(1), location="joint", normalize="gaussian"
     )
     assert_close(Q, scaled.Q)
-    with pytest.raises(ValueError, match=r"X\[None\]"):
-        Covariances().transform(epochs()[0])
+    with pytest.raises(ValueError, match=r"\(\.\.\., channels, times\); got \(60,\)"):
+        Covariances().transform(epochs()[0, 0])
     assert Covariances().transform(epochs()[:0]).shape == (0, P, P)
-    with pytest.raises(TypeError, match=r"TylerCovariance\(\).*got 'tyl'"):
-        Covariances("tyl").fit(epochs())
+    with pytest.raises(TypeError, match=r"TylerCovariance\(\).*got 1"):
+        Covariances(1).fit(epochs())

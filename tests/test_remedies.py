@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import warnings
 
 import jax
 import numpy as np
@@ -9,15 +10,24 @@ import pandas as pd
 import polars as pl
 import pytest
 from formulas import N, P, sample, with_gaps
+from pyriemann.classification import MDM
 from scipy import sparse
 from sklearn.base import clone
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.preprocessing import scale
 
 import tyler_jax as tj
 from tyler_jax._dispatch.request import checked_request
 from tyler_jax._inputs.checks import Inputs
 from tyler_jax._report.messages import report
-from tyler_jax.sklearn import HuberCovariance, RobustEnvelope, StudentTCovariance, TylerCovariance
+from tyler_jax.skfolio import RobustCovariance
+from tyler_jax.sklearn import (
+    Covariances,
+    HuberCovariance,
+    RobustEnvelope,
+    StudentTCovariance,
+    TylerCovariance,
+)
 
 pytestmark = pytest.mark.front_end
 
@@ -275,7 +285,7 @@ def test_the_detector():
         (r"in \(0, 1\], or None", {"support_fraction": 75}, X, {"support_fraction": 1}, X),
         (r"TylerCovariance\(\)", {"estimator": "mcd"}, X, {"estimator": TylerCovariance()}, X),
         (
-            r'(?s)nan_policy="omit".*to TylerCovariance.*RobustEnvelope\(estimator\)',
+            r'RobustEnvelope\(estimator=TylerCovariance\(shrinkage="cv", nan_policy="omit"\)\)',
             {},
             overwritten((0, 0)),
             {"estimator": TylerCovariance(**unit_free, nan_policy="omit")},
@@ -300,6 +310,108 @@ def test_the_detector():
         with pytest.raises((ValueError, TypeError), match=advice):
             RobustEnvelope(**options).fit(data).p_values(data)
         assert RobustEnvelope(**options | better).fit(better_data).p_values(better_data).all()
+
+
+def use(wrapper, X):
+    return wrapper(X.T) if isinstance(wrapper, Covariances) else wrapper.fit(X)
+
+
+STALE = overwritten(np.s_[:40, 1], value=0)
+
+
+@pytest.mark.parametrize("wrapper", [Covariances, RobustEnvelope, RobustCovariance])
+@pytest.mark.parametrize(
+    ("inner", "X"),
+    [
+        (TylerCovariance(), X * [1, 1, 0, 1]),
+        (TylerCovariance(variant="gafw"), repeated()),
+        (TylerCovariance(), X[:4]),
+        (TylerCovariance(half_life=2), X),
+        (TylerCovariance(tol=1e-17), X),
+        (TylerCovariance(shrinkage=0.1, target="diagonal", max_steps=1), X),
+        (
+            HuberCovariance(0.8, nan_policy="omit"),
+            overwritten(np.s_[3:30, 1], np.s_[30:58, 2])[:58],
+        ),
+        (StudentTCovariance(1.5), X),
+    ],
+    ids=lambda value: str(value)[:40] if hasattr(value, "fit") else "",
+)
+def test_a_wrapper_is_given_whole_calls_that_work(wrapper, inner, X):
+    with pytest.raises((ValueError, UserWarning)) as caught:
+        use(wrapper(inner), X)
+    calls = re.findall(rf"\(as in ({wrapper.__name__}\(estimator=.*?\)\))\)", str(caught.value))
+    assert calls
+    for call in calls:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The fitted|The covariance matrix is not positive")
+            use(eval(call), X)
+
+
+def test_a_whole_call_keeps_the_wrappers_own_arguments():
+    detector = RobustEnvelope(contamination=0.2, support_fraction=0.75)
+    with pytest.raises(ValueError, match=r'"omit"\), contamination=0.2, support_fraction=0.75\)'):
+        detector.fit(overwritten((0, 0)))
+    with pytest.raises(ValueError, match='pass nan_policy="omit". To'):
+        TylerCovariance().fit(overwritten((0, 0)))
+
+
+@pytest.mark.parametrize("data", [overwritten((0, 0)), 0 * X, with_infinity().to_numpy(float)])
+def test_epochs_are_not_told_of_weights(data):
+    for given in data, np.ma.masked_invalid(data):
+        with pytest.raises(ValueError) as caught:
+            Covariances()(given.T)
+        assert "weight" not in str(caught.value)
+
+
+@pytest.mark.filterwarnings("ignore:`xpx:DeprecationWarning")  # Inside pyRiemann.
+def test_the_first_remedy_for_an_average_reference_suits_pyriemann():
+    epochs = np.stack([sample(seed).T for seed in range(4)])
+    epochs -= epochs.mean(1, keepdims=True)
+    with pytest.raises(tj.NoSolutionError) as caught:
+        Covariances()(epochs)
+    matrices = eval(re.search(r"Covariances\(.*?\)\)", str(caught.value)).group())(epochs)
+    assert np.isfinite(MDM().fit(matrices, [0, 1, 0, 1]).transform(matrices)).all()
+
+
+def test_no_warning_speaks_of_another_job_or_offers_what_is_set():
+    inner = TylerCovariance(shrinkage="nonlinear", nan_policy="marginalize")
+    with pytest.warns(
+        UserWarning, match=r"flat channel.*set the stale entries to NaN\.$"
+    ) as caught:
+        Covariances(inner)(STALE.T)
+    assert "portfolio" not in str(caught[0].message)
+    assert Covariances(inner)(np.where(STALE == 0, np.nan, STALE).T).shape == (P, P)
+    assert "NaN" not in message_of(X * [1, 0, 1, 1], shrinkage="nonlinear")
+    inner = TylerCovariance(shrinkage=0.9, target=np.diag([1, 1, 1, 1e-6]), normalize="variance")
+    with pytest.warns(UserWarning) as caught:
+        inner.fit(X)
+    assert 'use target="diagonal"' in str(caught[-1].message)
+    assert not re.search("normalize|TylerCovariance", str(caught[-1].message))
+
+
+def test_repeated_rows_near_the_boundary_of_existence():
+    g = np.random.default_rng(2)
+    rows, counts = g.normal(size=(30, 10)), g.geometric(0.25, 30)
+    for data, weights in (np.repeat(rows, counts, 0), None), (rows, counts):
+        with pytest.warns(UserWarning, match='repeated rows.*boundary.*Use shrinkage="cv"'):
+            TylerCovariance().fit(data, sample_weight=weights)
+        fit = TylerCovariance(shrinkage="cv").fit(data, sample_weight=weights)
+        assert np.linalg.eigvalsh(fit.covariance_)[-1] < 3
+
+
+@pytest.mark.parametrize("copies", [1, 2])
+def test_a_class_of_one_row(copies):
+    rows, y = np.r_[X, X + 9, [X[0] - 9] * copies], np.repeat([0, 1, 2], [N, N, copies])
+    for inner in TylerCovariance(), TylerCovariance(shrinkage="cv"):
+        with pytest.warns(UserWarning, match="only one distinct row"):
+            model = LinearDiscriminantAnalysis("lsqr", covariance_estimator=inner).fit(rows, y)
+        assert model.predict(rows[-1:]) == 2 and model.score(rows, y) > 0.95
+    with pytest.warns(UserWarning, match="only one distinct row"):
+        fit = StudentTCovariance().fit(X[:1])
+    assert not fit.covariance_.any() and (fit.location_ == X[0]).all() and not fit.converged_
+    with pytest.raises(ValueError, match="Fit more rows"):
+        fit.score(X)
 
 
 def message_of(X, **options):

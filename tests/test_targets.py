@@ -155,8 +155,8 @@ def test_any_table_has_a_fit(seed, n, family, shrinkage):
     result = tj.solve(X, family=family, location="median", normalize="gaussian", **shrinkage)
     assert result.converged
     assert np.isfinite(result.mahalanobis(X)).all()
-    for j in np.flatnonzero(np.ptp(X, axis=0) == 0):
-        assert result.mahalanobis(X[0] + np.eye(P)[j] * (1 + X[0, j]) / 100) > 1e4
+    variances, constant = np.diag(result.Q), np.ptp(X, axis=0) == 0
+    assert (variances[constant] > variances[~constant].min() / 1000).all()
 
 
 @pytest.mark.parametrize("normalize", ["trace", "det", "gaussian", "variance"])

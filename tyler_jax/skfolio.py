@@ -121,7 +121,7 @@ class RobustCovariance(BaseCovariance):
             enough = len(returns) >= (self.min_observations or 0)
             kept, self.estimator_ = np.full(p, enough), None
             if enough:
-                with called_through(self, estimator):
+                with called_through(self, estimator, "portfolio"):
                     self.estimator_ = estimator.fit(X, sample_weight=sample_weight)
         else:
             location, target = (getattr(estimator, name, None) for name in ("location", "target"))
@@ -166,7 +166,7 @@ class RobustCovariance(BaseCovariance):
                 candidate = _clone_for_assets(
                     estimator, kept, returns.loc[:, kept].isna().any(axis=None)
                 )
-                with called_through(self, estimator):
+                with called_through(self, estimator, "portfolio"):
                     self.estimator_ = candidate.fit(returns.loc[:, kept], sample_weight=weights)
             except NoSolutionError:
                 if (asset := asset_selection.asset_to_drop(observed, kept)) is None:

@@ -51,13 +51,12 @@ def checked_request(
     history: bool = False,
     progress: bool = False,
     estimator: bool = False,
-    epochs: bool = False,
     wrapper: WrapperCall | None = None,
 ) -> Request:
     """Check all that names, shapes and types allow, and raise an error that names a remedy.
 
     `inputs` holds the array arguments as the user gave them, strings such as `"median"` included.
-    `estimator`, `epochs` and `wrapper` are those of `Advice`, and the rest those of `solve`.
+    `estimator` and `wrapper` are those of `Advice`, and the rest those of `solve`.
     """
     solver, family = solver_for(variant), _checked_family(family)
     location = inputs.location if isinstance(inputs.location, str) else None
@@ -77,7 +76,6 @@ def checked_request(
         nan_policy=nan_policy,
         rank=rank,
         estimator=estimator,
-        epochs=epochs,
         wrapper=wrapper,
     )
     automatic_df = family.has_df and isinstance(family.parameter, str)
@@ -159,7 +157,6 @@ def advice_for(
     nan_policy: NanPolicy,
     rank: Rank,
     estimator: bool = False,
-    epochs: bool = False,
     wrapper: WrapperCall | None = None,
 ) -> Advice:
     """Return the wording of remedies for these arguments of `solve`, as the user gave them."""
@@ -175,7 +172,7 @@ def advice_for(
         combinations.MARGINALIZE if nan_policy == "marginalize" else None,
         None if rank is None else combinations.RANK,
     )
-    return Advice(chosen=chosen, estimator=estimator, epochs=epochs, wrapper=wrapper)
+    return Advice(chosen=chosen, estimator=estimator, wrapper=wrapper)
 
 
 def check_parameter(family: type[Family], value: AnyArray | None) -> None:

@@ -299,8 +299,8 @@ class MEstimator(EmpiricalCovariance):
             self._tick = reader.time_unit
         return np.asarray(array)
 
-    def _solve(self, rows: TrainingData, epochs: bool = False) -> Result:
-        """Solve with this estimator's options. `epochs` tells that X is from `Covariances`."""
+    def _solve(self, rows: TrainingData) -> Result:
+        """Solve with this estimator's options. X may be a batch of epochs."""
         inputs, stored, for_outliers = rows
 
         def solve(shrinkage: Shrinkage) -> Result:
@@ -314,7 +314,6 @@ class MEstimator(EmpiricalCovariance):
                 tol=self.tol,
                 max_steps=self.max_steps,
                 estimator=True,
-                epochs=epochs,
                 wrapper=current_call(),
             )
             options = dataclasses.replace(request.options, for_outliers=for_outliers)
@@ -330,7 +329,7 @@ class MEstimator(EmpiricalCovariance):
 
         if self.shrinkage is not None:
             return solve(self.shrinkage)
-        advice, scale_free = self._advice()._replace(epochs=epochs), self._family().scale_free
+        advice, scale_free = self._advice(), self._family().scale_free
         return fallback.solve_or_shrink(
             solve, inputs, scale_free, self.nan_policy, self.rank, advice
         )

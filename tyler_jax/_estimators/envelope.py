@@ -60,7 +60,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
             if getattr(self, name) is not None:
                 _check_fraction(getattr(self, name), name, 1, ", or None")
         fit = clone_or_default(self.estimator, self._default_estimator())
-        with called_through(self, fit):
+        with called_through(self, fit, "outliers"):
             self._fit(fit, fit._read_training_data(X, sample_weight, self))
         return self
 
@@ -210,7 +210,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
 
     def _read_test_data(self, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self, "offset_")
-        with called_through(self, self.estimator_):
+        with called_through(self, self.estimator_, "outliers"):
             return self.estimator_._read_test_data(X, self)
 
     def mahalanobis(self, X: ArrayLike) -> np.ndarray:
@@ -284,7 +284,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         kept = self._corrected_raw_distances(X)[0] < 2 * gammaincinv(
             entries / 2, trimming.REWEIGHTING_LEVEL
         )
-        with called_through(self, other):
+        with called_through(self, other, "outliers"):
             self._fit_estimator(other, other._read_training_data(data, kept), np.ones(len(X)))
         return other.location_, other.covariance_, kept
 

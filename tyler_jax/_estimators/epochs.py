@@ -101,7 +101,7 @@ class EpochTransformer(TransformerMixin, BaseEstimator):
     def transform(self, X: ArrayLike) -> np.ndarray:
         """Return the `covariance_` of each epoch, as (..., channels, channels)."""
         fit = self._unfitted_estimator()
-        with in_64_bits(), called_through(self, fit):
+        with in_64_bits(), called_through(self, fit, "epochs"):
             stored = np.asarray(fit._reader(None).read(X, "X"))
             if stored.ndim < 2 or 0 in stored.shape[-2:]:
                 raise ValueError(f"X must have shape (..., channels, times); got {stored.shape}.")
@@ -112,5 +112,5 @@ class EpochTransformer(TransformerMixin, BaseEstimator):
                 rows, fit.location, with_decay(None, times, fit.half_life), target=fit.target
             )
             given = TrainingData(inputs, stored.real.dtype)
-            result = fit._solve(given, epochs=True)
+            result = fit._solve(given)
             return fit._batch_covariances(result, given).reshape(*batch, channels, channels)

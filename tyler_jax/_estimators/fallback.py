@@ -29,7 +29,7 @@ def solve_or_shrink(
     X, weights, p = inputs.X, inputs.weights, inputs.X.shape[-1]
     dimension = rank if isinstance(rank, int) else p
     distinct = X.shape[-2]  # For epochs only the number of times counts, so all are treated alike.
-    if not advice.epochs:
+    if X.ndim == 2:
         usable = is_usable(inputs, nan_policy)
         distinct = _count_distinct(X, usable, limit=dimension + 2)
         weights = None if weights is None else weights[usable]

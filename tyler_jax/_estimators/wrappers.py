@@ -13,16 +13,18 @@ from contextvars import ContextVar
 
 from sklearn.base import BaseEstimator
 
-from .._inputs.advice import WrapperCall
+from .._inputs.advice import Job, WrapperCall
 
 # The fit is a clone that is pickled, and has pilots and refits of its own, so it cannot hold this.
-_CALL: ContextVar[tuple[BaseEstimator, BaseEstimator] | None] = ContextVar("call", default=None)
+_CALL: ContextVar[tuple[BaseEstimator, BaseEstimator, Job] | None] = ContextVar(
+    "call", default=None
+)
 
 
 @contextlib.contextmanager
-def called_through(owner: BaseEstimator, inner: BaseEstimator) -> Iterator[None]:
+def called_through(owner: BaseEstimator, inner: BaseEstimator, job: Job) -> Iterator[None]:
     """Word all remedies in this context for `owner`, whose argument `estimator` is `inner`."""
-    token = _CALL.set((owner, inner))
+    token = _CALL.set((owner, inner, job))
     try:
         yield
     finally:
@@ -33,9 +35,9 @@ def current_call() -> WrapperCall | None:
     """Return the call that `called_through` has set, or None outside its context."""
     if (call := _CALL.get()) is None:
         return None
-    owner, inner = call
+    owner, inner, job = call
     return WrapperCall(
-        type(owner).__name__, _arguments(owner), type(inner).__name__, _arguments(inner)
+        job, type(owner).__name__, _arguments(owner), type(inner).__name__, _arguments(inner)
     )
 
 

@@ -1,6 +1,6 @@
 """Word the remedies in messages, to suit the function that was called and its options."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,14 @@ ORIENTATION_HINT = "Rows are samples and columns are features: if X is transpose
 EPOCHS_HINT = "X is (epochs, channels, times): an epoch's rows are its times, and columns channels."
 
 
+Job = Literal["epochs", "outliers", "portfolio"]
+"""What a wrapper is for: that of `Covariances`, `RobustEnvelope` or `RobustCovariance`."""
+
+
 class WrapperCall(NamedTuple):
     """The source code of an estimator that wraps another, as `Covariances` does."""
 
+    job: Job
     name: str
     arguments: dict[str, str]
     """Its arguments that are not at their defaults, apart from `estimator`."""
@@ -53,10 +58,17 @@ class Advice(NamedTuple):
     """The options in use, by their names in `combinations`. None stands for one not in use."""
     estimator: bool = False
     """Whether the user called a scikit-learn estimator, and not `solve`."""
-    epochs: bool = False
-    """Whether the user called `Covariances`, for which each member of the batch is an epoch."""
     wrapper: WrapperCall | None = None
     """The call that the user wrote, if it takes the options only through `estimator=`."""
+
+    @property
+    def job(self) -> Job | None:
+        return None if self.wrapper is None else self.wrapper.job
+
+    @property
+    def epochs(self) -> bool:
+        """Whether the user called `Covariances`, for which each member of the batch is an epoch."""
+        return self.job == "epochs"
 
     def member_name(self, index: tuple[int, ...]) -> str:
         """Return what a message calls one problem of the batch."""

@@ -88,7 +88,8 @@ def low_rank_message(rank: int, p: int, request: Request, detail: str = "") -> s
     """Return the message for data whose rank is below p. `detail` extends its first sentence."""
     advice = request.advice
     cause = f"No estimator exists: the data has rank {rank}, below its {p} columns{detail}."
-    in_span = advice.options(rank='"auto"') if advice.allows(combinations.RANK) else ""
+    may_be_singular = advice.allows(combinations.RANK) and advice.job != "portfolio"
+    in_span = advice.options(rank='"auto"') if may_be_singular else ""
     shrinkage = advice.suggest_shrinkage()
     if advice.epochs:
         other = f" {in_span} gives singular matrices, which pyRiemann refuses." * bool(in_span)

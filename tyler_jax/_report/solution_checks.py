@@ -4,6 +4,7 @@ import numpy as np
 
 from .._backends import numpy_backend
 from .._dispatch.request import Request
+from .._inputs.advice import Job
 from .._inputs.arrays import working_dtype
 from .._inputs.caller import warn
 from .._inputs.checks import Inputs
@@ -18,6 +19,11 @@ from .members import members_where, to_numpy
 
 # If a larger fraction of a column's weight lies on one value, its median absolute deviation is 0.
 _MAX_TIED_FRACTION = 0.5
+_HARM_TO_A_PORTFOLIO = "Such a column looks safer than it is, and a portfolio will lean on it."
+_HARM_OF_STALE_COLUMNS: dict[Job | None, str] = {
+    "epochs": "The variance of such a flat channel is not that of its signal.",
+    "outliers": "If that value is a stuck reading, the column's other entries look like outliers.",
+}
 
 
 def check_quantization(result: Result, request: Request) -> None:
@@ -47,10 +53,16 @@ def check_quantization(result: Result, request: Request) -> None:
                 prefix
                 + diagnosis.low_rank_message(rank, p, request, f" as it was stored, in {stored}")
             )
+        needs_definite = request.advice.job in ("epochs", "portfolio")
+        remedy = (
+            request.advice.suggest_shrinkage()
+            if needs_definite
+            else request.advice.suggest_rank(rank)
+        )
         warn(
             f"{prefix}X has rank {rank}, below its {p} columns, but for its rounding to whole "
             f"numbers. The fit in the other directions describes that rounding. Pass "
-            f"{request.advice.suggest_rank(rank)}."
+            f"{remedy}."
         )
         return
 
@@ -94,9 +106,7 @@ def check_stale_columns(request: Request) -> None:
         prefix = f"{request.advice.member_name(index)}: " if index else ""
         found = np.flatnonzero(stale[index])
         advice, most = request.advice, tied_fractions[index].max()
-        harm = "Such a column looks safer than it is, and a portfolio will lean on it."
-        if advice.epochs:
-            harm = "The variance of such a flat channel is not that of its signal."
+        harm = _HARM_OF_STALE_COLUMNS.get(advice.job, _HARM_TO_A_PORTFOLIO)
         policy = f" and pass {advice.suggest_marginalize()}" * (options.nan_policy != "marginalize")
         as_missing = f", or set the stale entries to NaN{policy}" * bool(most < 1)
         warn(
