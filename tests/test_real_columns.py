@@ -163,6 +163,10 @@ class TestTheDetector:
         assert (detector.predict(X[1::2]) < 0).mean() < 0.03
         assert (detector.predict(X[1::2] + 20 * np.eye(8)[0]) < 0).all()
 
+    def test_levels_that_were_seen_once_do_not_raise_the_threshold(self):
+        X = np.c_[R(0).normal(size=(200, 3)), np.eye(200, 4)]
+        assert RobustEnvelope(false_alarm_rate=0.01).fit(X).predict(20 * np.eye(1, 7)) == -1
+
     def test_a_column_that_only_trimming_makes_constant_is_not_tiny(self):
         X = np.c_[R(0).normal(size=(400, 3)), np.arange(400) < 12]
         X[:12, 0] += 9

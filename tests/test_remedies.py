@@ -352,7 +352,7 @@ def test_a_whole_call_keeps_the_wrappers_own_arguments():
     detector = RobustEnvelope(contamination=0.2, support_fraction=0.75)
     with pytest.raises(ValueError, match=r'"omit"\), contamination=0.2, support_fraction=0.75\)'):
         detector.fit(overwritten((0, 0)))
-    with pytest.raises(ValueError, match='pass nan_policy="omit". To'):
+    with pytest.raises(ValueError, match=r'pass nan_policy="omit"\. To'):
         TylerCovariance().fit(overwritten((0, 0)))
 
 

@@ -75,7 +75,8 @@ def held_out_distances(
     """Return each row's squared distance in the columns that are constant without it.
 
     A new row that differs in a constant column is far away. On a sparse table that is common, and
-    the held-out rows must show how common.
+    the held-out rows must show how common. But at most about one new row in n differs in a given
+    constant column, so no more columns count here than the fit has constant ones.
     """
     used, out = np.flatnonzero(counts.rows), np.zeros(len(X))
     # If at most one row differs in a column, the median of any three is the others' value.
@@ -85,5 +86,7 @@ def held_out_distances(
     columns = np.flatnonzero(numbers == 1)
     tiny = tiny_deviations(value, np.sqrt(np.diag(fit.covariance_))[numbers > 0])
     rows = different[:, columns].argmax(0)
-    np.add.at(out, rows, ((X[rows, columns] - value[columns]) / tiny[columns]) ** 2)
+    squares = ((X[rows, columns] - value[columns]) / tiny[columns]) ** 2
+    largest = np.argsort(-squares)[: np.count_nonzero(numbers == 0)]
+    np.add.at(out, rows[largest], squares[largest])
     return np.where(counts.rows == counts.single, out, 0)
