@@ -75,8 +75,8 @@ def held_out_distances(
     """Return each row's squared distance in the columns that are constant without it.
 
     A new row that differs in a constant column is far away. On a sparse table that is common, and
-    the held-out rows must show how common. But at most about one new row in n differs in a given
-    constant column, so no more columns count here than the fit has constant ones.
+    the held-out rows must show how common. But by the rule of three, at most three new rows in n
+    differ in a given constant column. So at most three columns count here for each constant one.
     """
     used, out = np.flatnonzero(counts.rows), np.zeros(len(X))
     # If at most one row differs in a column, the median of any three is the others' value.
@@ -87,6 +87,6 @@ def held_out_distances(
     tiny = tiny_deviations(value, np.sqrt(np.diag(fit.covariance_))[numbers > 0])
     rows = different[:, columns].argmax(0)
     squares = ((X[rows, columns] - value[columns]) / tiny[columns]) ** 2
-    largest = np.argsort(-squares)[: np.count_nonzero(numbers == 0)]
+    largest = np.argsort(-squares)[: 3 * np.count_nonzero(numbers == 0)]
     np.add.at(out, rows[largest], squares[largest])
     return np.where(counts.rows == counts.single, out, 0)
