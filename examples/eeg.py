@@ -3,7 +3,6 @@
 import numpy as np
 from pyriemann import estimation
 from pyriemann.classification import MDM
-from pyriemann.preprocessing import Whitening
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
@@ -20,10 +19,8 @@ epochs = (rng.standard_normal((CHANNELS, CHANNELS)) @ sources).astype(np.float32
 epochs -= epochs.mean(axis=1, keepdims=True)  # The average reference takes one dimension away.
 
 for name, covariances in {
-    "sample covariance": estimation.Covariances("scm"),
-    "Tyler": Covariances(TylerCovariance(rank="auto")),
+    "pyRiemann's OAS": estimation.Covariances("oas"),
+    "Tyler": Covariances(TylerCovariance(shrinkage="cv")),
 }.items():
-    # Riemannian distances need definite matrices, so keep the span that all epochs share.
-    span = Whitening(dim_red={"n_components": CHANNELS - 1})
-    scores = cross_val_score(make_pipeline(covariances, span, MDM()), epochs, labels)
+    scores = cross_val_score(make_pipeline(covariances, MDM()), epochs, labels)
     print(f"{name}: accuracy {scores.mean():.0%}")
