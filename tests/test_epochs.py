@@ -68,7 +68,7 @@ def test_pyriemanns_other_names_and_keywords():
     assert_close(clone(Covariances("hub"))(X), Covariances(HuberCovariance())(X))
     calls = [
         *(lambda k=k: Covariances(k).fit(X) for k in ("scm", "cov", "lwf", "oas", "sch", "mcd")),
-        *(lambda k=k: Covariances("tyl", **{k: 1}) for k in ("nu", "q", "n_iter_max", "norm")),
+        *(lambda k=k: Covariances("tyl", **{k: 1}) for k in ("tol", "norm", "init")),
         lambda: Covariances("tyl", shrinkage="cv"),
         lambda: estimation.Covariances(Covariances(), tol=1e-3).transform(X),
     ]
@@ -77,6 +77,20 @@ def test_pyriemanns_other_names_and_keywords():
             call()
         replacement = re.search(r"Covariances\(.*\)", str(caught.value)).group()
         assert eval(replacement)(X).shape == (3, P, P)
+
+
+@pytest.mark.parametrize(
+    ("name", "keywords", "replacement"),
+    [
+        ("tyl", {"n_iter_max": 500}, 'location="mean", normalize="trace", max_steps=500'),
+        ("tyl", {"assume_centered": True, "norm": "determinant"}, 'location=None, normalize="det"'),
+        ("hub", {"tol": 1e-9, "q": 0.8}, "HuberCovariance(tol=1e-09, q=0.8"),
+        ("stu", {"nu": 5}, "StudentTCovariance(df=2.5"),
+    ],
+)
+def test_a_replacement_keeps_the_estimator_and_the_values(name, keywords, replacement):
+    with pytest.raises(TypeError, match=re.escape(f"{replacement}))")):
+        Covariances(name, **keywords)
 
 
 def test_any_leading_axes():

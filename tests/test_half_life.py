@@ -57,7 +57,7 @@ def test_the_fallback_counts_the_weights():
         with pytest.warns(UserWarning, match=r'sum to only 58.2 .* set shrinkage="cv"'):
             fit = TylerCovariance(**options).fit(X, sample_weight=weights)
         assert_close(fit.covariance_, expected)
-    with pytest.warns(UserWarning, match=r"Row 999 holds 1.4% .* boundary of existence, 1.7%"):
+    with pytest.warns(UserWarning, match=r"Row 999 holds 1.38% .* existence, 1.67%"):
         assert TylerCovariance(half_life=50).fit(X).shrinkage_ == 0
     with pytest.raises(tj.NoSolutionError, match=r"row 999 holds 3.4% .* less than 1.7%") as caught:
         tj.solve(X, weights=decay(1000, 20))

@@ -6,6 +6,7 @@ import pytest
 from formulas import N, P, assert_close, sample, with_gaps
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sklearn.base import clone
 from sklearn.covariance import LedoitWolf
 from sklearn.metrics import roc_auc_score
 
@@ -41,6 +42,36 @@ class TestTiedColumns:
             fit = TylerCovariance(shrinkage=shrinkage, target="diagonal", location=location).fit(X)
             assert fit.converged_
             assert_within(deviations(fit.covariance_) / X.std(0), 1.25)
+
+    @pytest.mark.parametrize("shrinkage", FORMS)
+    @pytest.mark.parametrize("normalize", ["variance", "trace"])
+    def test_the_other_scales_hold_beside_many_stale_columns(self, shrinkage, normalize):
+        X = R(0).normal(size=(400, 5))
+        X[:240, :3] = 0
+        Q = tj.solve(X, shrinkage=shrinkage, target="diagonal", normalize=normalize).Q
+        found = np.trace(Q) / 5 if normalize == "trace" else np.mean(X.var(0) / np.diag(Q))
+        assert found == pytest.approx(1)
+        assert_within(deviations(Q)[3:], 1.5)
+
+    @pytest.mark.parametrize(("flags", "fraction"), [(2, 0.1), (5, 0.05)])
+    def test_a_table_of_flags_alone(self, flags, fraction):
+        X = with_flags(1000, flags, fraction)[:, 4:]
+        assert_within(
+            deviations(TylerCovariance(shrinkage="cv").fit(X).covariance_) / X.std(0), 1.3
+        )
+
+    @pytest.mark.filterwarnings("error")
+    @pytest.mark.parametrize("shrinkage", FORMS)
+    def test_the_coding_of_a_flag_does_not_matter_and_causes_no_warning(self, shrinkage):
+        X, estimator = with_flags(200), TylerCovariance(shrinkage=shrinkage, target="diagonal")
+        assert_close(estimator.fit(X).covariance_, estimator.fit(X + 1).covariance_)
+
+    @pytest.mark.parametrize("estimator", [HuberCovariance(), StudentTCovariance(4)], ids=str)
+    def test_a_collapse_onto_the_commonest_row_gets_a_warning(self, estimator):
+        X = R(0).normal(size=(400, 5)) * (np.arange(400) >= 240)[:, None]
+        with pytest.warns(UserWarning, match=r"far from the spread.*use TylerCovariance"):
+            clone(estimator).set_params(shrinkage="cv").fit(X)
+        assert_within(deviations(TylerCovariance(**RISK).fit(X).covariance_) / X.std(0), 1.2)
 
     def test_the_fit_solves_the_equation_for_some_diagonal_target(self):
         X = np.c_[with_flags(300), np.zeros(300)]
@@ -102,8 +133,7 @@ class TestConstantColumns:
     def test_neither_the_common_unit_nor_the_value_matters(self, shrinkage, power, value, seed):
         X, unit = sample(seed) * [1, 1, 0, 1], 10.0**power
         options = {"shrinkage": shrinkage, "target": "diagonal", "location": "median"}
-        # Under "nonlinear", an exact zero marks a closed market.
-        first, second = (X + np.eye(P)[2] * (value or 1) * k for k in (1, 2))
+        first, second = X, X + np.eye(P)[2] * value
         moved = tj.solve(second * unit, normalize="gaussian", **options).Q / unit**2
         assert_close(moved, tj.solve(first, normalize="gaussian", **options).Q, 1e-6)
 
@@ -119,6 +149,14 @@ class TestConstantColumns:
         assert detector.predict([[0, 0, 0.301]]) == -1
         fits = (tj.solve(A, shrinkage="cv", location="median").Q for A in (X, exact))
         assert_close(*fits, 1e-4)
+
+    @pytest.mark.parametrize("shrinkage", ["cv", "nonlinear"])
+    def test_the_returns_of_cash_are_constant(self, shrinkage):
+        prices = 1.0001 ** np.arange(401)
+        X = np.c_[R(0).normal(size=(400, 2)) / 100, np.tile(prices[1:] / prices[:-1] - 1, (3, 1)).T]
+        fit = TylerCovariance(shrinkage=shrinkage, normalize="variance").fit(X)
+        assert fit.converged_ and deviations(fit.covariance_).min() > 1e-3
+        assert_within(deviations(fit.covariance_)[:2] / X.std(0)[:2], 1.1)
 
     def test_large_integers_are_not_rounded(self):
         steps = R(0).integers(-9, 10, (N, P))
@@ -163,6 +201,13 @@ class TestTheDetector:
         assert (detector.predict(X[1::2]) < 0).mean() < 0.03
         assert (detector.predict(X[1::2] + 20 * np.eye(8)[0]) < 0).all()
 
+    def test_a_given_estimator_is_not_blamed_for_the_floor_of_rare_values(self):
+        X = np.c_[with_flags(1000, 1, 0.002), np.full(1000, 5)]
+        assert (
+            RobustEnvelope(TylerCovariance(shrinkage="cv")).fit(X).predict([[0, 0, 0, 0, 0, 5.5]])
+            == -1
+        )
+
     def test_levels_that_were_seen_once_do_not_raise_the_threshold(self):
         X = np.c_[R(0).normal(size=(200, 3)), np.eye(200, 4)]
         assert RobustEnvelope(false_alarm_rate=0.01).fit(X).predict(20 * np.eye(1, 7)) == -1
@@ -200,10 +245,19 @@ class TestTheDetector:
 
 
 class TestRisk:
-    def test_closed_markets(self):
+    @pytest.mark.parametrize("offset", [0, -1e-4, 1])
+    def test_closed_markets(self, offset):
         X = R(8).normal(size=(730, 12)) / 100
         X[np.arange(730) % 7 > 4, 2:] = 0
-        assert_within(deviations(TylerCovariance(**RISK).fit(X).covariance_) / X.std(0), 1.25)
+        assert_within(
+            deviations(TylerCovariance(**RISK).fit(X + offset).covariance_) / X.std(0), 1.25
+        )
+
+    def test_one_wrong_price_among_two_assets(self):
+        X = R(0).normal(size=(400, 2))
+        X[7, 0] = 1e4
+        with pytest.warns(UserWarning, match="In column 0, row 7"):
+            assert_within(deviations(TylerCovariance(**RISK).fit(X).covariance_), 1.15)
 
     @pytest.mark.parametrize("gaps", [False, True])
     def test_one_wrong_price_moves_no_other_asset(self, gaps):

@@ -412,6 +412,8 @@ def test_a_class_of_one_row(copies):
     assert not fit.covariance_.any() and (fit.location_ == X[0]).all() and not fit.converged_
     with pytest.raises(ValueError, match="Fit more rows"):
         fit.score(X)
+    with pytest.raises(ValueError, match="Unknown location"):
+        TylerCovariance(location="mode").fit(X[:1])
 
 
 def message_of(X, **options):

@@ -1,5 +1,6 @@
 """An adapter that lets skfolio use the robust covariance estimators."""
 
+from contextlib import AbstractContextManager
 from typing import ClassVar, Self
 
 import numpy as np
@@ -121,7 +122,7 @@ class RobustCovariance(BaseCovariance):
             enough = len(returns) >= (self.min_observations or 0)
             kept, self.estimator_ = np.full(p, enough), None
             if enough:
-                with called_through(self, estimator, "portfolio"):
+                with self._quoting_this_call():
                     self.estimator_ = estimator.fit(X, sample_weight=sample_weight)
         else:
             location, target = (getattr(estimator, name, None) for name in ("location", "target"))
@@ -146,6 +147,11 @@ class RobustCovariance(BaseCovariance):
         self._set_covariance(covariance)
         return self
 
+    def _quoting_this_call(self) -> AbstractContextManager[None]:
+        """Return a context in which messages quote this call, with `estimator` as it was given."""
+        given = TylerCovariance() if self.estimator is None else self.estimator
+        return called_through(self, given, "portfolio")
+
     def _fit_with_missing(
         self, estimator: BaseEstimator, returns: pd.DataFrame, weights: ArrayLike | None
     ) -> np.ndarray:
@@ -166,7 +172,7 @@ class RobustCovariance(BaseCovariance):
                 candidate = _clone_for_assets(
                     estimator, kept, returns.loc[:, kept].isna().any(axis=None)
                 )
-                with called_through(self, estimator, "portfolio"):
+                with self._quoting_this_call():
                     self.estimator_ = candidate.fit(returns.loc[:, kept], sample_weight=weights)
             except NoSolutionError:
                 if (asset := asset_selection.asset_to_drop(observed, kept)) is None:

@@ -13,7 +13,7 @@ except ImportError as error:
     ) from error
 
 from ._estimators.envelope import Envelope
-from ._estimators.epochs import EpochTransformer, refuse_keywords
+from ._estimators.epochs import EpochTransformer
 from ._families import Family, Huber, StudentT, Tyler
 from ._inputs.caller import warn
 from ._report.plausibility import gaussian_factor
@@ -46,8 +46,8 @@ class TylerCovariance(MEstimator):
         location: `"median"`, `"joint"`, `"mean"`, a centre, or None for centred data. The median
             depends on the columns' units: where they differ, choose `"joint"`.
         shrinkage: a factor in [0, 1], `"cv"`, `"nonlinear"` or `"auto"`. None is 0, unless X has
-            no more distinct rows than columns, apart from the centre, or the weights amount to so
-            few. Then it warns and is `"cv"`.
+            no more distinct rows than columns, apart from the centre, or weights that are not
+            integers sum to at most p times the largest. Then it warns and is `"cv"`.
         normalize: `"gaussian"`, `"variance"`, `"trace"` or `"det"`.
         nan_policy, rank, target: as in `tyler_jax.solve`.
         tol: the residual to certify.
@@ -158,7 +158,7 @@ class StudentTCovariance(MEstimator):
             warn(
                 f"A t distribution with df = {self.df_:.3g} has no covariance, so covariance_ is "
                 'the scatter at the "gaussian" scale. Use scatter_, or fix df above 2'
-                f"{self._advice().example(df='4')}."
+                f"{self._advice().whole_call(df='4')}."
             )
         super()._warn_if_implausible(rows)
 
@@ -171,7 +171,7 @@ class StudentTCovariance(MEstimator):
                 f"Epoch {no_covariance[0]} ({len(no_covariance)} of {len(df)} such): A t "
                 f"distribution with df = {df[no_covariance[0]]:.3g} has no covariance, so its "
                 'matrix is the scatter at the "gaussian" scale. Fix df above 2'
-                f"{self._advice().example(df='4')}."
+                f"{self._advice().whole_call(df='4')}."
             )
             d = np.asarray(result.mahalanobis(X, self.nan_policy))
             ranks = np.broadcast_to(X.shape[2] if result.rank is None else result.rank, len(df))
@@ -313,8 +313,8 @@ class Covariances(EpochTransformer):
     def __init__(
         self, estimator: MEstimator | Literal["tyl", "stu", "hub"] | None = None, **keywords: Never
     ) -> None:
-        refuse_keywords(keywords)
         self.estimator = estimator
+        self._refuse_keywords(keywords)
 
     def _named_estimators(self) -> dict[str | None, MEstimator]:
         return {

@@ -21,7 +21,7 @@ from sklearn.utils.validation import (
 
 from .. import _status
 from .._backends import numpy_backend
-from .._dispatch.request import advice_for, checked_request
+from .._dispatch.request import Request, advice_for, checked_request
 from .._families import Family
 from .._inputs import labels
 from .._inputs.advice import Advice
@@ -119,6 +119,8 @@ class MEstimator(EmpiricalCovariance):
         X, usable = rows.inputs.X, fallback.is_usable(rows.inputs, self.nan_policy)
         first, is_estimated = X[usable.argmax()], isinstance(self.location, str)
         if is_estimated and usable.sum() == 1 and np.isfinite(first).all():
+            with contextlib.suppress(_status.NoSolutionError):  # This only checks the options.
+                self._request(rows, 0.0 if self.shrinkage is None else self.shrinkage)
             return self._fit_one_point(X, first)
         try:
             self._fit(rows)
@@ -132,8 +134,10 @@ class MEstimator(EmpiricalCovariance):
     def _fit_one_point(self, X: np.ndarray, point: np.ndarray) -> Self:
         """Warn, and set a covariance of 0, as scikit-learn does for a class of one row."""
         warn(
-            "X has only one distinct row, so it has no spread, and covariance_ is 0. If that row "
-            "holds the samples of one feature, pass X.reshape(-1, 1)."
+            "X has only one distinct row with a positive weight, so it has no spread, and "
+            "covariance_ is 0."
+            + " If X holds the samples of one feature, pass X.reshape(-1, 1)."
+            * (len(X) == 1)
         )
         zeros = functools.partial(np.zeros, (len(point),) * 2)
         self.location_, self.covariance_, self.whitener_ = point.copy(), zeros(), zeros()
@@ -200,6 +204,8 @@ class MEstimator(EmpiricalCovariance):
             joint=isinstance(self.location, str) and self.location == "joint",
             normalize=getattr(self, "normalize", None),
             advice=advice,
+            stored_dtype=rows.stored_dtype,
+            for_outliers=rows.for_outliers,
         )
         plausibility.check_spread(X, weights, fit, self._labels())
 
@@ -299,39 +305,39 @@ class MEstimator(EmpiricalCovariance):
             self._tick = reader.time_unit
         return np.asarray(array)
 
+    def _request(self, rows: TrainingData, shrinkage: Shrinkage) -> Request:
+        """Return the checked call of `solve`, with this estimator's other options."""
+        inputs, stored, for_outliers = rows
+        request = checked_request(
+            inputs._replace(shrinkage=shrinkage),
+            variant=self.variant,
+            family=self._family(),
+            normalize=getattr(self, "normalize", None),
+            nan_policy=self.nan_policy,
+            rank=self.rank,
+            tol=self.tol,
+            max_steps=self.max_steps,
+            estimator=True,
+            wrapper=current_call(),
+        )
+        options = dataclasses.replace(request.options, for_outliers=for_outliers)
+        if stored.kind not in "biu" and stored.itemsize < 8:
+            options = dataclasses.replace(options, stored_dtype=stored)
+        return dataclasses.replace(
+            request, options=options, labels=self._labels(), integer_input=stored.kind in "iu"
+        )
+
     def _solve(self, rows: TrainingData) -> Result:
         """Solve with this estimator's options. X may be a batch of epochs."""
-        inputs, stored, for_outliers = rows
 
         def solve(shrinkage: Shrinkage) -> Result:
-            request = checked_request(
-                inputs._replace(shrinkage=shrinkage),
-                variant=self.variant,
-                family=self._family(),
-                normalize=getattr(self, "normalize", None),
-                nan_policy=self.nan_policy,
-                rank=self.rank,
-                tol=self.tol,
-                max_steps=self.max_steps,
-                estimator=True,
-                wrapper=current_call(),
-            )
-            options = dataclasses.replace(request.options, for_outliers=for_outliers)
-            if stored.kind not in "biu" and stored.itemsize < 8:
-                options = dataclasses.replace(options, stored_dtype=stored)
-            request = dataclasses.replace(
-                request,
-                options=options,
-                labels=self._labels(),
-                integer_input=stored.kind in "iu",
-            )
-            return solve_request(request, None, True, ConvergenceWarning)
+            return solve_request(self._request(rows, shrinkage), None, True, ConvergenceWarning)
 
         if self.shrinkage is not None:
             return solve(self.shrinkage)
         advice, scale_free = self._advice(), self._family().scale_free
         return fallback.solve_or_shrink(
-            solve, inputs, scale_free, self.nan_policy, self.rank, advice
+            solve, rows.inputs, scale_free, self.nan_policy, self.rank, advice
         )
 
     def mahalanobis(self, X: ArrayLike) -> np.ndarray:

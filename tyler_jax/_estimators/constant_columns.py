@@ -33,7 +33,9 @@ def tiny_deviations(value: np.ndarray, deviations: np.ndarray) -> np.ndarray:
     return MIN_CONSTANT_SCALE * np.where(value == 0, deviations.min(initial=1), abs(value))
 
 
-def find(X: np.ndarray, used: np.ndarray, value: np.ndarray, stored_dtype: np.dtype) -> np.ndarray:
+def constant_mask(
+    X: np.ndarray, used: np.ndarray, value: np.ndarray, stored_dtype: np.dtype
+) -> np.ndarray:
     """Return a mask of the columns in which none of the `used` rows differs from this value."""
     rows = np.flatnonzero(used)
     constant = np.asarray(~differs(X[rows[:_PROBED_ROWS]], value, stored_dtype).any(0))
@@ -47,12 +49,13 @@ def set_variances(
     """Change the fit in each column that is constant in the rows `in_fit`.
 
     `weights` are those of all rows, before any trimming. A column that varies among those gets the
-    variance of a tied column, and one that does not gets a tiny one.
+    variance of a tied column, and one that does not gets a tiny one. A fit with another target,
+    or of a lower rank, stays as it is.
     """
-    if not fit._is_shrunk_to_diagonal() or fit.rank is not None:
+    if not fit._is_shrunk_to_diagonal() or fit.rank_ < X.shape[1]:
         return
     value, deviations = fit.location_, np.sqrt(np.diag(fit.covariance_))
-    constant = find(X, in_fit, value, stored_dtype)
+    constant = constant_mask(X, in_fit, value, stored_dtype)
     if not constant.any():
         return
     with np.errstate(all="ignore"):
@@ -61,10 +64,10 @@ def set_variances(
         scales, ties = column_scales(
             numpy_backend, rows, value[None, constant], X.dtype, stored_dtype
         )
-        of_tied = scales * np.sqrt(variances_for_outliers(numpy_backend, ties))
+        as_tied = scales * np.sqrt(variances_for_outliers(numpy_backend, ties))
     wanted = deviations.copy()
     tiny = tiny_deviations(value[constant], deviations[~constant])
-    wanted[constant] = np.where(ties.tied, of_tied, tiny)[0]
+    wanted[constant] = np.where(ties.tied, as_tied, tiny)[0]
     fit._rescale_columns(wanted / deviations)
     fit.dist_ = fit._distances(X)
 
@@ -74,19 +77,20 @@ def held_out_distances(
 ) -> np.ndarray:
     """Return each row's squared distance in the columns that are constant without it.
 
-    A new row that differs in a constant column is far away. On a sparse table that is common, and
-    the held-out rows must show how common. But by the rule of three, at most three new rows in n
-    differ in a given constant column. So at most three columns count here for each constant one.
+    Those are the columns in which exactly one row differs. A new row that differs in a constant
+    column is far away. On a sparse table that is common, and the held-out rows must show how
+    common. But by the rule of three, a column that is constant in n rows rarely differs in more
+    than 3/n of new ones. So only the largest terms count, three for each constant column.
     """
     used, out = np.flatnonzero(counts.rows), np.zeros(len(X))
     # If at most one row differs in a column, the median of any three is the others' value.
     value = np.median(X[used[:3]], axis=0) if isinstance(fit.location, str) else fit.location_
     different = differs(X, value, stored_dtype) & (counts.rows > 0)[:, None]
-    numbers = np.count_nonzero(different, axis=0)
-    columns = np.flatnonzero(numbers == 1)
-    tiny = tiny_deviations(value, np.sqrt(np.diag(fit.covariance_))[numbers > 0])
+    differing_counts = np.count_nonzero(different, axis=0)
+    columns = np.flatnonzero(differing_counts == 1)
+    tiny = tiny_deviations(value, np.sqrt(np.diag(fit.covariance_))[differing_counts > 0])
     rows = different[:, columns].argmax(0)
     squares = ((X[rows, columns] - value[columns]) / tiny[columns]) ** 2
-    largest = np.argsort(-squares)[: 3 * np.count_nonzero(numbers == 0)]
+    largest = np.argsort(-squares)[: 3 * np.count_nonzero(differing_counts == 0)]
     np.add.at(out, rows[largest], squares[largest])
     return np.where(counts.rows == counts.single, out, 0)

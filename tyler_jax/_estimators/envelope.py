@@ -70,7 +70,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         if not weights.any():
             fit._fit(rows)  # This raises an error that says why no row is usable.
         counts, raw = ranking.counts_of(weights), None
-        self._check_rate(counts.total)
+        self._check_rate(counts.total, fit.half_life is not None)
 
         support = weights > 0
         if self.support_fraction is not None and self.support_fraction < 1:
@@ -81,7 +81,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
         )
         # The default must fit any table quietly, and no scale changes what is flagged.
         if self.estimator is not None:
-            fit._warn_if_implausible(rows)
+            fit._warn_if_implausible(rows._replace(for_outliers=True))
 
         self.estimator_, self.support_ = fit, support
         self.location_, self.covariance_ = fit.location_, fit.covariance_
@@ -96,14 +96,14 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
             self._unit = gaussian_factor(self.dist_, _observed_counts(X), weights * support)
         self._set_threshold(rows, counts)
 
-    def _check_rate(self, n: float) -> None:
+    def _check_rate(self, n: float, has_half_life: bool) -> None:
         """Raise if `false_alarm_rate` is below 1/(n + 1), the least that n rows can calibrate."""
         rate = self.false_alarm_rate
         if rate is not None and rate * (n + 1) < 1 - 1e-9:
             raise ValueError(
                 f"false_alarm_rate={rate} needs at least {math.ceil(1 / rate - 1 - 1e-9):,} rows, "
-                f"and X has {n:,.0f} that count. Add rows, or ask for a rate of at least "
-                f"1/{math.floor(n + 1e-9) + 1}."
+                f"and X has {n:,.0f} that count. Add rows{' and raise half_life' * has_half_life}, "
+                f"or ask for a rate of at least 1/{math.floor(n + 1e-9) + 1}."
             )
 
     def _fit_estimator(
@@ -111,14 +111,14 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
     ) -> None:
         """Fit an estimator, and start the message of a `NoSolutionError` with `context`.
 
-        `weights` are the rows' before any trimming. If all rows are equal, the default estimator is
-        fitted to points just around that row, as it has no other fit.
+        `weights` are the rows' before any trimming, at any scale. If all rows are equal, the
+        default estimator is fitted to points just around that row, as it has no other fit.
         """
         X, in_fit = rows.inputs.X, _weights_in_use(rows, fit.nan_policy) > 0
         first = X[in_fit.argmax()]
         if (
             self.estimator is None
-            and constant_columns.find(X, in_fit, first, rows.stored_dtype).all()
+            and constant_columns.constant_mask(X, in_fit, first, rows.stored_dtype).all()
             and np.isfinite(X[in_fit]).all()
         ):
             steps = np.diag(constant_columns.tiny_deviations(first, np.ones(0)))

@@ -11,51 +11,30 @@ from .._inputs.checks import Inputs
 from .._types import ArrayLike
 from .base import MEstimator, TrainingData, clone_or_default, in_64_bits
 from .weights import with_decay
-from .wrappers import called_through, source_code
+from .wrappers import called_through, describe_call, source_code
 
-_CV = 'Covariances(estimator=TylerCovariance(shrinkage="cv"))'
 # What takes the place of each of pyRiemann's other estimators.
 _FOR_OTHER_NAMES = {
+    **dict.fromkeys(("scm", "cov"), 'Covariances("hub"), which is close to it on normal data'),
     **dict.fromkeys(
-        ("scm", "cov", "corr"), 'Covariances("hub"), which is close to it on normal data'
+        ("lwf", "oas", "sch"), 'Covariances(estimator=TylerCovariance(shrinkage="cv"))'
     ),
-    **dict.fromkeys(("lwf", "oas", "sch"), _CV),
     "mcd": 'Covariances("stu")',
-}
-_OWN_OPTIONS = (
-    "variant",
-    "location",
-    "shrinkage",
-    "normalize",
-    "nan_policy",
-    "rank",
-    "max_steps",
-    "target",
-    "half_life",
-)
-# The estimator that takes the place of each of pyRiemann's keywords.
-_FOR_KEYWORDS = {
-    "tol": "TylerCovariance(tol=1e-6)",
-    "n_iter_max": "TylerCovariance(max_steps=100)",
-    "assume_centered": "TylerCovariance(location=None)",
-    "norm": 'TylerCovariance(normalize="det")',
-    "nu": "StudentTCovariance(df=5)",
-    "q": "HuberCovariance(q=0.9)",
-    "init": "TylerCovariance()",
+    "corr": 'Covariances("hub"), and divide each matrix by its standard deviations',
 }
 
 
-def refuse_keywords(keywords: Mapping[str, object]) -> None:
-    """Raise for any keyword, as options belong to `estimator`. Name the call that replaces it."""
-    for name, value in keywords.items():
-        inner = _FOR_KEYWORDS.get(name, "TylerCovariance()")
-        if name in _OWN_OPTIONS:
-            inner = f"TylerCovariance({name}={source_code(name, value)})"
-        start = "It needs no start. " * (name == "init")
-        raise TypeError(
-            f"Covariances takes no keyword {name!r}. {start}Options belong to its estimator, as in "
-            f"Covariances(estimator={inner})."
-        )
+def _translate_keyword(name: str, value: object) -> tuple[str | None, dict[str, object]]:
+    """Return the estimator that one of pyRiemann's keywords needs, if any, and its options."""
+    half = value / 2 if isinstance(value, int | float) else value
+    translations: dict[str, tuple[str | None, dict[str, object]]] = {
+        "nu": ("StudentTCovariance", {"df": half}),  # pyRiemann's weight is that of complex data.
+        "q": ("HuberCovariance", {"q": value}),
+        "norm": ("TylerCovariance", {"normalize": "det" if "det" in str(value) else "trace"}),
+        "n_iter_max": (None, {"max_steps": value}),
+        "assume_centered": (None, {"location": None} if value is True else {}),
+    }
+    return translations.get(name, (None, {name: value}))
 
 
 class EpochTransformer(TransformerMixin, BaseEstimator):
@@ -81,6 +60,22 @@ class EpochTransformer(TransformerMixin, BaseEstimator):
             )
         return named[given]
 
+    def _refuse_keywords(self, keywords: Mapping[str, object]) -> None:
+        """Raise if there are keywords, as options belong to `estimator`. Name the call to use."""
+        if not keywords:
+            return
+        inner, inner_name, options = self._unfitted_estimator(), None, {}
+        for name, value in keywords.items():
+            needed, translated = _translate_keyword(name, value)
+            inner_name = needed or inner_name
+            for option in translated if needed else translated.keys() & inner.get_params():
+                options[option] = source_code(option, translated[option])
+        call = describe_call(self, inner, "epochs").with_options(options, inner_name)
+        raise TypeError(
+            f"Covariances takes no keywords, and got {', '.join(keywords)}. Options belong to its "
+            f"estimator, as in {call}."
+        )
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.requires_fit, tags.input_tags.two_d_array = False, False
@@ -95,7 +90,7 @@ class EpochTransformer(TransformerMixin, BaseEstimator):
 
     def __call__(self, X: ArrayLike, **keywords: object) -> np.ndarray:
         """Return `transform(X)`, so that pyRiemann's classes can take this as their `estimator`."""
-        refuse_keywords(keywords)
+        self._refuse_keywords(keywords)
         return self.transform(X)
 
     def transform(self, X: ArrayLike) -> np.ndarray:

@@ -44,7 +44,7 @@ def solve_or_shrink(
     result = solve("cv")
     if distinct > dimension + 1:
         problem = f"The weights sum to only {total:.3g} times the largest, too few for {p} columns"
-        cause = f" Without it, a half-life must be above {np.log(2) * dimension:.0f} rows."
+        cause = f" An unshrunk fit needs any half-life to exceed {np.log(2) * dimension:.0f} rows."
     else:
         problem = f"X has no more distinct rows than its {p} columns, apart from the centre"
         cause = f" {EPOCHS_HINT}" if advice.epochs else _why_few_rows(inputs, nan_policy, advice)

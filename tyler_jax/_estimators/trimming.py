@@ -65,8 +65,9 @@ class StandardizedData(NamedTuple):
     """What is added to the diagonal of each covariance."""
     centred: bool
     """Whether the location is known to be 0, and so is not estimated."""
-    p: float
-    """The mean squared distance of normal data: the number of columns, less the tied ones."""
+    degrees_of_freedom: float
+    """The mean squared distance of a clean row. An untied column adds 1 to it, a tied one the
+    fraction of rows that differ from its mode, and a constant one nothing."""
 
     def weighted_offsets(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return some rows' mean, and offsets whose outer products sum to their covariance."""
@@ -124,15 +125,15 @@ def trimmed_fit(
     # The scales are plain MADs. Refining them towards Tyler's estimator would let a cluster in one
     # column distort them.
     scales, ties = column_scales(numpy_backend, rows, origin, float, stored_dtype, iterations=0)
-    # Left to themselves, the steps would drop every row that differs in a tied column. So the ridge
-    # gives such a column the variance at which a typical one of those rows lies at a distance of 1.
-    tied, degrees = ties.tied, max(float(ties.differing.sum()), 1)
-    ridge = max(ridge, _MIN_TIED_RIDGE * tied.any())
-    of_tied = 1 / np.sqrt(np.where(tied, ties.differing * ridge, 1))
-    standardized = _standardized(X, w, origin, scales * of_tied, ridge, centre is not None, degrees)
+    # Without a ridge, the concentration steps would drop every row that differs in a tied column.
+    # So its scale is enlarged, until the ridge puts a typical one of those rows at a distance of 1.
+    tied, fractions = ties.tied, ties.off_mode_fraction
+    ridge, degrees = max(ridge, _MIN_TIED_RIDGE * tied.any()), max(float(fractions.sum()), 1)
+    Z = _standardize(X, origin, scales / np.sqrt(np.where(tied, fractions * ridge, 1)))
     # The ridge is the same in any orthonormal basis, so wide data is searched in that of its rows.
-    Z, in_basis = standardized.Z, ridge > 0 and has_few_rows(X)
-    data = standardized._replace(Z=numpy_backend.row_coordinates(Z)) if in_basis else standardized
+    in_basis = ridge > 0 and has_few_rows(Z)
+    coordinates = numpy_backend.row_coordinates(Z) if in_basis else Z
+    data = StandardizedData(coordinates, w, ridge, centre is not None, degrees)
 
     starts = [(Z * Z).sum(1), np.nan_to_num(pilot, nan=np.inf, posinf=np.inf)]
     fits = [_concentration_steps(data, d, fraction, _INITIAL_STEPS) for d in starts]
@@ -154,32 +155,22 @@ def trimmed_fit(
         excluded |= cluster
         raw = _concentration_steps(data, data.fit(kept.rows & ~cluster).d, fraction, _MAX_STEPS)
         kept = _reweight(data, raw, excluded)
+    mean, covariance, W = raw[:3]
     if tied.any():  # In the fit that is returned, the ridge adds only such a column's own variance.
-        scales = scales * np.where(tied, 1 / np.sqrt(ridge), 1)
-        standardized = _standardized(X, w, origin, scales, ridge, centre is not None, degrees)
-    mean, covariance, W = (
-        _in_all_columns(standardized, raw.rows)
-        if in_basis
-        else standardized.fit(raw.rows)[:3]
-        if tied.any()
-        else raw[:3]
-    )
+        scales = scales / np.sqrt(np.where(tied, ridge, 1))
+        Z = _standardize(X, origin, scales)
+    if in_basis:
+        mean, covariance, W = _in_all_columns(data._replace(Z=Z), raw.rows)
+    elif tied.any():
+        mean, covariance, W = data._replace(Z=Z).fit(raw.rows)[:3]
     covariance *= scales.T * scales
     W /= scales
     return SubsetFit(origin[0] + scales[0] * mean, covariance, W, raw.rows, raw.d), kept.rows
 
 
-def _standardized(
-    X: np.ndarray,
-    w: np.ndarray,
-    origin: np.ndarray,
-    scales: np.ndarray,
-    ridge: float,
-    centred: bool,
-    p: float,
-) -> StandardizedData:
+def _standardize(X: np.ndarray, origin: np.ndarray, scales: np.ndarray) -> np.ndarray:
     Z = numpy_backend.standardize(X, origin, scales, None, np.dtype(float))
-    return StandardizedData(np.clip(Z, -_MAX_ENTRY, _MAX_ENTRY, order="C"), w, ridge, centred, p)
+    return np.asarray(np.clip(Z, -_MAX_ENTRY, _MAX_ENTRY, order="C"))
 
 
 def _in_all_columns(
@@ -207,7 +198,7 @@ def _concentration_steps(
 
 def _reweight(data: StandardizedData, raw: SubsetFit, excluded: np.ndarray) -> SubsetFit:
     """Add the rows within normal data's cutoff to the fit, and repeat until there are no more."""
-    fit, p = raw, data.p
+    fit, p = raw, data.degrees_of_freedom
     for _ in range(_MAX_STEPS):
         # Rows in the fit are judged by leave-one-out distances, like the rows outside it. Those
         # follow an F distribution, for which χ² with fewer degrees of freedom stands in.

@@ -13,18 +13,19 @@ from contextvars import ContextVar
 
 from sklearn.base import BaseEstimator
 
-from .._inputs.advice import Job, WrapperCall
+from .._inputs.advice import WrapperCall, WrapperKind
 
-# The fit is a clone that is pickled, and has pilots and refits of its own, so it cannot hold this.
-_CALL: ContextVar[tuple[BaseEstimator, BaseEstimator, Job] | None] = ContextVar(
+# This is a context variable, as an attribute of the fit would be pickled with it, and would not
+# reach its pilots and refits.
+_CALL: ContextVar[tuple[BaseEstimator, BaseEstimator, WrapperKind] | None] = ContextVar(
     "call", default=None
 )
 
 
 @contextlib.contextmanager
-def called_through(owner: BaseEstimator, inner: BaseEstimator, job: Job) -> Iterator[None]:
+def called_through(owner: BaseEstimator, inner: BaseEstimator, kind: WrapperKind) -> Iterator[None]:
     """Word all remedies in this context for `owner`, whose argument `estimator` is `inner`."""
-    token = _CALL.set((owner, inner, job))
+    token = _CALL.set((owner, inner, kind))
     try:
         yield
     finally:
@@ -33,11 +34,14 @@ def called_through(owner: BaseEstimator, inner: BaseEstimator, job: Job) -> Iter
 
 def current_call() -> WrapperCall | None:
     """Return the call that `called_through` has set, or None outside its context."""
-    if (call := _CALL.get()) is None:
-        return None
-    owner, inner, job = call
+    call = _CALL.get()
+    return None if call is None else describe_call(*call)
+
+
+def describe_call(owner: BaseEstimator, inner: BaseEstimator, kind: WrapperKind) -> WrapperCall:
+    """Return the source code of `owner`, with `inner` as its argument `estimator`."""
     return WrapperCall(
-        job, type(owner).__name__, _arguments(owner), type(inner).__name__, _arguments(inner)
+        kind, type(owner).__name__, _arguments(owner), type(inner).__name__, _arguments(inner)
     )
 
 
@@ -50,9 +54,9 @@ def source_code(name: str, value: object) -> str:
 
 def _arguments(estimator: BaseEstimator) -> dict[str, str]:
     """Return the source code of the arguments that are not at their defaults, but `estimator`."""
-    kind: type = type(estimator)
+    cls: type = type(estimator)
     found = {}
-    for name, parameter in _parameters(kind).items():
+    for name, parameter in _parameters(cls).items():
         value = getattr(estimator, name, parameter.default)
         if name == "estimator":
             continue
@@ -62,6 +66,6 @@ def _arguments(estimator: BaseEstimator) -> dict[str, str]:
 
 
 @functools.cache
-def _parameters(kind: type) -> dict[str, inspect.Parameter]:
-    parameters = inspect.signature(kind).parameters
+def _parameters(cls: type) -> dict[str, inspect.Parameter]:
+    parameters = inspect.signature(cls).parameters
     return {name: each for name, each in parameters.items() if each.kind != each.VAR_KEYWORD}

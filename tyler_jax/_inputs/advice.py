@@ -12,14 +12,18 @@ ORIENTATION_HINT = "Rows are samples and columns are features: if X is transpose
 EPOCHS_HINT = "X is (epochs, channels, times): an epoch's rows are its times, and columns channels."
 
 
-Job = Literal["epochs", "outliers", "portfolio"]
+WrapperKind = Literal["epochs", "outliers", "portfolio"]
 """What a wrapper is for: that of `Covariances`, `RobustEnvelope` or `RobustCovariance`."""
+
+
+# The arguments that only one of the three estimators has.
+_FAMILY_ARGUMENTS = ("df", "q", "normalize")
 
 
 class WrapperCall(NamedTuple):
     """The source code of an estimator that wraps another, as `Covariances` does."""
 
-    job: Job
+    kind: WrapperKind
     name: str
     arguments: dict[str, str]
     """Its arguments that are not at their defaults, apart from `estimator`."""
@@ -30,7 +34,7 @@ class WrapperCall(NamedTuple):
         """Return the whole call, with these options of the inner estimator or of another one."""
         given = self.inner_arguments
         if inner_name not in (None, self.inner_name):
-            given = {name: value for name, value in given.items() if name not in ("df", "q")}
+            given = {name: value for name, value in given.items() if name not in _FAMILY_ARGUMENTS}
         inner = f"{inner_name or self.inner_name}({_keywords(given | options)})"
         return f"{self.name}({_keywords({'estimator': inner} | self.arguments)})"
 
@@ -62,13 +66,13 @@ class Advice(NamedTuple):
     """The call that the user wrote, if it takes the options only through `estimator=`."""
 
     @property
-    def job(self) -> Job | None:
-        return None if self.wrapper is None else self.wrapper.job
+    def wrapper_kind(self) -> WrapperKind | None:
+        return None if self.wrapper is None else self.wrapper.kind
 
     @property
     def epochs(self) -> bool:
         """Whether the user called `Covariances`, for which each member of the batch is an epoch."""
-        return self.job == "epochs"
+        return self.wrapper_kind == "epochs"
 
     def member_name(self, index: tuple[int, ...]) -> str:
         """Return what a message calls one problem of the batch."""
@@ -97,9 +101,9 @@ class Advice(NamedTuple):
 
     def options(self, **options: str) -> str:
         """Suggest these options, whose values are given as source code."""
-        return _keywords(options) + self.example(**options)
+        return _keywords(options) + self.whole_call(**options)
 
-    def example(self, inner_name: str | None = None, /, **options: str) -> str:
+    def whole_call(self, inner_name: str | None = None, /, **options: str) -> str:
         """Return the whole call in parentheses, if the user needs it to pass these options.
 
         `inner_name` is an estimator that must replace the one in use.
@@ -114,7 +118,7 @@ class Advice(NamedTuple):
         student_t = "StudentTCovariance" if self.estimator else "tj.StudentT"
         changes = [_CHANGES.get(name, (f"with {student_t}", {})) for name in refusing]
         required = {name: value for _, more in changes for name, value in more.items()}
-        example = self.example(
+        example = self.whole_call(
             student_t if combinations.HUBER in refusing else None, **keywords, **required
         )
         words = ", and ".join(words for words, _ in changes)
@@ -122,7 +126,7 @@ class Advice(NamedTuple):
 
     def suggest_tyler(self, is_another_estimator: bool, **options: str) -> str:
         """Suggest options that need `TylerCovariance`, in place of any other estimator."""
-        example = self.example("TylerCovariance", **options)
+        example = self.whole_call("TylerCovariance", **options)
         return "TylerCovariance with " * is_another_estimator + _keywords(options) + example
 
     def suggest_omit(self) -> str:
@@ -143,7 +147,7 @@ class Advice(NamedTuple):
     def suggest_shrinkage(self) -> str:
         """Suggest a shrinkage that works whatever the units of the columns."""
         if self.is_shrunk and self.has_target:
-            return "a larger shrinkage" + self.example(shrinkage="0.9", target='"diagonal"')
+            return "a larger shrinkage" + self.whole_call(shrinkage="1.0", target='"diagonal"')
         return self._with_required_changes(combinations.SHRINKAGE, shrinkage='"cv"')
 
     def suggest_fixed_df(self) -> str:

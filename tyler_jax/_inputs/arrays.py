@@ -13,8 +13,6 @@ _SAMPLE_ROWS = 64
 _MIN_SPREAD_IN_EPS = 1e3
 # The cap on `rounding_level`, whose formula would hide real directions in 32 bits and fewer.
 _MAX_ROUNDING_LEVEL = 3e-5
-# Two 64-bit values whose relative difference is at most this differ only by rounding.
-DOUBLE_ROUNDING = 16 * float(np.finfo(float).eps)
 
 
 def working_dtype(X: AnyArray) -> np.dtype:
@@ -112,8 +110,8 @@ def unresolvable_columns(X: AnyArray, dtype: np.dtype) -> np.ndarray | None:
         sample[..., k : k + 1, :] for k in (last // 4, last // 2, last - last // 4)
     )
     with np.errstate(over="ignore"):
-        # A spread that is only the rounding of 64 bits is none.
-        unresolved = (high - low > DOUBLE_ROUNDING * abs(median)) & (
+        # A spread within the rounding of 64 bits counts as 0.
+        unresolved = (high - low > rounding_level(np.dtype(float)) * abs(median)) & (
             high - low < _MIN_SPREAD_IN_EPS * np.finfo(dtype).eps * abs(median)
         )
     return unresolved if unresolved.any() else None

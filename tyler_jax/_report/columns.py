@@ -33,7 +33,7 @@ def format_columns(columns: Iterable[int], labels: list[Hashable] | None) -> str
 def why_out_of_range(X: np.ndarray, dtype: np.dtype, labels: list[Hashable] | None) -> str | None:
     """Name the columns whose variances `dtype` cannot hold, or return None if all or none are such.
 
-    The text ends within its remedy, so that another can follow.
+    The text has no final full stop, so that the caller can add a remedy.
     """
     sizes = np.fmax.reduce(abs(X), initial=0)
     nonzero = np.flatnonzero(sizes > 0)

@@ -88,7 +88,7 @@ def low_rank_message(rank: int, p: int, request: Request, detail: str = "") -> s
     """Return the message for data whose rank is below p. `detail` extends its first sentence."""
     advice = request.advice
     cause = f"No estimator exists: the data has rank {rank}, below its {p} columns{detail}."
-    may_be_singular = advice.allows(combinations.RANK) and advice.job != "portfolio"
+    may_be_singular = advice.allows(combinations.RANK) and advice.wrapper_kind != "portfolio"
     in_span = advice.options(rank='"auto"') if may_be_singular else ""
     shrinkage = advice.suggest_shrinkage()
     if advice.epochs:

@@ -86,13 +86,13 @@ def _why_not_converged(status: int, steps: int, residual: float, request: Reques
             other = f" On very few rows a joint centre can also drift: use {median}."
     if status == Status.STALLED:
         remedy = advise_64_bits(request.inputs.X) or "remove offsets and nearly dependent columns"
-        example = advice.example(tol=f"{10 * max(residual, tol):.0e}")
+        example = advice.whole_call(tol=f"{10 * max(residual, tol):.0e}")
         return f"Rounding stopped progress at {where}. Raise tol{example}, or {remedy}.{other}"
     if residual <= tol:  # The spatial median has its own limit on steps, not `max_steps`.
         other = f", or use {advice.suggest_location('joint')}" * (not options.joint)
         return f"The median's steps ran out, with {where}. Give the columns like units{other}."
     text = f"The budget ran out after {steps} steps, with {where}. Raise max_steps"
-    text += advice.example(max_steps=str(max(10 * int(steps), 1000)))
+    text += advice.whole_call(max_steps=str(max(10 * int(steps), 1000)))
     text += (
         "."
         if options.solver == solver_for("auto")

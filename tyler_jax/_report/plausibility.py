@@ -14,7 +14,8 @@ from .._inputs.checks import Inputs
 from .._inputs.labels import name_of_column
 from .._normalization import median_distance_ratio
 from .._transforms import samples
-from .._transforms.column_scales import resolution
+from .._transforms.column_scales import column_scales, resolution
+from .._transforms.tied_columns import variances_for_outliers
 from .._types import Normalize
 from .columns import format_columns
 
@@ -43,29 +44,31 @@ def gaussian_factor(distances: np.ndarray, counts: np.ndarray, weights: np.ndarr
 
 
 def warn_if_near_boundary(
-    X: np.ndarray, weights: np.ndarray | None, full_leverages: np.ndarray, advice: Advice
+    X: np.ndarray, weights: np.ndarray | None, weight_times_distance: np.ndarray, advice: Advice
 ) -> bool:
     """Warn if a repeated or heavy row stretches an unshrunk fit, and tell whether one does.
 
     A row with the fraction s of the weight has the leverage h = s u(d) d, and multiplies the
-    variance along it by 1/(1 − h). At h = 1 no estimator exists. `full_leverages` holds u(d) d,
-    with NaN for a row that is not in the fit.
+    variance along it by 1/(1 − h). At h = 1 no estimator exists. `weight_times_distance` holds
+    u(d) d, with NaN for a row that is not in the fit.
     """
-    w = np.where(np.isnan(full_leverages), 0, 1.0 if weights is None else weights / weights.max())
+    w = np.where(
+        np.isnan(weight_times_distance), 0, 1.0 if weights is None else weights / weights.max()
+    )
     if X.shape[1] == 1 or not w.any():
         return False
-    w, full_leverages = w[:, None] / w.sum(), np.nan_to_num(full_leverages)
+    w, weight_times_distance = w[:, None] / w.sum(), np.nan_to_num(weight_times_distance)
     for columns in X[:, :1], X:  # Rows can be equal only where one column is, a quicker test.
         fractions = numpy_backend.group_sums(w, equal_row_labels(numpy_backend, columns))[:, 0]
-        leverages = fractions * full_leverages
+        leverages = fractions * weight_times_distance
         if leverages.max() <= _MAX_LEVERAGE:
             return False
     row, distinct = leverages.argmax(), (w[fractions > 0, 0] / fractions[fractions > 0]).sum()
     if fractions[row] * distinct < _MIN_EXCESS_WEIGHT:
         return False
     warn(
-        f"Row {row} holds {fractions[row]:.1%} of the weight, counting any repeated rows that "
-        f"equal it. That is near the boundary of existence, {fractions[row] / leverages[row]:.1%}, "
+        f"Row {row} holds {fractions[row]:.2%} of the weight, counting any repeated rows that "
+        f"equal it. That is near the boundary of existence, {fractions[row] / leverages[row]:.2%}, "
         f"and stretches the fit along that row. Use {advice.suggest_shrinkage()}."
     )
     return True
@@ -84,6 +87,10 @@ class FitSummary(NamedTuple):
     normalize: Normalize | None
     """That of `TylerCovariance`, and None for the other estimators."""
     advice: Advice
+    stored_dtype: np.dtype
+    """The type in which the data was given."""
+    for_outliers: bool
+    """Whether the fit is the outlier detector's, which raises the variances of tied columns."""
 
 
 def check_spread(
@@ -96,10 +103,9 @@ def check_spread(
     is_exempt = combinations.CROSS_VALIDATED in fit.advice.chosen and len(X) < _MIN_ROWS
     # target="diagonal" gives a constant column a variance on purpose.
     ranges = np.fmax.reduce(X) - np.fmin.reduce(X)
-    checked = ~(fit.diagonal & (ranges <= 2 * resolution(fit.location, np.float32)))
-    text = (
-        None if is_exempt else _compare_with_range(np.where(checked, ranges, np.inf), fit, labels)
-    )
+    checked = ~(fit.diagonal & (ranges <= 2 * resolution(fit.location, fit.stored_dtype)))
+    ranges = np.where(checked, ranges, np.inf)
+    text = None if is_exempt else _compare_with_range(ranges, fit, labels)
     if text is None and fit.shrunk:
         text = _compare_with_spread(X, weights, checked, fit, labels)
     if text is not None:
@@ -146,11 +152,15 @@ def _compare_with_spread(
         classical *= checked
         if not _implausible_columns(np.where(classical > 0, 1 / classical, 1)).any():
             return None
-        sizes = numpy_backend.abs_deviations(
-            X, samples.column_medians(numpy_backend, rows), rows.counted, X.dtype
-        )
-        mads = rows.medians(numpy_backend, sizes, rows.counted)
-        robust = (MAD_TO_DEVIATION * mads / deviations)[0]
+        medians = samples.column_medians(numpy_backend, rows)
+        sizes = numpy_backend.abs_deviations(X, medians, rows.counted, X.dtype)
+        robust = MAD_TO_DEVIATION * rows.medians(numpy_backend, sizes, rows.counted)
+        if fit.diagonal:  # A tied column has no MAD, and should get about its scale in the target.
+            scales, ties = column_scales(numpy_backend, rows, medians, X.dtype, fit.stored_dtype, 0)
+            if fit.for_outliers:
+                scales = scales * np.sqrt(variances_for_outliers(numpy_backend, ties))
+            robust = np.where(ties.tied, scales, robust)
+        robust = (robust / deviations)[0]
         spreads = np.clip(1, np.minimum(classical, robust), np.maximum(classical, robust))
         ratios = np.where(classical > 0, 1 / spreads, 1)
     far = np.flatnonzero(_implausible_columns(ratios))

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._backends import numpy_backend
 from .._dispatch.request import Request
-from .._inputs.advice import Job
+from .._inputs.advice import WrapperKind
 from .._inputs.arrays import working_dtype
 from .._inputs.caller import warn
 from .._inputs.checks import Inputs
@@ -19,8 +19,8 @@ from .members import members_where, to_numpy
 
 # If a larger fraction of a column's weight lies on one value, its median absolute deviation is 0.
 _MAX_TIED_FRACTION = 0.5
-_HARM_TO_A_PORTFOLIO = "Such a column looks safer than it is, and a portfolio will lean on it."
-_HARM_OF_STALE_COLUMNS: dict[Job | None, str] = {
+_HARM_TO_A_PORTFOLIO = "Such a column looks safer than it is, and a portfolio will overweight it."
+_HARM_OF_STALE_COLUMNS: dict[WrapperKind | None, str] = {
     "epochs": "The variance of such a flat channel is not that of its signal.",
     "outliers": "If that value is a stuck reading, the column's other entries look like outliers.",
 }
@@ -53,7 +53,7 @@ def check_quantization(result: Result, request: Request) -> None:
                 prefix
                 + diagnosis.low_rank_message(rank, p, request, f" as it was stored, in {stored}")
             )
-        needs_definite = request.advice.job in ("epochs", "portfolio")
+        needs_definite = request.advice.wrapper_kind in ("epochs", "portfolio")
         remedy = (
             request.advice.suggest_shrinkage()
             if needs_definite
@@ -88,6 +88,7 @@ def check_stale_columns(request: Request) -> None:
     """Warn of columns that mostly take one value, if `shrinkage="nonlinear"` is used.
 
     A price that stands still has too little variance, so a portfolio would treat it as safe.
+    A column whose other entries all lie to one side is a flag or a count, and gets no warning.
     """
     options, given = request.options, request.inputs
     if not options.nonlinear or not is_local(given):
@@ -96,22 +97,26 @@ def check_stale_columns(request: Request) -> None:
     dtype = working_dtype(given.X)
     with np.errstate(all="ignore"):
         rows = samples.samples_of(numpy_backend, data, options.nan_policy, dtype)
-        same = samples.column_medians(numpy_backend, rows) == data.X
+        medians = samples.column_medians(numpy_backend, rows)
+        same = medians == data.X
         same = same if rows.counted is None else same & rows.counted
         tied_weights = numpy_backend.column_sums(same, rows.w)
         tied_fractions = (tied_weights / rows.column_weights(numpy_backend))[..., 0, :]
-    stale = tied_fractions > _MAX_TIED_FRACTION
+        is_constant = (same if rows.counted is None else same | ~rows.counted).all(-2)
+        may_be_returns = samples.is_two_sided(numpy_backend, rows, medians)[..., 0, :] | is_constant
+    stale = (tied_fractions > _MAX_TIED_FRACTION) & may_be_returns
     if stale.any():
         index = tuple(np.argwhere(stale.any(-1))[0].tolist())
         prefix = f"{request.advice.member_name(index)}: " if index else ""
         found = np.flatnonzero(stale[index])
         advice, most = request.advice, tied_fractions[index].max()
-        harm = _HARM_OF_STALE_COLUMNS.get(advice.job, _HARM_TO_A_PORTFOLIO)
+        harm = _HARM_OF_STALE_COLUMNS.get(advice.wrapper_kind, _HARM_TO_A_PORTFOLIO)
         policy = f" and pass {advice.suggest_marginalize()}" * (options.nan_policy != "marginalize")
-        as_missing = f", or set the stale entries to NaN{policy}" * bool(most < 1)
+        as_missing = f", or set the stale entries to NaN{policy}" * (not is_constant[index].any())
         warn(
             f"{prefix}X is stale in {columns.format_columns(found, request.labels)}: up to "
-            f"{most:.0%} of the rows hold one value. {harm} Drop it{as_missing}."
+            f"{np.floor(100 * most + 1e-3):.0f}% of the rows hold one value. {harm} "
+            f"Drop it{as_missing}."
         )
 
 
@@ -132,7 +137,9 @@ def check_variances(result: Result, request: Request) -> None:
             numpy_backend, data.map(np.asarray), options.nan_policy, working_dtype(given.X)
         )
         deviations = np.sqrt(diagonal(to_numpy(result.Q)))
-        ratios = scale.variance_ratios(numpy_backend, rows, location[..., None, :], deviations)
+        ratios = scale.variance_ratios(
+            numpy_backend, options, rows, location[..., None, :], deviations
+        )
         outlying = scale.are_outlying(numpy_backend, ratios)[..., 0, :]
     for index, member, prefix in members_where(np.asarray(outlying.any(-1)), data, advice):
         j = int(ratios[index].argmax())

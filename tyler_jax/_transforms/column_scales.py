@@ -1,7 +1,7 @@
 """The robust scales of the columns, which define the shrinkage target `"diagonal"`.
 
-A column is *tied* if most of its weight lies on one value, as in a 0/1 column, and *constant* if
-all does. Entries that differ from that value only by rounding count as equal to it.
+A column is *tied* if more than half of its weight lies on one value, its mode, as in a 0/1 column.
+It is *constant* if all does. An entry that differs from the mode only by rounding counts as equal.
 """
 
 from typing import Generic, NamedTuple
@@ -12,7 +12,8 @@ from numpy.typing import DTypeLike
 
 from .._backends import A, Backend
 from .._backends.generic import safe_divide, safe_sqrt
-from .._inputs.arrays import DOUBLE_ROUNDING
+from .._core.options import Options
+from .._inputs.arrays import rounding_level, working_dtype
 from .samples import Samples
 
 _SCALE_ITERATIONS = 3  # Further ones change the measured quality by about 0.1%.
@@ -22,44 +23,57 @@ _MAX_DEVIATION, _MIN_SUM_OF_SQUARES = 1e8, 1e-12
 # In a tied column, a deviation counts as at most this many times the median of those that are not
 # 0. That keeps three quarters of an exponential distribution's mean square.
 _WINSORIZING_BOUND = 4.0
-# The least scale of a constant column, as a fraction of its value. It is well above rounding.
+# The least scale of a constant column, as a fraction of its value, which is well above rounding.
+# Where all columns are constant, it is also the least scale in the data's units.
 MIN_CONSTANT_SCALE = 1e-6
 
 
 class Ties(NamedTuple, Generic[A]):
     """How far each column is from being constant."""
 
-    differing: A
-    """The fraction of a tied column's weight that differs from its usual value. It is 0 for a
-    constant column, and 1 for one that is not tied."""
-    dispersion: A
-    """The squared coefficient of variation of those entries' distances from that value. It is 0 for
-    a 0/1 column, and for one that is not tied."""
+    off_mode_fraction: A
+    """The fraction of a tied column's weight that differs from its mode. It is 0 for a constant
+    column, and is set to 1 for one that is neither."""
+    squared_cv: A
+    """The squared coefficient of variation of those entries' distances from the mode. It is 0 for a
+    0/1 column, and for one that is not tied."""
 
     @property
     def constant(self) -> A:
         """Which columns are constant."""
-        return self.differing == 0
+        return self.off_mode_fraction == 0
+
+    @property
+    def untied(self) -> A:
+        """Which columns are neither tied nor constant."""
+        return self.off_mode_fraction == 1
 
     @property
     def tied(self) -> A:
         """Which columns are tied, and not constant."""
-        return (self.differing > 0) & (self.differing < 1)
+        return ~self.constant & ~self.untied
 
 
 def no_ties(ones: A) -> Ties[A]:
-    """Return the `Ties` of columns that all vary freely, in the shape of these ones."""
+    """Return the `Ties` of columns that are all untied. `ones` has a 1 for each column."""
     return Ties(ones, 0 * ones)
+
+
+def original_dtype(X: A, options: Options) -> np.dtype:
+    """Return the type in which the user passed X, before any estimator converted it to 64 bits."""
+    was_converted = options.stored_dtype != jnp.finfo(working_dtype(X)).dtype
+    return options.stored_dtype if was_converted else X.dtype
 
 
 def resolution(values: A, stored_dtype: DTypeLike) -> A:
     """Return the largest difference from each value that is taken for rounding error.
 
-    That is 2 eps of 32 bits for floats that were stored in so few, and otherwise 16 eps of 64.
+    It is 2 float32 eps of the value for floats of 32 bits or fewer. 64 bits have digits to spare,
+    so there it also covers the error of the arithmetic that produced the data.
     """
     is_single = np.dtype(stored_dtype).kind not in "biu" and jnp.finfo(stored_dtype).bits < 64
-    eps = 2 * np.finfo(np.float32).eps if is_single else DOUBLE_ROUNDING
-    bound: A = float(eps) * abs(values)
+    level = 2 * np.finfo(np.float32).eps if is_single else rounding_level(np.dtype(float))
+    bound: A = float(level) * abs(values)
     return bound
 
 
@@ -78,45 +92,62 @@ def column_scales(
     0. Such a column gets its winsorised root mean square. A constant column has no unit of its own,
     and gets the geometric mean of the other scales.
     """
-    xp, X, w, counted = backend.xp, samples.X, samples.w, samples.counted
-    D = backend.abs_deviations(X, centre, counted, np.dtype(dtype))
-    totals, initial = samples.column_weights(backend), samples.medians(backend, D, counted)
+    xp, counted = backend.xp, samples.counted
+    D = backend.abs_deviations(samples.X, centre, counted, np.dtype(dtype))
+    totals, medians = samples.column_weights(backend), samples.medians(backend, D, counted)
     rounding = resolution(backend.stop_gradient(centre), stored_dtype)
-    has_mad, (differing, dispersion) = initial > rounding, no_ties(xp.ones_like(initial))
-    if backend.may_be_true(~has_mad):
+    has_mad, ties = medians > rounding, no_ties(xp.ones_like(medians))
+    if backend.may_be_true(~has_mad):  # Take the median of the deviations that are not 0 instead.
         differs = rounding < D
-        fraction = safe_divide(backend, backend.column_sums(differs, w), totals)
-        differing = xp.where(has_mad, 1, fraction)
-        initial = xp.where(has_mad, initial, samples.medians(backend, D, differs))
+        fraction = safe_divide(backend, backend.column_sums(differs, samples.w), totals)
+        ties = ties._replace(off_mode_fraction=xp.where(has_mad, 1, fraction))
+        medians = xp.where(has_mad, medians, samples.medians(backend, D, differs))
         D = backend.assign_where(D, ~has_mad & ~differs, 0)
-    constant = initial == 0
-    D /= xp.where(constant, 1, initial)
-    D = backend.clip_above(D, _MAX_DEVIATION)
-    D *= D
+    D /= xp.where(medians == 0, 1, medians)
+    squares = backend.clip_above(D, _MAX_DEVIATION)
+    squares *= squares
 
-    used = has_mad if counted is None else has_mad & counted
+    variances = _tyler_variances(backend, samples, squares, has_mad, totals, iterations)
+    if not backend.may_be_true(~has_mad):
+        return medians * safe_sqrt(backend, variances), ties
+    mean, mean_square = _winsorized_moments(backend, samples, squares, totals)
+    ratios = safe_divide(backend, ties.off_mode_fraction * mean_square, mean**2)
+    ties = ties._replace(squared_cv=xp.where(has_mad, 0, xp.maximum(ratios - 1, 0)))
+    scales = medians * safe_sqrt(backend, xp.where(has_mad, variances, mean_square))
+    of_constants = _scale_of_constants(backend, scales, ties.constant, centre)
+    return xp.where(ties.constant, of_constants, scales), ties
+
+
+def _tyler_variances(
+    backend: Backend[A], samples: Samples[A], squares: A, untied: A, totals: A, iterations: int
+) -> A:
+    """Return the diagonal after some steps of Tyler's iteration from I, on the untied columns.
+
+    `squares` are the squared entries, and `totals` the columns' weights. The diagonal is scaled to
+    give the median row a mean square of 1.
+    """
+    xp, w = backend.xp, samples.w
+    used = untied if samples.counted is None else untied & samples.counted
     counts = used.sum(-1, keepdims=True, dtype=w.dtype)
-    c, precisions = w * counts, has_mad.astype(w.dtype)
+    c, precisions = w * counts, untied.astype(w.dtype)
     for _ in range(iterations):
-        d = xp.maximum(backend.row_sums(D, precisions), _MIN_SUM_OF_SQUARES)
-        sums = xp.maximum(backend.column_sums(D, c / d), _MIN_SUM_OF_SQUARES)
-        precisions = totals * has_mad / sums
-    size = _median_mean_square(backend, samples, backend.row_sums(D, precisions), counts)
-    squares = safe_divide(backend, size, precisions)
-    if backend.may_be_true(~has_mad):
-        D = backend.clip_above(D, _WINSORIZING_BOUND**2)
-        squares = xp.where(
-            has_mad, squares, safe_divide(backend, backend.column_sums(D, w), totals)
-        )
-        sums = backend.sum_over_rows(
-            lambda D, w: backend.column_sums(safe_sqrt(backend, D), w), D, w
-        )
-        ratios = safe_divide(backend, differing * squares, safe_divide(backend, sums, totals) ** 2)
-        dispersion = xp.where(has_mad, 0, xp.maximum(ratios - 1, 0))
-    scales = initial * safe_sqrt(backend, squares)
-    if backend.may_be_true(constant):
-        scales = xp.where(constant, _scale_of_constants(backend, scales, constant, centre), scales)
-    return scales, Ties(differing, dispersion)
+        d = xp.maximum(backend.row_sums(squares, precisions), _MIN_SUM_OF_SQUARES)
+        sums = xp.maximum(backend.column_sums(squares, c / d), _MIN_SUM_OF_SQUARES)
+        precisions = totals * untied / sums
+    size = _median_mean_square(backend, samples, backend.row_sums(squares, precisions), counts)
+    return safe_divide(backend, size, precisions)
+
+
+def _winsorized_moments(
+    backend: Backend[A], samples: Samples[A], squares: A, totals: A
+) -> tuple[A, A]:
+    """Return each column's mean deviation and mean square. `squares` may be overwritten."""
+    squares, w = backend.clip_above(squares, _WINSORIZING_BOUND**2), samples.w
+    first = backend.sum_over_rows(
+        lambda S, w: backend.column_sums(safe_sqrt(backend, S), w), squares, w
+    )
+    second = backend.column_sums(squares, w)
+    return safe_divide(backend, first, totals), safe_divide(backend, second, totals)
 
 
 def _scale_of_constants(backend: Backend[A], scales: A, constant: A, centre: A) -> A:

@@ -15,7 +15,7 @@ from .._core.options import Options
 from .._inputs.checks import Inputs
 from .._linalg.dense import adjoint, hermitian
 from .._thresholds import HERMITIAN_TOL_EXPONENT
-from .column_scales import Ties, column_scales, no_ties
+from .column_scales import Ties, column_scales, no_ties, original_dtype
 from .samples import Samples, column_means, column_medians, typical_size
 
 
@@ -44,6 +44,8 @@ class TargetCoordinates(Generic[A]):
     whitened, so for them `root` is I and this is the target's correlation matrix."""
     valid: A | bool = True
     """Whether the target is Hermitian and positive definite."""
+    enlargement: A | None = None
+    """The multipliers from `tied_columns` that `scales` include, or None if there are none."""
 
     def whiten_matrix(self, backend: Backend[A], Q: A) -> A:
         """Take a scatter matrix from the scaled coordinates to the target's."""
@@ -126,13 +128,12 @@ def _diagonal_coordinates(
     X = samples.X
     # About the mean, a column that mostly takes one value would not show that it does.
     middle = column_medians(backend, samples) if options.mean_location else centre
-    # The estimators convert data to 64 bits, and state in the options how it was stored.
-    was_converted = options.stored_dtype != backend.xp.finfo(dtype).dtype
-    stored = options.stored_dtype if was_converted else X.dtype
+    stored = original_dtype(X, options)
     coordinates = TargetCoordinates(centre, *column_scales(backend, samples, middle, dtype, stored))
     Z = backend.standardize(X, centre, coordinates.scales, samples.counted, dtype)
     if backend.may_be_true(coordinates.ties.constant):
-        Z = backend.assign_where(Z, coordinates.ties.constant, 0)  # Any rest is rounding.
+        # What remains in a constant column is rounding error.
+        Z = backend.assign_where(Z, coordinates.ties.constant, 0)
     return coordinates, Z
 
 

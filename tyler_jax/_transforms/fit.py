@@ -69,8 +69,9 @@ def fit(
             history = history and History(history.f + change[..., 0], history.residual)
 
         location, failed = finite_location(backend, result), has_failed(backend, result)
-        scales = (coordinates.scales * scale_multiplier) * scale.normalizing_factor(
-            backend, options, samples, location, coordinates.scales, scaled
+        scales = coordinates.scales * scale_multiplier
+        scales = scales * scale.normalizing_factor(
+            backend, options, samples, location, scales, scaled
         )
         (Q, Q_inv, W), products = scaled, scales.mT * scales
         Q *= products

@@ -13,6 +13,7 @@ from .._families import Family
 from .._linalg.dense import abs2, adjoint, rank_tolerance
 from .._normalization import median_distance_ratio
 from .._problem import reals_per_entry
+from .column_scales import Ties
 from .coordinates import Scatter, diagonal, rank_of
 from .samples import Samples, sum_rows
 
@@ -20,6 +21,9 @@ from .samples import Samples, sum_rows
 _MAX_SCALE_EFFECT = 2.0
 # A row's squared distance from the location counts as at most this many times that from the mean.
 _MAX_DISTANCE_RATIO = 2.0
+# If all columns are tied and two rows are equal with a higher probability than this, then new rows
+# repeat old ones too. Leaving a row out with its duplicates would overstate their distances.
+_MAX_PROBABILITY_OF_EQUAL_ROWS = 0.1
 
 
 class ShrunkFit(NamedTuple, Generic[A]):
@@ -110,13 +114,14 @@ def downdate(
     return Downdate(factor, one_minus_leverage, mean, 1 - gain * (products - of_mean))
 
 
-def gaussian_scale(
+def held_out_scale(
     backend: Backend[A],
     samples: Samples[A],
     Z: A,
     d: A,
     fit: ShrunkFit[A],
     multiplicity: A,
+    ties: Ties[A],
     corrections: A | int,
     options: Options,
 ) -> A:
@@ -141,10 +146,14 @@ def gaussian_scale(
         kish = sum_rows(w * w * multiplicity)  # 1/n
         effect = safe_divide(backend, 2 / reals * fit.shrinkage / fit.divisor * kish, 1 - kish)
         held_out = held_out / xp.maximum(1 - effect, 1 / _MAX_SCALE_EFFECT)
-    return gaussian_size(backend, samples, xp.where(is_far, xp.inf, held_out * corrections), counts)
+        is_discrete = ~ties.untied.any(-1, keepdims=True) & (kish > _MAX_PROBABILITY_OF_EQUAL_ROWS)
+        held_out = xp.where(is_discrete, d, held_out)
+    return scale_from_distances(
+        backend, samples, xp.where(is_far, xp.inf, held_out * corrections), counts
+    )
 
 
-def gaussian_size(backend: Backend[A], samples: Samples[A], d: A, counts: A | int) -> A:
+def scale_from_distances(backend: Backend[A], samples: Samples[A], d: A, counts: A | int) -> A:
     """Return the s for which d/s² has the median of normal rows with `counts` coordinates."""
     xp, X = backend.xp, samples.X
     is_far = d == xp.inf

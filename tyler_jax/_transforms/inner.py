@@ -29,7 +29,7 @@ class Solution(NamedTuple, Generic[A]):
     allowance: A
     """What rounding in the change of coordinates may add to the residual."""
     scale_multiplier: A | int = 1
-    """A factor that the standard deviations have yet to be multiplied by."""
+    """What the standard deviations have yet to be multiplied by, for all columns or for each."""
 
 
 def has_held_out_scale(options: Options) -> bool:

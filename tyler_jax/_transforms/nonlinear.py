@@ -21,8 +21,8 @@ from .._problem import reals_per_entry
 from .._thresholds import ROUNDING_SLACK
 from .._wide import matrices
 from .coordinates import Scatter
-from .held_out import ShrunkFit, completed_rows, gaussian_size, row_coefficients
-from .samples import Samples, floor_small_distances, sum_rows
+from .held_out import ShrunkFit, completed_rows, row_coefficients, scale_from_distances
+from .samples import Samples, floor_small_distances, is_two_sided, sum_rows
 
 FOLDS = 5  # Ten take twice as long, and are no better in simulation or on returns.
 
@@ -33,23 +33,27 @@ def cross_validated(
     Z: A,
     d: A,
     pilot: ShrunkFit[A],
+    closed: A,
     corrections: A | int,
     options: Options,
 ) -> Scatter[A]:
     """Return the shrunk estimate, at the family's own scale unless `"gaussian"` is asked for.
 
     `pilot` is the first fit, Z has the rows less its location with 0 in any gaps, and d their
-    squared distances. `corrections` is the result of `tied_columns.distance_corrections`.
+    squared distances. `closed` is the result of `closed_market_rows`, and `corrections` that of
+    `tied_columns.distance_corrections`.
     """
     xp, gaussian = backend.xp, options.normalize == "gaussian"
     w = safe_divide(backend, samples.w, sum_rows(samples.w))
     Z, d, C = completed_rows(backend, samples, Z, d, pilot.W, options)
     d = backend.clip_above(d, xp.finfo(d.dtype).max)
     for_weights = d
-    if samples.fractional is not None:  # Integer weights must act as repeated rows do.
+    if samples.has_fractional_weights is not None:  # Integer weights must act as repeated rows do.
         held_out = _distances_without_own_weight(backend, samples, d, pilot, options)
-        for_weights = xp.where(samples.fractional, held_out, d)
-    c = w * _row_weights(backend, samples, pilot.family, for_weights, has_missing=C is not None)
+        for_weights = xp.where(samples.has_fractional_weights, held_out, d)
+    c = w * _row_weights(
+        backend, samples, pilot.family, for_weights, closed, has_missing=C is not None
+    )
     if pilot.target is not None:
         root, whitener = backend.cholesky_and_inverse(pilot.target)
         Z = backend.transform_rows(Z, whitener)
@@ -107,7 +111,8 @@ def cross_validated(
         held_out = xp.asarray(sum(backend.map_range(held_out_distances, FOLDS)[0]))
         values = (
             values
-            * gaussian_size(backend, samples, held_out * corrections, samples.row_counts()) ** 2
+            * scale_from_distances(backend, samples, held_out * corrections, samples.row_counts())
+            ** 2
         )
 
     V = V if basis is None else backend.mm(basis, V)
@@ -137,6 +142,24 @@ def _from_spectrum(backend: Backend[A], V: A, values: A) -> A:
     return matrix
 
 
+def closed_market_rows(backend: Backend[A], samples: Samples[A], centre: A) -> A:
+    """Tell which rows look like days on which some markets are closed.
+
+    Such a row is near the location, so Tyler's weight would let it dominate the markets that are
+    open. It has an exact 0. Or, as in returns less a constant, two or more of its entries, and at
+    least half, equal the centre. Only columns with entries on both sides count, so flags do not.
+    """
+    X, counted = samples.X, True if samples.counted is None else samples.counted
+    zeros = (X == 0) & counted & is_two_sided(backend, samples, 0 * centre)
+    at_centre = (centre == X) & counted & is_two_sided(backend, samples, centre)
+    count, least = (
+        at_centre.sum(-1, backend.xp.int32, keepdims=True),
+        max(2, (X.shape[-1] + 1) // 2),
+    )
+    closed: A = zeros.any(-1, keepdims=True) | (count >= least)
+    return closed
+
+
 def _distances_without_own_weight(
     backend: Backend[A], samples: Samples[A], d: A, pilot: ShrunkFit[A], options: Options
 ) -> A:
@@ -144,7 +167,8 @@ def _distances_without_own_weight(
 
     A heavy row is nearer to the pilot than a light one, so its sample weight would count twice. So
     each row is left out, by Sherman and Morrison's formula. Where the family fixes the scale of d,
-    the row is then put back at the typical weight. Either way, equal weights change nothing.
+    the row is then put back at the typical weight. With equal weights, d then stays as it is, or
+    for Tyler's estimator grows by a common multiple.
     """
     w = safe_divide(backend, samples.w, sum_rows(samples.w))
     removed = w if pilot.family.scale_free else w - sum_rows(w * w)
@@ -155,16 +179,14 @@ def _distances_without_own_weight(
 
 
 def _row_weights(
-    backend: Backend[A], samples: Samples[A], family: Family, d: A, has_missing: bool
+    backend: Backend[A], samples: Samples[A], family: Family, d: A, closed: A, has_missing: bool
 ) -> A:
     """Return the family's weight u(d) for each row, from its squared distance under the pilot."""
     k = samples.row_counts() if has_missing else samples.X.shape[-1]
     reals = reals_per_entry(samples.X)
     if not family.scale_free:
         return family.weight(reals * d, reals * k, backend)
-    # A day on which some markets are closed is near the location, and would dominate for the rest.
-    zeros = samples.X == 0 if samples.counted is None else (samples.X == 0) & samples.counted
-    d = floor_small_distances(backend, samples, d, to_median=zeros.any(-1, keepdims=True))
+    d = floor_small_distances(backend, samples, d, to_median=closed)
     u: A = backend.xp.where(d > 0, family.weight(reals * d, reals * k, backend), 0)
     return u
 

@@ -27,7 +27,7 @@ class Samples(Generic[A]):
     """Which entries are finite and in a row of positive weight. None stands for all."""
     equal_weights: bool
     """Whether all weights are known to be 1."""
-    fractional: A | None = None
+    has_fractional_weights: A | None = None
     """Whether some given weight is not an integer, so that the weights do not stand for repeated
     rows. It is None if no weights were given."""
 
@@ -91,6 +91,14 @@ def column_means(backend: Backend[A], samples: Samples[A], dtype: np.dtype) -> A
         offsets = backend.standardize(X, mean, ones, samples.counted, dtype)
         mean = mean + backend.column_sums(offsets, w) * safe_divide(backend, total, totals)
     return mean
+
+
+def is_two_sided(backend: Backend[A], samples: Samples[A], value: A) -> A:
+    """Tell which columns have counted entries both below and above this value, as returns do."""
+    X, counted = samples.X.real, True if samples.counted is None else samples.counted
+    below, above = (value.real > X) & counted, (value.real < X) & counted
+    both: A = backend.xp.any(below, -2, keepdims=True) & backend.xp.any(above, -2, keepdims=True)
+    return both
 
 
 def sum_rows(a: A) -> A:

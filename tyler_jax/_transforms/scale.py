@@ -4,11 +4,12 @@ An argument `fit` is the estimate for the columns divided by `scales`.
 """
 
 from .._backends import A, Backend
-from .._backends.generic import safe_divide, safe_sqrt, weighted_medians
+from .._backends.generic import safe_divide, safe_sqrt
 from .._core.options import Options
 from .._inputs.arrays import working_dtype
 from .._linalg.dense import adjoint
 from .._normalization import det_scale, trace_scale
+from .column_scales import original_dtype, resolution
 from .coordinates import Scatter, TargetCoordinates, diagonal, rank_of
 from .samples import Samples, variances
 
@@ -33,30 +34,35 @@ def normalizing_factor(
     deviations = scales * safe_sqrt(backend, diagonal(fit.Q))
     if options.normalize == "trace":
         return 1 / trace_scale(backend, deviations, rank)
-    ratios = variance_ratios(backend, samples, location, deviations)
+    ratios = variance_ratios(backend, options, samples, location, deviations)
     counted = (ratios > 0) & ~are_outlying(backend, ratios)
     count = counted.sum(-1, keepdims=True, dtype=ratios.dtype)
     total = xp.where(counted, ratios, 0).sum(-1, keepdims=True)
     return safe_sqrt(backend, safe_divide(backend, total, count))
 
 
-def variance_ratios(backend: Backend[A], samples: Samples[A], location: A, deviations: A) -> A:
-    """Return each column's sample variance over its fitted one, or 0 if either is 0."""
-    xp = backend.xp
+def variance_ratios(
+    backend: Backend[A], options: Options, samples: Samples[A], location: A, deviations: A
+) -> A:
+    """Return each column's sample variance over its fitted one.
+
+    It is 0 where the fitted one is, and for a column that varies by no more than rounding.
+    """
+    xp, X = backend.xp, samples.X
     divisors = xp.where(deviations > 0, deviations, 1)
-    ratios = variances(backend, samples, location, divisors, working_dtype(samples.X))
-    ratios = xp.where(deviations > 0, ratios, 0)
+    ratios = variances(backend, samples, location, divisors, working_dtype(X))
+    rounding = resolution(location, original_dtype(X, options)) / divisors
+    ratios = xp.where((deviations > 0) & (ratios > rounding**2), ratios, 0)
     return ratios
 
 
 def are_outlying(backend: Backend[A], ratios: A) -> A:
-    """Tell which `variance_ratios` are so far above their median that `"variance"` ignores them.
+    """Tell which `variance_ratios` are far above their lower median. `"variance"` ignores those.
 
     One wrong entry would otherwise raise the variance of every column.
     """
     column = backend.stop_gradient(ratios).mT
-    median = weighted_medians(backend, column, None, column > 0)
-    return ratios > _MAX_RATIO_OVER_MEDIAN * median
+    return ratios > _MAX_RATIO_OVER_MEDIAN * backend.middle_values(column, None, column > 0)[0]
 
 
 def log_jacobian(

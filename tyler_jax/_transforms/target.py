@@ -12,10 +12,9 @@ from .._result import Result
 from .._status import Status
 from .._types import LocationEstimator
 from . import nonlinear, rounding, tied_columns
-from .column_scales import Ties
 from .coordinates import TargetCoordinates, rank_of, to_target_coordinates
 from .cross_validation import best_factor
-from .held_out import completed_rows, gaussian_scale, gaussian_size, shrunk_fit
+from .held_out import completed_rows, held_out_scale, scale_from_distances, shrunk_fit
 from .inner import (
     Solution,
     Solve,
@@ -51,13 +50,8 @@ def solve_in_target_coordinates(
         rho = best_factor(backend, samples, rows, multiplicity, ties, options)
         inputs = inputs._replace(shrinkage=rho[..., 0, 0])
         solve_options = dataclasses.replace(solve_options, automatic_shrinkage=False)
-    enlargement: A | None = None
-    may_have_ties = options.target == "diagonal" and backend.may_be_true(ties.differing < 1)
-    if may_have_ties:
-        rho = _factor_before_solve(backend, samples, Z, ties, inputs, solve_options)
-        enlargement = tied_columns.scale_factors(backend, ties, rho, options)
-        Z /= enlargement
-        coordinates = dataclasses.replace(coordinates, scales=coordinates.scales * enlargement)
+    if options.target == "diagonal" and backend.may_be_true(~ties.untied):
+        coordinates, Z = _enlarge_target(backend, options, samples, coordinates, Z, inputs)
 
     origin, given_origin = xp.zeros_like(Z[..., :1, :]), None
     # Add the columns' offsets back, as the test of rank estimates rounding errors from them.
@@ -78,8 +72,8 @@ def solve_in_target_coordinates(
         options.estimates_location or options.rounded_before_centring or options.rank == "auto"
     )
     is_sensitive = options.family.scale_free and centre_is_rounded
+    corrects_distances = coordinates.enlargement is not None and options.normalize == "gaussian"
     holds_out = options.nonlinear or has_held_out_scale(options)
-    corrects_distances = may_have_ties and options.normalize == "gaussian"
     sensitivity: A | float = float(centre_is_rounded)
     if holds_out or is_sensitive or corrects_distances:
         Z, d = _centred_rows(backend, options, samples, Z, result, fitted.W)
@@ -94,64 +88,72 @@ def solve_in_target_coordinates(
     result = dataclasses.replace(result, location=xp.asarray(location[..., 0, :]))
 
     rho = xp.asarray(result.shrinkage)[..., None, None]
-    size: A | int = 1
+    multiplier: A | int = 1
     corrections: A | int = 1
     if corrects_distances:
-        variances = tied_columns.final_variances(backend, ties, options)
-        variances = variances if enlargement is None else variances / enlargement**2
-        corrections = tied_columns.distance_corrections(backend, samples, Z, ties, variances)
-        if not holds_out:
-            size = _corrected_size(backend, samples, Z, d, fitted.W, corrections, options)
-    elif may_have_ties and options.normalize is None and not options.nonlinear:
-        size = tied_columns.size_without_constants(backend, ties, rho)
-    if not holds_out:
-        return Solution(result, coordinates, fitted, scaled, allowance, size)
+        corrections = tied_columns.distance_corrections(backend, samples, Z, coordinates, options)
+    if holds_out:
+        family = _fitted_family(backend, options, inputs, result)
+        linear = shrunk_fit(backend, fitted, rho, family, coordinates.remaining_target)
+    if options.nonlinear:
+        # Free the pilot's Q and Q⁻¹ before the estimate's are formed.
+        result = dataclasses.replace(result, Q=result.whitener, Q_inv=result.whitener)
+        del fitted, scaled
+        if coordinates.enlargement is not None:  # Only the pilot needs that of the tied columns.
+            multiplier = xp.where(ties.tied, 1 / coordinates.enlargement, 1)
+            Z /= multiplier
+            linear = linear._replace(W=linear.W * multiplier)
+        closed = nonlinear.closed_market_rows(backend, samples, coordinates.centre)
+        fitted = nonlinear.cross_validated(
+            backend, samples, Z, d, linear, closed, corrections, options
+        )
+        scaled = coordinates.undo_whitening(backend, fitted)
+    elif holds_out and multiplicity is not None:
+        multiplier = held_out_scale(
+            backend, samples, Z, d, linear, multiplicity, ties, corrections, options
+        )
+    elif corrects_distances:
+        multiplier = _corrected_scale(
+            backend, samples, Z, d, fitted.W, xp.asarray(corrections), options
+        )
+    elif coordinates.enlargement is not None and options.normalize is None:  # The t or Huber.
+        multiplier = tied_columns.scale_without_constants(backend, ties, rho)
+    return Solution(result, coordinates, fitted, scaled, allowance, multiplier)
 
-    family = _fitted_family(backend, options, inputs, result)
-    linear = shrunk_fit(backend, fitted, rho, family, coordinates.remaining_target)
-    if multiplicity is not None:
-        size = gaussian_scale(backend, samples, Z, d, linear, multiplicity, corrections, options)
-        return Solution(result, coordinates, fitted, scaled, allowance, size)
-    # Free the pilot's Q and Q⁻¹ before the estimate's are formed.
-    result = dataclasses.replace(result, Q=result.whitener, Q_inv=result.whitener)
-    del fitted, scaled
-    if enlargement is not None:  # That of the tied columns was for the pilot alone.
-        size = xp.where(ties.tied, 1 / enlargement, 1)
-        Z /= size
-        linear = linear._replace(W=linear.W * size)
-    fitted = nonlinear.cross_validated(backend, samples, Z, d, linear, corrections, options)
-    scaled = coordinates.undo_whitening(backend, fitted)
-    return Solution(result, coordinates, fitted, scaled, allowance, size)
 
-
-def _factor_before_solve(
+def _enlarge_target(
     backend: Backend[A],
-    samples: Samples[A],
-    Z: A,
-    ties: Ties[A],
-    inputs: Inputs[A],
     options: Options,
-) -> A:
-    """Return the shrinkage factor as (..., 1, 1), or about the one that the solve will find."""
-    if options.automatic_shrinkage:
-        return tied_columns.approximate_automatic_factor(backend, samples, Z, ties, inputs.weights)
-    given = 0 if inputs.shrinkage is None else inputs.shrinkage
-    factor: A = backend.xp.asarray(given, samples.w.dtype)[..., None, None]
-    return factor
+    samples: Samples[A],
+    coordinates: TargetCoordinates[A],
+    Z: A,
+    inputs: Inputs[A],
+) -> tuple[TargetCoordinates[A], A]:
+    """Enlarge the target in tied and constant columns, and rescale the rows Z in place to match."""
+    ties = coordinates.ties
+    if options.automatic_shrinkage and not options.cross_validated:
+        rho = tied_columns.approximate_automatic_factor(backend, samples, Z, ties, inputs.weights)
+    else:
+        given = 0 if inputs.shrinkage is None else inputs.shrinkage
+        rho = backend.xp.asarray(given, samples.w.dtype)[..., None, None]
+    enlargement = tied_columns.scale_multipliers(backend, ties, rho, options)
+    Z /= enlargement
+    scales = coordinates.scales * enlargement
+    return dataclasses.replace(coordinates, scales=scales, enlargement=enlargement), Z
 
 
-def _corrected_size(
+def _corrected_scale(
     backend: Backend[A], samples: Samples[A], Z: A, d: A, W: A, corrections: A, options: Options
 ) -> A:
-    """Return the s for which s²Q has the `"gaussian"` scale, if the distances take `corrections`.
+    """Return the s for which s²Q has the `"gaussian"` scale, by the distances times `corrections`.
 
-    Q has the whitener W, and that scale without them. Z has the rows less the location, and may be
-    overwritten. d has their squared distances.
+    Q has the whitener W, and already has that scale by the uncorrected squared distances d. Z has
+    the rows less the location, and may be overwritten.
     """
     xp, d = backend.xp, completed_rows(backend, samples, Z, d, W, options)[1]
-    rank = rank_of(W, d.dtype)
-    size = gaussian_size(backend, samples, d * corrections, xp.minimum(samples.row_counts(), rank))
-    corrected: A = xp.where((corrections != 1).any(-2, keepdims=True), size, 1)
+    counts = xp.minimum(samples.row_counts(), rank_of(W, d.dtype))
+    scale = scale_from_distances(backend, samples, d * corrections, counts)
+    corrected: A = xp.where((corrections != 1).any(-2, keepdims=True), scale, 1)
     return corrected
 
 
