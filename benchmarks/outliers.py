@@ -15,7 +15,7 @@ from sklearn.metrics import roc_auc_score
 from statsmodels.robust.covariance import CovDetMCD
 
 import tyler_jax as tj
-from tyler_jax.sklearn import Covariances, HuberCovariance, RobustEnvelope, TylerCovariance
+from tyler_jax.sklearn import Covariances, RobustEnvelope, TylerCovariance
 
 from . import eeg, measure, output, real_columns
 
@@ -186,7 +186,7 @@ def epochs(shapes: tuple[tuple[int, int, int], ...], rounds: int) -> Table:
         methods = {
             "default": Covariances(),
             "same equation": Covariances("tyl"),
-            "Huber, cv": Covariances(HuberCovariance(shrinkage="cv")),
+            "cv": Covariances(TylerCovariance(shrinkage="cv")),
             "pyRiemann": estimation.Covariances("tyl", tol=1e-8, n_iter_max=1000),
             "pyRiemann, tol 1e-2": estimation.Covariances("tyl"),
         }

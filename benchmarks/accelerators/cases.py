@@ -84,6 +84,12 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "diagonal target": {"shrinkage": "auto", "target": "diagonal", "location": "median"},
     "matrix target": {"shrinkage": 0.1, "target": np.eye(ONE.p, dtype=np.float32) + 1},
     "nonlinear": {"shrinkage": "nonlinear", "normalize": "variance"},
+    "mean, weighted, nonlinear": {
+        "location": "mean",
+        "shrinkage": "nonlinear",
+        "normalize": "gaussian",
+        "weights": np.linspace(0.1, 1, ONE.n, dtype=np.float32),
+    },
     "omit, rank": {"nan_policy": "omit", "rank": "auto"},
     "given rank": {"rank": 5, "weights": np.arange(ONE.n, dtype=np.float32) % 3},
     "start, history": {"init": np.eye(ONE.p, dtype=np.float32), "history": True},

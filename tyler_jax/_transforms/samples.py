@@ -82,15 +82,16 @@ def column_means(backend: Backend[A], samples: Samples[A], dtype: np.dtype) -> A
 
     A second pass removes the rounding error of the first, so a constant column gets its own value.
     """
-    xp, X = backend.xp, samples.X
-    dtype, totals = xp.result_type(X, dtype), samples.column_weights(backend)
-    w, total = safe_divide(backend, samples.w, sum_rows(samples.w)), sum_rows(samples.w)
-    ones = xp.ones_like(X[..., :1, :], xp.finfo(dtype).dtype)
-    mean: A = xp.zeros_like(ones, dtype)
-    for _ in range(2):
-        offsets = backend.standardize(X, mean, ones, samples.counted, dtype)
-        mean = mean + backend.column_sums(offsets, w) * safe_divide(backend, total, totals)
-    return mean
+    xp, X, total = backend.xp, samples.X, sum_rows(samples.w)
+    X = X if samples.counted is None else xp.where(samples.counted, X, 0)
+    X, w = X.astype(xp.result_type(X, dtype), copy=False), safe_divide(backend, samples.w, total)
+    # The weights sum to 1 over all rows, and this corrects for a column's gaps.
+    correction = safe_divide(backend, total, samples.column_weights(backend))
+    mean: A = backend.column_sums(X, w) * correction
+    offsets = X - mean
+    if samples.counted is not None:
+        offsets = backend.assign_where(offsets, ~samples.counted, 0)
+    return mean + backend.column_sums(offsets, w) * correction
 
 
 def is_two_sided(backend: Backend[A], samples: Samples[A], value: A) -> A:
