@@ -42,6 +42,15 @@ def test_a_figure_beyond_its_budget_is_reported():
     assert "launches is 41" in run.excesses(row | {"launches": 41})[0]
 
 
+def test_only_the_budgets_of_a_device_that_is_left_out_are_excused():
+    radar = {"shape": cases.RADAR.shape, "case": "auto"}
+    assert "tpu memory is 7" in run.excesses(radar | {"tpu memory": 7})[0]
+    with pytest.raises(KeyError, match="tpu memory"):
+        run.excesses(radar)
+    assert not run.excesses(radar, ("gpu",))
+    assert run.excesses({"shape": cases.ONE.shape, "case": "auto", "launches": 41}, ("gpu",))
+
+
 def test_no_compiler_starts_outside_a_namespace_of_its_own(monkeypatch):
     monkeypatch.setattr(compilers.topologies, "get_topology_desc", pytest.fail)
     assert not offline.is_cut_off()
