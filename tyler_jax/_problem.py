@@ -13,7 +13,7 @@ from ._inputs.arrays import AnyArray
 from ._inputs.checks import Inputs
 from ._linalg.dense import identity_like, indicator_diagonal, mm
 from ._linalg.factor import inverse_cholesky, invert_lower
-from ._linalg.rows import normalize_rows, normalize_weights
+from ._linalg.rows import normalize_rows, normalize_weights, subtract
 from ._process import prepare_for_xla
 from ._runtime.meshes import on_any_mesh
 from ._runtime.nan_gradients import nan_where
@@ -237,7 +237,7 @@ def row_weights(inputs: Inputs[Array]) -> Array:
 
 def centred(inputs: Inputs[Array]) -> Array:
     """Return the rows less `inputs.location`, with 0 for the missing entries."""
-    X = inputs.X if inputs.location is None else inputs.X - inputs.location[None]
+    X = inputs.X if inputs.location is None else subtract(inputs.X, inputs.location[None])
     return X if inputs.observed is None else jnp.where(inputs.observed, X, 0)
 
 

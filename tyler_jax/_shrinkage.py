@@ -14,6 +14,7 @@ from ._linalg import imputation, passes
 from ._linalg.dense import identity_like, mm, squared_norm
 from ._linalg.factor import inverse_cholesky
 from ._linalg.rows import normalize_rows, normalize_weights, safe_reciprocal
+from ._thresholds import ROUNDING_SLACK
 
 
 def automatic_factor(
@@ -55,7 +56,11 @@ def effective_rows(backend: Backend[A], w: A) -> A:
     """
     relative = safe_divide(backend, w, backend.stop_gradient(w.max(-1, keepdims=True)))
     kish = safe_divide(backend, relative.sum(-1) ** 2, (relative**2).sum(-1))
-    n: A = backend.xp.where(w.sum(-1) >= kish, w.sum(-1), kish)
+    # For weights of 0 and 1 the two agree, and Kish's grows twice as fast with a weight of 0.
+    xp, total, eps = backend.xp, w.sum(-1), float(backend.xp.finfo(w.dtype).eps)
+    agree = abs(total - kish) <= ROUNDING_SLACK * eps * total
+    at_zero = xp.where(relative < eps, w, 0).sum(-1)
+    n: A = xp.where(agree, total + at_zero, xp.maximum(total, kish))
     return n
 
 

@@ -143,6 +143,11 @@ MEDIAN_MAX_STEPS = 200
 # consecutive ones. Together they span a factor of about 1000.
 MEDIAN_STEP_SIZES, MEDIAN_STEP_RATIO = 6, 4.0
 
+# Rows count as nearly collinear if each one's squared sine to a line through the median is below
+# this. One of Weiszfeld's steps then leaves at most this fraction of the error across the line, so
+# a few of them suffice for each bisection along it.
+COLLINEAR_SQUARED_SINE, COLLINEAR_STEPS_PER_BISECTION = 1 / 8, 4
+
 # The tolerances of the spatial median and of the first shape, where they only start a joint
 # estimate. They are loose because the joint location moves away from its start anyway.
 INITIAL_LOCATION_TOL, INITIAL_SHAPE_TOL = 1e-3, 1e-2

@@ -14,12 +14,14 @@ from jax import Array, lax
 
 from .._linalg import dense, imputation, lapack, special, weighted_quantile
 from .._linalg.factor import inverse_cholesky, invert_lower
+from .._linalg.rows import subtract
 from .._runtime import branching, loops, nan_gradients
 from .protocol import Tree
 
 _MIN_APPENDED_ROWS = 64  # Products with fewer rows leave a device idle.
 
 xp = jnp
+has_derivatives = True
 select = branching.tree_where
 mm = dense.mm
 rsqrt = lax.rsqrt
@@ -154,7 +156,8 @@ def as_output(M: Array, factor: Array, dtype: np.dtype) -> Array:
 
 
 def _offsets(X: Array, centre: Array, counted: Array | None) -> Array:
-    return X - centre if counted is None else jnp.where(counted, X - centre, 0)
+    offsets = subtract(X, centre)
+    return offsets if counted is None else jnp.where(counted, offsets, 0)
 
 
 def standardize(

@@ -20,6 +20,7 @@ from .._process import new_array
 from .protocol import Stacked, Tree
 
 xp = np
+has_derivatives = False
 
 _BLOCK_ENTRIES = 2**15  # With its transposed copy, a block of rows stays in the L2 cache.
 _MIN_PRODUCT_ROWS = 256  # With fewer in a block, a product with a p x p matrix waits for memory.

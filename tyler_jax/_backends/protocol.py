@@ -34,6 +34,10 @@ class Backend(Protocol[A]):
     def xp(self) -> ModuleType:
         """The module `numpy` or `jax.numpy`."""
 
+    @property
+    def has_derivatives(self) -> bool:
+        """Whether the code may be differentiated, as it may with JAX."""
+
     def ignore_float_errors(self) -> AbstractContextManager[object]:
         """Return a context in which NaN, overflow and implicit promotion raise no complaint."""
 

@@ -14,9 +14,11 @@ from .._problem import AuxiliaryParams, build_problem
 from .._result import Result
 from .._status import Status
 from . import implicit, location_on_sample, span
+from .median_derivative import differentiable_median
 from .options import Options
 from .pipeline import SolveOutput, apply_nan_policy
 from .scale import normalizing_scale, rescaled_factors
+from .zero_weights import at_zero_again, unmask_zero_weights
 
 DIFFERENTIABLE = ("Q", "Q_inv", "whitener", "f", "location", "shrinkage", "df")
 # Beyond this residual an uncertified iterate is too far from the solution to have its derivative.
@@ -35,7 +37,9 @@ def differentiable_outputs(
 ) -> tuple[Array | None, ...]:
     """Return the fields of the result that `DIFFERENTIABLE` names, as functions of `inputs`."""
     result, joint = output.result, options.joint
+    inputs, unmasked = unmask_zero_weights(options, inputs, output)
     inputs = apply_nan_policy(inputs, options.nan_policy)._replace(init=None)
+    median_weights = None if inputs.weights is None else at_zero_again(inputs.weights, unmasked)
     failed = result.status >= Status.NO_SOLUTION.value
     trusted = is_trusted(options, result, tol)
     # A failed solve goes on with finite values. Its NaN would reach the gradient of a whole batch.
@@ -45,9 +49,9 @@ def differentiable_outputs(
 
     shrinks_at_median = options.fixes_shrinkage_at_median(inputs.observed is not None)
     if options.location == "median" or (joint and options.rank is not None) or shrinks_at_median:
-        data = Inputs(inputs.X, weights=inputs.weights, observed=inputs.observed)
+        data = Inputs(inputs.X, weights=median_weights, observed=inputs.observed)
         finished = output.median_status != Status.MAX_STEPS.value
-        median = implicit.differentiable_median(output.initial_location, data, finished)
+        median = differentiable_median(output.initial_location, data, finished)
         inputs = inputs._replace(location=median)
     location, basis, about_median = inputs.location, None, inputs
     if output.projector is not None:
@@ -87,7 +91,8 @@ def differentiable_outputs(
 
     fraction = auxiliary.coincident_fraction
     shrinkage = location_on_sample.shrinkage_at_solution(inputs, options, W, fraction)
-    W, L = rescaled_factors(W, L, normalizing_scale(W, L, options.normalize, inputs), basis)
+    size = normalizing_scale(W, L, options.normalize, inputs._replace(weights=median_weights))
+    W, L = rescaled_factors(W, L, size, basis)
     Q, Q_inv = scatter_and_inverse(W, L)
     df = None if result.df is None else auxiliary.df if estimates_df else inputs.parameter
     fields = Q, Q_inv, W, f, location, shrinkage, df

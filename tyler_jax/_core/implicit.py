@@ -14,35 +14,27 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._inputs.checks import Inputs
 from .._linalg import dense, passes
 from .._linalg.dense import adjoint, hermitian, identity_like, mm, scale, trace
 from .._linalg.factor import inverse_cholesky
 from .._linalg.krylov import linear_solve
-from .._linalg.rows import normalize_weights, normalize_whitened_rows, safe_reciprocal
+from .._linalg.rows import safe_reciprocal
 from .._problem import (
     AuxiliaryParams,
     ModelSpec,
     Problem,
     active_identity,
     build_problem,
-    centred,
     dimension,
     mask_inactive,
-    row_weights,
 )
 from .._solvers.estimating_equations import EquationValues, evaluate_equations, linearize_equations
 from .._thresholds import MAX_DF, MIN_SHRUNK_DF
 from . import location_on_sample
-from .median import (
-    as_real,
-    drop_single_entry_rows,
-    finite_row_weights,
-    is_one_real_column,
-    observed_by_all,
-)
+from .median_derivative import coincident_rows
 from .span import orthonormal_basis
 
 
@@ -53,96 +45,6 @@ class Solution(NamedTuple):
     L: Array
     f: Array
     auxiliary: AuxiliaryParams
-
-
-class _MedianTerms(NamedTuple):
-    """The terms of the Jacobian of the spatial median's equation."""
-
-    radius: Array
-    """The harmonic mean of the rows' distances. For moves in this unit, the Jacobian is about I."""
-    z: Array
-    """The centred rows at length 1."""
-    k: Array
-    """Each row's weight, times `radius` over its distance."""
-    on_row: Array
-    """The coordinates in which the median is fixed to a row that it coincides with."""
-
-
-def _median_equation(inputs: Inputs) -> tuple[Array, _MedianTerms]:
-    """Return the mean of the unit rows about `inputs.location`, which is 0 at the median."""
-    w = drop_single_entry_rows(finite_row_weights(inputs.X, row_weights(inputs)), inputs.observed)
-    z, r = normalize_whitened_rows(centred(inputs), None)
-    radius = lax.stop_gradient(safe_reciprocal((w * safe_reciprocal(r)).sum()))
-    radius = jnp.where(radius > 0, radius, 1)
-    offset, on_row = _coincident_rows(inputs)
-    score = jnp.where(on_row, scale(offset, safe_reciprocal(radius)), mm(w.astype(z.dtype), z))
-    return score, _MedianTerms(radius, z, w * radius * safe_reciprocal(r), on_row)
-
-
-def _median_jacobian(inputs: Inputs, terms: _MedianTerms) -> Callable[[Array], Array]:
-    """Return the product with Σ kᵢ (I − zᵢzᵢᵀ), in real coordinates. One pass forms that matrix."""
-    _, z, k, on_row = terms
-    total = k.sum() if inputs.observed is None else mm(k, inputs.observed.astype(k.dtype))
-    gram = passes.gram(as_real(z) if jnp.iscomplexobj(z) else z, k)
-
-    def multiply(m: Array) -> Array:
-        if jnp.iscomplexobj(m):
-            product = lax.complex(*jnp.split(mm(gram, as_real(m)), 2))
-        else:
-            product = mm(gram, m)
-        return jnp.where(on_row, m, scale(m, total) - product)
-
-    return multiply
-
-
-def _univariate_median_equation(inputs: Inputs, mu: Array) -> Array:
-    """Return the mean of the nearest rows on either side of μ, less μ, for one real column."""
-    w = lax.stop_gradient(finite_row_weights(inputs.X, row_weights(inputs)))
-    x = jnp.where(w > 0, inputs.X[:, 0], 0)
-    offsets = lax.stop_gradient(x - mu)
-
-    def nearest(offsets: Array) -> Array:
-        least = jnp.where((w > 0) & (offsets >= 0), offsets, jnp.inf).min()
-        return mm(normalize_weights(jnp.where(offsets == least, w, 0)), x)
-
-    return (nearest(offsets) + nearest(-offsets)) / 2 - mu
-
-
-def _coincident_rows(inputs: Inputs) -> tuple[Array, Array]:
-    """Return the mean offset of the rows that equal the location, and the coordinates they observe.
-
-    A location that lies on a row stays on it under small changes. So in those coordinates its
-    equation is that this offset is 0.
-    """
-    offsets = centred(inputs)
-    w = drop_single_entry_rows(row_weights(inputs), inputs.observed)
-    w = lax.stop_gradient(jnp.where((offsets == 0).all(1), w, 0))
-    mean = scale(jnp.where(w[:, None] > 0, offsets, 0), normalize_weights(w)[:, None]).sum(0)
-    return mean, w.any() & observed_by_all(w, inputs.observed, len(mean))
-
-
-@jax.custom_jvp
-def differentiable_median(mu: Array, inputs: Inputs, trusted: Array) -> Array:
-    """Return μ, with the derivative of the spatial median of `inputs`."""
-    return mu
-
-
-@differentiable_median.defjvp
-def _median_jvp(
-    primals: tuple[Array, Inputs, Array], tangents: tuple[Array, Inputs, Array]
-) -> tuple[Array, Array]:
-    (_, inputs, trusted), (_, d_inputs, _) = primals, tangents
-    mu = differentiable_median(*primals)
-
-    if is_one_real_column(inputs.X):
-        move = jax.jvp(lambda i: _univariate_median_equation(i, mu), (inputs,), (d_inputs,))[1]
-        return mu, linear_solve(lambda m: m, move, definite=True, trusted=trusted)
-    _, rhs, terms = jax.jvp(
-        lambda i: _median_equation(i._replace(location=mu)), (inputs,), (d_inputs,), has_aux=True
-    )
-    jacobian = _median_jacobian(inputs, terms)
-    move = linear_solve(jacobian, rhs, definite=inputs.observed is None, trusted=trusted)
-    return mu, scale(move, terms.radius)
 
 
 @jax.custom_jvp
@@ -266,7 +168,7 @@ def _solve_linearized(
         problem, on_row = _problem_at(spec, inputs, W, auxiliary), None
         T, (moves, unit, *_), f, _, mean_u = evaluate_equations(problem, W, auxiliary)
         if scale_free and moves.location is not None:
-            offset, on_row = _coincident_rows(inputs._replace(location=auxiliary.location))
+            offset, on_row = coincident_rows(inputs._replace(location=auxiliary.location))
             to_row = scale(mm(W, offset), safe_reciprocal(unit))
             moves = moves._replace(location=jnp.where(on_row, to_row, moves.location))
         return ((T, moves), f), (unit, on_row, mean_u)

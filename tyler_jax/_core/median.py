@@ -1,5 +1,7 @@
 """The spatial median, by Newton's method. Safeguards handle the data points, where it fails."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,15 +16,42 @@ from .._linalg.rows import (
     normalize_whitened_rows,
     safe_log,
     safe_reciprocal,
+    subtract,
 )
 from .._linalg.triangular import mm_transposed
 from .._problem import reals_per_entry
 from .._runtime import loops
 from .._status import RUNNING, Status, first_matching_status
+from . import collinear_median
 
 # The starting mean downweights a row that is more than e¹² times the typical size. Heavy tails do
 # not give such a row, but a code for a missing value, such as 1e30, does.
 _MAX_LOG_SIZE_RATIO = 12
+
+
+class _Score(NamedTuple):
+    """The mean of the unit rows about a point, and the terms of a step from there."""
+
+    z: Array
+    """The unit rows, in real coordinates."""
+    r: Array
+    """The rows' distances."""
+    nearest: Array
+    """The least positive distance of a row that has a weight."""
+    k: Array
+    """Each row's weight, times `nearest` over its distance. That cannot overflow."""
+    subgradient: Array
+    """The shortest subgradient of the sum of distances, with its sign turned."""
+    residual: Array
+    """Its norm."""
+    weiszfeld: Array
+    """Weiszfeld's step with the damping of Vardi and Zhang, in multiples of `nearest`."""
+    on_row: Array
+    """Whether the point equals some row."""
+    stays: Array
+    """Whether such rows outweigh the pull of all others."""
+    at_kink: Array
+    """The coordinates that all such rows observe."""
 
 
 def spatial_median(
@@ -43,31 +72,40 @@ def spatial_median(
 
     start = (_initial_mean(X, w, observed), jnp.int32(RUNNING), jnp.int32(1))
     mu, status, _ = loops.while_loop(lambda carry: carry[1] == RUNNING, step, start)
-    if is_one_real_column(X):
-        mu = jnp.where(status == Status.CONVERGED.value, _midpoint_of_medians(X[:, 0], w, mu), mu)
-    return mu, status
+    if not jnp.iscomplexobj(X):
+        return _refine(X, w, mu, status, tol, observed)
+    w, both = (
+        drop_single_entry_rows(w, observed),
+        None if observed is None else jnp.tile(observed, 2),
+    )
+    mu, status = _refine(as_real(X), w, as_real(mu), status, tol, both)
+    return as_complex(mu), status
 
 
-def is_one_real_column(X: Array) -> bool:
-    return X.shape[1] == 1 and not jnp.iscomplexobj(X)
+def _refine(
+    X: Array, w: Array, mu: Array, status: Array, tol: Array, observed: Array | None
+) -> tuple[Array, Array]:
+    """Make a median of real rows accurate in the directions that its residual hardly depends on.
 
-
-def _midpoint_of_medians(x: Array, w: Array, mu: Array) -> Array:
-    """In one column every point between the two middle rows is a median. This takes their mean."""
-
-    def end(x: Array, mu: Array) -> Array:
-        beyond = (w > 0) & (x > mu)
-        even = abs(jnp.where(beyond, w, -w).sum()) <= shared.MEDIAN_TIE_SLACK * epsilon(w)
-        return jnp.where(even & beyond.any(), jnp.where(beyond, x, jnp.inf).min(), mu)
-
-    return end(x, mu) / 2 - end(-x, -mu) / 2
+    One of Weiszfeld's steps makes each column a weighted mean of its entries, however small they
+    are. Nearly collinear rows need more, which `collinear_median.py` explains. The new point is
+    returned only if it meets `tol`.
+    """
+    w = drop_single_entry_rows(w, observed)
+    score = _score(X, w, mu, None, observed)
+    refined = jnp.where(score.on_row & score.at_kink, mu, mu + score.nearest * score.weiszfeld)
+    line = collinear_median.find_line(X, w, refined, observed, tol)
+    in_gap = collinear_median.median_in_gap(line, X, w, refined, observed, tol)
+    refined = jnp.where(line.is_flat, in_gap, refined)
+    holds = jnp.isfinite(refined).all() & (_score(X, w, refined, None, observed).residual <= tol)
+    return jnp.where(holds, refined, mu), jnp.where(holds, jnp.int32(Status.CONVERGED), status)
 
 
 def _initial_mean(X: Array, w: Array, observed: Array | None) -> Array:
     """Return the mean, with huge rows downweighted. It is exact in a constant column."""
     if jnp.iscomplexobj(X):
         both = None if observed is None else jnp.tile(observed, 2)
-        return lax.complex(*jnp.split(_initial_mean(as_real(X), w, both), 2))
+        return as_complex(_initial_mean(as_real(X), w, both))
     counted = (w[:, None] > 0) & (jnp.ones_like(X, bool) if observed is None else observed)
     X = jnp.where(counted, X, 0)
     logs = safe_log(abs(X).max(1))
@@ -80,6 +118,11 @@ def _initial_mean(X: Array, w: Array, observed: Array | None) -> Array:
 def as_real(X: Array) -> Array:
     """Return the real and the imaginary parts side by side, as twice as many columns."""
     return jnp.concatenate([X.real, X.imag], axis=-1)
+
+
+def as_complex(x: Array) -> Array:
+    """Undo `as_real` for a vector."""
+    return lax.complex(*jnp.split(x, 2))
 
 
 def drop_single_entry_rows(w: Array, observed: Array | None) -> Array:
@@ -102,6 +145,31 @@ def has_stopped(mu: Array, moved: Array) -> Array:
     return ~(abs(moved - mu) > 2 * epsilon(mu) * abs(mu)).any()
 
 
+def _score(X: Array, w: Array, mu: Array, W: Array | None, observed: Array | None) -> _Score:
+    """Return the score at μ, for weights w that sum to 1, after whitening by W."""
+    offsets = subtract(X, mu[None])
+    z, r = normalize_whitened_rows(
+        offsets if observed is None else jnp.where(observed, offsets, 0), W
+    )
+    z = as_real(z) if jnp.iscomplexobj(z) else z
+    score, reals = mm(w, z), reals_per_entry(X)
+    # A row at μ has a subgradient of any length up to its weight, in the coordinates it observes.
+    coincident = jnp.where(r == 0, w, 0)
+    at_kink = jnp.tile(observed_by_all(coincident, observed, len(mu)), reals)
+    norm = normalize_rows(jnp.where(at_kink, score, 0))[1]
+    stays = coincident.any() & (norm <= coincident.sum())
+    damping = jnp.where(stays, 0, 1 - coincident.sum() * safe_reciprocal(norm))
+    subgradient = score * jnp.where(at_kink, damping, 1)
+    distances = jnp.where((w > 0) & (r > 0), r, jnp.inf)
+    nearest, residual = distances.min(), normalize_rows(subgradient)[1]
+    k = w * (nearest / distances)
+    curvatures = k.sum()
+    if observed is not None:  # A row has no curvature in the coordinates that it lacks.
+        curvatures = jnp.tile(mm(k, observed.astype(k.dtype)), reals)
+    weiszfeld, on_row = subgradient * safe_reciprocal(curvatures), coincident.any()
+    return _Score(z, r, nearest, k, subgradient, residual, weiszfeld, on_row, stays, at_kink)
+
+
 def median_step(
     X: Array, w: Array, mu: Array, W: Array | None = None, observed: Array | None = None
 ) -> tuple[Array, Array]:
@@ -111,36 +179,19 @@ def median_step(
     its norm, less the weight of the rows that equal μ. The step is the best of a jump to the
     nearest row, Newton's step and Weiszfeld's. The last two are tried at several lengths.
     """
-    offsets = X - mu[None]
-    z, r = normalize_whitened_rows(
-        offsets if observed is None else jnp.where(observed, offsets, 0), W
-    )
-    z, w = as_real(z) if jnp.iscomplexobj(z) else z, drop_single_entry_rows(w, observed)
-    score, reals = mm(w, z), reals_per_entry(X)
-    # A row at μ has a subgradient of any length up to its weight, in the coordinates it observes.
-    coincident = jnp.where(r == 0, w, 0)
-    at_kink = jnp.tile(observed_by_all(coincident, observed, len(mu)), reals)
-    norm = normalize_rows(jnp.where(at_kink, score, 0))[1]
-    stays = coincident.any() & (norm <= coincident.sum())
-    damping = jnp.where(stays, 0, 1 - coincident.sum() * safe_reciprocal(norm))
-    subgradient = score * jnp.where(at_kink, damping, 1)  # The shortest one, with its sign turned.
-    residual = normalize_rows(subgradient)[1]
-
-    # Lengths are relative to the nearest row, so that their reciprocals cannot overflow.
-    distances = jnp.where((w > 0) & (r > 0), r, jnp.inf)
-    nearest = distances.min()
-    k = w * (nearest / distances)
-    weiszfeld = subgradient / k.sum()  # With the damping of Vardi and Zhang.
+    w, reals = drop_single_entry_rows(w, observed), reals_per_entry(X)
+    score = _score(X, w, mu, W, observed)
+    z, r, nearest, k, subgradient, residual, weiszfeld, _, stays, at_kink = score
     gram = passes.gram(z, k / k.sum())  # The Hessian is proportional to I − gram.
-    if observed is not None:  # A row has no curvature in the coordinates that it lacks.
+    if observed is not None:
         missing = jnp.tile(~observed, reals).astype(k.dtype)
         gram += jnp.diag(mm(k / k.sum(), missing))
         gram = jnp.where(stays & (at_kink[:, None] | at_kink[None]), 0, gram)
-    ridge = shared.ROUNDING_SLACK * len(score) * epsilon(k)
+    ridge = shared.ROUNDING_SLACK * len(subgradient) * epsilon(k)
     root = inverse_cholesky((1 + ridge) * identity_like(gram) - gram)
-    newton = mm(root.T, mm(root, weiszfeld))
+    newton = mm(root.T, mm(root, subgradient / k.sum()))
 
-    is_nearest = distances == nearest
+    is_nearest = (w > 0) & (r == nearest)
     units, lengths = normalize_rows(jnp.stack([first_row(z, is_nearest), newton, weiszfeld]))
     count, ratio = shared.MEDIAN_STEP_SIZES, shared.MEDIAN_STEP_RATIO
     factors = [[base**j for j in range(count)] for base in (1.0, 1 / ratio, ratio)]
@@ -153,7 +204,7 @@ def median_step(
 
     move = units[direction] * lengths[direction, size]
     if jnp.iscomplexobj(X):
-        move = lax.complex(*jnp.split(move, 2))
+        move = as_complex(move)
     if W is not None:
         move = solve_lower(W, move[:, None])[:, 0]
     # A jump to a row copies it, so that the row equals the location exactly.

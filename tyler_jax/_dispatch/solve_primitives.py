@@ -18,8 +18,8 @@ from jax.tree_util import PyTreeDef
 from .._backends import jax_backend
 from .._core import derivative, progress
 from .._core.derivative import DIFFERENTIABLE
-from .._core.implicit import differentiable_median
 from .._core.median import finite_row_weights, spatial_median
+from .._core.median_derivative import differentiable_median
 from .._core.options import Limits, Options
 from .._core.pipeline import SolveOutput, solve_single
 from .._cpu import calls

@@ -41,6 +41,23 @@ def _normalize_rows_jvp(
     return (unit, length), (d_unit, d_length)
 
 
+@jax.custom_jvp
+def subtract(X: Array, centre: Array) -> Array:
+    """Return X − centre, which is exactly 0 wherever the two are equal.
+
+    XLA may fuse a plain subtraction with the product that made X. That product's rounding error is
+    then left over, and gives a row on the centre a direction.
+    """
+    return jnp.where(centre == X, 0 * X, X - centre)
+
+
+@subtract.defjvp
+def _subtract_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    return subtract(*primals), tangents[0] - tangents[1]
+
+
 def first_row(X: Array, mask: Array) -> Array:
     """Return the first row of X where the mask holds, or zeros if it holds nowhere.
 

@@ -13,7 +13,7 @@ from .._backends import A, Backend
 from .._backends.generic import row_lengths
 from .._core.options import Options
 from .._inputs.checks import Inputs
-from .._linalg.dense import adjoint, hermitian
+from .._linalg.dense import abs2, adjoint, hermitian
 from .._thresholds import HERMITIAN_TOL_EXPONENT
 from .column_scales import Ties, column_scales, no_ties, original_dtype
 from .samples import Samples, column_means, column_medians, typical_size
@@ -46,6 +46,8 @@ class TargetCoordinates(Generic[A]):
     """Whether the target is Hermitian and positive definite."""
     enlargement: A | None = None
     """The multipliers from `tied_columns` that `scales` include, or None if there are none."""
+    target_error: A | float = 0.0
+    """What rounding in the factorisation of a matrix target may add to the residual."""
 
     def whiten_matrix(self, backend: Backend[A], Q: A) -> A:
         """Take a scatter matrix from the scaled coordinates to the target's."""
@@ -108,16 +110,31 @@ def to_target_coordinates(
 
     scales, root, whitener, valid = _factor_target(backend, inputs.target, dtype)
     identity, remaining = xp.eye(X.shape[-1], dtype=dtype), None
+    # An error of eps in the target's correlations is magnified by the diagonal of their inverse.
+    amplification = 2 * abs2(whitener).sum(-2, keepdims=True).max(-1, keepdims=True)
+    eps = xp.full_like(amplification, xp.finfo(whitener.dtype).eps)
     if options.nan_policy == "marginalize" and counted is not None:
         incomplete = xp.any(counted, -1, keepdims=True) & ~xp.all(counted, -1, keepdims=True)
         has_missing = incomplete.any(-2, keepdims=True)
         remaining = xp.where(has_missing, backend.mm(root, adjoint(root)), identity)
+        eps = xp.where(
+            has_missing, float(xp.finfo(dtype).eps), eps
+        )  # The solver factorises it again.
         root, whitener = (
             xp.where(has_missing, identity, root),
             xp.where(has_missing, identity, whitener),
         )
     Z = backend.transform_rows(backend.standardize(X, centre, scales, counted, dtype), whitener)
-    coordinates = TargetCoordinates(centre, scales, no_ties(ones), root, whitener, remaining, valid)
+    coordinates = TargetCoordinates(
+        centre,
+        scales,
+        no_ties(ones),
+        root,
+        whitener,
+        remaining,
+        valid,
+        target_error=eps * amplification,
+    )
     return _scale_target_to_data(backend, samples, coordinates, Z)
 
 

@@ -20,6 +20,7 @@ from .._thresholds import ROUNDING_SLACK
 from . import tied_columns
 from .column_scales import Ties
 from .samples import Samples, floor_small_distances, sum_rows
+from .spectrum import StorageError, along
 
 # The search is over logit β: first these values, and then these offsets from the best of them.
 _COARSE_GRID, _FINE_OFFSETS = np.arange(-14.0, 8, 3), np.arange(-2.5, 3, 0.5)
@@ -34,7 +35,7 @@ _WIDE_TOLERANCE = 0.5
 # A typical entry is about 1. A row is shortened to this length, so that its square fits 32 bits.
 _MAX_LENGTH = 1e8
 # A direction has no variance if it has less than this fraction of tr S, or than so many eps. The
-# first is far below the least β, and above what storage in 32 bits leaves in a null space.
+# first is far below the least β, and above what 32 bits leave in the null space of centred rows.
 _MIN_VARIANCE_FRACTION, _NOISE_IN_EPS = 1e-10, 4
 # A row with less than this fraction of the largest weight does not count as a distinct row.
 _MIN_RELATIVE_WEIGHT = 1e-6
@@ -73,7 +74,13 @@ class _Spectrum(NamedTuple, Generic[A]):
 
 
 def best_factor(
-    backend: Backend[A], samples: Samples[A], Z: A, multiplicity: A, ties: Ties[A], options: Options
+    backend: Backend[A],
+    samples: Samples[A],
+    Z: A,
+    multiplicity: A,
+    ties: Ties[A],
+    storage: StorageError[A],
+    options: Options,
 ) -> A:
     """Return the shrinkage factor ρ of each member, with the shape (..., 1, 1).
 
@@ -82,6 +89,7 @@ def best_factor(
         multiplicity: the result of `multiplicities`. Duplicates are left out together, as one that
             stayed in the fit would make its row look well predicted.
         ties: the tied columns, whose entries in the target will be enlarged. ρ allows for that.
+        storage: the data's rounding. A direction with no more variance than that counts as null.
     """
     xp, Z = backend.xp, backend.stop_gradient(Z)
     samples = dataclasses.replace(samples, w=backend.stop_gradient(samples.w))
@@ -94,12 +102,18 @@ def best_factor(
         w=safe_divide(backend, w, sum_rows(w)),
         multiplicity=backend.stop_gradient(multiplicity),
         p=Z.shape[-1],
-        varying=Z.any(-2, keepdims=True).sum(-1, keepdims=True, dtype=w.dtype),
+        varying=Z.any(-2, keepdims=True, where=samples.w > 0).sum(-1, keepdims=True, dtype=w.dtype),
     )
     held_out = xp.minimum(lengths, _MAX_LENGTH) ** 2
     for _ in range(_ROUNDS):
         c = safe_divide(backend, rows.w, floor_small_distances(backend, samples, held_out))
-        logit, held_out = _one_round(backend, rows, safe_divide(backend, c, sum_rows(c)), options)
+        c = safe_divide(backend, c, sum_rows(c))
+        noise = storage.in_gram(backend, Z, c)
+        if has_few_rows(Z):  # The rows' basis mixes the columns.
+            noise = xp.broadcast_to(noise.mean(-1, keepdims=True), rows.Z[..., :1, :].shape)
+        logit, held_out = _one_round(
+            backend, rows, _spectrum(backend, rows, c, noise, options), options
+        )
     if backend.may_be_true(ties.tied):
         ties, unrounded = Ties(*map(backend.stop_gradient, ties)), _sigmoid(backend, logit)
         logit = logit + xp.log(tied_columns.odds_multiplier(backend, ties, unrounded, options))
@@ -108,9 +122,11 @@ def best_factor(
     return xp.where(xp.isfinite(rho), rho, 1).astype(w.dtype)
 
 
-def _one_round(backend: Backend[A], rows: _Rows[A], c: A, options: Options) -> tuple[A, A]:
-    """Return the best logit ρ for the weights c in S, and the held-out squared distances there."""
-    xp, spectrum, w = backend.xp, _spectrum(backend, rows, c, options), rows.w
+def _one_round(
+    backend: Backend[A], rows: _Rows[A], spectrum: _Spectrum[A], options: Options
+) -> tuple[A, A]:
+    """Return the best logit ρ for this S, and the held-out squared distances there."""
+    xp, w = backend.xp, rows.w
     coarse = xp.asarray(_COARSE_GRID[None].astype(w.dtype))
     best = _best_logit(backend, rows, spectrum, coarse, options)
     fine = xp.clip(best + _FINE_OFFSETS.astype(w.dtype), *_COARSE_GRID[[0, -1]].tolist())
@@ -124,15 +140,17 @@ def _one_round(backend: Backend[A], rows: _Rows[A], c: A, options: Options) -> t
     return best, held_out
 
 
-def _spectrum(backend: Backend[A], rows: _Rows[A], c: A, options: Options) -> _Spectrum[A]:
-    """Decompose the covariance with the weights c."""
+def _spectrum(
+    backend: Backend[A], rows: _Rows[A], c: A, noise: A, options: Options
+) -> _Spectrum[A]:
+    """Decompose the covariance with the weights c, to whose diagonal rounding adds `noise`."""
     xp, Z, real, is_centred = backend.xp, rows.Z, c.dtype, options.estimates_location
     mean = backend.column_sums(Z, c) * is_centred
     S = backend.sum_over_rows(lambda Z, c: backend.weighted_moments(Z - mean, c)[0], Z, c)
     values, V = backend.eigh(xp.where(xp.isfinite(S), S, 0))
     values = values[..., None].astype(real)
     least = max(_MIN_VARIANCE_FRACTION, _NOISE_IN_EPS * float(xp.finfo(real).eps))
-    kept = values > least * sum_rows(values)
+    kept = values > least * sum_rows(values) + along(backend, noise, V).mT
     if isinstance(options.rank, int):
         kept &= xp.arange(Z.shape[-1], 0, -1)[:, None] <= options.rank
     rank = kept.sum(-2, keepdims=True, dtype=real)

@@ -20,11 +20,21 @@ from .._linalg.dense import adjoint, hermitian, rank_tolerance
 from .._problem import reals_per_entry
 from .._thresholds import ROUNDING_SLACK
 from .._wide import matrices
-from .coordinates import Scatter
+from .coordinates import Scatter, diagonal
 from .held_out import ShrunkFit, completed_rows, row_coefficients, scale_from_distances
 from .samples import Samples, floor_small_distances, is_two_sided, sum_rows
+from .spectrum import (
+    StorageError,
+    along,
+    eigendecomposition,
+    loses_small_variances,
+    quadratic_forms,
+    variances_along,
+)
 
 FOLDS = 5  # Ten take twice as long, and are no better in simulation or on returns.
+# With no eigenvalue below this fraction of the largest, NumPy's 64 bits allow a Cholesky factor.
+_MIN_CHOLESKY_RATIO = 1e-6
 
 
 def cross_validated(
@@ -35,6 +45,7 @@ def cross_validated(
     pilot: ShrunkFit[A],
     closed: A,
     corrections: A | int,
+    storage: StorageError[A],
     options: Options,
 ) -> Scatter[A]:
     """Return the shrunk estimate, at the family's own scale unless `"gaussian"` is asked for.
@@ -54,20 +65,28 @@ def cross_validated(
     c = w * _row_weights(
         backend, samples, pilot.family, for_weights, closed, has_missing=C is not None
     )
+    noise = storage.in_gram(backend, Z, c)  # The variances that are only rounding.
     if pilot.target is not None:
         root, whitener = backend.cholesky_and_inverse(pilot.target)
+        noise = along(backend, noise, adjoint(whitener))
         Z = backend.transform_rows(Z, whitener)
         C = None if C is None else backend.mm(backend.mm(whitener, C), adjoint(whitener))
 
     # With fewer rows than columns, work in a basis of the rows' span.
     basis = backend.row_basis(Z) if C is None and has_few_rows(Z) else None
-    Z = Z if basis is None else backend.mm(Z, basis.conj())
+    if basis is not None:
+        Z, noise = backend.mm(Z, basis.conj()), along(backend, noise, basis)
     dropped = samples.X.shape[-1] - Z.shape[-1]
 
     G, b = backend.weighted_moments(Z, c)
     G = G if C is None else G + C
-    spectrum, V = backend.eigh(G)
-    noise = rank_tolerance(spectrum.dtype) * spectrum[..., -1:]
+    spectrum, V = eigendecomposition(backend, G, Z, c, C, storage.floor)
+    least = storage.floor * spectrum[..., -1:]
+    is_null = spectrum <= least + along(backend, noise, V)
+    if backend.may_be_true(is_null & (spectrum > least)):  # Remove the rounding from the rows.
+        P = xp.eye(G.shape[-1], dtype=G.dtype) - backend.mm(V * is_null, adjoint(V))
+        Z, b = backend.mm(Z, P.mT), backend.mm(b, P.mT)
+        G, C = (M if M is None else backend.mm(backend.mm(P, M), P) for M in (G, C))
     index = xp.arange(Z.shape[-2], dtype=xp.int32)[:, None]
     (ends,) = backend.map_range(lambda k: (_end_of_fold(backend, w, d, index, k),), FOLDS + 1)
 
@@ -80,8 +99,8 @@ def cross_validated(
         rows' nullity. For `"gaussian"`, also return their mean and their eigenvectors."""
         test = rows_of(k)
         G_test, b_test = backend.weighted_moments(Z, c * test)
-        if C is not None:
-            G_test += sum_rows(w * test) * C
+        C_test, C_train = (None if C is None else sum_rows(w * part) * C for part in (test, ~test))
+        G_test = G_test if C_test is None else G_test + C_test
         G_train, mean = G - G_test, xp.zeros_like(b)
         if options.estimates_location:  # Centre both parts at the mean of the training rows.
             c_train, c_test = sum_rows(c * ~test), sum_rows(c * test)
@@ -89,16 +108,25 @@ def cross_validated(
             G_train -= c_train * mean.mT * mean.conj()
             cross = (b_test - c_test / 2 * mean).mT * mean.conj()
             G_test -= cross + adjoint(cross)
-        values, vectors = backend.eigh(G_train)
-        variances = (vectors.conj() * backend.mm(G_test, vectors)).real.sum(-2)
-        nullity = (values <= noise).sum(-1, keepdims=True)
+        rows = Z - mean if loses_small_variances(G) else Z  # Only 32 bits read them.
+        values, vectors = eigendecomposition(
+            backend, G_train, rows, c * ~test, C_train, storage.floor
+        )
+        if loses_small_variances(G):
+            variances = variances_along(backend, rows, c * test, C_test, vectors)[..., 0, :]
+        else:
+            variances = quadratic_forms(backend, G_test, vectors)[..., 0, :]
+        nullity = (values <= least).sum(-1)
         return (variances, nullity, mean, vectors) if gaussian else (variances, nullity)
 
     variances, nullities, *training_fits = backend.map_range(fold, FOLDS)
     values = xp.pad(sum(variances), [(0, 0)] * (Z.ndim - 2) + [(dropped, 0)])
-    values = _average_null_space(backend, values, xp.asarray(nullities).max(0) + dropped)
+    nullity = xp.asarray(nullities).max(0)
+    # If no fold adds to the null space, the columns cause it, and no held-out row varies there.
+    has_variance = nullity > is_null.sum(-1)
+    values = _average_null_space(backend, values, nullity + dropped, has_variance)
     values = _isotonic_regression(backend, values, dropped)[..., None, :]
-    values = _floor_eigenvalues(backend, values, pilot.shrinkage)
+    values = _floor_eigenvalues(backend, values, least, pilot.shrinkage)
     if pilot.family.is_likelihood:
         values = safe_divide(backend, values, sum_rows(c))
     if gaussian:
@@ -126,7 +154,22 @@ def cross_validated(
     if pilot.target is not None:
         Q = backend.mm(backend.mm(root, Q), adjoint(root))
         Q_inv = backend.mm(backend.mm(adjoint(whitener), Q_inv), whitener)
-    return Scatter(hermitian(Q), hermitian(Q_inv), backend.cholesky_and_inverse(Q)[1])
+    if backend.may_be_true(values < _MIN_CHOLESKY_RATIO * values[..., -1:]):
+        W = _from_spectrum(backend, V, backend.rsqrt(values))
+        W = _make_triangular(backend, W if pilot.target is None else backend.mm(W, whitener))
+    else:
+        W = backend.cholesky_and_inverse(Q)[1]
+    return Scatter(hermitian(Q), hermitian(Q_inv), W)
+
+
+def _make_triangular(backend: Backend[A], W: A) -> A:
+    """Rotate any whitener into the lower-triangular one, by a QL factorisation.
+
+    A Cholesky factor of Q would square the condition number.
+    """
+    lower = adjoint(backend.row_coordinates(adjoint(W)[..., ::-1, :]))[..., ::-1, ::-1]
+    triangular: A = lower * backend.xp.sign(diagonal(lower)).mT
+    return triangular
 
 
 def _from_spectrum(backend: Backend[A], V: A, values: A) -> A:
@@ -206,12 +249,15 @@ def _end_of_fold(backend: Backend[A], w: A, d: A, index: A, k: A) -> A:
     return end
 
 
-def _average_null_space(backend: Backend[A], values: A, nullity: A) -> A:
-    """Replace the first `nullity` values by their mean: a null space has no special direction."""
+def _average_null_space(backend: Backend[A], values: A, nullity: A, has_variance: A) -> A:
+    """Replace the first `nullity` values by their mean: a null space has no special direction.
+
+    Unless `has_variance` holds, that mean is only rounding, and 0 is taken.
+    """
     xp = backend.xp
     null = xp.arange(values.shape[-1]) < nullity
     mean = (values * null).sum(-1, keepdims=True) / xp.maximum(nullity, 1).astype(values.dtype)
-    averaged: A = xp.where(null, mean, values)
+    averaged: A = xp.where(null, mean * has_variance, values)
     return averaged
 
 
@@ -233,13 +279,13 @@ def _isotonic_regression(backend: Backend[A], values: A, tied: int) -> A:
     return xp.concatenate([first, monotone], -1)
 
 
-def _floor_eigenvalues(backend: Backend[A], values: A, shrinkage: A) -> A:
-    """Make the eigenvalues positive, where no row varies along the eigenvector.
+def _floor_eigenvalues(backend: Backend[A], values: A, noise: A, shrinkage: A) -> A:
+    """Make the eigenvalues positive, where the rows vary by no more than the rounding `noise`.
 
     Such a direction gets what linear shrinkage gives it, but no more than the smallest other value.
     """
     xp = backend.xp
-    varies = values > rank_tolerance(values.dtype) * values[..., -1:]
+    varies = values > noise
     least = xp.where(varies, values, xp.inf).min(-1, keepdims=True)
     floor = xp.minimum(least, shrinkage * values.mean(-1, keepdims=True))
     positive: A = xp.where(varies, values, floor)

@@ -44,7 +44,5 @@ def coordinate_allowance(
     whitened_offset = xp.sqrt((diagonal(scaled.Q_inv) * offsets**2).sum(-1, keepdims=True))
     total: A = eps * (error_amplification(backend, fit) + sensitivity * whitened_offset / 2)
     if coordinates.whitener is not None:
-        precisions = (abs(coordinates.whitener) ** 2).sum(-2, keepdims=True)
-        of_target = 2 * xp.finfo(precisions.dtype).eps * precisions.max(-1, keepdims=True)
-        total = total + eps * error_amplification(backend, scaled) + of_target
+        total = total + eps * error_amplification(backend, scaled) + coordinates.target_error
     return total

@@ -14,6 +14,9 @@ from .._types import NanPolicy
 # In Tyler's weights, a squared distance counts as at least this fraction of the median one. A row
 # nearer the location has a direction of little use.
 _MIN_DISTANCE_RATIO = 0.1
+# A row of weight 0 is masked if an entry is this many times the largest of its column among the
+# other rows. Its square could overflow, and 0 times infinity is NaN.
+_MAX_UNWEIGHTED_RATIO = 1e6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +27,8 @@ class Samples(Generic[A]):
     w: A
     """The weights, with 1 as the largest and 0 for a row that is left out."""
     counted: A | None
-    """Which entries are finite and in a row of positive weight. None stands for all."""
+    """Which entries take part, where None stands for all: those that are finite and in a row of
+    positive weight. With JAX, complete rows of weight 0 do too, for that weight's derivative."""
     equal_weights: bool
     """Whether all weights are known to be 1."""
     has_fractional_weights: A | None = None
@@ -58,7 +62,7 @@ def samples_of(
     w, fractional = xp.ones((*X.shape[:-1], 1), real), None
     if inputs.weights is not None:
         given = inputs.weights[..., None]
-        given = xp.where((given > 0) & (given < xp.inf), given, 0)
+        given = xp.where((given >= 0) & (given < xp.inf), given, 0)
         fractional = (given != xp.round(given)).any(-2, keepdims=True)
         largest = backend.stop_gradient(given.max(-2, keepdims=True))
         w = (w * safe_divide(backend, given, largest)).astype(real)
@@ -67,7 +71,12 @@ def samples_of(
         w = w * is_usable(-1, keepdims=True)
     elif not backend.may_be_true(w == 0):
         return Samples(X, w, None, inputs.weights is None, fractional)
-    return Samples(X, w, finite & (w > 0), False, fractional)
+    counted = finite & (w > 0)
+    if backend.has_derivatives and inputs.weights is not None:
+        largest = xp.where(counted, abs(backend.stop_gradient(X)), 0).max(-2, keepdims=True)
+        is_kept = (abs(X) / _MAX_UNWEIGHTED_RATIO <= largest).all(-1, keepdims=True)
+        w, counted = xp.where(is_kept | (w > 0), w, 0), counted | is_kept
+    return Samples(X, w, counted, False, fractional)
 
 
 def column_medians(backend: Backend[A], samples: Samples[A]) -> A:
@@ -96,7 +105,10 @@ def column_means(backend: Backend[A], samples: Samples[A], dtype: np.dtype) -> A
 
 def is_two_sided(backend: Backend[A], samples: Samples[A], value: A) -> A:
     """Tell which columns have counted entries both below and above this value, as returns do."""
-    X, counted = samples.X.real, True if samples.counted is None else samples.counted
+    X, counted = (
+        samples.X.real,
+        True if samples.counted is None else samples.counted & (samples.w > 0),
+    )
     below, above = (value.real > X) & counted, (value.real < X) & counted
     both: A = backend.xp.any(below, -2, keepdims=True) & backend.xp.any(above, -2, keepdims=True)
     return both

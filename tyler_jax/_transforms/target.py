@@ -25,6 +25,7 @@ from .inner import (
     inner_options,
 )
 from .samples import Samples, multiplicities
+from .spectrum import storage_error
 
 
 def solve_in_target_coordinates(
@@ -47,7 +48,8 @@ def solve_in_target_coordinates(
                 _pilot_options(options), _pilot_inputs(backend, inputs, Z), coordinates
             )
             rows = _imputed(backend, samples, Z, pilot, coordinates.remaining_target)
-        rho = best_factor(backend, samples, rows, multiplicity, ties, options)
+        storage = storage_error(backend, samples, coordinates, options)
+        rho = best_factor(backend, samples, rows, multiplicity, ties, storage, options)
         inputs = inputs._replace(shrinkage=rho[..., 0, 0])
         solve_options = dataclasses.replace(solve_options, automatic_shrinkage=False)
     if options.target == "diagonal" and backend.may_be_true(~ties.untied):
@@ -104,8 +106,12 @@ def solve_in_target_coordinates(
             Z /= multiplier
             linear = linear._replace(W=linear.W * multiplier)
         closed = nonlinear.closed_market_rows(backend, samples, coordinates.centre)
+        scales = coordinates.scales * multiplier
+        storage = storage_error(
+            backend, samples, dataclasses.replace(coordinates, scales=scales), options
+        )
         fitted = nonlinear.cross_validated(
-            backend, samples, Z, d, linear, closed, corrections, options
+            backend, samples, Z, d, linear, closed, corrections, storage, options
         )
         scaled = coordinates.undo_whitening(backend, fitted)
     elif holds_out and multiplicity is not None:

@@ -11,7 +11,7 @@ fraction of a column's weight that differs from its mode is f.
 from typing import Generic, NamedTuple
 
 from .._backends import A, Backend
-from .._backends.generic import row_lengths, safe_divide, safe_sqrt
+from .._backends.generic import row_lengths, safe_divide
 from .._core.options import Options
 from .._linalg.dense import abs2, adjoint
 from .._normalization import gaussian_median_distances
@@ -155,10 +155,15 @@ def approximate_automatic_factor(
     (n, p), lengths = Z.shape[-2:], backend.map_rows(lambda Z: row_lengths(backend, Z), Z)
     w = samples.w * (lengths > 0)
     c = safe_divide(backend, p * w, sum_rows(w))
-    U = Z * safe_divide(backend, safe_sqrt(backend, c), lengths)
-    R = backend.mm(U, adjoint(U)) if isinstance(n, int) and n < p else backend.mm(adjoint(U), U)
-    excess = backend.xp.maximum(abs2(R).sum((-2, -1), keepdims=True) - p, 0)
-    given = backend.xp.where(w[..., 0] > 0, 1 if weights is None else weights, 0).astype(w.dtype)
+    Z *= safe_divide(backend, 1, lengths)
+    if isinstance(n, int) and n < p:
+        squares = abs2(backend.mm(Z, adjoint(Z))) * c * c.mT
+    else:
+        squares = abs2(backend.weighted_moments(Z, c)[0])
+    excess = backend.xp.maximum(squares.sum((-2, -1), keepdims=True) - p, 0).astype(w.dtype)
+    given = backend.xp.where(lengths[..., 0] > 0, 1 if weights is None else weights, 0).astype(
+        w.dtype
+    )
     count = effective_rows(backend, given)[..., None, None]
     return factor_from_excess(backend, excess, count, p, Z.dtype.kind == "c")
 

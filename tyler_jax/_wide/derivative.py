@@ -13,13 +13,15 @@ from jax import Array, lax
 
 from .._backends import jax_backend as backend
 from .._core.derivative import is_trusted
-from .._core.implicit import differentiable_median
+from .._core.median_derivative import differentiable_median
 from .._core.options import Options
 from .._core.pipeline import SolveOutput
+from .._core.zero_weights import at_zero_again, unmask_zero_weights
 from .._inputs.checks import Inputs
 from .._linalg import lapack
 from .._linalg.dense import abs2, adjoint, hermitian, identity_like, mm
 from .._linalg.krylov import linear_solve
+from .._linalg.rows import subtract
 from .._status import Status
 from .._thresholds import INITIAL_DF
 from . import equations
@@ -27,7 +29,7 @@ from .equations import Iterate, Unknowns
 from .jacobian import jacobian
 from .matrices import cholesky_change
 from .pipeline import joint_location, normalizing_scale
-from .problem import WideProblem, build_problem, usable_rows
+from .problem import WideProblem, build_problem, row_factors, usable_rows
 
 _Matrices = tuple[Array, Array, Array]
 """Q, its inverse and its whitener."""
@@ -40,12 +42,15 @@ def differentiable_outputs(
     with backend.ignore_float_errors():
         result = output.result
         failed = result.status >= Status.NO_SOLUTION.value
+        has_weights = inputs.weights is not None
+        inputs, unmasked = unmask_zero_weights(options, inputs, output)
+        unmasked &= ~failed
         X, weights, _ = usable_rows(backend, options, inputs)
         initial_location = output.initial_location if inputs.location is None else inputs.location
         if options.location == "median" or options.fixes_shrinkage_at_median(has_missing=False):
             finished = output.median_status != Status.MAX_STEPS.value
             initial_location = differentiable_median(
-                initial_location, Inputs(X, weights=weights), finished
+                initial_location, Inputs(X, weights=at_zero_again(weights, unmasked)), finished
             )
         data, known, matrices = _finite_solution(
             options,
@@ -53,6 +58,8 @@ def differentiable_outputs(
             output,
         )
         s = jnp.where(failed, 1, jnp.asarray(output.row_factors))
+        if has_weights:
+            s, known = _add_unmasked_rows(options, data, s, known, matrices[2], unmasked)
         trusted = is_trusted(options, result, tol)
         unknowns = _differentiable_unknowns(options, known, data, s, matrices, trusted)
 
@@ -61,7 +68,8 @@ def differentiable_outputs(
         Q, Q_inv, W = _differentiable_matrices(matrices, iterate.alpha, iterate.b, iterate.rows)
         d, log_det = abs2(mm(iterate.rows, W.T)).sum(1), -2 * jnp.log(W.diagonal().real).sum()
         f = equations.objective(backend, problem, unknowns.df, iterate, d, log_det)
-        size = normalizing_scale(backend, options, problem, unknowns, iterate, d, log_det)
+        masked = problem._replace(weights=at_zero_again(problem.weights, unmasked))
+        size = normalizing_scale(backend, options, masked, unknowns, iterate, d, log_det)
         location = (
             joint_location(backend, problem, unknowns, initial_location)
             if options.joint
@@ -106,10 +114,31 @@ def _finite_solution(
     return inputs, unknowns, (Q, Q_inv, W)
 
 
+def _add_unmasked_rows(
+    options: Options,
+    data: Inputs[Array],
+    s: Array,
+    unknowns: Unknowns[Array],
+    W: Array,
+    rows: Array,
+) -> tuple[Array, Unknowns[Array]]:
+    """Return the factors s and the unknowns, with values for some rows that the solve left out.
+
+    W is the solution's whitener, and `rows` marks those rows, whose weights must be negligible.
+    """
+    data, W = lax.stop_gradient((data, W))
+    offsets = jnp.where(rows[:, None], data.X - jnp.asarray(data.location), 0)
+    s = jnp.where(rows, row_factors(backend, options, offsets), s)
+    problem = _problem(options, data, s)
+    d = abs2(mm(equations.build_iterate(backend, problem, unknowns).rows, W.T)).sum(1)
+    u = lax.stop_gradient(equations.family_terms(backend, problem, unknowns.df, d).u)
+    return s, unknowns._replace(u=jnp.where(rows, u, unknowns.u))
+
+
 def _problem(options: Options, data: Inputs[Array], s: Array) -> WideProblem[Array]:
     """Return the problem in the data's coordinates, as a basis would have no derivative."""
     assert data.weights is not None and data.location is not None
-    rows = jnp.where(data.weights[:, None] > 0, data.X - data.location, 0) * s[:, None]
+    rows = jnp.where(data.weights[:, None] > 0, subtract(data.X, data.location), 0) * s[:, None]
     return build_problem(backend, options, data, rows, s, data.weights)
 
 

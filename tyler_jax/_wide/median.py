@@ -44,7 +44,7 @@ def spatial_median(
 
 
 def offsets_from(backend: Backend[A], X: A, weights: A, mu: A) -> A:
-    """Return X − μ for an estimated μ, with 0 for a row that rounds to μ or has no weight."""
+    """Return X − μ, with 0 for a row that rounds to μ or has no weight."""
     is_zero = (X.astype(mu.dtype) == mu).all(1) | (weights == 0)
     return backend.xp.where(is_zero[:, None], 0, X - mu)
 

@@ -167,7 +167,7 @@ def _initial_location(
     status = xp.asarray(Status.CONVERGED.value, xp.int32)
     if options.location is None:
         mu = xp.zeros_like(X[0]) if inputs.location is None else inputs.location
-        return mu, xp.where(weights[:, None] > 0, X - mu, 0), status
+        return mu, offsets_from(backend, X, weights, mu), status
     matters = not options.joint or options.fixes_shrinkage_at_median(has_missing=False)
     tol = tol if matters else xp.maximum(tol, shared.INITIAL_LOCATION_TOL)
     mu, of_median = spatial_median(backend, median, X, weights, tol, dtype)

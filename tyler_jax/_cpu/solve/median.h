@@ -3,6 +3,7 @@
 // counterpart is `_core/median.py`.
 #pragma once
 
+#include "solve/collinear_median.h"
 #include "solve/location.h"
 #include "solve/mixing.h"
 #include "sweep/pass.h"
@@ -38,46 +39,8 @@ class MedianSolver {
 
   // Centres the rows on their spatial median. A `guess`, if given, is tested first.
   Status find(double tol, const Matrix& guess = {}) {
-    const Matrix none;
-    if (guess.empty()) {
-      approximate();
-    } else {
-      start_at(guess);
-      if (evaluate(none, false) <= tol) return kConverged;
-    }
-    if (rows_.p >=
-            (tol < shared::INITIAL_LOCATION_TOL ? kWeiszfeldColumns : kWeiszfeldColumnsForStart) &&
-        accelerated_weiszfeld(tol))
-      return kConverged;
-    Matrix mu = rows_.location;
-    double residual = evaluate(none), best = residual;
-    for (int count = 1; residual > tol; ++count) {
-      if (count >= shared::MEDIAN_MAX_STEPS) return kMaxSteps;
-      // A full Newton step needs no search if it halves the least residual so far.
-      Matrix moved = mu;
-      move_location(rows_, initial_location_, newton_, settings_, moved);
-      const Matrix newton = newton_, weiszfeld = weiszfeld_;
-      if (std::isfinite(dot(newton, newton))) {
-        rows_.set_location(moved);
-        // Newton's method squares the residual, and the last iterate needs no Hessian.
-        const bool is_last = residual * residual < tol;
-        residual = evaluate(none, !is_last);
-        if (is_last && residual > tol) evaluate(none);
-      }
-      if (!(residual < best / 2) || !rows_.valid()) {
-        rows_.set_location(mu);
-        newton_ = newton;
-        weiszfeld_ = weiszfeld;
-        moved = line_search(none);
-        if (has_stopped(mu, moved, settings_.eps) && !on_new_row_) return kStalled;
-        rows_.set_location(moved);
-        residual = evaluate(none);
-      }
-      mu = moved;
-      best = std::min(best, residual);
-    }
-    if (rows_.samples.p == 1) average_middle_values();
-    return kConverged;
+    const Status status = iterate(tol, guess);
+    return rows_.valid() && refine(tol, status == kConverged) ? kConverged : status;
   }
 
   // Makes one pass at the current location. Returns the residual: the norm of the mean whitened
@@ -110,7 +73,9 @@ class MedianSolver {
     const double residual = std::sqrt(dot(excess, excess));
     weiszfeld_.scale(residual > 0 ? 1 / total : 0);  // This is Vardi and Zhang's damped step.
     if (with_newton) compute_newton_step(damping == 1);
-    return residual > 0 && rows_.valid() ? residual / weight : 0;
+    on_row_ = coincident_weight > 0;
+    residual_ = residual > 0 && rows_.valid() ? residual / weight : 0;
+    return residual_;
   }
 
   // Returns the best of several candidate locations: the nearest row, and points along the Newton
@@ -170,6 +135,79 @@ class MedianSolver {
     Matrix z;
   };
 
+  // Moves the location until its residual is at most tol.
+  Status iterate(double tol, const Matrix& guess) {
+    const Matrix none;
+    if (guess.empty()) {
+      approximate();
+    } else {
+      start_at(guess);
+      if (evaluate(none, false) <= tol) return kConverged;
+    }
+    if (rows_.p >=
+            (tol < shared::INITIAL_LOCATION_TOL ? kWeiszfeldColumns : kWeiszfeldColumnsForStart) &&
+        accelerated_weiszfeld(tol))
+      return kConverged;
+    Matrix mu = rows_.location;
+    double residual = evaluate(none), best = residual;
+    for (int count = 1; residual > tol; ++count) {
+      if (count >= shared::MEDIAN_MAX_STEPS) return kMaxSteps;
+      // A full Newton step needs no search if it halves the least residual so far.
+      Matrix moved = mu;
+      move_location(rows_, initial_location_, newton_, settings_, moved);
+      const Matrix newton = newton_, weiszfeld = weiszfeld_;
+      if (std::isfinite(dot(newton, newton))) {
+        rows_.set_location(moved);
+        // Newton's method squares the residual, and the last iterate needs no Hessian.
+        const bool is_last = residual * residual < tol;
+        residual = evaluate(none, !is_last);
+        if (is_last && residual > tol) evaluate(none);
+      }
+      if (!(residual < best / 2) || !rows_.valid()) {
+        rows_.set_location(mu);
+        newton_ = newton;
+        weiszfeld_ = weiszfeld;
+        moved = line_search(none);
+        if (has_stopped(mu, moved, settings_.eps) && !on_new_row_) return kStalled;
+        rows_.set_location(moved);
+        residual = evaluate(none);
+      }
+      mu = moved;
+      best = std::min(best, residual);
+    }
+    return kConverged;
+  }
+
+  // Makes the location accurate in the directions that its residual hardly depends on, and returns
+  // whether the new location was kept, as it is if it meets tol. One of Weiszfeld's steps makes
+  // each column a weighted mean of its entries, however small they are. Nearly collinear rows need
+  // more.
+  bool refine(double tol, bool has_converged) {
+    if (!has_converged) evaluate({}, false);
+    const double curvature = pass_.totals.v;
+    step_ = weiszfeld_;
+    for (Index j = 0; j < rows_.p; ++j) {
+      const double observed = curvature - missing_curvature_[0][j];
+      const bool stays = (on_row_ && observed_at_centre_[0][j] > 0) || !(observed > 0);
+      step_[0][j] = stays ? 0 : step_[0][j] * (curvature / observed);
+    }
+    mu_ = rows_.location;
+    Matrix mu = mu_;
+    move_location(rows_, initial_location_, step_, settings_, mu);
+    // On complete rows Weiszfeld's step cannot raise the residual, but rounding the location can.
+    const double weight = pass_.totals.weight + pass_.totals.weight_at_centre;
+    const double rounding =
+        settings_.eps * std::sqrt(dot(mu, mu)) * rows_.prescale * curvature / weight;
+    const bool is_collinear = collinear_.refine(mu, tol);
+    if (!std::all_of(mu[0], mu[0] + mu.cols, [](double x) { return std::isfinite(x); }))
+      return false;
+    rows_.set_location(mu);
+    if (!is_collinear && !rows_.has_missing() && residual_ + rounding <= tol) return true;
+    if (evaluate({}, false) <= tol && rows_.valid()) return true;
+    rows_.set_location(mu_);
+    return false;
+  }
+
   // Takes Weiszfeld steps with Anderson mixing while they converge fast. Returns whether they have
   // reached tol.
   bool accelerated_weiszfeld(double tol) {
@@ -213,26 +251,6 @@ class MedianSolver {
     newton_ = weiszfeld_;
     solve_lower(curvature, newton_[0]);
     solve_upper(curvature, newton_[0]);
-  }
-
-  // With one column, every point between the two middle values is a median. This takes their mean.
-  void average_middle_values() {
-    const Samples& samples = rows_.samples;
-    const double mu = rows_.location[0][0];
-    double below = 0, at = 0, above = 0, low = -kInfinity, high = kInfinity;
-    for (Index i = 0; i < samples.n; ++i) {
-      const double x = settings_.rounded(samples.X.get(i, 0)), w = samples.weight(i);
-      if (!(w > 0 && std::isfinite(x))) continue;
-      (x < mu ? below : x > mu ? above : at) += w;
-      if (x < mu) low = std::max(low, x);
-      if (x > mu) high = std::min(high, x);
-    }
-    const double slack = samples.median_tie_slack(settings_.eps) * (below + at + above);
-    const bool up = std::abs(below + at - above) <= slack;
-    const bool down = std::abs(above + at - below) <= slack;
-    Matrix midpoint(1, 1);
-    midpoint[0][0] = settings_.rounded((down ? low : mu) / 2 + (up ? high : mu) / 2);
-    if (std::isfinite(midpoint[0][0])) rows_.set_location(midpoint);
   }
 
   bool is_missing(Index row, Index j) const {
@@ -332,6 +350,10 @@ class MedianSolver {
   const Matrix& initial_location_;
   const Settings& settings_;
   Matrix mu_, step_, observed_at_centre_, missing_curvature_, newton_, weiszfeld_;
+  CollinearMedian collinear_{rows_, settings_};
+  // The result of the last `evaluate`, and whether some row coincided with the location there.
+  double residual_ = 0;
+  bool on_row_ = false;
   bool on_new_row_ = false;
 };
 

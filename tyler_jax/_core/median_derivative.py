@@ -1,0 +1,131 @@
+"""The derivative of the spatial median, by the implicit function theorem, as in `implicit.py`.
+
+The equation is that the mean of the unit rows is 0. Where the rows lie near a line, its Jacobian is
+nearly singular along that line. That part of the equation then takes the form that
+`collinear_median.py` explains, and is rescaled. For other rows the line's direction is 0 here.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._inputs.checks import Inputs
+from .._linalg import passes
+from .._linalg.dense import mm, outer, scale
+from .._linalg.krylov import linear_solve
+from .._linalg.rows import normalize_weights, normalize_whitened_rows, safe_reciprocal
+from .._problem import centred, reals_per_entry, row_weights
+from .collinear_median import Line, find_line, perpendicular, score_along
+from .median import as_complex, as_real, drop_single_entry_rows, finite_row_weights, observed_by_all
+
+
+class _Linearization(NamedTuple):
+    """The Jacobian of the median's equation in real coordinates, and the units of its unknowns."""
+
+    jacobian: Array
+    """Minus the Jacobian, which in these units is about I."""
+    radius: Array
+    """The unit of a move across the line: the harmonic mean of the rows' distances."""
+    stretch: Array
+    """The unit of a move along the line, as a multiple of `radius`."""
+
+
+@jax.custom_jvp
+def differentiable_median(mu: Array, inputs: Inputs, trusted: Array) -> Array:
+    """Return μ, with the derivative of the spatial median of `inputs`."""
+    return mu
+
+
+@differentiable_median.defjvp
+def _median_jvp(
+    primals: tuple[Array, Inputs, Array], tangents: tuple[Array, Inputs, Array]
+) -> tuple[Array, Array]:
+    (_, inputs, trusted), (_, d_inputs, _) = primals, tangents
+    mu = differentiable_median(*primals)
+    line = _line_at(lax.stop_gradient(inputs._replace(location=mu)))
+    _, rhs, (jacobian, radius, stretch) = jax.jvp(
+        lambda i: _equation(i._replace(location=mu), line), (inputs,), (d_inputs,), has_aux=True
+    )
+    definite, v = inputs.observed is None, line.direction
+    x = linear_solve(lambda x: mm(jacobian, x), rhs, definite=definite, trusted=trusted)
+    move = radius * (perpendicular(x, v) + stretch * mm(x, v) * v)
+    return mu, as_complex(move) if jnp.iscomplexobj(mu) else move
+
+
+def coincident_rows(inputs: Inputs) -> tuple[Array, Array]:
+    """Return the mean offset of the rows that equal the location, and the coordinates they observe.
+
+    A location that lies on a row stays on it under small changes. So in those coordinates its
+    equation is that this offset is 0.
+    """
+    offsets = centred(inputs)
+    w = drop_single_entry_rows(row_weights(inputs), inputs.observed)
+    w = lax.stop_gradient(jnp.where((offsets == 0).all(1), w, 0))
+    return _mean_row(offsets, w), w.any() & observed_by_all(w, inputs.observed, offsets.shape[1])
+
+
+def _mean_row(rows: Array, w: Array) -> Array:
+    """Return the weighted mean of the rows. One of weight 0 need not be finite."""
+    return scale(jnp.where(w[:, None] > 0, rows, 0), normalize_weights(w)[:, None]).sum(0)
+
+
+def _real(a: Array) -> Array:
+    return as_real(a) if jnp.iscomplexobj(a) else a
+
+
+def _weights_and_mask(inputs: Inputs) -> tuple[Array, Array | None]:
+    """Return the rows' weights in the median, and which of their real coordinates are observed."""
+    X, observed = inputs.X, inputs.observed
+    w = drop_single_entry_rows(finite_row_weights(X, row_weights(inputs)), observed)
+    return w, None if observed is None else jnp.tile(observed, reals_per_entry(X))
+
+
+def _line_at(inputs: Inputs) -> Line:
+    """Return the rows' line. Its direction and sides are 0 unless the median is inside its gap."""
+    w, observed = _weights_and_mask(inputs)
+    line = find_line(_real(inputs.X), w, _real(jnp.asarray(inputs.location)), observed, 0)
+    on_row = jnp.tile(coincident_rows(inputs)[1], reals_per_entry(inputs.X))
+    in_gap = line.is_flat & ~(on_row & (line.direction != 0)).any()
+    return line._replace(
+        direction=jnp.where(in_gap, line.direction, 0),
+        sides=jnp.where(in_gap, line.sides, 0),
+        is_exact=in_gap & line.is_exact,
+    )
+
+
+def _equation(inputs: Inputs, line: Line) -> tuple[Array, _Linearization]:
+    """Return the rescaled equation at `inputs.location`, up to a constant, and its Jacobian."""
+    (w, observed), offsets, v = _weights_and_mask(inputs), _real(centred(inputs)), line.direction
+    z, r = normalize_whitened_rows(offsets, None)
+    radius = lax.stop_gradient(safe_reciprocal((w * safe_reciprocal(r)).sum()))
+    radius = jnp.where(radius > 0, radius, 1)
+    k, y = w * radius * safe_reciprocal(r), perpendicular(z, v)
+
+    curvature = mm(k * abs(line.sides), (y * y).sum(1))  # Along the line.
+    stretch = jnp.where(
+        line.is_exact | (curvature == 0), 1, lax.rsqrt(lax.stop_gradient(curvature))
+    )
+    # Between rows that lie on the line, the median is the midpoint of the gap.
+    ends = (
+        jnp.where(end, lax.stop_gradient(w), 0) for end in (line.is_lower_end, line.is_upper_end)
+    )
+    to_midpoint = mm(sum(_mean_row(offsets, end) for end in ends), v) / (2 * radius)
+    along = jnp.where(line.is_exact, to_midpoint, mm(w, line.sides) + score_along(line, w, z))
+    score = mm(w, y) + stretch * along * v
+
+    # The Hessian of the sum of distances is Σ kᵢ (I − zᵢzᵢᵀ), in each row's observed coordinates.
+    total = jnp.full_like(v, k.sum()) if observed is None else mm(k, observed.astype(k.dtype))
+    cross = stretch * mm(k * mm(z, v), y)
+    across = jnp.diag(total) - outer(total * v, v) - passes.gram(y, k) - outer(cross, v)
+    jacobian = across + outer(
+        v, jnp.where(line.is_exact, v, stretch * (stretch * curvature) * v - cross)
+    )
+
+    offset, on_row = coincident_rows(inputs)
+    on_row = jnp.tile(on_row, reals_per_entry(inputs.X))
+    jacobian = jnp.where(on_row[:, None], jnp.eye(len(v), dtype=v.dtype), jacobian)
+    return jnp.where(on_row, _real(offset) / radius, score), _Linearization(
+        jacobian, radius, stretch
+    )
