@@ -12,6 +12,7 @@ import hypothesis
 import jax
 import pytest
 import threadpoolctl
+import tpu_errors
 
 import tyler_jax as tj
 from tyler_jax._dispatch import kernel_calls, programs
@@ -61,12 +62,15 @@ RUN_ONCE = {
 OTHER_MARKERS = {
     "all_backends": "runs on every back end, though its module is marked to run once",
     "smoke": "is on the short list that CI runs with --backend=tpu",
+    "tpu_errors": "needs the errors of a TPU's functions, and so runs only with --backend=tpu",
 }
 
 
 def pytest_configure(config):
     for name, meaning in (RUN_ONCE | OTHER_MARKERS).items():
         config.addinivalue_line("markers", f"{name}: {meaning}")
+    if config.getoption("backend") == "tpu":
+        tpu_errors.install()
 
 
 def pytest_addoption(parser):
@@ -74,7 +78,7 @@ def pytest_addoption(parser):
         "--backend",
         choices=["kernel", "jax", "accelerator", "tpu"],
         default="jax" if os.getenv("TYLER_JAX_CPU_KERNEL") == "0" else "kernel",
-        help="what the CPU runs: the kernel, its own JAX program, a GPU's or a TPU's",
+        help="what the CPU runs: the kernel, its JAX program, a GPU's, or a TPU's with its errors",
     )
 
 
@@ -89,15 +93,17 @@ def pytest_sessionfinish():
 
 
 def pytest_collection_modifyitems(config, items):
-    """Under any back end but the kernel, leave out the tests that need to run only once."""
+    """Leave out the tests that are for another back end, or that need to run only once."""
+    backend = config.getoption("backend")
 
-    def runs_once(item):
+    def is_left_out(item):
         marks = {mark.name for mark in item.iter_markers()}
-        return bool(marks & RUN_ONCE.keys()) and "all_backends" not in marks
+        if "tpu_errors" in marks:
+            return backend != "tpu"
+        return backend != "kernel" and bool(marks & RUN_ONCE.keys()) and "all_backends" not in marks
 
-    if config.getoption("backend") != "kernel":
-        config.hook.pytest_deselected(items=[item for item in items if runs_once(item)])
-        items[:] = [item for item in items if not runs_once(item)]
+    config.hook.pytest_deselected(items=[item for item in items if is_left_out(item)])
+    items[:] = [item for item in items if not is_left_out(item)]
 
 
 @pytest.fixture

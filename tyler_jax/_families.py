@@ -19,6 +19,7 @@ from typing import Any, ClassVar, Generic, Literal, NamedTuple, Self
 import jax
 
 from ._backends import A, Backend, jax_backend
+from ._linalg.elementary import divide, log, log1p
 from ._linalg.special import digamma_rest, stirling_rest
 from ._thresholds import HUBER_ROUNDING
 from ._types import ArrayLike
@@ -137,7 +138,7 @@ class Tyler(Family):
     @classmethod
     def terms(cls, constants: A, d: A, s: A, k: A, backend: Backend[Any] = jax_backend) -> Terms[A]:
         u = cls._scaled_weight(backend.xp, constants, d, s, k)
-        return Terms(u, backend.rsqrt(d), k * backend.xp.log(d))
+        return Terms(u, backend.rsqrt(d), k * log(d))
 
     @staticmethod
     def weight_slope(constants: A, d: A, s: A, backend: Backend[A]) -> A:
@@ -145,7 +146,7 @@ class Tyler(Family):
 
     @staticmethod
     def _scaled_weight(xp: ModuleType, constants: A, d: A, s: A | int, k: A | int) -> A:
-        return k / d
+        return divide(k, d)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -180,8 +181,8 @@ class StudentT(Family):
         u = cls._scaled_weight(xp, nu, d, s, k)
         # With this offset, the loss is −2 log density − k log 2π − log det Q.
         remainders = stirling_rest(nu / 2) - stirling_rest((nu + k) / 2)
-        offset = 2 * remainders + k - (nu + k - 1) * xp.log1p(k / nu)
-        return Terms(u, u * s, (nu + k) * _log1p_unscaled(xp, d / nu, s) + offset)
+        offset = 2 * remainders + k - (nu + k - 1) * log1p(divide(k, nu))
+        return Terms(u, u * s, (nu + k) * _log1p_unscaled(xp, divide(d, nu), s) + offset)
 
     @staticmethod
     def weight_slope(constants: A, d: A, s: A, backend: Backend[A]) -> A:
@@ -190,15 +191,21 @@ class StudentT(Family):
 
     @staticmethod
     def score(nu: A, d: A, s: A, k: A, backend: Backend[Any] = jax_backend) -> tuple[A, A, A]:
-        u_less_one = (k * s * s - d) / (nu * s * s + d)
-        log_u = backend.xp.log1p(k / nu) - _log1p_unscaled(backend.xp, d / nu, s)
+        u_less_one = divide(k * s * s - d, nu * s * s + d)
+        # For u near 1, `log1p` keeps the digits of u − 1 − log u. For a small u, u − 1 has none.
+        is_small = u_less_one < -1 / 2
+        log_u = backend.xp.where(
+            is_small,
+            log(divide(nu + k, nu * s * s + d)) + 2 * log(s),
+            log1p(backend.xp.where(is_small, 0, u_less_one)),
+        )
         digammas = digamma_rest((nu + k) / 2) - digamma_rest(nu / 2)
         return digammas, u_less_one - log_u, u_less_one**2 / (nu + k)
 
     @staticmethod
     def _scaled_weight(xp: ModuleType, constants: A, d: A, s: A | int, k: A | int) -> A:
         nu = constants
-        return (nu + k) / (nu * s * s + d)
+        return divide(nu + k, nu * s * s + d)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -229,9 +236,11 @@ class Huber(Family):
     @classmethod
     def terms(cls, constants: A, d: A, s: A, k: A, backend: Backend[Any] = jax_backend) -> Terms[A]:
         xp, (c, b) = backend.xp, constants
-        ratio = xp.maximum(d / c, s * s)
-        loss = d / ratio + c * (xp.log(ratio) - 2 * xp.log(s))
-        return Terms(cls._scaled_weight(xp, constants, d, s, k), backend.rsqrt(ratio), loss / b)
+        ratio = xp.maximum(divide(d, c), s * s)
+        loss = divide(d, ratio) + c * (log(ratio) - 2 * log(s))
+        return Terms(
+            cls._scaled_weight(xp, constants, d, s, k), backend.rsqrt(ratio), divide(loss, b)
+        )
 
     @staticmethod
     def weight_slope(constants: A, d: A, s: A, backend: Backend[A]) -> A:
@@ -242,14 +251,14 @@ class Huber(Family):
     def constants(parameter: A, k: A | int, backend: Backend[Any] = jax_backend) -> A:
         """Return the threshold c and the consistency factor b, stacked."""
         q, c = parameter, backend.chi_square_quantile(k, parameter)
-        b = q - backend.gamma_term(k / 2, c / 2) + c * (1 - q) / k
+        b = q - backend.gamma_term(k / 2, c / 2) + divide(c * (1 - q), k)
         stacked: A = backend.xp.stack([c, b])
         return stacked
 
     @staticmethod
     def _scaled_weight(xp: ModuleType, constants: A, d: A, s: A | int, k: A | int) -> A:
         c, b = constants
-        u: A = 1 / (b * xp.maximum(d / c, s * s))
+        u: A = divide(1, b * xp.maximum(divide(d, c), s * s))
         return u
 
 
@@ -260,4 +269,4 @@ def _log1p_unscaled(xp: ModuleType, x: A, s: A) -> A:
     """Return log(1 + x/s²), with no overflow for a small s."""
     is_safe = s > _MIN_SAFE_SCALE
     safe = xp.where(is_safe, s, 1)
-    return xp.where(is_safe, xp.log1p(x / safe**2), xp.log(s * s + x) - 2 * xp.log(s))
+    return xp.where(is_safe, log1p(divide(x, safe**2)), log(s * s + x) - 2 * log(s))

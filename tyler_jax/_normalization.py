@@ -9,6 +9,7 @@ import functools
 import numpy as np
 
 from ._backends import A, Backend, numpy_backend
+from ._linalg.elementary import divide, exp
 
 
 def trace_scale(backend: Backend[A], root: A, rank: A | int) -> A:
@@ -20,14 +21,16 @@ def trace_scale(backend: Backend[A], root: A, rank: A | int) -> A:
     xp = backend.xp
     tiny = xp.finfo(root.dtype).tiny
     largest = xp.clip(abs(backend.stop_gradient(root)).max((-2, -1), keepdims=True), tiny, 1 / tiny)
-    scaled = root * (1 / largest).astype(root.dtype)
-    scale: A = largest * xp.sqrt((scaled * scaled.conj()).real.sum((-2, -1), keepdims=True) / rank)
+    scaled = root * divide(1, largest).astype(root.dtype)
+    scale: A = largest * xp.sqrt(
+        divide((scaled * scaled.conj()).real.sum((-2, -1), keepdims=True), rank)
+    )
     return scale
 
 
 def det_scale(backend: Backend[A], log_det: A, rank: A | int) -> A:
     """Return the scale for a determinant of 1, from log det Q within the range of Q."""
-    scale: A = backend.xp.exp(log_det / (2 * rank))
+    scale: A = exp(divide(log_det, 2 * rank))
     return scale
 
 
@@ -51,7 +54,7 @@ def median_distance_ratio(
     """
     xp = backend.xp
     expected = xp.asarray(gaussian_median_distances(p, reals_per_entry).astype(distances.dtype))
-    ratios = distances / expected[xp.asarray(counts, xp.int32)]
+    ratios = divide(distances, expected[xp.asarray(counts, xp.int32)])
     ratios = backend.clip_above(ratios, xp.finfo(ratios.dtype).max)
     middle = xp.concatenate(backend.middle_values(ratios, weights, ratios > 0), -2)
     # The median is that of the squared ratios, so two middle values give their root mean square.

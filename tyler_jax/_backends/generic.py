@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from .._linalg.dense import abs2
+from .._linalg.elementary import divide
 from .protocol import A, Backend
 
 _MAX_WIDE_RATIO = 0.8  # At this n/p, an eigendecomposition in the rows' span costs half as much.
@@ -12,7 +13,7 @@ _MAX_WIDE_RATIO = 0.8  # At this n/p, an eigendecomposition in the rows' span co
 
 def safe_divide(backend: Backend[A], a: A | float, b: A) -> A:
     """Return a / b where b is positive, and 0 elsewhere, with finite derivatives."""
-    quotient: A = backend.xp.where(b > 0, a / backend.xp.where(b > 0, b, 1), 0)
+    quotient: A = backend.xp.where(b > 0, divide(a, backend.xp.where(b > 0, b, 1)), 0)
     return quotient
 
 
@@ -34,7 +35,7 @@ def row_lengths(backend: Backend[A], X: A) -> A:
     xp = backend.xp
     tiny = xp.finfo(X.dtype).tiny
     largest = xp.clip(abs(backend.stop_gradient(X)).max(-1, keepdims=True), tiny, 1 / tiny)
-    squares = abs2(X * (1 / largest)).sum(-1, keepdims=True)
+    squares = abs2(X * divide(1, largest)).sum(-1, keepdims=True)
     return largest * safe_sqrt(backend, squares)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._linalg import dense, imputation, lapack, special, weighted_quantile
+from .._linalg.elementary import divide
 from .._linalg.factor import inverse_cholesky, invert_lower
 from .._linalg.rows import subtract
 from .._runtime import branching, loops, nan_gradients
@@ -163,7 +164,7 @@ def _offsets(X: Array, centre: Array, counted: Array | None) -> Array:
 def standardize(
     X: Array, centre: Array, scales: Array, counted: Array | None, dtype: np.dtype
 ) -> Array:
-    return _offsets(X, centre, counted) * (1 / scales)
+    return _offsets(X, centre, counted) * divide(1, scales)
 
 
 def abs_deviations(X: Array, centre: Array, counted: Array | None, dtype: np.dtype) -> Array:

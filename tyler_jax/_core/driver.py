@@ -25,6 +25,7 @@ from .._linalg.dense import (
     location_resolution,
     rank_tolerance,
 )
+from .._linalg.elementary import exp, log
 from .._linalg.factor import invert_lower
 from .._problem import (
     AuxiliaryParams,
@@ -249,13 +250,13 @@ def _has_collapsed(problem: Problem, W: Array, kappa: Array) -> Array:
     largest scale to its smallest far exceeds the ratio of the nonzero entries in every row.
     """
     limit = 1 / rank_tolerance(W)
-    logs = jnp.log(diagonal(W))
+    logs = log(diagonal(W))
     active = True if not problem.model or problem.model.active is None else problem.model.active
     spread = jnp.where(active, logs, -jnp.inf).max() - jnp.where(active, logs, jnp.inf).min()
-    excess = spread - jnp.log(limit)
+    excess = spread - log(limit)
 
     def exceeds_range() -> Array:
-        small = (problem.X != 0) & (abs(problem.X) <= jnp.exp(-excess))
+        small = (problem.X != 0) & (abs(problem.X) <= exp(-excess))
         return ~(small.any(1) & (problem.c > 0)).any()
 
     return (kappa > limit) | batched_cond(excess > 0, exceeds_range, lambda: jnp.bool_(False))

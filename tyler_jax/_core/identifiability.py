@@ -19,6 +19,7 @@ from .._linalg.dense import (
     rank_tolerance,
     scale,
 )
+from .._linalg.elementary import exp
 from .._linalg.factor import inverse_cholesky
 from .._linalg.rows import normalize_rows, safe_log, safe_reciprocal
 from .._problem import centred, row_weights
@@ -84,7 +85,7 @@ def _are_dependent(Y: Array, columns: Array, intercept: Array) -> Array:
     """
     sizes, tolerance = abs(Y), rank_tolerance(Y)
     mean_logs = safe_log(sizes).sum(0) * safe_reciprocal((sizes > 0).sum(0, dtype=sizes.dtype))
-    Y = jnp.concatenate([scale(Y, jnp.exp(-mean_logs)), intercept[:, None].astype(Y.dtype)], 1)
+    Y = jnp.concatenate([scale(Y, exp(-mean_logs)), intercept[:, None].astype(Y.dtype)], 1)
     Y = normalize_rows(Y)[0]
     Y, intercept = Y[:, :-1], Y[:, -1:]
     squares = abs2(Y).sum(0)

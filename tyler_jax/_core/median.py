@@ -8,6 +8,7 @@ from jax import Array, lax
 from .. import _thresholds as shared
 from .._linalg import passes
 from .._linalg.dense import abs2, epsilon, identity_like, mm, scale
+from .._linalg.elementary import exp
 from .._linalg.factor import inverse_cholesky, solve_lower
 from .._linalg.rows import (
     first_row,
@@ -109,7 +110,7 @@ def _initial_mean(X: Array, w: Array, observed: Array | None) -> Array:
     counted = (w[:, None] > 0) & (jnp.ones_like(X, bool) if observed is None else observed)
     X = jnp.where(counted, X, 0)
     logs = safe_log(abs(X).max(1))
-    w = normalize_weights(w * jnp.exp(jnp.minimum(mm(w, logs) + _MAX_LOG_SIZE_RATIO - logs, 0)))
+    w = normalize_weights(w * exp(jnp.minimum(mm(w, logs) + _MAX_LOG_SIZE_RATIO - logs, 0)))
     mean = mm(w, X) * safe_reciprocal(mm(w, counted.astype(w.dtype)))
     low, high = jnp.where(counted, X, jnp.inf).min(0), jnp.where(counted, X, -jnp.inf).max(0)
     return jnp.where(low == high, low, mean)

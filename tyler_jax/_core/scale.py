@@ -7,6 +7,7 @@ from .._backends import jax_backend
 from .._inputs.checks import Inputs
 from .._linalg import imputation
 from .._linalg.dense import adjoint, mm, scale
+from .._linalg.elementary import divide
 from .._linalg.factor import log_det
 from .._linalg.rows import normalize_rows, normalize_weights, normalize_whitened_rows
 from .._normalization import det_scale, median_distance_ratio, trace_scale
@@ -35,10 +36,10 @@ def normalizing_scale(W: Array, L: Array, normalize: Normalize | None, inputs: I
         distances = jnp.where(lengths > 0, lengths, 0) * normalize_whitened_rows(filled, W)[1]
         counts = inputs.observed.sum(1, dtype=jnp.int32)
     columns = distances[:, None], normalize_weights(w)[:, None], counts[:, None]
-    return 1 / median_distance_ratio(jax_backend, *columns, len(W), reals_per_entry(W))[0, 0]
+    return divide(1, median_distance_ratio(jax_backend, *columns, len(W), reals_per_entry(W))[0, 0])
 
 
 def rescaled_factors(W: Array, L: Array, size: Array, basis: Array | None) -> tuple[Array, Array]:
     """Return the whitener and a root of Q / size², taken from `basis` to the data's coordinates."""
-    W, L = scale(W, size), scale(L, 1 / size)
+    W, L = scale(W, size), scale(L, divide(1, size))
     return (W, L) if basis is None else (mm(W, basis), mm(adjoint(basis), L))

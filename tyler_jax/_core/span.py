@@ -14,6 +14,7 @@ from .._inputs.arrays import rounding_level
 from .._inputs.checks import Inputs
 from .._linalg import lapack, passes
 from .._linalg.dense import abs2, adjoint, diagonal, identity_like, indicator_diagonal, mm, scale
+from .._linalg.elementary import exp
 from .._linalg.factor import inverse_cholesky, shifted_whiten
 from .._linalg.rows import normalize_rows, normalize_weights, safe_log, safe_reciprocal
 from .._problem import Problem, build_problem, centred, row_weights
@@ -46,7 +47,7 @@ def _null_projector(inputs: Inputs, problem: Problem, stored_dtype: np.dtype) ->
     # Equilibrate the columns by their sizes before centring, which set their rounding errors.
     for _ in range(2):
         mean_log_length = mm(normalize_weights(c), safe_log(jnp.where(c > 0, lengths, 0)))
-        sizes = jnp.hypot(jnp.sqrt(mm(c, abs2(Y))), offsets * (p**0.5 * jnp.exp(-mean_log_length)))
+        sizes = jnp.hypot(jnp.sqrt(mm(c, abs2(Y))), offsets * (p**0.5 * exp(-mean_log_length)))
         factors = jnp.where(column_factors > 0, safe_reciprocal(sizes), 0)
         factors *= safe_reciprocal(factors.max())
         Y, row_norms = normalize_rows(scale(Y, factors))

@@ -19,6 +19,7 @@ from .._runtime.hardware import has_kernel, on_cpu, on_tpu, per_platform
 from .._thresholds import FAR_FROM_IDENTITY, ROUNDING_SLACK
 from . import dense, lapack
 from .dense import adjoint, epsilon, identity_like, mm, scale, square_mm, squared_norm
+from .elementary import divide, log
 from .triangular import times_adjoint
 
 # Each MAX_LOOP_SIZE is the largest p that this file's own loops handle in place of a library. On a
@@ -62,7 +63,9 @@ def solve_lower(L: Array, B: Array) -> Array:
 
     def substitute(B: Array, j: Array) -> tuple[Array, None]:
         column = _slice_at(L, j, 1)
-        return _eliminate_below(B, j, _slice_at(B, j, 0) / _slice_at(column, j, 0), column), None
+        return _eliminate_below(
+            B, j, divide(_slice_at(B, j, 0), _slice_at(column, j, 0)), column
+        ), None
 
     return loops.scan(substitute, B, jnp.arange(len(L), dtype=jnp.uint32))[0]
 
@@ -176,7 +179,7 @@ def at_trace_p(W: Array) -> tuple[Array, Array]:
     L = invert_lower(W)
     # Rows of length 1 need no guard against overflow here, and one would slow every step.
     factor = jnp.sqrt(squared_norm(L) / len(L))
-    return scale(W, factor), scale(L, 1 / factor)
+    return scale(W, factor), scale(L, divide(1, factor))
 
 
 def scatter_from_root(L: Array) -> Array:
@@ -191,5 +194,5 @@ def scatter_and_inverse(W: Array, L: Array) -> tuple[Array, Array]:
 
 def log_det(W: Array, active: Array | None = None) -> Array:
     """Return log det Q from its whitener W, over the coordinates that `active` marks, or all."""
-    logs = jnp.log(dense.diagonal(W))
+    logs = log(dense.diagonal(W))
     return -2 * (logs if active is None else jnp.where(active, logs, 0)).sum()

@@ -19,6 +19,7 @@ from .._runtime import loops
 from .._runtime.branching import batch_max
 from . import row_blocks
 from .dense import adjoint, diagonal, hermitian, indicator_diagonal, mm, scale
+from .elementary import divide, log
 from .factor import inverse_cholesky
 
 # The number of entries of the rows' factors that are held at once, so that they fit the cache.
@@ -57,7 +58,7 @@ def fill(W: Array, X: Array, observed: Array, w: Array) -> Filled:
         w: the rows' weights, (n,).
     """
     column_scales = lax.stop_gradient(abs(W).max(0))  # Scaled by these, A cannot overflow.
-    W = scale(W, 1 / column_scales)
+    W = scale(W, divide(1, column_scales))
     A, sizes = mm(adjoint(W), W), factor_sizes(len(W))
     branches = [functools.partial(_fill_rows, size) for size in sizes]
     max_missing = (~observed).sum(1, dtype=jnp.int32).max(initial=0)
@@ -80,7 +81,7 @@ def _fill_rows(
     def fill_row(x: Array, missing: Array) -> tuple[Array, Array, Array]:
         root, log_det = _padded_root(size, A, column_scales, missing)
         mean = -mm(adjoint(root), mm(root, mm(A, scale(x, column_scales))))
-        return x + scale(mean, 1 / column_scales), root, log_det
+        return x + scale(mean, divide(1, column_scales)), root, log_det
 
     @jax.checkpoint
     def add_block(
@@ -118,4 +119,4 @@ def _padded_root(size: int, A: Array, column_scales: Array, missing: Array) -> t
         S, unused = selection.astype(A.dtype), ~selection.any(1)
         root = inverse_cholesky(mm(mm(S, A), S.T) + indicator_diagonal(unused, A), per_row=True)
         padded, column_scales = mm(root, S), jnp.where(unused, 1, mm(S.real, column_scales))
-    return padded, 2 * jnp.log(column_scales / diagonal(root)).sum()
+    return padded, 2 * log(divide(column_scales, diagonal(root))).sum()

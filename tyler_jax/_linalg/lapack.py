@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from .._runtime.hardware import on_cpu, per_platform
-from .dense import adjoint, cholesky_tangent, hermitian, identity_like, mm
+from .._runtime.hardware import on_cpu, on_tpu, per_platform
+from .dense import adjoint, cholesky_tangent, diagonal, hermitian, identity_like, mm, scale
+from .elementary import divide
 
 _solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
 _cholesky = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
@@ -21,6 +22,9 @@ _cholesky = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
 
 def solve_lower(L: Array, B: Array) -> Array:
     """Return L⁻¹B for a lower-triangular L."""
+    if on_tpu():  # XLA would divide by the diagonal, which a TPU does inexactly.
+        inverse = divide(1, diagonal(L))[:, None]
+        return _solve(scale(L, inverse), scale(B, inverse), unit_diagonal=True)
     return _sequential_solve(L, B) if on_cpu() else _solve(L, B)
 
 

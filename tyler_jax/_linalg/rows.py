@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from .._runtime.nan_gradients import nan_where
 from .dense import abs2, mm, scale
+from .elementary import divide, log
 
 # Lengths are capped at this number divided by `finfo.tiny`, the smallest normal number, so that
 # their reciprocals do not underflow.
@@ -22,7 +23,7 @@ def normalize_rows(X: Array) -> tuple[Array, Array]:
     tiny = jnp.finfo(X.dtype).tiny
     magnitudes = jnp.maximum(abs(X.real), abs(X.imag)) if jnp.iscomplexobj(X) else abs(X)
     largest = jnp.clip(magnitudes.max(-1, keepdims=True), tiny, 1 / tiny)
-    scaled = scale(X, 1 / largest)
+    scaled = scale(X, divide(1, largest))
     squares = abs2(scaled).sum(-1, keepdims=True)
     finite = jnp.isfinite(squares)
     unit = jnp.where(finite & (squares > 0), scale(scaled, lax.rsqrt(squares)), 0)
@@ -69,7 +70,7 @@ def first_row(X: Array, mask: Array) -> Array:
 
 def safe_reciprocal(a: Array) -> Array:
     """Return 1/a where a is positive and 0 elsewhere, with finite derivatives."""
-    return jnp.where(a > 0, 1 / jnp.where(a > 0, a, 1), 0)
+    return jnp.where(a > 0, divide(1, jnp.where(a > 0, a, 1)), 0)
 
 
 def normalize_weights(weights: Array) -> Array:
@@ -80,7 +81,7 @@ def normalize_weights(weights: Array) -> Array:
 
 def safe_log(a: Array) -> Array:
     """Return log a, but 0 where a is 0, as it is for a row that is left out."""
-    return jnp.log(jnp.where(a == 0, 1, a))
+    return log(jnp.where(a == 0, 1, a))
 
 
 def normalize_whitened_rows(X: Array, W: Array | None) -> tuple[Array, Array]:

@@ -1,8 +1,10 @@
 """The hardware that a program is being traced for.
 
 It is known while `solve` or its derivative is lowered, and a device mesh may name it too.
-Elsewhere, as in a user's own loop, it is unknown: every predicate here is then false, and the
-program must suit every device. Only `_linalg`, `_runtime` and `_dispatch` may import this module.
+Elsewhere, as in a user's own loop, it is unknown: the predicates that name a device are then
+false, and the program must suit every device.
+
+Only `_linalg`, `_runtime` and `_dispatch` may import this module.
 """
 
 import contextlib
@@ -58,6 +60,11 @@ def on_accelerator() -> bool:
 
 def on_tpu() -> bool:
     return (current_hardware() or Hardware(False)).tpu
+
+
+def may_be_tpu() -> bool:
+    """Tell whether the hardware is a TPU, or is unknown."""
+    return current_hardware() is None or on_tpu()
 
 
 def has_kernel() -> bool:

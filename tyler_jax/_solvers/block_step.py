@@ -13,6 +13,7 @@ from jax import Array
 
 from .._linalg import passes
 from .._linalg.dense import abs2, adjoint, epsilon, hermitian, mm, scale, sqrt_epsilon, trace
+from .._linalg.elementary import divide, expm1, log1p
 from .._linalg.lanczos import orthonormalize
 from .._linalg.rows import safe_reciprocal
 from .._problem import Problem
@@ -32,14 +33,15 @@ def step(
     gamma, f_change = _best_step_sizes(s, c, L, away_steps, line_search)
 
     Q = hermitian(state.Q + mm(scale(V, gamma), adjoint(V)))
-    one_minus_mu = len(Q) / trace(Q)
+    one_minus_mu = divide(len(Q), trace(Q))
+    growth = divide(1, one_minus_mu)
     k = gamma / (1 + gamma)
     U = scale(Q_inv_V, k)
     return state._replace(
         Q=scale(Q, one_minus_mu),
-        Q_inv=scale(hermitian(state.Q_inv - mm(U, adjoint(Q_inv_V))), 1 / one_minus_mu),
-        Y=scale(state.Y - mm(V_Y.T, U.T), 1 / one_minus_mu),
-        d=state.d * (1 - mm(k, s)) / one_minus_mu,
+        Q_inv=scale(hermitian(state.Q_inv - mm(U, adjoint(Q_inv_V))), growth),
+        Y=scale(state.Y - mm(V_Y.T, U.T), growth),
+        d=state.d * (1 - mm(k, s)) * growth,
         f=state.f + f_change,
         v=at_squared_norm_p(V[:, 0]),
         L=L[0],
@@ -63,7 +65,7 @@ def _best_step_sizes(
         candidates.append(jnp.maximum(_newton_step(s, c, papers), lowest))
     gammas = jnp.stack(candidates)
     # The matrix determinant lemma gives the change of log det Q, and Sherman-Morrison that of dᵢ.
-    changes = jnp.log1p(gammas).sum(1) + mm(jnp.log1p(-mm(gammas / (1 + gammas), s)), c)
+    changes = log1p(gammas).sum(1) + mm(log1p(-mm(gammas / (1 + gammas), s)), c)
     best = jnp.argmin(jnp.where(jnp.isfinite(changes), changes, jnp.inf))
     return gammas[best], changes[best]
 
@@ -74,4 +76,4 @@ def _newton_step(s: Array, c: Array, gamma: Array) -> Array:
     slope = 1 - mm(s, c * old_over_new_d) / (1 + gamma)
     curvature = 1 - slope - mm(s * s, c * old_over_new_d**2) / (1 + gamma) ** 2
     move = -slope / jnp.maximum(curvature, epsilon(c))
-    return jnp.expm1(jnp.log1p(gamma) + jnp.clip(move, -_MAX_NEWTON_STEP, _MAX_NEWTON_STEP))
+    return expm1(log1p(gamma) + jnp.clip(move, -_MAX_NEWTON_STEP, _MAX_NEWTON_STEP))

@@ -20,8 +20,10 @@ from jax import Array, lax
 from .. import _thresholds as shared
 from .._linalg import dense, imputation, passes
 from .._linalg.dense import abs2, hermitian, mm, outer, scale
+from .._linalg.elementary import divide, log
 from .._linalg.factor import invert_lower, log_det
 from .._linalg.rows import normalize_rows, safe_log, safe_reciprocal
+from .._linalg.special import digamma_error
 from .._linalg.triangular import lower_mm_transposed, mm_transposed
 from .._problem import (
     AuxiliaryParams,
@@ -202,7 +204,7 @@ def _weigh_rows(
     if df is not None:
         if problem.shrinkage is not None and model.target_given:
             # Shrinkage shortens the distances, which says nothing of the tails.
-            d = d * (mean_u * (w * k).sum() / mm(w, u * d))
+            d = d * divide(mean_u * (w * k).sum(), mm(w, u * d))
         terms = model.family.score(df, reals * d, s, reals * k)
         df_scores = tuple((w * term).sum() for term in terms)
     return w * u, w * v, _ScalarSums(mm(w, loss) / reals, mean_u, mm(w, v * s), df_scores)
@@ -239,7 +241,7 @@ def _values_from_sums(
             )
         T = shrink_shape(T, W_target, rho, model.active)
     elif rho is not None and model.target_given:
-        T = scale(T, 1 / mean_u) if model.family.is_likelihood else T
+        T = scale(T, divide(1, mean_u)) if model.family.is_likelihood else T
         T = shrink_to_scaled_target(T, W_target, rho, model.active)
     elif rho is not None:
         T, penalty = shrink_to_identity(T, W, rho, model.active)
@@ -288,16 +290,18 @@ def _add_coincident_rows(
 def _df_step(
     nu: Array, scores: tuple[Array, ...], k: Array, min_df: Array | None
 ) -> tuple[Array, Array]:
-    """Return the step of log ν and |∂f/∂ log ν|, for k real coordinates. At a bound both are 0.
+    """Return the step of log ν and a bound on |∂f/∂ log ν|, for k real coordinates.
 
     The likelihood equation is A = B, for its digamma terms A and the mean B of u − 1 − log u. The
-    step is Newton's for log(A/B), or about that of Fisher scoring if that is shorter.
+    step is Newton's for log(A/B), or about that of Fisher scoring if that is shorter. Where ν is at
+    the end of its range, both results are 0.
     """
     A, B, minus_dB = scores
     safe_B = jnp.maximum(B, shared.MIN_SCORE_RATIO * A)
     newton, fisher = 1 + nu / (nu + k) - nu * minus_dB / safe_B, (k + 4) / (nu + k + 4)
-    move = jnp.log(A / safe_B) / lax.stop_gradient(jnp.maximum(newton, fisher))
+    move = log(divide(A, safe_B)) / lax.stop_gradient(jnp.maximum(newton, fisher))
     at_bound = (nu >= shared.MAX_DF) & (A > B)
     if min_df is not None:
         at_bound |= (nu <= min_df) & (A < B)
-    return jnp.where(at_bound, 0, jnp.clip(move, -1, 1)), jnp.where(at_bound, 0, nu * abs(A - B))
+    residual = nu * abs(A - B) + digamma_error(nu)
+    return jnp.where(at_bound, 0, jnp.clip(move, -1, 1)), jnp.where(at_bound, 0, residual)

@@ -8,6 +8,7 @@ from jax import Array
 from .. import _thresholds as shared
 from .._linalg import passes
 from .._linalg.dense import identity_like, scale, spectral_norm_bound
+from .._linalg.elementary import divide, exp
 from .._linalg.factor import log_det, solve_lower
 from .._linalg.rows import safe_log
 from .._problem import AuxiliaryParams, Problem, active_identity, reals_per_entry
@@ -63,7 +64,7 @@ def evaluate_iterate(
     if model.family.is_likelihood and not model.target_given:
         # Kent, Tyler and Vardi's divisor has the same fixed point and no slow direction of scale.
         unshrunk = True if problem.shrinkage is None else problem.shrinkage == 0
-        T = scale(T, jnp.where(unshrunk, 1 / values.mean_u, 1))
+        T = scale(T, jnp.where(unshrunk, divide(1, values.mean_u), 1))
     inactive = identity_like(T) - identity  # Outside a subspace of lower rank, Q stays as it is.
     return Evaluation(T + inactive, values.f, residual, values.auxiliary_step)
 
@@ -74,6 +75,6 @@ def update_auxiliary(W: Array, auxiliary: AuxiliaryParams, step: AuxiliaryStep) 
     if location is not None and moves.location is not None:
         location = location + solve_lower(W, scale(moves.location, step.unit)[:, None])[:, 0]
     if df is not None and moves.df is not None:
-        df = jnp.maximum(df * jnp.exp(moves.df), step.min_df)
+        df = jnp.maximum(df * exp(moves.df), step.min_df)
         df = jnp.where(df > (1 - shared.DF_BOUND_TOL) * shared.MAX_DF, shared.MAX_DF, df)
     return AuxiliaryParams(location, df)

@@ -21,6 +21,7 @@ from .. import _thresholds as shared
 from .._linalg import dense, passes
 from .._linalg.dense import abs2, epsilon, identity_like, inner, mm, outer, scale
 from .._linalg.dominant_eigenvector import leading_vector
+from .._linalg.elementary import expm1, log, log1p
 from .._linalg.factor import at_trace_p, log_det, scatter_and_inverse, shifted_whiten
 from .._linalg.rows import safe_reciprocal
 from .._problem import Problem
@@ -141,7 +142,7 @@ def candidates_at(
     v = leading_vector(M - identity, start, lanczos_steps)
     direction, s = _moments_along(problem, point, v)
     lam = direction.lam
-    f_change = jnp.log(lam) + mm(problem.c, jnp.log1p((1 / lam - 1) * s))
+    f_change = log(lam) + mm(problem.c, log1p((1 - lam) / lam * s))
     longer = [_over_relaxed_step(problem, point, direction)] if line_search else []
     return Candidates([*longer, M, identity + scale(outer(v, v), lam - 1)], direction, f_change)
 
@@ -215,10 +216,10 @@ def _over_relaxed_step(problem: Problem, point: Point, leading: Direction) -> Ar
 
     # `extra` is what Newton's step along v adds to the over-relaxed one, in the logarithm of Q.
     relaxed_lam = jnp.maximum(1 + relaxation * (lam - 1), shared.MIN_RELAXED_EIGENVALUE)
-    extra = (jnp.log(lam) / (1 - rate) - jnp.log(relaxed_lam)) / traceless_part
+    extra = (log(lam) / (1 - rate) - log(relaxed_lam)) / traceless_part
     # It leaves the span of the xᵢxᵢᴴ, which pays only where v converges far slower than a row.
     extra = jnp.where(1 - rate < (1 - row_rate) ** 2, extra, 0)
-    stretch = jnp.expm1(jnp.clip(extra, -shared.MAX_EXTRA_LOG_STEP, shared.MAX_EXTRA_LOG_STEP) / 2)
+    stretch = expm1(jnp.clip(extra, -shared.MAX_EXTRA_LOG_STEP, shared.MAX_EXTRA_LOG_STEP) / 2)
     # The result is E · relaxed · E, for E = I + stretch · vvᴴ.
     u = scale((relaxed * v[None]).sum(1), stretch)
     u += scale(v, stretch * inner(v, u) / 2)

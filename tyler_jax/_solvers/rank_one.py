@@ -17,6 +17,7 @@ from jax import Array
 
 from .._linalg import passes
 from .._linalg.dense import abs2, hermitian, inner, mm, outer, scale, sqrt_epsilon
+from .._linalg.elementary import divide, log1p
 from .._linalg.rows import safe_reciprocal
 from .frank_wolfe_state import FrankWolfeState, at_squared_norm_p
 
@@ -39,13 +40,13 @@ def step(state: FrankWolfeState, c: Array, v: Array, away_steps: bool) -> FrankW
     gamma = mu / (1 - mu)
 
     # The Sherman-Morrison formula updates Q⁻¹, Y and d, and the matrix determinant lemma f.
-    k = gamma / (1 + gamma * v_Q_inv_v)
+    k, growth = gamma / (1 + gamma * v_Q_inv_v), divide(1, 1 - mu)
     return state._replace(
         Q=hermitian(Q + scale(outer(v, v) - Q, mu)),
-        Q_inv=hermitian(scale(Q_inv - scale(outer(Q_inv_v, Q_inv_v), k), 1 / (1 - mu))),
-        Y=scale(Y - outer(v_Y, scale(Q_inv_v, k).conj()), 1 / (1 - mu)),
-        d=d * (1 - k * ratios) / (1 - mu),
-        f=state.f + (jnp.log1p(gamma * v_Q_inv_v) + mm(c, jnp.log1p(-k * ratios))),
+        Q_inv=hermitian(scale(Q_inv - scale(outer(Q_inv_v, Q_inv_v), k), growth)),
+        Y=scale(Y - outer(v_Y, scale(Q_inv_v, k).conj()), growth),
+        d=d * (1 - k * ratios) * growth,
+        f=state.f + (log1p(gamma * v_Q_inv_v) + mm(c, log1p(-k * ratios))),
         v=v,
         L=L,
     )

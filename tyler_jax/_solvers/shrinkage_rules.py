@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.dense import adjoint, inner, mm, scale, squared_norm, trace
+from .._linalg.elementary import divide
 from .._linalg.factor import invert_lower
 from .._problem import dimension, mask_inactive
 from .._thresholds import MIN_TARGET_SCALE
@@ -24,14 +25,14 @@ def shrink_shape(S: Array, W: Array, rho: Array | None, active: Array | None) ->
     L = mask_inactive(invert_lower(W), active)
     trace_Q = squared_norm(L)
     trace_A = (1 - rho) * inner(L, mm(L, S)) + rho * trace_Q
-    target = scale(_whitened_target(W, active), trace_Q / dimension(W, active))
-    return scale(scale(S, 1 - rho) + scale(target, rho), trace_Q / trace_A)
+    target = scale(_whitened_target(W, active), divide(trace_Q, dimension(W, active)))
+    return scale(scale(S, 1 - rho) + scale(target, rho), divide(trace_Q, trace_A))
 
 
 def shrink_to_scaled_target(S: Array, W: Array, rho: Array, active: Array | None) -> Array:
     """Apply the rule for the other families with a target: (1 − ρ) S + ρ (tr S / p) I."""
     L = mask_inactive(invert_lower(W), active)
-    mean_variance = jnp.maximum(inner(L, mm(L, S)) / dimension(W, active), MIN_TARGET_SCALE)
+    mean_variance = jnp.maximum(divide(inner(L, mm(L, S)), dimension(W, active)), MIN_TARGET_SCALE)
     return scale(S, 1 - rho) + scale(_whitened_target(W, active), rho * mean_variance)
 
 

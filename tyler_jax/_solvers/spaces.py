@@ -14,6 +14,7 @@ from .._linalg.dense import (
     squared_norm,
     trace,
 )
+from .._linalg.elementary import divide, exp, expm1, log
 from .._linalg.factor import (
     far_from_identity,
     first_order_whiten,
@@ -125,7 +126,7 @@ class MatrixSpace(Space[MatrixPoint]):
             old_df, moves = auxiliary.df, AuxiliaryParams(move[p], move[-1, 0].real)
             auxiliary = update_auxiliary(point.W, auxiliary, step._replace(moves=moves))
             if auxiliary.df is not None and old_df is not None:  # A bound may have cut df's move.
-                move = move.at[-1, 0].set(jnp.log(auxiliary.df / old_df).astype(move.dtype))
+                move = move.at[-1, 0].set(log(auxiliary.df / old_df).astype(move.dtype))
         return self._point(problem, W, auxiliary), move
 
     def certify(self, problem: Problem, point: MatrixPoint) -> MatrixPoint:
@@ -147,7 +148,7 @@ class MatrixSpace(Space[MatrixPoint]):
         T, f, residual, auxiliary_step = evaluate_iterate(problem, W, auxiliary)
         # Where the equations leave the scale free, T must not move it. Tyler's own T has trace p.
         if is_scale_free(problem) and not is_plain_tyler(problem):
-            T = scale(T, len(T) / trace(T))
+            T = scale(T, divide(len(T), trace(T)))
         return MatrixPoint(W, f, residual, T, auxiliary, auxiliary_step)
 
 
@@ -191,14 +192,14 @@ class WeightsSpace(Space[WeightsPoint]):
     ) -> tuple[WeightsPoint, Array]:
         t = jnp.where(plain, -point.log_d, point.t + point.r + correction)
         t = jnp.where(problem.c > 0, t, 0)
-        M = passes.column_gram(point.Z, problem.c * jnp.exp(t))
+        M = passes.column_gram(point.Z, problem.c * exp(t))
         mean_eigenvalue = trace(M) / len(M)
-        M = scale(M, 1 / mean_eigenvalue)
+        M = scale(M, divide(1, mean_eigenvalue))
         move = _without_common_shift(problem, t - point.t)
         well_conditioned = ~plain & (jnp.ptp(move) < SAFE_LOG_WEIGHT_RANGE)
         well_conditioned &= abs(_leverage_deficit(problem, point)) < SAFE_LEVERAGE_DEFICIT
         W = whiten(jnp.where(well_conditioned, M, shift_diagonal(M)), point.W)
-        new = self._point(problem, W, t - jnp.log(mean_eigenvalue))
+        new = self._point(problem, W, t - log(mean_eigenvalue))
         # If a ridge was added to M, the new W whitens it with an error of up to 1 in norm.
         shifted = far_from_identity(M) & ~well_conditioned
         return new._replace(residual=jnp.where(shifted, new.residual + 1, new.residual)), move
@@ -221,10 +222,10 @@ class WeightsSpace(Space[WeightsPoint]):
         log_d = safe_log(dense.abs2(Z).sum(0))
         excess = jnp.where(c > 0, t + log_d, 0)  # log(τ/c)
         # The step logit(c) − logit(τ) is the exact minimiser in one coordinate.
-        complement_ratio = 1 - c * jnp.expm1(excess) * safe_reciprocal(1 - c)  # (1 − τ)/(1 − c)
-        r = jnp.log(jnp.maximum(complement_ratio, dense.sqrt_epsilon(c))) - excess
+        complement_ratio = 1 - c * expm1(excess) * safe_reciprocal(1 - c)  # (1 − τ)/(1 − c)
+        r = log(jnp.maximum(complement_ratio, dense.sqrt_epsilon(c))) - excess
         # I − T = Σ (1 − cᵢ/τᵢ) cᵢ exp(tᵢ) zᵢzᵢᴴ, and without the bracket that sum is I.
-        residual = abs(jnp.expm1(-excess)).max()
+        residual = abs(expm1(-excess)).max()
         f = (c * log_d).sum() + log_det(W)
         r = _without_common_shift(problem, r)
         return WeightsPoint(W, f, residual, jnp.bool_(True), r, t, Z, log_d)
@@ -232,7 +233,7 @@ class WeightsSpace(Space[WeightsPoint]):
 
 def _leverage_deficit(problem: Problem, point: WeightsPoint) -> Array:
     """Return p − Σ τᵢ, which bounds how far a shifted diagonal left W from whitening exactly."""
-    return -(problem.c * jnp.expm1(point.t + point.log_d)).sum()
+    return -(problem.c * expm1(point.t + point.log_d)).sum()
 
 
 def _without_common_shift(problem: Problem, move: Array) -> Array:

@@ -10,6 +10,7 @@ from jax import Array
 from .._backends import jax_backend
 from .._linalg import dense, passes
 from .._linalg.dense import adjoint, epsilon, hermitian, identity_like, mm, scale, trace
+from .._linalg.elementary import exp
 from .._linalg.factor import inverse_cholesky, shifted_whiten
 from .._linalg.rows import normalize_weights, normalize_whitened_rows, safe_log, safe_reciprocal
 from .._normalization import trace_scale
@@ -64,7 +65,7 @@ def _diagonal_whitener(model: GeneralProblem) -> Array:
     sizes = abs(offsets_from(model, model.start.location))
     nonzero = (sizes > 0).astype(sizes.dtype)
     mean_logs = mm(model.w, safe_log(sizes)) * safe_reciprocal(mm(model.w, nonzero))
-    return jnp.diag(jnp.exp(mean_logs.max() - mean_logs)).astype(model.rows.dtype)
+    return jnp.diag(exp(mean_logs.max() - mean_logs)).astype(model.rows.dtype)
 
 
 def _rescale_to_data(problem: Problem, W: Array) -> Array:
@@ -73,7 +74,7 @@ def _rescale_to_data(problem: Problem, W: Array) -> Array:
     assert model is not None
     _, distances = normalize_whitened_rows(offsets_from(model, model.start.location), W)
     p = dimension(W, model.active)
-    W = scale(W, jnp.sqrt(p) * jnp.exp(-mm(normalize_weights(problem.c), safe_log(distances))))
+    W = scale(W, jnp.sqrt(p) * exp(-mm(normalize_weights(problem.c), safe_log(distances))))
     rho = problem.shrinkage
     if rho is None or model.target_given:
         return W

@@ -14,6 +14,7 @@ from .._backends import A, Backend
 from .._backends.generic import safe_divide, safe_sqrt
 from .._core.options import Options
 from .._inputs.arrays import rounding_level, working_dtype
+from .._linalg.elementary import divide, exp, log
 from .samples import Samples
 
 _SCALE_ITERATIONS = 3  # Further ones change the measured quality by about 0.1%.
@@ -103,7 +104,7 @@ def column_scales(
         ties = ties._replace(off_mode_fraction=xp.where(has_mad, 1, fraction))
         medians = xp.where(has_mad, medians, samples.medians(backend, D, differs))
         D = backend.assign_where(D, ~has_mad & ~differs, 0)
-    D /= xp.where(medians == 0, 1, medians)
+    D *= divide(1, xp.where(medians == 0, 1, medians))
     squares = backend.clip_above(D, _MAX_DEVIATION)
     squares *= squares
 
@@ -132,8 +133,8 @@ def _tyler_variances(
     c, precisions = w * counts, untied.astype(w.dtype)
     for _ in range(iterations):
         d = xp.maximum(backend.row_sums(squares, precisions), _MIN_SUM_OF_SQUARES)
-        sums = xp.maximum(backend.column_sums(squares, c / d), _MIN_SUM_OF_SQUARES)
-        precisions = totals * untied / sums
+        sums = xp.maximum(backend.column_sums(squares, divide(c, d)), _MIN_SUM_OF_SQUARES)
+        precisions = divide(totals * untied, sums)
     size = _median_mean_square(backend, samples, backend.row_sums(squares, precisions), counts)
     return safe_divide(backend, size, precisions)
 
@@ -153,16 +154,16 @@ def _winsorized_moments(
 def _scale_of_constants(backend: Backend[A], scales: A, constant: A, centre: A) -> A:
     """Return the geometric mean of the other columns' scales, or a floor set by the centre."""
     xp = backend.xp
-    logs = xp.log(xp.where(constant, 1, scales)).sum(-1, keepdims=True)
+    logs = log(xp.where(constant, 1, scales)).sum(-1, keepdims=True)
     varying = (~constant).sum(-1, keepdims=True, dtype=scales.dtype)
-    mean = xp.where(varying > 0, xp.exp(safe_divide(backend, logs, varying)), MIN_CONSTANT_SCALE)
+    mean = xp.where(varying > 0, exp(safe_divide(backend, logs, varying)), MIN_CONSTANT_SCALE)
     return xp.maximum(mean, MIN_CONSTANT_SCALE * abs(centre))
 
 
 def _median_mean_square(backend: Backend[A], samples: Samples[A], squares: A, counts: A | int) -> A:
     """Return the median over the rows of the nonzero `squares / counts`, or 1 if all are 0."""
     xp = backend.xp
-    means = backend.clip_above(squares / xp.maximum(counts, 1), xp.finfo(squares.dtype).max)
+    means = backend.clip_above(divide(squares, xp.maximum(counts, 1)), xp.finfo(squares.dtype).max)
     median = samples.medians(backend, means, means > 0 if backend.may_be_true(means == 0) else None)
     positive: A = xp.where(median > 0, median, 1)
     return positive

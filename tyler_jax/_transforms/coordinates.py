@@ -14,6 +14,7 @@ from .._backends.generic import row_lengths
 from .._core.options import Options
 from .._inputs.checks import Inputs
 from .._linalg.dense import abs2, adjoint, hermitian
+from .._linalg.elementary import divide
 from .._thresholds import HERMITIAN_TOL_EXPONENT
 from .column_scales import Ties, column_scales, no_ties, original_dtype
 from .samples import Samples, column_means, column_medians, typical_size
@@ -64,7 +65,7 @@ class TargetCoordinates(Generic[A]):
 
     def transform_offset(self, backend: Backend[A], offset: A) -> A:
         """Take a difference of two points from the data's coordinates to the target's."""
-        scaled = offset / self.scales
+        scaled = divide(offset, self.scales)
         return scaled if self.whitener is None else backend.mm(scaled, self.whitener.mT)
 
     def to_data_coordinates(self, backend: Backend[A], z: A) -> A:
@@ -164,7 +165,7 @@ def _scale_target_to_data(
         backend.map_rows(lambda Z: row_lengths(backend, Z), Z),
         samples.row_counts(),
     )
-    Z /= size
+    Z *= divide(1, size)
     return dataclasses.replace(coordinates, scales=coordinates.scales * size), Z
 
 
@@ -178,7 +179,7 @@ def _factor_target(backend: Backend[A], target: A, dtype: np.dtype) -> tuple[A, 
 
     def scales_and_correlations(T: A) -> tuple[A, A]:
         scales = xp.sqrt(diagonal(T))
-        return scales, T / scales / scales.mT
+        return scales, divide(divide(T, scales), scales.mT)
 
     scales, R = scales_and_correlations(backend.stop_gradient(target))
     symmetric = abs(R - adjoint(R)) <= xp.finfo(dtype).eps ** HERMITIAN_TOL_EXPONENT
@@ -187,4 +188,4 @@ def _factor_target(backend: Backend[A], target: A, dtype: np.dtype) -> tuple[A, 
     if backend.may_be_true(~valid):
         scales, R = scales_and_correlations(xp.where(valid, target, identity))
         root, whitener = backend.cholesky_and_inverse(hermitian(R))
-    return scales / scales.max(-1, keepdims=True), root, whitener, valid
+    return divide(scales, scales.max(-1, keepdims=True)), root, whitener, valid

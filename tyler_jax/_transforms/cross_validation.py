@@ -16,6 +16,7 @@ from .._backends.generic import has_few_rows, row_lengths, safe_divide
 from .._core.options import Options
 from .._inputs.checks import DEFAULT_TOL
 from .._linalg.dense import abs2, adjoint
+from .._linalg.elementary import exp, log
 from .._thresholds import ROUNDING_SLACK
 from . import tied_columns
 from .column_scales import Ties
@@ -116,7 +117,7 @@ def best_factor(
         )
     if backend.may_be_true(ties.tied):
         ties, unrounded = Ties(*map(backend.stop_gradient, ties)), _sigmoid(backend, logit)
-        logit = logit + xp.log(tied_columns.odds_multiplier(backend, ties, unrounded, options))
+        logit = logit + log(tied_columns.odds_multiplier(backend, ties, unrounded, options))
     rho = _sigmoid(backend, _FACTOR_SPACING * xp.round(logit / _FACTOR_SPACING))
     # Input that is not finite gets ρ = 1, and the solve reports it.
     return xp.where(xp.isfinite(rho), rho, 1).astype(w.dtype)
@@ -136,7 +137,7 @@ def _one_round(
     if options.family.scale_free:  # Tyler's S has the trace p Σ wᵢ‖xᵢ‖²/dᵢ, which is not p.
         ratios = safe_divide(backend, spectrum.squares.sum(-1, keepdims=True), d)
         mean = safe_divide(backend, sum_rows(w * ratios), sum_rows(w * (d > 0)))
-        best = best + xp.log(xp.where(mean > 0, mean, 1))
+        best = best + log(xp.where(mean > 0, mean, 1))
     return best, held_out
 
 
@@ -182,7 +183,7 @@ def _rank_is_limited_by_rows(backend: Backend[A], rows: _Rows[A], rank: A, optio
 
 
 def _sigmoid(backend: Backend[A], logits: A) -> A:
-    return 1 / (1 + backend.xp.exp(-logits))
+    return 1 / (1 + exp(-logits))
 
 
 def _eigenvalues(backend: Backend[A], spectrum: _Spectrum[A], logits: A) -> A:
@@ -216,15 +217,15 @@ def _best_logit(
         d = backend.mm((1 / eigenvalues).mT, squares.mT).mT
         complements = _one_minus_leverage(backend, left_out, d, logits)
         distances = backend.column_sums(d / complements, of_distances)
-        return xp.stack([distances, backend.column_sums(xp.log(complements), w)])
+        return xp.stack([distances, backend.column_sums(log(complements), w)])
 
     k, c = spectrum.centring_factor, spectrum.weights
     mean_distance, mean_log = backend.sum_over_rows(
         sums, spectrum.squares, spectrum.left_out, c * k * k, w
     )
     # A row's log det without it is log det Q + log(1 − h). The scale is the best for each β.
-    loss = dimension * xp.log(xp.where(mean_distance > 0, mean_distance, 1)) + mean_log
-    loss += sum_rows(kept * xp.log(eigenvalues)) + (dimension - rank) * xp.log(beta)
+    loss = dimension * log(xp.where(mean_distance > 0, mean_distance, 1)) + mean_log
+    loss += sum_rows(kept * log(eigenvalues)) + (dimension - rank) * log(beta)
 
     in_fit = rows.varying if options.rank is None else dimension
     squared_kappa = sum_rows(kept / eigenvalues) + (in_fit - rank) / beta

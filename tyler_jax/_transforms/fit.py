@@ -7,6 +7,7 @@ from .._backends import A, Backend
 from .._core.options import Limits, Options
 from .._inputs.arrays import working_dtype
 from .._inputs.checks import Inputs
+from .._linalg.elementary import divide
 from .._result import History, Result
 from .._status import Status
 from . import rounding, scale
@@ -73,10 +74,10 @@ def fit(
         scales = scales * scale.normalizing_factor(
             backend, options, samples, location, scales, scaled
         )
-        (Q, Q_inv, W), products = scaled, scales.mT * scales
-        Q *= products
-        Q_inv /= products
-        W /= scales
+        (Q, Q_inv, W), inverses = scaled, divide(1, scales)
+        Q *= scales.mT * scales
+        Q_inv *= inverses.mT * inverses
+        W *= inverses
         Q, Q_inv, W = (a.astype(dtype, copy=False) for a in (Q, Q_inv, W))
         overflows = ~failed & ~(xp.isfinite(Q) & xp.isfinite(Q_inv)).all((-2, -1), keepdims=True)
         failed |= overflows

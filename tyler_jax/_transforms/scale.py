@@ -8,6 +8,7 @@ from .._backends.generic import safe_divide, safe_sqrt
 from .._core.options import Options
 from .._inputs.arrays import working_dtype
 from .._linalg.dense import adjoint
+from .._linalg.elementary import divide, log
 from .._normalization import det_scale, trace_scale
 from .column_scales import original_dtype, resolution
 from .coordinates import Scatter, TargetCoordinates, diagonal, rank_of
@@ -30,10 +31,10 @@ def normalizing_factor(
         return 1
     rank = rank_of(fit.W, scales.dtype)
     if options.normalize == "det":
-        return 1 / det_scale(backend, 2 * _log_volume(backend, options, fit, scales), rank)
+        return det_scale(backend, -2 * _log_volume(backend, options, fit, scales), rank)
     deviations = scales * safe_sqrt(backend, diagonal(fit.Q))
     if options.normalize == "trace":
-        return 1 / trace_scale(backend, deviations, rank)
+        return divide(1, trace_scale(backend, deviations, rank))
     ratios = variance_ratios(backend, options, samples, location, deviations)
     counted = (ratios > 0) & ~are_outlying(backend, ratios)
     count = counted.sum(-1, keepdims=True, dtype=ratios.dtype)
@@ -85,7 +86,7 @@ def log_jacobian(
     total = samples.w.sum(-2, keepdims=True)
     observed_fraction = safe_divide(backend, samples.column_weights(backend), total)
     factors = scales if coordinates.root is None else scales * diagonal(coordinates.root)
-    change: A = 2 * (observed_fraction * xp.log(factors)).sum(-1, keepdims=True)
+    change: A = 2 * (observed_fraction * log(factors)).sum(-1, keepdims=True)
     return change
 
 
@@ -93,10 +94,10 @@ def _log_volume(backend: Backend[A], options: Options, fit: Scatter[A], scales: 
     """Return half of log det Q within the range of Q, for the Q in the unscaled columns."""
     xp = backend.xp
     if options.rank is None:
-        logs: A = xp.log(scales / diagonal(fit.W))
+        logs: A = log(divide(scales, diagonal(fit.W)))
     else:
         L = scales.mT * backend.mm(fit.Q, adjoint(fit.W))
         padding = xp.eye(L.shape[-1], dtype=L.dtype) * ~fit.W.any(-1, keepdims=True)
         R = xp.linalg.qr(xp.concatenate([L, padding], -2))[1]
-        logs = xp.log(abs(R.diagonal(0, -2, -1)))[..., None, :]
+        logs = log(abs(R.diagonal(0, -2, -1)))[..., None, :]
     return logs.sum(-1, keepdims=True)

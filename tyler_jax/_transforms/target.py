@@ -8,6 +8,7 @@ from .._core.options import Limits, Options
 from .._families import Family
 from .._inputs.arrays import working_dtype
 from .._inputs.checks import Inputs
+from .._linalg.elementary import divide
 from .._result import Result
 from .._status import Status
 from .._types import LocationEstimator
@@ -102,8 +103,8 @@ def solve_in_target_coordinates(
         result = dataclasses.replace(result, Q=result.whitener, Q_inv=result.whitener)
         del fitted, scaled
         if coordinates.enlargement is not None:  # Only the pilot needs that of the tied columns.
-            multiplier = xp.where(ties.tied, 1 / coordinates.enlargement, 1)
-            Z /= multiplier
+            multiplier = xp.where(ties.tied, divide(1, coordinates.enlargement), 1)
+            Z *= divide(1, multiplier)
             linear = linear._replace(W=linear.W * multiplier)
         closed = nonlinear.closed_market_rows(backend, samples, coordinates.centre)
         scales = coordinates.scales * multiplier
@@ -143,7 +144,7 @@ def _enlarge_target(
         given = 0 if inputs.shrinkage is None else inputs.shrinkage
         rho = backend.xp.asarray(given, samples.w.dtype)[..., None, None]
     enlargement = tied_columns.scale_multipliers(backend, ties, rho, options)
-    Z /= enlargement
+    Z *= divide(1, enlargement)
     scales = coordinates.scales * enlargement
     return dataclasses.replace(coordinates, scales=scales, enlargement=enlargement), Z
 

@@ -20,6 +20,7 @@ from .._core.zero_weights import at_zero_again, unmask_zero_weights
 from .._inputs.checks import Inputs
 from .._linalg import lapack
 from .._linalg.dense import abs2, adjoint, hermitian, identity_like, mm
+from .._linalg.elementary import log
 from .._linalg.krylov import linear_solve
 from .._linalg.rows import subtract
 from .._status import Status
@@ -66,7 +67,7 @@ def differentiable_outputs(
         problem = _problem(options, data, s)
         iterate = equations.build_iterate(backend, problem, unknowns)
         Q, Q_inv, W = _differentiable_matrices(matrices, iterate.alpha, iterate.b, iterate.rows)
-        d, log_det = abs2(mm(iterate.rows, W.T)).sum(1), -2 * jnp.log(W.diagonal().real).sum()
+        d, log_det = abs2(mm(iterate.rows, W.T)).sum(1), -2 * log(W.diagonal().real).sum()
         f = equations.objective(backend, problem, unknowns.df, iterate, d, log_det)
         masked = problem._replace(weights=at_zero_again(problem.weights, unmasked))
         size = normalizing_scale(backend, options, masked, unknowns, iterate, d, log_det)

@@ -14,6 +14,8 @@ from .._backends import A, Backend
 from .._backends.generic import row_lengths, safe_divide
 from .._families import Terms
 from .._linalg.dense import abs2
+from .._linalg.elementary import divide, log
+from .._linalg.special import digamma_error
 from .problem import WideProblem, automatic_factor, normalized
 
 
@@ -66,7 +68,7 @@ def location_weights(backend: Backend[A], problem: WideProblem[A], unknowns: Unk
 def score_weights(backend: Backend[A], problem: WideProblem[A], u: A, coincident: A) -> A:
     """Return the rows' coefficients in Tyler's score, divided by the coincident rows' weight."""
     w = normalized(backend, problem.weights)
-    others = backend.xp.where(coincident, 0, w * backend.xp.sqrt(u / problem.p))
+    others = backend.xp.where(coincident, 0, w * backend.xp.sqrt(divide(u, problem.p)))
     return safe_divide(backend, others, (w * coincident).sum())
 
 
@@ -100,15 +102,15 @@ def _coefficients(
 ) -> tuple[A, A]:
     """Return α and γ, by the rules of `_solvers/shrinkage_rules.py`."""
     family = problem.spec.family
-    mean_variance = (wu * abs2(rows).sum(1)).sum() / problem.p
+    mean_variance = divide((wu * abs2(rows).sum(1)).sum(), problem.p)
     if family.scale_free:
         divisor = (1 - rho) * mean_variance + rho
-        return rho / divisor, (1 - rho) / divisor
+        return divide(rho, divisor), divide(1 - rho, divisor)
     if not problem.spec.target_given:
         return rho, 1 - rho
     mean_u = (wu * problem.s * problem.s).sum() if family.is_likelihood else 1
-    target_scale = backend.xp.maximum(mean_variance / mean_u, shared.MIN_TARGET_SCALE)
-    return rho * target_scale, (1 - rho) / mean_u
+    target_scale = backend.xp.maximum(divide(mean_variance, mean_u), shared.MIN_TARGET_SCALE)
+    return rho * target_scale, divide(1 - rho, mean_u)
 
 
 def family_terms(backend: Backend[A], problem: WideProblem[A], df: A | None, d: A) -> Terms[A]:
@@ -121,7 +123,7 @@ def family_terms(backend: Backend[A], problem: WideProblem[A], df: A | None, d: 
 
 def weight_ratios(backend: Backend[A], problem: WideProblem[A], unknowns: Unknowns[A], d: A) -> A:
     """Return u(dᵢ)/uᵢ, which is 1 at the solution. It is set to 1 for rows with no equation."""
-    ratios = family_terms(backend, problem, unknowns.df, d).u / unknowns.u
+    ratios = divide(family_terms(backend, problem, unknowns.df, d).u, unknowns.u)
     return backend.xp.where(has_unknown_weight(problem, unknowns), ratios, 1)
 
 
@@ -139,7 +141,7 @@ def df_distances(backend: Backend[A], problem: WideProblem[A], df: A, d: A) -> A
     if not problem.spec.target_given:
         return d
     wu = normalized(backend, problem.weights) * family_terms(backend, problem, df, d).u
-    return d * ((wu * problem.s * problem.s).sum() * problem.p / (wu * d).sum())
+    return d * divide((wu * problem.s * problem.s).sum() * problem.p, (wu * d).sum())
 
 
 def df_scores(backend: Backend[A], problem: WideProblem[A], df: A, d: A) -> tuple[A, A]:
@@ -161,12 +163,12 @@ def scalar_equation(backend: Backend[A], problem: WideProblem[A], unknowns: Unkn
     xp = backend.xp
     if unknowns.df is not None:
         left, right = df_scores(backend, problem, unknowns.df, d)
-        return xp.log(left / xp.maximum(right, shared.MIN_SCORE_RATIO * left))
+        return log(divide(left, xp.maximum(right, shared.MIN_SCORE_RATIO * left)))
     if unknowns.coincident is None:
         return xp.zeros((), d.dtype)
     # 1/d is about linear in the fraction, by Sherman and Morrison's formula.
     squared_score = xp.where(unknowns.coincident, d, 0).max()
-    return 1 - 1 / xp.maximum(squared_score, xp.finfo(d.dtype).eps)
+    return 1 - divide(1, xp.maximum(squared_score, xp.finfo(d.dtype).eps))
 
 
 def scalar_is_free(problem: WideProblem[A], unknowns: Unknowns[A], equation: A) -> A | bool:
@@ -191,13 +193,14 @@ def residual(
     ratios = weight_ratios(backend, problem, unknowns, d)
     next_alpha, next_gamma = _coefficients(backend, problem, rho, rows, w * u * ratios)
     of_rows = abs(ratios * xp.where(gamma > 0, safe_divide(backend, next_gamma, gamma), 1) - 1)
-    worst = xp.maximum(abs(next_alpha / alpha - 1), of_rows.max())
+    worst = xp.maximum(abs(divide(next_alpha, alpha) - 1), of_rows.max())
     if problem.spec.joint:
         worst = xp.maximum(worst, _location_residual(backend, problem, unknowns, Z, d))
     if unknowns.df is not None:
         left, right = df_scores(backend, problem, unknowns.df, d)
         slope = unknowns.df * (left - right)
-        worst = xp.maximum(worst, abs(slope) * scalar_is_free(problem, unknowns, slope))
+        bound = abs(slope) + digamma_error(unknowns.df)
+        worst = xp.maximum(worst, bound * scalar_is_free(problem, unknowns, slope))
     return worst
 
 
@@ -232,7 +235,7 @@ def objective(
     if problem.spec.family.scale_free:  # Its loss is that of rows at length 1.
         squares = abs2(iterate.rows).sum(1)
         quotients = xp.where(w > 0, safe_divide(backend, d, squares), 1)
-        return p * (w * xp.log(quotients)).sum() + log_det
+        return p * (w * log(quotients)).sum() + log_det
     loss = (w * family_terms(backend, problem, df, d).loss).sum() / problem.reals
     if problem.spec.target_given:
         return loss + log_det

@@ -12,6 +12,7 @@ import numpy as np
 from .._backends import A, Backend
 from .._backends.generic import row_lengths, safe_divide
 from .._linalg.dense import abs2, adjoint, hermitian
+from .._linalg.elementary import divide
 
 # Up to this p/n, operations of cost p³ on the whole matrix are quicker than the blocks.
 _MAX_UNBLOCKED_RATIO = 4
@@ -47,7 +48,7 @@ def factorize(backend: Backend[A], rows: A) -> Factors[A]:
         square = W[:, own]
         rotation = backend.qr_unitary(square[::-1, ::-1])[::-1, ::-1].conj().T
         diagonal = (rotation * square.T).sum(1)
-        W = backend.mm(rotation * (abs(diagonal) / diagonal)[:, None], W)
+        W = backend.mm(rotation * divide(abs(diagonal), diagonal)[:, None], W)
         W = backend.assign_where(W, columns > own[:, None], 0)
         return (R, B), backend.assign_where(W, columns == own[:, None], abs(diagonal)[:, None])
 
@@ -141,8 +142,9 @@ def scatter_and_inverse(
     """Return Q = root² (I + UUᴴ) and its inverse. `factors.W` is read only if there is no B."""
     Q = backend.hermitian_gram(factors.rows * root, 1, diagonals[0] * root * root, dtype)
     inverse_root, sign = (factors.W, 1) if factors.B is None else (factors.B, -1)
-    diagonal = diagonals[1] / root / root
-    return Q, backend.hermitian_gram(inverse_root.conj() / root, sign, diagonal, dtype)
+    factor = divide(1, root)
+    diagonal = diagonals[1] * factor * factor
+    return Q, backend.hermitian_gram(inverse_root.conj() * factor, sign, diagonal, dtype)
 
 
 def output_whitener(
@@ -152,7 +154,7 @@ def output_whitener(
 
     If B exists, the factors release the unscaled whitener, which frees a p x p matrix.
     """
-    W = backend.as_output(factors.W, 1 / root, dtype)
+    W = backend.as_output(factors.W, divide(1, root), dtype)
     return factors if factors.B is None else factors._replace(W=W), W
 
 

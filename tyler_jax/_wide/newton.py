@@ -14,6 +14,7 @@ from .._backends import A, Backend
 from .._backends.generic import safe_divide
 from .._core.options import Limits
 from .._linalg.dense import abs2
+from .._linalg.elementary import divide, exp, log
 from .._status import RUNNING, Status, first_matching_status
 from . import equations
 from .equations import Iterate, Unknowns
@@ -120,9 +121,10 @@ def solve(
 def _whiten(backend: Backend[A], problem: WideProblem[A], iterate: Iterate[A]) -> tuple[A, A]:
     """Return the rows whitened by the iterate, and log det Q over all p dimensions."""
     xp, alpha = backend.xp, iterate.alpha
-    W = backend.ridge_whitener(iterate.rows * (xp.sqrt(iterate.b) / xp.sqrt(alpha))[:, None])
-    log_det = problem.p * xp.log(alpha) - 2 * xp.log(W.diagonal().real).sum()
-    return backend.mm(iterate.rows, W.T) / xp.sqrt(alpha), log_det
+    inverse_root = backend.rsqrt(alpha)
+    W = backend.ridge_whitener(iterate.rows * (xp.sqrt(iterate.b) * inverse_root)[:, None])
+    log_det = problem.p * log(alpha) - 2 * log(W.diagonal().real).sum()
+    return backend.mm(iterate.rows, W.T) * inverse_root, log_det
 
 
 def _with_status(
@@ -169,7 +171,7 @@ def _move(
     """Take one step, for the matrix K of the whitened rows' inner products."""
     xp, unknowns, d = backend.xp, run.unknowns, K.diagonal().real
     matrix, column, row, corner = jacobian(backend, problem, unknowns, iterate, K)
-    residuals = xp.log(equations.weight_ratios(backend, problem, unknowns, d))
+    residuals = log(equations.weight_ratios(backend, problem, unknowns, d))
     # These are the move at a fixed scalar unknown, and its change with that unknown.
     damping = run.damping + xp.minimum(_DAMPING_PER_ERROR * abs(residuals).max(), _DAMPING_START)
     move, coupling = _damped_solve(backend, matrix, xp.stack([residuals, column], 1), damping).T
@@ -185,7 +187,7 @@ def _move(
     move = xp.where(xp.isfinite(move).all(), move, xp.append(residuals, 0 * scalar_move))
     run = _update_trust_region(backend, run, move)
     move = xp.clip(move, -run.radius, run.radius)
-    unknowns = unknowns._replace(u=unknowns.u * xp.exp(move[:-1]))
+    unknowns = unknowns._replace(u=unknowns.u * exp(move[:-1]))
     run = run._replace(unknowns=unknowns, num_steps=run.num_steps + 1, move=move)
     if not problem.has_tyler_location:
         return run
@@ -220,9 +222,9 @@ def _move_scalar(
     """Move log df or the coincident fraction within its bounds. Also return the move made."""
     xp, (_, df, coincident, fraction) = backend.xp, unknowns
     if df is not None:
-        moved = df * xp.exp(xp.clip(wanted, -_MAX_DF_MOVE, _MAX_DF_MOVE))
+        moved = df * exp(xp.clip(wanted, -_MAX_DF_MOVE, _MAX_DF_MOVE))
         moved = xp.clip(moved, equations.least_df(problem), shared.MAX_DF)
-        return unknowns._replace(df=moved), xp.log(moved / df)
+        return unknowns._replace(df=moved), log(divide(moved, df))
     if coincident is None or fraction is None:
         return unknowns, 0 * wanted
     moved = xp.where(coincident.any(), xp.clip(fraction + wanted, 0, 1), fraction)

@@ -13,6 +13,7 @@ from .._core.options import Limits, Options
 from .._core.pipeline import SolveOutput
 from .._inputs.checks import Inputs
 from .._linalg.dense import abs2, adjoint, hermitian
+from .._linalg.elementary import divide, log
 from .._normalization import det_scale, median_distance_ratio
 from .._result import History, Result
 from .._status import Status, first_matching_status
@@ -231,13 +232,13 @@ def _dense_estimate(
     The residual comes from the rows as the dense whitener transforms them.
     """
     xp, root, real = backend.xp, backend.xp.sqrt(iterate.alpha), backend.xp.finfo(dtype).dtype
-    coefficients = xp.sqrt(iterate.b) / root
+    coefficients = divide(xp.sqrt(iterate.b), root)
     factors = matrices.factorize(backend, iterate.rows * coefficients[:, None])
     bound = _REFINEMENT_THRESHOLD * tol
     factors, Z, error = matrices.refine(backend, factors, iterate.rows, coefficients, bound)
-    Z /= root
+    Z *= divide(1, root)
     d, diagonals = abs2(Z).sum(1), matrices.diagonals(backend, factors)
-    log_det = 2 * xp.log(root / factors.W.diagonal().real).sum()
+    log_det = 2 * log(divide(root, factors.W.diagonal().real)).sum()
     f = equations.objective(backend, problem, unknowns.df, iterate, d, log_det)
     size = normalizing_scale(backend, options, problem, unknowns, iterate, d, log_det)
 
@@ -249,8 +250,9 @@ def _dense_estimate(
         sensitivity = inverse_distances.sum() if options.family.scale_free else 1
         residual += xp.finfo(real).eps * whitened * sensitivity / 2
 
-    factors, W = matrices.output_whitener(backend, factors, root / size, dtype)
-    Q, Q_inv = matrices.scatter_and_inverse(backend, factors, diagonals, root / size, dtype)
+    root = divide(root, size)
+    factors, W = matrices.output_whitener(backend, factors, root, dtype)
+    Q, Q_inv = matrices.scatter_and_inverse(backend, factors, diagonals, root, dtype)
     return _Estimate(Q, Q_inv, W, f.astype(real), residual.astype(real)), size
 
 
@@ -268,7 +270,7 @@ def normalizing_scale(
     if options.normalize is None:
         return xp.ones_like(log_det)
     if options.normalize == "trace":
-        return xp.sqrt(equations.trace(problem, iterate) / p)
+        return xp.sqrt(divide(equations.trace(problem, iterate), p))
     if options.normalize == "det":
         return det_scale(backend, log_det, p)
     counts = equations.has_unknown_weight(problem, unknowns) & (d > 0)
