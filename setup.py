@@ -2,6 +2,7 @@
 
 The kernel is optional, so an install succeeds without a compiler. With
 `TYLER_JAX_REQUIRE_KERNEL=1`, which the wheels set, a module that cannot be built is an error.
+A free-threaded Python gets no kernel, as it lacks the stable ABI that the kernel is written for.
 """
 
 import copy
@@ -15,6 +16,7 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 REQUIRE_KERNEL = os.environ.get("TYLER_JAX_REQUIRE_KERNEL") == "1"
+FREE_THREADED = bool(sysconfig.get_config_var("Py_GIL_DISABLED"))
 FOLDER = pathlib.Path("tyler_jax/_cpu")
 THRESHOLDS = "tyler_jax/_thresholds.py"
 FLAGS = ["-std=c++17", "-O2", "-g0", "-fno-math-errno", "-ffp-contract=fast", "-fvisibility=hidden"]
@@ -77,7 +79,12 @@ def kernel(width: str, headers: pathlib.Path) -> Extension:
 
 
 if __name__ == "__main__":
-    headers = xla_headers()
+    if FREE_THREADED and REQUIRE_KERNEL:
+        raise SystemExit(
+            "TYLER_JAX_REQUIRE_KERNEL=1, but the kernel cannot be built for a free-threaded "
+            "Python. Unset the variable, or use a Python with the GIL."
+        )
+    headers = None if FREE_THREADED else xla_headers()
     if headers is None and REQUIRE_KERNEL:
         raise SystemExit(
             "TYLER_JAX_REQUIRE_KERNEL=1, but jaxlib's headers are missing. "
@@ -86,5 +93,5 @@ if __name__ == "__main__":
     setup(
         ext_modules=[kernel(width, headers) for width in WIDTHS] if headers else [],
         cmdclass={"build_ext": BuildKernels},
-        options={"bdist_wheel": {"py_limited_api": "cp311"}},
+        options={} if FREE_THREADED else {"bdist_wheel": {"py_limited_api": "cp311"}},
     )

@@ -1,10 +1,12 @@
 """Load the CPU kernel, a C++ implementation of the solver. `calls.py` is its interface.
 
-`kernel` is the loaded extension module, or None if it was not built or has been turned off.
+`kernel` is the loaded extension module, or None if it was not built, XLA refuses it, or it has been
+turned off.
 """
 
 import importlib
 import os
+import warnings
 from types import ModuleType
 
 import jax
@@ -13,6 +15,21 @@ from . import threads
 
 FFI_NAME = "tyler_jax_kernel"
 _ENV_VARIABLE = "TYLER_JAX_CPU_KERNEL"
+
+
+def _register(handler: object) -> None:
+    """Register the kernel's FFI handler with XLA now, and raise if XLA refuses it.
+
+    Until the CPU back end starts, JAX's public function only queues a handler, and a refusal would
+    then keep that back end from starting at all. So this calls the private function that JAX would
+    call later, which starts nothing. A JAX without that function gets the public one.
+    """
+    try:
+        from jax._src.lib import _jax
+
+        _jax.register_custom_call_target(FFI_NAME, handler, "Host", api_version=1)
+    except (ImportError, AttributeError, TypeError):
+        jax.ffi.register_ffi_target(FFI_NAME, handler, platform="cpu")
 
 
 def _load() -> ModuleType | None:
@@ -34,7 +51,18 @@ def _load() -> ModuleType | None:
             handler = module.connect(cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)
         except ImportError:
             continue
-        jax.ffi.register_ffi_target(FFI_NAME, handler, platform="cpu")
+        try:
+            _register(handler)
+        except (RuntimeError, ValueError) as error:  # It would refuse the other widths too.
+            warnings.warn(
+                "XLA refused the CPU kernel of tyler_jax, so the slower JAX program is used. It "
+                f"said: {str(error).rstrip('.')}. Upgrade JAX if it is older than the jaxlib that "
+                "the kernel was built with, or reinstall tyler-jax from source with pip's "
+                f"--no-build-isolation and --no-cache-dir. {_ENV_VARIABLE}=0 silences this.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            return None
         threads.connect(module)
         return module
     return None
