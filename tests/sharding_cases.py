@@ -107,6 +107,29 @@ def test_errors_and_distances_with_sharded_rows():
         tj.solve(shard(X, AxisType.Explicit))
 
 
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
+def test_methods_keep_rows_sharded_and_compile_once(kind, caplog):
+    X, fit = formulas.with_gaps(sample(1, N, P)), tj.solve(sample(0, N, P))
+    rows = shard(X, kind)
+
+    def methods(X):
+        return fit.whiten(X), fit.mahalanobis(X), fit.mahalanobis(X, "marginalize"), fit.impute(X)
+
+    for ours, expected in zip(methods(rows), methods(X), strict=True):
+        np.testing.assert_allclose(ours, expected, rtol=1e-9, atol=1e-12)
+        assert ours.sharding.shard_shape(ours.shape)[0] == N // 4
+    with jax.log_compiles():
+        methods(rows)
+    assert not [r for r in caplog.records if "Finished XLA compilation" in r.message]
+
+
+def test_vmap_on_another_device_needs_no_transfer():
+    X = jax.device_put(sample(0, N, P)[None], jax.devices()[1])
+    with jax.transfer_guard("disallow"):
+        Q = jax.vmap(lambda x: tj.solve(x).Q)(X)
+    assert Q.devices() == X.devices()
+
+
 @pytest.mark.parametrize("options", [{"location": "median"}, {"variant": "gafw"}], ids=str)
 def test_members_inside_shard_map(options):
     X = sample(0, 8 * 50, P).reshape(8, 50, P)

@@ -110,6 +110,24 @@ def test_device_arrays_need_no_transfer(options):
 
 
 @pytest.mark.kernel
+@pytest.mark.parametrize("name", ["solve", "spatial_median", "residual", "mahalanobis", "impute"])
+def test_transformations_of_device_arrays_need_no_transfer(name):
+    X, batch, Q = jax.device_put((sample(), sample()[None], np.eye(P)))
+    function = {
+        "solve": lambda X: tj.solve(X, family=tj.StudentT(4.0), shrinkage=0.1).whiten(X),
+        "spatial_median": tj.spatial_median,
+        "residual": lambda X: tj.residual(X, Q, shrinkage=0.1),
+    }.get(name) or getattr(tj.solve(X), name)
+    with jax.transfer_guard("disallow"):
+        mapped = jax.vmap(function)(batch)
+        value, pullback = jax.vjp(function, X)
+        pullback(value)
+        if name == "solve":
+            jax.jvp(function, (X,), (X,))
+    assert_close(mapped[0], value)
+
+
+@pytest.mark.kernel
 def test_on_four_devices():
     assert "passed" in run_python("-m", "pytest", "-q", "-n0", TESTS / "sharding_cases.py")
 

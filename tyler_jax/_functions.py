@@ -16,7 +16,7 @@ from ._inputs.checks import Inputs
 from ._linalg import lapack
 from ._linalg.dense import hermitian, identity_like
 from ._problem import Problem, build_problem
-from ._process import shutdown_guard
+from ._process import as_numpy, shutdown_guard
 from ._runtime.nan_gradients import nan_if, nan_where
 from ._solvers.evaluation import evaluate_iterate, objective_at
 from ._solvers.starts import whitener_of
@@ -85,15 +85,20 @@ def spatial_median(
     with shutdown_guard:
         mu, status = route.median(given, checks.tolerance(tol, given.X))
         if isinstance(mu, jax.core.Tracer):
-            failed = status[..., None] != Status.CONVERGED.value
-            return mu + nan_where(failed, mu).astype(mu.dtype)
-        status = np.asarray(status)
+            marked: Array = _nan_unless_converged(mu, status)
+            return marked
+        status = as_numpy(status)
     if (status == Status.INVALID_INPUT.value).any():
         raise ValueError(_invalid_input_message(given))
     if status.any():
         remedy = f"Raise tol, remove offsets{or_use_64_bits(given.X)}."
         warn(f"The spatial median did not reach tol. {remedy}", ConvergenceWarning)
     return mu
+
+
+@jax.jit  # Otherwise each constant is a transfer that `jax.transfer_guard` refuses.
+def _nan_unless_converged(mu: Array, status: Array) -> Array:
+    return mu + nan_where(status[..., None] != Status.CONVERGED.value, mu).astype(mu.dtype)
 
 
 def _invalid_input_message(given: Inputs[AnyArray], also: str = "") -> str:
@@ -136,7 +141,7 @@ def _evaluate(function: Callable[[Inputs[Array]], Array], inputs: Inputs[object]
     given = checks.check_inputs(labels.aligned(inputs), "Q")
     with shutdown_guard:
         values: Array = programs.run_on_members(function, checks.cast_inputs(given))
-        if not isinstance(values, jax.core.Tracer) and np.isnan(values).any():
+        if not isinstance(values, jax.core.Tracer) and np.isnan(as_numpy(values)).any():
             raise ValueError(
                 _invalid_input_message(given, ", or Q is not Hermitian and positive definite")
             )

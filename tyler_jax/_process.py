@@ -1,4 +1,4 @@
-"""Keep threads from hanging the process after a fork, and from aborting it at exit."""
+"""Keep the process from hanging after a fork or a failed allocation, and from aborting at exit."""
 
 import atexit
 import os
@@ -6,8 +6,9 @@ import threading
 import time
 import weakref
 
+import jax
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 try:
     from jax._src.xla_bridge import backends_are_initialized
@@ -49,6 +50,41 @@ def aligned(array: np.ndarray) -> np.ndarray:
     copy = new_array(array.shape, array.dtype)
     copy[...] = array
     return copy
+
+
+class OutOfMemoryError(jax.errors.JaxRuntimeError, MemoryError):
+    """XLA could not allocate the memory for a computation."""
+
+
+def raise_if_out_of_memory(error: jax.errors.JaxRuntimeError) -> None:
+    """Raise a `MemoryError` that names a remedy, if XLA's error reports a failed allocation."""
+    if "RESOURCE_EXHAUSTED" in (text := str(error)) or "Out of memory" in text:
+        raise OutOfMemoryError(
+            f"The computation ran out of memory. XLA said: {text.rstrip('.')}. If X is transposed, "
+            "pass X.T. Otherwise reduce the dimension, or pass a part of the batch at a time."
+        ) from error
+
+
+def wait_for(array: object) -> None:
+    """Wait until a concrete JAX array is computed, and raise if that failed. Ignore all else."""
+    if isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer):
+        try:
+            array.block_until_ready()
+        except jax.errors.JaxRuntimeError as error:
+            raise_if_out_of_memory(error)
+            raise
+
+
+def as_numpy(array: ArrayLike) -> np.ndarray:
+    """Return `np.asarray(array)`. Use this for any array that may come from a JAX program.
+
+    If XLA could not allocate a program's outputs, `np.asarray` and `int` wait for them for ever,
+    even once `is_ready` is true. Only `block_until_ready` raises the error.
+    """
+    if type(array) is np.ndarray:
+        return array
+    wait_for(array)
+    return np.asarray(array)
 
 
 class _ForkState:

@@ -20,8 +20,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 from .._core.options import Limits, Options
 from .._inputs.arrays import AnyArray, working_dtype
 from .._inputs.checks import Inputs, conform_inputs
-from .._process import new_array, prepare_for_xla
-from .._runtime.host import Placement
+from .._process import as_numpy, new_array, prepare_for_xla, raise_if_out_of_memory
+from .._runtime.host import Placement, concrete_array_of
 from .._runtime.meshes import on_any_mesh
 from .._runtime.precision import in_64_bits, in_x64_context
 from .batching import over_batch
@@ -52,10 +52,7 @@ def run(
     if placement is not None:
         coarse = options.solver.tolerates_padding(*inputs.X.shape[-2:])
         inputs = _pad_rows(inputs, placement, coarse)
-    shrinkage, parameter, limits = _put_beside(
-        inputs.X, (inputs.shrinkage, inputs.parameter, limits)
-    )
-    arguments = inputs._replace(shrinkage=shrinkage, parameter=parameter), limits, key
+    arguments = *_put_beside_data(inputs, limits), key
     # Where the kernel has the long loops, LLVM's further passes only delay the first call.
     low_effort = placement is not None and placement.is_cpu and options.cpu_program == "kernel"
     low_effort &= not jax.config.read("jax_disable_most_optimizations")
@@ -67,9 +64,10 @@ def run_on_members(
 ) -> Out:
     """Return `function(inputs, *scalars)`, jitted, for each member of the batch."""
     prepare_for_xla()
-    if in_x64_context() and any(isinstance(a, jax.core.Tracer) for a in inputs):
-        return in_64_bits(functools.partial(_trace_on_members, function), inputs, *scalars)
-    return _call_cached(_trace_on_members, (function,), (inputs, *scalars))
+    keeps_64_bits = in_x64_context() and any(isinstance(a, jax.core.Tracer) for a in inputs)
+    inputs, scalars = _put_beside_data(inputs, scalars)
+    trace = _trace_in_64_bits if keeps_64_bits else _trace_on_members
+    return _call_cached(trace, (function,), (inputs, *scalars))
 
 
 def _trace_on_batch(
@@ -88,6 +86,12 @@ def _trace_on_members(
     return _trace_on_batch(
         functools.partial(over_batch, function), inputs.X.ndim - 2, inputs, *scalars
     )
+
+
+def _trace_in_64_bits(
+    function: Callable[..., Out], inputs: Inputs[AnyArray], *scalars: Array
+) -> Out:
+    return in_64_bits(functools.partial(_trace_on_members, function), inputs, *scalars)
 
 
 def _call_cached(
@@ -112,7 +116,11 @@ def _call_cached(
         if len(_cache) > MAX_PROGRAMS:
             _cache.popitem(last=False)[1].clear_cache()  # type: ignore[attr-defined]
         program = _cache[signature]
-    out: Out = program(*arguments)
+    try:
+        out: Out = program(*arguments)
+    except jax.errors.JaxRuntimeError as error:  # A program that is run at once fails here.
+        raise_if_out_of_memory(error)
+        raise
     return out
 
 
@@ -138,7 +146,7 @@ def _pad_rows(inputs: Inputs[AnyArray], placement: Placement, coarse: bool) -> I
         shape[axis] = size
         out = new_array(tuple(shape), jax.dtypes.canonicalize_dtype(array.dtype))
         np.moveaxis(out, axis, 0)[n:] = 0
-        np.moveaxis(out, axis, 0)[:n] = np.moveaxis(np.asarray(array), axis, 0)
+        np.moveaxis(out, axis, 0)[:n] = np.moveaxis(as_numpy(array), axis, 0)
         return placement.put(out)
 
     return inputs._replace(X=pad(inputs.X, -2), weights=pad(weights, -1))
@@ -150,14 +158,18 @@ def _pad_on_device(axis: int, size: int, array: Array) -> Array:
     return jnp.pad(array, widths)
 
 
-def _put_beside(X: AnyArray, scalars: Tree) -> Tree:
-    """Copy NumPy scalars to the devices of X explicitly, as `jax.transfer_guard` demands."""
-    if not isinstance(X, jax.Array) or isinstance(X, jax.core.Tracer):
-        return scalars
+def _put_beside_data(inputs: Inputs[AnyArray], scalars: Tree) -> tuple[Inputs[AnyArray], Tree]:
+    """Copy NumPy scalars to the devices of X explicitly, as `jax.transfer_guard` demands.
+
+    They are `scalars`, and the shrinkage factor and the family's parameter among the inputs.
+    """
+    if (X := concrete_array_of(inputs.X)) is None:
+        return inputs, scalars
     sharding = X.sharding if X.committed else None
     if isinstance(sharding, NamedSharding):
         sharding = NamedSharding(sharding.mesh, PartitionSpec())
-    placed: Tree = jax.tree.map(
-        lambda a: jax.device_put(a, sharding) if isinstance(a, np.ndarray) else a, scalars
+    shrinkage, parameter, scalars = jax.tree.map(
+        lambda a: jax.device_put(a, sharding) if isinstance(a, np.ndarray) else a,
+        (inputs.shrinkage, inputs.parameter, scalars),
     )
-    return placed
+    return inputs._replace(shrinkage=shrinkage, parameter=parameter), scalars

@@ -16,8 +16,9 @@ from jax import Array
 from .. import _cpu
 from .._cpu import calls
 from .._inputs.arrays import AnyArray, widest
-from .._process import prepare_for_xla
+from .._process import as_numpy, prepare_for_xla
 from .._runtime import host
+from .._runtime.meshes import on_any_mesh
 from .._runtime.nan_gradients import with_masked_nan_gradient
 from .._runtime.precision import in_64_bits, in_x64_context
 from . import imputation, numpy_imputation
@@ -85,7 +86,7 @@ def _dispatch(
             return with_jax(X[input_index], *fit)[output_index]
         dtype = jnp.result_type(*(jax.dtypes.canonicalize_dtype(a.dtype) for a in arrays))
     with np.errstate(all="ignore"):
-        values = with_numpy(np.asarray(arrays[0])[input_index], *map(np.asarray, arrays[1:]))
+        values = with_numpy(as_numpy(arrays[0])[input_index], *map(as_numpy, arrays[1:]))
         dtype = jnp.finfo(dtype).dtype if scalar_per_row else dtype
         return placement.put(values[output_index].astype(dtype, copy=False))
 
@@ -93,13 +94,13 @@ def _dispatch(
 def _preserve_64_bits(array: AnyArray) -> AnyArray:
     """Convert a concrete 64-bit array to NumPy if JAX is in 32 bits, where any use rounds it."""
     is_representable = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
-    return array if is_representable or isinstance(array, jax.core.Tracer) else np.asarray(array)
+    return array if is_representable or isinstance(array, jax.core.Tracer) else as_numpy(array)
 
 
 def _subtract_location(X: AnyArray, location: AnyArray) -> Array:
     """Return X − μ. If JAX is in 32 bits, 64-bit NumPy arrays are subtracted before rounding."""
     if isinstance(X, np.ndarray) and not isinstance(location, jax.core.Tracer):
-        return jnp.asarray(X - np.asarray(location)[..., None, :])
+        return jnp.asarray(X - as_numpy(location)[..., None, :])
     location = location[..., None, :]
     if not isinstance(location, np.ndarray):
         return jnp.asarray(X) - location
@@ -114,31 +115,49 @@ def _transform_rows(centred: Array, W: Array) -> Array:
 
 
 def _jax_whiten(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
-    centred = _subtract_location(X, location)
-    return with_masked_nan_gradient(_transform_rows, centred, jnp.asarray(W))
+    whitened: Array = _whiten_centred(_subtract_location(X, location), jnp.asarray(W))
+    return whitened
 
 
 def _jax_squared_distances(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
-    def squared_norms(centred: Array, W: Array) -> Array:
-        return abs2(_transform_rows(centred, W)).sum(-1, keepdims=True)
-
-    centred = _subtract_location(X, location)
-    return with_masked_nan_gradient(squared_norms, centred, jnp.asarray(W))[..., 0]
+    d: Array = _squared_distances_centred(_subtract_location(X, location), jnp.asarray(W))
+    return d
 
 
 def _jax_impute(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
+    centred = _subtract_location(X, location)
+    filled = _impute_centred(centred, jnp.asarray(W, centred.dtype))
+    return jnp.where(jnp.isnan(X), filled + location[..., None, :], X)
+
+
+# The next three are jitted. Run one operation at a time, a loop or a branch would be compiled at
+# each call, and each constant would be a transfer that `jax.transfer_guard` refuses. The centring
+# stays outside, as `jit` would round a 64-bit NumPy array before it.
+@jax.jit
+def _whiten_centred(centred: Array, W: Array) -> Array:
+    return with_masked_nan_gradient(_transform_rows, centred, W)
+
+
+@jax.jit
+def _squared_distances_centred(centred: Array, W: Array) -> Array:
+    def squared_norms(centred: Array, W: Array) -> Array:
+        return abs2(_transform_rows(centred, W)).sum(-1, keepdims=True)
+
+    return with_masked_nan_gradient(squared_norms, centred, W)[..., 0]
+
+
+@jax.jit
+def _impute_centred(centred: Array, W: Array) -> Array:
     def impute_member(x: Array, W: Array) -> Array:
         observed = ~jnp.isnan(x)
         return imputation.fill(
             W, jnp.where(observed, x, 0), observed, jnp.zeros_like(x[:, 0].real)
         ).rows
 
-    centred = _subtract_location(X, location)
     impute_batch = jnp.vectorize(impute_member, signature="(n,p),(p,p)->(n,p)")
-    filled = with_masked_nan_gradient(
-        impute_batch, centred, jnp.asarray(W, centred.dtype), allow_nan=True
-    )
-    return jnp.where(jnp.isnan(X), filled + location[..., None, :], X)
+    function = functools.partial(with_masked_nan_gradient, impute_batch, allow_nan=True)
+    centred = jnp.broadcast_arrays(centred, W[..., :1, :])[0]  # The result is sharded like this.
+    return on_any_mesh(function, centred, W, batch_ndim=centred.ndim - 1)
 
 
 def _numpy_whiten(X: np.ndarray, location: np.ndarray, W: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ functions. Each has a slower public fallback, for a version of JAX that lacks it
 
 import functools
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -67,6 +67,18 @@ def _single_device_sharding(device: jax.Device) -> jax.sharding.Sharding:
 def is_local(arrays: Iterable[object]) -> bool:
     """Tell whether this process can address all shards of all the arrays."""
     return all(getattr(a, "is_fully_addressable", True) for a in arrays)
+
+
+def concrete_array_of(array: object) -> jax.Array | None:
+    """Return a concrete JAX array itself, or the one that a plain `vmap`, `jvp` or `vjp` wraps.
+
+    The result is None for a NumPy array, and inside `jit` or `shard_map`. It is None for any tracer
+    in a version of JAX that has renamed their attributes, which are not public.
+    """
+    while isinstance(array, jax.core.Tracer) and not jax.sharding.get_abstract_mesh().manual_axes:
+        array = getattr(array, "primal", getattr(array, "val", None))
+    is_concrete = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
+    return cast(jax.Array, array) if is_concrete else None
 
 
 def placement_of(arrays: Iterable[object]) -> Placement | None:
