@@ -9,9 +9,11 @@ import pytest
 from formulas import N, P, assert_close, distances, sample, with_gaps
 from hypothesis import strategies as st
 from scipy import linalg, stats
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.covariance import EllipticEnvelope
 from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -338,3 +340,30 @@ class TestTrimming:
             TylerCovariance().fit(X)
         fitted = RobustEnvelope(TylerCovariance(), support_fraction=0.75).fit(X)
         assert_close(fitted.covariance_, tj.datasets.toeplitz(10, 0.9), 0.2)
+
+
+def test_metadata_routing_passes_weights_to_fit_and_score():
+    X, y, weights = sample(), np.where(np.arange(N) % 7, 1, -1), 1 + np.arange(N) % 3
+    folds = [(np.arange(40), np.arange(40, N))]
+    with config_context(enable_metadata_routing=True):
+        plain = cross_validate(make_pipeline(RobustEnvelope()), X, y, cv=folds)
+        detector = RobustEnvelope().set_fit_request(sample_weight=True)
+        detector.set_score_request(sample_weight=True)
+        weighted = cross_validate(detector, X, y, cv=folds, params={"sample_weight": weights})
+    assert plain["test_score"] == RobustEnvelope().fit(X[:40]).score(X[40:], y[40:])
+    fitted = RobustEnvelope().fit(X[:40], sample_weight=weights[:40])
+    assert weighted["test_score"] == fitted.score(X[40:], y[40:], weights[40:])
+
+
+@pytest.mark.parametrize("name", ["contamination", "false_alarm_rate"])
+@pytest.mark.parametrize("scalar", [np.float16, np.float32])
+def test_a_numpy_scalar_is_a_fraction_like_any_other(name, scalar):
+    X = sample(0, 99)
+    ours, expected = (RobustEnvelope(**{name: value}).fit(X) for value in (scalar(0.01), 0.01))
+    assert ours.offset_ == expected.offset_
+
+
+def test_a_remedy_quotes_a_numpy_bool():
+    estimator = TylerCovariance(max_steps=1, store_precision=np.False_)
+    with pytest.warns(tj.ConvergenceWarning, match="store_precision=False"):
+        RobustEnvelope(estimator).fit(sample())

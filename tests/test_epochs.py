@@ -178,3 +178,8 @@ def test_short_epochs_heavy_tails_and_wrong_shapes():
     assert Covariances().transform(epochs()[:0]).shape == (0, P, P)
     with pytest.raises(TypeError, match=r"TylerCovariance\(\).*got 1"):
         Covariances(1).fit(epochs())
+
+
+def test_pyriemanns_keywords_are_translated_from_numpy_scalars():
+    with pytest.raises(TypeError, match=r"StudentTCovariance\(df=2.5, location=None\)"):
+        Covariances(nu=np.int64(5), assume_centered=np.True_)

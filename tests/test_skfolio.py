@@ -55,7 +55,8 @@ def test_a_target_follows_the_assets_that_are_left():
 def test_a_walk_forward_in_which_assets_enter_and_leave():
     X, active = panel()
     with sklearn.config_context(enable_metadata_routing=True):
-        prior = EmpiricalPrior(EWMu(min_observations=1), RobustCovariance())
+        mean = EWMu(min_observations=1).set_fit_request(active_mask=True)  # As skfolio 1.0 needs.
+        prior = EmpiricalPrior(mean, RobustCovariance())
         folds = cross_val_predict(
             MeanRisk(prior_estimator=prior, min_weights=-1),
             X,
@@ -129,3 +130,12 @@ def test_a_pickle_from_before_min_observations_opens():
     assert np.isfinite(
         sklearn.clone(pickle.loads(pickle.dumps(old))).fit(panel()[0]).location_
     ).all()
+
+
+@pytest.mark.parametrize("rank", [5, np.int64(5)], ids=repr)
+def test_a_rank_follows_the_assets_that_are_left(rank):
+    X, active = panel()
+    assert (
+        RobustCovariance(TylerCovariance(rank=rank)).fit(X, active_mask=active).estimator_.rank_
+        == 4
+    )

@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 from formulas import N, assert_close, correlated, sample
 from scipy import stats
-from sklearn import datasets, exceptions
+from sklearn import config_context, datasets, exceptions
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -204,3 +204,20 @@ def test_student_t_has_a_scatter_a_covariance_and_its_own_score():
         assert np.median(StudentTCovariance(1.5).fit(X).dist_) == pytest.approx(
             stats.chi2.median(4)
         )
+
+
+@pytest.mark.parametrize(("rank", "n", "p"), [(np.int64(2), 9, 14), (np.int8(127), 400, 128)])
+def test_a_numpy_integer_is_a_rank_like_any_other(rank, n, p):
+    X = sample(0, n, p)
+    fitted = TylerCovariance(rank=rank).fit(X)
+    assert fitted.shrinkage_ == 0
+    assert_close(fitted.covariance_, TylerCovariance(rank=int(rank)).fit(X).covariance_)
+
+
+def test_metadata_routing_passes_weights(kind):
+    X, weights, fold = sample(), 1 + np.arange(N) % 3, (np.arange(40), np.arange(40, N))
+    with config_context(enable_metadata_routing=True):
+        estimator = kind().set_fit_request(sample_weight=True)
+        scores = cross_validate(estimator, X, cv=[fold], params={"sample_weight": weights})
+    expected = kind().fit(X[:40], sample_weight=weights[:40]).score(X[40:])
+    assert scores["test_score"] == pytest.approx([expected])

@@ -12,7 +12,9 @@ try:
     from sklearn.utils import Tags
     from sklearn.utils.validation import validate_data
 except ImportError as error:
-    raise ImportError("tyler_jax.skfolio needs skfolio: pip install skfolio.") from error
+    raise ImportError(
+        'tyler_jax.skfolio needs skfolio 1.0 or later: pip install "skfolio>=1.0".'
+    ) from error
 
 from ._estimators import asset_selection
 from ._estimators.base import MEstimator
@@ -22,6 +24,7 @@ from ._inputs.arrays import AnyArray
 from ._inputs.caller import warn
 from ._inputs.checks import Inputs, check_count
 from ._inputs.conversion import ArrayReader, as_numeric
+from ._process import as_numpy
 from ._report.columns import format_columns
 from ._status import NoSolutionError
 from ._types import ArrayLike
@@ -99,7 +102,7 @@ class RobustCovariance(BaseCovariance):
         if self.min_observations is not None:
             check_count(self.min_observations, "min_observations")
         reader = ArrayReader(None, parses_text=True)
-        returns = np.asarray(reader.read(X, "X"))
+        returns = as_numpy(reader.read(X, "X"))
         if returns.ndim != 2 or not returns.size:
             raise ValueError(f"X must have shape (dates, assets); got {returns.shape}.")
         p = returns.shape[1]
@@ -162,7 +165,7 @@ class RobustCovariance(BaseCovariance):
         """
         observed = returns.notna().to_numpy()
         if weights is not None:
-            weights = np.asarray(as_numeric(weights, "sample_weight"))
+            weights = as_numpy(as_numeric(weights, "sample_weight"))
             observed = observed[weights != 0] if weights.shape == (len(returns),) else observed
         kept = asset_selection.has_enough_history(observed.sum(0), self.min_observations)
         dropped: list[int] = []
@@ -191,7 +194,7 @@ class RobustCovariance(BaseCovariance):
 
 def _read_active_mask(active_mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     """Convert `active_mask` to booleans, and check that it covers every entry of X."""
-    mask = np.asarray(as_numeric(active_mask, "active_mask"))
+    mask = as_numpy(as_numeric(active_mask, "active_mask"))
     if mask.shape != shape or np.isnan(mask).any():
         raise ValueError(
             f"active_mask must be True or False for each entry of X, {shape}; got shape "
@@ -215,7 +218,7 @@ def _clone_for_assets(
         estimator.location = estimator.location[kept]
     if isinstance(estimator.target, AnyArray) and estimator.target.shape == 2 * kept.shape:
         estimator.target = estimator.target[np.ix_(kept, kept)]
-    if isinstance(estimator.rank, int) and kept.sum() < estimator.rank <= len(kept):
+    if isinstance(estimator.rank, int | np.integer) and kept.sum() < estimator.rank <= len(kept):
         estimator.rank = int(kept.sum())
     if has_missing and estimator.nan_policy == "raise":
         possible = estimator._advice().allows(combinations.MARGINALIZE)

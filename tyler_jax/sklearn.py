@@ -16,6 +16,7 @@ from ._estimators.envelope import Envelope
 from ._estimators.epochs import EpochTransformer
 from ._families import Family, Huber, StudentT, Tyler
 from ._inputs.caller import warn
+from ._process import as_numpy
 from ._report.plausibility import gaussian_factor
 from ._result import Result
 from ._solvers import Variant
@@ -173,7 +174,7 @@ class StudentTCovariance(MEstimator):
                 'matrix is the scatter at the "gaussian" scale. Fix df above 2'
                 f"{self._advice().whole_call(df='4')}."
             )
-            d = np.asarray(result.mahalanobis(X, self.nan_policy))
+            d = as_numpy(result.mahalanobis(X, self.nan_policy))
             ranks = np.broadcast_to(X.shape[2] if result.rank is None else result.rank, len(df))
             for k in no_covariance:
                 entries = np.minimum((~np.isnan(X[k])).sum(1), ranks[k])

@@ -29,6 +29,7 @@ from .._inputs.caller import warn
 from .._inputs.checks import NAN_POLICIES, Inputs, check_choice
 from .._inputs.conversion import ArrayReader, as_numeric
 from .._linalg import distances, numpy_imputation
+from .._process import as_numpy, wait_for
 from .._report import plausibility
 from .._result import Result
 from .._runtime import host
@@ -160,10 +161,11 @@ class MEstimator(EmpiricalCovariance):
         )
         if not isinstance(location, str | None):
             location = ArrayReader(time_unit=self._tick).read(location, "location")
+            wait_for(location)
         X = stored.astype(np.float64, copy=False)
         weights = sample_weight
         if weights is not None:
-            weights = np.asarray(as_numeric(weights, "sample_weight"))
+            weights = as_numpy(as_numeric(weights, "sample_weight"))
             weights = _check_sample_weight(
                 weights if weights.ndim else weights.item(), X, ensure_non_negative=True
             )
@@ -296,7 +298,7 @@ class MEstimator(EmpiricalCovariance):
             dtype, options: as in scikit-learn's `check_array`.
         """
         reader = self._reader(None if reset else self._tick)
-        array = np.asarray(reader.read(X, "X"))
+        array = as_numpy(reader.read(X, "X"))
         array = check_array(array, dtype=dtype, estimator=owner or self, input_name="X", **options)
         labelled = hasattr(X, "columns") and len(X.columns) == array.shape[1]
         for each in [self] if owner is None else [owner, self] if reset else [owner]:

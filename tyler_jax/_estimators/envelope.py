@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy.special import gammaincinv
@@ -25,7 +25,17 @@ from .base import (
 from .wrappers import called_through
 
 
-class Envelope(OutlierMixin, EmpiricalCovariance):
+class _DeclaresXTest:
+    """A last base class that lets a subclass of `EmpiricalCovariance` have `score(X, y)`.
+
+    That class removes its own argument `X_test` from the metadata of `score`, in all subclasses
+    too. scikit-learn's metadata routing raises if there is none to remove, so this declares one.
+    """
+
+    __metadata_request__score: ClassVar[dict[str, None]] = {"X_test": None}
+
+
+class Envelope(OutlierMixin, EmpiricalCovariance, _DeclaresXTest):
     """The base class of `RobustEnvelope`. A subclass defines `__init__` and `_default_estimator`.
 
     Pickles hold these private attributes, so their names must stay.
@@ -74,7 +84,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
 
         support = weights > 0
         if self.support_fraction is not None and self.support_fraction < 1:
-            raw, support = self._trim(fit, rows, counts.rows, self.support_fraction)
+            raw, support = self._trim(fit, rows, counts.rows, _as_float(self.support_fraction))
             rows = _with_weights(rows, weights * support)
         self._fit_estimator(
             fit, rows, weights, "On the rows that support_fraction keeps" if raw else ""
@@ -98,7 +108,7 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
 
     def _check_rate(self, n: float, has_half_life: bool) -> None:
         """Raise if `false_alarm_rate` is below 1/(n + 1), the least that n rows can calibrate."""
-        rate = self.false_alarm_rate
+        rate = self.false_alarm_rate and _as_float(self.false_alarm_rate)
         if rate is not None and rate * (n + 1) < 1 - 1e-9:
             raise ValueError(
                 f"false_alarm_rate={rate} needs at least {math.ceil(1 / rate - 1 - 1e-9):,} rows, "
@@ -195,11 +205,13 @@ class Envelope(OutlierMixin, EmpiricalCovariance):
                 self._complete_row_distances(self.held_out_dist_, X), counts
             )
         if rate is not None and self._ranked is not None:
-            self.offset_ = -ranking.distance_at_rank(self._ranked, rate * (counts.total + 1))
+            self.offset_ = -ranking.distance_at_rank(
+                self._ranked, _as_float(rate) * (counts.total + 1)
+            )
         else:
             ranked = ranking.rank_table(self._complete_row_distances(d, X), counts)
             self.offset_ = -ranking.distance_at_rank(
-                ranked, 1 + self.contamination * (counts.total - 1)
+                ranked, 1 + _as_float(self.contamination) * (counts.total - 1)
             )
 
     def _complete_row_distances(self, d: np.ndarray, X: np.ndarray) -> np.ndarray:
@@ -297,6 +309,14 @@ def _check_fraction(value: object, name: str, limit: float, other: str = "") -> 
         or not 0 < float(value) <= limit
     ):
         raise ValueError(f"{name} must be a number in (0, {limit}]{other}; got {value!r}.")
+
+
+def _as_float(fraction: float) -> float:
+    """Return a Python float, as a narrower NumPy scalar would round or overflow a count of rows.
+
+    Such a scalar is read by its decimal digits, so that `np.float32(0.01)` is 0.01, and not less.
+    """
+    return float(str(fraction) if isinstance(fraction, np.floating) else fraction)
 
 
 def _observed_counts(X: np.ndarray) -> np.ndarray:

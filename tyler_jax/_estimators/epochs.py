@@ -1,5 +1,6 @@
 """Estimate a covariance for each epoch of a multichannel signal, in one batched solve."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Self
 
@@ -8,6 +9,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 
 from .._inputs.checks import Inputs
+from .._process import as_numpy
 from .._types import ArrayLike
 from .base import MEstimator, TrainingData, clone_or_default, in_64_bits
 from .weights import with_decay
@@ -26,13 +28,13 @@ _FOR_OTHER_NAMES = {
 
 def _translate_keyword(name: str, value: object) -> tuple[str | None, dict[str, object]]:
     """Return the estimator that one of pyRiemann's keywords needs, if any, and its options."""
-    half = value / 2 if isinstance(value, int | float) else value
+    half = value / 2 if isinstance(value, numbers.Real) else value
     translations: dict[str, tuple[str | None, dict[str, object]]] = {
         "nu": ("StudentTCovariance", {"df": half}),  # pyRiemann's weight is that of complex data.
         "q": ("HuberCovariance", {"q": value}),
         "norm": ("TylerCovariance", {"normalize": "det" if "det" in str(value) else "trace"}),
         "n_iter_max": (None, {"max_steps": value}),
-        "assume_centered": (None, {"location": None} if value is True else {}),
+        "assume_centered": (None, {"location": None} if value is True or value is np.True_ else {}),
     }
     return translations.get(name, (None, {name: value}))
 
@@ -97,7 +99,7 @@ class EpochTransformer(TransformerMixin, BaseEstimator):
         """Return the `covariance_` of each epoch, as (..., channels, channels)."""
         fit = self._unfitted_estimator()
         with in_64_bits(), called_through(self, fit, "epochs"):
-            stored = np.asarray(fit._reader(None).read(X, "X"))
+            stored = as_numpy(fit._reader(None).read(X, "X"))
             if stored.ndim < 2 or 0 in stored.shape[-2:]:
                 raise ValueError(f"X must have shape (..., channels, times); got {stored.shape}.")
             *batch, channels, times = stored.shape

@@ -27,7 +27,7 @@ def solve_or_shrink(
     more than that many times the largest. Only a `scale_free` family never has a fit to the latter.
     """
     X, weights, p = inputs.X, inputs.weights, inputs.X.shape[-1]
-    dimension = rank if isinstance(rank, int) else p
+    dimension = int(rank) if isinstance(rank, int | np.integer) else p
     distinct = X.shape[-2]  # For epochs only the number of times counts, so all are treated alike.
     if X.ndim == 2:
         usable = is_usable(inputs, nan_policy)

@@ -11,6 +11,7 @@ import numbers
 from collections.abc import Iterator
 from contextvars import ContextVar
 
+import numpy as np
 from sklearn.base import BaseEstimator
 
 from .._inputs.advice import WrapperCall, WrapperKind
@@ -49,7 +50,7 @@ def source_code(name: str, value: object) -> str:
     """Write an argument's value as a user would. An array or an object is written as `name`."""
     if isinstance(value, str):
         return f'"{value}"'
-    return str(value) if isinstance(value, numbers.Number | None) else name
+    return str(value) if isinstance(value, numbers.Number | np.bool_ | None) else name
 
 
 def _arguments(estimator: BaseEstimator) -> dict[str, str]:
