@@ -13,7 +13,7 @@ from ._inputs.arrays import AnyArray
 from ._inputs.checks import NAN_POLICIES, check_choice
 from ._inputs.conversion import ArrayReader, as_numeric
 from ._linalg import distances
-from ._process import aligned, shutdown_guard
+from ._process import aligned, as_numpy, shutdown_guard
 from ._runtime import host
 from ._status import Status
 from ._types import ArrayLike, NanPolicy
@@ -72,7 +72,7 @@ class Result:
         # On a CPU, NumPy answers without compiling, unless it would have to wait for the solve.
         place = host.placement_of([self.status])
         if place is not None and place.is_cpu and getattr(self.status, "is_ready", lambda: True)():
-            return place.put(np.asarray(np.asarray(self.status) == 0))
+            return place.put(np.asarray(as_numpy(self.status) == 0))
         return jnp.logical_not(self.status)
 
     def whiten(self, X: ArrayLike) -> Array:
@@ -96,7 +96,8 @@ class Result:
         if nan_policy == "marginalize":
             self._check_full_rank()
             return self._apply_to_rows(distances.marginal_squared_distances, rows)
-        if nan_policy == "raise" and not isinstance(rows, jax.core.Tracer) and np.isnan(rows).any():
+        is_checked = nan_policy == "raise" and not isinstance(rows, jax.core.Tracer)
+        if is_checked and np.isnan(as_numpy(rows)).any():
             raise ValueError(f"X has NaN. {remedy}")
         return self._apply_to_rows(distances.squared_distances, rows, self.rank is None)
 
@@ -129,7 +130,7 @@ class Result:
             return f"{head}, traced)"
         if self.status.ndim and not host.is_local(parts):
             return f"{head}, on several hosts)"
-        status, steps, residual = map(np.asarray, parts)
+        status, steps, residual = map(as_numpy, parts)
         if status.ndim:
             return f"{head}, converged={np.sum(status == 0)} of {status.size})"
         name = Status(int(status)).name
@@ -138,7 +139,7 @@ class Result:
     def __getstate__(self) -> dict[str, object]:
         # NumPy arrays keep their 64 bits in a process where JAX is in 32.
         fields = {**vars(self), "history": self.history and tuple(self.history)}
-        return {"format": _PICKLE_FORMAT, "fields": jax.tree.map(np.asarray, fields)}
+        return {"format": _PICKLE_FORMAT, "fields": jax.tree.map(as_numpy, fields)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["format"] > _PICKLE_FORMAT:

@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from .. import _cpu
-from .._process import new_array, shutdown_guard
+from .._process import as_numpy, new_array, shutdown_guard
 
 Named = Mapping[str, ArrayLike | str | None]
 """The settings or the input arrays of a call, by name."""
@@ -29,7 +29,7 @@ def call_eagerly(
     """Run the kernel now, without XLA. It reads inputs in place, and broadcasts their batches."""
     assert _cpu.kernel is not None
     results = {name: new_array(*layout) for name, layout in outputs.items()}
-    arrays = {name: np.asarray(a) for name, a in inputs.items() if a is not None}
+    arrays = {name: as_numpy(a) for name, a in inputs.items() if a is not None}
     is_complex = arrays["X"].dtype.kind == "c"
     for name, array in arrays.items():
         if is_complex and name in ("location", "init", "target", "whitener"):

@@ -17,7 +17,7 @@ from .._core.options import Limits, Options
 from .._cpu import calls
 from .._inputs.arrays import AnyArray, widest, working_dtype
 from .._inputs.checks import Inputs, input_dtypes, member_at
-from .._process import new_array
+from .._process import as_numpy, new_array
 from .._result import Result
 from .._wide import pipeline as wide
 from . import kernel_calls, layout
@@ -66,9 +66,9 @@ def _dense_in_kernel(
 
 def _wide_in_numpy(options: Options, inputs: Inputs[AnyArray], limits: Limits[AnyArray]) -> Result:
     """Solve one member after another in 64 bits, and round the results to the working precision."""
-    batch, dtype, given = inputs.X.shape[:-2], working_dtype(inputs.X), inputs.map(np.asarray)
+    batch, dtype, given = inputs.X.shape[:-2], working_dtype(inputs.X), inputs.map(as_numpy)
     double = input_dtypes(np.dtype(widest(given.X)))
-    stopping = Limits(np.asarray(limits.tol, float), np.asarray(limits.max_steps))
+    stopping = Limits(as_numpy(limits.tol).astype(float), np.asarray(limits.max_steps))
     solve = functools.partial(wide.solve_single, numpy_backend, _median_in_kernel, options)
 
     def solve_member(index: tuple[int, ...]) -> Result:

@@ -21,6 +21,7 @@ from .._inputs.arrays import (
 )
 from .._inputs.checks import Inputs
 from .._inputs.memory import check_result_fits
+from .._process import as_numpy
 from .._result import Result
 from .._runtime import host
 from .._runtime.precision import in_64_bits, in_x64_context
@@ -63,11 +64,12 @@ def _transform_in_numpy(
             return inner.eager(options, inputs, limits)
         transformed = dataclasses.replace(request, options=options, inputs=inputs, limits=limits)
         with jax.default_device(placement.device):
-            result: Result = jax.tree.map(np.array, solve(transformed, key))  # Writable copies.
-        return result
+            result = solve(transformed, key)
+        writable: Result = jax.tree.map(lambda a: as_numpy(a).copy(), result)
+        return writable
 
-    inputs = request.inputs.map(np.asarray)
-    limits = Limits(np.asarray(request.limits.tol), np.asarray(request.limits.max_steps))
+    inputs = request.inputs.map(as_numpy)
+    limits = Limits(as_numpy(request.limits.tol), np.asarray(request.limits.max_steps))
     # Parts of several sizes would each need a program of their own.
     parts = [inputs] if inner.eager is None else split_batch(inputs)
     results = [fit.fit(numpy_backend, solve_inner, request.options, part, limits) for part in parts]
@@ -161,7 +163,7 @@ def exists_in_64_bits(request: Request, member: Inputs[np.ndarray]) -> bool:
         return False
     with jax.enable_x64(True), jax.default_device(device):
         retry = dataclasses.replace(request, options=options, inputs=member, limits=limits)
-        return int(solve(retry, None).status) != Status.NO_SOLUTION
+        return int(as_numpy(solve(retry, None).status)) != Status.NO_SOLUTION
 
 
 def median(inputs: Inputs[AnyArray], tol: AnyArray) -> tuple[Array, AnyArray]:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._process import as_numpy
 from .arrays import AnyArray
 
 _STANDARD_DTYPES = frozenset(map(np.dtype, [*"?bhilqBHILQefdFD", jnp.bfloat16]))
@@ -93,7 +94,7 @@ class ArrayReader:
         if len({array.shape for array in arrays}) > 1:
             raise ValueError(ragged)
         traced = any(isinstance(array, jax.core.Tracer) for array in arrays)
-        return jnp.asarray(arrays) if traced else np.stack(arrays)
+        return jnp.asarray(arrays) if traced else np.stack([as_numpy(a) for a in arrays])
 
     def _from_frame(self, frame: Any, labels: list[Hashable], name: str) -> np.ndarray:
         """Convert a data frame column by column, as polars would otherwise make dates numbers."""

@@ -8,11 +8,13 @@ from jax.experimental import multihost_utils
 from .._inputs.advice import Advice
 from .._inputs.arrays import AnyArray
 from .._inputs.checks import Inputs, member_at
+from .._process import wait_for
 from .._runtime.host import is_local
 
 
 def to_numpy(array: AnyArray) -> np.ndarray:
     """Return a whole array in NumPy. If it is sharded over several hosts, all must call this."""
+    wait_for(array)
     if isinstance(array, np.ndarray) or is_local([array]) or array.is_fully_replicated:
         return np.asarray(array)
     return np.asarray(multihost_utils.process_allgather(array, tiled=True))
