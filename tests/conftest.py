@@ -21,24 +21,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
-# The suite is bound by tracing and compilation, so it gives up run time for both. CI's examples,
-# notebooks and benchmarks run with XLA's defaults. The environment also reaches child processes.
-jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
-# These passes copy a loop's body to count its trips, which takes half of the time to compile
-# nested loops. They change no arithmetic.
-XLA_FLAGS = [
-    "--xla_disable_hlo_passes="
-    "while-loop-invariant-code-motion,simplify-while-loops,while-loop-trip-count-annotator"
-]
-if jax.__version__.startswith("0.10."):
-    # This version's older code generator is three times as quick. In one piece, its programs also
-    # hold few memory mappings, so the library can keep many more for later tests.
-    XLA_FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
-    programs.MAX_PROGRAMS *= 4
-os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys([*os.getenv("XLA_FLAGS", "").split(), *XLA_FLAGS]))
 # NumPy's BLAS computes the references. The kernel and XLA call SciPy's, which stays threaded.
 for library in threadpoolctl.ThreadpoolController().lib_controllers:
     if "numpy.libs" in library.filepath:
@@ -63,7 +47,26 @@ OTHER_MARKERS = {
     "all_backends": "runs on every back end, though its module is marked to run once",
     "smoke": "is on the short list that CI runs with --backend=tpu",
     "tpu_errors": "needs the errors of a TPU's functions, and so runs only with --backend=tpu",
+    "xla_defaults": "needs XLA's optimisations, and so runs only with --xla-defaults",
 }
+
+
+def compile_quickly():
+    """Turn XLA's optimisations off, here and in child processes, as compilation bounds the suite."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    # These passes copy a loop's body to count its trips, which takes half of the time to compile
+    # nested loops. They change no arithmetic.
+    flags = [
+        "--xla_disable_hlo_passes="
+        "while-loop-invariant-code-motion,simplify-while-loops,while-loop-trip-count-annotator"
+    ]
+    if jax.__version__.startswith("0.10."):
+        # This version's older code generator is three times as quick. In one piece, its programs
+        # also hold few memory mappings, so the library can keep many more for later tests.
+        flags += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+        programs.MAX_PROGRAMS *= 4
+    os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys([*os.getenv("XLA_FLAGS", "").split(), *flags]))
 
 
 def pytest_configure(config):
@@ -71,6 +74,8 @@ def pytest_configure(config):
         config.addinivalue_line("markers", f"{name}: {meaning}")
     if config.getoption("backend") == "tpu":
         tpu_errors.install()
+    if not config.getoption("xla_defaults"):
+        compile_quickly()
 
 
 def pytest_addoption(parser):
@@ -79,6 +84,9 @@ def pytest_addoption(parser):
         choices=["kernel", "jax", "accelerator", "tpu"],
         default="jax" if os.getenv("TYLER_JAX_CPU_KERNEL") == "0" else "kernel",
         help="what the CPU runs: the kernel, its JAX program, a GPU's, or a TPU's with its errors",
+    )
+    parser.addoption(
+        "--xla-defaults", action="store_true", help="compile with XLA's default flags, as users do"
     )
 
 
@@ -93,11 +101,13 @@ def pytest_sessionfinish():
 
 
 def pytest_collection_modifyitems(config, items):
-    """Leave out the tests that are for another back end, or that need to run only once."""
+    """Leave out the tests that are for another back end or other flags, or that need to run only once."""
     backend = config.getoption("backend")
 
     def is_left_out(item):
         marks = {mark.name for mark in item.iter_markers()}
+        if "xla_defaults" in marks:
+            return not config.getoption("xla_defaults")
         if "tpu_errors" in marks:
             return backend != "tpu"
         return backend != "kernel" and bool(marks & RUN_ONCE.keys()) and "all_backends" not in marks

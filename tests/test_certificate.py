@@ -145,3 +145,16 @@ def test_a_64_bit_result_keeps_its_digits_in_32():
             assert_close(result.mahalanobis(X), expected, 1e-6)
             assert_close((np.asarray(result.whiten(X)) ** 2).sum(1), expected, 1e-6)
             assert_close(jax.jit(lambda result=result: result.mahalanobis(X))(), expected, 1e-5)
+
+
+def test_the_rounding_of_a_matrix_target_counts_with_gaps_too():
+    rng = np.random.default_rng(0)
+    X, A = rng.laplace(size=(80, 4)).astype("f4"), rng.normal(size=(4, 3))
+    X[5, 0], statuses = np.nan, []
+    for ridge in (1e-6, 1e-4, 1e-2, 1):
+        target = (A @ A.T + ridge * np.eye(4)).astype("f4")
+        result = assert_residual_is_a_bound(
+            X, shrinkage=0.3, target=target, nan_policy="marginalize"
+        )
+        statuses.append(result.status)
+    assert statuses[0] == tj.Status.STALLED and statuses[-1] == tj.Status.CONVERGED

@@ -5,10 +5,20 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.special
+import scipy.stats
 from formulas import assert_close, sample
 
 import tyler_jax as tj
-from tyler_jax._linalg import dominant_eigenvector, factor, imputation, krylov, triangular
+from tyler_jax._linalg import (
+    dominant_eigenvector,
+    elementary,
+    factor,
+    imputation,
+    krylov,
+    special,
+    triangular,
+)
 from tyler_jax._solvers import mixing
 
 pytestmark = pytest.mark.backend_independent
@@ -136,3 +146,31 @@ def test_a_linear_solve_that_fails_gives_nan(definite):
 
     assert_close(solve(np.array([1.0, 2, 4])), [1, 0.5, 0.25])
     assert np.isnan(solve(np.array([1.0, 2, 0]))).all()
+
+
+def test_the_forms_for_a_tpu_are_accurate_to_a_few_roundings():
+    rng = np.random.default_rng(0)
+    x = np.r_[np.exp(rng.uniform(-60, 60, 5000)), rng.uniform(0, 3, 5000)].astype("f4")
+    arguments = {"log": x, "log1p": np.r_[x, -x[x < 1]], "expm1": np.r_[x[x < 80], -x]}
+    for name, a in arguments.items():
+        function, exact = getattr(elementary, name), getattr(np, name)
+        np.testing.assert_allclose(jax.jit(function)(a), exact(a.astype(float)), rtol=4e-7)
+        slope = jax.grad(function)(jnp.float32(0.7))
+        assert slope == pytest.approx((exact(0.7 + 1e-6) - exact(0.7 - 1e-6)) / 2e-6, rel=1e-6)
+    special_values = jnp.array([0, np.inf, -1, np.nan, 1], "f4")
+    np.testing.assert_array_equal(
+        elementary.log(special_values), [-np.inf, np.inf, np.nan, np.nan, 0]
+    )
+    np.testing.assert_array_equal(elementary.divide(1, special_values), [np.inf, 0, -1, np.nan, 1])
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [("f8", 1e-13), ("f4", 4e-6)])
+def test_the_special_functions_match_scipy(dtype, tol):
+    k, q = np.array(np.meshgrid([1, 2, 5, 100, 20_000], [1e-6, 0.3, 0.5, 0.9, 1 - 1e-6]), dtype)
+    expected = scipy.stats.chi2.ppf(q.astype(float), k.astype(float))
+    np.testing.assert_allclose(jax.jit(special.chi_square_quantile)(k, q), expected, rtol=tol)
+    x = np.geomspace(5e-4, 30, 99).astype(dtype).astype(float)
+    digamma = scipy.special.digamma(x) - np.log(x)
+    stirling = scipy.special.gammaln(x) - (x - 0.5) * np.log(x) + x - np.log(2 * np.pi) / 2
+    for function, exact in ((special.digamma_rest, digamma), (special.stirling_rest, stirling)):
+        np.testing.assert_allclose(jax.jit(function)(x.astype(dtype)), exact, rtol=tol, atol=tol)

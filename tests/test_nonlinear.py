@@ -11,6 +11,7 @@ from formulas import N, P, assert_close, sample, with_gaps
 from scipy import stats
 
 import tyler_jax as tj
+from tyler_jax.sklearn import TylerCovariance
 
 NONLINEAR = {"shrinkage": "nonlinear", "location": "median"}
 
@@ -111,3 +112,30 @@ def test_dependent_columns_and_32_bits():
         result = tj.solve(X.astype(dtype), **NONLINEAR)
         assert result.converged and result.Q.dtype == dtype
         assert 1 < np.linalg.cond(result.Q) < 1e4
+
+
+@pytest.mark.front_end
+@pytest.mark.parametrize(
+    ("shrinkage", "n", "offset", "dtype"),
+    [
+        ("nonlinear", 250, 300, "f4"),
+        ("nonlinear", 6, 300, "f4"),
+        ("nonlinear", 250, 3, "f2"),
+        ("cv", 250, 30_000, "f4"),
+    ],
+)
+def test_the_rounding_of_stored_data_is_not_variance(shrinkage, n, offset, dtype):
+    X = np.random.default_rng(0).laplace(size=(n, 4)) + offset
+    X[:, 3] = 4 * offset - X[:, :3].sum(1)
+    exact, stored = (TylerCovariance(shrinkage=shrinkage).fit(a) for a in (X, X.astype(dtype)))
+    least = [np.linalg.eigvalsh(fit.covariance_)[0] for fit in (exact, stored)]
+    assert least[0] > 0.03 and least[1] == pytest.approx(least[0], rel=0.02)
+
+
+def test_tiny_variances_in_32_bits_with_nearly_as_many_columns_as_rows():
+    program = jax.jit(lambda X: tj.solve(X, **NONLINEAR))
+    for noise in (0, 1e-3):
+        X = sample(0, 25, 20)
+        X[:, :2] = X[:, 2:4] + noise * X[:, :2] * [1, 0.1]
+        W, exact = program(X.astype("f4")).whitener, tj.solve(X, **NONLINEAR).Q
+        assert_close(np.asarray(W, float) @ exact @ np.asarray(W, float).T, np.eye(20), 0.03)

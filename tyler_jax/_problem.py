@@ -14,7 +14,7 @@ from ._inputs.checks import Inputs
 from ._linalg.dense import identity_like, indicator_diagonal, mm
 from ._linalg.factor import inverse_cholesky, invert_lower
 from ._linalg.rows import normalize_rows, normalize_weights, subtract
-from ._process import prepare_for_xla
+from ._process import as_numpy, prepare_for_xla
 from ._runtime.meshes import on_any_mesh
 from ._runtime.nan_gradients import nan_where
 from ._shrinkage import automatic_factor
@@ -119,7 +119,7 @@ class Problem(_ProblemFields):
         problem, valid = on_any_mesh(
             lambda a: build_problem(a, spec), checks.conform_inputs(inputs)
         )
-        if not isinstance(valid, jax.core.Tracer) and not valid:
+        if not isinstance(valid, jax.core.Tracer) and not as_numpy(valid):
             in_32_bits = not jax.config.read("jax_enable_x64")
             raise ValueError(
                 "The input holds NaN, infinity, a negative weight, or a value out of range. Give "

@@ -8,7 +8,7 @@ from jax import Array, lax
 from .. import _thresholds as shared
 from .._linalg import passes
 from .._linalg.dense import abs2, epsilon, identity_like, mm, scale
-from .._linalg.elementary import exp
+from .._linalg.elementary import divide, exp
 from .._linalg.factor import inverse_cholesky, solve_lower
 from .._linalg.rows import (
     first_row,
@@ -42,17 +42,15 @@ class _Score(NamedTuple):
     k: Array
     """Each row's weight, times `nearest` over its distance. That cannot overflow."""
     subgradient: Array
-    """The shortest subgradient of the sum of distances, with its sign turned."""
+    """A short subgradient of the sum of distances, with its sign turned."""
     residual: Array
     """Its norm."""
     weiszfeld: Array
     """Weiszfeld's step with the damping of Vardi and Zhang, in multiples of `nearest`."""
-    on_row: Array
-    """Whether the point equals some row."""
-    stays: Array
-    """Whether such rows outweigh the pull of all others."""
     at_kink: Array
-    """The coordinates that all such rows observe."""
+    """The coordinates that some row observes which equals the point."""
+    stays: Array
+    """Whether such rows outweigh the pull of all others in those coordinates."""
 
 
 def spatial_median(
@@ -94,7 +92,7 @@ def _refine(
     """
     w = drop_single_entry_rows(w, observed)
     score = _score(X, w, mu, None, observed)
-    refined = jnp.where(score.on_row & score.at_kink, mu, mu + score.nearest * score.weiszfeld)
+    refined = jnp.where(score.at_kink, mu, mu + score.nearest * score.weiszfeld)
     line = collinear_median.find_line(X, w, refined, observed, tol)
     in_gap = collinear_median.median_in_gap(line, X, w, refined, observed, tol)
     refined = jnp.where(line.is_flat, in_gap, refined)
@@ -131,9 +129,9 @@ def drop_single_entry_rows(w: Array, observed: Array | None) -> Array:
     return w if observed is None else jnp.where(observed.sum(1) >= min(2, observed.shape[1]), w, 0)
 
 
-def observed_by_all(w: Array, observed: Array | None, p: int) -> Array:
-    """Tell which of the p coordinates are observed in every row of positive weight."""
-    return jnp.ones(p, bool) if observed is None else (observed | (w == 0)[:, None]).all(0)
+def column_weights(w: Array, observed: Array | None, p: int) -> Array:
+    """Return for each of the p coordinates the total weight of the rows that observe it."""
+    return jnp.full(p, w.sum()) if observed is None else mm(w, observed.astype(w.dtype))
 
 
 def finite_row_weights(X: Array, weights: Array) -> Array:
@@ -155,20 +153,17 @@ def _score(X: Array, w: Array, mu: Array, W: Array | None, observed: Array | Non
     z = as_real(z) if jnp.iscomplexobj(z) else z
     score, reals = mm(w, z), reals_per_entry(X)
     # A row at μ has a subgradient of any length up to its weight, in the coordinates it observes.
+    # The rows there share each coordinate of the score in proportion to their weights.
     coincident = jnp.where(r == 0, w, 0)
-    at_kink = jnp.tile(observed_by_all(coincident, observed, len(mu)), reals)
-    norm = normalize_rows(jnp.where(at_kink, score, 0))[1]
-    stays = coincident.any() & (norm <= coincident.sum())
-    damping = jnp.where(stays, 0, 1 - coincident.sum() * safe_reciprocal(norm))
-    subgradient = score * jnp.where(at_kink, damping, 1)
+    holding = jnp.tile(column_weights(coincident, observed, len(mu)), reals)
+    at_kink, load = holding > 0, normalize_rows(score * safe_reciprocal(holding))[1]
+    subgradient = score * jnp.where(at_kink, jnp.where(load <= 1, 0, 1 - safe_reciprocal(load)), 1)
     distances = jnp.where((w > 0) & (r > 0), r, jnp.inf)
     nearest, residual = distances.min(), normalize_rows(subgradient)[1]
     k = w * (nearest / distances)
-    curvatures = k.sum()
-    if observed is not None:  # A row has no curvature in the coordinates that it lacks.
-        curvatures = jnp.tile(mm(k, observed.astype(k.dtype)), reals)
-    weiszfeld, on_row = subgradient * safe_reciprocal(curvatures), coincident.any()
-    return _Score(z, r, nearest, k, subgradient, residual, weiszfeld, on_row, stays, at_kink)
+    curvatures = jnp.tile(column_weights(k, observed, len(mu)), reals)
+    weiszfeld = subgradient * safe_reciprocal(curvatures)
+    return _Score(z, r, nearest, k, subgradient, residual, weiszfeld, at_kink, load <= 1)
 
 
 def median_step(
@@ -182,7 +177,7 @@ def median_step(
     """
     w, reals = drop_single_entry_rows(w, observed), reals_per_entry(X)
     score = _score(X, w, mu, W, observed)
-    z, r, nearest, k, subgradient, residual, weiszfeld, _, stays, at_kink = score
+    z, r, nearest, k, subgradient, residual, weiszfeld, at_kink, stays = score
     gram = passes.gram(z, k / k.sum())  # The Hessian is proportional to I − gram.
     if observed is not None:
         missing = jnp.tile(~observed, reals).astype(k.dtype)
@@ -192,12 +187,17 @@ def median_step(
     root = inverse_cholesky((1 + ridge) * identity_like(gram) - gram)
     newton = mm(root.T, mm(root, subgradient / k.sum()))
 
-    is_nearest = (w > 0) & (r == nearest)
-    units, lengths = normalize_rows(jnp.stack([first_row(z, is_nearest), newton, weiszfeld]))
+    jumps = [(w > 0) & (r == nearest)]
+    if observed is not None:  # An incomplete copy of a row is always nearer than the row itself.
+        of_complete = jnp.where((w > 0) & (r > 0) & observed.all(1), r, jnp.inf)
+        jumps.append((of_complete == of_complete.min()) & (of_complete < jnp.inf))
+    to_rows = [first_row(scale(z, divide(r, nearest)[:, None]), is_nearest) for is_nearest in jumps]
+    units, lengths = normalize_rows(jnp.stack([*to_rows, newton, weiszfeld]))
     count, ratio = shared.MEDIAN_STEP_SIZES, shared.MEDIAN_STEP_RATIO
-    factors = [[base**j for j in range(count)] for base in (1.0, 1 / ratio, ratio)]
+    bases = [1.0] * len(jumps) + [1 / ratio, ratio]
+    factors = [[base**j for j in range(count)] for base in bases]
     lengths = nearest * lengths[:, None] * jnp.array(factors, r.dtype)
-    observed_part = jnp.ones((3, 1), r.dtype)
+    observed_part = jnp.ones((len(units), 1), r.dtype)
     if observed is not None:
         observed_part = 1 - mm_transposed(abs2(units), missing)
     gains = _decrease(mm_transposed(units, z), observed_part, r, w, lengths)
@@ -210,7 +210,8 @@ def median_step(
         move = solve_lower(W, move[:, None])[:, 0]
     # A jump to a row copies it, so that the row equals the location exactly.
     rows = X if observed is None else jnp.where(observed, X, mu[None])
-    moved = jnp.where(direction == 0, first_row(rows, is_nearest), mu + move)
+    is_chosen = jnp.where(direction == 0, jumps[0], jumps[-1])
+    moved = jnp.where(direction < len(jumps), first_row(rows, is_chosen), mu + move)
     return residual, jnp.where(gains[direction, size] > 0, moved, mu)
 
 

@@ -18,7 +18,7 @@ from .._linalg.krylov import linear_solve
 from .._linalg.rows import normalize_weights, normalize_whitened_rows, safe_reciprocal
 from .._problem import centred, reals_per_entry, row_weights
 from .collinear_median import Line, find_line, perpendicular, score_along
-from .median import as_complex, as_real, drop_single_entry_rows, finite_row_weights, observed_by_all
+from .median import as_complex, as_real, column_weights, drop_single_entry_rows, finite_row_weights
 
 
 class _Linearization(NamedTuple):
@@ -63,7 +63,8 @@ def coincident_rows(inputs: Inputs) -> tuple[Array, Array]:
     offsets = centred(inputs)
     w = drop_single_entry_rows(row_weights(inputs), inputs.observed)
     w = lax.stop_gradient(jnp.where((offsets == 0).all(1), w, 0))
-    return _mean_row(offsets, w), w.any() & observed_by_all(w, inputs.observed, offsets.shape[1])
+    totals = column_weights(normalize_weights(w), inputs.observed, offsets.shape[1])
+    return scale(_mean_row(offsets, w), safe_reciprocal(totals)), totals > 0
 
 
 def _mean_row(rows: Array, w: Array) -> Array:
@@ -116,7 +117,7 @@ def _equation(inputs: Inputs, line: Line) -> tuple[Array, _Linearization]:
     score = mm(w, y) + stretch * along * v
 
     # The Hessian of the sum of distances is Σ kᵢ (I − zᵢzᵢᵀ), in each row's observed coordinates.
-    total = jnp.full_like(v, k.sum()) if observed is None else mm(k, observed.astype(k.dtype))
+    total = column_weights(k, observed, len(v))
     cross = stretch * mm(k * mm(z, v), y)
     across = jnp.diag(total) - outer(total * v, v) - passes.gram(y, k) - outer(cross, v)
     jacobian = across + outer(

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import roots_legendre
 
 from .._runtime import loops
 from .._thresholds import (
@@ -27,7 +26,7 @@ from .elementary import divide, exp, expm1, log
 # implementation stops once it has converged.
 _NEWTON_STEPS = 40
 # A tail of the gamma distribution is integrated until its density has fallen by e to this power,
-# with the Gauss-Legendre rule of this many nodes. That is accurate to 64 bits.
+# with the Gauss-Legendre rule of this many nodes. That gives 13 digits or more.
 _TAIL_DECAY, _QUADRATURE_NODES = 40.0, 64
 
 
@@ -69,11 +68,11 @@ def digamma_rest(x: Matrix) -> Matrix:
 def digamma_error(df: Matrix) -> Matrix:
     """Return what the rounding of `digamma_rest` at df/2 may add to df times it.
 
-    The recurrence cancels terms of about 1. The series has only a relative error.
+    The recurrence cancels two terms of about 1. The series has only a relative error.
     """
     xp = jnp if isinstance(df, Array) else np
     scale: Matrix = xp.where(df < 2 * STIRLING_THRESHOLD, xp.maximum(df, 1), 1)
-    return TERM_ROUNDING * epsilon(df.dtype) * scale
+    return 2 * TERM_ROUNDING * epsilon(df.dtype) * scale
 
 
 def gamma_term(a: Array, x: Array) -> Array:
@@ -98,7 +97,7 @@ def _tail_ratio(a: Array, x: Array, upper: Array) -> Array:
     end = jnp.where(upper, log(1 + (_TAIL_DECAY + a * above) / x).clip(max=above), -below)
     nodes, weights = (
         r.astype(x.dtype).reshape((-1,) + (1,) * x.ndim)
-        for r in roots_legendre(_QUADRATURE_NODES)
+        for r in np.polynomial.legendre.leggauss(_QUADRATURE_NODES)
     )
     s = end[None] * (nodes + 1) / 2
     return abs(end) / 2 * (weights * exp(a[None] * s - x[None] * expm1(s))).sum(0)

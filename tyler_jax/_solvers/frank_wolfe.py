@@ -38,6 +38,9 @@ class _FrankWolfe(Solver[FrankWolfeState]):
         check_count(self.lanczos_steps, "lanczos_steps")
         if self.directions is not None:
             check_count(self.directions, "directions")
+            object.__setattr__(self, "directions", int(self.directions))
+        # A narrow NumPy integer would overflow in the sizes that follow from these.
+        object.__setattr__(self, "lanczos_steps", int(self.lanczos_steps))
 
     def begin(self, problem: Problem, W: Array | None, key: Array | None) -> FrankWolfeState:
         """Return the state at the whitener W. None is the identity."""

@@ -21,7 +21,7 @@ from .._thresholds import ROUNDING_SLACK
 from . import tied_columns
 from .column_scales import Ties
 from .samples import Samples, floor_small_distances, sum_rows
-from .spectrum import StorageError, along
+from .spectrum import StorageError, along, loses_small_variances, variances_along
 
 # The search is over logit β: first these values, and then these offsets from the best of them.
 _COARSE_GRID, _FINE_OFFSETS = np.arange(-14.0, 8, 3), np.arange(-2.5, 3, 0.5)
@@ -149,6 +149,8 @@ def _spectrum(
     mean = backend.column_sums(Z, c) * is_centred
     S = backend.sum_over_rows(lambda Z, c: backend.weighted_moments(Z - mean, c)[0], Z, c)
     values, V = backend.eigh(xp.where(xp.isfinite(S), S, 0))
+    if loses_small_variances(S):
+        values = variances_along(backend, Z - mean, c, None, V)[..., 0, :]
     values = values[..., None].astype(real)
     least = max(_MIN_VARIANCE_FRACTION, _NOISE_IN_EPS * float(xp.finfo(real).eps))
     kept = values > least * sum_rows(values) + along(backend, noise, V).mT

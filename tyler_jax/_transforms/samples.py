@@ -14,9 +14,9 @@ from .._types import NanPolicy
 # In Tyler's weights, a squared distance counts as at least this fraction of the median one. A row
 # nearer the location has a direction of little use.
 _MIN_DISTANCE_RATIO = 0.1
-# A row of weight 0 is masked if an entry is this many times the largest of its column among the
-# other rows. Its square could overflow, and 0 times infinity is NaN.
-_MAX_UNWEIGHTED_RATIO = 1e6
+# A row of weight 0 stays masked if an entry exceeds the largest of its column, among the other
+# rows, by this power of the largest float. Its square could overflow, and 0 times infinity is NaN.
+_MAX_RATIO_EXPONENT = 0.2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,10 +73,25 @@ def samples_of(
         return Samples(X, w, None, inputs.weights is None, fractional)
     counted = finite & (w > 0)
     if backend.has_derivatives and inputs.weights is not None:
-        largest = xp.where(counted, abs(backend.stop_gradient(X)), 0).max(-2, keepdims=True)
-        is_kept = (abs(X) / _MAX_UNWEIGHTED_RATIO <= largest).all(-1, keepdims=True)
-        w, counted = xp.where(is_kept | (w > 0), w, 0), counted | is_kept
+        sizes = abs(backend.stop_gradient(X))
+        largest = xp.where(counted, sizes, 0).max(-2, keepdims=True)
+        in_range = sizes * float(xp.finfo(real).max) ** -_MAX_RATIO_EXPONENT <= largest
+        counted |= in_range.all(-1, keepdims=True)
+        w = xp.where(counted.any(-1, keepdims=True), w, 0)
     return Samples(X, w, counted, False, fractional)
+
+
+def with_masked_rows_fixed(
+    backend: Backend[A], inputs: Inputs[A], samples: Samples[A]
+) -> Inputs[A]:
+    """Give the weight of a row with no counted entry the derivative 0, in the inner solve too."""
+    weights = inputs.weights
+    if not backend.has_derivatives or weights is None or samples.counted is None:
+        return inputs
+    is_seen = samples.counted.any(-1)
+    return inputs._replace(
+        weights=backend.xp.where(is_seen, weights, backend.stop_gradient(weights))
+    )
 
 
 def column_medians(backend: Backend[A], samples: Samples[A]) -> A:

@@ -55,25 +55,23 @@ class MedianSolver {
     const PassTotals& totals = pass_.totals;
     const Index p = rows_.p;
     const double total = totals.v, weight = totals.weight + totals.weight_at_centre;
-    double coincident_weight = totals.weight_at_centre;
-    observed_at_centre_.zeros(1, p);
+    weights_at_centre_.zeros(1, p);
     missing_curvature_.zeros(1, p);
-    std::fill_n(observed_at_centre_[0], p, 1);
-    if (rows_.has_missing())
-      coincident_weight = scan_missing(observed_at_centre_, missing_curvature_);
-    // Rows at the location cancel the score by up to their total weight, in the coordinates that
-    // all of them observe.
+    std::fill_n(weights_at_centre_[0], p, totals.weight_at_centre);
+    if (rows_.has_missing()) scan_missing();
+    // Rows at the location cancel the score by up to their weight, in the coordinates that they
+    // observe. They share each coordinate in proportion to their weights.
     Matrix& excess = weiszfeld_ = pass_.location_score;
-    double squared_score = 0;
-    for (Index j = 0; j < p; ++j)
-      squared_score += observed_at_centre_[0][j] * excess[0][j] * excess[0][j];
-    const double damping =
-        coincident_weight > 0 ? std::min(coincident_weight / std::sqrt(squared_score), 1.0) : 0;
-    for (Index j = 0; j < p; ++j) excess[0][j] *= 1 - damping * observed_at_centre_[0][j];
+    double squared_load = 0;
+    for (Index j = 0; j < p; ++j) {
+      const double load = is_at_kink(j) ? excess[0][j] / weights_at_centre_[0][j] : 0;
+      squared_load += load * load;
+    }
+    const double damping = squared_load > 1 ? 1 / std::sqrt(squared_load) : 1;
+    for (Index j = 0; j < p; ++j) excess[0][j] *= is_at_kink(j) ? 1 - damping : 1;
     const double residual = std::sqrt(dot(excess, excess));
     weiszfeld_.scale(residual > 0 ? 1 / total : 0);  // This is Vardi and Zhang's damped step.
     if (with_newton) compute_newton_step(damping == 1);
-    on_row_ = coincident_weight > 0;
     residual_ = residual > 0 && rows_.valid() ? residual / weight : 0;
     return residual_;
   }
@@ -82,32 +80,37 @@ class MedianSolver {
   // and Weiszfeld steps of the last `evaluate`.
   Matrix line_search(const Matrix& W) {
     const Index p = rows_.p;
-    const Nearest nearest = find_nearest(W);
-    Matrix directions(3, p);
+    // An incomplete copy of a row is always nearer than the row itself, so both are tried.
+    const Nearest jumps[kJumps] = {find_nearest(W, false),
+                                   rows_.has_missing() ? find_nearest(W, true) : Nearest{}};
+    Matrix directions(kDirections, p);
     PerCandidate step_sizes{};
-    const Matrix* steps[3] = {&nearest.z, &newton_, &weiszfeld_};
-    for (int m = 0; m < 3 && nearest.row >= 0; ++m) {
-      const double length = std::sqrt(dot(*steps[m], *steps[m]));
+    const Matrix* steps[kDirections] = {&jumps[0].z, &jumps[1].z, &newton_, &weiszfeld_};
+    for (int m = 0; m < kDirections && jumps[0].row >= 0; ++m) {
+      const double length = steps[m]->empty() ? 0 : std::sqrt(dot(*steps[m], *steps[m]));
       if (!(length > 0 && length < kInfinity)) continue;
       add_multiple(directions[m], 1 / length, (*steps[m])[0], p);
-      for (int k = 0; k < (m == 0 ? 1 : kStepSizes); ++k) {
+      if (m < kJumps) step_sizes[m * kStepSizes] = jumps[m].r;
+      for (int k = 0; k < kStepSizes && m >= kJumps; ++k) {
         step_sizes[m * kStepSizes + k] =
-            m == 0 ? nearest.r : length * std::pow(shared::MEDIAN_STEP_RATIO, m == 1 ? -k : k);
+            length * std::pow(shared::MEDIAN_STEP_RATIO, steps[m] == &newton_ ? -k : k);
       }
     }
     const PerCandidate decrease = objective_decreases(W, directions, step_sizes);
     Index best = 0;
-    for (Index k = 1; k < 3 * kStepSizes; ++k) best = decrease[k] > decrease[best] ? k : best;
+    for (Index k = 1; k < kDirections * kStepSizes; ++k)
+      best = decrease[k] > decrease[best] ? k : best;
     Matrix mu = rows_.location, step(1, p);
     on_new_row_ = false;
     if (!(decrease[best] > 0)) return mu;
-    if (best > 0) {
+    if (best >= kJumps * kStepSizes) {
       add_multiple(step[0], step_sizes[best], directions[best / kStepSizes], p);
       if (!W.empty()) solve_lower(W, step[0]);
       move_location(rows_, initial_location_, step, settings_, mu);
       return mu;
     }
     // A jump to a row copies it, so that the location equals it exactly.
+    const Nearest& nearest = jumps[best / kStepSizes];
     for (Index j = 0; j < mu.cols; ++j) {
       const double x = settings_.rounded(rows_.samples.X.get(nearest.row, j));
       if (is_missing(nearest.row, j)) continue;
@@ -125,8 +128,10 @@ class MedianSolver {
   // more than this many times as long as the unmixed one.
   static constexpr double kMaxWeiszfeldRate = 0.5, kMaxExtrapolation = 100;
   static constexpr Index kStepSizes = shared::MEDIAN_STEP_SIZES;
-  // One number for each candidate of the line search: three directions, by kStepSizes sizes.
-  using PerCandidate = std::array<double, 3 * kStepSizes>;
+  // The line search's directions are two jumps to rows, and the Newton and Weiszfeld steps.
+  static constexpr int kJumps = 2, kDirections = 4;
+  // One number for each candidate of the line search: each direction, at each of its sizes.
+  using PerCandidate = std::array<double, kDirections * kStepSizes>;
 
   // The row nearest to the location, at the distance r > 0, and its whitened coordinates z.
   struct Nearest {
@@ -188,7 +193,7 @@ class MedianSolver {
     step_ = weiszfeld_;
     for (Index j = 0; j < rows_.p; ++j) {
       const double observed = curvature - missing_curvature_[0][j];
-      const bool stays = (on_row_ && observed_at_centre_[0][j] > 0) || !(observed > 0);
+      const bool stays = is_at_kink(j) || !(observed > 0);
       step_[0][j] = stays ? 0 : step_[0][j] * (curvature / observed);
     }
     mu_ = rows_.location;
@@ -234,17 +239,17 @@ class MedianSolver {
     return true;
   }
 
-  // Solves for Newton's step. `is_at_kink` says that the rows at the location cancel the whole
-  // score. The coordinates that all of them observe then stay fixed.
-  void compute_newton_step(bool is_at_kink) {
+  // Solves for Newton's step. `stays` says that the rows at the location cancel the whole
+  // score. The coordinates that they observe then stay fixed.
+  void compute_newton_step(bool stays) {
     const Index p = rows_.p;
     const double total = pass_.totals.v;
     Matrix& curvature = pass_.M;
     curvature.scale(-1 / total);
     curvature.add_diagonal(1 + shared::ROUNDING_SLACK * static_cast<double>(p) * kEpsilon<double>);
     for (Index j = 0; j < p; ++j) curvature[j][j] -= missing_curvature_[0][j] / total;
-    for (Index j = 0; j < p && is_at_kink; ++j) {
-      for (Index k = 0; k < p && observed_at_centre_[0][j] > 0; ++k)
+    for (Index j = 0; j < p && stays; ++j) {
+      for (Index k = 0; k < p && is_at_kink(j); ++k)
         curvature[j][k] = curvature[k][j] = j == k ? 1 : 0;
     }
     cholesky(curvature);
@@ -276,32 +281,33 @@ class MedianSolver {
         });
   }
 
-  // Returns the weight of the rows at the location, and zeroes `observed_at_centre` wherever one of
-  // them has a missing entry. Sets `missing_curvature` to the sum of w / r over the other rows that
-  // lack each coordinate, which must be taken off the Hessian's diagonal.
-  double scan_missing(Matrix& observed_at_centre, Matrix& missing_curvature) {
+  // For each coordinate, sums the weight of the rows at the location that observe it, and w / r
+  // over the other rows that lack it. The second sum must be taken off the Hessian's diagonal.
+  void scan_missing() {
     const Index p = rows_.p;
-    Matrix curvature(rows_.parts, p), missing_at_centre = curvature;
-    Matrix coincident_weight(curvature.rows, 1);
+    Matrix curvature(rows_.parts, p), at_centre = curvature;
     for_each_row({}, [&](Index part, Index row, double w, double r, auto, double) {
-      if (r == 0) coincident_weight[part][0] += w;
       for (Index j = 0; j < p; ++j) {
-        if (is_missing(row, j))
-          (r > 0 ? curvature : missing_at_centre)[part][j] += r > 0 ? w / r : 1;
+        if (r > 0 && is_missing(row, j)) curvature[part][j] += w / r;
+        if (r == 0 && !is_missing(row, j)) at_centre[part][j] += w;
       }
     });
-    for (Matrix* sums : {&curvature, &missing_at_centre, &coincident_weight})
-      sum_rows_into_first(*sums);
-    std::copy_n(curvature[0], p, missing_curvature[0]);
-    for (Index j = 0; j < p; ++j) observed_at_centre[0][j] = missing_at_centre[0][j] > 0 ? 0 : 1;
-    return coincident_weight[0][0];
+    for (Matrix* sums : {&curvature, &at_centre}) sum_rows_into_first(*sums);
+    std::copy_n(curvature[0], p, missing_curvature_[0]);
+    std::copy_n(at_centre[0], p, weights_at_centre_[0]);
   }
 
-  Nearest find_nearest(const Matrix& W) {
+  // Tells whether some row at the location observes this coordinate.
+  bool is_at_kink(Index j) const { return weights_at_centre_[0][j] > 0; }
+
+  Nearest find_nearest(const Matrix& W, bool must_be_complete) {
     std::vector<Nearest> found(rows_.parts);
     for_each_row(W, [&](Index part, Index row, double, double r, Panel<const double> z, double) {
       Nearest& nearest = found[part];
       if (!(r > 0 && r < nearest.r)) return;
+      for (Index j = 0; j < rows_.p && must_be_complete; ++j) {
+        if (is_missing(row, j)) return;
+      }
       nearest.r = r;
       nearest.row = row;
       nearest.z.zeros(1, rows_.p);
@@ -318,7 +324,8 @@ class MedianSolver {
     std::vector<PerCandidate> decrease(rows_.parts);
     for_each_row(
         W, [&](Index part, Index row, double w, double r, Panel<const double> z, double inverse) {
-          for (int m = 0; m < 3; ++m) {
+          for (int m = 0; m < kDirections; ++m) {
+            if (!(step_sizes[m * kStepSizes] > 0)) continue;
             // `observed_squares` is the squared norm of the direction within the row's observed
             // entries.
             double cosine = 0, observed_squares = 1;
@@ -340,7 +347,7 @@ class MedianSolver {
           }
         });
     for (std::size_t part = 1; part < decrease.size(); ++part) {
-      for (Index k = 0; k < 3 * kStepSizes; ++k) decrease[0][k] += decrease[part][k];
+      for (Index k = 0; k < kDirections * kStepSizes; ++k) decrease[0][k] += decrease[part][k];
     }
     return decrease[0];
   }
@@ -349,11 +356,9 @@ class MedianSolver {
   Pass& pass_;
   const Matrix& initial_location_;
   const Settings& settings_;
-  Matrix mu_, step_, observed_at_centre_, missing_curvature_, newton_, weiszfeld_;
+  Matrix mu_, step_, weights_at_centre_, missing_curvature_, newton_, weiszfeld_;
   CollinearMedian collinear_{rows_, settings_};
-  // The result of the last `evaluate`, and whether some row coincided with the location there.
-  double residual_ = 0;
-  bool on_row_ = false;
+  double residual_ = 0;  // The result of the last `evaluate`.
   bool on_new_row_ = false;
 };
 
