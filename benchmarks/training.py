@@ -24,6 +24,8 @@ WORKLOADS = [
 FITS: dict[str, dict[str, Any]] = {
     "plain": {},
     "shrunk, median": {"shrinkage": 0.1, "location": "median"},
+    "shrunk, median, diagonal": {"shrinkage": 0.1, "location": "median", "target": "diagonal"},
+    "cv, median, gaussian": {"shrinkage": "cv", "location": "median", "normalize": "gaussian"},
     "t, joint": {"family": tj.StudentT(4.0), "location": "joint"},
 }
 

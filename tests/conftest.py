@@ -52,7 +52,7 @@ OTHER_MARKERS = {
 
 
 def compile_quickly():
-    """Turn XLA's optimisations off, here and in child processes, as compilation bounds the suite."""
+    """Turn XLA's optimisations off, also in child processes, as compilation bounds the suite."""
     jax.config.update("jax_disable_most_optimizations", True)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     # These passes copy a loop's body to count its trips, which takes half of the time to compile
@@ -101,7 +101,7 @@ def pytest_sessionfinish():
 
 
 def pytest_collection_modifyitems(config, items):
-    """Leave out the tests that are for another back end or other flags, or that need to run only once."""
+    """Leave out the tests that are for another back end or other flags, or run only once."""
     backend = config.getoption("backend")
 
     def is_left_out(item):

@@ -56,7 +56,7 @@ def test_a_small_column_beside_two_large_ones_does_not_depend_on_its_unit():
     small, tiny = (
         tj.solve(X * [1, 1, u], location="median").location[2] / u for u in (1e-4, 1e-14)
     )
-    assert tiny == pytest.approx(small, abs=1e-6)
+    assert tiny == pytest.approx(float(small), abs=1e-6)
 
 
 def test_rows_on_a_line_have_the_midpoint_of_the_middle_two():
@@ -100,7 +100,7 @@ def test_two_rows_have_a_gradient(p):
     @jax.value_and_grad
     def loss(X):
         fit = tj.solve(X, shrinkage=0.1, **options)
-        return jax.numpy.sin(fit.whiten(jax.numpy.concatenate([X, step]))).sum()
+        return (fit.whiten(X) * step).sum() + fit.Q[0, 1] + fit.location[0]
 
     slope = (loss(X + 1e-7 * step)[0] - loss(X - 1e-7 * step)[0]) / 2e-7
-    assert np.vdot(loss(X)[1], step) == pytest.approx(slope, rel=1e-4)
+    assert np.vdot(loss(X)[1], step) == pytest.approx(float(slope), rel=1e-4)

@@ -19,7 +19,7 @@ import tyler_jax as tj
 pytestmark = pytest.mark.xla_defaults
 
 UNIT = 1.37
-"""The traced programs multiply the data by this, as a model computes its features before a solve."""
+"""Each call first multiplies the data by this, as a model computes its features before a solve."""
 
 
 def repeated_rows(X, rng):
@@ -102,7 +102,7 @@ def every_way(use_backend, example, **options):
 
 
 def distance(result, reference, X):
-    """Return the largest relative difference of a variance, or that of the centres in deviations."""
+    """Return the largest relative difference of a variance, or the centres' whitened distance."""
     W, W0 = (np.asarray(r.whitener, float) for r in (result, reference))
     W, W0, sizes = W[W.any(1)], W0[W0.any(1)], abs(W0).max(0).clip(1e-300)
     variances = np.linalg.svd(W / sizes @ np.linalg.pinv(W0 / sizes), compute_uv=False) ** 2
@@ -113,7 +113,7 @@ def distance(result, reference, X):
 
 
 def assert_agree(results, X, on_a_grid=False):
-    """Assert one status and one answer. The kernel has more digits, so may certify a little more."""
+    """Assert one status and one answer. The kernel has more digits, and certifies a little more."""
     tol, plain = 1e-4 if X.dtype == np.float32 else 1e-8, results.pop("plain")
     for way, result in results.items():
         statuses = {int(plain.status), int(result.status)}

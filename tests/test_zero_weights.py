@@ -31,7 +31,7 @@ def test_it_matches_the_one_sided_difference(shape, options):
     both = jax.jit(jax.value_and_grad(loss, (0, 1)))
     value, (of_X, of_weights) = both(X, weights)
     slope = (both(X, weights + 1e-6 * np.eye(len(X))[0])[0] - value) / 1e-6
-    assert abs(slope) > 1e-3 and of_weights[0] == pytest.approx(slope, rel=2e-3)
+    assert abs(slope) > 1e-3 and of_weights[0] == pytest.approx(float(slope), rel=2e-3)
     assert of_weights[1] == 0 and np.isfinite(of_weights).all()
     assert not np.asarray(of_X)[:3].any()
     X[:3] = np.nan

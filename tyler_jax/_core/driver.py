@@ -9,6 +9,7 @@ because under vmap both of its branches run.
 """
 
 import dataclasses
+import math
 from typing import NamedTuple, Protocol, cast
 
 import jax
@@ -253,7 +254,7 @@ def _has_collapsed(problem: Problem, W: Array, kappa: Array) -> Array:
     logs = log(diagonal(W))
     active = True if not problem.model or problem.model.active is None else problem.model.active
     spread = jnp.where(active, logs, -jnp.inf).max() - jnp.where(active, logs, jnp.inf).min()
-    excess = spread - log(limit)
+    excess = spread - math.log(limit)
 
     def exceeds_range() -> Array:
         small = (problem.X != 0) & (abs(problem.X) <= exp(-excess))

@@ -105,14 +105,14 @@ def _equation(inputs: Inputs, line: Line) -> tuple[Array, _Linearization]:
     k, y = w * radius * safe_reciprocal(r), perpendicular(z, v)
 
     curvature = mm(k * abs(line.sides), (y * y).sum(1))  # Along the line.
-    stretch = jnp.where(
-        line.is_exact | (curvature == 0), 1, lax.rsqrt(lax.stop_gradient(curvature))
-    )
+    is_curved = (curvature > 0) & ~line.is_exact
+    stretch = lax.rsqrt(lax.stop_gradient(jnp.where(is_curved, curvature, 1)))
     # Between rows that lie on the line, the median is the midpoint of the gap.
-    ends = (
-        jnp.where(end, lax.stop_gradient(w), 0) for end in (line.is_lower_end, line.is_upper_end)
+    lower, upper = (
+        _mean_row(offsets, jnp.where(is_end, lax.stop_gradient(w), 0))
+        for is_end in (line.is_lower_end, line.is_upper_end)
     )
-    to_midpoint = mm(sum(_mean_row(offsets, end) for end in ends), v) / (2 * radius)
+    to_midpoint = mm(lower + upper, v) / (2 * radius)
     along = jnp.where(line.is_exact, to_midpoint, mm(w, line.sides) + score_along(line, w, z))
     score = mm(w, y) + stretch * along * v
 
@@ -120,13 +120,11 @@ def _equation(inputs: Inputs, line: Line) -> tuple[Array, _Linearization]:
     total = column_weights(k, observed, len(v))
     cross = stretch * mm(k * mm(z, v), y)
     across = jnp.diag(total) - outer(total * v, v) - passes.gram(y, k) - outer(cross, v)
-    jacobian = across + outer(
-        v, jnp.where(line.is_exact, v, stretch * (stretch * curvature) * v - cross)
-    )
+    of_along = jnp.where(line.is_exact, v, stretch * (stretch * curvature) * v - cross)
+    jacobian = across + outer(v, of_along)
 
     offset, on_row = coincident_rows(inputs)
     on_row = jnp.tile(on_row, reals_per_entry(inputs.X))
     jacobian = jnp.where(on_row[:, None], jnp.eye(len(v), dtype=v.dtype), jacobian)
-    return jnp.where(on_row, _real(offset) / radius, score), _Linearization(
-        jacobian, radius, stretch
-    )
+    score = jnp.where(on_row, _real(offset) / radius, score)
+    return score, _Linearization(jacobian, radius, stretch)

@@ -40,7 +40,7 @@ def divide(a: A | float, b: A | float) -> A:
     quotient: Any = a / b
     if _may_be_inexact(quotient):
         quotient = _divide(jnp.asarray(a, quotient.dtype), jnp.asarray(b, quotient.dtype))
-    return quotient  # type: ignore[no-any-return]
+    return quotient
 
 
 def log(x: A) -> A:

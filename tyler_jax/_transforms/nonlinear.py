@@ -17,6 +17,7 @@ from .._core.options import Options
 from .._families import Family
 from .._inputs.arrays import working_dtype
 from .._linalg.dense import adjoint, hermitian, rank_tolerance
+from .._linalg.elementary import divide
 from .._problem import reals_per_entry
 from .._thresholds import ROUNDING_SLACK
 from .._wide import matrices
@@ -67,7 +68,7 @@ def cross_validated(
     )
     noise = storage.in_gram(backend, Z, c)  # The variances that are only rounding.
     if pilot.target is not None:
-        root, whitener = backend.cholesky_and_inverse(pilot.target)
+        whitener = backend.cholesky_and_inverse(pilot.target)[1]
         noise = along(backend, noise, adjoint(whitener))
         Z = backend.transform_rows(Z, whitener)
         C = None if C is None else backend.mm(backend.mm(whitener, C), adjoint(whitener))
@@ -83,10 +84,12 @@ def cross_validated(
     spectrum, V = eigendecomposition(backend, G, Z, c, C, storage.floor)
     least = storage.floor * spectrum[..., -1:]
     is_null = spectrum <= least + along(backend, noise, V)
-    if backend.may_be_true(is_null & (spectrum > least)):  # Remove the rounding from the rows.
+    if backend.may_be_true(is_null & (spectrum > least)):
+        # Project the rounding out of the rows, as each fold would magnify it.
         P = xp.eye(G.shape[-1], dtype=G.dtype) - backend.mm(V * is_null, adjoint(V))
         Z, b = backend.mm(Z, P.mT), backend.mm(b, P.mT)
-        G, C = (M if M is None else backend.mm(backend.mm(P, M), P) for M in (G, C))
+        G = backend.mm(backend.mm(P, G), P)
+        C = None if C is None else backend.mm(backend.mm(P, C), P)
     index = xp.arange(Z.shape[-2], dtype=xp.int32)[:, None]
     (ends,) = backend.map_range(lambda k: (_end_of_fold(backend, w, d, index, k),), FOLDS + 1)
 
@@ -150,13 +153,19 @@ def cross_validated(
         rows = (V * xp.sqrt(xp.maximum(values[..., dropped:] / base - 1, 0))).mT
         dense = functools.partial(matrices.dense_matrices, backend, dtype=dtype)
         return Scatter(*backend.map_members(dense, rows, xp.sqrt(base)))
-    Q, Q_inv = _from_spectrum(backend, V, values), _from_spectrum(backend, V, 1 / values)
-    if pilot.target is not None:
+    return _dense_estimate(backend, V, values, pilot.target)
+
+
+def _dense_estimate(backend: Backend[A], V: A, values: A, target: A | None) -> Scatter[A]:
+    """Return the estimate with this spectrum in the coordinates where `target` is the identity."""
+    Q, Q_inv = _from_spectrum(backend, V, values), _from_spectrum(backend, V, divide(1, values))
+    if target is not None:
+        root, whitener = backend.cholesky_and_inverse(target)
         Q = backend.mm(backend.mm(root, Q), adjoint(root))
         Q_inv = backend.mm(backend.mm(adjoint(whitener), Q_inv), whitener)
     if backend.may_be_true(values < _MIN_CHOLESKY_RATIO * values[..., -1:]):
         W = _from_spectrum(backend, V, backend.rsqrt(values))
-        W = _make_triangular(backend, W if pilot.target is None else backend.mm(W, whitener))
+        W = _make_triangular(backend, W if target is None else backend.mm(W, whitener))
     else:
         W = backend.cholesky_and_inverse(Q)[1]
     return Scatter(hermitian(Q), hermitian(Q_inv), W)

@@ -5,7 +5,8 @@ which the columns have an exact linear relation. And a Gram matrix in 32 bits lo
 below eps times the largest, though the rows themselves hold it down to about eps².
 """
 
-from typing import Generic, NamedTuple
+import dataclasses
+from typing import Generic
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +23,8 @@ from .samples import Samples, sum_rows
 _SINGLE_PRECISION_FLOOR = (32 * epsilon(np.dtype(np.float32))) ** 2
 
 
-class StorageError(NamedTuple, Generic[A]):
+@dataclasses.dataclass(frozen=True)
+class StorageError(Generic[A]):
     """The rounding error with which the data was stored, in the target's coordinates."""
 
     of_centre: A
@@ -90,7 +92,7 @@ def eigendecomposition(
     xp, (values, V) = backend.xp, backend.eigh(G)
     if not loses_small_variances(G):
         return values[..., None, :], V
-    largest, count, resolved = values[..., None, -1:], G.shape[-1], epsilon(G) ** 0.5
+    largest, count, resolved = values[..., None, -1:], G.shape[-1], epsilon(G.dtype) ** 0.5
     ramp = xp.diag(1 + xp.arange(count, dtype=values.dtype) / count)
 
     def unfinished(carry: tuple[A, A, A]) -> A:

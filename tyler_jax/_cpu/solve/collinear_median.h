@@ -20,7 +20,7 @@ class CollinearMedian {
     for (Matrix* vector : {&x_, &z_, &direction_, &move_}) vector->zeros(1, p_);
     if (!find_direction(mu) || !find_gap(mu, tol)) return false;
     if (!is_exact_) {
-      bisect(std::max(tol, settings_.eps), mu);
+      find_zero(std::max(tol, kMinWidthInEps * settings_.eps), mu);
     } else if (imbalance_ != 0) {
       mu = imbalance_ < 0 ? lower_ : upper_;
     } else {
@@ -31,6 +31,13 @@ class CollinearMedian {
   }
 
  private:
+  // A score has settled if a step changes it by less than this fraction.
+  static constexpr double kSettled = 0.01;
+  // The part of the bracket that is left by a step towards an end, and the least width in eps.
+  static constexpr double kLongStep = 0.125, kMinWidthInEps = 4;
+  // After this many steps only bisection is used, which is sure to end.
+  static constexpr Index kMaxInterpolations = 24;
+
   // Reads the row at a position into `x_`, and its offset from end + `move_` into `z_` at length 1.
   // Returns its weight, or 0 if it does not count, and the length of that offset.
   std::pair<double, double> read(Index position, const Matrix& end) {
@@ -171,16 +178,36 @@ class CollinearMedian {
     return imbalance_ + score;
   }
 
-  void bisect(double width, Matrix& mu) {
+  // Returns the score along the line at a fraction of the gap, once the steps sideways have
+  // settled.
+  double settled_score(double fraction, Matrix& sideways) {
+    double score = step(fraction, sideways), last = kInfinity;
+    for (Index k = 1; k < shared::COLLINEAR_STEPS_PER_BISECTION; ++k) {
+      if (std::abs(score - last) < kSettled * std::abs(score)) break;
+      last = std::exchange(score, step(fraction, sideways));
+    }
+    return score;
+  }
+
+  // Narrows a bracket of the score's zero to this width, and sets mu to its middle. In place of the
+  // JAX program's bisection this takes the Illinois variant of regula falsi, and long steps towards
+  // an end of the gap while the zero may lie there.
+  void find_zero(double width, Matrix& mu) {
     Matrix sideways(1, p_);
-    double low = 0, high = 1;
-    while (high - low > width) {
-      const double fraction = (low + high) / 2;
-      double score = 0;
-      for (Index k = 0; k < shared::COLLINEAR_STEPS_PER_BISECTION; ++k)
-        score = step(fraction, sideways);
-      if (!(score < 0)) low = fraction;
-      if (!(score > 0)) high = fraction;
+    double low = 0, high = 1, at_low = 0, at_high = 0, last_score = 0;
+    for (Index count = 0; high - low > width; ++count) {
+      double part = 0.5;
+      if (count > 0 && count < kMaxInterpolations)
+        part = low == 0 ? kLongStep : high == 1 ? 1 - kLongStep : at_low / (at_low - at_high);
+      const double fraction =
+          std::clamp(low + part * (high - low), low + width / 2, high - width / 2);
+      const double score = settled_score(fraction, sideways);
+      const double damping = (score > 0) == (last_score > 0) ? 0.5 : 1;
+      if (!(score < 0))
+        std::tie(low, at_low, at_high) = std::tuple(fraction, score, damping * at_high);
+      if (!(score > 0))
+        std::tie(high, at_high, at_low) = std::tuple(fraction, score, damping * at_low);
+      last_score = score;
     }
     mu = low == 0 ? lower_ : high == 1 ? upper_ : place((low + high) / 2, sideways);
     if (low > 0 && high < 1) mu.add(1, move_);

@@ -100,6 +100,9 @@ class MedianSolver {
     Index best = 0;
     for (Index k = 1; k < kDirections * kStepSizes; ++k)
       best = decrease[k] > decrease[best] ? k : best;
+    // Steps in the columns that an incomplete row lacks would always gain more than the last bit of
+    // the way to that row.
+    if (jumps[1].row >= 0 && decrease[0] > 0 && jumps[0].r < kNearRowRatio * jumps[1].r) best = 0;
     Matrix mu = rows_.location, step(1, p);
     on_new_row_ = false;
     if (!(decrease[best] > 0)) return mu;
@@ -127,6 +130,8 @@ class MedianSolver {
   // Mixed Weiszfeld steps end if the residual falls more slowly than this rate, or if a step is
   // more than this many times as long as the unmixed one.
   static constexpr double kMaxWeiszfeldRate = 0.5, kMaxExtrapolation = 100;
+  // A row is next to the location if it is this much nearer than any complete one.
+  static constexpr double kNearRowRatio = 1e-3;
   static constexpr Index kStepSizes = shared::MEDIAN_STEP_SIZES;
   // The line search's directions are two jumps to rows, and the Newton and Weiszfeld steps.
   static constexpr int kJumps = 2, kDirections = 4;
