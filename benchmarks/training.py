@@ -25,7 +25,7 @@ FITS: dict[str, dict[str, Any]] = {
     "plain": {},
     "shrunk, median": {"shrinkage": 0.1, "location": "median"},
     "shrunk, median, diagonal": {"shrinkage": 0.1, "location": "median", "target": "diagonal"},
-    "cv, median, gaussian": {"shrinkage": "cv", "location": "median", "normalize": "gaussian"},
+    "cv, median": {"shrinkage": "cv", "location": "median"},
     "t, joint": {"family": tj.StudentT(4.0), "location": "joint"},
 }
 
@@ -41,7 +41,11 @@ def cost(workload: Workload, fit: str, rounds: int) -> dict[str, Any]:
     JAX must be in 64-bit mode, for the finite differences that check the gradient.
     """
     X = jnp.asarray(workload.data(), jnp.float32)
-    loss, exact = _loss(workload.p, **FITS[fit]), _loss(workload.p, **FITS[fit], tol=1e-12)
+    options = FITS[fit]
+    if options.get("shrinkage") == "cv":  # 64 bits may choose the next factor on the grid.
+        factors = jax.jit(lambda X: tj.solve(X, **FITS[fit]).shrinkage)(X)
+        options = options | {"shrinkage": np.asarray(factors, float), "target": "diagonal"}
+    loss, exact = _loss(workload.p, **FITS[fit]), _loss(workload.p, **options, tol=1e-12)
     solve, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
     gradient = np.asarray(both(X)[1], float)
     length, h = np.linalg.norm(gradient), 1e-4
