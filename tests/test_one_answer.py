@@ -117,7 +117,7 @@ def assert_agree(results, X, on_a_grid=False):
     tol, plain = 1e-4 if X.dtype == np.float32 else 1e-8, results.pop("plain")
     for way, result in results.items():
         statuses = {int(plain.status), int(result.status)}
-        if statuses == {tj.Status.CONVERGED, tj.Status.STALLED}:
+        if X.dtype == np.float32 and statuses == {tj.Status.CONVERGED, tj.Status.STALLED}:
             assert max(plain.residual, result.residual) < 2 * tol, way
         else:
             assert len(statuses) == 1, way

@@ -30,7 +30,7 @@ def _with_error(value, argument, ulps):
         return lax.complex(*(_with_error(a, argument, ulps) for a in (value.real, value.imag)))
     hashed = (_bits(argument.real) & _MANTISSA) * np.uint32(2654435761)
     uniform = lax.bitcast_convert_type(hashed, np.int32).astype(np.float32) * np.float32(2.0**-31)
-    # The CPU's own function is wrong by up to 1.5 more.
+    # The CPU's own function adds about one more.
     steps = lax.round(uniform * np.float32(ulps - 1)).astype(np.int32)
     moved = lax.bitcast_convert_type(value, np.int32) + jnp.broadcast_to(steps, value.shape)
     is_normal = (abs(value) > np.float32(1e-37)) & (abs(value) < np.float32(1e38))

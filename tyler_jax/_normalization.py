@@ -28,7 +28,7 @@ def trace_scale(backend: Backend[A], root: A, rank: A | int) -> A:
     return scale
 
 
-def det_scale(backend: Backend[A], log_det: A, rank: A | int) -> A:
+def det_scale(log_det: A, rank: A | int) -> A:
     """Return the scale for a determinant of 1, from log det Q within the range of Q."""
     scale: A = exp(divide(log_det, 2 * rank))
     return scale

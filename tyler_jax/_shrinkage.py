@@ -56,7 +56,8 @@ def effective_rows(backend: Backend[A], w: A) -> A:
     """
     relative = safe_divide(backend, w, backend.stop_gradient(w.max(-1, keepdims=True)))
     kish = safe_divide(backend, relative.sum(-1) ** 2, (relative**2).sum(-1))
-    # For weights of 0 and 1 the two agree, and Kish's grows twice as fast with a weight of 0.
+    # For weights of 0 and 1 the two are equal. Raising a weight from 0 raises Kish's size twice as
+    # fast as the sum, so those weights are added again, for the maximum's one-sided derivative.
     xp, total, eps = backend.xp, w.sum(-1), float(backend.xp.finfo(w.dtype).eps)
     agree = abs(total - kish) <= ROUNDING_SLACK * eps * total
     at_zero = xp.where(relative < eps, w, 0).sum(-1)

@@ -143,6 +143,10 @@ MEDIAN_MAX_STEPS = 200
 # consecutive ones. Together they span a factor of about 1000.
 MEDIAN_STEP_SIZES, MEDIAN_STEP_RATIO = 6, 4.0
 
+# Near an incomplete row, a step in its missing columns always lowers the sum of distances more than
+# the jump to that row. So the jump is forced if the row is this much nearer than any complete one.
+MEDIAN_FORCED_JUMP_RATIO = 1e-3
+
 # Rows count as nearly collinear if each one's squared sine to a line through the median is below
 # this. One of Weiszfeld's steps then leaves at most this fraction of the error across the line, so
 # a few of them suffice for each bisection along it.

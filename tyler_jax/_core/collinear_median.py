@@ -40,17 +40,17 @@ class Line(NamedTuple):
     is_flat: Array
     """Whether all rows are near the line, and the weight splits so evenly that the median may lie
     inside the gap. If not, the other fields mean nothing."""
-    is_exact: Array
+    is_collinear: Array
     """Whether the rows lie on the line, up to their rounding."""
 
 
 def find_line(X: Array, w: Array, mu: Array, observed: Array | None, tol: Array | float) -> Line:
-    """Return the line from μ through the farthest row, for weights w that sum to 1.
+    """Return the line from μ through the farthest row.
 
     Incomplete rows can only be near a coordinate axis, so for them it is the axis nearest to that.
     """
     z, r = _unit_rows(X, mu, observed)
-    counted = w > 0
+    counted, total = w > 0, w.sum()
     v = first_row(z, counted & (r == jnp.where(counted, r, 0).max()))
     if observed is not None:
         is_axis = jnp.arange(len(v), dtype=jnp.int32) == abs(v).argmax().astype(jnp.int32)
@@ -62,13 +62,14 @@ def find_line(X: Array, w: Array, mu: Array, observed: Array | None, tol: Array 
     sides = jnp.where(counted, jnp.sign(positions), 0)
     sides = jnp.where(counted & (sides == 0), jnp.where(mm(w, sides) > 0, -1, 1), sides)
     imbalance = (w * sides).sum()
-    imbalance = jnp.where(abs(imbalance) > shared.MEDIAN_TIE_SLACK * epsilon(w), imbalance, 0)
+    slack = shared.MEDIAN_TIE_SLACK * epsilon(w) * total
+    imbalance = jnp.where(abs(imbalance) > slack, imbalance, 0)
     lower = (sides < 0) & (positions == jnp.where(sides < 0, positions, -jnp.inf).max())
     upper = (sides > 0) & (positions == jnp.where(sides > 0, positions, jnp.inf).min())
 
     squared_sines = jnp.where(counted, (y * y).sum(1), 0)
     is_flat = (squared_sines.max() < shared.COLLINEAR_SQUARED_SINE) & lower.any() & upper.any()
-    is_flat &= abs(imbalance) <= tol + mm(w, squared_sines)
+    is_flat &= abs(imbalance) <= tol * total + mm(w, squared_sines)
     rounding = shared.ROUNDING_SLACK * epsilon(w) * jnp.maximum(abs(X), abs(mu)[None])
     is_off_line = (abs(y) * r[:, None] > rounding).any(1) & (squared_sines > 0)
     return Line(v, sides, imbalance, lower, upper, is_flat, ~is_off_line.any())
@@ -99,7 +100,8 @@ def median_in_gap(
     The point runs along the chord between the gap's ends, and Weiszfeld's steps move it sideways.
     """
     seen = jnp.ones_like(X, bool) if observed is None else observed
-    # A row that lacks the line's column pulls far harder on those that it has. They stay as in μ.
+    # A row that lacks the line's column is much nearer than the rest, so it dominates the score in
+    # its own columns. Those columns keep μ's values.
     is_free = ~(seen & ((line.sides == 0) & (w > 0))[:, None]).any(0)
     w = w * abs(line.sides)
     lower, upper = (
@@ -122,14 +124,14 @@ def median_in_gap(
         curvatures = mm(w * nearest * safe_reciprocal(r), seen.astype(w.dtype))
         weiszfeld = jnp.where(is_free, nearest * mm(w, z) * safe_reciprocal(curvatures), 0)
         score = line.imbalance + score_along(line, w, z)
-        decides = count % shared.COLLINEAR_STEPS_PER_BISECTION == 0
-        low = jnp.where(decides & ~(score < 0), fraction, low)
-        high = jnp.where(decides & ~(score > 0), fraction, high)
+        is_bisection_step = count % shared.COLLINEAR_STEPS_PER_BISECTION == 0
+        low = jnp.where(is_bisection_step & ~(score < 0), fraction, low)
+        high = jnp.where(is_bisection_step & ~(score > 0), fraction, high)
         return low, high, sideways + perpendicular(weiszfeld, line.direction), count + 1
 
     width, zero = jnp.maximum(tol, epsilon(w)), jnp.zeros((), w.dtype)
     low, high, sideways, _ = loops.while_loop(
-        lambda carry: line.is_flat & ~line.is_exact & (carry[1] - carry[0] > width),
+        lambda carry: line.is_flat & ~line.is_collinear & (carry[1] - carry[0] > width),
         step,
         (zero, zero + 1, jnp.zeros_like(mu), jnp.int32(1)),
     )
@@ -137,7 +139,7 @@ def median_in_gap(
     median = jnp.where(low == 0, lower, jnp.where(high == 1, upper, inside))
     heavier_end = jnp.where(line.imbalance < 0, lower, upper)
     on_line = jnp.where(line.imbalance == 0, lower / 2 + upper / 2, heavier_end)
-    return jnp.where(line.is_exact, on_line, median)
+    return jnp.where(line.is_collinear, on_line, median)
 
 
 def _unit_rows(X: Array, mu: Array, observed: Array | None) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from .median_derivative import differentiable_median
 from .options import Options
 from .pipeline import SolveOutput, apply_nan_policy
 from .scale import normalizing_scale, rescaled_factors
-from .zero_weights import at_zero_again, unmask_zero_weights
+from .zero_weights import restore_zero_weights, unmask_zero_weights
 
 DIFFERENTIABLE = ("Q", "Q_inv", "whitener", "f", "location", "shrinkage", "df")
 # Beyond this residual an uncertified iterate is too far from the solution to have its derivative.
@@ -39,7 +39,9 @@ def differentiable_outputs(
     result, joint = output.result, options.joint
     inputs, unmasked = unmask_zero_weights(options, inputs, output)
     inputs = apply_nan_policy(inputs, options.nan_policy)._replace(init=None)
-    median_weights = None if inputs.weights is None else at_zero_again(inputs.weights, unmasked)
+    median_weights = (
+        None if inputs.weights is None else restore_zero_weights(inputs.weights, unmasked)
+    )
     failed = result.status >= Status.NO_SOLUTION.value
     trusted = is_trusted(options, result, tol)
     # A failed solve goes on with finite values. Its NaN would reach the gradient of a whole batch.

@@ -48,9 +48,9 @@ class _Score(NamedTuple):
     weiszfeld: Array
     """Weiszfeld's step with the damping of Vardi and Zhang, in multiples of `nearest`."""
     at_kink: Array
-    """The coordinates that some row observes which equals the point."""
-    stays: Array
-    """Whether such rows outweigh the pull of all others in those coordinates."""
+    """Which coordinates are observed by a row that coincides with the point."""
+    is_optimal_at_kink: Array
+    """Whether the coincident rows cancel the whole score in those coordinates."""
 
 
 def spatial_median(
@@ -145,7 +145,7 @@ def has_stopped(mu: Array, moved: Array) -> Array:
 
 
 def _score(X: Array, w: Array, mu: Array, W: Array | None, observed: Array | None) -> _Score:
-    """Return the score at μ, for weights w that sum to 1, after whitening by W."""
+    """Return the score at μ, for normalised weights w, after whitening by W."""
     offsets = subtract(X, mu[None])
     z, r = normalize_whitened_rows(
         offsets if observed is None else jnp.where(observed, offsets, 0), W
@@ -155,15 +155,17 @@ def _score(X: Array, w: Array, mu: Array, W: Array | None, observed: Array | Non
     # A row at μ has a subgradient of any length up to its weight, in the coordinates it observes.
     # The rows there share each coordinate of the score in proportion to their weights.
     coincident = jnp.where(r == 0, w, 0)
-    holding = jnp.tile(column_weights(coincident, observed, len(mu)), reals)
-    at_kink, load = holding > 0, normalize_rows(score * safe_reciprocal(holding))[1]
-    subgradient = score * jnp.where(at_kink, jnp.where(load <= 1, 0, 1 - safe_reciprocal(load)), 1)
+    totals = jnp.tile(column_weights(coincident, observed, len(mu)), reals)
+    at_kink, score_ratio = totals > 0, normalize_rows(score * safe_reciprocal(totals))[1]
+    subgradient = score * jnp.where(
+        at_kink, jnp.where(score_ratio <= 1, 0, 1 - safe_reciprocal(score_ratio)), 1
+    )
     distances = jnp.where((w > 0) & (r > 0), r, jnp.inf)
     nearest, residual = distances.min(), normalize_rows(subgradient)[1]
     k = w * (nearest / distances)
     curvatures = jnp.tile(column_weights(k, observed, len(mu)), reals)
     weiszfeld = subgradient * safe_reciprocal(curvatures)
-    return _Score(z, r, nearest, k, subgradient, residual, weiszfeld, at_kink, load <= 1)
+    return _Score(z, r, nearest, k, subgradient, residual, weiszfeld, at_kink, score_ratio <= 1)
 
 
 def median_step(
@@ -172,17 +174,18 @@ def median_step(
     """Return the residual at μ and a better μ, with distances measured after whitening by W.
 
     The score is the mean of the unit rows about μ, with weights w that sum to 1. The residual is
-    its norm, less the weight of the rows that equal μ. The step is the best of a jump to the
-    nearest row, Newton's step and Weiszfeld's. The last two are tried at several lengths.
+    its norm, after the rows that equal μ have cancelled as much of it as their weight allows. The
+    step is the best of a jump to the nearest row or the nearest complete one, Newton's step and
+    Weiszfeld's. The last two are tried at several lengths.
     """
     w, reals = drop_single_entry_rows(w, observed), reals_per_entry(X)
     score = _score(X, w, mu, W, observed)
-    z, r, nearest, k, subgradient, residual, weiszfeld, at_kink, stays = score
+    z, r, nearest, k, subgradient, residual, weiszfeld, at_kink, is_optimal_at_kink = score
     gram = passes.gram(z, k / k.sum())  # The Hessian is proportional to I − gram.
     if observed is not None:
         missing = jnp.tile(~observed, reals).astype(k.dtype)
         gram += jnp.diag(mm(k / k.sum(), missing))
-        gram = jnp.where(stays & (at_kink[:, None] | at_kink[None]), 0, gram)
+        gram = jnp.where(is_optimal_at_kink & (at_kink[:, None] | at_kink[None]), 0, gram)
     ridge = shared.ROUNDING_SLACK * len(subgradient) * epsilon(k)
     root = inverse_cholesky((1 + ridge) * identity_like(gram) - gram)
     newton = mm(root.T, mm(root, subgradient / k.sum()))
@@ -201,7 +204,11 @@ def median_step(
     if observed is not None:
         observed_part = 1 - mm_transposed(abs2(units), missing)
     gains = _decrease(mm_transposed(units, z), observed_part, r, w, lengths)
-    direction, size = jnp.divmod(jnp.argmax(jnp.nan_to_num(gains, nan=-jnp.inf)), count)
+    best = jnp.argmax(jnp.nan_to_num(gains, nan=-jnp.inf))
+    if observed is not None:
+        is_near = jumps[1].any() & (nearest < shared.MEDIAN_FORCED_JUMP_RATIO * of_complete.min())
+        best = jnp.where(is_near & (gains[0, 0] > 0), 0, best)
+    direction, size = jnp.divmod(best, count)
 
     move = units[direction] * lengths[direction, size]
     if jnp.iscomplexobj(X):

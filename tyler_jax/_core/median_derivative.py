@@ -92,7 +92,7 @@ def _line_at(inputs: Inputs) -> Line:
     return line._replace(
         direction=jnp.where(in_gap, line.direction, 0),
         sides=jnp.where(in_gap, line.sides, 0),
-        is_exact=in_gap & line.is_exact,
+        is_collinear=in_gap & line.is_collinear,
     )
 
 
@@ -105,7 +105,7 @@ def _equation(inputs: Inputs, line: Line) -> tuple[Array, _Linearization]:
     k, y = w * radius * safe_reciprocal(r), perpendicular(z, v)
 
     curvature = mm(k * abs(line.sides), (y * y).sum(1))  # Along the line.
-    is_curved = (curvature > 0) & ~line.is_exact
+    is_curved = (curvature > 0) & ~line.is_collinear
     stretch = lax.rsqrt(lax.stop_gradient(jnp.where(is_curved, curvature, 1)))
     # Between rows that lie on the line, the median is the midpoint of the gap.
     lower, upper = (
@@ -113,15 +113,15 @@ def _equation(inputs: Inputs, line: Line) -> tuple[Array, _Linearization]:
         for is_end in (line.is_lower_end, line.is_upper_end)
     )
     to_midpoint = mm(lower + upper, v) / (2 * radius)
-    along = jnp.where(line.is_exact, to_midpoint, mm(w, line.sides) + score_along(line, w, z))
+    along = jnp.where(line.is_collinear, to_midpoint, mm(w, line.sides) + score_along(line, w, z))
     score = mm(w, y) + stretch * along * v
 
     # The Hessian of the sum of distances is Σ kᵢ (I − zᵢzᵢᵀ), in each row's observed coordinates.
     total = column_weights(k, observed, len(v))
     cross = stretch * mm(k * mm(z, v), y)
     across = jnp.diag(total) - outer(total * v, v) - passes.gram(y, k) - outer(cross, v)
-    of_along = jnp.where(line.is_exact, v, stretch * (stretch * curvature) * v - cross)
-    jacobian = across + outer(v, of_along)
+    row_along_line = jnp.where(line.is_collinear, v, stretch * (stretch * curvature) * v - cross)
+    jacobian = across + outer(v, row_along_line)
 
     offset, on_row = coincident_rows(inputs)
     on_row = jnp.tile(on_row, reals_per_entry(inputs.X))

@@ -26,7 +26,7 @@ def normalizing_scale(W: Array, L: Array, normalize: Normalize | None, inputs: I
     if normalize == "trace":
         return trace_scale(jax_backend, mask_inactive(L, inputs.active), p)[0, 0]
     if normalize == "det":
-        return det_scale(jax_backend, log_det(W, inputs.active), p)
+        return det_scale(log_det(W, inputs.active), p)
     rows, w, counts = centred(inputs), row_weights(inputs), p.astype(jnp.int32)[None]
     if inputs.observed is None:
         distances = normalize_whitened_rows(rows, W)[1]

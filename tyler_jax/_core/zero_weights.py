@@ -19,8 +19,8 @@ def unmask_zero_weights(
     """Return the inputs with negligible weights in place of 0, and which rows have them.
 
     A median must still leave those rows out, as any positive weight can move it. A row that is not
-    finite keeps the weight 0, with the derivative 0. A row on the location keeps it too, if it has
-    no direction there or would hold an estimated location in place.
+    finite keeps the weight 0, with the derivative 0. A row equal to the location also keeps the
+    weight 0, for Tyler's estimator or an estimated location.
     """
     X, weights = inputs.X, inputs.weights
     if weights is None:
@@ -36,6 +36,6 @@ def unmask_zero_weights(
     return inputs._replace(X=X, weights=weights + jnp.where(unmasked, negligible, 0)), unmasked
 
 
-def at_zero_again(weights: Array, unmasked: Array) -> Array:
+def restore_zero_weights(weights: Array, unmasked: Array) -> Array:
     """Return the weights with the value 0 for the `unmasked` rows, and with their derivative."""
     return weights - jnp.where(unmasked, lax.stop_gradient(weights), 0)

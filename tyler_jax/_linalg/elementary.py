@@ -3,7 +3,7 @@
 In 32 bits, JAX documents errors on a TPU of up to 4,034 units in the last place for `log` and
 `log1p`, 1,772 for `expm1`, 198 for a reciprocal and 116 for `exp`. The first is five times the
 default `tol`. So a 32-bit program that may run on a TPU takes the forms here. Any other program,
-and any NumPy array, gets the library's own function.
+and any NumPy array, gets NumPy's or JAX's own function.
 
 A plain division will do where its error cannot reach a result, as in the length of a step.
 """
@@ -22,7 +22,7 @@ A = TypeVar("A", np.ndarray, Array)
 
 _MANTISSA_BITS = 23
 _ROOT_OF_HALF_BITS = int(np.float32(0.5**0.5).view(np.int32))
-# The series of log(1 + x) serves for 1 + x between √½ and √2. So many terms reach 32 bits there.
+# The series of log(1 + x) serves for 1 + x between √½ and √2. Five terms reach 32 bits there.
 _SERIES_RANGE, _SERIES_TERMS = (0.5**0.5 - 1, 2**0.5 - 1), 5
 
 
@@ -67,7 +67,7 @@ def expm1(x: Array) -> Array:
 @jax.custom_jvp
 @jax.jit
 def _divide(a: Array, b: Array) -> Array:
-    """Correct the quotient by that of its remainder, which squares its relative error."""
+    """Return q + (a − qb)/b for q = a/b, which squares q's relative error."""
     quotient = a / b
     correction = (a - quotient * b) / b
     return jnp.where(jnp.isfinite(correction), quotient + correction, quotient)

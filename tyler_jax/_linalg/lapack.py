@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from .._runtime.hardware import on_cpu, on_tpu, per_platform
+from .._runtime.hardware import may_be_tpu, on_cpu, per_platform
 from .dense import adjoint, cholesky_tangent, diagonal, hermitian, identity_like, mm, scale
 from .elementary import divide
 
@@ -22,10 +22,12 @@ _cholesky = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
 
 def solve_lower(L: Array, B: Array) -> Array:
     """Return L⁻¹B for a lower-triangular L."""
-    if on_tpu():  # XLA would divide by the diagonal, which a TPU does inexactly.
+    if on_cpu():
+        return _sequential_solve(L, B)
+    if may_be_tpu():  # XLA would divide by the diagonal, which a TPU does inexactly.
         inverse = divide(1, diagonal(L))[:, None]
         return _solve(scale(L, inverse), scale(B, inverse), unit_diagonal=True)
-    return _sequential_solve(L, B) if on_cpu() else _solve(L, B)
+    return _solve(L, B)
 
 
 def cholesky(M: Array) -> Array:

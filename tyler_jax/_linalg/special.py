@@ -66,7 +66,7 @@ def digamma_rest(x: Matrix) -> Matrix:
 
 
 def digamma_error(df: Matrix) -> Matrix:
-    """Return what the rounding of `digamma_rest` at df/2 may add to df times it.
+    """Return a bound on the rounding error of df · `digamma_rest(df/2)`.
 
     The recurrence cancels two terms of about 1. The series has only a relative error.
     """

@@ -29,6 +29,8 @@ class Hardware(NamedTuple):
     """Whether the program may call the C++ kernel."""
     tpu: bool = False
     """Whether the program is tuned for a TPU."""
+    assumed: bool = False
+    """Whether the platform is unknown, and this is one of the cases that `per_platform` traces."""
 
 
 _HARDWARE: contextvars.ContextVar[Hardware | None] = contextvars.ContextVar(
@@ -64,7 +66,8 @@ def on_tpu() -> bool:
 
 def may_be_tpu() -> bool:
     """Tell whether the hardware is a TPU, or is unknown."""
-    return current_hardware() is None or on_tpu()
+    hardware = current_hardware()
+    return hardware is None or hardware.assumed or hardware.tpu
 
 
 def has_kernel() -> bool:
@@ -89,7 +92,9 @@ def per_platform(function: Callable[..., Out]) -> Callable[..., Out]:
         bound = functools.partial(function, **options)
         if current_hardware() is not None:
             return bound(*arrays)
-        cpu, other = (tracing_for(Hardware(is_cpu))(bound) for is_cpu in (True, False))
+        cpu, other = (
+            tracing_for(Hardware(is_cpu, assumed=True))(bound) for is_cpu in (True, False)
+        )
         return lax.platform_dependent(*arrays, cpu=cpu, default=other)
 
     return wrapper

@@ -118,9 +118,8 @@ def to_target_coordinates(
         incomplete = xp.any(counted, -1, keepdims=True) & ~xp.all(counted, -1, keepdims=True)
         has_missing = incomplete.any(-2, keepdims=True)
         remaining = xp.where(has_missing, backend.mm(root, adjoint(root)), identity)
-        eps = xp.where(
-            has_missing, float(xp.finfo(dtype).eps), eps
-        )  # The solver factorises it again.
+        # The solver then factorises the target again, in the working precision.
+        eps = xp.where(has_missing, float(xp.finfo(dtype).eps), eps)
         root, whitener = (
             xp.where(has_missing, identity, root),
             xp.where(has_missing, identity, whitener),

@@ -21,7 +21,7 @@ from .._thresholds import ROUNDING_SLACK
 from . import tied_columns
 from .column_scales import Ties
 from .samples import Samples, floor_small_distances, sum_rows
-from .spectrum import StorageError, along, loses_small_variances, variances_along
+from .spectrum import StorageRounding, loses_small_variances, rotate_variances, variances_along
 
 # The search is over logit β: first these values, and then these offsets from the best of them.
 _COARSE_GRID, _FINE_OFFSETS = np.arange(-14.0, 8, 3), np.arange(-2.5, 3, 0.5)
@@ -80,7 +80,7 @@ def best_factor(
     Z: A,
     multiplicity: A,
     ties: Ties[A],
-    storage: StorageError[A],
+    storage: StorageRounding[A],
     options: Options,
 ) -> A:
     """Return the shrinkage factor ρ of each member, with the shape (..., 1, 1).
@@ -116,9 +116,9 @@ def best_factor(
             backend, rows, _spectrum(backend, rows, c, noise, options), options
         )
     if backend.may_be_true(ties.tied):
-        ties, unrounded = Ties(*map(backend.stop_gradient, ties)), _sigmoid(backend, logit)
+        ties, unrounded = Ties(*map(backend.stop_gradient, ties)), _sigmoid(logit)
         logit = logit + log(tied_columns.odds_multiplier(backend, ties, unrounded, options))
-    rho = _sigmoid(backend, _FACTOR_SPACING * xp.round(logit / _FACTOR_SPACING))
+    rho = _sigmoid(_FACTOR_SPACING * xp.round(logit / _FACTOR_SPACING))
     # Input that is not finite gets ρ = 1, and the solve reports it.
     return xp.where(xp.isfinite(rho), rho, 1).astype(w.dtype)
 
@@ -132,7 +132,7 @@ def _one_round(
     best = _best_logit(backend, rows, spectrum, coarse, options)
     fine = xp.clip(best + _FINE_OFFSETS.astype(w.dtype), *_COARSE_GRID[[0, -1]].tolist())
     best, k = _best_logit(backend, rows, spectrum, fine, options), spectrum.centring_factor
-    d = backend.row_sums(spectrum.squares, 1 / _eigenvalues(backend, spectrum, best).mT)
+    d = backend.row_sums(spectrum.squares, 1 / _eigenvalues(spectrum, best).mT)
     held_out = k * k * d / _one_minus_leverage(backend, spectrum.left_out, d, best)
     if options.family.scale_free:  # Tyler's S has the trace p Σ wᵢ‖xᵢ‖²/dᵢ, which is not p.
         ratios = safe_divide(backend, spectrum.squares.sum(-1, keepdims=True), d)
@@ -153,7 +153,7 @@ def _spectrum(
         values = variances_along(backend, Z - mean, c, None, V)[..., 0, :]
     values = values[..., None].astype(real)
     least = max(_MIN_VARIANCE_FRACTION, _NOISE_IN_EPS * float(xp.finfo(real).eps))
-    kept = values > least * sum_rows(values) + along(backend, noise, V).mT
+    kept = values > least * sum_rows(values) + rotate_variances(backend, noise, V).mT
     if isinstance(options.rank, int):
         kept &= xp.arange(Z.shape[-1], 0, -1)[:, None] <= options.rank
     rank = kept.sum(-2, keepdims=True, dtype=real)
@@ -184,13 +184,13 @@ def _rank_is_limited_by_rows(backend: Backend[A], rows: _Rows[A], rank: A, optio
     return is_limited & (rank < options.rank) if isinstance(options.rank, int) else is_limited
 
 
-def _sigmoid(backend: Backend[A], logits: A) -> A:
+def _sigmoid(logits: A) -> A:
     return 1 / (1 + exp(-logits))
 
 
-def _eigenvalues(backend: Backend[A], spectrum: _Spectrum[A], logits: A) -> A:
+def _eigenvalues(spectrum: _Spectrum[A], logits: A) -> A:
     """Return Q(β)'s eigenvalues, with a column for each logit β of the row `logits`."""
-    return _sigmoid(backend, -logits) * spectrum.values + _sigmoid(backend, logits)
+    return _sigmoid(-logits) * spectrum.values + _sigmoid(logits)
 
 
 def _one_minus_leverage(backend: Backend[A], left_out: A, d: A, logits: A) -> A:
@@ -199,7 +199,7 @@ def _one_minus_leverage(backend: Backend[A], left_out: A, d: A, logits: A) -> A:
     `left_out` is that of `_Spectrum`. A row's distance under the fit without it and its duplicates
     is k²d/(1 − h), for its centring factor k.
     """
-    leverages = d * left_out * _sigmoid(backend, -logits)
+    leverages = d * left_out * _sigmoid(-logits)
     return backend.xp.maximum(1 - leverages, backend.xp.finfo(d.dtype).eps)
 
 
@@ -212,7 +212,7 @@ def _best_logit(
     values that are equally good, the largest is taken.
     """
     xp, w, kept, dimension = backend.xp, rows.w, spectrum.values > 0, spectrum.dimension
-    eigenvalues, beta = _eigenvalues(backend, spectrum, logits), _sigmoid(backend, logits)
+    eigenvalues, beta = _eigenvalues(spectrum, logits), _sigmoid(logits)
     rank, info = kept.sum(-2, keepdims=True, dtype=w.dtype), xp.finfo(w.dtype)
 
     def sums(squares: A, left_out: A, of_distances: A, w: A) -> A:

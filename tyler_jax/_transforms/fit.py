@@ -21,7 +21,7 @@ from .inner import (
     has_failed,
     inner_options,
 )
-from .samples import column_means, samples_of, with_masked_rows_fixed
+from .samples import column_means, samples_of, stop_gradient_of_masked_weights
 from .target import solve_in_target_coordinates
 
 _NO_DERIVATIVE = (
@@ -44,7 +44,7 @@ def fit(
         inputs = backend.forbid_derivative(inputs, _NO_DERIVATIVE)
     with backend.ignore_float_errors():
         samples = samples_of(backend, inputs, options.nan_policy, dtype)
-        inputs = with_masked_rows_fixed(backend, inputs, samples)
+        inputs = stop_gradient_of_masked_weights(backend, inputs, samples)
         # Half of tol is left for the rounding errors of the change of coordinates.
         inner_limits = limits._replace(tol=xp.asarray(limits.tol / 2))
         if options.target is None:

@@ -58,9 +58,9 @@ def row_coefficients(
     """
     xp, family, reals = backend.xp, fit.family, reals_per_entry(samples.X)
     w, rank = safe_divide(backend, samples.w, sum_rows(samples.w)), rank_of(fit.W, samples.w.dtype)
-    has_weight = (d < xp.inf) & ((d > 0) | (not family.scale_free))
+    has_distance = (d < xp.inf) & ((d > 0) | (not family.scale_free))
     k = xp.clip(samples.row_counts(), 1, rank) if options.nan_policy == "marginalize" else rank
-    wu = w * has_weight * family.weight(reals * xp.where(has_weight, d, 1), reals * k, backend)
+    wu = w * has_distance * family.weight(reals * xp.where(has_distance, d, 1), reals * k, backend)
     if family.scale_free:
         wu = safe_divide(backend, wu, fit.divisor * sum_rows(w * (d > 0)))
     elif family.is_likelihood:

@@ -25,11 +25,11 @@ from .coordinates import Scatter, diagonal
 from .held_out import ShrunkFit, completed_rows, row_coefficients, scale_from_distances
 from .samples import Samples, floor_small_distances, is_two_sided, sum_rows
 from .spectrum import (
-    StorageError,
-    along,
+    StorageRounding,
     eigendecomposition,
     loses_small_variances,
     quadratic_forms,
+    rotate_variances,
     variances_along,
 )
 
@@ -46,7 +46,7 @@ def cross_validated(
     pilot: ShrunkFit[A],
     closed: A,
     corrections: A | int,
-    storage: StorageError[A],
+    storage: StorageRounding[A],
     options: Options,
 ) -> Scatter[A]:
     """Return the shrunk estimate, at the family's own scale unless `"gaussian"` is asked for.
@@ -69,21 +69,21 @@ def cross_validated(
     noise = storage.in_gram(backend, Z, c)  # The variances that are only rounding.
     if pilot.target is not None:
         whitener = backend.cholesky_and_inverse(pilot.target)[1]
-        noise = along(backend, noise, adjoint(whitener))
+        noise = rotate_variances(backend, noise, adjoint(whitener))
         Z = backend.transform_rows(Z, whitener)
         C = None if C is None else backend.mm(backend.mm(whitener, C), adjoint(whitener))
 
     # With fewer rows than columns, work in a basis of the rows' span.
     basis = backend.row_basis(Z) if C is None and has_few_rows(Z) else None
     if basis is not None:
-        Z, noise = backend.mm(Z, basis.conj()), along(backend, noise, basis)
+        Z, noise = backend.mm(Z, basis.conj()), rotate_variances(backend, noise, basis)
     dropped = samples.X.shape[-1] - Z.shape[-1]
 
     G, b = backend.weighted_moments(Z, c)
     G = G if C is None else G + C
     spectrum, V = eigendecomposition(backend, G, Z, c, C, storage.floor)
     least = storage.floor * spectrum[..., -1:]
-    is_null = spectrum <= least + along(backend, noise, V)
+    is_null = spectrum <= least + rotate_variances(backend, noise, V)
     if backend.may_be_true(is_null & (spectrum > least)):
         # Project the rounding out of the rows, as each fold would magnify it.
         P = xp.eye(G.shape[-1], dtype=G.dtype) - backend.mm(V * is_null, adjoint(V))
@@ -111,7 +111,7 @@ def cross_validated(
             G_train -= c_train * mean.mT * mean.conj()
             cross = (b_test - c_test / 2 * mean).mT * mean.conj()
             G_test -= cross + adjoint(cross)
-        rows = Z - mean if loses_small_variances(G) else Z  # Only 32 bits read them.
+        rows = Z - mean if loses_small_variances(G) else Z  # 64 bits do not use the rows.
         values, vectors = eigendecomposition(
             backend, G_train, rows, c * ~test, C_train, storage.floor
         )
@@ -288,13 +288,13 @@ def _isotonic_regression(backend: Backend[A], values: A, tied: int) -> A:
     return xp.concatenate([first, monotone], -1)
 
 
-def _floor_eigenvalues(backend: Backend[A], values: A, noise: A, shrinkage: A) -> A:
-    """Make the eigenvalues positive, where the rows vary by no more than the rounding `noise`.
+def _floor_eigenvalues(backend: Backend[A], values: A, threshold: A, shrinkage: A) -> A:
+    """Make the eigenvalues positive, where the rows vary by no more than `threshold`.
 
     Such a direction gets what linear shrinkage gives it, but no more than the smallest other value.
     """
     xp = backend.xp
-    varies = values > noise
+    varies = values > threshold
     least = xp.where(varies, values, xp.inf).min(-1, keepdims=True)
     floor = xp.minimum(least, shrinkage * values.mean(-1, keepdims=True))
     positive: A = xp.where(varies, values, floor)

@@ -81,7 +81,7 @@ def samples_of(
     return Samples(X, w, counted, False, fractional)
 
 
-def with_masked_rows_fixed(
+def stop_gradient_of_masked_weights(
     backend: Backend[A], inputs: Inputs[A], samples: Samples[A]
 ) -> Inputs[A]:
     """Give the weight of a row with no counted entry the derivative 0, in the inner solve too."""

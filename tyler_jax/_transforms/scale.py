@@ -31,7 +31,7 @@ def normalizing_factor(
         return 1
     rank = rank_of(fit.W, scales.dtype)
     if options.normalize == "det":
-        return det_scale(backend, -2 * _log_volume(backend, options, fit, scales), rank)
+        return det_scale(-2 * _log_volume(backend, options, fit, scales), rank)
     deviations = scales * safe_sqrt(backend, diagonal(fit.Q))
     if options.normalize == "trace":
         return divide(1, trace_scale(backend, deviations, rank))

@@ -24,7 +24,7 @@ _SINGLE_PRECISION_FLOOR = (32 * epsilon(np.dtype(np.float32))) ** 2
 
 
 @dataclasses.dataclass(frozen=True)
-class StorageError(Generic[A]):
+class StorageRounding(Generic[A]):
     """The rounding error with which the data was stored, in the target's coordinates."""
 
     of_centre: A
@@ -43,9 +43,9 @@ class StorageError(Generic[A]):
         return error
 
 
-def storage_error(
+def storage_rounding(
     backend: Backend[A], samples: Samples[A], coordinates: TargetCoordinates[A], options: Options
-) -> StorageError[A]:
+) -> StorageRounding[A]:
     """Return the error of the type in which the user passed the data."""
     stored, xp = np.dtype(original_dtype(samples.X, options)), backend.xp
     bits = 64 if stored.kind in "biu" else jnp.finfo(stored).bits
@@ -53,12 +53,12 @@ def storage_error(
     offsets = xp.where(coordinates.ties.constant, 0, abs(coordinates.centre) / coordinates.scales)
     of_centre = resolution(offsets, stored) ** 2 + of_spread * offsets**2
     if coordinates.whitener is not None:
-        of_centre = along(backend, of_centre, adjoint(coordinates.whitener))
+        of_centre = rotate_variances(backend, of_centre, adjoint(coordinates.whitener))
     floor = _SINGLE_PRECISION_FLOOR if bits < 64 else rank_tolerance(np.dtype(float))
-    return StorageError(backend.stop_gradient(of_centre), of_spread, floor)
+    return StorageRounding(backend.stop_gradient(of_centre), of_spread, floor)
 
 
-def along(backend: Backend[A], variances: A, V: A) -> A:
+def rotate_variances(backend: Backend[A], variances: A, V: A) -> A:
     """Return the variance along each column of V, of independent errors with these variances."""
     return backend.column_sums(V, variances.mT.astype(V.real.dtype), squared=True)
 

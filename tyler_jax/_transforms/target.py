@@ -26,7 +26,7 @@ from .inner import (
     inner_options,
 )
 from .samples import Samples, multiplicities
-from .spectrum import storage_error
+from .spectrum import storage_rounding
 
 
 def solve_in_target_coordinates(
@@ -49,7 +49,7 @@ def solve_in_target_coordinates(
                 _pilot_options(options), _pilot_inputs(backend, inputs, Z), coordinates
             )
             rows = _imputed(backend, samples, Z, pilot, coordinates.remaining_target)
-        storage = storage_error(backend, samples, coordinates, options)
+        storage = storage_rounding(backend, samples, coordinates, options)
         rho = best_factor(backend, samples, rows, multiplicity, ties, storage, options)
         inputs = inputs._replace(shrinkage=rho[..., 0, 0])
         solve_options = dataclasses.replace(solve_options, automatic_shrinkage=False)
@@ -108,7 +108,7 @@ def solve_in_target_coordinates(
             linear = linear._replace(W=linear.W * multiplier)
         closed = nonlinear.closed_market_rows(backend, samples, coordinates.centre)
         scales = coordinates.scales * multiplier
-        storage = storage_error(
+        storage = storage_rounding(
             backend, samples, dataclasses.replace(coordinates, scales=scales), options
         )
         fitted = nonlinear.cross_validated(

@@ -16,7 +16,7 @@ from .._core.derivative import is_trusted
 from .._core.median_derivative import differentiable_median
 from .._core.options import Options
 from .._core.pipeline import SolveOutput
-from .._core.zero_weights import at_zero_again, unmask_zero_weights
+from .._core.zero_weights import restore_zero_weights, unmask_zero_weights
 from .._inputs.checks import Inputs
 from .._linalg import lapack
 from .._linalg.dense import abs2, adjoint, hermitian, identity_like, mm
@@ -51,7 +51,9 @@ def differentiable_outputs(
         if options.location == "median" or options.fixes_shrinkage_at_median(has_missing=False):
             finished = output.median_status != Status.MAX_STEPS.value
             initial_location = differentiable_median(
-                initial_location, Inputs(X, weights=at_zero_again(weights, unmasked)), finished
+                initial_location,
+                Inputs(X, weights=restore_zero_weights(weights, unmasked)),
+                finished,
             )
         data, known, matrices = _finite_solution(
             options,
@@ -69,7 +71,7 @@ def differentiable_outputs(
         Q, Q_inv, W = _differentiable_matrices(matrices, iterate.alpha, iterate.b, iterate.rows)
         d, log_det = abs2(mm(iterate.rows, W.T)).sum(1), -2 * log(W.diagonal().real).sum()
         f = equations.objective(backend, problem, unknowns.df, iterate, d, log_det)
-        masked = problem._replace(weights=at_zero_again(problem.weights, unmasked))
+        masked = problem._replace(weights=restore_zero_weights(problem.weights, unmasked))
         size = normalizing_scale(backend, options, masked, unknowns, iterate, d, log_det)
         location = (
             joint_location(backend, problem, unknowns, initial_location)

@@ -272,7 +272,7 @@ def normalizing_scale(
     if options.normalize == "trace":
         return xp.sqrt(divide(equations.trace(problem, iterate), p))
     if options.normalize == "det":
-        return det_scale(backend, log_det, p)
+        return det_scale(log_det, p)
     counts = equations.has_unknown_weight(problem, unknowns) & (d > 0)
     distances = xp.where(counts, xp.sqrt(xp.where(counts, d, 1)) / problem.s, 0)
     w = normalized(backend, problem.weights)

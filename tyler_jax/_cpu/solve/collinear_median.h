@@ -19,7 +19,7 @@ class CollinearMedian {
     p_ = samples_.p;
     for (Matrix* vector : {&x_, &z_, &direction_, &move_}) vector->zeros(1, p_);
     if (!find_direction(mu) || !find_gap(mu, tol)) return false;
-    if (!is_exact_) {
+    if (!is_collinear_) {
       find_zero(std::max(tol, kMinWidthInEps * settings_.eps), mu);
     } else if (imbalance_ != 0) {
       mu = imbalance_ < 0 ? lower_ : upper_;
@@ -34,7 +34,7 @@ class CollinearMedian {
   // A score has settled if a step changes it by less than this fraction.
   static constexpr double kSettled = 0.01;
   // The part of the bracket that is left by a step towards an end, and the least width in eps.
-  static constexpr double kLongStep = 0.125, kMinWidthInEps = 4;
+  static constexpr double kBracketShrink = 0.125, kMinWidthInEps = 4;
   // After this many steps only bisection is used, which is sure to end.
   static constexpr Index kMaxInterpolations = 24;
 
@@ -104,14 +104,15 @@ class CollinearMedian {
     std::array<double, 3> weights{}, nearest{kInfinity, kInfinity, kInfinity};
     std::array<Index, 3> nearest_position{-1, -1, -1};
     double total = 0, squared_sines = 0;
-    is_exact_ = true;
+    is_collinear_ = true;
     is_free_.assign(p_, true);
     sides_.assign(samples_.n, 0);
     for (Index position = 0; position < samples_.n; ++position) {
       const auto [w, r] = read(position, mu);
       if (w == 0) continue;
       total += w;
-      if (lacks_axis()) {  // Such a row pulls far harder on the columns that it has.
+      // Such a row is much nearer than the rest, so it dominates the score in its own columns.
+      if (lacks_axis()) {
         for (Index j = 0; j < p_; ++j) is_free_[j] = is_free_[j] && std::isnan(x_[0][j]);
         continue;
       }
@@ -120,7 +121,7 @@ class CollinearMedian {
       squared_sines += w * squared_sine;
       for (Index j = 0; j < p_ && squared_sine > 0; ++j) {
         const double size = std::max(std::abs(x_[0][j]), std::abs(mu[0][j]));
-        is_exact_ &= std::abs(z_[0][j]) * r <= shared::ROUNDING_SLACK * settings_.eps * size;
+        is_collinear_ &= std::abs(z_[0][j]) * r <= shared::ROUNDING_SLACK * settings_.eps * size;
       }
       const int group = cosine < 0 ? 0 : cosine > 0 ? 2 : 1;
       sides_[position] = static_cast<signed char>(group - 1);
@@ -160,21 +161,22 @@ class CollinearMedian {
   double step(double fraction, Matrix& sideways) {
     rows_.thread_group.check_interrupt();
     const Matrix& end = place(fraction, sideways);
-    Matrix pull(1, p_), curvatures(1, p_);
+    Matrix weiszfeld(1, p_), curvatures(1, p_);
     double score = 0;
     for (Index position = 0; position < samples_.n; ++position) {
       const auto [w, r] = read(position, end);
       if (!(r > 0) || lacks_axis()) continue;
-      pull.add(w, z_);
+      weiszfeld.add(w, z_);
       for (Index j = 0; j < p_; ++j) curvatures[0][j] += std::isnan(x_[0][j]) ? 0 : w / r;
       const double cosine = make_perpendicular(z_);
       const int side = sides_[position] != 0 ? sides_[position] : side_at_mu_;
       score -= w * side * dot(z_, z_) / (1 + std::abs(cosine));
     }
     for (Index j = 0; j < p_; ++j)
-      pull[0][j] = is_free_[j] && curvatures[0][j] > 0 ? pull[0][j] / curvatures[0][j] : 0;
-    make_perpendicular(pull);
-    sideways.add(1, pull);
+      weiszfeld[0][j] =
+          is_free_[j] && curvatures[0][j] > 0 ? weiszfeld[0][j] / curvatures[0][j] : 0;
+    make_perpendicular(weiszfeld);
+    sideways.add(1, weiszfeld);
     return imbalance_ + score;
   }
 
@@ -198,7 +200,9 @@ class CollinearMedian {
     for (Index count = 0; high - low > width; ++count) {
       double part = 0.5;
       if (count > 0 && count < kMaxInterpolations)
-        part = low == 0 ? kLongStep : high == 1 ? 1 - kLongStep : at_low / (at_low - at_high);
+        part = low == 0    ? kBracketShrink
+               : high == 1 ? 1 - kBracketShrink
+                           : at_low / (at_low - at_high);
       const double fraction =
           std::clamp(low + part * (high - low), low + width / 2, high - width / 2);
       const double score = settled_score(fraction, sideways);
@@ -225,8 +229,8 @@ class CollinearMedian {
   // For each position, -1 below the approximate median, 1 above it, and 0 on it.
   std::vector<signed char> sides_;
   int side_at_mu_ = 1;
-  double imbalance_ = 0;   // The weight above the gap less that below, or 0 if it is only rounding.
-  bool is_exact_ = false;  // Whether the rows lie on the line, up to their rounding.
+  double imbalance_ = 0;  // The weight above the gap less that below, or 0 if it is only rounding.
+  bool is_collinear_ = false;  // Whether the rows lie on the line, up to their rounding.
 };
 
 }  // namespace tyler

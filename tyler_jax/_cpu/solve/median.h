@@ -62,12 +62,12 @@ class MedianSolver {
     // Rows at the location cancel the score by up to their weight, in the coordinates that they
     // observe. They share each coordinate in proportion to their weights.
     Matrix& excess = weiszfeld_ = pass_.location_score;
-    double squared_load = 0;
+    double squared_ratio = 0;
     for (Index j = 0; j < p; ++j) {
-      const double load = is_at_kink(j) ? excess[0][j] / weights_at_centre_[0][j] : 0;
-      squared_load += load * load;
+      const double ratio = is_at_kink(j) ? excess[0][j] / weights_at_centre_[0][j] : 0;
+      squared_ratio += ratio * ratio;
     }
-    const double damping = squared_load > 1 ? 1 / std::sqrt(squared_load) : 1;
+    const double damping = squared_ratio > 1 ? 1 / std::sqrt(squared_ratio) : 1;
     for (Index j = 0; j < p; ++j) excess[0][j] *= is_at_kink(j) ? 1 - damping : 1;
     const double residual = std::sqrt(dot(excess, excess));
     weiszfeld_.scale(residual > 0 ? 1 / total : 0);  // This is Vardi and Zhang's damped step.
@@ -76,8 +76,8 @@ class MedianSolver {
     return residual_;
   }
 
-  // Returns the best of several candidate locations: the nearest row, and points along the Newton
-  // and Weiszfeld steps of the last `evaluate`.
+  // Returns the best of several candidate locations: the nearest row, the nearest complete row, and
+  // points along the Newton and Weiszfeld steps of the last `evaluate`.
   Matrix line_search(const Matrix& W) {
     const Index p = rows_.p;
     // An incomplete copy of a row is always nearer than the row itself, so both are tried.
@@ -100,9 +100,9 @@ class MedianSolver {
     Index best = 0;
     for (Index k = 1; k < kDirections * kStepSizes; ++k)
       best = decrease[k] > decrease[best] ? k : best;
-    // Steps in the columns that an incomplete row lacks would always gain more than the last bit of
-    // the way to that row.
-    if (jumps[1].row >= 0 && decrease[0] > 0 && jumps[0].r < kNearRowRatio * jumps[1].r) best = 0;
+    const bool is_near =
+        jumps[1].row >= 0 && jumps[0].r < shared::MEDIAN_FORCED_JUMP_RATIO * jumps[1].r;
+    if (is_near && decrease[0] > 0) best = 0;
     Matrix mu = rows_.location, step(1, p);
     on_new_row_ = false;
     if (!(decrease[best] > 0)) return mu;
@@ -130,8 +130,6 @@ class MedianSolver {
   // Mixed Weiszfeld steps end if the residual falls more slowly than this rate, or if a step is
   // more than this many times as long as the unmixed one.
   static constexpr double kMaxWeiszfeldRate = 0.5, kMaxExtrapolation = 100;
-  // A row is next to the location if it is this much nearer than any complete one.
-  static constexpr double kNearRowRatio = 1e-3;
   static constexpr Index kStepSizes = shared::MEDIAN_STEP_SIZES;
   // The line search's directions are two jumps to rows, and the Newton and Weiszfeld steps.
   static constexpr int kJumps = 2, kDirections = 4;
@@ -198,21 +196,22 @@ class MedianSolver {
     step_ = weiszfeld_;
     for (Index j = 0; j < rows_.p; ++j) {
       const double observed = curvature - missing_curvature_[0][j];
-      const bool stays = is_at_kink(j) || !(observed > 0);
-      step_[0][j] = stays ? 0 : step_[0][j] * (curvature / observed);
+      const bool is_fixed = is_at_kink(j) || !(observed > 0);
+      step_[0][j] = is_fixed ? 0 : step_[0][j] * (curvature / observed);
     }
     mu_ = rows_.location;
     Matrix mu = mu_;
     move_location(rows_, initial_location_, step_, settings_, mu);
-    // On complete rows Weiszfeld's step cannot raise the residual, but rounding the location can.
+    // On complete rows so short a Weiszfeld step does not raise the residual, to first order. But
+    // rounding the location can.
     const double weight = pass_.totals.weight + pass_.totals.weight_at_centre;
     const double rounding =
         settings_.eps * std::sqrt(dot(mu, mu)) * rows_.prescale * curvature / weight;
-    const bool is_collinear = collinear_.refine(mu, tol);
+    const bool is_in_gap = collinear_.refine(mu, tol);
     if (!std::all_of(mu[0], mu[0] + mu.cols, [](double x) { return std::isfinite(x); }))
       return false;
     rows_.set_location(mu);
-    if (!is_collinear && !rows_.has_missing() && residual_ + rounding <= tol) return true;
+    if (!is_in_gap && !rows_.has_missing() && residual_ + rounding <= tol) return true;
     if (evaluate({}, false) <= tol && rows_.valid()) return true;
     rows_.set_location(mu_);
     return false;
@@ -244,16 +243,16 @@ class MedianSolver {
     return true;
   }
 
-  // Solves for Newton's step. `stays` says that the rows at the location cancel the whole
-  // score. The coordinates that they observe then stay fixed.
-  void compute_newton_step(bool stays) {
+  // Solves for Newton's step. `is_optimal_at_kink` says that the rows at the location cancel the
+  // whole score. The coordinates that they observe then stay fixed.
+  void compute_newton_step(bool is_optimal_at_kink) {
     const Index p = rows_.p;
     const double total = pass_.totals.v;
     Matrix& curvature = pass_.M;
     curvature.scale(-1 / total);
     curvature.add_diagonal(1 + shared::ROUNDING_SLACK * static_cast<double>(p) * kEpsilon<double>);
     for (Index j = 0; j < p; ++j) curvature[j][j] -= missing_curvature_[0][j] / total;
-    for (Index j = 0; j < p && stays; ++j) {
+    for (Index j = 0; j < p && is_optimal_at_kink; ++j) {
       for (Index k = 0; k < p && is_at_kink(j); ++k)
         curvature[j][k] = curvature[k][j] = j == k ? 1 : 0;
     }
