@@ -104,3 +104,28 @@ def test_two_rows_have_a_gradient(p):
 
     slope = (loss(X + 1e-7 * step)[0] - loss(X - 1e-7 * step)[0]) / 2e-7
     assert np.vdot(loss(X)[1], step) == pytest.approx(float(slope), rel=1e-4)
+
+
+def test_the_derivative_at_a_weight_of_0_beside_a_large_column():
+    X, weights = np.random.default_rng(53).normal(size=(14, 3)) * [300, 1, 1], np.ones(14)
+    weights[12:] = 0
+
+    def median(weights):
+        return tj.spatial_median(X, weights=weights, tol=1e-14)
+
+    step = np.eye(14)[12]
+    slope = (median(weights + 1e-9 * step) - median(weights)) / 1e-9
+    assert_close(jax.jit(lambda w: jax.jvp(median, (w,), (step,))[1])(weights), slope, 1e-3)
+
+
+def test_the_median_moves_with_a_shift_of_columns_in_any_units():
+    sizes = np.array([1, 1e9, 3e8], "f4")
+    X = np.random.default_rng(0).normal(size=(90, 3)).astype("f4") * sizes[None]
+
+    @jax.jit
+    def both_modes(X):
+        linear = jax.linearize(tj.spatial_median, X)[1]
+        return linear(np.tile(sizes, (90, 1))), jax.linear_transpose(linear, X)(1 / sizes)[0].sum(0)
+
+    forward, reverse = both_modes(X)
+    assert_close([forward / sizes, reverse * sizes], np.ones((2, 3)), 1e-3)

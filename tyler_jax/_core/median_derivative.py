@@ -26,6 +26,8 @@ class _Linearization(NamedTuple):
 
     jacobian: Array
     """Minus the Jacobian, which in these units is about I."""
+    diagonal: Array
+    """The Jacobian's diagonal in a column whose entries are negligible beside the others."""
     radius: Array
     """The unit of a move across the line: the harmonic mean of the rows' distances."""
     stretch: Array
@@ -45,11 +47,13 @@ def _median_jvp(
     (_, inputs, trusted), (_, d_inputs, _) = primals, tangents
     mu = differentiable_median(*primals)
     line = _line_at(lax.stop_gradient(inputs._replace(location=mu)))
-    _, rhs, (jacobian, radius, stretch) = jax.jvp(
+    _, rhs, (jacobian, diagonal, radius, stretch) = jax.jvp(
         lambda i: _equation(i._replace(location=mu), line), (inputs,), (d_inputs,), has_aux=True
     )
     definite, v = inputs.observed is None, line.direction
     x = linear_solve(lambda x: mm(jacobian, x), rhs, definite=definite, trusted=trusted)
+    # The solve's tolerance cannot see a small column. One of Jacobi's steps gives it its digits.
+    x = (rhs + mm(jnp.diag(diagonal) - jacobian, x)) * safe_reciprocal(diagonal)
     move = radius * (perpendicular(x, v) + stretch * mm(x, v) * v)
     return mu, as_complex(move) if jnp.iscomplexobj(mu) else move
 
@@ -84,14 +88,13 @@ def _weights_and_mask(inputs: Inputs) -> tuple[Array, Array | None]:
 
 
 def _line_at(inputs: Inputs) -> Line:
-    """Return the rows' line. Its direction and sides are 0 unless the median is inside its gap."""
+    """Return the rows' line. Its direction is 0 unless the median is inside its gap."""
     w, observed = _weights_and_mask(inputs)
     line = find_line(_real(inputs.X), w, _real(jnp.asarray(inputs.location)), observed, 0)
     on_row = jnp.tile(coincident_rows(inputs)[1], reals_per_entry(inputs.X))
     in_gap = line.is_flat & ~(on_row & (line.direction != 0)).any()
     return line._replace(
         direction=jnp.where(in_gap, line.direction, 0),
-        sides=jnp.where(in_gap, line.sides, 0),
         is_collinear=in_gap & line.is_collinear,
     )
 
@@ -104,6 +107,8 @@ def _equation(inputs: Inputs, line: Line) -> tuple[Array, _Linearization]:
     radius = jnp.where(radius > 0, radius, 1)
     k, y = w * radius * safe_reciprocal(r), perpendicular(z, v)
 
+    # A row of weight 0 needs its side too, for the derivative with respect to that weight.
+    line = line._replace(sides=jnp.sign(lax.stop_gradient(mm(z, v))))
     curvature = mm(k * abs(line.sides), (y * y).sum(1))  # Along the line.
     is_curved = (curvature > 0) & ~line.is_collinear
     stretch = lax.rsqrt(lax.stop_gradient(jnp.where(is_curved, curvature, 1)))
@@ -127,4 +132,4 @@ def _equation(inputs: Inputs, line: Line) -> tuple[Array, _Linearization]:
     on_row = jnp.tile(on_row, reals_per_entry(inputs.X))
     jacobian = jnp.where(on_row[:, None], jnp.eye(len(v), dtype=v.dtype), jacobian)
     score = jnp.where(on_row, _real(offset) / radius, score)
-    return score, _Linearization(jacobian, radius, stretch)
+    return score, _Linearization(jacobian, jnp.where(on_row, 1, total), radius, stretch)
