@@ -164,7 +164,8 @@ def _score(X: Array, w: Array, mu: Array, W: Array | None, observed: Array | Non
     nearest, residual = distances.min(), normalize_rows(subgradient)[1]
     k = w * (nearest / distances)
     curvatures = jnp.tile(column_weights(k, observed, len(mu)), reals)
-    weiszfeld = subgradient * safe_reciprocal(curvatures)
+    # A step off a row descends only along the score, so those coordinates share one curvature.
+    weiszfeld = subgradient * safe_reciprocal(jnp.where(at_kink, k.sum(), curvatures))
     return _Score(z, r, nearest, k, subgradient, residual, weiszfeld, at_kink, score_ratio <= 1)
 
 

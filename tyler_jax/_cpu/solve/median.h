@@ -72,6 +72,12 @@ class MedianSolver {
     const double residual = std::sqrt(dot(excess, excess));
     weiszfeld_.scale(residual > 0 ? 1 / total : 0);  // This is Vardi and Zhang's damped step.
     if (with_newton) compute_newton_step(damping == 1);
+    // A row has no curvature in the coordinates that it lacks. But a step off a row descends only
+    // along the score, so the coordinates of such a row share one curvature.
+    for (Index j = 0; j < p && rows_.has_missing(); ++j) {
+      const double curvature = total - missing_curvature_[0][j];
+      if (!is_at_kink(j) && curvature > 0) weiszfeld_[0][j] *= total / curvature;
+    }
     residual_ = residual > 0 && rows_.valid() ? residual / weight : 0;
     return residual_;
   }
@@ -194,11 +200,7 @@ class MedianSolver {
     if (!has_converged) evaluate({}, false);
     const double curvature = pass_.totals.v;
     step_ = weiszfeld_;
-    for (Index j = 0; j < rows_.p; ++j) {
-      const double observed = curvature - missing_curvature_[0][j];
-      const bool is_fixed = is_at_kink(j) || !(observed > 0);
-      step_[0][j] = is_fixed ? 0 : step_[0][j] * (curvature / observed);
-    }
+    for (Index j = 0; j < rows_.p; ++j) step_[0][j] = is_at_kink(j) ? 0 : step_[0][j];
     mu_ = rows_.location;
     Matrix mu = mu_;
     move_location(rows_, initial_location_, step_, settings_, mu);
