@@ -19,8 +19,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _thresholds as shared
+from .._inputs.checks import Inputs
 from .._linalg.dense import epsilon, mm
 from .._linalg.rows import first_row, normalize_whitened_rows, safe_reciprocal, subtract
+from .._problem import centred
 from .._runtime import loops
 
 
@@ -144,7 +146,4 @@ def median_in_gap(
 
 def _unit_rows(X: Array, mu: Array, observed: Array | None) -> tuple[Array, Array]:
     """Return the rows less μ at length 1, with 0 for missing entries, and their lengths."""
-    offsets = subtract(X, mu[None])
-    return normalize_whitened_rows(
-        offsets if observed is None else jnp.where(observed, offsets, 0), None
-    )
+    return normalize_whitened_rows(centred(Inputs(X, mu, observed=observed)), None)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import _thresholds as shared
+from .._inputs.checks import Inputs
 from .._linalg import passes
 from .._linalg.dense import abs2, epsilon, identity_like, mm, scale
 from .._linalg.elementary import divide, exp
@@ -17,10 +18,9 @@ from .._linalg.rows import (
     normalize_whitened_rows,
     safe_log,
     safe_reciprocal,
-    subtract,
 )
 from .._linalg.triangular import mm_transposed
-from .._problem import reals_per_entry
+from .._problem import centred, reals_per_entry
 from .._runtime import loops
 from .._status import RUNNING, Status, first_matching_status
 from . import collinear_median
@@ -71,14 +71,9 @@ def spatial_median(
 
     start = (_initial_mean(X, w, observed), jnp.int32(RUNNING), jnp.int32(1))
     mu, status, _ = loops.while_loop(lambda carry: carry[1] == RUNNING, step, start)
-    if not jnp.iscomplexobj(X):
-        return _refine(X, w, mu, status, tol, observed)
-    w, both = (
-        drop_single_entry_rows(w, observed),
-        None if observed is None else jnp.tile(observed, 2),
-    )
-    mu, status = _refine(as_real(X), w, as_real(mu), status, tol, both)
-    return as_complex(mu), status
+    w, mask = drop_single_entry_rows(w, observed), real_mask(observed, X)
+    mu, status = _refine(as_real(X), w, as_real(mu), status, tol, mask)
+    return from_real(mu, X), status
 
 
 def _refine(
@@ -90,7 +85,6 @@ def _refine(
     are. Nearly collinear rows need more, which `collinear_median.py` explains. The new point is
     returned only if it meets `tol`.
     """
-    w = drop_single_entry_rows(w, observed)
     score = _score(X, w, mu, None, observed)
     refined = jnp.where(score.at_kink, mu, mu + score.nearest * score.weiszfeld)
     line = collinear_median.find_line(X, w, refined, observed, tol)
@@ -103,8 +97,7 @@ def _refine(
 def _initial_mean(X: Array, w: Array, observed: Array | None) -> Array:
     """Return the mean, with huge rows downweighted. It is exact in a constant column."""
     if jnp.iscomplexobj(X):
-        both = None if observed is None else jnp.tile(observed, 2)
-        return as_complex(_initial_mean(as_real(X), w, both))
+        return from_real(_initial_mean(as_real(X), w, real_mask(observed, X)), X)
     counted = (w[:, None] > 0) & (jnp.ones_like(X, bool) if observed is None else observed)
     X = jnp.where(counted, X, 0)
     logs = safe_log(abs(X).max(1))
@@ -115,13 +108,18 @@ def _initial_mean(X: Array, w: Array, observed: Array | None) -> Array:
 
 
 def as_real(X: Array) -> Array:
-    """Return the real and the imaginary parts side by side, as twice as many columns."""
-    return jnp.concatenate([X.real, X.imag], axis=-1)
+    """Return the real and the imaginary parts side by side. A real array is returned as it is."""
+    return jnp.concatenate([X.real, X.imag], axis=-1) if jnp.iscomplexobj(X) else X
 
 
-def as_complex(x: Array) -> Array:
-    """Undo `as_real` for a vector."""
-    return lax.complex(*jnp.split(x, 2))
+def from_real(x: Array, like: Array) -> Array:
+    """Undo `as_real` for a vector, which becomes complex if `like` is."""
+    return lax.complex(*jnp.split(x, 2)) if jnp.iscomplexobj(like) else x
+
+
+def real_mask(observed: Array | None, X: Array) -> Array | None:
+    """Return the mask of the observed entries of `as_real(X)`, from that of X."""
+    return None if observed is None else jnp.tile(observed, reals_per_entry(X))
 
 
 def drop_single_entry_rows(w: Array, observed: Array | None) -> Array:
@@ -146,11 +144,8 @@ def has_stopped(mu: Array, moved: Array) -> Array:
 
 def _score(X: Array, w: Array, mu: Array, W: Array | None, observed: Array | None) -> _Score:
     """Return the score at μ, for normalised weights w, after whitening by W."""
-    offsets = subtract(X, mu[None])
-    z, r = normalize_whitened_rows(
-        offsets if observed is None else jnp.where(observed, offsets, 0), W
-    )
-    z = as_real(z) if jnp.iscomplexobj(z) else z
+    z, r = normalize_whitened_rows(centred(Inputs(X, mu, observed=observed)), W)
+    z = as_real(z)
     score, reals = mm(w, z), reals_per_entry(X)
     # A row at μ has a subgradient of any length up to its weight, in the coordinates it observes.
     # The rows there share each coordinate of the score in proportion to their weights.
@@ -211,9 +206,7 @@ def median_step(
         best = jnp.where(is_near & (gains[0, 0] > 0), 0, best)
     direction, size = jnp.divmod(best, count)
 
-    move = units[direction] * lengths[direction, size]
-    if jnp.iscomplexobj(X):
-        move = as_complex(move)
+    move = from_real(units[direction] * lengths[direction, size], X)
     if W is not None:
         move = solve_lower(W, move[:, None])[:, 0]
     # A jump to a row copies it, so that the row equals the location exactly.

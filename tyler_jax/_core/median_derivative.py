@@ -18,7 +18,14 @@ from .._linalg.krylov import linear_solve
 from .._linalg.rows import normalize_weights, normalize_whitened_rows, safe_reciprocal
 from .._problem import centred, reals_per_entry, row_weights
 from .collinear_median import Line, find_line, perpendicular, score_along
-from .median import as_complex, as_real, column_weights, drop_single_entry_rows, finite_row_weights
+from .median import (
+    as_real,
+    column_weights,
+    drop_single_entry_rows,
+    finite_row_weights,
+    from_real,
+    real_mask,
+)
 
 
 class _Linearization(NamedTuple):
@@ -55,7 +62,7 @@ def _median_jvp(
     # The solve's tolerance cannot see a small column. One of Jacobi's steps gives it its digits.
     x = (rhs + mm(jnp.diag(diagonal) - jacobian, x)) * safe_reciprocal(diagonal)
     move = radius * (perpendicular(x, v) + stretch * mm(x, v) * v)
-    return mu, as_complex(move) if jnp.iscomplexobj(mu) else move
+    return mu, from_real(move, mu)
 
 
 def coincident_rows(inputs: Inputs) -> tuple[Array, Array]:
@@ -76,21 +83,17 @@ def _mean_row(rows: Array, w: Array) -> Array:
     return scale(jnp.where(w[:, None] > 0, rows, 0), normalize_weights(w)[:, None]).sum(0)
 
 
-def _real(a: Array) -> Array:
-    return as_real(a) if jnp.iscomplexobj(a) else a
-
-
 def _weights_and_mask(inputs: Inputs) -> tuple[Array, Array | None]:
     """Return the rows' weights in the median, and which of their real coordinates are observed."""
     X, observed = inputs.X, inputs.observed
     w = drop_single_entry_rows(finite_row_weights(X, row_weights(inputs)), observed)
-    return w, None if observed is None else jnp.tile(observed, reals_per_entry(X))
+    return w, real_mask(observed, X)
 
 
 def _line_at(inputs: Inputs) -> Line:
     """Return the rows' line. Its direction is 0 unless the median is inside its gap."""
     w, observed = _weights_and_mask(inputs)
-    line = find_line(_real(inputs.X), w, _real(jnp.asarray(inputs.location)), observed, 0)
+    line = find_line(as_real(inputs.X), w, as_real(jnp.asarray(inputs.location)), observed, 0)
     on_row = jnp.tile(coincident_rows(inputs)[1], reals_per_entry(inputs.X))
     in_gap = line.is_flat & ~(on_row & (line.direction != 0)).any()
     return line._replace(
@@ -101,7 +104,7 @@ def _line_at(inputs: Inputs) -> Line:
 
 def _equation(inputs: Inputs, line: Line) -> tuple[Array, _Linearization]:
     """Return the rescaled equation at `inputs.location`, up to a constant, and its Jacobian."""
-    (w, observed), offsets, v = _weights_and_mask(inputs), _real(centred(inputs)), line.direction
+    (w, observed), offsets, v = _weights_and_mask(inputs), as_real(centred(inputs)), line.direction
     z, r = normalize_whitened_rows(offsets, None)
     radius = lax.stop_gradient(safe_reciprocal((w * safe_reciprocal(r)).sum()))
     radius = jnp.where(radius > 0, radius, 1)
@@ -131,5 +134,5 @@ def _equation(inputs: Inputs, line: Line) -> tuple[Array, _Linearization]:
     offset, on_row = coincident_rows(inputs)
     on_row = jnp.tile(on_row, reals_per_entry(inputs.X))
     jacobian = jnp.where(on_row[:, None], jnp.eye(len(v), dtype=v.dtype), jacobian)
-    score = jnp.where(on_row, _real(offset) / radius, score)
+    score = jnp.where(on_row, as_real(offset) / radius, score)
     return score, _Linearization(jacobian, jnp.where(on_row, 1, total), radius, stretch)

@@ -31,7 +31,8 @@ def _may_be_inexact(x: object) -> bool:
     return isinstance(x, Array) and x.dtype.char in "fF" and may_be_tpu()
 
 
-def _library_of(x: object) -> Any:
+def library_of(x: object) -> Any:
+    """Return `jax.numpy` for a JAX array, and otherwise `numpy`."""
     return jnp if isinstance(x, Array) else np
 
 
@@ -44,19 +45,19 @@ def divide(a: A | float, b: A | float) -> A:
 
 
 def log(x: A) -> A:
-    result: A = _log(x) if _may_be_inexact(x) else _library_of(x).log(x)
+    result: A = _log(x) if _may_be_inexact(x) else library_of(x).log(x)
     return result
 
 
 def log1p(x: A) -> A:
-    result: A = _log1p(x) if _may_be_inexact(x) else _library_of(x).log1p(x)
+    result: A = _log1p(x) if _may_be_inexact(x) else library_of(x).log1p(x)
     return result
 
 
 def exp(x: A) -> A:
     if _may_be_inexact(x):
         return lax.exp(x, accuracy=lax.AccuracyMode.HIGHEST)  # type: ignore[return-value]
-    result: A = _library_of(x).exp(x)
+    result: A = library_of(x).exp(x)
     return result
 
 

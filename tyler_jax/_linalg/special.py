@@ -20,7 +20,7 @@ from .._thresholds import (
     TERM_ROUNDING,
 )
 from .dense import Matrix, epsilon
-from .elementary import divide, exp, expm1, log
+from .elementary import divide, exp, expm1, library_of, log
 
 # The number of Newton steps for a χ² quantile. A fixed number suits a batch, whereas the C++
 # implementation stops once it has converged.
@@ -36,7 +36,7 @@ def _shifted(x: Matrix) -> tuple[ModuleType, Matrix, Matrix, Matrix]:
     Return the array library, x capped at the threshold, the argument y for the series, and the
     numbers x, x + 1, ..., y − 1 along a new last axis. Above the threshold y is x.
     """
-    xp = jnp if isinstance(x, Array) else np
+    xp = library_of(x)
     small = xp.where(x < STIRLING_THRESHOLD, x, STIRLING_THRESHOLD)
     y = xp.where(x < STIRLING_THRESHOLD, x + STIRLING_THRESHOLD, x)
     steps = np.arange(STIRLING_THRESHOLD, dtype=small.dtype).reshape((1,) * small.ndim + (-1,))
@@ -70,7 +70,7 @@ def digamma_error(df: Matrix) -> Matrix:
 
     The recurrence cancels two terms of about 1. The series has only a relative error.
     """
-    xp = jnp if isinstance(df, Array) else np
+    xp = library_of(df)
     scale: Matrix = xp.where(df < 2 * STIRLING_THRESHOLD, xp.maximum(df, 1), 1)
     return 2 * TERM_ROUNDING * epsilon(df.dtype) * scale
 

@@ -63,6 +63,11 @@ class TargetCoordinates(Generic[A]):
         W = backend.mm(fit.W, self.whitener)
         return Scatter(hermitian(Q), hermitian(backend.mm(adjoint(W), W)), W)
 
+    def scaled_magnitudes(self, backend: Backend[A], point: A) -> A:
+        """Return |point| / scales, which sets its rounding error, with 0 in constant columns."""
+        magnitudes: A = backend.xp.where(self.ties.constant, 0, abs(point) / self.scales)
+        return magnitudes
+
     def transform_offset(self, backend: Backend[A], offset: A) -> A:
         """Take a difference of two points from the data's coordinates to the target's."""
         scaled = divide(offset, self.scales)

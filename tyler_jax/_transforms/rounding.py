@@ -40,7 +40,7 @@ def coordinate_allowance(
     """
     xp = backend.xp
     eps = xp.finfo(location.dtype).eps
-    offsets = xp.where(coordinates.ties.constant, 0, abs(location) / coordinates.scales)
+    offsets = coordinates.scaled_magnitudes(backend, location)
     whitened_offset = xp.sqrt((diagonal(scaled.Q_inv) * offsets**2).sum(-1, keepdims=True))
     total: A = eps * (error_amplification(backend, fit) + sensitivity * whitened_offset / 2)
     if coordinates.whitener is not None:

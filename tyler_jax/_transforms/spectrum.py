@@ -47,10 +47,10 @@ def storage_rounding(
     backend: Backend[A], samples: Samples[A], coordinates: TargetCoordinates[A], options: Options
 ) -> StorageRounding[A]:
     """Return the error of the type in which the user passed the data."""
-    stored, xp = np.dtype(original_dtype(samples.X, options)), backend.xp
+    stored = np.dtype(original_dtype(samples.X, options))
     bits = 64 if stored.kind in "biu" else jnp.finfo(stored).bits
     of_spread = (epsilon(stored) / 2) ** 2 if bits < 32 else 0.0
-    offsets = xp.where(coordinates.ties.constant, 0, abs(coordinates.centre) / coordinates.scales)
+    offsets = coordinates.scaled_magnitudes(backend, coordinates.centre)
     of_centre = resolution(offsets, stored) ** 2 + of_spread * offsets**2
     if coordinates.whitener is not None:
         of_centre = rotate_variances(backend, of_centre, adjoint(coordinates.whitener))
