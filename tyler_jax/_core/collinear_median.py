@@ -27,21 +27,21 @@ from .._runtime import loops
 
 
 class Line(NamedTuple):
-    """A line through an approximate median, and the gap between the two middle rows along it."""
+    """A line through an approximate median, and the interval between its two middle rows."""
 
     direction: Array
     """The unit vector along the line."""
     sides: Array
-    """−1 for each row below the gap, and 1 above it. It is 0 for a row that has no weight, or that
-    lacks the column along which the line runs."""
+    """−1 for each row below the interval, and 1 above it. It is 0 for a row that has no weight, or
+    that lacks the column along which the line runs."""
     imbalance: Array
-    """The weight above the gap less the weight below it. It is 0 if that is only rounding."""
+    """The weight above the interval less the weight below it. It is 0 if that is only rounding."""
     is_lower_end: Array
-    """Which rows are nearest to the gap from below."""
+    """Which rows are nearest to the interval from below."""
     is_upper_end: Array
     is_flat: Array
     """Whether all rows are near the line, and the weight splits so evenly that the median may lie
-    inside the gap. If not, the other fields mean nothing."""
+    inside the interval. If not, the other fields mean nothing."""
     is_collinear: Array
     """Whether the rows lie on the line, up to their rounding."""
 
@@ -94,12 +94,12 @@ def score_along(line: Line, w: Array, z: Array) -> Array:
     return -mm(w * line.sides, (y * y).sum(1) / (1 + abs(mm(z, line.direction))))
 
 
-def median_in_gap(
+def median_in_interval(
     line: Line, X: Array, w: Array, mu: Array, observed: Array | None, tol: Array
 ) -> Array:
-    """Return the median, to `tol` times the length of the gap. It needs `line.is_flat`.
+    """Return the median, to `tol` times the length of the interval. It needs `line.is_flat`.
 
-    The point runs along the chord between the gap's ends, and Weiszfeld's steps move it sideways.
+    The point runs along the chord between the two middle rows. Weiszfeld's steps move it sideways.
     """
     seen = jnp.ones_like(X, bool) if observed is None else observed
     # A row that lacks the line's column is much nearer than the rest, so it dominates the score in

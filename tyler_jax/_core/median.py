@@ -88,8 +88,8 @@ def _refine(
     score = _score(X, w, mu, None, observed)
     refined = jnp.where(score.at_kink, mu, mu + score.nearest * score.weiszfeld)
     line = collinear_median.find_line(X, w, refined, observed, tol)
-    in_gap = collinear_median.median_in_gap(line, X, w, refined, observed, tol)
-    refined = jnp.where(line.is_flat, in_gap, refined)
+    in_interval = collinear_median.median_in_interval(line, X, w, refined, observed, tol)
+    refined = jnp.where(line.is_flat, in_interval, refined)
     holds = jnp.isfinite(refined).all() & (_score(X, w, refined, None, observed).residual <= tol)
     return jnp.where(holds, refined, mu), jnp.where(holds, jnp.int32(Status.CONVERGED), status)
 

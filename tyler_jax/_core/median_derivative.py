@@ -91,14 +91,14 @@ def _weights_and_mask(inputs: Inputs) -> tuple[Array, Array | None]:
 
 
 def _line_at(inputs: Inputs) -> Line:
-    """Return the rows' line. Its direction is 0 unless the median is inside its gap."""
+    """Return the rows' line. Its direction is 0 unless the median is inside its interval."""
     w, observed = _weights_and_mask(inputs)
     line = find_line(as_real(inputs.X), w, as_real(jnp.asarray(inputs.location)), observed, 0)
     on_row = jnp.tile(coincident_rows(inputs)[1], reals_per_entry(inputs.X))
-    in_gap = line.is_flat & ~(on_row & (line.direction != 0)).any()
+    in_interval = line.is_flat & ~(on_row & (line.direction != 0)).any()
     return line._replace(
-        direction=jnp.where(in_gap, line.direction, 0),
-        is_collinear=in_gap & line.is_collinear,
+        direction=jnp.where(in_interval, line.direction, 0),
+        is_collinear=in_interval & line.is_collinear,
     )
 
 
@@ -115,7 +115,7 @@ def _equation(inputs: Inputs, line: Line) -> tuple[Array, _Linearization]:
     curvature = mm(k * abs(line.sides), (y * y).sum(1))  # Along the line.
     is_curved = (curvature > 0) & ~line.is_collinear
     stretch = lax.rsqrt(lax.stop_gradient(jnp.where(is_curved, curvature, 1)))
-    # Between rows that lie on the line, the median is the midpoint of the gap.
+    # Between rows that lie on the line, the median is the midpoint of the interval.
     lower, upper = (
         _mean_row(offsets, jnp.where(is_end, lax.stop_gradient(w), 0))
         for is_end in (line.is_lower_end, line.is_upper_end)

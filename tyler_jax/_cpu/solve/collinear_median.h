@@ -12,13 +12,13 @@ class CollinearMedian {
   CollinearMedian(const PackedRows& rows, const Settings& settings)
       : rows_(rows), settings_(settings) {}
 
-  // Replaces the approximate median mu by one that is accurate to tol times the length of the gap
-  // between the middle rows. Returns false, and leaves mu alone, unless the rows are nearly
-  // collinear and their weight splits evenly.
+  // Replaces the approximate median mu by one that is accurate to tol times the length of the
+  // interval between the middle rows. Returns false, and leaves mu alone, unless the rows are
+  // nearly collinear and their weight splits evenly.
   bool refine(Matrix& mu, double tol) {
     p_ = samples_.p;
     for (Matrix* vector : {&x_, &z_, &direction_, &move_}) vector->zeros(1, p_);
-    if (!find_direction(mu) || !find_gap(mu, tol)) return false;
+    if (!find_direction(mu) || !find_interval(mu, tol)) return false;
     if (!is_collinear_) {
       find_zero(std::max(tol, kMinWidthInEps * settings_.eps), mu);
     } else if (imbalance_ != 0) {
@@ -99,7 +99,7 @@ class CollinearMedian {
   }
 
   // Finds the two middle rows, and returns whether the median may lie between them.
-  bool find_gap(const Matrix& mu, double tol) {
+  bool find_interval(const Matrix& mu, double tol) {
     // Each array is for the rows below mu, at mu and above it.
     std::array<double, 3> weights{}, nearest{kInfinity, kInfinity, kInfinity};
     std::array<Index, 3> nearest_position{-1, -1, -1};
@@ -140,7 +140,8 @@ class CollinearMedian {
     return std::abs(imbalance_) <= tol * total + squared_sines;
   }
 
-  // Copies the row at an end of the gap, with mu in the columns that it lacks or that must stay.
+  // Copies the row at an end of the interval, with mu in the columns that it lacks or that must
+  // stay.
   void read_end(Index position, const Matrix& mu, Matrix& end) {
     read(position, mu);
     end = x_;
@@ -148,7 +149,7 @@ class CollinearMedian {
     for (Index j = 0; j < p_; ++j) end[0][j] = is_free_[j] ? end[0][j] : mu[0][j];
   }
 
-  // Sets `move_` to a point's offset from the nearer end of the gap, and returns that end.
+  // Sets `move_` to a point's offset from the nearer end of the interval, and returns that end.
   const Matrix& place(double fraction, const Matrix& sideways) {
     const bool is_low = fraction < 0.5;
     for (Index j = 0; j < p_; ++j)
@@ -157,7 +158,8 @@ class CollinearMedian {
     return is_low ? lower_ : upper_;
   }
 
-  // Returns the score along the line at a fraction of the gap, and takes Weiszfeld's step sideways.
+  // Returns the score along the line at a fraction of the interval, and takes Weiszfeld's step
+  // sideways.
   double step(double fraction, Matrix& sideways) {
     rows_.thread_group.check_interrupt();
     const Matrix& end = place(fraction, sideways);
@@ -180,7 +182,7 @@ class CollinearMedian {
     return imbalance_ + score;
   }
 
-  // Returns the score along the line at a fraction of the gap, once the steps sideways have
+  // Returns the score along the line at a fraction of the interval, once the steps sideways have
   // settled.
   double settled_score(double fraction, Matrix& sideways) {
     double score = step(fraction, sideways), last = kInfinity;
@@ -193,7 +195,7 @@ class CollinearMedian {
 
   // Narrows a bracket of the score's zero to this width, and sets mu to its middle. In place of the
   // JAX program's bisection this takes the Illinois variant of regula falsi, and long steps towards
-  // an end of the gap while the zero may lie there.
+  // an end of the interval while the zero may lie there.
   void find_zero(double width, Matrix& mu) {
     Matrix sideways(1, p_);
     double low = 0, high = 1, at_low = 0, at_high = 0, last_score = 0;
@@ -223,13 +225,14 @@ class CollinearMedian {
   Index p_ = 0;
   Matrix x_, z_, move_;
   Matrix direction_;      // The unit vector along the line.
-  Matrix lower_, upper_;  // The ends of the gap.
+  Matrix lower_, upper_;  // The ends of the interval.
   std::vector<Index> missing_;
   std::vector<bool> is_free_;  // Which columns may move.
   // For each position, -1 below the approximate median, 1 above it, and 0 on it.
   std::vector<signed char> sides_;
   int side_at_mu_ = 1;
-  double imbalance_ = 0;  // The weight above the gap less that below, or 0 if it is only rounding.
+  // The weight above the interval less that below, or 0 if it is only rounding.
+  double imbalance_ = 0;
   bool is_collinear_ = false;  // Whether the rows lie on the line, up to their rounding.
 };
 

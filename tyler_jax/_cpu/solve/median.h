@@ -209,11 +209,11 @@ class MedianSolver {
     const double weight = pass_.totals.weight + pass_.totals.weight_at_centre;
     const double rounding =
         settings_.eps * std::sqrt(dot(mu, mu)) * rows_.prescale * curvature / weight;
-    const bool is_in_gap = collinear_.refine(mu, tol);
+    const bool is_in_interval = collinear_.refine(mu, tol);
     if (!std::all_of(mu[0], mu[0] + mu.cols, [](double x) { return std::isfinite(x); }))
       return false;
     rows_.set_location(mu);
-    if (!is_in_gap && !rows_.has_missing() && residual_ + rounding <= tol) return true;
+    if (!is_in_interval && !rows_.has_missing() && residual_ + rounding <= tol) return true;
     if (evaluate({}, false) <= tol && rows_.valid()) return true;
     rows_.set_location(mu_);
     return false;
