@@ -93,7 +93,7 @@ class Family:
         raise NotImplementedError
 
     @staticmethod
-    def weight_slope(constants: A, d: A, s: A, backend: Backend[A]) -> A:
+    def weight_slope(constants: A, d: A, s: A, backend: Backend[Any] = jax_backend) -> A:
         """Return ∂ log u / ∂ log d, which lies in [−1, 0], for rows that were multiplied by s."""
         raise NotImplementedError
 
@@ -141,7 +141,7 @@ class Tyler(Family):
         return Terms(u, backend.rsqrt(d), k * log(d))
 
     @staticmethod
-    def weight_slope(constants: A, d: A, s: A, backend: Backend[A]) -> A:
+    def weight_slope(constants: A, d: A, s: A, backend: Backend[Any] = jax_backend) -> A:
         return -backend.xp.ones_like(d)
 
     @staticmethod
@@ -185,7 +185,7 @@ class StudentT(Family):
         return Terms(u, u * s, (nu + k) * _log1p_unscaled(xp, divide(d, nu), s) + offset)
 
     @staticmethod
-    def weight_slope(constants: A, d: A, s: A, backend: Backend[A]) -> A:
+    def weight_slope(constants: A, d: A, s: A, backend: Backend[Any] = jax_backend) -> A:
         nu = constants
         return -d / (nu * s * s + d)
 
@@ -243,7 +243,7 @@ class Huber(Family):
         )
 
     @staticmethod
-    def weight_slope(constants: A, d: A, s: A, backend: Backend[A]) -> A:
+    def weight_slope(constants: A, d: A, s: A, backend: Backend[Any] = jax_backend) -> A:
         c, _ = constants
         return -(d / c > s * s).astype(d.dtype)
 

@@ -295,6 +295,11 @@ def has_scaled_target(problem: Problem) -> bool:
     return problem.model is not None and problem.model.target_given and not is_scale_free(problem)
 
 
+def has_missing(problem: Problem) -> bool:
+    """Tell whether entries may be missing, as they may under `nan_policy="marginalize"`."""
+    return problem.model is not None and problem.model.observed is not None
+
+
 def estimates_location(problem: Problem) -> bool:
     return problem.model is not None and problem.model.start.location is not None
 

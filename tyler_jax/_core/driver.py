@@ -216,9 +216,9 @@ class Driver:
             history, k = outcome.history, outcome.num_steps
             state = self.iteration.step(problem, state)
             if history is not None:
-                residual = self.iteration.certify(problem, state).residual
+                exact = self.iteration.certify(problem, state)
                 history = History(
-                    history.f.at[k].set(state.f), history.residual.at[k].set(residual)
+                    history.f.at[k].set(exact.f), history.residual.at[k].set(exact.residual)
                 )
             k += jnp.asarray(self.iteration.has_moved(state), k.dtype)
             if self.progress:

@@ -45,9 +45,7 @@ def _keywords(options: dict[str, str]) -> str:
 
 # For an option that refuses another: the words for what must change, and the keywords that do it.
 _CHANGES = {
-    **dict.fromkeys(
-        combinations.SOLVERS, ('with variant "auto", "anderson" or "fpi"', {"variant": '"auto"'})
-    ),
+    **dict.fromkeys(combinations.SOLVERS, ('with variant "auto"', {"variant": '"auto"'})),
     combinations.AUTOMATIC_SHRINKAGE: ('with target "diagonal"', {"target": '"diagonal"'}),
     combinations.NONLINEAR: ('with shrinkage "cv"', {"shrinkage": '"cv"'}),
     combinations.MARGINALIZE: ('with nan_policy "omit"', {"nan_policy": '"omit"'}),

@@ -6,7 +6,6 @@ identified by the words that messages use for it.
 
 from typing import NamedTuple
 
-FRANK_WOLFE = "a Frank-Wolfe variant"
 WEIGHTS_SPACE = 'mixing="weights"'
 OWN_SOLVER = "a solver of your own"
 SHRINKAGE = "shrinkage"
@@ -18,9 +17,7 @@ STUDENT_T = "StudentT"
 HUBER = "Huber"
 MARGINALIZE = 'nan_policy="marginalize"'
 RANK = "rank"
-SOLVERS = (FRANK_WOLFE, WEIGHTS_SPACE, OWN_SOLVER)
-
-_USE_GENERAL_SOLVER = 'Use variant="auto", "anderson" or "fpi".'
+SOLVERS = (WEIGHTS_SPACE, OWN_SOLVER)
 
 
 class Conflict(NamedTuple):
@@ -34,12 +31,6 @@ class Conflict(NamedTuple):
 
 CONFLICTS = (
     Conflict(
-        FRANK_WOLFE,
-        (SHRINKAGE, STUDENT_T, HUBER, MARGINALIZE),
-        "its steps descend Tyler's objective on complete rows",
-        _USE_GENERAL_SOLVER,
-    ),
-    Conflict(
         WEIGHTS_SPACE,
         (SHRINKAGE, STUDENT_T, HUBER, MARGINALIZE),
         "it balances the leverages of Tyler's problem on complete rows",
@@ -49,7 +40,7 @@ CONFLICTS = (
         OWN_SOLVER,
         (STUDENT_T, HUBER, MARGINALIZE),
         "it knows Tyler's problem alone",
-        _USE_GENERAL_SOLVER,
+        'Use variant="auto".',
     ),
     Conflict(
         AUTOMATIC_SHRINKAGE,

@@ -17,9 +17,9 @@ from .._linalg.elementary import divide, expm1, log1p
 from .._linalg.lanczos import orthonormalize
 from .._linalg.rows import safe_reciprocal
 from .._problem import Problem
-from .frank_wolfe_state import FrankWolfeState, at_squared_norm_p
+from .frank_wolfe_state import FrankWolfeState, at_squared_norm_p, rescaled
 
-_MAX_NEWTON_STEP = 4.0  # In log(1 + γ). Where f is nearly flat, Newton's step has no bound.
+MAX_NEWTON_STEP = 4.0  # In log(1 + γ). Where f is nearly flat, Newton's step has no bound.
 
 
 def step(
@@ -32,19 +32,22 @@ def step(
     L = 1 - mm(s, c)
     gamma, f_change = _best_step_sizes(s, c, L, away_steps, line_search)
 
-    Q = hermitian(state.Q + mm(scale(V, gamma), adjoint(V)))
-    one_minus_mu = divide(len(Q), trace(Q))
-    growth = divide(1, one_minus_mu)
+    moved = add_directions(state, V, Q_inv_V, V_Y, s, gamma)
+    moved = rescaled(moved, divide(len(moved.Q), trace(moved.Q)))
+    return moved._replace(f=state.f + f_change, v=at_squared_norm_p(V[:, 0]), L=L[0])
+
+
+def add_directions(
+    state: FrankWolfeState, V: Array, Q_inv_V: Array, V_Y: Array, s: Array, gamma: Array
+) -> FrankWolfeState:
+    """Add Σⱼ γⱼvⱼvⱼᴴ to Q, and update Q⁻¹, Y and d. Entry (j, i) of `V_Y` is vⱼᴴQ⁻¹xᵢ."""
     k = gamma / (1 + gamma)
     U = scale(Q_inv_V, k)
     return state._replace(
-        Q=scale(Q, one_minus_mu),
-        Q_inv=scale(hermitian(state.Q_inv - mm(U, adjoint(Q_inv_V))), growth),
-        Y=scale(state.Y - mm(V_Y.T, U.T), growth),
-        d=state.d * (1 - mm(k, s)) * growth,
-        f=state.f + f_change,
-        v=at_squared_norm_p(V[:, 0]),
-        L=L[0],
+        Q=hermitian(state.Q + mm(scale(V, gamma), adjoint(V))),
+        Q_inv=hermitian(state.Q_inv - mm(U, adjoint(Q_inv_V))),
+        Y=state.Y - mm(V_Y.T, U.T),
+        d=state.d * (1 - mm(k, s)),
     )
 
 
@@ -76,4 +79,4 @@ def _newton_step(s: Array, c: Array, gamma: Array) -> Array:
     slope = 1 - mm(s, c * old_over_new_d) / (1 + gamma)
     curvature = 1 - slope - mm(s * s, c * old_over_new_d**2) / (1 + gamma) ** 2
     move = -slope / jnp.maximum(curvature, epsilon(c))
-    return expm1(log1p(gamma) + jnp.clip(move, -_MAX_NEWTON_STEP, _MAX_NEWTON_STEP))
+    return expm1(log1p(gamma) + jnp.clip(move, -MAX_NEWTON_STEP, MAX_NEWTON_STEP))

@@ -71,7 +71,7 @@ class EquationValues(NamedTuple):
     """Σ wᵢ u(dᵢ)."""
 
 
-class _Rows(NamedTuple):
+class WhitenedRows(NamedTuple):
     """The rows at an iterate. Each is multiplied by a factor s, so that no square overflows."""
 
     x: Array
@@ -107,9 +107,14 @@ class _Sums(NamedTuple):
     scalars: _ScalarSums
 
 
-def evaluate_equations(problem: Problem, W: Array, auxiliary: AuxiliaryParams) -> EquationValues:
-    """Evaluate the equations of a problem that has a `model`. JAX can differentiate this."""
-    rows = _whiten_rows(problem, W, auxiliary.location)
+def evaluate_equations(
+    problem: Problem, W: Array, auxiliary: AuxiliaryParams, rows: WhitenedRows | None = None
+) -> EquationValues:
+    """Evaluate the equations of a problem that has a `model`. JAX can differentiate this.
+
+    `rows` is the result of `whiten_rows`, if the caller has it already.
+    """
+    rows = rows or whiten_rows(problem, W, auxiliary.location)
     sums = _sum_rows(rows, *_weigh_rows(problem, rows, rows.d, auxiliary.df))
     return _values_from_sums(problem, rows, sums, W, auxiliary)
 
@@ -123,7 +128,7 @@ def linearize_equations(
     own JVP would change every whitened row. But the sums depend on V and on the location's whitened
     change m only through the dᵢ and through terms of size p x p, which halves the products.
     """
-    rows = _whiten_rows(problem, W, auxiliary.location)
+    rows = whiten_rows(problem, W, auxiliary.location)
     x, Z, d, s, w, k, _ = rows
     (wu, wv, scalars), weights_jvp = jax.linearize(
         functools.partial(_weigh_rows, problem, rows), d, auxiliary.df
@@ -163,20 +168,25 @@ def _model(problem: Problem) -> GeneralProblem:
     return problem.model
 
 
-def _whiten_rows(problem: Problem, W: Array, location: Array | None) -> _Rows:
+def family_constants(model: GeneralProblem, auxiliary: AuxiliaryParams | None) -> Array:
+    """Return the `constants` that the family's methods take: the estimate of df, if it has one."""
+    return model.constants if auxiliary is None or auxiliary.df is None else auxiliary.df
+
+
+def whiten_rows(problem: Problem, W: Array, location: Array | None) -> WhitenedRows:
     """Centre, scale, impute and whiten the rows."""
     model = _model(problem)
-    x, s, w = _scale_rows(model, W, location)
+    x, s, w = scale_rows(model, W, location)
     k, imputed = dimension(W, model.active), None
     if model.observed is not None:
         k = model.observed.sum(1, dtype=k.dtype)
         imputed = imputation.fill(W, x, model.observed | (w == 0)[:, None], w)
         x = imputed.rows
     Z = lower_mm_transposed(W, x)
-    return _Rows(x, Z, jnp.where(w > 0, abs2(Z).sum(0), 1), s, w, k, imputed)
+    return WhitenedRows(x, Z, jnp.where(w > 0, abs2(Z).sum(0), 1), s, w, k, imputed)
 
 
-def _scale_rows(
+def scale_rows(
     model: GeneralProblem, W: Array, location: Array | None
 ) -> tuple[Array, Array, Array]:
     """Return the centred rows, each multiplied by its factor s, those factors, and the weights."""
@@ -192,7 +202,7 @@ def _scale_rows(
 
 
 def _weigh_rows(
-    problem: Problem, rows: _Rows, d: Array, df: Array | None
+    problem: Problem, rows: WhitenedRows, d: Array, df: Array | None
 ) -> tuple[Array, Array, _ScalarSums]:
     """Return wᵢu(dᵢ) and wᵢv(dᵢ) for each row, and the scalar sums."""
     model, reals, s, w, k = _model(problem), reals_per_entry(rows.Z), rows.s, rows.w, rows.k
@@ -214,7 +224,7 @@ def _weighted_sum(Z: Array, weights: Array) -> Array:
     return mm(Z, weights.astype(Z.dtype))
 
 
-def _sum_rows(rows: _Rows, wu: Array, wv: Array, scalars: _ScalarSums) -> _Sums:
+def _sum_rows(rows: WhitenedRows, wu: Array, wv: Array, scalars: _ScalarSums) -> _Sums:
     """Form S and the location's score, and add the terms of the missing entries."""
     S = passes.column_gram(rows.Z, jnp.where(rows.w > 0, wu, 0))
     if rows.imputed is not None:
@@ -224,7 +234,7 @@ def _sum_rows(rows: _Rows, wu: Array, wv: Array, scalars: _ScalarSums) -> _Sums:
 
 
 def _values_from_sums(
-    problem: Problem, rows: _Rows, sums: _Sums, W: Array, auxiliary: AuxiliaryParams
+    problem: Problem, rows: WhitenedRows, sums: _Sums, W: Array, auxiliary: AuxiliaryParams
 ) -> EquationValues:
     """Apply the shrinkage to S, and find the steps of the location and of df."""
     model, (T, score, (loss, mean_u, curvature, df_scores)) = _model(problem), sums

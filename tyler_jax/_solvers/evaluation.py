@@ -12,7 +12,7 @@ from .._linalg.elementary import divide, exp
 from .._linalg.factor import log_det, solve_lower
 from .._linalg.rows import safe_log
 from .._problem import AuxiliaryParams, Problem, active_identity, reals_per_entry
-from .estimating_equations import AuxiliaryStep, evaluate_equations
+from .estimating_equations import AuxiliaryStep, WhitenedRows, evaluate_equations
 from .shrinkage_rules import shrink_shape
 
 
@@ -50,15 +50,21 @@ def spherical_contraction_rate(X: Array) -> float:
 
 
 def evaluate_iterate(
-    problem: Problem, W: Array, auxiliary: AuxiliaryParams | None = None
+    problem: Problem,
+    W: Array,
+    auxiliary: AuxiliaryParams | None = None,
+    rows: WhitenedRows | None = None,
 ) -> Evaluation:
-    """Make one pass over the data. Without `auxiliary`, use the initial location and df."""
+    """Make one pass over the data. Without `auxiliary`, use the initial location and df.
+
+    `rows` is the result of `whiten_rows`, if the caller has it already.
+    """
     model = problem.model
     if model is None:
         T, log_distances, _ = passes.tyler_map(problem.X, problem.c, W)
         T = shrink_shape(T, W, problem.shrinkage, None)
         return Evaluation(T, log_distances + log_det(W), distance_from_identity(T))
-    values = evaluate_equations(problem, W, model.start if auxiliary is None else auxiliary)
+    values = evaluate_equations(problem, W, model.start if auxiliary is None else auxiliary, rows)
     T, identity = values.T, active_identity(W, model.active)
     residual = jnp.maximum(spectral_norm_bound(T - identity), values.auxiliary_residual)
     if model.family.is_likelihood and not model.target_given:

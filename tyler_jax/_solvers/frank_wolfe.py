@@ -2,7 +2,8 @@
 
 A step finds directions in `oracle.py`, and moves along them. `rank_one.py` has the move of the
 paper's Algorithm 1, `block_step.py` that along several directions or with a line search, and
-`gafw_dense.py` the tuned form of GAFW.
+`general_step.py` that for any other equation than the paper's. `tuned_gafw.py` has the tuned form
+of GAFW.
 """
 
 import dataclasses
@@ -11,14 +12,15 @@ from typing import ClassVar
 import numpy as np
 from jax import Array
 
-from .._inputs import combinations
 from .._inputs.checks import check_count
 from .._linalg.dense import adjoint, mm
 from .._linalg.factor import inverse_cholesky
-from .._linalg.lanczos import RitzPairs
+from .._linalg.lanczos import Operator, RitzPairs
+from .._linalg.rows import safe_reciprocal
 from .._problem import Problem
-from . import block_step, gafw_dense, oracle, rank_one
+from . import block_step, gafw_dense, general_step, oracle, rank_one
 from .frank_wolfe_state import FrankWolfeState, at_squared_norm_p, state_at
+from .matrix_free_map import fixed_point_map, tyler_equation
 from .protocol import AnyIteration, KernelArguments, Solver, on_explicit_meshes
 from .restarts import Restarted
 
@@ -31,7 +33,6 @@ class _FrankWolfe(Solver[FrankWolfeState]):
     directions: int | None = 1
     line_search: bool = False
 
-    takes_shrinkage: ClassVar[bool] = False
     away_steps: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -52,13 +53,23 @@ class _FrankWolfe(Solver[FrankWolfeState]):
         p = len(state.Q)
         count, block = self._count_and_block_size(p)
         key, start = oracle.random_start(state.key, p, block, state.Q.dtype)
-        is_papers_step = count == 1 and not self.line_search
-        pairs = self._ritz_pairs(state, problem.c, None if is_papers_step else problem.X, start)
-        V = oracle.best_directions(pairs, count, self.away_steps)
-        state = state._replace(key=key)
-        if is_papers_step:
-            return rank_one.step(state, problem.c, V[:, 0], self.away_steps)
-        return block_step.step(state, problem, V, self.away_steps, self.line_search)
+        state, X, c, away_steps = state._replace(key=key), problem.X, problem.c, self.away_steps
+
+        def directions(times_map: Operator | None) -> Array:
+            pairs = self._ritz_pairs(state, times_map, c, start)
+            return oracle.best_directions(pairs, count, away_steps)
+
+        if state.equation is not None or problem.shrinkage is not None:
+            equation = state.equation or tyler_equation(problem)
+            T = fixed_point_map(equation, state.Q, state.Q_inv, state.d)
+            V = directions(oracle.map_operator(X, T.weights, T.B))
+            return general_step.step(
+                state, X, equation, T, V, away_steps=away_steps, line_search=self.line_search
+            )
+        if count == 1 and not self.line_search:
+            return rank_one.step(state, c, directions(None)[:, 0], away_steps)
+        V = directions(oracle.map_operator(X, c * safe_reciprocal(state.d)))
+        return block_step.step(state, problem, V, away_steps, self.line_search)
 
     def iteration(self, precondition: bool) -> AnyIteration:
         return Restarted(self, precondition)
@@ -67,8 +78,8 @@ class _FrankWolfe(Solver[FrankWolfeState]):
         """Allow 200 steps along each of p directions, and at least 10,000 in all."""
         return max(10_000, 200 * p // self._count_and_block_size(p)[0])
 
-    def kind(self) -> str | None:
-        return super().kind() if self.takes_shrinkage else combinations.FRANK_WOLFE
+    def kind(self) -> None:
+        return None
 
     def products_per_step(self, p: int) -> int:
         """Count the products of the gradient with a vector that one step takes."""
@@ -83,9 +94,9 @@ class _FrankWolfe(Solver[FrankWolfeState]):
         return min(wanted, p // block * block), block
 
     def _ritz_pairs(
-        self, state: FrankWolfeState, c: Array, X: Array | None, start: Array
+        self, state: FrankWolfeState, times_map: Operator | None, c: Array, start: Array
     ) -> RitzPairs:
-        return oracle.gradient_pairs(state, c, X, start, self.lanczos_steps)
+        return oracle.gradient_pairs(state, times_map, c, start, self.lanczos_steps)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,9 +152,9 @@ class GAFW(_FrankWolfe):
     line_search: bool = True
 
     def _ritz_pairs(
-        self, state: FrankWolfeState, c: Array, X: Array | None, start: Array
+        self, state: FrankWolfeState, times_map: Operator | None, c: Array, start: Array
     ) -> RitzPairs:
-        return oracle.geodesic_pairs(state, c, X, start, self.lanczos_steps)
+        return oracle.geodesic_pairs(state, times_map, c, start, self.lanczos_steps)
 
     @on_explicit_meshes
     def step(self, problem: Problem, state: FrankWolfeState) -> FrankWolfeState:

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.dense import abs2, mm, scale, squared_norm
+from .._linalg.elementary import divide
 from .._linalg.factor import at_trace_p, scatter_and_inverse
 from .._problem import Problem
 from .evaluation import tyler_objective
+from .matrix_free_map import Equation
 
 
 class FrankWolfeState(NamedTuple):
@@ -30,6 +32,8 @@ class FrankWolfeState(NamedTuple):
     """The paper's vᴴ∇f v / vᴴQ⁻¹v for that step. Its magnitude estimates the residual."""
     key: Array
     """The random key for the start of the next Lanczos iteration."""
+    equation: Equation | None = None
+    """Inside `solve`, what a matrix-free step needs of any equation but the paper's."""
 
 
 def state_at(problem: Problem, W: Array | None, key: Array | None) -> FrankWolfeState:
@@ -46,6 +50,17 @@ def state_at(problem: Problem, W: Array | None, key: Array | None) -> FrankWolfe
     f = tyler_objective(problem.c, d, W)
     key = jax.random.key(0) if key is None else key
     return FrankWolfeState(Q, Q_inv, Y, f, d, jnp.zeros(p, X.dtype), jnp.zeros_like(f), key)
+
+
+def rescaled(state: FrankWolfeState, factor: Array) -> FrankWolfeState:
+    """Multiply Q by a factor, and update Q⁻¹, Y and d. The objective f is left as it is."""
+    inverse = divide(1, factor)
+    return state._replace(
+        Q=scale(state.Q, factor),
+        Q_inv=scale(state.Q_inv, inverse),
+        Y=scale(state.Y, inverse),
+        d=state.d * inverse,
+    )
 
 
 def at_squared_norm_p(v: Array) -> Array:

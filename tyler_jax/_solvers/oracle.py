@@ -7,9 +7,9 @@ yᵢ = Q⁻¹xᵢ of Y, their weights cᵢ and their squared distances dᵢ:
 
     ∇f v = Q⁻¹v − Σ cᵢ yᵢ (yᵢᴴv) / dᵢ.
 
-If the rows X are passed, the products use Q⁻¹xᵢ in place of yᵢ, and never read Y. X is passed for
-`block_step.py`. XLA can then remove that step's update of Y from a solve as dead code, where it
-would add a third to the time.
+Every other step passes `times_map`, the product with the right side T of the equation Q = T(Q).
+The gradient is then Q⁻¹ − Q⁻¹TQ⁻¹, and Y is never read. So XLA can remove that step's update of Y
+from a solve as dead code, where it would add a third to the time.
 """
 
 import jax
@@ -19,27 +19,27 @@ from jax import Array
 
 from .._linalg import passes
 from .._linalg.dense import mm
-from .._linalg.lanczos import RitzPairs, lanczos
+from .._linalg.lanczos import Operator, RitzPairs, lanczos
 from .._linalg.rows import safe_reciprocal
 from .frank_wolfe_state import FrankWolfeState
 
 
 def gradient_pairs(
-    state: FrankWolfeState, c: Array, X: Array | None, start: Array, steps: int
+    state: FrankWolfeState, times_map: Operator | None, c: Array, start: Array, steps: int
 ) -> RitzPairs:
     """Return Ritz pairs of ∇f, from which FW and AFW pick their direction."""
     weights = c * safe_reciprocal(state.d)
 
     def gradient_times(V: Array) -> Array:
-        if X is None:
+        if times_map is None:
             return mm(state.Q_inv, V) - passes.gram_times(state.Y, weights, V)
-        return mm(state.Q_inv, V - passes.gram_times(X, weights, mm(state.Q_inv, V)))
+        return mm(state.Q_inv, V - times_map(mm(state.Q_inv, V)))
 
     return lanczos(gradient_times, start, steps)
 
 
 def geodesic_pairs(
-    state: FrankWolfeState, c: Array, X: Array | None, start: Array, steps: int
+    state: FrankWolfeState, times_map: Operator | None, c: Array, start: Array, steps: int
 ) -> RitzPairs:
     """Return Ritz pairs of Q∇f, whose values are vᴴ∇f v / vᴴQ⁻¹v. GAFW picks from these.
 
@@ -48,11 +48,16 @@ def geodesic_pairs(
     weights = c * safe_reciprocal(state.d)
 
     def Q_gradient_times(V: Array) -> Array:
-        if X is None:
+        if times_map is None:
             return V - mm(state.Q, passes.gram_times(state.Y, weights, V))
-        return V - passes.gram_times(X, weights, mm(state.Q_inv, V))
+        return V - times_map(mm(state.Q_inv, V))
 
     return lanczos(Q_gradient_times, start, steps, metric=lambda V: mm(state.Q_inv, V))
+
+
+def map_operator(X: Array, weights: Array, B: Array | None = None) -> Operator:
+    """Return the function V ↦ TV, for T = Σ aᵢ xᵢxᵢᴴ + B with the rows X and the weights aᵢ."""
+    return lambda V: passes.gram_times(X, weights, V) + (0 if B is None else mm(B, V))
 
 
 def best_directions(pairs: RitzPairs, count: int, away_steps: bool) -> Array:

@@ -2,20 +2,33 @@
 
 A rank-one-updated inverse drifts and a Lanczos estimate is a lower bound, so neither can
 certify. A rebuild costs O(np² + p³), and rounds are long enough to make that O(np + p²) a step.
+
+A joint location and a fitted df stay fixed within a round, and take one step at its end. Missing
+entries are imputed anew after every step, which takes a rebuild each time.
 """
 
 import dataclasses
 from typing import NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.dense import epsilon, identity_like, mm, trace
-from .._linalg.factor import shifted_whiten, whiten
-from .._problem import Problem
+from .._linalg.dense import epsilon, identity_like, mm, squared_norm, trace
+from .._linalg.factor import invert_lower, shifted_whiten, whiten
+from .._problem import (
+    AuxiliaryParams,
+    Problem,
+    has_missing,
+    initial_auxiliary,
+    is_plain_tyler,
+    is_scale_free,
+)
 from .._runtime.branching import batched_cond
-from .evaluation import evaluate_iterate
-from .frank_wolfe_state import FrankWolfeState
+from .estimating_equations import AuxiliaryStep, whiten_rows
+from .evaluation import evaluate_iterate, update_auxiliary
+from .frank_wolfe_state import FrankWolfeState, rescaled
+from .matrix_free_map import equation_at
 from .protocol import Iteration
 from .starts import robust_whitener
 
@@ -39,12 +52,16 @@ class RoundState(NamedTuple):
     W: Array
     """The whitener at which the round began."""
     X: Array | None
-    """The rows whitened by W, or None without preconditioning. The paper's step reads only Y,
-    so XLA drops them there."""
+    """The rows that the steps see, or None for `problem.X`. With preconditioning they are whitened
+    by W. The paper's step reads only Y, so XLA drops them there."""
     inner: FrankWolfeState
     f: Array
     residual: Array
     """A bound at the start of a round, and the oracle's estimate after a step."""
+    auxiliary: AuxiliaryParams | None
+    """The location and df, for a problem that has a `model`."""
+    auxiliary_step: AuxiliaryStep | None
+    """Their step at the start of the round."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,27 +76,52 @@ class Restarted(Iteration[RoundState]):
 
     def begin(self, problem: Problem, W: Array | None, key: Array | None) -> RoundState:
         W = robust_whitener(problem) if W is None else W
-        _, f, residual, _ = evaluate_iterate(problem, W)
-        if not self.precondition:
-            return RoundState(W, None, self.solver.begin(problem, W, key), f, residual)
-        X = mm(problem.X, W.T)
-        inner = self.solver.begin(problem._replace(X=X), None, key)._replace(f=f)
-        return RoundState(W, X, inner, f, residual)
+        return self._begin_round(problem, W, initial_auxiliary(problem), key)
 
     def step(self, problem: Problem, state: RoundState) -> RoundState:
         data = problem if state.X is None else problem._replace(X=state.X)
         inner = self.solver.step(data, state.inner)
-        return state._replace(inner=inner, f=inner.f, residual=abs(inner.L))
+        state = state._replace(inner=inner, f=inner.f, residual=abs(inner.L))
+        return self._rebuild(problem, state) if has_missing(problem) else state
 
     def certify(self, problem: Problem, state: RoundState) -> RoundState:
+        return state if has_missing(problem) else self._rebuild(problem, state)
+
+    def _begin_round(
+        self, problem: Problem, W: Array, auxiliary: AuxiliaryParams | None, key: Array | None
+    ) -> RoundState:
+        rows = None if auxiliary is None else whiten_rows(problem, W, auxiliary.location)
+        _, f, residual, auxiliary_step = evaluate_iterate(problem, W, auxiliary, rows)
+        start = None if self.precondition else W
+        if is_plain_tyler(problem):
+            X = mm(problem.X, W.T) if self.precondition else None
+            inner = self.solver.begin(problem if X is None else problem._replace(X=X), start, key)
+        else:
+            X, equation = equation_at(problem, W, auxiliary, rows, self.precondition)
+            inner = self.solver.begin(Problem(X, problem.c), start, key)._replace(equation=equation)
+            if not self.precondition and (has_missing(problem) or not is_scale_free(problem)):
+                # The equation needs the scale of Q, which `begin` has set to trace p.
+                inner = rescaled(inner, squared_norm(invert_lower(W)) / len(W))
+        return RoundState(W, X, inner._replace(f=f), f, residual, auxiliary, auxiliary_step)
+
+    def _rebuild(self, problem: Problem, state: RoundState) -> RoundState:
         """Factorise Q, and begin a new round there. If Q has broken down, repeat the last round."""
-        Q = state.inner.Q
+        Q, auxiliary, equation = state.inner.Q, state.auxiliary, state.inner.equation
+        if equation is not None and equation.active is not None:
+            Q = jnp.where(equation.active[:, None] == equation.active[None], Q, 0)
         preconditioner = state.W if self.precondition else identity_like(Q)
         W = whiten(Q, preconditioner)
         failed = ~jnp.isfinite(W).all()
         W = batched_cond(failed, lambda: shifted_whiten(Q, preconditioner), lambda: W)
         W = jnp.where(jnp.isfinite(W).all(), W, state.W)
-        return self.begin(problem, W, state.inner.key)
+        if auxiliary is not None and jax.tree.leaves(auxiliary):
+            # After a single step, the pass before it still gives a step of EM.
+            at, step = state.W, state.auxiliary_step
+            if not has_missing(problem):
+                at, step = W, evaluate_iterate(problem, W, auxiliary).auxiliary_step
+            assert step is not None
+            auxiliary = update_auxiliary(at, auxiliary, step)
+        return self._begin_round(problem, W, auxiliary, state.inner.key)
 
     def round_length(self, p: int) -> int:
         steps = _PRODUCTS_PER_DIMENSION * p // int(self.solver.products_per_step(p))
