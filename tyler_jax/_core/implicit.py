@@ -166,7 +166,7 @@ def _solve_linearized(
         inputs: Inputs,
     ) -> tuple[tuple[_Unknowns, Array], tuple[Array, Array | None, Array]]:
         problem, on_row = _problem_at(spec, inputs, W, auxiliary), None
-        T, (moves, unit, *_), f, _, mean_u = evaluate_equations(problem, W, auxiliary)
+        T, (moves, unit, *_), f, _, mean_u, _ = evaluate_equations(problem, W, auxiliary)
         if scale_free and moves.location is not None:
             offset, on_row = coincident_rows(inputs._replace(location=auxiliary.location))
             to_row = scale(mm(W, offset), safe_reciprocal(unit))

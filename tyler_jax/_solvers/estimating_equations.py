@@ -69,6 +69,8 @@ class EquationValues(NamedTuple):
     """The larger residual of the equations for the location and for df."""
     mean_u: Array
     """Σ wᵢ u(dᵢ)."""
+    target_term: Array | None
+    """The part of T that is a multiple of the shrinkage target, or None without shrinkage."""
 
 
 class WhitenedRows(NamedTuple):
@@ -241,7 +243,7 @@ def _values_from_sums(
     reals, p, rho = reals_per_entry(W), dimension(W, model.active), problem.shrinkage
     scale_free, log_det_Q = model.family.scale_free, log_det(W, model.active)
     coincident_weight = jnp.where(rows.w > 0, 0, model.w).sum()  # Of the rows at the location.
-    f, fraction_move = loss + log_det_Q, None
+    f, fraction_move, target_term = loss + log_det_Q, None, None
     W_target = W if model.target_root is None else mm(W, model.target_root)
     if scale_free:
         f -= (rows.w * rows.k).sum() * math.log(reals)
@@ -249,13 +251,14 @@ def _values_from_sums(
             T, f, fraction_move = _add_coincident_rows(
                 T, f, score, W, model.active, coincident_weight, auxiliary.coincident_fraction
             )
-        T = shrink_shape(T, W_target, rho, model.active)
+        T, target_term = shrink_shape(T, W_target, rho, model.active)
     elif rho is not None and model.target_given:
         T = scale(T, divide(1, mean_u)) if model.family.is_likelihood else T
-        T = shrink_to_scaled_target(T, W_target, rho, model.active)
+        T, target_term = shrink_to_scaled_target(T, W_target, rho, model.active)
     elif rho is not None:
-        T, penalty = shrink_to_identity(T, W, rho, model.active)
-        f = (1 - rho) * f + rho * (log_det_Q + penalty)
+        T, target_term = shrink_to_identity(T, W, rho, model.active)
+        assert target_term is not None
+        f = (1 - rho) * f + rho * log_det_Q + dense.trace(target_term)
 
     moves, unit, residual = AuxiliaryParams(), jnp.ones_like(p), jnp.zeros_like(p)
     if auxiliary.location is not None:
@@ -275,7 +278,8 @@ def _values_from_sums(
         df_move, df_residual = _df_step(auxiliary.df, df_scores, reals * p, bound)
         moves, residual = moves._replace(df=df_move), jnp.maximum(residual, df_residual)
     kappa = jnp.zeros_like(p) if rows.imputed is None else rows.imputed.kappa
-    return EquationValues(T, AuxiliaryStep(moves, unit, kappa, min_df), f, residual, mean_u)
+    step = AuxiliaryStep(moves, unit, kappa, min_df)
+    return EquationValues(T, step, f, residual, mean_u, target_term)
 
 
 def _add_coincident_rows(

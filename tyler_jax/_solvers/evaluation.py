@@ -62,7 +62,7 @@ def evaluate_iterate(
     model = problem.model
     if model is None:
         T, log_distances, _ = passes.tyler_map(problem.X, problem.c, W)
-        T = shrink_shape(T, W, problem.shrinkage, None)
+        T = shrink_shape(T, W, problem.shrinkage, None).T
         return Evaluation(T, log_distances + log_det(W), distance_from_identity(T))
     values = evaluate_equations(problem, W, model.start if auxiliary is None else auxiliary, rows)
     T, identity = values.T, active_identity(W, model.active)

@@ -13,16 +13,16 @@ import numpy as np
 from jax import Array
 
 from .._inputs.checks import check_count
-from .._linalg.dense import adjoint, mm
-from .._linalg.factor import inverse_cholesky
+from .._linalg.dense import identity_like
 from .._linalg.lanczos import Operator, RitzPairs
 from .._linalg.rows import safe_reciprocal
 from .._problem import Problem
-from . import block_step, gafw_dense, general_step, oracle, rank_one
-from .frank_wolfe_state import FrankWolfeState, at_squared_norm_p, state_at
+from . import block_step, general_step, oracle, rank_one
+from .frank_wolfe_state import FrankWolfeState, state_at
 from .matrix_free_map import fixed_point_map, tyler_equation
 from .protocol import AnyIteration, KernelArguments, Solver, on_explicit_meshes
 from .restarts import Restarted
+from .tuned_gafw import TunedIteration, lanczos_start
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,26 +156,27 @@ class GAFW(_FrankWolfe):
     ) -> RitzPairs:
         return oracle.geodesic_pairs(state, times_map, c, start, self.lanczos_steps)
 
+    def begin(self, problem: Problem, W: Array | None, key: Array | None) -> FrankWolfeState:
+        if self.directions is not None:
+            return super().begin(problem, W, key)
+        return self._tuned().begin(problem, identity_like(problem.X) if W is None else W, key)
+
     @on_explicit_meshes
     def step(self, problem: Problem, state: FrankWolfeState) -> FrankWolfeState:
         """Take one step, in O(np + p²) a direction, or in O(np² + p³) with `directions=None`."""
-        if self.directions is not None:
+        # A state has an `equation` only in the rounds of `restarts.py`, which are matrix-free.
+        if self.directions is not None or state.equation is not None:
             return super().step(problem, state)
-        key, start = oracle.random_start(state.key, len(state.Q), 1, state.Q.dtype)
-        W = inverse_cholesky(state.Q)
-        point = gafw_dense.point_at(problem, W)
-        candidates = gafw_dense.candidates_at(
-            problem, point, start[:, 0], self.lanczos_steps, self.line_search
-        )
-        v = at_squared_norm_p(mm(state.Q, mm(adjoint(W), candidates.direction.v)))
-        W = gafw_dense.first_accepted(problem, point, candidates).W
-        return self.begin(problem, W, key)._replace(v=v, L=1 - candidates.direction.lam)
+        return self._tuned().step_until_moved(problem, state)
 
     def iteration(self, precondition: bool) -> AnyIteration:
-        # A subclass's own `step` must be called, which the dense iteration would not do.
+        # A subclass's own `step` may change any field, so it runs in rounds that rebuild the state.
         if self.directions is None and type(self).step is GAFW.step:
-            return gafw_dense.DenseIteration(self.lanczos_steps, self.line_search)
+            return self._tuned()
         return super().iteration(precondition)
+
+    def _tuned(self) -> TunedIteration:
+        return TunedIteration(self.lanczos_steps, self.line_search)
 
     def default_steps(self, p: int) -> int:
         return 10_000 if self.directions is None else super().default_steps(p)
@@ -184,6 +185,6 @@ class GAFW(_FrankWolfe):
         return type(self) is GAFW and self.directions is None and key is None
 
     def kernel_arguments(self, p: int, dtype: np.dtype) -> KernelArguments:
-        start = gafw_dense.lanczos_start(p).astype(np.finfo(dtype).dtype)
+        start = lanczos_start(p).astype(np.finfo(dtype).dtype)
         settings = {"lanczos_steps": self.lanczos_steps, "line_search": self.line_search}
         return {"solver": "GAFW", **settings}, {"lanczos_start": start}

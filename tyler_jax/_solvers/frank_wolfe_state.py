@@ -8,22 +8,38 @@ from jax import Array
 
 from .._linalg.dense import abs2, mm, scale, squared_norm
 from .._linalg.elementary import divide
-from .._linalg.factor import at_trace_p, scatter_and_inverse
-from .._problem import Problem
+from .._linalg.factor import at_trace_p, invert_lower, scatter_and_inverse
+from .._problem import Problem, is_scale_free
 from .evaluation import tyler_objective
+from .gafw_dense import Point
+from .gafw_general import GeneralPoint
 from .matrix_free_map import Equation
 
 
+class DenseGradient(NamedTuple):
+    """What tuned GAFW carries from the pass that tested one step to the next step."""
+
+    point: Point | GeneralPoint
+    """The iterate's whitener, and the whitened gradient there."""
+    lanczos_start: Array
+    rejected: Array
+    """How many candidates for the present step have been rejected."""
+    Q: Array
+    """The Q at which `point` was evaluated. It shows whether a user has since replaced Q."""
+    checksum: Array
+    """A sum over the problem on which `point` was evaluated. It shows a change of problem."""
+
+
 class FrankWolfeState(NamedTuple):
-    """The iterate Q, and all that is updated with it so that a step factorises nothing."""
+    """The iterate Q, and all that is updated with it. Every Frank-Wolfe variant has this state."""
 
     Q: Array
-    """The iterate, with trace p."""
+    """The iterate. It has trace p, unless the family fixes its scale."""
     Q_inv: Array
     Y: Array
     """The (n, p) array whose row i is yᵢ = Q⁻¹xᵢ, for the unit row xᵢ of `problem.X`."""
     f: Array
-    """The objective, Σ cᵢ log dᵢ + log det Q."""
+    """The objective, as in `Result.f`. Tyler's is Σ cᵢ log dᵢ + log det Q, also with shrinkage."""
     d: Array
     """The squared distances dᵢ = xᵢᴴQ⁻¹xᵢ."""
     v: Array
@@ -34,6 +50,14 @@ class FrankWolfeState(NamedTuple):
     """The random key for the start of the next Lanczos iteration."""
     equation: Equation | None = None
     """Inside `solve`, what a matrix-free step needs of any equation but the paper's."""
+    dense: DenseGradient | None = None
+    """Tuned GAFW's gradient. The matrix-free steps have none."""
+
+    # The driver of `solve` reads these from tuned GAFW's state.
+    W = property(lambda self: self.dense.point.W)
+    residual = property(lambda self: self.dense.point.residual)
+    auxiliary = property(lambda self: self.dense.point.auxiliary)
+    auxiliary_step = property(lambda self: self.dense.point.auxiliary_step)
 
 
 def state_at(problem: Problem, W: Array | None, key: Array | None) -> FrankWolfeState:
@@ -43,7 +67,7 @@ def state_at(problem: Problem, W: Array | None, key: Array | None) -> FrankWolfe
         Q = Q_inv = W = jnp.eye(p, dtype=X.dtype)
         Y, d = X, abs2(X).sum(1)
     else:
-        W, root = at_trace_p(W)
+        W, root = at_trace_p(W) if is_scale_free(problem) else (W, invert_lower(W))
         Q, Q_inv = scatter_and_inverse(W, root)
         Z = mm(X, W.T)
         Y, d = mm(Z, W.conj()), abs2(Z).sum(1)

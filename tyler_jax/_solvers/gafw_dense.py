@@ -1,4 +1,4 @@
-"""Tuned GAFW, which forms the gradient as a dense matrix and steps along all p directions at once.
+"""Tuned GAFW for Tyler's problem: it forms the dense gradient, and steps along all p directions.
 
 GAFW is the geodesic Frank-Wolfe method with away steps of Danon and Garber (2022), "the paper".
 
@@ -8,13 +8,9 @@ M multiplies Q in that direction by the eigenvalue λ. So along all of them at o
 which is Tyler's iteration. docs/algorithms.md describes the whole method under "Tuned GAFW".
 """
 
-import dataclasses
-import functools
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .. import _thresholds as shared
@@ -22,15 +18,14 @@ from .._linalg import dense, passes
 from .._linalg.dense import abs2, epsilon, identity_like, inner, mm, outer, scale
 from .._linalg.dominant_eigenvector import leading_vector
 from .._linalg.elementary import expm1, log, log1p
-from .._linalg.factor import at_trace_p, log_det, scatter_and_inverse, shifted_whiten
+from .._linalg.factor import log_det, shifted_whiten
 from .._linalg.rows import safe_reciprocal
 from .._problem import Problem
 from .._runtime import loops
-from .._runtime.branching import batched_cond, tree_where
+from .._runtime.branching import batched_cond
 from .evaluation import distance_from_identity, spherical_contraction_rate
-from .oracle import random_start
-from .protocol import Iteration
-from .starts import sample_whitener
+
+AnyPoint = TypeVar("AnyPoint")
 
 
 class Point(NamedTuple):
@@ -53,79 +48,15 @@ class Direction(NamedTuple):
     """Σ cᵢsᵢ². The curvature of f along v is λ less this."""
 
 
-class Candidates(NamedTuple):
-    """The next iterates to try in turn. Each must lower f at least as far as the paper's step."""
+class Attempt(NamedTuple, Generic[AnyPoint]):
+    """A candidate for the next iterate, and the oracle's direction at the present one."""
 
-    matrices: list[Array]
-    direction: Direction
-    """The direction of the paper's step."""
-    f_change: Array
-    """The change of f under the paper's step."""
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class DenseState:
-    """The state of tuned GAFW inside `solve`.
-
-    It has Q and Q⁻¹ as every Frank-Wolfe state does, though a dense step reads only `point`. It has
-    no Y, which would be one more copy of the data.
-    """
-
-    Q: Array
-    Q_inv: Array
-    point: Point
-    lanczos_start: Array
-    rejected: Array
-    """How many candidates for the present step have been rejected."""
-
-    W = property(lambda self: self.point.W)
-    f = property(lambda self: self.point.f)
-    residual = property(lambda self: self.point.residual)
-
-
-@dataclasses.dataclass(frozen=True)
-class DenseIteration(Iteration[DenseState]):
-    """Tuned GAFW inside `solve`, where the pass that tests a step also gives the next gradient.
-
-    Each call of `step` tries one candidate. So under vmap a problem that needs a second one does
-    not cost the rest of its batch a pass.
-    """
-
-    lanczos_steps: int
-    line_search: bool
-
-    def begin(self, problem: Problem, W: Array | None, key: Array | None) -> DenseState:
-        W = sample_whitener(problem) if W is None else W
-        if key is None:
-            start = jnp.asarray(lanczos_start(len(W)).astype(W.dtype))
-        else:
-            start = random_start(key, len(W), 1, W.dtype)[1][:, 0]
-        return _dense_state(point_at(problem, W), start, jnp.int32(0))
-
-    def step(self, problem: Problem, state: DenseState) -> DenseState:
-        old, start, rejected = state.point, state.lanczos_start, state.rejected
-        candidates = candidates_at(problem, old, start, self.lanczos_steps, self.line_search)
-        new, accepted = _try_candidate(problem, old, candidates, rejected)
-        moved = new, jnp.roll(start, 1), jnp.zeros_like(rejected)
-        return _dense_state(*tree_where(accepted, moved, (old, start, rejected + 1)))
-
-    def has_moved(self, state: DenseState) -> Array:
-        return state.rejected == 0
-
-    def certify(self, problem: Problem, state: DenseState) -> DenseState:
-        """Recompute Q and Q⁻¹ from W, so that XLA can remove those of each step as dead code."""
-        return _dense_state(state.point, state.lanczos_start, state.rejected)
-
-
-def _dense_state(point: Point, start: Array, rejected: Array) -> DenseState:
-    return DenseState(*scatter_and_inverse(*at_trace_p(point.W)), point, start, rejected)
-
-
-@functools.lru_cache(maxsize=32)
-def lanczos_start(p: int) -> np.ndarray:
-    """Return the vector that starts Lanczos if there is no key. Each step rolls it by one place."""
-    return np.random.default_rng(0).uniform(-1, 1, p)
+    point: AnyPoint
+    accepted: Array
+    v: Array
+    """The whitened unit vector of the paper's step."""
+    lam: Array
+    """λ = vᴴMv."""
 
 
 def point_at(problem: Problem, W: Array) -> Point:
@@ -134,36 +65,28 @@ def point_at(problem: Problem, W: Array) -> Point:
     return Point(W, M, d, log_distances + log_det(W), distance_from_identity(M))
 
 
-def candidates_at(
-    problem: Problem, point: Point, start: Array, lanczos_steps: int, line_search: bool
-) -> Candidates:
-    """Return the line search's step if it is wanted, then Tyler's step, and last the paper's."""
-    M, identity = point.M, identity_like(point.M)
-    v = leading_vector(M - identity, start, lanczos_steps)
-    direction, s = _moments_along(problem, point, v)
+def attempt(
+    problem: Problem,
+    old: Point,
+    start: Array,
+    index: Array,
+    lanczos_steps: int,
+    line_search: bool,
+) -> Attempt[Point]:
+    """Try one candidate for the next iterate, at the cost of one pass over the data.
+
+    The candidates are the line search's step if it is wanted, then Tyler's step, and last the
+    paper's. Each must lower f at least as far as the paper's. `start` is the first vector of
+    Lanczos.
+    """
+    identity = identity_like(old.M)
+    v = leading_vector(old.M - identity, start, lanczos_steps)
+    direction, s = _moments_along(problem, old, v)
     lam = direction.lam
-    f_change = log(lam) + mm(problem.c, log1p((1 - lam) / lam * s))
-    longer = [_over_relaxed_step(problem, point, direction)] if line_search else []
-    return Candidates([*longer, M, identity + scale(outer(v, v), lam - 1)], direction, f_change)
-
-
-def first_accepted(problem: Problem, old: Point, candidates: Candidates) -> Point:
-    """Try the candidates in turn, at one pass over the data each, and return the first accepted."""
-
-    def try_next(carry: tuple[Point, Array], index: Array) -> tuple[tuple[Point, Array], None]:
-        attempt = functools.partial(_try_candidate, problem, old, candidates, index)
-        return batched_cond(~carry[1], attempt, lambda: carry), None
-
-    indices = jnp.arange(len(candidates.matrices), dtype=jnp.int32)
-    return loops.scan(try_next, (old, jnp.bool_(False)), indices)[0][0]
-
-
-def _try_candidate(
-    problem: Problem, old: Point, candidates: Candidates, index: Array
-) -> tuple[Point, Array]:
-    """Evaluate one candidate, and tell whether it is accepted. The last one always is."""
-    matrices, _, f_change = candidates
-    identity, last = identity_like(old.M), len(matrices) - 1
+    f_change = log(lam) + mm(problem.c, log1p((1 - lam) / lam * s))  # Under the paper's step.
+    longer = [_over_relaxed_step(problem, old, direction)] if line_search else []
+    matrices = [*longer, old.M, identity + scale(outer(v, v), lam - 1)]
+    last = len(matrices) - 1
     R = old.M - identity
     new = point_at(problem, shifted_whiten(lax.select_n(index, *matrices), old.W))
     allowed = old.f + f_change + shared.ROUNDING_SLACK * epsilon(R) * (abs(old.f) + len(R))
@@ -175,7 +98,8 @@ def _try_candidate(
     overshoots &= (index < last - 1) & (
         _row_contraction_rate(problem) > shared.MAX_CONTRACTION_RATE
     )
-    return new, (index == last) | (((new.f <= allowed) | lowers_residual) & ~overshoots)
+    accepted = (index == last) | (((new.f <= allowed) | lowers_residual) & ~overshoots)
+    return Attempt(new, accepted, v, lam)
 
 
 def _cosines(problem: Problem, point: Point, v: Array) -> Array:
@@ -219,11 +143,15 @@ def _over_relaxed_step(problem: Problem, point: Point, leading: Direction) -> Ar
     extra = (log(lam) / (1 - rate) - log(relaxed_lam)) / traceless_part
     # It leaves the span of the xᵢxᵢᴴ, which pays only where v converges far slower than a row.
     extra = jnp.where(1 - rate < (1 - row_rate) ** 2, extra, 0)
-    stretch = expm1(jnp.clip(extra, -shared.MAX_EXTRA_LOG_STEP, shared.MAX_EXTRA_LOG_STEP) / 2)
-    # The result is E · relaxed · E, for E = I + stretch · vvᴴ.
-    u = scale((relaxed * v[None]).sum(1), stretch)
+    return stretch_along(relaxed, v, extra)
+
+
+def stretch_along(Q: Array, v: Array, log_factor: Array) -> Array:
+    """Return EQE for E = I + stretch · vvᴴ, which multiplies vᴴQv by a factor of bounded size."""
+    stretch = expm1(jnp.clip(log_factor, -shared.MAX_EXTRA_LOG_STEP, shared.MAX_EXTRA_LOG_STEP) / 2)
+    u = scale((Q * v[None]).sum(1), stretch)
     u += scale(v, stretch * inner(v, u) / 2)
-    return relaxed + outer(u, v) + outer(v, u)
+    return Q + outer(u, v) + outer(v, u)
 
 
 def _slowest_direction(problem: Problem, point: Point, leading: Direction) -> Direction:

@@ -5,44 +5,55 @@ Q. So the target I appears as WWᴴ. To shrink towards RRᴴ instead, pass WR fo
 shrinkage factor, and `active` marks the coordinates of a fit of lower rank, or is None.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.dense import adjoint, inner, mm, scale, squared_norm, trace
+from .._linalg.dense import adjoint, inner, mm, scale, squared_norm
 from .._linalg.elementary import divide
 from .._linalg.factor import invert_lower
 from .._problem import dimension, mask_inactive
 from .._thresholds import MIN_TARGET_SCALE
 
 
-def shrink_shape(S: Array, W: Array, rho: Array | None, active: Array | None) -> Array:
+class Shrunk(NamedTuple):
+    """The right side of Q's equation after shrinkage."""
+
+    T: Array
+    target_term: Array | None
+    """The part of T that is a multiple of the target, or None without shrinkage."""
+
+
+def shrink_shape(S: Array, W: Array, rho: Array | None, active: Array | None) -> Shrunk:
     """Apply Chen, Wiesel and Hero's rule for Tyler's estimator: pA / tr A, for A = (1 − ρ) S + ρI.
 
     That is its form for a Q of trace p. For any other Q the result is scaled as Q is.
     """
     if rho is None:
-        return S
+        return Shrunk(S, None)
     L = mask_inactive(invert_lower(W), active)
     trace_Q = squared_norm(L)
-    trace_A = (1 - rho) * inner(L, mm(L, S)) + rho * trace_Q
-    target = scale(_whitened_target(W, active), divide(trace_Q, dimension(W, active)))
-    return scale(scale(S, 1 - rho) + scale(target, rho), divide(trace_Q, trace_A))
+    factor = divide(trace_Q, (1 - rho) * inner(L, mm(L, S)) + rho * trace_Q)
+    target = scale(scale(_whitened_target(W, active), divide(trace_Q, dimension(W, active))), rho)
+    return Shrunk(scale(scale(S, 1 - rho) + target, factor), scale(target, factor))
 
 
-def shrink_to_scaled_target(S: Array, W: Array, rho: Array, active: Array | None) -> Array:
+def shrink_to_scaled_target(S: Array, W: Array, rho: Array, active: Array | None) -> Shrunk:
     """Apply the rule for the other families with a target: (1 − ρ) S + ρ (tr S / p) I."""
     L = mask_inactive(invert_lower(W), active)
     mean_variance = jnp.maximum(divide(inner(L, mm(L, S)), dimension(W, active)), MIN_TARGET_SCALE)
-    return scale(S, 1 - rho) + scale(_whitened_target(W, active), rho * mean_variance)
+    target = scale(_whitened_target(W, active), rho * mean_variance)
+    return Shrunk(scale(S, 1 - rho) + target, target)
 
 
-def shrink_to_identity(S: Array, W: Array, rho: Array, active: Array | None) -> tuple[Array, Array]:
+def shrink_to_identity(S: Array, W: Array, rho: Array, active: Array | None) -> Shrunk:
     """Apply Ollila and Tyler's rule for the other families without a target: (1 − ρ) S + ρI.
 
-    Also return tr Q⁻¹, the penalty in the objective that this rule minimises.
+    The trace of the target's term is ρ tr Q⁻¹, the penalty in the objective that this minimises.
     """
-    target = _whitened_target(W, active)
-    return scale(S, 1 - rho) + scale(target, rho), trace(target)
+    target = scale(_whitened_target(W, active), rho)
+    return Shrunk(scale(S, 1 - rho) + target, target)
 
 
 def _whitened_target(W: Array, active: Array | None) -> Array:

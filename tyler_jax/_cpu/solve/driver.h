@@ -5,6 +5,7 @@
 #pragma once
 
 #include "solve/gafw_dense.h"
+#include "solve/gafw_general.h"
 #include "solve/matrix_space.h"
 #include "solve/mixing.h"
 #include "solve/weights_space.h"
@@ -21,12 +22,10 @@ class Driver {
  public:
   Estimate estimate;
   Index num_steps = 0;
-  DenseGafw gafw;
+  GafwDirection gafw_direction;
 
   explicit Driver(Problem& problem)
-      : gafw(problem), problem_(problem), matrix_(problem), weights_(problem) {}
-
-  bool is_gafw() const { return settings_.solver == Solver::kGafw; }
+      : gafw_direction(problem), problem_(problem), matrix_(problem), weights_(problem) {}
 
   // Tells whether Anderson mixing acts on the rows' log-weights, and not on the p x p matrix.
   bool uses_weights_space() const {
@@ -34,8 +33,7 @@ class Driver {
     const Index ratio =
         p < shared::SMALL_P ? shared::WEIGHTS_SPACE_RATIO_SMALL_P : shared::WEIGHTS_SPACE_RATIO;
     const Mixing mixing = settings_.mixing;
-    if (is_gafw() || problem_.shrinks || !problem_.is_scale_free() || problem_.rows.has_missing())
-      return false;
+    if (problem_.is_gafw() || !is_unshrunk_complete_tyler()) return false;
     return mixing == Mixing::kWeights ||
            (mixing == Mixing::kAuto && problem_.rows.samples.n < ratio * p);
   }
@@ -44,15 +42,17 @@ class Driver {
   // With few rows the location is barely determined, and only alternating between the two, as the
   // JAX program does, is sure to reach the same solution as that program.
   bool can_mix_location() const {
-    if (is_gafw() || settings_.automatic_shrinkage) return false;
+    if (settings_.automatic_shrinkage) return false;
+    if (problem_.is_gafw()) return problem_.shrinks;
     return !uses_weights_space() || (is_far_from_square() && problem_.rows.p >= shared::SMALL_P);
   }
 
   // Iterates from the whitener W, or from the data if it is empty, and adds to `num_steps`.
   Status run(const Matrix& W, double tol, Index max_steps) {
     const bool weights = uses_weights_space();
+    const bool dense_gafw = problem_.is_gafw() && is_unshrunk_complete_tyler();
     const bool single_precision =
-        weights ? problem_.rows.p > blas::kCrossover && is_far_from_square() : !is_gafw();
+        weights ? problem_.rows.p > blas::kCrossover && is_far_from_square() : !dense_gafw;
     problem_.initialize(point_->W, single_precision && W.empty());
     if (!problem_.rows.valid()) return kInvalidInput;
     if (problem_.has_too_few_rows()) return kNoSolution;
@@ -60,7 +60,8 @@ class Driver {
     if (W.empty() && !problem_.is_scale_free()) problem_.scale_start(point_->W, false);
     if (problem_.estimates_location) point_->location = problem_.rows.location;
     point_->df = problem_.df;
-    if (is_gafw()) return run_rounds(gafw, W.empty(), tol, max_steps);
+    if (dense_gafw) return run_rounds(dense_gafw_, W.empty(), tol, max_steps);
+    if (problem_.is_gafw()) return run_rounds(general_gafw_, W.empty(), tol, max_steps);
     return weights ? run_rounds(weights_, W.empty(), tol, max_steps)
                    : run_rounds(matrix_, W.empty(), tol, max_steps);
   }
@@ -80,11 +81,12 @@ class Driver {
   // away all rows point the same way, so the residual would not reveal a location that diverges.
   // The JAX program uses 0.4, because its steps measure the residual in a smaller norm.
   static constexpr double kJointMixingResidual = 0.5;
-  // These replace eps and FLAT_OBJECTIVE_RESIDUAL in single-precision passes, which still sum f in
-  // double precision.
-  static constexpr double kSingleEps = 1e-8, kSingleFlatResidual = 1e-2;
   // Each SIMD lane sums about this many rows of a block sequentially.
   static constexpr double kSumLength = 128;
+
+  bool is_unshrunk_complete_tyler() const {
+    return problem_.is_scale_free() && !problem_.shrinks && !problem_.rows.has_missing();
+  }
 
   // Tells whether n >= 1.5 p.
   bool is_far_from_square() const {
@@ -94,6 +96,7 @@ class Driver {
 
   // Evaluates the first iterate. A cold start is one without a whitener from the caller.
   void begin(DenseGafw& solver, bool /*cold*/, double /*tol*/) { solver.start(*point_); }
+  void begin(GeneralGafw& solver, bool cold, double tol) { solver.start(*point_, cold, tol); }
 
   template <class Space>
   void begin(Space& space, bool cold, double tol) {
@@ -153,7 +156,11 @@ class Driver {
     }
   }
 
-  void step(DenseGafw& solver) {
+  void step(DenseGafw& solver) { gafw_step(solver); }
+  void step(GeneralGafw& solver) { gafw_step(solver); }
+
+  template <class Gafw>
+  void gafw_step(Gafw& solver) {
     solver.step(*point_, *next_);
     ++num_steps;
     std::swap(point_, next_);
@@ -188,16 +195,8 @@ class Driver {
   // Tells whether to accept a step: by the objective if there is one, and otherwise by the
   // residual.
   bool is_no_worse(const Iterate& old, const Iterate& next) const {
-    if (!problem_.has_objective())
-      return next.residual <
-             shared::RESIDUAL_GROWTH_FACTOR * old.residual + shared::RESIDUAL_GROWTH_OFFSET;
-    const double eps = old.single_precision ? kSingleEps : kEpsilon<double>;
-    const double flat_residual =
-        old.single_precision ? kSingleFlatResidual : shared::FLAT_OBJECTIVE_RESIDUAL;
-    const double noise =
-        shared::ROUNDING_SLACK * eps * (std::abs(old.f) + problem_.dimension() + old.df);
-    return next.f <= old.f + noise ||
-           (next.residual < old.residual && old.residual < flat_residual);
+    if (!problem_.has_objective()) return residual_is_tolerable(old, next);
+    return is_descent(old, next, next.f - old.f, std::abs(old.f) + problem_.dimension() + old.df);
   }
 
   // Copies the iterate to `estimate`, and returns its error amplification kappa.
@@ -273,6 +272,8 @@ class Driver {
   const Settings& settings_ = problem_.settings;
   MatrixSpace matrix_;
   WeightsSpace weights_;
+  DenseGafw dense_gafw_{problem_, gafw_direction};
+  GeneralGafw general_gafw_{problem_, gafw_direction, matrix_};
   AndersonMixing<float> mixing_;
   std::array<Iterate, 2> points_;
   Iterate *point_ = points_.data(), *next_ = &points_[1];

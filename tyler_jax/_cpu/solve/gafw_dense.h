@@ -1,23 +1,20 @@
-// Tuned GAFW (geodesic away-step Frank-Wolfe), which forms the gradient as a dense p x p matrix and
-// steps along all p directions at once. In whitened coordinates the gradient is -R = I - M, where
-// M = sum c z z' / d and the rows' weights c sum to p. "The paper" is Danon and Garber (2022). The
-// Python counterpart is `_solvers/gafw_dense.py`.
+// Tuned GAFW (geodesic away-step Frank-Wolfe) for Tyler's problem. It forms the gradient as a dense
+// p x p matrix and steps along all p directions at once. In whitened coordinates the gradient is -R
+// = I - M, where M = sum c z z' / d and the rows' weights c sum to p. "The paper" is Danon and
+// Garber (2022). The Python counterpart is `_solvers/gafw_dense.py`.
 #pragma once
 
-#include "solve/dominant_eigenvector.h"
-#include "solve/problem.h"
+#include "solve/gafw_direction.h"
 
 namespace tyler {
 
 class DenseGafw {
  public:
-  // The random vector that starts the Lanczos iteration.
-  View lanczos_start;
-
-  explicit DenseGafw(Problem& problem) : problem_(problem) {}
+  DenseGafw(Problem& problem, GafwDirection& direction)
+      : problem_(problem), direction_(direction) {}
 
   void start(Iterate& point) {
-    steps_ = 0;
+    direction_.reset();
     evaluate(point);
   }
 
@@ -25,7 +22,7 @@ class DenseGafw {
   // line-search step, Tyler's step, and the paper's step itself. The paper's convergence theorems
   // need that decrease.
   void step(const Iterate& old, Iterate& next) {
-    find_direction(old);
+    direction_.find(old.R);
     const double lam = directional_sums(old, kLogs), change = std::log(lam) + sums_[0][kLogSum];
     const double noise =
         shared::ROUNDING_SLACK * kEpsilon<double> * (std::abs(old.f) + problem_.dimension());
@@ -48,10 +45,7 @@ class DenseGafw {
     next_scatter_ = old.T;
     try_step(old, next);
     if (is_acceptable()) return;
-    next_scatter_.identity(rows_.p);
-    u_ = v_;
-    u_.scale((lam - 1) / 2);
-    add_outer_products();
+    direction_.set_rank_one_step(lam, next_scatter_);
     try_step(old, next);
   }
 
@@ -75,7 +69,6 @@ class DenseGafw {
   }
 
   void evaluate(Iterate& point) {
-    point.d.resize(1, rows_.blocks * rows_.block_size);
     problem_.evaluate(point, false);
     problem_.tighten_residual(point);
   }
@@ -89,53 +82,20 @@ class DenseGafw {
     evaluate(next);
   }
 
-  // Sets v to the dominant eigenvector of R. The start vector is rotated by one entry each step.
-  void find_direction(const Iterate& point) {
-    const Index m = rows_.reals_per_entry(), p = rows_.p / m;
-    const Index steps = problem_.settings.lanczos_steps;
-    v_.zeros(1, rows_.p);
-    for (Index j = 0, k = steps_++ % p; j < p; ++j, k = k + 1 < p ? k + 1 : 0)
-      v_[0][m * k] = lanczos_start.get(0, j);
-    eigensolver_.find(point.R, steps < p ? steps : 0, v_);
-  }
-
-  // Sets the first row of `out` to v and, for complex data, the second row to i times v.
-  void real_representation(const Matrix& v, Matrix& out) const {
-    out.zeros(rows_.reals_per_entry(), v.cols);
-    std::copy_n(v[0], v.stride, out[0]);
-    for (Index j = 0; rows_.complex() && j < v.cols; j += 2) {
-      out[1][j] = -v[0][j + 1];
-      out[1][j + 1] = v[0][j];
-    }
-  }
-
-  // Adds u v' + v u' to `next_scatter_`.
-  void add_outer_products() {
-    real_representation(v_, v_real_);
-    real_representation(u_, u_real_);
-    for (Index k = 0; k < v_real_.rows; ++k) {
-      for (Index i = 0; i < rows_.p; ++i) {
-        add_multiple(next_scatter_[i], u_real_[k][i], v_real_[k], rows_.p);
-        add_multiple(next_scatter_[i], v_real_[k][i], u_real_[k], rows_.p);
-      }
-    }
-  }
-
   // Returns lam = v' M v. With s = |v' z|^2 / d for each row, it sums the fourth moment c s^2 and,
   // as `extra_sum` says, either c log(1 + (1 / lam - 1) s) or the fourth moment's gradient in v.
   double directional_sums(const Iterate& point, ExtraSum extra_sum) {
-    multiply(v_, point.R, u_);
-    const double lam = std::max(1 + dot(v_, u_), kSqrtEpsilon);
-    real_representation(v_, v_real_);
-    multiply(v_real_, point.W, u_real_);  // Here it holds v' W, so that v' z = (v' W) x.
+    const double lam = direction_.eigenvalue(point.R);
+    const Matrix& projection = direction_.unwhitened(point.W);
     part_sums_.resize(rows_.parts);
     panels_.resize(rows_.tasks.size());
     for (PartSums& part_sums : part_sums_) {
       part_sums.sums.zeros(1, kSums);
-      if (extra_sum == kGradient) part_sums.gradient.zeros(v_real_.rows, rows_.p);
+      if (extra_sum == kGradient) part_sums.gradient.zeros(projection.rows, rows_.p);
     }
     rows_.for_each_block<double>([&](Index part, const Block<double>& block) {
-      add_block(block, point.d[0] + block.first, 1 / lam - 1, extra_sum, part_sums_[part]);
+      add_block(block, point.d[0] + block.first, projection, 1 / lam - 1, extra_sum,
+                part_sums_[part]);
     });
     sums_.zeros(1, kSums);
     for (const PartSums& part_sums : part_sums_)
@@ -143,13 +103,13 @@ class DenseGafw {
     return lam;
   }
 
-  void add_block(const Block<double>& block, const double* distances, double growth,
-                 ExtraSum extra_sum, PartSums& part_sums) {
+  void add_block(const Block<double>& block, const double* distances, const Matrix& projection,
+                 double growth, ExtraSum extra_sum, PartSums& part_sums) {
     using V = Vec<double>;
-    const Index m = u_real_.rows, width = block.width;
+    const Index m = projection.rows, width = block.width;
     Matrix& a = panels_[block.task];
     a.resize(m + 1, width);
-    multiply(u_real_, block.X(), panel(a), width);
+    multiply(projection, block.X(), panel(a), width);
     V fourth_moment{};
     for (Index i = 0; i < width; i += kLanes<double>) {
       const V d = load(distances + i), inverse = d > kMinDistance<double> ? 1 / d : V{};
@@ -210,21 +170,16 @@ class DenseGafw {
     const double relaxed_eigenvalue = std::max(1 + relaxation * (lam - 1), MIN_RELAXED_EIGENVALUE);
     const double extra_log_step =
         (std::log(lam) / (1 - rate) - std::log(relaxed_eigenvalue)) / trace_free_fraction;
-    const double stretch =
-        std::expm1(std::clamp(extra_log_step, -MAX_EXTRA_LOG_STEP, MAX_EXTRA_LOG_STEP) / 2);
-    multiply(v_, next_scatter_, u_);
-    u_.scale(stretch);
-    u_.add(stretch * dot(v_, u_) / 2, v_);
-    add_outer_products();
+    direction_.stretch(extra_log_step, next_scatter_);
   }
 
   Problem& problem_;
+  GafwDirection& direction_;
   PackedRows& rows_ = problem_.rows;
-  DominantEigenvector eigensolver_;
+  Matrix& v_ = direction_.v;
   std::vector<PartSums> part_sums_;  // One for each part.
   std::vector<Matrix> panels_;       // One for each task.
-  Matrix v_, paper_direction_, u_, v_real_, u_real_, next_scatter_, sums_;
-  Index steps_ = 0;
+  Matrix paper_direction_, next_scatter_, sums_;
 };
 
 }  // namespace tyler

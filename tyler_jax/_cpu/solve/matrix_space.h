@@ -29,7 +29,7 @@ class MatrixSpace {
     const Index p = problem_.rows.p;
     if (plain) {
       correction.zeros(old.r.rows, p);
-      single_passes_left_ = 0;
+      end_single_precision();
     }
     matrix_part(correction, E_);
     correction.add(1, old.r);
@@ -44,25 +44,34 @@ class MatrixSpace {
     } else {
       exponential_move(old, next);
     }
+    finish_move(old, correction, next);
+  }
+
+  // Given the whitener of `next`, moves the other unknowns by their rows of `step`, and evaluates
+  // the new iterate. If a bound cuts the step of df, `step` is corrected.
+  void finish_move(const Iterate& old, Matrix& step, Iterate& next) {
+    const Index p = problem_.rows.p;
     if (problem_.rows.complex()) make_circular_lower(next.W);
     next.df = old.df;
     next.extrapolable = true;
     if (problem_.estimates_location) {
       squares_.zeros(1, p);
-      add_multiple(squares_[0], old.location_unit, correction[p], p);
+      add_multiple(squares_[0], old.location_unit, step[p], p);
       solve_lower(old.W, squares_[0]);
       next.location = old.location;
       move_location(problem_.rows, problem_.initial_location, squares_, problem_.settings,
                     next.location);
     }
     if (problem_.settings.automatic_df) {
-      next.df = clamp_df(old.df * std::exp(correction[p + 1][0]));
-      correction[p + 1][0] = std::log(next.df / old.df);
+      next.df = clamp_df(old.df * std::exp(step[p + 1][0]));
+      step[p + 1][0] = std::log(next.df / old.df);
     }
-    if (problem_.fits_scale()) next.scale = old.scale * std::exp(correction[p + 2][0]);
+    if (problem_.fits_scale()) next.scale = old.scale * std::exp(step[p + 2][0]);
     evaluate(next, old.residual * rate_);
     rate_ = std::min(next.residual / old.residual, 1.0);
   }
+
+  void end_single_precision() { single_passes_left_ = 0; }
 
   // Returns roughly the logarithm of the largest factor by which a step changes Q. The Frobenius
   // norm serves if it is within the radius. Otherwise the tighter bound (tr E^4)^(1/4) is computed.
@@ -157,7 +166,9 @@ class MatrixSpace {
       problem_.evaluate(point, false);
     }
     const double p = problem_.dimension(), residual = point.residual;
-    if (residual > tol_ && residual * residual < tol_ * tol_ * std::sqrt(p)) {
+    // The length of GAFW's step depends on the residual, so it always gets the tighter bound.
+    if (problem_.is_gafw() ||
+        (residual > tol_ && residual * residual < tol_ * tol_ * std::sqrt(p))) {
       problem_.tighten_residual(point);
     }
   }

@@ -72,7 +72,7 @@ class Pipeline {
     double tol = member.in.tol.get();
     const auto max_steps = static_cast<Index>(member.in.max_steps.get());
     const bool joint = settings_.location == Location::kJoint;
-    driver_.gafw.lanczos_start = member.in.lanczos_start;
+    driver_.gafw_direction.lanczos_start = member.in.lanczos_start;
     if (!read_options(member) || !rows_.samples.valid) return kInvalidInput;
     if (rows_.samples.n == 0 || !rows_.samples.all_pairs_observed) return kNoSolution;
 

@@ -27,8 +27,32 @@ struct Iterate {
   double imputation_kappa = 0;    // The factor by which imputation magnifies rounding errors.
   // For `WeightsSpace` only: the log-weights, the whitened rows and their log squared norms.
   Matrix t, Z, log_d;
-  Matrix d;  // For GAFW only, which allocates it: each row's squared distance.
+
+  // The rest is for GAFW only, and is as in `GeneralPoint` of `_solvers/gafw_general.py`.
+  Matrix d;          // Each row's squared distance.
+  Matrix B;          // With shrinkage, the part of the map that is a multiple of the target.
+  double alpha = 1;  // The factor of the rows' weighted mean in the map.
+  double penalty = 0, trace_growth = 1, target_fraction = 0;  // For Tyler's shrinkage.
 };
+
+// Tells whether a step changed an objective of this magnitude by at most its rounding error. Near
+// the solution, where all changes are that small, it is enough that the residual fell.
+inline bool is_descent(const Iterate& old, const Iterate& next, double change, double magnitude) {
+  // These replace eps and FLAT_OBJECTIVE_RESIDUAL in single-precision passes, which still sum f in
+  // double precision.
+  constexpr double kSingleEps = 1e-8, kSingleFlatResidual = 1e-2;
+  const double eps = old.single_precision ? kSingleEps : kEpsilon<double>;
+  const double flat_residual =
+      old.single_precision ? kSingleFlatResidual : shared::FLAT_OBJECTIVE_RESIDUAL;
+  return change <= shared::ROUNDING_SLACK * eps * magnitude ||
+         (next.residual < old.residual && old.residual < flat_residual);
+}
+
+// Tells whether a step raised the residual by no more than a long step along a curved valley may.
+inline bool residual_is_tolerable(const Iterate& old, const Iterate& next) {
+  return next.residual <
+         shared::RESIDUAL_GROWTH_FACTOR * old.residual + shared::RESIDUAL_GROWTH_OFFSET;
+}
 
 // The data and the model of one problem, which all solvers evaluate through this class.
 class Problem {
@@ -48,6 +72,7 @@ class Problem {
 
   // Tells whether the family leaves the scale of Q undetermined, as only Tyler's does.
   bool is_scale_free() const { return settings.family == Family::kTyler; }
+  bool is_gafw() const { return settings.solver == Solver::kGafw; }
   double dimension() const { return static_cast<double>(rows.p); }
   double reals_per_entry() const { return rows.reals_per_entry(); }
   // Tells whether a family that determines its own scale is shrunk to a target.
@@ -132,7 +157,10 @@ class Problem {
     if (estimates_location) rows.set_location(point.location);
     PassOptions options;
     options.location_score = estimates_location;
-    if (!point.d.empty()) options.packed_distances = point.d[0];
+    if (is_gafw()) {
+      point.d.resize(1, rows.blocks * rows.block_size);
+      options.packed_distances = point.d[0];
+    }
     options.log_norms =
         is_scale_free() && !single_precision && (estimates_location || !has_log_norms_);
     point.single_precision = single_precision;
@@ -158,6 +186,7 @@ class Problem {
     const bool is_t = settings.family == Family::kStudentT;
     T.scale(is_t && has_target() ? 1 / totals.u : inverse_weight);
     point.f = inverse_weight * (loss_sum(point.df) + totals.log_dets) + log_det(point.W);
+    point.alpha = (1 - shrinkage) * (is_t && has_target() ? totals.weight / totals.u : 1);
     if (shrinkage > 0) shrink(point);
     point.R = T;
     point.R.add_diagonal(-1);
@@ -179,6 +208,14 @@ class Problem {
     }
     point.residual =
         max_or_nan(std::sqrt(dot(point.R, point.R) / reals_per_entry()), point.auxiliary_residual);
+  }
+
+  // Calls visit(family) with the family's weights for the scatter, at the degrees of freedom nu.
+  template <class Visit>
+  void with_family(double nu, const Visit& visit) const {
+    if (settings.family == Family::kStudentT) return visit(StudentT{nu});
+    if (settings.family == Family::kHuber) return visit(huber);
+    visit(Tyler{});
   }
 
   // Replaces the Frobenius norm in the residual by the smaller bound (tr R^4)^(1/4).
@@ -314,13 +351,13 @@ class Problem {
       const double target_scale = shrinkage * dot(scratch_, L_) / dimension();
       gram(W, scratch_, rows.thread_group);
       T.scale(1 - shrinkage);
-      T.add(max_or_nan(target_scale, shared::MIN_TARGET_SCALE * ridge()), scratch_);
+      add_target(max_or_nan(target_scale, shared::MIN_TARGET_SCALE * ridge()), point);
       return;
     }
     T.scale(1 - shrinkage);
     if (!is_scale_free()) {  // The penalised M-estimator of Ollila and Tyler.
       gram(point.W, scratch_, rows.thread_group);
-      T.add(ridge(), scratch_);
+      add_target(ridge(), point);
       point.f =
           (1 - shrinkage) * point.f + shrinkage * log_det(point.W) + ridge() * trace(scratch_);
       return;
@@ -329,8 +366,22 @@ class Problem {
     multiply_lower(L_, T, scratch_, squares_, rows.thread_group);
     const double trace_Q = dot(L_, L_), trace_A = dot(scratch_, L_) + shrinkage * trace_Q;
     gram(W, scratch_, rows.thread_group);
-    T.add(shrinkage * trace_Q / dimension(), scratch_);
+    add_target(shrinkage * trace_Q / dimension(), point);
     T.scale(trace_Q / trace_A);
+    if (!is_gafw()) return;
+    point.trace_growth = dimension() / trace(T);
+    point.B.scale(trace_Q / trace_A * point.trace_growth);
+    point.alpha = 1 - trace(point.B) / dimension();
+    point.target_fraction = shrinkage * trace_Q / trace_A;
+    point.penalty = dimension() * std::log(trace(scratch_)) + log_det(point.W);
+  }
+
+  // Adds a multiple of the whitened target, which `scratch_` holds, to T.
+  void add_target(double factor, Iterate& point) const {
+    point.T.add(factor, scratch_);
+    if (!is_gafw()) return;
+    point.B = scratch_;
+    point.B.scale(factor);
   }
 
   // Sets the location's row of r to the step sum w v z / sum w v, and records its residual. Rows

@@ -5,6 +5,8 @@
 // evaluates u and v for a SIMD vector of samples, which have k observed real entries each. If
 // kSkipsRowsAtCentre is set, u is infinite at d = 0, and a pass leaves such rows out.
 //
+// The families that a solver can be given also have `kappa`, which is -d log u / d log d.
+//
 // A row of extreme norm arrives multiplied by a scale s, which is 1 for all other rows. Then d is
 // that of the scaled row, and `terms` returns the weights that the scaled row needs.
 #pragma once
@@ -28,6 +30,10 @@ struct Tyler {
   template <class T, class V>
   WeightTerms<V> terms(V d, V /*s*/, V k) const {
     return {vector_sqrt(k / d), V{}, d, V{}};
+  }
+  template <class T, class V>
+  V kappa(V /*d*/, V /*s*/) const {
+    return splat<T>(1);
   }
 };
 
@@ -63,6 +69,10 @@ struct StudentT {
             excess = u * s * s - 1;
     return {sqrt_u, sqrt_u * s, log_argument, excess * excess};
   }
+  template <class T, class V>
+  V kappa(V d, V s) const {
+    return d / (static_cast<T>(df) * s * s + d);
+  }
 };
 
 // The Student-t weights, with the sums for the score equation of df evaluated at d / scale. This
@@ -97,6 +107,10 @@ struct Huber {
     const V ratio = d * static_cast<T>(1 / c), log_argument = ratio > s * s ? ratio : s * s;
     const V sqrt_u = vector_sqrt(static_cast<T>(1 / b) / log_argument);
     return {sqrt_u, V{} + static_cast<T>(std::sqrt(b)), log_argument, d / log_argument};
+  }
+  template <class T, class V>
+  V kappa(V d, V s) const {
+    return d * static_cast<T>(1 / c) > s * s ? splat<T>(1) : V{};
   }
 };
 

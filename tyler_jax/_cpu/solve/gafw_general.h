@@ -1,0 +1,244 @@
+// Tuned GAFW for shrinkage, the other families, a joint location and missing entries. M is the
+// whitened right side of the equation Q = T(Q), and B is its part that comes from the shrinkage
+// target. The paper's step along v lowers the objective by at least lam - 1 - log(lam), and a
+// longer step is taken only if it does as well. The Python counterpart is
+// `_solvers/gafw_general.py`, which explains the line search and has no single-precision passes.
+#pragma once
+
+#include "solve/gafw_direction.h"
+#include "solve/matrix_space.h"
+
+namespace tyler {
+
+class GeneralGafw {
+ public:
+  // The matrix space moves the location and df, and chooses the precision of each pass.
+  GeneralGafw(Problem& problem, GafwDirection& direction, MatrixSpace& space)
+      : problem_(problem), direction_(direction), space_(space) {}
+
+  void start(Iterate& point, bool cold, double tol) {
+    direction_.reset();
+    relaxation_ = 1;
+    space_.start(point, cold, tol);
+  }
+
+  // Takes the first of these steps that is accepted: the line search's, the step along all
+  // directions, and the paper's.
+  void step(const Iterate& old, Iterate& next) {
+    set_map(old, M_);
+    R_ = M_;
+    R_.add_diagonal(-1);
+    direction_.find(R_);
+    const double lam = direction_.eigenvalue(R_);
+    const double decrease = problem_.reals_per_entry() * (lam - 1 - std::log(lam));
+    const bool line_search = problem_.settings.line_search;
+    if (line_search) {
+      mean_ = set_shape_step(old, shape_step_);
+      const double relaxation =
+          std::max(std::min(shared::MAX_RELAXED_STEP / old.residual, relaxation_), 1.0);
+      set_line_search_step(old, lam, relaxation);
+      try_step(old, relaxation, 1, next);
+      const double left = fraction_left(old, next);
+      update_relaxation(relaxation, left);
+      if (left >= -shared::MAX_OVERSHOOT && residual_is_tolerable(old, next) &&
+          descends(old, next, decrease))
+        return;
+      space_.end_single_precision();
+    }
+    Q_ = M_;
+    try_step(old, 1, 1, next);
+    if (descends(old, next, decrease)) {
+      if (line_search) update_relaxation(1, fraction_left(old, next));
+      return;
+    }
+    // Only the step of df is not known to lower f, so the last resort leaves df as it is.
+    direction_.set_rank_one_step(lam, Q_);
+    try_step(old, 1, 0, next);
+    relaxation_ = 1;
+  }
+
+  void certify(Iterate& point) { space_.certify(point); }
+
+ private:
+  // Two sums over the rows, of their parts a = w u d of the trace of the unshrunk map.
+  struct alignas(64) RowSums {
+    double curvature = 0;    // The sum of a kappa s^2, for the squared cosine s with v.
+    double scale_slope = 0;  // The sum of a (1 - kappa).
+  };
+
+  // Sets M to the whitened map, at trace p for Tyler's estimator.
+  void set_map(const Iterate& point, Matrix& M) const {
+    M = problem_.is_scale_free() ? point.T : point.R;
+    if (!problem_.is_scale_free()) M.add_diagonal(1);
+  }
+
+  // Sets R to M without its components along I and B, over M's mean eigenvalue, and returns that.
+  double set_shape_step(const Iterate& point, Matrix& R) {
+    set_map(point, R);
+    const double mean = trace(R) / problem_.dimension();
+    R.add_diagonal(-mean);
+    if (problem_.shrinkage > 0) {
+      scratch_ = point.B;
+      scratch_.add_diagonal(-trace(point.B) / problem_.dimension());
+      const double squares = dot(scratch_, scratch_);
+      if (squares > 0) R.add(-dot(scratch_, R) / squares, scratch_);
+    }
+    R.scale(1 / mean);
+    return mean;
+  }
+
+  // Returns the part of the old step of the shape and location that the new one repeats, apart from
+  // the direction v.
+  double fraction_left(const Iterate& old, const Iterate& next) {
+    set_shape_step(next, next_shape_step_);
+    const double along_v = direction_.quadratic_form(shape_step_);
+    const double counted = problem_.reals_per_entry() * along_v;
+    double product =
+        dot(shape_step_, next_shape_step_) - counted * direction_.quadratic_form(next_shape_step_);
+    double squares = dot(shape_step_, shape_step_) - counted * along_v;
+    if (problem_.estimates_location) {
+      product += dot(old.r[rows_.p], next.r[rows_.p], rows_.p);
+      squares += dot(old.r[rows_.p], old.r[rows_.p], rows_.p);
+    }
+    return squares > 0 ? product / squares : 0;
+  }
+
+  // Sets Barzilai and Borwein's step length, which would have been best for the last step.
+  void update_relaxation(double used, double fraction_left) {
+    const double best = used / std::max(1 - fraction_left, 1 / shared::MAX_RELAXATION_GROWTH);
+    relaxation_ = best > 1 ? best : 1;
+  }
+
+  // Tells whether a step lowers the objective by this much, up to rounding, or there is none.
+  // Tyler's shrinkage about a fixed location is judged by Wiesel's objective at the old alpha.
+  bool descends(const Iterate& old, const Iterate& next, double decrease) const {
+    double change = next.f - old.f, size = std::abs(old.f);
+    if (problem_.is_scale_free() && problem_.shrinkage > 0 && !problem_.estimates_location) {
+      change = old.alpha * change + (1 - old.alpha) * (next.penalty - old.penalty);
+      size += std::abs(old.penalty);
+    } else if (!problem_.has_objective()) {
+      return true;
+    }
+    return is_descent(old, next, change + decrease, size + problem_.dimension());
+  }
+
+  // Evaluates `next` at the whitened scatter matrix `Q_`, after these multiples of the steps of the
+  // location and of log df.
+  void try_step(const Iterate& old, double location_factor, double df_factor, Iterate& next) {
+    shift_diagonal(Q_, old.single_precision ? kEpsilon<float> : kEpsilon<double>);
+    next.W = old.W;
+    whiten(Q_, next.W);
+    scratch_ = old.r;
+    for (Index j = 0; problem_.estimates_location && j < rows_.p; ++j)
+      scratch_[rows_.p][j] *= location_factor;
+    if (problem_.settings.automatic_df) scratch_[rows_.p + 1][0] *= df_factor;
+    space_.finish_move(old, scratch_, next);
+  }
+
+  // Sets `Q_` to the step along all directions, over-relaxed, with Newton's step along v and in the
+  // scale of the rows' part.
+  void set_line_search_step(const Iterate& point, double lam, double relaxation) {
+    Q_ = M_;
+    Q_.add((relaxation - 1) * mean_, shape_step_);
+    const RowSums sums = point.single_precision ? row_sums<float>(point) : row_sums<double>(point);
+    if (!rows_.has_missing()) {
+      const double rate = sums.curvature / problem_.reals_per_entry() / lam;
+      const double extra = 1 / std::max(1 - rate, kSqrtEpsilon) - relaxation;
+      if (extra > 0) direction_.stretch(extra * direction_.quadratic_form(shape_step_), Q_);
+    }
+    add_scale_step(point, sums.scale_slope);
+  }
+
+  // Multiplies the rows' part of `Q_` by the factor that Newton's method predicts.
+  void add_scale_step(const Iterate& point, double scale_slope) {
+    const bool shrinks = problem_.shrinkage > 0, has_target = problem_.has_target();
+    if (has_target && problem_.settings.family == Family::kStudentT) return;
+    if (problem_.is_scale_free() && !shrinks) return;
+    const double trace_B = shrinks ? trace(point.B) : 0, trace_A = trace(M_) - trace_B;
+    if (!(trace_A > 0)) return;
+    double shortening = std::log(mean_), response = 1;
+    if (shrinks) {
+      const double product = dot(point.B, M_);
+      shortening -= (product / mean_ - trace_B) / trace_A;
+      if (!has_target) response -= (product - dot(point.B, point.B)) / trace_A / mean_;
+    }
+    if (problem_.is_scale_free()) {
+      shortening -= std::log(point.trace_growth);
+      response -= 1 - point.target_fraction;
+    }
+    const double kappa = 1 - scale_slope / trace_A, bound = shared::MAX_EXTRA_LOG_STEP;
+    const double log_factor = kappa * shortening / std::max(1 - kappa * response, kSqrtEpsilon);
+    const double factor = std::exp(std::clamp(log_factor, -bound, bound));
+    Q_.scale(factor);
+    if (shrinks && !has_target) Q_.add(1 - factor, point.B);
+  }
+
+  // Returns the sums, each times the factor of the rows in M. T is the precision of the last pass.
+  template <class T>
+  RowSums row_sums(const Iterate& point) {
+    const Matrix& projection = direction_.unwhitened(point.W);
+    part_sums_.assign(rows_.parts, {});
+    rows_.precision.rows = 0;  // With missing entries the cosines are not used, so none is imputed.
+    problem_.with_family(point.df, [&](const auto& family) {
+      rows_.for_each_block<T>([&](Index part, const Block<T>& block) {
+        add_block(block, point.d[0] + block.first, projection, family, part_sums_[part]);
+      });
+    });
+    const double factor = point.alpha / problem_.pass.totals.weight;
+    RowSums total;
+    for (const RowSums& sums : part_sums_) {
+      total.curvature += factor * sums.curvature;
+      total.scale_slope += factor * sums.scale_slope;
+    }
+    return total;
+  }
+
+  template <class T, class Weights>
+  static void add_block(const Block<T>& block, const double* distances, const Matrix& projection,
+                        const Weights& family, RowSums& sums) {
+    using V = Vec<T>;
+    V curvature{}, scale_slope{};
+    for (Index i = 0; i < block.width; i += kLanes<T>) {
+      V d{}, squared_projection{};
+      for (int lane = 0; lane < kLanes<T>; ++lane) d[lane] = static_cast<T>(distances[i + lane]);
+      for (Index k = 0; k < projection.rows; ++k) {
+        const V a = project(projection[k], block, i);
+        squared_projection += a * a;
+      }
+      const V w = d < kMinDistance<T> ? V{} : load(block[kWeight] + i), s = load(block[kScale] + i);
+      d = w > 0 ? d : splat<T>(1);
+      const V sqrt_u = family.template terms<T>(d, s, load(block[kObserved] + i)).sqrt_u;
+      const V part = w * (sqrt_u * d) * sqrt_u, kappa = family.template kappa<T>(d, s);
+      const V squared_cosine = w > 0 ? squared_projection / d : V{};
+      curvature += part * kappa * squared_cosine * squared_cosine;
+      scale_slope += part * (1 - kappa);
+    }
+    sums.curvature += sum<T>(curvature);
+    sums.scale_slope += sum<T>(scale_slope);
+  }
+
+  // Returns the products of a vector with one SIMD vector of samples, which starts at sample i.
+  template <class T>
+  static Vec<T> project(const double* vector, const Block<T>& block, Index i) {
+    Vec<T> even{}, odd{};  // Two sums hide the latency of each other's additions.
+    const Panel<const T> X = block.X();
+    Index j = 0;
+    for (; j + 1 < block.p; j += 2) {
+      even += static_cast<T>(vector[j]) * load(X[j] + i);
+      odd += static_cast<T>(vector[j + 1]) * load(X[j + 1] + i);
+    }
+    if (j < block.p) even += static_cast<T>(vector[j]) * load(X[j] + i);
+    return even + odd;
+  }
+
+  Problem& problem_;
+  GafwDirection& direction_;
+  MatrixSpace& space_;
+  PackedRows& rows_ = problem_.rows;
+  std::vector<RowSums> part_sums_;  // One for each part.
+  Matrix M_, R_, Q_, shape_step_, next_shape_step_, scratch_;
+  double mean_ = 1;        // The mean eigenvalue of M.
+  double relaxation_ = 1;  // The factor by which to lengthen the next step.
+};
+
+}  // namespace tyler
