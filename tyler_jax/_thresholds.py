@@ -141,10 +141,6 @@ MAX_RELAXATION_GROWTH = 8.0
 # Such a step is over-relaxed to at most this norm. At 1 the next iterate could be singular.
 MAX_RELAXED_STEP = 0.8
 
-# It is rejected if the next step would undo more than this fraction of it. On a quadratic, a step
-# that overshoots by the whole of its length gains nothing.
-MAX_OVERSHOOT = 1.0
-
 # --- The location ---
 
 # The limit on steps for the spatial median. Newton's method needs far fewer, so this only ends a

@@ -9,7 +9,8 @@ from jax import Array
 from .._linalg.dense import abs2, mm, scale, squared_norm
 from .._linalg.elementary import divide
 from .._linalg.factor import at_trace_p, invert_lower, scatter_and_inverse
-from .._problem import Problem, is_scale_free
+from .._problem import AuxiliaryParams, Problem, is_scale_free
+from .estimating_equations import AuxiliaryStep
 from .evaluation import tyler_objective
 from .gafw_dense import Point
 from .gafw_general import GeneralPoint
@@ -53,11 +54,27 @@ class FrankWolfeState(NamedTuple):
     dense: DenseGradient | None = None
     """Tuned GAFW's gradient. The matrix-free steps have none."""
 
-    # The driver of `solve` reads these from tuned GAFW's state.
-    W = property(lambda self: self.dense.point.W)
-    residual = property(lambda self: self.dense.point.residual)
-    auxiliary = property(lambda self: self.dense.point.auxiliary)
-    auxiliary_step = property(lambda self: self.dense.point.auxiliary_step)
+    def dense_gradient(self) -> DenseGradient:
+        """Return `dense`, from which the driver of `solve` reads the four properties below."""
+        if self.dense is None:
+            raise AttributeError("Only the state of tuned GAFW has a dense gradient.")
+        return self.dense
+
+    @property
+    def W(self) -> Array:
+        return self.dense_gradient().point.W
+
+    @property
+    def residual(self) -> Array:
+        return self.dense_gradient().point.residual
+
+    @property
+    def auxiliary(self) -> AuxiliaryParams | None:
+        return getattr(self.dense_gradient().point, "auxiliary", None)
+
+    @property
+    def auxiliary_step(self) -> AuxiliaryStep | None:
+        return getattr(self.dense_gradient().point, "auxiliary_step", None)
 
 
 def state_at(problem: Problem, W: Array | None, key: Array | None) -> FrankWolfeState:

@@ -25,7 +25,7 @@ from .._runtime import loops
 from .._runtime.branching import batched_cond
 from .evaluation import distance_from_identity, spherical_contraction_rate
 
-AnyPoint = TypeVar("AnyPoint")
+AnyPoint = TypeVar("AnyPoint", covariant=True)
 
 
 class Point(NamedTuple):

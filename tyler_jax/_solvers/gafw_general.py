@@ -151,12 +151,9 @@ def attempt(
 
     last, accepted = len(steps) - 1, _descends(problem, old, new, lam - 1 - log(lam))
     if line_search:
-        fraction_left = _fraction_left(problem, old, new, v)
         max_residual = shared.RESIDUAL_GROWTH_FACTOR * old.residual + shared.RESIDUAL_GROWTH_OFFSET
-        is_sound = (fraction_left >= -shared.MAX_OVERSHOOT) & (new.residual < max_residual)
-        accepted &= is_sound | (index > 0)
-        # Barzilai and Borwein's step length is the one that would have been best for this step.
-        best = step.relaxation / jnp.maximum(1 - fraction_left, 1 / shared.MAX_RELAXATION_GROWTH)
+        accepted &= (index > 0) | ((new.residual < max_residual) & ~_overshoots(old, new, step))
+        best = _best_relaxation(problem, old, new, step.relaxation)
         new = new._replace(relaxation=jnp.where((index < last) & (best > 1), best, 1))
     return Attempt(new, accepted | (index == last), v, lam)
 
@@ -211,23 +208,34 @@ def _shape_step(problem: Problem, point: GeneralPoint) -> Array:
     return scale(R, divide(1, mean))
 
 
-def _fraction_left(problem: Problem, old: GeneralPoint, new: GeneralPoint, v: Array) -> Array:
-    """Return the part of the old step of the shape and location that the new one repeats.
+def _location_product(a: GeneralPoint, b: GeneralPoint) -> Array | float:
+    """Return the inner product of two iterates' steps of the location, or 0 if it is fixed."""
+    first, second = (
+        point.auxiliary_step and point.auxiliary_step.moves.location for point in (a, b)
+    )
+    return 0.0 if first is None or second is None else inner(first, second)
 
-    It is negative after an overshoot. The direction v is left out, as it has its own step size.
+
+def _overshoots(old: GeneralPoint, new: GeneralPoint, step: _Step) -> Array:
+    """Tell whether a step went uphill, by the mean of the slopes at its two ends.
+
+    This needs no objective, and holds where the changes of f are lost in rounding.
     """
-    R, along_v = _shape_step(problem, old), outer(v, v)
-    R -= scale(along_v, inner(along_v, R))
-    product, squares = inner(R, _shape_step(problem, new)), squared_norm(R)
-    if old.auxiliary_step is not None and new.auxiliary_step is not None:
-        before, after = old.auxiliary_step.moves.location, new.auxiliary_step.moves.location
-        if before is not None and after is not None:
-            product, squares = product + inner(before, after), squares + squared_norm(before)
-    return product * safe_reciprocal(squares)
+    identity = identity_like(old.M)
+    of_location = step.relaxation * (_location_product(old, old) + _location_product(old, new))
+    return inner(step.Q - identity, old.M + new.M - 2 * identity) + of_location < 0
+
+
+def _best_relaxation(problem: Problem, old: GeneralPoint, new: GeneralPoint, used: Array) -> Array:
+    """Return Barzilai and Borwein's step length, which would have been best for this step."""
+    R = _shape_step(problem, old)
+    product = inner(R, _shape_step(problem, new)) + _location_product(old, new)
+    fraction_left = product * safe_reciprocal(squared_norm(R) + _location_product(old, old))
+    return used / jnp.maximum(1 - fraction_left, 1 / shared.MAX_RELAXATION_GROWTH)
 
 
 def _line_search_step(problem: Problem, point: GeneralPoint, v: Array, lam: Array) -> _Step:
-    """Return the step along all directions, over-relaxed, with Newton's in the scale and along v."""
+    """Return the step along all directions, over-relaxed, with Newton's along v and in scale."""
     # The first bound keeps the next iterate positive definite.
     relaxation = jnp.minimum(shared.MAX_RELAXED_STEP / point.residual, point.relaxation)
     relaxation = jnp.maximum(relaxation, 1)
@@ -250,7 +258,8 @@ def _with_scale_step(problem: Problem, point: GeneralPoint, Q: Array, scale_slop
     """Multiply the rows' part of the next iterate Q by the factor that Newton's method predicts.
 
     A step changes the mean of log dᵢ, and so all weights u(dᵢ) together. That scales the rows' sum
-    A = M − B, and changes the distances again. `scale_slope` is the derivative of tr A in log dᵢ, for all rows together.
+    A = M − B, and changes the distances again. `scale_slope` is the derivative of
+    Σ α wᵢ u(dᵢ) dᵢ in the logarithm of a factor that multiplies every dᵢ.
     """
     model, B, wiesel = problem.model, point.B, point.wiesel
     if has_scaled_target(problem) and model is not None and model.family.is_likelihood:

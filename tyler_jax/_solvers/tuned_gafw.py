@@ -20,6 +20,8 @@ from .._runtime.branching import batched_cond, tree_where
 from .._thresholds import ROUNDING_SLACK
 from . import gafw_dense, gafw_general
 from .frank_wolfe_state import DenseGradient, FrankWolfeState, at_squared_norm_p, state_at
+from .gafw_dense import Point
+from .gafw_general import GeneralPoint
 from .oracle import random_start
 from .protocol import Iteration
 from .starts import sample_whitener
@@ -46,24 +48,26 @@ class TunedIteration(Iteration[FrankWolfeState]):
         return _state_with(problem, _point_at(problem, W), start, jnp.int32(0), key)
 
     def step(self, problem: Problem, state: FrankWolfeState) -> FrankWolfeState:
-        old, start, rejected, *_ = _dense(state)
+        old, start, rejected, *_ = state.dense_gradient()
         settings = start, rejected, self.lanczos_steps, self.line_search
-        if isinstance(old, gafw_dense.Point):
-            new, accepted, v, lam = gafw_dense.attempt(problem, old, *settings)
-        else:
-            new, accepted, v, lam = gafw_general.attempt(problem, old, *settings)
+        attempt: gafw_dense.Attempt[Point | GeneralPoint] = (
+            gafw_dense.attempt(problem, old, *settings)
+            if isinstance(old, Point)
+            else gafw_general.attempt(problem, old, *settings)
+        )
+        new, accepted, v, lam = attempt
         moved = new, jnp.roll(start, 1), jnp.zeros_like(rejected)
         kept = tree_where(accepted, moved, (old, start, rejected + 1))
         v = at_squared_norm_p(mm(invert_lower(old.W), v))
         return _state_with(problem, *kept, state.key)._replace(v=v, L=1 - lam)
 
     def has_moved(self, state: FrankWolfeState) -> Array:
-        return _dense(state).rejected == 0
+        return state.dense_gradient().rejected == 0
 
     def certify(self, problem: Problem, state: FrankWolfeState) -> FrankWolfeState:
-        """Recompute the fields that no step reads, so that XLA can drop them from the inner loop."""
-        point, start, rejected, *_ = _dense(state)
-        return _state_with(problem, point, start, rejected, None)
+        """Recompute the fields that no step reads, so that XLA can drop them from the loop."""
+        point, start, rejected, *_ = state.dense_gradient()
+        return _state_with(problem, point, start, rejected, state.key)
 
     def moves_joint_location(self, n: int, p: int, shrunk: bool) -> bool:
         return shrunk
@@ -72,13 +76,11 @@ class TunedIteration(Iteration[FrankWolfeState]):
         """Call `step` until a candidate is accepted, for a state that a user may have changed."""
 
         def try_next(state: FrankWolfeState, is_first: Array) -> tuple[FrankWolfeState, None]:
-            def attempt() -> FrankWolfeState:
-                return self.step(problem, state)._replace(key=None)  # type: ignore[arg-type]
-
+            attempt = functools.partial(self.step, problem, state)
             return batched_cond(is_first | ~self.has_moved(state), attempt, lambda: state), None
 
         key, start = random_start(state.key, len(state.Q), 1, state.Q.dtype)
-        current = _brought_up_to_date(problem, state, start[:, 0])._replace(key=None)
+        current = _brought_up_to_date(problem, state, start[:, 0])
         moved = loops.scan(try_next, current, jnp.arange(_MAX_CANDIDATES) == 0)[0]
         return moved._replace(key=key, dense=state.dense and moved.dense)
 
@@ -89,12 +91,7 @@ def lanczos_start(p: int) -> np.ndarray:
     return np.random.default_rng(0).uniform(-1, 1, p)
 
 
-def _dense(state: FrankWolfeState) -> DenseGradient:
-    assert state.dense is not None
-    return state.dense
-
-
-def _point_at(problem: Problem, W: Array) -> gafw_dense.Point | gafw_general.GeneralPoint:
+def _point_at(problem: Problem, W: Array) -> Point | GeneralPoint:
     if is_plain_tyler(problem):
         return gafw_dense.point_at(problem, W)
     return gafw_general.point_at(problem, W, initial_auxiliary(problem))
@@ -102,15 +99,16 @@ def _point_at(problem: Problem, W: Array) -> gafw_dense.Point | gafw_general.Gen
 
 def _state_with(
     problem: Problem,
-    point: gafw_dense.Point | gafw_general.GeneralPoint,
+    point: Point | GeneralPoint,
     start: Array,
     rejected: Array,
     key: Array | None,
 ) -> FrankWolfeState:
     """Return the whole state at an iterate that has been evaluated."""
     state = state_at(problem, point.W, key)
-    dense = DenseGradient(point, start, rejected, state.Q, _checksum(problem))
-    return state._replace(f=point.f, dense=dense)
+    # No two fields share an array, as `jit` could not then be told to donate the state.
+    dense = DenseGradient(point, start, rejected, state.Q.copy(), _checksum(problem))
+    return state._replace(f=point.f.copy(), dense=dense)
 
 
 def _checksum(problem: Problem) -> Array:
@@ -125,12 +123,12 @@ def _brought_up_to_date(problem: Problem, state: FrankWolfeState, start: Array) 
 
     def evaluated() -> FrankWolfeState:
         point = _point_at(problem, inverse_cholesky(state.Q))
-        return _state_with(problem, point, start, jnp.int32(0), None)._replace(key=None)
+        return _state_with(problem, point, start, jnp.int32(0), state.key)
 
     dense, checksum = state.dense, _checksum(problem)
-    is_plain = dense is not None and isinstance(dense.point, gafw_dense.Point)
+    is_plain = dense is not None and isinstance(dense.point, Point)
     if dense is None or is_plain != is_plain_tyler(problem) or len(state.Y) != len(problem.X):
         return evaluated()
     is_current = abs(dense.checksum - checksum) <= ROUNDING_SLACK * epsilon(checksum) * checksum
     is_current &= (dense.Q == state.Q).all()
-    return batched_cond(~is_current, evaluated, lambda: state._replace(key=None))
+    return batched_cond(~is_current, evaluated, lambda: state)

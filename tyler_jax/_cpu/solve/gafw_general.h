@@ -37,18 +37,18 @@ class GeneralGafw {
       const double relaxation =
           std::max(std::min(shared::MAX_RELAXED_STEP / old.residual, relaxation_), 1.0);
       set_line_search_step(old, lam, relaxation);
+      long_step_ = Q_;
+      long_step_.add_diagonal(-1);
       try_step(old, relaxation, 1, next);
-      const double left = fraction_left(old, next);
-      update_relaxation(relaxation, left);
-      if (left >= -shared::MAX_OVERSHOOT && residual_is_tolerable(old, next) &&
+      if (!overshoots(old, next, relaxation) && residual_is_tolerable(old, next) &&
           descends(old, next, decrease))
-        return;
+        return update_relaxation(old, next, relaxation);
       space_.end_single_precision();
     }
     Q_ = M_;
     try_step(old, 1, 1, next);
     if (descends(old, next, decrease)) {
-      if (line_search) update_relaxation(1, fraction_left(old, next));
+      if (line_search) update_relaxation(old, next, 1);
       return;
     }
     // Only the step of df is not known to lower f, so the last resort leaves df as it is.
@@ -87,24 +87,26 @@ class GeneralGafw {
     return mean;
   }
 
-  // Returns the part of the old step of the shape and location that the new one repeats, apart from
-  // the direction v.
-  double fraction_left(const Iterate& old, const Iterate& next) {
-    set_shape_step(next, next_shape_step_);
-    const double along_v = direction_.quadratic_form(shape_step_);
-    const double counted = problem_.reals_per_entry() * along_v;
-    double product =
-        dot(shape_step_, next_shape_step_) - counted * direction_.quadratic_form(next_shape_step_);
-    double squares = dot(shape_step_, shape_step_) - counted * along_v;
-    if (problem_.estimates_location) {
-      product += dot(old.r[rows_.p], next.r[rows_.p], rows_.p);
-      squares += dot(old.r[rows_.p], old.r[rows_.p], rows_.p);
-    }
-    return squares > 0 ? product / squares : 0;
+  // Returns the inner product of two iterates' steps of the location, or 0 if it is fixed.
+  double location_product(const Iterate& a, const Iterate& b) const {
+    return problem_.estimates_location ? dot(a.r[rows_.p], b.r[rows_.p], rows_.p) : 0;
+  }
+
+  // Tells whether the line search's step went uphill, by the mean of the slopes at its two ends.
+  bool overshoots(const Iterate& old, const Iterate& next, double relaxation) {
+    set_map(next, scratch_);
+    scratch_.add_diagonal(-1);
+    const double before = dot(long_step_, R_) + relaxation * location_product(old, old);
+    const double after = dot(long_step_, scratch_) + relaxation * location_product(old, next);
+    return before + after < 0;
   }
 
   // Sets Barzilai and Borwein's step length, which would have been best for the last step.
-  void update_relaxation(double used, double fraction_left) {
+  void update_relaxation(const Iterate& old, const Iterate& next, double used) {
+    set_shape_step(next, next_shape_step_);
+    const double squares = dot(shape_step_, shape_step_) + location_product(old, old);
+    const double product = dot(shape_step_, next_shape_step_) + location_product(old, next);
+    const double fraction_left = squares > 0 ? product / squares : 0;
     const double best = used / std::max(1 - fraction_left, 1 / shared::MAX_RELAXATION_GROWTH);
     relaxation_ = best > 1 ? best : 1;
   }
@@ -236,7 +238,7 @@ class GeneralGafw {
   MatrixSpace& space_;
   PackedRows& rows_ = problem_.rows;
   std::vector<RowSums> part_sums_;  // One for each part.
-  Matrix M_, R_, Q_, shape_step_, next_shape_step_, scratch_;
+  Matrix M_, R_, Q_, long_step_, shape_step_, next_shape_step_, scratch_;
   double mean_ = 1;        // The mean eigenvalue of M.
   double relaxation_ = 1;  // The factor by which to lengthen the next step.
 };
