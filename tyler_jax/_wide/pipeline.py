@@ -17,7 +17,7 @@ from .._linalg.elementary import divide, log
 from .._normalization import det_scale, median_distance_ratio
 from .._result import History, Result
 from .._status import Status, first_matching_status
-from . import equations, matrices, newton
+from . import equations, iteration, matrices
 from .equations import Iterate, Unknowns
 from .median import SpatialMedian, offsets_from, spatial_median
 from .problem import (
@@ -80,7 +80,7 @@ def solve_single(
             xp=xp,
         )
         show = show_progress and functools.partial(show_progress, tol=limits.tol)
-        run = newton.solve(
+        run = iteration.solve(
             backend,
             problem,
             start,

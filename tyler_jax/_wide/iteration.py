@@ -43,7 +43,7 @@ _DAMPING_START, _MAX_DAMPING, _DAMPING_GROWTH = 1e-3, 20.0, 4.0
 _INITIAL_COINCIDENCE_THRESHOLD = 0.1
 
 
-class NewtonState(NamedTuple, Generic[A]):
+class State(NamedTuple, Generic[A]):
     """Where Newton's method stands, or how it ended."""
 
     unknowns: Unknowns[A]
@@ -73,7 +73,7 @@ def solve(
     history_length: int,
     rows_equal_to: Callable[[A], A],
     show_progress: Callable[[A, A], None] | None,
-) -> NewtonState[A]:
+) -> State[A]:
     """Iterate from `start`, if the status is `RUNNING`. The rows must be in a basis of their span.
 
     The status `CONVERGED` only says that the iteration is complete, and certifies nothing.
@@ -81,7 +81,7 @@ def solve(
     """
     xp, real = backend.xp, start.u.dtype
 
-    def step(run: NewtonState[A]) -> NewtonState[A]:
+    def step(run: State[A]) -> State[A]:
         unknowns = run.unknowns
         iterate = equations.build_iterate(backend, problem, unknowns)
         Z, log_det = _whiten(backend, problem, iterate)
@@ -102,7 +102,7 @@ def solve(
         moved = _move(backend, problem, run, iterate, backend.mm(Z.conj(), Z.T), rows_equal_to)
         return backend.select(goes_on, moved, run)
 
-    first = NewtonState(
+    first = State(
         unknowns=start,
         status=xp.asarray(status, xp.int32),
         num_steps=xp.zeros((), xp.int32),
@@ -130,11 +130,11 @@ def _whiten(backend: Backend[A], problem: WideProblem[A], iterate: Iterate[A]) -
 def _with_status(
     backend: Backend[A],
     problem: WideProblem[A],
-    run: NewtonState[A],
+    run: State[A],
     iterate: Iterate[A],
     residual: A,
     limits: Limits[A],
-) -> NewtonState[A]:
+) -> State[A]:
     """Decide whether the iteration ends at this residual.
 
     Near a leverage of 1, a small residual still allows a large error in the weights. So the last
@@ -163,11 +163,11 @@ def _with_status(
 def _move(
     backend: Backend[A],
     problem: WideProblem[A],
-    run: NewtonState[A],
+    run: State[A],
     iterate: Iterate[A],
     K: A,
     rows_equal_to: Callable[[A], A],
-) -> NewtonState[A]:
+) -> State[A]:
     """Take one step, for the matrix K of the whitened rows' inner products."""
     xp, unknowns, d = backend.xp, run.unknowns, K.diagonal().real
     matrix, column, row, corner = jacobian(backend, problem, unknowns, iterate, K)
@@ -231,7 +231,7 @@ def _move_scalar(
     return unknowns._replace(coincident_fraction=moved), moved - fraction
 
 
-def _update_trust_region(backend: Backend[A], run: NewtonState[A], move: A) -> NewtonState[A]:
+def _update_trust_region(backend: Backend[A], run: State[A], move: A) -> State[A]:
     """Halve the trust radius and raise the damping if a long move reverses the last one.
 
     Double the radius if a clipped move keeps its direction.
@@ -251,10 +251,10 @@ def _update_trust_region(backend: Backend[A], run: NewtonState[A], move: A) -> N
 def _update_coincident_rows(
     backend: Backend[A],
     problem: WideProblem[A],
-    run: NewtonState[A],
+    run: State[A],
     leaves: A,
     rows_equal_to: Callable[[A], A],
-) -> NewtonState[A]:
+) -> State[A]:
     """Put Tyler's joint location on a row that it runs into, or take it off a row.
 
     `leaves` tells that the location's score exceeds the whole weight of the coincident rows.
