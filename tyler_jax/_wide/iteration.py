@@ -1,11 +1,11 @@
-"""Newton's method for the logarithms of the rows' weights.
+"""The iteration for the logarithms of the rows' weights, which all solvers share.
 
-On wide data each row's leverage is near 1, so its distance follows its own weight, and the
-fixed-point iteration all but stands still. Newton's method takes about five steps.
+It owns the loop, the status, the trust region, the scalar unknown and a location on a row. A solver
+gives the move of the weights: see `newton.py` and `frank_wolfe.py`.
 """
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, Protocol
 
 import jax
 
@@ -26,8 +26,6 @@ from .problem import WideProblem
 _INITIAL_RADIUS = 2.0
 # The limits of that bound as it adapts. The exponential of the second is far from overflow.
 _MIN_RADIUS, _MAX_RADIUS = 0.25, 16.0
-# Progress has ended if the residual is above this fraction of the least one so far.
-_MIN_PROGRESS = 0.7
 # The scalar unknown waits until no log u would move by more than this. Its equation can have
 # several solutions, and its sign means little before then.
 _SETTLED_STEP = 0.5
@@ -44,7 +42,7 @@ _INITIAL_COINCIDENCE_THRESHOLD = 0.1
 
 
 class State(NamedTuple, Generic[A]):
-    """Where Newton's method stands, or how it ended."""
+    """Where the iteration stands, or how it ended."""
 
     unknowns: Unknowns[A]
     status: A
@@ -64,8 +62,32 @@ class State(NamedTuple, Generic[A]):
     """The objective and the residual after each step, (2, steps), with NaN after the last."""
 
 
+class Point(NamedTuple, Generic[A]):
+    """An iterate Q, with what its factorisation gives."""
+
+    iterate: Iterate[A]
+    Z: A
+    """The whitened rows, in a basis of their span."""
+    d: A
+    """Their squared lengths."""
+    log_det: A
+    """log det Q, over all p dimensions."""
+
+
+class Method(Protocol[A]):
+    """A way to move the unknowns of one problem."""
+
+    @property
+    def min_progress(self) -> float:
+        """Progress has ended if the residual is above this fraction of the least one so far."""
+
+    def step(self, run: State[A], point: Point[A]) -> tuple[State[A], A]:
+        """Move on from the point at `run.unknowns`. The results are those of `linearized_step`."""
+
+
 def solve(
     backend: Backend[A],
+    method: Method[A],
     problem: WideProblem[A],
     start: Unknowns[A],
     status: A,
@@ -83,23 +105,23 @@ def solve(
 
     def step(run: State[A]) -> State[A]:
         unknowns = run.unknowns
-        iterate = equations.build_iterate(backend, problem, unknowns)
-        Z, log_det = _whiten(backend, problem, iterate)
+        iterate, Z, d, log_det = point = evaluate(backend, problem, unknowns)
         residual = equations.residual(backend, problem, unknowns, iterate, Z)
         if show_progress is not None:
             show_progress(run.num_steps, residual)
         if history_length:
-            d = abs2(Z).sum(1)
             f = equations.objective(backend, problem, unknowns.df, iterate, d, log_det)
             is_due = xp.arange(history_length) == run.num_steps - 1
             run = run._replace(
                 history=xp.where(is_due, xp.stack([f, residual])[:, None], run.history)
             )
-        run = _with_status(backend, problem, run, iterate, residual, limits)
+        run = _with_status(backend, problem, run, iterate, residual, limits, method.min_progress)
         goes_on = run.status == RUNNING
         if not backend.may_be_true(goes_on):
             return run
-        moved = _move(backend, problem, run, iterate, backend.mm(Z.conj(), Z.T), rows_equal_to)
+        moved, leaves = method.step(run, point)
+        if problem.has_tyler_location:
+            moved = _update_coincident_rows(backend, problem, moved, leaves, rows_equal_to)
         return backend.select(goes_on, moved, run)
 
     first = State(
@@ -118,13 +140,15 @@ def solve(
         return backend.while_loop(lambda run: run.status == RUNNING, step, first)
 
 
-def _whiten(backend: Backend[A], problem: WideProblem[A], iterate: Iterate[A]) -> tuple[A, A]:
-    """Return the rows whitened by the iterate, and log det Q over all p dimensions."""
+def evaluate(backend: Backend[A], problem: WideProblem[A], unknowns: Unknowns[A]) -> Point[A]:
+    """Build the iterate of these unknowns, and whiten the rows by it, in O(n³)."""
+    iterate = equations.build_iterate(backend, problem, unknowns)
     xp, alpha = backend.xp, iterate.alpha
     inverse_root = backend.rsqrt(alpha)
     W = backend.ridge_whitener(iterate.rows * (xp.sqrt(iterate.b) * inverse_root)[:, None])
     log_det = problem.p * log(alpha) - 2 * log(W.diagonal().real).sum()
-    return backend.mm(iterate.rows, W.T) * inverse_root, log_det
+    Z = backend.mm(iterate.rows, W.T) * inverse_root
+    return Point(iterate, Z, abs2(Z).sum(1), log_det)
 
 
 def _with_status(
@@ -134,6 +158,7 @@ def _with_status(
     iterate: Iterate[A],
     residual: A,
     limits: Limits[A],
+    min_progress: float,
 ) -> State[A]:
     """Decide whether the iteration ends at this residual.
 
@@ -141,7 +166,7 @@ def _with_status(
     move must be short too, unless rounding has ended all progress.
     """
     xp, df = backend.xp, run.unknowns.df
-    progresses = residual < _MIN_PROGRESS * run.least_residual
+    progresses = residual < min_progress * run.least_residual
     is_accurate = abs(run.move).max() ** 2 <= limits.tol
     noise = xp.finfo(residual.dtype).eps * xp.sqrt(
         equations.trace(problem, iterate) / iterate.alpha
@@ -160,21 +185,30 @@ def _with_status(
     return run._replace(status=status, least_residual=least, stalled_steps=stalled_steps)
 
 
-def _move(
+def linearized_step(
     backend: Backend[A],
     problem: WideProblem[A],
     run: State[A],
     iterate: Iterate[A],
     K: A,
-    rows_equal_to: Callable[[A], A],
-) -> State[A]:
-    """Take one step, for the matrix K of the whitened rows' inner products."""
+    find_moves: Callable[[A, A, A], A],
+) -> tuple[State[A], A]:
+    """Move all unknowns by the linearised equations, within the trust region, and count a step.
+
+    Args:
+        K: the matrix of the whitened rows' inner products.
+        find_moves: a function of the Jacobian J in log u, two columns B and a damping σ, which
+            returns (σI − J)⁻¹B or the solver's approximation to it.
+
+    Returns:
+        The new state, and whether Tyler's location score exceeds the coincident rows' weight.
+    """
     xp, unknowns, d = backend.xp, run.unknowns, K.diagonal().real
     matrix, column, row, corner = jacobian(backend, problem, unknowns, iterate, K)
     residuals = log(equations.weight_ratios(backend, problem, unknowns, d))
     # These are the move at a fixed scalar unknown, and its change with that unknown.
     damping = run.damping + xp.minimum(_DAMPING_PER_ERROR * abs(residuals).max(), _DAMPING_START)
-    move, coupling = _damped_solve(backend, matrix, xp.stack([residuals, column], 1), damping).T
+    move, coupling = find_moves(matrix, xp.stack([residuals, column], 1), damping).T
     is_settled = abs(move).max() <= _SETTLED_STEP
     equation = equations.scalar_equation(backend, problem, unknowns, d) + (row * move).sum()
     # Whatever its slope, the scalar follows its equation's sign, and so finds a stable solution.
@@ -189,14 +223,10 @@ def _move(
     move = xp.clip(move, -run.radius, run.radius)
     unknowns = unknowns._replace(u=unknowns.u * exp(move[:-1]))
     run = run._replace(unknowns=unknowns, num_steps=run.num_steps + 1, move=move)
-    if not problem.has_tyler_location:
-        return run
-    return _update_coincident_rows(
-        backend, problem, run, is_settled & (equation > 0) & (scalar_move == 0), rows_equal_to
-    )
+    return run, is_settled & (equation > 0) & (scalar_move == 0)
 
 
-def _damped_solve(backend: Backend[A], jacobian: A, rhs: A, first: A) -> A:
+def damped_solve(backend: Backend[A], jacobian: A, rhs: A, first: A) -> A:
     """Return (σI − J)⁻¹ rhs, for the least σ tried, from `first` up, with a positive determinant.
 
     With a joint location the equations can have several solutions, and Newton's method is drawn to

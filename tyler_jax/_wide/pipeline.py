@@ -20,6 +20,7 @@ from .._status import Status, first_matching_status
 from . import equations, iteration, matrices
 from .equations import Iterate, Unknowns
 from .median import SpatialMedian, offsets_from, spatial_median
+from .newton import Newton
 from .problem import (
     WideProblem,
     build_problem,
@@ -82,6 +83,7 @@ def solve_single(
         show = show_progress and functools.partial(show_progress, tol=limits.tol)
         run = iteration.solve(
             backend,
+            Newton(backend, problem),
             problem,
             start,
             status,
