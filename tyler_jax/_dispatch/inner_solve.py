@@ -19,6 +19,7 @@ from .._inputs.arrays import AnyArray, widest, working_dtype
 from .._inputs.checks import Inputs, input_dtypes, member_at
 from .._process import as_numpy, new_array
 from .._result import Result
+from .._wide import methods
 from .._wide import pipeline as wide
 from . import kernel_calls, layout
 from .solve_primitives import traced_solve
@@ -46,7 +47,7 @@ def choose(options: Options, key: Array | None) -> InnerSolve:
     """Return the inner solve for these options and this random key."""
     eager = _dense_in_kernel if kernel_calls.suits_kernel(options, key) else None
     if options.wide and options.cpu_program == "kernel" and not options.progress:
-        eager = _wide_in_numpy
+        eager = _wide_in_numpy if methods.runs_in_numpy(options.solver, key) else None
     return InnerSolve(traced=functools.partial(_traced, key), eager=eager)
 
 

@@ -15,6 +15,7 @@ from .._inputs.checks import Inputs
 from .._solvers import AnySolver, Variant, solver_for
 from .._status import NoSolutionError
 from .._types import ArrayLike, Count, LocationName, NanPolicy, Normalize, Rank, ShrinkageRule
+from .._wide.methods import is_frank_wolfe
 from . import kernel_calls
 from .inner_solve import has_wide_shape
 
@@ -109,8 +110,9 @@ def checked_request(
     max_steps = solver.default_steps(p) if max_steps is None else max_steps
     checks.check_count(max_steps, "max_steps")
 
-    # A solver that is named runs as it is. So does the dense solve for gaps or a lower rank.
-    wide = _is_string(variant, "auto") and shrunk and rank is None and has_wide_shape(n, p)
+    # Any other solver runs as it is. So does the dense solve for gaps or a lower rank.
+    has_wide_form = _is_string(variant, "auto") or (is_frank_wolfe(solver) and bool(precondition))
+    wide = has_wide_form and shrunk and rank is None and has_wide_shape(n, p)
     if wide and nan_policy == "marginalize":
         wide = isinstance(arrays.X, np.ndarray) and not np.isnan(arrays.X).any()
         nan_policy = "omit" if wide else nan_policy

@@ -55,6 +55,11 @@ def trace(problem: WideProblem[A], iterate: Iterate[A]) -> A:
     return problem.p * iterate.alpha + (iterate.b * abs2(iterate.rows).sum(1)).sum()
 
 
+def inverse_trace(problem: WideProblem[A], iterate: Iterate[A], d: A) -> A:
+    """Return tr Q⁻¹ from the rows' squared distances d, as tr Q⁻¹Q = p."""
+    return divide(problem.p - (iterate.b * d).sum(), iterate.alpha)
+
+
 def location_weights(backend: Backend[A], problem: WideProblem[A], unknowns: Unknowns[A]) -> A:
     """Return the q for which the joint location is the initial one plus Σ qᵢ `problem.rows[i]`."""
     xp, s, u, w = backend.xp, problem.s, unknowns.u, normalized(backend, problem.weights)
@@ -95,6 +100,16 @@ def iterate_from_centred_rows(
     rho, w = problem.shrinkage, normalized(backend, weights)
     rho = automatic_factor(backend, problem, rows, weights) if rho is None else rho
     return Iterate(rows, w, u, rho, *_coefficients(backend, problem, rho, rows, w * u))
+
+
+def reweighted(
+    backend: Backend[A], problem: WideProblem[A], iterate: Iterate[A], ratios: A
+) -> Iterate[A]:
+    """Return the iterate with each u multiplied by its ratio, about the same location."""
+    rows, w, u, rho = iterate[:4]
+    return Iterate(
+        rows, w, u * ratios, rho, *_coefficients(backend, problem, rho, rows, w * u * ratios)
+    )
 
 
 def _coefficients(
@@ -189,9 +204,9 @@ def residual(
     Q and its fixed-point update are sums of the same positive semidefinite terms. So the largest
     relative difference between their coefficients bounds their whitened difference in norm.
     """
-    xp, d, (rows, w, u, rho, alpha, gamma) = backend.xp, abs2(Z).sum(1), iterate
+    xp, d, alpha, gamma = backend.xp, abs2(Z).sum(1), iterate.alpha, iterate.gamma
     ratios = weight_ratios(backend, problem, unknowns, d)
-    next_alpha, next_gamma = _coefficients(backend, problem, rho, rows, w * u * ratios)
+    *_, next_alpha, next_gamma = reweighted(backend, problem, iterate, ratios)
     of_rows = abs(ratios * xp.where(gamma > 0, safe_divide(backend, next_gamma, gamma), 1) - 1)
     worst = xp.maximum(abs(divide(next_alpha, alpha) - 1), of_rows.max())
     if problem.spec.joint:

@@ -273,9 +273,19 @@ def _update_trust_region(backend: Backend[A], run: State[A], move: A) -> State[A
     turns_back = (cosine < -0.5) & (abs(move).max() > last / 2) & (last >= _MIN_RADIUS)
     goes_on = (cosine > 0.5) & (last >= run.radius)
     radius = xp.where(turns_back, last / 2, xp.where(goes_on, 2 * last, run.radius))
-    raised = xp.clip(_DAMPING_GROWTH * run.damping, _DAMPING_START, 1)
+    raised = _raised_damping(backend, run)
     damping = xp.where(turns_back & (last < _INITIAL_RADIUS), raised, run.damping / 2)
     return run._replace(radius=xp.clip(radius, _MIN_RADIUS, _MAX_RADIUS), damping=damping)
+
+
+def after_rejection(backend: Backend[A], run: State[A], rejected: A) -> State[A]:
+    """Shrink the trust region to half of a move that was rejected, and raise the damping."""
+    radius = backend.xp.maximum(abs(rejected).max() / 2, _MIN_RADIUS)
+    return run._replace(radius=radius, damping=_raised_damping(backend, run))
+
+
+def _raised_damping(backend: Backend[A], run: State[A]) -> A:
+    return backend.xp.clip(_DAMPING_GROWTH * run.damping, _DAMPING_START, 1)
 
 
 def _update_coincident_rows(

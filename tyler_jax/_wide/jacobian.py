@@ -24,16 +24,14 @@ def jacobian(
     are log u, and then log df or the coincident fraction. The small effect of Tyler's joint
     location on an automatic shrinkage factor is left out.
     """
-    xp, family, reals = backend.xp, problem.spec.family, problem.reals
+    xp, reals = backend.xp, problem.reals
     d, (u, df, coincident, fraction) = K.diagonal().real, unknowns
     by_products = _distance_jacobian_in_weights(backend, problem, iterate, K)
     by_log_u = by_products * (iterate.w * u)
     if problem.spec.joint:
         by_log_u += _distance_jacobian_in_location(backend, problem, unknowns, iterate, K)
     inverse_d = safe_divide(backend, 1, d)
-    constants = problem.constants if df is None else df
-    slopes = family.weight_slope(constants, reals * d, problem.s, backend)
-    slopes = xp.where(equations.has_unknown_weight(problem, unknowns), slopes, 0)
+    slopes = weight_slopes(backend, problem, unknowns, d)
     # The shift keeps the matrix regular where a row's leverage is 1 to working precision.
     diagonal = 1 + shared.ROUNDING_SLACK * xp.finfo(d.dtype).eps
     matrix = (slopes * inverse_d)[:, None] * by_log_u - diagonal * xp.eye(len(d), dtype=d.dtype)
@@ -57,6 +55,13 @@ def jacobian(
             factor * by_fraction[j],
         )
     return matrix, xp.zeros_like(d), xp.zeros_like(d), -xp.ones((), d.dtype)
+
+
+def weight_slopes(backend: Backend[A], problem: WideProblem[A], unknowns: Unknowns[A], d: A) -> A:
+    """Return ∂ log u(dᵢ)/∂ log dᵢ, or 0 for a row with no equation."""
+    constants = problem.constants if unknowns.df is None else unknowns.df
+    slopes = problem.spec.family.weight_slope(constants, problem.reals * d, problem.s, backend)
+    return backend.xp.where(equations.has_unknown_weight(problem, unknowns), slopes, 0)
 
 
 def _trace_effect(backend: Backend[A], problem: WideProblem[A], iterate: Iterate[A], K: A) -> A:

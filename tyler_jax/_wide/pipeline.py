@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, Generic, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from .. import _thresholds as shared
 from .._backends import A, Backend
@@ -17,10 +18,9 @@ from .._linalg.elementary import divide, log
 from .._normalization import det_scale, median_distance_ratio
 from .._result import History, Result
 from .._status import Status, first_matching_status
-from . import equations, iteration, matrices
+from . import equations, iteration, matrices, methods
 from .equations import Iterate, Unknowns
 from .median import SpatialMedian, offsets_from, spatial_median
-from .newton import Newton
 from .problem import (
     WideProblem,
     build_problem,
@@ -52,6 +52,7 @@ def solve_single(
     limits: Limits[A],
     dtype: np.dtype,
     show_progress: Callable[..., None] | None = None,
+    key: Array | None = None,
 ) -> SolveOutput:
     """Solve one shrunk problem with complete rows, in the precision of its inputs.
 
@@ -59,6 +60,7 @@ def solve_single(
         median: an implementation of the spatial median, which gets at most n columns.
         dtype: the type of the results, which may have fewer digits than the inputs.
         show_progress: `progress.show`, or None.
+        key: the random key of a Frank-Wolfe solver's Lanczos iterations, or None.
     """
     xp, real = backend.xp, backend.xp.finfo(dtype).dtype
     with backend.ignore_float_errors():
@@ -83,7 +85,7 @@ def solve_single(
         show = show_progress and functools.partial(show_progress, tol=limits.tol)
         run = iteration.solve(
             backend,
-            Newton(backend, problem),
+            methods.choose(backend, options, problem, limits.max_steps, key),
             problem,
             start,
             status,

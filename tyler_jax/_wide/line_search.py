@@ -1,0 +1,74 @@
+"""Newton's line search for the logarithms of the rows' weights, over a few directions at once.
+
+It costs O(n²), and factorises no square matrix larger than the number of directions.
+"""
+
+from typing import Generic, NamedTuple
+
+from .. import _thresholds as shared
+from .._backends import A, Backend
+from .._backends.generic import safe_divide
+from .._linalg.dense import abs2
+from .iteration import damped_solve
+
+# How often the rows' own steps add a direction. With one, repeated rows took up to four times as
+# many steps.
+_ROW_DIRECTIONS = 2
+
+
+class LineSearch(NamedTuple, Generic[A]):
+    """The directions to search along from one iterate."""
+
+    backend: Backend[A]
+    directions: A
+    """Columns of changes in log u, to which the search adds the plain step and the rows' own."""
+    averages: A
+    """The matrix that takes the weights' errors to the slope of the objective along each row."""
+    curvatures: A
+    """The objective's curvature along each row, relative to what the plain step assumes."""
+    has_scalar: bool
+    """Whether there is a scalar unknown, whose column of the Jacobian needs directions too."""
+
+    def find_moves(self, jacobian: A, rhs: A, damping: A) -> A:
+        """Approximate (σI − J)⁻¹ rhs, as `iteration.linearized_step` asks."""
+        backend, xp, used = self.backend, self.backend.xp, slice(1 + self.has_scalar)
+
+        def search(directions: A) -> tuple[A, A]:
+            """Return the best moves in the span of these columns, and the residuals they leave."""
+            basis = backend.row_basis(directions[:, : len(directions)].T)
+            images = backend.mm(jacobian, basis)
+            lengths = damped_solve(
+                backend, backend.mm(basis.T, images), backend.mm(basis.T, rhs), damping
+            )
+            moves = backend.mm(basis, lengths)
+            return moves, rhs + backend.mm(images, lengths) - damping * moves
+
+        directions = xp.concatenate([self.directions, rhs[:, used]], 1)
+        moves, rest = search(directions)
+        for _ in range(_ROW_DIRECTIONS):
+            own = backend.mm(self.averages, rest[:, used]) / (self.curvatures + damping)[:, None]
+            directions = xp.concatenate([directions, own], 1)
+            moves, rest = search(directions)
+        # A plain step removes the errors of rows of low leverage, which the long moves magnify.
+        return moves + rest / (1 + damping)
+
+
+def along_rows(backend: Backend[A], K: A, b: A, slopes: A) -> tuple[A, A]:
+    """Return the `averages` and the `curvatures` for a rank-one step along each whitened row.
+
+    Both come from the fourth moment Σⱼ hⱼsᵢⱼ² of the cosines with row i, for the leverages hⱼ. For
+    a row that is orthogonal to all others, Tyler's objective has the curvature 1 − hᵢ.
+
+    Args:
+        K: the matrix of the whitened rows' inner products.
+        b: the rows' coefficients in Q.
+        slopes: their ∂ log u / ∂ log d.
+    """
+    xp, d = backend.xp, K.diagonal().real
+    inverse_d = safe_divide(backend, 1, d)
+    terms = (abs2(K) * inverse_d * inverse_d[:, None]) ** 2 * (b * d)
+    moments = terms.sum(1)
+    least = shared.ROUNDING_SLACK * xp.finfo(d.dtype).eps
+    return terms * safe_divide(backend, 1, moments)[:, None], xp.maximum(
+        1 + slopes * moments, least
+    )
