@@ -105,7 +105,9 @@ def _solve_member(
     if not options.wide:
         return solve_single(options, _median_of_member, inputs, limits, key)
     show, dtype = progress.show if options.progress else None, inputs.X.dtype
-    return wide.solve_single(jax_backend, _median_of_member, options, inputs, limits, dtype, show, key)
+    return wide.solve_single(
+        jax_backend, _median_of_member, options, inputs, limits, dtype, show, key
+    )
 
 
 def _abstract_output(options: Options, arrays: Sequence[Array | ShapedArray]) -> SolveOutput:

@@ -5,5 +5,5 @@ matrix. A step costs O(n³), and the dense matrices are formed once, in O(np²).
 entry.
 
 The code takes one problem, with no batch axes. It runs on NumPy or on JAX, as its argument
-`backend` decides. Only `derivative.py` needs JAX.
+`backend` decides. Only `derivative.py` and `rounds.py` need JAX.
 """

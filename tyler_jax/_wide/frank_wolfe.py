@@ -82,9 +82,9 @@ def _safe_weights(
 ) -> A:
     """Return the weights of the step along all directions, from where the oracle's steps end."""
     ratios = equations.weight_ratios(backend, problem, unknowns, advance.d)
-    if problem.spec.family.scale_free:  # Wiesel's map divides the target by tr Q⁻¹.
+    if problem.spec.family.scale_free:
         has_equation = equations.has_unknown_weight(problem, unknowns)
-        ratios = ratios * backend.xp.where(has_equation, advance.inverse_trace_ratio, 1)
+        ratios = ratios * backend.xp.where(has_equation, advance.weight_factor, 1)
     return unknowns.u * ratios
 
 

@@ -66,8 +66,10 @@ class Point(NamedTuple, Generic[A]):
     """An iterate Q, with what its factorisation gives."""
 
     iterate: Iterate[A]
+    W: A
+    """The lower-triangular whitener of Q within the rows' span."""
     Z: A
-    """The whitened rows, in a basis of their span."""
+    """The whitened rows."""
     d: A
     """Their squared lengths."""
     log_det: A
@@ -105,7 +107,7 @@ def solve(
 
     def step(run: State[A]) -> State[A]:
         unknowns = run.unknowns
-        iterate, Z, d, log_det = point = evaluate(backend, problem, unknowns)
+        iterate, _, Z, d, log_det = point = evaluate(backend, problem, unknowns)
         residual = equations.residual(backend, problem, unknowns, iterate, Z)
         if show_progress is not None:
             show_progress(run.num_steps, residual)
@@ -148,7 +150,7 @@ def evaluate(backend: Backend[A], problem: WideProblem[A], unknowns: Unknowns[A]
     W = backend.ridge_whitener(iterate.rows * (xp.sqrt(iterate.b) * inverse_root)[:, None])
     log_det = problem.p * log(alpha) - 2 * log(W.diagonal().real).sum()
     Z = backend.mm(iterate.rows, W.T) * inverse_root
-    return Point(iterate, Z, abs2(Z).sum(1), log_det)
+    return Point(iterate, W * inverse_root, Z, abs2(Z).sum(1), log_det)
 
 
 def _with_status(

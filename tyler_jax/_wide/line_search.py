@@ -3,7 +3,8 @@
 It costs O(n²), and factorises no square matrix larger than the number of directions.
 """
 
-from typing import Generic, NamedTuple
+import dataclasses
+from typing import Generic
 
 from .. import _thresholds as shared
 from .._backends import A, Backend
@@ -16,7 +17,8 @@ from .iteration import damped_solve
 _ROW_DIRECTIONS = 2
 
 
-class LineSearch(NamedTuple, Generic[A]):
+@dataclasses.dataclass(frozen=True)
+class LineSearch(Generic[A]):
     """The directions to search along from one iterate."""
 
     backend: Backend[A]

@@ -23,15 +23,16 @@ class Advance(NamedTuple, Generic[A]):
     d: A
     """The rows' squared distances after the steps."""
     direction: A
-    """A multiple of the change of log d, which keeps its digits when that change is small."""
-    inverse_trace_ratio: A
-    """The factor by which the steps multiply tr Q⁻¹."""
+    """A multiple of the change of log d, for the line search."""
+    weight_factor: A
+    """For Tyler's estimator, the factor on each u(dᵢ) in the next step. The target's weight in that
+    step depends on the scale of Q, which these steps have changed."""
     decrease: A
     """The least amount by which they lower the objective, if the equation has one."""
     num_steps: A | int
 
 
-def map_coefficients(
+def _map_coefficients(
     backend: Backend[A], problem: WideProblem[A], unknowns: Unknowns[A], point: Point[A]
 ) -> tuple[A, A]:
     """Return the a and cᵢ for which M = aI + Σ cᵢ zᵢzᵢᴴ, where zᵢ are the whitened rows.
@@ -63,7 +64,7 @@ def rank_one_step(
     That lowers the objective by at least λ − 1 − log λ. `start` is the first Lanczos vector.
     """
     xp, Z, d, b = backend.xp, point.Z, point.d, point.iterate.b
-    a, c = map_coefficients(backend, problem, unknowns, point)
+    a, c = _map_coefficients(backend, problem, unknowns, point)
     conjugate = Z.conj()
 
     def minus_gradient_times(v: A) -> A:
@@ -74,12 +75,12 @@ def rank_one_step(
     excess = xp.maximum(a - 1 + (c * squares).sum(), xp.finfo(d.dtype).eps ** 0.5 - 1)  # λ − 1.
     shrinks_by = divide(excess, 1 + excess)  # The step multiplies Q⁻¹ along z by 1 less this.
     squared_cosines = xp.minimum(safe_divide(backend, squares, d), 1)
-    # The target's whitened matrix is (I − Σ bᵢ zᵢzᵢᴴ)/α, and its trace is tr Q⁻¹.
+    # Wiesel's map divides the target by tr Q⁻¹, the trace of the whitened target (I − Σ bᵢzᵢzᵢᴴ)/α.
     part_of_trace = divide(1 - (b * squares).sum(), problem.p - (b * d).sum())
     return Advance(
         d=d * (1 - shrinks_by * squared_cosines),
         direction=squared_cosines,
-        inverse_trace_ratio=1 - shrinks_by * part_of_trace,
+        weight_factor=1 - shrinks_by * part_of_trace,
         decrease=excess - log1p(excess),
         num_steps=1,
     )
