@@ -34,6 +34,7 @@ class FrankWolfe(Generic[A]):
     """Convergence is linear and may be slow, so any fall of the residual is progress."""
 
     def step(self, run: State[A], point: Point[A]) -> tuple[State[A], A]:
+        """Take the line search's step, unless an objective rejects it, and else the safe step."""
         backend, problem, xp = self.backend, self.problem, self.backend.xp
         advance, K = self.advance(run, point), backend.mm(point.Z.conj(), point.Z.T)
         find_moves = self._line_search(run, point, K, advance) if self.line_search else _plain_moves
@@ -53,9 +54,8 @@ class FrankWolfe(Generic[A]):
             return safe, leaves
         trial = iteration.evaluate(backend, problem, moved.unknowns)
         accepted = _descends(backend, problem, point, trial, advance.decrease)
-        return backend.select(
-            accepted, moved, iteration.after_rejection(backend, safe, moved.move)
-        ), leaves
+        safe = iteration.after_rejection(backend, safe, moved.move)
+        return backend.select(accepted, moved, safe), leaves
 
     def _line_search(
         self, run: State[A], point: Point[A], K: A, advance: Advance[A]
@@ -67,6 +67,7 @@ class FrankWolfe(Generic[A]):
         return LineSearch(
             backend,
             xp.stack([slopes * advance.direction, scale, scale * run.move[:-1]], 1),
+            point.iterate.b * point.d,
             *along_rows(backend, K, point.iterate.b, slopes),
             has_scalar=unknowns.df is not None or problem.has_tyler_location,
         ).find_moves

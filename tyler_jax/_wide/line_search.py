@@ -15,6 +15,8 @@ from .iteration import damped_solve
 # How often the rows' own steps add a direction. With one, repeated rows took up to four times as
 # many steps.
 _ROW_DIRECTIONS = 2
+# The least weight of a row in the search's inner product, in which a leverage of 0 would hide it.
+_MIN_LEVERAGE = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +26,8 @@ class LineSearch(Generic[A]):
     backend: Backend[A]
     directions: A
     """Columns of changes in log u, to which the search adds the plain step and the rows' own."""
+    leverages: A
+    """The weights of the inner product in which the Jacobian is about symmetric."""
     averages: A
     """The matrix that takes the weights' errors to the slope of the objective along each row."""
     curvatures: A
@@ -34,13 +38,15 @@ class LineSearch(Generic[A]):
     def find_moves(self, jacobian: A, rhs: A, damping: A) -> A:
         """Approximate (σI − J)⁻¹ rhs, as `iteration.linearized_step` asks."""
         backend, xp, used = self.backend, self.backend.xp, slice(1 + self.has_scalar)
+        root = xp.sqrt(xp.maximum(self.leverages, _MIN_LEVERAGE))[:, None]
 
         def search(directions: A) -> tuple[A, A]:
             """Return the best moves in the span of these columns, and the residuals they leave."""
-            basis = backend.row_basis(directions[:, : len(directions)].T)
+            orthonormal = backend.row_basis((root * directions[:, : len(directions)]).T)
+            basis, dual = orthonormal / root, (orthonormal * root).T
             images = backend.mm(jacobian, basis)
             lengths = damped_solve(
-                backend, backend.mm(basis.T, images), backend.mm(basis.T, rhs), damping
+                backend, backend.mm(dual, images), backend.mm(dual, rhs), damping
             )
             moves = backend.mm(basis, lengths)
             return moves, rhs + backend.mm(images, lengths) - damping * moves
