@@ -13,6 +13,7 @@ import tyler_jax as tj
 
 from . import (
     centres,
+    frank_wolfe,
     gradients,
     measure,
     memory,
@@ -77,6 +78,16 @@ def parts(quick: bool) -> dict[str, Callable[[], Any]]:
         "wide_fits": lambda: [wide.estimators(*s) for s in sized(_WIDE_FITS, [(10, 130, 1)])],
         "wide_solves": lambda: [
             wide.solves(*s, rounds) for s in sized(_WIDE_SOLVES, [(10, 130, True)])
+        ],
+        "gafw_options": lambda: [
+            row
+            for shape in sized(frank_wolfe.SHAPES, [(2, 40, 4), (10, 130)])
+            for row in frank_wolfe.solves(shape, 3 * rounds)
+        ],
+        "gafw_gradient": lambda: [
+            frank_wolfe.gradient(shape, in_kernel, 3 * rounds)
+            for shape in sized(frank_wolfe.LAYER_SHAPES, [(2, 40, 4)])
+            for in_kernel in sized([True, False], [True])
         ],
         "regimes": lambda: regimes.compare(*sized((4000, 400), (200, 20)), 1),
         "memory": lambda: [_memory(*shape) for shape in in_memory],

@@ -57,6 +57,10 @@ def _over_ledoit_wolf(row: Row) -> tuple[str, ...]:
     return row["shape"], ms(peer), *(times(t / peer) for t in others), times(row["memory"])
 
 
+def _gafw_over_auto(variants: Row) -> float:
+    return variants["gafw"]["seconds"] / variants["auto"]["seconds"]
+
+
 def _against_first(rows: list[Row]) -> str:
     """Return a table of the times, each also divided by that of the first row."""
     cells = ((r["name"], _timed(r), times(r["seconds"] / rows[0]["seconds"])) for r in rows)
@@ -95,6 +99,25 @@ TABLES: dict[str, Callable[[Any], str]] = {
     "wide_solves": _table(
         "shape | first call under jit, s | 64 bits | under jit | 32 bits | under jit | dense",
         lambda r: (r["shape"], rounded(r["first_call"]), *map(ms, r["seconds"].values())),
+    ),
+    "gafw_options": _table(
+        "shape | fit | 64 bits: auto | gafw | ratio | 32 bits: ratio",
+        lambda r: (
+            r["shape"],
+            r["fit"],
+            *map(_timed, r["float64"].values()),
+            *(times(_gafw_over_auto(r[dtype])) for dtype in ("float64", "float32")),
+        ),
+    ),
+    "gafw_gradient": _table(
+        "shape | program | auto | gafw | ratio | first call, s: auto | gafw",
+        lambda r: (
+            r["shape"],
+            r["program"],
+            *map(_timed, r["variants"].values()),
+            times(_gafw_over_auto(r["variants"])),
+            *(rounded(variant["first_call"]) for variant in r["variants"].values()),
+        ),
     ),
     "regimes": _table(
         "start | tol | formed | matrix-free",

@@ -15,8 +15,11 @@ FEATURES, HIDDEN, BATCH = 12, 6, 128
 
 
 def tyler_layer(H):
-    """Whiten a batch of features by Tyler's estimator, scaled as a covariance."""
-    return tj.solve(H, normalize="gaussian").whiten(H)
+    """Whiten a batch of features by Tyler's estimator, scaled as a covariance.
+
+    With shrinkage it exists for any features, even those after a ReLU, which are often 0.
+    """
+    return tj.solve(H, variant="gafw", shrinkage=0.05, normalize="gaussian").whiten(H)
 
 
 def sample_layer(H):

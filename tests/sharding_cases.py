@@ -42,7 +42,7 @@ def assert_matches_finite_difference(gradient, X, function):
     ("kind", "options"),
     [
         (AxisType.Auto, {}),
-        (AxisType.Explicit, {"variant": "gafw"}),
+        (AxisType.Explicit, {"variant": "gafw", "family": tj.StudentT(4.0), "shrinkage": 0.1}),
         (
             AxisType.Explicit,
             {"family": tj.StudentT(), "location": "joint", "nan_policy": "marginalize"},

@@ -18,7 +18,7 @@ OPTIONS = [
     {"variant": tj.Anderson(mixing="weights"), "location": "median"},
     {"location": "joint", "shrinkage": "auto", "normalize": "gaussian", "target": "diagonal"},
     {"family": tj.StudentT(), "location": "joint", "nan_policy": "marginalize"},
-    {"family": tj.Huber(), "rank": "auto"},
+    {"variant": "gafw", "family": tj.Huber(), "rank": "auto", "shrinkage": 0.1},
     {"shrinkage": "nonlinear", "normalize": "variance"},
 ]
 

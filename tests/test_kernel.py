@@ -159,6 +159,8 @@ def test_plain_calls_compile_nothing(caplog):
             result.mahalanobis(X, "marginalize"), result.whiten(X), result.impute(X)
             tj.spatial_median(jax.device_put(sample(0, n, 3)))
             assert tj.solve(sample(0, n, 3), "gafw").converged
+            options = {"family": tj.StudentT(), "shrinkage": 0.1, "nan_policy": "marginalize"}
+            assert tj.solve(X, "gafw", **options).converged
             for shrinkage, target in [("auto", "diagonal"), ("nonlinear", np.eye(3)), (0, None)]:
                 options = {"shrinkage": shrinkage, "target": target, "normalize": "variance"}
                 assert tj.solve(jax.device_put(X), nan_policy="marginalize", **options).converged

@@ -15,7 +15,6 @@ from tyler_jax._inputs import combinations
 pytestmark = pytest.mark.front_end
 
 EXAMPLES = {
-    combinations.FRANK_WOLFE: {"variant": "afw"},
     combinations.WEIGHTS_SPACE: {"variant": tj.Anderson(mixing="weights")},
     combinations.SHRINKAGE: {"shrinkage": 0.1},
     combinations.AUTOMATIC_SHRINKAGE: {"shrinkage": "auto"},

@@ -66,6 +66,7 @@ CASES = [
     ((60, 4), "f4", MEDIAN | {"shrinkage": "nonlinear"}),
     ((10, 16), "f8", MEDIAN | {"shrinkage": "nonlinear", "normalize": "variance"}),
     ((30, 4), "f8", {"variant": "gafw", "location": "median", "rank": "auto"}),
+    ((30, 4), "f4", MEDIAN | {"variant": "gafw", "shrinkage": 0.2}),
     ((30, 4), "f8", {"location": "joint", "shrinkage": 0.2}),
     ((30, 4), "f8", DIAGONAL | {"family": STUDENT, "location": "joint", "shrinkage": 0.2}),
     ((30, 4), "f4", DIAGONAL | {"family": HUBER, "location": "mean", "shrinkage": 0.2}),

@@ -110,12 +110,6 @@ def test_shrinkage_is_accelerated():
     assert 2 * fast.num_steps < slow.num_steps
 
 
-@pytest.mark.parametrize("variant", ["fw", "afw", "gafw"])
-def test_frank_wolfe_refuses_shrinkage(variant):
-    with pytest.raises(ValueError, match='"anderson" or "fpi"'):
-        tj.solve(sample(), variant, shrinkage=0.1)
-
-
 @pytest.mark.parametrize("complex_", [False, True])
 def test_gaussian_scale_recovers_the_covariance(complex_):
     rng, A = np.random.default_rng(0), 7 * sample(0, P, P, complex_)

@@ -77,11 +77,9 @@ def test_an_attribute_that_is_no_field_gets_its_own_program(form):
     assert twice == (once + 1) // 2
 
 
-def test_a_frank_wolfe_subclass_may_take_shrinkage():
-    class Accepts(tj.AFW):
-        takes_shrinkage = True
+def test_a_frank_wolfe_subclass_may_decline_shrinkage():
+    class Declines(tj.AFW):
+        takes_shrinkage = False
 
-    problem = tj.Problem.from_samples(sample(), shrinkage=0.3)
-    assert_close(Accepts().init(problem).Q, np.eye(sample().shape[1]))
-    with pytest.raises(ValueError, match="Frank-Wolfe variant cannot take shrinkage"):
-        tj.AFW().init(problem)
+    with pytest.raises(ValueError, match="Declines takes no shrinkage"):
+        Declines().init(tj.Problem.from_samples(sample(), shrinkage=0.3))

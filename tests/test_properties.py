@@ -54,10 +54,11 @@ def test_the_status_matches_the_result(options, X):
         formulas.assert_certified(result, X - np.asarray(result.location))
 
 
+@pytest.mark.parametrize("variant", ["auto", "gafw"])
 @settings(max_examples=100)
 @given(X=damaged(), rho=st.floats(1e-3, 1))
-def test_with_shrinkage_any_data_has_an_estimator(X, rho):
-    result = tj.solve(X, shrinkage=rho, throw=False)
+def test_with_shrinkage_any_data_has_an_estimator(variant, X, rho):
+    result = tj.solve(X, variant, shrinkage=rho, throw=False)
     assert result.converged == X.any()
     if X.any():
         Q = np.asarray(result.Q)

@@ -58,7 +58,7 @@ def with_infinity():
     [
         (pd.DataFrame(with_gaps(sample())), {}, 2),
         (np.ma.masked_invalid(with_gaps(sample())), {}, 2),
-        (with_gaps(sample()), {"variant": "gafw"}, 1),
+        (with_gaps(sample()), {"variant": tj.Anderson(mixing="weights")}, 1),
         (with_gaps(sample()), {"family": tj.Huber()}, 1),
         (with_gaps(sample() * [1, 1, 0, 1]), {"nan_policy": "marginalize"}, 1),
         (with_infinity(), {}, 1),
@@ -69,7 +69,7 @@ def with_infinity():
         (repeated(), {"family": tj.StudentT(0.1)}, 1),
         (overwritten(np.s_[3:, 2]), {"nan_policy": "marginalize"}, 1),
         (sample(), {"location": np.full(P, np.nan)}, 1),
-        (sample(), {"variant": "gafw", "family": tj.Huber()}, 1),
+        (sample(), {"variant": tj.Anderson(mixing="weights"), "family": tj.Huber()}, 1),
         (sample(), {"shrinkage": "auto", "family": tj.Huber()}, 1),
         (with_gaps(sample()), {"nan_policy": "marginalize", "rank": 2}, 1),
     ],
@@ -324,7 +324,7 @@ STALE = overwritten(np.s_[:40, 1], value=0)
     ("inner", "X"),
     [
         (TylerCovariance(), X * [1, 1, 0, 1]),
-        (TylerCovariance(variant="gafw"), repeated()),
+        (TylerCovariance(variant=tj.Anderson(mixing="weights")), repeated()),
         (TylerCovariance(), X[:4]),
         (TylerCovariance(half_life=2), X),
         (TylerCovariance(tol=1e-17), X),
@@ -440,7 +440,9 @@ def test_no_message_offers_what_was_given_or_is_refused(X, options, given):
 
 
 def test_advice_says_what_else_must_change():
-    assert '"cv" (with variant "auto"' in message_of(repeated(), variant="gafw")
+    assert '"cv" (with variant "auto"' in message_of(
+        repeated(), variant=tj.Anderson(mixing="weights")
+    )
     for call in (tj.spatial_median, tj.solve(X).whiten):
         with pytest.raises(ValueError, match=r"np\.ma\.filled") as caught:
             call(np.ma.masked_greater(X, 2))

@@ -14,7 +14,6 @@ import tyler_jax as tj
 from tyler_jax._backends import numpy_backend
 from tyler_jax._dispatch import inner_solve
 from tyler_jax._solvers.restarts import Restarted
-from tyler_jax._wide import frank_wolfe, methods
 
 N, P = 16, 40  # There are more rows than directions in the line search.
 RHO = 0.2
@@ -197,13 +196,8 @@ def test_a_matrix_free_solver_counts_its_own_steps():
 
 
 @pytest.mark.backend_independent
-def test_one_long_round_solves_the_equation_with_no_line_search(monkeypatch):
-    """The line search would make up for a mistake in the round's own equation."""
-
-    def with_no_search(backend, problem, advance, line_search):
-        return frank_wolfe.FrankWolfe(backend, problem, advance, line_search=False)
-
-    monkeypatch.setattr(methods, "FrankWolfe", with_no_search)
+def test_one_long_round_solves_the_equation(monkeypatch):
+    """More rounds would make up for a mistake in the round's own equation."""
     monkeypatch.setattr(Restarted, "round_length", lambda self, p: 600)
-    solver = tj.GAFW(lanczos_steps=3, directions=2)  # No other test may share this program.
+    solver = tj.GAFW(3, directions=2, line_search=False)  # No other test may share this program.
     assert_solves(sample(0, 8, 12), variant=solver, shrinkage=0.3, max_steps=600)

@@ -44,7 +44,7 @@ RADAR, MORE_RADAR = _sized(10_000, 49, 3), _sized(100_000, 49, 3)
 # The most that a figure may be, for a shape and a case's name.
 BUDGETS = {
     (ONE.shape, "auto"): {"launches": 40},
-    (ONE.shape, "gafw"): {"launches": 90},
+    (ONE.shape, "gafw"): {"launches": 73},
     **{(RADAR.shape, name): {"tpu memory": 6} for name in ("auto", "gafw")},
     **{(MORE_RADAR.shape, name): {"tpu memory": 8} for name in ("auto", "gafw")},
 }
@@ -103,7 +103,27 @@ def combined() -> list[Case]:
         Case("complex, gafw, gradient", BATCH, {"variant": "gafw"}, "complex64", gradient=True),
         Case("wide, cv, median, gradient", WIDE, _CV, gradient=True),
         Case("t, joint, gaps", BATCH, _T | _GAPS),
+        Case("gafw, shrunk, t, joint", BATCH, _T | {"variant": "gafw", "shrinkage": 0.1}),
         Case("sharded, shrunk, median, gradient", ONE, _SHRUNK, gradient=True, sharded=True),
+    ]
+
+
+def frank_wolfe() -> list[Case]:
+    """Return cases of the Frank-Wolfe variants with other equations than Tyler's own."""
+    gafw, exact = {"variant": "gafw"}, {"variant": tj.GAFW(directions=1, line_search=False)}
+    fitted_t = {"family": tj.StudentT("auto"), "location": "joint"}
+    huber = {"family": tj.Huber(), "shrinkage": 0.1, "target": "diagonal"}
+    return [
+        Case("gafw, shrunk", ONE, gafw | {"shrinkage": 0.1}),
+        Case("gafw, t, fitted df, joint", ONE, gafw | fitted_t),
+        Case("gafw, Huber, diagonal target", ONE, gafw | huber),
+        Case("gafw, complex, gaps", BATCH, gafw | _GAPS, "complex64"),
+        Case("gafw, shrunk, median, gradient", _sized(64, 256, 32), gafw | _SHRUNK, gradient=True),
+        Case("gafw, sharded, t, joint", ONE, gafw | _T, sharded=True),
+        Case("gafw, wide", WIDE, gafw | {"shrinkage": 0.1}),
+        Case("the paper's GAFW, shrunk", ONE, exact | {"shrinkage": 0.1}),
+        Case("afw, t, joint", ONE, {"variant": "afw"} | _T),
+        Case("afw, wide", WIDE, {"variant": "afw", "shrinkage": 0.1}),
     ]
 
 

@@ -17,7 +17,8 @@ from . import cases, launches
 from .compilers import compile_for
 
 _PARTS = {
-    part.__name__: part for part in (cases.budgeted, cases.combined, cases.workloads, cases.options)
+    part.__name__: part
+    for part in (cases.budgeted, cases.combined, cases.workloads, cases.options, cases.frank_wolfe)
 }
 _QUICK = ["budgeted", "combined"]
 _PACKAGES = ("jax", "libtpu", "jax-cuda12-pjrt")

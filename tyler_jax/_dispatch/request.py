@@ -12,7 +12,7 @@ from .._inputs import checks, combinations, labels
 from .._inputs.advice import Advice, WrapperCall
 from .._inputs.arrays import AnyArray, stored_dtype
 from .._inputs.checks import Inputs
-from .._solvers import AnySolver, Variant, solver_for
+from .._solvers import AFW, FW, GAFW, AnySolver, Variant, solver_for
 from .._status import NoSolutionError
 from .._types import ArrayLike, Count, LocationName, NanPolicy, Normalize, Rank, ShrinkageRule
 from .._wide.methods import is_frank_wolfe
@@ -20,6 +20,9 @@ from . import kernel_calls
 from .inner_solve import has_wide_shape
 
 _MAX_STEPS = 2**30  # A round's steps can be added to this in an int32.
+# On wide data the rows' leverages are near 1, and Frank-Wolfe needs about 30p/ρ steps if it has no
+# line search. Its usual 200p times this factor suffices down to ρ = 0.02.
+_WIDE_STEPS_FACTOR = 10
 _LOCATIONS, _NORMALIZATIONS, _RULES = map(get_args, (LocationName, Normalize, ShrinkageRule))
 
 
@@ -107,7 +110,7 @@ def checked_request(
     dimension = 1 if rank == "auto" else rank or p
     if isinstance(n, int) and n <= dimension and dimension != 1 and not shrunk:
         raise NoSolutionError(advice.too_few_rows(n, dimension))
-    max_steps = solver.default_steps(p) if max_steps is None else max_steps
+    max_steps = _default_steps(solver, n, p) if max_steps is None else max_steps
     checks.check_count(max_steps, "max_steps")
 
     # Any other solver runs as it is. So does the dense solve for gaps or a lower rank.
@@ -184,6 +187,12 @@ def check_parameter(family: type[Family], value: AnyArray | None) -> None:
     """
     if value is None or (isinstance(value, np.ndarray) and not family.allows(value).all()):
         raise ValueError(f"{family.parameter_name} must {family.parameter_rule}; got {value}.")
+
+
+def _default_steps(solver: AnySolver, n: object, p: int) -> int:
+    is_wide = isinstance(n, int) and n < p
+    is_slow = is_wide and isinstance(solver, FW | AFW | GAFW) and not solver.line_search
+    return solver.default_steps(p) * (_WIDE_STEPS_FACTOR if is_slow else 1)
 
 
 def _undeclared_attributes(solver: AnySolver) -> tuple[Hashable, ...]:

@@ -81,11 +81,7 @@ def _matrix_free(
     max_steps: Array,
     key: Array | None,
 ) -> Method[Array]:
-    """Return the method that takes a round of the solver's steps before each line search.
-
-    The search is part of the preconditioning, so it runs whatever the solver's `line_search`.
-    Without it a round gains only about 1 less the rows' leverage, which can be 1e-4.
-    """
+    """Return the method that takes a round of the solver's steps, and then one along all rows."""
     first_key = jax.random.key(0) if key is None else key
 
     def advance(run: State[Array], point: Point[Array]) -> oracle.Advance[Array]:
@@ -93,4 +89,4 @@ def _matrix_free(
         round_key = jax.random.fold_in(first_key, run.num_steps)
         return rounds.take_round(solver, problem, run.unknowns, point, count, round_key)
 
-    return FrankWolfe(jax_backend, problem, advance, line_search=True)
+    return FrankWolfe(jax_backend, problem, advance, solver.line_search)
