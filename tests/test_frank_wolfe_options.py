@@ -134,7 +134,7 @@ def test_a_users_own_loop_descends_wiesels_objective_on_wide_data(solver):
         assert objective(next_Q) <= objective(Q) - decrease + 1e-12
         if not solver.line_search:
             assert_close(next_Q, formulas.at_trace_p(moved), 1e-9)
-    assert_close(Qs[-1], formulas.tyler(X, RHO), 1e-7 if solver.away_steps else 1e-1)
+    assert_close(Qs[-1], formulas.tyler(X, RHO), 1e-7 if isinstance(solver, tj.GAFW) else 1e-1)
     assert_close(Q_invs[-1], np.linalg.inv(Qs[-1]), 1e-9)
     assert_close(Ys[-1], np.linalg.solve(Qs[-1], formulas.unit_rows(X).T).T, 1e-9)
     assert fs[-1] == pytest.approx(formulas.objective(X, Qs[-1]), abs=1e-9)

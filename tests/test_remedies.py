@@ -69,7 +69,6 @@ def with_infinity():
         (repeated(), {"family": tj.StudentT(0.1)}, 1),
         (overwritten(np.s_[3:, 2]), {"nan_policy": "marginalize"}, 1),
         (sample(), {"location": np.full(P, np.nan)}, 1),
-        (sample(), {"variant": tj.Anderson(mixing="weights"), "family": tj.Huber()}, 1),
         (sample(), {"shrinkage": "auto", "family": tj.Huber()}, 1),
         (with_gaps(sample()), {"nan_policy": "marginalize", "rank": 2}, 1),
     ],

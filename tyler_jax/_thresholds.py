@@ -141,6 +141,10 @@ MAX_RELAXATION_GROWTH = 8.0
 # Such a step is over-relaxed to at most this norm. At 1 the next iterate could be singular.
 MAX_RELAXED_STEP = 0.8
 
+# Frank-Wolfe shortens the step of log df by a factor from the secant method, as the plain step
+# can cycle where there is a target. These are that factor's least value and its fastest growth.
+MIN_DF_FACTOR, MAX_DF_FACTOR_GROWTH = 1 / 16, 2.0
+
 # --- The location ---
 
 # The limit on steps for the spatial median. Newton's method needs far fewer, so this only ends a

@@ -84,3 +84,27 @@ def update_auxiliary(W: Array, auxiliary: AuxiliaryParams, step: AuxiliaryStep) 
         df = jnp.maximum(df * exp(moves.df), step.min_df)
         df = jnp.where(df > (1 - shared.DF_BOUND_TOL) * shared.MAX_DF, shared.MAX_DF, df)
     return AuxiliaryParams(location, df)
+
+
+def scaled_step(
+    step: AuxiliaryStep, location_factor: Array | float, df_factor: Array
+) -> AuxiliaryStep:
+    """Multiply the moves of the location and of log df by these factors."""
+    location, df, _ = step.moves
+    moves = AuxiliaryParams(
+        None if location is None else scale(location, location_factor),
+        None if df is None else df * df_factor,
+    )
+    return step._replace(moves=moves)
+
+
+def next_df_factor(used: Array, before: AuxiliaryStep | None, after: AuxiliaryStep | None) -> Array:
+    """Return the factor by which to shorten the next move of log df, by the secant method.
+
+    The step `before` was taken with the factor `used`, and `after` is the step found at its end.
+    """
+    if before is None or after is None or before.moves.df is None or after.moves.df is None:
+        return used
+    fraction_left = jnp.where(before.moves.df == 0, 0, after.moves.df / before.moves.df)
+    best = used / jnp.maximum(1 - fraction_left, 1 / shared.MAX_DF_FACTOR_GROWTH)
+    return jnp.clip(best, shared.MIN_DF_FACTOR, 1)

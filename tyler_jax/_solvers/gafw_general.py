@@ -50,7 +50,7 @@ from .estimating_equations import (
     scale_rows,
     whiten_rows,
 )
-from .evaluation import update_auxiliary
+from .evaluation import next_df_factor, scaled_step, update_auxiliary
 from .gafw_dense import Attempt, stretch_along
 from .shrinkage_rules import shrink_shape
 
@@ -74,6 +74,8 @@ class GeneralPoint(NamedTuple):
     auxiliary_step: AuxiliaryStep | None
     relaxation: Array
     """The factor by which to lengthen the next step, as the effect of the last one suggests."""
+    df_factor: Array
+    """The factor by which to shorten the next step of log df."""
 
 
 class _WieselTerms(NamedTuple):
@@ -124,7 +126,8 @@ def point_at(problem: Problem, W: Array, auxiliary: AuxiliaryParams | None) -> G
         T, B = scale(T, growth), scale(B, growth)
         alpha = 1 - divide(trace(B), p)
     M = T + (identity_like(T) - identity)  # Outside a subspace of lower rank, Q stays as it is.
-    return GeneralPoint(W, M, B, d, f, residual, alpha, wiesel, auxiliary, step, jnp.ones_like(p))
+    factors = jnp.ones_like(p), jnp.ones_like(p)
+    return GeneralPoint(W, M, B, d, f, residual, alpha, wiesel, auxiliary, step, *factors)
 
 
 def attempt(
@@ -144,12 +147,15 @@ def attempt(
     v = leading_vector(old.M - identity, start, lanczos_steps)
     lam = jnp.maximum(inner(outer(v, v), old.M), sqrt_epsilon(v))
     # Only the step of df is not known to lower f, so the last resort leaves df as it is.
-    steps = [_Step(old.M, one, one), _Step(identity + scale(outer(v, v), lam - 1), one, 0 * one)]
+    rank_one = _Step(identity + scale(outer(v, v), lam - 1), one, 0 * one)
+    steps = [_Step(old.M, one, old.df_factor), rank_one]
     steps = [_line_search_step(problem, old, v, lam), *steps] if line_search else steps
     step = _Step(*(lax.select_n(index, *choices) for choices in zip(*steps, strict=True)))
     new = point_at(problem, shifted_whiten(step.Q, old.W), _moved_auxiliary(old, step))
 
     last, accepted = len(steps) - 1, _descends(problem, old, new, lam - 1 - log(lam))
+    df_factor = next_df_factor(step.df_factor, old.auxiliary_step, new.auxiliary_step)
+    new = new._replace(df_factor=df_factor)
     if line_search:
         max_residual = shared.RESIDUAL_GROWTH_FACTOR * old.residual + shared.RESIDUAL_GROWTH_OFFSET
         accepted &= (index > 0) | ((new.residual < max_residual) & ~_overshoots(old, new, step))
@@ -166,12 +172,8 @@ def _moved_auxiliary(point: GeneralPoint, step: _Step) -> AuxiliaryParams | None
     """Return the location and df after their share of a step."""
     if point.auxiliary is None or point.auxiliary_step is None:
         return None
-    location, df, _ = point.auxiliary_step.moves
-    moves = AuxiliaryParams(
-        None if location is None else scale(location, step.relaxation),
-        None if df is None else df * step.df_factor,
-    )
-    return update_auxiliary(point.W, point.auxiliary, point.auxiliary_step._replace(moves=moves))
+    moves = scaled_step(point.auxiliary_step, step.relaxation, step.df_factor)
+    return update_auxiliary(point.W, point.auxiliary, moves)
 
 
 def _descends(problem: Problem, old: GeneralPoint, new: GeneralPoint, decrease: Array) -> Array:
@@ -251,7 +253,7 @@ def _line_search_step(problem: Problem, point: GeneralPoint, v: Array, lam: Arra
         extra = jnp.maximum(1 / jnp.maximum(1 - rate, sqrt_epsilon(rate)) - relaxation, 0)
         Q = stretch_along(Q, v, extra * inner(outer(v, v), R))
     Q = _with_scale_step(problem, point, Q, mm(parts, 1 - kappa))
-    return _Step(Q, relaxation, jnp.ones_like(lam))
+    return _Step(Q, relaxation, point.df_factor)
 
 
 def _with_scale_step(problem: Problem, point: GeneralPoint, Q: Array, scale_slope: Array) -> Array:

@@ -3,8 +3,8 @@
 A rank-one-updated inverse drifts and a Lanczos estimate is a lower bound, so neither can
 certify. A rebuild costs O(np² + p³), and rounds are long enough to make that O(np + p²) a step.
 
-A joint location and a fitted df stay fixed within a round, and take one step at its end. Missing
-entries are imputed anew after every step, which takes a rebuild each time.
+A joint location and a fitted df take one step at the start of a round, and then stay fixed.
+Missing entries are imputed anew after every step, which takes a rebuild each time.
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ from .._problem import (
 )
 from .._runtime.branching import batched_cond
 from .estimating_equations import AuxiliaryStep, whiten_rows
-from .evaluation import evaluate_iterate, update_auxiliary
+from .evaluation import evaluate_iterate, next_df_factor, scaled_step, update_auxiliary
 from .frank_wolfe_state import FrankWolfeState, rescaled
 from .matrix_free_map import equation_at
 from .protocol import Iteration
@@ -59,9 +59,11 @@ class RoundState(NamedTuple):
     residual: Array
     """A bound at the start of a round, and the oracle's estimate after a step."""
     auxiliary: AuxiliaryParams | None
-    """The location and df, for a problem that has a `model`."""
+    """The location and df of that certified iterate, for a problem that has a `model`."""
     auxiliary_step: AuxiliaryStep | None
-    """Their step at the start of the round."""
+    """Their step, which the round takes."""
+    df_factor: Array
+    """The factor by which it shortens the step of log df."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +78,7 @@ class Restarted(Iteration[RoundState]):
 
     def begin(self, problem: Problem, W: Array | None, key: Array | None) -> RoundState:
         W = robust_whitener(problem) if W is None else W
-        return self._begin_round(problem, W, initial_auxiliary(problem), key)
+        return self._begin_round(problem, W, initial_auxiliary(problem), key, None)
 
     def step(self, problem: Problem, state: RoundState) -> RoundState:
         data = problem if state.X is None else problem._replace(X=state.X)
@@ -88,21 +90,36 @@ class Restarted(Iteration[RoundState]):
         return state if has_missing(problem) else self._rebuild(problem, state)
 
     def _begin_round(
-        self, problem: Problem, W: Array, auxiliary: AuxiliaryParams | None, key: Array | None
+        self,
+        problem: Problem,
+        W: Array,
+        auxiliary: AuxiliaryParams | None,
+        key: Array | None,
+        last: RoundState | None,
     ) -> RoundState:
+        """Certify an iterate, and build the solver's state there. `last` is the round before."""
         rows = None if auxiliary is None else whiten_rows(problem, W, auxiliary.location)
         _, f, residual, auxiliary_step = evaluate_iterate(problem, W, auxiliary, rows)
-        start = None if self.precondition else W
+        start, df_factor, inner_f = None if self.precondition else W, jnp.ones_like(f), f
+        if last is not None:
+            df_factor = next_df_factor(last.df_factor, last.auxiliary_step, auxiliary_step)
         if is_plain_tyler(problem):
             X = mm(problem.X, W.T) if self.precondition else None
             inner = self.solver.begin(problem if X is None else problem._replace(X=X), start, key)
         else:
-            X, equation = equation_at(problem, W, auxiliary, rows, self.precondition)
+            fixed = auxiliary  # With missing entries the two steps are taken together, as in EM.
+            if auxiliary is not None and jax.tree.leaves(auxiliary) and not has_missing(problem):
+                fixed = _moved(W, auxiliary, auxiliary_step, df_factor)
+                rows = whiten_rows(problem, W, fixed.location)
+                inner_f = evaluate_iterate(problem, W, fixed, rows).f
+            X, equation = equation_at(problem, W, fixed, rows, self.precondition)
             inner = self.solver.begin(Problem(X, problem.c), start, key)._replace(equation=equation)
             if not self.precondition and (has_missing(problem) or not is_scale_free(problem)):
                 # The equation needs the scale of Q, which `begin` has set to trace p.
                 inner = rescaled(inner, squared_norm(invert_lower(W)) / len(W))
-        return RoundState(W, X, inner._replace(f=f), f, residual, auxiliary, auxiliary_step)
+        return RoundState(
+            W, X, inner._replace(f=inner_f), f, residual, auxiliary, auxiliary_step, df_factor
+        )
 
     def _rebuild(self, problem: Problem, state: RoundState) -> RoundState:
         """Factorise Q, and begin a new round there. If Q has broken down, repeat the last round."""
@@ -114,14 +131,9 @@ class Restarted(Iteration[RoundState]):
         failed = ~jnp.isfinite(W).all()
         W = batched_cond(failed, lambda: shifted_whiten(Q, preconditioner), lambda: W)
         W = jnp.where(jnp.isfinite(W).all(), W, state.W)
-        if auxiliary is not None and jax.tree.leaves(auxiliary):
-            # After a single step, the pass before it still gives a step of EM.
-            at, step = state.W, state.auxiliary_step
-            if not has_missing(problem):
-                at, step = W, evaluate_iterate(problem, W, auxiliary).auxiliary_step
-            assert step is not None
-            auxiliary = update_auxiliary(at, auxiliary, step)
-        return self._begin_round(problem, W, auxiliary, state.inner.key)
+        if auxiliary is not None:
+            auxiliary = _moved(state.W, auxiliary, state.auxiliary_step, state.df_factor)
+        return self._begin_round(problem, W, auxiliary, state.inner.key, state)
 
     def round_length(self, p: int) -> int:
         steps = _PRODUCTS_PER_DIMENSION * p // int(self.solver.products_per_step(p))
@@ -134,3 +146,11 @@ class Restarted(Iteration[RoundState]):
             return done
         Q_inv = state.inner.Q_inv
         return done | (trace(Q_inv) > len(Q_inv) * epsilon(Q_inv) ** -_MAX_DIGITS_LOST)
+
+
+def _moved(
+    W: Array, auxiliary: AuxiliaryParams, step: AuxiliaryStep | None, df_factor: Array
+) -> AuxiliaryParams:
+    """Return the location and df after the step that was found at the whitener W."""
+    assert step is not None
+    return update_auxiliary(W, auxiliary, scaled_step(step, 1.0, df_factor))

@@ -18,7 +18,7 @@ class GeneralGafw {
 
   void start(Iterate& point, bool cold, double tol) {
     direction_.reset();
-    relaxation_ = 1;
+    relaxation_ = df_factor_ = 1;
     space_.start(point, cold, tol);
   }
 
@@ -39,15 +39,18 @@ class GeneralGafw {
       set_line_search_step(old, lam, relaxation);
       long_step_ = Q_;
       long_step_.add_diagonal(-1);
-      try_step(old, relaxation, 1, next);
+      try_step(old, relaxation, df_factor_, next);
       if (!overshoots(old, next, relaxation) && residual_is_tolerable(old, next) &&
-          descends(old, next, decrease))
+          descends(old, next, decrease)) {
+        update_df_factor(old, next);
         return update_relaxation(old, next, relaxation);
+      }
       space_.end_single_precision();
     }
     Q_ = M_;
-    try_step(old, 1, 1, next);
+    try_step(old, 1, df_factor_, next);
     if (descends(old, next, decrease)) {
+      update_df_factor(old, next);
       if (line_search) update_relaxation(old, next, 1);
       return;
     }
@@ -55,6 +58,7 @@ class GeneralGafw {
     direction_.set_rank_one_step(lam, Q_);
     try_step(old, 1, 0, next);
     relaxation_ = 1;
+    df_factor_ = shared::MIN_DF_FACTOR;
   }
 
   void certify(Iterate& point) { space_.certify(point); }
@@ -109,6 +113,15 @@ class GeneralGafw {
     const double fraction_left = squares > 0 ? product / squares : 0;
     const double best = used / std::max(1 - fraction_left, 1 / shared::MAX_RELAXATION_GROWTH);
     relaxation_ = best > 1 ? best : 1;
+  }
+
+  // Sets the factor of the next step of log df by the secant method.
+  void update_df_factor(const Iterate& old, const Iterate& next) {
+    if (!problem_.settings.automatic_df) return;
+    const double before = old.r[rows_.p + 1][0], after = next.r[rows_.p + 1][0];
+    const double fraction_left = before == 0 ? 0 : after / before;
+    const double best = df_factor_ / std::max(1 - fraction_left, 1 / shared::MAX_DF_FACTOR_GROWTH);
+    df_factor_ = std::clamp(best, shared::MIN_DF_FACTOR, 1.0);
   }
 
   // Tells whether a step lowers the objective by this much, up to rounding, or there is none.
@@ -241,6 +254,7 @@ class GeneralGafw {
   Matrix M_, R_, Q_, long_step_, shape_step_, next_shape_step_, scratch_;
   double mean_ = 1;        // The mean eigenvalue of M.
   double relaxation_ = 1;  // The factor by which to lengthen the next step.
+  double df_factor_ = 1;   // The factor of the next step of log df.
 };
 
 }  // namespace tyler
