@@ -81,8 +81,8 @@ def parts(quick: bool) -> dict[str, Callable[[], Any]]:
         ],
         "gafw_options": lambda: [
             row
-            for shape in sized(frank_wolfe.SHAPES, [(2, 40, 4), (10, 130)])
-            for row in frank_wolfe.solves(shape, 3 * rounds)
+            for shape, count in sized(frank_wolfe.ROUNDS, {(2, 40, 4): 1, (10, 130): 1}).items()
+            for row in frank_wolfe.solves(shape, count)
         ],
         "gafw_gradient": lambda: [
             frank_wolfe.gradient(shape, in_kernel, 3 * rounds)

@@ -13,7 +13,8 @@ import tyler_jax as tj
 
 from . import measure, reference
 
-SHAPES = [(2500, 50), (288, 500, 22), (25_000, 500), (250, 3000)]
+ROUNDS = {(2500, 50): 5, (288, 500, 22): 5, (25_000, 500): 1, (250, 3000): 5}
+"""The shapes to time, and how often to time each."""
 LAYER_SHAPES = [(64, 256, 32)]
 _VARIANTS = ("auto", "gafw")
 _TOLERANCES = {"float64": reference.TOL, "float32": 1e-4}

@@ -261,6 +261,11 @@ def dimension(X: Array, active: Array | None) -> Array:
     return jnp.asarray(X.shape[1] if active is None else active.sum(), X.real.dtype)
 
 
+def active_coordinates(problem: Problem) -> Array | None:
+    """Return the mask of the coordinates that span a fit of lower rank, or None for all."""
+    return None if problem.model is None else problem.model.active
+
+
 def active_identity(like: Array, active: Array | None) -> Array:
     """Return the identity matrix, with 0 for the coordinates that `active` does not mark."""
     return identity_like(like) if active is None else indicator_diagonal(active, like)

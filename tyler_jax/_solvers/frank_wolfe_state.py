@@ -13,7 +13,7 @@ from .._problem import AuxiliaryParams, Problem, is_scale_free
 from .estimating_equations import AuxiliaryStep
 from .evaluation import tyler_objective
 from .gafw_dense import Point
-from .gafw_general import GeneralPoint
+from .general_point import GeneralPoint
 from .matrix_free_map import Equation
 
 

@@ -18,10 +18,10 @@ from .._problem import Problem, initial_auxiliary, is_plain_tyler
 from .._runtime import loops
 from .._runtime.branching import batched_cond, tree_where
 from .._thresholds import ROUNDING_SLACK
-from . import gafw_dense, gafw_general
+from . import gafw_dense, gafw_general, general_point
 from .frank_wolfe_state import DenseGradient, FrankWolfeState, at_squared_norm_p, state_at
 from .gafw_dense import Point
-from .gafw_general import GeneralPoint
+from .general_point import GeneralPoint
 from .oracle import random_start
 from .protocol import Iteration
 from .starts import sample_whitener
@@ -94,7 +94,7 @@ def lanczos_start(p: int) -> np.ndarray:
 def _point_at(problem: Problem, W: Array) -> Point | GeneralPoint:
     if is_plain_tyler(problem):
         return gafw_dense.point_at(problem, W)
-    return gafw_general.point_at(problem, W, initial_auxiliary(problem))
+    return general_point.point_at(problem, W, initial_auxiliary(problem))
 
 
 def _state_with(

@@ -196,7 +196,8 @@ class Driver {
   // residual.
   bool is_no_worse(const Iterate& old, const Iterate& next) const {
     if (!problem_.has_objective()) return residual_is_tolerable(old, next);
-    return is_descent(old, next, next.f - old.f, std::abs(old.f) + problem_.dimension() + old.df);
+    return is_descent(old, next, next.f - old.f, std::abs(old.f) + problem_.dimension() + old.df,
+                      shared::FLAT_OBJECTIVE_RESIDUAL);
   }
 
   // Copies the iterate to `estimate`, and returns its error amplification kappa.

@@ -1,8 +1,9 @@
 // Tuned GAFW for shrinkage, the other families, a joint location and missing entries. M is the
 // whitened right side of the equation Q = T(Q), and B is its part that comes from the shrinkage
 // target. The paper's step along v lowers the objective by at least lam - 1 - log(lam), and a
-// longer step is taken only if it does as well. The Python counterpart is
-// `_solvers/gafw_general.py`, which explains the line search and has no single-precision passes.
+// longer step is taken only if it does as well. The Python counterparts, which have no
+// single-precision passes, are
+// `_solvers/gafw_general.py` and `_solvers/general_line_search.py`. The second explains the search.
 #pragma once
 
 #include "solve/gafw_direction.h"
@@ -134,7 +135,8 @@ class GeneralGafw {
     } else if (!problem_.has_objective()) {
       return true;
     }
-    return is_descent(old, next, change + decrease, size + problem_.dimension());
+    return is_descent(old, next, change + decrease, size + problem_.dimension(),
+                      std::sqrt(rank_tolerance(kEpsilon<double>)));
   }
 
   // Evaluates `next` at the whitened scatter matrix `Q_`, after these multiples of the steps of the

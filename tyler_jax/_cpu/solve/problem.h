@@ -28,22 +28,22 @@ struct Iterate {
   // For `WeightsSpace` only: the log-weights, the whitened rows and their log squared norms.
   Matrix t, Z, log_d;
 
-  // The rest is for GAFW only, and is as in `GeneralPoint` of `_solvers/gafw_general.py`.
+  // The rest is for GAFW only, and is as in `GeneralPoint` of `_solvers/general_point.py`.
   Matrix d;          // Each row's squared distance.
   Matrix B;          // With shrinkage, the part of the map that is a multiple of the target.
   double alpha = 1;  // The factor of the rows' weighted mean in the map.
   double penalty = 0, trace_growth = 1, target_fraction = 0;  // For Tyler's shrinkage.
 };
 
-// Tells whether a step changed an objective of this magnitude by at most its rounding error. Near
-// the solution, where all changes are that small, it is enough that the residual fell.
-inline bool is_descent(const Iterate& old, const Iterate& next, double change, double magnitude) {
-  // These replace eps and FLAT_OBJECTIVE_RESIDUAL in single-precision passes, which still sum f in
-  // double precision.
+// Tells whether a step changed an objective of this magnitude by at most its rounding error. Below
+// `flat_residual`, where all changes are that small, it is enough that the residual fell.
+inline bool is_descent(const Iterate& old, const Iterate& next, double change, double magnitude,
+                       double flat_residual) {
+  // These replace eps and `flat_residual` in single-precision passes, which still sum f in double
+  // precision.
   constexpr double kSingleEps = 1e-8, kSingleFlatResidual = 1e-2;
   const double eps = old.single_precision ? kSingleEps : kEpsilon<double>;
-  const double flat_residual =
-      old.single_precision ? kSingleFlatResidual : shared::FLAT_OBJECTIVE_RESIDUAL;
+  if (old.single_precision) flat_residual = kSingleFlatResidual;
   return change <= shared::ROUNDING_SLACK * eps * magnitude ||
          (next.residual < old.residual && old.residual < flat_residual);
 }
