@@ -114,7 +114,7 @@ def test_a_location_on_a_repeated_row(copies, solver):
 @pytest.mark.kernel
 @pytest.mark.parametrize("complex_", [False, True])
 @pytest.mark.parametrize("family", FAMILIES[:2])
-def test_the_safe_step_is_the_papers_step_and_then_the_map(family, complex_):
+def test_the_fallback_step_is_the_papers_step_and_then_the_map(family, complex_):
     X, solver = sample(0, N, P, complex_), tj.GAFW(lanczos_steps=N, line_search=False)
     before, after = iterates(X, solver, family, [1, 2])
     update = objective_and_map(X, family, before)[1]

@@ -2,7 +2,7 @@
 
 A step finds directions in `oracle.py`, and moves along them. `rank_one.py` has the move of the
 paper's Algorithm 1, `block_step.py` that along several directions or with a line search, and
-`general_step.py` that for any other equation than the paper's. `tuned_gafw.py` has the tuned form
+`matrix_free_step.py` that for any other equation than the paper's. `tuned_gafw.py` has the tuned form
 of GAFW.
 """
 
@@ -17,7 +17,7 @@ from .._linalg.dense import identity_like
 from .._linalg.lanczos import Operator, RitzPairs
 from .._linalg.rows import safe_reciprocal
 from .._problem import Problem
-from . import block_step, general_step, oracle, rank_one
+from . import block_step, matrix_free_step, oracle, rank_one
 from .frank_wolfe_state import FrankWolfeState, state_at
 from .matrix_free_map import fixed_point_map, tyler_equation
 from .protocol import AnyIteration, KernelArguments, Solver, on_explicit_meshes
@@ -62,8 +62,8 @@ class _FrankWolfe(Solver[FrankWolfeState]):
         if state.equation is not None or problem.shrinkage is not None:
             equation = state.equation or tyler_equation(problem)
             T = fixed_point_map(equation, state.Q, state.Q_inv, state.d)
-            V = directions(oracle.map_operator(X, T.weights, T.B))
-            return general_step.step(
+            V = directions(oracle.map_operator(X, T.coefficients, T.B))
+            return matrix_free_step.step(
                 state, X, equation, T, V, away_steps=away_steps, line_search=self.line_search
             )
         if count == 1 and not self.line_search:

@@ -13,11 +13,11 @@ from .._problem import AuxiliaryParams, Problem, is_scale_free
 from .estimating_equations import AuxiliaryStep
 from .evaluation import tyler_objective
 from .gafw_dense import Point
-from .general_point import GeneralPoint
-from .matrix_free_map import Equation
+from .gafw_general_point import GeneralPoint
+from .matrix_free_map import FixedPointEquation
 
 
-class DenseGradient(NamedTuple):
+class TunedState(NamedTuple):
     """What tuned GAFW carries from the pass that tested one step to the next step."""
 
     point: Point | GeneralPoint
@@ -49,32 +49,32 @@ class FrankWolfeState(NamedTuple):
     """The paper's vᴴ∇f v / vᴴQ⁻¹v for that step. Its magnitude estimates the residual."""
     key: Array
     """The random key for the start of the next Lanczos iteration."""
-    equation: Equation | None = None
+    equation: FixedPointEquation | None = None
     """Inside `solve`, what a matrix-free step needs of any equation but the paper's."""
-    dense: DenseGradient | None = None
+    tuned: TunedState | None = None
     """Tuned GAFW's gradient. The matrix-free steps have none."""
 
-    def dense_gradient(self) -> DenseGradient:
-        """Return `dense`, from which the driver of `solve` reads the four properties below."""
-        if self.dense is None:
+    def tuned_state(self) -> TunedState:
+        """Return `tuned`, from which the driver of `solve` reads the four properties below."""
+        if self.tuned is None:
             raise AttributeError("Only the state of tuned GAFW has a dense gradient.")
-        return self.dense
+        return self.tuned
 
     @property
     def W(self) -> Array:
-        return self.dense_gradient().point.W
+        return self.tuned_state().point.W
 
     @property
     def residual(self) -> Array:
-        return self.dense_gradient().point.residual
+        return self.tuned_state().point.residual
 
     @property
     def auxiliary(self) -> AuxiliaryParams | None:
-        return getattr(self.dense_gradient().point, "auxiliary", None)
+        return getattr(self.tuned_state().point, "auxiliary", None)
 
     @property
     def auxiliary_step(self) -> AuxiliaryStep | None:
-        return getattr(self.dense_gradient().point, "auxiliary_step", None)
+        return getattr(self.tuned_state().point, "auxiliary_step", None)
 
 
 def state_at(problem: Problem, W: Array | None, key: Array | None) -> FrankWolfeState:

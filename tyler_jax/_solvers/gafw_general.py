@@ -30,8 +30,8 @@ from .._problem import (
 )
 from .evaluation import next_df_factor, scaled_step, update_auxiliary
 from .gafw_dense import Attempt
-from .general_line_search import Candidate, best_relaxation, line_search_candidate, overshoots
-from .general_point import GeneralPoint, point_at
+from .gafw_general_line_search import Candidate, best_relaxation, line_search_candidate, overshoots
+from .gafw_general_point import GeneralPoint, point_at
 
 
 def attempt(
@@ -83,7 +83,9 @@ def _descends(problem: Problem, old: GeneralPoint, new: GeneralPoint, decrease: 
     """
     change, size, is_judged = new.f - old.f, abs(old.f), has_objective(problem)
     if old.wiesel is not None and new.wiesel is not None:
-        change = old.alpha * change + (1 - old.alpha) * (new.wiesel.penalty - old.wiesel.penalty)
+        change = old.data_coefficient * change + (1 - old.data_coefficient) * (
+            new.wiesel.penalty - old.wiesel.penalty
+        )
         size, is_judged = size + abs(old.wiesel.penalty), jnp.bool_(not estimates_location(problem))
     noise = shared.ROUNDING_SLACK * epsilon(size) * (size + len(old.W))
     # Near the solution the changes of f are below its rounding error, so the residual decides.

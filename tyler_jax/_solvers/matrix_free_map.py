@@ -30,7 +30,7 @@ from .estimating_equations import WhitenedRows, family_constants
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Equation:
+class FixedPointEquation:
     """What defines T(Q) beside the rows, with the location, df and imputed entries held fixed.
 
     Its matrices are in the coordinates of the rows that the step is given.
@@ -76,19 +76,20 @@ class Equation:
 class FixedPointMap(NamedTuple):
     """The matrix T(Q) = Σ aᵢ xᵢxᵢᴴ + B at one iterate Q."""
 
-    weights: Array
+    coefficients: Array
     """The aᵢ = α wᵢ u(dᵢ)."""
-    alpha: Array
+    data_coefficient: Array
+    """The α."""
     B: Array | None
     """The terms of the target and of the missing entries, or None if there are none."""
     whitened_trace: Array
     """tr Q⁻¹T, which is p at the solution."""
 
 
-def tyler_equation(problem: Problem) -> Equation:
+def tyler_equation(problem: Problem) -> FixedPointEquation:
     """Return the equation of a problem that has no `model`: Tyler's, shrunk to the identity."""
     p, c = dimension(problem.X, None), problem.c
-    return Equation(
+    return FixedPointEquation(
         family=Tyler,
         constants=jnp.zeros_like(p),
         w=divide(c, p),
@@ -105,7 +106,7 @@ def equation_at(
     auxiliary: AuxiliaryParams | None,
     rows: WhitenedRows | None,
     whitened: bool,
-) -> tuple[Array, Equation]:
+) -> tuple[Array, FixedPointEquation]:
     """Return the rows and the equation at the iterate with this whitener, location and df.
 
     `rows` are those of `whiten_rows`, for a problem that has a `model`. With `whitened` the results
@@ -119,7 +120,7 @@ def equation_at(
         if C is not None and not whitened:
             L = invert_lower(W)
             C = mm(mm(L, C), adjoint(L))
-        equation = Equation(
+        equation = FixedPointEquation(
             family=model.family,
             constants=family_constants(model, auxiliary),
             w=rows.w,
@@ -143,7 +144,9 @@ def equation_at(
     )
 
 
-def fixed_point_map(equation: Equation, Q: Array, Q_inv: Array, d: Array) -> FixedPointMap:
+def fixed_point_map(
+    equation: FixedPointEquation, Q: Array, Q_inv: Array, d: Array
+) -> FixedPointMap:
     """Return T(Q), by the rules of `shrinkage_rules.py`, for rows with the squared distances d.
 
     For Tyler's estimator, T is scaled so that tr Q⁻¹T = p. With shrinkage it is then the map of
@@ -168,7 +171,7 @@ def fixed_point_map(equation: Equation, Q: Array, Q_inv: Array, d: Array) -> Fix
 
 
 def _shrinkage_coefficients(
-    equation: Equation, rho: Array, Q: Array, wu: Array
+    equation: FixedPointEquation, rho: Array, Q: Array, wu: Array
 ) -> tuple[Array, Array]:
     """Return the α and β with T = αS + βP, for the unshrunk map S and the target P."""
     P_inv, C = equation.target_inverse, equation.imputed_covariance

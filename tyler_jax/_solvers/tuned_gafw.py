@@ -2,7 +2,7 @@
 
 A step tries candidates for the next iterate until one is accepted. `gafw_dense.py` has those for
 the paper's problem, and `gafw_general.py` those for every other equation. The pass over the data
-that tests a candidate also gives the next gradient, which the state keeps in its field `dense`.
+that tests a candidate also gives the next gradient, which the state keeps in its field `tuned`.
 """
 
 import dataclasses
@@ -18,10 +18,10 @@ from .._problem import Problem, initial_auxiliary, is_plain_tyler
 from .._runtime import loops
 from .._runtime.branching import batched_cond, tree_where
 from .._thresholds import ROUNDING_SLACK
-from . import gafw_dense, gafw_general, general_point
-from .frank_wolfe_state import DenseGradient, FrankWolfeState, at_squared_norm_p, state_at
+from . import gafw_dense, gafw_general, gafw_general_point
+from .frank_wolfe_state import FrankWolfeState, TunedState, at_squared_norm_p, state_at
 from .gafw_dense import Point
-from .general_point import GeneralPoint
+from .gafw_general_point import GeneralPoint
 from .oracle import random_start
 from .protocol import Iteration
 from .starts import sample_whitener
@@ -48,7 +48,7 @@ class TunedIteration(Iteration[FrankWolfeState]):
         return _state_with(problem, _point_at(problem, W), start, jnp.int32(0), key)
 
     def step(self, problem: Problem, state: FrankWolfeState) -> FrankWolfeState:
-        old, start, rejected, *_ = state.dense_gradient()
+        old, start, rejected, *_ = state.tuned_state()
         settings = start, rejected, self.lanczos_steps, self.line_search
         attempt: gafw_dense.Attempt[Point | GeneralPoint] = (
             gafw_dense.attempt(problem, old, *settings)
@@ -62,11 +62,11 @@ class TunedIteration(Iteration[FrankWolfeState]):
         return _state_with(problem, *kept, state.key)._replace(v=v, L=1 - lam)
 
     def has_moved(self, state: FrankWolfeState) -> Array:
-        return state.dense_gradient().rejected == 0
+        return state.tuned_state().rejected == 0
 
     def certify(self, problem: Problem, state: FrankWolfeState) -> FrankWolfeState:
         """Recompute the fields that no step reads, so that XLA can drop them from the loop."""
-        point, start, rejected, *_ = state.dense_gradient()
+        point, start, rejected, *_ = state.tuned_state()
         return _state_with(problem, point, start, rejected, state.key)
 
     def moves_joint_location(self, n: int, p: int, shrunk: bool) -> bool:
@@ -82,7 +82,7 @@ class TunedIteration(Iteration[FrankWolfeState]):
         key, start = random_start(state.key, len(state.Q), 1, state.Q.dtype)
         current = _brought_up_to_date(problem, state, start[:, 0])
         moved = loops.scan(try_next, current, jnp.arange(_MAX_CANDIDATES) == 0)[0]
-        return moved._replace(key=key, dense=state.dense and moved.dense)
+        return moved._replace(key=key, tuned=state.tuned and moved.tuned)
 
 
 @functools.lru_cache(maxsize=32)
@@ -94,7 +94,7 @@ def lanczos_start(p: int) -> np.ndarray:
 def _point_at(problem: Problem, W: Array) -> Point | GeneralPoint:
     if is_plain_tyler(problem):
         return gafw_dense.point_at(problem, W)
-    return general_point.point_at(problem, W, initial_auxiliary(problem))
+    return gafw_general_point.point_at(problem, W, initial_auxiliary(problem))
 
 
 def _state_with(
@@ -107,8 +107,8 @@ def _state_with(
     """Return the whole state at an iterate that has been evaluated."""
     state = state_at(problem, point.W, key)
     # No two fields share an array, as `jit` could not then be told to donate the state.
-    dense = DenseGradient(point, start, rejected, state.Q.copy(), _checksum(problem))
-    return state._replace(f=point.f.copy(), dense=dense)
+    tuned = TunedState(point, start, rejected, state.Q.copy(), _checksum(problem))
+    return state._replace(f=point.f.copy(), tuned=tuned)
 
 
 def _checksum(problem: Problem) -> Array:
@@ -119,16 +119,16 @@ def _checksum(problem: Problem) -> Array:
 
 
 def _brought_up_to_date(problem: Problem, state: FrankWolfeState, start: Array) -> FrankWolfeState:
-    """Evaluate the state's Q on this problem, unless `state.dense` is from that Q and problem."""
+    """Evaluate the state's Q on this problem, unless `state.tuned` is from that Q and problem."""
 
     def evaluated() -> FrankWolfeState:
         point = _point_at(problem, inverse_cholesky(state.Q))
         return _state_with(problem, point, start, jnp.int32(0), state.key)
 
-    dense, checksum = state.dense, _checksum(problem)
-    is_plain = dense is not None and isinstance(dense.point, Point)
-    if dense is None or is_plain != is_plain_tyler(problem) or len(state.Y) != len(problem.X):
+    tuned, checksum = state.tuned, _checksum(problem)
+    is_plain = tuned is not None and isinstance(tuned.point, Point)
+    if tuned is None or is_plain != is_plain_tyler(problem) or len(state.Y) != len(problem.X):
         return evaluated()
-    is_current = abs(dense.checksum - checksum) <= ROUNDING_SLACK * epsilon(checksum) * checksum
-    is_current &= (dense.Q == state.Q).all()
+    is_current = abs(tuned.checksum - checksum) <= ROUNDING_SLACK * epsilon(checksum) * checksum
+    is_current &= (tuned.Q == state.Q).all()
     return batched_cond(~is_current, evaluated, lambda: state)

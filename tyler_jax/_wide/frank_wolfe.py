@@ -2,7 +2,7 @@
 
 Steps along the Lanczos oracle's directions take Q out of the form αI + Σ bᵢ xᵢxᵢᴴ. The step along
 all directions at once, which sets each weight to u(dᵢ), brings it back and lowers the objective
-further. Together they are the safe step. Where the rows' leverages are near 1 it is very short, so
+further. Together they are the fallback step. Where the rows' leverages are near 1 it is very short, so
 a line search over a few directions tries a longer one first.
 """
 
@@ -16,9 +16,9 @@ from .._linalg.elementary import divide, log
 from . import equations, iteration, jacobian
 from .equations import Unknowns
 from .iteration import Point, State
-from .line_search import LineSearch, along_rows
-from .oracle import Advance
+from .oracle import OracleSteps
 from .problem import WideProblem
+from .subspace_newton import SubspaceNewton, row_preconditioner
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,48 +27,48 @@ class FrankWolfe(Generic[A]):
 
     backend: Backend[A]
     problem: WideProblem[A]
-    advance: Callable[[State[A], Point[A]], Advance[A]]
+    take_oracle_steps: Callable[[State[A], Point[A]], OracleSteps[A]]
     """The steps along the oracle's directions."""
     line_search: bool
     min_progress: float = 1.0
     """Convergence is linear and may be slow, so any fall of the residual is progress."""
 
     def step(self, run: State[A], point: Point[A]) -> tuple[State[A], A]:
-        """Take the line search's step, unless an objective rejects it, and else the safe step."""
+        """Take the line search's step, unless an objective rejects it, and else the fallback step."""
         backend, problem, xp = self.backend, self.problem, self.backend.xp
-        advance, K = self.advance(run, point), backend.mm(point.Z.conj(), point.Z.T)
-        find_moves = self._line_search(run, point, K, advance) if self.line_search else _plain_moves
+        steps, K = self.take_oracle_steps(run, point), backend.mm(point.Z.conj(), point.Z.T)
+        find_moves = self._line_search(run, point, K, steps) if self.line_search else _plain_moves
         moved, leaves = iteration.linearized_step(
             backend, problem, run, point.iterate, K, find_moves
         )
-        moved = moved._replace(num_steps=run.num_steps + advance.num_steps)
-        if self.line_search and not _has_objective(problem):
+        moved = moved._replace(num_steps=run.num_steps + steps.num_steps)
+        if self.line_search and not _can_test_descent(problem):
             return moved, leaves
 
-        u = _safe_weights(backend, problem, moved.unknowns._replace(u=run.unknowns.u), advance)
-        safe = moved._replace(
+        u = _fallback_weights(backend, problem, moved.unknowns._replace(u=run.unknowns.u), steps)
+        fallback = moved._replace(
             unknowns=moved.unknowns._replace(u=u),
             move=xp.append(log(divide(u, run.unknowns.u)), moved.move[-1]),
         )
         if not self.line_search:
-            return safe, leaves
+            return fallback, leaves
         trial = iteration.evaluate(backend, problem, moved.unknowns)
-        accepted = _descends(backend, problem, point, trial, advance.decrease)
-        safe = iteration.after_rejection(backend, safe, moved.move)
-        return backend.select(accepted, moved, safe), leaves
+        accepted = _descends(backend, problem, point, trial, steps.decrease)
+        fallback = iteration.after_rejection(backend, fallback, moved.move)
+        return backend.select(accepted, moved, fallback), leaves
 
     def _line_search(
-        self, run: State[A], point: Point[A], K: A, advance: Advance[A]
+        self, run: State[A], point: Point[A], K: A, steps: OracleSteps[A]
     ) -> Callable[[A, A, A], A]:
         """Return the search over the oracle's direction, the common scale and the last move."""
         backend, problem, unknowns, xp = self.backend, self.problem, run.unknowns, self.backend.xp
         slopes = jacobian.weight_slopes(backend, problem, unknowns, point.d)
         scale = equations.has_unknown_weight(problem, unknowns).astype(slopes.dtype)
-        return LineSearch(
+        return SubspaceNewton(
             backend,
-            xp.stack([slopes * advance.direction, scale, scale * run.move[:-1]], 1),
+            xp.stack([slopes * steps.log_distance_change, scale, scale * run.move[:-1]], 1),
             point.iterate.b * point.d,
-            *along_rows(backend, K, point.iterate.b, slopes),
+            *row_preconditioner(backend, K, point.iterate.b, slopes),
             has_scalar=unknowns.df is not None or problem.has_tyler_location,
         ).find_moves
 
@@ -78,24 +78,24 @@ def _plain_moves(jacobian: A, rhs: A, damping: A) -> A:
     return rhs
 
 
-def _safe_weights(
-    backend: Backend[A], problem: WideProblem[A], unknowns: Unknowns[A], advance: Advance[A]
+def _fallback_weights(
+    backend: Backend[A], problem: WideProblem[A], unknowns: Unknowns[A], steps: OracleSteps[A]
 ) -> A:
     """Return the weights of the step along all directions, from where the oracle's steps end."""
-    ratios = equations.weight_ratios(backend, problem, unknowns, advance.d)
+    ratios = equations.weight_ratios(backend, problem, unknowns, steps.d)
     if problem.spec.family.scale_free:
         has_equation = equations.has_unknown_weight(problem, unknowns)
-        ratios = ratios * backend.xp.where(has_equation, advance.weight_factor, 1)
+        ratios = ratios * backend.xp.where(has_equation, steps.weight_factor, 1)
     return unknowns.u * ratios
 
 
-def _has_objective(problem: WideProblem[A]) -> bool:
-    """Tell whether the safe step is known to descend some function."""
+def _can_test_descent(problem: WideProblem[A]) -> bool:
+    """Tell whether the fallback step is known to descend some function."""
     spec = problem.spec
     if spec.family.scale_free:
         return not spec.joint
-    fits_location = spec.family.is_likelihood or not spec.joint
-    return fits_location and not (spec.target_given or spec.automatic_df)
+    location_has_objective = spec.family.is_likelihood or not spec.joint
+    return location_has_objective and not (spec.target_given or spec.automatic_df)
 
 
 def _descends(

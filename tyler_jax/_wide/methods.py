@@ -67,11 +67,11 @@ def _tuned_gafw(
     else:
         start = random_start(key, size, 1, dtype)[1][:, 0]
 
-    def advance(run: State[A], point: Point[A]) -> oracle.Advance[A]:
+    def take_oracle_steps(run: State[A], point: Point[A]) -> oracle.OracleSteps[A]:
         rolled = xp.roll(start, run.num_steps)
         return oracle.rank_one_step(backend, problem, run.unknowns, point, rolled, lanczos_steps)
 
-    return FrankWolfe(backend, problem, advance, line_search)
+    return FrankWolfe(backend, problem, take_oracle_steps, line_search)
 
 
 def _matrix_free(
@@ -84,9 +84,9 @@ def _matrix_free(
     """Return the method that takes a round of the solver's steps, and then one along all rows."""
     first_key = jax.random.key(0) if key is None else key
 
-    def advance(run: State[Array], point: Point[Array]) -> oracle.Advance[Array]:
+    def take_oracle_steps(run: State[Array], point: Point[Array]) -> oracle.OracleSteps[Array]:
         count = jnp.minimum(max_steps - run.num_steps, round_length)
         round_key = jax.random.fold_in(first_key, run.num_steps)
         return rounds.take_round(solver, problem, run.unknowns, point, count, round_key)
 
-    return FrankWolfe(jax_backend, problem, advance, solver.line_search)
+    return FrankWolfe(jax_backend, problem, take_oracle_steps, solver.line_search)

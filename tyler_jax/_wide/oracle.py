@@ -17,12 +17,12 @@ from .iteration import Point
 from .problem import WideProblem
 
 
-class Advance(NamedTuple, Generic[A]):
+class OracleSteps(NamedTuple, Generic[A]):
     """What Frank-Wolfe steps do to Q, which they take out of the form αI + Σ bᵢ xᵢxᵢᴴ."""
 
     d: A
     """The rows' squared distances after the steps."""
-    direction: A
+    log_distance_change: A
     """A multiple of the change of log d, for the line search."""
     weight_factor: A
     """For Tyler's estimator, the factor on each u(dᵢ) in the next step. The target's weight in that
@@ -58,7 +58,7 @@ def rank_one_step(
     point: Point[A],
     start: A,
     lanczos_steps: int,
-) -> Advance[A]:
+) -> OracleSteps[A]:
     """Multiply Q by λ = zᴴMz along the unit Ritz vector z of M whose λ is furthest from 1.
 
     That lowers the objective by at least λ − 1 − log λ. `start` is the first Lanczos vector.
@@ -73,14 +73,14 @@ def rank_one_step(
     z = _leading_vector(backend, minus_gradient_times, start, min(lanczos_steps, len(start)))
     squares = abs2(backend.mm(conjugate, z))
     excess = xp.maximum(a - 1 + (c * squares).sum(), xp.finfo(d.dtype).eps ** 0.5 - 1)  # λ − 1.
-    shrinks_by = divide(excess, 1 + excess)  # The step multiplies Q⁻¹ along z by 1 less this.
+    inverse_decrease = divide(excess, 1 + excess)  # The step multiplies Q⁻¹ along z by 1 less this.
     squared_cosines = xp.minimum(safe_divide(backend, squares, d), 1)
     # Wiesel's map divides the target by tr Q⁻¹, the trace of the whitened target (I − Σ bᵢzᵢzᵢᴴ)/α.
-    part_of_trace = divide(1 - (b * squares).sum(), problem.p - (b * d).sum())
-    return Advance(
-        d=d * (1 - shrinks_by * squared_cosines),
-        direction=squared_cosines,
-        weight_factor=1 - shrinks_by * part_of_trace,
+    target_trace_fraction = divide(1 - (b * squares).sum(), problem.p - (b * d).sum())
+    return OracleSteps(
+        d=d * (1 - inverse_decrease * squared_cosines),
+        log_distance_change=squared_cosines,
+        weight_factor=1 - inverse_decrease * target_trace_fraction,
         decrease=excess - log1p(excess),
         num_steps=1,
     )

@@ -16,10 +16,10 @@ from .._problem import Problem
 from .._runtime import loops
 from .._solvers import AFW, FW, GAFW
 from .._solvers.frank_wolfe_state import FrankWolfeState
-from .._solvers.matrix_free_map import Equation
+from .._solvers.matrix_free_map import FixedPointEquation
 from .equations import Unknowns
 from .iteration import Point
-from .oracle import Advance
+from .oracle import OracleSteps
 from .problem import WideProblem
 
 # The solver's state, the number of its steps, and the least decrease of the objective under them.
@@ -33,7 +33,7 @@ def take_round(
     point: Point[Array],
     count: Array,
     key: Array,
-) -> Advance[Array]:
+) -> OracleSteps[Array]:
     """Take this many steps from the point. A round that rounding breaks down moves nothing."""
     data = Problem(point.Z, problem.p * point.iterate.w)
     equation = _equation(problem, unknowns, point)
@@ -53,9 +53,9 @@ def take_round(
     factor = divide(problem.p, trace)
     change = log(jnp.where(start.d > 0, safe_divide(jax_backend, end.d, start.d), 1))
     is_sound = jnp.isfinite(change.sum() + log(factor) + decrease)
-    return Advance(
+    return OracleSteps(
         d=jnp.where(is_sound, end.d, point.d),
-        direction=jnp.where(is_sound, change, 0),
+        log_distance_change=jnp.where(is_sound, change, 0),
         weight_factor=jnp.where(is_sound, factor, 1),
         decrease=jnp.where(is_sound, decrease, 0),
         num_steps=num_steps,
@@ -64,12 +64,12 @@ def take_round(
 
 def _equation(
     problem: WideProblem[Array], unknowns: Unknowns[Array], point: Point[Array]
-) -> Equation:
+) -> FixedPointEquation:
     """Return the equation in the coordinates of the point's whitened rows."""
     spec, iterate, W, L = problem.spec, point.iterate, point.W, invert_lower(point.W)
     p, outside = jnp.asarray(problem.p, point.d.dtype), problem.p - len(W)
     has_scaled_target = spec.target_given and not spec.family.scale_free
-    return Equation(
+    return FixedPointEquation(
         family=spec.family,
         constants=problem.constants if unknowns.df is None else unknowns.df,
         w=iterate.w,

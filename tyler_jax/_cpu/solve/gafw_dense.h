@@ -86,7 +86,7 @@ class DenseGafw {
   // as `extra_sum` says, either c log(1 + (1 / lam - 1) s) or the fourth moment's gradient in v.
   double directional_sums(const Iterate& point, ExtraSum extra_sum) {
     const double lam = direction_.eigenvalue(point.R);
-    const Matrix& projection = direction_.unwhitened(point.W);
+    const Matrix& projection = direction_.projection_rows(point.W);
     part_sums_.resize(rows_.parts);
     panels_.resize(rows_.tasks.size());
     for (PartSums& part_sums : part_sums_) {

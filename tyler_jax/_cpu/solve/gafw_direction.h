@@ -38,7 +38,7 @@ class GafwDirection {
 
   // Returns v' W, whose product with a row x is v' z. For complex data a second row gives the
   // imaginary part.
-  const Matrix& unwhitened(const Matrix& W) {
+  const Matrix& projection_rows(const Matrix& W) {
     real_representation(v, v_real_);
     multiply(v_real_, W, u_real_);
     return u_real_;

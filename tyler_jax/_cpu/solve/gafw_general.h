@@ -3,7 +3,8 @@
 // target. The paper's step along v lowers the objective by at least lam - 1 - log(lam), and a
 // longer step is taken only if it does as well. The Python counterparts, which have no
 // single-precision passes, are
-// `_solvers/gafw_general.py` and `_solvers/general_line_search.py`. The second explains the search.
+// `_solvers/gafw_general.py` and `_solvers/gafw_general_line_search.py`. The second explains the
+// search.
 #pragma once
 
 #include "solve/gafw_direction.h"
@@ -67,8 +68,8 @@ class GeneralGafw {
  private:
   // Two sums over the rows, of their parts a = w u d of the trace of the unshrunk map.
   struct alignas(64) RowSums {
-    double curvature = 0;    // The sum of a kappa s^2, for the squared cosine s with v.
-    double scale_slope = 0;  // The sum of a (1 - kappa).
+    double curvature = 0;    // The sum of a elasticity s^2, for the squared cosine s with v.
+    double scale_slope = 0;  // The sum of a (1 - elasticity).
   };
 
   // Sets M to the whitened map, at trace p for Tyler's estimator.
@@ -126,11 +127,13 @@ class GeneralGafw {
   }
 
   // Tells whether a step lowers the objective by this much, up to rounding, or there is none.
-  // Tyler's shrinkage about a fixed location is judged by Wiesel's objective at the old alpha.
+  // Tyler's shrinkage about a fixed location is judged by Wiesel's objective at the old
+  // data_coefficient.
   bool descends(const Iterate& old, const Iterate& next, double decrease) const {
     double change = next.f - old.f, size = std::abs(old.f);
     if (problem_.is_scale_free() && problem_.shrinkage > 0 && !problem_.estimates_location) {
-      change = old.alpha * change + (1 - old.alpha) * (next.penalty - old.penalty);
+      change =
+          old.data_coefficient * change + (1 - old.data_coefficient) * (next.penalty - old.penalty);
       size += std::abs(old.penalty);
     } else if (!problem_.has_objective()) {
       return true;
@@ -173,18 +176,19 @@ class GeneralGafw {
     if (problem_.is_scale_free() && !shrinks) return;
     const double trace_B = shrinks ? trace(point.B) : 0, trace_A = trace(M_) - trace_B;
     if (!(trace_A > 0)) return;
-    double shortening = std::log(mean_), response = 1;
+    double log_distance_drop = std::log(mean_), drop_per_log_weight = 1;
     if (shrinks) {
       const double product = dot(point.B, M_);
-      shortening -= (product / mean_ - trace_B) / trace_A;
-      if (!has_target) response -= (product - dot(point.B, point.B)) / trace_A / mean_;
+      log_distance_drop -= (product / mean_ - trace_B) / trace_A;
+      if (!has_target) drop_per_log_weight -= (product - dot(point.B, point.B)) / trace_A / mean_;
     }
     if (problem_.is_scale_free()) {
-      shortening -= std::log(point.trace_growth);
-      response -= 1 - point.target_fraction;
+      log_distance_drop -= std::log(point.trace_growth);
+      drop_per_log_weight -= 1 - point.target_fraction;
     }
-    const double kappa = 1 - scale_slope / trace_A, bound = shared::MAX_EXTRA_LOG_STEP;
-    const double log_factor = kappa * shortening / std::max(1 - kappa * response, kSqrtEpsilon);
+    const double elasticity = 1 - scale_slope / trace_A, bound = shared::MAX_EXTRA_LOG_STEP;
+    const double log_factor = elasticity * log_distance_drop /
+                              std::max(1 - elasticity * drop_per_log_weight, kSqrtEpsilon);
     const double factor = std::exp(std::clamp(log_factor, -bound, bound));
     Q_.scale(factor);
     if (shrinks && !has_target) Q_.add(1 - factor, point.B);
@@ -193,7 +197,7 @@ class GeneralGafw {
   // Returns the sums, each times the factor of the rows in M. T is the precision of the last pass.
   template <class T>
   RowSums row_sums(const Iterate& point) {
-    const Matrix& projection = direction_.unwhitened(point.W);
+    const Matrix& projection = direction_.projection_rows(point.W);
     part_sums_.assign(rows_.parts, {});
     rows_.precision.rows = 0;  // With missing entries the cosines are not used, so none is imputed.
     problem_.with_family(point.df, [&](const auto& family) {
@@ -201,7 +205,7 @@ class GeneralGafw {
         add_block(block, point.d[0] + block.first, projection, family, part_sums_[part]);
       });
     });
-    const double factor = point.alpha / problem_.pass.totals.weight;
+    const double factor = point.data_coefficient / problem_.pass.totals.weight;
     RowSums total;
     for (const RowSums& sums : part_sums_) {
       total.curvature += factor * sums.curvature;
@@ -225,10 +229,10 @@ class GeneralGafw {
       const V w = d < kMinDistance<T> ? V{} : load(block[kWeight] + i), s = load(block[kScale] + i);
       d = w > 0 ? d : splat<T>(1);
       const V sqrt_u = family.template terms<T>(d, s, load(block[kObserved] + i)).sqrt_u;
-      const V part = w * (sqrt_u * d) * sqrt_u, kappa = family.template kappa<T>(d, s);
+      const V part = w * (sqrt_u * d) * sqrt_u, elasticity = family.template elasticity<T>(d, s);
       const V squared_cosine = w > 0 ? squared_projection / d : V{};
-      curvature += part * kappa * squared_cosine * squared_cosine;
-      scale_slope += part * (1 - kappa);
+      curvature += part * elasticity * squared_cosine * squared_cosine;
+      scale_slope += part * (1 - elasticity);
     }
     sums.curvature += sum<T>(curvature);
     sums.scale_slope += sum<T>(scale_slope);

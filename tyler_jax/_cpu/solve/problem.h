@@ -28,10 +28,10 @@ struct Iterate {
   // For `WeightsSpace` only: the log-weights, the whitened rows and their log squared norms.
   Matrix t, Z, log_d;
 
-  // The rest is for GAFW only, and is as in `GeneralPoint` of `_solvers/general_point.py`.
-  Matrix d;          // Each row's squared distance.
-  Matrix B;          // With shrinkage, the part of the map that is a multiple of the target.
-  double alpha = 1;  // The factor of the rows' weighted mean in the map.
+  // The rest is for GAFW only, and is as in `GeneralPoint` of `_solvers/gafw_general_point.py`.
+  Matrix d;  // Each row's squared distance.
+  Matrix B;  // With shrinkage, the part of the map that is a multiple of the target.
+  double data_coefficient = 1;  // The factor of the rows' weighted mean in the map.
   double penalty = 0, trace_growth = 1, target_fraction = 0;  // For Tyler's shrinkage.
 };
 
@@ -186,7 +186,8 @@ class Problem {
     const bool is_t = settings.family == Family::kStudentT;
     T.scale(is_t && has_target() ? 1 / totals.u : inverse_weight);
     point.f = inverse_weight * (loss_sum(point.df) + totals.log_dets) + log_det(point.W);
-    point.alpha = (1 - shrinkage) * (is_t && has_target() ? totals.weight / totals.u : 1);
+    point.data_coefficient =
+        (1 - shrinkage) * (is_t && has_target() ? totals.weight / totals.u : 1);
     if (shrinkage > 0) shrink(point);
     point.R = T;
     point.R.add_diagonal(-1);
@@ -371,7 +372,7 @@ class Problem {
     if (!is_gafw()) return;
     point.trace_growth = dimension() / trace(T);
     point.B.scale(trace_Q / trace_A * point.trace_growth);
-    point.alpha = 1 - trace(point.B) / dimension();
+    point.data_coefficient = 1 - trace(point.B) / dimension();
     point.target_fraction = shrinkage * trace_Q / trace_A;
     point.penalty = dimension() * std::log(trace(scratch_)) + log_det(point.W);
   }

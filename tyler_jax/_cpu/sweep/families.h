@@ -5,7 +5,7 @@
 // evaluates u and v for a SIMD vector of samples, which have k observed real entries each. If
 // kSkipsRowsAtCentre is set, u is infinite at d = 0, and a pass leaves such rows out.
 //
-// The families that a solver can be given also have `kappa`, which is -d log u / d log d.
+// The families that a solver can be given also have `elasticity`, which is -d log u / d log d.
 //
 // A row of extreme norm arrives multiplied by a scale s, which is 1 for all other rows. Then d is
 // that of the scaled row, and `terms` returns the weights that the scaled row needs.
@@ -32,7 +32,7 @@ struct Tyler {
     return {vector_sqrt(k / d), V{}, d, V{}};
   }
   template <class T, class V>
-  V kappa(V /*d*/, V /*s*/) const {
+  V elasticity(V /*d*/, V /*s*/) const {
     return splat<T>(1);
   }
 };
@@ -70,7 +70,7 @@ struct StudentT {
     return {sqrt_u, sqrt_u * s, log_argument, excess * excess};
   }
   template <class T, class V>
-  V kappa(V d, V s) const {
+  V elasticity(V d, V s) const {
     return d / (static_cast<T>(df) * s * s + d);
   }
 };
@@ -109,7 +109,7 @@ struct Huber {
     return {sqrt_u, V{} + static_cast<T>(std::sqrt(b)), log_argument, d / log_argument};
   }
   template <class T, class V>
-  V kappa(V d, V s) const {
+  V elasticity(V d, V s) const {
     return d * static_cast<T>(1 / c) > s * s ? splat<T>(1) : V{};
   }
 };

@@ -25,13 +25,13 @@ from .._linalg.rows import safe_reciprocal
 from .._problem import reals_per_entry
 from .block_step import MAX_NEWTON_STEP, add_directions
 from .frank_wolfe_state import FrankWolfeState, at_squared_norm_p, rescaled
-from .matrix_free_map import Equation, FixedPointMap, fixed_point_map
+from .matrix_free_map import FixedPointEquation, FixedPointMap, fixed_point_map
 
 
 def step(
     state: FrankWolfeState,
     X: Array,
-    equation: Equation,
+    equation: FixedPointEquation,
     T: FixedPointMap,
     V: Array,
     *,
@@ -45,13 +45,13 @@ def step(
     V, Q_inv_V = orthonormalize(V, mm(state.Q_inv, V))
     V_Y = passes.project(Q_inv_V, X)  # Entry (j, i) is vⱼᴴQ⁻¹xᵢ.
     s = scale(abs2(V_Y), safe_reciprocal(state.d))  # These are the squared cosines.
-    from_B = 0 * s[:, 0] if T.B is None else (Q_inv_V.conj() * mm(T.B, Q_inv_V)).real.sum(0)
-    lam = mm(abs2(V_Y), T.weights) + from_B
+    B_forms = 0 * s[:, 0] if T.B is None else (Q_inv_V.conj() * mm(T.B, Q_inv_V)).real.sum(0)
+    lam = mm(abs2(V_Y), T.coefficients) + B_forms
     least = sqrt_epsilon(lam) - 1 if away_steps else 0  # γ = −1 would make Q singular.
     gamma = jnp.maximum(lam - 1, least)
     if line_search:
         longer = jnp.maximum(_newton_step(state, equation, T, s, lam), least)
-        bounds = [_objective_bound(state, equation, T, s, from_B, g) for g in (longer, gamma)]
+        bounds = [_objective_bound(state, equation, T, s, B_forms, g) for g in (longer, gamma)]
         gamma = jnp.where(bounds[0] < bounds[1], longer, gamma)
 
     moved = add_directions(state, V, Q_inv_V, V_Y, s, gamma)
@@ -73,22 +73,22 @@ def step(
 
 
 def _newton_step(
-    state: FrankWolfeState, equation: Equation, T: FixedPointMap, s: Array, lam: Array
+    state: FrankWolfeState, equation: FixedPointEquation, T: FixedPointMap, s: Array, lam: Array
 ) -> Array:
     """Return each γ by Newton's method for log λ = 0, in the unknown log(1 + γ)."""
     reals, lam = reals_per_entry(state.Q), jnp.maximum(lam, sqrt_epsilon(lam))
     slopes = equation.family.weight_slope(equation.constants, reals * state.d, equation.s)
-    rate = divide(mm(s * s, -slopes * T.weights * state.d), lam)
+    rate = divide(mm(s * s, -slopes * T.coefficients * state.d), lam)
     move = log(lam) / jnp.maximum(1 - rate, sqrt_epsilon(lam))
     return expm1(jnp.clip(move, -MAX_NEWTON_STEP, MAX_NEWTON_STEP))
 
 
 def _objective_bound(
     state: FrankWolfeState,
-    equation: Equation,
+    equation: FixedPointEquation,
     T: FixedPointMap,
     s: Array,
-    from_B: Array,
+    B_forms: Array,
     gamma: Array,
 ) -> Array:
     """Bound the objective after the step γ from above, up to a constant.
@@ -98,10 +98,10 @@ def _objective_bound(
     reals, k = reals_per_entry(state.Q), gamma / (1 + gamma)
     loss = equation.terms(state.d * (1 - mm(k, s)), reals).loss
     loss_change = mm(equation.w, loss - equation.terms(state.d, reals).loss) / reals
-    return log1p(gamma).sum() + T.alpha * loss_change - mm(k, from_B)
+    return log1p(gamma).sum() + T.data_coefficient * loss_change - mm(k, B_forms)
 
 
-def _loss_and_penalty(equation: Equation, state: FrankWolfeState) -> Array:
+def _loss_and_penalty(equation: FixedPointEquation, state: FrankWolfeState) -> Array:
     """Return `Result.f` less log det Q, up to a constant. With missing entries it is EM's bound."""
     reals, rho, C = reals_per_entry(state.Q), equation.shrinkage, equation.imputed_covariance
     loss = mm(equation.w, equation.terms(state.d, reals).loss) / reals
@@ -111,7 +111,7 @@ def _loss_and_penalty(equation: Equation, state: FrankWolfeState) -> Array:
     return (1 - rho) * loss + rho * equation.target_trace(state.Q_inv)
 
 
-def _rescaled_outside(equation: Equation, factor: Array) -> Equation:
+def _rescaled_outside(equation: FixedPointEquation, factor: Array) -> FixedPointEquation:
     """Return the equation after Q has been multiplied by the factor outside the rows' span too."""
     if equation.trace_outside is None or equation.inverse_trace_outside is None:
         return equation

@@ -40,7 +40,7 @@ from .estimating_equations import (
     scale_rows,
 )
 from .gafw_dense import stretch_along
-from .general_point import GeneralPoint
+from .gafw_general_point import GeneralPoint
 
 
 class Candidate(NamedTuple):
@@ -62,14 +62,14 @@ def line_search_candidate(problem: Problem, point: GeneralPoint, v: Array, lam: 
     mean, R = _traceless(problem, point.M)[0], _shape_step(problem, point)
     Q = point.M + scale(R, (relaxation - 1) * mean)
 
-    x, parts, kappa = _row_terms(problem, point)
+    x, parts, elasticity = _row_terms(problem, point)
     if not has_missing(problem):  # Imputed rows move with Q, so their curvature says too little.
         s = abs2(mm(x, mm(v.conj(), point.W))) * safe_reciprocal(point.d)
         # The step to M leaves this fraction of the error along v.
-        rate = divide(mm(parts * kappa, s * s), lam)
+        rate = divide(mm(parts * elasticity, s * s), lam)
         extra = jnp.maximum(1 / jnp.maximum(1 - rate, sqrt_epsilon(rate)) - relaxation, 0)
         Q = stretch_along(Q, v, extra * inner(outer(v, v), R))
-    Q = _with_scale_step(problem, point, Q, mm(parts, 1 - kappa))
+    Q = _with_scale_step(problem, point, Q, mm(parts, 1 - elasticity))
     return Candidate(Q, relaxation, point.df_factor)
 
 
@@ -107,30 +107,38 @@ def _with_scale_step(problem: Problem, point: GeneralPoint, Q: Array, scale_slop
     B = jnp.zeros_like(Q) if B is None else B
     A = mask_inactive(point.M, active_coordinates(problem)) - B
     inverse_trace = safe_reciprocal(trace(A))
-    # `shortening` is the fall of the mean of log dᵢ under the step to M. `response` is its further
-    # fall for each unit by which log u rises, and `kappa` is −∂ log u / ∂ log d.
-    shortening = log(mean) - inner(B, R) * inverse_trace / mean
-    kappa, response = 1 - scale_slope * inverse_trace, jnp.ones_like(mean)
-    fixed = jnp.zeros_like(Q) if has_scaled_target(problem) else B
-    response -= inner(A, fixed) * inverse_trace / mean
+    # `log_distance_drop` is the fall of the mean of log dᵢ under the step to M. `drop_per_log_weight` is its further
+    # fall for each unit by which log u rises, and `elasticity` is −∂ log u / ∂ log d.
+    log_distance_drop = log(mean) - inner(B, R) * inverse_trace / mean
+    elasticity, drop_per_log_weight = 1 - scale_slope * inverse_trace, jnp.ones_like(mean)
+    unscaled = jnp.zeros_like(Q) if has_scaled_target(problem) else B
+    drop_per_log_weight -= inner(A, unscaled) * inverse_trace / mean
     if wiesel is not None:  # The target follows the trace of Q.
-        shortening -= log(wiesel.trace_growth)
-        response -= 1 - wiesel.target_fraction
-    log_factor = kappa * shortening / jnp.maximum(1 - kappa * response, sqrt_epsilon(mean))
+        log_distance_drop -= log(wiesel.trace_growth)
+        drop_per_log_weight -= 1 - wiesel.target_fraction
+    log_factor = (
+        elasticity
+        * log_distance_drop
+        / jnp.maximum(1 - elasticity * drop_per_log_weight, sqrt_epsilon(mean))
+    )
     log_factor = jnp.clip(log_factor, -shared.MAX_EXTRA_LOG_STEP, shared.MAX_EXTRA_LOG_STEP)
-    return fixed + scale(Q - fixed, exp(log_factor))
+    return unscaled + scale(Q - unscaled, exp(log_factor))
 
 
 def _row_terms(problem: Problem, point: GeneralPoint) -> tuple[Array, Array, Array]:
     """Return the rows as the pass scaled them, their parts of tr M, and −∂ log u / ∂ log d."""
     model, auxiliary, reals = problem.model, point.auxiliary, reals_per_entry(point.W)
     if model is None or auxiliary is None:
-        return problem.X, point.alpha * problem.c, jnp.ones_like(point.d)
+        return problem.X, point.data_coefficient * problem.c, jnp.ones_like(point.d)
     x, s, w = scale_rows(model, point.W, auxiliary.location)
     k = dimension(x, model.active) if model.observed is None else model.observed.sum(1, w.dtype)
     constants, d = family_constants(model, auxiliary), point.d
     u = model.family.terms(constants, reals * d, s, reals * k).u
-    return x, point.alpha * w * u * d, -model.family.weight_slope(constants, reals * d, s)
+    return (
+        x,
+        point.data_coefficient * w * u * d,
+        -model.family.weight_slope(constants, reals * d, s),
+    )
 
 
 def _shape_step(problem: Problem, point: GeneralPoint) -> Array:

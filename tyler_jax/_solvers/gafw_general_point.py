@@ -57,7 +57,7 @@ class GeneralPoint(NamedTuple):
     """The squared distances of the rows, as the pass scaled and imputed them."""
     f: Array
     residual: Array
-    alpha: Array
+    data_coefficient: Array
     """The factor of the rows' sum Σ wᵢ u(dᵢ) zᵢzᵢᴴ in M."""
     wiesel: WieselTerms | None
     auxiliary: AuxiliaryParams | None
@@ -72,7 +72,7 @@ def point_at(problem: Problem, W: Array, auxiliary: AuxiliaryParams | None) -> G
     """Evaluate an iterate, by one pass over the data."""
     model, rho, active = problem.model, problem.shrinkage, active_coordinates(problem)
     p, identity = dimension(W, active), active_identity(W, active)
-    alpha, wiesel = jnp.ones_like(p) if rho is None else 1 - rho, None
+    data_coefficient, wiesel = jnp.ones_like(p) if rho is None else 1 - rho, None
     if model is None or auxiliary is None:
         S, log_distances, d = passes.tyler_map(problem.X, problem.c, W)
         (T, B), f, step = shrink_shape(S, W, rho, None), log_distances + log_det(W), None
@@ -82,7 +82,7 @@ def point_at(problem: Problem, W: Array, auxiliary: AuxiliaryParams | None) -> G
         T, step, f, of_auxiliary, mean_u, B = evaluate_equations(problem, W, auxiliary, rows)
         d, residual = rows.d, jnp.maximum(spectral_norm_bound(T - identity), of_auxiliary)
         if has_scaled_target(problem) and model.family.is_likelihood:
-            alpha = divide(alpha, mean_u)
+            data_coefficient = divide(data_coefficient, mean_u)
     if is_scale_free(problem) and B is not None:
         growth = divide(p, trace(T))
         root = W if model is None or model.target_root is None else mm(W, model.target_root)
@@ -92,7 +92,9 @@ def point_at(problem: Problem, W: Array, auxiliary: AuxiliaryParams | None) -> G
         penalty = p * log(inverse_size) + log_det(W, active)
         wiesel = WieselTerms(penalty, growth, divide(p * trace(B), inverse_size * size))
         T, B = scale(T, growth), scale(B, growth)
-        alpha = 1 - divide(trace(B), p)
+        data_coefficient = 1 - divide(trace(B), p)
     M = T + (identity_like(T) - identity)  # Outside a subspace of lower rank, Q stays as it is.
     factors = jnp.ones_like(p), jnp.ones_like(p)
-    return GeneralPoint(W, M, B, d, f, residual, alpha, wiesel, auxiliary, step, *factors)
+    return GeneralPoint(
+        W, M, B, d, f, residual, data_coefficient, wiesel, auxiliary, step, *factors
+    )

@@ -20,7 +20,7 @@ _MIN_LEVERAGE = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
-class LineSearch(Generic[A]):
+class SubspaceNewton(Generic[A]):
     """The directions to search along from one iterate."""
 
     backend: Backend[A]
@@ -43,25 +43,27 @@ class LineSearch(Generic[A]):
         def search(directions: A) -> tuple[A, A]:
             """Return the best moves in the span of these columns, and the residuals they leave."""
             orthonormal = backend.row_basis((root * directions[:, : len(directions)]).T)
-            basis, dual = orthonormal / root, (orthonormal * root).T
+            basis, test_basis = orthonormal / root, (orthonormal * root).T
             images = backend.mm(jacobian, basis)
             lengths = damped_solve(
-                backend, backend.mm(dual, images), backend.mm(dual, rhs), damping
+                backend, backend.mm(test_basis, images), backend.mm(test_basis, rhs), damping
             )
             moves = backend.mm(basis, lengths)
             return moves, rhs + backend.mm(images, lengths) - damping * moves
 
         directions = xp.concatenate([self.directions, rhs[:, used]], 1)
-        moves, rest = search(directions)
+        moves, residuals = search(directions)
         for _ in range(_ROW_DIRECTIONS):
-            own = backend.mm(self.averages, rest[:, used]) / (self.curvatures + damping)[:, None]
-            directions = xp.concatenate([directions, own], 1)
-            moves, rest = search(directions)
+            preconditioned = (
+                backend.mm(self.averages, residuals[:, used]) / (self.curvatures + damping)[:, None]
+            )
+            directions = xp.concatenate([directions, preconditioned], 1)
+            moves, residuals = search(directions)
         # A plain step removes the errors of rows of low leverage, which the long moves magnify.
-        return moves + rest / (1 + damping)
+        return moves + residuals / (1 + damping)
 
 
-def along_rows(backend: Backend[A], K: A, b: A, slopes: A) -> tuple[A, A]:
+def row_preconditioner(backend: Backend[A], K: A, b: A, slopes: A) -> tuple[A, A]:
     """Return the `averages` and the `curvatures` for a rank-one step along each whitened row.
 
     Both come from the fourth moment Σⱼ hⱼsᵢⱼ² of the cosines with row i, for the leverages hⱼ. For
