@@ -258,9 +258,11 @@ def test_a_users_own_loop_takes_the_steps_of_solve(shrinkage):
     for Q in path[1:]:
         state = step(problem, state)
         assert_close(state.Q, Q, 1e-9)
-    other = tj.Problem.from_samples(sample(1, N, P), shrinkage=shrinkage)
-    assert_close(step(other, state).Q, step(other, init(other, state.Q)).Q, 1e-9)
-    assert_close(step(problem, state._replace(Q=init(problem, START).Q)).Q, path[1], 1e-9)
+    early = init(problem, START)
+    for rows in (sample(1, N, P), X[::-1]):
+        other = tj.Problem.from_samples(rows, shrinkage=shrinkage)
+        assert_close(step(other, early).Q, step(other, init(other, early.Q)).Q, 1e-9)
+    assert_close(step(problem, init(problem, state.Q)._replace(Q=early.Q)).Q, path[1], 1e-9)
 
 
 @pytest.mark.backend_independent
@@ -272,3 +274,33 @@ def test_a_shrunk_step_has_no_cubic_work():
         shapes = [v.aval.shape for v in equation.invars]
         if equation.primitive.name in ("cholesky", "eigh", "triangular_solve", "dot_general"):
             assert min(len(shape) < 2 or min(shape) for shape in shapes) <= P
+
+
+@pytest.mark.backend_independent
+def test_a_step_from_a_stored_state_has_the_derivative_of_its_q_and_rows():
+    X, solver = sample(0, N, P), tj.GAFW(line_search=False)
+    state, tangent = solver.init(tj.Problem.from_samples(X)), sample(1, N, P)
+
+    def entry(X, shift):
+        moved = state._replace(Q=state.Q + shift * START)
+        return solver.step(tj.Problem.from_samples(X), moved).Q[0, 1]
+
+    def expected(h, shift):
+        Q = np.eye(P) + shift * START
+        return formulas.at_trace_p(formulas.tyler_map(X + h * tangent, Q))[0, 1]
+
+    of_rows, of_shift = jax.jit(jax.grad(entry, (0, 1)))(X, 0.0)
+    assert np.vdot(of_rows, tangent) == pytest.approx(
+        (expected(1e-6, 0) - expected(-1e-6, 0)) / 2e-6
+    )
+    assert of_shift == pytest.approx((expected(0, 1e-6) - expected(0, -1e-6)) / 2e-6)
+
+
+@pytest.mark.backend_independent
+def test_a_subclass_that_rebuilds_its_state_takes_the_other_families():
+    class Damped(tj.GAFW):
+        def step(self, problem, state):
+            moved = super().step(problem, state)
+            return self.init(problem, 0.2 * state.Q + 0.8 * moved.Q, moved.key)
+
+    assert_solves(sample(0, N, P), variant=Damped(), family=STUDENT, shrinkage=RHO)

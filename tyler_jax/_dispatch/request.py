@@ -113,7 +113,8 @@ def checked_request(
     max_steps = _default_steps(solver, n, p) if max_steps is None else max_steps
     checks.check_count(max_steps, "max_steps")
 
-    # Any other solver runs as it is. So does the dense solve for gaps or a lower rank.
+    # Only "auto" and the preconditioned built-in Frank-Wolfe solvers work in the rows' span, and
+    # only on complete rows at full rank.
     has_wide_form = _is_string(variant, "auto") or (is_frank_wolfe(solver) and bool(precondition))
     wide = has_wide_form and shrunk and rank is None and has_wide_shape(n, p)
     if wide and nan_policy == "marginalize":
@@ -190,6 +191,7 @@ def check_parameter(family: type[Family], value: AnyArray | None) -> None:
 
 
 def _default_steps(solver: AnySolver, n: object, p: int) -> int:
+    """Return the default of `max_steps`. Leverages are near 1 for any n < p, even if p is small."""
     is_wide = isinstance(n, int) and n < p
     is_slow = is_wide and isinstance(solver, FW | AFW | GAFW) and not solver.line_search
     return solver.default_steps(p) * (_WIDE_STEPS_FACTOR if is_slow else 1)

@@ -86,25 +86,36 @@ def update_auxiliary(W: Array, auxiliary: AuxiliaryParams, step: AuxiliaryStep) 
     return AuxiliaryParams(location, df)
 
 
-def scaled_step(
-    step: AuxiliaryStep, location_factor: Array | float, df_factor: Array
-) -> AuxiliaryStep:
-    """Multiply the moves of the location and of log df by these factors."""
+def moved_auxiliary(
+    W: Array,
+    auxiliary: AuxiliaryParams | None,
+    step: AuxiliaryStep | None,
+    df_factor: Array,
+    location_factor: Array | float = 1.0,
+) -> AuxiliaryParams | None:
+    """Call `update_auxiliary` with these step lengths, if the problem has a `model`."""
+    if auxiliary is None or step is None:
+        return None
     location, df, _ = step.moves
     moves = AuxiliaryParams(
         None if location is None else scale(location, location_factor),
         None if df is None else df * df_factor,
     )
-    return step._replace(moves=moves)
+    return update_auxiliary(W, auxiliary, step._replace(moves=moves))
+
+
+def secant_step_length(used: Array, fraction_left: Array, max_growth: float) -> Array:
+    """Return the step length that would have removed an error of which `used` left a fraction."""
+    return used / jnp.maximum(1 - fraction_left, 1 / max_growth)
 
 
 def next_df_factor(used: Array, before: AuxiliaryStep | None, after: AuxiliaryStep | None) -> Array:
-    """Return the factor by which to shorten the next move of log df, by the secant method.
+    """Return the next step length for log df, which is at most 1, by the secant method.
 
-    The step `before` was taken with the factor `used`, and `after` is the step found at its end.
+    The step `before` was taken with the length `used`, and `after` is the step found at its end.
     """
     if before is None or after is None or before.moves.df is None or after.moves.df is None:
         return used
     fraction_left = jnp.where(before.moves.df == 0, 0, after.moves.df / before.moves.df)
-    best = used / jnp.maximum(1 - fraction_left, 1 / shared.MAX_DF_FACTOR_GROWTH)
+    best = secant_step_length(used, fraction_left, shared.MAX_DF_FACTOR_GROWTH)
     return jnp.clip(best, shared.MIN_DF_FACTOR, 1)

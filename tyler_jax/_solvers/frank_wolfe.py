@@ -2,8 +2,8 @@
 
 A step finds directions in `oracle.py`, and moves along them. `rank_one.py` has the move of the
 paper's Algorithm 1, `block_step.py` that along several directions or with a line search, and
-`matrix_free_step.py` that for any other equation than the paper's. `tuned_gafw.py` has the tuned form
-of GAFW.
+`matrix_free_step.py` that for any other equation than the paper's. `tuned_gafw.py` has the tuned
+form of GAFW.
 """
 
 import dataclasses
@@ -164,7 +164,7 @@ class GAFW(_FrankWolfe):
     @on_explicit_meshes
     def step(self, problem: Problem, state: FrankWolfeState) -> FrankWolfeState:
         """Take one step, in O(np + p²) a direction, or in O(np² + p³) with `directions=None`."""
-        # A state has an `equation` only in the rounds of `restarts.py`, which are matrix-free.
+        # Only the matrix-free rounds of `solve` give a state an `equation`.
         if self.directions is not None or state.equation is not None:
             return super().step(problem, state)
         return self._tuned().step_until_moved(problem, state)

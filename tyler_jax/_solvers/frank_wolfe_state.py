@@ -50,18 +50,19 @@ class FrankWolfeState(NamedTuple):
     key: Array
     """The random key for the start of the next Lanczos iteration."""
     equation: FixedPointEquation | None = None
-    """Inside `solve`, what a matrix-free step needs of any equation but the paper's."""
+    """The equation that a matrix-free step solves inside `solve`, unless it is the paper's."""
     tuned: TunedState | None = None
-    """Tuned GAFW's gradient. The matrix-free steps have none."""
+    """The whitener and the dense gradient of tuned GAFW, or None for a matrix-free solver."""
 
     def tuned_state(self) -> TunedState:
         """Return `tuned`, from which the driver of `solve` reads the four properties below."""
         if self.tuned is None:
-            raise AttributeError("Only the state of tuned GAFW has a dense gradient.")
+            raise AttributeError("Only the state of tuned GAFW has this attribute.")
         return self.tuned
 
     @property
     def W(self) -> Array:
+        """A whitener of the iterate. If Q is scaled to trace p, it whitens a multiple of Q."""
         return self.tuned_state().point.W
 
     @property

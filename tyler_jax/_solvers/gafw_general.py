@@ -2,8 +2,8 @@
 
 It is the method of `gafw_dense.py`, with M the whitened right side of any equation Q = T(Q). The
 paper's step along a unit vector v, with λ = vᴴMv, lowers the objective by at least λ − 1 − log λ.
-A longer step is taken only if it does as well. docs/algorithms.md has the proof, under "Other
-estimators".
+Where there is an objective, a longer step must lower it by that amount too. Otherwise only the
+residual and the slopes test it. docs/algorithms.md has the proof, under "Other estimators".
 """
 
 import jax.numpy as jnp
@@ -23,12 +23,11 @@ from .._linalg.dominant_eigenvector import leading_vector
 from .._linalg.elementary import log
 from .._linalg.factor import shifted_whiten
 from .._problem import (
-    AuxiliaryParams,
     Problem,
     estimates_location,
     has_objective,
 )
-from .evaluation import next_df_factor, scaled_step, update_auxiliary
+from .evaluation import moved_auxiliary, next_df_factor
 from .gafw_dense import Attempt
 from .gafw_general_line_search import Candidate, best_relaxation, line_search_candidate, overshoots
 from .gafw_general_point import GeneralPoint, point_at
@@ -50,12 +49,15 @@ def attempt(
     identity, one = identity_like(old.M), jnp.ones_like(old.f)
     v = leading_vector(old.M - identity, start, lanczos_steps)
     lam = jnp.maximum(inner(outer(v, v), old.M), sqrt_epsilon(v))
-    # Only the step of df is not known to lower f, so the last resort leaves df as it is.
+    # The last candidate is always accepted, so it omits the step of df, which no lemma covers.
     rank_one = Candidate(identity + scale(outer(v, v), lam - 1), one, 0 * one)
     steps = [Candidate(old.M, one, old.df_factor), rank_one]
     steps = [line_search_candidate(problem, old, v, lam), *steps] if line_search else steps
     step = Candidate(*(lax.select_n(index, *choices) for choices in zip(*steps, strict=True)))
-    new = point_at(problem, shifted_whiten(step.Q, old.W), _moved_auxiliary(old, step))
+    auxiliary = moved_auxiliary(
+        old.W, old.auxiliary, old.auxiliary_step, step.df_factor, step.relaxation
+    )
+    new = point_at(problem, shifted_whiten(step.Q, old.W), auxiliary)
 
     last, accepted = len(steps) - 1, _descends(problem, old, new, lam - 1 - log(lam))
     df_factor = next_df_factor(step.df_factor, old.auxiliary_step, new.auxiliary_step)
@@ -68,18 +70,10 @@ def attempt(
     return Attempt(new, accepted | (index == last), v, lam)
 
 
-def _moved_auxiliary(point: GeneralPoint, step: Candidate) -> AuxiliaryParams | None:
-    """Return the location and df after their share of a step."""
-    if point.auxiliary is None or point.auxiliary_step is None:
-        return None
-    moves = scaled_step(point.auxiliary_step, step.relaxation, step.df_factor)
-    return update_auxiliary(point.W, point.auxiliary, moves)
-
-
 def _descends(problem: Problem, old: GeneralPoint, new: GeneralPoint, decrease: Array) -> Array:
-    """Tell whether a step lowers the objective by this much, up to rounding, or there is none.
+    """Tell whether the objective falls by `decrease`, up to rounding. It is true without one.
 
-    Tyler's shrinkage about a fixed location is judged by Wiesel's objective at the old α.
+    Tyler's shrinkage about a fixed location is judged by Wiesel's objective, at the old point's r.
     """
     change, size, is_judged = new.f - old.f, abs(old.f), has_objective(problem)
     if old.wiesel is not None and new.wiesel is not None:

@@ -39,6 +39,7 @@ from .estimating_equations import (
     family_constants,
     scale_rows,
 )
+from .evaluation import secant_step_length
 from .gafw_dense import stretch_along
 from .gafw_general_point import GeneralPoint
 
@@ -88,15 +89,18 @@ def best_relaxation(problem: Problem, old: GeneralPoint, new: GeneralPoint, used
     R = _shape_step(problem, old)
     product = inner(R, _shape_step(problem, new)) + _location_product(old, new)
     fraction_left = product * safe_reciprocal(squared_norm(R) + _location_product(old, old))
-    return used / jnp.maximum(1 - fraction_left, 1 / shared.MAX_RELAXATION_GROWTH)
+    return secant_step_length(used, fraction_left, shared.MAX_RELAXATION_GROWTH)
 
 
 def _with_scale_step(problem: Problem, point: GeneralPoint, Q: Array, scale_slope: Array) -> Array:
     """Multiply the rows' part of the next iterate Q by the factor that Newton's method predicts.
 
-    A step changes the mean of log dᵢ, and so all weights u(dᵢ) together. That scales the rows' sum
-    A = M − B, and changes the distances again. `scale_slope` is the derivative of
-    Σ α wᵢ u(dᵢ) dᵢ in the logarithm of a factor that multiplies every dᵢ.
+    A step changes the mean of log dᵢ, and so all weights u(dᵢ) together. That scales the rows' part
+    A = M − B, and changes the distances again. So the factor's logarithm t solves t = e(δ + ηt).
+    Here e is the mean elasticity −∂ log u / ∂ log d, δ is the drop in the mean of log dᵢ under the
+    step to M, and η is its further drop for each unit of t.
+
+    `scale_slope` is the derivative of tr A in the logarithm of a factor on every dᵢ.
     """
     model, B, wiesel = problem.model, point.B, point.wiesel
     if has_scaled_target(problem) and model is not None and model.family.is_likelihood:
@@ -107,8 +111,6 @@ def _with_scale_step(problem: Problem, point: GeneralPoint, Q: Array, scale_slop
     B = jnp.zeros_like(Q) if B is None else B
     A = mask_inactive(point.M, active_coordinates(problem)) - B
     inverse_trace = safe_reciprocal(trace(A))
-    # `log_distance_drop` is the fall of the mean of log dᵢ under the step to M. `drop_per_log_weight` is its further
-    # fall for each unit by which log u rises, and `elasticity` is −∂ log u / ∂ log d.
     log_distance_drop = log(mean) - inner(B, R) * inverse_trace / mean
     elasticity, drop_per_log_weight = 1 - scale_slope * inverse_trace, jnp.ones_like(mean)
     unscaled = jnp.zeros_like(Q) if has_scaled_target(problem) else B

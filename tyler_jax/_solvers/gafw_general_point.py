@@ -38,7 +38,7 @@ class WieselTerms(NamedTuple):
     """The numbers that only Tyler's estimator with shrinkage has. P is the target."""
 
     penalty: Array
-    """p log tr PQ⁻¹ + log det Q. Wiesel's objective is αf + (1 − α) times this."""
+    """p log tr PQ⁻¹ + log det Q. Wiesel's objective is (1 − r) f plus r times this."""
     trace_growth: Array
     """The factor by which the step to M multiplies tr P⁻¹Q."""
     target_fraction: Array
@@ -58,14 +58,14 @@ class GeneralPoint(NamedTuple):
     f: Array
     residual: Array
     data_coefficient: Array
-    """The factor of the rows' sum Σ wᵢ u(dᵢ) zᵢzᵢᴴ in M."""
+    """The factor of the rows' sum Σ wᵢ u(dᵢ) zᵢzᵢᴴ in M. It is 1 − r for Wiesel's objective."""
     wiesel: WieselTerms | None
     auxiliary: AuxiliaryParams | None
     auxiliary_step: AuxiliaryStep | None
     relaxation: Array
     """The factor by which to lengthen the next step, as the effect of the last one suggests."""
     df_factor: Array
-    """The factor by which to shorten the next step of log df."""
+    """The next step length for log df, which is at most 1."""
 
 
 def point_at(problem: Problem, W: Array, auxiliary: AuxiliaryParams | None) -> GeneralPoint:
@@ -93,7 +93,7 @@ def point_at(problem: Problem, W: Array, auxiliary: AuxiliaryParams | None) -> G
         wiesel = WieselTerms(penalty, growth, divide(p * trace(B), inverse_size * size))
         T, B = scale(T, growth), scale(B, growth)
         data_coefficient = 1 - divide(trace(B), p)
-    M = T + (identity_like(T) - identity)  # Outside a subspace of lower rank, Q stays as it is.
+    M = T + (identity_like(T) - identity)  # The gradient is 0 outside a subspace of lower rank.
     factors = jnp.ones_like(p), jnp.ones_like(p)
     return GeneralPoint(
         W, M, B, d, f, residual, data_coefficient, wiesel, auxiliary, step, *factors

@@ -31,9 +31,9 @@ from .estimating_equations import WhitenedRows, family_constants
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FixedPointEquation:
-    """What defines T(Q) beside the rows, with the location, df and imputed entries held fixed.
+    """This holds all that T(Q) depends on, except the rows and Q.
 
-    Its matrices are in the coordinates of the rows that the step is given.
+    The location, df and imputed entries are fixed. The matrices are in the rows' coordinates.
     """
 
     family: type[Family] = dataclasses.field(metadata={"static": True})
@@ -79,7 +79,7 @@ class FixedPointMap(NamedTuple):
     coefficients: Array
     """The aᵢ = α wᵢ u(dᵢ)."""
     data_coefficient: Array
-    """The α."""
+    """The factor α, which the rule of shrinkage gives."""
     B: Array | None
     """The terms of the target and of the missing entries, or None if there are none."""
     whitened_trace: Array
@@ -164,7 +164,7 @@ def fixed_point_map(
             alpha, beta, whitened_trace = alpha * to_trace_p, beta * to_trace_p, p
         B = scale(identity_like(Q) if equation.target is None else equation.target, beta)
         B = B if C is None else B + scale(C, alpha)
-    if equation.active is not None:  # Outside a subspace of lower rank, Q stays as it is.
+    if equation.active is not None:  # The gradient is 0 outside a subspace of lower rank.
         outside = jnp.where(~equation.active[:, None] & ~equation.active[None], Q, 0)
         B = outside if B is None else B + outside
     return FixedPointMap(alpha * wu, alpha, B, whitened_trace)

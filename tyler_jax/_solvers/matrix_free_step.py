@@ -102,7 +102,7 @@ def _objective_bound(
 
 
 def _loss_and_penalty(equation: FixedPointEquation, state: FrankWolfeState) -> Array:
-    """Return `Result.f` less log det Q, up to a constant. With missing entries it is EM's bound."""
+    """Return `Result.f` minus log det Q, up to a constant. With missing entries, EM's bound."""
     reals, rho, C = reals_per_entry(state.Q), equation.shrinkage, equation.imputed_covariance
     loss = mm(equation.w, equation.terms(state.d, reals).loss) / reals
     loss += 0 if C is None else inner(C, state.Q_inv)
@@ -112,7 +112,7 @@ def _loss_and_penalty(equation: FixedPointEquation, state: FrankWolfeState) -> A
 
 
 def _rescaled_outside(equation: FixedPointEquation, factor: Array) -> FixedPointEquation:
-    """Return the equation after Q has been multiplied by the factor outside the rows' span too."""
+    """Rescale the two traces that stand for Q outside the rows' span, as Q gets this factor."""
     if equation.trace_outside is None or equation.inverse_trace_outside is None:
         return equation
     return dataclasses.replace(

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from .._inputs import checks, combinations
+from .._linalg.dense import scale, trace
 from .._linalg.factor import at_trace_p, scatter_from_root
-from .._problem import Problem
+from .._problem import Problem, is_scale_free
 from .._process import prepare_for_xla
 from .._runtime.meshes import on_any_mesh
 from .._thresholds import ROUND_LENGTH
@@ -117,6 +118,8 @@ class Solver(_Stepper[State]):
                 raise ValueError(
                     "Q0 must be Hermitian and positive definite. None is the identity."
                 )
+            if not is_scale_free(problem):  # Only `solve` makes such a problem, for a subclass.
+                W = scale(W, jnp.sqrt(len(W) / trace(start)))
         return on_any_mesh(self.begin, problem, W, key)
 
     @abc.abstractmethod

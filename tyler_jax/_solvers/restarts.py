@@ -4,7 +4,8 @@ A rank-one-updated inverse drifts and a Lanczos estimate is a lower bound, so ne
 certify. A rebuild costs O(np² + p³), and rounds are long enough to make that O(np + p²) a step.
 
 A joint location and a fitted df take one step at the start of a round, and then stay fixed.
-Missing entries are imputed anew after every step, which takes a rebuild each time.
+With missing entries they move at every step instead. The entries are then imputed anew, which takes
+a rebuild each time.
 """
 
 import dataclasses
@@ -26,7 +27,7 @@ from .._problem import (
 )
 from .._runtime.branching import batched_cond
 from .estimating_equations import AuxiliaryStep, whiten_rows
-from .evaluation import evaluate_iterate, next_df_factor, scaled_step, update_auxiliary
+from .evaluation import evaluate_iterate, moved_auxiliary, next_df_factor
 from .frank_wolfe_state import FrankWolfeState, rescaled
 from .matrix_free_map import equation_at
 from .protocol import Iteration
@@ -63,7 +64,7 @@ class RoundState(NamedTuple):
     auxiliary_step: AuxiliaryStep | None
     """Their step, which the round takes."""
     df_factor: Array
-    """The factor by which it shortens the step of log df."""
+    """The step length for log df, which is at most 1."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +83,9 @@ class Restarted(Iteration[RoundState]):
 
     def step(self, problem: Problem, state: RoundState) -> RoundState:
         data = problem if state.X is None else problem._replace(X=state.X)
+        # A subclass's `step` may build a new state, which must keep the structure of the round's.
         inner = self.solver.step(data, state.inner)
+        inner = inner._replace(equation=state.inner.equation, tuned=None)
         state = state._replace(inner=inner, f=inner.f, residual=abs(inner.L))
         return self._rebuild(problem, state) if has_missing(problem) else state
 
@@ -107,9 +110,10 @@ class Restarted(Iteration[RoundState]):
             X = mm(problem.X, W.T) if self.precondition else None
             inner = self.solver.begin(problem if X is None else problem._replace(X=X), start, key)
         else:
-            fixed = auxiliary  # With missing entries the two steps are taken together, as in EM.
-            if auxiliary is not None and jax.tree.leaves(auxiliary) and not has_missing(problem):
-                fixed = _moved(W, auxiliary, auxiliary_step, df_factor)
+            fixed, moved = auxiliary, moved_auxiliary(W, auxiliary, auxiliary_step, df_factor)
+            # With missing entries, Q and the location move from the same imputation, as in EM.
+            if moved is not None and jax.tree.leaves(moved) and not has_missing(problem):
+                fixed = moved
                 rows = whiten_rows(problem, W, fixed.location)
                 inner_f = evaluate_iterate(problem, W, fixed, rows).f
             X, equation = equation_at(problem, W, fixed, rows, self.precondition)
@@ -118,7 +122,14 @@ class Restarted(Iteration[RoundState]):
                 # The equation needs the scale of Q, which `begin` has set to trace p.
                 inner = rescaled(inner, squared_norm(invert_lower(W)) / len(W))
         return RoundState(
-            W, X, inner._replace(f=inner_f), f, residual, auxiliary, auxiliary_step, df_factor
+            W,
+            X,
+            inner._replace(f=inner_f, tuned=None),
+            f,
+            residual,
+            auxiliary,
+            auxiliary_step,
+            df_factor,
         )
 
     def _rebuild(self, problem: Problem, state: RoundState) -> RoundState:
@@ -131,8 +142,7 @@ class Restarted(Iteration[RoundState]):
         failed = ~jnp.isfinite(W).all()
         W = batched_cond(failed, lambda: shifted_whiten(Q, preconditioner), lambda: W)
         W = jnp.where(jnp.isfinite(W).all(), W, state.W)
-        if auxiliary is not None:
-            auxiliary = _moved(state.W, auxiliary, state.auxiliary_step, state.df_factor)
+        auxiliary = moved_auxiliary(state.W, auxiliary, state.auxiliary_step, state.df_factor)
         return self._begin_round(problem, W, auxiliary, state.inner.key, state)
 
     def round_length(self, p: int) -> int:
@@ -146,11 +156,3 @@ class Restarted(Iteration[RoundState]):
             return done
         Q_inv = state.inner.Q_inv
         return done | (trace(Q_inv) > len(Q_inv) * epsilon(Q_inv) ** -_MAX_DIGITS_LOST)
-
-
-def _moved(
-    W: Array, auxiliary: AuxiliaryParams, step: AuxiliaryStep | None, df_factor: Array
-) -> AuxiliaryParams:
-    """Return the location and df after the step that was found at the whitener W."""
-    assert step is not None
-    return update_auxiliary(W, auxiliary, scaled_step(step, 1.0, df_factor))

@@ -8,11 +8,12 @@ that tests a candidate also gives the next gradient, which the state keeps in it
 import dataclasses
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linalg.dense import abs2, epsilon, mm
+from .._linalg.dense import abs2, epsilon, mm, trace
 from .._linalg.factor import inverse_cholesky, invert_lower
 from .._problem import Problem, initial_auxiliary, is_plain_tyler
 from .._runtime import loops
@@ -41,10 +42,7 @@ class TunedIteration(Iteration[FrankWolfeState]):
 
     def begin(self, problem: Problem, W: Array | None, key: Array | None) -> FrankWolfeState:
         W = sample_whitener(problem) if W is None else W
-        if key is None:
-            start = jnp.asarray(lanczos_start(len(W)).astype(W.dtype))
-        else:
-            start = random_start(key, len(W), 1, W.dtype)[1][:, 0]
+        start = first_lanczos_vector(len(W), W.dtype, key)
         return _state_with(problem, _point_at(problem, W), start, jnp.int32(0), key)
 
     def step(self, problem: Problem, state: FrankWolfeState) -> FrankWolfeState:
@@ -65,12 +63,15 @@ class TunedIteration(Iteration[FrankWolfeState]):
         return state.tuned_state().rejected == 0
 
     def certify(self, problem: Problem, state: FrankWolfeState) -> FrankWolfeState:
-        """Recompute the fields that no step reads, so that XLA can drop them from the loop."""
+        """Rebuild Q, Q⁻¹ and Y, so that XLA can drop them from the loop, where nothing reads them.
+
+        The residual needs no work, as the pass that accepted the iterate has certified it.
+        """
         point, start, rejected, *_ = state.tuned_state()
         return _state_with(problem, point, start, rejected, state.key)
 
     def moves_joint_location(self, n: int, p: int, shrunk: bool) -> bool:
-        return shrunk
+        return shrunk  # The line search for Tyler's unshrunk problem has no step of the location.
 
     def step_until_moved(self, problem: Problem, state: FrankWolfeState) -> FrankWolfeState:
         """Call `step` until a candidate is accepted, for a state that a user may have changed."""
@@ -89,6 +90,13 @@ class TunedIteration(Iteration[FrankWolfeState]):
 def lanczos_start(p: int) -> np.ndarray:
     """Return the vector that starts Lanczos if there is no key. Each step rolls it by one place."""
     return np.random.default_rng(0).uniform(-1, 1, p)
+
+
+def first_lanczos_vector(p: int, dtype: np.dtype, key: Array | None) -> Array:
+    """Return a random vector to start Lanczos from, or a fixed one if there is no key."""
+    if key is None:
+        return jnp.asarray(lanczos_start(p).astype(dtype))
+    return random_start(key, p, 1, dtype)[1][:, 0]
 
 
 def _point_at(problem: Problem, W: Array) -> Point | GeneralPoint:
@@ -112,23 +120,49 @@ def _state_with(
 
 
 def _checksum(problem: Problem) -> Array:
-    """Return a positive number that changes with the rows, their weights and the shrinkage."""
-    X = problem.X
-    total = mm(problem.c, abs2(mm(X, jnp.asarray(lanczos_start(X.shape[1]).astype(X.dtype)))))
+    """Return a positive number that changes with the rows, their order, weights and shrinkage."""
+    X, c = problem.X, problem.c
+    probe = first_lanczos_vector(X.shape[1], X.dtype, None)
+    places = jnp.arange(1, len(X) + 1, dtype=c.dtype)
+    total = mm(c * places, abs2(mm(X, probe)))
     return total if problem.shrinkage is None else total * (1 + problem.shrinkage)
 
 
 def _brought_up_to_date(problem: Problem, state: FrankWolfeState, start: Array) -> FrankWolfeState:
-    """Evaluate the state's Q on this problem, unless `state.tuned` is from that Q and problem."""
+    """Evaluate the state's Q on this problem, unless `state.tuned` is from that Q and problem.
 
-    def evaluated() -> FrankWolfeState:
-        point = _point_at(problem, inverse_cholesky(state.Q))
-        return _state_with(problem, point, start, jnp.int32(0), state.key)
+    Under differentiation it is always evaluated, as the stored pass may lack their tangents.
+    `start` is the first vector of Lanczos, for a state that has none.
+    """
 
-    tuned, checksum = state.tuned, _checksum(problem)
+    def evaluated() -> Point | GeneralPoint:
+        return _point_at(problem, inverse_cholesky(state.Q))
+
+    tuned, checksum, zero = state.tuned, _checksum(problem), jnp.int32(0)
     is_plain = tuned is not None and isinstance(tuned.point, Point)
     if tuned is None or is_plain != is_plain_tyler(problem) or len(state.Y) != len(problem.X):
-        return evaluated()
+        return _state_with(problem, evaluated(), start, zero, state.key)
     is_current = abs(tuned.checksum - checksum) <= ROUNDING_SLACK * epsilon(checksum) * checksum
     is_current &= (tuned.Q == state.Q).all()
-    return batched_cond(~is_current, evaluated, lambda: state)
+
+    def renewed() -> FrankWolfeState:
+        point = evaluated()
+        if isinstance(point, GeneralPoint) and isinstance(tuned.point, GeneralPoint):
+            point = point._replace(relaxation=tuned.point.relaxation)
+        return _state_with(problem, point, tuned.lanczos_start, zero, state.key)
+
+    has_tangent = _one_if_differentiated(checksum + trace(state.Q)) > 0
+    return batched_cond(~is_current | has_tangent, renewed, lambda: state)
+
+
+@jax.custom_jvp
+def _one_if_differentiated(x: Array) -> Array:
+    """Return 1 if JAX carries a tangent for the scalar x, and otherwise 0."""
+    return jnp.zeros_like(x)
+
+
+@_one_if_differentiated.defjvp
+def _one_if_differentiated_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    return jnp.ones_like(primals[0]), 0 * tangents[0]

@@ -2,8 +2,9 @@
 
 Steps along the Lanczos oracle's directions take Q out of the form αI + Σ bᵢ xᵢxᵢᴴ. The step along
 all directions at once, which sets each weight to u(dᵢ), brings it back and lowers the objective
-further. Together they are the fallback step. Where the rows' leverages are near 1 it is very short, so
-a line search over a few directions tries a longer one first.
+further. Together they are the fallback step. Where the rows' leverages are near 1 it is very short,
+so a line search over a few directions tries a longer one first. Where no objective can test that
+one, only the trust region limits it, and it is always taken.
 """
 
 import dataclasses
@@ -34,7 +35,7 @@ class FrankWolfe(Generic[A]):
     """Convergence is linear and may be slow, so any fall of the residual is progress."""
 
     def step(self, run: State[A], point: Point[A]) -> tuple[State[A], A]:
-        """Take the line search's step, unless an objective rejects it, and else the fallback step."""
+        """Take the line search's step, or the fallback step if an objective rejects that."""
         backend, problem, xp = self.backend, self.problem, self.backend.xp
         steps, K = self.take_oracle_steps(run, point), backend.mm(point.Z.conj(), point.Z.T)
         find_moves = self._line_search(run, point, K, steps) if self.line_search else _plain_moves
@@ -90,7 +91,10 @@ def _fallback_weights(
 
 
 def _can_test_descent(problem: WideProblem[A]) -> bool:
-    """Tell whether the fallback step is known to descend some function."""
+    """Tell whether the fallback step is known to descend some function.
+
+    With a fitted df it is not, as df moves by Newton's step.
+    """
     spec = problem.spec
     if spec.family.scale_free:
         return not spec.joint

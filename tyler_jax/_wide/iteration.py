@@ -50,7 +50,7 @@ class State(NamedTuple, Generic[A]):
     move: A
     """The last move of log u, with that of the scalar unknown appended."""
     radius: A
-    """The bound on the entries of that move."""
+    """The trust radius, which bounds each entry of a linearised move."""
     damping: A
     """The least damping of the next move, which grows while the moves oscillate."""
     least_residual: A
@@ -165,7 +165,8 @@ def _with_status(
     """Decide whether the iteration ends at this residual.
 
     Near a leverage of 1, a small residual still allows a large error in the weights. So the last
-    move must be short too, unless rounding has ended all progress.
+    move must be short too, unless rounding has ended all progress. Only a Newton step's length
+    measures that error, so for Frank-Wolfe with no line search the residual alone decides.
     """
     xp, df = backend.xp, run.unknowns.df
     progresses = residual < min_progress * run.least_residual

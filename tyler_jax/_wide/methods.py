@@ -4,13 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._backends import A, Backend, jax_backend
 from .._core.options import Options
 from .._solvers import AFW, FW, GAFW, AnySolver
-from .._solvers.oracle import random_start
+from .._solvers.tuned_gafw import first_lanczos_vector, lanczos_start
 from . import oracle, rounds
 from .frank_wolfe import FrankWolfe
 from .iteration import Method, Point, State
@@ -62,10 +61,10 @@ def _tuned_gafw(
 ) -> Method[A]:
     """Return the method that takes one rank-one step before each step along all directions."""
     xp, size, dtype = backend.xp, problem.rows.shape[1], problem.rows.dtype
-    if key is None:
-        start = xp.asarray(np.random.default_rng(0).uniform(-1, 1, size), dtype)
-    else:
-        start = random_start(key, size, 1, dtype)[1][:, 0]
+    # Without a key the vector is made in NumPy, as a JAX array would need a compilation.
+    start = xp.asarray(
+        lanczos_start(size) if key is None else first_lanczos_vector(size, dtype, key), dtype
+    )
 
     def take_oracle_steps(run: State[A], point: Point[A]) -> oracle.OracleSteps[A]:
         rolled = xp.roll(start, run.num_steps)

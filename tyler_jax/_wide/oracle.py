@@ -1,7 +1,7 @@
 """GAFW's eigenvalue problem in the rows' span, and the paper's step along its direction.
 
-Let M be the fixed-point update of Q, whitened by Q, so that I − M is the whitened gradient. Both
-matrices have the form αI + Σ bᵢ xᵢxᵢᴴ, and so a product with M needs only the whitened rows.
+Let M be the fixed-point update of Q, whitened by Q, so that I − M is the whitened gradient. Q
+and its update both have the form αI + Σ bᵢ xᵢxᵢᴴ, so a product with M needs only the whitened rows.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,7 @@ class OracleSteps(NamedTuple, Generic[A]):
     """For Tyler's estimator, the factor on each u(dᵢ) in the next step. The target's weight in that
     step depends on the scale of Q, which these steps have changed."""
     decrease: A
-    """The least amount by which they lower the objective, if the equation has one."""
+    """The sum of λ − 1 − log λ over the steps, which the line search's move must match."""
     num_steps: A | int
 
 
@@ -73,7 +73,7 @@ def rank_one_step(
     z = _leading_vector(backend, minus_gradient_times, start, min(lanczos_steps, len(start)))
     squares = abs2(backend.mm(conjugate, z))
     excess = xp.maximum(a - 1 + (c * squares).sum(), xp.finfo(d.dtype).eps ** 0.5 - 1)  # λ − 1.
-    inverse_decrease = divide(excess, 1 + excess)  # The step multiplies Q⁻¹ along z by 1 less this.
+    inverse_decrease = divide(excess, 1 + excess)
     squared_cosines = xp.minimum(safe_divide(backend, squares, d), 1)
     # Wiesel's map divides the target by tr Q⁻¹, the trace of the whitened target (I − Σ bᵢzᵢzᵢᴴ)/α.
     target_trace_fraction = divide(1 - (b * squares).sum(), problem.p - (b * d).sum())

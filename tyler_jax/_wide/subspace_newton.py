@@ -1,4 +1,7 @@
-"""Newton's line search for the logarithms of the rows' weights, over a few directions at once.
+"""Newton's equations for the rows' log-weights, solved by Galerkin projection on a few directions.
+
+This is Frank-Wolfe's line search in the rows' span. The rank-one steps along each whitened row
+precondition it.
 
 It costs O(n²), and factorises no square matrix larger than the number of directions.
 """
@@ -12,8 +15,8 @@ from .._backends.generic import safe_divide
 from .._linalg.dense import abs2
 from .iteration import damped_solve
 
-# How often the rows' own steps add a direction. With one, repeated rows took up to four times as
-# many steps.
+# The number of preconditioned directions. With one, repeated rows need up to four times as many
+# steps.
 _ROW_DIRECTIONS = 2
 # The least weight of a row in the search's inner product, in which a leverage of 0 would hide it.
 _MIN_LEVERAGE = 0.01
@@ -25,7 +28,7 @@ class SubspaceNewton(Generic[A]):
 
     backend: Backend[A]
     directions: A
-    """Columns of changes in log u, to which the search adds the plain step and the rows' own."""
+    """Columns of changes in log u, to which the plain and the preconditioned steps are added."""
     leverages: A
     """The weights of the inner product in which the Jacobian is about symmetric."""
     averages: A
@@ -41,7 +44,7 @@ class SubspaceNewton(Generic[A]):
         root = xp.sqrt(xp.maximum(self.leverages, _MIN_LEVERAGE))[:, None]
 
         def search(directions: A) -> tuple[A, A]:
-            """Return the best moves in the span of these columns, and the residuals they leave."""
+            """Solve in the span of the first n columns. Return the moves and their residuals."""
             orthonormal = backend.row_basis((root * directions[:, : len(directions)]).T)
             basis, test_basis = orthonormal / root, (orthonormal * root).T
             images = backend.mm(jacobian, basis)

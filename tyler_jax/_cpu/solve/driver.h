@@ -43,7 +43,7 @@ class Driver {
   // JAX program does, is sure to reach the same solution as that program.
   bool can_mix_location() const {
     if (settings_.automatic_shrinkage) return false;
-    if (problem_.is_gafw()) return problem_.shrinks;
+    if (problem_.is_gafw()) return problem_.shrinks;  // `DenseGafw` has no step of the location.
     return !uses_weights_space() || (is_far_from_square() && problem_.rows.p >= shared::SMALL_P);
   }
 

@@ -37,7 +37,7 @@ class GafwDirection {
   double eigenvalue(const Matrix& R) { return std::max(1 + quadratic_form(R), kSqrtEpsilon); }
 
   // Returns v' W, whose product with a row x is v' z. For complex data a second row gives the
-  // imaginary part.
+  // imaginary part. The next change of a matrix along v overwrites the result.
   const Matrix& projection_rows(const Matrix& W) {
     real_representation(v, v_real_);
     multiply(v_real_, W, u_real_);

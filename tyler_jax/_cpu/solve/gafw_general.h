@@ -1,10 +1,9 @@
 // Tuned GAFW for shrinkage, the other families, a joint location and missing entries. M is the
 // whitened right side of the equation Q = T(Q), and B is its part that comes from the shrinkage
-// target. The paper's step along v lowers the objective by at least lam - 1 - log(lam), and a
-// longer step is taken only if it does as well. The Python counterparts, which have no
-// single-precision passes, are
-// `_solvers/gafw_general.py` and `_solvers/gafw_general_line_search.py`. The second explains the
-// search.
+// target. The paper's step along v lowers the objective by at least lam - 1 - log(lam). Where there
+// is an objective, a longer step must lower it by that amount too. The Python counterparts, which
+// have no single-precision passes, are `_solvers/gafw_general.py` and
+// `_solvers/gafw_general_line_search.py`. The second explains the search.
 #pragma once
 
 #include "solve/gafw_direction.h"
@@ -56,7 +55,7 @@ class GeneralGafw {
       if (line_search) update_relaxation(old, next, 1);
       return;
     }
-    // Only the step of df is not known to lower f, so the last resort leaves df as it is.
+    // The last candidate is always accepted, so it omits the step of df, which no lemma covers.
     direction_.set_rank_one_step(lam, Q_);
     try_step(old, 1, 0, next);
     relaxation_ = 1;
@@ -117,7 +116,7 @@ class GeneralGafw {
     relaxation_ = best > 1 ? best : 1;
   }
 
-  // Sets the factor of the next step of log df by the secant method.
+  // Sets the next step length for log df by the secant method.
   void update_df_factor(const Iterate& old, const Iterate& next) {
     if (!problem_.settings.automatic_df) return;
     const double before = old.r[rows_.p + 1][0], after = next.r[rows_.p + 1][0];
@@ -126,9 +125,8 @@ class GeneralGafw {
     df_factor_ = std::clamp(best, shared::MIN_DF_FACTOR, 1.0);
   }
 
-  // Tells whether a step lowers the objective by this much, up to rounding, or there is none.
-  // Tyler's shrinkage about a fixed location is judged by Wiesel's objective at the old
-  // data_coefficient.
+  // Tells whether the objective falls by `decrease`, up to rounding. It is true without one.
+  // Tyler's shrinkage about a fixed location is judged by Wiesel's objective, at the old point's r.
   bool descends(const Iterate& old, const Iterate& next, double decrease) const {
     double change = next.f - old.f, size = std::abs(old.f);
     if (problem_.is_scale_free() && problem_.shrinkage > 0 && !problem_.estimates_location) {
@@ -199,7 +197,8 @@ class GeneralGafw {
   RowSums row_sums(const Iterate& point) {
     const Matrix& projection = direction_.projection_rows(point.W);
     part_sums_.assign(rows_.parts, {});
-    rows_.precision.rows = 0;  // With missing entries the cosines are not used, so none is imputed.
+    // With missing entries the cosines are not used. Clearing the precision turns imputation off.
+    rows_.precision.rows = 0;
     problem_.with_family(point.df, [&](const auto& family) {
       rows_.for_each_block<T>([&](Index part, const Block<T>& block) {
         add_block(block, point.d[0] + block.first, projection, family, part_sums_[part]);
@@ -260,7 +259,7 @@ class GeneralGafw {
   Matrix M_, R_, Q_, long_step_, shape_step_, next_shape_step_, scratch_;
   double mean_ = 1;        // The mean eigenvalue of M.
   double relaxation_ = 1;  // The factor by which to lengthen the next step.
-  double df_factor_ = 1;   // The factor of the next step of log df.
+  double df_factor_ = 1;   // The next step length for log df.
 };
 
 }  // namespace tyler

@@ -28,10 +28,12 @@ struct Iterate {
   // For `WeightsSpace` only: the log-weights, the whitened rows and their log squared norms.
   Matrix t, Z, log_d;
 
-  // The rest is for GAFW only, and is as in `GeneralPoint` of `_solvers/gafw_general_point.py`.
+  // The rest is for GAFW only, and is as in `GeneralPoint` and `WieselTerms` of
+  // `_solvers/gafw_general_point.py`.
   Matrix d;  // Each row's squared distance.
   Matrix B;  // With shrinkage, the part of the map that is a multiple of the target.
-  double data_coefficient = 1;  // The factor of the rows' weighted mean in the map.
+  double data_coefficient =
+      1;  // The factor of the rows' sum in the map, for weights that sum to 1.
   double penalty = 0, trace_growth = 1, target_fraction = 0;  // For Tyler's shrinkage.
 };
 
@@ -48,7 +50,7 @@ inline bool is_descent(const Iterate& old, const Iterate& next, double change, d
          (next.residual < old.residual && old.residual < flat_residual);
 }
 
-// Tells whether a step raised the residual by no more than a long step along a curved valley may.
+// Tells whether the new residual is within the allowed growth of the old one.
 inline bool residual_is_tolerable(const Iterate& old, const Iterate& next) {
   return next.residual <
          shared::RESIDUAL_GROWTH_FACTOR * old.residual + shared::RESIDUAL_GROWTH_OFFSET;
