@@ -25,7 +25,7 @@ _FITS: dict[str, dict[str, Any]] = {
     "t, fitted df, joint": {"family": tj.StudentT("auto"), "location": "joint"},
     "Huber": {"family": tj.Huber()},
     "Huber, joint": {"family": tj.Huber(), "location": "joint"},
-    "t, shrunk": {"family": tj.StudentT(4.0), "shrinkage": _RHO},
+    "t, shrunk": {"family": tj.StudentT(4.0), "shrinkage": _RHO, "target": "identity"},
 }
 
 
@@ -44,9 +44,12 @@ def _residual(X: np.ndarray, fit: tj.Result, family: object) -> float:
         u = np.minimum(1, c / d) / (stats.chi2.cdf(c, p + 2) + c * (1 - family.q) / p)
     else:
         u = p / d
-    T = (1 - rho) * (u * Z).mT @ Z / n + rho * W @ W.mT
+    if isinstance(family, tj.StudentT) and rho.any():  # With a target, its weights have mean 1.
+        u = u / u.mean(-2, keepdims=True)
+    mean_variance = (u * X * X).mean((-2, -1), keepdims=True)
+    T = (1 - rho) * (u * Z).mT @ Z / n + rho * (1 if family is None else mean_variance) * W @ W.mT
     if family is None:  # Tyler's shrunk map is scaled to trace p.
-        T *= p / ((1 - rho) * (u * X * X).sum((-2, -1), keepdims=True) / n + rho * p)
+        T /= (1 - rho) * mean_variance + rho
     return float(abs(np.linalg.eigvalsh(T) - 1).max())
 
 
