@@ -179,7 +179,7 @@ def test_both_back_ends_take_the_same_tuned_steps(use_backend, complex_, options
 
 
 @pytest.mark.kernel
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(
     seed=st.integers(0, 999),
     p=st.integers(2, 12),

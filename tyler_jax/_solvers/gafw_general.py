@@ -14,6 +14,7 @@ from .._linalg.dense import (
     epsilon,
     identity_like,
     inner,
+    optimization_barrier,
     outer,
     rank_tolerance,
     scale,
@@ -47,13 +48,15 @@ def attempt(
     and last the paper's. `start` is the first vector of Lanczos.
     """
     identity, one = identity_like(old.M), jnp.ones_like(old.f)
-    v = leading_vector(old.M - identity, start, lanczos_steps)
+    # Without the barriers XLA fuses Lanczos into all that follows, which is slow to compile.
+    v = optimization_barrier(leading_vector(old.M - identity, start, lanczos_steps))
     lam = jnp.maximum(inner(outer(v, v), old.M), sqrt_epsilon(v))
     # The last candidate is always accepted, so it omits the step of df, which no lemma covers.
     rank_one = Candidate(identity + scale(outer(v, v), lam - 1), one, 0 * one)
     steps = [Candidate(old.M, one, old.df_factor), rank_one]
     steps = [line_search_candidate(problem, old, v, lam), *steps] if line_search else steps
     step = Candidate(*(lax.select_n(index, *choices) for choices in zip(*steps, strict=True)))
+    step = optimization_barrier(step)
     auxiliary = moved_auxiliary(
         old.W, old.auxiliary, old.auxiliary_step, step.df_factor, step.relaxation
     )
