@@ -18,8 +18,6 @@ from .._linalg.dense import (
     error_amplification,
     location_resolution,
     mm,
-    scale,
-    trace,
 )
 from .._linalg.factor import scatter_and_inverse
 from .._linalg.rows import first_row, normalize_weights, normalize_whitened_rows, safe_reciprocal
@@ -27,7 +25,7 @@ from .._problem import build_problem, centred, row_weights
 from .._result import Result
 from .._runtime.branching import tree_where
 from .._runtime.nan_gradients import nan_where
-from .._solvers.starts import whitener_of
+from .._solvers.starts import at_scale_of, whitener_of
 from .._status import Status
 from .._thresholds import INITIAL_LOCATION_TOL
 from .._types import NanPolicy
@@ -170,8 +168,8 @@ def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None
     if inputs.init is not None:
         W = whitener_of(inputs.init)
         valid = jnp.isfinite(W).all()
-        if not options.family.scale_free:  # Restore the scale, which `whitener_of` drops.
-            W = scale(W, jnp.sqrt(len(W) / trace(inputs.init)))
+        if not options.family.scale_free:
+            W = at_scale_of(inputs.init, W)
     if inputs.observed is not None:
         undetermined = identifiability.is_undetermined(inputs, options.location is not None)
         driver = dataclasses.replace(driver, undetermined=undetermined)

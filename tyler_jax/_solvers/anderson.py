@@ -16,6 +16,7 @@ from .._problem import Problem, estimates_location, has_objective, is_plain_tyle
 from .._runtime import loops
 from .._runtime.branching import tree_where
 from . import dual, mixing
+from .evaluation import residual_is_tolerable
 from .mixing import Memory
 from .protocol import (
     IterationState,
@@ -158,5 +159,5 @@ def _is_acceptable(problem: Problem, old: IterationState, new: IterationState) -
     descends = new.f <= old.f + shared.ROUNDING_SLACK * epsilon(old.f) * (abs(old.f) + len(old.W))
     near_solution = old.residual < shared.FLAT_OBJECTIVE_RESIDUAL
     descends |= near_solution & (new.residual < old.residual)
-    max_residual = shared.RESIDUAL_GROWTH_FACTOR * old.residual + shared.RESIDUAL_GROWTH_OFFSET
-    return jnp.where(has_objective(problem), descends, new.residual < max_residual)
+    tolerable = residual_is_tolerable(old.residual, new.residual)
+    return jnp.where(has_objective(problem), descends, tolerable)

@@ -170,18 +170,23 @@ def _model(problem: Problem) -> GeneralProblem:
     return problem.model
 
 
-def family_constants(model: GeneralProblem, auxiliary: AuxiliaryParams | None) -> Array:
+def family_constants(model: GeneralProblem, df: Array | None) -> Array:
     """Return the `constants` that the family's methods take: the estimate of df, if it has one."""
-    return model.constants if auxiliary is None or auxiliary.df is None else auxiliary.df
+    return model.constants if df is None else df
+
+
+def observed_counts(model: GeneralProblem) -> Array:
+    """Return each row's number of observed entries, or one number if all rows are complete."""
+    p = dimension(model.rows, model.active)
+    return p if model.observed is None else model.observed.sum(1, dtype=p.dtype)
 
 
 def whiten_rows(problem: Problem, W: Array, location: Array | None) -> WhitenedRows:
     """Centre, scale, impute and whiten the rows."""
     model = _model(problem)
     x, s, w = scale_rows(model, W, location)
-    k, imputed = dimension(W, model.active), None
+    k, imputed = observed_counts(model), None
     if model.observed is not None:
-        k = model.observed.sum(1, dtype=k.dtype)
         imputed = imputation.fill(W, x, model.observed | (w == 0)[:, None], w)
         x = imputed.rows
     Z = lower_mm_transposed(W, x)
@@ -208,7 +213,7 @@ def _weigh_rows(
 ) -> tuple[Array, Array, _ScalarSums]:
     """Return wᵢu(dᵢ) and wᵢv(dᵢ) for each row, and the scalar sums."""
     model, reals, s, w, k = _model(problem), reals_per_entry(rows.Z), rows.s, rows.w, rows.k
-    u, v, loss = model.family.terms(model.constants if df is None else df, reals * d, s, reals * k)
+    u, v, loss = model.family.terms(family_constants(model, df), reals * d, s, reals * k)
     if model.family.scale_free:  # One observed entry has a sign and no direction.
         v = jnp.where((k > 1) | is_complete(model.observed, model.w), v * reals**0.5, 0)
     mean_u = mm(w, u * s * s)

@@ -44,6 +44,11 @@ def distance_from_identity(T: Array) -> Array:
     return spectral_norm_bound(T - identity_like(T))
 
 
+def residual_is_tolerable(old: Array, new: Array) -> Array:
+    """Tell whether the residual after a step is within the allowed growth of the one before."""
+    return new < shared.RESIDUAL_GROWTH_FACTOR * old + shared.RESIDUAL_GROWTH_OFFSET
+
+
 def spherical_contraction_rate(X: Array) -> float:
     """Return the fraction of Q's error that Tyler's step leaves, for many uniform directions."""
     return 2 / (reals_per_entry(X) * X.shape[1] + 2)

@@ -28,7 +28,7 @@ from .._problem import (
     estimates_location,
     has_objective,
 )
-from .evaluation import moved_auxiliary, next_df_factor
+from .evaluation import moved_auxiliary, next_df_factor, residual_is_tolerable
 from .gafw_dense import Attempt
 from .gafw_general_line_search import Candidate, best_relaxation, line_search_candidate, overshoots
 from .gafw_general_point import GeneralPoint, point_at
@@ -66,17 +66,18 @@ def attempt(
     df_factor = next_df_factor(step.df_factor, old.auxiliary_step, new.auxiliary_step)
     new = new._replace(df_factor=df_factor)
     if line_search:
-        max_residual = shared.RESIDUAL_GROWTH_FACTOR * old.residual + shared.RESIDUAL_GROWTH_OFFSET
-        accepted &= (index > 0) | ((new.residual < max_residual) & ~overshoots(old, new, step))
+        tolerable = residual_is_tolerable(old.residual, new.residual)
+        accepted &= (index > 0) | (tolerable & ~overshoots(old, new, step))
         best = best_relaxation(problem, old, new, step.relaxation)
         new = new._replace(relaxation=jnp.where((index < last) & (best > 1), best, 1))
     return Attempt(new, accepted | (index == last), v, lam)
 
 
 def _descends(problem: Problem, old: GeneralPoint, new: GeneralPoint, decrease: Array) -> Array:
-    """Tell whether the objective falls by `decrease`, up to rounding. It is true without one.
+    """Tell whether the objective falls by `decrease`, up to rounding.
 
-    Tyler's shrinkage about a fixed location is judged by Wiesel's objective, at the old point's r.
+    If the equation has no objective, return True. Tyler's shrinkage about a fixed location is
+    judged by Wiesel's objective, at the old point's r.
     """
     change, size, is_judged = new.f - old.f, abs(old.f), has_objective(problem)
     if old.wiesel is not None and new.wiesel is not None:

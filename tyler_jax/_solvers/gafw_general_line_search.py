@@ -37,6 +37,7 @@ from .._problem import (
 )
 from .estimating_equations import (
     family_constants,
+    observed_counts,
     scale_rows,
 )
 from .evaluation import secant_step_length
@@ -133,8 +134,7 @@ def _row_terms(problem: Problem, point: GeneralPoint) -> tuple[Array, Array, Arr
     if model is None or auxiliary is None:
         return problem.X, point.data_coefficient * problem.c, jnp.ones_like(point.d)
     x, s, w = scale_rows(model, point.W, auxiliary.location)
-    k = dimension(x, model.active) if model.observed is None else model.observed.sum(1, w.dtype)
-    constants, d = family_constants(model, auxiliary), point.d
+    constants, k, d = family_constants(model, auxiliary.df), observed_counts(model), point.d
     u = model.family.terms(constants, reals * d, s, reals * k).u
     return (
         x,

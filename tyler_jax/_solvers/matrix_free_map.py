@@ -122,7 +122,7 @@ def equation_at(
             C = mm(mm(L, C), adjoint(L))
         equation = FixedPointEquation(
             family=model.family,
-            constants=family_constants(model, auxiliary),
+            constants=family_constants(model, None if auxiliary is None else auxiliary.df),
             w=rows.w,
             s=rows.s,
             k=rows.k,

@@ -7,8 +7,8 @@ yᵢ = Q⁻¹xᵢ of Y, their weights cᵢ and their squared distances dᵢ:
 
     ∇f v = Q⁻¹v − Σ cᵢ yᵢ (yᵢᴴv) / dᵢ.
 
-Every other step passes `times_map`, the product with the right side T of the equation Q = T(Q).
-The gradient is then Q⁻¹ − Q⁻¹TQ⁻¹, and Y is never read. So XLA can remove that step's update of Y
+All steps but the paper's pass `times_map`, the product with the right side T of Q = T(Q).
+The gradient is then Q⁻¹ − Q⁻¹TQ⁻¹, and Y is never read. So XLA can remove their update of Y
 from a solve as dead code, where it would add a third to the time.
 """
 

@@ -11,14 +11,13 @@ import numpy as np
 from jax import Array
 
 from .._inputs import checks, combinations
-from .._linalg.dense import scale, trace
 from .._linalg.factor import at_trace_p, scatter_from_root
 from .._problem import Problem, is_scale_free
 from .._process import prepare_for_xla
 from .._runtime.meshes import on_any_mesh
 from .._thresholds import ROUND_LENGTH
 from .._types import ArrayLike
-from .starts import whitener_of
+from .starts import at_scale_of, whitener_of
 
 
 class IterationState(Protocol):
@@ -119,7 +118,7 @@ class Solver(_Stepper[State]):
                     "Q0 must be Hermitian and positive definite. None is the identity."
                 )
             if not is_scale_free(problem):  # Only `solve` makes such a problem, for a subclass.
-                W = scale(W, jnp.sqrt(len(W) / trace(start)))
+                W = at_scale_of(start, W)
         return on_any_mesh(self.begin, problem, W, key)
 
     @abc.abstractmethod

@@ -40,6 +40,11 @@ def whitener_of(Q: Array) -> Array:
     return inverse_cholesky(hermitian(Q)) + nan_where(~is_hermitian, Q).astype(Q.dtype)
 
 
+def at_scale_of(Q: Array, W: Array) -> Array:
+    """Turn `whitener_of(Q)` into the whitener of Q itself, for a family that fixes the scale."""
+    return scale(W, jnp.sqrt(len(W) / trace(Q)))
+
+
 def sample_whitener(problem: Problem) -> Array:
     """Return the default start: the whitener of the unit rows' covariance, with any shrinkage.
 

@@ -65,10 +65,10 @@ class GeneralGafw {
   void certify(Iterate& point) { space_.certify(point); }
 
  private:
-  // Two sums over the rows, of their parts a = w u d of the trace of the unshrunk map.
+  // Two sums over the rows, whose terms in the trace of the unshrunk map are t = w u d.
   struct alignas(64) RowSums {
-    double curvature = 0;    // The sum of a elasticity s^2, for the squared cosine s with v.
-    double scale_slope = 0;  // The sum of a (1 - elasticity).
+    double curvature = 0;    // The sum of t * elasticity * s^2, for the squared cosine s with v.
+    double scale_slope = 0;  // The sum of t * (1 - elasticity).
   };
 
   // Sets M to the whitened map, at trace p for Tyler's estimator.
@@ -125,7 +125,7 @@ class GeneralGafw {
     df_factor_ = std::clamp(best, shared::MIN_DF_FACTOR, 1.0);
   }
 
-  // Tells whether the objective falls by `decrease`, up to rounding. It is true without one.
+  // Tells whether the objective falls by `decrease`, up to rounding, or no objective exists.
   // Tyler's shrinkage about a fixed location is judged by Wiesel's objective, at the old point's r.
   bool descends(const Iterate& old, const Iterate& next, double decrease) const {
     double change = next.f - old.f, size = std::abs(old.f);

@@ -32,8 +32,8 @@ struct Iterate {
   // `_solvers/gafw_general_point.py`.
   Matrix d;  // Each row's squared distance.
   Matrix B;  // With shrinkage, the part of the map that is a multiple of the target.
-  double data_coefficient =
-      1;  // The factor of the rows' sum in the map, for weights that sum to 1.
+  // The factor of the rows' sum in the map, for weights that sum to 1.
+  double data_coefficient = 1;
   double penalty = 0, trace_growth = 1, target_fraction = 0;  // For Tyler's shrinkage.
 };
 
