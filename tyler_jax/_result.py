@@ -1,7 +1,7 @@
 """The result of `solve`, with its methods for new rows and its serialisation."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from . import _distribution
 from ._inputs.arrays import AnyArray
 from ._inputs.checks import NAN_POLICIES, check_choice
 from ._inputs.conversion import ArrayReader, as_numeric
@@ -16,7 +17,7 @@ from ._linalg import distances
 from ._process import aligned, as_numpy, shutdown_guard
 from ._runtime import host
 from ._status import Status
-from ._types import ArrayLike, NanPolicy
+from ._types import ArrayLike, NanPolicy, WhiteningMethod
 
 _PICKLE_FORMAT = 2
 
@@ -75,9 +76,15 @@ class Result:
             return place.put(np.asarray(as_numpy(self.status) == 0))
         return jnp.logical_not(self.status)
 
-    def whiten(self, X: ArrayLike) -> Array:
-        """Return W(x − location) for each row x of X, (..., m, p), or for one row (p,)."""
-        return self._apply_to_rows(distances.whiten, as_numeric(X, "X"))
+    def whiten(self, X: ArrayLike, method: WhiteningMethod = "cholesky") -> Array:
+        """Return W(x − location) for each row x of X, (..., m, p), or for one row (p,).
+
+        Args:
+            X: the rows. Their leading axes broadcast against the fit's batch.
+            method: `"cholesky"` for W = `whitener`, or `"zca"` for the Hermitian W = Q^(−1/2),
+                which keeps each output as near to its own column as whitening can.
+        """
+        return self._apply_to_rows(distances.whiten, as_numeric(X, "X"), method)
 
     def mahalanobis(self, X: ArrayLike, nan_policy: NanPolicy | None = None) -> Array:
         """Return the squared Mahalanobis distance of each row of X.
@@ -106,12 +113,55 @@ class Result:
         self._check_full_rank()
         return self._apply_to_rows(distances.impute, ArrayReader(None).read(X, "X"))
 
+    def log_prob(self, X: ArrayLike, df: ArrayLike | None = None) -> Array:
+        """Return each row's log density under the t distribution with this `location` and `Q`.
+
+        Q is taken as it stands, at the scale that `normalize` gave it. For a fit of lower rank this
+        is the density of the row's projection onto the fit's subspace.
+
+        Args:
+            X: rows, as in `whiten`. One with NaN or infinity gets NaN.
+            df: the degrees of freedom, for all members or for each, or `inf` for the normal
+                distribution. None is the fit's own, which only `StudentT` has.
+
+        Example:
+            >>> import tyler_jax as tj
+            >>> X = tj.datasets.student_t(0, n=500, p=3)
+            >>> fit = tj.solve(X, family=tj.StudentT("auto"), location="joint")
+            >>> bool(fit.log_prob(X).mean() > fit.log_prob(X, df=30).mean())
+            True
+        """
+        degrees = _distribution.checked_df(df, self.df, self.location.shape[:-1])
+        rows = as_numeric(X, "X")
+        Z = self._apply_to_rows(distances.whiten, rows)
+        with shutdown_guard:
+            return _distribution.log_prob(
+                Z, self.whitener, degrees, triangular=self.rank is None, one_row=rows.ndim == 1
+            )
+
+    def sample(
+        self, key: Array, shape: int | Sequence[int] = (), df: ArrayLike | None = None
+    ) -> Array:
+        """Draw from the distribution of `log_prob`, in the shape (*shape, *batch, p).
+
+        The draws are differentiable with respect to the fit and to `df`.
+
+        Args:
+            key: a JAX random key.
+            shape: the number or the shape of the draws from each member of the batch.
+            df: as in `log_prob`.
+        """
+        degrees = _distribution.checked_df(df, self.df, self.location.shape[:-1])
+        Q = None if self.rank is None else self.Q
+        with shutdown_guard:
+            return _distribution.sample(key, shape, self.location, self.whitener, Q, degrees)
+
     def _check_full_rank(self) -> None:
         if self.rank is not None:
             raise ValueError("Missing entries need a fit of full rank. Solve without `rank`.")
 
     def _apply_to_rows(
-        self, function: Callable[..., Array], rows: AnyArray, *options: bool
+        self, function: Callable[..., Array], rows: AnyArray, *options: object
     ) -> Array:
         """Check the number of columns, and call `function(rows, location, whitener, *options)`."""
         p = self.location.shape[-1]

@@ -24,6 +24,7 @@ Shrinkage: TypeAlias = ShrinkageRule | ArrayLike
 ShrinkageTarget: TypeAlias = Literal["diagonal", "identity"] | ArrayLike | None
 Normalize: TypeAlias = Literal["trace", "det", "gaussian", "variance"]
 NanPolicy: TypeAlias = Literal["raise", "omit", "marginalize"]
+WhiteningMethod: TypeAlias = Literal["cholesky", "zca"]
 Count: TypeAlias = int | np.integer
 Rank: TypeAlias = Literal["auto"] | Count | None
 

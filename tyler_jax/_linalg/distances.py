@@ -7,6 +7,7 @@ Concrete rows on a CPU are handled by the C++ kernel or NumPy, so that a new sha
 
 import functools
 from collections.abc import Callable
+from typing import get_args
 
 import jax
 import jax.numpy as jnp
@@ -16,21 +17,35 @@ from jax import Array
 from .. import _cpu
 from .._cpu import calls
 from .._inputs.arrays import AnyArray, widest
+from .._inputs.checks import check_choice
 from .._process import as_numpy, prepare_for_xla
 from .._runtime import host
 from .._runtime.meshes import on_any_mesh
 from .._runtime.nan_gradients import with_masked_nan_gradient
 from .._runtime.precision import in_64_bits, in_x64_context
-from . import imputation, numpy_imputation
+from .._types import WhiteningMethod
+from . import imputation, numpy_imputation, polar
 from .dense import abs2, mm
 
 # The number of entries of whitened rows that NumPy holds at once, which is 2 MB.
 _BLOCK_ENTRIES = 2**18
 
 
-def whiten(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
-    """Return W(x − μ) for each row x."""
-    return _dispatch(_numpy_whiten, _jax_whiten, X, location, W)
+def whiten(
+    X: AnyArray, location: AnyArray, W: AnyArray, method: WhiteningMethod = "cholesky"
+) -> Array:
+    """Return W(x − μ) for each row x, or Q^(−1/2)(x − μ) if the method is `"zca"`."""
+    check_choice(method, "method", get_args(WhiteningMethod))
+    if method == "cholesky":
+        return _dispatch(_numpy_whiten, _jax_whiten, X, location, W)
+
+    def with_numpy(X: np.ndarray, location: np.ndarray, W: np.ndarray) -> np.ndarray:
+        return _numpy_whiten(X, location, polar.numpy_hermitian_whitener(W))
+
+    def with_jax(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
+        return _jax_whiten(X, location, _hermitian_whiteners(W))
+
+    return _dispatch(with_numpy, with_jax, X, location, W)
 
 
 def squared_distances(X: AnyArray, location: AnyArray, W: AnyArray, triangular: bool) -> Array:
@@ -130,12 +145,19 @@ def _jax_impute(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
     return jnp.where(jnp.isnan(X), filled + location[..., None, :], X)
 
 
-# The next three are jitted. Run one operation at a time, a loop or a branch would be compiled at
+# The next four are jitted. Run one operation at a time, a loop or a branch would be compiled at
 # each call, and each constant would be a transfer that `jax.transfer_guard` refuses. The centring
 # stays outside, as `jit` would round a 64-bit NumPy array before it.
 @jax.jit
 def _whiten_centred(centred: Array, W: Array) -> Array:
     return with_masked_nan_gradient(_transform_rows, centred, W)
+
+
+@jax.jit
+def _hermitian_whiteners(W: Array) -> Array:
+    each = jnp.vectorize(polar.hermitian_whitener, signature="(p,p)->(p,p)")
+    whiteners: Array = on_any_mesh(each, W, batch_ndim=W.ndim - 2)
+    return whiteners
 
 
 @jax.jit

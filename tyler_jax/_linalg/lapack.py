@@ -50,6 +50,17 @@ def qr(M: Array, *, mode: str) -> Any:
 
 
 @per_platform
+def svd(M: Array) -> tuple[Array, Array, Array]:
+    """Return what `jnp.linalg.svd` does for one square matrix. It is not to be differentiated."""
+
+    def factorise(M: Array) -> tuple[Array, Array, Array]:
+        left, values, right = jnp.linalg.svd(M, full_matrices=False)
+        return left, values, right
+
+    return (sequential_vmap(factorise) if on_cpu() else factorise)(M)
+
+
+@per_platform
 def solve(M: Array, B: Array) -> tuple[Array, Array]:
     """Return M⁻¹B and the sign of det M, for one real matrix. It is not to be differentiated."""
 

@@ -1,0 +1,154 @@
+"""The density and the random draws of a fit, as a multivariate t or normal distribution.
+
+A fit is a location μ (..., p) and a whitener W (..., p, p), with W Q Wᴴ = I. Infinite degrees of
+freedom give the normal distribution. A complex fit is circular, as in `StudentT`: its real and
+imaginary parts follow the real t distribution in 2p coordinates.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._backends import A, Backend, jax_backend, numpy_backend
+from ._families import StudentT
+from ._inputs.arrays import AnyArray, widest
+from ._inputs.conversion import as_numeric
+from ._linalg.dense import abs2, adjoint, mm
+from ._linalg.elementary import divide, exp, log
+from ._linalg.factor import invert_lower
+from ._process import as_numpy, prepare_for_xla
+from ._runtime import host
+from ._runtime.meshes import on_any_mesh
+from ._types import ArrayLike
+
+# A row with a larger whitened entry than this is scaled down, so that its square cannot overflow.
+_MAX_WHITENED_ENTRY = 1e3
+
+
+def checked_df(df: ArrayLike | None, of_fit: AnyArray | None, batch: tuple[int, ...]) -> AnyArray:
+    """Return the degrees of freedom to use: `df`, or else those of a fit with this batch shape."""
+    if df is None:
+        if of_fit is None:
+            raise ValueError(
+                "This fit has no degrees of freedom, so it is no distribution. For the normal one, "
+                'solve with normalize="gaussian" and pass df=inf. For the t, solve with '
+                'family=tj.StudentT("auto").'
+            )
+        return of_fit
+    array = as_numeric(df, "df")
+    if array.dtype.kind == "c" or (isinstance(array, np.ndarray) and not (array > 0).all()):
+        raise ValueError(f"df must be positive, or inf for the normal distribution; got {df}.")
+    if any(a != b and 1 not in (a, b) for a, b in zip(array.shape[::-1], batch[::-1])):  # noqa: B905
+        raise ValueError(
+            f"df must be a number, or broadcast against the fit's batch shape {batch}; got shape "
+            f"{array.shape}."
+        )
+    return array
+
+
+def log_prob(Z: Array, W: AnyArray, df: AnyArray, triangular: bool, one_row: bool) -> Array:
+    """Return the log density of each row x, from the whitened rows Z = W(x − μ), (..., m, p).
+
+    `triangular` promises that W is lower triangular. With `one_row`, Z and the result have no axis
+    for the rows.
+    """
+    placement = host.placement_of((Z, W, df))
+    if placement is None or not placement.is_cpu:
+        values: Array = _jax_log_prob(Z, W, df, triangular, one_row)
+        return values
+    rows, whitener = (as_numpy(a).astype(widest(a), copy=False) for a in (Z, W))
+    density = _log_prob(numpy_backend, triangular, one_row, rows, whitener, as_numpy(df))
+    with np.errstate(over="ignore"):
+        return placement.put(np.asarray(density, jnp.finfo(Z.dtype).dtype))
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _jax_log_prob(Z: Array, W: Array, df: Array, triangular: bool, one_row: bool) -> Array:
+    function = functools.partial(_log_prob, jax_backend, triangular, one_row)
+    Z = jnp.expand_dims(Z, range(df.ndim - (Z.ndim - 2 + one_row)))
+    return on_any_mesh(function, Z, W, df, batch_ndim=Z.ndim - 1)
+
+
+def _log_prob(backend: Backend[A], triangular: bool, one_row: bool, Z: A, W: A, df: A) -> A:
+    xp, real, reals = backend.xp, backend.xp.finfo(Z.dtype).dtype, 1 + (W.dtype.kind == "c")
+    with backend.ignore_float_errors():
+        Z, df = Z[..., None, :] if one_row else Z, df.astype(real)[..., None]
+        # Finite values stand in for the invalid ones, whose NaN would reach the whole gradient.
+        is_valid, is_finite = xp.isfinite(W).all((-2, -1))[..., None], xp.isfinite(Z).all(-1)
+        W = xp.where(is_valid[..., None], W, xp.eye(W.shape[-1], dtype=W.dtype))
+        Z, nu = xp.where(is_finite[..., None], Z, 0), xp.where((df > 0) & (df < xp.inf), df, 1)
+
+        largest = backend.stop_gradient(abs(Z).max(-1))
+        s = xp.clip(_MAX_WHITENED_ENTRY / largest, xp.finfo(real).tiny, 1)
+        d = reals * abs2(Z * s[..., None]).sum(-1)
+        k = reals * W.any(-1).sum(-1, keepdims=True, dtype=real)
+        normal_s = xp.where(df == xp.inf, s, 1)
+        loss = xp.where(
+            df == xp.inf,
+            divide(divide(d, normal_s), normal_s),
+            StudentT.terms(nu, d, s, k, backend).loss,
+        )
+        constant = k * math.log(2 * math.pi / reals) + reals * _log_det(backend, W, triangular)
+        values = backend.nan_if(~(is_valid & is_finite & (df > 0)), -(loss + constant) / 2)
+        return values[..., 0] if one_row else values
+
+
+def _log_det(backend: Backend[A], W: A, triangular: bool) -> A:
+    """Return log det Q within the range of Q, with the shape (..., 1)."""
+    xp = backend.xp
+    if not triangular:  # The factor R of Wᴴ has its volume, once the zero rows are made up for.
+        padding = xp.eye(W.shape[-1], dtype=W.dtype) * ~W.any(-1, keepdims=True)
+        W = xp.linalg.qr(xp.concatenate([adjoint(W), padding], -2))[1]
+    total: A = -2 * log(abs(W.diagonal(0, -2, -1))).sum(-1, keepdims=True)
+    return total
+
+
+def sample(
+    key: Array, shape: object, location: AnyArray, W: AnyArray, Q: AnyArray | None, df: AnyArray
+) -> Array:
+    """Return draws of the shape (*shape, *batch, p). Q is needed only if W is not triangular."""
+    sizes = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
+    if not all(isinstance(size, int | np.integer) and size >= 0 for size in sizes):
+        raise ValueError(f"shape must be a count of draws, or a tuple of them; got {shape!r}.")
+    if not isinstance(key, jax.Array | np.ndarray):
+        raise TypeError(f"key must be a JAX random key, such as jax.random.key(0); got {key!r}.")
+    prepare_for_xla()
+    draws: Array = _sample(key, tuple(map(int, sizes)), location, W, Q, df)
+    return draws
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _sample(
+    key: Array, shape: tuple[int, ...], location: Array, W: Array, Q: Array | None, df: Array
+) -> Array:
+    batch, p = jnp.broadcast_shapes(location.shape[:-1], df.shape), location.shape[-1]
+    location = jnp.expand_dims(location, range(len(batch) + 1 - location.ndim))
+    draw = functools.partial(_draw_rows, (*batch, math.prod(shape), p))
+    rows = on_any_mesh(draw, location, W, Q, df, key, batch_ndim=len(batch))
+    return jnp.moveaxis(rows, -2, 0).reshape(*shape, *batch, p)
+
+
+def _draw_rows(
+    shape: tuple[int, ...], location: Array, W: Array, Q: Array | None, df: Array, key: Array
+) -> Array:
+    """Return μ + Lz/√g for LLᴴ = Q, normal z and g = χ²(df)/df, in the shape (*batch, m, p)."""
+    normal_key, gamma_key = jax.random.split(key)
+    with jax_backend.ignore_float_errors():
+        # Finite values stand in for the invalid ones, whose NaN would reach the whole gradient.
+        is_valid = jnp.isfinite(W).all((-2, -1), keepdims=True)
+        W = jnp.where(is_valid, W, jnp.eye(shape[-1], dtype=W.dtype))
+        df = df.astype(W.real.dtype)[..., None, None]
+        a = jnp.where((df > 0) & (df < jnp.inf), df / 2, 1)
+        if Q is None:
+            L = jnp.vectorize(invert_lower, signature="(p,p)->(p,p)")(W)
+        else:
+            L = mm(jnp.where(is_valid, Q, 0), adjoint(W))
+        # For a small df, g itself would underflow.
+        log_g = jax.random.loggamma(gamma_key, a, (*shape[:-1], 1), a.dtype) - log(a)
+        factors = exp(jnp.where(df == jnp.inf, 0, -log_g / 2))
+        rows = mm(jax.random.normal(normal_key, shape, W.dtype), L.mT) * factors
+        return jax_backend.nan_if(~(is_valid & (df > 0)), location[..., None, :] + rows)
