@@ -1,71 +1,79 @@
-"""Train a classifier through a whitening layer, on simulated heavy-tailed data.
+"""Train a small network on scikit-learn's digits, with `Whitening` or with batch normalisation.
 
-The layer whitens each batch by Tyler's estimator or by the sample covariance. Gradients pass
-through the estimate in both.
+Some of the training rows can be scaled up, as a faulty gain or a wrong unit would do.
 """
 
+import functools
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
+from flax import nnx
+from sklearn.datasets import load_digits
+from sklearn.model_selection import train_test_split
 
-import tyler_jax as tj
+from tyler_jax.flax import Whitening
 
-FEATURES, HIDDEN, BATCH = 12, 6, 128
-
-
-def tyler_layer(H):
-    """Whiten a batch of features by Tyler's estimator, scaled as a covariance.
-
-    With shrinkage it exists for any features, even those after a ReLU, which are often 0.
-    """
-    return tj.solve(H, variant="gafw", shrinkage=0.05, normalize="gaussian").whiten(H)
+HIDDEN, BATCH, STEPS = 64, 256, 600
+LAYERS = {"Whitening": Whitening, "BatchNorm": nnx.BatchNorm}
+OPTIMISER = optax.adam(optax.cosine_decay_schedule(1e-2, STEPS))
 
 
-def sample_layer(H):
-    """Whiten a batch of features by its sample covariance about zero."""
-    factor = jnp.linalg.cholesky(H.T @ H / len(H))
-    return jax.scipy.linalg.solve_triangular(factor, H.T, lower=True).T
+class Network(nnx.Module):
+    """One hidden layer, normalised before its ReLU."""
+
+    def __init__(self, layer, rngs):
+        self.hidden = nnx.Linear(64, HIDDEN, rngs=rngs)
+        self.norm = layer(HIDDEN, momentum=0.9, rngs=rngs)
+        self.head = nnx.Linear(HIDDEN, 10, rngs=rngs)
+
+    def __call__(self, x):
+        return self.head(nnx.relu(self.norm(self.hidden(x))))
 
 
-LAYERS = {"Tyler": tyler_layer, "sample covariance": sample_layer}
+def digits(seed, outliers=0.0):
+    """Return a training and a test set. A fraction of the training rows is multiplied by 100."""
+    X, y = load_digits(return_X_y=True)
+    X, X_test, y, y_test = train_test_split(np.float32(X / 16), y, stratify=y, random_state=seed)
+    X[np.random.default_rng(seed).permutation(len(X))[: round(outliers * len(X))]] *= 100
+    return (X, y), (X_test, y_test)
 
 
-def batches(seed, count, df):
-    """Draw Student-t rows. The label tells whether two fixed contrasts have the same sign."""
-    X = tj.datasets.student_t(seed, count * BATCH, FEATURES, df=df).reshape(count, BATCH, -1)
-    y = (X[..., 0] - X[..., 3]) * (X[..., 6] - X[..., 9]) > 0
-    return X.astype(np.float32), y.astype(np.float32)
+def train_step(model, optimizer, x, y):
+    def loss(model):
+        return optax.softmax_cross_entropy_with_integer_labels(model(x), y).mean()
+
+    value, gradient = nnx.value_and_grad(loss)(model)
+    optimizer.update(model, gradient)
+    return value
 
 
-def train(layer, df=2.0, steps=400, seed=0):
-    """Return the loss at each step, and the accuracy on new batches."""
-    rng = np.random.default_rng(seed)
-    shapes = [(FEATURES, HIDDEN), (HIDDEN, 32), (1, 32), (32,)]
-    params = [(rng.standard_normal(s) / s[0] ** 0.5).astype(np.float32) for s in shapes]
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.03, steps))
+def accuracy(model, x, y):
+    return (nnx.view(model, use_running_average=True)(x).argmax(1) == y).mean()
 
-    def logits(params, X):
-        encoder, hidden, bias, head = params
-        return jnp.tanh(layer(X @ encoder) @ hidden + bias) @ head
 
-    def loss(params, X, y):
-        return optax.sigmoid_binary_cross_entropy(logits(params, X), y).mean()
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _train(layer, batch, key, training, test):
+    model, (X, y) = Network(layer, nnx.Rngs(key)), training
 
-    def step(carry, batch):
-        params, state = carry
-        value, gradient = jax.value_and_grad(loss)(params, *batch)
-        updates, state = optimiser.update(gradient, state)
-        return (optax.apply_updates(params, updates), state), value
+    @nnx.scan(in_axes=(nnx.Carry, 0))
+    def step(carry, key):
+        rows = jax.random.choice(key, len(X), (batch,), replace=False)
+        train_step(*carry, X[rows], y[rows])
+        return carry, accuracy(carry[0], *test)
 
-    start = (params, optimiser.init(params))
-    (params, _), losses = jax.lax.scan(step, start, batches(2 * seed, steps, df))
-    X, y = batches(2 * seed + 1, 50, df)
-    predicted = np.asarray(jax.jit(jax.vmap(logits, (None, 0)))(params, X)) > 0
-    return np.asarray(losses), float(np.mean(predicted == y))
+    optimizer = nnx.Optimizer(model, OPTIMISER, wrt=nnx.Param)
+    (model, _), accuracies = step((model, optimizer), jax.random.split(key, STEPS))
+    return model, accuracies
+
+
+def train(layer, seed=0, outliers=0.0, batch=BATCH):
+    """Return the trained network, and its accuracy on the test set after each step."""
+    return _train(layer, batch, jax.random.key(seed), *digits(seed, outliers))
 
 
 if __name__ == "__main__":
-    for name, layer in LAYERS.items():
-        losses, accuracy = train(layer)
-        print(f"{name:18} last loss {losses[-20:].mean():.3f}, test accuracy {accuracy:.1%}")
+    for outliers in (0.0, 0.05):
+        for name, layer in LAYERS.items():
+            final = float(train(layer, outliers=outliers)[1][-1])
+            print(f"{name}, {outliers:.0%} of the rows scaled by 100: test accuracy {final:.1%}")

@@ -4,11 +4,13 @@ import formulas
 import jax
 import numpy as np
 import pytest
+from flax import nnx
 from formulas import assert_close, sample
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import tyler_jax as tj
 from benchmarks.collectives import exchanges
+from tyler_jax.flax import Whitening
 
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
@@ -165,3 +167,56 @@ def test_a_user_written_loop_on_sharded_rows(solver):
     state = jax.jit(solver.step)(problem, start)
     assert state.f < start.f
     assert float(state.f) == pytest.approx(formulas.objective(X, np.asarray(state.Q)))
+
+
+@pytest.mark.parametrize("mode", ["explicit", "shard_map"])
+def test_the_whitening_layer_pools_a_sharded_batch(mode):
+    x, kept = np.float32(sample(0, N, P).reshape(40, 10, P)), np.arange(40)[:, None, None] % 5 > 0
+    sharded, spec = shard((x, kept), AxisType.Explicit), PartitionSpec("axis")
+    graph, state = nnx.split(Whitening(P, group_size=3, momentum=0.5))
+
+    def forward(state, x, mask, axis_name=None):
+        layer = nnx.merge(graph, state, copy=True)
+        layer.axis_name = axis_name
+        return layer(x, mask=mask), layer.whitener[...]
+
+    def with_gradient(forward):
+        def loss(x, mask):
+            y, whitener = forward(state, x, mask)
+            return jax.numpy.sin(y).sum(), (y, whitener)
+
+        return jax.jit(jax.grad(loss, has_aux=True))
+
+    on_mesh = forward
+    if mode == "shard_map":
+        on_mesh = jax.shard_map(
+            lambda *arrays: forward(*arrays, "axis"),
+            mesh=sharded[0].sharding.mesh,
+            in_specs=(PartitionSpec(), spec, spec),
+            out_specs=(spec, PartitionSpec()),
+        )
+    with jax.set_mesh(sharded[0].sharding.mesh):
+        program = with_gradient(on_mesh).lower(*sharded).compile()
+    ours, expected = (
+        jax.tree.leaves(r) for r in (program(*sharded), with_gradient(forward)(x, kept))
+    )
+    for a, b in zip(ours, expected, strict=True):
+        np.testing.assert_allclose(a, b, atol=3e-3 * float(abs(b).max()))
+    assert ours[1].sharding.shard_shape(x.shape) == (10, 10, P)
+    if mode == "explicit":
+        assert 0 < max(e.size for e in exchanges(program.as_text())) <= P * P
+
+
+def test_densities_draws_and_zca_of_a_sharded_batch():
+    X, key = sample(0, 8 * 50, P).reshape(8, 50, P), jax.random.key(0)
+    fits = tj.solve(X, family=tj.StudentT(4.0))
+
+    def methods(fits, X):
+        return fits.log_prob(X), fits.whiten(X, "zca"), fits.sample(key, (2, 3))
+
+    for ours, expected in zip(
+        methods(*shard((fits, X), AxisType.Explicit)), methods(fits, X), strict=True
+    ):
+        assert_close(ours, expected)
+    one, rows = jax.tree.map(lambda a: a[0], fits), shard(X[:2].reshape(100, P), AxisType.Explicit)
+    assert_close(one.log_prob(rows, [3.0, 4.0]), one.log_prob(np.asarray(rows), [3.0, 4.0]))

@@ -17,18 +17,35 @@ def nan_where(condition: Array, like: Array) -> Array:
     return 0 / jnp.where(condition, 0, jnp.ones((), like.real.dtype))
 
 
-def _nan_if_nonzero(failed: Array, tangent: Array) -> Array:
-    """Return the tangent with NaN in those entries that have failed and are not zero.
+def _map_tangent(function: Callable[[Array], Array], tangent: Array) -> Array:
+    """Apply a function to a tangent in forward mode, and to its cotangent in reverse mode.
 
-    This map is not linear, so JAX could not transpose it. Posed as the solver of a symmetric linear
-    system, the identity, it is its own transpose, and reverse mode applies it to the cotangent.
+    The function is not linear, so JAX could not transpose it. Posed as the solver of a symmetric
+    linear system, the identity, it is its own transpose.
     """
-
-    def insert_nan(_: Callable[[Array], Array], a: Array) -> Array:
-        return a + nan_where(failed & (a != 0), a).astype(a.dtype)
-
-    out: Array = lax.custom_linear_solve(lambda a: a, tangent, insert_nan, symmetric=True)
+    out: Array = lax.custom_linear_solve(
+        lambda a: a, tangent, lambda _, a: function(a), symmetric=True
+    )
     return out
+
+
+def _nan_if_nonzero(failed: Array, tangent: Array) -> Array:
+    """Return the tangent with NaN in those entries that have failed and are not zero."""
+    return _map_tangent(lambda a: a + nan_where(failed & (a != 0), a).astype(a.dtype), tangent)
+
+
+@jax.custom_jvp
+def with_finite_derivative(value: Array) -> Array:
+    """Return the value, with 0 for each entry of its tangent or cotangent that is not finite."""
+    return value
+
+
+@with_finite_derivative.defjvp
+def _with_finite_derivative_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    finite = _map_tangent(lambda a: jnp.where(jnp.isfinite(a), a, 0), tangents[0])
+    return with_finite_derivative(*primals), finite
 
 
 @jax.custom_jvp
