@@ -230,6 +230,15 @@ def test_a_masked_failure_stays_out_of_the_gradient_of_a_shared_weight(method):
     assert np.isnan(loss(weight, X, ~masks)[1]).any()
 
 
+def test_a_masked_member_with_no_variance_leaves_the_gradient_finite():
+    def loss(X):
+        return tj.solve(X, shrinkage=0.1, normalize="variance").Q[0, 0, 0]
+
+    X = np.stack([sample(0), np.zeros((N, P)), np.ones((N, P))])
+    gradient = jax.jit(jax.grad(loss))(X)
+    assert np.vdot(gradient[0], X[0]) == pytest.approx(2 * loss(X[:1])) and not gradient[1:].any()
+
+
 def test_a_masked_row_with_nan_stays_out_of_the_gradient():
     rows = with_gaps(sample(1))
     complete = ~np.isnan(rows).any(1)

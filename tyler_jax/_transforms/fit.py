@@ -72,15 +72,17 @@ def fit(
 
         location, failed = finite_location(backend, result), has_failed(backend, result)
         scales = coordinates.scales * scale_multiplier
-        scales = scales * scale.normalizing_factor(
-            backend, options, samples, location, scales, scaled
-        )
+        factor = scale.normalizing_factor(backend, options, samples, location, scales, scaled)
+        # Constant data has no variance. Dividing by its 0 would put NaN in a masked gradient.
+        has_no_scale = xp.asarray(factor == 0)
+        scales = scales * xp.where(has_no_scale, 1, xp.asarray(factor, scales.dtype))
         (Q, Q_inv, W), inverses = scaled, divide(1, scales)
         Q *= scales.mT * scales
         Q_inv *= inverses.mT * inverses
         W *= inverses
         Q, Q_inv, W = (a.astype(dtype, copy=False) for a in (Q, Q_inv, W))
-        overflows = ~failed & ~(xp.isfinite(Q) & xp.isfinite(Q_inv)).all((-2, -1), keepdims=True)
+        is_finite = (xp.isfinite(Q) & xp.isfinite(Q_inv)).all((-2, -1), keepdims=True)
+        overflows = ~failed & (has_no_scale | ~is_finite)
         failed |= overflows
 
         residual = result.residual + backend.stop_gradient(allowance[..., 0, 0].astype(real))
