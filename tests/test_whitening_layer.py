@@ -188,6 +188,17 @@ def test_units_that_wake_are_not_magnified():
     assert spreads.max() / spreads[0] < 1.3 * (4 / 0.1) ** 0.5
 
 
+def test_clip_shortens_only_the_long_rows_of_each_group():
+    x = batch(p=6) * np.float32([[1e25], [0]] + [[1]] * (N - 2))
+    plain, clipped = (layer_of(6, use_running_average=True, clip=c) for c in (None, 3))
+    for columns in np.s_[:4], np.s_[4:]:
+        y = np.float64(plain(x))[:, columns]
+        sizes = np.sqrt((y * y).mean(1, keepdims=True))
+        assert 2 < (sizes > 3).sum() < N - 2
+        np.testing.assert_allclose(clipped(x)[:, columns], y / np.maximum(sizes / 3, 1), rtol=1e-5)
+    assert np.isfinite(jax.jit(jax.grad(lambda x: (clipped(x) ** 2).sum()))(x)).all()
+
+
 def test_small_batches_and_offsets_evaluate_as_they_train():
     layer = layer_of(momentum=0.97)
     for seed in range(600):

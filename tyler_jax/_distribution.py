@@ -60,8 +60,8 @@ def log_prob(Z: Array, W: AnyArray, df: AnyArray, triangular: bool, one_row: boo
     if placement is None or not placement.is_cpu:
         values: Array = _jax_log_prob(Z, W, df, triangular, one_row)
         return values
-    rows, whitener = np.asarray(as_numpy(Z), widest(Z)), np.asarray(as_numpy(W), widest(W))
-    density = _log_prob(numpy_backend, triangular, one_row, rows, whitener, as_numpy(df))
+    arrays: list[np.ndarray] = [as_numpy(a).astype(widest(a), copy=False) for a in (Z, W, df)]
+    density = _log_prob(numpy_backend, triangular, one_row, *arrays)
     with np.errstate(over="ignore"):
         return placement.put(np.asarray(density, jnp.finfo(Z.dtype).dtype))
 

@@ -43,6 +43,9 @@ class Whitening(nnx.Module):
         shrinkage: the factor in [0, 1] towards the identity. At 0 a dead feature fails the solve.
         method: `"zca"` or `"cholesky"`, as in `Result.whiten`.
         variant: the solver, as in `solve`.
+        clip: None, or the largest root mean square of a row's whitened features in a group. A
+            longer row is shortened to it, in evaluation too. With outliers, 3 keeps them from
+            dominating the loss and its gradient.
         use_running_average: whether to evaluate, and not to train. `eval()`, `train()` and
             `nnx.view` set it.
         axis: the input's axis of features.
@@ -87,6 +90,7 @@ class Whitening(nnx.Module):
         shrinkage: float = 0.1,
         method: WhiteningMethod = "zca",
         variant: Variant = "auto",
+        clip: float | None = None,
         use_running_average: bool | None = False,
         axis: int = -1,
         momentum: float = 0.99,
@@ -114,6 +118,7 @@ class Whitening(nnx.Module):
         self.shrinkage = _checked_number(shrinkage, "shrinkage", largest=1)
         self.momentum = _checked_number(momentum, "momentum", largest=1)
         self.epsilon = _checked_number(epsilon, "epsilon")
+        self.clip = None if clip is None else _checked_number(clip, "clip")
         self.tol = None if tol is None else _checked_number(tol, "tol")
         self.method, self.variant, self.max_steps = method, variant, max_steps
         self.use_running_average, self.axis, self.axis_name = use_running_average, axis, axis_name
@@ -172,7 +177,8 @@ class Whitening(nnx.Module):
         location, whitener = self.location[...], self.whitener[...]
         if not use_running_average and inputs.size != 0:
             location, whitener = self._fit_and_update(inputs, axis, weights)
-        return self._scale_and_shift(whitening.whiten(axis, inputs, location, whitener), axis)
+        whitened = whitening.whiten(axis, inputs, location, whitener, self.clip)
+        return self._scale_and_shift(whitened, axis)
 
     def set_view(self, use_running_average: bool | None = None) -> None:
         """Set the mode, as `nnx.view` asks.
@@ -235,7 +241,8 @@ class Whitening(nnx.Module):
 
 def _at_least_32_bits(*dtypes: DTypeLike) -> DTypeLike:
     """Return float64 if that is among the types and JAX allows it, and otherwise float32."""
-    return jnp.result_type(float if jnp.float64 in map(jnp.dtype, dtypes) else jnp.float32)
+    is_double = any(jnp.dtype(dtype) == jnp.float64 for dtype in dtypes)
+    return jnp.result_type(float if is_double else jnp.float32)
 
 
 def _checked_number(value: object, name: str, largest: float | None = None) -> float:

@@ -24,6 +24,11 @@ def from_groups(groups: Array, axis: int, shape: tuple[int, ...]) -> Array:
     return jnp.moveaxis(rows.reshape(*shape[:axis], *shape[axis + 1 :], shape[axis]), -1, axis)
 
 
+def is_feature(num_features: int, group_size: int) -> Array:
+    """Tell which columns of grouped rows are not padding, in the shape (groups, 1, group_size)."""
+    return to_groups(jnp.ones(num_features, bool), 0, group_size)
+
+
 def aligned_mask(mask: Array, axis: int, shape: tuple[int, ...]) -> Array:
     """Return a mask with as many axes as an input of this shape, against which it broadcasts.
 
@@ -44,8 +49,7 @@ def aligned_mask(mask: Array, axis: int, shape: tuple[int, ...]) -> Array:
 def row_weights(mask: Array, axis: int, shape: tuple[int, ...], group_size: int) -> Array:
     """Return each row's weight in each group, (groups, n): the least of its entries in the mask."""
     entries = to_groups(jnp.broadcast_to(mask, shape), axis, group_size)
-    is_feature = jnp.arange(entries.shape[0] * group_size) < shape[axis]
-    return jnp.where(is_feature.reshape(-1, 1, group_size), entries, jnp.inf).min(-1)
+    return jnp.where(is_feature(shape[axis], group_size), entries, jnp.inf).min(-1)
 
 
 def gather_rows(groups: Array, axis_name: Hashable) -> Array:

@@ -14,7 +14,7 @@ from .._linalg import polar
 from .._linalg.dense import diagonal, epsilon, identity_like, mm
 from .._linalg.elementary import divide
 from .._linalg.factor import inverse_cholesky
-from .._linalg.rows import first_row, subtract
+from .._linalg.rows import first_row, normalize_rows, subtract
 from .._runtime.branching import tree_where
 from .._runtime.meshes import on_any_mesh
 from .._runtime.nan_gradients import with_finite_derivative
@@ -27,6 +27,9 @@ from . import groups
 # Centred entries are clipped at this power of the largest float, so that whitening cannot overflow.
 # It is far beyond the spread of any batch whose Q is finite.
 _MAX_ENTRY_EXPONENT = 0.7
+# An offset of this many times the rows' spread is subtracted, as 32 bits could not resolve a median
+# much farther out. A smaller one stays, as the solve judges the rows' rounding by their size.
+_LARGE_OFFSET = 64
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -92,17 +95,25 @@ def fit_batch(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def whiten(axis: int, x: Array, location: Array, whitener: Array) -> Array:
-    """Return x with each group of its features centred and whitened."""
+def whiten(axis: int, x: Array, location: Array, whitener: Array, clip: float | None) -> Array:
+    """Return x with each group of its features centred and whitened.
 
-    def transform(x: Array, location: Array, W: Array) -> Array:
+    Within each group, a row whose root mean square then exceeds `clip` is shortened to that.
+    """
+
+    def transform(x: Array, location: Array, W: Array, clip: Array | None) -> Array:
         rows = groups.to_groups(x, axis, W.shape[-1])
         centred = subtract(rows, location.astype(x.dtype)[:, None])
         limit = float(jnp.finfo(x.dtype).max) ** _MAX_ENTRY_EXPONENT
         centred = jnp.where(jnp.isfinite(rows), jnp.clip(centred, -limit, limit), rows)
-        return groups.from_groups(mm(centred, W.astype(x.dtype).mT), axis, x.shape)
+        whitened = mm(centred, W.astype(x.dtype).mT)
+        if clip is not None:
+            sizes = groups.is_feature(x.shape[axis], W.shape[-1]).sum(-1, x.dtype, keepdims=True)
+            (unit, length), longest = normalize_rows(whitened), clip * jnp.sqrt(sizes)
+            whitened = jnp.where(length[..., None] > longest, unit * longest, whitened)
+        return groups.from_groups(whitened, axis, x.shape)
 
-    return on_any_mesh(transform, x, location, whitener, batch_ndim=x.ndim)
+    return on_any_mesh(transform, x, location, whitener, clip, batch_ndim=x.ndim)
 
 
 def _fit_batch(
@@ -133,16 +144,11 @@ def _fit_batch(
 
 def _fit_group(settings: Settings, rows: Array, weights: Array | None) -> _Fit:
     """Fit one group's rows (n, p), and pad the estimate to the size of a full group."""
-    p, constants = rows.shape[1], lax.stop_gradient(rows)
+    p = rows.shape[1]
     counted = jnp.ones(len(rows), bool) if weights is None else weights > 0
-    # About one of its rows, 32 bits resolve a batch with any offset. The least row is no outlier.
-    sizes = jnp.where(counted, abs(constants).max(1), jnp.inf)
-    origin = first_row(constants, counted & (sizes == sizes.min()))
-    offsets = subtract(rows, origin[None])
-    is_rounding = abs(offsets) <= ROUNDING_SLACK * epsilon(rows) * abs(origin)[None]
-    is_constant = counted.any() & (is_rounding.all(1) | ~counted).all()
+    origin, is_constant = _origin(lax.stop_gradient(rows), counted)
     result = solve(
-        offsets,
+        subtract(rows, origin[None]),
         settings.variant,
         location="median",
         weights=weights,
@@ -167,6 +173,21 @@ def _fit_group(settings: Settings, rows: Array, weights: Array | None) -> _Fit:
         is_constant=is_constant,
         rank_fraction=divide(jnp.clip(counted.sum(dtype=Q.dtype) - 1, 1, p), p),
     )
+
+
+def _origin(rows: Array, counted: Array) -> tuple[Array, Array]:
+    """Return a point to subtract before the solve, and whether the counted rows are all equal.
+
+    Where the rows have a large offset the point is one of them, and otherwise it is 0.
+    """
+    # The smallest row is no outlier, unless it is padding of zeros.
+    sizes = jnp.where(counted & rows.any(1), abs(rows).max(1), jnp.inf)
+    row = first_row(rows, counted & (sizes == sizes.min()))
+    offsets = abs(rows - row[None])
+    is_rounding = (offsets <= ROUNDING_SLACK * epsilon(rows) * abs(row)[None]).all(1)
+    is_near = counted & (_LARGE_OFFSET * offsets.max(1) <= abs(row).max())
+    is_constant = counted.any() & (is_rounding | ~counted).all()
+    return jnp.where(2 * is_near.sum() > counted.sum(), row, 0), is_constant
 
 
 def _use_fit(settings: Settings, fit: _Fit, old: Statistics) -> tuple[Array, Array, Statistics]:
