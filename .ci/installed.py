@@ -8,7 +8,7 @@ import tyler_jax as tj
 
 assert "site-packages" in tj.__file__
 assert (importlib.resources.files(tj) / "py.typed").is_file()
-assert not any(map(importlib.util.find_spec, ["chex", "optax", "sklearn"]))
+assert not any(map(importlib.util.find_spec, ["chex", "flax", "optax", "sklearn"]))
 assert tj.has_cpu_kernel() == (sys.argv[1] == "kernel")
 for variant in ("auto", "gafw"):
     result = tj.solve(tj.datasets.student_t(0), variant=variant)

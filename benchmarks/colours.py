@@ -10,4 +10,5 @@ COLOURS = {
     "sample covariance": "#882255",
     "Ledoit-Wolf": "#999933",
 }
-COLOURS["Tyler"] = COLOURS["Anderson"]
+COLOURS["Tyler"] = COLOURS["Whitening"] = COLOURS["Anderson"]
+COLOURS["BatchNorm"], COLOURS["Whitening, clip=3"] = COLOURS["sample covariance"], "#56B4E9"

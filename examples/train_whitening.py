@@ -15,17 +15,21 @@ from sklearn.model_selection import train_test_split
 from tyler_jax.flax import Whitening
 
 HIDDEN, BATCH, STEPS = 64, 256, 600
-LAYERS = {"Whitening": Whitening, "BatchNorm": nnx.BatchNorm}
-OPTIMISER = optax.adam(optax.cosine_decay_schedule(1e-2, STEPS))
+ADAM = optax.adam(optax.cosine_decay_schedule(1e-2, STEPS))
+LAYERS = {
+    "BatchNorm": nnx.BatchNorm,
+    "Whitening": Whitening,
+    "Whitening, clip=3": functools.partial(Whitening, clip=3),
+}
 
 
 class Network(nnx.Module):
     """One hidden layer, normalised before its ReLU."""
 
-    def __init__(self, layer, rngs):
-        self.hidden = nnx.Linear(64, HIDDEN, rngs=rngs)
-        self.norm = layer(HIDDEN, momentum=0.9, rngs=rngs)
-        self.head = nnx.Linear(HIDDEN, 10, rngs=rngs)
+    def __init__(self, layer, inputs, hidden, rngs):
+        self.hidden = nnx.Linear(inputs, hidden, rngs=rngs)
+        self.norm = layer(hidden, momentum=0.9, rngs=rngs)
+        self.head = nnx.Linear(hidden, 10, rngs=rngs)
 
     def __call__(self, x):
         return self.head(nnx.relu(self.norm(self.hidden(x))))
@@ -52,9 +56,12 @@ def accuracy(model, x, y):
     return (nnx.view(model, use_running_average=True)(x).argmax(1) == y).mean()
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _train(layer, batch, key, training, test):
-    model, (X, y) = Network(layer, nnx.Rngs(key)), training
+@functools.partial(jax.jit, static_argnames=("layer", "batch", "rule"))
+def train(layer, training, test, seed=0, batch=BATCH, rule=ADAM):
+    """Return the trained network, and its accuracy on the test set after each step."""
+    (X, y), rngs = training, nnx.Rngs(jax.random.key(seed))
+    model = Network(layer, X.shape[1], HIDDEN, rngs)
+    keys = jax.random.split(rngs.batches(), STEPS)
 
     @nnx.scan(in_axes=(nnx.Carry, 0))
     def step(carry, key):
@@ -62,18 +69,12 @@ def _train(layer, batch, key, training, test):
         train_step(*carry, X[rows], y[rows])
         return carry, accuracy(carry[0], *test)
 
-    optimizer = nnx.Optimizer(model, OPTIMISER, wrt=nnx.Param)
-    (model, _), accuracies = step((model, optimizer), jax.random.split(key, STEPS))
+    (model, _), accuracies = step((model, nnx.Optimizer(model, rule, wrt=nnx.Param)), keys)
     return model, accuracies
-
-
-def train(layer, seed=0, outliers=0.0, batch=BATCH):
-    """Return the trained network, and its accuracy on the test set after each step."""
-    return _train(layer, batch, jax.random.key(seed), *digits(seed, outliers))
 
 
 if __name__ == "__main__":
     for outliers in (0.0, 0.05):
         for name, layer in LAYERS.items():
-            final = float(train(layer, outliers=outliers)[1][-1])
+            final = float(train(layer, *digits(0, outliers))[1][-1])
             print(f"{name}, {outliers:.0%} of the rows scaled by 100: test accuracy {final:.1%}")

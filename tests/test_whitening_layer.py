@@ -288,5 +288,6 @@ def test_bad_arguments_are_refused(call, message):
 @jax.numpy_dtype_promotion("standard")  # Flax and optax need both.
 @jax.numpy_rank_promotion("allow")
 def test_a_network_learns_better_than_with_batch_normalisation_among_outliers(in_32_bits):
-    ours, theirs = (train_whitening.train(c, outliers=0.05) for c in (Whitening, nnx.BatchNorm))
+    data = train_whitening.digits(0, outliers=0.05)
+    ours, theirs = (train_whitening.train(layer, *data) for layer in (Whitening, nnx.BatchNorm))
     assert ours[1][-1] > max(0.94, theirs[1][-1] + 0.01) and ours[0].norm.failure_rate == 0

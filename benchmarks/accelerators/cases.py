@@ -1,18 +1,21 @@
 """List the cases that are compiled, and the limits on their memory and kernel launches."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from flax import nnx
 
 import tyler_jax as tj
+from tyler_jax.flax import Whitening
 
 from ..workloads import TABLE, Workload
 
 
 class Case(NamedTuple):
-    """One call of `solve`, or of its gradient, to compile."""
+    """One call of `solve` or of a `model`, or of its gradient, to compile."""
 
     name: str
     workload: Workload
@@ -21,12 +24,18 @@ class Case(NamedTuple):
     gradient: bool = False
     sharded: bool = False
     """Whether to split the batch, or the rows if there is no batch, over four devices."""
+    model: Callable[..., tuple[jax.Array, Any]] | None = None
+    """A function to call in place of `solve`. It returns a loss, and its other results."""
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(size for size in self.workload[1:] if size)
 
     def function(self) -> Callable[[jax.Array], Any]:
+        if self.model is not None:
+            model = functools.partial(self.model, **self.options)
+            return jax.value_and_grad(model, has_aux=True) if self.gradient else model
+
         def fit(X: jax.Array) -> tj.Result:
             return tj.solve(X, **self.options)
 
@@ -97,6 +106,36 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
+def _layer(X: jax.Array, **options: Any) -> tuple[jax.Array, Any]:
+    layer = Whitening(X.shape[-1], **options)
+    return abs(layer(X)).sum(), nnx.state(layer)
+
+
+def _mixture_step(X: jax.Array) -> tuple[jax.Array, Any]:
+    weights = jax.nn.softmax(X[:, :4].T, axis=0)
+    fit = tj.solve(X, family=tj.StudentT("auto"), location="joint", weights=weights)
+    return jax.nn.logsumexp(fit.log_prob(X), 0).sum(), fit.sample(jax.random.key(0), 100)
+
+
+_LAYER = Case("Whitening, gradient", _sized(None, 256, 64), {}, gradient=True, model=_layer)
+
+
+def models() -> list[Case]:
+    """Return a training pass of the whitening layer, and a step of EM for a mixture."""
+    return [
+        _LAYER,
+        _LAYER._replace(name="Whitening, gafw, gradient", options={"variant": "gafw"}),
+        _LAYER._replace(name="Whitening, sharded, gradient", sharded=True),
+        _LAYER._replace(
+            name="Whitening, bfloat16, clip, gradient",
+            workload=_sized(32, 1024, 256),
+            options={"clip": 3},
+            dtype="bfloat16",
+        ),
+        Case("four t components, log_prob, sample", ONE, {}, model=_mixture_step),
+    ]
+
+
 def combined() -> list[Case]:
     """Return a few cases that each combine many options, so that CI covers much in little time."""
     return [
@@ -105,6 +144,7 @@ def combined() -> list[Case]:
         Case("t, joint, gaps", BATCH, _T | _GAPS),
         Case("gafw, shrunk, t, joint", BATCH, _T | {"variant": "gafw", "shrinkage": 0.1}),
         Case("sharded, shrunk, median, gradient", ONE, _SHRUNK, gradient=True, sharded=True),
+        _LAYER,
     ]
 
 

@@ -18,7 +18,14 @@ from .compilers import compile_for
 
 _PARTS = {
     part.__name__: part
-    for part in (cases.budgeted, cases.combined, cases.workloads, cases.options, cases.frank_wolfe)
+    for part in (
+        cases.budgeted,
+        cases.combined,
+        cases.workloads,
+        cases.options,
+        cases.frank_wolfe,
+        cases.models,
+    )
 }
 _QUICK = ["budgeted", "combined"]
 _PACKAGES = ("jax", "libtpu", "jax-cuda12-pjrt")
