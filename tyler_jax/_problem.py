@@ -112,7 +112,7 @@ class Problem(_ProblemFields):
         prepare_for_xla()
         automatic = checks.is_automatic(shrinkage)
         given = Inputs[object](X, weights=weights, shrinkage=None if automatic else shrinkage)
-        inputs = checks.cast_inputs(checks.check_inputs(labels.aligned(given)))
+        inputs = checks.cast_inputs(checks.check_inputs(labels.aligned(given), broadcasts=False))
         if inputs.X.ndim > 2:
             raise ValueError(f"X must have shape (n, p); got {inputs.X.shape}. Use jax.vmap.")
         spec = ModelSpec(automatic_shrinkage=automatic)

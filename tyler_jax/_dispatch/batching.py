@@ -1,7 +1,8 @@
 """Apply a function of one problem to a batch, in chunks of a size that suits the hardware."""
 
 import functools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._inputs.checks import CORE_NDIMS, Inputs
+from .._inputs.checks import CORE_NDIMS, Inputs, batch_of, is_one
 from .._runtime.hardware import current_hardware
+from .._runtime.meshes import is_on_a_mesh
 
 Out = TypeVar("Out")
 
@@ -34,36 +36,57 @@ def over_batch(function: Callable[..., Out], batch_ndim: int, *arguments: object
         lambda *leaves: over_batch(function, batch_ndim - 1, *jax.tree.unflatten(tree, leaves)),
         [0 if mapped else None for mapped in is_mapped],
     )
-    count = _chunk_count(arrays[is_mapped.index(True)].shape[0], arrays[0], is_mapped[0])
+    count = _chunk_count(arrays[is_mapped.index(True)].shape[0], arrays, is_mapped[0])
     return batched(*arrays) if count <= 1 else _map_chunks(batched, is_mapped, count, arrays)
 
 
-def split_batch(inputs: Inputs[np.ndarray]) -> list[Inputs[np.ndarray]]:
-    """Split NumPy inputs along the first batch axis, which bounds the working memory."""
-    X = inputs.X
-    count = min(len(X) // _FEWEST_MEMBERS, X.nbytes // _CACHE_BYTES) if X.ndim > 2 else 1
-    if count <= 1:
-        return [inputs]
+def over_parts(
+    function: Callable[..., Out],
+    inputs: Inputs[np.ndarray],
+    *others: np.ndarray,
+    split: bool = True,
+) -> Out:
+    """Call a NumPy function of batches on a few members at a time, which bounds its memory.
 
-    def split(a: np.ndarray | None, core_ndim: int | None) -> Sequence[np.ndarray | None]:
-        if a is None or a.ndim - (core_ndim or 0) < X.ndim - 2 or len(a) == 1:
-            return [a] * count  # All members share it.
-        return np.array_split(a, count)
+    In each call, X and the `others` have the whole batch shape of that call's members. An X that
+    they share is a view. Unless `split`, there is one call.
+    """
+    batch, X = batch_of(inputs), inputs.X
+    if not batch:
+        return function(inputs, *others)
+    X = np.broadcast_to(X, batch + X.shape[-2:])
+    inputs, size = inputs._replace(X=X), math.prod(batch)
+    count = min(size // _FEWEST_MEMBERS, X.nbytes // _CACHE_BYTES)
+    if count <= 1 or not split:
+        return function(inputs, *others)
 
-    return [Inputs._make(part) for part in zip(*map(split, inputs, CORE_NDIMS), strict=True)]
+    def call(members: np.ndarray) -> Out:
+        index = np.unravel_index(members, batch)
+        part = np.s_[members[0] : members[-1] + 1] if len(batch) == 1 else index
+
+        def pick(a: np.ndarray, core_ndim: int) -> np.ndarray:
+            core = a.shape[a.ndim - core_ndim :]
+            return a if a.shape == core else np.broadcast_to(a, batch + core)[part]
+
+        return function(inputs.map_with(pick, CORE_NDIMS), *(a[part] for a in others))
+
+    def join(*pieces: np.ndarray) -> np.ndarray:
+        return np.concatenate(pieces).reshape(batch + pieces[0].shape[1:])
+
+    joined: Out = jax.tree.map(join, *map(call, np.array_split(np.arange(size), count)))
+    return joined
 
 
-def is_one(length: object) -> bool:
-    """Tell whether an axis is known to have length 1. In an export a length may be symbolic."""
-    return isinstance(length, int) and length == 1
-
-
-def _chunk_count(batch_size: int, X: Array, X_is_mapped: bool) -> int:
+def _chunk_count(batch_size: int, arrays: list[Array], X_is_mapped: bool) -> int:
     """Return the number of chunks. It is 1 for sharded arrays, and for symbolic shapes."""
-    hardware = current_hardware()
-    if not (hardware and hardware.one_device and isinstance(batch_size * X.size, int)):
-        return 1
+    hardware, X = current_hardware(), arrays[0]
     total = X.size * X.dtype.itemsize * (1 if X_is_mapped else batch_size)
+    if not isinstance(batch_size * total, int):
+        return 1
+    if hardware is None:  # The working arrays of all members together could be far larger than X.
+        return 1 if X_is_mapped or is_on_a_mesh(arrays) else min(batch_size, total // _GPU_BYTES)
+    if not hardware.one_device:
+        return 1
     if hardware.cpu or hardware.tpu:
         return int(min(batch_size, -(-total // (_TPU_BYTES if hardware.tpu else _CACHE_BYTES))))
     return int(min(batch_size, total // _GPU_BYTES, _MAX_GPU_CHUNKS))

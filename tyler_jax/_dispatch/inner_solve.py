@@ -16,7 +16,7 @@ from .._backends import numpy_backend
 from .._core.options import Limits, Options
 from .._cpu import calls
 from .._inputs.arrays import AnyArray, widest, working_dtype
-from .._inputs.checks import Inputs, input_dtypes, member_at
+from .._inputs.checks import Inputs, batch_of, input_dtypes, member_at
 from .._process import as_numpy, new_array
 from .._result import Result
 from .._wide import methods
@@ -60,14 +60,14 @@ def _traced(
 def _dense_in_kernel(
     options: Options, inputs: Inputs[AnyArray], limits: Limits[AnyArray]
 ) -> Result:
-    batch, dtype = inputs.X.shape[:-2], working_dtype(inputs.X)
+    batch, dtype = batch_of(inputs), working_dtype(inputs.X)
     call = kernel_calls.solve_call(options, inputs, limits, batch, dtype)
     return layout.as_result(calls.call_eagerly(*call))
 
 
 def _wide_in_numpy(options: Options, inputs: Inputs[AnyArray], limits: Limits[AnyArray]) -> Result:
     """Solve one member after another in 64 bits, and round the results to the working precision."""
-    batch, dtype, given = inputs.X.shape[:-2], working_dtype(inputs.X), inputs.map(as_numpy)
+    batch, dtype, given = batch_of(inputs), working_dtype(inputs.X), inputs.map(as_numpy)
     double = input_dtypes(np.dtype(widest(given.X)))
     stopping = Limits(as_numpy(limits.tol).astype(float), np.asarray(limits.max_steps))
     solve = functools.partial(wide.solve_single, numpy_backend, _median_in_kernel, options)

@@ -14,16 +14,15 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from .._inputs.checks import broadcast_shape
 from .._runtime.hardware import Hardware, tracing_for
 from .._runtime.precision import precision_of
 from .._types import CpuProgram
-from .batching import is_one
 
 
 def batch_shape(arrays: Sequence[Array | ShapedArray]) -> tuple[int, ...]:
     """Return the broadcast shape of the operands' batch axes."""
-    lengths = zip(*(a.shape[: arrays[0].ndim - 2] for a in arrays), strict=True)
-    return tuple(next((n for n in axis if not is_one(n)), 1) for axis in lengths)
+    return broadcast_shape(a.shape[: arrays[0].ndim - 2] for a in arrays)
 
 
 def define(

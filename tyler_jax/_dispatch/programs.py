@@ -19,7 +19,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from .._core.options import Limits, Options
 from .._inputs.arrays import AnyArray, working_dtype
-from .._inputs.checks import Inputs, conform_inputs
+from .._inputs.checks import Inputs, batch_of, conform_inputs
 from .._process import as_numpy, new_array, prepare_for_xla, raise_if_out_of_memory
 from .._runtime.host import Placement, concrete_array_of
 from .._runtime.meshes import on_any_mesh
@@ -73,8 +73,8 @@ def run_on_members(
 def _trace_on_batch(
     function: Callable[..., Out], static: Hashable, inputs: Inputs[AnyArray], *others: object
 ) -> Out:
-    """Call `function(static, inputs, *others)` with as many batch axes on every array as X has."""
-    batch_ndim = inputs.X.ndim - 2
+    """Call `function(static, inputs, *others)` with equally many batch axes on every array."""
+    batch_ndim = len(batch_of(inputs))
     others = jax.tree.map(lambda a: jnp.asarray(a).reshape((1,) * batch_ndim + a.shape), others)
     bound = functools.partial(function, static)
     return on_any_mesh(bound, conform_inputs(inputs), *others, batch_ndim=batch_ndim)
@@ -84,7 +84,7 @@ def _trace_on_members(
     function: Callable[..., Out], inputs: Inputs[AnyArray], *scalars: Array
 ) -> Out:
     return _trace_on_batch(
-        functools.partial(over_batch, function), inputs.X.ndim - 2, inputs, *scalars
+        functools.partial(over_batch, function), len(batch_of(inputs)), inputs, *scalars
     )
 
 
@@ -133,8 +133,8 @@ def _padded_length(n: int, entries_per_row: int, coarse: bool) -> int:
 
 def _pad_rows(inputs: Inputs[AnyArray], placement: Placement, coarse: bool) -> Inputs[AnyArray]:
     """Add rows of weight 0. The weights are always given, so that one program serves all."""
-    *batch, n, p = inputs.X.shape
-    size = _padded_length(n, math.prod(batch) * p, coarse)
+    n, p = inputs.X.shape[-2:]
+    size = _padded_length(n, math.prod(batch_of(inputs)) * p, coarse)
     weights = inputs.weights
     if weights is None:
         weights = np.ones(n, jnp.finfo(working_dtype(inputs.X)).dtype)

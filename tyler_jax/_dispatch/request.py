@@ -96,6 +96,7 @@ def checked_request(
         parameter_name=family.parameter_name,
         if_masked=advice.if_masked if nan_policy == "raise" else None,
         shrinkage_rule="cv",
+        broadcasts=not estimator,
     )
     if family.parameter_name and not automatic_df:
         check_parameter(type(family), arrays.parameter)

@@ -29,7 +29,7 @@ from .._solvers import solver_for
 from .._status import Status
 from .._transforms import fit
 from . import inner_solve, kernel_calls, programs
-from .batching import split_batch
+from .batching import over_batch, over_parts
 from .inner_solve import InnerSolve
 from .request import Request
 from .solve_primitives import SpatialMedian
@@ -40,7 +40,8 @@ def solve(request: Request, key: Array | None) -> Result:
     options, inputs, limits = request.options, request.inputs, request.limits
     placement = host.placement_of((*inputs, limits.tol, key))
     if placement is not None:
-        check_result_fits(inputs.X.shape, working_dtype(inputs.X), placement.device)
+        shape = checks.batch_of(inputs) + inputs.X.shape[-2:]
+        check_result_fits(shape, working_dtype(inputs.X), placement.device)
     has_location = options.estimates_location or inputs.location is not None
     unresolvable = unresolvable_columns(inputs.X, working_dtype(inputs.X)) if has_location else None
     if placement is not None and placement.is_cpu and unresolvable is None:
@@ -70,15 +71,14 @@ def _transform_in_numpy(
 
     inputs = request.inputs.map(as_numpy)
     limits = Limits(as_numpy(request.limits.tol), np.asarray(request.limits.max_steps))
-    # Parts of several sizes would each need a program of their own.
-    parts = [inputs] if inner.eager is None else split_batch(inputs)
-    results = [fit.fit(numpy_backend, solve_inner, request.options, part, limits) for part in parts]
-
-    def join(*pieces: np.ndarray) -> Array:
-        return placement.put(np.concatenate(pieces) if len(pieces) > 1 else np.asarray(pieces[0]))
-
-    joined: Result = jax.tree.map(join, *results)
-    return joined
+    transformed = functools.partial(
+        fit.fit, numpy_backend, solve_inner, request.options, limits=limits
+    )
+    # Parts of several sizes would each need a program of their own, which only a shared X is worth.
+    split = inner.eager is not None or checks.batch_of(inputs) != inputs.X.shape[:-2]
+    result = over_parts(transformed, inputs, split=split)
+    placed: Result = jax.tree.map(lambda a: placement.put(np.asarray(a)), result)
+    return placed
 
 
 def _solve_compiled(
@@ -129,7 +129,10 @@ def _program(
             jax_backend, inner_solve.choose(options, key).traced, options, inputs, limits
         )
 
-    run = functools.partial(in_64_bits, transformed) if options.in_x64_context else transformed
+    run, batch = transformed, checks.batch_of(inputs)
+    if batch != inputs.X.shape[:-2]:  # The transforms take the shape of the batch from X.
+        run = functools.partial(over_batch, transformed, len(batch))
+    run = functools.partial(in_64_bits, run) if options.in_x64_context else run
     return run(inputs, limits, key)
 
 
@@ -176,7 +179,7 @@ def median(inputs: Inputs[AnyArray], tol: AnyArray) -> tuple[Array, AnyArray]:
         and placement.is_cpu
         and unresolvable is None
     ):
-        call = kernel_calls.median_call(X, inputs.weights, tol, X.shape[:-2], dtype)
+        call = kernel_calls.median_call(X, inputs.weights, tol, checks.batch_of(inputs), dtype)
         out = calls.call_eagerly(*call)
         return placement.put(out["location"]), out["status"]
     inputs = (

@@ -14,10 +14,11 @@ from jax.core import ShapedArray
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad
 
+from .._inputs.checks import is_one
 from .._runtime.precision import nonzero, precision_of
 from .._types import CpuProgram
 from . import primitive
-from .batching import is_one, over_batch
+from .batching import over_batch
 
 FlatFunction = Callable[..., list[Array]]
 """A function that takes arrays, and returns a list of arrays."""

@@ -1,6 +1,7 @@
 """Check the shapes, dtypes and names of arguments before a solve, and cast the arrays."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -61,12 +62,33 @@ CORE_NDIMS = Inputs(
 """The number of axes that each input has after its batch axes."""
 
 
+def is_one(length: object) -> bool:
+    """Tell whether an axis is known to have length 1. In an export a length may be symbolic."""
+    return isinstance(length, int) and length == 1
+
+
+def broadcast_shape(shapes: Iterable[tuple[int, ...]]) -> tuple[int, ...]:
+    """Return the shape to which these compatible shapes broadcast. A length may be symbolic."""
+    axes = itertools.zip_longest(*map(reversed, shapes), fillvalue=1)
+    return tuple(next((n for n in axis if not is_one(n)), 1) for axis in axes)[::-1]
+
+
+def batch_of(inputs: Inputs[AnyArray]) -> tuple[int, ...]:
+    """Return the shape of the batch, to which the batch axes of all checked inputs broadcast."""
+    shapes = [
+        a.shape[: a.ndim - core_ndim]
+        for a, core_ndim in zip(inputs, CORE_NDIMS)  # noqa: B905
+        if a is not None and core_ndim is not None and a.ndim > core_ndim
+    ]
+    return broadcast_shape(shapes) if shapes else ()
+
+
 def member_at(given: Inputs[AnyArray], index: tuple[int, ...]) -> Inputs[np.ndarray]:
-    """Return the inputs of one problem of a batch, as NumPy arrays."""
-    batch = given.X.shape[:-2]
+    """Return the inputs of one problem, as NumPy arrays, from a batch that they broadcast to."""
 
     def pick(a: AnyArray, core_ndim: int) -> np.ndarray:
-        return np.asarray(np.broadcast_to(a, batch + a.shape[a.ndim - core_ndim :])[index])
+        own = index[len(index) - (a.ndim - core_ndim) :]
+        return np.asarray(a)[*(k % n for k, n in zip(own, a.shape, strict=False)), ...]
 
     return given.map_with(pick, CORE_NDIMS)
 
@@ -77,11 +99,13 @@ def check_inputs(
     parameter_name: str = "",
     if_masked: str | Callable[[], str] | None = _MASKED_REMEDY,
     shrinkage_rule: str = "auto",
+    broadcasts: bool = True,
 ) -> Inputs[AnyArray]:
     """Convert the inputs to numeric arrays in their own precision, and check their shapes.
 
     `init_name` and `parameter_name` are what messages call those inputs. `if_masked` is that of
-    `ArrayReader`, and applies to X. `shrinkage_rule` is the one to advise for a bad factor.
+    `ArrayReader`, and applies to X. `shrinkage_rule` is the one to advise for a bad factor. Unless
+    `broadcasts`, the other inputs may not add to the batch of X.
     """
     reader = ArrayReader(if_masked)
     X = reader.read(inputs.X, "X")
@@ -90,7 +114,7 @@ def check_inputs(
             f"X must have shape (..., n, p), with samples as rows; got shape {X.shape}. "
             "For a single feature pass X[:, None]."
         )
-    *batch, n, p = X.shape
+    batch, (n, p) = X.shape[:-2], X.shape[-2:]
     if n == 0 or p == 0:
         raise ValueError(f"X has no {'rows' if n == 0 else 'columns'}: its shape is {X.shape}.")
     if p > MAX_FEATURES:
@@ -98,6 +122,8 @@ def check_inputs(
             f"X has p = {p:,} columns and the limit is {MAX_FEATURES:,}, as the result is p x p. "
             f"{ORIENTATION_HINT} Otherwise reduce the dimension first."
         )
+
+    batched = [("X", X.shape, batch)] if batch else []
 
     def option(value: object, name: str, core: tuple[int, ...], real: bool) -> AnyArray | None:
         if value is None:
@@ -109,7 +135,10 @@ def check_inputs(
         )
         if real and array.dtype.kind == "c":
             raise TypeError(f"{name} must be real here; got dtype {array.dtype}.")
-        _check_shape(array.shape, name, tuple(batch), core)
+        if array.shape != core:
+            own = _checked_batch_axes(array.shape, name, core, None if broadcasts else batch)
+            batched.append((name, array.shape, own))
+            _check_last_broadcasts(batched)
         return array
 
     real = X.dtype.kind != "c"
@@ -124,15 +153,34 @@ def check_inputs(
     )
 
 
-def _check_shape(
-    shape: tuple[int, ...], name: str, batch: tuple[int, ...], core: tuple[int, ...]
-) -> None:
-    """Raise unless the shape is `core`, after batch axes that broadcast to `batch`."""
+def _checked_batch_axes(
+    shape: tuple[int, ...], name: str, core: tuple[int, ...], batch: tuple[int, ...] | None
+) -> tuple[int, ...]:
+    """Return the axes before `core`. If `batch` is given, they must broadcast to it."""
     split = len(shape) - len(core)
-    fits = 0 <= split <= len(batch) and shape[split:] == core
-    if not fits or any(a not in (1, b) for a, b in zip(shape[:split][::-1], batch[::-1])):  # noqa: B905
+    fits = split >= 0 and shape[split:] == core
+    if batch is None:
+        expected = f"{core}, after any batch axes,"
+    else:
+        fits = fits and broadcast_shape([shape[:split], batch]) == batch
         expected = f"{core} or {batch + core}" if batch else f"{core}"
+    if not fits:
         raise ValueError(f"{name} must have shape {expected} to fit X; got {shape}.")
+    return shape[:split]
+
+
+def _check_last_broadcasts(batched: list[tuple[str, tuple[int, ...], tuple[int, ...]]]) -> None:
+    """Raise unless the last array broadcasts with the others. Each is a name, shape and batch."""
+    *others, (name, shape, batch) = batched
+    for other_name, other_shape, other in others:
+        pairs = zip(reversed(batch), reversed(other), strict=False)
+        if not all(is_one(a) or is_one(b) or a == b for a, b in pairs):
+            raise ValueError(
+                f"The batch axes of {other_name} and {name} do not broadcast: {other_name} has "
+                f"shape {other_shape}, with the batch {other}, and {name} has shape {shape}, with "
+                f"the batch {batch}. Give them equal lengths or, to solve for every pair, pass "
+                f"{name} with shape {batch + (1,) * len(other) + shape[len(batch) :]}."
+            )
 
 
 def _checked_shrinkage(shrinkage: AnyArray | None, rule: str) -> AnyArray | None:
@@ -159,11 +207,12 @@ def cast_inputs(inputs: Inputs[AnyArray], dtype: np.dtype | None = None) -> Inpu
 
 
 def conform_inputs(inputs: Inputs[AnyArray]) -> Inputs[jax.Array]:
-    """Return JAX arrays in the working precision, each with as many batch axes as X has."""
+    """Return JAX arrays in the working precision, all with the same number of batch axes."""
+    batch_ndim = len(batch_of(inputs))
 
     def conform(array: AnyArray, dtype_and_ndim: tuple[np.dtype, int]) -> jax.Array:
         dtype, core_ndim = dtype_and_ndim
-        lacking = inputs.X.ndim - 2 + core_ndim - array.ndim
+        lacking = batch_ndim + core_ndim - array.ndim
         return jnp.expand_dims(jnp.asarray(array).astype(dtype), tuple(range(lacking)))
 
     dtypes = input_dtypes(working_dtype(inputs.X))

@@ -3,11 +3,12 @@
 import numpy as np
 
 from .._backends import numpy_backend
+from .._dispatch.batching import over_parts
 from .._dispatch.request import Request
 from .._inputs.advice import WrapperKind
 from .._inputs.arrays import working_dtype
 from .._inputs.caller import warn
-from .._inputs.checks import Inputs
+from .._inputs.checks import Inputs, batch_of
 from .._inputs.labels import name_of_column
 from .._result import Result
 from .._runtime.host import is_local
@@ -93,17 +94,24 @@ def check_stale_columns(request: Request) -> None:
     options, given = request.options, request.inputs
     if not options.nonlinear or not is_local(given):
         return
-    data = Inputs(given.X, weights=given.weights).map(np.asarray)
-    dtype = working_dtype(given.X)
-    with np.errstate(all="ignore"):
-        rows = samples.samples_of(numpy_backend, data, options.nan_policy, dtype)
+    data, dtype = Inputs(given.X, weights=given.weights).map(np.asarray), working_dtype(given.X)
+
+    def find_ties(part: Inputs[np.ndarray]) -> tuple[np.ndarray, ...]:
+        rows = samples.samples_of(numpy_backend, part, options.nan_policy, dtype)
         medians = samples.column_medians(numpy_backend, rows)
-        same = medians == data.X
+        same = medians == part.X
         same = same if rows.counted is None else same & rows.counted
         tied_weights = numpy_backend.column_sums(same, rows.w)
         tied_fractions = (tied_weights / rows.column_weights(numpy_backend))[..., 0, :]
         is_constant = (same if rows.counted is None else same | ~rows.counted).all(-2)
         may_be_returns = samples.is_two_sided(numpy_backend, rows, medians)[..., 0, :] | is_constant
+        return tied_fractions, is_constant, may_be_returns
+
+    with np.errstate(all="ignore"):
+        shape = batch_of(given) + given.X.shape[-1:]
+        tied_fractions, is_constant, may_be_returns = (
+            np.broadcast_to(a, shape) for a in over_parts(find_ties, data)
+        )
     stale = (tied_fractions > _MAX_TIED_FRACTION) & may_be_returns
     if stale.any():
         index = tuple(np.argwhere(stale.any(-1))[0].tolist())
@@ -131,21 +139,24 @@ def check_variances(result: Result, request: Request) -> None:
         return
     if (advice.is_shrunk and not advice.has_target) or not is_local(given):
         return
-    data, location = Inputs(given.X, weights=given.weights), to_numpy(result.location)
+    location, dtype = to_numpy(result.location), working_dtype(given.X)
+    data = Inputs(given.X, location, given.weights).map(np.asarray)
+
+    def rows_of(part: Inputs[np.ndarray]) -> samples.Samples[np.ndarray]:
+        return samples.samples_of(numpy_backend, part, options.nan_policy, dtype)
+
+    def ratios_of(part: Inputs[np.ndarray], centre: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return scale.variance_ratios(numpy_backend, options, rows_of(part), centre, sizes)
+
     with np.errstate(all="ignore"):
-        rows = samples.samples_of(
-            numpy_backend, data.map(np.asarray), options.nan_policy, working_dtype(given.X)
-        )
         deviations = np.sqrt(diagonal(to_numpy(result.Q)))
-        ratios = scale.variance_ratios(
-            numpy_backend, options, rows, location[..., None, :], deviations
-        )
+        ratios = over_parts(ratios_of, data, location[..., None, :], deviations)
         outlying = scale.are_outlying(numpy_backend, ratios)[..., 0, :]
     for index, member, prefix in members_where(np.asarray(outlying.any(-1)), data, advice):
         j = int(ratios[index].argmax())
         with np.errstate(all="ignore"):
             row = np.nanargmax(
-                abs(member.X[:, j] - location[index][j]) * np.sqrt(rows.w[index][:, 0])
+                abs(member.X[:, j] - location[index][j]) * np.sqrt(rows_of(member).w[:, 0])
             )
         names = columns.format_columns(np.flatnonzero(outlying[index]), request.labels)
         warn(

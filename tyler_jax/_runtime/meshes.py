@@ -9,8 +9,10 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+from jax.core import ShapedArray
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
+from .._inputs.checks import is_one
 from .hardware import Hardware
 
 Out = TypeVar("Out")
@@ -36,14 +38,30 @@ def accelerators_under(tree: object) -> Hardware | None:
     return Hardware(False, tpu="tpu" in platforms) if platforms - {"cpu"} else None
 
 
+def _batch_spec(avals: list[ShapedArray], batch_ndim: int) -> PartitionSpec:
+    """Return the sharding of a batch: that of the first array, or where it broadcasts, another's.
+
+    A mesh axis can shard only one axis of the batch.
+    """
+
+    def names(entry: object) -> set[object]:
+        return set(entry) if isinstance(entry, tuple) else {entry} - {None}
+
+    spec = list(avals[0].sharding.spec[:batch_ndim])
+    for axis in (k for k in range(batch_ndim) if is_one(avals[0].shape[k])):
+        used, entries = set().union(*map(names, spec)), (t.sharding.spec[axis] for t in avals)
+        spec[axis] = next((entry for entry in entries if entry and not names(entry) & used), None)
+    return PartitionSpec(*spec)
+
+
 def on_any_mesh(
     function: Callable[..., Out], *arguments: object, batch_ndim: int | None = None
 ) -> Out:
     """Call a function of pytrees, with the Explicit axes of their mesh, if any, made Auto.
 
-    The results are sharded like the first array, over its `batch_ndim` leading axes. If that is
-    None, a result with as many rows as the first array is sharded like its rows, and the others are
-    replicated.
+    The results are sharded like the batch, which is the `batch_ndim` leading axes of all arrays. If
+    that is None, a result with as many rows as the first array is sharded like its rows, and the
+    others are replicated.
     """
     avals = [jax.typeof(a) for a in jax.tree.leaves(arguments)]
     meshes = [t.sharding.mesh for t in avals if t.sharding.mesh.explicit_axes]
@@ -59,7 +77,7 @@ def on_any_mesh(
         return NamedSharding(mesh, PartitionSpec(*spec[:num_axes]))
 
     if batch_ndim is not None:
-        return call(sharding_of_leading(batch_ndim), *arguments)
+        return call(NamedSharding(mesh, _batch_spec(avals, batch_ndim)), *arguments)
     with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
         unsharded = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arguments)
         results = jax.eval_shape(function, *unsharded)

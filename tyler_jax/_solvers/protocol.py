@@ -109,7 +109,7 @@ class Solver(_Stepper[State]):
         self.check_shrinkage(problem.shrinkage is not None)
         W = jnp.eye(problem.X.shape[1], dtype=problem.X.dtype)
         if Q0 is not None:
-            given = checks.check_inputs(checks.Inputs(problem.X, init=Q0), "Q0")
+            given = checks.check_inputs(checks.Inputs(problem.X, init=Q0), "Q0", broadcasts=False)
             start = checks.conform_inputs(checks.cast_inputs(given)).init
             assert start is not None
             W = whitener_of(start)
