@@ -27,6 +27,8 @@ from ._types import ArrayLike
 def objective(X: ArrayLike, Q: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
     """Return f(Q) = (p/n) Σ log(xᵢᴴQ⁻¹xᵢ) + log det Q, on the rows scaled to unit length.
 
+    The leading axes of the arguments broadcast to one batch, as in `solve`.
+
     Args:
         X: centred samples, (..., n, p).
         Q: a positive definite matrix (..., p, p). Its scale does not matter.
@@ -46,7 +48,7 @@ def residual(
 ) -> Array:
     """Return ‖I − W T(Q) Wᴴ‖₂ for the whitener W of Q and Tyler's fixed-point map T.
 
-    It is 0 at Tyler's estimator.
+    It is 0 at Tyler's estimator. The leading axes of the arguments broadcast, as in `solve`.
 
     Args:
         X: centred samples, (..., n, p).
@@ -72,7 +74,7 @@ def spatial_median(
 
     Args:
         X: samples, (..., n, p).
-        weights: as in `solve`.
+        weights: as in `solve`. Their leading axes broadcast with those of X.
         tol: the bound on the norm of the mean unit vector from μ to the rows. The default is that
             of `solve`.
 

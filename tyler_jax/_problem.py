@@ -5,8 +5,10 @@ from typing import Any, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ._backends import A, Backend, jax_backend
 from ._families import Family, Tyler
 from ._inputs import checks, labels
 from ._inputs.arrays import AnyArray
@@ -18,7 +20,7 @@ from ._process import as_numpy, prepare_for_xla
 from ._runtime.meshes import on_any_mesh
 from ._runtime.nan_gradients import nan_where
 from ._shrinkage import automatic_factor
-from ._thresholds import INITIAL_DF
+from ._thresholds import INITIAL_DF, MAX_DF, MIN_DF, MIN_SHRUNK_DF
 from ._types import ArrayLike, LocationEstimator
 
 
@@ -184,7 +186,8 @@ def build_problem(
     plain = spec.family.scale_free and not spec.joint and inputs.observed is None
     if with_model or not plain or (inputs.active is not None and problem.shrinkage is not None):
         finite = jnp.isfinite(centred(inputs)).all(1)
-        problem = problem._replace(model=_general_problem(inputs, spec, jnp.where(finite, w, 0)))
+        model = _general_problem(inputs, spec, jnp.where(finite, w, 0), problem.shrinkage)
+        problem = problem._replace(model=model)
     return problem, valid
 
 
@@ -203,10 +206,23 @@ def _automatic_shrinkage(
     return rho if earlier is None else jnp.where(is_complete(inputs.observed, w), rho, earlier)
 
 
-def _general_problem(inputs: Inputs[Array], spec: ModelSpec, w: Array) -> GeneralProblem:
+def initial_df(backend: Backend[A], given: A | None, least: A | float, dtype: np.dtype) -> A:
+    """Return the start of an estimated df: the given one within its bounds, or else the default."""
+    xp = backend.xp
+    df: A = xp.asarray(INITIAL_DF, dtype)
+    return df if given is None else xp.clip(xp.where(given > 0, given, df), least, MAX_DF)
+
+
+def _general_problem(
+    inputs: Inputs[Array], spec: ModelSpec, w: Array, rho: Array | None
+) -> GeneralProblem:
     family, parameter, target = spec.family, inputs.parameter, inputs.target
     rows = jnp.where(w[:, None] > 0, inputs.X if spec.joint else centred(inputs), 0)
-    df = jnp.asarray(INITIAL_DF, w.dtype) if spec.automatic_df else None
+    df = None
+    if spec.automatic_df:
+        has_floor = spec.target_given and rho is not None and rho > 0
+        least = jnp.where(has_floor, MIN_SHRUNK_DF, MIN_DF)
+        df = initial_df(jax_backend, inputs.init_df, least, w.dtype)
     constants = jnp.zeros((), w.dtype)
     if parameter is not None:
         # An invalid parameter is reported by the status. Until then any valid one will do.

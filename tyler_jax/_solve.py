@@ -35,7 +35,7 @@ def solve(
     normalize: Normalize | None = None,
     nan_policy: NanPolicy = "raise",
     rank: Rank = None,
-    init: ArrayLike | None = None,
+    init: Result | ArrayLike | None = None,
     precondition: bool = True,
     tol: ArrayLike | None = None,
     max_steps: Count | None = None,
@@ -49,8 +49,11 @@ def solve(
 
     `family` gives other row weights. It works under `jit`, `vmap` and `grad`, and on meshes.
 
+    The leading axes of all arrays, a family's df or q included, broadcast to one batch of problems.
+    So weights (K, n) beside X (n, p) give K fits, which share X.
+
     Args:
-        X: real or complex samples as rows, (..., n, p). Leading axes are a batch.
+        X: real or complex samples as rows, (..., n, p).
         variant: `"auto"` (the fastest), `"gafw"`, `"afw"`, `"fw"`, `"fpi"`, `"anderson"`, or a
             solver object. `"gafw"` is the tuned GAFW; `GAFW(directions=1, line_search=False)`
             is the paper to the letter.
@@ -69,7 +72,8 @@ def solve(
             every observed entry.
         rank: None for full rank, `"auto"` to fit within the span of the centred rows, or the
             number of leading directions to fit within.
-        init: a starting matrix (..., p, p), such as an earlier `result.Q`.
+        init: an earlier `Result` or a matrix (..., p, p) to start from. A result's location and
+            df start those that are estimated, with `"joint"` and `StudentT("auto")`.
         precondition: whether to whiten the data first.
         tol: the residual to certify. The default is 1e-8 in 64 bits and 1e-4 in 32.
         max_steps: the budget. The default depends on the variant and p.

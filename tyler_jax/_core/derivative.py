@@ -38,7 +38,7 @@ def differentiable_outputs(
     """Return the fields of the result that `DIFFERENTIABLE` names, as functions of `inputs`."""
     result, joint = output.result, options.joint
     inputs, unmasked = unmask_zero_weights(options, inputs, output)
-    inputs = apply_nan_policy(inputs, options.nan_policy)._replace(init=None)
+    inputs = apply_nan_policy(inputs, options.nan_policy).without_start()
     median_weights = (
         None if inputs.weights is None else restore_zero_weights(inputs.weights, unmasked)
     )

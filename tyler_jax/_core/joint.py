@@ -1,6 +1,7 @@
 """Tyler's joint location, of Hettmansperger and Randles: the whitened unit rows have mean zero."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,9 @@ from jax import Array
 
 from .. import _thresholds as shared
 from .._inputs.checks import Inputs
-from .._problem import AuxiliaryParams, dimension, is_complete, row_weights
+from .._linalg.dense import mm
+from .._linalg.rows import normalize_weights, normalize_whitened_rows, safe_log
+from .._problem import AuxiliaryParams, centred, dimension, is_complete, row_weights
 from .._runtime import loops
 from .._runtime.branching import batched_cond, tree_where
 from .._solvers.starts import robust_whitener
@@ -30,6 +33,20 @@ class _Alternation(NamedTuple):
     idle_rounds: Array
     """The number of consecutive rounds in which the shape took no step."""
     secant: location_on_sample.SecantState
+
+
+def starting_location(inputs: Inputs, W: Array) -> Array:
+    """Return `inputs.init_location`, or `inputs.location` if the first is far from the rows."""
+
+    def mean_log_distance(location: Array | None) -> Array:
+        r = normalize_whitened_rows(centred(inputs._replace(location=location)), W)[1]
+        w = normalize_weights(jnp.where(r > 0, row_weights(inputs), 0))
+        return jnp.where(w.any(), mm(w, safe_log(r)), jnp.inf)
+
+    start, median = jnp.asarray(inputs.init_location), jnp.asarray(inputs.location)
+    excess = mean_log_distance(start) - mean_log_distance(median)
+    is_near = jnp.isfinite(start).all() & (excess < math.log(shared.MAX_START_DISTANCE_RATIO))
+    return jnp.where(is_near, start, median)
 
 
 def solve_jointly(

@@ -53,6 +53,8 @@ class Options(ModelSpec):
     the inner solve takes the mean as a given centre."""
     for_outliers: bool = False
     """Whether the fit is the outlier detector's, which raises the variance of rare values."""
+    rescales_start: bool = False
+    """Whether to scale `init` to the data, as it is a fit whose scale is not the family's own."""
     wide: bool = False
     """Whether to solve in the rows' span, and not for a dense p x p matrix."""
     rounded_before_centring: bool = False

@@ -25,13 +25,13 @@ from .._problem import build_problem, centred, row_weights
 from .._result import Result
 from .._runtime.branching import tree_where
 from .._runtime.nan_gradients import nan_where
-from .._solvers.starts import at_scale_of, whitener_of
+from .._solvers.starts import at_scale_of, rescale_to_data, whitener_of
 from .._status import Status
 from .._thresholds import INITIAL_LOCATION_TOL
 from .._types import NanPolicy
 from . import identifiability, location_on_sample, progress, span
 from .driver import Driver, Outcome, blank_outcome
-from .joint import solve_jointly
+from .joint import solve_jointly, starting_location
 from .options import Limits, Options
 from .scale import normalizing_scale, rescaled_factors
 
@@ -170,6 +170,10 @@ def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None
         valid = jnp.isfinite(W).all()
         if not options.family.scale_free:
             W = at_scale_of(inputs.init, W)
+        if options.joint and inputs.init_location is not None:
+            inputs = inputs._replace(location=starting_location(inputs, W))
+        if options.rescales_start:
+            W = rescale_to_data(build_problem(inputs, options)[0], W)
     if inputs.observed is not None:
         undetermined = identifiability.is_undetermined(inputs, options.location is not None)
         driver = dataclasses.replace(driver, undetermined=undetermined)

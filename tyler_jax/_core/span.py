@@ -115,7 +115,12 @@ def in_basis(inputs: Inputs, basis: Array, active: Array, joint: bool) -> Inputs
         init = mm(mm(basis, init), adjoint(basis))
         init += scale(indicator_diagonal(~active, init), diagonal(init).max())
     location = jnp.zeros_like(basis[0]) if joint else None
-    return inputs._replace(X=mm(rows, basis.T), location=location, init=init, active=active)
+    start = inputs.init_location
+    if start is not None and inputs.location is not None:
+        start = mm(basis, start - inputs.location)
+    return inputs._replace(
+        X=mm(rows, basis.T), location=location, init=init, active=active, init_location=start
+    )
 
 
 def pad_inactive(problem: Problem, active: Array) -> Problem:

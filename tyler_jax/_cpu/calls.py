@@ -32,7 +32,7 @@ def call_eagerly(
     arrays = {name: as_numpy(a) for name, a in inputs.items() if a is not None}
     is_complex = arrays["X"].dtype.kind == "c"
     for name, array in arrays.items():
-        if is_complex and name in ("location", "init", "target", "whitener"):
+        if is_complex and name in ("location", "init", "init_location", "target", "whitener"):
             arrays[name] = array.astype(complex, copy=False)
         elif array.dtype not in _READ_IN_PLACE:
             arrays[name] = array.astype(complex if array.dtype.kind == "c" else float)

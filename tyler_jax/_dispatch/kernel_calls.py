@@ -48,6 +48,7 @@ def solve_call(
         "automatic_shrinkage": options.automatic_shrinkage,
         "automatic_df": options.automatic_df,
         "target_given": options.target_given,
+        "rescales_start": options.rescales_start or None,
         "eps": np.finfo(dtype).eps,
         "stored_eps": None if options.rank is None else jnp.finfo(options.stored_dtype).eps,
         "rounding_level": None if options.rank is None else rounding_level(options.stored_dtype),

@@ -12,12 +12,14 @@ from .._inputs import checks, combinations, labels
 from .._inputs.advice import Advice, WrapperCall
 from .._inputs.arrays import AnyArray, stored_dtype
 from .._inputs.checks import Inputs
+from .._result import Result
 from .._solvers import AFW, FW, GAFW, AnySolver, Variant, solver_for
 from .._status import NoSolutionError
 from .._types import ArrayLike, Count, LocationName, NanPolicy, Normalize, Rank, ShrinkageRule
 from .._wide.methods import is_frank_wolfe
 from . import kernel_calls
 from .inner_solve import has_wide_shape
+from .warm_start import start_from
 
 _MAX_STEPS = 2**30  # A round's steps can be added to this in an int32.
 # On wide data the rows' leverages are near 1, and Frank-Wolfe needs about 30p/ρ steps if it has no
@@ -91,6 +93,12 @@ def checked_request(
         parameter=None if automatic_df else family.parameter,
         target=inputs.target if target == "matrix" else None,
     )
+    rescales_start = False
+    if isinstance(inputs.init, Result):
+        # A result does not record its `normalize`, which is taken to be that of this call.
+        is_other_family = family.has_df != (inputs.init.df is not None)
+        rescales_start = not family.scale_free and (normalize is not None or is_other_family)
+        inputs = start_from(inputs.init, inputs, location == "joint", automatic_df)
     arrays = checks.check_inputs(
         labels.aligned(inputs),
         parameter_name=family.parameter_name,
@@ -142,6 +150,7 @@ def checked_request(
         target=target,
         nonlinear=nonlinear,
         cross_validated=cross_validated,
+        rescales_start=rescales_start,
         wide=wide,
     )
     budget = np.asarray(min(int(max_steps), _MAX_STEPS), np.int32)

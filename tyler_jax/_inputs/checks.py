@@ -45,6 +45,14 @@ class Inputs(NamedTuple, Generic[T_co]):
     target: T_co | None = None
     """The shrinkage target, if it is a matrix. The rows are normally whitened by it beforehand, so
     the solver gets it only where missing entries prevent that."""
+    init_location: T_co | None = None
+    """The start of a joint location, if `init` was given as a `Result`."""
+    init_df: T_co | None = None
+    """The start of an estimated df, likewise."""
+
+    def without_start(self) -> "Inputs[T_co]":
+        """Return the inputs without `init`, and without the location and df that came with it."""
+        return self._replace(init=None, init_location=None, init_df=None)
 
     def map(self, function: Callable[[T_co], U]) -> "Inputs[U]":
         """Apply a function to each entry that is not None."""
@@ -57,7 +65,17 @@ class Inputs(NamedTuple, Generic[T_co]):
 
 
 CORE_NDIMS = Inputs(
-    X=2, location=1, weights=1, shrinkage=0, init=2, parameter=0, observed=2, active=1, target=2
+    X=2,
+    location=1,
+    weights=1,
+    shrinkage=0,
+    init=2,
+    parameter=0,
+    observed=2,
+    active=1,
+    target=2,
+    init_location=1,
+    init_df=0,
 )
 """The number of axes that each input has after its batch axes."""
 
@@ -150,6 +168,8 @@ def check_inputs(
         option(inputs.init, init_name, (p, p), real),
         option(inputs.parameter, parameter_name, (), True),
         target=option(inputs.target, "target", (p, p), real),
+        init_location=option(inputs.init_location, "init.location", (p,), real),
+        init_df=option(inputs.init_df, "init.df", (), True),
     )
 
 
@@ -198,7 +218,7 @@ def _checked_shrinkage(shrinkage: AnyArray | None, rule: str) -> AnyArray | None
 def input_dtypes(dtype: np.dtype) -> Inputs[np.dtype]:
     """Return the type of each input, if X has the type `dtype`."""
     real, mask = jnp.finfo(dtype).dtype, np.dtype(bool)
-    return Inputs(dtype, dtype, real, real, dtype, real, observed=mask, active=mask, target=dtype)
+    return Inputs(dtype, dtype, real, real, dtype, real, mask, mask, dtype, dtype, real)
 
 
 def cast_inputs(inputs: Inputs[AnyArray], dtype: np.dtype | None = None) -> Inputs[AnyArray]:

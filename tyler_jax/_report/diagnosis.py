@@ -54,7 +54,10 @@ def why_invalid(member: Inputs[np.ndarray] | None, request: Request, dtype: np.d
     if member.parameter is not None:
         check_parameter(options.family, member.parameter)
     if member.init is not None and not _is_definite(member.init):
-        return "init must be finite, Hermitian and positive definite. Pass an earlier Q, or None."
+        return (
+            "init must be finite, Hermitian and positive definite, and the Q of a failed fit is "
+            "NaN. Pass a fit that converged, an earlier Q, or None."
+        )
     if member.target is not None and not _is_definite(member.target):
         diagonal = advice.suggest_diagonal()
         return f"target must be finite, Hermitian and positive definite. Or pass {diagonal}."

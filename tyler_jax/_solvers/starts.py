@@ -52,14 +52,14 @@ def sample_whitener(problem: Problem) -> Array:
     """
     if problem.model is not None and problem.model.observed is not None:
         W = _diagonal_whitener(problem.model)
-        return W if is_scale_free(problem) else _rescale_to_data(problem, W)
+        return W if is_scale_free(problem) else rescale_to_data(problem, W)
     S = passes.unit_gram(problem.X, problem.c)
     if problem.shrinkage is not None:
         S = scale(S, 1 - problem.shrinkage) + scale(identity_like(S), problem.shrinkage)
     if problem.model is not None and (active := problem.model.active) is not None:
         S = mask_inactive(S, active) + dense.indicator_diagonal(~active, S)
     W = shifted_whiten(S, identity_like(S))
-    return W if is_scale_free(problem) else _rescale_to_data(problem, W)
+    return W if is_scale_free(problem) else rescale_to_data(problem, W)
 
 
 def _diagonal_whitener(model: GeneralProblem) -> Array:
@@ -73,7 +73,7 @@ def _diagonal_whitener(model: GeneralProblem) -> Array:
     return jnp.diag(exp(mean_logs.max() - mean_logs)).astype(model.rows.dtype)
 
 
-def _rescale_to_data(problem: Problem, W: Array) -> Array:
+def rescale_to_data(problem: Problem, W: Array) -> Array:
     """Scale W so that the squared distances have the geometric mean p, before any shrinkage."""
     model = problem.model
     assert model is not None

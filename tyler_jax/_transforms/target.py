@@ -64,6 +64,10 @@ def solve_in_target_coordinates(
         origin = origin.astype(dtype)
         Z += origin
         given_origin = None if options.location else origin[..., 0, :]
+    if inputs.init_location is not None:
+        offset = inputs.init_location[..., None, :] - coordinates.centre
+        start = origin + coordinates.transform_offset(backend, offset * ~ties.constant)
+        inputs = inputs._replace(init_location=start[..., 0, :].astype(dtype))
     result = solve_rows(solve_options, inputs._replace(X=Z, location=given_origin), coordinates)
     fitted, mu = finite_scatter(backend, result), finite_location(backend, result)
     if options.location:
@@ -237,7 +241,7 @@ def _pilot_options(options: Options) -> Options:
 
 def _pilot_inputs(backend: Backend[A], inputs: Inputs[A], Z: A) -> Inputs[A]:
     """Return the inputs of a pilot fit to a copy of Z, as constants to differentiation."""
-    return inputs._replace(X=Z.copy(), location=None, init=None).map(backend.stop_gradient)
+    return inputs._replace(X=Z.copy(), location=None).without_start().map(backend.stop_gradient)
 
 
 def _imputed(backend: Backend[A], samples: Samples[A], Z: A, pilot: Result, target: A | None) -> A:

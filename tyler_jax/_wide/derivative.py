@@ -57,7 +57,7 @@ def differentiable_outputs(
             )
         data, known, matrices = _finite_solution(
             options,
-            inputs._replace(X=X, location=initial_location, weights=weights, init=None),
+            inputs._replace(X=X, location=initial_location, weights=weights).without_start(),
             output,
         )
         s = jnp.where(failed, 1, jnp.asarray(output.row_factors))

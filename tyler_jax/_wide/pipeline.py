@@ -1,6 +1,7 @@
 """The stages of a solve in the rows' span: location, iteration, dense matrices and certificate."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple
 
@@ -16,6 +17,7 @@ from .._inputs.checks import Inputs
 from .._linalg.dense import abs2, adjoint, hermitian
 from .._linalg.elementary import divide, log
 from .._normalization import det_scale, median_distance_ratio
+from .._problem import initial_df
 from .._result import History, Result
 from .._status import Status, first_matching_status
 from . import equations, iteration, matrices, methods
@@ -74,7 +76,9 @@ def solve_single(
         rows = offsets * s[:, None]
         problem = build_problem(backend, options, inputs, backend.row_coordinates(rows), s, weights)
 
-        start, valid_start = _start(backend, problem, rows, inputs.init, dtype)
+        start, valid_start = _start(
+            backend, options, problem, rows, inputs, initial_location, dtype
+        )
         is_empty = (options.family.scale_free or options.target_given) & ~rows.any()
         is_unshrunk = inputs.shrinkage is not None and inputs.shrinkage == 0
         status = first_matching_status(
@@ -184,33 +188,56 @@ def _initial_location(
 
 
 def _start(
-    backend: Backend[A], problem: WideProblem[A], rows: A, init: A | None, dtype: np.dtype
+    backend: Backend[A],
+    options: Options,
+    problem: WideProblem[A],
+    rows: A,
+    inputs: Inputs[A],
+    origin: A,
+    dtype: np.dtype,
 ) -> tuple[Unknowns[A], A | bool]:
     """Return the unknowns to start from, and whether `init` is valid.
 
     They are the weights under `init`, or else under a multiple of I of the data's size. `rows` are
-    the problem's, in the data's coordinates. `dtype` is the results' type.
+    the problem's, in the data's coordinates about `origin`. `dtype` is the results' type.
     """
     xp, spec, p, s = backend.xp, problem.spec, problem.p, problem.s
-    d, valid = abs2(rows).sum(1), True
+    d, valid, init = abs2(rows).sum(1), True, inputs.init
     if init is not None:
         size = init.diagonal().real.mean()
         W = backend.cholesky_and_inverse(hermitian(init) / size)[1]
         asymmetry = abs(init - adjoint(init)).max() / size
         valid = (size > 0) & (asymmetry <= xp.finfo(dtype).eps ** shared.HERMITIAN_TOL_EXPONENT)
         valid &= xp.isfinite(W).all()
-        d = abs2(backend.mm(rows, W.T)).sum(1) / (1 if spec.family.scale_free else size)
-    elif not spec.family.scale_free:
+        d = abs2(backend.mm(rows, W.T)).sum(1)
+        if spec.joint and inputs.init_location is not None:
+            moved = rows - s[:, None] * (inputs.init_location - origin)
+            moved = xp.where((inputs.init_location == inputs.X).all(1)[:, None], 0, moved)
+            moved_d = abs2(backend.mm(moved, W.T)).sum(1)
+            is_near = _is_near(backend, problem, moved_d, d)
+            rows, d = backend.select(is_near, (moved, moved_d), (rows, d))
+        d = d / (1 if spec.family.scale_free or options.rescales_start else size)
+    if not spec.family.scale_free and (init is None or options.rescales_start):
         assert problem.shrinkage is not None
         typical = lower_median(backend, xp.sqrt(d / p) / s, d > 0)
         rho = 0 if spec.target_given else problem.shrinkage
         d = d / xp.maximum((1 - rho) * typical * typical + rho, xp.finfo(s.dtype).tiny)
-    df = xp.asarray(shared.INITIAL_DF, s.dtype) if spec.automatic_df else None
+    least = equations.least_df(problem)
+    df = initial_df(backend, inputs.init_df, least, s.dtype) if spec.automatic_df else None
     u = equations.family_terms(backend, problem, df, d).u
     u = xp.where(xp.isfinite(u) & (u > 0), u, p)
     if not problem.has_tyler_location:
         return Unknowns(u, df), valid
     return Unknowns(u, df, (problem.weights > 0) & ~rows.any(1), xp.zeros((), s.dtype)), valid
+
+
+def _is_near(backend: Backend[A], problem: WideProblem[A], d: A, from_median: A) -> A:
+    """Tell whether a centre from which the rows have the squared distances d is a safe start."""
+    xp, counts = backend.xp, (d != 0) & (from_median > 0) & (problem.weights > 0)
+    logs = log(xp.where(counts, safe_divide(backend, d, from_median), 1)) / 2
+    excess = (normalized(backend, xp.where(counts, problem.weights, 0)) * logs).sum()
+    is_near: A = counts.any() & (excess < math.log(shared.MAX_START_DISTANCE_RATIO))
+    return is_near
 
 
 def joint_location(

@@ -39,6 +39,7 @@ struct Settings {
   Index depth = 1, lanczos_steps = 1;
   Index rank = 0;  // 0 stands for Python's None, and -1 for "auto".
   bool automatic_shrinkage = false, automatic_df = false, target_given = false, line_search = false;
+  bool rescales_start = false;
   double eps = kEpsilon<double>;  // The machine epsilon of the results' dtype.
   // For rank="auto": the machine epsilon of the dtype that X was stored in, and the relative
   // singular value below which a direction counts as rounding error.
@@ -69,6 +70,7 @@ struct Settings {
     if (name == "automatic_shrinkage") return set_number(automatic_shrinkage, number);
     if (name == "automatic_df") return set_number(automatic_df, number);
     if (name == "target_given") return set_number(target_given, number);
+    if (name == "rescales_start") return set_number(rescales_start, number);
     if (name == "eps") return set_number(eps, number);
     if (name == "stored_eps") return set_number(stored_eps, number);
     if (name == "rounding_level") return set_number(rounding_level, number);
@@ -89,7 +91,7 @@ struct Settings {
   A(max_steps, 0) A(Q, 2) A(Q_inv, 2) A(whitener, 2) A(f, 0) A(residual, 0) A(num_steps, 0)     \
   A(status, 0) A(df, 0) A(rank, 0) A(scale_factor, 0) A(initial_location, 1) A(projector, 2)    \
   A(median_status, 0) A(coincident_fraction, 0) A(gram, 2) A(distances, 1) A(target, 2)         \
-  A(lanczos_start, 1)
+  A(lanczos_start, 1) A(init_location, 1) A(init_df, 0)
 // clang-format on
 
 // One view for each array above. The view of an array that was not passed is null.

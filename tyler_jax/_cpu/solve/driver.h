@@ -57,9 +57,13 @@ class Driver {
     if (!problem_.rows.valid()) return kInvalidInput;
     if (problem_.has_too_few_rows()) return kNoSolution;
     if (!W.empty()) point_->W = W;
-    if (W.empty() && !problem_.is_scale_free()) problem_.scale_start(point_->W, false);
+    // This follows the first pass, as an automatic shrinkage factor is that at the median.
+    if (problem_.estimates_location && !problem_.start_location.empty())
+      problem_.rows.set_location(problem_.start_location);
+    if ((W.empty() || settings_.rescales_start) && !problem_.is_scale_free())
+      problem_.scale_start(point_->W, false);
     if (problem_.estimates_location) point_->location = problem_.rows.location;
-    point_->df = problem_.df;
+    point_->df = settings_.automatic_df ? matrix_.clamp_df(problem_.df) : problem_.df;
     if (dense_gafw) return run_rounds(dense_gafw_, W.empty(), tol, max_steps);
     if (problem_.is_gafw()) return run_rounds(general_gafw_, W.empty(), tol, max_steps);
     return weights ? run_rounds(weights_, W.empty(), tol, max_steps)

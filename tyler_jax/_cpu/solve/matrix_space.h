@@ -110,6 +110,16 @@ class MatrixSpace {
     problem_.tighten_residual(point);
   }
 
+  // Rounds df to the precision of the results, and snaps it to a bound that it is near or beyond.
+  double clamp_df(double df) const {
+    if (df > (1 - shared::DF_BOUND_TOL) * shared::MAX_DF) return shared::MAX_DF;
+    df = problem_.settings.rounded(df);
+    const double least =
+        (1 + shared::ROUNDING_SLACK * problem_.settings.eps) * shared::MIN_SHRUNK_DF;
+    if (problem_.has_df_floor() && df < least) return shared::MIN_SHRUNK_DF;
+    return df < (1 + shared::DF_BOUND_TOL) * shared::MIN_DF ? shared::MIN_DF : df;
+  }
+
  private:
   // A cold start makes at most kMaxSinglePasses in single precision. At the typical rate, fewer
   // already reach its rounding error. They end while the residual is still above kTolMargin * tol,
@@ -120,16 +130,6 @@ class MatrixSpace {
   // nothing above this kappa^2.
   static constexpr double kSingleMinSquare = 1e-16, kSingleMaxSquare = 1e10,
                           kSingleMaxKappaSquared = 1e7;
-
-  // Rounds df to the precision of the results, and snaps it to a bound that it is near or beyond.
-  double clamp_df(double df) const {
-    if (df > (1 - shared::DF_BOUND_TOL) * shared::MAX_DF) return shared::MAX_DF;
-    df = problem_.settings.rounded(df);
-    const double least =
-        (1 + shared::ROUNDING_SLACK * problem_.settings.eps) * shared::MIN_SHRUNK_DF;
-    if (problem_.has_df_floor() && df < least) return shared::MIN_SHRUNK_DF;
-    return df < (1 + shared::DF_BOUND_TOL) * shared::MIN_DF ? shared::MIN_DF : df;
-  }
 
   static void matrix_part(const Matrix& move, Matrix& out) {
     out.resize(move.cols, move.cols);

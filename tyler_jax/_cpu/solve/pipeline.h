@@ -48,6 +48,7 @@ class Pipeline {
     span_.basis.rows = 0;
     coincident_fraction_ = 0;
     problem_.estimates_location = false;
+    problem_.start_location.rows = 0;
   }
 
   // Continues from a warm start, and returns whether that led to a certified solution. If not, it
@@ -105,6 +106,7 @@ class Pipeline {
     if (member.in.init && !read_start(member.in.init)) return kInvalidInput;
 
     if (!joint) return driver_.run(start_, tol, max_steps);
+    if (member.in.init_location) read_start_location(member.in.init_location);
     if (!alternates || driver_.can_mix_location()) {
       problem_.estimates_location = true;
       const Status status = driver_.run(
@@ -119,8 +121,9 @@ class Pipeline {
   // Alternates a solve for the scatter with one step of the spatial median in whitened coordinates.
   // Unlike mixing, this can end on a data point.
   Status alternate(double tol, Index max_steps) {
-    rows_.set_location(problem_.initial_location);
-    if (settings_.rank == 0) median_.find(std::max(tol, shared::INITIAL_LOCATION_TOL));
+    const bool cold = problem_.start_location.empty();
+    rows_.set_location(cold ? problem_.initial_location : problem_.start_location);
+    if (cold && settings_.rank == 0) median_.find(std::max(tol, shared::INITIAL_LOCATION_TOL));
     Estimate& estimate = driver_.estimate;
     const double half = tol / 2;
     double shape_tol = std::max(half, shared::INITIAL_SHAPE_TOL);
@@ -165,6 +168,7 @@ class Pipeline {
     problem_.shrinks = member.in.shrinkage || settings_.automatic_shrinkage;
     const double parameter = member.in.parameter ? member.in.parameter.get() : shared::INITIAL_DF;
     problem_.df = settings_.family == Family::kStudentT ? parameter : 0;
+    if (member.in.init_df && member.in.init_df.get() > 0) problem_.df = member.in.init_df.get();
     if (member.in.target) read_target(member.in.target);
     const double limit = settings_.family == Family::kHuber ? 1 : kInfinity;
     return problem_.shrinkage >= 0 && problem_.shrinkage <= 1 && parameter > 0 && parameter < limit;
@@ -198,6 +202,25 @@ class Pipeline {
     valid &= std::isfinite(dot(start_, start_));
     if (!problem_.is_scale_free()) start_.scale(1 / std::sqrt(size) / whitener_scale());
     return valid;
+  }
+
+  // Takes the caller's centre as the start of a joint location, unless it is far from the rows.
+  void read_start_location(const View& given) {
+    const auto mean_log_distance = [&](const Matrix& centre) {
+      PassOptions options;
+      options.gram = false;
+      rows_.set_location(centre);
+      problem_.pass.run<double>(rows_, start_, Tyler{}, options);
+      return problem_.pass.totals.logs / problem_.pass.totals.weight / 2;
+    };
+    const Matrix& median = problem_.initial_location;
+    Matrix mu(1, median.cols);
+    for (Index j = 0; j < mu.cols; ++j) mu[0][j] = given.get(0, j);
+    move_location(rows_, median, Matrix(1, rows_.p), settings_, mu);
+    const double limit = mean_log_distance(median) + std::log(shared::MAX_START_DISTANCE_RATIO);
+    if (mean_log_distance(mu) < limit && rows_.valid()) problem_.start_location = mu;
+    if (!std::equal(mu[0], mu[0] + mu.cols, median[0])) rows_.clear_flags();
+    rows_.set_location(median);  // The rows are packed anew, which flags any invalid ones again.
   }
 
   // Returns the factor that turns the whitener of the packed real rows into that of the samples.

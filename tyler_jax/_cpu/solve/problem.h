@@ -63,6 +63,7 @@ class Problem {
   Pass pass;
   Settings settings{};
   Matrix initial_location;
+  Matrix start_location;  // Where a joint location starts, or empty for the initial location.
   // The Cholesky factor of the shrinkage target, and its inverse. Both are empty for the identity.
   Matrix target_root, target_whitener;
   double shrinkage = 0, df = 0;
