@@ -85,9 +85,9 @@ def test_a_grid_of_factors_with_zero(df, target, monkeypatch):
     assert_equals_a_loop(solve(**arguments), (2, 5), **arguments)
 
 
-@pytest.mark.parametrize("options", [{}, {"target": "diagonal", "shrinkage": 0.2}], ids=str)
-def test_jit_and_the_gradient(options, monkeypatch):
-    monkeypatch.setattr(batching, "_GPU_BYTES", X.nbytes)  # The program then runs in chunks.
+@pytest.mark.parametrize(("options", "budget"), [({}, 2), ({"location": "mean"}, 1)], ids=str)
+def test_jit_and_the_gradient(options, budget, monkeypatch):
+    monkeypatch.setattr(batching, "_GPU_BYTES", budget * X.nbytes)  # This forces two chunks or more.
     monkeypatch.setattr(batching, "_CACHE_BYTES", 2 * X.nbytes)
     rng = np.random.default_rng(1)
     probe, dX, dW = (rng.normal(size=shape) for shape in [(3, P, P), X.shape, W.shape])
@@ -132,8 +132,13 @@ def test_numpy_holds_no_copy_for_each_member(options):
 @pytest.mark.kernel
 def test_a_program_holds_no_copy_for_each_member():
     rows, weights = (jax.ShapeDtypeStruct(s, float) for s in [(20_000, 30), (200, 20_000)])
-    memory = formulas.memory_analysis(lambda a: tj.solve(a[0], weights=a[1]), (rows, weights))
-    assert memory.temp_size_in_bytes < 8 * rows.size
+
+    def loss(arrays):
+        return tj.solve(arrays[0], weights=arrays[1]).Q.sum()
+
+    for function, copies in (loss, 1), (jax.grad(loss), 40):
+        memory = formulas.memory_analysis(function, (rows, weights))
+        assert memory.temp_size_in_bytes < copies * 8 * rows.size
 
 
 @pytest.mark.front_end

@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import ShapedArray
 
-from .._inputs.checks import CORE_NDIMS, Inputs, batch_of, is_one
+from .._inputs.checks import CORE_NDIMS, Inputs, batch_of, broadcast_shape, is_one
+from .._runtime import loops
 from .._runtime.hardware import current_hardware
 from .._runtime.meshes import is_on_a_mesh
 
@@ -38,6 +40,45 @@ def over_batch(function: Callable[..., Out], batch_ndim: int, *arguments: object
     )
     count = _chunk_count(arrays[is_mapped.index(True)].shape[0], arrays, is_mapped[0])
     return batched(*arrays) if count <= 1 else _map_chunks(batched, is_mapped, count, arrays)
+
+
+def sum_to_shapes(
+    batched: Callable[..., list[Array]], arrays: list[Array], like: list[ShapedArray]
+) -> list[Array]:
+    """Call a function of a batch, and add up each result along the axes where `like` has length 1.
+
+    A result may have the size of X for each member, so members that share X go a chunk at a time.
+    """
+    X = arrays[0]
+    batch = broadcast_shape(a.shape[: X.ndim - 2] for a in arrays)
+
+    def add_up(a: Array, total: Array | ShapedArray) -> Array:
+        return a.sum([k for k in range(len(batch)) if is_one(total.shape[k])], keepdims=True)
+
+    nbytes = math.prod(batch + X.shape[-2:]) * X.dtype.itemsize
+    shared = [k for k, size in enumerate(batch) if is_one(X.shape[k]) and not is_one(size)]
+    if not (shared and isinstance(nbytes, int) and nbytes > _GPU_BYTES):
+        return list(map(add_up, batched(*arrays), like))
+    axis = max(shared, key=batch.__getitem__)
+    size = batch[axis]
+    width = max(size * _GPU_BYTES // nbytes, 1)
+
+    def add_chunk(totals: list[Array], first: Array) -> tuple[list[Array], None]:
+        start = jnp.minimum(first, size - width)  # The last chunk overlaps its neighbour.
+
+        def chunk(a: Array) -> Array:
+            return a if a.shape[axis] == 1 else lax.dynamic_slice_in_dim(a, start, width, axis)
+
+        def add(a: Array, total: Array) -> Array:
+            if total.shape[axis] > 1:
+                return lax.dynamic_update_slice_in_dim(total, add_up(a, total), start, axis)
+            is_new = start + lax.broadcasted_iota(jnp.int32, a.shape, axis) >= first
+            return total + add_up(jnp.where(is_new, a, 0), total)
+
+        return list(map(add, batched(*map(chunk, arrays)), totals)), None
+
+    zeros = [jnp.zeros(a.shape, a.dtype) for a in like]
+    return loops.scan(add_chunk, zeros, jnp.arange(0, size, width, jnp.int32))[0]
 
 
 def over_parts(

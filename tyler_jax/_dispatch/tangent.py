@@ -14,11 +14,10 @@ from jax.core import ShapedArray
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad
 
-from .._inputs.checks import is_one
 from .._runtime.precision import nonzero, precision_of
 from .._types import CpuProgram
 from . import primitive
-from .batching import over_batch
+from .batching import over_batch, sum_to_shapes
 
 FlatFunction = Callable[..., list[Array]]
 """A function that takes arrays, and returns a list of arrays."""
@@ -112,16 +111,14 @@ def _transpose_rule(
         members = {k: _member_type(a, batch_ndim) for k, a in linear_inputs.items()}
         return list(jax.linear_transpose(linear, members)(list(rest))[0].values())
 
-    def unbroadcast(a: Array, like: ShapedArray) -> Array:
-        """Add up the cotangents of the members that share an input."""
-        return a.sum([k for k in range(batch_ndim) if is_one(like.shape[k])], keepdims=True)
+    def of_each_member(*operands: Array) -> list[Array]:
+        return bind_tangent(pullback, operands, like, cpu_program)
 
+    like = list(linear_inputs.values())
     operands = [*(a for k, a in enumerate(arrays) if k not in linear_inputs), *given.values()]
-    with precision_of(operands):
-        each = bind_tangent(pullback, operands, list(linear_inputs.values()), cpu_program)
-        totals = {
-            k: unbroadcast(a, linear_inputs[k]) for k, a in zip(linear_inputs, each, strict=True)
-        }
+    with precision_of(operands):  # Members that share an input add up their cotangents.
+        sums = sum_to_shapes(of_each_member, operands, like)
+    totals = dict(zip(linear_inputs, sums, strict=True))
     return [totals.get(k) for k in range(count)]
 
 
