@@ -87,7 +87,9 @@ def test_a_grid_of_factors_with_zero(df, target, monkeypatch):
 
 @pytest.mark.parametrize(("options", "budget"), [({}, 2), ({"location": "mean"}, 1)], ids=str)
 def test_jit_and_the_gradient(options, budget, monkeypatch):
-    monkeypatch.setattr(batching, "_GPU_BYTES", budget * X.nbytes)  # This forces two chunks or more.
+    monkeypatch.setattr(
+        batching, "_GPU_BYTES", budget * X.nbytes
+    )  # This forces two chunks or more.
     monkeypatch.setattr(batching, "_CACHE_BYTES", 2 * X.nbytes)
     rng = np.random.default_rng(1)
     probe, dX, dW = (rng.normal(size=shape) for shape in [(3, P, P), X.shape, W.shape])

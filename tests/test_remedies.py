@@ -104,6 +104,13 @@ ERRORS = [
     (r"location\.to_numpy", FRAME, {"location": CENTRE}, FRAME, {"location": CENTRE.to_numpy()}),
     ("the same labels", FRAME, {"location": CENTRE}, FRAME, {"location": FRAME.median()}),
     ("an earlier Q", X, {"init": -np.eye(P)}, X, {"init": np.cov(X.T)}),
+    (
+        r"weights with shape \(2, 1, 60\)",
+        X.reshape(1, N, P).repeat(3, 0),
+        {"weights": np.ones((2, N))},
+        X.reshape(1, N, P).repeat(3, 0),
+        {"weights": np.ones((2, 1, N))},
+    ),
     ("Rescale the data", X * 1e200, {"family": tj.Huber()}, X, {"family": tj.Huber()}),
     ("Drop constant", X * [1, 1, 0, 1], {}, X[:, [0, 1, 3]], {}),
     ("repeated rows", repeated(), {}, np.unique(repeated(), axis=0), {}),

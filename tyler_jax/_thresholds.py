@@ -195,9 +195,9 @@ MAX_DIRECTION_CHANGE = 0.5
 # through two nearly equal excesses could send the fraction anywhere.
 INVERSE_SLOPE_GROWTH = 4.0
 
-# A joint location starts at an earlier fit's centre, unless the geometric mean of the whitened
-# distances from it is this many times that from the spatial median. Seen from far away all rows
-# have one direction, and Q would collapse onto it.
+# A joint fit does not start at an earlier one under which the rows' distances, in geometric mean,
+# are this many times those from the spatial median or those that the family expects. Seen from far
+# away all rows have one direction, and Q would collapse onto it.
 MAX_START_DISTANCE_RATIO = 10.0
 
 # --- Student-t's degrees of freedom, df, where they are estimated ---

@@ -9,17 +9,19 @@ from jax import Array
 
 from .. import _thresholds as shared
 from .._inputs.checks import Inputs
+from .._linalg import imputation
 from .._linalg.dense import mm
-from .._linalg.rows import normalize_weights, normalize_whitened_rows, safe_log
+from .._linalg.elementary import log
+from .._linalg.rows import normalize_weights, normalize_whitened_rows, safe_log, safe_reciprocal
 from .._problem import AuxiliaryParams, centred, dimension, is_complete, row_weights
 from .._runtime import loops
 from .._runtime.branching import batched_cond, tree_where
-from .._solvers.starts import robust_whitener
+from .._solvers.starts import robust_whitener, sample_whitener
 from .._status import RUNNING, Status, first_matching_status
 from . import location_on_sample
 from .driver import Driver, Outcome, prepare_problem
 from .median import finite_row_weights, has_stopped, median_step
-from .options import Limits
+from .options import Limits, Options
 
 
 class _Alternation(NamedTuple):
@@ -35,18 +37,35 @@ class _Alternation(NamedTuple):
     secant: location_on_sample.SecantState
 
 
-def starting_location(inputs: Inputs, W: Array) -> Array:
-    """Return `inputs.init_location`, or `inputs.location` if the first is far from the rows."""
+def start_at_fit(options: Options, inputs: Inputs, W: Array) -> tuple[Inputs, Array]:
+    """Return the inputs about an earlier fit's centre, and its whitener W.
+
+    If that fit is far from the rows, return the default start, about `inputs.location`.
+    """
 
     def mean_log_distance(location: Array | None) -> Array:
-        r = normalize_whitened_rows(centred(inputs._replace(location=location)), W)[1]
-        w = normalize_weights(jnp.where(r > 0, row_weights(inputs), 0))
+        x, w = centred(inputs._replace(location=location)), row_weights(inputs)
+        if inputs.observed is not None:
+            x = imputation.fill(W, x, inputs.observed | (w == 0)[:, None], w).rows
+        r = normalize_whitened_rows(x, W)[1]
+        w = normalize_weights(jnp.where(r > 0, w, 0))
         return jnp.where(w.any(), mm(w, safe_log(r)), jnp.inf)
 
     start, median = jnp.asarray(inputs.init_location), jnp.asarray(inputs.location)
-    excess = mean_log_distance(start) - mean_log_distance(median)
-    is_near = jnp.isfinite(start).all() & (excess < math.log(shared.MAX_START_DISTANCE_RATIO))
-    return jnp.where(is_near, start, median)
+    usual, df = mean_log_distance(median), inputs.init_df
+    if not options.family.scale_free and not options.rescales_start:
+        nu = inputs.parameter if df is None else df
+        tails = safe_reciprocal(nu) if options.family.has_df and nu is not None else 0
+        usual = jnp.minimum(usual, log(dimension(W, inputs.active)) / 2 + tails)
+    is_near = mean_log_distance(start) < usual + math.log(shared.MAX_START_DISTANCE_RATIO)
+    is_near &= jnp.isfinite(start).all()
+    inputs = inputs._replace(
+        location=jnp.where(is_near, start, median),
+        init_df=None if df is None else jnp.where(is_near, df, shared.INITIAL_DF),
+    )
+    return inputs, batched_cond(
+        ~is_near, lambda: sample_whitener(prepare_problem(inputs, options)[0]), lambda: W
+    )
 
 
 def solve_jointly(

@@ -31,7 +31,7 @@ from .._thresholds import INITIAL_LOCATION_TOL
 from .._types import NanPolicy
 from . import identifiability, location_on_sample, progress, span
 from .driver import Driver, Outcome, blank_outcome
-from .joint import solve_jointly, starting_location
+from .joint import solve_jointly, start_at_fit
 from .options import Limits, Options
 from .scale import normalizing_scale, rescaled_factors
 
@@ -171,7 +171,7 @@ def _iterate(options: Options, inputs: Inputs, limits: Limits, key: Array | None
         if not options.family.scale_free:
             W = at_scale_of(inputs.init, W)
         if options.joint and inputs.init_location is not None:
-            inputs = inputs._replace(location=starting_location(inputs, W))
+            inputs, W = start_at_fit(options, inputs, W)
         if options.rescales_start:
             W = rescale_to_data(build_problem(inputs, options)[0], W)
     if inputs.observed is not None:

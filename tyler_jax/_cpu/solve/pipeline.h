@@ -204,7 +204,8 @@ class Pipeline {
     return valid;
   }
 
-  // Takes the caller's centre as the start of a joint location, unless it is far from the rows.
+  // Takes an earlier fit's centre as the start of a joint location. If that fit is far from the
+  // rows, the solve starts as it would without one.
   void read_start_location(const View& given) {
     const auto mean_log_distance = [&](const Matrix& centre) {
       PassOptions options;
@@ -217,8 +218,18 @@ class Pipeline {
     Matrix mu(1, median.cols);
     for (Index j = 0; j < mu.cols; ++j) mu[0][j] = given.get(0, j);
     move_location(rows_, median, Matrix(1, rows_.p), settings_, mu);
-    const double limit = mean_log_distance(median) + std::log(shared::MAX_START_DISTANCE_RATIO);
-    if (mean_log_distance(mu) < limit && rows_.valid()) problem_.start_location = mu;
+    double usual = mean_log_distance(median);
+    if (!problem_.is_scale_free() && !settings_.rescales_start) {
+      const double tails = settings_.family == Family::kStudentT ? 1 / problem_.df : 0;
+      usual = std::min(usual, std::log(problem_.dimension()) / 2 + tails);
+    }
+    const double limit = usual + std::log(shared::MAX_START_DISTANCE_RATIO);
+    if (mean_log_distance(mu) < limit && rows_.valid()) {
+      problem_.start_location = mu;
+    } else {
+      start_.rows = 0;
+      if (settings_.automatic_df) problem_.df = shared::INITIAL_DF;
+    }
     if (!std::equal(mu[0], mu[0] + mu.cols, median[0])) rows_.clear_flags();
     rows_.set_location(median);  // The rows are packed anew, which flags any invalid ones again.
   }
