@@ -18,10 +18,9 @@ from .._transforms.coordinates import diagonal
 
 def start_from(fit: Result, inputs: Inputs[Any], joint: bool, automatic_df: bool) -> Inputs[Any]:
     """Return the inputs with the fit's Q as `init`, and its location and df where estimated."""
-    arrays = fit.Q, fit.Q_inv, fit.location if joint else None, fit.df if automatic_df else None
-    Q, Q_inv, location, df = (
-        jax.lax.stop_gradient(a) if isinstance(a, jax.core.Tracer) else a for a in arrays
-    )
+    Q, Q_inv = _without_derivative(fit.Q), _without_derivative(fit.Q_inv)
+    location = _without_derivative(fit.location) if joint else None
+    df = _without_derivative(fit.df) if automatic_df else None
     if fit.rank is not None:
         placement = host.placement_of((Q, Q_inv))
         if placement is not None and placement.is_cpu:
@@ -29,6 +28,10 @@ def start_from(fit: Result, inputs: Inputs[Any], joint: bool, automatic_df: bool
         else:
             Q = _compiled_at_full_rank(Q, Q_inv)
     return inputs._replace(init=Q, init_location=location, init_df=df)
+
+
+def _without_derivative(a: Any) -> Any:
+    return jax.lax.stop_gradient(a) if isinstance(a, jax.core.Tracer) else a
 
 
 def _at_full_rank(backend: Backend[A], Q: A, Q_inv: A) -> A:

@@ -106,7 +106,7 @@ def member_at(given: Inputs[AnyArray], index: tuple[int, ...]) -> Inputs[np.ndar
 
     def pick(a: AnyArray, core_ndim: int) -> np.ndarray:
         own = index[len(index) - (a.ndim - core_ndim) :]
-        return np.asarray(a)[*(k % n for k, n in zip(own, a.shape, strict=False)), ...]
+        return np.asarray(np.asarray(a)[tuple(k % n for k, n in zip(own, a.shape, strict=False))])
 
     return given.map_with(pick, CORE_NDIMS)
 
