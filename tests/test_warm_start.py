@@ -38,14 +38,17 @@ def assert_same_fit(actual, expected):
     assert expected.df is None or np.allclose(actual.df, expected.df, rtol=1e-4)
 
 
-def check_starts(rows, **options):
-    """Start from the solution, and from fits to rows near and far."""
-    fit = tj.solve(rows, **options)
-    again = tj.solve(rows, init=fit, **options)
-    assert again.num_steps == 0
-    assert_same_fit(again, fit)
-    for other in rows[:, ::-1] + 0.5, rows + 20, 1e3 * rows + 1e7:
-        assert_same_fit(tj.solve(rows, init=tj.solve(other, **options), **options), fit)
+def fits_near_and_far(rows, **options):
+    tables = rows, rows[:, ::-1] + 0.5, rows + 20, 1e3 * rows + 1e7
+    return [tj.solve(table, **options) for table in tables]
+
+
+def check_starts(rows, starts, **options):
+    """Assert that every start leads to the first, which is the solution and takes no step."""
+    results = [tj.solve(rows, init=start, **options) for start in starts]
+    assert results[0].num_steps == 0
+    for result in results:
+        assert_same_fit(result, starts[0])
 
 
 @pytest.mark.kernel
@@ -54,12 +57,14 @@ def check_starts(rows, **options):
 def test_the_start_changes_only_the_steps(case, family):
     rows, options = CASES[case]
     if case != "gaps" or not isinstance(family, tj.Huber):
-        check_starts(rows, family=family, location="joint", **options)
+        options = options | {"family": family, "location": "joint"}
+        check_starts(rows, fits_near_and_far(rows, **options), **options)
 
 
 def test_the_jax_program(use_backend):
+    starts = fits_near_and_far(X, tol=1e-10, **T)
     use_backend("jax")
-    check_starts(X, **T)
+    check_starts(X, starts, **T)
 
 
 @pytest.mark.kernel
