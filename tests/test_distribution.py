@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.special
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.test_util import check_grads
@@ -185,3 +186,18 @@ def test_zca_keeps_a_failed_member_out_of_the_gradient():
     of_whiteners, of_rows = jax.jit(jax.grad(total, (0, 1)))(fits.whitener, jnp.asarray(X))
     assert np.isfinite(of_whiteners).all() and not of_whiteners[1].any()
     np.testing.assert_allclose(of_rows[0], scipy.linalg.sqrtm(fits.Q_inv[0]).sum(0))
+
+
+@pytest.mark.parametrize("max_steps", [1, None])
+def test_em_never_lowers_the_likelihood_of_a_mixture(max_steps):
+    centres = np.array([[0, 0], [4, -4], [9, 1]])
+    rows = np.vstack([tj.datasets.student_t(k, 200, 2, df=3) + c for k, c in enumerate(centres)])
+    weights = (rows[:, 0].argsort().argsort() // 200 == np.arange(3)[:, None]) * 1.0
+    fit, likelihoods = t_fit(rows, weights=weights), []
+    for _ in range(40):
+        laws = map(stats.multivariate_t, *map(np.asarray, (fit.location, fit.Q, fit.df)))
+        likelihoods.append(np.log(weights.mean(1) @ [law.pdf(rows) for law in laws]).mean())
+        weights = scipy.special.softmax(fit.log_prob(rows) + np.log(weights.mean(1))[:, None], 0)
+        fit = t_fit(rows, weights=weights, init=fit, max_steps=max_steps, throw=False)
+    assert np.diff(likelihoods).min() > -1e-12 and likelihoods[-1] > likelihoods[0] + 0.03
+    np.testing.assert_allclose(fit.location, centres, atol=0.4)

@@ -11,7 +11,7 @@ from ._solve import solve
 from ._solvers import AFW, FPI, FW, GAFW, Anderson, Iteration, Solver, Variant, WhiteningSolver
 from ._status import ConvergenceWarning, NoSolutionError, Status
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 __all__ = [
     "AFW",

@@ -35,7 +35,7 @@ class History(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """The estimate and its certificate: a pytree of arrays, each with the batch axes of X.
+    """The estimate and its certificate: a pytree of arrays, each with the batch's axes.
 
     Attributes:
         Q: the estimate, exactly Hermitian.
