@@ -7,6 +7,7 @@ from ._functions import objective, residual, spatial_median
 from ._linalg.lanczos import lanczos
 from ._problem import Problem
 from ._result import Result
+from ._running.estimate import RunningEstimate
 from ._solve import solve
 from ._solvers import AFW, FPI, FW, GAFW, Anderson, Iteration, Solver, Variant, WhiteningSolver
 from ._status import ConvergenceWarning, NoSolutionError, Status
@@ -26,6 +27,7 @@ __all__ = [
     "NoSolutionError",
     "Problem",
     "Result",
+    "RunningEstimate",
     "Solver",
     "Status",
     "StudentT",

@@ -1,0 +1,1 @@
+"""`RunningEstimate`: Tyler's estimator for a stream, by one stochastic step for each batch."""
