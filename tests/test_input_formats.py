@@ -103,8 +103,12 @@ def entry_points(**policy):
         "contributions": detector.contributions,
     }
     if not policy:
+        running = tj.RunningEstimate(fit.Q, fit.location, N)
         found |= {
             "whiten": fit.whiten,
+            "update": lambda X: running.update(X).Q,
+            "a stream's whiten": running.whiten,
+            "a stream's mahalanobis": running.mahalanobis,
             "Huber": lambda X: HuberCovariance().fit(X).covariance_,
             "objective": lambda X: tj.objective(X, np.eye(P)),
             "residual": lambda X: tj.residual(X, np.eye(P)),
@@ -145,9 +149,10 @@ def test_every_format_through_solve():
 @pytest.mark.filterwarnings("ignore:X has feature names")
 def test_no_entry_point_ignores_a_mask_or_a_missing_value():
     takes_gaps = ("impute", "skfolio")
+    gives_nan = ("whiten", "mahalanobis", "a stream's whiten", "a stream's mahalanobis")
     for entry, call in entry_points().items():
         for name, convert_to in (FORMATS | MASKED).items():
-            if entry in takes_gaps or (entry in ("whiten", "mahalanobis") and name in FORMATS):
+            if entry in takes_gaps or (entry in gives_nan and name in FORMATS):
                 np.testing.assert_allclose(
                     call(convert_to(GAPPY)), call(GAPPY), rtol=1e-6, atol=1e-7
                 )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._inputs.arrays import AnyArray, working_dtype
-from .._inputs.conversion import ArrayReader, as_numeric
+from .._inputs.conversion import as_numeric
 from .._process import as_numpy
 from .._runtime import host
 
@@ -19,7 +19,8 @@ class Arguments(NamedTuple):
     weights: AnyArray
     Q: AnyArray
     location: AnyArray
-    count: AnyArray
+    seen: AnyArray
+    """The state's count. A tuple has a method of that name."""
     half_life: AnyArray | None
     shrinkage: AnyArray
 
@@ -40,7 +41,7 @@ def read_fields(Q: object, location: object) -> tuple[AnyArray, AnyArray]:
 
 def read_rows(X: object, p: int) -> AnyArray:
     """Return X as an array, and check its number of columns."""
-    rows = ArrayReader("Give them values, as np.ma.filled does.").read(X, "X")
+    rows = as_numeric(X, "X")
     if rows.shape[-1:] != (p,):
         raise ValueError(f"X must have {p} columns, as the estimate has; got shape {rows.shape}.")
     return rows

@@ -18,7 +18,7 @@ from .._linalg.factor import inverse_cholesky
 from .._process import aligned, as_numpy, prepare_for_xla, shutdown_guard
 from .._runtime import host
 from .._runtime.meshes import on_any_mesh
-from .._types import ArrayLike
+from .._types import ArrayLike, WhiteningMethod
 from .arguments import CORE_NDIMS, Arguments, batch_shape, read_arguments, read_fields, read_rows
 from .update import update_stream
 
@@ -105,7 +105,7 @@ class RunningEstimate:
             arguments = read_arguments(fields, X, weights, half_life, shrinkage)
             return RunningEstimate(*_update(arguments, axis_name))
 
-    def whiten(self, X: ArrayLike, method: str = "cholesky") -> Array:
+    def whiten(self, X: ArrayLike, method: WhiteningMethod = "cholesky") -> Array:
         """Return W(x − location) for each row x of X, (..., m, p), or for one row (p,).
 
         W Q Wᴴ = I. W is lower triangular for the method `"cholesky"`, and Hermitian for `"zca"`.
@@ -162,10 +162,10 @@ def _update(arguments: Arguments, axis_name: Hashable | None) -> tuple[Array, Ar
         for a, ndim in zip(arguments, CORE_NDIMS, strict=True)
     )
     if n == 0:
-        return jnp.asarray(arrays.Q), jnp.asarray(arrays.location), jnp.asarray(arrays.count)
+        return jnp.asarray(arrays.Q), jnp.asarray(arrays.location), jnp.asarray(arrays.seen)
 
     def function(X: Array, weights: Array, *others: Any) -> tuple[Array, Array, Array]:
-        return update_stream(X, jnp.broadcast_to(weights, (n,)), *others, axis_name=axis_name)
+        return update_stream(axis_name, X, jnp.broadcast_to(weights, (n,)), *others)
 
     for _ in batch:
         function = jax.vmap(function)

@@ -18,7 +18,7 @@ from .bounds import clip_deviations
 # this is a number near 1 that 32 bits hold exactly, and that no one's own matrix is likely to have.
 UNKNOWN_VARIANCE = 1 - 3 * 2.0**-22
 # The fewest rows whose median withstands one wild row.
-_MIN_ROBUST_ROWS = 3
+MIN_ROBUST_ROWS = 3
 # Smaller batches are compared with the estimate so far. They may move it by this many standard
 # deviations, and its standard deviation is cut to this multiple of theirs. So a wild row does
 # little harm if it comes late, and is forgotten at once if it came first.
@@ -34,27 +34,29 @@ def start_columns(
     """
     X, weights = batch.join(batch.X), batch.join(batch.weights)
     weights = jnp.broadcast_to(weights[:, None], X.shape)
-    is_robust = batch.num_rows() >= _MIN_ROBUST_ROWS
+    is_robust = batch.num_rows() >= MIN_ROBUST_ROWS
     median = _median(X, weights)
     offset = subtract(median, location)
     deviation, num_deviating = _deviation(subtract(X, median[None]), weights)
-
-    # A column that is constant in the batch has only its distance from the earlier rows to go by.
-    # One entry that differs from all others may be wild, and tells nothing.
-    deviation = jnp.where((num_deviating > 0) | is_first, deviation, abs(offset))
-    is_measured = (deviation > 0) & ~(is_robust & (num_deviating == 1))
-    deviation = clip_deviations(deviation)
-
     old_variances = jnp.where(is_first, UNKNOWN_VARIANCE, diagonal(Q))
     was_known = old_variances != UNKNOWN_VARIANCE
+
+    # One or two rows that are equal have only their distance from the earlier rows to go by.
+    deviation = jnp.where((num_deviating > 0) | is_first | is_robust, deviation, abs(offset))
+    clipped = clip_deviations(deviation)
+    # An entry may be wild if it alone differs from the others, or if no variance could hold it.
+    is_measured = jnp.where(is_robust, num_deviating > 1, (deviation > 0) & (deviation <= clipped))
+
     is_compared = was_known & ~is_robust
     reach = _MAX_MOVE * jnp.sqrt(old_variances)
-    averaged = (old_variances + jnp.minimum(deviation, reach) ** 2) / 2
-    variances = jnp.where(
-        is_compared, jnp.minimum(averaged, (_MAX_DEVIATION_RATIO * deviation) ** 2), deviation**2
+    averaged = (old_variances + jnp.minimum(clipped, reach) ** 2) / 2
+    measured = jnp.where(
+        is_compared, jnp.minimum(averaged, (_MAX_DEVIATION_RATIO * clipped) ** 2), clipped**2
     )
-    variances = jnp.where(starts & is_measured, variances, old_variances)
-    variances = _shrunk(variances, was_known | (starts & is_measured), shrinkage)
+    variances = jnp.where(starts & is_measured, measured, old_variances)
+    # If a column repeats its value, the variance that it had may have come from one wild row.
+    variances = jnp.where(starts & is_compared & (deviation == 0), UNKNOWN_VARIANCE, variances)
+    variances = jnp.where(starts, _shrunk(variances, shrinkage), variances)
 
     is_held_back = is_compared & (abs(offset) > reach)
     direction = jnp.sign(lax.stop_gradient(jnp.nan_to_num(offset)))
@@ -87,8 +89,8 @@ def _deviation(centred: Array, weights: Array) -> tuple[Array, Array]:
     return deviation, (nonzero_weights > 0).sum(0)
 
 
-def _shrunk(variances: Array, is_known: Array, shrinkage: Array) -> Array:
-    """Shrink the variances towards the mean of the known ones, taking the others as 0."""
-    known = jnp.where(is_known, variances, 0)
+def _shrunk(variances: Array, shrinkage: Array) -> Array:
+    """Shrink the variances towards their mean, in which the unknown ones count as 0."""
+    known = jnp.where(variances == UNKNOWN_VARIANCE, 0, variances)
     shrunk = (1 - shrinkage) * known + shrinkage * known.mean()
     return jnp.where(shrunk > 0, shrunk, variances)

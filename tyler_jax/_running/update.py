@@ -1,4 +1,4 @@
-"""The update of one stream by one batch: its weight, its constant columns and its steps."""
+"""The update of one stream by one batch: the batch's weight, and the steps that it takes."""
 
 import math
 from collections.abc import Hashable
@@ -6,13 +6,14 @@ from collections.abc import Hashable
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.dense import diagonal, epsilon
+from .._linalg.dense import epsilon
 from .._linalg.elementary import divide, exp, expm1
 from .._linalg.rows import safe_reciprocal
 from .._runtime import loops
 from .._runtime.branching import batched_cond, tree_where
-from .batch import Batch, usable_rows
-from .start import UNKNOWN_VARIANCE, start_columns
+from .batch import usable_rows
+from .dead_columns import hold_dead_columns, waking_columns
+from .start import start_columns
 from .step import Balance, step
 
 # Until this many rows have been seen, each batch starts the columns again. That is enough for a
@@ -27,12 +28,10 @@ _LARGE_STEP_SIZE, _REPEATS = 0.1, 8
 # The gain of the scale. The first is near the most efficient for the median of few or heavy-tailed
 # columns. The second applies once a half-life limits the memory, and follows a change sooner.
 _SCALE_GAIN, _FORGETTING_SCALE_GAIN = 2.0, 4.0
-# A column that is constant while others vary is dead once the location is within this many standard
-# deviations of its value. A 0/1 column comes as near only if about 1% of it is ones.
-_DEAD_DISTANCE = 0.1
 
 
 def update_stream(
+    axis_name: Hashable | None,
     X: Array,
     weights: Array,
     Q: Array,
@@ -40,7 +39,6 @@ def update_stream(
     count: Array,
     half_life: Array | None,
     shrinkage: Array,
-    axis_name: Hashable | None,
 ) -> tuple[Array, Array, Array]:
     """Return Q, the location and the count after the rows X, of shape (n, p) with n ≥ 1."""
     batch = usable_rows(X, weights, axis_name)
@@ -56,7 +54,7 @@ def update_stream(
     start_rows = _START_ROWS if half_life is None else jnp.minimum(_START_ROWS, half_life)
     one_row = jnp.minimum(typical_weight, 1)
     is_young = (seen < start_rows * one_row) | (remembered < one_row)
-    wakes = (diagonal(Q) == UNKNOWN_VARIANCE) & (batch.count_where(batch.X != location[None]) > 0)
+    wakes = waking_columns(Q, location, batch)
     started = batched_cond(
         is_young | wakes.any(),
         lambda: start_columns(Q, location, batch, is_young | wakes, seen == 0, shrinkage),
@@ -65,7 +63,7 @@ def update_stream(
 
     eta = _step_size(Q, added, remembered, typical_weight)
     gain = _SCALE_GAIN + (_FORGETTING_SCALE_GAIN - _SCALE_GAIN) * jnp.minimum(rate * seen, 1)
-    batch, centre, is_live = _hold_dead_columns(*started, batch, eta, shrinkage)
+    batch, centre, is_live = hold_dead_columns(*started, batch, eta, shrinkage)
     estimate = _take_steps(Balance(started[0], centre, batch, eta, gain, shrinkage, is_live))
     new_count = count + (added + seen * expm1(log_decay)).astype(count.dtype)
     state = tree_where(added > 0, (*estimate, new_count), (Q, location, count))
@@ -85,29 +83,6 @@ def _step_size(Q: Array, added: Array, remembered: Array, typical_weight: Array)
     old = remembered * (remembered * safe_reciprocal(remembered + discount))
     old += _MIN_ROWS_PER_COLUMN * p * typical_weight
     return jnp.minimum(kappa * added * safe_reciprocal(old + kappa * added), 1 - epsilon(Q))
-
-
-def _hold_dead_columns(
-    Q: Array, location: Array, batch: Batch, eta: Array, shrinkage: Array
-) -> tuple[Batch, Array, Array]:
-    """Return the batch, the location, and a mask of the columns whose variances are to move.
-
-    A dead column equals its location in every row. Its variance would decay without bound, so it is
-    held, unless shrinkage bounds it. The location alone would never quite reach a constant, so it
-    is put there once it is near: for a single row, within the length of an ordinary step.
-    """
-    variances = diagonal(Q)
-    X = jnp.where((variances == UNKNOWN_VARIANCE)[None], location[None], batch.X)
-    batch = batch._replace(X=X)
-    first = batch.first_row()
-    is_constant = batch.count_where(first[None] != X) == 0
-    is_near = abs(first - location) <= jnp.sqrt(variances) * jnp.where(
-        is_constant.all(), jnp.minimum(eta, _DEAD_DISTANCE), _DEAD_DISTANCE
-    )
-    is_dead = is_constant & (first == location)
-    is_stuck = is_dead.all() | (is_constant.all() & (batch.num_rows() > 1))
-    is_live = ~is_stuck & (~is_dead | (shrinkage > 0))
-    return batch, jnp.where(is_constant & is_near, first, location), is_live
 
 
 def _take_steps(balance: Balance) -> tuple[Array, Array]:
