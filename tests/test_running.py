@@ -164,6 +164,14 @@ def test_columns_that_die_and_wake(size, columns, value, since, dtype):
     assert_near(stream(draw(6 * int(HALF_LIFE), 1), size, asleep, HALF_LIFE), 1.6)
 
 
+@pytest.mark.parametrize("size", [8, 32])
+def test_a_sparse_column_does_not_collapse(size):
+    X = draw(8192)
+    X[:, 0] = np.random.default_rng(1).random(len(X)) < 0.05
+    state = stream(X, size, half_life=HALF_LIFE)
+    assert abs(state.whiten(X)).max() < 30
+
+
 @settings(max_examples=60)
 @given(
     st.lists(

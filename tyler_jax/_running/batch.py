@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -50,11 +51,11 @@ class Batch(NamedTuple):
         fractions = self.weights * safe_reciprocal(self.total_weight())
         return self.psum((fractions * self.weights).sum())
 
-    def first_row(self) -> Array:
-        """Return the first row of positive weight."""
-        is_used = self.weights > 0
-        candidates = self.join(first_row(self.X, is_used)[None])
-        return first_row(candidates, self.join(self.weights.sum()[None]) > 0)
+    def first_where(self, mask: Array | bool) -> Array:
+        """Return each column's first entry of positive weight where the mask holds, or else 0."""
+        holds = jnp.broadcast_to((self.weights > 0)[:, None] & mask, self.X.shape)
+        first = jax.vmap(lambda x, chosen: first_row(x[:, None], chosen)[0], 1)
+        return first(self.join(first(self.X, holds)[None]), self.join(holds.sum(0)[None]) > 0)
 
     def with_decay(self, rate: Array) -> "Batch":
         """Multiply each weight by exp(−rate · age), where the age is the weight of later rows.

@@ -24,6 +24,8 @@ def positive_definite(Q: Array, is_free: Array) -> Array:
     The variances of the columns that `is_free` marks are enlarged, but only if the correlation
     matrix is singular to within rounding. A ridge added at every update would build up to a bias.
     """
+    tiny = float(jnp.finfo(Q.dtype).tiny)
+    Q = jnp.where(jnp.diag(diagonal(Q) < tiny), tiny, Q)
     deviations = jnp.sqrt(diagonal(Q))
     clipped = clip_deviations(deviations)
     factors = jnp.where(clipped == deviations, 1, divide(clipped, deviations))

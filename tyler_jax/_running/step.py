@@ -12,6 +12,7 @@ each with a prior. No row's term is unbounded. The last two take a step of Weisz
 which cannot overshoot.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -115,4 +116,5 @@ def _log_scale_step(
     reweighted = weights * lax.rsqrt(log_ratios**2 + _SIGN_SMOOTHING**2 * 2 / degrees)
     stiffness = (1 - eta) / balance.scale_gain
     score = eta * batch.psum((reweighted * log_ratios).sum()) - stiffness * log_growth
-    return divide(score, stiffness + eta * batch.psum(reweighted.sum()))
+    limit = -math.log(epsilon(eta))  # A longer step could overflow Q.
+    return jnp.clip(divide(score, stiffness + eta * batch.psum(reweighted.sum())), -limit, limit)

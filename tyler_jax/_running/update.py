@@ -6,13 +6,13 @@ from collections.abc import Hashable
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.dense import epsilon
+from .._linalg.dense import hermitian, optimization_barrier, sqrt_epsilon
 from .._linalg.elementary import divide, exp, expm1
 from .._linalg.rows import safe_reciprocal
 from .._runtime import loops
 from .._runtime.branching import batched_cond, tree_where
 from .batch import usable_rows
-from .dead_columns import hold_dead_columns, waking_columns
+from .dead_columns import hold_dead_columns, waking_columns, widen_sparse_columns
 from .start import start_columns
 from .step import Balance, step
 
@@ -55,7 +55,7 @@ def update_stream(
     one_row = jnp.minimum(typical_weight, 1)
     is_young = (seen < start_rows * one_row) | (remembered < one_row)
     wakes = waking_columns(Q, location, batch)
-    started = batched_cond(
+    Q_old, centre = batched_cond(
         is_young | wakes.any(),
         lambda: start_columns(Q, location, batch, is_young | wakes, seen == 0, shrinkage),
         lambda: (Q, location),
@@ -63,8 +63,11 @@ def update_stream(
 
     eta = _step_size(Q, added, remembered, typical_weight)
     gain = _SCALE_GAIN + (_FORGETTING_SCALE_GAIN - _SCALE_GAIN) * jnp.minimum(rate * seen, 1)
-    batch, centre, is_live = hold_dead_columns(*started, batch, eta, shrinkage)
-    estimate = _take_steps(Balance(started[0], centre, batch, eta, gain, shrinkage, is_live))
+    batch, centre, is_live = hold_dead_columns(Q_old, centre, batch, eta, shrinkage)
+    stepped, centre = _take_steps(Balance(Q_old, centre, batch, eta, gain, shrinkage, is_live))
+    widened = widen_sparse_columns(stepped, centre, batch, Q_old)
+    # Without the barrier, XLA may fuse the two triangles' products in different ways.
+    estimate = hermitian(optimization_barrier(jnp.where(shrinkage > 0, stepped, widened))), centre
     new_count = count + (added + seen * expm1(log_decay)).astype(count.dtype)
     state = tree_where(added > 0, (*estimate, new_count), (Q, location, count))
 
@@ -75,14 +78,17 @@ def update_stream(
 def _step_size(Q: Array, added: Array, remembered: Array, typical_weight: Array) -> Array:
     """Return the batch's fraction of the weight, with its own weight multiplied by κ.
 
-    Tyler's step goes only 1/κ of the way to the solution, where κ = 1 + 2/p for real data.
+    Tyler's step goes only 1/κ of the way to the solution, where κ = 1 + 2/p for real data. The old
+    state always keeps a fraction that rounding cannot cancel.
     """
     p = len(Q)
     kappa = 1 + (1 if jnp.iscomplexobj(Q) else 2) / p
     discount = _DISCOUNTED_ROWS_PER_COLUMN * p * typical_weight
     old = remembered * (remembered * safe_reciprocal(remembered + discount))
     old += _MIN_ROWS_PER_COLUMN * p * typical_weight
-    return jnp.minimum(kappa * added * safe_reciprocal(old + kappa * added), 1 - epsilon(Q))
+    return jnp.minimum(
+        kappa * added * safe_reciprocal(old + kappa * added), 1 - sqrt_epsilon(added)
+    )
 
 
 def _take_steps(balance: Balance) -> tuple[Array, Array]:
