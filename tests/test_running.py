@@ -240,6 +240,16 @@ def test_a_named_axis_pools_the_rows_and_batch_axes_do_not():
     assert_same(jax.tree.map(lambda a: a[2], separate), expected, 1e-9)
 
 
+def test_shard_map_accepts_the_pooled_state_as_replicated():
+    update = jax.shard_map(
+        lambda X: tj.RunningEstimate.init(P).update(X, half_life=20, axis_name="rows"),
+        mesh=jax.make_mesh((1,), ("rows",), axis_types=(jax.sharding.AxisType.Auto,)),
+        in_specs=jax.P("rows"),
+        out_specs=jax.P(),
+    )
+    assert jax.eval_shape(update, draw(ROWS)).Q.shape == (P, P)
+
+
 def test_gradients():
     def loss(X, weights):
         state = tj.RunningEstimate.init(P).update(X, weights, 20.0, 0.1)

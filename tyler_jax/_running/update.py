@@ -55,7 +55,7 @@ def update_stream(
     one_row = jnp.minimum(typical_weight, 1)
     is_young = (seen < start_rows * one_row) | (remembered < one_row)
     wakes = waking_columns(Q, location, batch)
-    Q_old, centre = batched_cond(
+    Q_old, location_old = batched_cond(
         is_young | wakes.any(),
         lambda: start_columns(Q, location, batch, is_young | wakes, seen == 0, shrinkage),
         lambda: (Q, location),
@@ -63,11 +63,13 @@ def update_stream(
 
     eta = _step_size(Q, added, remembered, typical_weight)
     gain = _SCALE_GAIN + (_FORGETTING_SCALE_GAIN - _SCALE_GAIN) * jnp.minimum(rate * seen, 1)
-    batch, centre, is_live = hold_dead_columns(Q_old, centre, batch, eta, shrinkage)
+    batch, centre, is_live = hold_dead_columns(Q_old, location_old, batch, eta, shrinkage)
     stepped, centre = _take_steps(Balance(Q_old, centre, batch, eta, gain, shrinkage, is_live))
     widened = widen_sparse_columns(stepped, centre, batch, Q_old)
     # Without the barrier, XLA may fuse the two triangles' products in different ways.
     estimate = hermitian(optimization_barrier(jnp.where(shrinkage > 0, stepped, widened))), centre
+    # Rows far outside the range of the variances can overflow a step. The start then stands.
+    estimate = tree_where(jnp.isfinite(estimate[0]).all(), estimate, (Q_old, location_old))
     new_count = count + (added + seen * expm1(log_decay)).astype(count.dtype)
     state = tree_where(added > 0, (*estimate, new_count), (Q, location, count))
 
