@@ -104,6 +104,11 @@ def test_a_wild_row_does_no_harm_wherever_it_comes(size, dtype):
         assert_near(stream(X, size, dtype=dtype), 1.3)
 
 
+def test_a_wild_batch_hardly_moves_a_settled_state():
+    state = tj.RunningEstimate(np.diag(UNITS**2), CENTRE, np.float64(1e4))
+    assert_near(stream(1e6 * draw(ROWS), state=state), 1.05, np.diag(UNITS))
+
+
 @pytest.mark.parametrize("size", [1, 8, 32])
 def test_a_poor_start(size):
     constant, dead, binary = draw(2048), draw(2048), draw(2048)

@@ -28,7 +28,7 @@ _FAR_DISTANCE = 10.0
 _MAX_WIDENING = 2**0.5
 
 
-def waking_columns(Q: Array, location: Array, batch: Batch) -> Array:
+def waking_columns(Q: Array, location: Array, batch: Batch, shrinkage: Array) -> Array:
     """Return a mask of the dead columns that must start again from this batch.
 
     One that has never varied wakes in any row that is not far off in all the other columns. One
@@ -42,13 +42,16 @@ def waking_columns(Q: Array, location: Array, batch: Batch) -> Array:
     varies = batch.count_where((offsets > 0) & ~is_wild) > 0
 
     is_correlated = abs(Q) > _DEAD_CORRELATION * outer(deviations, deviations)
-    was_dead = is_unknown | ((is_correlated.sum(1) == 1) & (len(Q) > 1))
+    # Shrinkage can remove a live column's correlations too.
+    was_dead = (is_correlated.sum(1) == 1) & (shrinkage == 0)
     num_rows = batch.num_rows()
     has_moved = (2 * batch.count_where(is_far) > num_rows) & (num_rows >= MIN_ROBUST_ROWS)
     gaps = abs(batch.X - batch.first_where(True)[None])
     num_close = batch.count_where((gaps > 0) & (_FAR_DISTANCE * gaps < deviations[None]))
     is_narrow = (2 * num_close > num_rows) & (num_rows >= _MIN_CONVINCING_ROWS)
-    return (is_unknown & varies) | (was_dead & (has_moved | is_narrow))
+    # If no column fits its estimate, the whole batch is wild, or the whole stream has changed.
+    misfits = has_moved | is_narrow
+    return jnp.where(is_unknown, varies | has_moved, was_dead & misfits & ~misfits.all())
 
 
 def hold_dead_columns(

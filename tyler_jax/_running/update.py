@@ -54,7 +54,7 @@ def update_stream(
     start_rows = _START_ROWS if half_life is None else jnp.minimum(_START_ROWS, half_life)
     one_row = jnp.minimum(typical_weight, 1)
     is_young = (seen < start_rows * one_row) | (remembered < one_row)
-    wakes = waking_columns(Q, location, batch)
+    wakes = waking_columns(Q, location, batch, shrinkage)
     Q_old, location_old = batched_cond(
         is_young | wakes.any(),
         lambda: start_columns(Q, location, batch, is_young | wakes, seen == 0, shrinkage),
