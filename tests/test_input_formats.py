@@ -106,6 +106,7 @@ def entry_points(**policy):
         running = tj.RunningEstimate(fit.Q, fit.location, N)
         found |= {
             "whiten": fit.whiten,
+            "log_prob": lambda X: fit.log_prob(X, 3),
             "update": lambda X: running.update(X).Q,
             "a stream's whiten": running.whiten,
             "a stream's mahalanobis": running.mahalanobis,
@@ -149,7 +150,7 @@ def test_every_format_through_solve():
 @pytest.mark.filterwarnings("ignore:X has feature names")
 def test_no_entry_point_ignores_a_mask_or_a_missing_value():
     takes_gaps = ("impute", "skfolio")
-    gives_nan = ("whiten", "mahalanobis", "a stream's whiten", "a stream's mahalanobis")
+    gives_nan = ("whiten", "log_prob", "mahalanobis", "a stream's whiten", "a stream's mahalanobis")
     for entry, call in entry_points().items():
         for name, convert_to in (FORMATS | MASKED).items():
             if entry in takes_gaps or (entry in gives_nan and name in FORMATS):

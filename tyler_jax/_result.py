@@ -14,7 +14,7 @@ from ._inputs.arrays import AnyArray
 from ._inputs.checks import NAN_POLICIES, check_choice
 from ._inputs.conversion import ArrayReader, as_numeric
 from ._linalg import distances
-from ._process import aligned, as_numpy, shutdown_guard
+from ._process import as_numpy, shutdown_guard
 from ._runtime import host
 from ._status import Status
 from ._types import ArrayLike, NanPolicy, WhiteningMethod
@@ -195,12 +195,8 @@ class Result:
         if state["format"] > _PICKLE_FORMAT:
             raise ValueError("This Result was saved by a newer tyler_jax. Upgrade to open it.")
 
-        def restore(a: np.ndarray) -> Array | np.ndarray:
-            fits = jax.dtypes.canonicalize_dtype(a.dtype) == a.dtype
-            return jax.device_put(aligned(np.array(a))) if fits else a
-
         fields: dict[str, Any] = {"df": None, "rank": None}  # Format 1 has neither.
-        fields |= jax.tree.map(restore, state["fields"])
+        fields |= jax.tree.map(host.restored, state["fields"])
         vars(self).update(fields, history=fields["history"] and History(*fields["history"]))
 
 

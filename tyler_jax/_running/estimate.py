@@ -15,7 +15,7 @@ from .._inputs.arrays import AnyArray, working_dtype
 from .._inputs.checks import check_count
 from .._linalg import distances
 from .._linalg.factor import inverse_cholesky
-from .._process import aligned, as_numpy, prepare_for_xla, shutdown_guard
+from .._process import as_numpy, prepare_for_xla, shutdown_guard
 from .._runtime import host
 from .._runtime.meshes import on_any_mesh
 from .._types import ArrayLike, WhiteningMethod
@@ -144,9 +144,7 @@ class RunningEstimate:
             raise ValueError(
                 "This RunningEstimate was saved by a newer tyler_jax. Upgrade to open it."
             )
-        for name, a in state["fields"].items():
-            fits = isinstance(a, np.ndarray) and jax.dtypes.canonicalize_dtype(a.dtype) == a.dtype
-            vars(self)[name] = jax.device_put(aligned(np.array(a))) if fits else a
+        vars(self).update(jax.tree.map(host.restored, state["fields"]))
 
 
 @functools.partial(jax.jit, static_argnames="axis_name")

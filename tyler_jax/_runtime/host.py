@@ -64,6 +64,13 @@ def _single_device_sharding(device: jax.Device) -> jax.sharding.Sharding:
     return (make or jax.sharding.SingleDeviceSharding)(device)
 
 
+def restored(value: object) -> object:
+    """Return an unpickled NumPy array as a JAX array, unless that would round it to 32 bits."""
+    if isinstance(value, np.ndarray) and jax.dtypes.canonicalize_dtype(value.dtype) == value.dtype:
+        return jax.device_put(aligned(np.array(value)))
+    return value
+
+
 def is_local(arrays: Iterable[object]) -> bool:
     """Tell whether this process can address all shards of all the arrays."""
     return all(getattr(a, "is_fully_addressable", True) for a in arrays)
