@@ -218,5 +218,7 @@ def test_densities_draws_and_zca_of_a_sharded_batch():
         methods(*shard((fits, X), AxisType.Explicit)), methods(fits, X), strict=True
     ):
         assert_close(ours, expected)
+    layer, pooled = Whitening(P, use_running_average=True, clip=3), X[:, :1, None]
+    assert_close(layer(shard(pooled, AxisType.Explicit)), layer(pooled))
     one, rows = jax.tree.map(lambda a: a[0], fits), shard(X[:2].reshape(100, P), AxisType.Explicit)
     assert_close(one.log_prob(rows, [3.0, 4.0]), one.log_prob(np.asarray(rows), [3.0, 4.0]))

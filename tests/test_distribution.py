@@ -109,6 +109,8 @@ def test_a_fit_with_no_df_is_refused_with_a_remedy_that_works():
         with pytest.raises(ValueError, match=r"batch shape \(2,\)"):
             call(tj.solve(X.reshape(2, 100, 3)), df=[1, 2, 3])
         assert np.isfinite(call(tj.solve(X, normalize="gaussian"), df=np.inf)).all()
+    with pytest.raises(ValueError, match=r"fit's batch \(2,\)"):
+        tj.solve(X.reshape(2, 100, 3)).log_prob(np.ones((7, 2, 3)), df=3)
     with pytest.raises(TypeError, match=r"jax\.random\.key"):
         t_fit(X).sample(0)
     with pytest.raises(ValueError, match="shape must be"):

@@ -177,6 +177,28 @@ def test_a_sparse_column_does_not_collapse(size):
     assert abs(state.whiten(X)).max() < 30
 
 
+@pytest.mark.parametrize("factor", [1e-6, 1e6])
+def test_a_first_batch_at_the_wrong_scale_is_forgotten(factor):
+    X = draw(4096)
+    X -= np.median(X, 0)
+    expected = np.diag(stream(X, 32).Q)
+    X[:32] *= factor
+    np.testing.assert_allclose(np.diag(stream(X, 32).Q), expected, rtol=0.15)
+
+
+def test_an_offset_that_32_bits_cannot_resolve_is_refused():
+    X = np.random.default_rng(0).standard_normal((32, P)) + 1.7e9
+    with pytest.raises(ValueError, match="Subtract the offset"):
+        tj.RunningEstimate.init(P, np.float32).update(X)
+
+
+def test_outliers_in_a_discrete_column_do_not_inflate_it():
+    X, rng = draw(8192), np.random.default_rng(1)
+    X[:, 0] = np.where(rng.random(len(X)) < 0.01, 1e6, rng.random(len(X)) < 0.3)
+    full = tj.solve(X, location="joint", normalize="gaussian")
+    assert stream(X, 8).Q[0, 0] == pytest.approx(float(full.Q[0, 0]), rel=0.2)
+
+
 @settings(max_examples=60)
 @given(
     st.lists(

@@ -78,6 +78,7 @@ def test_it_has_the_defaults_of_batch_normalisation():
     np.testing.assert_allclose(
         Whitening(P, use_running_average=True)(x), x / np.sqrt(1 + 1e-5), rtol=1e-6
     )
+    assert "running averages" in nnx.view_info(Whitening(P))
     bare = Whitening(P, use_scale=False, use_bias=False)
     assert not nnx.state(bare, nnx.Param) and len(nnx.state(bare, nnx.BatchStat)) == 5
 
@@ -229,6 +230,11 @@ def test_images_masks_and_bfloat16():
         np.testing.assert_allclose(ours, expected, rtol=1e-2, atol=1e-2)
     assert layer_of()(x, True).dtype == jnp.float32
     assert np.isfinite(layer_of(dtype=jnp.float16)(batch() * 1e9, True)).all()
+    halved = layer_of()
+    for average in halved.location, halved.Q, halved.whitener:
+        average.set_value(average[...].astype(jnp.bfloat16))
+    np.testing.assert_allclose(halved(x, mask=np.ones(N)), reference(np.float64(x)), atol=5e-3)
+    assert halved.Q[...].dtype == jnp.bfloat16
     assert layer_of()(np.zeros((0, P))).shape == (0, P)
 
 
@@ -251,6 +257,15 @@ def test_vmap_scan_and_remat():
     np.testing.assert_allclose(pooled(layer_of(axis_name="rows"), x), reference(x), atol=5e-3)
 
 
+def test_a_training_pass_exports_for_a_tpu(in_32_bits):
+    program = jax.jit(lambda x: output_and_gradients(layer_of(), x, only(N)))
+    text = jax.export.export(program, platforms=["tpu"])(batch()).mlir_module()
+    assert "callback" not in text and "tyler_jax_kernel" not in text
+    assert not re.search(r"tensor<[^>]*f64>", text)
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_its_state_survives_a_checkpoint_and_a_pickle(tmp_path):
     layer, x = trained(), batch(99)
@@ -271,6 +286,10 @@ def test_its_state_survives_a_checkpoint_and_a_pickle(tmp_path):
         (lambda: layer_of(shrinkage="cv"), r"shrinkage must be a number in \[0, 1\]"),
         (lambda: layer_of(momentum=2), "momentum must be"),
         (lambda: layer_of(epsilon=-1), "epsilon must be"),
+        (lambda: layer_of(axis=(1, 2)), "axis must be one integer"),
+        (lambda: layer_of(clip=0), "clip must be positive"),
+        (lambda: layer_of(max_steps=-3), "max_steps must be"),
+        (lambda: layer_of()(batch(), mask=-only(1)), "mask must be finite and not negative"),
         (lambda: layer_of(group_size=0), "group_size must be"),
         (lambda: layer_of(method="pca"), "Unknown method"),
         (lambda: layer_of(variant="newton"), "Unknown variant"),

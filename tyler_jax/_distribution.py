@@ -16,6 +16,7 @@ from jax import Array
 from ._backends import A, Backend, jax_backend, numpy_backend
 from ._families import StudentT
 from ._inputs.arrays import AnyArray, widest
+from ._inputs.checks import can_broadcast
 from ._inputs.conversion import as_numeric
 from ._linalg.dense import abs2, adjoint, mm
 from ._linalg.elementary import divide, exp, log
@@ -42,7 +43,7 @@ def checked_df(df: ArrayLike | None, of_fit: AnyArray | None, batch: tuple[int, 
     array = as_numeric(df, "df")
     if array.dtype.kind == "c" or (isinstance(array, np.ndarray) and not (array > 0).all()):
         raise ValueError(f"df must be positive, or inf for the normal distribution; got {df}.")
-    if any(a != b and 1 not in (a, b) for a, b in zip(array.shape[::-1], batch[::-1])):  # noqa: B905
+    if not can_broadcast(array.shape, batch):
         raise ValueError(
             f"df must be a number, or broadcast against the fit's batch shape {batch}; got shape "
             f"{array.shape}."
@@ -82,6 +83,7 @@ def _log_prob(backend: Backend[A], triangular: bool, one_row: bool, Z: A, W: A, 
         W = xp.where(is_valid[..., None], W, xp.eye(W.shape[-1], dtype=W.dtype))
         Z, nu = xp.where(is_finite[..., None], Z, 0), xp.where((df > 0) & (df < xp.inf), df, 1)
 
+        # The factor s keeps a row's square from overflowing, and k is the rank in real coordinates.
         largest = backend.stop_gradient(abs(Z).max(-1))
         s = xp.clip(_MAX_WHITENED_ENTRY / largest, xp.finfo(real).tiny, 1)
         d = reals * abs2(Z * s[..., None]).sum(-1)
@@ -100,7 +102,8 @@ def _log_prob(backend: Backend[A], triangular: bool, one_row: bool, Z: A, W: A, 
 def _log_det(backend: Backend[A], W: A, triangular: bool) -> A:
     """Return log det Q within the range of Q, with the shape (..., 1)."""
     xp = backend.xp
-    if not triangular:  # The factor R of Wᴴ has its volume, once the zero rows are made up for.
+    if not triangular:
+        # With unit vectors in place of W's zero rows, Wᴴ = UR has the |det R| that is wanted.
         padding = xp.eye(W.shape[-1], dtype=W.dtype) * ~W.any(-1, keepdims=True)
         W = xp.linalg.qr(xp.concatenate([adjoint(W), padding], -2))[1]
     total: A = -2 * log(abs(W.diagonal(0, -2, -1))).sum(-1, keepdims=True)

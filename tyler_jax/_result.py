@@ -11,7 +11,7 @@ from jax import Array
 
 from . import _distribution
 from ._inputs.arrays import AnyArray
-from ._inputs.checks import NAN_POLICIES, check_choice
+from ._inputs.checks import NAN_POLICIES, can_broadcast, check_choice
 from ._inputs.conversion import ArrayReader, as_numeric
 from ._linalg import distances
 from ._process import as_numpy, shutdown_guard
@@ -167,6 +167,12 @@ class Result:
         p = self.location.shape[-1]
         if rows.shape[-1:] != (p,):
             raise ValueError(f"X must have {p} columns, as in the fit; got shape {rows.shape}.")
+        batch = self.location.shape[:-1]
+        if not can_broadcast(rows.shape[:-2], batch):
+            raise ValueError(
+                f"X must have shape (..., m, {p}), with leading axes that broadcast against the "
+                f"fit's batch {batch}; got {rows.shape}. Move the rows to axis -2."
+            )
         fit = self.location, self.whitener, *options
         with shutdown_guard:
             return function(rows, *fit)

@@ -72,8 +72,8 @@ def solve(
             every observed entry.
         rank: None for full rank, `"auto"` to fit within the span of the centred rows, or the
             number of leading directions to fit within.
-        init: an earlier `Result` or a matrix (..., p, p) to start from. A result's location and
-            df start those that are estimated, with `"joint"` and `StudentT("auto")`.
+        init: an earlier `Result` or a matrix (..., p, p) to start from. With `"joint"` or
+            `StudentT("auto")`, a result also supplies the starting location or df.
         precondition: whether to whiten the data first.
         tol: the residual to certify. The default is 1e-8 in 64 bits and 1e-4 in 32.
         max_steps: the budget. The default depends on the variant and p.

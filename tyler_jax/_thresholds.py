@@ -196,8 +196,8 @@ MAX_DIRECTION_CHANGE = 0.5
 INVERSE_SLOPE_GROWTH = 4.0
 
 # A joint fit does not start at an earlier one under which the rows' distances, in geometric mean,
-# are this many times those from the spatial median or those that the family expects. Seen from far
-# away all rows have one direction, and Q would collapse onto it.
+# are this many times those from the spatial median or, in the dense solve, those that the family
+# expects. Seen from far away all rows have one direction, and Q would collapse onto it.
 MAX_START_DISTANCE_RATIO = 10.0
 
 # --- Student-t's degrees of freedom, df, where they are estimated ---

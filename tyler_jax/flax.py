@@ -1,10 +1,12 @@
 """A robust whitening layer for Flax NNX."""
 
 import numbers
+import sys
 from collections.abc import Hashable, Mapping
 from typing import Any, get_args
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -23,6 +25,8 @@ from ._types import ArrayLike, WhiteningMethod
 
 __all__ = ["Whitening"]
 
+_AVERAGES = ("location", "Q", "whitener")
+
 
 class Whitening(nnx.Module):
     """Whiten groups of features by Tyler's estimator, in the place of `nnx.BatchNorm`.
@@ -32,9 +36,9 @@ class Whitening(nnx.Module):
     implicit derivative. No feature's variance counts as less than `shrinkage` times its group's
     mean. In evaluation the running averages of those fits are used, and nothing is solved.
 
-    Outputs and gradients are finite for finite input. If a group's solve fails, its running
-    averages whiten it, they stay as they are, and `num_failures` counts that. So it is for a single
-    row or a constant batch, except that these are centred on their own value.
+    Outputs and gradients are finite for finite input. If a group's solve fails, the group is
+    whitened by its running averages, which are not updated, and `num_failures` rises by 1. A single
+    row or a constant batch also counts as a failure, but is centred on its own value.
 
     Args:
         num_features: the length of `axis`.
@@ -111,6 +115,8 @@ class Whitening(nnx.Module):
         check_count(num_features, "num_features")
         if group_size is not None:
             check_count(group_size, "group_size")
+        if not isinstance(axis, int | np.integer):
+            raise TypeError(f"axis must be one integer; got {axis!r}. Reshape x to join its axes.")
         check_choice(method, "method", get_args(WhiteningMethod))
         solver_for(variant).check_shrinkage(True)
         self.num_features = int(num_features)
@@ -118,6 +124,10 @@ class Whitening(nnx.Module):
         self.shrinkage = _checked_number(shrinkage, "shrinkage", largest=1)
         self.momentum = _checked_number(momentum, "momentum", largest=1)
         self.epsilon = _checked_number(epsilon, "epsilon")
+        if max_steps is not None:
+            check_count(max_steps, "max_steps")
+        if isinstance(clip, numbers.Real) and not clip:
+            raise ValueError("clip must be positive. Pass None to shorten no row.")
         self.clip = None if clip is None else _checked_number(clip, "clip")
         self.tol = None if tol is None else _checked_number(tol, "tol")
         self.method, self.variant, self.max_steps = method, variant, max_steps
@@ -172,7 +182,7 @@ class Whitening(nnx.Module):
         inputs, axis = self._checked_input(x)
         weights = None
         if mask is not None:
-            weights = groups.aligned_mask(jnp.asarray(as_numeric(mask, "mask")), axis, inputs.shape)
+            weights = groups.aligned_mask(_checked_mask(mask), axis, inputs.shape)
             inputs = jnp.where(weights.astype(bool) | jnp.isfinite(inputs), inputs, 0)
         location, whitener = self.location[...], self.whitener[...]
         if not use_running_average and inputs.size != 0:
@@ -184,8 +194,8 @@ class Whitening(nnx.Module):
         """Set the mode, as `nnx.view` asks.
 
         Args:
-            use_running_average: if True, whiten by the running averages, and do not fit the batch.
-        """
+          use_running_average: if True, whiten by the running averages, and do not fit the batch.
+        """  # `nnx.view_info` parses that entry, and needs its indent of two spaces.
         if use_running_average is not None:
             self.use_running_average = use_running_average
 
@@ -221,9 +231,11 @@ class Whitening(nnx.Module):
         )
         variables = [getattr(self, name) for name in whitening.Statistics._fields]
         old = whitening.Statistics._make(variable[...] for variable in variables)
+        if old.Q.dtype.itemsize < 4:  # A model may have been cast to half precision as a whole.
+            old = old._replace(**{k: getattr(old, k).astype(jnp.float32) for k in _AVERAGES})
         location, whitener, new = whitening.fit_batch(settings, old, x, mask)
         for variable, value in zip(variables, new, strict=True):
-            variable[...] = value
+            variable[...] = value.astype(variable[...].dtype)
         return location, whitener
 
     def _scale_and_shift(self, y: Array, axis: int) -> Array:
@@ -239,6 +251,14 @@ class Whitening(nnx.Module):
         return jnp.where(jnp.isfinite(y), jnp.clip(y, -largest, largest), y).astype(self.dtype)
 
 
+def _checked_mask(mask: ArrayLike) -> Array:
+    """Return the mask as a JAX array. A bad value in one that already is counts as a failure."""
+    array = as_numeric(mask, "mask")
+    if isinstance(array, np.ndarray) and not (np.isfinite(array) & (array >= 0)).all():
+        raise ValueError("mask must be finite and not negative. To leave a row out, give it 0.")
+    return jnp.asarray(array)
+
+
 def _at_least_32_bits(*dtypes: DTypeLike) -> DTypeLike:
     """Return float64 if that is among the types and JAX allows it, and otherwise float32."""
     is_double = any(jnp.dtype(dtype) == jnp.float64 for dtype in dtypes)
@@ -247,8 +267,8 @@ def _at_least_32_bits(*dtypes: DTypeLike) -> DTypeLike:
 
 def _checked_number(value: object, name: str, largest: float | None = None) -> float:
     """Return a number that is not negative, and at most `largest`, as a float. Otherwise raise."""
-    limit = jnp.inf if largest is None else largest
+    limit = sys.float_info.max if largest is None else largest
     if not isinstance(value, numbers.Real) or not 0 <= float(value) <= limit:
-        rule = "that is not negative" if largest is None else f"in [0, {largest}]"
+        rule = "that is finite and not negative" if largest is None else f"in [0, {largest}]"
         raise ValueError(f"{name} must be a number {rule}; got {value!r}.")
     return float(value)

@@ -38,9 +38,10 @@ class _Alternation(NamedTuple):
 
 
 def start_at_fit(options: Options, inputs: Inputs, W: Array) -> tuple[Inputs, Array]:
-    """Return the inputs about an earlier fit's centre, and its whitener W.
+    """Return the inputs and the whitener with which a joint solve starts from an earlier fit.
 
-    If that fit is far from the rows, return the default start, about `inputs.location`.
+    W is that fit's whitener. If the fit is far from the rows, return the default location, df and
+    whitener.
     """
 
     def mean_log_distance(location: Array | None) -> Array:
@@ -52,12 +53,13 @@ def start_at_fit(options: Options, inputs: Inputs, W: Array) -> tuple[Inputs, Ar
         return jnp.where(w.any(), mm(w, safe_log(r)), jnp.inf)
 
     start, median = jnp.asarray(inputs.init_location), jnp.asarray(inputs.location)
-    usual, df = mean_log_distance(median), inputs.init_df
+    reference, df = mean_log_distance(median), inputs.init_df
     if not options.family.scale_free and not options.rescales_start:
+        # Under the fitted family the mean log distance is about ½ log p, plus up to 1/df for the t.
         nu = inputs.parameter if df is None else df
-        tails = safe_reciprocal(nu) if options.family.has_df and nu is not None else 0
-        usual = jnp.minimum(usual, log(dimension(W, inputs.active)) / 2 + tails)
-    is_near = mean_log_distance(start) < usual + math.log(shared.MAX_START_DISTANCE_RATIO)
+        tail_correction = safe_reciprocal(nu) if options.family.has_df and nu is not None else 0
+        reference = jnp.minimum(reference, log(dimension(W, inputs.active)) / 2 + tail_correction)
+    is_near = mean_log_distance(start) < reference + math.log(shared.MAX_START_DISTANCE_RATIO)
     is_near &= jnp.isfinite(start).all()
     inputs = inputs._replace(
         location=jnp.where(is_near, start, median),

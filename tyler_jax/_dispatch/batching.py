@@ -124,7 +124,7 @@ def _chunk_count(batch_size: int, arrays: list[Array], X_is_mapped: bool) -> int
     total = X.size * X.dtype.itemsize * (1 if X_is_mapped else batch_size)
     if not isinstance(batch_size * total, int):
         return 1
-    if hardware is None:  # The working arrays of all members together could be far larger than X.
+    if hardware is None:  # Chunk only a shared X, whose working copies could exhaust the memory.
         return 1 if X_is_mapped or is_on_a_mesh(arrays) else min(batch_size, total // _GPU_BYTES)
     if not hardware.one_device:
         return 1

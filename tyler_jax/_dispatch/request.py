@@ -95,9 +95,10 @@ def checked_request(
     )
     rescales_start = False
     if isinstance(inputs.init, Result):
-        # A result does not record its `normalize`, which is taken to be that of this call.
-        is_other_family = family.has_df != (inputs.init.df is not None)
-        rescales_start = not family.scale_free and (normalize is not None or is_other_family)
+        # A result does not record its `normalize`, which is taken to be that of this call. Nor
+        # does it record its family, but only Student-t has a df.
+        differs_in_having_df = family.has_df != (inputs.init.df is not None)
+        rescales_start = not family.scale_free and (normalize is not None or differs_in_having_df)
         inputs = start_from(inputs.init, inputs, location == "joint", automatic_df)
     arrays = checks.check_inputs(
         labels.aligned(inputs),

@@ -74,7 +74,8 @@ def _transform_in_numpy(
     transformed = functools.partial(
         fit.fit, numpy_backend, solve_inner, request.options, limits=limits
     )
-    # Parts of several sizes would each need a program of their own, which only a shared X is worth.
+    # Without the kernel each size of part compiles its own program. So split then only if X is
+    # shared, where a copy for each member would take too much memory.
     split = inner.eager is not None or checks.batch_of(inputs) != inputs.X.shape[:-2]
     result = over_parts(transformed, inputs, split=split)
     placed: Result = jax.tree.map(lambda a: placement.put(np.asarray(a)), result)

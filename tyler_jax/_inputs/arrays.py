@@ -96,7 +96,9 @@ def cast(array: AnyArray, dtype: np.dtype) -> AnyArray:
         return np.where(underflows & matters.reshape(array.shape), np.inf, result)
 
 
-def unresolvable_columns(X: AnyArray, dtype: np.dtype) -> np.ndarray | None:
+def unresolvable_columns(
+    X: AnyArray, dtype: np.dtype, min_spread_in_eps: float = _MIN_SPREAD_IN_EPS
+) -> np.ndarray | None:
     """Find the columns whose spread is too small for a 32-bit location to resolve.
 
     Return a mask (..., 1, p), or None if there are none or if the cast of X loses no digits.
@@ -112,6 +114,6 @@ def unresolvable_columns(X: AnyArray, dtype: np.dtype) -> np.ndarray | None:
     with np.errstate(over="ignore"):
         # A spread within the rounding of 64 bits counts as 0.
         unresolved = (high - low > rounding_level(np.dtype(float)) * abs(median)) & (
-            high - low < _MIN_SPREAD_IN_EPS * np.finfo(dtype).eps * abs(median)
+            high - low < min_spread_in_eps * np.finfo(dtype).eps * abs(median)
         )
     return unresolved if unresolved.any() else None

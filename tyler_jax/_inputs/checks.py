@@ -48,7 +48,7 @@ class Inputs(NamedTuple, Generic[T_co]):
     init_location: T_co | None = None
     """The start of a joint location, if `init` was given as a `Result`."""
     init_df: T_co | None = None
-    """The start of an estimated df, likewise."""
+    """The start of an estimated df, if `init` was given as a `Result`."""
 
     def without_start(self) -> "Inputs[T_co]":
         """Return the inputs without `init`, and without the location and df that came with it."""
@@ -83,6 +83,12 @@ CORE_NDIMS = Inputs(
 def is_one(length: object) -> bool:
     """Tell whether an axis is known to have length 1. In an export a length may be symbolic."""
     return isinstance(length, int) and length == 1
+
+
+def can_broadcast(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
+    """Tell whether two shapes broadcast against each other. A length may be symbolic."""
+    pairs = zip(reversed(first), reversed(second), strict=False)
+    return all(a == b or is_one(a) or is_one(b) for a, b in pairs)
 
 
 def broadcast_shape(shapes: Iterable[tuple[int, ...]]) -> tuple[int, ...]:
@@ -193,8 +199,7 @@ def _check_last_broadcasts(batched: list[tuple[str, tuple[int, ...], tuple[int, 
     """Raise unless the last array broadcasts with the others. Each is a name, shape and batch."""
     *others, (name, shape, batch) = batched
     for other_name, other_shape, other in others:
-        pairs = zip(reversed(batch), reversed(other), strict=False)
-        if not all(is_one(a) or is_one(b) or a == b for a, b in pairs):
+        if not can_broadcast(batch, other):
             raise ValueError(
                 f"The batch axes of {other_name} and {name} do not broadcast: {other_name} has "
                 f"shape {other_shape}, with the batch {other}, and {name} has shape {shape}, with "

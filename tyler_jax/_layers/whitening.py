@@ -27,8 +27,9 @@ from . import groups
 # Centred entries are clipped at this power of the largest float, so that whitening cannot overflow.
 # It is far beyond the spread of any batch whose Q is finite.
 _MAX_ENTRY_EXPONENT = 0.7
-# An offset of this many times the rows' spread is subtracted, as 32 bits could not resolve a median
-# much farther out. A smaller one stays, as the solve judges the rows' rounding by their size.
+# If most rows lie this many times farther from 0 than from one another, one of them is subtracted,
+# as 32 bits could not resolve their median much farther out. A smaller offset is kept, because
+# `solve` infers the rows' rounding error from their magnitude.
 _LARGE_OFFSET = 64
 
 
@@ -66,7 +67,8 @@ class _Fit(NamedTuple):
     Q: Array
     converged: Array
     is_constant: Array
-    """Whether there are rows, and all are equal. `location` is then that row."""
+    """Whether some rows have weight, and all those are equal to within rounding. `location` is then
+    one of them."""
     rank_fraction: Array
     """The fraction of the group's dimensions that so many rows can span."""
 
@@ -180,7 +182,7 @@ def _origin(rows: Array, counted: Array) -> tuple[Array, Array]:
 
     Where the rows have a large offset the point is one of them, and otherwise it is 0.
     """
-    # The smallest row is no outlier, unless it is padding of zeros.
+    # The row of least magnitude cannot be a large outlier. Rows of zeros may be padding.
     sizes = jnp.where(counted & rows.any(1), abs(rows).max(1), jnp.inf)
     row = first_row(rows, counted & (sizes == sizes.min()))
     offsets = abs(rows - row[None])
@@ -217,7 +219,8 @@ def _averaged(settings: Settings, fit: _Fit, old: Statistics) -> Statistics:
     def blend(average: Array, value: Array) -> Array:
         return settings.momentum * average + (1 - settings.momentum) * value.astype(average.dtype)
 
-    # The first fit overrules the constant batches before it, which may have been placeholders.
+    # Constant batches before the first fit may have been dummy inputs, so the location's average
+    # then restarts from 0.
     is_first_fit = fit.converged & (old.num_failures == old.num_batches) & (old.num_batches > 0)
     location = blend(jnp.where(is_first_fit, 0, old.location), fit.location)
     # A fit to few rows has its variance in their span alone, so the average of such fits would be

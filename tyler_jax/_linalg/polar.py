@@ -1,7 +1,8 @@
 """The Hermitian whitener Q^(−1/2) of ZCA, from any whitener W of Q.
 
 It is the factor P of the polar decomposition W = UP. Formed as UᴴW, it whitens as accurately as W
-does, whatever the error of the unitary U. The eigenvectors of Q would square the condition number.
+does for any unitary U, even an inaccurate one. An eigendecomposition of Q would square the
+condition number.
 """
 
 import jax

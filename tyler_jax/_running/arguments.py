@@ -6,10 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._inputs.arrays import AnyArray, working_dtype
+from .._inputs.arrays import AnyArray, unresolvable_columns, working_dtype
 from .._inputs.conversion import as_numeric
 from .._process import as_numpy
 from .._runtime import host
+
+# A column is refused if its interquartile range is below this multiple of its rounding error. Fewer
+# rows than the second number may be so close together by chance.
+_MIN_SPREAD_IN_EPS, _MIN_CHECKED_ROWS = 4.0, 8
 
 
 class Arguments(NamedTuple):
@@ -20,7 +24,7 @@ class Arguments(NamedTuple):
     Q: AnyArray
     location: AnyArray
     seen: AnyArray
-    """The state's count. A tuple has a method of that name."""
+    """The state's `count`, renamed because `tuple.count` is a method."""
     half_life: AnyArray | None
     shrinkage: AnyArray
 
@@ -58,7 +62,9 @@ def read_arguments(
     Q, location = read_fields(*fields[:2])
     dtype = working_dtype(Q)
     real = jnp.finfo(dtype).dtype
-    rows = _cast(read_rows(X, Q.shape[-1]), "X", dtype)
+    given = read_rows(X, Q.shape[-1])
+    _check_resolution(given, dtype)
+    rows = _cast(given, "X", dtype)
     w = np.ones((), real) if weights is None else _read(weights, "weights", real)
     rows = rows[None] if rows.ndim == 1 else rows
     if w.ndim and w.shape[-1] != rows.shape[-2]:
@@ -96,6 +102,16 @@ def batch_shape(arguments: Arguments) -> tuple[int, ...]:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:
         raise ValueError(f"The batch axes must broadcast together; got {shapes}.") from None
+
+
+def _check_resolution(X: AnyArray, dtype: np.dtype) -> None:
+    """Raise if rounding a NumPy array to the state's type would lose a column's spread."""
+    is_enough = X.ndim > 1 and isinstance(X, np.ndarray) and X.shape[-2] >= _MIN_CHECKED_ROWS
+    if is_enough and (lost := unresolvable_columns(X, dtype, _MIN_SPREAD_IN_EPS)) is not None:
+        raise ValueError(
+            f"Column {lost.nonzero()[-1][0]} of X has an offset too large for 32 bits to resolve "
+            "its spread. Subtract the offset, or turn on jax_enable_x64 and use a 64-bit state."
+        )
 
 
 def _read(value: object, name: str, dtype: np.dtype) -> AnyArray:

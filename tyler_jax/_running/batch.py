@@ -27,7 +27,10 @@ class Batch(NamedTuple):
         return total
 
     def join(self, rows: Array) -> Array:
-        """Concatenate the members' arrays. Unlike `all_gather`'s, the result is replicated."""
+        """Concatenate the members' arrays, by a sum.
+
+        Its result is replicated even where the arrays are too, as the default weights are.
+        """
         if self.axis_name is None:
             return rows
         size = lax.axis_size(self.axis_name)

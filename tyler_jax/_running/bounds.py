@@ -18,11 +18,12 @@ def clip_deviations(deviations: Array) -> Array:
     return jnp.clip(deviations, lowest, 1 / lowest)
 
 
-def positive_definite(Q: Array, is_free: Array) -> Array:
+def positive_definite(Q: Array, is_live: Array) -> Array:
     """Make a positive semi-definite Q exactly Hermitian, and safe to factorise.
 
-    The variances of the columns that `is_free` marks are enlarged, but only if the correlation
+    The variances of the columns that `is_live` marks are enlarged, but only if the correlation
     matrix is singular to within rounding. A ridge added at every update would build up to a bias.
+    Every variance is first clipped to the range of `clip_deviations`.
     """
     tiny = float(jnp.finfo(Q.dtype).tiny)
     Q = jnp.where(jnp.diag(diagonal(Q) < tiny), tiny, Q)
@@ -32,4 +33,4 @@ def positive_definite(Q: Array, is_free: Array) -> Array:
     Q = scale(Q, outer(factors, factors))
     ridge = shift_diagonal(Q, jnp.bool_(True)) - Q
     is_safe = jnp.isfinite(inverse_cholesky(lax.stop_gradient(Q - ridge))).all()
-    return hermitian(jnp.where(is_safe | ~is_free[:, None], Q, Q + ridge))
+    return hermitian(jnp.where(is_safe | ~is_live[:, None], Q, Q + ridge))

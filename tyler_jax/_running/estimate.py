@@ -57,7 +57,7 @@ class RunningEstimate:
 
     @classmethod
     def init(cls, p: int, dtype: DTypeLike | None = None) -> "RunningEstimate":
-        """Return the state before any row: the identity, about zero, with a count of 0.
+        """Return the state before any row: Q = I, the location 0 and the count 0.
 
         Args:
             p: the number of columns.

@@ -1,7 +1,7 @@
-"""One step towards the estimate that balances the old state against a batch.
+"""One fixed-point step on a batch's estimating equations, with the old state as a prior.
 
 For a row's offset r from the location, its distance d = (rᴴQ⁻¹r)^½, the median distance m of normal
-data and the step size η, the balance is
+data and the step size η, the equations are
 
     Q ∝ (1 − η) Q_old + η p mean(rrᴴ/d²),
     (1 − η) (μ − μ_old)/m = η mean(r/d),
@@ -31,7 +31,7 @@ from .bounds import positive_definite
 _SIGN_SMOOTHING = 0.2
 
 
-class Balance(NamedTuple):
+class StepInputs(NamedTuple):
     """The terms that stay fixed while the steps on one batch are repeated."""
 
     Q_old: Array
@@ -45,9 +45,12 @@ class Balance(NamedTuple):
     """Which columns the batch informs about. The others keep their variances."""
 
 
-def step(balance: Balance, Q: Array, location: Array, is_repeat: Array) -> tuple[Array, Array]:
-    """Return the next Q and location. Unless `is_repeat`, those given are the old state's."""
-    Q_old, location_old, batch, eta, _, shrinkage, is_live = balance
+def step(inputs: StepInputs, Q: Array, location: Array, is_repeat: Array) -> tuple[Array, Array]:
+    """Return the next Q and location. `is_repeat` is False on a batch's first step.
+
+    In that step the given Q and location are the old state's.
+    """
+    Q_old, location_old, batch, eta, _, shrinkage, is_live = inputs
     real, reals_per_entry = eta.dtype, 1 + jnp.iscomplexobj(Q)
     num_live = jnp.where(is_live.any(), is_live.sum(), len(Q))
     normal_median = jnp.asarray(gaussian_median_distances(len(Q), reals_per_entry), real)[num_live]
@@ -77,7 +80,7 @@ def step(balance: Balance, Q: Array, location: Array, is_repeat: Array) -> tuple
     blend = prior + scale(jnp.where(live_block, S, 0) - prior, eta)
 
     degrees = (reals_per_entry * num_live).astype(real)
-    log_step = _log_scale_step(balance, weights, 2 * log(ratios), log(growth), degrees)
+    log_step = _log_scale_step(inputs, weights, 2 * log(ratios), log(growth), degrees)
     factors = jnp.where(is_live, exp(log_step / 2), lax.rsqrt(growth))
     Q = jnp.where(dead_block, Q_old, scale(blend, outer(factors, factors)))
     return positive_definite(Q, is_live), location
@@ -96,25 +99,25 @@ def _directions_and_distances(centred: Array, W: Array) -> tuple[Array, Array]:
 def _shrink(S: Array, Q: Array, Q_inv: Array, rho: Array) -> Array:
     """Return A = (1 − ρ) S + ρ (tr Q / p) I of Chen, Wiesel and Hero, scaled to tr Q⁻¹A = p.
 
-    That factor does not depend on the rows. Their own, tr A, would bias small batches.
+    That scaling does not depend on the rows. The paper's, by tr A, would bias small batches.
     """
     mean_precision = trace(Q_inv) / len(Q)
     # The cap keeps the product finite. Long before it, the target has all the weight.
     limit = float(jnp.finfo(rho.dtype).max) ** 0.5
-    spread = jnp.minimum(trace(Q) / len(Q), limit / lax.stop_gradient(mean_precision))
-    target_weight = rho * (spread * mean_precision)
+    mean_variance = jnp.minimum(trace(Q) / len(Q), limit / lax.stop_gradient(mean_precision))
+    target_weight = rho * (mean_variance * mean_precision)
     fraction = divide(target_weight, 1 - rho + target_weight)
     return scale(S, 1 - fraction) + scale(identity_like(Q), divide(fraction, mean_precision))
 
 
 def _log_scale_step(
-    balance: Balance, weights: Array, log_ratios: Array, log_growth: Array, degrees: Array
+    inputs: StepInputs, weights: Array, log_ratios: Array, log_growth: Array, degrees: Array
 ) -> Array:
     """Return the change of log Q's scale that moves the median of `log_ratios` towards 0."""
-    eta, batch = balance.step_size, balance.batch
+    eta, batch = inputs.step_size, inputs.batch
     # The logarithm of χ²(k) has a variance of about 2/k.
     reweighted = weights * lax.rsqrt(log_ratios**2 + _SIGN_SMOOTHING**2 * 2 / degrees)
-    stiffness = (1 - eta) / balance.scale_gain
-    score = eta * batch.psum((reweighted * log_ratios).sum()) - stiffness * log_growth
+    prior_weight = (1 - eta) / inputs.scale_gain
+    score = eta * batch.psum((reweighted * log_ratios).sum()) - prior_weight * log_growth
     limit = -math.log(epsilon(eta))  # A longer step could overflow Q.
-    return jnp.clip(divide(score, stiffness + eta * batch.psum(reweighted.sum())), -limit, limit)
+    return jnp.clip(divide(score, prior_weight + eta * batch.psum(reweighted.sum())), -limit, limit)

@@ -12,12 +12,12 @@ from .._linalg.rows import safe_reciprocal
 from .._runtime import loops
 from .._runtime.branching import batched_cond, tree_where
 from .batch import usable_rows
-from .dead_columns import hold_dead_columns, waking_columns, widen_sparse_columns
-from .start import start_columns
-from .step import Balance, step
+from .dead_columns import columns_to_restart, hold_dead_columns, widen_sparse_columns
+from .start import rescale_early_estimate, start_columns
+from .step import StepInputs, step
 
 # Until this many rows have been seen, each batch starts the columns again. That is enough for a
-# stream of single rows to get over a wild one.
+# stream of single rows to get over an outlier.
 _START_ROWS = 8
 # The old state counts as at least this many rows for each column, so that Q stays well conditioned.
 _MIN_ROWS_PER_COLUMN = 0.5
@@ -53,22 +53,27 @@ def update_stream(
     # A short half-life must not keep the count below the threshold for good.
     start_rows = _START_ROWS if half_life is None else jnp.minimum(_START_ROWS, half_life)
     one_row = jnp.minimum(typical_weight, 1)
-    is_young = (seen < start_rows * one_row) | (remembered < one_row)
-    wakes = waking_columns(Q, location, batch, shrinkage)
+    # Also restart if the half-life leaves the old state less than one row's weight.
+    is_initializing = (seen < start_rows * one_row) | (remembered < one_row)
+    restarts = columns_to_restart(Q, location, batch, shrinkage)
     Q_old, location_old = batched_cond(
-        is_young | wakes.any(),
-        lambda: start_columns(Q, location, batch, is_young | wakes, seen == 0, shrinkage),
+        is_initializing | restarts.any(),
+        lambda: start_columns(Q, location, batch, is_initializing | restarts, seen == 0, shrinkage),
         lambda: (Q, location),
     )
 
     eta = _step_size(Q, added, remembered, typical_weight)
+    # Once a half-life limits the memory, a large step size no longer means an early estimate.
+    Q_old = rescale_early_estimate(
+        Q_old, location_old, batch, jnp.where(rate * seen < 1 / 2, eta, 0)
+    )
     gain = _SCALE_GAIN + (_FORGETTING_SCALE_GAIN - _SCALE_GAIN) * jnp.minimum(rate * seen, 1)
     batch, centre, is_live = hold_dead_columns(Q_old, location_old, batch, eta, shrinkage)
-    stepped, centre = _take_steps(Balance(Q_old, centre, batch, eta, gain, shrinkage, is_live))
-    widened = widen_sparse_columns(stepped, centre, batch, Q_old)
+    stepped, centre = _take_steps(StepInputs(Q_old, centre, batch, eta, gain, shrinkage, is_live))
+    widened = widen_sparse_columns(stepped, centre, batch, Q_old, eta)
     # Without the barrier, XLA may fuse the two triangles' products in different ways.
     estimate = hermitian(optimization_barrier(jnp.where(shrinkage > 0, stepped, widened))), centre
-    # Rows far outside the range of the variances can overflow a step. The start then stands.
+    # Rows far outside the range of the variances can overflow a step, which is then not taken.
     estimate = tree_where(jnp.isfinite(estimate[0]).all(), estimate, (Q_old, location_old))
     new_count = count + (added + seen * expm1(log_decay)).astype(count.dtype)
     state = tree_where(added > 0, (*estimate, new_count), (Q, location, count))
@@ -93,13 +98,13 @@ def _step_size(Q: Array, added: Array, remembered: Array, typical_weight: Array)
     )
 
 
-def _take_steps(balance: Balance) -> tuple[Array, Array]:
+def _take_steps(inputs: StepInputs) -> tuple[Array, Array]:
     """Take one step from the old state, or several if the step size is large."""
 
     def body(estimate: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
-        is_needed = (k == 0) | (balance.step_size > _LARGE_STEP_SIZE)
+        is_needed = (k == 0) | (inputs.step_size > _LARGE_STEP_SIZE)
         return batched_cond(
-            is_needed, lambda: step(balance, *estimate, k > 0), lambda: estimate
+            is_needed, lambda: step(inputs, *estimate, k > 0), lambda: estimate
         ), None
 
-    return loops.scan(body, (balance.Q_old, balance.location_old), jnp.arange(_REPEATS))[0]
+    return loops.scan(body, (inputs.Q_old, inputs.location_old), jnp.arange(_REPEATS))[0]

@@ -49,7 +49,8 @@ def _batch_spec(avals: list[ShapedArray], batch_ndim: int) -> PartitionSpec:
 
     spec = list(avals[0].sharding.spec[:batch_ndim])
     for axis in (k for k in range(batch_ndim) if is_one(avals[0].shape[k])):
-        used, entries = set().union(*map(names, spec)), (t.sharding.spec[axis] for t in avals)
+        used = set().union(*map(names, spec))
+        entries = (t.sharding.spec[axis] for t in avals if t.ndim >= batch_ndim)
         spec[axis] = next((entry for entry in entries if entry and not names(entry) & used), None)
     return PartitionSpec(*spec)
 
@@ -59,9 +60,9 @@ def on_any_mesh(
 ) -> Out:
     """Call a function of pytrees, with the Explicit axes of their mesh, if any, made Auto.
 
-    The results are sharded like the batch, which is the `batch_ndim` leading axes of all arrays. If
-    that is None, a result with as many rows as the first array is sharded like its rows, and the
-    others are replicated.
+    The results are sharded like the `batch_ndim` leading axes of the first array, or of another
+    where those have length 1. If `batch_ndim` is None, a result with as many rows as the first
+    array is sharded like its rows, and the others are replicated.
     """
     avals = [jax.typeof(a) for a in jax.tree.leaves(arguments)]
     meshes = [t.sharding.mesh for t in avals if t.sharding.mesh.explicit_axes]

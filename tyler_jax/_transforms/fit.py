@@ -82,13 +82,13 @@ def fit(
         W *= inverses
         Q, Q_inv, W = (a.astype(dtype, copy=False) for a in (Q, Q_inv, W))
         is_finite = (xp.isfinite(Q) & xp.isfinite(Q_inv)).all((-2, -1), keepdims=True)
-        overflows = ~failed & (has_no_scale | ~is_finite)
-        failed |= overflows
+        is_unrepresentable = ~failed & (has_no_scale | ~is_finite)
+        failed |= is_unrepresentable
 
         residual = result.residual + backend.stop_gradient(allowance[..., 0, 0].astype(real))
         no_longer_certified = (result.status == Status.CONVERGED.value) & ~(residual <= limits.tol)
         status = xp.where(no_longer_certified, Status.STALLED.value, result.status)
-        status = xp.where(overflows[..., 0, 0], Status.INVALID_INPUT.value, status)
+        status = xp.where(is_unrepresentable[..., 0, 0], Status.INVALID_INPUT.value, status)
 
         # With NumPy as the back end, the fields are NumPy arrays until the caller converts them.
         changes: dict[str, Any] = {

@@ -57,7 +57,8 @@ class Driver {
     if (!problem_.rows.valid()) return kInvalidInput;
     if (problem_.has_too_few_rows()) return kNoSolution;
     if (!W.empty()) point_->W = W;
-    // This follows the first pass, as an automatic shrinkage factor is that at the median.
+    // The warm start's location is set only after the first pass, so that an automatic shrinkage
+    // factor is still computed at the median.
     if (problem_.estimates_location && !problem_.start_location.empty())
       problem_.rows.set_location(problem_.start_location);
     if ((W.empty() || settings_.rescales_start) && !problem_.is_scale_free())

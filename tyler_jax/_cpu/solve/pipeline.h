@@ -218,12 +218,13 @@ class Pipeline {
     Matrix mu(1, median.cols);
     for (Index j = 0; j < mu.cols; ++j) mu[0][j] = given.get(0, j);
     move_location(rows_, median, Matrix(1, rows_.p), settings_, mu);
-    double usual = mean_log_distance(median);
+    double reference = mean_log_distance(median);
     if (!problem_.is_scale_free() && !settings_.rescales_start) {
-      const double tails = settings_.family == Family::kStudentT ? 1 / problem_.df : 0;
-      usual = std::min(usual, std::log(problem_.dimension()) / 2 + tails);
+      // Under the fitted family it is about log(p) / 2, plus up to 1 / df for the t.
+      const double tail_correction = settings_.family == Family::kStudentT ? 1 / problem_.df : 0;
+      reference = std::min(reference, std::log(problem_.dimension()) / 2 + tail_correction);
     }
-    const double limit = usual + std::log(shared::MAX_START_DISTANCE_RATIO);
+    const double limit = reference + std::log(shared::MAX_START_DISTANCE_RATIO);
     if (mean_log_distance(mu) < limit && rows_.valid()) {
       problem_.start_location = mu;
     } else {
