@@ -46,6 +46,7 @@ RUN_ONCE = {
 OTHER_MARKERS = {
     "all_backends": "runs on every back end, though its module is marked to run once",
     "smoke": "is on the short list that CI runs with --backend=tpu",
+    "slow": "compiles a whole model, and so runs only with --slow",
     "tpu_errors": "needs the errors of a TPU's functions, and so runs only with --backend=tpu",
     "xla_defaults": "needs XLA's optimisations, and so runs only with --xla-defaults",
 }
@@ -85,6 +86,7 @@ def pytest_addoption(parser):
         default="jax" if os.getenv("TYLER_JAX_CPU_KERNEL") == "0" else "kernel",
         help="what the CPU runs: the kernel, its JAX program, a GPU's, or a TPU's with its errors",
     )
+    parser.addoption("--slow", action="store_true", help="add the tests that compile whole models")
     parser.addoption(
         "--xla-defaults", action="store_true", help="compile with XLA's default flags, as users do"
     )
@@ -108,6 +110,8 @@ def pytest_collection_modifyitems(config, items):
         marks = {mark.name for mark in item.iter_markers()}
         if "xla_defaults" in marks:
             return not config.getoption("xla_defaults")
+        if "slow" in marks:
+            return not config.getoption("slow")
         if "tpu_errors" in marks:
             return backend != "tpu"
         return backend != "kernel" and bool(marks & RUN_ONCE.keys()) and "all_backends" not in marks

@@ -169,6 +169,7 @@ def test_a_user_written_loop_on_sharded_rows(solver):
     assert float(state.f) == pytest.approx(formulas.objective(X, np.asarray(state.Q)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["explicit", "shard_map"])
 def test_the_whitening_layer_pools_a_sharded_batch(mode):
     x, kept = np.float32(sample(0, N, P).reshape(40, 10, P)), np.arange(40)[:, None, None] % 5 > 0

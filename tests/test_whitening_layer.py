@@ -257,6 +257,7 @@ def test_vmap_scan_and_remat():
     np.testing.assert_allclose(pooled(layer_of(axis_name="rows"), x), reference(x), atol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_training_pass_exports_for_a_tpu(in_32_bits):
     program = jax.jit(lambda x: output_and_gradients(layer_of(), x, only(N)))
     text = jax.export.export(program, platforms=["tpu"])(batch()).mlir_module()
@@ -304,6 +305,7 @@ def test_bad_arguments_are_refused(call, message):
         call()
 
 
+@pytest.mark.slow
 @jax.numpy_dtype_promotion("standard")  # Flax and optax need both.
 @jax.numpy_rank_promotion("allow")
 def test_a_network_learns_better_than_with_batch_normalisation_among_outliers(in_32_bits):

@@ -64,9 +64,8 @@ def update_stream(
 
     eta = _step_size(Q, added, remembered, typical_weight)
     # Once a half-life limits the memory, a large step size no longer means an early estimate.
-    Q_old = rescale_early_estimate(
-        Q_old, location_old, batch, jnp.where(rate * seen < 1 / 2, eta, 0)
-    )
+    early_eta = jnp.where(rate * seen < 1 / 2, eta, 0)
+    Q_old = rescale_early_estimate(Q_old, location_old, batch, early_eta)
     gain = _SCALE_GAIN + (_FORGETTING_SCALE_GAIN - _SCALE_GAIN) * jnp.minimum(rate * seen, 1)
     batch, centre, is_live = hold_dead_columns(Q_old, location_old, batch, eta, shrinkage)
     stepped, centre = _take_steps(StepInputs(Q_old, centre, batch, eta, gain, shrinkage, is_live))
