@@ -1,5 +1,6 @@
 """Settings that make the suite strict and quick, and the choice of back end."""
 
+import functools
 import gc
 import os
 
@@ -68,6 +69,22 @@ def compile_quickly():
         flags += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
         programs.MAX_PROGRAMS *= 4
     os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys([*os.getenv("XLA_FLAGS", "").split(), *flags]))
+
+
+def call_with_large_frame(function):
+    """Call a function from a frame so large that Python allocates 2 MB of stack at once.
+
+    Python otherwise maps and unmaps 16 kB whenever a call crosses the end of its stack. JAX's deep
+    tracing does so all the time, which costs it a tenth.
+    """
+    return function()
+
+
+call_with_large_frame.__code__ = call_with_large_frame.__code__.replace(co_stacksize=2**17)
+
+
+def pytest_itemcollected(item):
+    item.runtest = functools.partial(call_with_large_frame, item.runtest)
 
 
 def pytest_configure(config):

@@ -252,7 +252,10 @@ class Whitening(nnx.Module):
 
 
 def _checked_mask(mask: ArrayLike) -> Array:
-    """Return the mask as a JAX array. A bad value in one that already is counts as a failure."""
+    """Return the mask as a JAX array, and raise if a NumPy mask is negative or not finite.
+
+    The values of a JAX array may be traced, so they are not read. Bad ones fail the group's solve.
+    """
     array = as_numeric(mask, "mask")
     if isinstance(array, np.ndarray) and not (np.isfinite(array) & (array >= 0)).all():
         raise ValueError("mask must be finite and not negative. To leave a row out, give it 0.")
