@@ -46,7 +46,9 @@ def _inexact_rule(primitive, exact_rule):
         if primitive is lax.exp_p and parameters["accuracy"] == lax.AccuracyMode.HIGHEST:
             ulps = HIGHEST_EXP_ERROR
         add_error = mlir.lower_fun(lambda a, b: _with_error(a, b, ulps), multiple_results=False)
-        inner = ctx.replace(primitive=None, avals_in=[result_type, ctx.avals_in[-1]])
+        inner = ctx.replace(
+            primitive=None, avals_in=[result_type, ctx.avals_in[-1]], tokens_out=None
+        )
         return add_error(inner, value, operands[-1])
 
     return rule
