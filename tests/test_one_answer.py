@@ -58,6 +58,7 @@ DAMAGES = [near_copy, exact_relation, flag_column, offset, dead_column, huge_col
 DAMAGES += [repeated_rows]
 STUDENT, HUBER = tj.StudentT(4.0), tj.Huber()
 MEDIAN, DIAGONAL = {"location": "median"}, {"target": "diagonal"}
+SHRUNK_JOINT = {"location": "joint", "shrinkage": 0.2}
 CASES = [
     ((30, 4), "f8", MEDIAN),
     ((30, 4), "f4", MEDIAN | {"shrinkage": 0.2, "normalize": "det"}),
@@ -67,7 +68,8 @@ CASES = [
     ((10, 16), "f8", MEDIAN | {"shrinkage": "nonlinear", "normalize": "variance"}),
     ((30, 4), "f8", {"variant": "gafw", "location": "median", "rank": "auto"}),
     ((30, 4), "f4", MEDIAN | {"variant": "gafw", "shrinkage": 0.2}),
-    ((30, 4), "f8", {"location": "joint", "shrinkage": 0.2}),
+    ((30, 4), "f8", SHRUNK_JOINT),
+    ((30, 4), "f8", SHRUNK_JOINT | {"tol": 1e-12}),
     ((30, 4), "f8", DIAGONAL | {"family": STUDENT, "location": "joint", "shrinkage": 0.2}),
     ((30, 4), "f4", DIAGONAL | {"family": HUBER, "location": "mean", "shrinkage": 0.2}),
     ((30, 4), "f8", MEDIAN | DIAGONAL | {"shrinkage": 0.2, "nan_policy": "marginalize"}),
@@ -133,14 +135,27 @@ def assert_agree(results, X, on_a_grid=False):
 def test_on_awkward_data(use_backend, shape, dtype, options):
     table = functools.partial(awkward_table, shape, dtype, gaps="nan_policy" in options)
     solve = every_way(use_backend, table(0, []), **options)
+    # Beside a huge column, only a small `tol` determines a shrunk joint centre.
+    tried = [d for d in DAMAGES if d is not huge_column or options != SHRUNK_JOINT]
 
     @settings(max_examples=150)
-    @given(seed=st.integers(0, 999), damages=st.sets(st.sampled_from(DAMAGES), max_size=3))
+    @given(seed=st.integers(0, 999), damages=st.sets(st.sampled_from(tried), max_size=3))
     def check(seed, damages):
         X = table(seed, damages)
         assert_agree(solve(X), X, on_a_grid=options.get("shrinkage") == "cv" and dtype == "f4")
 
     check()
+
+
+def test_beside_a_huge_column_a_shrunk_joint_centre_is_between_the_middle_rows(use_backend):
+    solve = every_way(use_backend, awkward_table((30, 4), "f8", 0, []), **SHRUNK_JOINT)
+    for seed, damages in [(0, [huge_column]), (139, [huge_column, repeated_rows])]:
+        X = awkward_table((30, 4), "f8", seed, damages)
+        lower, upper = np.sort(X[:, 0] * UNIT)[14:16]
+        results = solve(X)
+        for result in results.values():
+            assert result.converged and lower <= result.location[0] <= upper
+            np.testing.assert_allclose(result.Q, results["plain"].Q, atol=1e-4)
 
 
 def test_a_row_on_the_centre_has_no_direction(use_backend):
