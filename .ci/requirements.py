@@ -11,7 +11,8 @@ CXX_TOOLS = ("clang-format", "clang-tidy", "setuptools", "ziglang")
 
 settings = tomllib.loads(pathlib.Path("pyproject.toml").read_text())
 extras = settings["project"]["optional-dependencies"]
-wanted = [r for r in extras["benchmarks"] + extras["dev"] if not r.startswith("tyler-jax")]
+listed = extras["flax"] + extras["benchmarks"] + extras["dev"]
+wanted = [r for r in listed if not r.startswith("tyler-jax")]
 groups = {
     # The build's own requirements bring jaxlib's headers.
     "cxx": settings["build-system"]["requires"] + [r for r in wanted if r.startswith(CXX_TOOLS)],

@@ -4,13 +4,11 @@ import formulas
 import jax
 import numpy as np
 import pytest
-from flax import nnx
 from formulas import assert_close, sample
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import tyler_jax as tj
 from benchmarks.collectives import exchanges
-from tyler_jax.flax import Whitening
 
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
@@ -169,9 +167,25 @@ def test_a_user_written_loop_on_sharded_rows(solver):
     assert float(state.f) == pytest.approx(formulas.objective(X, np.asarray(state.Q)))
 
 
+@pytest.fixture
+def nnx():
+    """Return Flax NNX. The tests without it also run on a JAX that Flax does not support yet."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
+@pytest.mark.usefixtures("nnx")
+def test_the_whitening_layer_evaluates_a_sharded_batch():
+    from tyler_jax.flax import Whitening
+
+    layer, x = Whitening(P, use_running_average=True, clip=3), sample(0, 8, P)[:, None, None]
+    assert_close(layer(shard(x, AxisType.Explicit)), layer(x))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", ["explicit", "shard_map"])
-def test_the_whitening_layer_pools_a_sharded_batch(mode):
+def test_the_whitening_layer_pools_a_sharded_batch(nnx, mode):
+    from tyler_jax.flax import Whitening
+
     x, kept = np.float32(sample(0, N, P).reshape(40, 10, P)), np.arange(40)[:, None, None] % 5 > 0
     sharded, spec = shard((x, kept), AxisType.Explicit), PartitionSpec("axis")
     graph, state = nnx.split(Whitening(P, group_size=3, momentum=0.5))
@@ -219,7 +233,5 @@ def test_densities_draws_and_zca_of_a_sharded_batch():
         methods(*shard((fits, X), AxisType.Explicit)), methods(fits, X), strict=True
     ):
         assert_close(ours, expected)
-    layer, pooled = Whitening(P, use_running_average=True, clip=3), X[:, :1, None]
-    assert_close(layer(shard(pooled, AxisType.Explicit)), layer(pooled))
     one, rows = jax.tree.map(lambda a: a[0], fits), shard(X[:2].reshape(100, P), AxisType.Explicit)
     assert_close(one.log_prob(rows, [3.0, 4.0]), one.log_prob(np.asarray(rows), [3.0, 4.0]))

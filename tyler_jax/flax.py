@@ -14,7 +14,8 @@ try:
     from flax import nnx
 except ImportError as error:
     raise ImportError(
-        'tyler_jax.flax needs Flax 0.12.8 or later: pip install "flax>=0.12.8".'
+        f"tyler_jax.flax could not import Flax ({error}). It needs Flax 0.12.8 or later, and a JAX "
+        'that Flax supports: pip install "flax>=0.12.8" "jax!=0.12.2".'
     ) from error
 
 from ._inputs.checks import check_choice, check_count
