@@ -74,8 +74,8 @@ def compile_quickly():
 def call_with_large_frame(function):
     """Call a function from a frame so large that Python allocates 2 MB of stack at once.
 
-    Python otherwise maps and unmaps 16 kB whenever a call crosses the end of its stack. JAX's deep
-    tracing does so all the time, which costs it a tenth.
+    Python otherwise maps and unmaps 16 kB whenever a call crosses the end of its stack. JAX's
+    deeply nested calls cross it often, which makes tracing about 10% slower.
     """
     return function()
 

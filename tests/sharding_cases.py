@@ -169,7 +169,7 @@ def test_a_user_written_loop_on_sharded_rows(solver):
 
 @pytest.fixture
 def nnx():
-    """Return Flax NNX. The tests without it also run on a JAX that Flax does not support yet."""
+    """Return `flax.nnx`, or skip the test if Flax cannot be imported with the installed JAX."""
     return pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 

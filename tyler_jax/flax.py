@@ -255,7 +255,8 @@ class Whitening(nnx.Module):
 def _checked_mask(mask: ArrayLike) -> Array:
     """Return the mask as a JAX array, and raise if a NumPy mask is negative or not finite.
 
-    The values of a JAX array may be traced, so they are not read. Bad ones fail the group's solve.
+    A JAX array may be traced, so its values are not checked. There, a negative or non-finite
+    value counts as a failed solve of its group of features.
     """
     array = as_numeric(mask, "mask")
     if isinstance(array, np.ndarray) and not (np.isfinite(array) & (array >= 0)).all():
