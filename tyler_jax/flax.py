@@ -18,7 +18,7 @@ except ImportError as error:
         'that Flax supports: pip install "flax>=0.12.8" "jax!=0.12.2".'
     ) from error
 
-from ._inputs.checks import check_choice, check_count
+from ._inputs.checks import check_choice, check_count, check_row_weights
 from ._inputs.conversion import as_numeric
 from ._layers import groups, whitening
 from ._solvers import Variant, solver_for
@@ -259,8 +259,8 @@ def _checked_mask(mask: ArrayLike) -> Array:
     value counts as a failed solve of its group of features.
     """
     array = as_numeric(mask, "mask")
-    if isinstance(array, np.ndarray) and not (np.isfinite(array) & (array >= 0)).all():
-        raise ValueError("mask must be finite and not negative. To leave a row out, give it 0.")
+    if isinstance(array, np.ndarray):
+        check_row_weights(array, "mask")
     return jnp.asarray(array)
 
 

@@ -264,6 +264,12 @@ def check_count(value: object, name: str) -> None:
         raise ValueError(f"{name} must be an integer of at least 1; got {value!r}.")
 
 
+def check_row_weights(values: np.ndarray, name: str) -> None:
+    """Raise if any of the rows' weights is negative or not finite."""
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise ValueError(f"{name} must be finite and not negative. To leave a row out, give it 0.")
+
+
 def tolerance(tol: object, X: AnyArray) -> AnyArray:
     """Return `tol` or its default as a scalar array, so that a new value needs no compilation."""
     real = jnp.finfo(working_dtype(X)).dtype

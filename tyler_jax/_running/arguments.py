@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._inputs.arrays import AnyArray, unresolvable_columns, working_dtype
+from .._inputs.checks import check_row_weights
 from .._inputs.conversion import as_numeric
 from .._process import as_numpy
 from .._runtime import host
@@ -141,8 +142,7 @@ def _check_values(arguments: Arguments) -> None:
         raise ValueError(f"shrinkage must lie in [0, 1]; got {shrinkage}.")
     if (weights := _concrete(arguments.weights)) is None:
         return
-    if not (np.isfinite(weights) & (weights >= 0)).all():
-        raise ValueError("weights must be finite and not negative. To leave a row out, give it 0.")
+    check_row_weights(weights, "weights")
     if (X := _concrete(arguments.X)) is not None and (
         ~np.isfinite(X).all(-1) & (weights > 0)
     ).any():
