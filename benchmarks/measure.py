@@ -2,7 +2,6 @@
 
 import contextlib
 import importlib.metadata
-import importlib.util
 import json
 import os
 import pathlib
@@ -72,11 +71,11 @@ def environment() -> dict[str, Any]:
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
     models = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
     packages = ["jax", "numpy", "scipy", "scikit-learn", "statsmodels", "pyriemann", "robustcov"]
-    packages = [p for p in packages if p != "robustcov" or importlib.util.find_spec(p)]
+    installed = {d.name.lower(): d.version for d in importlib.metadata.distributions()}
     return {
         "processor": models[0] if models else platform.processor(),
         "cores": os.cpu_count(),
         "device": jax.devices()[0].device_kind,
         "python": platform.python_version(),
-        "versions": {name: importlib.metadata.version(name) for name in packages},
+        "versions": {name: installed[name] for name in packages if name in installed},
     }

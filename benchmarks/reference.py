@@ -1,11 +1,12 @@
-"""Check results independently in NumPy, and wrap the peers: the libraries compared with `solve`."""
+"""Check results independently in NumPy, and wrap the peers: the libraries compared with `solve`.
+
+A peer is imported when it is called, so the checks need only NumPy.
+"""
 
 import importlib.util
 from collections.abc import Callable
 
 import numpy as np
-from pyriemann.geometry.covariance import covariance_mest
-from statsmodels.robust.covariance import cov_tyler
 
 TOL = 1e-8
 
@@ -25,10 +26,14 @@ def objective(X: np.ndarray, Q: np.ndarray) -> float:
 
 
 def statsmodels(X: np.ndarray, steps: int, start: np.ndarray | None = None) -> np.ndarray:
+    from statsmodels.robust.covariance import cov_tyler
+
     return cov_tyler(X, start_cov=start, maxiter=steps, eps=0).cov
 
 
 def pyriemann(X: np.ndarray, steps: int, start: np.ndarray | None = None) -> np.ndarray:
+    from pyriemann.geometry.covariance import covariance_mest
+
     return covariance_mest(X.T, "tyl", init=start, n_iter_max=steps, tol=0, assume_centered=True)
 
 
