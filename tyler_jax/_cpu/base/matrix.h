@@ -112,16 +112,17 @@ class Array2D {
 using Matrix = Array2D<double>;  // A vector is a matrix of one row.
 
 // Returns the inner product of two arrays of `count` numbers, zero-padded to whole SIMD vectors.
-inline double dot(const double* a, const double* b, Index count) {
-  constexpr Index kStep = kLanes<double>;
-  Vec<double> even{}, odd{};
+template <class T>
+inline double dot(const T* a, const T* b, Index count) {
+  constexpr Index kStep = kLanes<T>;
+  Vec<T> even{}, odd{};
   Index k = 0;
   for (; k + kStep < count; k += 2 * kStep) {
     even += load(a + k) * load(b + k);
     odd += load(a + k + kStep) * load(b + k + kStep);
   }
   if (k < count) even += load(a + k) * load(b + k);
-  return sum<double>(even + odd);
+  return sum<T>(even + odd);
 }
 
 // Returns the Frobenius inner product.

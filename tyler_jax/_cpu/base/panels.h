@@ -36,8 +36,6 @@ Panel<const T> const_panel(Panel<T> A) {
 
 namespace microkernels {
 
-#define TYLER_UNROLL _Pragma("GCC unroll 4")
-
 // These loops keep one tile of their result in registers. The entry type E of W or G is a scalar,
 // or a SIMD vector if each lane holds a different member of a batch, as in
 // solve/simd_batch_solver.h.

@@ -17,6 +17,7 @@
 #endif
 
 #define TYLER_INLINE inline __attribute__((always_inline))
+#define TYLER_UNROLL _Pragma("GCC unroll 8")
 
 namespace tyler {
 
@@ -137,48 +138,15 @@ inline V vector_sqrt(V v) {
 // Tells whether a vector comparison is true in every lane.
 template <class Mask>
 inline bool all_lanes(Mask mask) {
-#if defined(__AVX2__) && !defined(__AVX512F__)
+#if defined(__AVX512F__)
+  return _mm512_movepi32_mask(reinterpret_cast<__m512i>(mask)) == 0xffff;
+#elif defined(__AVX2__)
   return _mm256_movemask_epi8(reinterpret_cast<__m256i>(mask)) == -1;
 #else
   auto all = mask[0];
   for (std::size_t k = 1; k < sizeof mask / sizeof all; ++k) all &= mask[k];
   return all != 0;
 #endif
-}
-
-// Returns the sum of w[i] log(a[i]). If all weights are 0 or `common_weight`, it takes only one
-// logarithm, of the product of the mantissas: the 768 of a block cannot overflow. A `common_weight`
-// of 0 says that the weights differ.
-template <class T>
-inline double weighted_log_sum(const T* a, const T* w, Index count, double common_weight) {
-  if (common_weight == 0) {
-    double total = 0;
-    for (Index i = 0; i < count; ++i) total += w[i] > 0 ? w[i] * std::log(a[i]) : 0;
-    return total;
-  }
-  using Int = std::conditional_t<sizeof(T) == 4, std::int32_t, std::int64_t>;
-  using Bits = Vec<std::make_unsigned_t<Int>>;
-  constexpr int kShift = std::numeric_limits<T>::digits - 1;
-  const Vec<T> one = splat<T>(1);
-  const Bits bias = reinterpret_cast<Bits>(one) >> kShift;
-  Vec<T> mantissas = one;
-  Bits exponents{};
-  const auto take_exponent = [&](Vec<T> v) {
-    const Bits bits = reinterpret_cast<Bits>(v), exponent = (bits >> kShift) - bias;
-    exponents += exponent;
-    return reinterpret_cast<Vec<T>>(bits - (exponent << kShift));
-  };
-  for (Index i = 0; i < count; i += kLanes<T>) {
-    mantissas *= take_exponent(load(w + i) > 0 ? load(a + i) : one);
-    if (i % (64 * kLanes<T>) == 63 * kLanes<T>) mantissas = take_exponent(mantissas);
-  }
-  double product = 1;
-  Int exponent = 0;
-  for (int k = 0; k < kLanes<T>; ++k) {
-    product *= mantissas[k];
-    exponent += static_cast<Int>(exponents[k]);
-  }
-  return common_weight * (std::log(product) + std::log(2.0) * static_cast<double>(exponent));
 }
 
 // Flushes subnormal numbers to zero within a scope, as XLA does, or with `on` false keeps them.

@@ -89,7 +89,48 @@ TYLER_INLINE void gather_columns(const View& X, const char* const* from, Index f
   for (; j < end; ++j) {
     const Index offset = X.offset(j);
     GatherVec x{};
-    for (int l = 0; l < kGatherRows; ++l) x[l] = read<S>(from[l] + offset);
+    // As a loop this would go through memory, and the load would wait for the narrower stores.
+    TYLER_UNROLL for (int l = 0; l < kGatherRows; ++l) x[l] = read<S>(from[l] + offset);
+    put(j, x);
+  }
+}
+
+// Rows of contiguous floats are transposed this many at a time, without conversion.
+constexpr int kFloatRows = std::min(8, kLanes<float>);
+using FloatRowsVec = Vec<float, kFloatRows>;
+
+inline bool has_contiguous_floats(const View& X) {
+  return X.type == Type::kF32 && X.col_stride == (X.complex ? 8 : 4);
+}
+
+// Calls put(j, x) for each of p columns, and for some twice. Lane l of x holds entry j of the row
+// of contiguous floats that starts at from[l].
+template <class Put>
+TYLER_INLINE void gather_floats(const char* const* from, Index p, const Put& put) {
+#if defined(__AVX2__)
+  for (Index next = 0; next < p && p >= 4; next += 4) {
+    const Index j = std::min(next, p - 4);
+    const auto four = [&](int l) {
+      return _mm_loadu_ps(reinterpret_cast<const float*>(from[l]) + j);
+    };
+    const auto both = [&](int l) {
+      return _mm256_insertf128_ps(_mm256_castps128_ps256(four(l)), four(l + 4), 1);
+    };
+    const __m256 a = both(0), b = both(1), c = both(2), d = both(3);
+    const __m256 ab_low = _mm256_unpacklo_ps(a, b), ab_high = _mm256_unpackhi_ps(a, b);
+    const __m256 cd_low = _mm256_unpacklo_ps(c, d), cd_high = _mm256_unpackhi_ps(c, d);
+    put(j, _mm256_shuffle_ps(ab_low, cd_low, 0x44));
+    put(j + 1, _mm256_shuffle_ps(ab_low, cd_low, 0xee));
+    put(j + 2, _mm256_shuffle_ps(ab_high, cd_high, 0x44));
+    put(j + 3, _mm256_shuffle_ps(ab_high, cd_high, 0xee));
+  }
+  if (p >= 4) return;
+#endif
+  for (Index j = 0; j < p; ++j) {
+    FloatRowsVec x{};
+    TYLER_UNROLL for (int l = 0; l < kFloatRows; ++l) {
+      x[l] = static_cast<float>(read<float>(from[l] + 4 * j));
+    }
     put(j, x);
   }
 }
@@ -122,20 +163,25 @@ inline void read_matrix(const View& from, Matrix& A) {
 inline bool write_matrix(const Matrix& A, const View& to, bool hermitian) {
   const double largest = to.type == Type::kF32 ? FLT_MAX : DBL_MAX;
   bool finite = true;
-  if (to.type == Type::kF64 && !to.complex) {
-    Vec<double> zero{};  // This becomes NaN if any entry is not finite.
-    for (Index k = 0; k < A.size(); k += kLanes<double>) zero += 0 * load(A[0] + k);
-    for (Index i = 0; i < to.rows; ++i) std::memcpy(to.data + i * to.row_stride, A[i], 8 * A.cols);
-    return sum<double>(zero) == 0;
-  }
-  for (Index i = 0; i < to.rows; ++i) {
-    for (Index j = 0; j < A.cols; ++j) {
-      double value = to.complex ? A[2 * i + j % 2][j & ~Index{1}] : A[i][j];
-      if (to.complex && hermitian && j % 2 == 1) value = (value - A[2 * i][j]) / 2;
-      finite &= std::abs(value) <= largest;
-      to.set(value, i, j);
+  for (Index k = 0; k < A.size(); k += kLanes<double>)
+    finite &= all_lanes((load(A[0] + k) <= largest) & (load(A[0] + k) >= -largest));
+  const auto copy = [&](auto* out) {
+    using T = std::remove_pointer_t<decltype(out)>;
+    const Index p = A.cols;
+    for (Index i = 0; i < to.rows; ++i, out += p) {
+      Index j = 0;
+      for (; !to.complex && j + kGatherRows <= p; j += kGatherRows)
+        store_converted(out + j, load<double, kGatherRows>(A[i] + j));
+      for (; !to.complex && j < p; ++j) out[j] = static_cast<T>(A[i][j]);
+      for (; j < p; j += 2) {
+        const double imaginary = A[2 * i + 1][j];
+        out[j] = static_cast<T>(A[2 * i][j]);
+        out[j + 1] = static_cast<T>(hermitian ? (imaginary - A[2 * i][j + 1]) / 2 : imaginary);
+      }
     }
-  }
+  };
+  to.type == Type::kF32 ? copy(reinterpret_cast<float*>(to.data))
+                        : copy(reinterpret_cast<double*>(to.data));
   return finite;
 }
 

@@ -5,12 +5,13 @@
 #pragma once
 
 #include "solve/matrix_space.h"
-#include "solve/simd_batch_solver.h"
+#include "solve/simd_batch_gafw.h"
 
 namespace tyler {
 
 struct WarmStart {
   Matrix W, location;
+  double shrinkage = 0;
   double steps = kNaN;  // The steps taken so far, or NaN if the warm start failed.
 };
 
@@ -23,13 +24,17 @@ class BatchWarmStart {
   // problem gives the same bits alone as in a batch.
   static bool is_applicable(const Settings& settings, const Arrays& in) {
     const View& X = in.X;
-    const bool default_options =
-        settings.operation == Operation::kSolve && settings.solver == Solver::kAnderson &&
-        settings.mixing == Mixing::kAuto && settings.family == Family::kTyler &&
-        settings.rank == 0 && !settings.automatic_shrinkage && !in.shrinkage && !in.weights &&
-        !in.init;
-    return default_options && settings.depth > SimdBatchMixing<float>::kDepth &&
-           X.type <= Type::kF64 && X.cols > 1 &&
+    const bool is_tyler = settings.operation == Operation::kSolve &&
+                          settings.family == Family::kTyler && settings.rank == 0 && !in.target;
+    const bool joint = settings.location == Location::kJoint;
+    const bool suits_solver =
+        settings.solver == Solver::kAnderson
+            ? settings.mixing == Mixing::kAuto && settings.depth > SimdBatchMixing<float>::kDepth &&
+                  !(joint && settings.automatic_shrinkage)
+            : settings.line_search &&
+                  settings.lanczos_steps <= SimdBatchGafw<float>::kMaxLanczosSteps && !joint &&
+                  !settings.automatic_shrinkage && !in.shrinkage && !in.weights;
+    return is_tyler && suits_solver && !in.init && X.type <= Type::kF64 && X.cols > 1 &&
            X.real_cols() <= SimdBatchSolver<float>::kMaxColumns &&
            X.rows * X.real_cols() <= kMaxEntries &&
            X.rows >= shared::WEIGHTS_SPACE_RATIO_SMALL_P * X.cols;
@@ -44,15 +49,16 @@ class BatchWarmStart {
       mu.zeros(1, in.X.real_cols());
       const View& origin = estimated ? in.X : in.location;
       for (Index j = 0; origin && j < mu.cols; ++j) mu[0][j] = origin.get(0, j);
+      starts[k].shrinkage = in.shrinkage ? in.shrinkage.get() : 0;
     }
-    advance(single_, settings.location, members, starts.data(), count);
+    advance(single_, settings, members, starts.data(), count);
     for (Index k = 0; k < count; k += kLanes<double>) {
       const Index group_size = std::min<Index>(kLanes<double>, count - k);
       const auto needs_double = [](const BatchMember& member) {
         return member.in.tol.get() < kSingleTol;
       };
       if (std::any_of(members + k, members + k + group_size, needs_double))
-        advance(double_, settings.location, members + k, starts.data() + k, group_size);
+        advance(double_, settings, members + k, starts.data() + k, group_size);
     }
   }
 
@@ -69,21 +75,22 @@ class BatchWarmStart {
   // Loads one member into each lane, iterates in the precision T, and updates `starts`. Single
   // precision starts cold, and double precision continues from it.
   template <class T>
-  static void advance(SimdBatchSolver<T>& solver, Location location, const BatchMember* members,
-                      WarmStart* starts, Index count) {
+  static void advance(SimdBatchGafw<T>& solver, const Settings& settings,
+                      const BatchMember* members, WarmStart* starts, Index count) {
     constexpr bool kCold = std::is_same_v<T, float>;
     const Index p = members[0].in.X.real_cols();
-    View data[kLanes<T>];
+    const Arrays* inputs[kLanes<T>];
     const double* origins[kLanes<T>];
     Vec<T> tol{};
     for (Index l = 0; l < kLanes<T>; ++l) {
       const Index k = l < count ? l : 0;
-      data[l] = members[k].in.X;
+      inputs[l] = &members[k].in;
+      solver.shrinkage[l] = static_cast<T>(starts[k].shrinkage);
       origins[l] = starts[k].location[0];
       tol[l] =
           static_cast<T>(kTolFactor * std::max(members[k].in.tol.get(), kCold ? kSingleTol : 0));
     }
-    solver.reset(data, origins);
+    solver.reset(settings, inputs, origins);
     const auto is_active = [&](Index l) {
       return l < count && (kCold || members[l].in.tol.get() < kSingleTol);
     };
@@ -93,11 +100,12 @@ class BatchWarmStart {
         for (Index j = 0; j <= i; ++j) solver.W(i, j)[l] = static_cast<T>(starts[l].W[i][j]);
       }
     }
-    iterate(solver, location, tol, data[0], kCold);
+    iterate(solver, settings, tol, members[0].in, kCold);
     for (Index l = 0; l < count; ++l) {
       if (!is_active(l)) continue;
       WarmStart& start = starts[l];
       start.steps = solver.steps[l];
+      start.shrinkage = solver.shrinkage[l];
       start.W.zeros(p, p);
       for (Index i = 0; i < p; ++i) {
         start.location[0][i] += solver.shift(i)[l];
@@ -107,8 +115,10 @@ class BatchWarmStart {
   }
 
   template <class T>
-  static void iterate(SimdBatchSolver<T>& solver, Location location, Vec<T> tol, const View& X,
-                      bool cold) {
+  static void iterate(SimdBatchGafw<T>& solver, const Settings& settings, Vec<T> tol,
+                      const Arrays& in, bool cold) {
+    const Location location = settings.location;
+    const View& X = in.X;
     const double relaxation = MatrixSpace::relaxation(X.rows, X.real_cols(), X.complex ? 2 : 1, 0);
     if (cold && location != Location::kNone) {
       const double median_tol =
@@ -118,12 +128,14 @@ class BatchWarmStart {
                      relaxation, false);
     }
     if (!cold && location == Location::kMedian) solver.refine_median();
-    solver.iterate(location == Location::kJoint ? solver.kBoth : solver.kShape, tol, relaxation,
-                   cold);
+    if (settings.solver == Solver::kGafw) return solver.descend(tol, cold, in.lanczos_start);
+    const bool shrinks = in.shrinkage || settings.automatic_shrinkage;
+    solver.iterate(location == Location::kJoint ? solver.kBoth : solver.kShape, tol,
+                   shrinks ? 1 : relaxation, cold);
   }
 
-  SimdBatchSolver<float> single_;
-  SimdBatchSolver<double> double_;
+  SimdBatchGafw<float> single_;
+  SimdBatchGafw<double> double_;
 };
 
 }  // namespace tyler

@@ -1,7 +1,7 @@
 // The iteration loop. It takes GAFW steps or safeguarded Anderson steps, in rounds of at most
-// ROUND_LENGTH. Each round ends with a certificate, which is an upper bound on the residual from a
-// double-precision pass, and with the tests for convergence and failure. The Python counterparts
-// are `_core/driver.py` and `_solvers/anderson.py`.
+// ROUND_LENGTH. Each round ends with a certificate, which is an upper bound on the residual, and
+// with the tests for convergence and failure. The Python counterparts are `_core/driver.py` and
+// `_solvers/anderson.py`.
 #pragma once
 
 #include "solve/gafw_dense.h"
@@ -33,7 +33,7 @@ class Driver {
     const Index ratio =
         p < shared::SMALL_P ? shared::WEIGHTS_SPACE_RATIO_SMALL_P : shared::WEIGHTS_SPACE_RATIO;
     const Mixing mixing = settings_.mixing;
-    if (problem_.is_gafw() || !is_unshrunk_complete_tyler()) return false;
+    if (problem_.is_gafw() || !problem_.is_plain_tyler()) return false;
     return mixing == Mixing::kWeights ||
            (mixing == Mixing::kAuto && problem_.rows.samples.n < ratio * p);
   }
@@ -44,16 +44,19 @@ class Driver {
   bool can_mix_location() const {
     if (settings_.automatic_shrinkage) return false;
     if (problem_.is_gafw()) return problem_.shrinks;  // `DenseGafw` has no step of the location.
-    return !uses_weights_space() || (is_far_from_square() && problem_.rows.p >= shared::SMALL_P);
+    return !uses_weights_space() ||
+           (has_rows_per_column(1.5) && problem_.rows.p >= shared::SMALL_P);
   }
 
   // Iterates from the whitener W, or from the data if it is empty, and adds to `num_steps`.
   Status run(const Matrix& W, double tol, Index max_steps) {
     const bool weights = uses_weights_space();
-    const bool dense_gafw = problem_.is_gafw() && is_unshrunk_complete_tyler();
+    const bool dense_gafw = problem_.is_gafw() && problem_.is_plain_tyler();
     const bool single_precision =
-        weights ? problem_.rows.p > blas::kCrossover && is_far_from_square() : !dense_gafw;
-    problem_.initialize(point_->W, single_precision && W.empty());
+        W.empty() &&
+        (weights ? problem_.rows.p > blas::kCrossover && has_rows_per_column(1.5)
+                 : !dense_gafw || has_rows_per_column(1 / shared::MAX_CONTRACTION_RATE));
+    problem_.initialize(point_->W, single_precision);
     if (!problem_.rows.valid()) return kInvalidInput;
     if (problem_.has_too_few_rows()) return kNoSolution;
     if (!W.empty()) point_->W = W;
@@ -62,7 +65,7 @@ class Driver {
     if (problem_.estimates_location && !problem_.start_location.empty())
       problem_.rows.set_location(problem_.start_location);
     if ((W.empty() || settings_.rescales_start) && !problem_.is_scale_free())
-      problem_.scale_start(point_->W, false);
+      problem_.scale_start(point_->W, single_precision && matrix_.suits_single_precision(*point_));
     if (problem_.estimates_location) point_->location = problem_.rows.location;
     point_->df = settings_.automatic_df ? matrix_.clamp_df(problem_.df) : problem_.df;
     if (dense_gafw) return run_rounds(dense_gafw_, W.empty(), tol, max_steps);
@@ -74,11 +77,15 @@ class Driver {
   // Continues from a whitener near the solution. That such a whitener was found shows that the data
   // is valid, so the initial pass is skipped.
   Status resume(const Matrix& W, double tol, Index max_steps) {
-    problem_.invalidate_log_norms();
+    problem_.initialize_at(W);
     point_->W = W;
     point_->location = problem_.rows.location;
     point_->df = problem_.df;
-    return run_rounds(matrix_, false, tol, max_steps);
+    const bool single_precision = problem_.may_certify_in_single_precision();
+    const Status status = problem_.is_gafw()
+                              ? run_rounds(dense_gafw_, single_precision, tol, max_steps)
+                              : run_rounds(matrix_, single_precision, tol, max_steps);
+    return problem_.has_too_few_rows() ? kNoSolution : status;
   }
 
  private:
@@ -89,18 +96,15 @@ class Driver {
   // Each SIMD lane sums about this many rows of a block sequentially.
   static constexpr double kSumLength = 128;
 
-  bool is_unshrunk_complete_tyler() const {
-    return problem_.is_scale_free() && !problem_.shrinks && !problem_.rows.has_missing();
+  // Tells whether n >= ratio * p.
+  bool has_rows_per_column(double ratio) const {
+    const auto n = static_cast<double>(problem_.rows.samples.n);
+    return n * problem_.reals_per_entry() >= ratio * problem_.dimension();
   }
 
-  // Tells whether n >= 1.5 p.
-  bool is_far_from_square() const {
-    const PackedRows& rows = problem_.rows;
-    return 2 * rows.samples.n * rows.reals_per_entry() >= 3 * rows.p;
-  }
-
-  // Evaluates the first iterate. A cold start is one without a whitener from the caller.
-  void begin(DenseGafw& solver, bool /*cold*/, double /*tol*/) { solver.start(*point_); }
+  // Evaluates the first iterate. A cold start is one without a whitener from the caller, and only
+  // it may make passes in single precision.
+  void begin(DenseGafw& solver, bool cold, double tol) { solver.start(*point_, cold, tol); }
   void begin(GeneralGafw& solver, bool cold, double tol) { solver.start(*point_, cold, tol); }
 
   template <class Space>
@@ -232,7 +236,14 @@ class Driver {
     const double family = settings_.automatic_df               ? terms * point_->df
                           : settings_.family == Family::kHuber ? HUBER_ROUNDING
                                                                : 0;
-    return settings_.eps * (whitener + terms) + kEpsilon<double> * (sums + imputation + family);
+    const double allowance =
+        settings_.eps * (whitener + terms) + kEpsilon<double> * (sums + imputation + family);
+    if (!point_->single_precision) return allowance;
+    // The pass rounded the rows and W, and within each block summed the weights and the terms.
+    const auto block = static_cast<double>(rows.block_size), lane = block / kLanes<float>;
+    const double run =
+        std::min(static_cast<double>(rows.samples.n) / p, rows.p > blas::kCrossover ? block : lane);
+    return allowance + kEpsilon<float> * (whitener + terms + SUM_ROUNDING * (lane + run));
   }
 
   // Returns the whitened length of the smallest change that the location can make in the precision
@@ -278,7 +289,7 @@ class Driver {
   const Settings& settings_ = problem_.settings;
   MatrixSpace matrix_;
   WeightsSpace weights_;
-  DenseGafw dense_gafw_{problem_, gafw_direction};
+  DenseGafw dense_gafw_{problem_, gafw_direction, matrix_};
   GeneralGafw general_gafw_{problem_, gafw_direction, matrix_};
   AndersonMixing<float> mixing_;
   std::array<Iterate, 2> points_;

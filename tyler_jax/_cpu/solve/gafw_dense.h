@@ -5,17 +5,20 @@
 #pragma once
 
 #include "solve/gafw_direction.h"
+#include "solve/matrix_space.h"
 
 namespace tyler {
 
 class DenseGafw {
  public:
-  DenseGafw(Problem& problem, GafwDirection& direction)
-      : problem_(problem), direction_(direction) {}
+  // The matrix space chooses the precision of each pass.
+  DenseGafw(Problem& problem, GafwDirection& direction, MatrixSpace& space)
+      : problem_(problem), direction_(direction), space_(space) {}
 
-  void start(Iterate& point) {
+  void start(Iterate& point, bool cold, double tol) {
     direction_.reset();
-    evaluate(point);
+    // With fewer rows the over-relaxation would magnify single precision's errors at each step.
+    space_.start(point, cold && row_contraction_rate() <= 0.5, tol);
   }
 
   // Takes the first of these steps that decreases f as much as the paper's rank-one step would: the
@@ -24,12 +27,12 @@ class DenseGafw {
   void step(const Iterate& old, Iterate& next) {
     direction_.find(old.R);
     const double lam = directional_sums(old, kLogs), change = std::log(lam) + sums_[0][kLogSum];
-    const double noise =
-        shared::ROUNDING_SLACK * kEpsilon<double> * (std::abs(old.f) + problem_.dimension());
+    const double eps = old.single_precision ? kEpsilon<float> : kEpsilon<double>;
+    const double noise = shared::ROUNDING_SLACK * eps * (std::abs(old.f) + problem_.dimension());
     const double allowed = old.f + problem_.reals_per_entry() * change + noise;
     const auto is_acceptable = [&] {
       // Near the solution the change in f is lost in rounding error, so the residual decides.
-      const bool is_flat = change > -rank_tolerance(kEpsilon<double>);
+      const bool is_flat = change > -rank_tolerance(eps);
       return next.f <= allowed || (is_flat && next.residual < old.residual);
     };
     if (problem_.settings.line_search) {
@@ -49,10 +52,11 @@ class DenseGafw {
     try_step(old, next);
   }
 
-  // Does nothing, because every step already computes a certified residual.
-  void certify(Iterate& /*point*/) {}
+  void certify(Iterate& point) { space_.certify(point); }
 
  private:
+  // With many rows a step can converge this many times as fast as the one before.
+  static constexpr double kSpeedup = 5;
   // Which sum `directional_sums` computes besides the fourth moment.
   enum ExtraSum : std::uint8_t { kNone, kLogs, kGradient };
   enum Sum : std::uint8_t { kFourthMoment, kLogSum, kSums };
@@ -68,18 +72,13 @@ class DenseGafw {
     return (dimension() - 1) / std::max(problem_.weight_stats.count - 1, dimension());
   }
 
-  void evaluate(Iterate& point) {
-    problem_.evaluate(point, false);
-    problem_.tighten_residual(point);
-  }
-
   // Evaluates `next` at the scatter matrix `next_scatter_`, which is whitened by the old iterate.
   void try_step(const Iterate& old, Iterate& next) {
     shift_diagonal(next_scatter_);
     next.W = old.W;
     whiten(next_scatter_, next.W);
-    if (rows_.complex()) make_circular_lower(next.W);
-    evaluate(next);
+    Matrix no_other_unknowns;
+    space_.finish_move(old, no_other_unknowns, next, kSpeedup);
   }
 
   // Returns lam = v' M v. With s = |v' z|^2 / d for each row, it sums the fourth moment c s^2 and,
@@ -88,43 +87,42 @@ class DenseGafw {
     const double lam = direction_.eigenvalue(point.R);
     const Matrix& projection = direction_.projection_rows(point.W);
     part_sums_.resize(rows_.parts);
-    panels_.resize(rows_.tasks.size());
     for (PartSums& part_sums : part_sums_) {
       part_sums.sums.zeros(1, kSums);
       if (extra_sum == kGradient) part_sums.gradient.zeros(projection.rows, rows_.p);
     }
-    rows_.for_each_block<double>([&](Index part, const Block<double>& block) {
-      add_block(block, point.d[0] + block.first, projection, 1 / lam - 1, extra_sum,
-                part_sums_[part]);
-    });
+    const auto add = [&](Index part, const auto& block) {
+      add_block(block, point, projection, 1 / lam - 1, extra_sum, part_sums_[part]);
+    };
+    point.single_precision ? rows_.for_each_block<float>(add) : rows_.for_each_block<double>(add);
     sums_.zeros(1, kSums);
     for (const PartSums& part_sums : part_sums_)
       sums_.add(dimension() / problem_.weight_stats.weight, part_sums.sums);
     return lam;
   }
 
-  void add_block(const Block<double>& block, const double* distances, const Matrix& projection,
+  template <class T>
+  void add_block(const Block<T>& block, const Iterate& point, const Matrix& projection,
                  double growth, ExtraSum extra_sum, PartSums& part_sums) {
-    using V = Vec<double>;
+    using V = Vec<T>;
     const Index m = projection.rows, width = block.width;
-    Matrix& a = panels_[block.task];
-    a.resize(m + 1, width);
-    multiply(projection, block.X(), panel(a), width);
+    const T* distances = point.distances<T>() + block.first;
+    const Panel<T> a = direction_.project(block);
     V fourth_moment{};
-    for (Index i = 0; i < width; i += kLanes<double>) {
-      const V d = load(distances + i), inverse = d > kMinDistance<double> ? 1 / d : V{};
+    for (Index i = 0; i < width; i += kLanes<T>) {
+      const V d = load(distances + i), inverse = d > kMinDistance<T> ? 1 / d : V{};
       V s{};
       for (Index k = 0; k < m; ++k) s += load(a[k] + i) * load(a[k] + i) * inverse;
       const V weighted = load(block[kWeight] + i) * s;
       fourth_moment += weighted * s;
-      store(a[m] + i, 1 + growth * s);
+      store(a[m] + i, 1 + static_cast<T>(growth) * s);
       for (Index k = 0; extra_sum == kGradient && k < m; ++k)
         store(a[k] + i, load(a[k] + i) * inverse * weighted);
     }
-    part_sums.sums[0][kFourthMoment] += sum<double>(fourth_moment);
-    const double common_weight = rows_.samples.equal_weights ? 1 : 0;
+    part_sums.sums[0][kFourthMoment] += sum<T>(fourth_moment);
     if (extra_sum == kLogs)
-      part_sums.sums[0][kLogSum] += weighted_log_sum(a[m], block[kWeight], width, common_weight);
+      part_sums.sums[0][kLogSum] +=
+          weighted_log_sum(a[m], block[kWeight], width, rows_.samples.equal_weights);
     for (Index k = 0; extra_sum == kGradient && k < m; ++k) {
       for (Index j = 0; j < rows_.p; ++j)
         part_sums.gradient[k][j] += dot(a[k], block.X()[j], width);
@@ -175,10 +173,10 @@ class DenseGafw {
 
   Problem& problem_;
   GafwDirection& direction_;
+  MatrixSpace& space_;
   PackedRows& rows_ = problem_.rows;
   Matrix& v_ = direction_.v;
   std::vector<PartSums> part_sums_;  // One for each part.
-  std::vector<Matrix> panels_;       // One for each task.
   Matrix paper_direction_, next_scatter_, sums_;
 };
 

@@ -41,7 +41,34 @@ class GafwDirection {
   const Matrix& projection_rows(const Matrix& W) {
     real_representation(v, v_real_);
     multiply(v_real_, W, u_real_);
+    panels_.resize(rows_.tasks.size());
     return u_real_;
+  }
+
+  // Returns the products of the last `projection_rows` with a block's samples, and a scratch row.
+  template <class T>
+  Panel<T> project(const Block<T>& block) {
+    auto& buffer = std::get<Array2D<T>>(panels_[block.task]);
+    buffer.resize(u_real_.rows + 1, block.width);
+    const Panel<T> out = panel(buffer);
+    constexpr Index kStep = kLanes<T>, kVectors = 3;  // Several sums hide each other's latency.
+    const Panel<const T> X = block.X();
+    const Index p = block.p, last = block.width - kStep;
+    for (Index k = 0; k < u_real_.rows; ++k) {
+      for (Index i = 0; i <= last; i += kVectors * kStep) {
+        Vec<T> sums[kVectors] = {};
+        for (Index j = 0; j < p; ++j) {
+          const auto entry = static_cast<T>(u_real_[k][j]);
+          TYLER_UNROLL for (Index v = 0; v < kVectors; ++v) {
+            sums[v] += entry * load(X[j] + std::min(i + v * kStep, last));
+          }
+        }
+        TYLER_UNROLL for (Index v = 0; v < kVectors; ++v) {
+          store(out[k] + std::min(i + v * kStep, last), sums[v]);
+        }
+      }
+    }
+    return out;
   }
 
   // Sets Q to the paper's next iterate, I + (lam - 1) v v'.
@@ -90,6 +117,7 @@ class GafwDirection {
   const PackedRows& rows_ = problem_.rows;
   DominantEigenvector eigensolver_;
   Matrix u_, v_real_, u_real_;
+  std::vector<std::tuple<Array2D<float>, Matrix>> panels_;  // One for each task.
   Index steps_ = 0;
 };
 

@@ -201,7 +201,7 @@ class GeneralGafw {
     rows_.precision.rows = 0;
     problem_.with_family(point.df, [&](const auto& family) {
       rows_.for_each_block<T>([&](Index part, const Block<T>& block) {
-        add_block(block, point.d[0] + block.first, projection, family, part_sums_[part]);
+        add_block(block, point.distances<T>() + block.first, projection, family, part_sums_[part]);
       });
     });
     const double factor = point.data_coefficient / problem_.pass.totals.weight;
@@ -214,17 +214,15 @@ class GeneralGafw {
   }
 
   template <class T, class Weights>
-  static void add_block(const Block<T>& block, const double* distances, const Matrix& projection,
-                        const Weights& family, RowSums& sums) {
+  void add_block(const Block<T>& block, const T* distances, const Matrix& projection,
+                 const Weights& family, RowSums& sums) {
     using V = Vec<T>;
+    const Panel<T> a = direction_.project(block);
     V curvature{}, scale_slope{};
     for (Index i = 0; i < block.width; i += kLanes<T>) {
-      V d{}, squared_projection{};
-      for (int lane = 0; lane < kLanes<T>; ++lane) d[lane] = static_cast<T>(distances[i + lane]);
-      for (Index k = 0; k < projection.rows; ++k) {
-        const V a = project(projection[k], block, i);
-        squared_projection += a * a;
-      }
+      V d = load(distances + i), squared_projection{};
+      for (Index k = 0; k < projection.rows; ++k)
+        squared_projection += load(a[k] + i) * load(a[k] + i);
       const V w = d < kMinDistance<T> ? V{} : load(block[kWeight] + i), s = load(block[kScale] + i);
       d = w > 0 ? d : splat<T>(1);
       const V sqrt_u = family.template terms<T>(d, s, load(block[kObserved] + i)).sqrt_u;
@@ -235,20 +233,6 @@ class GeneralGafw {
     }
     sums.curvature += sum<T>(curvature);
     sums.scale_slope += sum<T>(scale_slope);
-  }
-
-  // Returns the products of a vector with one SIMD vector of samples, which starts at sample i.
-  template <class T>
-  static Vec<T> project(const double* vector, const Block<T>& block, Index i) {
-    Vec<T> even{}, odd{};  // Two sums hide the latency of each other's additions.
-    const Panel<const T> X = block.X();
-    Index j = 0;
-    for (; j + 1 < block.p; j += 2) {
-      even += static_cast<T>(vector[j]) * load(X[j] + i);
-      odd += static_cast<T>(vector[j + 1]) * load(X[j + 1] + i);
-    }
-    if (j < block.p) even += static_cast<T>(vector[j]) * load(X[j] + i);
-    return even + odd;
   }
 
   Problem& problem_;

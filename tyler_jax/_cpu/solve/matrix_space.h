@@ -48,8 +48,9 @@ class MatrixSpace {
   }
 
   // Given the whitener of `next`, moves the other unknowns by their rows of `step`, and evaluates
-  // the new iterate. If a bound cuts the step of df, `step` is corrected.
-  void finish_move(const Iterate& old, Matrix& step, Iterate& next) {
+  // the new iterate. If a bound cuts the step of df, `step` is corrected. The step is expected to
+  // converge `speedup` times as fast as the last one.
+  void finish_move(const Iterate& old, Matrix& step, Iterate& next, double speedup = 1) {
     const Index p = problem_.rows.p;
     if (problem_.rows.complex()) make_circular_lower(next.W);
     next.df = old.df;
@@ -67,8 +68,13 @@ class MatrixSpace {
       step[p + 1][0] = std::log(next.df / old.df);
     }
     if (problem_.fits_scale()) next.scale = old.scale * std::exp(step[p + 2][0]);
-    evaluate(next, old.residual * rate_);
+    evaluate(next, old.residual * rate_ / speedup);
     rate_ = std::min(next.residual / old.residual, 1.0);
+  }
+
+  // Tells whether the whitener's range and conditioning allow a pass in single precision.
+  bool suits_single_precision(const Iterate& point) const {
+    return estimate_kappa(point) < kInfinity;
   }
 
   void end_single_precision() { single_passes_left_ = 0; }
@@ -99,9 +105,11 @@ class MatrixSpace {
     return relaxation(rows.samples.n, rows.p, rows.reals_per_entry(), df);
   }
 
-  // Makes the iterate's residual a bound from a double-precision pass.
+  // Makes the iterate's residual a bound from a pass that is precise enough for tol. Any further
+  // passes are in double precision.
   void certify(Iterate& point) {
-    if (point.single_precision) problem_.evaluate(point, false);
+    if (point.single_precision && !is_single_enough(estimate_kappa(point)))
+      problem_.evaluate(point, false);
     if (problem_.fits_scale()) {
       point.scale = point.implied_scale;
       problem_.evaluate(point, false);
@@ -126,6 +134,9 @@ class MatrixSpace {
   // and above kSingleRounding * kappa, which is about two roundings as W amplifies them.
   static constexpr int kMaxSinglePasses = 14;
   static constexpr double kTypicalRate = 0.1, kTolMargin = 10, kSingleRounding = 2e-7;
+  // They go on to the certificate if tol is above kMinSingleTol, which leaves room for the rounding
+  // of their sums, and above kCertificateMargin times that of W.
+  static constexpr double kMinSingleTol = 2e-5, kCertificateMargin = 3;
   // Single-precision passes overflow outside this range of the squared entries of W, and gain
   // nothing above this kappa^2.
   static constexpr double kSingleMinSquare = 1e-16, kSingleMaxSquare = 1e10,
@@ -152,12 +163,12 @@ class MatrixSpace {
   }
 
   // Evaluates an iterate, in single precision while the `expected` residual is far above the
-  // rounding error of that precision.
+  // rounding error of that precision, or if tol is.
   void evaluate(Iterate& point, double expected) {
     if (single_passes_left_ == kMaxSinglePasses) rate_ = kTypicalRate;
+    const double kappa = single_passes_left_-- > 0 ? estimate_kappa(point) : kInfinity;
     const bool single_precision =
-        single_passes_left_-- > 0 &&
-        expected > std::max(kTolMargin * tol_, kSingleRounding * estimate_kappa(point));
+        is_single_enough(kappa) || expected > std::max(kTolMargin * tol_, kSingleRounding * kappa);
     if (!single_precision) single_passes_left_ = 0;
     problem_.evaluate(point, single_precision);
     if (single_precision &&
@@ -166,11 +177,17 @@ class MatrixSpace {
       problem_.evaluate(point, false);
     }
     const double p = problem_.dimension(), residual = point.residual;
-    // The length of GAFW's step depends on the residual, so it always gets the tighter bound.
-    if (problem_.is_gafw() ||
+    // The length of `GeneralGafw`'s step depends on the residual, so it gets the tighter bound.
+    if ((problem_.is_gafw() && !problem_.is_plain_tyler()) ||
         (residual > tol_ && residual * residual < tol_ * tol_ * std::sqrt(p))) {
       problem_.tighten_residual(point);
     }
+  }
+
+  // Tells whether a single-precision pass can certify tol, at the error amplification kappa.
+  bool is_single_enough(double kappa) const {
+    return problem_.may_certify_in_single_precision() &&
+           tol_ > std::max(kMinSingleTol, kCertificateMargin * kSingleRounding * kappa);
   }
 
   // Estimates the error amplification kappa without inverting W. Returns infinity where single

@@ -44,6 +44,7 @@ class Pipeline {
   void reset(const BatchMember& member) {
     rows_.reset(member, settings_, thread_group_);
     driver_.num_steps = 0;
+    driver_.gafw_direction.lanczos_start = member.in.lanczos_start;
     median_status_ = kConverged;
     span_.basis.rows = 0;
     coincident_fraction_ = 0;
@@ -55,7 +56,9 @@ class Pipeline {
   // resets all state.
   bool finish_warm_start(const BatchMember& member, const WarmStart& start) {
     const double tol = member.in.tol.get(), max_steps = member.in.max_steps.get();
-    if (!(start.steps <= max_steps) || !read_options(member) || rows_.has_missing()) return false;
+    if (!(start.steps <= max_steps) || !read_options(member) || !rows_.samples.valid ||
+        rows_.has_missing())
+      return false;
     if (settings_.location == Location::kMedian) median_status_ = median_.find(tol, start.location);
     if (settings_.location == Location::kJoint) median_.start_at(start.location);
     if (settings_.location == Location::kNone) rows_.choose_prescale(true);
@@ -73,7 +76,6 @@ class Pipeline {
     double tol = member.in.tol.get();
     const auto max_steps = static_cast<Index>(member.in.max_steps.get());
     const bool joint = settings_.location == Location::kJoint;
-    driver_.gafw_direction.lanczos_start = member.in.lanczos_start;
     if (!read_options(member) || !rows_.samples.valid) return kInvalidInput;
     if (rows_.samples.n == 0 || !rows_.samples.all_pairs_observed) return kNoSolution;
 

@@ -30,11 +30,16 @@ struct Iterate {
 
   // The rest is for GAFW only, and is as in `GeneralPoint` and `WieselTerms` of
   // `_solvers/gafw_general_point.py`.
-  Matrix d;  // Each row's squared distance.
+  std::tuple<Array2D<float>, Matrix> d;  // Each row's squared distance, in the pass's precision.
   Matrix B;  // With shrinkage, the part of the map that is a multiple of the target.
   // The factor of the rows' sum in the map, for weights that sum to 1.
   double data_coefficient = 1;
   double penalty = 0, trace_growth = 1, target_fraction = 0;  // For Tyler's shrinkage.
+
+  template <class Real>
+  const Real* distances() const {
+    return std::get<Array2D<Real>>(d)[0];
+  }
 };
 
 // Tells whether a step changed an objective of this magnitude by at most its rounding error. Below
@@ -54,6 +59,16 @@ inline bool is_descent(const Iterate& old, const Iterate& next, double change, d
 inline bool residual_is_tolerable(const Iterate& old, const Iterate& next) {
   return next.residual <
          shared::RESIDUAL_GROWTH_FACTOR * old.residual + shared::RESIDUAL_GROWTH_OFFSET;
+}
+
+// Returns the shrinkage factor of Chen, Wiesel and Hero for n effective rows. It is written in
+// terms of `excess` = |S - I|^2, for the spatial sign covariance matrix S, so that nothing cancels.
+inline double chen_wiesel_hero(double excess, double n, Index real_columns, bool complex,
+                               bool target_given) {
+  const double p = static_cast<double>(real_columns) / (complex ? 2 : 1);
+  const double b = target_given && complex ? 1 : 2, base = p * p + (b - 1) * p - b;
+  const double denominator = base + (n + (b - 1) + b * (n - 1) / p) * excess;
+  return std::clamp((base + (b - 1 - b / p) * excess) / denominator, 0.0, 1.0);
 }
 
 // The data and the model of one problem, which all solvers evaluate through this class.
@@ -85,6 +100,13 @@ class Problem {
   bool fits_scale() const { return has_target() && settings.automatic_df; }
   // Tells whether an estimated df is bounded below by MIN_SHRUNK_DF.
   bool has_df_floor() const { return has_target() && shrinkage > 0; }
+  // Tells whether this is the paper's problem: Tyler's, unshrunk, for complete rows.
+  bool is_plain_tyler() const { return is_scale_free() && !shrinks && !rows.has_missing(); }
+  // Tells whether a single-precision pass may give the certificate. Imputation and the equation
+  // for df would magnify its rounding errors too much.
+  bool may_certify_in_single_precision() const {
+    return settings.has_single_precision_results() && !rows.has_missing() && !settings.automatic_df;
+  }
   // Tells whether the solution minimises f, so that f can judge a step.
   bool has_objective() const {
     if (has_target()) return false;
@@ -112,7 +134,8 @@ class Problem {
       if (!single_precision || !(lost_rows || lost_columns || rows.out_of_range())) break;
     }
     weight_stats = pass.totals;
-    invalidate_log_norms();
+    has_weight_stats_ = true;
+    has_log_norms_ = false;
     Matrix& S = pass.M;
     S.scale(weight_stats.weight > 0 ? 1 / weight_stats.weight : 0);
     if (settings.automatic_shrinkage) shrinkage = automatic_shrinkage_factor(S);
@@ -125,6 +148,15 @@ class Problem {
     shift_diagonal(S, single_precision ? kEpsilon<float> : kEpsilon<double>);
     whiten(S, W);
     if (rows.complex()) make_circular_lower(W);
+  }
+
+  // Takes the place of `initialize` for a solve that starts near its solution, at the whitener W.
+  // The next evaluation then finds the weight statistics.
+  void initialize_at(const Matrix& W) {
+    if (settings.automatic_shrinkage) return initialize(L_, false);
+    has_weight_stats_ = has_log_norms_ = false;
+    variances.zeros(1, rows.p);
+    for (Index j = 0; j < rows.p; ++j) variances[0][j] = 1 / (W[j][j] * W[j][j]);
   }
 
   // Tells whether counting alone shows that there is no estimator.
@@ -141,6 +173,9 @@ class Problem {
   // Scales a starting whitener to the size of the data, by one step of Tyler's iteration.
   void scale_start(Matrix& W, bool single_precision) {
     run(W, Tyler{}, {}, single_precision);
+    const bool lost_rows = pass.totals.weight != weight_stats.weight || rows.out_of_range();
+    if (single_precision && (lost_rows || !std::isfinite(pass.totals.logs + trace(pass.M))))
+      return scale_start(W, false);
     if (pass.totals.weight == 0) return;
     const double size = std::exp(pass.totals.logs / pass.totals.weight / 2);
     if (shrinkage == 0 && !rows.has_missing()) {
@@ -161,11 +196,14 @@ class Problem {
     PassOptions options;
     options.location_score = estimates_location;
     if (is_gafw()) {
-      point.d.resize(1, rows.blocks * rows.block_size);
-      options.packed_distances = point.d[0];
+      auto& [singles, doubles] = point.d;
+      const Index size = rows.blocks * rows.block_size;
+      single_precision ? singles.resize(1, size) : doubles.resize(1, size);
+      options.packed_distances = {singles[0], doubles[0]};
     }
-    options.log_norms =
-        is_scale_free() && !single_precision && (estimates_location || !has_log_norms_);
+    options.weight_stats = !has_weight_stats_;
+    options.log_norms = is_scale_free() && (estimates_location || !has_log_norms_) &&
+                        (!single_precision || may_certify_in_single_precision());
     point.single_precision = single_precision;
     if (fits_scale()) {
       run(point.W, RescaledT{point.df, point.scale}, options, single_precision);
@@ -182,7 +220,11 @@ class Problem {
     const PassTotals& totals = pass.totals;
     const double inverse_weight = 1 / totals.weight;
     if (options.log_norms) log_norms_ = inverse_weight * totals.k_log_norms;
-    has_log_norms_ |= options.log_norms;
+    if (options.weight_stats) weight_stats = totals;
+    // A single-precision pass over rows out of its range is repeated in double precision.
+    const bool is_final = !(single_precision && rows.out_of_range());
+    has_log_norms_ |= options.log_norms && is_final;
+    has_weight_stats_ |= is_final;
     Matrix& T = point.T;
     T.swap(pass.M);
     if (rows.has_missing()) add_conditional_covariance(point);
@@ -246,8 +288,7 @@ class Problem {
   }
 
   // Tyler's objective is reported for rows of unit norm, so the mean of k log |x|^2 is cached.
-  // These two discard and set that value.
-  void invalidate_log_norms() { has_log_norms_ = false; }
+  // This sets that value.
   void set_log_norms(double log_norms) {
     log_norms_ = log_norms;
     has_log_norms_ = true;
@@ -435,7 +476,7 @@ class Problem {
   // `_shrinkage.py` defines it.
   double automatic_shrinkage_factor(const Matrix& S) {
     if (dimension() == reals_per_entry() || weight_stats.count == 0) return 0;
-    if (!rows.has_missing()) return chen_wiesel_hero(S, 1);
+    if (!rows.has_missing()) return factor_for(S, 1);
     Iterate step;
     step.W = target_whitener;
     if (step.W.empty()) step.W.identity(rows.p);
@@ -447,29 +488,24 @@ class Problem {
     for_each_observed_count([&](double k, double fraction) {
       pair_fraction += fraction * std::pow(k / dimension(), 2);
     });
-    const double rho = chen_wiesel_hero(step.T, pair_fraction);
+    const double rho = factor_for(step.T, pair_fraction);
     return rho * pair_fraction / (1 - rho + pair_fraction * rho);
   }
 
-  // Returns the shrinkage factor of Chen, Wiesel and Hero, written in terms of |S - I|^2 so that
-  // nothing cancels for large n. `pair_fraction` is the fraction of pairs of entries observed.
-  double chen_wiesel_hero(const Matrix& S, double pair_fraction) {
-    const double p = dimension() / reals_per_entry(),
-                 b = settings.target_given && rows.complex() ? 1 : 2;
+  // Returns `chen_wiesel_hero` for S. `pair_fraction` is the fraction of pairs of entries observed.
+  double factor_for(const Matrix& S, double pair_fraction) {
     scratch_ = S;
     scratch_.add_diagonal(-1);
     const double excess = dot(scratch_, scratch_) / reals_per_entry() / pair_fraction;
-    const double base = p * p + (b - 1) * p - b;
     const double n =
         weight_stats.weight *
         std::max(rows.samples.largest_weight, weight_stats.weight / weight_stats.squared_weights);
-    const double denominator = base + (n + (b - 1) + b * (n - 1) / p) * excess;
-    return std::clamp((base + (b - 1 - b / p) * excess) / denominator, 0.0, 1.0);
+    return chen_wiesel_hero(excess, n, rows.p, rows.complex(), settings.target_given);
   }
 
   Matrix scratch_, L_, squares_, whitened_target_;
   double log_norms_ = 0;
-  bool has_log_norms_ = false;
+  bool has_log_norms_ = false, has_weight_stats_ = false;
 };
 
 }  // namespace tyler

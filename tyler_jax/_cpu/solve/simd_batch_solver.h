@@ -4,8 +4,7 @@
 // counterpart.
 #pragma once
 
-#include "base/dense.h"
-#include "base/views.h"
+#include "solve/problem.h"
 #include "solve/simd_batch_mixing.h"
 
 namespace tyler {
@@ -21,18 +20,24 @@ class SimdBatchSolver {
 
   V steps{};  // The number of steps that changed the scatter, or NaN in a lane that has failed.
 
+  V shrinkage{};  // Each lane's factor, if `reset` was told that there is shrinkage.
+
   V& W(Index i, Index j) { return W_[i * p_ + j]; }
   V& shift(Index j) { return shift_[j]; }  // The location minus the origin given to `reset`.
 
   // Copies members[l], centred on origins[l], into lane l, and sets W to the identity.
-  void reset(const View* members, const double* const* origins) {
-    const View& first = members[0];
+  void reset(const Settings& settings, const Arrays* const* members, const double* const* origins) {
+    const View& first = members[0]->X;
+    settings_ = &settings;
+    shrinks_ = members[0]->shrinkage || settings.automatic_shrinkage;
     n_ = first.rows;
     p_ = first.real_cols();
     reals_per_entry_ = first.complex ? 2 : 1;
     X_.resize(p_, n_ * kMembers);
-    first.type == Type::kF32 ? gather<float>(members, origins) : gather<double>(members, origins);
-    Z_.resize(p_ + 1, kBlockRows * kMembers);
+    gather(members, origins);
+    gather_weights(members);
+    d_.resize(1, X_.cols);
+    Z_.resize(p_ + 2, kBlockRows * kMembers);
     W_.assign(p_ * p_, V{});
     L_.resize(p_ * p_);
     G_.resize(p_ * p_);
@@ -45,7 +50,7 @@ class SimdBatchSolver {
   void centre_on_the_mean() {
     for (Index j = 0; j < p_; ++j) {
       score_[j] = V{};
-      for (Index i = 0; i < X_.cols; i += kMembers) score_[j] += load(X_[j] + i);
+      for (Index i = 0; i < X_.cols; i += kMembers) score_[j] += load(X_[j] + i) * load(w_[0] + i);
       score_[j] /= static_cast<T>(n_);
     }
     shift_rows();
@@ -62,7 +67,8 @@ class SimdBatchSolver {
     for (Index count = 0; count < kStepLimit && !all_lanes(~active); ++count) {
       const bool from_identity = cold && count == 0;
       pass(shape, centre, !shape || from_identity);
-      const V residual = vector_sqrt(shape_residual(shape) + location_residual(centre, shape_size));
+      const V squares = shape ? shape_residual(from_identity) : V{};
+      const V residual = vector_sqrt(squares + location_residual(centre, shape_size));
       const V rate = residual < last ? residual / last : splat<T>(count > 0 ? 1 : kFirstRate);
       steps = active & ~(residual < static_cast<T>(kInfinity)) ? splat<T>(kNaN) : steps;
       active &= residual < static_cast<T>(kInfinity);
@@ -96,7 +102,7 @@ class SimdBatchSolver {
     shift_rows();
   }
 
- private:
+ protected:
   static constexpr Index kBlockRows = 24;  // So many whitened rows stay in the L1 cache.
   // This is about twice the usual number of steps. It is low because all lanes wait for the
   // slowest.
@@ -107,89 +113,169 @@ class SimdBatchSolver {
   static constexpr T kFirstRate = 0.25, kStallingRate = 0.7;
   static constexpr T kNearRounding = 1000 * kEpsilon<T>;
 
-  template <class S>
-  void gather(const View* members, const double* const* origins) {
-    const View X = members[0];
-    const Panel<T> out = panel(X_);
-    const Index p = p_;
-    for (int lane = 0; lane < kMembers; lane += kGatherRows) {
-      const char* from[kGatherRows];
-      GatherVec origin[kMaxColumns];
-      for (int l = 0; l < kGatherRows; ++l) {
-        from[l] = members[lane + l].data;
-        for (Index j = 0; j < p; ++j) origin[j][l] = origins[lane + l][j];
+  void gather(const Arrays* const* members, const double* const* origins) {
+    const View& X = members[0]->X;
+    if constexpr (std::is_same_v<T, float>) {
+      const auto in_floats = [&](const char* const* rows, const auto& put) {
+        gather_floats(rows, p_, put);
+      };
+      if (has_contiguous_floats(X))
+        return gather_as<float, kFloatRows>(members, origins, in_floats);
+    }
+    gather_as<double, kGatherRows>(members, origins, [&](const char* const* rows, const auto& put) {
+      X.type == Type::kF32 ? gather_columns<float>(X, rows, 0, p_, put)
+                           : gather_columns<double>(X, rows, 0, p_, put);
+    });
+  }
+
+  // Fills N lanes at a time. `transpose` gives the columns of N rows, as vectors of the type S.
+  template <class S, int N, class Transpose>
+  void gather_as(const Arrays* const* members, const double* const* origins,
+                 const Transpose& transpose) {
+    const Index n = n_, row_stride = members[0]->X.row_stride;
+    for (int lane = 0; lane < kMembers; lane += N) {
+      const char* rows[N];
+      Vec<S, N> origin[kMaxColumns];
+      for (int l = 0; l < N; ++l) {
+        rows[l] = members[lane + l]->X.data;
+        for (Index j = 0; j < p_; ++j) origin[j][l] = static_cast<S>(origins[lane + l][j]);
       }
-      for (Index i = 0; i < X.rows; ++i) {
-        const Panel<T> to = out.from(i * kMembers + lane);
-        const char* row[kGatherRows];
-        TYLER_UNROLL for (int l = 0; l < kGatherRows; ++l) row[l] = from[l] + i * X.row_stride;
-        gather_columns<S>(X, row, 0, p,
-                          [&](Index j, GatherVec x) { store_converted(to[j], x - origin[j]); });
+      for (Index i = 0; i < n; ++i) {
+        const Panel<T> to = panel(X_).from(i * kMembers + lane);
+        transpose(rows, [&](Index j, Vec<S, N> x) {
+          store<T, N>(to[j], __builtin_convertvector(x - origin[j], Vec<T, N>));
+        });
+        TYLER_UNROLL for (int l = 0; l < N; ++l) rows[l] += row_stride;
       }
     }
   }
 
-  // Makes one pass. With z = W x and u = z / |z|, it sums u u' in G for the shape, and u and
-  // 1 / |z| for the location. If `with_hessian`, G sums u u' / |z|, for the median's Newton step.
+  // Sets the weights, at a mean of 1. A row of weight 0 may hold anything, and is replaced.
+  void gather_weights(const Arrays* const* members) {
+    w_.resize(1, X_.cols);
+    effective_rows_ = splat<T>(static_cast<double>(n_));
+    for (Index i = 0; i < X_.cols; i += kMembers) store(w_[0] + i, splat<T>(1));
+    if (!members[0]->weights) return;
+    for (int l = 0; l < kMembers; ++l) {
+      const View from = members[l]->weights;
+      dispatch_on_type(from.type, [&](auto zero) {
+        T* to = w_[0] + l;
+        for (Index i = 0, n = n_; i < n; ++i)
+          to[i * kMembers] = static_cast<T>(read<decltype(zero)>(from.data + i * from.col_stride));
+      });
+    }
+    V total{}, squares{};
+    for (Index i = 0; i < X_.cols; i += kMembers) total += load(w_[0] + i);
+    const V factor = static_cast<T>(n_) / total;
+    for (Index i = 0; i < X_.cols; i += kMembers) {
+      const V w = load(w_[0] + i) * factor;
+      store(w_[0] + i, w);
+      squares += w * w;
+      if (all_lanes(w > 0)) continue;
+      for (Index j = 0; j < p_; ++j) store(X_[j] + i, w > 0 ? load(X_[j] + i) : splat<T>(1));
+    }
+    effective_rows_ *= effective_rows_ / squares;  // Kish's number, unless the total is larger.
+    effective_rows_ = total > effective_rows_ ? total : effective_rows_;
+  }
+
+  // Makes one pass. With z = W x and u = z / |z|, it sums, with the rows' weights, u u' in G for
+  // the shape, and u and 1 / |z| for the location. If `with_hessian`, G sums u u' / |z|, for the
+  // median's Newton step.
   void pass(bool shape, bool centre, bool identity, bool with_hessian = false) {
     const Index p = p_;
     if (shape || with_hessian) std::fill(G_.begin(), G_.end(), V{});
     std::fill(score_.begin(), score_.end(), V{});
     V inverse_norm_sum{};
-    T* d = Z_[p];
+    T *of_gram = Z_[p], *of_score = Z_[p + 1];  // Each row's factor in the two sums.
     for (Index first = 0; first < X_.cols; first += Z_.cols) {
       const Index width = std::min(Z_.cols, X_.cols - first);
       const Panel<const T> X = const_panel(X_).from(first), Z = identity ? X : const_panel(Z_);
+      T* d = d_[0] + first;
       if (identity) {
         column_squared_norms(X, p, width, d);
       } else {
         microkernels::whiten_tiled(Panel<const V>{W_.data(), p}, X, panel(Z_), p, width, d);
       }
-      for (Index i = 0; i < width; i += kMembers) store(d + i, 1 / load(d + i));
-      if (shape) microkernels::gram_tiled(Z, p, width, Panel<V>{G_.data(), p}, d);
-      if (centre) inverse_norm_sum += add_score(Z, d, width);
-      if (!with_hessian) continue;
-      for (Index i = 0; i < width; i += kMembers)
-        store(d + i, load(d + i) * load(d + i) * load(d + i));
-      microkernels::gram_tiled(Z, p, width, Panel<V>{G_.data(), p}, d);
+      for (Index i = 0; i < width; i += kMembers) {
+        const V inverse = 1 / load(d + i), w = load(w_[0] + first + i);
+        const V in_score = centre ? w * vector_sqrt(inverse) : V{};
+        inverse_norm_sum += in_score;
+        store(of_score + i, in_score);
+        store(of_gram + i, inverse * (with_hessian ? in_score : w));
+      }
+      if (shape || with_hessian)
+        microkernels::gram_tiled(Z, p, width, Panel<V>{G_.data(), p}, of_gram);
+      if (centre) add_score(Z, of_score, width);
     }
     harmonic_mean_ = static_cast<T>(n_) / inverse_norm_sum;
   }
 
-  // Adds z / |z| to the score, and returns the sum of 1 / |z|. `inverse` holds 1 / |z|^2 on entry,
-  // and 1 / |z| on return.
-  V add_score(Panel<const T> Z, T* inverse, Index width) {
-    V inverse_norm_sum{};
-    for (Index i = 0; i < width; i += kMembers) {
-      store(inverse + i, vector_sqrt(load(inverse + i)));
-      inverse_norm_sum += load(inverse + i);
-    }
+  // Adds a block's whitened rows to the score, each times its factor.
+  void add_score(Panel<const T> Z, const T* factors, Index width) {
     for (Index j = 0; j < p_; ++j) {
       V total{};
       TYLER_UNROLL for (Index i = 0; i < width; i += kMembers) {
-        total += load(Z[j] + i) * load(inverse + i);
+        total += load(Z[j] + i) * load(factors + i);
       }
       score_[j] += total;
     }
-    return inverse_norm_sum;
   }
 
-  // Gives the mixing the lower triangle of the residual R = (p / n) G - I, or for complex data its
-  // even columns, and returns the squared Frobenius norm of R.
-  V shape_residual(bool enabled) {
+  // Calls visit(i, j, entry) for the lower triangle, or for complex data for its even columns.
+  template <class Visit>
+  TYLER_INLINE void for_each_entry(const Visit& visit) {
+    auto* entry = mixing_.entries.data();
+    for (Index j = 0, p = p_, step = reals_per_entry_; j < p; j += step) {
+      for (Index i = j; i < p; ++i) visit(i, j, *entry++);
+    }
+  }
+
+  // Gives the mixing the residual R = T - I, for the whitened fixed-point map T at trace p, and
+  // returns the squared Frobenius norm of R. Without shrinkage T = (p / n) G.
+  V shape_residual(bool is_first) {
     V squares{};
     const Panel<V> G{G_.data(), p_};
     const T weight = static_cast<T>(p_) / static_cast<T>(n_ * reals_per_entry_);
-    auto* entry = mixing_.entries.data();
-    for (Index j = 0; enabled && j < p_; j += reals_per_entry_) {
-      for (Index i = j; i < p_; ++i, ++entry) {
-        V r = G[j][i];
-        if (reals_per_entry_ == 2)
-          r = i == j + 1 ? V{} : i % 2 == 0 ? r + G[j + 1][i + 1] : r - G[j + 1][i - 1];
-        entry->r = i == j ? r * weight - 1 : r * (weight * kSqrtTwo);
-        squares += entry->r * entry->r;
+    for_each_entry([&](Index i, Index j, auto& entry) {
+      V r = G[j][i];
+      if (reals_per_entry_ == 2)
+        r = i == j + 1 ? V{} : i % 2 == 0 ? r + G[j + 1][i + 1] : r - G[j + 1][i - 1];
+      entry.r = i == j ? r * weight - 1 : r * (weight * kSqrtTwo);
+      squares += entry.r * entry.r;
+    });
+    for (int l = 0; l < kMembers && is_first && settings_->automatic_shrinkage; ++l) {
+      shrinkage[l] = static_cast<T>(chen_wiesel_hero(
+          squares[l], effective_rows_[l], p_, reals_per_entry_ == 2, settings_->target_given));
+    }
+    return shrinks_ ? shrink() : squares;
+  }
+
+  // Replaces T by (1 - rho) T + rho (tr Q / p) W W' at trace p, and returns the new squared norm of
+  // R.
+  V shrink() {
+    const Index p = p_;
+    const Panel<V> L{L_.data(), p}, W{W_.data(), p};
+    V trace_Q{}, trace_inverse{}, squares{};
+    for (Index i = 0; i < p; ++i) {  // L becomes the inverse of W.
+      const V inverse = 1 / W[i][i];
+      for (Index j = 0; j <= i; ++j) {
+        V value = i == j ? splat<T>(1) : V{};
+        for (Index k = j; k < i; ++k) value -= W[i][k] * L[k][j];
+        L[i][j] = value * inverse;
+        trace_Q += L[i][j] * L[i][j];
+        trace_inverse += W[i][j] * W[i][j];
       }
     }
+    const V ridge = shrinkage * trace_Q / static_cast<T>(p);
+    const V inverse_mean = 1 / (1 - shrinkage + ridge * trace_inverse / static_cast<T>(p));
+    const V of_data = (1 - shrinkage) * inverse_mean, of_target = ridge * inverse_mean;
+    for_each_entry([&](Index i, Index j, auto& entry) {
+      V target{};
+      for (Index k = 0; k <= j; ++k) target += W[i][k] * W[j][k];
+      entry.r = of_data * entry.r +
+                (i == j ? of_target * target + of_data - 1 : of_target * target * kSqrtTwo);
+      squares += entry.r * entry.r;
+    });
     return squares;
   }
 
@@ -277,7 +363,12 @@ class SimdBatchSolver {
 
   V harmonic_mean_{};  // The harmonic mean of the norms of the whitened rows.
   Index n_ = 0, p_ = 0, reals_per_entry_ = 1;
-  Array2D<T> X_, Z_;  // Row i of lane l is in column i * kMembers + l.
+  V effective_rows_{};  // The number of rows that automatic shrinkage counts.
+  const Settings* settings_ = nullptr;
+  bool shrinks_ = false;
+  // The rows, a block of whitened rows, and the rows' weights and squared distances. Row i of lane
+  // l is in column i * kMembers + l.
+  Array2D<T> X_, Z_, w_, d_;
   std::vector<V> W_, L_, G_, shift_, score_;
   SimdBatchMixing<T> mixing_;
 };

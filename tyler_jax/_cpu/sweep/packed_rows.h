@@ -91,7 +91,8 @@ class PackedRows {
     coincident_fraction_ = 0;
     scale_free_ = true;
     ++version_;
-    if (samples.n != planned_n_ || p != planned_p_) plan_blocks();
+    if (samples.n != planned_n_ || p != planned_p_)
+      plan_blocks(settings.has_single_precision_results());
     tasks.resize(
         thread_group.threads == 1 ? 1 : std::min(parts, kTasksPerThread * thread_group.threads));
     clear_flags();
@@ -209,6 +210,8 @@ class PackedRows {
   // Data within the first factor of 1 is not prescaled. A size beyond the second may be that of an
   // outlier, and scaling by it would lose the ordinary rows, so more rows are consulted.
   static constexpr double kNoPrescaleRange = 1e3, kOutlierRange = 1e30;
+  // Beyond this prescaling, differences of floats would underflow before they are scaled.
+  static constexpr double kMaxFloatPrescale = 1e20;
   // Up to 8 MB of packed rows are cached between passes.
   static constexpr Index kMaxCachedEntries = 1'000'000;
   // If subsampling skips all but one block in this many, a few such passes cost less than a full
@@ -259,13 +262,15 @@ class PackedRows {
     return sizes[Count / 2];
   }
 
-  // Chooses the numbers of blocks and parts from the shape of the data.
-  void plan_blocks() {
+  // Chooses the numbers of blocks and parts from the shape of the data. A solve whose results are
+  // in single precision makes most passes in it, where twice as many rows fit the cache.
+  void plan_blocks(bool single_precision) {
     const Index n = planned_n_ = samples.n;
     planned_p_ = p;
-    const Index max_rows = p > blas::kCrossover ? kBlasBlockRows
-                           : p > kManyColumns   ? kSmallBlockRows
-                                                : kBlockRows;
+    const Index max_rows =
+        p > blas::kCrossover
+            ? kBlasBlockRows
+            : (p > kManyColumns ? kSmallBlockRows : kBlockRows) * (single_precision ? 2 : 1);
     const Index min_blocks = (n + max_rows - 1) / max_rows;
     const Index max_parts =
         std::min({pass_cost(n, p) / kMinPartWork, n / (kMinPartRowsPerColumn * p),
@@ -297,7 +302,12 @@ class PackedRows {
       store(block[kScale] + k, splat<T>(1));
       store(block[kObserved] + k, splat<T>(static_cast<double>(p)));
     }
-    dispatch_on_type(samples.X.type, [&](auto zero) { copy_rows<decltype(zero)>(block); });
+    if (has_contiguous_floats(samples.X) && prescale < kMaxFloatPrescale) {
+      copy_float_rows(block);
+    } else {
+      dispatch_on_type(samples.X.type, [&](auto zero) { copy_rows<decltype(zero)>(block); });
+    }
+    column_squared_norms(block.X(), samples.p, width, block[kSquaredNorm]);
 
     double low = 1 / kSafeSquaredNorm<T>, high = kSafeSquaredNorm<T>;
     if (narrows_to_single_ && location_estimated_)
@@ -322,8 +332,7 @@ class PackedRows {
     block.version = version_;
   }
 
-  // Copies the centred and prescaled rows, and computes their squared norms. The padding repeats
-  // the last row.
+  // Copies the centred and prescaled rows. The padding repeats the last row.
   template <class S, class T>
   void copy_rows(Block<T>& block) const {
     const View X = samples.X;
@@ -345,7 +354,40 @@ class PackedRows {
             [&](Index j, GatherVec x) { store_converted(out[j] + k, (x - centre[j]) * factor); });
       }
     }
-    column_squared_norms(block.X(), columns, block.width, block[kSquaredNorm]);
+  }
+
+  // Does what `copy_rows` does, for rows of contiguous floats, with all arithmetic in the type T.
+  template <class T>
+  void copy_float_rows(Block<T>& block) const {
+    const View X = samples.X;
+    const Panel<T> out = panel(block.data);
+    const Index columns = samples.p, width = block.width, start = block.first;
+    const Index last = start + block.count - 1;
+    for (Index k = 0; k < width; k += kFloatRows) {
+      const char* from[kFloatRows];
+      TYLER_UNROLL for (int l = 0; l < kFloatRows; ++l) {
+        from[l] = X.data + samples.row_at(std::min(start + k + l, last)) * X.row_stride;
+      }
+      gather_floats(from, columns, [&](Index j, FloatRowsVec x) {
+        if constexpr (std::is_same_v<T, float>) {
+          store<float, kFloatRows>(out[j] + k, x);
+        } else {
+          float entries[kFloatRows];
+          store<float, kFloatRows>(entries, x);
+          TYLER_UNROLL for (int l = 0; l < kFloatRows; l += kLanes<T>) {
+            if (l == 0 || k + l < width) store(out[j] + k + l, load_as_double(entries + l));
+          }
+        }
+      });
+    }
+    for (Index j = 0; j < columns; ++j) {
+      // The centre is subtracted in two parts: its value in T, and what that rounding dropped.
+      const auto centre = static_cast<T>(location[0][j]), factor = static_cast<T>(prescale);
+      const auto remainder = static_cast<T>(location[0][j] - centre);
+      if (location[0][j] == 0 && prescale == 1) continue;
+      for (T *x = out[j], *end = x + width; x < end; x += kLanes<T>)
+        store(x, ((load(x) - centre) - remainder) * factor);
+    }
   }
 
   // Packs again a row that is zero, extreme, incomplete or invalid.

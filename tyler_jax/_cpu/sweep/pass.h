@@ -3,6 +3,7 @@
 // counterpart is `_linalg/passes.py`.
 #pragma once
 
+#include "base/logarithms.h"
 #include "sweep/families.h"
 #include "sweep/packed_rows.h"
 
@@ -43,8 +44,9 @@ struct PassOptions {
   bool circular = true;  // Whether to make the Gram matrix of complex data circular.
   // If set, this receives the squared distance of each row.
   View distances;
-  // If set, this receives the squared distances of the scaled rows, and of each block's padding.
-  double* packed_distances = nullptr;
+  // If set, the one of the pass's precision receives the squared distances of the scaled rows, and
+  // of each block's padding.
+  std::tuple<float*, double*> packed_distances;
 };
 
 // The least d for which k / d is finite, for any k up to a million.
@@ -195,8 +197,8 @@ class Pass {
     }
     if (options.weight_stats) add_weight_stats(Z[p + kEffectiveWeight], distances, width, totals);
     if (options.distances) write_distances(block, distances, options.distances);
-    if (options.packed_distances != nullptr)
-      std::copy_n(distances, width, options.packed_distances + block.first);
+    if (T* packed = std::get<T*>(options.packed_distances))
+      std::copy_n(distances, width, packed + block.first);
     if (options.gram) {
       scale_columns(whitened, Z[p + kFactor], Z, p, width);
       add_gram(const_panel(Z), width, grams_[part]);
@@ -204,7 +206,7 @@ class Pass {
       const Panel<T> score_factors{Z[p + kScoreFactor], Z.stride};
       scale_columns(const_panel(score_factors), Z[p + kFactor], score_factors, 1, width);
       for (Index j = 0; j < p; ++j)
-        grams_[part][0][j] += dot(whitened[j], Z[p + kScoreFactor], width);
+        grams_[part][0][j] += dot<T>(whitened[j], Z[p + kScoreFactor], width);
     }
     if (options.logs)
       add_logs(rows, block, Z[p + kLogArgument], Z[p + kEffectiveWeight], options.log_norms,
@@ -216,18 +218,19 @@ class Pass {
   static void add_logs(const PackedRows& rows, const Block<T>& block, const T* log_argument, T* w,
                        bool log_norms, PassTotals& totals) {
     const Index width = block.width;
-    double common_weight = rows.samples.equal_weights ? 1 : 0, k = static_cast<double>(rows.p);
-    double logs = weighted_log_sum(log_argument, w, width, common_weight);
+    bool unit_weights = rows.samples.equal_weights;
+    double k = static_cast<double>(rows.p);
+    double logs = weighted_log_sum(log_argument, w, width, unit_weights);
     totals.logs += logs - block.log_scales;
     if (rows.has_missing()) {
       for (Index i = 0; i < width; ++i) w[i] *= block[kObserved][i];
-      common_weight = 0;
+      unit_weights = false;
       k = 1;
-      logs = weighted_log_sum(log_argument, w, width, common_weight);
+      logs = weighted_log_sum(log_argument, w, width, unit_weights);
     }
     totals.k_logs += k * logs - block.k_log_scales;
     if (!log_norms) return;
-    const double log_norm_sum = weighted_log_sum(block[kSquaredNorm], w, width, common_weight);
+    const double log_norm_sum = weighted_log_sum(block[kSquaredNorm], w, width, unit_weights);
     totals.k_log_norms += k * log_norm_sum - block.k_log_scales;
   }
 

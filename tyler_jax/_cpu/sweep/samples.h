@@ -58,11 +58,16 @@ class Samples {
     return (always_observed_with_[j * ((p + 63) / 64) + k / 64] >> (k % 64) & 1) != 0;
   }
 
+  // Copies the relative weights at `count` positions to w, which is padded to whole SIMD vectors.
   template <class T>
   void copy_weights(Index first, Index count, T* w) const {
     const View from = weights_;
-    if (!from || !order_.empty()) {
-      for (Index i = 0; i < count; ++i) w[i] = from ? static_cast<T>(weight(row_at(first + i))) : 1;
+    if (!from) {
+      for (Index i = 0; i < count; i += kLanes<T>) store(w + i, splat<T>(1));
+      return;
+    }
+    if (!order_.empty()) {
+      for (Index i = 0; i < count; ++i) w[i] = static_cast<T>(weight(row_at(first + i)));
       return;
     }
     const double largest = largest_weight;
