@@ -38,8 +38,8 @@ def test_launches_multiply_fixed_loops_and_take_the_costlier_branch():
 def test_a_figure_beyond_its_budget_is_reported():
     assert {(case.workload.shape, case.name) for case in cases.budgeted()} == set(cases.BUDGETS)
     row = {"shape": cases.ONE.shape, "case": "auto"}
-    assert not run.excesses(row | {"launches": 40})
-    assert "launches is 41" in run.excesses(row | {"launches": 41})[0]
+    assert not run.excesses(row | {"launches": 39})
+    assert "launches is 40" in run.excesses(row | {"launches": 40})[0]
 
 
 def test_only_the_budgets_of_a_device_that_is_left_out_are_excused():

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 import scipy.special
 import scipy.stats
-from formulas import assert_close, sample
+from formulas import assert_close, sample, unit_rows
 
 import tyler_jax as tj
 from tyler_jax._linalg import (
@@ -16,9 +16,11 @@ from tyler_jax._linalg import (
     factor,
     imputation,
     krylov,
+    passes,
     special,
     triangular,
 )
+from tyler_jax._runtime import hardware
 from tyler_jax._solvers import mixing
 
 pytestmark = pytest.mark.backend_independent
@@ -174,3 +176,24 @@ def test_the_special_functions_match_scipy(dtype, tol):
     stirling = scipy.special.gammaln(x) - (x - 0.5) * np.log(x) + x - np.log(2 * np.pi) / 2
     for function, exact in ((special.digamma_rest, digamma), (special.stirling_rest, stirling)):
         np.testing.assert_allclose(jax.jit(function)(x.astype(dtype)), exact, rtol=tol, atol=tol)
+
+
+@pytest.mark.parametrize(
+    ("n", "p", "dtype"), [(30_011, 5, "f"), (9001, 20, "D"), (3301, 129, "d"), (50, 6, "d")]
+)
+def test_a_cpus_pass_in_blocks_and_chunks(n, p, dtype):
+    X = unit_rows(sample(0, n, p, dtype == "D"))
+    W = np.tril(sample(1, p, p, dtype == "D")) + 3 * np.eye(p)
+    c, tol = np.arange(n) % 3 / n, 1e-5 if dtype == "f" else 1e-12
+
+    @jax.jit
+    @hardware.tracing_for(hardware.Hardware(cpu=True, one_device=True))
+    def sums(X, c, W):
+        return *passes.tyler_map(X, c, W), passes.squared_distances(W, X), passes.unit_gram(X, c)
+
+    Z = X @ W.T
+    d = (abs(Z) ** 2).sum(1)
+    expected = (Z.T * c / d) @ Z.conj(), c @ np.log(d), d, d, (X.T * c) @ X.conj()
+    found = sums(X.astype(dtype), c.astype(dtype.lower()), W.astype(dtype))
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_close(ours, theirs, tol)

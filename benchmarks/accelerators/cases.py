@@ -52,8 +52,8 @@ RADAR, MORE_RADAR = _sized(10_000, 49, 3), _sized(100_000, 49, 3)
 
 # The most that a figure may be, for a shape and a case's name.
 BUDGETS = {
-    (ONE.shape, "auto"): {"launches": 40},
-    (ONE.shape, "gafw"): {"launches": 73},
+    (ONE.shape, "auto"): {"launches": 39},
+    (ONE.shape, "gafw"): {"launches": 62},
     **{(RADAR.shape, name): {"tpu memory": 6} for name in ("auto", "gafw")},
     **{(MORE_RADAR.shape, name): {"tpu memory": 8} for name in ("auto", "gafw")},
 }

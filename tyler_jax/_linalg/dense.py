@@ -14,7 +14,10 @@ Matrix = TypeVar("Matrix", np.ndarray, Array)
 
 # The largest p for which a CPU multiplies p x p matrices as a sum of outer products. Up to it,
 # calling the matrix-product kernel for each member of a batch is slower.
-_MAX_UNROLLED_SIZE = 6
+_MAX_UNROLLED_SIZE = 12
+# On a CPU, XLA inlines a product up to the first size, and has a quick kernel from the second on.
+# A batch of products between the two is ten times as fast if it is padded.
+_CPU_INLINED_SIZE, _CPU_TILE_SIZE = 3, 8
 # An accelerator pads a matrix product to whole tiles. If two of the product's three dimensions are
 # at most this size, a tile is nearly all padding.
 _THIN_SIZE = 8
@@ -41,6 +44,14 @@ def mm(a: Array, b: Array) -> Array:
         A, B = a if a.ndim == 2 else a[None], b if b.ndim == 2 else b[:, None]
         if prefers_broadcast_sum(len(A), len(B), B.shape[1]):
             return (A[:, :, None] * B[None]).sum(1).reshape(a.shape[:-1] + b.shape[1:])
+    sizes = (*a.shape, *b.shape)
+    if (
+        on_cpu()
+        and a.ndim == b.ndim == 2
+        and _CPU_INLINED_SIZE < min(sizes) <= max(sizes) < _CPU_TILE_SIZE
+    ):
+        padded = (jnp.pad(A, [(0, _CPU_TILE_SIZE - size) for size in A.shape]) for A in (a, b))
+        return mm(*padded)[: len(a), : b.shape[1]]
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -50,9 +61,27 @@ def square_mm(a: Array, b: Array) -> Array:
     XLA may recompute that sum for each consumer and round it differently each time. So do not use
     this for a result that is left over from cancellation, as in Gram-Schmidt.
     """
-    if not on_cpu() or len(a) > _MAX_UNROLLED_SIZE:
+    if not on_cpu() or len(b) > _MAX_UNROLLED_SIZE:
         return mm(a, b)
-    return functools.reduce(jnp.add, (a[:, k : k + 1] * b[k : k + 1] for k in range(len(b))))
+    products = (a[:, k : k + 1] * b[k : k + 1] for k in range(len(b)))
+    return apart_from_sums(functools.reduce(jnp.add, products))
+
+
+def apart_from_sums(a: Array) -> Array:
+    """Return an array unchanged, and on a CPU keep its computation out of a sum over its entries.
+
+    XLA hands a sum to a library, together with the operations before it. If those broadcast, that
+    is ten times slower. The library cannot take this rounding to the array's own precision.
+    """
+    if not on_cpu() or jnp.iscomplexobj(a):
+        return a
+    info = jnp.finfo(a.dtype)
+    return lax.reduce_precision(a.ravel(), info.nexp, info.nmant).reshape(a.shape)
+
+
+def row_products(X: Array, v: Array) -> Array:
+    """Return Xv. With few columns on a CPU, the caution of `square_mm` applies."""
+    return square_mm(X, v[:, None])[:, 0] if on_cpu() and len(v) <= _MAX_UNROLLED_SIZE else mm(X, v)
 
 
 def adjoint(a: Matrix) -> Matrix:

@@ -8,7 +8,7 @@ or ends in a sum over the samples, so with sharded rows only that sum is exchang
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from .._runtime.hardware import has_kernel, on_cpu, on_one_device, on_tpu
 from . import row_blocks
 from .dense import abs2, adjoint, epsilon, hermitian, identity_like, mm, optimization_barrier, scale
 from .rows import safe_log, safe_reciprocal
-from .triangular import lower_mm_transposed, mm_transposed, times_adjoint
+from .triangular import gram_of_parts, lower_mm_in_parts, mm_transposed, times_adjoint
 
 Total = TypeVar("Total")
 
@@ -32,56 +32,87 @@ _MIN_BLOCKS = 3
 # as its fast memory holds, which is slow to compile. A block of this size keeps the TPU busy for
 # far longer than the overhead of a loop iteration.
 _TPU_BLOCK_ENTRIES = 2**18
+# A small product is slow to start on a CPU. So for few columns a block is a batch of chunks, which
+# one batched product serves. These are the most columns, a block's entries and a chunk's rows.
+_MAX_CHUNKED_COLUMNS, _CHUNKED_BLOCK_ENTRIES, _MAX_CHUNK_ROWS = 64, 2**17, 512
+# Up to this many matrices are added in pairs on a CPU, as XLA's own sum is then far slower.
+_MAX_PAIRWISE_TERMS = 32
+# Up to this many columns, a CPU transposes chunks most quickly by a product with the identity.
+_MAX_COLUMNS_TO_TRANSPOSE = 16
 # The number of terms of a long sum that are added sequentially, by the bits of the dtype. The
 # rounding error of such a chunk stays far below the default `tol`.
 _CHUNK_LENGTHS = {32: 128, 64: 8192}
 
 
-def _block_size(X: Array) -> int:
-    """Return the number of rows that a pass takes at a time, which is n if X is not split."""
+def _blocking(X: Array) -> tuple[int, int]:
+    """Return the rows in a block and in each of its chunks. Both are n if X is not split."""
     n, p = X.shape
+    if not ((on_cpu() or on_tpu()) and on_one_device()):  # A GPU would launch each block.
+        return n, n
+    if on_cpu() and p <= _MAX_CHUNKED_COLUMNS and n * p >= _CHUNKED_BLOCK_ENTRIES:
+        length = min(_chunk_length(p, X), _MAX_CHUNK_ROWS)
+        num_blocks = max(n * p // _CHUNKED_BLOCK_ENTRIES, 2)
+        return -(-n // (num_blocks * length)) * length, length
     num_blocks = n // max(
         _MIN_BLOCK_ROWS, _MIN_ROWS_PER_COLUMN * p, on_tpu() * _TPU_BLOCK_ENTRIES // p
     )
-    blocking_helps = on_cpu() or on_tpu()  # A GPU would launch kernels for each block.
-    return (
-        -(-n // num_blocks)
-        if num_blocks >= _MIN_BLOCKS and blocking_helps and on_one_device()
-        else n
-    )
+    size = -(-n // num_blocks) if num_blocks >= _MIN_BLOCKS else n
+    return size, size
 
 
-def _sum_over_blocks(term: Callable[[Array, Array], Total], X: Array, c: Array) -> Total:
-    """Sum the pytree `term(rows, weights)` over blocks of X. It must be linear in the weights."""
-    n, size = len(X), _block_size(X)
+def _over_blocks(
+    term: Callable[..., tuple[Total, Array | None]], X: Array, c: Array, *matrices: Array
+) -> tuple[Total, Array | None]:
+    """Call `term(rows, weights, *matrices)` on the blocks of X, and combine its two results.
+
+    The first is a pytree that is linear in the weights, and is summed. The second has a value for
+    each row, or is None.
+    """
+    n, (size, length) = len(X), _blocking(X)
     if size == n:
-        return term(X, c)
+        return term(X, c, *matrices)
 
-    def block_term(first: Array) -> Total:
+    def block_term(first: Array) -> tuple[Total, Array | None]:
         # The last block overlaps its neighbour, so that the data needs no padded copy.
         start = jnp.minimum(first, n - size)
         is_new = start + jnp.arange(size, dtype=start.dtype) >= first
         rows = lax.dynamic_slice_in_dim(X, start, size)
         weights = jnp.where(is_new, lax.dynamic_slice_in_dim(c, start, size), 0)
-        return term(rows, weights)
+        if length == size:
+            return term(rows, weights, *matrices)
+        # With a matrix for each chunk, the products keep the chunks' layout and need no transposes.
+        chunks = (a.reshape(-1, length, *a.shape[1:]) for a in (rows, weights))
+        return jax.vmap(term)(*chunks, *(lax.broadcast(A, [size // length]) for A in matrices))
 
-    # One sum at the end runs as a tree, whose rounding does not grow with the number of blocks.
-    total: Total = jax.tree.map(lambda a: a.sum(0), lax.map(block_term, jnp.arange(0, n, size)))
-    return total
+    terms, values = lax.map(block_term, jnp.arange(0, n, size))
+    total: Total = jax.tree.map(
+        lambda a: _tree_sum(a if length == size else a.reshape(-1, *a.shape[2:])), terms
+    )
+    if values is not None:
+        values = jnp.concatenate([values.reshape(-1)[: n - size], values[-1].reshape(-1)])
+    return total, values
+
+
+def _tree_sum(terms: Array) -> Array:
+    """Sum over the first axis as a tree, whose rounding does not grow with the number of terms."""
+    while on_cpu() and on_one_device() and 1 < len(terms) <= _MAX_PAIRWISE_TERMS:
+        k = len(terms) // 2
+        terms = jnp.concatenate([terms[:k] + terms[k : 2 * k], terms[2 * k :]])
+    return terms.sum(0)
+
+
+def _squared_lengths(parts: list[Array]) -> Array:
+    """Return the squared length of each column of a matrix, given as consecutive groups of rows."""
+    return functools.reduce(jnp.add, (abs2(Z).sum(0) for Z in parts))
 
 
 def squared_distances(W: Array, X: Array) -> Array:
     """Return ‖Wxᵢ‖² for each row, for a lower-triangular W."""
-    n, size = len(X), _block_size(X)
-    if size == n:
-        return abs2(lower_mm_transposed(W, X)).sum(0)
 
-    def write_block(d: Array, start: Array) -> tuple[Array, None]:
-        part = abs2(lower_mm_transposed(W, lax.dynamic_slice_in_dim(X, start, size))).sum(0)
-        return lax.dynamic_update_slice_in_dim(d, part, start, 0), None
+    def term(x: Array, _: Array, W: Array) -> tuple[None, Array]:
+        return None, _squared_lengths(lower_mm_in_parts(W, x))
 
-    starts = jnp.minimum(jnp.arange(0, n, size), n - size)
-    return lax.scan(write_block, jnp.zeros(n, X.real.dtype), starts)[0]
+    return cast(Array, _over_blocks(term, X, X[:, 0].real, W)[1])
 
 
 def project(V: Array, X: Array) -> Array:
@@ -92,6 +123,12 @@ def project(V: Array, X: Array) -> Array:
 def _chunk_length(p: int, like: Array) -> int:
     """Return how many samples `column_gram` sums in one product, in the precision of `like`."""
     return max(_CHUNK_LENGTHS[jnp.finfo(like.dtype).bits], 2 * p)
+
+
+def _is_long_sum(rows: Array, n: int) -> bool:
+    """Tell whether a sum over these rows, which are some of n, must be taken in chunks."""
+    length = _chunk_length(rows.shape[1], rows)
+    return n > length * rows.shape[1] and len(rows) > length
 
 
 def longest_run(X: Array) -> float:
@@ -110,11 +147,11 @@ def column_gram(Z: Array, weights: Array, n: int | None = None) -> Array:
     A long sum is taken in chunks, to bound its rounding error. If Z holds only a block of the
     samples, `n` is their total number, which decides whether the sum counts as long.
     """
-    Z, length = scale(Z, jnp.sqrt(weights)), _chunk_length(len(Z), Z)
-    if (n or Z.shape[1]) <= length * len(Z) or Z.shape[1] <= length:
+    Z = scale(Z, jnp.sqrt(weights))
+    if not _is_long_sum(Z.T, n or Z.shape[1]):
         return times_adjoint(Z)
-    chunks = row_blocks.split_columns(Z, length)
-    return jax.vmap(lambda chunk: mm_transposed(chunk, chunk.conj()), 1)(chunks).sum(0)
+    chunks = row_blocks.split_columns(Z, _chunk_length(len(Z), Z))
+    return _tree_sum(jax.vmap(lambda chunk: mm_transposed(chunk, chunk.conj()), 1)(chunks))
 
 
 @column_gram.defjvp
@@ -129,7 +166,7 @@ def _column_gram_jvp(
 
 def gram(X: Array, c: Array) -> Array:
     """Return Σ cᵢ xᵢxᵢᴴ."""
-    return _sum_over_blocks(lambda x, c: mm(scale(x, c[:, None]).T, x.conj()), X, c)
+    return _over_blocks(lambda x, c: (mm(scale(x, c[:, None]).T, x.conj()), None), X, c)[0]
 
 
 def unit_gram(X: Array, c: Array) -> Array:
@@ -137,7 +174,10 @@ def unit_gram(X: Array, c: Array) -> Array:
 
     For such rows it is Tyler's map at the identity, which the C++ kernel can compute.
     """
-    return tyler_map(X, c, identity_like(X))[0] if has_kernel() else gram(X, c)
+    size, length = _blocking(X)
+    if has_kernel() or (length < size and X.shape[1] <= _MAX_COLUMNS_TO_TRANSPOSE):
+        return tyler_map(X, c, identity_like(X))[0]
+    return gram(X, c)
 
 
 def whitened_tyler_map(Z: Array, c: Array, n: int | None = None) -> tuple[Array, Array]:
@@ -157,18 +197,25 @@ def tyler_map(X: Array, c: Array, W: Array) -> tuple[Array, Array, Array]:
         out = calls.call_traced(settings, {"X": X, "weights": c, "whitener": W}, shapes)
         return out["gram"], out["f"], out["distances"]
 
-    def term(x: Array, c: Array) -> tuple[Array, Array]:
-        T, d = whitened_tyler_map(lower_mm_transposed(W, x), c, len(X))
-        return T, mm(c, safe_log(d))
+    def term(x: Array, c: Array, W: Array) -> tuple[tuple[Array, Array], Array]:
+        parts = lower_mm_in_parts(W, x)
+        if len(parts) == 1 or _is_long_sum(x, len(X)):
+            T, d = whitened_tyler_map(jnp.concatenate(parts), c, len(X))
+        else:
+            d = _squared_lengths(parts)
+            factors = jnp.sqrt(c) * lax.rsqrt(jnp.where(d > 0, d, 1))
+            T = gram_of_parts(*(scale(Z, factors) for Z in parts))
+        return (T, mm(c, safe_log(d))), d
 
-    return *_sum_over_blocks(term, X, c), squared_distances(W, X)
+    (T, log_distances), d = _over_blocks(term, X, c, W)
+    return T, log_distances, cast(Array, d)
 
 
 def gram_times(X: Array, c: Array, V: Array) -> Array:
     """Return (Σ cᵢ xᵢxᵢᴴ) V in O(np) a column, without the Gram matrix."""
 
     # For so thin a product, transposing the rows would cost as much as the arithmetic.
-    def term(x: Array, c: Array) -> Array:
-        return mm(optimization_barrier(adjoint(scale(mm(x, V.conj()), c[:, None]))), x)
+    def term(x: Array, c: Array) -> tuple[Array, None]:
+        return mm(optimization_barrier(adjoint(scale(mm(x, V.conj()), c[:, None]))), x), None
 
-    return optimization_barrier(_sum_over_blocks(term, X, c)).T
+    return optimization_barrier(_over_blocks(term, X, c)[0]).T

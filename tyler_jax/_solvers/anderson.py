@@ -97,9 +97,8 @@ class Anderson(WhiteningSolver[AndersonState]):
         if is_scale_free(problem) and estimates_location(problem):
             correction = jnp.where(old.residual > _MAX_RESIDUAL_TO_MIX_LOCATION, 0, correction)
         size = space.size(correction)
-        correction = mixing.flip_if_uphill(correction, old.r)
-        correction, radius = mixing.clip_to_radius(state.memory, correction, size)
-        new, move = space.move(problem, old, correction, state.plain)
+        factor, radius = mixing.safeguard(state.memory, correction, old.r, size)
+        new, move = space.move(problem, old, correction, factor, state.plain)
 
         change = jnp.where(old.can_extrapolate, new.r - old.r, 0)
         accepted = AndersonState(new, mixing.remember(state.memory, move, change, radius))

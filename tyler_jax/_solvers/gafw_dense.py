@@ -27,6 +27,10 @@ from .evaluation import distance_from_identity, spherical_contraction_rate
 
 AnyPoint = TypeVar("AnyPoint", covariant=True)
 
+# With so many rows, squaring the whole gradient costs little beside a pass over the data. It takes
+# half as many operations as Lanczos does.
+_MIN_ROWS_PER_COLUMN_TO_SQUARE = 16
+
 
 class Point(NamedTuple):
     """An iterate, given by its whitener W, and what one pass over the data finds there."""
@@ -80,7 +84,7 @@ def attempt(
     Lanczos.
     """
     identity = identity_like(old.M)
-    v = leading_vector(old.M - identity, start, lanczos_steps)
+    v = oracle_direction(problem, old.M - identity, start, lanczos_steps)
     direction, s = _moments_along(problem, old, v)
     lam = direction.lam
     f_change = log(lam) + mm(problem.c, log1p((1 - lam) / lam * s))  # Under the paper's step.
@@ -102,14 +106,27 @@ def attempt(
     return Attempt(new, accepted, v, lam)
 
 
+def searches_whole_space(problem: Problem) -> bool:
+    """Tell whether there are so many rows that the oracle squares the gradient, without Lanczos."""
+    n, p = problem.X.shape
+    return isinstance(n, int) and n >= _MIN_ROWS_PER_COLUMN_TO_SQUARE * p
+
+
+def oracle_direction(problem: Problem, R: Array, start: Array, lanczos_steps: int) -> Array:
+    """Return the paper's unit direction for the gradient −R. `start` is Lanczos's first vector."""
+    return leading_vector(R, start, len(R) if searches_whole_space(problem) else lanczos_steps)
+
+
 def _cosines(problem: Problem, point: Point, v: Array) -> Array:
     """Return vᴴzᵢ/‖zᵢ‖ for each row."""
-    return scale(mm(problem.X, mm(v.conj(), point.W)), jnp.sqrt(safe_reciprocal(point.d)))
+    return scale(
+        dense.row_products(problem.X, mm(v.conj(), point.W)), jnp.sqrt(safe_reciprocal(point.d))
+    )
 
 
 def _moments_along(problem: Problem, point: Point, v: Array) -> tuple[Direction, Array]:
     """Return the unit vector v with its moments, and the rows' squared cosines with it."""
-    lam = jnp.maximum(inner(outer(v, v), point.M), dense.sqrt_epsilon(v))
+    lam = jnp.maximum(inner(v, mm(point.M, v)), dense.sqrt_epsilon(v))
     s = abs2(_cosines(problem, point, v))
     return Direction(v, lam, mm(problem.c, s * s)), s
 
@@ -149,7 +166,7 @@ def _over_relaxed_step(problem: Problem, point: Point, leading: Direction) -> Ar
 def stretch_along(Q: Array, v: Array, log_factor: Array) -> Array:
     """Return EQE for E = I + stretch · vvᴴ, which multiplies vᴴQv by a factor of bounded size."""
     stretch = expm1(jnp.clip(log_factor, -shared.MAX_EXTRA_LOG_STEP, shared.MAX_EXTRA_LOG_STEP) / 2)
-    u = scale((Q * v[None]).sum(1), stretch)
+    u = scale(mm(Q, v), stretch)
     u += scale(v, stretch * inner(v, u) / 2)
     return Q + outer(u, v) + outer(v, u)
 
@@ -171,5 +188,6 @@ def _slowest_direction(problem: Problem, point: Point, leading: Direction) -> Di
         v = loops.unrolled_scan(power_step, leading.v, shared.POWER_STEPS)[0]
         return _moments_along(problem, point, v)[0]
 
-    concentrated = leading.fourth_moment > 3 / (len(point.M) + 2) + shared.FOURTH_MOMENT_EXCESS
+    of_elliptical = 3 * jnp.maximum(leading.lam, 1) ** 2 / (len(point.M) + 2)
+    concentrated = leading.fourth_moment > of_elliptical + shared.FOURTH_MOMENT_EXCESS
     return batched_cond(concentrated, refined, lambda: leading)

@@ -20,7 +20,6 @@ from .._linalg.dense import (
     scale,
     sqrt_epsilon,
 )
-from .._linalg.dominant_eigenvector import leading_vector
 from .._linalg.elementary import log
 from .._linalg.factor import shifted_whiten
 from .._problem import (
@@ -29,7 +28,7 @@ from .._problem import (
     has_objective,
 )
 from .evaluation import moved_auxiliary, next_df_factor, residual_is_tolerable
-from .gafw_dense import Attempt
+from .gafw_dense import Attempt, oracle_direction
 from .gafw_general_line_search import Candidate, best_relaxation, line_search_candidate, overshoots
 from .gafw_general_point import GeneralPoint, point_at
 
@@ -49,7 +48,7 @@ def attempt(
     """
     identity, one = identity_like(old.M), jnp.ones_like(old.f)
     # Without the barriers XLA fuses Lanczos into all that follows, which is slow to compile.
-    v = optimization_barrier(leading_vector(old.M - identity, start, lanczos_steps))
+    v = optimization_barrier(oracle_direction(problem, old.M - identity, start, lanczos_steps))
     lam = jnp.maximum(inner(outer(v, v), old.M), sqrt_epsilon(v))
     # The last candidate is always accepted, so it omits the step of df, which no lemma covers.
     rank_one = Candidate(identity + scale(outer(v, v), lam - 1), one, 0 * one)

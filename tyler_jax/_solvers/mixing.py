@@ -6,10 +6,11 @@ A mixed step is r plus a correction. The arrays may have any shape.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._linalg.dense import epsilon, inner, inner_products, scale
+from .._linalg.dense import apart_from_sums, epsilon, inner, inner_products, scale
 from .._linalg.rows import safe_reciprocal
+from .._runtime import loops
 from .._thresholds import ANDERSON_RIDGE, MAX_TRUST_RADIUS, MIN_TRUST_RADIUS
 
 # The least ridge, in multiples of eps. It exceeds ANDERSON_RIDGE only in 32 bits. The C++ kernel
@@ -45,41 +46,33 @@ def restart(memory: Memory, radius: Array) -> Memory:
 def remember(memory: Memory, move: Array, change: Array, radius: Array) -> Memory:
     """Record a step in the place of the oldest, and set the trust radius."""
     depth, slot = len(memory.moves), jnp.maximum(memory.next_slot, 0)
-    is_slot = _per_step(jnp.arange(depth, dtype=slot.dtype) == slot, move)
+    is_slot = lax.broadcasted_iota(slot.dtype, memory.moves.shape, 0) == slot
     moves = jnp.where(is_slot, move[None], memory.moves)
     changes = jnp.where(is_slot, change[None], memory.changes)
     return Memory(moves, changes, radius, jnp.where(slot + 1 < depth, slot + 1, 0))
 
 
-def _per_step(values: Array, like: Array) -> Array:
-    """Reshape one value for each step, to broadcast against a stack of arrays like `like`."""
-    return values.reshape(-1, *[1] * like.ndim)
-
-
 def compute_correction(memory: Memory, r: Array, relaxation: float) -> Array:
     """Return the correction to the step r that minimises the next r, as past steps predict it."""
-    changes = memory.changes
+    moves, changes, *_ = memory
     theta = _least_squares(inner_products(changes, jnp.concatenate([changes, r[None]])))
-    past = memory.moves + relaxation * changes
-    return (relaxation - 1) * r - scale(past, _per_step(theta, r)).sum(0)
+    correction = (relaxation - 1) * r
+    for k in range(len(moves)):  # A sum over this axis is slow in a batch on a CPU.
+        correction -= scale(moves[k] + relaxation * changes[k], theta[k])
+    return apart_from_sums(correction)
 
 
-def flip_if_uphill(correction: Array, r: Array) -> Array:
-    """Reverse a correction that would turn the step against r.
+def safeguard(memory: Memory, correction: Array, r: Array, size: Array) -> tuple[Array, Array]:
+    """Return the factor by which to multiply a correction of this size, and the next trust radius.
 
-    Where the objective is nearly flat, a secant's slope can have the right size and the wrong sign.
-    """
-    return jnp.where(inner(r + correction, r) < 0, -correction, correction)
-
-
-def clip_to_radius(memory: Memory, correction: Array, size: Array) -> tuple[Array, Array]:
-    """Shorten a correction of this size to the trust radius, and return it with the next radius.
-
-    The radius doubles each time that it binds.
+    The factor shortens the correction to the radius, which doubles each time that it binds. It also
+    reverses one that would turn the step against r: where the objective is nearly flat, a secant's
+    slope can have the right size and the wrong sign.
     """
     binds = size > memory.radius
     radius = jnp.where(binds, jnp.minimum(2 * memory.radius, MAX_TRUST_RADIUS), memory.radius)
-    return scale(correction, jnp.where(binds, memory.radius / size, 1)), radius
+    factor = jnp.where(binds, memory.radius / size, 1)
+    return jnp.where(inner(r + correction, r) < 0, -factor, factor), radius
 
 
 def _least_squares(A: Array) -> Array:
@@ -87,7 +80,12 @@ def _least_squares(A: Array) -> Array:
     ridge = max(ANDERSON_RIDGE, _MIN_RIDGE_IN_EPS * epsilon(A))
     on_diagonal = jnp.eye(len(A), len(A) + 1, dtype=bool)
     A = jnp.where(on_diagonal, A * (1 + ridge), A)
-    for j in range(len(A)):
-        pivot = A[j : j + 1, 1:] * safe_reciprocal(A[j, 0])
-        A = jnp.where(on_diagonal[:, j : j + 1], pivot, A[:, 1:] - A[:, :1] * pivot)
+
+    def eliminate(A: Array, j: Array) -> tuple[Array, None]:
+        # The columns rotate, so that the pivot's is the first.
+        row = lax.dynamic_slice_in_dim(A, j, 1)
+        pivot, rest = jnp.roll(row, -1, 1) * safe_reciprocal(row[0, 0]), jnp.roll(A, -1, 1)
+        return jnp.where(jnp.arange(len(A))[:, None] == j, pivot, rest - A[:, :1] * pivot), None
+
+    A = loops.unrolled_scan(eliminate, A, len(A))[0]
     return A[:, 0]

@@ -55,8 +55,13 @@ class Space(Protocol[P]):
     def start(self, problem: Problem, W: Array | None) -> P:
         """Return the point whose whitener is W, or the default start if W is None."""
 
-    def move(self, problem: Problem, point: P, correction: Array, plain: Array) -> tuple[P, Array]:
-        """Move by r + correction, or by Tyler's step if `plain`. Return the point and the move."""
+    def move(
+        self, problem: Problem, point: P, correction: Array, factor: Array, plain: Array
+    ) -> tuple[P, Array]:
+        """Return the point after the move r + factor · correction, and that move.
+
+        If `plain`, the move is Tyler's step.
+        """
 
     def certify(self, problem: Problem, point: P) -> P:
         """Return the point with a `residual` that holds as a certificate."""
@@ -105,17 +110,23 @@ class MatrixSpace(Space[MatrixPoint]):
         return self._point(problem, W, initial_auxiliary(problem))
 
     def move(
-        self, problem: Problem, point: MatrixPoint, correction: Array, plain: Array
+        self, problem: Problem, point: MatrixPoint, correction: Array, factor: Array, plain: Array
     ) -> tuple[MatrixPoint, Array]:
         p, auxiliary, step = len(point.W), point.auxiliary, point.auxiliary_step
-        correction = jnp.where(plain, 0, correction)
-        move = point.r + correction
+        square = square_mm(correction[:p], correction[:p])  # XLA reuses that of `size`.
+        factor = jnp.where(plain, 0, factor)
+
+        def scaled(A: Array, by: Array) -> Array:
+            return jnp.where(by == 0, 0, scale(A, by))  # A may have overflowed.
+
+        move = dense.apart_from_sums(point.r + scaled(correction, factor))
 
         def long_move() -> Array:
-            # E ≈ exp(correction/2), so a move of any length keeps the matrix positive definite.
-            E = identity_like(correction) + correction[:p] / 8
-            E = square_mm(E, E)
-            E = square_mm(E, E)
+            # E = (I + C/8)⁴ is about exp(C/2), for the scaled correction C. So a move of any length
+            # keeps the matrix positive definite.
+            root = scaled(correction[:p], factor / 4) + scaled(square, factor**2 / 64)
+            root += identity_like(root)
+            E = square_mm(root, root)
             M = square_mm(square_mm(E, point.T), dense.adjoint(E))
             # E is well conditioned, so only T can make M nearly singular.
             return whiten(shift_diagonal(M, point.residual**2 > FAR_FROM_IDENTITY), point.W)
@@ -188,9 +199,9 @@ class WeightsSpace(Space[WeightsPoint]):
         return point._replace(residual=distance_from_identity(T))
 
     def move(
-        self, problem: Problem, point: WeightsPoint, correction: Array, plain: Array
+        self, problem: Problem, point: WeightsPoint, correction: Array, factor: Array, plain: Array
     ) -> tuple[WeightsPoint, Array]:
-        t = jnp.where(plain, -point.log_d, point.t + point.r + correction)
+        t = jnp.where(plain, -point.log_d, point.t + point.r + factor * correction)
         t = jnp.where(problem.c > 0, t, 0)
         M = passes.column_gram(point.Z, problem.c * exp(t))
         mean_eigenvalue = trace(M) / len(M)

@@ -54,10 +54,11 @@ class TunedIteration(Iteration[FrankWolfeState]):
             else gafw_general.attempt(problem, old, *settings)
         )
         new, accepted, v, lam = attempt
-        moved = new, jnp.roll(start, 1), jnp.zeros_like(rejected)
-        kept = tree_where(accepted, moved, (old, start, rejected + 1))
+        point, rejected = tree_where(accepted, (new, jnp.zeros_like(rejected)), (old, rejected + 1))
+        if not gafw_dense.searches_whole_space(problem):
+            start = jnp.where(accepted, jnp.roll(start, 1), start)
         v = at_squared_norm_p(mm(invert_lower(old.W), v))
-        return _state_with(problem, *kept, state.key)._replace(v=v, L=1 - lam)
+        return _state_with(problem, point, start, rejected, state.key)._replace(v=v, L=1 - lam)
 
     def has_moved(self, state: FrankWolfeState) -> Array:
         return state.tuned_state().rejected == 0

@@ -151,7 +151,8 @@ class DenseGafw {
     double lam = ritz_value;
     // Repeated outliers give f a narrow valley, which a large fourth moment reveals. A Ritz vector
     // misses the valley by enough to spoil a long step, so power steps correct it first.
-    if (sums_[0][kFourthMoment] > 3 / (p + 2) + FOURTH_MOMENT_EXCESS) {
+    const double of_elliptical = 3 * std::pow(std::max(lam, 1.0), 2) / (p + 2);
+    if (sums_[0][kFourthMoment] > of_elliptical + FOURTH_MOMENT_EXCESS) {
       for (Index k = 0; k < POWER_STEPS; ++k) power_step(point);
       lam = directional_sums(point, kNone);
     }
