@@ -18,6 +18,7 @@ def main():
         assert_certified(tj.solve(X, "gafw"), X)
         assert_solves(X[:12])
         assert_solves(X[:5], shrinkage="auto")
+        assert_solves(X[:90], shrinkage=0.1, target="diagonal", location="median")
         assert_solves(X, weights=np.linspace(1, 2, 150), location="joint")
         assert_solves(X, family=tj.Huber(), location="joint")
         assert_solves(with_gaps(X), family=tj.StudentT("auto"), nan_policy="marginalize")

@@ -1,15 +1,19 @@
-"""The kernel's fast paths for small batched, nearly square and tall problems change no answer."""
+"""The kernel's fast paths for tiny, nearly square, tall and 32-bit problems change no answer."""
 
 import jax
 import numpy as np
 import pytest
 from equations import assert_solves, true_residual
-from formulas import assert_close, distances, sample, unit_rows
+from formulas import assert_close, collinear, distances, sample, unit_rows
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
 import tyler_jax as tj
+from tyler_jax._backends import numpy_backend
+from tyler_jax._inputs.checks import Inputs
+from tyler_jax._transforms.column_scales import column_scales
+from tyler_jax._transforms.samples import samples_of
 
 pytestmark = pytest.mark.kernel
 
@@ -73,6 +77,96 @@ def test_a_hard_member_takes_the_general_path_and_affects_no_other(location):
     assert {0, 3, 4} <= set(result.status.tolist())
     for k in np.flatnonzero(result.converged):
         assert_close(result.Q[k], slow.Q[k], 1e-5)
+
+
+def lane_options(kind, seed, X):
+    """Return options that the SIMD lanes take. Rows of weight 0 are spoilt in X."""
+    weights = np.random.default_rng(seed).uniform(0.5, 1.5, X.shape[:-1]) * 10.0 ** (seed % 3 - 1)
+    if "weights" in kind:
+        weights[:, 1:4], X[:, 1], X[:, 2] = 0, np.nan, 0
+    shrinkage = "auto" if "auto" in kind else np.linspace(0.01, 1, len(X)) * ("shrunk" in kind)
+    return {"weights": weights if "weights" in kind else None, "shrinkage": shrinkage}
+
+
+@settings(max_examples=60)
+@given(
+    seed=st.integers(0, 999),
+    p=st.integers(2, 8),
+    dtype=st.sampled_from("fdFD"),
+    kind=st.sampled_from(["weights", "shrunk", "auto", "weights shrunk", "weights auto", "gafw"]),
+    location=st.sampled_from([None, "median", "joint"]),
+)
+def test_the_lanes_take_weights_shrinkage_and_gafw(seed, p, dtype, kind, location):
+    X = np.stack([sample(seed + k, 70, p, dtype.isupper()) for k in range(5)]).astype(dtype)
+    options, tol = lane_options(kind, seed, X), 1e-4 if dtype in "fF" else 1e-8
+    variant, general = "auto", GENERAL_PATH
+    if kind == "gafw":  # So many Lanczos steps turn the lanes off.
+        variant, general, options = "gafw", tj.GAFW(lanczos_steps=9), {}
+    batch, slow = (tj.solve(X, v, location=location, **options) for v in (variant, general))
+    assert abs(np.mean(batch.num_steps) - np.mean(slow.num_steps)) <= 4
+    for name in ("Q", "location", "shrinkage"):
+        np.testing.assert_allclose(getattr(batch, name), getattr(slow, name), atol=30 * tol)
+    k = seed % len(X)
+    own = {name: a[k] if isinstance(a, np.ndarray) else a for name, a in options.items()}
+    alone = tj.solve(X[k], variant, location=location, **own)
+    jax.tree.map(np.testing.assert_array_equal, member(batch, k), alone)
+    assert true_residual(alone, X[k], location=location, **own) <= alone.residual <= tol
+
+
+@pytest.mark.parametrize("dtype", "fd")
+def test_the_lanes_report_weights_that_allow_no_estimator(dtype):
+    X, weights = np.stack([sample(seed, 30, 3) for seed in range(5)]), np.ones((5, 30))
+    weights[1, 3:], weights[2, 0], weights[3, 7], weights[4] = 0, 14.5, -1e-3, 0
+    status = tj.solve(X.astype(dtype), weights=weights, throw=False).status
+    none, invalid = tj.Status.NO_SOLUTION, tj.Status.INVALID_INPUT
+    assert status.tolist() == [tj.Status.CONVERGED, none, none, invalid, none]
+
+
+@settings(max_examples=60)
+@given(
+    seed=st.integers(0, 999),
+    shape=st.sampled_from([(40, 2), (3001, 3), (900, 13), (700, 45)]),
+    dtype=st.sampled_from("fF"),
+    order=st.sampled_from("CF"),
+    variant=st.sampled_from(["auto", "gafw"]),
+    family=st.sampled_from([None, tj.StudentT(3.0), tj.Huber()]),
+    location=st.sampled_from(["given", "median", "joint"]),
+)
+def test_a_32_bit_certificate_is_true(
+    seed, shape, dtype, order, variant, family, location
+):
+    (n, p), tol = shape, [2.1e-5, 1e-4, 1e-3][seed % 3]
+    X = sample(seed, n, p, dtype == "F") @ collinear(seed, 1 + seed % 40, 2 * p, p)[:p]
+    X[: n // (3 * p)] = X[0]  # Equal terms make the rounding errors of a sum add up.
+    X = np.asarray((X + 3) * 10.0 ** (seed % 11 - 5), dtype, order)
+    centre = np.full(p, 3.0 * 10.0 ** (seed % 11 - 5)) if location == "given" else location
+    options = {"family": family, "location": centre}
+    options["weights"] = np.where(np.arange(n) == 1, 1, 0.7) if seed % 2 else None
+    result = tj.solve(X, variant, tol=tol, throw=False, **options)
+    if result.status < tj.Status.NO_SOLUTION:
+        assert true_residual(result, X, **options) <= result.residual
+    assert result.converged or tol < 1e-3 or location == "joint"
+
+
+@pytest.mark.parametrize("dtype", "fd")
+@pytest.mark.parametrize("shape", [(7, 2), (3, 125, 7), (300, 270), (40_001, 3), (40_000, 2)])
+def test_the_kernel_finds_the_column_scales_that_numpy_does(shape, dtype):
+    n, p = shape[-2:]
+    X = sample(0, np.prod(shape[:-1]), p).reshape(shape) * np.geomspace(1e-3, 1e3, p)
+    X[..., 1, :], X[..., 2, 0] = 0, 1e12
+    if n == 40_000:  # These rows are the sample that brackets each median.
+        X[::50] += 1e4
+    X, tol = X.astype(dtype), 1e-5 if dtype == "f" else 1e-12
+    for centre in (None, np.zeros((1, p))):
+        found, scales, Z = numpy_backend.standardize_untied(X, centre, 1e-6)
+        middle = np.median(X, -2, keepdims=True) if centre is None else centre.astype(dtype)
+        samples = samples_of(numpy_backend, Inputs(X), "raise", X.dtype)
+        expected = column_scales(numpy_backend, samples, middle, dtype, dtype)[0]
+        np.testing.assert_allclose(found, middle, rtol=tol)
+        np.testing.assert_allclose(scales, expected, rtol=10 * tol)
+        np.testing.assert_allclose(Z, (X - middle) / scales, rtol=tol, atol=tol)
+    X[..., : n // 2 + 1, -1] = 5
+    assert numpy_backend.standardize_untied(X, None, 1e-6) is None
 
 
 def test_the_simd_batch_path_counts_its_steps_and_keeps_the_budget():

@@ -12,7 +12,7 @@ from ._solve import solve
 from ._solvers import AFW, FPI, FW, GAFW, Anderson, Iteration, Solver, Variant, WhiteningSolver
 from ._status import ConvergenceWarning, NoSolutionError, Status
 
-__version__ = "0.7.0"
+__version__ = "0.8.0"
 
 __all__ = [
     "AFW",

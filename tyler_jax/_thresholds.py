@@ -116,8 +116,9 @@ SAFE_SQUARINGS = 3
 # log(1 + γ).
 MAX_EXTRA_LOG_STEP = 2.0
 
-# Samples are concentrated along a direction if their fourth moment along it exceeds 3/(p + 2), its
-# value for uniform directions, by this much. Repeated outliers cause that.
+# Samples are concentrated along a direction if their fourth moment along it exceeds 3λ²/(p + 2)
+# by this much, as repeated outliers make it. λ is their second moment there, or 1 if that is
+# larger. At λ = 1 the bound is the fourth moment of uniform directions.
 FOURTH_MOMENT_EXCESS = 0.2
 
 # The number of power iterations on the fourth moment that then correct the Ritz vector. They turn
@@ -246,3 +247,11 @@ STIRLING_THRESHOLD = 15.0
 # The longest Newton steps down and up in log x in the search for a χ² quantile. After a longer one,
 # a tail probability could underflow.
 QUANTILE_MAX_DECREASE, QUANTILE_MAX_INCREASE = 2.0, 0.5
+
+# The steps of Tyler's iteration among diagonal matrices that give the columns' scales. Further ones
+# change the measured quality by about 0.1%.
+SCALE_ITERATIONS = 3
+
+# In those steps, the cap on a deviation, in multiples of the MAD, and the floor of a sum of their
+# squares. Within these, the squares and their reciprocals fit 32 bits.
+MAX_DEVIATION, MIN_SUM_OF_SQUARES = 1e8, 1e-12

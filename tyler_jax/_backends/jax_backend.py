@@ -167,6 +167,12 @@ def standardize(
     return _offsets(X, centre, counted) * divide(1, scales)
 
 
+def standardize_untied(
+    X: Array, centre: Array | None, rounding_level: float
+) -> tuple[Array, Array, Array] | None:
+    return None
+
+
 def abs_deviations(X: Array, centre: Array, counted: Array | None, dtype: np.dtype) -> Array:
     return abs(_offsets(X, centre, counted))
 

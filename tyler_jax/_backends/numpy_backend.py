@@ -14,13 +14,14 @@ from numpy import ndarray
 from scipy import linalg
 from scipy.special import gammaincinv, gammaln
 
-from .._linalg import distances, numpy_imputation
+from .._linalg import distances, numpy_imputation, standardization
 from .._linalg.weighted_quantile import tie_tolerance
 from .._process import new_array
 from .protocol import Stacked, Tree
 
 xp = np
 has_derivatives = False
+standardize_untied = standardization.standardize_untied
 
 _BLOCK_ENTRIES = 2**15  # With its transposed copy, a block of rows stays in the L2 cache.
 _MIN_PRODUCT_ROWS = 256  # With fewer in a block, a product with a p x p matrix waits for memory.

@@ -144,6 +144,11 @@ class Backend(Protocol[A]):
     def standardize(self, X: A, centre: A, scales: A, counted: A | None, dtype: np.dtype) -> A:
         """Return a new array (X − centre) / scales, with 0 in the entries that are not counted."""
 
+    def standardize_untied(
+        self, X: A, centre: A | None, rounding_level: float
+    ) -> tuple[A, A, A] | None:
+        """Try the shortcut `_linalg.standardization.standardize_untied`, which only NumPy has."""
+
     def abs_deviations(self, X: A, centre: A, counted: A | None, dtype: np.dtype) -> A:
         """Return a new array |X − centre|, with 0 in the entries that are not counted."""
 

@@ -15,12 +15,9 @@ from .._backends.generic import safe_divide, safe_sqrt
 from .._core.options import Options
 from .._inputs.arrays import rounding_level, working_dtype
 from .._linalg.elementary import divide, exp, log
+from .._thresholds import MAX_DEVIATION, MIN_SUM_OF_SQUARES, SCALE_ITERATIONS
 from .samples import Samples
 
-_SCALE_ITERATIONS = 3  # Further ones change the measured quality by about 0.1%.
-# The cap on a deviation, in multiples of the MAD, and the floor of a sum of their squares. Within
-# these, the squares and their reciprocals fit 32 bits.
-_MAX_DEVIATION, _MIN_SUM_OF_SQUARES = 1e8, 1e-12
 # In a tied column, a deviation counts as at most this many times the median of those that are not
 # 0. That keeps three quarters of an exponential distribution's mean square.
 _WINSORIZING_BOUND = 4.0
@@ -67,15 +64,19 @@ def original_dtype(X: A, options: Options) -> np.dtype:
 
 
 def resolution(values: A, stored_dtype: DTypeLike) -> A:
-    """Return the largest difference from each value that is taken for rounding error.
+    """Return the largest difference from each value that is taken for rounding error."""
+    bound: A = relative_resolution(stored_dtype) * abs(values)
+    return bound
 
-    It is 2 float32 eps of the value for floats of 32 bits or fewer. 64 bits have digits to spare,
+
+def relative_resolution(stored_dtype: DTypeLike) -> float:
+    """Return the fraction of a value that is taken for its rounding error.
+
+    It is 2 float32 eps for floats of 32 bits or fewer. 64 bits have digits to spare,
     so there it also covers the error of the arithmetic that produced the data.
     """
     is_single = np.dtype(stored_dtype).kind not in "biu" and jnp.finfo(stored_dtype).bits < 64
-    level = 2 * np.finfo(np.float32).eps if is_single else rounding_level(np.dtype(float))
-    bound: A = float(level) * abs(values)
-    return bound
+    return float(2 * np.finfo(np.float32).eps if is_single else rounding_level(np.dtype(float)))
 
 
 def column_scales(
@@ -84,7 +85,7 @@ def column_scales(
     centre: A,
     dtype: DTypeLike,
     stored_dtype: DTypeLike,
-    iterations: int = _SCALE_ITERATIONS,
+    iterations: int = SCALE_ITERATIONS,
 ) -> tuple[A, Ties[A]]:
     """Return a robust scale for each column about this centre, and which columns are tied.
 
@@ -105,7 +106,7 @@ def column_scales(
         medians = xp.where(has_mad, medians, samples.medians(backend, D, differs))
         D = backend.assign_where(D, ~has_mad & ~differs, 0)
     D *= divide(1, xp.where(medians == 0, 1, medians))
-    squares = backend.clip_above(D, _MAX_DEVIATION)
+    squares = backend.clip_above(D, MAX_DEVIATION)
     squares *= squares
 
     variances = _tyler_variances(backend, samples, squares, has_mad, totals, iterations)
@@ -132,8 +133,8 @@ def _tyler_variances(
     counts = used.sum(-1, keepdims=True, dtype=w.dtype)
     c, precisions = w * counts, untied.astype(w.dtype)
     for _ in range(iterations):
-        d = xp.maximum(backend.row_sums(squares, precisions), _MIN_SUM_OF_SQUARES)
-        sums = xp.maximum(backend.column_sums(squares, divide(c, d)), _MIN_SUM_OF_SQUARES)
+        d = xp.maximum(backend.row_sums(squares, precisions), MIN_SUM_OF_SQUARES)
+        sums = xp.maximum(backend.column_sums(squares, divide(c, d)), MIN_SUM_OF_SQUARES)
         precisions = divide(totals * untied, sums)
     size = _median_mean_square(backend, samples, backend.row_sums(squares, precisions), counts)
     return safe_divide(backend, size, precisions)

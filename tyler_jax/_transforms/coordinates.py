@@ -16,7 +16,7 @@ from .._inputs.checks import Inputs
 from .._linalg.dense import abs2, adjoint, hermitian
 from .._linalg.elementary import divide
 from .._thresholds import HERMITIAN_TOL_EXPONENT
-from .column_scales import Ties, column_scales, no_ties, original_dtype
+from .column_scales import Ties, column_scales, no_ties, original_dtype, relative_resolution
 from .samples import Samples, column_means, column_medians, typical_size
 
 
@@ -95,18 +95,10 @@ def to_target_coordinates(
     """Return the target's coordinates, and the rows in them, with 0 for entries not counted."""
     xp, counted = backend.xp, samples.counted
     X: A = samples.X
-    if options.location is not None:
-        centre = column_medians(backend, samples)
-    elif options.mean_location:
-        centre = column_means(backend, samples, dtype)
-    elif inputs.location is not None:
-        centre = inputs.location[..., None, :]
-    else:
-        centre = xp.zeros((*X.shape[:-2], 1, X.shape[-1]), dtype)
-    centre = centre.astype(xp.result_type(centre, dtype))
     if options.target == "diagonal":
-        return _diagonal_coordinates(backend, samples, centre, options, dtype)
+        return _diagonal_coordinates(backend, samples, inputs, options, dtype)
 
+    centre = _centre(backend, samples, inputs, options, dtype)
     ones = xp.ones_like(centre.real)
     if inputs.target is None:  # The target is "identity".
         Z = backend.standardize(X, centre, ones, counted, dtype)
@@ -143,14 +135,36 @@ def to_target_coordinates(
     return _scale_target_to_data(backend, samples, coordinates, Z)
 
 
+def _centre(
+    backend: Backend[A], samples: Samples[A], inputs: Inputs[A], options: Options, dtype: np.dtype
+) -> A:
+    """Return the coordinates' origin: the columns' medians, their means, or a given centre."""
+    xp = backend.xp
+    X: A = samples.X
+    if options.location is not None:
+        centre = column_medians(backend, samples)
+    elif options.mean_location:
+        centre = column_means(backend, samples, dtype)
+    elif inputs.location is not None:
+        centre = inputs.location[..., None, :]
+    else:
+        centre = xp.zeros((*X.shape[:-2], 1, X.shape[-1]), dtype)
+    return centre.astype(xp.result_type(centre, dtype))
+
+
 def _diagonal_coordinates(
-    backend: Backend[A], samples: Samples[A], centre: A, options: Options, dtype: np.dtype
+    backend: Backend[A], samples: Samples[A], inputs: Inputs[A], options: Options, dtype: np.dtype
 ) -> tuple[TargetCoordinates[A], A]:
     """Return the coordinates of the target `"diagonal"`, and the rows in them."""
-    X = samples.X
+    X, stored = samples.X, original_dtype(samples.X, options)
+    if samples.equal_weights and X.dtype == dtype and not options.mean_location:
+        given = None if options.location else _centre(backend, samples, inputs, options, dtype)
+        if shortcut := backend.standardize_untied(X, given, relative_resolution(stored)):
+            centre, scales, Z = shortcut
+            return TargetCoordinates(centre, scales, no_ties(backend.xp.ones_like(scales))), Z
+    centre = _centre(backend, samples, inputs, options, dtype)
     # About the mean, a column that mostly takes one value would not show that it does.
     middle = column_medians(backend, samples) if options.mean_location else centre
-    stored = original_dtype(X, options)
     coordinates = TargetCoordinates(centre, *column_scales(backend, samples, middle, dtype, stored))
     Z = backend.standardize(X, centre, coordinates.scales, samples.counted, dtype)
     if backend.may_be_true(coordinates.ties.constant):

@@ -14,7 +14,7 @@ namespace tyler {
 enum Status : std::int8_t { kConverged, kMaxSteps, kStalled, kNoSolution, kInvalidInput };
 
 // The enumerators are in the order of their strings in `Settings::set`.
-enum class Operation : std::uint8_t { kSolve, kMedian, kPass, kDistances, kWhiten };
+enum class Operation : std::uint8_t { kSolve, kMedian, kPass, kDistances, kWhiten, kScales };
 enum class Solver : std::uint8_t { kAnderson, kGafw };
 enum class Family : std::uint8_t { kTyler, kStudentT, kHuber };
 enum class Location : std::uint8_t { kMedian, kJoint, kNone };
@@ -42,7 +42,8 @@ struct Settings {
   bool rescales_start = false;
   double eps = kEpsilon<double>;  // The machine epsilon of the results' dtype.
   // For rank="auto": the machine epsilon of the dtype that X was stored in, and the relative
-  // singular value below which a direction counts as rounding error.
+  // singular value below which a direction counts as rounding error. For the columns' scales, the
+  // second is the relative deviation that does.
   double stored_eps = 0, rounding_level = 0;
 
   // Sets the named option from `text` if its value is a string, and otherwise from `number`.
@@ -56,7 +57,7 @@ struct Settings {
       to = static_cast<std::decay_t<decltype(to)>>(value);
     };
     if (name == "operation")
-      return set_enum(operation, {"solve", "median", "pass", "distances", "whiten"});
+      return set_enum(operation, {"solve", "median", "pass", "distances", "whiten", "scales"});
     if (name == "solver") return set_enum(solver, {"Anderson", "GAFW"});
     if (name == "family") return set_enum(family, {"Tyler", "StudentT", "Huber"});
     if (name == "location") return set_enum(location, {"median", "joint"});
@@ -91,7 +92,7 @@ struct Settings {
   A(max_steps, 0) A(Q, 2) A(Q_inv, 2) A(whitener, 2) A(f, 0) A(residual, 0) A(num_steps, 0)     \
   A(status, 0) A(df, 0) A(rank, 0) A(scale_factor, 0) A(initial_location, 1) A(projector, 2)    \
   A(median_status, 0) A(coincident_fraction, 0) A(gram, 2) A(distances, 1) A(target, 2)         \
-  A(lanczos_start, 1) A(init_location, 1) A(init_df, 0)
+  A(lanczos_start, 1) A(init_location, 1) A(init_df, 0) A(scales, 1) A(columns, 2)
 // clang-format on
 
 // One view for each array above. The view of an array that was not passed is null.

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "solve/pipeline.h"
+#include "sweep/column_scales.h"
 #include "sweep/standalone_operations.h"
 
 namespace tyler {
@@ -31,6 +32,7 @@ class Call {
   }
 
   void run(Interrupt* interrupt) {
+    if (settings.operation == Operation::kScales) return run_with<ColumnScales>(interrupt);
     const bool is_iterative =
         settings.operation == Operation::kSolve || settings.operation == Operation::kMedian;
     return is_iterative ? run_with<Pipeline>(interrupt) : run_with<StandaloneOperations>(interrupt);

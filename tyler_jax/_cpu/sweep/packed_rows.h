@@ -304,6 +304,8 @@ class PackedRows {
     }
     if (has_contiguous_floats(samples.X) && prescale < kMaxFloatPrescale) {
       copy_float_rows(block);
+    } else if (has_contiguous_columns() && block.count >= kLanes<double>) {
+      samples.X.type == Type::kF32 ? copy_columns<float>(block) : copy_columns<double>(block);
     } else {
       dispatch_on_type(samples.X.type, [&](auto zero) { copy_rows<decltype(zero)>(block); });
     }
@@ -353,6 +355,32 @@ class PackedRows {
             X, from, first, std::min(first + run, columns),
             [&](Index j, GatherVec x) { store_converted(out[j] + k, (x - centre[j]) * factor); });
       }
+    }
+  }
+
+  bool has_contiguous_columns() const {
+    const View& X = samples.X;
+    const Index bytes = X.type == Type::kF32 ? 4 : 8;
+    const auto address = reinterpret_cast<std::uintptr_t>(X.data) | X.col_stride;
+    return X.type <= Type::kF64 && X.row_stride == bytes && address % bytes == 0 && !has_missing();
+  }
+
+  // Does what `copy_rows` does, for columns that are contiguous arrays of the type S.
+  template <class S, class T>
+  void copy_columns(Block<T>& block) const {
+    constexpr int kStep = kLanes<double>;
+    const Index count = block.count;
+    for (Index j = 0; j < samples.p; ++j) {
+      const S* from =
+          reinterpret_cast<const S*>(samples.X.data + samples.X.offset(j)) + block.first;
+      const double centre = location[0][j], factor = prescale;
+      T* to = block.data[j];
+      for (Index next = 0; next < count; next += kStep) {
+        const Index i = std::min(next, count - kStep);
+        const Vec<double> x = (load_as_double(from + i) - centre) * factor;
+        store<T, kStep>(to + i, __builtin_convertvector(x, Vec<T, kStep>));
+      }
+      std::fill(to + count, to + block.width, to[count - 1]);
     }
   }
 
