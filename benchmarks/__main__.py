@@ -12,6 +12,7 @@ import numpy as np
 import tyler_jax as tj
 
 from . import (
+    advised,
     centres,
     frank_wolfe,
     gradients,
@@ -26,8 +27,10 @@ from . import (
     training,
     wide,
 )
-from .workloads import QUICK, TABLE
+from .workloads import QUICK, TABLE, Workload
 
+_ADVISED = [(None, 2600, 50), (None, 8312, 20), (None, 30_000, 190), (None, 700_000, 11)]
+_ADVISED += [(1900, 125, 7), (9000, 49, 3), (280, 500, 21)]
 _WIDE_FITS = [(250, 500, 5), (250, 3000, 9), (2500, 5000, 1)]  # n, p and the number of rounds.
 _WIDE_SOLVES = [(25, 500, True), (250, 500, True), (250, 3000, False)]
 
@@ -67,12 +70,17 @@ def parts(quick: bool) -> dict[str, Callable[[], Any]]:
     return {
         "table": lambda: [speed.compare(w, rounds) for w in table],
         "neighbours": lambda: [speed.compare(w.odd_shape(), rounds, False) for w in table],
+        "precisions": lambda: [advised.precisions(w, rounds) for w in table],
+        "advised": lambda: [
+            advised.options(Workload("Student-t", *s), rounds)
+            for s in sized(_ADVISED, [(2, 40, 4)])
+        ],
         "centres": lambda: [centres.compare(w, 3 * rounds) for w in table],
         "cold": lambda: [_cold(name, rounds) for name in ("windows", "lda")],
         "first_calls": lambda: [
             scaling.first_call(v, first, rounds) for v in ("auto", "gafw", "fpi")
         ],
-        "families": lambda: options.families(*sized((10_000, 40), (300, 4)), rounds),
+        "families": lambda: options.families(*sized((9000, 37), (300, 4)), rounds),
         "gaps": lambda: options.missing_entries(*sized((5000, 100), (300, 4)), rounds),
         "shrinkage": lambda: [options.shrinkage(shape, 3 * rounds) for shape in shrunk],
         "wide_fits": lambda: [wide.estimators(*s) for s in sized(_WIDE_FITS, [(10, 130, 1)])],

@@ -18,10 +18,9 @@ from jax.scipy.linalg import solve_triangular
 import tyler_jax as tj
 
 from . import measure, output, reference
+from .reference import TOL_IN_32_BITS
 from .workloads import Workload
 
-TOL = 1e-4
-"""The residual that every method must reach. It is the default `tol` in 32 bits."""
 _MAX_STEPS = 1000
 _USUAL = [
     (None, 2600, 50),
@@ -62,7 +61,9 @@ def plain_loop(X: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     with jax.default_matmul_precision("highest"):
         start = identity, jnp.asarray(jnp.inf, X.dtype), jnp.int32(0)
-        W, _, steps = jax.lax.while_loop(lambda c: (c[1] > TOL) & (c[2] < _MAX_STEPS), step, start)
+        W, _, steps = jax.lax.while_loop(
+            lambda c: (c[1] > TOL_IN_32_BITS) & (c[2] < _MAX_STEPS), step, start
+        )
         L = solve_triangular(W, identity, lower=True)
         return L @ L.T * (p / (L * L).sum()), steps
 
@@ -96,7 +97,7 @@ def compare(workload: Workload, rounds: int) -> Row:
         first_call, out = measure.time_once(call), call()
         Q, steps = (out.Q, out.num_steps) if isinstance(out, tj.Result) else out
         residual = float(reference.residual(np.asarray(X, float), np.asarray(Q, float)).max())
-        if not residual <= TOL:
+        if not residual <= TOL_IN_32_BITS:
             raise RuntimeError(f"{name} has residual {residual} on {workload.shape}")
         figures[name] = {
             "first_call": first_call,

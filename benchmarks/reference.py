@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-TOL = 1e-8
+TOL, TOL_IN_32_BITS = 1e-8, 1e-4
+"""The residual that every method must reach, which is the default `tol`."""
 
 
 def residual(X: np.ndarray, Q: np.ndarray) -> np.ndarray:

@@ -52,6 +52,16 @@ def _with_centres(row: Row) -> tuple[str, ...]:
     return row["name"], _timed(centred), *map(_timed, others), *costs
 
 
+def _in_32_bits(row: Row) -> tuple[str, ...]:
+    pairs = ([row["seconds"][f"{v} {bits}"] for bits in (32, 64)] for v in ("auto", "gafw"))
+    return row["name"], *(cell for a, b in pairs for cell in (ms(a), times(a / b)))
+
+
+def _with_options(row: Row) -> tuple[str, ...]:
+    median, *others, cv = row["seconds"].values()
+    return row["shape"], ms(median), *(times(t / median) for t in others), times(cv / others[-1])
+
+
 def _over_ledoit_wolf(row: Row) -> tuple[str, ...]:
     peer, *others = row["seconds"].values()
     return row["shape"], ms(peer), *(times(t / peer) for t in others), times(row["memory"])
@@ -70,6 +80,13 @@ def _against_first(rows: list[Row]) -> str:
 TABLES: dict[str, Callable[[Any], str]] = {
     "table": _against_peers,
     "neighbours": _against_peers,
+    "precisions": _table(
+        "workload | auto: 32 bits | over 64 | gafw: 32 bits | over 64", _in_32_bits
+    ),
+    "advised": _table(
+        "shape | median | over that: weights | factor | auto | diagonal | cv over diagonal",
+        _with_options,
+    ),
     "centres": _table(
         "workload | centred | median | joint | over centred: median | joint", _with_centres
     ),

@@ -19,7 +19,7 @@ from . import measure
 from .workloads import Workload
 
 WORKLOADS = [
-    Workload("Student-t", *shape) for shape in [(None, 2500, 50), (500, 128, 8), (64, 256, 32)]
+    Workload("Student-t", *shape) for shape in [(None, 2500, 50), (450, 125, 7), (64, 256, 32)]
 ]
 FITS: dict[str, dict[str, Any]] = {
     "plain": {},

@@ -132,9 +132,7 @@ def test_the_lanes_report_weights_that_allow_no_estimator(dtype):
     family=st.sampled_from([None, tj.StudentT(3.0), tj.Huber()]),
     location=st.sampled_from(["given", "median", "joint"]),
 )
-def test_a_32_bit_certificate_is_true(
-    seed, shape, dtype, order, variant, family, location
-):
+def test_a_32_bit_certificate_is_true(seed, shape, dtype, order, variant, family, location):
     (n, p), tol = shape, [2.1e-5, 1e-4, 1e-3][seed % 3]
     X = sample(seed, n, p, dtype == "F") @ collinear(seed, 1 + seed % 40, 2 * p, p)[:p]
     X[: n // (3 * p)] = X[0]  # Equal terms make the rounding errors of a sum add up.
