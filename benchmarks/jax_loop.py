@@ -29,6 +29,7 @@ _USUAL = [
     (1900, 125, 7),
     (280, 500, 21),
 ]
+# Ten times those sizes, and much smaller ones.
 _OTHER = [
     (None, 26_000, 500),
     (None, 7_000_000, 11),

@@ -178,3 +178,9 @@ def test_reports_name_the_member():
 def test_entry_points_for_one_problem_refuse_a_batch(call):
     with pytest.raises(ValueError, match=r"must have shape|1D"):
         call()
+
+
+@pytest.mark.parametrize("shape", [(1,), (2,), (3, 1)])
+def test_a_shrinkage_of_zeros_keeps_its_batch_axes(shape):
+    result = tj.solve(X, shrinkage=np.zeros(shape))
+    assert_close(result.Q, np.broadcast_to(formulas.tyler(X), (*shape, P, P)))

@@ -83,7 +83,7 @@ def lane_options(kind, seed, X):
     """Return options that the SIMD lanes take. Rows of weight 0 are spoilt in X."""
     weights = np.random.default_rng(seed).uniform(0.5, 1.5, X.shape[:-1]) * 10.0 ** (seed % 3 - 1)
     if "weights" in kind:
-        weights[:, 1:4], X[:, 1], X[:, 2] = 0, np.nan, 0
+        weights[:, :3], X[:, 0], X[:, 2] = 0, np.nan, 0
     shrinkage = "auto" if "auto" in kind else np.linspace(0.01, 1, len(X)) * ("shrunk" in kind)
     return {"weights": weights if "weights" in kind else None, "shrinkage": shrinkage}
 
@@ -106,11 +106,18 @@ def test_the_lanes_take_weights_shrinkage_and_gafw(seed, p, dtype, kind, locatio
     assert abs(np.mean(batch.num_steps) - np.mean(slow.num_steps)) <= 4
     for name in ("Q", "location", "shrinkage"):
         np.testing.assert_allclose(getattr(batch, name), getattr(slow, name), atol=30 * tol)
-    k = seed % len(X)
+    k = 1 + seed % 4  # The first member is solved with new buffers, as one alone is.
     own = {name: a[k] if isinstance(a, np.ndarray) else a for name, a in options.items()}
     alone = tj.solve(X[k], variant, location=location, **own)
     jax.tree.map(np.testing.assert_array_equal, member(batch, k), alone)
     assert true_residual(alone, X[k], location=location, **own) <= alone.residual <= tol
+
+
+@pytest.mark.parametrize("variant", ["auto", "gafw"])
+def test_equal_members_get_equal_results(variant):
+    batch = tj.solve(np.stack([sample(0, 40, 5).astype("f")] * 40), variant)
+    for field in jax.tree.leaves(batch):
+        assert (np.asarray(field) == np.asarray(field)[0]).all()
 
 
 @pytest.mark.parametrize("dtype", "fd")

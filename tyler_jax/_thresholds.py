@@ -117,8 +117,8 @@ SAFE_SQUARINGS = 3
 MAX_EXTRA_LOG_STEP = 2.0
 
 # Samples are concentrated along a direction if their fourth moment along it exceeds 3λ²/(p + 2)
-# by this much, as repeated outliers make it. λ is their second moment there, or 1 if that is
-# larger. At λ = 1 the bound is the fourth moment of uniform directions.
+# by this much, as repeated outliers make it. λ is the greater of 1 and their second moment
+# there. At λ = 1 the bound is the fourth moment of uniform directions.
 FOURTH_MOMENT_EXCESS = 0.2
 
 # The number of power iterations on the fourth moment that then correct the Ritz vector. They turn

@@ -168,9 +168,9 @@ def standardize(
 
 
 def standardize_untied(
-    X: Array, centre: Array | None, rounding_level: float
+    X: Array, centre: Array | None, relative_resolution: float
 ) -> tuple[Array, Array, Array] | None:
-    return None
+    return None  # A trace cannot tell whether a column is tied.
 
 
 def abs_deviations(X: Array, centre: Array, counted: Array | None, dtype: np.dtype) -> Array:

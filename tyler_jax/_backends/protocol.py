@@ -145,7 +145,7 @@ class Backend(Protocol[A]):
         """Return a new array (X − centre) / scales, with 0 in the entries that are not counted."""
 
     def standardize_untied(
-        self, X: A, centre: A | None, rounding_level: float
+        self, X: A, centre: A | None, relative_resolution: float
     ) -> tuple[A, A, A] | None:
         """Try the shortcut `_linalg.standardization.standardize_untied`, which only NumPy has."""
 

@@ -170,7 +170,7 @@ def check_inputs(
         X,
         option(inputs.location, "location", (p,), real),
         option(inputs.weights, "weights", (n,), True),
-        _checked_shrinkage(option(inputs.shrinkage, "shrinkage", (), True), shrinkage_rule),
+        _checked_shrinkage(option(inputs.shrinkage, "shrinkage", (), True), shrinkage_rule, batch),
         option(inputs.init, init_name, (p, p), real),
         option(inputs.parameter, parameter_name, (), True),
         target=option(inputs.target, "target", (p, p), real),
@@ -208,16 +208,20 @@ def _check_last_broadcasts(batched: list[tuple[str, tuple[int, ...], tuple[int, 
             )
 
 
-def _checked_shrinkage(shrinkage: AnyArray | None, rule: str) -> AnyArray | None:
+def _checked_shrinkage(
+    shrinkage: AnyArray | None, rule: str, batch: tuple[int, ...]
+) -> AnyArray | None:
     """Check the range of the shrinkage factor, and return None if it is 0 throughout.
 
+    Zeros are kept if they add axes to `batch`, which is that of X.
     A JAX array is not read here, as that would wait for its device. The status reports it instead.
     """
     if not isinstance(shrinkage, np.ndarray):
         return shrinkage
     if not np.all((shrinkage >= 0) & (shrinkage <= 1)):
         raise ValueError(f'shrinkage must lie in [0, 1] or be "{rule}"; got {shrinkage}.')
-    return shrinkage if shrinkage.any() else None
+    adds_axes = broadcast_shape([shrinkage.shape, batch]) != batch
+    return shrinkage if shrinkage.any() or adds_axes else None
 
 
 def input_dtypes(dtype: np.dtype) -> Inputs[np.dtype]:

@@ -14,9 +14,9 @@ Matrix = TypeVar("Matrix", np.ndarray, Array)
 
 # The largest p for which a CPU multiplies p x p matrices as a sum of outer products. Up to it,
 # calling the matrix-product kernel for each member of a batch is slower.
-_MAX_UNROLLED_SIZE = 12
-# On a CPU, XLA inlines a product up to the first size, and has a quick kernel from the second on.
-# A batch of products between the two is ten times as fast if it is padded.
+_MAX_UNROLLED_SIZE = 7
+# On a CPU, XLA inlines a product up to _CPU_INLINED_SIZE, and its quick kernel starts at
+# _CPU_TILE_SIZE. A batch of products between the two is ten times as fast if it is padded.
 _CPU_INLINED_SIZE, _CPU_TILE_SIZE = 3, 8
 # An accelerator pads a matrix product to whole tiles. If two of the product's three dimensions are
 # at most this size, a tile is nearly all padding.
@@ -61,27 +61,30 @@ def square_mm(a: Array, b: Array) -> Array:
     XLA may recompute that sum for each consumer and round it differently each time. So do not use
     this for a result that is left over from cancellation, as in Gram-Schmidt.
     """
-    if not on_cpu() or len(b) > _MAX_UNROLLED_SIZE:
-        return mm(a, b)
+    return _sum_of_outer_products(a, b) if on_cpu() and len(b) <= _MAX_UNROLLED_SIZE else mm(a, b)
+
+
+def matvec(X: Array, v: Array) -> Array:
+    """Return Xv. For few columns on a CPU, XLA may round it differently for each consumer."""
+    is_unrolled = on_cpu() and len(v) <= _MAX_UNROLLED_SIZE
+    return _sum_of_outer_products(X, v[:, None])[:, 0] if is_unrolled else mm(X, v)
+
+
+def _sum_of_outer_products(a: Array, b: Array) -> Array:
     products = (a[:, k : k + 1] * b[k : k + 1] for k in range(len(b)))
-    return apart_from_sums(functools.reduce(jnp.add, products))
+    return reduction_fusion_barrier(functools.reduce(jnp.add, products))
 
 
-def apart_from_sums(a: Array) -> Array:
-    """Return an array unchanged, and on a CPU keep its computation out of a sum over its entries.
+def reduction_fusion_barrier(a: Array) -> Array:
+    """Return an array unchanged, and keep XLA:CPU from fusing its computation into a reduction.
 
-    XLA hands a sum to a library, together with the operations before it. If those broadcast, that
-    is ten times slower. The library cannot take this rounding to the array's own precision.
+    XLA hands a reduction and its producers to YNNPACK, which is ten times slower if they broadcast.
+    A `reduce_precision` that changes nothing stops that. JAX 0.10 ignores an optimization barrier.
     """
     if not on_cpu() or jnp.iscomplexobj(a):
         return a
     info = jnp.finfo(a.dtype)
     return lax.reduce_precision(a.ravel(), info.nexp, info.nmant).reshape(a.shape)
-
-
-def row_products(X: Array, v: Array) -> Array:
-    """Return Xv. With few columns on a CPU, the caution of `square_mm` applies."""
-    return square_mm(X, v[:, None])[:, 0] if on_cpu() and len(v) <= _MAX_UNROLLED_SIZE else mm(X, v)
 
 
 def adjoint(a: Matrix) -> Matrix:

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from .._runtime import loops
 from .._thresholds import SAFE_SQUARINGS, SQUARINGS
-from .dense import diagonal, epsilon, identity_like, inner, mm, scale, square_mm, squared_norm
+from .dense import diagonal, epsilon, inner, mm, scale, square_mm, squared_norm
 
 
 def leading_vector(A: Array, start: Array, num_steps: int) -> Array:
@@ -50,8 +50,8 @@ def _dominant_by_squaring(H: Array) -> Array:
         power = _normalize(power) if k == SAFE_SQUARINGS else power
         power = square_mm(power, power)
     is_largest = jnp.arange(len(H)) == diagonal(power).argmax()
-    # The power is positive semidefinite, and the added eps² keeps its column from being 0.
-    v = mm(power + scale(identity_like(H), epsilon(H) ** 2), is_largest.astype(H.dtype))
+    is_zero = (diagonal(power) == 0) & is_largest
+    v = mm(power, is_largest.astype(H.dtype)) + is_zero.astype(H.dtype)
     # Squaring cannot tell λ from −λ. Adding ±|λ| v to Hv cancels the lesser of the two.
     Hv = mm(H, v)
     magnitude = jnp.sqrt(squared_norm(Hv) / squared_norm(v)) + epsilon(H)

@@ -19,7 +19,7 @@ from .._runtime.hardware import has_kernel, on_cpu, on_one_device, on_tpu
 from . import row_blocks
 from .dense import abs2, adjoint, epsilon, hermitian, identity_like, mm, optimization_barrier, scale
 from .rows import safe_log, safe_reciprocal
-from .triangular import gram_of_parts, lower_mm_in_parts, mm_transposed, times_adjoint
+from .triangular import gram_of_halves, lower_mm_in_halves, mm_transposed, times_adjoint
 
 Total = TypeVar("Total")
 
@@ -32,19 +32,22 @@ _MIN_BLOCKS = 3
 # as its fast memory holds, which is slow to compile. A block of this size keeps the TPU busy for
 # far longer than the overhead of a loop iteration.
 _TPU_BLOCK_ENTRIES = 2**18
-# A small product is slow to start on a CPU. So for few columns a block is a batch of chunks, which
-# one batched product serves. These are the most columns, a block's entries and a chunk's rows.
-_MAX_CHUNKED_COLUMNS, _CHUNKED_BLOCK_ENTRIES, _MAX_CHUNK_ROWS = 64, 2**17, 512
+# A thin product is mostly overhead on a CPU. So up to this many columns, a block is a batch of
+# chunks of rows, and one batched product serves them all.
+_MAX_CHUNKED_COLUMNS = 64
+# The entries in such a block, which fits the cache, and the most rows in one of its chunks.
+_CHUNKED_BLOCK_ENTRIES, _MAX_CHUNK_ROWS = 2**17, 512
 # Up to this many matrices are added in pairs on a CPU, as XLA's own sum is then far slower.
 _MAX_PAIRWISE_TERMS = 32
-# Up to this many columns, a CPU transposes chunks most quickly by a product with the identity.
-_MAX_COLUMNS_TO_TRANSPOSE = 16
+# Up to this many columns, Tyler's map at W = I is quicker on chunks than their plain Gram matrix,
+# as XLA has no quick kernel for the latter's layout.
+_MAX_COLUMNS_FOR_IDENTITY_PASS = 16
 # The number of terms of a long sum that are added sequentially, by the bits of the dtype. The
 # rounding error of such a chunk stays far below the default `tol`.
 _CHUNK_LENGTHS = {32: 128, 64: 8192}
 
 
-def _blocking(X: Array) -> tuple[int, int]:
+def _block_and_chunk_rows(X: Array) -> tuple[int, int]:
     """Return the rows in a block and in each of its chunks. Both are n if X is not split."""
     n, p = X.shape
     if not ((on_cpu() or on_tpu()) and on_one_device()):  # A GPU would launch each block.
@@ -68,7 +71,7 @@ def _over_blocks(
     The first is a pytree that is linear in the weights, and is summed. The second has a value for
     each row, or is None.
     """
-    n, (size, length) = len(X), _blocking(X)
+    n, (size, length) = len(X), _block_and_chunk_rows(X)
     if size == n:
         return term(X, c, *matrices)
 
@@ -94,25 +97,26 @@ def _over_blocks(
 
 
 def _tree_sum(terms: Array) -> Array:
-    """Sum over the first axis as a tree, whose rounding does not grow with the number of terms."""
+    """Sum over the first axis in pairs, or else by XLA's reduction, which is a tree too."""
     while on_cpu() and on_one_device() and 1 < len(terms) <= _MAX_PAIRWISE_TERMS:
         k = len(terms) // 2
         terms = jnp.concatenate([terms[:k] + terms[k : 2 * k], terms[2 * k :]])
     return terms.sum(0)
 
 
-def _squared_lengths(parts: list[Array]) -> Array:
+def _squared_lengths(halves: list[Array]) -> Array:
     """Return the squared length of each column of a matrix, given as consecutive groups of rows."""
-    return functools.reduce(jnp.add, (abs2(Z).sum(0) for Z in parts))
+    return functools.reduce(jnp.add, (abs2(Z).sum(0) for Z in halves))
 
 
 def squared_distances(W: Array, X: Array) -> Array:
     """Return ‖Wxᵢ‖² for each row, for a lower-triangular W."""
 
     def term(x: Array, _: Array, W: Array) -> tuple[None, Array]:
-        return None, _squared_lengths(lower_mm_in_parts(W, x))
+        return None, _squared_lengths(lower_mm_in_halves(W, x))
 
-    return cast(Array, _over_blocks(term, X, X[:, 0].real, W)[1])
+    unused_weights = jnp.ones(len(X), X.real.dtype)
+    return cast(Array, _over_blocks(term, X, unused_weights, W)[1])
 
 
 def project(V: Array, X: Array) -> Array:
@@ -174,8 +178,8 @@ def unit_gram(X: Array, c: Array) -> Array:
 
     For such rows it is Tyler's map at the identity, which the C++ kernel can compute.
     """
-    size, length = _blocking(X)
-    if has_kernel() or (length < size and X.shape[1] <= _MAX_COLUMNS_TO_TRANSPOSE):
+    size, length = _block_and_chunk_rows(X)
+    if has_kernel() or (length < size and X.shape[1] <= _MAX_COLUMNS_FOR_IDENTITY_PASS):
         return tyler_map(X, c, identity_like(X))[0]
     return gram(X, c)
 
@@ -198,13 +202,13 @@ def tyler_map(X: Array, c: Array, W: Array) -> tuple[Array, Array, Array]:
         return out["gram"], out["f"], out["distances"]
 
     def term(x: Array, c: Array, W: Array) -> tuple[tuple[Array, Array], Array]:
-        parts = lower_mm_in_parts(W, x)
-        if len(parts) == 1 or _is_long_sum(x, len(X)):
-            T, d = whitened_tyler_map(jnp.concatenate(parts), c, len(X))
+        halves = lower_mm_in_halves(W, x)
+        if len(halves) == 1 or _is_long_sum(x, len(X)):
+            T, d = whitened_tyler_map(jnp.concatenate(halves), c, len(X))
         else:
-            d = _squared_lengths(parts)
+            d = _squared_lengths(halves)
             factors = jnp.sqrt(c) * lax.rsqrt(jnp.where(d > 0, d, 1))
-            T = gram_of_parts(*(scale(Z, factors) for Z in parts))
+            T = gram_of_halves(*(scale(Z, factors) for Z in halves))
         return (T, mm(c, safe_log(d))), d
 
     (T, log_distances), d = _over_blocks(term, X, c, W)

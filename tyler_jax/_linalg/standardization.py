@@ -1,4 +1,4 @@
-"""Standardise ordinary columns in the C++ kernel, as `_transforms/column_scales.py` defines it."""
+"""The C++ kernel's form of `_transforms/column_scales.py`, for columns whose MAD is positive."""
 
 import numpy as np
 
@@ -7,12 +7,12 @@ from .._cpu import calls
 
 
 def standardize_untied(
-    X: np.ndarray, centre: np.ndarray | None, rounding_level: float
+    X: np.ndarray, centre: np.ndarray | None, relative_resolution: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """Return the centre, the columns' robust scales and the standardised rows of finite data.
 
     The default centre has the columns' medians. The result is None without the kernel, for data
-    that is not real floats, or if a column's MAD is at most `rounding_level` times its centre.
+    that is not real floats, or if a column's MAD is at most `relative_resolution` times its centre.
     """
     *batch, n, p = X.shape
     if not (_cpu.has_cpu_kernel() and X.dtype.char in "fd" and X.size):
@@ -26,7 +26,7 @@ def standardize_untied(
     settings = {
         "operation": "scales",
         "eps": np.finfo(X.dtype).eps,
-        "rounding_level": rounding_level,
+        "relative_resolution": relative_resolution,
     }
     given = None if centre is None else centre[..., 0, :]
     out = calls.call_eagerly(settings, {"X": X, "location": given}, shapes)

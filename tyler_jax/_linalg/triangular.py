@@ -12,8 +12,8 @@ from .dense import adjoint, mm, prefers_broadcast_sum
 
 # The least number of rows at which a matrix is split. Below it, copying costs what is saved.
 _MIN_SPLIT_SIZE = 512
-# The same, where the halves of the result are not joined.
-_MIN_PARTS_SIZE = 128
+# The least number at which a product is split if its halves need not be joined by a copy.
+_MIN_HALVES_SIZE = 128
 
 
 def _should_split(A: Array) -> bool:
@@ -27,9 +27,9 @@ def mm_transposed(A: Array, X: Array) -> Array:
     return lax.dot_general(A, X, (((1,), (1,)), ((), ())), precision=lax.Precision.HIGHEST)
 
 
-def lower_mm_in_parts(W: Array, X: Array) -> list[Array]:
+def lower_mm_in_halves(W: Array, X: Array) -> list[Array]:
     """Return WXᵀ for a lower-triangular W, whole or as its upper and its lower rows."""
-    if len(W) < _MIN_PARTS_SIZE or not on_cpu():
+    if len(W) < _MIN_HALVES_SIZE or not on_cpu():
         return [mm_transposed(W, X)]
     k = len(W) // 2
     return [mm_transposed(W[:k, :k], X[:, :k]), mm_transposed(W[k:], X)]
@@ -37,17 +37,17 @@ def lower_mm_in_parts(W: Array, X: Array) -> list[Array]:
 
 def lower_mm_transposed(W: Array, X: Array) -> Array:
     """Return WXᵀ for a lower-triangular W."""
-    return jnp.concatenate(lower_mm_in_parts(W, X)) if _should_split(W) else mm_transposed(W, X)
+    return jnp.concatenate(lower_mm_in_halves(W, X)) if _should_split(W) else mm_transposed(W, X)
 
 
 def times_adjoint(A: Array) -> Array:
     """Return AAᴴ."""
     if not _should_split(A):
         return mm(A, adjoint(A))
-    return gram_of_parts(*jnp.split(A, [len(A) // 2]))
+    return gram_of_halves(*jnp.split(A, [len(A) // 2]))
 
 
-def gram_of_parts(top: Array, bottom: Array) -> Array:
+def gram_of_halves(top: Array, bottom: Array) -> Array:
     """Return AAᴴ, for the matrix A whose upper and lower rows are given."""
     off_diagonal = mm(bottom, adjoint(top))
     return jnp.block(

@@ -130,7 +130,7 @@ class GAFW(_FrankWolfe):
     Args:
         lanczos_steps: how many products with the gradient find the directions. With more
             directions than steps, each product takes a block of vectors. With `directions=None`
-            and n ≥ 16p, the JAX program searches the whole space instead.
+            and n ≥ 16p, the JAX program uses repeated squaring instead.
         directions: how many Ritz vectors to step along, matrix-free. None steps along all p
             from the dense gradient, which costs less for each direction.
         line_search: whether to improve on the paper's step size.

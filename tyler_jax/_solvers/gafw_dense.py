@@ -106,7 +106,7 @@ def attempt(
     return Attempt(new, accepted, v, lam)
 
 
-def searches_whole_space(problem: Problem) -> bool:
+def uses_repeated_squaring(problem: Problem) -> bool:
     """Tell whether there are so many rows that the oracle squares the gradient, without Lanczos."""
     n, p = problem.X.shape
     return isinstance(n, int) and n >= _MIN_ROWS_PER_COLUMN_TO_SQUARE * p
@@ -114,14 +114,12 @@ def searches_whole_space(problem: Problem) -> bool:
 
 def oracle_direction(problem: Problem, R: Array, start: Array, lanczos_steps: int) -> Array:
     """Return the paper's unit direction for the gradient −R. `start` is Lanczos's first vector."""
-    return leading_vector(R, start, len(R) if searches_whole_space(problem) else lanczos_steps)
+    return leading_vector(R, start, len(R) if uses_repeated_squaring(problem) else lanczos_steps)
 
 
 def _cosines(problem: Problem, point: Point, v: Array) -> Array:
     """Return vᴴzᵢ/‖zᵢ‖ for each row."""
-    return scale(
-        dense.row_products(problem.X, mm(v.conj(), point.W)), jnp.sqrt(safe_reciprocal(point.d))
-    )
+    return scale(dense.matvec(problem.X, mm(v.conj(), point.W)), jnp.sqrt(safe_reciprocal(point.d)))
 
 
 def _moments_along(problem: Problem, point: Point, v: Array) -> tuple[Direction, Array]:
@@ -188,6 +186,6 @@ def _slowest_direction(problem: Problem, point: Point, leading: Direction) -> Di
         v = loops.unrolled_scan(power_step, leading.v, shared.POWER_STEPS)[0]
         return _moments_along(problem, point, v)[0]
 
-    of_elliptical = 3 * jnp.maximum(leading.lam, 1) ** 2 / (len(point.M) + 2)
-    concentrated = leading.fourth_moment > of_elliptical + shared.FOURTH_MOMENT_EXCESS
+    elliptical_fourth_moment = 3 * jnp.maximum(leading.lam, 1) ** 2 / (len(point.M) + 2)
+    concentrated = leading.fourth_moment > elliptical_fourth_moment + shared.FOURTH_MOMENT_EXCESS
     return batched_cond(concentrated, refined, lambda: leading)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg.dense import apart_from_sums, epsilon, inner, inner_products, scale
+from .._linalg.dense import epsilon, inner, inner_products, reduction_fusion_barrier, scale
 from .._linalg.rows import safe_reciprocal
 from .._runtime import loops
 from .._thresholds import ANDERSON_RIDGE, MAX_TRUST_RADIUS, MIN_TRUST_RADIUS
@@ -59,7 +59,7 @@ def compute_correction(memory: Memory, r: Array, relaxation: float) -> Array:
     correction = (relaxation - 1) * r
     for k in range(len(moves)):  # A sum over this axis is slow in a batch on a CPU.
         correction -= scale(moves[k] + relaxation * changes[k], theta[k])
-    return apart_from_sums(correction)
+    return reduction_fusion_barrier(correction)
 
 
 def safeguard(memory: Memory, correction: Array, r: Array, size: Array) -> tuple[Array, Array]:

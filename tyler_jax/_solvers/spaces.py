@@ -113,13 +113,14 @@ class MatrixSpace(Space[MatrixPoint]):
         self, problem: Problem, point: MatrixPoint, correction: Array, factor: Array, plain: Array
     ) -> tuple[MatrixPoint, Array]:
         p, auxiliary, step = len(point.W), point.auxiliary, point.auxiliary_step
-        square = square_mm(correction[:p], correction[:p])  # XLA reuses that of `size`.
+        # `size` has the same product, so XLA computes it once.
+        square = square_mm(correction[:p], correction[:p])
         factor = jnp.where(plain, 0, factor)
 
         def scaled(A: Array, by: Array) -> Array:
             return jnp.where(by == 0, 0, scale(A, by))  # A may have overflowed.
 
-        move = dense.apart_from_sums(point.r + scaled(correction, factor))
+        move = dense.reduction_fusion_barrier(point.r + scaled(correction, factor))
 
         def long_move() -> Array:
             # E = (I + C/8)⁴ is about exp(C/2), for the scaled correction C. So a move of any length

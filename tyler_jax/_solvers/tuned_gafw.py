@@ -55,7 +55,7 @@ class TunedIteration(Iteration[FrankWolfeState]):
         )
         new, accepted, v, lam = attempt
         point, rejected = tree_where(accepted, (new, jnp.zeros_like(rejected)), (old, rejected + 1))
-        if not gafw_dense.searches_whole_space(problem):
+        if not gafw_dense.uses_repeated_squaring(problem):
             start = jnp.where(accepted, jnp.roll(start, 1), start)
         v = at_squared_norm_p(mm(invert_lower(old.W), v))
         return _state_with(problem, point, start, rejected, state.key)._replace(v=v, L=1 - lam)

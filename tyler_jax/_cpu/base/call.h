@@ -42,9 +42,10 @@ struct Settings {
   bool rescales_start = false;
   double eps = kEpsilon<double>;  // The machine epsilon of the results' dtype.
   // For rank="auto": the machine epsilon of the dtype that X was stored in, and the relative
-  // singular value below which a direction counts as rounding error. For the columns' scales, the
-  // second is the relative deviation that does.
+  // singular value below which a direction counts as rounding error.
   double stored_eps = 0, rounding_level = 0;
+  // For the columns' scales: the fraction of a value that counts as its rounding error.
+  double relative_resolution = 0;
 
   // Sets the named option from `text` if its value is a string, and otherwise from `number`.
   void set(std::string_view name, std::string_view text, double number) {
@@ -75,6 +76,7 @@ struct Settings {
     if (name == "eps") return set_number(eps, number);
     if (name == "stored_eps") return set_number(stored_eps, number);
     if (name == "rounding_level") return set_number(rounding_level, number);
+    if (name == "relative_resolution") return set_number(relative_resolution, number);
     throw_unknown_name(name);
   }
 

@@ -13,7 +13,7 @@ using Exponents = Vec<std::conditional_t<sizeof(T) == 4, std::int32_t, std::int6
 
 // Splits v into 2^e m, with m between sqrt(1/2) and sqrt(2). Adds e to `exponents`, and returns m.
 template <class T>
-TYLER_INLINE Vec<T> take_exponent(Vec<T> v, Exponents<T>& exponents) {
+TYLER_INLINE Vec<T> split_exponent(Vec<T> v, Exponents<T>& exponents) {
   using Bits = Vec<std::conditional_t<sizeof(T) == 4, std::uint32_t, std::uint64_t>>;
   constexpr int kShift = std::numeric_limits<T>::digits - 1;
   const auto bits = reinterpret_cast<Bits>(v), one = reinterpret_cast<Bits>(splat<T>(1));
@@ -27,7 +27,7 @@ TYLER_INLINE Vec<T> take_exponent(Vec<T> v, Exponents<T>& exponents) {
 template <class T>
 TYLER_INLINE Vec<T> vector_log(Vec<T> v, Exponents<T> exponents = Exponents<T>{}) {
   constexpr int kTerms = sizeof(T) == 4 ? 5 : 10;
-  const Vec<T> m = take_exponent<T>(v, exponents), s = (m - 1) / (m + 1);
+  const Vec<T> m = split_exponent<T>(v, exponents), s = (m - 1) / (m + 1);
   Vec<T> series{};
   _Pragma("GCC unroll 10") for (int k = kTerms - 1; k >= 0; --k) {
     series = static_cast<T>(2.0 / (2 * k + 1)) + s * s * series;
@@ -40,16 +40,16 @@ template <class T>
 class LogSum {
  public:
   TYLER_INLINE void add_log_of(Vec<T> v) {
-    mantissas_ *= take_exponent<T>(v, exponents_);
-    if (++count_ % kSafeFactors == 0) mantissas_ = take_exponent<T>(mantissas_, exponents_);
+    mantissas_ *= split_exponent<T>(v, exponents_);
+    if (++count_ % kSafeFactors == 0) mantissas_ = split_exponent<T>(mantissas_, exponents_);
   }
 
-  Vec<T> of_each_lane() const { return vector_log<T>(mantissas_, exponents_); }
+  Vec<T> per_lane() const { return vector_log<T>(mantissas_, exponents_); }
 
   // Returns the sum over the lanes, in double precision.
   double total() const {
     Exponents<T> exponents = exponents_;
-    const Vec<T> logs = vector_log<T>(take_exponent<T>(mantissas_, exponents));
+    const Vec<T> logs = vector_log<T>(split_exponent<T>(mantissas_, exponents));
     return sum<T>(logs) + kLogTwo * sum<T>(__builtin_convertvector(exponents, Vec<T>));
   }
 

@@ -103,8 +103,8 @@ inline bool has_contiguous_floats(const View& X) {
   return X.type == Type::kF32 && X.col_stride == (X.complex ? 8 : 4);
 }
 
-// Calls put(j, x) for each of p columns, and for some twice. Lane l of x holds entry j of the row
-// of contiguous floats that starts at from[l].
+// Calls put(j, x) for each of p columns. The last four may overlap earlier ones, so `put` must be
+// idempotent. Lane l of x holds entry j of the row of contiguous floats that starts at from[l].
 template <class Put>
 TYLER_INLINE void gather_floats(const char* const* from, Index p, const Put& put) {
 #if defined(__AVX2__)

@@ -1,7 +1,7 @@
-// Warm starts for tiny problems, whose ordinary steps would be mostly overhead. `SimdBatchSolver`
-// brings a group of batch members close to their solutions, first in single precision and then in
-// double, and the driver certifies each member. If either fails, that member is solved from the
-// beginning like any other. This file has no Python counterpart.
+// Warm starts for tiny problems, whose ordinary steps would be mostly overhead. `SimdBatchSolver`,
+// or its subclass for GAFW, brings a group of batch members close to their solutions, first in
+// single precision and then in double, and the driver certifies each member. If either fails, that
+// member is solved from the beginning like any other. This file has no Python counterpart.
 #pragma once
 
 #include "solve/matrix_space.h"
@@ -48,7 +48,9 @@ class BatchWarmStart {
       Matrix& mu = starts[k].location;
       mu.zeros(1, in.X.real_cols());
       const View& origin = estimated ? in.X : in.location;
-      for (Index j = 0; origin && j < mu.cols; ++j) mu[0][j] = origin.get(0, j);
+      Index row = 0;  // For an estimated location the origin is the first row that has a weight.
+      while (estimated && in.weights && row + 1 < in.X.rows && !(in.weights.get(0, row) > 0)) ++row;
+      for (Index j = 0; origin && j < mu.cols; ++j) mu[0][j] = origin.get(row, j);
       starts[k].shrinkage = in.shrinkage ? in.shrinkage.get() : 0;
     }
     advance(single_, settings, members, starts.data(), count);
@@ -128,7 +130,7 @@ class BatchWarmStart {
                      relaxation, false);
     }
     if (!cold && location == Location::kMedian) solver.refine_median();
-    if (settings.solver == Solver::kGafw) return solver.descend(tol, cold, in.lanczos_start);
+    if (settings.solver == Solver::kGafw) return solver.iterate_gafw(tol, cold, in.lanczos_start);
     const bool shrinks = in.shrinkage || settings.automatic_shrinkage;
     solver.iterate(location == Location::kJoint ? solver.kBoth : solver.kShape, tol,
                    shrinks ? 1 : relaxation, cold);

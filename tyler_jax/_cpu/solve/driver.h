@@ -33,7 +33,7 @@ class Driver {
     const Index ratio =
         p < shared::SMALL_P ? shared::WEIGHTS_SPACE_RATIO_SMALL_P : shared::WEIGHTS_SPACE_RATIO;
     const Mixing mixing = settings_.mixing;
-    if (problem_.is_gafw() || !problem_.is_plain_tyler()) return false;
+    if (problem_.is_gafw() || !problem_.is_unshrunk_complete_tyler()) return false;
     return mixing == Mixing::kWeights ||
            (mixing == Mixing::kAuto && problem_.rows.samples.n < ratio * p);
   }
@@ -51,7 +51,7 @@ class Driver {
   // Iterates from the whitener W, or from the data if it is empty, and adds to `num_steps`.
   Status run(const Matrix& W, double tol, Index max_steps) {
     const bool weights = uses_weights_space();
-    const bool dense_gafw = problem_.is_gafw() && problem_.is_plain_tyler();
+    const bool dense_gafw = problem_.is_gafw() && problem_.is_unshrunk_complete_tyler();
     const bool single_precision =
         W.empty() &&
         (weights ? problem_.rows.p > blas::kCrossover && has_rows_per_column(1.5)
@@ -81,7 +81,8 @@ class Driver {
     point_->W = W;
     point_->location = problem_.rows.location;
     point_->df = problem_.df;
-    const bool single_precision = problem_.may_certify_in_single_precision();
+    // The first pass is likely to be the last, so it is in single precision only if it can certify.
+    const bool single_precision = problem_.allows_single_precision_certificate();
     const Status status = problem_.is_gafw()
                               ? run_rounds(dense_gafw_, single_precision, tol, max_steps)
                               : run_rounds(matrix_, single_precision, tol, max_steps);
@@ -102,8 +103,9 @@ class Driver {
     return n * problem_.reals_per_entry() >= ratio * problem_.dimension();
   }
 
-  // Evaluates the first iterate. A cold start is one without a whitener from the caller, and only
-  // it may make passes in single precision.
+  // Evaluates the first iterate. `cold` says that the caller gave no whitener, which allows
+  // passes in single precision. In the weights space it also says that the start is the default
+  // one.
   void begin(DenseGafw& solver, bool cold, double tol) { solver.start(*point_, cold, tol); }
   void begin(GeneralGafw& solver, bool cold, double tol) { solver.start(*point_, cold, tol); }
 
@@ -240,10 +242,13 @@ class Driver {
         settings_.eps * (whitener + terms) + kEpsilon<double> * (sums + imputation + family);
     if (!point_->single_precision) return allowance;
     // The pass rounded the rows and W, and within each block summed the weights and the terms.
-    const auto block = static_cast<double>(rows.block_size), lane = block / kLanes<float>;
-    const double run =
-        std::min(static_cast<double>(rows.samples.n) / p, rows.p > blas::kCrossover ? block : lane);
-    return allowance + kEpsilon<float> * (whitener + terms + SUM_ROUNDING * (lane + run));
+    const auto block = static_cast<double>(rows.block_size), rows_per_lane = block / kLanes<float>;
+    double equal_terms = rows.p > blas::kCrossover ? block : rows_per_lane;
+    if (problem_
+            .is_unshrunk_complete_tyler())  // It exists only if fewer than n / p rows are equal.
+      equal_terms = std::min(equal_terms, static_cast<double>(rows.samples.n) / p);
+    const double single_sums = SUM_ROUNDING * (rows_per_lane + equal_terms);
+    return allowance + kEpsilon<float> * (whitener + terms + single_sums);
   }
 
   // Returns the whitened length of the smallest change that the location can make in the precision

@@ -15,10 +15,11 @@ class DenseGafw {
   DenseGafw(Problem& problem, GafwDirection& direction, MatrixSpace& space)
       : problem_(problem), direction_(direction), space_(space) {}
 
-  void start(Iterate& point, bool cold, double tol) {
+  void start(Iterate& point, bool allows_single_precision, double tol) {
     direction_.reset();
-    // With fewer rows the over-relaxation would magnify single precision's errors at each step.
-    space_.start(point, cold && row_contraction_rate() <= 0.5, tol);
+    // With n < 2p the over-relaxation would magnify single precision's errors at each step.
+    const bool has_enough_rows = rows_.samples.n * rows_.reals_per_entry() >= 2 * rows_.p;
+    space_.start(point, allows_single_precision && has_enough_rows, tol);
   }
 
   // Takes the first of these steps that decreases f as much as the paper's rank-one step would: the
@@ -55,8 +56,9 @@ class DenseGafw {
   void certify(Iterate& point) { space_.certify(point); }
 
  private:
-  // With many rows a step can converge this many times as fast as the one before.
-  static constexpr double kSpeedup = 5;
+  // With many rows, a step's convergence rate can be this many times smaller than the last one's.
+  // That only decides when the passes change to double precision.
+  static constexpr double kRateImprovement = 5;
   // Which sum `directional_sums` computes besides the fourth moment.
   enum ExtraSum : std::uint8_t { kNone, kLogs, kGradient };
   enum Sum : std::uint8_t { kFourthMoment, kLogSum, kSums };
@@ -78,7 +80,7 @@ class DenseGafw {
     next.W = old.W;
     whiten(next_scatter_, next.W);
     Matrix no_other_unknowns;
-    space_.finish_move(old, no_other_unknowns, next, kSpeedup);
+    space_.finish_move(old, no_other_unknowns, next, kRateImprovement);
   }
 
   // Returns lam = v' M v. With s = |v' z|^2 / d for each row, it sums the fourth moment c s^2 and,
@@ -151,8 +153,8 @@ class DenseGafw {
     double lam = ritz_value;
     // Repeated outliers give f a narrow valley, which a large fourth moment reveals. A Ritz vector
     // misses the valley by enough to spoil a long step, so power steps correct it first.
-    const double of_elliptical = 3 * std::pow(std::max(lam, 1.0), 2) / (p + 2);
-    if (sums_[0][kFourthMoment] > of_elliptical + FOURTH_MOMENT_EXCESS) {
+    const double elliptical_fourth_moment = 3 * std::pow(std::max(lam, 1.0), 2) / (p + 2);
+    if (sums_[0][kFourthMoment] > elliptical_fourth_moment + FOURTH_MOMENT_EXCESS) {
       for (Index k = 0; k < POWER_STEPS; ++k) power_step(point);
       lam = directional_sums(point, kNone);
     }

@@ -17,10 +17,10 @@ class GeneralGafw {
   GeneralGafw(Problem& problem, GafwDirection& direction, MatrixSpace& space)
       : problem_(problem), direction_(direction), space_(space) {}
 
-  void start(Iterate& point, bool cold, double tol) {
+  void start(Iterate& point, bool allows_single_precision, double tol) {
     direction_.reset();
     relaxation_ = df_factor_ = 1;
-    space_.start(point, cold, tol);
+    space_.start(point, allows_single_precision, tol);
   }
 
   // Takes the first of these steps that is accepted: the line search's, the step along all

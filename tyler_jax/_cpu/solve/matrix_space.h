@@ -12,9 +12,9 @@ class MatrixSpace {
  public:
   explicit MatrixSpace(Problem& problem) : problem_(problem) {}
 
-  void start(Iterate& point, bool cold, double tol) {
+  void start(Iterate& point, bool allows_single_precision, double tol) {
     tol_ = tol;
-    single_passes_left_ = cold ? kMaxSinglePasses : 0;
+    single_passes_left_ = allows_single_precision ? kMaxSinglePasses : 0;
     point.extrapolable = true;
     point.scale = 1;
     evaluate(point, 1);
@@ -48,9 +48,9 @@ class MatrixSpace {
   }
 
   // Given the whitener of `next`, moves the other unknowns by their rows of `step`, and evaluates
-  // the new iterate. If a bound cuts the step of df, `step` is corrected. The step is expected to
-  // converge `speedup` times as fast as the last one.
-  void finish_move(const Iterate& old, Matrix& step, Iterate& next, double speedup = 1) {
+  // the new iterate. If a bound cuts the step of df, `step` is corrected. The step's convergence
+  // rate is expected to be `rate_improvement` times smaller than the last one's.
+  void finish_move(const Iterate& old, Matrix& step, Iterate& next, double rate_improvement = 1) {
     const Index p = problem_.rows.p;
     if (problem_.rows.complex()) make_circular_lower(next.W);
     next.df = old.df;
@@ -68,7 +68,7 @@ class MatrixSpace {
       step[p + 1][0] = std::log(next.df / old.df);
     }
     if (problem_.fits_scale()) next.scale = old.scale * std::exp(step[p + 2][0]);
-    evaluate(next, old.residual * rate_ / speedup);
+    evaluate(next, old.residual * rate_ / rate_improvement);
     rate_ = std::min(next.residual / old.residual, 1.0);
   }
 
@@ -108,7 +108,7 @@ class MatrixSpace {
   // Makes the iterate's residual a bound from a pass that is precise enough for tol. Any further
   // passes are in double precision.
   void certify(Iterate& point) {
-    if (point.single_precision && !is_single_enough(estimate_kappa(point)))
+    if (point.single_precision && !can_certify_in_single_precision(estimate_kappa(point)))
       problem_.evaluate(point, false);
     if (problem_.fits_scale()) {
       point.scale = point.implied_scale;
@@ -129,13 +129,13 @@ class MatrixSpace {
   }
 
  private:
-  // A cold start makes at most kMaxSinglePasses in single precision. At the typical rate, fewer
+  // A solve makes at most kMaxSinglePasses in single precision. At the typical rate, fewer
   // already reach its rounding error. They end while the residual is still above kTolMargin * tol,
   // and above kSingleRounding * kappa, which is about two roundings as W amplifies them.
   static constexpr int kMaxSinglePasses = 14;
   static constexpr double kTypicalRate = 0.1, kTolMargin = 10, kSingleRounding = 2e-7;
   // They go on to the certificate if tol is above kMinSingleTol, which leaves room for the rounding
-  // of their sums, and above kCertificateMargin times that of W.
+  // of their sums, and above kCertificateMargin times the rounding error that W amplifies.
   static constexpr double kMinSingleTol = 2e-5, kCertificateMargin = 3;
   // Single-precision passes overflow outside this range of the squared entries of W, and gain
   // nothing above this kappa^2.
@@ -163,12 +163,12 @@ class MatrixSpace {
   }
 
   // Evaluates an iterate, in single precision while the `expected` residual is far above the
-  // rounding error of that precision, or if tol is.
+  // rounding error of that precision, or if such a pass can certify tol.
   void evaluate(Iterate& point, double expected) {
     if (single_passes_left_ == kMaxSinglePasses) rate_ = kTypicalRate;
     const double kappa = single_passes_left_-- > 0 ? estimate_kappa(point) : kInfinity;
-    const bool single_precision =
-        is_single_enough(kappa) || expected > std::max(kTolMargin * tol_, kSingleRounding * kappa);
+    const bool single_precision = can_certify_in_single_precision(kappa) ||
+                                  expected > std::max(kTolMargin * tol_, kSingleRounding * kappa);
     if (!single_precision) single_passes_left_ = 0;
     problem_.evaluate(point, single_precision);
     if (single_precision &&
@@ -178,15 +178,15 @@ class MatrixSpace {
     }
     const double p = problem_.dimension(), residual = point.residual;
     // The length of `GeneralGafw`'s step depends on the residual, so it gets the tighter bound.
-    if ((problem_.is_gafw() && !problem_.is_plain_tyler()) ||
+    if ((problem_.is_gafw() && !problem_.is_unshrunk_complete_tyler()) ||
         (residual > tol_ && residual * residual < tol_ * tol_ * std::sqrt(p))) {
       problem_.tighten_residual(point);
     }
   }
 
   // Tells whether a single-precision pass can certify tol, at the error amplification kappa.
-  bool is_single_enough(double kappa) const {
-    return problem_.may_certify_in_single_precision() &&
+  bool can_certify_in_single_precision(double kappa) const {
+    return problem_.allows_single_precision_certificate() &&
            tol_ > std::max(kMinSingleTol, kCertificateMargin * kSingleRounding * kappa);
   }
 

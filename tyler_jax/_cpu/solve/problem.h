@@ -46,8 +46,8 @@ struct Iterate {
 // `flat_residual`, where all changes are that small, it is enough that the residual fell.
 inline bool is_descent(const Iterate& old, const Iterate& next, double change, double magnitude,
                        double flat_residual) {
-  // These replace eps and `flat_residual` in single-precision passes, which still sum f in double
-  // precision.
+  // These replace eps and `flat_residual` in single-precision passes, whose blocks add to f in
+  // double precision.
   constexpr double kSingleEps = 1e-8, kSingleFlatResidual = 1e-2;
   const double eps = old.single_precision ? kSingleEps : kEpsilon<double>;
   if (old.single_precision) flat_residual = kSingleFlatResidual;
@@ -63,6 +63,7 @@ inline bool residual_is_tolerable(const Iterate& old, const Iterate& next) {
 
 // Returns the shrinkage factor of Chen, Wiesel and Hero for n effective rows. It is written in
 // terms of `excess` = |S - I|^2, for the spatial sign covariance matrix S, so that nothing cancels.
+// The formula is that of `factor_from_excess` in `_shrinkage.py`.
 inline double chen_wiesel_hero(double excess, double n, Index real_columns, bool complex,
                                bool target_given) {
   const double p = static_cast<double>(real_columns) / (complex ? 2 : 1);
@@ -101,10 +102,12 @@ class Problem {
   // Tells whether an estimated df is bounded below by MIN_SHRUNK_DF.
   bool has_df_floor() const { return has_target() && shrinkage > 0; }
   // Tells whether this is the paper's problem: Tyler's, unshrunk, for complete rows.
-  bool is_plain_tyler() const { return is_scale_free() && !shrinks && !rows.has_missing(); }
+  bool is_unshrunk_complete_tyler() const {
+    return is_scale_free() && !shrinks && !rows.has_missing();
+  }
   // Tells whether a single-precision pass may give the certificate. Imputation and the equation
   // for df would magnify its rounding errors too much.
-  bool may_certify_in_single_precision() const {
+  bool allows_single_precision_certificate() const {
     return settings.has_single_precision_results() && !rows.has_missing() && !settings.automatic_df;
   }
   // Tells whether the solution minimises f, so that f can judge a step.
@@ -151,7 +154,8 @@ class Problem {
   }
 
   // Takes the place of `initialize` for a solve that starts near its solution, at the whitener W.
-  // The next evaluation then finds the weight statistics.
+  // Only automatic shrinkage still needs the first pass. Otherwise the next evaluation finds the
+  // weight statistics, and conditional variances stand in for the columns' variances.
   void initialize_at(const Matrix& W) {
     if (settings.automatic_shrinkage) return initialize(L_, false);
     has_weight_stats_ = has_log_norms_ = false;
@@ -173,7 +177,8 @@ class Problem {
   // Scales a starting whitener to the size of the data, by one step of Tyler's iteration.
   void scale_start(Matrix& W, bool single_precision) {
     run(W, Tyler{}, {}, single_precision);
-    const bool lost_rows = pass.totals.weight != weight_stats.weight || rows.out_of_range();
+    const bool lost_rows =
+        pass.totals.weight < kMinKeptWeight * weight_stats.weight || rows.out_of_range();
     if (single_precision && (lost_rows || !std::isfinite(pass.totals.logs + trace(pass.M))))
       return scale_start(W, false);
     if (pass.totals.weight == 0) return;
@@ -203,7 +208,7 @@ class Problem {
     }
     options.weight_stats = !has_weight_stats_;
     options.log_norms = is_scale_free() && (estimates_location || !has_log_norms_) &&
-                        (!single_precision || may_certify_in_single_precision());
+                        (!single_precision || allows_single_precision_certificate());
     point.single_precision = single_precision;
     if (fits_scale()) {
       run(point.W, RescaledT{point.df, point.scale}, options, single_precision);
@@ -222,9 +227,9 @@ class Problem {
     if (options.log_norms) log_norms_ = inverse_weight * totals.k_log_norms;
     if (options.weight_stats) weight_stats = totals;
     // A single-precision pass over rows out of its range is repeated in double precision.
-    const bool is_final = !(single_precision && rows.out_of_range());
-    has_log_norms_ |= options.log_norms && is_final;
-    has_weight_stats_ |= is_final;
+    const bool is_in_range = !(single_precision && rows.out_of_range());
+    has_log_norms_ |= options.log_norms && is_in_range;
+    has_weight_stats_ |= is_in_range;
     Matrix& T = point.T;
     T.swap(pass.M);
     if (rows.has_missing()) add_conditional_covariance(point);
@@ -297,6 +302,8 @@ class Problem {
  private:
   // A single-precision pass may underflow in a column whose variance is below this.
   static constexpr double kMinSingleVariance = 1e-12;
+  // A single-precision pass that finds less than this fraction of the weight has underflowed.
+  static constexpr double kMinKeptWeight = 0.999;
 
   static double max_or_nan(double a, double b) { return a > b || std::isnan(a) ? a : b; }
 
@@ -476,7 +483,7 @@ class Problem {
   // `_shrinkage.py` defines it.
   double automatic_shrinkage_factor(const Matrix& S) {
     if (dimension() == reals_per_entry() || weight_stats.count == 0) return 0;
-    if (!rows.has_missing()) return factor_for(S, 1);
+    if (!rows.has_missing()) return shrinkage_factor_of(S, 1);
     Iterate step;
     step.W = target_whitener;
     if (step.W.empty()) step.W.identity(rows.p);
@@ -488,12 +495,12 @@ class Problem {
     for_each_observed_count([&](double k, double fraction) {
       pair_fraction += fraction * std::pow(k / dimension(), 2);
     });
-    const double rho = factor_for(step.T, pair_fraction);
+    const double rho = shrinkage_factor_of(step.T, pair_fraction);
     return rho * pair_fraction / (1 - rho + pair_fraction * rho);
   }
 
   // Returns `chen_wiesel_hero` for S. `pair_fraction` is the fraction of pairs of entries observed.
-  double factor_for(const Matrix& S, double pair_fraction) {
+  double shrinkage_factor_of(const Matrix& S, double pair_fraction) {
     scratch_ = S;
     scratch_.add_diagonal(-1);
     const double excess = dot(scratch_, scratch_) / reals_per_entry() / pair_fraction;

@@ -20,7 +20,7 @@ class SimdBatchGafw : public SimdBatchSolver<T> {
 
   // Takes steps in each lane until its residual is below tol or is only rounding error. A cold
   // start is the covariance of the rows at unit norm. `lanczos_start` is as in `GafwDirection`.
-  void descend(V tol, bool cold, const View& lanczos_start) {
+  void iterate_gafw(V tol, bool cold, const View& lanczos_start) {
     const Index columns = p_ / reals_per_entry_;
     mixing_.begin(columns * (p_ + reals_per_entry_) / 2, 1);
     if (cold) {
@@ -31,29 +31,30 @@ class SimdBatchGafw : public SimdBatchSolver<T> {
     }
     old_W_ = W_;
     auto active = steps == steps, has_retried = ~active;  // NOLINT(misc-redundant-expression)
-    V allowed{}, change{}, last{};
+    V max_f{}, paper_change{}, last_residual{};
     for (Index count = 0;; ++count) {
       this->pass(true, false, false);
       const V residual = vector_sqrt(this->shape_residual(false)), f = objective();
-      const auto is_flat = change > static_cast<T>(-rank_tolerance(kEpsilon<T>));
-      const auto descends = (f <= allowed) | (is_flat & (residual < last));
+      const auto is_flat = paper_change > static_cast<T>(-rank_tolerance(kEpsilon<T>));
+      const auto descends = (f <= max_f) | (is_flat & (residual < last_residual));
       const auto accepted = active & (count == 0 ? residual < static_cast<T>(kInfinity) : descends);
       steps += accepted ? splat<T>(count > 0 ? 1 : 0) : splat<T>(count > 0 ? 0 : kNaN);
       for (std::size_t k = 0; k < W_.size(); ++k) W_[k] = old_W_[k] = accepted ? W_[k] : old_W_[k];
       for (auto& entry : mixing_.entries) entry.last_r = accepted ? entry.r : entry.last_r;
 
       const auto stalls =
-          (residual < Base::kNearRounding) & (residual > Base::kStallingRate * last);
-      active &= accepted ? (residual > tol) & ~(stalls & (last > 0)) : ~has_retried & (last > 0);
+          (residual < Base::kNearRounding) & (residual > Base::kStallingRate * last_residual);
+      active &= accepted ? (residual > tol) & ~(stalls & (last_residual > 0))
+                         : ~has_retried & (last_residual > 0);
       has_retried = ~accepted;
       if (count == Base::kStepLimit || all_lanes(~active)) return;
 
-      const V paper_change = set_line_search_step(lanczos_start, count);
+      const V next_paper_change = set_line_search_step(lanczos_start, count);
       const V noise = static_cast<T>(shared::ROUNDING_SLACK * kEpsilon<T>) *
                       (magnitude(f) + static_cast<T>(columns));
-      change = accepted ? paper_change : change;
-      allowed = accepted ? f + change + noise : allowed;
-      last = accepted ? residual : last;
+      paper_change = accepted ? next_paper_change : paper_change;
+      max_f = accepted ? f + paper_change + noise : max_f;
+      last_residual = accepted ? residual : last_residual;
       // After a rejection the candidate is Tyler's step, from the last accepted iterate.
       for (auto& entry : mixing_.entries)
         entry.move = active ? (accepted ? entry.move : entry.last_r) : V{};
@@ -85,7 +86,7 @@ class SimdBatchGafw : public SimdBatchSolver<T> {
     for (Index i = 0; i < size; ++i) out[i] = dot(A + i * size, x, size);
   }
   // Returns entry j of the product of a complex vector, in its real form, with the imaginary unit.
-  static V rotated(const Vector& a, Index j) { return j % 2 == 0 ? -a[j + 1] : a[j - 1]; }
+  static V times_i(const Vector& a, Index j) { return j % 2 == 0 ? -a[j + 1] : a[j - 1]; }
 
   // The weight c of each row. The weights sum to the number of columns, real or complex.
   T row_weight() const { return static_cast<T>(p_) / static_cast<T>(n_ * reals_per_entry_); }
@@ -95,7 +96,7 @@ class SimdBatchGafw : public SimdBatchSolver<T> {
     LogSum<T> distances, diagonal;
     for (Index i = 0; i < X_.cols; i += Base::kMembers) distances.add_log_of(load(d_[0] + i));
     for (Index j = 0; j < p_; j += reals_per_entry_) diagonal.add_log_of(W_[j * p_ + j]);
-    return row_weight() * distances.of_each_lane() - 2 * diagonal.of_each_lane();
+    return row_weight() * distances.per_lane() - 2 * diagonal.per_lane();
   }
 
   // Sets v to the unit Ritz vector of R whose Ritz value is largest in magnitude, by the method of
@@ -152,7 +153,7 @@ class SimdBatchGafw : public SimdBatchSolver<T> {
       real[j] = V{};
       for (Index i = j; i < p; ++i) real[j] += v[i] * W_[i * p + j];
     }
-    for (Index j = 0; complex && j < p; ++j) imaginary[j] = rotated(real, j);
+    for (Index j = 0; complex && j < p; ++j) imaginary[j] = times_i(real, j);
     const V growth = 1 / lam - 1;
     V fourth_moment{};
     LogSum<T> logs;
@@ -164,7 +165,7 @@ class SimdBatchGafw : public SimdBatchSolver<T> {
       fourth_moment += s * s;
       logs.add_log_of(1 + growth * s);
     }
-    return {row_weight() * fourth_moment, vector_log<T>(lam) + row_weight() * logs.of_each_lane()};
+    return {row_weight() * fourth_moment, vector_log<T>(lam) + row_weight() * logs.per_lane()};
   }
 
   // Sets each entry's `move` as `DenseGafw::set_line_search_step` does, and returns the change of f
@@ -203,7 +204,7 @@ class SimdBatchGafw : public SimdBatchSolver<T> {
       u[j] = stretch * (v[j] + relaxation * u[j] + stretch * (1 + relaxation * excess) / 2 * v[j]);
     this->for_each_entry([&](Index i, Index j, auto& entry) {
       V outer = u[i] * v[j] + v[i] * u[j];
-      if (complex) outer += rotated(u, i) * rotated(v, j) + rotated(v, i) * rotated(u, j);
+      if (complex) outer += times_i(u, i) * times_i(v, j) + times_i(v, i) * times_i(u, j);
       entry.move = relaxation * entry.r + (i == j                  ? outer
                                            : complex && i == j + 1 ? V{}
                                                                    : outer * Base::kSqrtTwo);

@@ -174,7 +174,8 @@ class SimdBatchSolver {
       if (all_lanes(w > 0)) continue;
       for (Index j = 0; j < p_; ++j) store(X_[j] + i, w > 0 ? load(X_[j] + i) : splat<T>(1));
     }
-    effective_rows_ *= effective_rows_ / squares;  // Kish's number, unless the total is larger.
+    effective_rows_ *=
+        effective_rows_ / squares;  // Kish's effective sample size, unless the total is larger.
     effective_rows_ = total > effective_rows_ ? total : effective_rows_;
   }
 
@@ -186,7 +187,7 @@ class SimdBatchSolver {
     if (shape || with_hessian) std::fill(G_.begin(), G_.end(), V{});
     std::fill(score_.begin(), score_.end(), V{});
     V inverse_norm_sum{};
-    T *of_gram = Z_[p], *of_score = Z_[p + 1];  // Each row's factor in the two sums.
+    T *gram_weights = Z_[p], *score_weights = Z_[p + 1];  // Each row's factor in the two sums.
     for (Index first = 0; first < X_.cols; first += Z_.cols) {
       const Index width = std::min(Z_.cols, X_.cols - first);
       const Panel<const T> X = const_panel(X_).from(first), Z = identity ? X : const_panel(Z_);
@@ -198,14 +199,14 @@ class SimdBatchSolver {
       }
       for (Index i = 0; i < width; i += kMembers) {
         const V inverse = 1 / load(d + i), w = load(w_[0] + first + i);
-        const V in_score = centre ? w * vector_sqrt(inverse) : V{};
-        inverse_norm_sum += in_score;
-        store(of_score + i, in_score);
-        store(of_gram + i, inverse * (with_hessian ? in_score : w));
+        const V score_weight = centre ? w * vector_sqrt(inverse) : V{};
+        inverse_norm_sum += score_weight;
+        store(score_weights + i, score_weight);
+        store(gram_weights + i, inverse * (with_hessian ? score_weight : w));
       }
       if (shape || with_hessian)
-        microkernels::gram_tiled(Z, p, width, Panel<V>{G_.data(), p}, of_gram);
-      if (centre) add_score(Z, of_score, width);
+        microkernels::gram_tiled(Z, p, width, Panel<V>{G_.data(), p}, gram_weights);
+      if (centre) add_score(Z, score_weights, width);
     }
     harmonic_mean_ = static_cast<T>(n_) / inverse_norm_sum;
   }
@@ -268,12 +269,14 @@ class SimdBatchSolver {
     }
     const V ridge = shrinkage * trace_Q / static_cast<T>(p);
     const V inverse_mean = 1 / (1 - shrinkage + ridge * trace_inverse / static_cast<T>(p));
-    const V of_data = (1 - shrinkage) * inverse_mean, of_target = ridge * inverse_mean;
+    const V data_coefficient = (1 - shrinkage) * inverse_mean,
+            target_coefficient = ridge * inverse_mean;
     for_each_entry([&](Index i, Index j, auto& entry) {
       V target{};
       for (Index k = 0; k <= j; ++k) target += W[i][k] * W[j][k];
-      entry.r = of_data * entry.r +
-                (i == j ? of_target * target + of_data - 1 : of_target * target * kSqrtTwo);
+      entry.r =
+          data_coefficient * entry.r + (i == j ? target_coefficient * target + data_coefficient - 1
+                                               : target_coefficient * target * kSqrtTwo);
       squares += entry.r * entry.r;
     });
     return squares;

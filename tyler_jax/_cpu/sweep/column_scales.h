@@ -1,5 +1,6 @@
 // The coordinates of the shrinkage target "diagonal", for real, finite rows of equal weight whose
-// columns are not tied. `_transforms/column_scales.py` defines them, and handles all other data.
+// columns have a positive MAD. `_transforms/column_scales.py` defines them, and handles all other
+// data.
 #pragma once
 
 #include "base/call.h"
@@ -18,6 +19,7 @@ class ColumnScales {
     for (const BatchMember* member = members; member < members + count; ++member) {
       const bool is_untied = member->in.X.type == Type::kF32 ? standardize<float>(*member)
                                                              : standardize<double>(*member);
+      // Any status but the first sends the caller to NumPy.
       member->out.status.set(is_untied ? kConverged : kInvalidInput);
     }
   }
@@ -25,7 +27,8 @@ class ColumnScales {
  private:
   using V = Vec<double>;
   static constexpr Index kBlockRows = 256, kMaxParts = 32, kMinParallelEntries = 30'000;
-  // From this many rows on, a sample of them first brackets a median, by so many standard errors.
+  // From this many rows on, a sample of them first brackets a median, kMargin standard errors to
+  // each side.
   static constexpr Index kMinRowsToSample = 1024;
   static constexpr double kMargin = 4;
 
@@ -46,7 +49,7 @@ class ColumnScales {
     const Panel<T> Z{reinterpret_cast<T*>(out.data), n_};
     for_each_block([&](Part&, Index first, Index count) { transpose_rows(X, first, count, Z); });
     if (!find_medians(member.in.location, Z)) return false;
-    find_variances(Z);
+    refine_scales(Z);
     for (Index j = 0; j < p_; ++j) {
       scales_[0][j] = settings_.rounded(scales_[0][j]);
       member.out.location.set(centre_[0][j], 0, j);
@@ -143,7 +146,7 @@ class ColumnScales {
             given ? given.get(0, j) : settings_.rounded(median(n_, parts_[k].values, entry));
         const auto deviation = [&](Index i) { return std::abs(x[i] - centre); };
         const double mad = median(n_, parts_[k].values, deviation);
-        if (!(mad > settings_.rounding_level * std::abs(centre) &&
+        if (!(mad > settings_.relative_resolution * std::abs(centre) &&
               std::isnormal(settings_.rounded(mad))))
           is_untied = false;
         centre_[0][j] = centre;
@@ -156,7 +159,7 @@ class ColumnScales {
   // Takes some steps of Tyler's iteration among diagonal matrices, and multiplies the scales by the
   // roots of its diagonal, at the size that gives the median row a mean square of 1.
   template <class T>
-  void find_variances(Panel<T> Z) {
+  void refine_scales(Panel<T> Z) {
     using namespace shared;
     const auto p = static_cast<double>(p_);
     precisions_.zeros(1, p_);
