@@ -5,7 +5,6 @@ It needs only JAX. The results are saved in a file that is named after the devic
 
 import functools
 import json
-import re
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -141,8 +140,7 @@ def tables(rows: list[Row]) -> str:
 if __name__ == "__main__":
     quick, folder, only = output.options("benchmarks.jax_loop", __doc__, tuple(_SHAPES))
     jax.config.update("jax_enable_compilation_cache", False)
-    device = re.sub(r"\W+", "_", jax.devices()[0].device_kind.lower())
-    file = folder / f"jax_loop_{device}.json"
+    file = output.file_for_device(folder, "jax_loop")
     results = json.loads(file.read_text()) if only and file.exists() else {}
     results["environment"] = measure.environment()
     parts, rounds = ({"usual": _QUICK}, 1) if quick else (_SHAPES, 7)

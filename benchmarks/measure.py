@@ -31,7 +31,8 @@ def time_interleaved(calls: dict[str, Callable[[], Any]], rounds: int) -> dict[s
     """Return the median seconds of each call. The calls alternate, so they see the same noise."""
 
     def burst(call: Callable[[], Any]) -> float:
-        time.sleep(IDLE_SECONDS)
+        if jax.default_backend() == "cpu":  # Spinning threads take nothing from an accelerator.
+            time.sleep(IDLE_SECONDS)
         times = [time_once(call)]
         while sum(times) < _BURST_SECONDS:
             times.append(time_once(call))

@@ -3,9 +3,11 @@
 import argparse
 import json
 import pathlib
+import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
 from . import measure
@@ -27,6 +29,12 @@ def options(
     folder = arguments.out or pathlib.Path(default)
     folder.mkdir(parents=True, exist_ok=True)
     return arguments.quick, folder, arguments.only
+
+
+def file_for_device(folder: pathlib.Path, name: str) -> pathlib.Path:
+    """Return the path of a command's results, which is named after the default device."""
+    device = re.sub(r"\W+", "_", jax.devices()[0].device_kind.lower())
+    return folder / f"{name}_{device}.json"
 
 
 def markdown(header: str, rows: Iterable[Iterable[object]]) -> str:
