@@ -70,11 +70,7 @@ class Result:
     @property
     def converged(self) -> Array:
         """Whether the residual is certified to be at most `tol`."""
-        # On a CPU, NumPy answers without compiling, unless it would have to wait for the solve.
-        place = host.placement_of([self.status])
-        if place is not None and place.is_cpu and getattr(self.status, "is_ready", lambda: True)():
-            return place.put(np.asarray(as_numpy(self.status) == 0))
-        return jnp.logical_not(self.status)
+        return is_converged(self.status)
 
     def whiten(self, X: ArrayLike, method: WhiteningMethod = "cholesky") -> Array:
         """Return W(x − location) for each row x of X, (..., m, p), or for one row (p,).
@@ -164,15 +160,7 @@ class Result:
         self, function: Callable[..., Array], rows: AnyArray, *options: object
     ) -> Array:
         """Check the number of columns, and call `function(rows, location, whitener, *options)`."""
-        p = self.location.shape[-1]
-        if rows.shape[-1:] != (p,):
-            raise ValueError(f"X must have {p} columns, as in the fit; got shape {rows.shape}.")
-        batch = self.location.shape[:-1]
-        if not can_broadcast(rows.shape[:-2], batch):
-            raise ValueError(
-                f"X must have shape (..., m, {p}), with leading axes that broadcast against the "
-                f"fit's batch {batch}; got {rows.shape}. Move the rows to axis -2."
-            )
+        check_rows(rows, self.location)
         fit = self.location, self.whitener, *options
         with shutdown_guard:
             return function(rows, *fit)
@@ -180,17 +168,8 @@ class Result:
     def __repr__(self) -> str:
         if not isinstance(self.Q, jax.Array | np.ndarray):
             return f"Result(Q={self.Q!r}, ...)"
-        head = f"Result(Q={self.Q.dtype}{list(self.Q.shape)}"
-        parts = (self.status, self.num_steps, self.residual)
-        if any(isinstance(part, jax.core.Tracer) for part in parts):
-            return f"{head}, traced)"
-        if self.status.ndim and not host.is_local(parts):
-            return f"{head}, on several hosts)"
-        status, steps, residual = map(as_numpy, parts)
-        if status.ndim:
-            return f"{head}, converged={np.sum(status == 0)} of {status.size})"
-        name = Status(int(status)).name
-        return f"{head}, status={name}, num_steps={steps}, residual={residual:.1e})"
+        outcome = summary(self.status, self.num_steps, self.residual)
+        return f"Result(Q={self.Q.dtype}{list(self.Q.shape)}, {outcome})"
 
     def __getstate__(self) -> dict[str, object]:
         # NumPy arrays keep their 64 bits in a process where JAX is in 32.
@@ -204,6 +183,40 @@ class Result:
         fields: dict[str, Any] = {"df": None, "rank": None}  # Format 1 has neither.
         fields |= jax.tree.map(host.restored, state["fields"])
         vars(self).update(fields, history=fields["history"] and History(*fields["history"]))
+
+
+def is_converged(status: Array) -> Array:
+    """Tell which statuses are `Status.CONVERGED`."""
+    # On a CPU, NumPy answers without compiling, unless it would have to wait for the solve.
+    place = host.placement_of([status])
+    if place is not None and place.is_cpu and getattr(status, "is_ready", lambda: True)():
+        return place.put(np.asarray(as_numpy(status) == 0))
+    return jnp.logical_not(status)
+
+
+def check_rows(rows: AnyArray, location: AnyArray) -> None:
+    """Raise unless the rows' shape suits a fit, or a batch of fits, with this location."""
+    batch, p = location.shape[:-1], location.shape[-1]
+    if rows.shape[-1:] != (p,):
+        raise ValueError(f"X must have {p} columns, as in the fit; got shape {rows.shape}.")
+    if not can_broadcast(rows.shape[:-2], batch):
+        raise ValueError(
+            f"X must have shape (..., m, {p}), with leading axes that broadcast against the "
+            f"fit's batch {batch}; got {rows.shape}. Move the rows to axis -2."
+        )
+
+
+def summary(status: Array, num_steps: Array, residual: Array) -> str:
+    """Describe how a solve or a batch of solves ended, for a `repr`."""
+    parts = (status, num_steps, residual)
+    if any(isinstance(part, jax.core.Tracer) for part in parts):
+        return "traced"
+    if status.ndim and not host.is_local(parts):
+        return "on several hosts"
+    code, steps, bound = map(as_numpy, parts)
+    if code.ndim:
+        return f"converged={np.sum(code == 0)} of {code.size}"
+    return f"status={Status(int(code)).name}, num_steps={steps}, residual={bound:.1e}"
 
 
 jax.export.register_namedtuple_serialization(History, serialized_name="tyler_jax.History")

@@ -51,7 +51,7 @@ def run(
     prepare_for_xla()
     if placement is not None:
         coarse = options.solver.tolerates_padding(*inputs.X.shape[-2:])
-        inputs = _pad_rows(inputs, placement, coarse)
+        inputs = pad_rows(inputs, placement, coarse)
     arguments = *_put_beside_data(inputs, limits), key
     # Where the kernel has the long loops, LLVM's further passes only delay the first call.
     low_effort = placement is not None and placement.is_cpu and options.cpu_program == "kernel"
@@ -131,7 +131,7 @@ def _padded_length(n: int, entries_per_row: int, coarse: bool) -> int:
     return -(-n // step) * step
 
 
-def _pad_rows(inputs: Inputs[AnyArray], placement: Placement, coarse: bool) -> Inputs[AnyArray]:
+def pad_rows(inputs: Inputs[AnyArray], placement: Placement, coarse: bool) -> Inputs[AnyArray]:
     """Add rows of weight 0. The weights are always given, so that one program serves all."""
     n, p = inputs.X.shape[-2:]
     size = _padded_length(n, math.prod(batch_of(inputs)) * p, coarse)

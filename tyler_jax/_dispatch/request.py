@@ -21,7 +21,7 @@ from . import kernel_calls
 from .inner_solve import has_wide_shape
 from .warm_start import start_from
 
-_MAX_STEPS = 2**30  # A round's steps can be added to this in an int32.
+MAX_STEPS = 2**30  # A round's steps can be added to this in an int32.
 # On wide data the rows' leverages are near 1, and Frank-Wolfe needs about 30p/ρ steps if it has no
 # line search. Its usual 200p times this factor suffices down to ρ = 0.02.
 _WIDE_STEPS_FACTOR = 10
@@ -64,7 +64,7 @@ def checked_request(
     `inputs` holds the array arguments as the user gave them, strings such as `"median"` included.
     `estimator` and `wrapper` are those of `Advice`, and the rest those of `solve`.
     """
-    solver, family = solver_for(variant), _checked_family(family)
+    solver, family = solver_for(variant), checked_family(family)
     location = inputs.location if isinstance(inputs.location, str) else None
     if location is not None:
         checks.check_choice(location, "location", _LOCATIONS, ", an array or None")
@@ -154,7 +154,7 @@ def checked_request(
         rescales_start=rescales_start,
         wide=wide,
     )
-    budget = np.asarray(min(int(max_steps), _MAX_STEPS), np.int32)
+    budget = np.asarray(min(int(max_steps), MAX_STEPS), np.int32)
     return Request(
         options=options,
         inputs=arrays,
@@ -240,7 +240,7 @@ def _kind_of_target(target: object, shrinkage: object) -> TargetKind | None:
     return "diagonal" if _is_string(shrinkage, "cv") or _is_string(shrinkage, "nonlinear") else None
 
 
-def _checked_family(family: Family | None) -> Family:
+def checked_family(family: Family | None) -> Family:
     if family is None:
         return Tyler()
     if type(family) not in FAMILIES:

@@ -122,14 +122,16 @@ def check_inputs(
     init_name: str = "init",
     parameter_name: str = "",
     if_masked: str | Callable[[], str] | None = _MASKED_REMEDY,
-    shrinkage_rule: str = "auto",
+    shrinkage_rule: str | None = "auto",
     broadcasts: bool = True,
+    limits_columns: bool = True,
 ) -> Inputs[AnyArray]:
     """Convert the inputs to numeric arrays in their own precision, and check their shapes.
 
     `init_name` and `parameter_name` are what messages call those inputs. `if_masked` is that of
     `ArrayReader`, and applies to X. `shrinkage_rule` is the one to advise for a bad factor. Unless
-    `broadcasts`, the other inputs may not add to the batch of X.
+    `broadcasts`, the other inputs may not add to the batch of X. `limits_columns` is for a call
+    that forms p x p matrices.
     """
     reader = ArrayReader(if_masked)
     X = reader.read(inputs.X, "X")
@@ -141,7 +143,7 @@ def check_inputs(
     batch, (n, p) = X.shape[:-2], X.shape[-2:]
     if n == 0 or p == 0:
         raise ValueError(f"X has no {'rows' if n == 0 else 'columns'}: its shape is {X.shape}.")
-    if p > MAX_FEATURES:
+    if limits_columns and p > MAX_FEATURES:
         raise ValueError(
             f"X has p = {p:,} columns and the limit is {MAX_FEATURES:,}, as the result is p x p. "
             f"{ORIENTATION_HINT} Otherwise reduce the dimension first."
@@ -209,7 +211,7 @@ def _check_last_broadcasts(batched: list[tuple[str, tuple[int, ...], tuple[int, 
 
 
 def _checked_shrinkage(
-    shrinkage: AnyArray | None, rule: str, batch: tuple[int, ...]
+    shrinkage: AnyArray | None, rule: str | None, batch: tuple[int, ...]
 ) -> AnyArray | None:
     """Check the range of the shrinkage factor, and return None if it is 0 throughout.
 
@@ -219,7 +221,8 @@ def _checked_shrinkage(
     if not isinstance(shrinkage, np.ndarray):
         return shrinkage
     if not np.all((shrinkage >= 0) & (shrinkage <= 1)):
-        raise ValueError(f'shrinkage must lie in [0, 1] or be "{rule}"; got {shrinkage}.')
+        other = f' or be "{rule}"' if rule else ""
+        raise ValueError(f"shrinkage must lie in [0, 1]{other}; got {shrinkage}.")
     adds_axes = broadcast_shape([shrinkage.shape, batch]) != batch
     return shrinkage if shrinkage.any() or adds_axes else None
 

@@ -112,7 +112,7 @@ def _preserve_64_bits(array: AnyArray) -> AnyArray:
     return array if is_representable or isinstance(array, jax.core.Tracer) else as_numpy(array)
 
 
-def _subtract_location(X: AnyArray, location: AnyArray) -> Array:
+def subtract_location(X: AnyArray, location: AnyArray) -> Array:
     """Return X − μ. If JAX is in 32 bits, 64-bit NumPy arrays are subtracted before rounding."""
     if isinstance(X, np.ndarray) and not isinstance(location, jax.core.Tracer):
         return jnp.asarray(X - as_numpy(location)[..., None, :])
@@ -130,17 +130,17 @@ def _transform_rows(centred: Array, W: Array) -> Array:
 
 
 def _jax_whiten(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
-    whitened: Array = _whiten_centred(_subtract_location(X, location), jnp.asarray(W))
+    whitened: Array = _whiten_centred(subtract_location(X, location), jnp.asarray(W))
     return whitened
 
 
 def _jax_squared_distances(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
-    d: Array = _squared_distances_centred(_subtract_location(X, location), jnp.asarray(W))
+    d: Array = _squared_distances_centred(subtract_location(X, location), jnp.asarray(W))
     return d
 
 
 def _jax_impute(X: AnyArray, location: AnyArray, W: AnyArray) -> Array:
-    centred = _subtract_location(X, location)
+    centred = subtract_location(X, location)
     filled = _impute_centred(centred, jnp.asarray(W, centred.dtype))
     return jnp.where(jnp.isnan(X), filled + location[..., None, :], X)
 

@@ -45,14 +45,10 @@ def linear_solve(
     in the gradient of the others.
     """
     # JAX's transposition rule is silently wrong for a complex Hermitian operator.
-    b, unravel = ravel_pytree(jax.tree.map(_as_real, rhs))
-
-    def unpack(x: Array) -> Tree:
-        tree: Tree = jax.tree.map(_from_real, unravel(x), rhs)
-        return tree
+    b, unpack = ravel_as_real(rhs)
 
     def matvec(x: Array) -> Array:
-        return ravel_pytree(jax.tree.map(_as_real, operator(unpack(x))))[0]
+        return ravel_as_real(operator(unpack(x)))[0]
 
     def solve(A: Operator, b: Array) -> Array:
         b_norm = abs(b).sum()
@@ -63,6 +59,12 @@ def linear_solve(
         return jnp.where(b_norm == 0, 0, x * b_norm + nan_where(~(solved & trusted), x))
 
     return unpack(lax.custom_linear_solve(matvec, b, solve, solve, symmetric=definite))
+
+
+def ravel_as_real(tree: Tree) -> tuple[Array, Callable[[Array], Tree]]:
+    """Return a pytree of real or complex arrays as one real vector, and the inverse function."""
+    vector, unravel = ravel_pytree(jax.tree.map(_as_real, tree))
+    return vector, lambda x: jax.tree.map(_from_real, unravel(x), tree)
 
 
 def _as_real(a: Array) -> Array:

@@ -280,7 +280,7 @@ def _values_from_sums(
         if rho is not None and model.target_given:
             min_df = jnp.where(rho > 0, shared.MIN_SHRUNK_DF, min_df)
         bound = min_df if model.target_given else None
-        df_move, df_residual = _df_step(auxiliary.df, df_scores, reals * p, bound)
+        df_move, df_residual = df_step(auxiliary.df, df_scores, reals * p, bound)
         moves, residual = moves._replace(df=df_move), jnp.maximum(residual, df_residual)
     kappa = jnp.zeros_like(p) if rows.imputed is None else rows.imputed.kappa
     step = AuxiliaryStep(moves, unit, kappa, min_df)
@@ -306,7 +306,7 @@ def _add_coincident_rows(
     return S, f, jnp.where(fraction > 0, excess, -fraction)
 
 
-def _df_step(
+def df_step(
     nu: Array, scores: tuple[Array, ...], k: Array, min_df: Array | None
 ) -> tuple[Array, Array]:
     """Return the step of log ν and a bound on |∂f/∂ log ν|, for k real coordinates.
