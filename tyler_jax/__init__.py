@@ -11,8 +11,13 @@ from ._running.estimate import RunningEstimate
 from ._solve import solve
 from ._solvers import AFW, FPI, FW, GAFW, Anderson, Iteration, Solver, Variant, WhiteningSolver
 from ._status import ConvergenceWarning, NoSolutionError, Status
+from ._structured.factor import Factor
+from ._structured.kronecker import Kronecker
+from ._structured.result import StructuredResult
+from ._structured.solve import solve_structured
+from ._structured.toeplitz import Toeplitz
 
-__version__ = "0.8.0"
+__version__ = "0.9.0"
 
 __all__ = [
     "AFW",
@@ -21,16 +26,20 @@ __all__ = [
     "GAFW",
     "Anderson",
     "ConvergenceWarning",
+    "Factor",
     "Family",
     "Huber",
     "Iteration",
+    "Kronecker",
     "NoSolutionError",
     "Problem",
     "Result",
     "RunningEstimate",
     "Solver",
     "Status",
+    "StructuredResult",
     "StudentT",
+    "Toeplitz",
     "Tyler",
     "Variant",
     "WhiteningSolver",
@@ -40,5 +49,6 @@ __all__ = [
     "objective",
     "residual",
     "solve",
+    "solve_structured",
     "spatial_median",
 ]

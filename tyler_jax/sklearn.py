@@ -1,4 +1,4 @@
-"""The scikit-learn estimators: covariances, an outlier detector and a transformer of epochs."""
+"""The scikit-learn estimators: covariances, an outlier detector and two transformers."""
 
 from typing import Literal, Never
 
@@ -14,6 +14,7 @@ except ImportError as error:
 
 from ._estimators.envelope import Envelope
 from ._estimators.epochs import EpochTransformer
+from ._estimators.factor_analysis import FactorModel
 from ._families import Family, Huber, StudentT, Tyler
 from ._inputs.caller import warn
 from ._process import as_numpy
@@ -26,6 +27,7 @@ __all__ = [
     "Covariances",
     "HuberCovariance",
     "RobustEnvelope",
+    "RobustFactorAnalysis",
     "StudentTCovariance",
     "TylerCovariance",
 ]
@@ -324,3 +326,48 @@ class Covariances(EpochTransformer):
             "stu": StudentTCovariance(),
             "hub": HuberCovariance(),
         }
+
+
+class RobustFactorAnalysis(FactorModel):
+    """Factor analysis for heavy tails and outliers, with the methods of `FactorAnalysis`.
+
+    It fits `tyler_jax.Factor` by Tyler's estimator about the spatial median, at the scale that
+    makes it the covariance of normal data. It takes and returns NumPy arrays, in 64 bits.
+
+    Args:
+        n_components: the number of factors, from 0 to the number of columns. None is the most
+            that the numbers of rows and columns identify, and at least 1.
+        shrinkage: a factor in [0, 1] towards a multiple of the identity.
+        rotation: None, `"varimax"` or `"quartimax"`.
+        tol: the residual to certify. None is 1e-8.
+        max_iter: the limit on the solver's steps. None is 2,000.
+        random_state: the seed of the start, which can decide between stationary points.
+
+    Attributes:
+        components_: the loadings, (n_components_, p). Factors that the data cannot support are 0.
+        noise_variance_: the variance of each column's own noise.
+        mean_: the spatial median.
+        n_components_: the number of factors.
+        n_iter_: the number of steps that the solver took.
+        residual_: a bound on the whitened gradient.
+        converged_: whether that is at most `tol`.
+
+    Example:
+        >>> import tyler_jax as tj
+        >>> from tyler_jax.sklearn import RobustFactorAnalysis
+        >>> RobustFactorAnalysis(2).fit_transform(tj.datasets.student_t(0, n=200, p=10)).shape
+        (200, 2)
+    """
+
+    def __init__(
+        self,
+        n_components: Count | None = None,
+        *,
+        shrinkage: float = 0.0,
+        rotation: Literal["varimax", "quartimax"] | None = None,
+        tol: float | None = None,
+        max_iter: Count | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+    ) -> None:
+        self.n_components, self.shrinkage, self.rotation = n_components, shrinkage, rotation
+        self.tol, self.max_iter, self.random_state = tol, max_iter, random_state
