@@ -1,7 +1,7 @@
 """Time `solve` on data that lies on the default device, in 32 and in 64 bits.
 
-Beside an accelerator it also times the C++ kernel on the host's CPU. The results are saved in a
-file that is named after the device.
+Beside an accelerator it also times the C++ kernel on the host's CPU, and a scikit-learn estimator
+on both. The results are saved in a file that is named after the device.
 """
 
 import functools
@@ -96,14 +96,47 @@ def table(rows: list[Row], bits: int) -> str:
     )
 
 
+def estimator_fits(workload: Workload, rounds: int) -> Row:
+    """Return the seconds of `TylerCovariance`'s first and later fits, on device and host."""
+    from tyler_jax.sklearn import TylerCovariance
+
+    X, seconds = workload.data(), {}
+
+    def fit(device: jax.Device) -> None:
+        with jax.default_device(device):
+            TylerCovariance().fit(X)
+
+    for name, device in {"device": jax.devices()[0], "host": jax.devices("cpu")[0]}.items():
+        call = functools.partial(fit, device)
+        seconds[f"{name}, first"] = measure.time_once(call)
+        seconds |= measure.time_interleaved({f"{name}, later": call}, rounds)
+    return {"shape": workload.shape, "seconds": seconds}
+
+
+def estimator_table(rows: list[Row]) -> str:
+    """Return a table of the times that `estimator_fits` measured."""
+    cells = ((r["shape"], *(output.rounded(1e3 * s) for s in r["seconds"].values())) for r in rows)
+    return output.markdown(" | ".join(["fit, ms", *rows[0]["seconds"]]), cells)
+
+
 if __name__ == "__main__":
-    quick, folder, only = output.options("benchmarks.device", __doc__, ("32", "64"))
+    parts = ("32", "64", "estimator")
+    quick, folder, only = output.options("benchmarks.device", __doc__, parts)
+    jax.config.update("jax_enable_compilation_cache", False)
     file = output.file_for_device(folder, "device")
     results = json.loads(file.read_text()) if only and file.exists() else {}
     results["environment"] = measure.environment()
     has_stocks = importlib.util.find_spec("skfolio") is not None
     workloads = [w for w in TABLE if has_stocks or w.name != "stock returns"]
-    for part in only or ("32", "64"):
-        results[part] = compare(QUICK if quick else workloads, int(part), 1 if quick else 3)
-        print(table(results[part], int(part)), flush=True)
+    fitted = [w for w in TABLE if w.name in ("Student-t", "large")]
+    if quick:
+        workloads, fitted = QUICK, [Workload("Student-t", None, 300, 4)]
+    rounds = 1 if quick else 3
+    for part in only or parts:
+        if part == "estimator":
+            results[part] = [estimator_fits(w, rounds) for w in fitted]
+            print(estimator_table(results[part]), flush=True)
+        else:
+            results[part] = compare(workloads, int(part), rounds)
+            print(table(results[part], int(part)), flush=True)
         file.write_text(json.dumps(results, indent=1) + "\n")
