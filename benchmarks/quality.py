@@ -25,6 +25,7 @@ import tyler_jax as tj
 from tyler_jax.sklearn import HuberCovariance, StudentTCovariance, TylerCovariance
 
 from . import output
+from .reference import stein_loss
 
 Method = Callable[[np.ndarray], np.ndarray]
 Table = list[dict[str, Any]]
@@ -164,16 +165,6 @@ def _rows(seed: int, n: int, truth: np.ndarray, df: float) -> np.ndarray:
     rng = np.random.default_rng([seed, n])
     X = rng.standard_normal((n, len(truth))) @ np.linalg.cholesky(truth).T
     return X if df == np.inf else X * np.sqrt((df - 2) / rng.chisquare(df, (n, 1)))
-
-
-def stein_loss(Q: np.ndarray, truth: np.ndarray) -> float:
-    """Return tr A − log det A − p for A = truth⁻¹Q, at the scale of Q that makes it least."""
-    if np.isnan(Q).any():
-        return np.nan
-    W = np.linalg.inv(np.linalg.cholesky(truth))
-    values = np.linalg.eigvalsh(W @ Q @ W.T)
-    singular = values[0] <= 1e-13 * values[-1]
-    return np.inf if singular else float(-np.log(values / values.mean()).sum())
 
 
 def stein(p: int, counts: tuple[int, ...], draws: int) -> Table:

@@ -63,3 +63,13 @@ def steps_needed(peer: Callable, x: np.ndarray) -> int:
         if residual(x, Q) <= TOL:
             return steps
     raise RuntimeError(f"{peer.__name__} does not reach a residual of {TOL}")
+
+
+def stein_loss(Q: np.ndarray, truth: np.ndarray) -> float:
+    """Return tr A − log det A − p for A = truth⁻¹Q, at the scale of Q that makes it least."""
+    if np.isnan(Q).any():
+        return np.nan
+    W = np.linalg.inv(np.linalg.cholesky(truth))
+    values = np.linalg.eigvalsh(W @ Q @ W.T)
+    singular = values[0] <= 1e-13 * values[-1]
+    return np.inf if singular else float(-np.log(values / values.mean()).sum())
