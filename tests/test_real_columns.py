@@ -164,6 +164,7 @@ class TestConstantColumns:
         options = {"shrinkage": 0.2, "target": "diagonal", "location": np.full(P, 1e9)}
         assert_close(tj.solve((steps + 10**9).astype("i4"), **options).Q, expected)
 
+    @pytest.mark.all_backends
     @pytest.mark.parametrize("factor", [1e-25, 1e25])
     @pytest.mark.parametrize("shrinkage", [0.0, "cv"])
     def test_a_column_that_32_bits_cannot_square_is_named(self, factor, shrinkage):

@@ -220,6 +220,9 @@ def why_no_solution(
         return text
     if text := _why_too_heavy(_weights(member)[indices], indices, dimension, request):
         return text + left_out
+    # The JAX program cannot tell a variance that overflows or underflows from a collapse of Q.
+    if text := columns.why_out_of_range(X, dtype, labels):
+        return f"{text}{or_use_64_bits(member.X)}."
     return _subspace_message(request) + left_out + rounding_hint
 
 
