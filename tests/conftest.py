@@ -46,6 +46,7 @@ RUN_ONCE = {
 }
 OTHER_MARKERS = {
     "all_backends": "runs on every back end, though its module is marked to run once",
+    "also_on_gpu": "runs with --backend=gpu too, though it is marked `kernel`",
     "smoke": "is on the short list that CI runs with --backend=tpu",
     "slow": "compiles a whole model, and so runs only with --slow",
     "tpu_errors": "needs the errors of a TPU's functions, and so runs only with --backend=tpu",
@@ -71,6 +72,15 @@ def compile_quickly():
     os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys([*os.getenv("XLA_FLAGS", "").split(), *flags]))
 
 
+def choose_device(backend):
+    """Make the CPU the default device, also in child processes, unless a GPU is to be tested."""
+    if backend != "gpu":
+        jax.config.update("jax_platforms", "cpu")
+        os.environ["JAX_PLATFORMS"] = "cpu"
+    elif jax.default_backend() in ("cpu", "tpu"):
+        raise pytest.UsageError("--backend=gpu needs a GPU as JAX's default device.")
+
+
 def call_with_large_frame(function):
     """Call a function from a frame so large that Python allocates 2 MB of stack at once.
 
@@ -94,14 +104,16 @@ def pytest_configure(config):
         tpu_errors.install()
     if not config.getoption("xla_defaults"):
         compile_quickly()
+    choose_device(config.getoption("backend"))
 
 
 def pytest_addoption(parser):
     parser.addoption(
         "--backend",
-        choices=["kernel", "jax", "accelerator", "tpu"],
+        choices=["kernel", "jax", "accelerator", "tpu", "gpu"],
         default="jax" if os.getenv("TYLER_JAX_CPU_KERNEL") == "0" else "kernel",
-        help="what the CPU runs: the kernel, its JAX program, a GPU's, or a TPU's with its errors",
+        help="what the CPU runs: the kernel, its JAX program, a GPU's, or a TPU's with its errors. "
+        "With gpu, the tests run on a real GPU",
     )
     parser.addoption("--slow", action="store_true", help="add the tests that compile whole models")
     parser.addoption(
@@ -131,6 +143,8 @@ def pytest_collection_modifyitems(config, items):
             return not config.getoption("slow")
         if "tpu_errors" in marks:
             return backend != "tpu"
+        if backend == "gpu":
+            return "kernel" in marks and not marks & {"all_backends", "also_on_gpu"}
         return backend != "kernel" and bool(marks & RUN_ONCE.keys()) and "all_backends" not in marks
 
     config.hook.pytest_deselected(items=[item for item in items if is_left_out(item)])
@@ -151,8 +165,10 @@ def use_backend(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def backend(request, use_backend):
-    """Switch to the back end that `--backend` names, and return its name."""
+    """Switch to the back end that `--backend` names, and return the name of its program."""
     name = request.config.getoption("backend")
+    if name == "gpu":  # The kernel stays on, as it is for a user, and the library must not pick it.
+        return "accelerator"
     if name != "kernel":
         use_backend(name)
     return name

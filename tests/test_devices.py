@@ -110,6 +110,7 @@ def test_device_arrays_need_no_transfer(options):
 
 
 @pytest.mark.kernel
+@pytest.mark.also_on_gpu
 @pytest.mark.parametrize("name", ["solve", "spatial_median", "residual", "mahalanobis", "impute"])
 def test_transformations_of_device_arrays_need_no_transfer(name):
     X, batch, Q = jax.device_put((sample(), sample()[None], np.eye(P)))

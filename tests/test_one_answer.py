@@ -3,6 +3,8 @@
 XLA's optimisations fuse and reorder arithmetic, so these tests run with its default flags:
 
     pytest --xla-defaults tests/test_one_answer.py
+
+With `--backend=gpu` the plain call is still the kernel's, and the others run on the GPU.
 """
 
 import functools
@@ -92,12 +94,16 @@ def every_way(use_backend, example, **options):
     def solve(X):
         return tj.solve(X * example.dtype.type(UNIT), throw=False, **options)
 
+    def plain(X):
+        with jax.default_device("cpu"):
+            return solve(X)
+
     use_backend("jax")
     jax_program = jax.jit(lambda X: solve(X)).lower(example).compile()
     use_backend("kernel")
     jitted, batched = jax.jit(solve), jax.jit(jax.vmap(solve))
     return lambda X: {
-        "plain": solve(X),
+        "plain": plain(X),
         "jit": jitted(X),
         "vmap": jax.tree.map(lambda a: np.asarray(a)[1], batched(np.stack([example, X]))),
         "JAX program": jax_program(X),

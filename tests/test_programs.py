@@ -43,6 +43,7 @@ with concurrent.futures.ThreadPoolExecutor(4) as pool:
 
 
 @pytest.mark.kernel
+@pytest.mark.also_on_gpu
 def test_threads_that_solve_batches_do_not_hang():
     assert run_python("-c", THREADS).split() == ["True", "True"]
 
