@@ -4,6 +4,7 @@ import formulas
 import jax
 import numpy as np
 import pytest
+import structured_reference
 from formulas import assert_close, sample
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
@@ -235,3 +236,29 @@ def test_densities_draws_and_zca_of_a_sharded_batch():
         assert_close(ours, expected)
     one, rows = jax.tree.map(lambda a: a[0], fits), shard(X[:2].reshape(100, P), AxisType.Explicit)
     assert_close(one.log_prob(rows, [3.0, 4.0]), one.log_prob(np.asarray(rows), [3.0, 4.0]))
+
+
+@pytest.mark.parametrize(
+    "kind", [AxisType.Auto, pytest.param(AxisType.Explicit, marks=pytest.mark.slow)]
+)
+def test_a_factor_model_gathers_no_rows(kind):
+    def fit(X):
+        options = {"location": "median", "normalize": "gaussian", "tol": 1e-12}
+        return tj.solve_structured(X, tj.Factor(1), **options)
+
+    def loss(X):
+        found = fit(X)
+        return (found.Q[:P, :P] * PROBE).sum(), found.mahalanobis(X)
+
+    X = structured_reference.sample(tj.Factor(1), n=N, p=40)
+    if kind == AxisType.Auto:
+        program = jax.jit(lambda X: fit(X).mahalanobis(X)).lower(shard(X, kind)).compile()
+        d = program(shard(X, kind))
+    else:
+        program = jax.jit(jax.grad(loss, has_aux=True)).lower(shard(X, kind)).compile()
+        gradient, d = program(shard(X, kind))
+        assert_matches_finite_difference(gradient, X, lambda X: np.asarray(fit(X).Q)[:P, :P])
+    assert 0 < max(e.size for e in exchanges(program.as_text())) < N
+    assert d.sharding.shard_shape(d.shape) == (N // 4,)
+    assert structured_reference.true_residual(fit(X), X) < 1e-11
+    assert_close(d, fit(X).mahalanobis(X))

@@ -19,6 +19,7 @@ from tyler_jax.sklearn import (
     Covariances,
     HuberCovariance,
     RobustEnvelope,
+    RobustFactorAnalysis,
     StudentTCovariance,
     TylerCovariance,
 )
@@ -104,7 +105,11 @@ def entry_points(**policy):
     }
     if not policy:
         running = tj.RunningEstimate(fit.Q, fit.location, N)
+        structured = tj.solve_structured(sample(), tj.Toeplitz())
         found |= {
+            "solve_structured": lambda X: tj.solve_structured(X, tj.Toeplitz()).Q,
+            "a structured fit's mahalanobis": structured.mahalanobis,
+            "RobustFactorAnalysis": lambda X: RobustFactorAnalysis(0).fit(X).score_samples(X),
             "whiten": fit.whiten,
             "log_prob": lambda X: fit.log_prob(X, 3),
             "update": lambda X: running.update(X).Q,

@@ -119,14 +119,14 @@ class Factor(Structure[_Variables, FactorParameters]):
         W = _inverse_root_of_capacitance(B)
         N = mm(mm(B, adjoint(W)), W)  # BK⁻¹, so that Ψ^(1/2) Q⁻¹ Ψ^(1/2) = I − NBᴴ.
         Z = mm(X, (N * r[:, None]).conj())
-        E = (X - mm(Z, L.T)) * r
+        E = X - mm(Z, L.T)  # The rows Ψ^(1/2) e. Scaled here, they would be held twice.
         diagonal = 1 - abs2(mm(B, adjoint(W))).sum(1)  # That of I − NBᴴ.
 
         def gradient(c: Array, ridge: Array | None) -> Gradient[_Variables]:
             # For G = Ψ^(1/2) Q⁻¹(Q − T)Q⁻¹ Ψ^(1/2), these are GB, BᴴGB and the diagonal of G.
             cZ = c[:, None] * Z
-            GB, BGB = N - _gram(E, cZ), mm(adjoint(B), N) - _gram(Z, cZ)
-            g = diagonal - (c[:, None] * abs2(E)).sum(0)
+            GB, BGB = N - r[:, None] * _gram(E, cZ), mm(adjoint(B), N) - _gram(Z, cZ)
+            g = diagonal - precision * (c[:, None] * E * E.conj()).real.sum(0)
             cancellation = 1 / diagonal
             if ridge is not None:
                 weights = ridge * precision
@@ -155,7 +155,7 @@ class Factor(Structure[_Variables, FactorParameters]):
             return Gradient(value, residual, amplification, *maps)
 
         return Evaluation(
-            d=abs2(E).sum(1) + abs2(Z).sum(1),
+            d=abs2(E * r).sum(1) + abs2(Z).sum(1),
             log_det=log(noise).sum() + factor.log_det(W),
             trace_of_inverse=(diagonal * precision).sum(),
             gradient=gradient,
@@ -236,8 +236,9 @@ class Factor(Structure[_Variables, FactorParameters]):
         return X * r - mm(mm(X * r, B.conj()), mm(B, inner).T)
 
     def unwhiten(self, parameters: FactorParameters, Z: Array) -> Array:
-        r, B, W = _decompose(parameters)
-        return divide(Z + mm(mm(Z, B.conj()), mm(B, _inverse_of_identity_plus_root(W)).T), r)
+        _, B, W = _decompose(parameters)
+        Y = Z + mm(mm(Z, B.conj()), mm(B, _inverse_of_identity_plus_root(W)).T)
+        return Y * jnp.sqrt(parameters.noise)
 
 
 def max_factors(p: int, is_complex: bool = False) -> int:

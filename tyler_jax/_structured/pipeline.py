@@ -103,7 +103,8 @@ class StructuredSolve:
 
     def _validated(self, inputs: Inputs[Array]) -> tuple[Inputs[Array], Array]:
         """Return the inputs with finite rows and weights that sum to 1, and their validity."""
-        w, is_finite = row_weights(inputs), jnp.isfinite(inputs.X).all(1)
+        w = row_weights(inputs) if inputs.weights is None else inputs.weights
+        is_finite = jnp.isfinite(inputs.X).all(1)
         checks = [(w >= 0) & (w < jnp.inf) & (is_finite | (w == 0))]
         checks += [jnp.isfinite(a) for a in (inputs.location, inputs.init) if a is not None]
         if inputs.shrinkage is not None:
