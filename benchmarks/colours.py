@@ -12,3 +12,4 @@ COLOURS = {
 }
 COLOURS["Tyler"] = COLOURS["Whitening"] = COLOURS["Anderson"]
 COLOURS["BatchNorm"], COLOURS["Whitening, clip=3"] = COLOURS["sample covariance"], "#56B4E9"
+COLOURS["Tyler, Toeplitz"], COLOURS["Tyler, cv"] = COLOURS["GAFW, tuned"], COLOURS["FW"]

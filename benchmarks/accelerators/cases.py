@@ -136,6 +136,34 @@ def models() -> list[Case]:
     ]
 
 
+def _structured(X: jax.Array, **options: Any) -> tuple[jax.Array, Any]:
+    fit = tj.solve_structured(X, **options)
+    return fit.mahalanobis(X[..., :1, :]).sum(), fit
+
+
+def _with_structure(name: str, workload: Workload, structure: Any, **options: Any) -> Case:
+    dtype = "float32" if isinstance(structure, tj.Factor) else "complex64"
+    return Case(name, workload, {"structure": structure, **options}, dtype, model=_structured)
+
+
+_FACTOR = _with_structure(
+    "Factor(10), median", _sized(None, 2000, 20_000), tj.Factor(10), location="median"
+)
+_KRONECKER = _with_structure("Kronecker(4, 8), complex", _sized(1000, 16, 32), tj.Kronecker(4, 8))
+_TOEPLITZ = _with_structure("Toeplitz, complex", _sized(1000, 32, 16), tj.Toeplitz())
+
+
+def structures() -> list[Case]:
+    """Return each structure alone and with its gradient, and a factor model of sharded rows."""
+    plain = [_FACTOR, _KRONECKER, _TOEPLITZ]
+    return [
+        *plain,
+        *(case._replace(name=f"{case.name}, gradient", gradient=True) for case in plain),
+        _FACTOR._replace(name=f"{_FACTOR.name}, sharded", sharded=True),
+        _with_structure("Factor(5), t, joint, shrunk", ONE, tj.Factor(5), shrinkage=0.1, **_T),
+    ]
+
+
 def combined() -> list[Case]:
     """Return a few cases that each combine many options, so that CI covers much in little time."""
     return [
@@ -145,6 +173,9 @@ def combined() -> list[Case]:
         Case("gafw, shrunk, t, joint", BATCH, _T | {"variant": "gafw", "shrinkage": 0.1}),
         Case("sharded, shrunk, median, gradient", ONE, _SHRUNK, gradient=True, sharded=True),
         _LAYER,
+        _FACTOR,
+        _KRONECKER,
+        _TOEPLITZ,
     ]
 
 

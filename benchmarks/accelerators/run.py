@@ -25,6 +25,7 @@ _PARTS = {
         cases.options,
         cases.frank_wolfe,
         cases.models,
+        cases.structures,
     )
 }
 _QUICK = ["budgeted", "combined"]
