@@ -62,12 +62,12 @@ def factor_speed(n: int, p: int, k: int, fitted: int, rounds: int) -> dict[str, 
     seconds = measure.time_interleaved(calls, rounds)
     peak = measure.peak_bytes(functools.partial(fit_factors, k=fitted), X)
     return {
-        "case": f"{n:,} × {p:,}, {fitted} factors of {k}",
+        "case": f"{n:,} × {p:,}, {fitted} fitted, {k} true",
         "steps": int(fit.num_steps),
         "first call, s": first_call,
         "ms": 1e3 * seconds["ours"],
         "FactorAnalysis, ms": 1e3 * seconds["peer"],
-        "ratio": seconds["ours"] / seconds["peer"],
+        "over FactorAnalysis": seconds["ours"] / seconds["peer"],
         "memory over the data": peak / X.nbytes,
     }
 
@@ -118,7 +118,7 @@ def stationary_clutter(p: int, correlation: float = 0.9, doppler: float = 0.1) -
 
 
 def snapshots(truth: np.ndarray, count: int, n: int) -> np.ndarray:
-    """Return `count` sets of n K-distributed rows, whose texture has the shape 0.5."""
+    """Return `count` sets of n K-distributed rows, whose gamma texture has the parameter 0.5."""
     rng = np.random.default_rng(0)
     speckle = rng.standard_normal((count, n, 2 * len(truth))).view(complex)
     return np.sqrt(rng.gamma(0.5, 1, (count, n, 1))) * speckle @ np.linalg.cholesky(truth).T
@@ -171,7 +171,9 @@ def numpy_toeplitz(X: np.ndarray, tol: float) -> np.ndarray:
     """Return Tyler's Toeplitz estimate by Fisher scoring with backtracking, in plain NumPy."""
     Q = np.eye(X.shape[1], dtype=complex)
     f, step, residual = _scoring_step(X, Q)
-    while residual > tol:
+    for _ in range(1000):
+        if residual <= tol:
+            return Q
         try:
             new = _scoring_step(X, Q + step)
         except np.linalg.LinAlgError:
@@ -180,7 +182,7 @@ def numpy_toeplitz(X: np.ndarray, tol: float) -> np.ndarray:
             Q, (f, step, residual) = Q + step, new
         else:
             step = step / 2
-    return Q
+    raise RuntimeError(f"Fisher scoring ended with the residual {residual}")
 
 
 def toeplitz_speed(count: int, bits: int, rounds: int) -> dict[str, Any]:
@@ -232,6 +234,7 @@ if __name__ == "__main__":
     quick, folder, only = output.options("benchmarks.structured", __doc__, tuple(parts(True)))
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
-    warnings.simplefilter("ignore")  # Of floors and stale prices, and of FactorAnalysis's limit.
+    # These warn of Heywood cases, of stale prices and of FactorAnalysis's max_iter.
+    warnings.simplefilter("ignore", UserWarning)
     warnings.simplefilter("error", tj.ConvergenceWarning)
     output.record(output.file_for_device(folder, "structured"), parts(quick), only)

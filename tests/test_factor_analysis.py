@@ -75,7 +75,7 @@ def test_any_number_of_components():
 
 def test_a_constant_column_is_left_out():
     X = normal_rows()
-    with pytest.warns(UserWarning, match="constant in column 1.*Drop it"):
+    with pytest.warns(UserWarning, match="constant in column 1.*Drop them"):
         fitted = RobustFactorAnalysis(2).fit(np.insert(X, 1, 7, axis=1))
     assert fitted.mean_[1] == 7 and not fitted.components_[:, 1].any()
     assert_close(np.delete(fitted.components_, 1, 1), RobustFactorAnalysis(2).fit(X).components_)

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import pickle
+import re
 
 import formulas
 import jax
@@ -216,11 +217,18 @@ def test_an_earlier_fit_is_a_start(structure):
     assert_stationary(again, X)
 
 
+def test_a_start_with_no_loadings_is_left():
+    X = sample(tj.Factor(2))
+    fit = tj.solve_structured(X, tj.Factor(2))
+    start = dataclasses.replace(fit, parameters=fit.parameters._replace(loadings=np.zeros((P, 2))))
+    assert float(tj.solve_structured(X, tj.Factor(2), init=start).f) == pytest.approx(float(fit.f))
+
+
 def test_toeplitz_is_certified_at_a_condition_number_of_100_000():
     rng, jammer = np.random.default_rng(0), np.cos(np.add.outer([0, 1], 0.7 * np.arange(P)))
     X = normal(rng, (N, P)) + 100 * normal(rng, (N, 2)) @ jammer
     assert_stationary(tj.solve_structured(X, tj.Toeplitz()), X)
-    with pytest.warns(tj.ConvergenceWarning, match="Rounding stopped progress.*float64"):
+    with pytest.warns(tj.ConvergenceWarning, match="Progress stopped.*float64"):
         fit = tj.solve_structured(X.astype(np.float32), tj.Toeplitz())
     assert true_residual(fit, X.astype(np.float32)) <= float(fit.residual) < 0.2
 
@@ -255,6 +263,22 @@ def test_a_fit_can_be_exported():
     doubled = jax.jit(lambda fit: dataclasses.replace(fit, f=2 * fit.f))
     out = jax.export.deserialize(jax.export.export(doubled)(fit).serialize()).call(fit)
     assert out.structure == tj.Factor(2) and out.f == 2 * fit.f
+
+
+@pytest.mark.slow
+@each_structure
+def test_exports_for_cuda_and_tpu(structure, in_32_bits):
+    def loss(X):
+        fit = tj.solve_structured(
+            X, structure, family=tj.StudentT(), location="median", shrinkage=0.1
+        )
+        return fit.log_prob(X).sum()
+
+    X = jax.ShapeDtypeStruct((2, N, P), jnp.complex64)
+    text = jax.export.export(jax.jit(jax.grad(loss)), platforms=["cuda", "tpu"])(X).mlir_module()
+    assert "callback" not in text and not re.search(r"tensor<[^>]*(f64|(?<!u)i64)>+ loc", text)
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
 def test_progress(capsys):

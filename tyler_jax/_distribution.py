@@ -32,7 +32,8 @@ from ._types import ArrayLike
 _MAX_WHITENED_ENTRY = 1e3
 
 TimesRoot = Callable[[Any, Array], Array]
-"""A hashable function of a fit and rows z, (..., m, p), that returns Lz for some LLᴴ = Q."""
+"""A function of a fit and rows (..., m, p) that returns Lz for each row z, where LLᴴ = Q. It must
+be hashable, as `jit` takes it as static."""
 
 
 def checked_df(df: ArrayLike | None, of_fit: AnyArray | None, batch: tuple[int, ...]) -> AnyArray:

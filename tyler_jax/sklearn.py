@@ -336,19 +336,20 @@ class RobustFactorAnalysis(FactorModel):
 
     Args:
         n_components: the number of factors, from 0 to the number of columns. None is the most
-            that the numbers of rows and columns identify, and at least 1.
+            that p columns identify, which is Ledermann's bound, but at most n − 2. If n ≤ p it is
+            at most n/25, as more can collapse onto single rows. It is at least 1.
         shrinkage: a factor in [0, 1] towards a multiple of the identity.
         rotation: None, `"varimax"` or `"quartimax"`.
         tol: the residual to certify. None is 1e-8.
-        max_iter: the limit on the solver's steps. None is 2,000.
+        max_iter: the limit on evaluations of the objective. None is 2,000.
         random_state: the seed of the start, which can decide between stationary points.
 
     Attributes:
-        components_: the loadings, (n_components_, p). Factors that the data cannot support are 0.
+        components_: the loadings, (n_components_, p). Rows beyond min(p − 1, n − 2) are 0.
         noise_variance_: the variance of each column's own noise.
         mean_: the spatial median.
         n_components_: the number of factors.
-        n_iter_: the number of steps that the solver took.
+        n_iter_: the number of evaluations of the objective.
         residual_: a bound on the whitened gradient.
         converged_: whether that is at most `tol`.
 

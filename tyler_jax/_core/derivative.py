@@ -22,13 +22,13 @@ from .zero_weights import restore_zero_weights, unmask_zero_weights
 
 DIFFERENTIABLE = ("Q", "Q_inv", "whitener", "f", "location", "shrinkage", "df")
 # Beyond this residual an uncertified iterate is too far from the solution to have its derivative.
-_DIFFERENTIABLE_RESIDUAL = 1e-3
+DIFFERENTIABLE_RESIDUAL = 1e-3
 
 
 def is_trusted(options: Options, result: Result, tol: Array) -> Array:
     """Tell whether a result is near enough to the solution to have its derivative."""
     trusted = result.status < Status.NO_SOLUTION.value
-    trusted &= result.residual <= jnp.maximum(tol, _DIFFERENTIABLE_RESIDUAL)
+    trusted &= result.residual <= jnp.maximum(tol, DIFFERENTIABLE_RESIDUAL)
     return trusted & (result.status != Status.MAX_STEPS.value) if options.joint else trusted
 
 

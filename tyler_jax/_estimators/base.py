@@ -298,14 +298,11 @@ class MEstimator(EmpiricalCovariance):
             dtype, options: as in scikit-learn's `check_array`.
         """
         reader = self._reader(None if reset else self._tick)
-        array = as_numpy(reader.read(X, "X"))
-        array = check_array(array, dtype=dtype, estimator=owner or self, input_name="X", **options)
-        labelled = hasattr(X, "columns") and len(X.columns) == array.shape[1]
-        for each in [self] if owner is None else [owner, self] if reset else [owner]:
-            validate_data(each, X if labelled else array, reset=reset, skip_check_array=True)
+        estimators = [self] if owner is None else [owner, self] if reset else [owner]
+        array = read_for(estimators, X, reader, reset, dtype=dtype, **options)
         if reset:
             self._tick = reader.time_unit
-        return np.asarray(array)
+        return array
 
     def _request(self, rows: TrainingData, shrinkage: Shrinkage) -> Request:
         """Return the checked call of `solve`, with this estimator's other options."""
@@ -390,6 +387,21 @@ class MEstimator(EmpiricalCovariance):
             return distances.numpy_squared_distances(
                 X, self.location_, self.whitener_, self.rank is None
             )
+
+
+def read_for(
+    estimators: list[BaseEstimator], X: ArrayLike, reader: ArrayReader, reset: bool, **options: Any
+) -> np.ndarray:
+    """Convert X, apply `check_array` with these options, and check or record its columns' labels.
+
+    Messages name the first estimator. `reset` is as in scikit-learn's `validate_data`.
+    """
+    array = as_numpy(reader.read(X, "X"))
+    array = check_array(array, estimator=estimators[0], input_name="X", **options)
+    labelled = hasattr(X, "columns") and len(X.columns) == array.shape[1]
+    for each in estimators:
+        validate_data(each, X if labelled else array, reset=reset, skip_check_array=True)
+    return np.asarray(array)
 
 
 def _move_to_numpy(matrix: jax.Array) -> np.ndarray:

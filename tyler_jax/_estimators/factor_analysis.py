@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import check_random_state
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from .._families import Tyler
 from .._inputs.advice import Advice
@@ -19,7 +19,7 @@ from .._status import NoSolutionError
 from .._structured import solve
 from .._structured.factor import Factor, max_factors
 from .._types import ArrayLike, Count
-from .base import ConvergenceWarning, in_64_bits
+from .base import ConvergenceWarning, in_64_bits, read_for
 
 _CONSTANT_COLUMN_NOISE = 1e-12  # The noise variance that `FactorAnalysis` gives such a column.
 # Without shrinkage, a factor of wide data can collapse onto one row if it has fewer rows than this.
@@ -41,7 +41,8 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         """Fit the model to the rows of X. `y` is ignored."""
         X = self._read(X, reset=True)
         (n, p), k = X.shape, self.n_components
-        if k is not None and not (isinstance(k, numbers.Integral) and 0 <= k <= p):
+        is_integer = isinstance(k, numbers.Integral) and not isinstance(k, bool)
+        if k is not None and not (is_integer and 0 <= k <= p):
             raise ValueError(f"n_components must be None or from 0 to n_features={p}; got {k!r}.")
         if self.rotation is not None:
             check_choice(self.rotation, "rotation", ("varimax", "quartimax"), " or None")
@@ -57,12 +58,12 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             warn(
                 f"X is constant in {format_columns(np.flatnonzero(~varies), labels)}. Such "
                 f"columns get no loadings and a noise variance of {_CONSTANT_COLUMN_NOISE}, which "
-                "dominates score. Drop it, as VarianceThreshold does."
+                "dominates score. Drop them, as VarianceThreshold does."
             )
         m = int(varies.sum())
         if k is None:
             k = max(min(max_factors(m), n - 2 if n > m else n // _ROWS_PER_FACTOR), 1)
-        fitted = min(int(k), m - 1, n - 2)  # More factors than these would add nothing.
+        fitted = min(int(k), m - 1, n - 2)  # These can already match any sample covariance.
 
         with in_64_bits(), shutdown_guard:
             given = Inputs[Any](X if m == p else X[:, varies], "median", shrinkage=self.shrinkage)
@@ -129,15 +130,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     def _read(self, X: ArrayLike, reset: bool = False) -> np.ndarray:
         """Convert X as `solve` does, then have scikit-learn check its values and its labels."""
         reader = ArrayReader(parses_text=True, time_unit=None if reset else self._time_unit)
-        array: np.ndarray = check_array(
-            as_numpy(reader.read(X, "X")),
-            dtype=np.float64,
-            estimator=self,
-            input_name="X",
-            ensure_min_samples=2 if reset else 1,
-        )
-        labelled = hasattr(X, "columns") and len(X.columns) == array.shape[1]
-        validate_data(self, X if labelled else array, reset=reset, skip_check_array=True)
+        array = read_for([self], X, reader, reset, dtype=np.float64, ensure_min_samples=1 + reset)
         if reset:
             self._time_unit: np.dtype | None = reader.time_unit
         return array

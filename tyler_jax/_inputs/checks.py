@@ -130,8 +130,8 @@ def check_inputs(
 
     `init_name` and `parameter_name` are what messages call those inputs. `if_masked` is that of
     `ArrayReader`, and applies to X. `shrinkage_rule` is the one to advise for a bad factor. Unless
-    `broadcasts`, the other inputs may not add to the batch of X. `limits_columns` is for a call
-    that forms p x p matrices.
+    `broadcasts`, the other inputs may not add to the batch of X. If `limits_columns`, p may not
+    exceed `MAX_FEATURES`.
     """
     reader = ArrayReader(if_masked)
     X = reader.read(inputs.X, "X")

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._dispatch.request import Request
 from .._dispatch.route import exists_in_64_bits
-from .._inputs.advice import EPOCHS_HINT, advise_64_bits
+from .._inputs.advice import EPOCHS_HINT, Advice, advise_64_bits
 from .._inputs.arrays import loses_digits
 from .._inputs.caller import warn
 from .._inputs.checks import Inputs
@@ -31,7 +31,7 @@ def report(result: Result, request: Request, warning: type[Warning] = Convergenc
         solution_checks.check_variances(result, request)
     if not statuses.any():
         return
-    index = tuple(map(int, np.unravel_index(statuses.argmax(), statuses.shape)))
+    index = worst_member(statuses)
     status = statuses[index]
     omits = request.options.nan_policy == "omit"
     member = member_of(request.inputs, index) if omits or status >= Status.NO_SOLUTION else None
@@ -47,18 +47,30 @@ def report(result: Result, request: Request, warning: type[Warning] = Convergenc
         text = _why_not_converged(status, steps, residual, request)
         if member and _mostly_omitted(member):
             text += omitted_rows.describe(omitted_rows.weighted_rows(member), request.advice)
-    if index:
+    raise_or_warn(text, statuses, request.advice, warning, status)
+
+
+def worst_member(statuses: np.ndarray) -> tuple[int, ...]:
+    """Return the index of the first problem of a batch that has the worst status."""
+    return tuple(map(int, np.unravel_index(statuses.argmax(), statuses.shape)))
+
+
+def raise_or_warn(
+    text: str, statuses: np.ndarray, advice: Advice, warning: type[Warning], status: int
+) -> None:
+    """Report the worst member of a batch as one with this status. `text` gives cause and remedy."""
+    if index := worst_member(statuses):
         count = f"{np.count_nonzero(statuses)} of {statuses.size} did not converge"
-        others = _describe_other_members(statuses, request)
-        text = f"{request.advice.member_name(index)} ({count}): {text} {others}"
+        others = _describe_other_members(statuses, advice)
+        text = f"{advice.member_name(index)} ({count}): {text} {others}"
     if status >= Status.NO_SOLUTION:
         raise (NoSolutionError if status == Status.NO_SOLUTION else ValueError)(text)
     warn(text, warning)
 
 
-def _describe_other_members(statuses: np.ndarray, request: Request) -> str:
+def _describe_other_members(statuses: np.ndarray, advice: Advice) -> str:
     """Say how to get the rest of a batch in which a member failed, or list the failed epochs."""
-    if not request.advice.epochs:
+    if not advice.epochs:
         return "With throw=False every member is returned, with its own status."
     failed = np.flatnonzero(statuses)
     more = ", ..." * (len(failed) > _MAX_NAMED_EPOCHS)

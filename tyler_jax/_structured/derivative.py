@@ -1,8 +1,8 @@
 """The derivative of a structured fit, by the implicit function theorem.
 
 The linear system is posed in whitened coordinates, where it is near the identity. The variables are
-not unique, as their scale is free and loadings can be rotated. Two penalties pick one derivative
-among the equivalent ones, and no output of the fit depends on the choice.
+not unique, as their scale is free and loadings can be rotated. One penalty on log det and one on
+the remaining null space pick a derivative among the equivalent ones. No output depends on it.
 """
 
 import functools
@@ -17,7 +17,7 @@ from .._backends import jax_backend
 from .._inputs.checks import Inputs
 from .._linalg.krylov import linear_solve, ravel_as_real
 from .._thresholds import MAX_DF
-from .objective import Auxiliary, Values
+from .objective import AuxiliaryParams, ObjectiveValue
 from .structure import Structure
 
 
@@ -25,13 +25,13 @@ class Solution(NamedTuple):
     """The unknowns at a stationary point, and the values there that a fit needs."""
 
     variables: Any
-    auxiliary: Auxiliary
+    auxiliary: AuxiliaryParams
     f: Array
     distances: Array
 
 
-Equations = Callable[[Inputs[Array], Any, Auxiliary, Array | None], Values]
-"""A function of the inputs, the variables, the other unknowns, and the log det to hold or None."""
+Equations = Callable[[Inputs[Array], Any, AuxiliaryParams, Array | None], ObjectiveValue]
+"""A function of the inputs, the variables, the other unknowns, and a log det to pin or None."""
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -56,38 +56,40 @@ def _solution_jvp(
 ) -> tuple[Solution, Solution]:
     (_, inputs, trusted), solution = primals, differentiable(structure, equations, *primals)
     variables, auxiliary = unknowns = solution[:2]
-    at = equations(*lax.stop_gradient((inputs, *unknowns)), None)
+    value = equations(*lax.stop_gradient((inputs, *unknowns)), None)
     x, unravel = ravel_as_real(lax.stop_gradient(variables))
-    root, root_transposed = flat_preconditioner(at, x, unravel)
+    root, root_transposed = flat_preconditioner(value, x, unravel)
 
     # A joint location is measured in the columns' own deviations, and the rest by their logarithms.
     units = lax.stop_gradient(auxiliary)
     if units.location is not None:
         variances = structure.variances(structure.to_parameters(unravel(x), inputs.X))
-        size = at.location_unit * jnp.sqrt(variances / len(variances))
+        size = value.location_step_size * jnp.sqrt(variances / len(variances))
         units = units._replace(location=size)
 
     def residuals(
-        inputs: Inputs[Array], variables: Any, auxiliary: Auxiliary, log_det: Array
+        inputs: Inputs[Array], variables: Any, auxiliary: AuxiliaryParams, log_det: Array
     ) -> Any:
         values = equations(inputs, variables, auxiliary, log_det)
         location, scale, df = jax.tree.map(jnp.negative, values.moves)
         if auxiliary.df is not None:  # A df at its cap stays there.
             df += jnp.where(auxiliary.df >= MAX_DF, auxiliary.df / MAX_DF, 0)
-        moves = Auxiliary(None if location is None else location / units.location, scale, df)
+        moves = AuxiliaryParams(None if location is None else location / units.location, scale, df)
         gradient = root_transposed(ravel_as_real(values.gradient.value)[0])
         return (gradient, moves), (values.f, values.distances)
 
-    def unwhitened(step: tuple[Array, Auxiliary]) -> tuple[Any, Auxiliary]:
+    def unwhitened(step: tuple[Array, AuxiliaryParams]) -> tuple[Any, AuxiliaryParams]:
         return unravel(root(step[0])), jax.tree.map(jnp.multiply, step[1], units)
 
     log_det = equations(inputs, *unknowns, None).log_det
     _, by_unknowns = jax.linearize(lambda v, a: residuals(inputs, v, a, log_det), *unknowns)
     rhs, direct = jax.jvp(lambda i: residuals(i, *unknowns, log_det), (inputs,), tangents[1:2])[1]
 
-    def operator(step: tuple[Array, Auxiliary]) -> tuple[Array, Auxiliary]:
+    def operator(step: tuple[Array, AuxiliaryParams]) -> tuple[Array, AuxiliaryParams]:
         gradient, moves = by_unknowns(*unwhitened(step))[0]
-        return gradient + ravel_as_real(at.gradient.redundant_part(unravel(step[0])))[0], moves
+        return gradient + ravel_as_real(value.gradient.null_space_projection(unravel(step[0])))[
+            0
+        ], moves
 
     is_symmetric = not jax.tree.leaves(auxiliary)
     rhs = jax.tree.map(jnp.negative, rhs)
@@ -96,7 +98,7 @@ def _solution_jvp(
 
 
 def flat_preconditioner(
-    values: Values, x: Array, unravel: Callable[[Array], Any]
+    values: ObjectiveValue, x: Array, unravel: Callable[[Array], Any]
 ) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
     """Return the preconditioner's root and its transpose, for real vectors such as x."""
 

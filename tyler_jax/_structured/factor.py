@@ -1,7 +1,8 @@
 """The factor model Q = LLᴴ + Ψ, for loadings L (p, k) and diagonal noise variances Ψ.
 
-All is O(npk), by Woodbury's formula. With B = Ψ^(−1/2) L and K = I + BᴴB, a row y = Ψ^(−1/2) x has
-the factor scores z = K⁻¹Bᴴy and the error e = y − Bz. Then d = ‖e‖² + ‖z‖² and Q⁻¹x = Ψ^(−1/2) e.
+A step costs O(npk), by Woodbury's formula. Let B = Ψ^(−1/2) L, with the capacitance K = I + BᴴB.
+A row y = Ψ^(−1/2) x has the factor scores z = K⁻¹Bᴴy and the error e = y − Bz. Then
+d = ‖e‖² + ‖z‖² and Q⁻¹x = Ψ^(−1/2) e.
 """
 
 import dataclasses
@@ -18,13 +19,16 @@ from .._linalg.dense import Matrix, abs2, adjoint, hermitian, identity_like, mm
 from .._linalg.elementary import divide, log
 from .._linalg.rows import safe_reciprocal
 from .._runtime import loops
-from .structure import Evaluation, Gradient, Structure
+from .structure import Gradient, MatrixTerms, Structure
 
 # The start takes this many of Tyler's steps among diagonal matrices. It then finds the principal
 # components by this many steps of subspace iteration, with a few more vectors than factors.
 _DIAGONAL_STEPS, _SUBSPACE_STEPS, _EXTRA_VECTORS = 2, 2, 4
-# The least curvature that the preconditioner assumes, for a weak factor or a column it explains.
+_NYSTROM_RIDGE = 1e-3  # On a correlation matrix, which may have a lower rank than the subspace.
+# The least curvature that the preconditioner assumes, for a weak factor or for a column that the
+# factors explain almost fully.
 _MIN_CURVATURE = 1e-3
+_MIN_START_SIGNAL_TO_NOISE = 1e-2  # A factor of a start has at least about this squared norm in B.
 
 
 class FactorParameters(NamedTuple):
@@ -35,7 +39,7 @@ class FactorParameters(NamedTuple):
 
 
 class _Variables(NamedTuple):
-    """The loadings, and for each noise variance the square root of its excess over its floor."""
+    """The loadings, and squared slack variables: a noise variance is its floor plus slack²."""
 
     loadings: Array
     slack: Array
@@ -84,7 +88,8 @@ class Factor(Structure[_Variables, FactorParameters]):
     def start(self, X: Array, w: Array, rho: Array, key: Array) -> _Variables:
         """Return the probabilistic principal components of a robust correlation matrix."""
         p, k, variances = X.shape[1], self.k, jnp.ones(X.shape[1], w.dtype)
-        for _ in range(_DIAGONAL_STEPS):  # From a compiled loop, XLA would hoist a copy of X².
+        # This is unrolled, because XLA would hoist a copy of |X|² out of a compiled loop.
+        for _ in range(_DIAGONAL_STEPS):
             precisions = safe_reciprocal(variances)
             c = (1 - rho) * w * safe_reciprocal(abs2(X * jnp.sqrt(precisions)).mean(1))
             ridge = rho / precisions.mean()
@@ -97,30 +102,31 @@ class Factor(Structure[_Variables, FactorParameters]):
 
         V = jax.random.normal(key, (p, min(k + _EXTRA_VECTORS, p)), w.dtype).astype(X.dtype)
         V, bases = loops.scan(subspace_step, V, jnp.arange(_SUBSPACE_STEPS))
-        # Nyström's approximation V (UᴴV)⁻¹ Vᴴ gains half a step over the Ritz vectors.
+        # Nyström's approximation V (UᴴV)⁻¹ Vᴴ is more accurate than the Ritz vectors.
         inner = factor.shift_diagonal(hermitian(mm(adjoint(bases[-1]), V)), jnp.bool_(True))
         root = mm(
-            V, adjoint(factor.inverse_cholesky(inner + _MIN_CURVATURE * identity_like(inner)))
+            V, adjoint(factor.inverse_cholesky(inner + _NYSTROM_RIDGE * identity_like(inner)))
         )
         values, vectors = lapack.eigh(mm(adjoint(root), root))
         values, vectors = values[len(values) - k :], vectors[:, len(values) - k :]
         noise = jnp.maximum(p - values.sum(), 0) / (p - k)
-        shares = jnp.maximum(1 - noise * safe_reciprocal(values), 0)
-        L = mm(root, vectors) * jnp.sqrt(shares)
+        signal_fractions = jnp.maximum(1 - noise * safe_reciprocal(values), 0)
+        L = mm(root, vectors) * jnp.sqrt(signal_fractions)
         uniqueness = jnp.maximum(1 - abs2(L).sum(1), 0)
         return self.to_variables(FactorParameters(L / r, uniqueness * variances))
 
-    def evaluate(self, variables: _Variables, X: Array) -> Evaluation[_Variables]:
+    def evaluate(self, variables: _Variables, X: Array) -> MatrixTerms[_Variables]:
         L, slack = variables
         noise = self.floor(L) + slack**2
         precision = divide(1, noise)
         r = lax.rsqrt(noise)
         B = L * r[:, None]
         W = _inverse_root_of_capacitance(B)
-        N = mm(mm(B, adjoint(W)), W)  # BK⁻¹, so that Ψ^(1/2) Q⁻¹ Ψ^(1/2) = I − NBᴴ.
+        root = mm(B, adjoint(W))
+        N = mm(root, W)  # BK⁻¹, so that Ψ^(1/2) Q⁻¹ Ψ^(1/2) = I − NBᴴ.
         Z = mm(X, (N * r[:, None]).conj())
-        E = X - mm(Z, L.T)  # The rows Ψ^(1/2) e. Scaled here, they would be held twice.
-        diagonal = 1 - abs2(mm(B, adjoint(W))).sum(1)  # That of I − NBᴴ.
+        E = X - mm(Z, L.T)  # Each row's Ψ^(1/2) e. Scaling it here would keep a second n x p array.
+        diagonal = 1 - abs2(root).sum(1)  # That of I − NBᴴ.
 
         def gradient(c: Array, ridge: Array | None) -> Gradient[_Variables]:
             # For G = Ψ^(1/2) Q⁻¹(Q − T)Q⁻¹ Ψ^(1/2), these are GB, BᴴGB and the diagonal of G.
@@ -135,7 +141,8 @@ class Factor(Structure[_Variables, FactorParameters]):
                 quadratic = mm(N, mm(adjoint(B), weights[:, None] * B)) * N.conj()
                 g -= weights * (2 * diagonal - 1) + quadratic.real.sum(1)
                 cancellation *= 1 + weights
-            GB += mm(N, BGB - mm(adjoint(B), GB))  # Cancellation in E spoils this part of GB.
+            # Restore BᴴGB from its direct formula, as cancellation in E spoils that part of GB.
+            GB += mm(N, BGB - mm(adjoint(B), GB))
 
             # The KKT conditions: a noise variance is stationary, or is pressed against its floor.
             score, excess = g / diagonal, slack**2 * precision
@@ -147,14 +154,16 @@ class Factor(Structure[_Variables, FactorParameters]):
                 jnp.sqrt(jnp.linalg.norm(squares)), abs(jnp.minimum(excess, score)).max()
             )
             # Rounding enters by cancellation, the floors, the loadings' last digits and K's factor.
-            strengths = abs2(B).sum(0)
-            amplification = 2 * cancellation.max() + 4 * at_floor.sum()
-            amplification += jnp.sqrt(strengths.max(initial=0)) + (abs2(W) * (1 + strengths)).sum()
+            signal_to_noise = abs2(B).sum(0)
+            error_in_eps = 2 * cancellation.max() + 4 * at_floor.sum()
+            error_in_eps += (
+                jnp.sqrt(signal_to_noise.max(initial=0)) + (abs2(W) * (1 + signal_to_noise)).sum()
+            )
             value = _Variables(2 * (GB + floor_term) * r[:, None], 2 * slack * precision * g)
             maps = self._preconditioner(*lax.stop_gradient((B, r, slack, g)))
-            return Gradient(value, residual, amplification, *maps)
+            return Gradient(value, residual, error_in_eps, *maps)
 
-        return Evaluation(
+        return MatrixTerms(
             d=abs2(E * r).sum(1) + abs2(Z).sum(1),
             log_det=log(noise).sum() + factor.log_det(W),
             trace_of_inverse=(diagonal * precision).sum(),
@@ -164,10 +173,10 @@ class Factor(Structure[_Variables, FactorParameters]):
     def _preconditioner(
         self, B: Array, r: Array, slack: Array, g: Array
     ) -> tuple[Callable[[_Variables], _Variables], Callable[[_Variables], _Variables]]:
-        """Return `preconditioner_root` and `redundant_part`, where r is the diagonal of Ψ^(−1/2).
+        """Return `preconditioner_root` and `null_space_projection`, for r = diag(Ψ)^(−1/2).
 
-        The loadings get their own block of the Fisher information. They also offset what they can
-        of each change in the noise, whose remaining information is taken to be diagonal.
+        The root comes from a block factorisation of the Fisher information. The loadings' block is
+        exact. Its Schur complement, which belongs to the noise, is approximated by its diagonal.
         """
         values, V = _eigh(mm(adjoint(B), B))
         values = jnp.maximum(values, 0)
@@ -175,14 +184,14 @@ class Factor(Structure[_Variables, FactorParameters]):
         information = jnp.maximum(1 - abs2(U).sum(1), _MIN_CURVATURE) ** 2  # That of log Ψ.
         slope = 2 * slack * r  # The derivative of log Ψ by the slack in units of √Ψ.
         inverse_root = lax.rsqrt(slope**2 * information + 2 * abs(g) + dense.epsilon(g))
-        strengths = values + _MIN_CURVATURE
+        floored_values = values + _MIN_CURVATURE
 
         def root(step: _Variables) -> _Variables:
             A, t = step.loadings, step.slack * inverse_root
             A += mm(U * (jnp.sqrt((1 + values) / 2) - 1), mm(adjoint(U), A))
             DU = (slope * t)[:, None] * U
-            offset = (DU - mm(U, mm(adjoint(U), DU)) / 2) * (jnp.sqrt(values) / strengths)
-            dB = mm(A * jnp.sqrt((1 + values) / (2 * strengths)) - offset, adjoint(V))
+            offset = (DU - mm(U, mm(adjoint(U), DU)) / 2) * (jnp.sqrt(values) / floored_values)
+            dB = mm(A * jnp.sqrt((1 + values) / (2 * floored_values)) - offset, adjoint(V))
             floor_change = 2 * self._floor_ratio * (dB * B.conj()).real.sum(1)
             t -= floor_change * (slope * information * inverse_root**2)
             return _Variables(dB / r[:, None], t / r)
@@ -204,8 +213,13 @@ class Factor(Structure[_Variables, FactorParameters]):
         return FactorParameters(mm(L, V * divide(abs(largest), largest)), noise)
 
     def to_variables(self, parameters: FactorParameters) -> _Variables:
-        # A slack of 0 is stationary whatever the data, so a start is kept off the floor.
+        # A slack of 0, or a factor of 0, is stationary whatever the data. So a start has neither.
         L, noise = parameters.loadings, parameters.noise.real
+        deviations, (p, k) = jnp.sqrt(noise)[:, None], L.shape
+        angles = jnp.outer(jnp.arange(p, dtype=noise.dtype) + 0.5, jnp.arange(k, dtype=noise.dtype))
+        cosines = jnp.cos(angles * (jnp.pi / p)) * (_MIN_START_SIGNAL_TO_NOISE / p) ** 0.5
+        is_weak = abs2(L / deviations).sum(0) < _MIN_START_SIGNAL_TO_NOISE
+        L = jnp.where(is_weak, deviations * cosines, L)
         return _Variables(L, jnp.sqrt(jnp.maximum(noise - self.floor(L), self.floor(L))))
 
     def parameter_shapes(self, p: int) -> FactorParameters:
@@ -216,12 +230,11 @@ class Factor(Structure[_Variables, FactorParameters]):
 
     def matrix(self, parameters: FactorParameters) -> Array:
         L, noise = parameters
-        return hermitian(mm(L, adjoint(L))) + jnp.diag(noise)
+        return factor.scatter_from_root(L) + jnp.diag(noise)
 
     def inverse(self, parameters: FactorParameters) -> Array:
         r, B, W = _decompose(parameters)
-        A = r[:, None] * mm(B, adjoint(W))
-        return jnp.diag(r * r) - hermitian(mm(A, adjoint(A)))
+        return jnp.diag(r * r) - factor.scatter_from_root(r[:, None] * mm(B, adjoint(W)))
 
     def variances(self, parameters: FactorParameters) -> Array:
         return abs2(parameters.loadings).sum(-1) + parameters.noise

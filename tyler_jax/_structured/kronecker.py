@@ -15,7 +15,7 @@ from .._linalg import dense, factor
 from .._linalg.dense import abs2, adjoint, hermitian, identity_like, mm, squared_norm, trace
 from .._linalg.elementary import divide
 from .._linalg.rows import safe_reciprocal
-from .structure import Evaluation, Gradient, Structure
+from .structure import Gradient, MatrixTerms, Structure
 
 
 class KroneckerParameters(NamedTuple):
@@ -53,11 +53,11 @@ class Kronecker(Structure[Pair, Pair]):
         return 1 if p == 1 else max(self.a // self.b, self.b // self.a) + 1
 
     def start(self, X: Array, w: Array, rho: Array, key: Array) -> Pair:
-        """Return Tyler's step from the identity for each side."""
+        """Return one flip-flop step from the identity for each side, with Tyler's weights."""
         sums = self._partial_traces(X, (1 - rho) * w * safe_reciprocal(abs2(X).mean(1)))
         return Pair._make(S + rho * identity_like(S) for S in sums)
 
-    def evaluate(self, variables: Pair, X: Array) -> Evaluation[Pair]:
+    def evaluate(self, variables: Pair, X: Array) -> MatrixTerms[Pair]:
         W = _whiteners(variables)
         Z, p = self._transform(W, X), X.shape[1]
         trace_of_inverse = squared_norm(W.left) * squared_norm(W.right)
@@ -78,10 +78,10 @@ class Kronecker(Structure[Pair, Pair]):
             value = (p / len(M) * _congruence(adjoint(V), M) for V, M in zip(W, R, strict=True))
             residual = sum(map(dense.spectral_norm_bound, R), abs(trace(R[0])) / self.a)
             amplifications = map(dense.error_amplification, W, L)
-            amplification = jnp.stack([a**2 for a in amplifications]).sum()
-            return Gradient(Pair._make(value), residual, amplification, root, _redundant_part)
+            error_in_eps = jnp.stack([a**2 for a in amplifications]).sum()
+            return Gradient(Pair._make(value), residual, error_in_eps, root, _null_space_projection)
 
-        return Evaluation(abs2(Z).sum(1), self._log_det(W), trace_of_inverse, gradient)
+        return MatrixTerms(abs2(Z).sum(1), self._log_det(W), trace_of_inverse, gradient)
 
     def _transform(self, matrices: Pair, X: Array) -> Array:
         """Return (A ⊗ B)x for each row x."""
@@ -90,7 +90,7 @@ class Kronecker(Structure[Pair, Pair]):
         return rows.mT.reshape(X.shape)
 
     def _partial_traces(self, X: Array, c: Array) -> Pair:
-        """Return the mean a x a matrix and the mean b x b diagonal block of Σ cᵢxᵢxᵢᴴ."""
+        """Return the partial trace of Σ cᵢxᵢxᵢᴴ over each side, divided by that side's size."""
 
         def mean_gram(rows: Array) -> Array:
             weighted = (c[:, None, None] * rows).reshape(-1, rows.shape[2])
@@ -143,7 +143,7 @@ def _congruence(C: Array, A: Array) -> Array:
     return hermitian(mm(mm(C, A), adjoint(C)))
 
 
-def _redundant_part(step: Pair) -> Pair:
+def _null_space_projection(step: Pair) -> Pair:
     """Return the anti-Hermitian parts, and the part that trades scale between the two sides."""
     (a, b), (A, B) = map(len, step), step
     shift = (trace(A) / math.sqrt(a) - trace(B) / math.sqrt(b)) / 2

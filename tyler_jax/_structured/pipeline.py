@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array, lax
 from .. import _thresholds as shared
 from .._backends import jax_backend
 from .._core import progress
+from .._core.derivative import DIFFERENTIABLE_RESIDUAL
 from .._core.options import Limits
 from .._dispatch.solve_primitives import SpatialMedian
 from .._families import Family
@@ -28,7 +29,7 @@ from .._transforms.scale import are_outlying
 from .._types import LocationName, Normalize
 from . import lbfgs, median
 from .derivative import Solution, differentiable, flat_preconditioner
-from .objective import Auxiliary, Objective, Rows, Values, centred_rows
+from .objective import AuxiliaryParams, Objective, ObjectiveValue, Rows, centred_rows
 from .result import StructuredResult
 from .structure import Structure
 
@@ -36,8 +37,15 @@ from .structure import Structure
 # nearly collinear rows.
 _MAX_NEWTON_COLUMNS = 32
 _SUM_ROUNDING = 16  # The allowance for the sums over the rows, in multiples of eps.
-# Beyond this residual an iterate is too far from a solution to have its derivative.
-_DIFFERENTIABLE_RESIDUAL = 1e-3
+
+
+class _State(NamedTuple):
+    """What an evaluation leaves for the next one, and for the fit."""
+
+    auxiliary: AuxiliaryParams
+    location_move: Any
+    """The next step of a joint location, or None."""
+    distances: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +80,7 @@ class StructuredSolve:
         # The NaN of a failed member must not reach the gradient of the rest of a batch.
         inputs = inputs.without_start()
         inputs = tree_where(failed, lax.stop_gradient(inputs), inputs)
-        trusted = ~failed & (residual <= jnp.maximum(tol, _DIFFERENTIABLE_RESIDUAL))
+        trusted = ~failed & (residual <= jnp.maximum(tol, DIFFERENTIABLE_RESIDUAL))
         solution = differentiable(self.structure, self._equations, solution, inputs, trusted)
         parameters = self.structure.to_parameters(solution.variables, inputs.X)
         parameters = self.structure.scaled(parameters, self._scale(parameters, solution, inputs))
@@ -83,7 +91,7 @@ class StructuredSolve:
             (~failed & ~is_representable, Status.INVALID_INPUT), otherwise=status
         )
 
-        def marked(a: Any) -> Any:
+        def nan_if_failed(a: Any) -> Any:
             return jax.tree.map(
                 lambda a: jax_backend.nan_if(status >= Status.NO_SOLUTION.value, a), a
             )
@@ -92,11 +100,13 @@ class StructuredSolve:
         location = centre if location is None else location
         return StructuredResult(
             structure=self.structure,
-            parameters=marked(parameters),
+            parameters=nan_if_failed(parameters),
             location=jnp.zeros_like(inputs.X[0]) if location is None else location,
-            df=(inputs.parameter if df is None else marked(df)) if self.family.has_df else None,
-            f=marked(solution.f),
-            residual=marked(residual),
+            df=(inputs.parameter if df is None else nan_if_failed(df))
+            if self.family.has_df
+            else None,
+            f=nan_if_failed(solution.f),
+            residual=nan_if_failed(residual),
             num_steps=steps,
             status=status,
         )
@@ -116,7 +126,7 @@ class StructuredSolve:
         return inputs._replace(X=X, weights=normalize_weights(w)), is_valid
 
     def _centre(self, inputs: Inputs[Array], tol: Array) -> tuple[Array | None, Array]:
-        """Return the location, or the start of a joint one, and the status of its median."""
+        """Return the location, or the start of a joint one, and the median's status."""
         X, w, converged = inputs.X, row_weights(inputs), jnp.int32(Status.CONVERGED)
         if self.location is None:
             return inputs.location, converged
@@ -141,8 +151,12 @@ class StructuredSolve:
         return Objective(self.structure, self.family, *given, X.shape[1], reals_per_entry(X))
 
     def _equations(
-        self, inputs: Inputs[Array], variables: Any, auxiliary: Auxiliary, log_det: Array | None
-    ) -> Values:
+        self,
+        inputs: Inputs[Array],
+        variables: Any,
+        auxiliary: AuxiliaryParams,
+        log_det: Array | None,
+    ) -> ObjectiveValue:
         rows = self._rows(inputs, auxiliary.location)
         return self._objective(inputs).evaluate(variables, auxiliary, rows, log_det=log_det)
 
@@ -163,45 +177,45 @@ class StructuredSolve:
             variables = structure.to_variables(structure.scaled(parameters, factor))
         x, unravel = ravel_as_real(variables)
         df = zero + shared.INITIAL_DF if inputs.init_df is None else inputs.init_df
-        auxiliary = Auxiliary(
+        auxiliary = AuxiliaryParams(
             location=inputs.location if joint else None,
             scale=None if self.family.scale_free else zero,
             df=jnp.clip(df, 1, shared.MAX_DF) if self.automatic_df else None,
         )
 
         def evaluate(
-            x: Array, state: Any, moves_location: Array
+            x: Array, state: _State, moves_location: Array
         ) -> tuple[lbfgs.Point, Callable[[Array], Array]]:
-            (auxiliary, move, _), centred = state, rows
-            if joint:
-                location = auxiliary.location + jnp.where(moves_location, move, 0)
-                auxiliary, centred = (
-                    auxiliary._replace(location=location),
-                    self._rows(inputs, location),
-                )
-            at = objective.evaluate(unravel(x), auxiliary, centred, limits.tol)
+            auxiliary, centred = state.auxiliary, rows
+            if auxiliary.location is not None:
+                location = auxiliary.location + jnp.where(moves_location, state.location_move, 0)
+                auxiliary = auxiliary._replace(location=location)
+                centred = self._rows(inputs, location)
+            value = objective.evaluate(unravel(x), auxiliary, centred, limits.tol)
             error = epsilon(x) * (
-                at.gradient.amplification + _SUM_ROUNDING + self.family.rounding_allowance
+                value.gradient.error_in_eps + _SUM_ROUNDING + self.family.rounding_allowance
             )
-            root, root_transposed = flat_preconditioner(at, x, unravel)
+            root, root_transposed = flat_preconditioner(value, x, unravel)
             point = lbfgs.Point(
                 x=x,
-                state=(at.auxiliary, at.moves.location, at.distances),
-                f=at.f,
-                f_error=at.f_error,
-                gradient=ravel_as_real(at.gradient.value)[0],
-                residual=at.residual + error,
+                state=_State(value.auxiliary, value.moves.location, value.distances),
+                f=value.f,
+                f_error=value.f_error,
+                gradient=ravel_as_real(value.gradient.value)[0],
+                residual=value.residual + error,
                 residual_error=error,
-                is_degenerate=at.is_degenerate,
+                is_degenerate=value.is_degenerate,
             )
             return point, lambda gradient: root(root_transposed(gradient))
 
-        state = auxiliary, jax.tree.map(jnp.zeros_like, auxiliary.location), rows.sizes
+        state = _State(auxiliary, jax.tree.map(jnp.zeros_like, auxiliary.location), rows.sizes)
         point, steps, status = lbfgs.minimize(evaluate, x, state, limits, joint, self.progress)
-        usable = ((rows.w > 0) & (rows.sizes > 0)).sum() - (self.location is not None)
+        usable = ((rows.w > 0) & (rows.sizes > 0)).sum()
+        if self.location is not None:  # An estimated centre takes one row.
+            usable = jnp.minimum(usable, (row_weights(inputs) > 0).sum() - 1)
         too_few = usable < jnp.where(rho > 0, 1, structure.min_rows(objective.p))
         status = first_matching_status((too_few, Status.NO_SOLUTION), otherwise=status)
-        solution = Solution(unravel(point.x), point.state[0], point.f, point.state[2])
+        solution = Solution(unravel(point.x), point.state.auxiliary, point.f, point.state.distances)
         return solution, point.residual, steps, status
 
     def _scale(self, parameters: Any, solution: Solution, inputs: Inputs[Array]) -> Array:

@@ -12,6 +12,7 @@ from .._inputs.caller import warn
 from .._inputs.checks import Inputs
 from .._report.columns import format_columns, why_out_of_range
 from .._report.members import member_of, to_numpy
+from .._report.messages import raise_or_warn, worst_member
 from .._status import NoSolutionError, Status
 from .factor import Factor
 from .pipeline import StructuredSolve
@@ -40,10 +41,10 @@ class Call(NamedTuple):
     def report(self, fit: StructuredResult, warning: type[Warning]) -> None:
         """Raise or warn for the worst status in a concrete fit, and for noise at its floor."""
         statuses = to_numpy(fit.status)
+        self._warn_of_floor(fit)
         if not statuses.any():
-            self._warn_of_floor(fit)
             return
-        index = tuple(map(int, np.unravel_index(statuses.argmax(), statuses.shape)))
+        index = worst_member(statuses)
         status = statuses[index]
         if status < Status.NO_SOLUTION:
             steps, residual = to_numpy(fit.num_steps)[index], to_numpy(fit.residual)[index]
@@ -54,21 +55,13 @@ class Call(NamedTuple):
             text = self._why_invalid(member)
         else:
             text = self._why_no_solution(member, to_numpy(fit.location)[index])
-        if index:
-            text = (
-                f"{self.advice.member_name(index)} ({np.count_nonzero(statuses)} of "
-                f"{statuses.size} did not converge): {text} With throw=False every member is "
-                "returned, with its own status."
-            )
-        if status >= Status.NO_SOLUTION:
-            raise (NoSolutionError if status == Status.NO_SOLUTION else ValueError)(text)
-        warn(text, warning)
+        raise_or_warn(text, statuses, self.advice, warning, status)
 
     def _warn_of_floor(self, fit: StructuredResult) -> None:
         if not isinstance(structure := self.solve.structure, Factor):
             return
         loadings, noise = map(to_numpy, fit.parameters)
-        at_floor = noise <= _NEAR_FLOOR * structure.floor(loadings)
+        at_floor = noise <= _NEAR_FLOOR * structure.floor(loadings)  # It is false for NaN.
         if not at_floor.any():
             return
         index = tuple(np.argwhere(at_floor)[0, :-1].tolist())
@@ -99,7 +92,7 @@ class Call(NamedTuple):
         remedy = "add rows" if is_shrunk or n < 1 else f"{fewer}pass a shrinkage such as 0.5"
         centre = " with an estimated centre" * (self.solve.location is not None)
         return (
-            f"No estimator exists: X has {n} {rows}, and {structure} needs at least {needed}"
+            f"Too few rows: X has {n} {rows}, and {structure} needs at least {needed}"
             f"{centre}. {ORIENTATION_HINT} Otherwise {remedy}."
         )
 
@@ -133,7 +126,7 @@ class Call(NamedTuple):
     def _why_no_solution(self, member: Inputs[np.ndarray], location: np.ndarray) -> str:
         X = member.X[_weights(member) > 0]
         differs = (location if self.solve.location is None or not len(X) else X[0]) != X
-        count = int((location != X).any(1).sum())
+        count = len(X) if self.solve.location else int((location != X).any(1).sum())
         if text := self._why_too_few(count, member, "usable rows (with a weight, not the centre)"):
             return text
         shrink = "a larger shrinkage" if member.shrinkage else "a shrinkage such as 0.5"
@@ -165,7 +158,7 @@ class Call(NamedTuple):
         other *= self.solve.location == "joint" and self.solve.family.scale_free
         if status == Status.STALLED:
             remedy = advise_64_bits(self.inputs.X) or "pass a larger shrinkage"
-            return f"Rounding stopped progress at {where}. Raise tol, or {remedy}.{other}"
+            return f"Progress stopped at {where}. Raise tol, or {remedy}.{other}"
         fewer = "fit fewer factors or " * isinstance(self.solve.structure, Factor)
         return (
             f"The budget ran out after {steps} steps, with {where}. Raise {limit}. If that does "

@@ -103,7 +103,7 @@ class StructuredResult:
     ) -> Array:
         """Draw from the distribution of `log_prob`, in the shape (*shape, *batch, p)."""
         degrees = _distribution.checked_df(df, self.df, self.status.shape)
-        return _distribution.sample_with_root(key, shape, self.location, degrees, _unwhiten, self)
+        return _distribution.sample_with_root(key, shape, self.location, degrees, _times_root, self)
 
     def _of_parameters(self, method: Callable[[Any], Array]) -> Array:
         prepare_for_xla()
@@ -175,7 +175,7 @@ def _whitened(rows: Array, fit: StructuredResult) -> Array:
     return _transform(fit.structure.whiten, fit, rows)
 
 
-def _unwhiten(fit: StructuredResult, rows: Array) -> Array:
+def _times_root(fit: StructuredResult, rows: Array) -> Array:
     return _transform(fit.structure.unwhiten, fit, rows)
 
 

@@ -47,7 +47,7 @@ def solve_structured(
     """Minimise the objective of Tyler's estimator, or another family's, over a structured Q.
 
     It works under `jit`, `vmap` and `grad`, and leading axes are a batch, as in `solve`. A fit that
-    has converged is a stationary point. A factor model or a Toeplitz matrix can have others.
+    has converged is a stationary point. For `Factor` or `Toeplitz` it need not be the minimum.
 
     Args:
         X: real or complex samples as rows, (..., n, p).
@@ -75,6 +75,7 @@ def solve_structured(
         )
     given = Inputs[Any](X, location=location, weights=weights, shrinkage=shrinkage)
     call = checked_call(given, structure, checked_family(family), normalize, tol, progress)
+    # This is not in `checked_call`, as `RobustFactorAnalysis` may exceed Ledermann's bound.
     structure.check(call.inputs.X.shape[-1], call.inputs.X.dtype.kind == "c")
     if init is not None:
         call = call._replace(inputs=_with_start(call, init))
@@ -102,7 +103,7 @@ def checked_call(
     if isinstance(given.shrinkage, str):
         raise ValueError(
             f"A structured fit has no rule {given.shrinkage!r} for its shrinkage. Pass a number in "
-            "[0, 1], such as the one with the best held-out log_prob."
+            "[0, 1], such as the one with the best held-out likelihood."
         )
     automatic_df = family.has_df and isinstance(family.parameter, str)
     if automatic_df:

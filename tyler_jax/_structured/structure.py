@@ -12,22 +12,25 @@ Parameters = TypeVar("Parameters")
 
 
 class Gradient(NamedTuple, Generic[Variables]):
-    """The gradient of log det Q + tr Q⁻¹T for a fixed T, with what a solver needs beside it."""
+    """The gradient of log det Q + tr Q⁻¹T with what a solver needs beside it.
+
+    T = Σ cᵢxᵢxᵢᴴ + γI is held fixed, for the rows' weights c and the shrinkage's ridge γ.
+    """
 
     value: Variables
     """A complex entry holds the derivatives by the real and the imaginary part."""
     residual: Array
     """A bound on the whitened gradient I − W T Wᴴ along the directions in which Q can move."""
-    amplification: Array
+    error_in_eps: Array
     """The rounding error of `residual`, in multiples of the machine epsilon."""
     preconditioner_root: Callable[[Variables], Variables]
     """A linear map C for which CCᵀ is about the inverse of the Fisher information. It takes a step
     from whitened coordinates, in which the Hessian is near I, to the variables."""
-    redundant_part: Callable[[Variables], Variables]
+    null_space_projection: Callable[[Variables], Variables]
     """The projection of a whitened step onto those that leave Q unchanged."""
 
 
-class Evaluation(NamedTuple, Generic[Variables]):
+class MatrixTerms(NamedTuple, Generic[Variables]):
     """The terms of the objective at one Q, and a function for its gradient."""
 
     d: Array
@@ -35,7 +38,7 @@ class Evaluation(NamedTuple, Generic[Variables]):
     log_det: Array
     trace_of_inverse: Array
     gradient: Callable[[Array, Array | None], Gradient[Variables]]
-    """A function of c and γ, for T = Σ cᵢxᵢxᵢᴴ + γI. Without shrinkage γ is None."""
+    """A function of the rows' weights c and the ridge γ. Without shrinkage γ is None."""
 
 
 class Structure(Generic[Variables, Parameters]):
@@ -51,14 +54,14 @@ class Structure(Generic[Variables, Parameters]):
         """Raise a `ValueError` if the structure does not suit p columns."""
 
     def min_rows(self, p: int) -> int:
-        """Return the number of rows below which no estimator exists without shrinkage."""
+        """Return the fewest rows that a fit without shrinkage accepts."""
         return 1
 
     def start(self, X: Array, w: Array, rho: Array, key: Array) -> Variables:
-        """Return the first iterate for centred rows whose largest entries are 1."""
+        """Return the first iterate for centred rows, each divided by its largest magnitude."""
         raise NotImplementedError
 
-    def evaluate(self, variables: Variables, X: Array) -> Evaluation[Variables]:
+    def evaluate(self, variables: Variables, X: Array) -> MatrixTerms[Variables]:
         """Evaluate Q on centred rows. The results are NaN unless Q is positive definite."""
         raise NotImplementedError
 

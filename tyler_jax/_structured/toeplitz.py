@@ -16,13 +16,13 @@ from .._linalg import dense, factor
 from .._linalg.dense import abs2, adjoint, identity_like, mm, squared_norm
 from .._linalg.rows import safe_reciprocal
 from .._runtime.branching import batched_cond
-from .structure import Evaluation, Gradient, Structure
+from .structure import Gradient, MatrixTerms, Structure
 
 # The relative ridge, in multiples of eps, that keeps the Fisher information positive definite.
 _RIDGE_IN_EPS = 8
 # If the ridge may shorten a step by more than this fraction, the information is factorised again.
 # That costs O(p⁴), and so is only for this many columns or fewer.
-_MAX_SHORTFALL, _MAX_SECOND_PASS_COLUMNS = 0.5, 128
+_MAX_RIDGE_ERROR, _MAX_SECOND_PASS_COLUMNS = 0.5, 128
 
 
 class ToeplitzParameters(NamedTuple):
@@ -46,7 +46,7 @@ class Toeplitz(Structure[Array, ToeplitzParameters]):
         T = mm((c[:, None] * X).T, X.conj())
         return _inner_products(_sinusoids(p, X.dtype), T + rho / p * identity_like(T))
 
-    def evaluate(self, variables: Array, X: Array) -> Evaluation[Array]:
+    def evaluate(self, variables: Array, X: Array) -> MatrixTerms[Array]:
         V = _sinusoids(X.shape[1], X.dtype)
         W = self._whitener(_parameters(V, variables))
         Z = mm(X, W.T)
@@ -56,13 +56,13 @@ class Toeplitz(Structure[Array, ToeplitzParameters]):
             R = R if ridge is None else R - ridge * mm(W, adjoint(W))
             Y = mm(V.reshape(-1, len(W)), W.T).reshape(V.shape)
             value = _inner_products(Y, R) / len(V)
-            C, shortfall = _inverse_root_of_information(lax.stop_gradient(Y))
+            C, ridge_error = _inverse_root_of_information(lax.stop_gradient(Y))
             # This is the Frobenius norm of R's projection onto the whitened Toeplitz matrices.
-            residual = jnp.sqrt(squared_norm(mm(value, C)) / (1 - shortfall))
-            amplification = variables.mean() * squared_norm(W)
-            return Gradient(value, residual, amplification, lambda v: mm(C, v), jnp.zeros_like)
+            residual = jnp.sqrt(squared_norm(mm(value, C)) / (1 - ridge_error))
+            error_in_eps = variables.mean() * squared_norm(W)
+            return Gradient(value, residual, error_in_eps, lambda v: mm(C, v), jnp.zeros_like)
 
-        return Evaluation(abs2(Z).sum(1), factor.log_det(W), squared_norm(W), gradient)
+        return MatrixTerms(abs2(Z).sum(1), factor.log_det(W), squared_norm(W), gradient)
 
     def to_parameters(self, variables: Array, X: Array) -> ToeplitzParameters:
         return _parameters(_sinusoids(X.shape[1], X.dtype), variables)
@@ -116,7 +116,7 @@ def _sinusoids(p: int, dtype: np.dtype) -> Array:
 
 
 def _parameters(V: Array, spectrum: Array) -> ToeplitzParameters:
-    """Return the first column of Q. That of Eⱼ is the first part of the sinusoid."""
+    """Return the first column of Q. The first column of Eⱼ is V[j, 0]."""
     return ToeplitzParameters(mm(spectrum.astype(V.dtype), V[:, 0]) / len(V))
 
 
@@ -126,14 +126,15 @@ def _inner_products(V: Array, A: Array) -> Array:
 
 
 def _inverse_root_of_information(Y: Array) -> tuple[Array, Array]:
-    """Return what `_inverse_root` does for the Gram matrix of the whitened Eⱼ / m.
+    """Return C with CCᵀ ≈ F⁻¹ for the Fisher information F of s, and the relative error of that.
 
-    Y holds the whitened sinusoids. That matrix has the square of Q's condition number. Where that
-    matters, and p allows, a second pass orthonormalises the whitened Eⱼ themselves (CholeskyQR2).
+    Y holds the whitened sinusoids. F is the Gram matrix of the whitened Eⱼ / m, and can have the
+    square of Q's condition number. Where that matters, and p allows, a second pass orthonormalises
+    those matrices themselves (CholeskyQR2).
     """
     m, parts, p = Y.shape
     products = abs2(mm(Y.reshape(-1, p).conj(), Y.reshape(-1, p).T))
-    C, shortfall = _inverse_root(products.reshape(m, parts, m, parts).sum((1, 3)) / m**2)
+    C, ridge_error = _inverse_root(products.reshape(m, parts, m, parts).sum((1, 3)) / m**2)
 
     def second_pass() -> tuple[Array, Array]:
         E = (Y[..., None] * Y[:, :, None].conj()).sum(1).reshape(m, -1)
@@ -142,8 +143,8 @@ def _inverse_root_of_information(Y: Array) -> tuple[Array, Array]:
         return mm(C, correction), remaining
 
     if p > _MAX_SECOND_PASS_COLUMNS:
-        return C, shortfall
-    return batched_cond(shortfall > _MAX_SHORTFALL, second_pass, lambda: (C, shortfall))
+        return C, ridge_error
+    return batched_cond(ridge_error > _MAX_RIDGE_ERROR, second_pass, lambda: (C, ridge_error))
 
 
 def _inverse_root(F: Array) -> tuple[Array, Array]:
