@@ -74,11 +74,9 @@ def factor_speed(n: int, p: int, k: int, fitted: int, rounds: int) -> dict[str, 
 
 def factor_accuracy(n: int, p: int, k: int, draws: int) -> dict[str, Any]:
     """Return each method's mean Stein loss on t(3) rows with k factors."""
-    shrunk = RobustFactorAnalysis(2 * k, shrinkage=max(1 - n / p, 0))
     methods: dict[str, Callable[[np.ndarray], np.ndarray]] = {
         "RobustFactorAnalysis": lambda X: RobustFactorAnalysis(k).fit(X).get_covariance(),
         "2k factors": lambda X: RobustFactorAnalysis(2 * k).fit(X).get_covariance(),
-        "2k factors, shrunk": lambda X: shrunk.fit(X).get_covariance(),
         "nonlinear": lambda X: TylerCovariance(shrinkage="nonlinear").fit(X).covariance_,
         "LedoitWolf": lambda X: LedoitWolf().fit(X).covariance_,
         "FactorAnalysis": lambda X: FactorAnalysis(k).fit(X).get_covariance(),

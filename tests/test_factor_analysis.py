@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from formulas import assert_close
+from scipy import stats
 from sklearn.decomposition import FactorAnalysis
 from sklearn.utils.estimator_checks import check_estimator
-from structured_reference import normal
+from structured_reference import normal, sample
 
 import tyler_jax as tj
+from benchmarks.reference import stein_loss
 from tyler_jax.sklearn import RobustFactorAnalysis
 
 pytestmark = [pytest.mark.front_end, pytest.mark.usefixtures("padded_to_512_rows")]
@@ -21,7 +23,7 @@ def normal_rows(n=500):
     return 3 + normal(rng, (n, 2)) @ loadings + normal(rng, (n, 5))
 
 
-@pytest.mark.filterwarnings("ignore:The noise variance of")
+@pytest.mark.filterwarnings("ignore:The noise variance of", "ignore:The fitted variance of")
 def test_check_estimator():
     check_estimator(RobustFactorAnalysis(), on_skip=None)
 
@@ -79,3 +81,35 @@ def test_a_constant_column_is_left_out():
         fitted = RobustFactorAnalysis(2).fit(np.insert(X, 1, 7, axis=1))
     assert fitted.mean_[1] == 7 and not fitted.components_[:, 1].any()
     assert_close(np.delete(fitted.components_, 1, 1), RobustFactorAnalysis(2).fit(X).components_)
+
+
+def test_rare_flags_keep_their_variance_and_their_loadings():
+    X = normal_rows()
+    flags = np.c_[X[:, 0] > np.quantile(X[:, 0], 0.95), np.arange(500) % 50 == 0]
+    fitted = RobustFactorAnalysis(2).fit(np.c_[X, flags])
+    Q, sample_covariance = fitted.get_covariance(), np.cov(np.c_[X, flags].T)
+    assert Q.diagonal()[5:] == pytest.approx(flags.var(0), rel=0.35)
+    assert Q[0, 5] == pytest.approx(sample_covariance[0, 5], rel=0.35)
+    assert_close(Q[:5, :5], RobustFactorAnalysis(2).fit(X).get_covariance())
+
+
+def test_a_collapsed_factor_is_replaced():
+    X = sample(tj.Factor(2), n=2000, p=120)
+    with pytest.warns(UserWarning, match="collapsed onto a single row"):
+        fitted = RobustFactorAnalysis(2).fit(X[:16])
+    collapsed = tj.solve_structured(
+        X[:16], tj.Factor(2), location="median", normalize="gaussian", throw=False
+    )
+    truth = np.cov((X / np.linalg.norm(X, axis=1, keepdims=True)).T)  # Roughly, up to scale.
+    assert (
+        stein_loss(fitted.get_covariance(), truth) < stein_loss(np.asarray(collapsed.Q), truth) / 2
+    )
+    d = ((X[:16] - fitted.mean_) @ fitted.get_precision() * (X[:16] - fitted.mean_)).sum(1)
+    assert np.median(d) == pytest.approx(stats.chi2.median(120))
+
+
+def test_shrinkage_in_mixed_units_warns():
+    X = normal_rows() * [1, 1, 1, 1, 1e-3]
+    with pytest.warns(UserWarning, match="far from the data's spread. Standardise"):
+        RobustFactorAnalysis(1, shrinkage=0.9).fit(X)
+    RobustFactorAnalysis(1, shrinkage=0.9).fit(X / X.std(0))

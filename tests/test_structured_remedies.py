@@ -30,7 +30,7 @@ def changed(index, value):
         (
             lambda: tj.solve_structured(X, tj.Factor(8)),
             ValueError,
-            r"at most 7\. Pass tj.Factor\(7",
+            r"at most 7.* Pass tj.Factor\(7",
         ),
         (lambda: tj.solve_structured(X, tj.Toeplitz), TypeError, r"Pass .* tj.Toeplitz\(\)"),
         (lambda: tj.solve_structured(X, FACTOR, shrinkage="cv"), ValueError, "Pass a number"),
@@ -38,7 +38,11 @@ def changed(index, value):
         (lambda: tj.solve_structured(X, FACTOR, init=np.eye(12)), ValueError, "an earlier fit"),
         (lambda: tj.solve_structured(X, FACTOR, location="mode"), ValueError, "Unknown location"),
         (lambda: tj.solve_structured(X, FACTOR, weights=-X[:, 0]), ValueError, "not negative"),
-        (lambda: tj.solve_structured(X, FACTOR, weights=0 * X[:, 0]), ValueError, "0 usable rows"),
+        (
+            lambda: tj.solve_structured(X, FACTOR, weights=0 * X[:, 0]),
+            ValueError,
+            "usable rows.*has 0",
+        ),
         (lambda: tj.solve_structured(np.ones((2, 70_000)), TOEPLITZ), ValueError, "65,536"),
         (lambda: tj.Factor(-1), ValueError, "0 or more"),
         (lambda: tj.Factor(1, min_uniqueness=0), ValueError, "between 0 and 1"),
@@ -53,8 +57,8 @@ def test_refusals(call, error, message):
 @pytest.mark.parametrize(
     ("rows", "structure", "message"),
     [
-        (X[:2], FACTOR, "has 2 rows.*at least 3.*fewer factors"),
-        (X[:1], KRONECKER, "has 1 rows.*at least 2"),
+        (X[:2], FACTOR, "at least 3 rows.*has 2.*fewer factors"),
+        (X[:1], KRONECKER, "at least 2 rows.*has 1"),
         (changed(np.s_[:], X[:, :1]), TOEPLITZ, "Q becomes singular"),
         (changed(np.s_[2:, 0], 0), FACTOR, "mostly zero"),
         (pd.DataFrame(changed(np.s_[:, 3], 0)).add_prefix("x"), FACTOR, "constant in column 'x3'"),
@@ -65,6 +69,21 @@ def test_shrinkage_gives_an_estimator_where_there_is_none(rows, structure, messa
     with pytest.raises(tj.NoSolutionError, match=f"{message}.*shrinkage"):
         tj.solve_structured(rows, structure)
     assert tj.solve_structured(rows, structure, shrinkage=0.95).converged
+
+
+@pytest.mark.parametrize("structure", [FACTOR, KRONECKER], ids=str)
+def test_constant_columns_need_more_shrinkage_than_their_fraction(structure):
+    rows = changed(np.s_[:, :4], 0)
+    with pytest.raises(tj.NoSolutionError, match=r"constant in column 0.*fraction.*0\.33"):
+        tj.solve_structured(rows, structure, shrinkage=0.3)
+    assert tj.solve_structured(rows, structure, shrinkage=0.5).converged
+
+
+def test_a_factor_that_collapses_onto_a_row():
+    rows = sample(FACTOR, n=8, p=40)
+    with pytest.warns(UserWarning, match=r"collapsed onto one row.*shrinkage=0\.9,"):
+        tj.solve_structured(rows, FACTOR)
+    assert tj.solve_structured(rows, FACTOR, shrinkage=0.9).converged
 
 
 def test_rows_with_nan_can_be_skipped():
@@ -84,6 +103,8 @@ def test_a_noise_variance_at_its_floor():
     L, noise = map(np.asarray, fit.parameters)
     assert (noise / ((L * L).sum(1) + noise))[:2] == pytest.approx(0.005)
     assert tj.solve_structured(rows, FACTOR, shrinkage=0.1).converged  # It does not warn.
+    lower = tj.solve_structured(rows, tj.Factor(2, min_uniqueness=1e-4), init=fit, throw=False)
+    assert lower.converged and lower.f < fit.f
 
 
 def test_a_failed_fit_is_no_start():

@@ -334,6 +334,9 @@ class RobustFactorAnalysis(FactorModel):
     It fits `tyler_jax.Factor` by Tyler's estimator about the spatial median, at the scale that
     makes it the covariance of normal data. It takes and returns NumPy arrays, in 64 bits.
 
+    Columns that are nearly all one value are regressed on the other columns' factors. If a factor
+    of wide data collapses onto a row, the fit warns, and takes its weights from a diagonal fit.
+
     Args:
         n_components: the number of factors, from 0 to the number of columns. None is the most
             that p columns identify, which is Ledermann's bound, but at most n − 2. If n ≤ p it is
@@ -347,7 +350,7 @@ class RobustFactorAnalysis(FactorModel):
     Attributes:
         components_: the loadings, (n_components_, p). Rows beyond min(p − 1, n − 2) are 0.
         noise_variance_: the variance of each column's own noise.
-        mean_: the spatial median.
+        mean_: the spatial median, or the mean of a column that is regressed.
         n_components_: the number of factors.
         n_iter_: the number of evaluations of the objective.
         residual_: a bound on the whitened gradient.

@@ -1,4 +1,4 @@
-"""The fit and the methods of `RobustFactorAnalysis`."""
+"""The scikit-learn interface of `RobustFactorAnalysis`, and its rotations."""
 
 import numbers
 from typing import Any, Self
@@ -8,22 +8,13 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from .._families import Tyler
-from .._inputs.advice import Advice
-from .._inputs.caller import warn
-from .._inputs.checks import Inputs, check_choice, check_count
+from .._inputs.checks import check_choice, check_count
 from .._inputs.conversion import ArrayReader
 from .._process import as_numpy, shutdown_guard
-from .._report.columns import format_columns
-from .._status import NoSolutionError
-from .._structured import solve
-from .._structured.factor import Factor, max_factors
 from .._types import ArrayLike, Count
-from .base import ConvergenceWarning, in_64_bits, read_for
+from .base import in_64_bits, read_for
+from .factor_fit import FactorFit, Fitter
 
-_CONSTANT_COLUMN_NOISE = 1e-12  # The noise variance that `FactorAnalysis` gives such a column.
-# Without shrinkage, a factor of wide data can collapse onto one row if it has fewer rows than this.
-_ROWS_PER_FACTOR = 25
 _MAX_ROTATION_STEPS, _ROTATION_TOL = 1000, 1e-12
 
 
@@ -40,7 +31,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Fit the model to the rows of X. `y` is ignored."""
         X = self._read(X, reset=True)
-        (n, p), k = X.shape, self.n_components
+        p, k = X.shape[1], self.n_components
         is_integer = isinstance(k, numbers.Integral) and not isinstance(k, bool)
         if k is not None and not (is_integer and 0 <= k <= p):
             raise ValueError(f"n_components must be None or from 0 to n_features={p}; got {k!r}.")
@@ -51,42 +42,22 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         if np.ndim(self.shrinkage):
             raise ValueError(f"shrinkage must be one number in [0, 1]; got {self.shrinkage!r}.")
         labels: list[Any] = getattr(self, "feature_names_in_", np.arange(p)).tolist()
-        varies = (X[0] != X).any(0)
-        if not varies.any():
-            raise NoSolutionError("All rows of X are equal, so it has no factors. Check X.")
-        if not varies.all():
-            warn(
-                f"X is constant in {format_columns(np.flatnonzero(~varies), labels)}. Such "
-                f"columns get no loadings and a noise variance of {_CONSTANT_COLUMN_NOISE}, which "
-                "dominates score. Drop them, as VarianceThreshold does."
-            )
-        m = int(varies.sum())
-        if k is None:
-            k = max(min(max_factors(m), n - 2 if n > m else n // _ROWS_PER_FACTOR), 1)
-        fitted = min(int(k), m - 1, n - 2)  # These can already match any sample covariance.
-
+        seed = check_random_state(self.random_state).randint(2**31 - 1)
         with in_64_bits(), shutdown_guard:
-            given = Inputs[Any](X if m == p else X[:, varies], "median", shrinkage=self.shrinkage)
-            call = solve.checked_call(given, Factor(fitted), Tyler(), "gaussian", self.tol)
-            names = [label for label, kept in zip(labels, varies, strict=True) if kept]
-            call = call._replace(labels=names, advice=Advice(estimator=True))
-            seed = check_random_state(self.random_state).randint(2**31 - 1)
-            fit = solve.run(call, self.max_iter, seed)
-            call.report(fit, ConvergenceWarning)
+            fitter = Fitter(self.shrinkage, self.tol, self.max_iter, seed)
+            model, fit = fitter.fit(X, None if k is None else int(k), labels)
 
-        loadings, noise = map(as_numpy, fit.parameters)
-        self.n_components_, self.components_ = int(k), np.zeros((k, p))
-        self.components_[:fitted, varies] = _rotated(loadings, self.rotation).T
-        self.noise_variance_, self.mean_ = np.full(p, _CONSTANT_COLUMN_NOISE), X[0].copy()
-        self.noise_variance_[varies], self.mean_[varies] = noise, as_numpy(fit.location)
+        loadings, self.noise_variance_, self.mean_ = model
+        is_used = loadings.any(0)
+        loadings[:, is_used] = _rotated(loadings[:, is_used], self.rotation)
+        self.components_, self.n_components_ = loadings.T.copy(), loadings.shape[1]
         self.n_iter_, self.residual_ = int(as_numpy(fit.num_steps)), float(as_numpy(fit.residual))
         self.converged_ = not as_numpy(fit.status)
         return self
 
     def transform(self, X: ArrayLike) -> np.ndarray:
         """Return the expected value of the factors, given each row of X."""
-        check_is_fitted(self)
-        return self._factor_scores(self._read(X) - self.mean_)
+        return self._model().scores(self._read(X))
 
     def get_covariance(self) -> np.ndarray:
         """Return `components_.T @ components_ + diag(noise_variance_)`."""
@@ -95,19 +66,16 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
     def get_precision(self) -> np.ndarray:
         """Return the inverse of `get_covariance()`, by Woodbury's formula."""
-        check_is_fitted(self)
-        root = np.linalg.cholesky(self._factor_precision())
+        root = np.linalg.cholesky(self._model().factor_precision())
         A = np.linalg.solve(root, self.components_ / self.noise_variance_)
         return np.asarray(np.diag(1 / self.noise_variance_) - A.T @ A)
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
         """Return each row's Gaussian log-likelihood. No p x p matrix is formed."""
-        check_is_fitted(self)
-        rows = self._read(X) - self.mean_
-        Z = self._factor_scores(rows)
-        d = ((rows - Z @ self.components_) ** 2 / self.noise_variance_).sum(1) + (Z * Z).sum(1)
-        constant = np.log(2 * np.pi * self.noise_variance_).sum()
-        return np.asarray(-(d + constant + np.linalg.slogdet(self._factor_precision())[1]) / 2)
+        model = self._model()
+        constant = np.log(2 * np.pi * model.noise).sum()
+        constant += np.linalg.slogdet(model.factor_precision())[1]
+        return np.asarray(-(model.distances(self._read(X)) + constant) / 2)
 
     def score(self, X: ArrayLike, y: object = None) -> float:
         """Return the mean of `score_samples`."""
@@ -118,14 +86,9 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         """The number of names that `get_feature_names_out` gives."""
         return self.n_components_
 
-    def _factor_precision(self) -> np.ndarray:
-        """Return the inverse covariance of the factors, given a row."""
-        L = self.components_
-        return np.asarray(np.eye(len(L)) + (L / self.noise_variance_) @ L.T)
-
-    def _factor_scores(self, centred: np.ndarray) -> np.ndarray:
-        weighted = (self.components_ / self.noise_variance_) @ centred.T
-        return np.linalg.solve(self._factor_precision(), weighted).T
+    def _model(self) -> FactorFit:
+        check_is_fitted(self)
+        return FactorFit(self.components_.T, self.noise_variance_, self.mean_)
 
     def _read(self, X: ArrayLike, reset: bool = False) -> np.ndarray:
         """Convert X as `solve` does, then have scikit-learn check its values and its labels."""
@@ -141,7 +104,7 @@ def _rotated(loadings: np.ndarray, method: str | None) -> np.ndarray:
 
     Each step takes the rotation nearest to the criterion's gradient.
     """
-    if method is None or loadings.shape[1] < 2 or not loadings.any():
+    if method is None or loadings.shape[1] < 2:
         return loadings
     unit = loadings / abs(loadings).max()
     rotation, value = np.eye(unit.shape[1]), 0.0

@@ -69,8 +69,8 @@ class Factor(Structure[_Variables, FactorParameters]):
     def check(self, p: int, is_complex: bool) -> None:
         if self.k > (most := max_factors(p, is_complex)):
             raise ValueError(
-                f"{self.k} factors are too many: {p} columns identify at most {most}. Pass "
-                f"tj.Factor({most}) or fewer, or use tj.solve for a Q with no structure."
+                f"Too many factors: p = {p} columns identify at most {most}, and k is {self.k}. "
+                f"Pass tj.Factor({most}), or use tj.solve for a Q with no structure."
             )
 
     def min_rows(self, p: int) -> int:
@@ -84,6 +84,9 @@ class Factor(Structure[_Variables, FactorParameters]):
     def _floor_ratio(self) -> float:
         """The floor of a noise variance over the variance that the factors explain."""
         return float(self.min_uniqueness / (1 - self.min_uniqueness))
+
+    def separable_fraction(self, mask: Array) -> Array:
+        return mask.mean()
 
     def start(self, X: Array, w: Array, rho: Array, key: Array) -> _Variables:
         """Return the probabilistic principal components of a robust correlation matrix."""

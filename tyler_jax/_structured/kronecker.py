@@ -45,12 +45,16 @@ class Kronecker(Structure[Pair, Pair]):
     def check(self, p: int, is_complex: bool) -> None:
         if self.a * self.b != p:
             raise ValueError(
-                f"{self} needs a·b = {self.a * self.b} columns, and X has {p}. Choose a and b with "
-                f"the product {p}, and pass n matrices of a x b as X.reshape(n, a * b)."
+                f"{self} needs a·b = {self.a * self.b} columns, and X has {p}. If X holds n "
+                "matrices of a x b, pass X.reshape(n, a * b). Otherwise choose another a and b."
             )
 
     def min_rows(self, p: int) -> int:
         return 1 if p == 1 else max(self.a // self.b, self.b // self.a) + 1
+
+    def separable_fraction(self, mask: Array) -> Array:
+        matrix = mask.reshape(self.a, self.b)
+        return jnp.maximum(matrix.all(0).mean(), matrix.all(1).mean())
 
     def start(self, X: Array, w: Array, rho: Array, key: Array) -> Pair:
         """Return one flip-flop step from the identity for each side, with Tyler's weights."""

@@ -209,14 +209,21 @@ class StructuredSolve:
             return point, lambda gradient: root(root_transposed(gradient))
 
         state = _State(auxiliary, jax.tree.map(jnp.zeros_like, auxiliary.location), rows.sizes)
+        exists = self._may_exist(inputs, rows, rho)
+        limits = limits._replace(max_steps=jnp.where(exists, limits.max_steps, 1))
         point, steps, status = lbfgs.minimize(evaluate, x, state, limits, joint, self.progress)
+        status = jnp.where(exists, status, Status.NO_SOLUTION.value)
+        solution = Solution(unravel(point.x), point.state.auxiliary, point.f, point.state.distances)
+        return solution, point.residual, steps, status
+
+    def _may_exist(self, inputs: Inputs[Array], rows: Rows, rho: Array) -> Array:
+        """Tell whether there are enough rows, and enough shrinkage for the constant columns."""
         usable = ((rows.w > 0) & (rows.sizes > 0)).sum()
         if self.location is not None:  # An estimated centre takes one row.
             usable = jnp.minimum(usable, (row_weights(inputs) > 0).sum() - 1)
-        too_few = usable < jnp.where(rho > 0, 1, structure.min_rows(objective.p))
-        status = first_matching_status((too_few, Status.NO_SOLUTION), otherwise=status)
-        solution = Solution(unravel(point.x), point.state.auxiliary, point.f, point.state.distances)
-        return solution, point.residual, steps, status
+        fraction = self.structure.separable_fraction((rows.w[:, None] * abs(rows.X)).sum(0) == 0)
+        needed = jnp.where(rho > 0, 1, self.structure.min_rows(rows.X.shape[1]))
+        return (usable >= needed) & ((fraction == 0) | (rho > fraction))
 
     def _scale(self, parameters: Any, solution: Solution, inputs: Inputs[Array]) -> Array:
         """Return the s for which s² times the matrix of the parameters has the scale asked for."""

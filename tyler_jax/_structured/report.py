@@ -58,24 +58,24 @@ class Call(NamedTuple):
         raise_or_warn(text, statuses, self.advice, warning, status)
 
     def _warn_of_floor(self, fit: StructuredResult) -> None:
-        if not isinstance(structure := self.solve.structure, Factor):
+        if not isinstance(structure := fit.structure, Factor) or not (mask := at_floor(fit)).any():
             return
-        loadings, noise = map(to_numpy, fit.parameters)
-        at_floor = noise <= _NEAR_FLOOR * structure.floor(loadings)  # It is false for NaN.
-        if not at_floor.any():
-            return
-        index = tuple(np.argwhere(at_floor)[0, :-1].tolist())
-        names, (n, p) = np.flatnonzero(at_floor[index]), self.inputs.X.shape[-2:]
+        index, (n, p) = tuple(np.argwhere(mask)[0, :-1].tolist()), self.inputs.X.shape[-2:]
         text = (
-            f"The noise variance of {format_columns(names, self.labels)} is at its floor, "
-            f"{100 * structure.min_uniqueness:g}% of the column's variance (a Heywood case). Fit "
-            "fewer factors, drop columns that nearly repeat others, or pass a larger shrinkage."
+            f"The noise variance of {format_columns(np.flatnonzero(mask[index]), self.labels)} is "
+            f"at its floor, {100 * structure.min_uniqueness:g}% of the column's fitted variance (a "
+            "Heywood case). "
         )
-        if n < p:
+        if n < p and not self.advice.estimator:
             text += (
-                " With fewer rows than columns a factor may also have collapsed onto one row, "
-                f"which more rows or a shrinkage above 1 - n/p = {1 - n / p:.3g} prevent."
+                "With fewer rows than columns a factor may have collapsed onto one row, which "
+                f"inflates Q along that row. Pass shrinkage={1 - n / (2 * p):.4g}, with columns "
+                "in one unit. "
             )
+        text += (
+            "Look for too many factors, columns that nearly repeat others, and repeated rows. Or "
+            "standardise the columns and pass a larger shrinkage."
+        )
         if not self.advice.estimator:
             text += " If the noise is truly so small, pass tj.Factor a lower min_uniqueness."
         warn(f"{self.advice.member_name(index)}: {text}" if index else text)
@@ -92,8 +92,8 @@ class Call(NamedTuple):
         remedy = "add rows" if is_shrunk or n < 1 else f"{fewer}pass a shrinkage such as 0.5"
         centre = " with an estimated centre" * (self.solve.location is not None)
         return (
-            f"Too few rows: X has {n} {rows}, and {structure} needs at least {needed}"
-            f"{centre}. {ORIENTATION_HINT} Otherwise {remedy}."
+            f"Too few rows: {structure} needs at least {needed} {rows}{centre}, and X has "
+            f"{n}. {ORIENTATION_HINT} Otherwise {remedy}."
         )
 
     def _why_invalid(self, member: Inputs[np.ndarray]) -> str:
@@ -133,8 +133,8 @@ class Call(NamedTuple):
         if len(constant := np.flatnonzero(~differs.any(0))):
             names, fraction = format_columns(constant, self.labels), len(constant) / X.shape[1]
             return (
-                f"No estimator exists: X is constant in {names}. Drop such columns, or pass a "
-                f"shrinkage well above their fraction of all columns, {fraction:.2g}."
+                f"No estimator exists: X is constant in {names}. Pass a shrinkage well above the "
+                f"fraction of such columns, {fraction:.2g}, or drop them and fit the rest."
             )
         hint = advise_64_bits(member.X)
         return (
@@ -164,6 +164,13 @@ class Call(NamedTuple):
             f"The budget ran out after {steps} steps, with {where}. Raise {limit}. If that does "
             f"not help, the rows may be too few: {fewer}pass a larger shrinkage.{other}"
         )
+
+
+def at_floor(fit: StructuredResult) -> np.ndarray:
+    """Tell which noise variances of a factor model are at their floor. A failed fit has none."""
+    assert isinstance(fit.structure, Factor)
+    loadings, noise = map(to_numpy, fit.parameters)
+    return np.asarray(noise <= _NEAR_FLOOR * fit.structure.floor(loadings))
 
 
 def _weights(member: Inputs[np.ndarray]) -> np.ndarray:

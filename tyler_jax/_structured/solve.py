@@ -134,14 +134,16 @@ def _with_start(call: Call, init: object) -> Inputs[AnyArray]:
     solve, inputs, X = call.solve, call.inputs, call.inputs.X
     if not (
         isinstance(init, StructuredResult)
-        and init.structure == solve.structure
-        and init.location.shape[-1] == X.shape[-1]
+        and type(init.structure) is type(solve.structure)
+        and init.structure.parameter_shapes(init.location.shape[-1])
+        == solve.structure.parameter_shapes(X.shape[-1])
         and (init.location.dtype.kind != "c" or X.dtype.kind == "c")
         and checks.can_broadcast(init.status.shape, checks.batch_of(inputs))
     ):
+        given = init if isinstance(init, StructuredResult) else type(init).__name__
         raise ValueError(
             f"init must be None or an earlier fit of {solve.structure}, to data of the type of X "
-            f"with {X.shape[-1]} columns, whose batch broadcasts against this one; got {init!r}."
+            f"with {X.shape[-1]} columns, whose batch broadcasts against this one; got {given}."
         )
     fit, batch = jax.lax.stop_gradient(init), init.status.shape
     rows = [a.reshape(*batch, 1, math.prod(a.shape[len(batch) :])) for a in fit.parameters]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
+import jax.numpy as jnp
 from jax import Array
 
 Variables = TypeVar("Variables")
@@ -56,6 +57,13 @@ class Structure(Generic[Variables, Parameters]):
     def min_rows(self, p: int) -> int:
         """Return the fewest rows that a fit without shrinkage accepts."""
         return 1
+
+    def separable_fraction(self, mask: Array) -> Array:
+        """Return the largest fraction of the columns, all in the mask, that can get variance 0.
+
+        If the mask marks columns of zeros, no estimator exists unless the shrinkage exceeds that.
+        """
+        return jnp.zeros(())
 
     def start(self, X: Array, w: Array, rho: Array, key: Array) -> Variables:
         """Return the first iterate for centred rows, each divided by its largest magnitude."""
