@@ -58,7 +58,12 @@ def factor_speed(n: int, p: int, k: int, fitted: int, rounds: int) -> dict[str, 
     first_call, fit = measure.time_once(ours), ours()
     if not (residual := factor_residual(X, fit)) <= TOL_IN_32_BITS:
         raise RuntimeError(f"The fit of {n} x {p} has the residual {residual}")
-    calls = {"ours": ours, "peer": lambda: FactorAnalysis(fitted).fit(X).n_iter_}
+    calls = {
+        "ours": ours,
+        "estimator": lambda: RobustFactorAnalysis(fitted).fit(X).n_iter_,
+        "peer": lambda: FactorAnalysis(fitted).fit(X).n_iter_,
+    }
+    calls["estimator"]()  # It compiles a program of its own, in 64 bits.
     seconds = measure.time_interleaved(calls, rounds)
     peak = measure.peak_bytes(functools.partial(fit_factors, k=fitted), X)
     return {
@@ -68,6 +73,7 @@ def factor_speed(n: int, p: int, k: int, fitted: int, rounds: int) -> dict[str, 
         "ms": 1e3 * seconds["ours"],
         "FactorAnalysis, ms": 1e3 * seconds["peer"],
         "over FactorAnalysis": seconds["ours"] / seconds["peer"],
+        "the estimator, over FactorAnalysis": seconds["estimator"] / seconds["peer"],
         "memory over the data": peak / X.nbytes,
     }
 

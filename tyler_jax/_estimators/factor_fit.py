@@ -97,7 +97,8 @@ class Fitter:
         )
 
         whole = FactorFit(np.zeros((p, k)), np.empty(p), np.empty(p))
-        for columns, part in (kept, model), (~kept, _regress(X[:, ~kept], rows, model)):
+        others = [] if m == p else [(~kept, _regress(X[:, ~kept], rows, model))]
+        for columns, part in (kept, model), *others:
             whole.loadings[columns, : structure.k] = part.loadings
             whole.noise[columns], whole.centre[columns] = part.noise, part.centre
         _warn_if_far_from_spread(X, medians, whole, labels)
