@@ -156,6 +156,7 @@ def test_every_format_through_solve():
 def test_no_entry_point_ignores_a_mask_or_a_missing_value():
     takes_gaps = ("impute", "skfolio")
     gives_nan = ("whiten", "log_prob", "mahalanobis", "a stream's whiten", "a stream's mahalanobis")
+    gives_nan += ("a structured fit's mahalanobis",)
     for entry, call in entry_points().items():
         for name, convert_to in (FORMATS | MASKED).items():
             if entry in takes_gaps or (entry in gives_nan and name in FORMATS):
