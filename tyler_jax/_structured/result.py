@@ -13,7 +13,7 @@ from jax import Array
 
 from .. import _distribution
 from .._backends import jax_backend
-from .._inputs.conversion import ArrayReader, as_numeric
+from .._inputs.conversion import as_numeric
 from .._linalg.dense import abs2
 from .._linalg.distances import subtract_location
 from .._process import as_numpy, prepare_for_xla
@@ -86,7 +86,7 @@ class StructuredResult:
 
     def mahalanobis(self, X: ArrayLike) -> Array:
         """Return the squared Mahalanobis distance of each row of X. An incomplete row gets NaN."""
-        return self._of_rows(_squared_distances, ArrayReader(None).read(X, "X"))
+        return self._of_rows(_squared_distances, as_numeric(X, "X"))
 
     def log_prob(self, X: ArrayLike, df: ArrayLike | None = None) -> Array:
         """Return each row's log density under the t distribution with this `location` and `Q`.
