@@ -1,5 +1,6 @@
 """These scenarios fork, exit or run out of memory. `test_process.py` gives each a process."""
 
+import contextlib
 import multiprocessing
 import os
 import pathlib
@@ -112,6 +113,18 @@ def subnormals_after_a_fork(variant):
     assert keeps_subnormals()
 
 
+def wait_until_other_threads_sleep():
+    """Let new threads finish starting, as XLA's abort if they start when no memory is left."""
+    tasks, own = pathlib.Path("/proc/self/task"), str(threading.get_native_id())
+
+    def is_awake(task):
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):  # It may have ended.
+            return task.name != own and "State:\tS" not in (task / "status").read_text()
+
+    while any(map(is_awake, tasks.iterdir())):
+        time.sleep(0.01)
+
+
 def little_memory():
     """Check that a solve converges or raises MemoryError under each limit on address space.
 
@@ -119,6 +132,7 @@ def little_memory():
     """
     X, limits, outcomes = sample(0, 700, 300), resource.getrlimit(resource.RLIMIT_AS), []
     tj.solve(sample(0, 5000, 30))
+    wait_until_other_threads_sleep()
     for megabytes in range(2, 130, 6):
         size = int(re.search(r"VmSize:\s+(\d+)", pathlib.Path("/proc/self/status").read_text())[1])
         resource.setrlimit(resource.RLIMIT_AS, (1024 * size + 2**20 * megabytes, limits[1]))
