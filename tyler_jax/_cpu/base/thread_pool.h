@@ -9,6 +9,7 @@
 #include <atomic>
 #include <chrono>
 #include <condition_variable>
+#include <cstdlib>
 #include <exception>
 #include <functional>
 #include <memory>
@@ -24,6 +25,12 @@ namespace tyler {
 using Clock = std::chrono::steady_clock;
 
 struct Interrupted : std::exception {};
+
+// Has the C++ library allocate this thread's record of exceptions. glibc would otherwise allocate
+// it at the thread's first throw, and abort if that throw reports that memory has run out.
+inline void prepare_to_throw() {
+  [[maybe_unused]] const volatile int count = std::uncaught_exceptions();
+}
 
 // Cancels all tasks of a call, as on Ctrl-C, once `should_stop` returns true. Only the thread that
 // made the call runs `should_stop`, at most once in each kPeriod.
@@ -120,7 +127,19 @@ class alignas(64) Worker {
   // and sooner than a sleeping thread would wake.
   static constexpr std::chrono::microseconds kSpin{300};
 
+  // A worker can start late, when memory has already run out. Other threads then take its tasks.
+  static void wait_for_memory() {
+    constexpr std::size_t kProbeBytes = std::size_t{64} << 10;
+    for (;;) {
+      void* volatile probe = std::malloc(kProbeBytes);
+      if (probe != nullptr) return std::free(probe);
+      std::this_thread::sleep_for(std::chrono::milliseconds(1));
+    }
+  }
+
   void worker_loop() {
+    wait_for_memory();
+    prepare_to_throw();
     const FlushSubnormals flush;
     for (;;) {
       const auto spin_deadline = Clock::now() + kSpin;

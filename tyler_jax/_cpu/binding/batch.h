@@ -32,6 +32,7 @@ class Call {
   }
 
   void run(Interrupt* interrupt) {
+    prepare_to_throw();
     if (settings.operation == Operation::kScales) return run_with<ColumnScales>(interrupt);
     const bool is_iterative =
         settings.operation == Operation::kSolve || settings.operation == Operation::kMedian;
