@@ -7,6 +7,7 @@
 
 // Returns 0 if the caller catches the worker's std::bad_alloc. It leaves no memory to the process.
 extern "C" int run() try {
+  tyler::prepare_to_throw();  // The kernel does so at the start of each call.
   const auto caller = std::this_thread::get_id();
   std::atomic<bool> exhausted{false};
   tyler::ThreadGroup{2}.run(2, [&](tyler::Index) {
