@@ -114,7 +114,7 @@ def subnormals_after_a_fork(variant):
 
 
 def wait_until_other_threads_sleep():
-    """Let new threads finish starting, as XLA's abort if they start when no memory is left."""
+    """Let XLA's threads finish starting. One that starts with no memory left aborts Python."""
     tasks, own = pathlib.Path("/proc/self/task"), str(threading.get_native_id())
 
     def is_awake(task):

@@ -1,5 +1,6 @@
 // A worker's first exception must reach the caller even if no memory at all is left. `.ci/kernel`
-// loads this file into Python, so that the C++ library is loaded late, as it is for the kernel.
+// loads this test into Python with dlopen, like the kernel, because only then does glibc allocate
+// the C++ runtime's thread-local storage on first use.
 
 #include <sys/resource.h>
 

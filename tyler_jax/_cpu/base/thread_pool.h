@@ -26,8 +26,8 @@ using Clock = std::chrono::steady_clock;
 
 struct Interrupted : std::exception {};
 
-// Has the C++ library allocate this thread's record of exceptions. glibc would otherwise allocate
-// it at the thread's first throw, and abort if that throw reports that memory has run out.
+// Allocates the C++ runtime's thread-local exception state, by reading it. glibc would otherwise
+// allocate it at this thread's first throw, and abort the process if no memory is left by then.
 inline void prepare_to_throw() {
   [[maybe_unused]] const volatile int count = std::uncaught_exceptions();
 }
@@ -127,7 +127,8 @@ class alignas(64) Worker {
   // and sooner than a sleeping thread would wake.
   static constexpr std::chrono::microseconds kSpin{300};
 
-  // A worker can start late, when memory has already run out. Other threads then take its tasks.
+  // Waits until there is memory for `prepare_to_throw`, as a worker can start after memory has run
+  // out. Meanwhile the job's other threads run its tasks.
   static void wait_for_memory() {
     constexpr std::size_t kProbeBytes = std::size_t{64} << 10;
     for (;;) {
